@@ -1,0 +1,1 @@
+"""Recordings, rendered views and the simulator."""

@@ -1,0 +1,1 @@
+"""Poses, lenses, boards, file formats and errors shared by all of p365."""

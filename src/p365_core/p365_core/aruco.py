@@ -1,0 +1,47 @@
+"""Every call to OpenCV's marker module, whose interface differs between 4.x and 5.x."""
+
+from functools import cache
+from typing import Any
+
+import cv2
+import numpy as np
+
+from p365_core.arrays import Bools, Floats, Image, Ints
+
+
+def dictionary_names() -> list[str]:
+    return [name for name in dir(cv2.aruco) if name.startswith("DICT_")]
+
+
+@cache
+def _dictionary(name: str) -> Any:
+    return cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, name))
+
+
+def dictionary_size(name: str) -> int:
+    return len(_dictionary(name).bytesList)
+
+
+def marker_bits(dictionary: str, marker: int) -> Bools:
+    """The marker's data cells without its border; True is white."""
+    side = _dictionary(dictionary).markerSize + 2
+    return np.asarray(cv2.aruco.generateImageMarker(_dictionary(dictionary), marker, side)[1:-1, 1:-1] > 0)
+
+
+class MarkerDetector:
+    """Finds one dictionary's markers. `windows` are the thresholding window sizes; None is OpenCV's own."""
+
+    def __init__(self, dictionary: str, border_bits: int = 1, windows: range | None = None) -> None:
+        settings = cv2.aruco.DetectorParameters()
+        settings.markerBorderBits = border_bits
+        if windows is not None:
+            settings.adaptiveThreshWinSizeMin = windows[0]
+            settings.adaptiveThreshWinSizeMax = windows[-1]
+            settings.adaptiveThreshWinSizeStep = windows.step
+        self._detector = cv2.aruco.ArucoDetector(_dictionary(dictionary), settings)
+
+    def detect(self, image: Image) -> tuple[Ints, Floats]:
+        """Marker ids (n,) and corners (n, 4, 2)."""
+        corners, ids, _ = self._detector.detectMarkers(image)
+        found = np.array([] if ids is None else ids, np.int64).reshape(-1)
+        return found, np.array(corners, np.float64).reshape(-1, 4, 2)

@@ -1,0 +1,1 @@
+"""Printed boards: their description, geometry and pattern."""

@@ -1,0 +1,157 @@
+"""Board layouts and the geometry of their markers.
+
+A board's frame has its origin at the pattern's top-left corner, x right, y down and z into the board.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from p365_core import aruco
+from p365_core.arrays import Floats, Ints
+
+Kind = Literal["grid", "charuco", "aprilgrid", "marker"]
+
+_UNIT_SQUARE = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a run of boards has in common. For ChArUco, `cols` and `rows` count squares.
+
+    An AprilGrid's pattern starts at its top-left tag; its small corner squares lie partly outside.
+    """
+
+    kind: Kind
+    dictionary: str
+    marker_size: float
+    cols: int = 1
+    rows: int = 1
+    gap: float = 0.0
+    square_size: float = 0.0
+    border_bits: int = 1
+    legacy: bool = False
+    inverted: bool = False
+
+    @property
+    def size(self) -> tuple[float, float]:
+        """The pattern's width and height."""
+        if self.kind == "charuco":
+            return self.cols * self.square_size, self.rows * self.square_size
+        pitch = self.marker_size + self.gap
+        return self.cols * pitch - self.gap, self.rows * pitch - self.gap
+
+    @property
+    def outline(self) -> Floats:
+        """The pattern's four corners (4, 3), clockwise from the origin."""
+        return np.column_stack([_UNIT_SQUARE * self.size, np.zeros(4)])
+
+    def is_black_square(self, col: int, row: int) -> bool:
+        """For ChArUco. Before OpenCV 4.6, a board with an even number of rows began with a white square."""
+        return (col + row) % 2 == int(self.legacy and self.rows % 2 == 0)
+
+    @cached_property
+    def marker_origins(self) -> Floats:
+        """Each marker's top-left corner (markers, 2), in the order of their ids."""
+        places = [(col, row) for row in range(self.rows) for col in range(self.cols)]
+        if self.kind == "charuco":
+            white = np.array([place for place in places if not self.is_black_square(*place)], float)
+            return np.asarray(white * self.square_size + (self.square_size - self.marker_size) / 2)
+        if self.kind == "aprilgrid":
+            places = [(col, self.rows - 1 - row) for col, row in places]
+        return np.asarray(np.array(places, float) * (self.marker_size + self.gap))
+
+    @property
+    def marker_count(self) -> int:
+        return len(self.marker_origins)
+
+    @cached_property
+    def marker_corners(self) -> Floats:
+        """(markers, 4, 2) in OpenCV's corner order. AprilGrid tags are upside down to OpenCV."""
+        square = np.roll(_UNIT_SQUARE, 2, axis=0) if self.kind == "aprilgrid" else _UNIT_SQUARE
+        return np.asarray(self.marker_origins[:, None] + square * self.marker_size)
+
+
+@dataclass(frozen=True)
+class Board:
+    number: int
+    layout: Layout
+    first_id: int
+
+    @property
+    def ids(self) -> range:
+        return range(self.first_id, self.first_id + self.layout.marker_count)
+
+
+@dataclass(frozen=True)
+class BoardRun:
+    """`count` boards of one layout, with consecutive marker ids: one entry of boards.yaml."""
+
+    layout: Layout
+    first_id: int = 0
+    count: int = 1
+
+    @property
+    def ids(self) -> range:
+        return range(self.first_id, self.first_id + self.count * self.layout.marker_count)
+
+
+class BoardSet:
+    """All boards of a site, numbered from 0. Raises ValueError unless each marker id names one marker."""
+
+    def __init__(self, runs: Iterable[BoardRun]) -> None:
+        self.runs = tuple(runs)
+        if not self.runs:
+            raise ValueError("no boards are listed")
+        self._first_numbers = np.cumsum([0, *(run.count for run in self.runs)]).tolist()
+        for index, run in enumerate(self.runs):
+            _check_ids(run, self.runs[:index])
+
+    def __len__(self) -> int:
+        return int(self._first_numbers[-1])
+
+    def __getitem__(self, number: int) -> Board:
+        if not 0 <= number < len(self):
+            raise IndexError(f"there is no board {number}")
+        index = bisect_right(self._first_numbers, number) - 1
+        run, offset = self.runs[index], int(number - self._first_numbers[index])
+        return Board(int(number), run.layout, run.first_id + offset * run.layout.marker_count)
+
+    def __iter__(self) -> Iterator[Board]:
+        return (self[number] for number in range(len(self)))
+
+    def locate(self, ids: Ints, dictionary: str | None = None) -> tuple[Ints, Ints]:
+        """For each marker id, its board's number (-1 if none has it) and its index on that board.
+
+        Without a dictionary, an id that several dictionaries use has no board.
+        """
+        numbers, indices, claims = np.full(len(ids), -1), np.zeros(len(ids), int), np.zeros(len(ids), int)
+        for run, first_number in zip(self.runs, self._first_numbers, strict=False):
+            if dictionary in (None, run.layout.dictionary):
+                inside = (ids >= run.ids.start) & (ids < run.ids.stop)
+                offsets, indices[inside] = np.divmod(ids[inside] - run.first_id, run.layout.marker_count)
+                numbers[inside] = first_number + offsets
+                claims += inside
+        return np.where(claims == 1, numbers, -1), indices
+
+
+def _family(dictionary: str) -> str:
+    """DICT_4X4_50 is the start of DICT_4X4_1000, and so on."""
+    name = dictionary.upper()
+    return name.rpartition("_")[0] if name[5:6].isdigit() else name
+
+
+def _check_ids(run: BoardRun, earlier: Iterable[BoardRun]) -> None:
+    name, ids = run.layout.dictionary, run.ids
+    if ids.stop > aruco.dictionary_size(name):
+        raise ValueError(f"marker ids run to {ids[-1]}, but {name} ends at {aruco.dictionary_size(name) - 1}")
+    for other in earlier:
+        shared = range(max(ids.start, other.ids.start), min(ids.stop, other.ids.stop))
+        if shared and _family(name) == _family(other.layout.dictionary):
+            raise ValueError(f"marker ids {shared[0]} to {shared[-1]} of {name} are used by two entries")

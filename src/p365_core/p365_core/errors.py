@@ -1,0 +1,27 @@
+"""The one family of errors that the library raises on purpose."""
+
+from __future__ import annotations
+
+from os import PathLike
+
+
+class P365Error(Exception):
+    """An error whose text is the whole message for the user."""
+
+    exit_code = 1
+
+
+class InputError(P365Error):
+    """Bad input. The message names the file, the place in it, the cause and the next step."""
+
+    exit_code = 2
+
+    @classmethod
+    def at(cls, source: str | PathLike[str], cause: str, fix: str, place: str = "") -> InputError:
+        """`source` is a file or an option; `place` is, say, "line 7" or "cam0.intrinsics"."""
+        where = f"{source}, {place}" if place else f"{source}"
+        return cls(f"{where}: {cause.rstrip('.')}. {fix}")
+
+
+class UnsolvableError(P365Error):
+    """Valid input that does not determine an answer."""

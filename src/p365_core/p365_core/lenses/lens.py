@@ -1,0 +1,159 @@
+"""A lens: the mapping between rays in a camera's optical frame and its pixels."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from p365_core.arrays import Bools, Floats
+from p365_core.lenses import kernels, projection
+
+_MATRIX = ("fx", "fy", "cx", "cy")
+_RADTAN = ("k1", "k2", "p1", "p2", "k3")
+_SLOTS = 24
+
+# Each model's kernel and parameter names.
+MODELS: dict[str, tuple[int, tuple[str, ...]]] = {
+    "pinhole": (projection.PINHOLE, (*_MATRIX, *_RADTAN)),
+    "rational": (projection.PINHOLE, (*_MATRIX, *_RADTAN, "k4", "k5", "k6")),
+    "kannala_brandt": (projection.FISHEYE, (*_MATRIX, "k1", "k2", "k3", "k4")),
+    "fisheye62": (projection.FISHEYE, (*_MATRIX, "k1", "k2", "k3", "k4", "k5", "k6", "p0", "p1")),
+    "eucm": (projection.EUCM, (*_MATRIX, "alpha", "beta")),
+    "double_sphere": (projection.DOUBLE_SPHERE, (*_MATRIX, "xi", "alpha")),
+    "unified": (projection.UNIFIED, (*_MATRIX, "xi", *_RADTAN)),
+    "ocam": (projection.OCAM, ("cx", "cy", "c", "d", "e", *(f"a{power}" for power in range(10)))),
+    "equirect": (projection.EQUIRECT, ()),
+}
+
+
+@dataclass(frozen=True)
+class Lens:
+    """A model from `MODELS`, its parameters in that order (missing ones are 0), and (width, height).
+
+    The size is None where a calibration does not state it; `resized` supplies it.
+    Raises ValueError for parameters that describe no lens.
+    """
+
+    model: str
+    parameters: tuple[float, ...] = ()
+    size: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.model not in MODELS:
+            raise ValueError(f"unknown lens model {self.model!r} (known: {', '.join(MODELS)})")
+        values, names = tuple(float(value) for value in self.parameters), self.parameter_names
+        if len(values) > len(names):
+            raise ValueError(f"{self.model} takes {len(names)} parameters, not {len(values)}")
+        object.__setattr__(self, "parameters", values + (0.0,) * (len(names) - len(values)))
+        named = dict(zip(names, self.parameters, strict=True))
+        if not all(map(math.isfinite, values)):
+            raise ValueError("a lens parameter is not finite")
+        if min(named.get("fx", 1), named.get("fy", 1), named.get("c", 1), -named.get("a0", -1)) <= 0:
+            raise ValueError("the focal length is not positive")
+        if not 0 <= named.get("alpha", 0) <= 1 or named.get("beta", 1) <= 0:
+            raise ValueError("alpha must be between 0 and 1, and beta positive")
+        if self.size is not None:
+            object.__setattr__(self, "size", (int(self.size[0]), int(self.size[1])))
+            if min(self.size) < 1:
+                raise ValueError(f"the image size {self.size[0]}x{self.size[1]} is not positive")
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return MODELS[self.model][1]
+
+    def project(self, points: ArrayLike) -> Floats:
+        """Pixels (..., 2) of points (..., 3); NaN where the model does not hold."""
+        return _project(self.packed, points, False)[0]
+
+    def point_jacobian(self, points: ArrayLike) -> Floats:
+        """The derivative (..., 2, 3) of `project` by the point."""
+        return _project(self.packed, points, True)[1]
+
+    def parameter_jacobian(self, points: ArrayLike) -> Floats:
+        """The derivative (..., 2, parameters) of `project` by the parameters."""
+        flat = _rows(points, 3)
+        jacobians = np.empty((len(flat), 2, len(self.parameters)))
+        kernels.parameter_derivatives_all(self.packed.copy(), self.parameter_steps, flat, jacobians)
+        jacobians[np.isnan(self.project(flat)[:, 0])] = np.nan
+        return jacobians.reshape(*np.shape(points)[:-1], 2, len(self.parameters))
+
+    def unproject(self, pixels: ArrayLike) -> Floats:
+        """Unit rays (..., 3) of pixels (..., 2); NaN where no ray lands."""
+        flat = _rows(pixels, 2)
+        rays = np.empty((len(flat), 3))
+        kernels.unproject_all(self.packed, flat, rays)
+        return rays.reshape(*np.shape(pixels)[:-1], 3)
+
+    def resized(self, size: tuple[int, int]) -> Lens:
+        """This lens for its image scaled to `size`. A lens of unknown size only takes the size."""
+        if self.size is None or self.model == "equirect":
+            return replace(self, size=size)
+        across, down = size[0] / self.size[0], size[1] / self.size[1]
+        named = dict(zip(self.parameter_names, self.parameters, strict=True))
+        named["cx"], named["cy"] = (named["cx"] + 0.5) * across - 0.5, (named["cy"] + 0.5) * down - 0.5
+        factors = {"fx": across, "fy": down, "c": down / across, "d": down / across}
+        factors |= {f"a{power}": across ** (1 - power) for power in range(10)}
+        return Lens(self.model, tuple(value * factors.get(name, 1) for name, value in named.items()), size)
+
+    @property
+    def known_size(self) -> tuple[int, int]:
+        if self.size is None:
+            raise ValueError("this lens has no image size; give it one with resized()")
+        return self.size
+
+    def in_image(self, pixels: Floats) -> Bools:
+        return np.asarray(((pixels >= -0.5) & (pixels <= np.subtract(self.known_size, 0.5))).all(-1))
+
+    @cached_property
+    def focal(self) -> float:
+        """Pixels per radian on the optical axis."""
+        return float(self.point_jacobian([0.0, 0.0, 1.0])[0, 0])
+
+    @cached_property
+    def parameter_steps(self) -> Floats:
+        """A small change of each parameter, for differences."""
+        named = dict(zip(self.parameter_names, self.parameters, strict=True))
+        radius = abs(named.get("a0", 1.0))
+        scales = {f"a{power}": radius ** (1 - power) for power in range(10)} | dict.fromkeys(_MATRIX, 1e3)
+        return np.array([1e-6 * scales.get(name, 1.0) for name in named])
+
+    @cached_property
+    def packed(self) -> Floats:
+        """The lens as kernels take it, with the angle at which its image folds back on itself."""
+        family = MODELS[self.model][0]
+        width, height = self.known_size if self.model == "equirect" else self.size or (0, 0)
+        packed = np.zeros(_SLOTS)
+        packed[: projection.FIRST] = family, width, height, -1.0, len(self.parameters)
+        packed[projection.FIRST :][: len(self.parameters)] = self.parameters
+        if family != projection.EQUIRECT:
+            packed[projection.MIN_COSINE] = math.cos(_widest_angle(packed))
+        return packed
+
+
+def _rows(values: ArrayLike, width: int) -> Floats:
+    if np.shape(values)[-1:] != (width,):
+        raise ValueError(f"expected an array of shape (..., {width}), not {np.shape(values)}")
+    return np.require(values, np.float64, ["C", "W"]).reshape(-1, width)
+
+
+def _project(packed: Floats, points: ArrayLike, with_jacobian: bool) -> tuple[Floats, Floats]:
+    flat, shape = _rows(points, 3), np.shape(points)[:-1]
+    pixels, jacobians = np.empty((len(flat), 2)), np.empty((len(flat) * with_jacobian, 2, 3))
+    kernels.project_all(packed, flat, pixels, jacobians)
+    return pixels.reshape(*shape, 2), jacobians.reshape(*shape, 2, 3) if with_jacobian else jacobians
+
+
+def _widest_angle(packed: Floats) -> float:
+    """How far from the axis the image radius keeps growing, in each of four directions."""
+    limit = 89.9 if packed[projection.FAMILY] == projection.PINHOLE else 179.9
+    angles = np.radians(np.arange(0, limit + 0.05, 0.1))
+    directions = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
+    rays = np.empty((len(angles), 4, 3))
+    rays[..., :2], rays[..., 2] = np.sin(angles)[:, None, None] * directions, np.cos(angles)[:, None]
+    radii = np.einsum("adk,dk->ad", _project(packed, rays, False)[0], directions)
+    growing = (np.diff(radii, axis=0) > 0).all(1)
+    return float(angles[-1 if growing.all() else max(int(growing.argmin()) - 1, 0)])

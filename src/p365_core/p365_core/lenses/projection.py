@@ -1,0 +1,208 @@
+"""Kernels that take one point to its pixel, with the derivative, for every lens model.
+
+A lens arrives packed in one array: the five header slots below, then its parameters, padded with zeros.
+"""
+
+import math
+
+from p365_core.arrays import Floats
+from p365_core.jit import inline_kernel, inner_kernel
+
+FAMILY, WIDTH, HEIGHT, MIN_COSINE, COUNT, FIRST = range(6)
+PINHOLE, FISHEYE, EUCM, DOUBLE_SPHERE, UNIFIED, OCAM, EQUIRECT = range(7)
+SHAPE = FIRST + 4  # the first parameter after fx, fy, cx, cy
+
+# Two coordinates, then the derivative of the first by x, y, z, then that of the second.
+Mapped = tuple[float, float, float, float, float, float, float, float]
+Projected = tuple[bool, float, float, float, float, float, float, float, float]
+
+
+@inline_kernel
+def _divide(x: float, y: float, depth: float, dx: float, dy: float, dz: float) -> Mapped:
+    """(x, y) / depth, given the gradient of depth."""
+    s = 1.0 / depth
+    a, b = x * s, y * s
+    return a, b, s - a * s * dx, -a * s * dy, -a * s * dz, -b * s * dx, s - b * s * dy, -b * s * dz
+
+
+@inline_kernel
+def _radial(x: float, y: float, z: float, r: float, radius: float, slope: float) -> Mapped:
+    """The point at `radius` in the direction of (x, y); `slope` is its derivative by the ray's angle."""
+    if r < 1e-9 * abs(z):
+        s = slope / z
+        return x * s, y * s, s, 0.0, 0.0, 0.0, s, 0.0
+    c, s, scale, per_angle = x / r, y / r, radius / r, slope / (r * r + z * z)
+    extra = per_angle * z - scale
+    mixed, back = extra * c * s, -per_angle * r
+    return (
+        radius * c,
+        radius * s,
+        scale + extra * c * c,
+        mixed,
+        back * c,
+        mixed,
+        scale + extra * s * s,
+        back * s,
+    )
+
+
+@inline_kernel
+def _distort(m: Mapped, gain: float, slope: float, p1: float, p2: float) -> Mapped:
+    """OpenCV's distortion; `gain` is its radial factor and `slope` that factor's derivative by r^2."""
+    a, b = m[0], m[1]
+    r2 = a * a + b * b
+    aa = gain + 2 * a * a * slope + 2 * p1 * b + 6 * p2 * a
+    ab = 2 * a * b * slope + 2 * p1 * a + 2 * p2 * b
+    bb = gain + 2 * b * b * slope + 6 * p1 * b + 2 * p2 * a
+    return (
+        a * gain + 2 * p1 * a * b + p2 * (r2 + 2 * a * a),
+        b * gain + 2 * p2 * a * b + p1 * (r2 + 2 * b * b),
+        aa * m[2] + ab * m[5],
+        aa * m[3] + ab * m[6],
+        aa * m[4] + ab * m[7],
+        ab * m[2] + bb * m[5],
+        ab * m[3] + bb * m[6],
+        ab * m[4] + bb * m[7],
+    )
+
+
+@inline_kernel
+def _rational(m: Mapped, lens: Floats, at: int) -> Mapped:
+    """Distort by k1 k2 p1 p2 k3 k4 k5 k6, which start at slot `at`."""
+    r2 = m[0] * m[0] + m[1] * m[1]
+    k1, k2, k3, k4, k5, k6 = lens[at], lens[at + 1], lens[at + 4], lens[at + 5], lens[at + 6], lens[at + 7]
+    below = 1.0 / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
+    gain = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) * below
+    slope = (k1 + r2 * (2 * k2 + 3 * r2 * k3) - gain * (k4 + r2 * (2 * k5 + 3 * r2 * k6))) * below
+    return _distort(m, gain, slope, lens[at + 2], lens[at + 3])
+
+
+@inline_kernel
+def _fisheye(lens: Floats, x: float, y: float, z: float) -> Mapped:
+    """Kannala-Brandt. Fisheye62 has two more radial terms and a tangential pair, x's first."""
+    r = math.sqrt(x * x + y * y)
+    theta = math.atan2(r, z)
+    gain, slope = 0.0, 0.0
+    for i in range(5, -1, -1):
+        gain = (gain + lens[SHAPE + i]) * theta * theta
+        slope = (slope + (2 * i + 3) * lens[SHAPE + i]) * theta * theta
+    m = _radial(x, y, z, r, theta * (1 + gain), 1 + slope)
+    return _distort(m, 1.0, 0.0, lens[SHAPE + 7], lens[SHAPE + 6])
+
+
+@inline_kernel
+def _eucm(lens: Floats, x: float, y: float, z: float) -> Mapped:
+    alpha, beta = lens[SHAPE], lens[SHAPE + 1]
+    d = math.sqrt(beta * (x * x + y * y) + z * z)
+    s = alpha / d
+    return _divide(x, y, alpha * d + (1 - alpha) * z, s * beta * x, s * beta * y, s * z + 1 - alpha)
+
+
+@inline_kernel
+def _double_sphere(lens: Floats, x: float, y: float, z: float) -> Mapped:
+    xi, alpha = lens[SHAPE], lens[SHAPE + 1]
+    first = math.sqrt(x * x + y * y + z * z)
+    shifted = xi * first + z
+    second = math.sqrt(x * x + y * y + shifted * shifted)
+    per_shift = alpha * shifted / second + 1 - alpha
+    side = alpha / second + per_shift * xi / first
+    depth = alpha * second + (1 - alpha) * shifted
+    return _divide(x, y, depth, side * x, side * y, per_shift * (xi * z / first + 1))
+
+
+@inline_kernel
+def _unified(lens: Floats, x: float, y: float, z: float) -> Mapped:
+    length = math.sqrt(x * x + y * y + z * z)
+    s = lens[SHAPE] / length
+    return _rational(_divide(x, y, z + lens[SHAPE] * length, s * x, s * y, s * z + 1), lens, SHAPE + 1)
+
+
+@inline_kernel
+def _ocam(lens: Floats, x: float, y: float, z: float) -> Mapped:
+    """Newton's method on OCamCalib's direct polynomial; its fitted inverse is only approximate."""
+    r = math.sqrt(x * x + y * y)
+    theta = math.atan2(r, z)
+    radius, slope = -lens[FIRST + 5] * theta, 1.0
+    for _ in range(30):
+        forward, change = 0.0, 0.0
+        for slot in range(FIRST + int(lens[COUNT]) - 1, FIRST + 4, -1):
+            change = change * radius + forward
+            forward = forward * radius - lens[slot]
+        slope = (radius * radius + forward * forward) / (forward - radius * change)
+        step = (theta - math.atan2(radius, forward)) * slope
+        radius += step
+        if abs(step) < 1e-10:
+            return _radial(x, y, z, r, radius, slope)
+    return _radial(x, y, z, r, math.nan, slope)
+
+
+@inline_kernel
+def _equirect(lens: Floats, x: float, y: float, z: float) -> Projected:
+    fu, fv = lens[WIDTH] / (2 * math.pi), lens[HEIGHT] / math.pi
+    flat2 = max(x * x + z * z, 1e-24)
+    flat = math.sqrt(flat2)
+    u = fu * math.atan2(x, z) + (lens[WIDTH] - 1) / 2
+    v = fv * math.atan2(y, flat) + (lens[HEIGHT] - 1) / 2
+    s = fv / ((flat2 + y * y) * flat)
+    return (
+        flat2 + y * y > 1e-20,
+        u,
+        v,
+        fu * z / flat2,
+        0.0,
+        -fu * x / flat2,
+        -s * x * y,
+        s * flat2,
+        -s * z * y,
+    )
+
+
+@inner_kernel
+def project_point(lens: Floats, x: float, y: float, z: float) -> Projected:
+    """Whether the model holds there, u, v, then du/d(x, y, z) and dv/d(x, y, z)."""
+    family = int(lens[FAMILY])
+    if family == EQUIRECT:
+        return _equirect(lens, x, y, z)
+    valid = z * abs(z) > lens[MIN_COSINE] * abs(lens[MIN_COSINE]) * (x * x + y * y + z * z)
+    if family == PINHOLE:
+        m = _rational(_divide(x, y, z, 0.0, 0.0, 1.0), lens, SHAPE)
+    elif family == FISHEYE:
+        m = _fisheye(lens, x, y, z)
+    elif family == EUCM:
+        m = _eucm(lens, x, y, z)
+    elif family == DOUBLE_SPHERE:
+        m = _double_sphere(lens, x, y, z)
+    elif family == UNIFIED:
+        m = _unified(lens, x, y, z)
+    else:
+        m = _ocam(lens, x, y, z)
+    if family == OCAM:
+        cx, cy, uu, uv, vu, vv = (
+            lens[FIRST],
+            lens[FIRST + 1],
+            1.0,
+            lens[FIRST + 4],
+            lens[FIRST + 3],
+            lens[FIRST + 2],
+        )
+    else:
+        cx, cy, uu, uv, vu, vv = lens[FIRST + 2], lens[FIRST + 3], lens[FIRST], 0.0, 0.0, lens[FIRST + 1]
+    return (
+        valid and math.isfinite(m[0]),
+        uu * m[0] + uv * m[1] + cx,
+        vu * m[0] + vv * m[1] + cy,
+        uu * m[2] + uv * m[5],
+        uu * m[3] + uv * m[6],
+        uu * m[4] + uv * m[7],
+        vu * m[2] + vv * m[5],
+        vu * m[3] + vv * m[6],
+        vu * m[4] + vv * m[7],
+    )
+
+
+@inline_kernel
+def wrapped(lens: Floats, du: float) -> float:
+    """A difference of columns, taken the short way round in a 360 image."""
+    if lens[FAMILY] == EQUIRECT:
+        du -= lens[WIDTH] * math.floor(du / lens[WIDTH] + 0.5)
+    return du

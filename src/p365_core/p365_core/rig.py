@@ -1,0 +1,43 @@
+"""Cameras fixed to one another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats
+from p365_core.lenses.lens import Lens
+
+
+@dataclass(frozen=True, eq=False)
+class Camera:
+    """`topic` is the image topic that the calibration names, if it names one."""
+
+    name: str
+    lens: Lens
+    rig_from_camera: Floats = field(default_factory=lambda: np.eye(4))
+    topic: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """One camera or more. The rig's frame is the first camera's optical frame."""
+
+    cameras: tuple[Camera, ...]
+
+    def __post_init__(self) -> None:
+        if not self.cameras or len(set(self.names)) < len(self.cameras):
+            raise ValueError("a rig needs at least one camera, and a different name for each")
+        first_from_given = poses.invert(self.cameras[0].rig_from_camera)
+        rebased = (replace(c, rig_from_camera=first_from_given @ c.rig_from_camera) for c in self.cameras)
+        object.__setattr__(self, "cameras", tuple(rebased))
+
+    @classmethod
+    def single(cls, lens: Lens) -> Rig:
+        return cls((Camera("cam0", lens),))
+
+    @property
+    def names(self) -> list[str]:
+        return [camera.name for camera in self.cameras]
