@@ -1,0 +1,121 @@
+"""What a simulated camera looks at: boards and covers in a room whose floor is z = 0, with z up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats
+from p365_core.boards.board import Board, BoardSet
+from p365_core.boards.pattern import Box, pattern_of
+
+_FACE_UP = np.diag([1.0, -1.0, -1.0])
+_EXTRA_PAPER = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A board that lies still for `start <= seconds < stop`. A board may have several placements."""
+
+    board: Board
+    world_from_board: Floats
+    start: float = -math.inf
+    stop: float = math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Cover:
+    """A plain rectangle from its frame's origin to `size` (x, y). It hides a board in its own plane too.
+
+    `shade` is the share of the light that it reflects, from 0 to 1.
+    """
+
+    world_from_cover: Floats
+    size: tuple[float, float]
+    shade: float = 0.3
+    start: float = -math.inf
+    stop: float = math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Boards and covers. The room is sized to hold them and never hides them; `seed` picks its textures.
+
+    `print_scale` enlarges each board about its origin. `paper_margin` is the blank paper round the
+    ink; None leaves a little more than the pattern's quiet margin.
+    """
+
+    placements: Sequence[Placement]
+    covers: Sequence[Cover] = ()
+    print_scale: float = 1.0
+    seed: int = 0
+    paper_margin: float | None = None
+
+    def paper(self, board: Board) -> Box:
+        """The sheet that a board is printed on, in the board's frame."""
+        pattern = pattern_of(board)
+        inked = board.layout.inverted or self.paper_margin is None
+        xs, ys = ((lines if inked else lines[1:-1]) * self.print_scale for lines in (pattern.xs, pattern.ys))
+        margin = _EXTRA_PAPER if self.paper_margin is None else self.paper_margin
+        return xs[0] - margin, ys[0] - margin, xs[-1] + margin, ys[-1] + margin
+
+    @property
+    def reach(self) -> float:
+        """How far the boards extend from the room's vertical axis."""
+        corners = [poses.transform(p.world_from_board, p.board.layout.outline) for p in self.placements]
+        return max((float(np.linalg.norm(each[:, :2], axis=1).max()) for each in corners), default=0.0)
+
+
+def box_corners(box: Box) -> Floats:
+    """A rectangle's corners (4, 3) in its own plane, clockwise from the top left."""
+    left, top, right, bottom = box
+    return np.array([[left, top, 0.0], [right, top, 0.0], [right, bottom, 0.0], [left, bottom, 0.0]])
+
+
+def floor_scene(
+    boards: BoardSet,
+    count: int | None = None,
+    seed: int = 0,
+    *,
+    density: float = 0.4,
+    unevenness: float = 0.001,
+    print_scale: float = 1.0,
+) -> Scene:
+    """The first `count` boards (None for all), face up and scattered over a disc round the origin.
+
+    `density` is the share of the disc that the sheets' enclosing circles fill. Each sheet's height, and
+    the lift of its edges, has a standard deviation of `unevenness` metres.
+    """
+    random = np.random.default_rng(seed)
+    chosen = [boards[number] for number in range(len(boards) if count is None else count)]
+    sheets = np.array([box_corners(Scene((), print_scale=print_scale).paper(board)) for board in chosen])
+    middles, radii = sheets.mean(1), np.linalg.norm(sheets[:, 2] - sheets[:, 0], axis=1) / 2
+    placements = []
+    for board, middle, radius, spot in zip(
+        chosen, middles, radii, _scatter(radii, density, random), strict=True
+    ):
+        lean = poses.rotation_from_vector([*random.normal(0, unevenness / radius, 2), 0.0])
+        rotation = lean @ poses.rotation_from_vector([0.0, 0.0, random.uniform(0, 2 * np.pi)]) @ _FACE_UP
+        position = np.append(spot, random.normal(0, unevenness)) - rotation @ middle
+        placements.append(Placement(board, poses.compose(rotation, position)))
+    return Scene(tuple(placements), print_scale=print_scale, seed=seed)
+
+
+def _scatter(radii: Floats, density: float, random: np.random.Generator) -> Floats:
+    """Centres (n, 2) of circles that do not overlap. The disc grows whenever it proves too full."""
+    disc = math.sqrt((radii**2).sum() / density) - radii.mean()
+    centres = np.empty((0, 2))
+    while len(centres) < len(radii):
+        distances, angles = disc * np.sqrt(random.random(100)), random.uniform(0, 2 * np.pi, 100)
+        tries = distances[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+        needed = radii[: len(centres)] + radii[len(centres)]
+        free = (np.linalg.norm(tries[:, None] - centres, axis=2) > needed).all(1)
+        if free.any():
+            centres = np.vstack([centres, tries[free.argmax()]])
+        else:
+            disc = max(disc, radii.min()) * 1.02
+    return centres

@@ -1,0 +1,117 @@
+"""H.264 video with true presentation times."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import av
+import cv2
+import numpy as np
+
+from p365_core.arrays import Image
+from p365_core.errors import InputError
+from p365_core.output import whole_file
+from p365_core.stamps import SECOND
+
+# Other containers round presentation times, Matroska to milliseconds.
+_SUFFIXES = (".mp4", ".mov")
+_LARGEST_SIDE = 16384
+_LONGEST_GAP = 2**31 - 1  # in ticks
+_FULL_RANGE, _BT601 = 2, 6  # FFmpeg's AVCOL_RANGE_JPEG and AVCOL_SPC_SMPTE170M
+
+
+class VideoWriter:
+    """A context manager that writes a video of `size` (width, height), whole or not at all.
+
+    Presentation times count from the first stamp. They are exact for whole frame periods and
+    otherwise good to a microsecond. Luma is full range, so grey levels are stored as they are.
+    """
+
+    def __init__(self, path: Path | str, size: tuple[int, int], fps: float, crf: int = 17) -> None:
+        self.path, self.size, self._crf = Path(path), size, crf
+        if self.path.suffix.lower() not in _SUFFIXES:
+            raise InputError.at(path, "a video is written as MP4 or MOV", "End its name with .mp4.")
+        check_size(size, self.path.name)
+        self._rate = Fraction(fps).limit_denominator(1001)
+        self._ticks_per_second = _ticks_per_second(self._rate)
+        self._first_stamp: int | None = None
+        self._last_tick = -1
+
+    def __enter__(self) -> VideoWriter:
+        self._session = self._open()
+        self._session.__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._session.__exit__(*error)
+
+    def write(self, image: Image, stamp_ns: int) -> None:
+        """Add a grey (height, width) or RGB (height, width, 3) image. Stamps must increase."""
+        width, height = self.size
+        if image.dtype != np.uint8 or image.shape not in ((height, width), (height, width, 3)):
+            raise ValueError(f"expected {width}x{height} grey or RGB uint8, not {image.shape} {image.dtype}")
+        frame = av.VideoFrame.from_ndarray(_yuv420(image), format="yuv420p")
+        frame.pts, frame.time_base = self._tick(int(stamp_ns)), Fraction(1, self._ticks_per_second)
+        self._mux(frame)
+
+    @contextmanager
+    def _open(self) -> Iterator[None]:
+        with whole_file(self.path) as scratch, av.open(str(scratch), "w") as self._container:
+            # Without B-frames, decoding order is presentation order and no edit list shifts the times.
+            options = {"crf": str(self._crf), "preset": "superfast", "bf": "0"}
+            self._stream = self._container.add_stream("libx264", self._rate, options)
+            assert isinstance(self._stream, av.VideoStream)
+            codec = self._stream.codec_context
+            (codec.width, codec.height), codec.pix_fmt = self.size, "yuv420p"
+            codec.color_range, codec.colorspace, codec.thread_type = _FULL_RANGE, _BT601, "FRAME"
+            codec.time_base = self._stream.time_base = Fraction(1, self._ticks_per_second)
+            self._container.start_encoding()
+            yield
+            self._mux(None)
+
+    def _mux(self, frame: av.VideoFrame | None) -> None:
+        assert isinstance(self._stream, av.VideoStream)
+        for packet in self._stream.encode(frame):
+            packet.duration = round(self._ticks_per_second / self._rate)
+            self._container.mux(packet)
+
+    def _tick(self, stamp: int) -> int:
+        if self._first_stamp is None:
+            self._first_stamp = stamp
+        tick = round(Fraction((stamp - self._first_stamp) * self._ticks_per_second, SECOND))
+        if not 0 < tick - self._last_tick <= _LONGEST_GAP:
+            gap = (tick - self._last_tick) / self._ticks_per_second
+            cause = f"a video cannot hold a frame that comes {gap:g} s after the one before"
+            raise InputError.at(self.path.name, cause, "Write images instead, or split the recording there.")
+        self._last_tick = tick
+        return tick
+
+
+def check_size(size: tuple[int, int], source: str) -> None:
+    if any(side % 2 or not 0 < side <= _LARGEST_SIDE for side in size):
+        cause = f"a video cannot be {size[0]}x{size[1]}"
+        raise InputError.at(source, cause, f"Choose an even width and height of at most {_LARGEST_SIDE}.")
+
+
+def _ticks_per_second(rate: Fraction) -> int:
+    """A clock that holds the frame period exactly, and microseconds too if long gaps still fit."""
+    both = math.lcm(rate.numerator, 10**6)
+    return both if both <= 10**7 else rate.numerator * math.ceil(10**6 / rate.numerator)
+
+
+def _yuv420(image: Image) -> Image:
+    height, width = image.shape[:2]
+    planes = np.full((height * 3 // 2, width), 128, np.uint8)
+    if image.ndim == 2:
+        planes[:height] = image
+        return planes
+    ycrcb = cv2.cvtColor(image, cv2.COLOR_RGB2YCrCb)
+    half = cv2.resize(ycrcb, (width // 2, height // 2), interpolation=cv2.INTER_AREA)
+    planes[:height] = ycrcb[..., 0]
+    planes[height:] = np.stack([half[..., 2], half[..., 1]]).reshape(-1, width)
+    return planes
