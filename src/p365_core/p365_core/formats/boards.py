@@ -1,0 +1,216 @@
+"""boards.yaml, and the board files of Princeton365, Kalibr and Basalt."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import asdict
+from difflib import get_close_matches
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
+
+from p365_core import aruco
+from p365_core.boards.board import BoardRun, BoardSet, Kind, Layout
+from p365_core.errors import InputError
+from p365_core.formats.documents import read_document, validate, write_document
+from p365_core.formats.schema import Integer, Number, Strict
+from p365_core.formats.text import AnyPath, shown
+
+_log = logging.getLogger(__name__)
+
+_LONGEST_METRES = 2.0
+_KALIBR_DEFAULTS = {"dictionary": "DICT_APRILTAG_36h11", "border_bits": 2}
+_NEEDED: dict[Kind, tuple[str, ...]] = {
+    "grid": ("cols", "rows", "gap"),
+    "aprilgrid": ("cols", "rows", "gap"),
+    "charuco": ("cols", "rows", "square_size"),
+    "marker": (),
+}
+
+
+def load_boards(path: AnyPath) -> BoardSet:
+    """Read any of the board formats, told apart by their keys."""
+    data = read_document(path)
+    try:
+        return BoardSet(_runs(data if isinstance(data, dict) else {}, path))
+    except ValueError as error:
+        cause, fix, *_ = *error.args, "Check the first id, the number of boards and the dictionary."
+        raise InputError.at(path, cause, fix) from None
+
+
+def write_boards(path: AnyPath, boards: BoardSet) -> None:
+    write_document(path, {"format": 1, "boards": [_as_entry(run) for run in boards.runs]})
+
+
+def _metres(length: float) -> float:
+    if length > _LONGEST_METRES:
+        raise ValueError(f"{length:g} looks like millimetres", f"Give sizes in metres: {length / 1000:g}.")
+    if length < 1e-5:
+        raise ValueError(f"{length:g} is too small for a printed size", "Give a positive size in metres.")
+    return length
+
+
+def _dictionary(name: str) -> str:
+    """One spelling for each dictionary: OpenCV has both 36H11 and 36h11."""
+    known = {known.upper(): known for known in sorted(aruco.dictionary_names())}
+    wanted = "DICT_" + name.strip().upper().removeprefix("DICT_")
+    if wanted not in known:
+        close = known[get_close_matches(wanted[:60], known, 1, 0)[0]]
+        raise ValueError(f"OpenCV has no dictionary {shown(name)}", f"Use one of its names, such as {close}.")
+    return known[wanted]
+
+
+_Length = Annotated[Number, AfterValidator(_metres)]
+_Side = Annotated[Integer, Field(ge=1, le=200)]
+_Count = Annotated[Integer, Field(ge=1, le=100_000)]
+_Dictionary = Annotated[str, AfterValidator(_dictionary)]
+
+
+class _Entry(Strict):
+    kind: Kind
+    dictionary: _Dictionary
+    cols: _Side = 1
+    rows: _Side = 1
+    marker_size: _Length
+    gap: _Length = 0.0
+    square_size: _Length = 0.0
+    border_bits: Annotated[Integer, Field(ge=1, le=4)] = 1
+    legacy: bool = False
+    inverted: bool = False
+    first_id: Annotated[Integer, Field(ge=0, le=100_000)] = 0
+    count: _Count = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults(cls, data: Any) -> Any:
+        return _KALIBR_DEFAULTS | data if isinstance(data, dict) and data.get("kind") == "aprilgrid" else data
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> _Entry:
+        for key in _NEEDED[self.kind]:
+            if key not in self.model_fields_set:
+                raise ValueError(f"a board of kind {self.kind} needs {key}", "Add it.")
+        for key in sorted(_foreign_keys(self.kind)):
+            if getattr(self, key) != _Entry.model_fields[key].default:
+                raise ValueError(
+                    f"a board of kind {self.kind} has no {key}", "Remove it, or change the kind."
+                )
+        _check_layout(self.layout())
+        return self
+
+    def layout(self) -> Layout:
+        return Layout(**self.model_dump(exclude={"first_id", "count"}))
+
+
+class _BoardsFile(Strict):
+    format: Literal[1] = 1
+    boards: Annotated[list[_Entry], Field(min_length=1, max_length=5000)]
+
+
+class _KalibrTarget(Strict):
+    """Basalt's JSON has the same keys, without the type."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    target_type: Literal["aprilgrid"] = "aprilgrid"
+    tagCols: _Side
+    tagRows: _Side
+    tagSize: _Length
+    tagSpacing: Annotated[Number, Field(gt=0, le=5)]
+    # Forks of Kalibr add these two.
+    codeOffset: Annotated[Integer, Field(ge=0, le=100_000)] = 0
+    blackTagBorder: Annotated[Integer, Field(ge=1, le=4)] = 2
+
+    def run(self) -> BoardRun:
+        shape = self.tagSize, self.tagCols, self.tagRows, round(self.tagSize * self.tagSpacing, 12)
+        layout = Layout("aprilgrid", "DICT_APRILTAG_36h11", *shape, border_bits=self.blackTagBorder)
+        return BoardRun(layout, self.codeOffset)
+
+
+class _PrincetonSection(Strict):
+    model_config = ConfigDict(extra="ignore")
+
+    board_type: Literal["grid", "charuco"] | None = None
+    dictionary: _Dictionary
+    cols: _Side
+    rows: _Side
+    square_length: _Length
+    marker_separation: _Length | None = None
+    marker_length: _Length | None = None
+    total_markers: Integer | None = None
+    num_boards: _Count
+
+    def run(self, section: str) -> BoardRun:
+        kind, shape = self.board_type or section, (self.cols, self.rows)
+        if kind == "grid" and self.marker_separation:
+            layout = Layout("grid", self.dictionary, self.square_length, *shape, self.marker_separation)
+        elif kind == "charuco" and self.marker_length:
+            layout = Layout("charuco", self.dictionary, self.marker_length, *shape, 0.0, self.square_length)
+        else:
+            key = "marker_separation" if kind == "grid" else "marker_length"
+            raise ValueError(f"{section}.{key} is missing", "Add it.")
+        _check_layout(layout)
+        if self.total_markers not in (None, layout.marker_count):
+            cause = (
+                f"{section}.total_markers is {self.total_markers}, but the board has {layout.marker_count}"
+            )
+            raise ValueError(cause, "Check rows and cols.")
+        return BoardRun(layout, 0, self.num_boards)
+
+
+class _PrincetonFile(Strict):
+    grid: _PrincetonSection | None = None
+    charuco: _PrincetonSection | None = None
+
+
+def _runs(data: dict[Any, Any], path: AnyPath) -> list[BoardRun]:
+    if "boards" in data or "format" in data:
+        return [_as_run(entry, path) for entry in validate(_BoardsFile, data, path).boards]
+    if data.keys() & {"target_type", "tagCols", "tagSize"}:
+        return [validate(_KalibrTarget, data, path).run()]
+    if data.get("grid") or data.get("charuco"):
+        return [_princeton_run(validate(_PrincetonFile, data, path), path)]
+    raise ValueError(
+        "this file describes no boards",
+        "Give a boards.yaml with a list of boards, or a board file of Princeton365, Kalibr or Basalt.",
+    )
+
+
+def _princeton_run(file: _PrincetonFile, path: AnyPath) -> BoardRun:
+    sections = [(name, section) for name, section in file if section]
+    if len(sections) > 1:
+        _log.warning(
+            f"{path} has both a grid and a charuco section, whose marker ids clash. Using grid; "
+            "if you printed the ChArUco boards, remove the grid section."
+        )
+    name, section = sections[0]
+    run: BoardRun = section.run(name)
+    return run
+
+
+def _as_run(entry: _Entry, path: AnyPath) -> BoardRun:
+    if entry.kind == "aprilgrid" and entry.gap > entry.marker_size:
+        _log.warning(
+            f"{path}: an AprilGrid's gap of {entry.gap:g} m is wider than its tags. "
+            "If that is Kalibr's tagSpacing, multiply it by marker_size."
+        )
+    return BoardRun(entry.layout(), entry.first_id, entry.count)
+
+
+def _as_entry(run: BoardRun) -> dict[str, Any]:
+    foreign = _foreign_keys(run.layout.kind)
+    entry = {key: value for key, value in asdict(run.layout).items() if key not in foreign and value}
+    return entry | {"first_id": run.first_id, "count": run.count}
+
+
+def _foreign_keys(kind: Kind) -> set[str]:
+    keys = {"cols", "rows", "gap", "square_size"} - set(_NEEDED[kind])
+    return keys if kind == "charuco" else keys | {"legacy"}
+
+
+def _check_layout(layout: Layout) -> None:
+    if layout.kind == "charuco" and min(layout.cols, layout.rows) < 2:
+        raise ValueError("a ChArUco board has at least 2 squares each way", "Count squares in cols and rows.")
+    if layout.kind == "charuco" and layout.marker_size >= layout.square_size:
+        cause = f"a marker of {layout.marker_size:g} m does not fit in a square of {layout.square_size:g} m"
+        raise ValueError(cause, "Check the two sizes.")

@@ -1,0 +1,49 @@
+"""Basalt's calibration JSON."""
+
+import math
+
+from p365_core import poses
+from p365_core.arrays import Floats
+from p365_core.formats.calibration.fields import Field, named_lens, numbered_rig
+from p365_core.formats.text import shown
+from p365_core.lenses.lens import MODELS, Lens
+from p365_core.rig import Rig
+
+_MODELS = {
+    "pinhole": "pinhole",
+    "pinhole-radtan8": "rational",
+    "kb4": "kannala_brandt",
+    "ds": "double_sphere",
+    "eucm": "eucm",
+    "ucm": "eucm",
+}
+
+
+def read_basalt(calibration: Field) -> Rig:
+    cameras, places, sizes = (calibration[key].entries() for key in ("intrinsics", "T_imu_cam", "resolution"))
+    if not 0 < len(cameras) == len(places) == len(sizes):
+        counts = f"{len(cameras)} intrinsics, {len(places)} T_imu_cam and {len(sizes)} resolutions"
+        raise calibration.error(f"there are {counts}")
+    return numbered_rig([_lens(*pair) for pair in zip(cameras, sizes, strict=True)], map(_pose, places))
+
+
+def _lens(camera: Field, size: Field) -> Lens:
+    kind, intrinsics = camera["camera_type"], camera["intrinsics"]
+    if kind.word() not in _MODELS:
+        cause = f"the camera type {shown(kind.value)} is not supported"
+        raise kind.error(cause, f"Calibrate again with one of {', '.join(_MODELS)}.")
+    # rpmax is the radius at which the model folds back, which a lens finds for itself.
+    values = {name: intrinsics[name] for name in intrinsics.names if name != "rpmax"}
+    if kind.word() == "ucm":
+        values["beta"] = Field(1.0, camera.path)
+    for name in MODELS[_MODELS[kind.word()]][1] if kind.word() != "pinhole" else ():
+        values.get(name, intrinsics[name]).required()
+    return named_lens(intrinsics, _MODELS[kind.word()], values, size.size())
+
+
+def _pose(imu_from_camera: Field) -> Floats:
+    quaternion = [imu_from_camera[f"q{axis}"].number() for axis in "xyzw"]
+    if abs(math.hypot(*quaternion) - 1) > 0.01:
+        raise imu_from_camera.error(f"the quaternion has length {math.hypot(*quaternion):.4g}, not 1")
+    position = [imu_from_camera[f"p{axis}"].number() for axis in "xyz"]
+    return poses.compose(poses.rotation_from_quaternion(quaternion), position)

@@ -1,0 +1,97 @@
+"""Kalibr's camera chains, with the variants of OpenVINS, TagSLAM and EuRoC's sensor.yaml."""
+
+import logging
+import re
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats
+from p365_core.formats.calibration.camera_info import RADTAN_NAMES, distorted_lens, first_terms
+from p365_core.formats.calibration.fields import Field
+from p365_core.formats.text import natural_key, shown
+from p365_core.lenses.lens import Lens
+from p365_core.rig import Camera, Rig
+
+_log = logging.getLogger(__name__)
+
+# The lens model, and how many of its own parameters Kalibr lists before fu fv pu pv.
+_MODELS = {"pinhole": ("pinhole", 0), "omni": ("unified", 1), "ds": ("double_sphere", 2), "eucm": ("eucm", 2)}
+
+
+def camera_names(document: Field) -> list[str]:
+    """The keys that are named like a camera or hold one."""
+    return [
+        name
+        for name in document.names
+        if re.fullmatch(r"cam\d+", name) or {"camera_model", "intrinsics"} <= set(document[name].names)
+    ]
+
+
+def read_chain(document: Field) -> Rig:
+    names = camera_names(document)
+    if all(re.fullmatch(r"cam\d+", name) for name in names):
+        names.sort(key=natural_key)
+    cameras = [document[name] for name in names]
+    return Rig(tuple(map(_camera, names, cameras, _extrinsics(cameras))))
+
+
+def _camera(name: str, camera: Field, pose: Floats) -> Camera:
+    topic = camera["rostopic"].value
+    return Camera(name, read_lens(camera), pose, str(topic) if topic else None)
+
+
+def read_lens(camera: Field) -> Lens:
+    kind = camera["camera_model"]
+    if kind.word() not in _MODELS:
+        cause = f"the camera model {shown(kind.value)} is not supported"
+        raise kind.error(cause, f"Calibrate again with one of {', '.join(_MODELS)}.")
+    model, count = _MODELS[kind.word()]
+    values, size = camera["intrinsics"].numbers(count + 4), camera["resolution"].size()
+    distortion, terms = _distortion(camera, optional=count == 2)
+    with camera.blamed():
+        if model == "pinhole":
+            return distorted_lens(distortion, values, terms, size)
+        if distortion != "none" and (distortion not in RADTAN_NAMES or (count == 2 and any(terms))):
+            raise ValueError(f"p365 cannot model {kind.word()} with {shown(distortion)} distortion")
+        terms = list(first_terms(terms, 5 if model == "unified" and distortion != "none" else 0, distortion))
+        return Lens(model, (*values[count:], *values[:count], *terms), size)
+
+
+def _distortion(camera: Field, optional: bool) -> tuple[str, list[float]]:
+    model, terms = camera["distortion_model"], camera.one_of("distortion_coeffs", "distortion_coefficients")
+    name = "none" if optional and not model else model.word()
+    return name, terms.numbers() if terms or name != "none" else []
+
+
+def _extrinsics(cameras: list[Field]) -> list[Floats]:
+    """Each camera's pose in the first's frame: along the chain, or through the IMU where a link is absent."""
+    direct = [_imu_from_camera(camera) for camera in cameras]
+    placed = [np.eye(4)]
+    for camera, before, here in zip(cameras[1:], direct, direct[1:], strict=False):
+        link = camera["T_cn_cnm1"]
+        through_imu = None if before is None or here is None else poses.invert(before) @ here
+        previous_from_camera = poses.invert(link.rigid()) if link else through_imu
+        if previous_from_camera is None:
+            fix = "Add T_cn_cnm1, or T_cam_imu for every camera, or keep one camera in the file."
+            raise camera.error("nothing says where this camera is on the rig", fix)
+        if through_imu is not None:
+            _compare(link, poses.invert(previous_from_camera) @ through_imu)
+        placed.append(placed[-1] @ previous_from_camera)
+    return placed
+
+
+def _imu_from_camera(camera: Field) -> Floats | None:
+    for key in ("T_cam_imu", "T_cam_body"):
+        if camera[key]:
+            return poses.invert(camera[key].rigid())
+    return next((camera[key].rigid() for key in ("T_imu_cam", "T_BS") if camera[key]), None)
+
+
+def _compare(link: Field, difference: Floats) -> None:
+    millimetres, degrees = 1000 * np.linalg.norm(difference[:3, 3]), np.degrees(poses.angle(difference))
+    if millimetres > 1 or degrees > 0.1:
+        _log.warning(
+            f"{link.path}: {link.place} contradicts the cameras' IMU transforms by {millimetres:.1f} mm and "
+            f"{degrees:.2f} degrees, so at least one is wrong. Using T_cn_cnm1; remove it to use the others."
+        )

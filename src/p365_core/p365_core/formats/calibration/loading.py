@@ -1,0 +1,88 @@
+"""Telling the calibration formats apart by their content."""
+
+import os
+import re
+from pathlib import Path
+
+from p365_core.formats.calibration import basalt, kalibr, opencv, plain, slam, zed
+from p365_core.formats.calibration.fields import Field, Size
+from p365_core.formats.documents import parse_document
+from p365_core.formats.text import AnyPath, read_text, reading
+from p365_core.lenses.lens import Lens
+from p365_core.rig import Rig
+
+_ZED_SECTION = re.compile(r"^[ \t]*\[[ \t]*(LEFT|RIGHT)_CAM_", re.IGNORECASE | re.MULTILINE)
+_ROS_INI_KEY = re.compile(r"^[ \t]*camera[ \t]+matrix[ \t]*([#;].*)?$", re.IGNORECASE | re.MULTILINE)
+_FORMATS = (
+    "Give a calibration from Kalibr, Basalt, ROS, OpenCV, ORB-SLAM, VINS, OCamCalib or a ZED, "
+    "a 3x3 matrix, a p365 rig file, or the word equirect."
+)
+
+
+def load_rig(source: AnyPath, image_size: Size | None = None) -> Rig:
+    """The cameras of a calibration file, of Princeton365's folder, or of the word `equirect`.
+
+    `image_size` only chooses among the resolutions of a ZED's file; no lens is rescaled.
+    """
+    if os.fspath(source).lower() == "equirect":
+        return Rig.single(Lens("equirect"))
+    found = _read(Path(source), image_size)
+    return Rig.single(found) if isinstance(found, Lens) else found
+
+
+def _read(path: Path, image_size: Size | None) -> Rig | Lens:
+    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises for a path that may not be read)
+        return plain.read_folder(path)
+    with reading(path) as file:
+        if file.read(6) == b"\x93NUMPY":
+            return plain.read_npy(path)
+    text = read_text(path)
+    if _ZED_SECTION.search(text):
+        return zed.read_zed(text, path, image_size)
+    if _ROS_INI_KEY.search(text):
+        return plain.read_ros_ini(text, path)
+    if rows := plain.number_rows(text, path):
+        return plain.read_number_rows(rows, path)
+    return _read_document(Field(parse_document(text, path), path))
+
+
+def _read_document(document: Field) -> Rig | Lens:
+    keys = set(document.names)
+    if "cameras" in keys:
+        from p365_core.formats.calibration.rig_schema import rig_from_dict
+
+        return rig_from_dict(document.value, document.path)
+    if "value0" in keys:
+        return basalt.read_basalt(document["value0"])
+    if kalibr.camera_names(document):
+        return kalibr.read_chain(document)
+    if {"camera_model", "intrinsics"} <= keys:
+        return kalibr.read_lens(document)
+    if keys & {"Camera.fx", "Camera1.fx", "LEFT.K"}:
+        return slam.read_orb_slam(document)
+    if "model_type" in keys:
+        return slam.read_vins_camera(document)
+    if "cam0_calib" in keys:
+        return slam.read_vins_settings(document)
+    if opencv.holds_matrix(document):
+        return opencv.read_matrix_document(document)
+    if "intrinsics" in keys and opencv.holds_matrix(merged := _with_intrinsics(document)):
+        return opencv.read_matrix_document(merged)
+    raise document.error(_what_it_is(document), _FORMATS)
+
+
+def _with_intrinsics(document: Field) -> Field:
+    """The keys under `intrinsics` beside the others, where the size or the distortion may be."""
+    nested = {name: document["intrinsics"][name].value for name in document["intrinsics"].names}
+    return Field(document.value | nested, document.path)
+
+
+def _what_it_is(document: Field) -> str:
+    keys = set(document.names)
+    if keys & {"imu0", "gyroscope_noise_density"}:
+        return "this file describes an IMU, and holds no camera"
+    if "rosbag2_bagfile_information" in keys:
+        return "this is a bag's metadata, and holds no camera"
+    if keys & {"boards", "grid", "charuco", "tagCols"}:
+        return "this file describes boards, and holds no camera"
+    return "this file holds no camera calibration that p365 knows"

@@ -1,0 +1,73 @@
+"""Reading the project's own rig file. It is apart from writing, which needs no pydantic."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import ConfigDict, Field, model_validator
+
+from p365_core import poses
+from p365_core.formats.calibration.fields import MAX_SIDE
+from p365_core.formats.documents import validate
+from p365_core.formats.schema import Integer, Number, Pose, Strict
+from p365_core.formats.text import AnyPath, shown
+from p365_core.lenses.lens import MODELS, Lens
+from p365_core.rig import Camera, Rig
+
+_Side = Annotated[Integer, Field(ge=1, le=MAX_SIDE)]
+_MAY_BE_LEFT_OUT = re.compile(r"[kp]\d|a[1-9]|[de]")
+
+
+class _Camera(Strict):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    name: Annotated[str, Field(min_length=1)]
+    model: str
+    parameters: dict[str, Number] = Field(default_factory=dict)
+    size: tuple[_Side, _Side] | None = None
+    rig_from_camera: Pose | None = None
+    topic: str | None = None
+
+    @model_validator(mode="after")
+    def _is_a_lens(self) -> _Camera:
+        if self.model not in MODELS:
+            raise ValueError(
+                f"the lens model {shown(self.model)} is unknown", f"Use one of {', '.join(MODELS)}."
+            )
+        names = MODELS[self.model][1]
+        fix = f"Its parameters are {', '.join(names)}." if names else "Remove the parameters."
+        for name in self.parameters:
+            if name not in names:
+                raise ValueError(f"the {self.model} model has no parameter {shown(name)}", fix)
+        for name in names:
+            if name not in self.parameters and not _MAY_BE_LEFT_OUT.fullmatch(name):
+                raise ValueError(f"the {self.model} model needs the parameter {name}", fix)
+        self.camera()
+        return self
+
+    def camera(self) -> Camera:
+        values = tuple(self.parameters.get(name, 0.0) for name in MODELS[self.model][1])
+        pose, given = np.eye(4), self.rig_from_camera
+        if given:
+            pose = poses.compose(poses.rotation_from_quaternion(given.orientation), given.position)
+        return Camera(self.name, Lens(self.model, values, self.size), pose, self.topic)
+
+
+class _RigFile(Strict):
+    format: Literal[1] = 1
+    cameras: Annotated[list[_Camera], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _is_a_rig(self) -> _RigFile:
+        if len({camera.name for camera in self.cameras}) < len(self.cameras):
+            raise ValueError("two cameras have the same name", "Rename one.")
+        for camera in self.cameras[1:]:
+            if camera.rig_from_camera is None:
+                raise ValueError(f"camera {shown(camera.name)} has no rig_from_camera", "Add it.")
+        return self
+
+
+def rig_from_dict(data: Any, path: AnyPath) -> Rig:
+    return Rig(tuple(entry.camera() for entry in validate(_RigFile, data, path).cameras))

@@ -1,0 +1,105 @@
+"""The settings files of ORB-SLAM 2 and 3, and of VINS."""
+
+import logging
+import re
+from pathlib import Path
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats
+from p365_core.formats.calibration.camera_info import lens_from_camera_info
+from p365_core.formats.calibration.fields import Field, named_lens, numbered_rig, size_of
+from p365_core.formats.documents import read_document
+from p365_core.formats.text import shown
+from p365_core.lenses.lens import Lens
+from p365_core.rig import Rig
+
+_log = logging.getLogger(__name__)
+
+_ORB_MODELS = {"pinhole": "pinhole", "rectified": "pinhole", "kannalabrandt8": "kannala_brandt"}
+_VINS_MODELS = {
+    "pinhole": ("pinhole", {}),
+    "pinhole_full": ("rational", {}),
+    "mei": ("unified", {"gamma1": "fx", "gamma2": "fy", "u0": "cx", "v0": "cy"}),
+    # VINS numbers a term by its place in the series, whose first is the angle itself.
+    "kannala_brandt": (
+        "kannala_brandt",
+        {"mu": "fx", "mv": "fy", "u0": "cx", "v0": "cy", "k2": "k1", "k3": "k2", "k4": "k3", "k5": "k4"},
+    ),
+}
+
+
+def read_orb_slam(settings: Field) -> Rig:
+    if settings["LEFT.K"]:
+        return _raw_stereo(settings)
+    first = _orb_lens(settings, "Camera1" if settings["Camera1.fx"] else "Camera")
+    if settings["Camera2.fx"]:
+        left_from_right = settings.one_of("Stereo.T_c1_c2", "Tlr").rigid()
+        return numbered_rig([first, _orb_lens(settings, "Camera2")], [np.eye(4), left_from_right])
+    # An RGB-D camera has a baseline too, but an imaginary one, so only this type proves a second camera.
+    if settings["Stereo.b"] and str(settings["Camera.type"].value).lower() == "rectified":
+        left_from_right = poses.compose(np.eye(3), [settings["Stereo.b"].number(), 0, 0])
+        return numbered_rig([first, first], [np.eye(4), left_from_right])
+    return Rig.single(first)
+
+
+def _orb_lens(settings: Field, camera: str) -> Lens:
+    kind = settings["Camera.type"] or Field("pinhole", settings.path)
+    if kind.word() not in _ORB_MODELS:
+        raise kind.error(
+            f"the camera type {shown(kind.value)} is not supported", "Use PinHole or KannalaBrandt8."
+        )
+    terms = [name.partition(".")[2] for name in settings.names if re.fullmatch(rf"{camera}\.[kp]\d", name)]
+    values = {name: settings[f"{camera}.{name}"] for name in ("fx", "fy", "cx", "cy", *terms)}
+    size = size_of(
+        settings.one_of("Camera.width", "Camera.cols"), settings.one_of("Camera.height", "Camera.rows")
+    )
+    return named_lens(settings, _ORB_MODELS[kind.word()], values, size)
+
+
+def _raw_stereo(settings: Field) -> Rig:
+    lenses, rectified_from_cameras = zip(
+        *(_raw_side(settings, side) for side in ("LEFT", "RIGHT")), strict=True
+    )
+    _log.warning(
+        f"{settings.path} describes both raw and rectified images. Using the raw cameras; "
+        "for rectified images, remove the LEFT and RIGHT entries."
+    )
+    return numbered_rig(lenses, rectified_from_cameras)
+
+
+def _raw_side(settings: Field, side: str) -> tuple[Lens, Floats]:
+    """The lens, and its pose in the rectified left camera's frame."""
+    k, d, r, p = (settings[f"{side}.{name}"] for name in "KDRP")
+    size = size_of(settings[f"{side}.width"], settings[f"{side}.height"])
+    with k.blamed():
+        lens = lens_from_camera_info("plumb_bob", k.numbers(9), d.numbers(), size)
+    projection = p.matrix(3, 4)
+    with p.blamed():
+        position = -np.linalg.solve(projection[:, :3], projection[:, 3])
+    return lens, poses.compose(r.rotation(), position)
+
+
+def read_vins_camera(camera: Field) -> Lens:
+    kind = camera["model_type"]
+    if kind.word() not in _VINS_MODELS:
+        cause = f"the model {shown(kind.value)} is not supported"
+        raise kind.error(cause, f"Calibrate again with one of {', '.join(_VINS_MODELS).upper()}.")
+    model, renamed = _VINS_MODELS[kind.word()]
+    groups = [camera[f"{name}_parameters"] for name in ("projection", "distortion", "mirror")]
+    if model != "kannala_brandt":
+        groups[1].required()
+    values = {new: groups[0][old] for old, new in renamed.items()}
+    values |= {renamed.get(name, name): group[name] for group in groups for name in group.names}
+    return named_lens(groups[0], model, values, size_of(camera["image_width"], camera["image_height"]))
+
+
+def read_vins_settings(settings: Field) -> Rig:
+    """VINS-Fusion's main file, which names each camera's own file."""
+    count = 2 if settings["num_of_cam"] and settings["num_of_cam"].number() == 2 else 1
+    files = [Path(settings.path).parent / str(settings[f"cam{n}_calib"].required()) for n in range(count)]
+    lenses = [read_vins_camera(Field(read_document(file), file)) for file in files]
+    if count == 1:
+        return Rig.single(lenses[0])
+    return numbered_rig(lenses, [settings[f"body_T_cam{n}"].rigid() for n in range(count)])
