@@ -1,0 +1,40 @@
+"""Still images and raw pixels as 8-bit grey or RGB."""
+
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from p365_core.arrays import Image
+
+
+class EightBit:
+    """Scales one camera's 16-bit images by the fewest of 8, 10, 12, 14 or 16 bits that have held them so far.
+
+    Sensors store 10 or 12 bits in 16 without saying so, and keeping the top 8 would leave them black.
+    """
+
+    def __init__(self) -> None:
+        self._bits = 8
+
+    def __call__(self, pixels: NDArray[Any]) -> Image:
+        if pixels.dtype == np.uint16:
+            needed = int(pixels.max()).bit_length()
+            self._bits = max(self._bits, needed + needed % 2)
+            pixels = cv2.convertScaleAbs(pixels, alpha=255 / (2**self._bits - 1))
+        return np.require(pixels, np.uint8, ["C", "W"])
+
+
+def decode_still(data: NDArray[np.uint8], colour: bool, upright: bool = False) -> NDArray[Any]:
+    """The grey or RGB pixels of a JPEG, PNG or the like, at their own depth. Raises ValueError."""
+    flags = cv2.IMREAD_ANYDEPTH | (cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE)
+    try:
+        pixels = cv2.imdecode(data, flags if upright else flags | cv2.IMREAD_IGNORE_ORIENTATION)
+    except cv2.error:
+        pixels = None
+    if pixels is None:
+        raise ValueError("it is damaged, or not an image")
+    if pixels.dtype not in (np.uint8, np.uint16):
+        raise ValueError(f"its pixels are {pixels.dtype}, not 8-bit or 16-bit")
+    return np.asarray(cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB) if colour else pixels)

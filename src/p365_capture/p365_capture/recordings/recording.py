@@ -1,0 +1,138 @@
+"""Opening a recording, and grouping its cameras' images into frames."""
+
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing
+from os import PathLike
+from pathlib import Path
+
+from p365_capture.frames import Frame
+from p365_capture.recordings.ahead import read_ahead
+from p365_capture.recordings.fitting import Feed, fit
+from p365_capture.recordings.pairing import chosen_streams, find_stream, is_rectified, pair
+from p365_capture.recordings.stream import Stream
+from p365_core.bags.files import is_bag
+from p365_core.errors import InputError
+from p365_core.rig import Rig
+
+_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2")
+_SAME_INSTANT = 1_000_000  # ns; images further apart get a pose each, since the rig moves in between
+_KINDS = "Give a video, a folder of images or a ROS bag."
+
+
+class Recording:
+    """`rig` has the cameras with images. `timed` is False where stamps only count images: 0, 1, 2 s.
+
+    `length` is the number of frames that the file declares, if it does; good for a progress bar.
+    """
+
+    def __init__(self, path: Path, feeds: Sequence[Feed], colour: bool) -> None:
+        self.path = path
+        self.rig = Rig(tuple(feed.camera for feed in feeds))
+        self._feeds, self._colour = feeds, colour
+        self._streams = list(dict.fromkeys(feed.stream for feed in feeds))
+        self.length: int | None = max(stream.length or 0 for stream in self._streams) or None
+        self.timed: bool = all(stream.timed for stream in self._streams)
+
+    def frames(self) -> Generator[Frame, None, None]:
+        """The frames from the start, at strictly increasing stamps, decoded ahead on another thread."""
+        return read_ahead(self._grouped())
+
+    def _grouped(self) -> Generator[Frame, None, None]:
+        """Each stream has a reader of its own, so nothing piles up however far one lags in the file."""
+        with ExitStack() as stack:
+            readers = {s: stack.enter_context(closing(s.read(self._colour))) for s in self._streams}
+            heads = {stream: head for stream, reader in readers.items() if (head := next(reader, None))}
+            last, count, partial = None, 0, 0
+            while heads:
+                until = min(stamp for stamp, _ in heads.values()) + _SAME_INSTANT
+                due = [stream for stream in readers if stream in heads and heads[stream][0] <= until]
+                last = heads[due[0]][0] if last is None else max(heads[due[0]][0], last + 1)
+                feeds = [(index, feed) for index, feed in enumerate(self._feeds) if feed.stream in due]
+                yield Frame(last, {index: feed.cut(heads[feed.stream][1]) for index, feed in feeds})
+                count, partial = count + 1, partial + (len(due) < len(readers))
+                for stream in due:
+                    del heads[stream]
+                    if head := next(readers[stream], None):
+                        heads[stream] = head
+        if partial > count / 2:
+            self._streams[0].warn(
+                f"{partial} of {count} frames lack a camera: the cameras' stamps are more than "
+                f"{_SAME_INSTANT / 1e6:g} ms apart, or their rates differ."
+            )
+
+
+def open_recording(
+    path: str | PathLike[str],
+    rig: Rig | str | PathLike[str] | None = None,
+    cameras: Sequence[str] = (),
+    colour: bool = False,
+) -> Recording:
+    """Open a video, an image, a folder of images or a ROS bag.
+
+    `rig` is a calibration or its file; a bag may carry its own. `cameras` picks and orders cameras by
+    calibration name, topic, subfolder or track. Images are grey, or RGB with `colour`.
+    """
+    path = Path(path)
+    try:
+        if not path.exists():
+            raise InputError.at(path, "there is no such file or folder", _KINDS)
+        if path.suffix.lower() in (".csv", ".tsv") and path.is_file():
+            raise InputError.at(path, "a table of detections holds no images", _KINDS)
+        if is_bag(path):
+            feeds = _bag_feeds(path, rig, cameras)
+        elif path.is_dir() or path.suffix.lower() in _IMAGE_SUFFIXES:
+            feeds = _folder_feeds(path, rig, cameras)
+        else:
+            from p365_capture.recordings.video import video_streams
+
+            feeds = _feeds(video_streams(path), rig, cameras, tracks=True)
+    except OSError as error:
+        cause = f"cannot be read ({error.strerror or error})"
+        raise InputError.at(error.filename or path, cause, "Check the path and its permissions.") from error
+    return Recording(path, feeds, colour)
+
+
+def _folder_feeds(path: Path, rig: Rig | str | PathLike[str] | None, use: Sequence[str]) -> list[Feed]:
+    from p365_capture.recordings.folders import folder_streams, share_numbers
+
+    streams = folder_streams(path, _IMAGE_SUFFIXES)
+    feeds = _feeds(streams, rig, use)
+    share_numbers([stream for stream in streams if any(feed.stream is stream for feed in feeds)])
+    return feeds
+
+
+def _bag_feeds(path: Path, rig: Rig | str | PathLike[str] | None, use: Sequence[str]) -> list[Feed]:
+    from p365_capture.recordings.topics import topic_streams
+    from p365_core.bags.reader import Bag
+
+    bag = Bag(path)
+    streams = topic_streams(bag)
+    if rig is None:
+        from p365_capture.recordings.bag_rig import rig_from_bag
+
+        streams = chosen_streams(streams, use)
+        own = rig_from_bag(bag, streams)
+        return [fit(camera, stream, ()) for camera, stream in zip(own.cameras, streams, strict=True)]
+    feeds = _feeds(streams, rig, use)
+    for feed in feeds:
+        lens, topic = feed.camera.lens, feed.camera.topic
+        if is_rectified(feed.stream.name) and any(lens.parameters[4:]) and not is_rectified(topic or ""):
+            feed.stream.warn(
+                f"this topic is rectified, but the calibration of {feed.camera.name} has distortion. "
+                "If that describes the raw images, leave out --camera or choose the raw topic with --use."
+            )
+    return feeds
+
+
+def _feeds(
+    streams: Sequence[Stream], rig: Rig | str | PathLike[str] | None, use: Sequence[str], tracks: bool = False
+) -> list[Feed]:
+    if rig is None:
+        fix = "Give one with --camera FILE, or --camera equirect for a stitched 360 recording."
+        raise InputError.at(streams[0].path, "this recording carries no calibration", fix)
+    if not isinstance(rig, Rig):
+        from p365_core.formats.calibration import load_rig
+
+        sample = next((stream for name in use if (stream := find_stream(streams, name))), streams[0])
+        rig = load_rig(rig, sample.layout.size)
+    return [fit(camera, stream, rig.cameras) for camera, stream in pair(streams, rig, use, tracks).items()]

@@ -1,0 +1,190 @@
+"""The messages of a ROS 1 or ROS 2 bag.
+
+Each storage file is opened by itself. A ROS 2 bag's metadata.yaml often disagrees with them about
+types or QoS, and rosbags, given the folder, then skips those topics without a word.
+"""
+
+from __future__ import annotations
+
+import logging
+import shutil
+import sys
+import tempfile
+import weakref
+from collections.abc import Callable, Collection, Generator, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from rosbags import rosbag1, rosbag2
+from rosbags.interfaces import Connection, MessageDefinitionFormat
+from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+from p365_core.bags.files import is_bag, storage_files
+from p365_core.errors import InputError, P365Error
+from p365_core.stamps import SECOND
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+logger = logging.getLogger(__name__)
+
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"  # no CDR message starts so
+_REPAIR = "If it was cut short, repair it with `rosbag reindex`, `ros2 bag reindex` or `mcap recover`."
+
+
+@dataclass(frozen=True)
+class Topic:
+    """`type` is spelt as in ROS 2: sensor_msgs/msg/Image."""
+
+    name: str
+    type: str
+    count: int
+
+
+@dataclass(frozen=True, eq=False)
+class Message:
+    """`received` is the recorder's clock in nanoseconds. `decode()` gives the message's fields."""
+
+    topic: str
+    received: int
+    decode: Callable[[], Any]
+
+
+def header_stamp(content: Any) -> int:
+    return int(content.header.stamp.sec) * SECOND + int(content.header.stamp.nanosec)
+
+
+class Bag:
+    """A .bag, .db3 or .mcap file, or a ROS 2 bag's folder. It holds no file open between reads."""
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = Path(path)
+        self.topics: dict[str, Topic] = {}
+        with _reading(self.path):
+            if not self.path.exists() or not is_bag(self.path):
+                fix = "Give a .bag, .db3 or .mcap file, or a ROS 2 bag's folder."
+                raise InputError.at(path, "there is no ROS bag here", fix)
+            files, declared = storage_files(self.path)
+            self._ros1 = files[0].name.endswith((".bag", ".active"))
+            self._files = {file: self._readable(file) for file in files}
+        self._held = {file: self._count(file) for file in files}
+        found = sum(topic.count for topic in self.topics.values())
+        if declared is not None and found < declared:
+            logger.warning("%s: the bag holds %d of the %d messages that it declares.", path, found, declared)
+
+    def messages(self, topics: Collection[str] | None = None) -> Generator[Message, None, None]:
+        """The messages of these topics, or of all, as they were received. Several reads may run at once."""
+        wanted = set(self.topics if topics is None else topics)
+        for file in self._files:
+            if wanted & self._held[file]:
+                with self._open(file) as reader:
+                    yield from self._read(reader, wanted)
+
+    def first(self, topics: Collection[str]) -> dict[str, Any]:
+        """The decoded first message of each of these topics that has one."""
+        found: dict[str, Any] = {}
+        for file in self._files:
+            if wanted := (set(topics) & self._held[file]) - set(found):
+                with self._open(file) as reader:
+                    for topic in wanted:
+                        with closing(self._read(reader, {topic})) as messages:
+                            found[topic] = next(messages).decode()
+        return found
+
+    def _read(self, reader: Any, topics: set[str]) -> Generator[Message, None, None]:
+        connections = [connection for connection in reader.connections if connection.topic in topics]
+        for connection, received, data in reader.messages(connections):
+            yield Message(connection.topic, received, partial(self._decode, connection, data))
+
+    def _decode(self, connection: Connection, data: bytes) -> Any:
+        name, definition = _type_name(connection), connection.msgdef
+        try:
+            if self._ros1:
+                return _own_types(name, definition.data, definition.format).deserialize_ros1(data, name)
+            known = name in _standard_types().types
+            types = _standard_types() if known else _own_types(name, definition.data, definition.format)
+            return types.deserialize_cdr(zstd.decompress(data) if data[:4] == _ZSTD_MAGIC else data, name)
+        except Exception as error:  # rosbags passes on whatever its generated code raises
+            cause = f"a {name} message cannot be decoded ({_brief(error)})"
+            raise InputError.at(self.path, cause, "Use another topic.", connection.topic) from error
+
+    def _count(self, file: Path) -> set[str]:
+        """Add one file's topics to the bag's, and return those that have messages in it."""
+        with self._open(file) as reader:
+            for connection in reader.connections:
+                before = self.topics.get(connection.topic)
+                count = connection.msgcount + (before.count if before else 0)
+                self.topics[connection.topic] = Topic(connection.topic, _type_name(connection), count)
+            return {connection.topic for connection in reader.connections if connection.msgcount}
+
+    @contextmanager
+    def _open(self, file: Path) -> Iterator[Any]:
+        with _reading(file), (rosbag1 if self._ros1 else rosbag2).Reader(self._files[file]) as reader:
+            yield reader
+
+    def _readable(self, file: Path) -> Path:
+        """The file, or a stand-in for it that rosbags can open."""
+        if file.suffix == ".zstd":
+            with _reading(file), zstd.open(file) as packed, (self._scratch / file.stem).open("wb") as plain:
+                shutil.copyfileobj(packed, plain)
+            return self._scratch / file.stem
+        log = file.with_name(f"{file.name}-wal")
+        if log.is_file() and log.stat().st_size:
+            logger.warning("%s was not closed, and its last messages, in %s, are not read.", file, log.name)
+        if file.suffix == ".db3" and set(str(file)) & set("?#%"):  # rosbags puts the path in a URI, unquoted
+            link = Path(tempfile.mkdtemp(dir=self._scratch)) / "bag.db3"
+            link.symlink_to(file.absolute())
+            return link
+        return file
+
+    @cached_property
+    def _scratch(self) -> Path:
+        folder = Path(tempfile.mkdtemp(prefix="p365-bag-"))
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        return folder
+
+
+@contextmanager
+def _reading(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except P365Error:
+        raise
+    except Exception as error:  # a damaged file surfaces as anything from AssertionError to struct.error
+        raise InputError.at(file, f"this bag cannot be read ({_brief(error)})", _REPAIR) from error
+
+
+def _brief(error: Exception) -> str:
+    return str(error).partition("\n")[0][:200].rstrip(".") or type(error).__name__
+
+
+def _type_name(connection: Connection) -> str:
+    name = connection.msgtype
+    return name.replace("/", "/msg/") if name.count("/") == 1 else name
+
+
+@cache
+def _standard_types() -> Typestore:
+    """Bags from before Iron carry no definitions."""
+    return get_typestore(Stores.ROS2_HUMBLE)
+
+
+@cache
+def _own_types(name: str, text: str, language: MessageDefinitionFormat) -> Typestore:
+    """A store for one type, so that a definition which cannot be parsed spoils no other topic."""
+    if not text:
+        raise ValueError("the bag does not define this type")
+    store = get_typestore(Stores.EMPTY)
+    if language == MessageDefinitionFormat.IDL:
+        for part in text.split("=" * 80 + "\n")[1:]:
+            store.register(get_types_from_idl(part.partition("\n")[2]))
+    else:
+        store.register(get_types_from_msg(text, name))
+    return store
