@@ -1,0 +1,97 @@
+"""`p365 gt`: ground truth from a recording."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from p365_gt.options import DEFAULT_MAX_SIGMA, parse_board_numbers
+
+
+def gt(
+    recording: Annotated[
+        Path, typer.Argument(help="A video, a folder of images, a ROS bag or a detections CSV.")
+    ],
+    boards: Annotated[Path, typer.Option(metavar="BOARDS.yaml", help="What was printed.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")],
+    camera: Annotated[
+        str | None,
+        typer.Option(
+            "--camera", metavar="CAMERA", help="A calibration file, or equirect. A bag may carry its own."
+        ),
+    ] = None,
+    use: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A camera to use, by calibration name or image topic; repeatable."),
+    ] = None,
+    closeup: Annotated[
+        Path | None,
+        typer.Option(metavar="RECORDING", help="A second pass near the boards, which only improves the map."),
+    ] = None,
+    closeup_camera: Annotated[
+        str | None, typer.Option(metavar="CAMERA", help="The close-up's calibration, if it has its own.")
+    ] = None,
+    saved_map: Annotated[
+        Path | None,
+        typer.Option(
+            "--map", metavar="MAP.yaml", help="Keep these boards, and their world frame, as they are."
+        ),
+    ] = None,
+    distances: Annotated[
+        Path | None,
+        typer.Option(metavar="CSV", help="Measured distances between marker corners; they set the scale."),
+    ] = None,
+    coplanar: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="BOARDS",
+            help="Boards that share a plane: all, or numbers like 0-9,12. Repeat for each plane.",
+        ),
+    ] = None,
+    refine_intrinsics: Annotated[
+        bool,
+        typer.Option("--refine-intrinsics", help="Solve for the lenses too, starting from the calibration."),
+    ] = False,
+    max_sigma: Annotated[
+        float, typer.Option(metavar="METRES", help="Leave out poses that are more uncertain than this.")
+    ] = DEFAULT_MAX_SIGMA,
+    as_json: Annotated[bool, typer.Option("--json", help="Print summary.json, and nothing else.")] = False,
+) -> None:
+    """Solve a recording of printed boards for the camera's trajectory and a board map."""
+    from p365_core.formats.boards import load_boards
+    from p365_gt.pipeline import ground_truth
+
+    count = len(load_boards(boards)) if coplanar else 0
+    result = ground_truth(
+        recording,
+        boards=boards,
+        camera=camera,
+        output=output,
+        use=use or (),
+        closeup=closeup,
+        closeup_camera=closeup_camera,
+        saved_map=saved_map,
+        distances=distances,
+        coplanar=[parse_board_numbers(text, count, "--coplanar") for text in coplanar or ()],
+        refine_intrinsics=refine_intrinsics,
+        max_sigma=max_sigma,
+    )
+    print(json.dumps(result.summary) if as_json else _describe(result.summary, output))
+
+
+def _describe(summary: dict[str, Any], output: Path) -> str:
+    rows = {
+        "Posed": f"{summary['posed']} of {summary['frames']} frames",
+        "Boards": f"{summary['boards']}, in {summary['sightings']} sightings",
+        "Reprojection": f"{summary['reprojection_rms_px']:.3f} px RMS",
+        "Uncertainty": f"{1000 * summary['sigma_position_median']:.3f} mm, {summary['sigma_rotation_median_deg']:.4f} deg (median)",
+    }
+    if halves := summary["halves"]:
+        rows["Halves differ"] = (
+            f"{1000 * halves['position_rms']:.3f} mm, {halves['rotation_rms_deg']:.4f} deg RMS"
+        )
+    if summary["print_scale"] != 1:
+        rows["Print scale"] = f"{summary['print_scale']:.5f}"
+    rows["Report"] = str(output / "report.html")
+    return "\n".join(f"{name:<14} {text}" for name, text in rows.items())

@@ -1,0 +1,53 @@
+"""What the user knows of the site, read and checked against the boards before any long work."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from p365_core.boards.board import BoardSet
+from p365_core.errors import InputError
+from p365_core.formats.distances import Distance, MarkerCorner, read_distances
+from p365_core.formats.text import AnyPath
+from p365_gt.board_map import BoardMap, load_map
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    saved_map: BoardMap | None = None
+    distances: Sequence[Distance] = ()
+    coplanar: Sequence[Sequence[int]] = ()
+    refine_intrinsics: bool = False
+
+
+def load_knowledge(
+    boards: BoardSet,
+    saved_map: AnyPath | None,
+    distances: AnyPath | None,
+    coplanar: Sequence[Sequence[int]],
+    refine_intrinsics: bool,
+) -> Knowledge:
+    board_map = None if saved_map is None else load_map(saved_map)
+    if saved_map is not None and board_map is not None:
+        _check_numbers(saved_map, [board.number for board in board_map.boards], boards)
+    for group in coplanar:
+        _check_numbers("--coplanar", group, boards)
+    measured = [] if distances is None else _checked_distances(distances, boards)
+    return Knowledge(board_map, measured, coplanar, refine_intrinsics)
+
+
+def _check_numbers(source: AnyPath, numbers: Sequence[int], boards: BoardSet) -> None:
+    for number in numbers:
+        if not 0 <= number < len(boards):
+            cause = f"the boards file has no board {number}, only 0 to {len(boards) - 1}"
+            raise InputError.at(source, cause, "Check that the two belong together.")
+
+
+def _checked_distances(path: AnyPath, boards: BoardSet) -> list[Distance]:
+    distances = read_distances(path)
+    for distance in distances:
+        for end in (distance.start, distance.end):
+            if isinstance(end, MarkerCorner) and boards.locate(np.array([end.marker]))[0][0] < 0:
+                cause = f"marker {end.marker} belongs to no one board in the boards file"
+                raise InputError.at(path, cause, "Correct its id.", f"line {distance.line}")
+    return distances

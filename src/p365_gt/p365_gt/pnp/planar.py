@@ -1,0 +1,83 @@
+"""PnP for a flat board, on rays so that it works for any lens. A plane has two solutions; both are kept."""
+
+import math
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats, Ints
+from p365_core.jit import kernel
+from p365_core.lenses.kernels import unproject_point
+from p365_gt.pnp.link import Members, consensus, identities
+from p365_gt.pnp.reprojection import Observed
+
+_CHUNK = 20_000
+_WEIGHT = 100.0  # sets the fit's tolerance, as if the noise were 0.1 px
+
+
+@kernel
+def _moments(seen: Observed, which: Ints, moments: Floats) -> None:
+    """Mean products of (1, board x, board y) with (1, board x, board y, ray), from some of the points."""
+    for k in range(len(which)):
+        start, stop = seen.spans[which[k], 0], seen.spans[which[k], 1]
+        lens, stride = seen.lenses[seen.cameras[which[k]]], ((stop - start) // 16) | 1
+        for i in range(start, stop, stride):
+            x, y = np.float64(seen.points[i, 0]), np.float64(seen.points[i, 1])
+            a, b, c = unproject_point(lens, np.float64(seen.points[i, 2]), np.float64(seen.points[i, 3]))
+            if not math.isnan(a):
+                for row, left in enumerate((1.0, x, y)):
+                    for column, right in enumerate((1.0, x, y, a, b, c)):
+                        moments[k, row, column] += left * right
+
+
+def _affine_guess(moments: Floats) -> tuple[Floats, Floats]:
+    """A pose from the rays' affine dependence on the board point (as in IPPE), and the points' centre."""
+    mean = moments[:, 0, 1:] / moments[:, 0, :1]
+    spread = moments[:, 1:, 1:] / moments[:, :1, :1] - mean[:, :2, None] * mean[:, None]
+    (xx, xy), (_, yy) = spread[:, :, :2].transpose(1, 2, 0)
+    inverse = np.stack([yy, -xy, -xy, xx], -1).reshape(-1, 2, 2) / (xx * yy - xy * xy)[:, None, None]
+    sight = mean[:, 2:] / np.linalg.norm(mean[:, 2:], axis=1, keepdims=True)
+    axes = inverse @ spread[:, :, 2:]  # how the ray changes along the board's x and y
+    axes -= (axes @ sight[:, :, None]) * sight[:, None]
+    (p, q), (_, r) = (axes @ axes.transpose(0, 2, 1)).transpose(1, 2, 0)
+    nearness = (p + r) / 2 + np.hypot(
+        (p - r) / 2, q
+    )  # the direction that is not foreshortened: 1 / distance^2
+    lean = np.sqrt(np.maximum(1 - np.stack([p, r], 1) / nearness[:, None], 0))
+    lean[:, 1] *= np.where(q > 0, -1, 1)
+    axes = axes / np.sqrt(nearness)[:, None, None] + lean[:, :, None] * sight[:, None]
+    rotation = np.stack([axes[:, 0], axes[:, 1], np.cross(axes[:, 0], axes[:, 1])], -1)
+    origin = sight / np.sqrt(nearness)[:, None] - np.einsum("nij,nj->ni", rotation[:, :, :2], mean[:, :2])
+    return poses.compose(rotation, origin), mean[:, :2]
+
+
+def flipped(camera_from_board: Floats, centres: Floats) -> Floats:
+    """The other pose that looks alike: the board mirrored along the line of sight to `centres` (n, 2)."""
+    rotation = camera_from_board[:, :3, :3]
+    centre = np.einsum("nij,nj->ni", rotation[:, :, :2], centres) + camera_from_board[:, :3, 3]
+    sight = centre / np.linalg.norm(centre, axis=1, keepdims=True)
+    mirrored = (rotation - 2 * sight[:, :, None] * (sight[:, None] @ rotation)) * [1, 1, -1]
+    return poses.compose(mirrored, centre - np.einsum("nij,nj->ni", mirrored[:, :, :2], centres))
+
+
+def solve_pnp(seen: Observed, guesses: Floats | None = None) -> tuple[Floats, Floats]:
+    """Each sighting's `camera_from_board` (n, 2, 4, 4) and cost (n, 2), the better solution first.
+
+    A solution that does not exist has an infinite cost. Edges need `guesses` (n, 4, 4); corners do not.
+    """
+    count = len(seen.spans)
+    solutions, costs = np.empty((count, 2, 4, 4)), np.empty((count, 2))
+    for start in range(0, count, _CHUNK):
+        which = np.arange(start, min(start + _CHUNK, count))
+        moments = np.zeros((len(which), 3, 6))
+        _moments(seen, which, moments)
+        with np.errstate(all="ignore"):
+            guess, centres = _affine_guess(moments)
+            guess = guess if guesses is None else guesses[which]
+            seeds = np.stack([guess, flipped(guess, centres)], 1)
+        ends = identities(len(which))
+        members = Members(which, ends, ends, np.full(len(which), _WEIGHT), np.zeros(len(which)))
+        found = consensus(seen, members, which, seeds)
+        solutions[which] = np.stack([found.links, found.rivals], 1)
+        costs[which] = np.stack([found.scores, found.rival_scores], 1) / _WEIGHT
+    return solutions, costs

@@ -1,0 +1,77 @@
+"""The map that a solution gives, and what is wrong with its boards."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from p365_gt.board_map import BoardMap, MappedBoard
+from p365_gt.solving import conflicts
+from p365_gt.solving.solve import Solved
+
+
+@dataclass(frozen=True)
+class Move:
+    """`after` is the last frame that shows the old place (None if only a map or close-up does), `before` the first with the new."""
+
+    board: int
+    distance: float
+    after: int | None
+    before: int
+
+
+@dataclass(frozen=True)
+class BoardFaults:
+    moved: list[Move]
+    duplicated: list[int]
+    unresolved: list[int]  # contradict other boards, and nothing says which is right
+    flippable: list[int]
+    unconnected: list[int]
+
+
+def judge_boards(solved: Solved) -> tuple[BoardMap, BoardFaults]:
+    problem, estimate = solved.problem, solved.estimate
+    kinds: dict[int, Literal["main", "copy", "earlier"]] = dict.fromkeys(
+        np.flatnonzero((estimate.place_counts > 0) | estimate.held).tolist(), "main"
+    )
+    moved, duplicated = [], []
+    for board in conflicts.repeated_boards(estimate):
+        places = [place for place in kinds if estimate.places[place].board == board]
+        spans = conflicts.confirmed_spans(problem, estimate, board)
+        if len(places) < 2:
+            continue
+        if conflicts.is_moved(estimate, board, spans):
+            places = [place for place in places if place not in spans] + list(spans)
+            kinds |= dict.fromkeys(places[:-1], "earlier")
+            moved += [_move(solved, old, new, spans) for old, new in pairwise(places) if new in spans]
+        else:
+            kinds |= dict.fromkeys(
+                sorted(places, key=lambda place: -estimate.place_counts[place])[1:], "copy"
+            )
+            duplicated.append(board)
+    board_map = BoardMap(tuple(_mapped(solved, place, kind) for place, kind in kinds.items()), estimate.scale)
+    return board_map, BoardFaults(
+        moved,
+        duplicated,
+        conflicts.unresolved_boards(problem, estimate, solved.verdict.tied),
+        sorted(set(estimate.place_boards[solved.verdict.unsure_places].tolist())),
+        sorted(set(problem.sightings.boards.tolist()) - {board.number for board in board_map.boards}),
+    )
+
+
+def _mapped(solved: Solved, index: int, kind: Literal["main", "copy", "earlier"]) -> MappedBoard:
+    estimate, place = solved.estimate, solved.estimate.places[index]
+    covariance = place.covariance if place.held else solved.covariances.places[index]
+    return MappedBoard(
+        place.board, estimate.world_from_place[index], covariance, int(estimate.place_counts[index]), kind
+    )
+
+
+def _move(solved: Solved, old: int, new: int, spans: dict[int, tuple[int, int]]) -> Move:
+    board = solved.estimate.places[new].board
+    shift = solved.estimate.world_from_place[new] - solved.estimate.world_from_place[old]
+    distance = np.linalg.norm(
+        solved.problem.boards[board].layout.outline @ shift[:3, :3].T + shift[:3, 3], axis=1
+    ).max()
+    return Move(board, float(distance), spans[old][1] if old in spans else None, spans[new][0])

@@ -1,0 +1,134 @@
+"""What the user should know about a result, in plain words."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from p365_core.arrays import Floats
+from p365_core.stamps import SECOND
+from p365_gt.results.assessment import Assessment
+from p365_gt.results.frames import Status
+from p365_gt.solving.continuity import jumps
+from p365_gt.solving.priors import PLANE_SIGMA
+
+_HIGH_REPROJECTION = 1.0  # px
+_HIGH_DISAGREEMENT = 4.0  # times the expected standard deviation
+_HIGH_SCALE_ERROR = 0.01
+_HIGH_REJECTION = 0.1
+
+_LEFT_OUT = {
+    Status.NO_BOARD: "no board is visible. Lay more boards along that part of the path",
+    Status.NOT_IN_MAP: "their boards are not in the map, or do not fit it",
+    Status.AMBIGUOUS: "two different poses explain them equally well. Keep two boards in view, or larger ones",
+    Status.UNVERIFIED: "they rest on one marker that may be misread, or on a board that is in doubt",
+    Status.UNCERTAIN: "they are too uncertain. Film the boards larger, or raise --max-sigma",
+}
+
+
+def findings(result: Assessment) -> list[str]:
+    return [*_board_faults(result), *_left_out(result), *_fit(result), *_measurements(result)]
+
+
+def why_no_pose(result: Assessment) -> str:
+    return " ".join(["No frame could be posed.", *_board_faults(result), *_left_out(result)])
+
+
+def named(boards: Sequence[int]) -> str:
+    """'Board 3', or 'Boards 3, 4 and 9'."""
+    *most, last = map(str, boards)
+    return f"Boards {', '.join(most)} and {last}" if most else f"Board {last}"
+
+
+def _when(result: Assessment, frame: int) -> str:
+    if not result.take.timed:
+        return f"image {frame + 1}"
+    return f"{(result.take.stamps[frame] - result.take.stamps[0]) / SECOND:.2f} s"
+
+
+def _board_faults(result: Assessment) -> Iterator[str]:
+    faults = result.faults
+    for move in faults.moved:
+        since = "the map or the close-up" if move.after is None else _when(result, move.after)
+        yield (
+            f"Board {move.board} was moved by {1000 * move.distance:.0f} mm between {since} and "
+            f"{_when(result, move.before)}. Each place is solved on its own; tape the board down."
+        )
+    for board in faults.duplicated:
+        yield f"Board {board} lies in more than one place: it was printed twice. Keep only one copy."
+    if faults.unresolved:
+        yield (
+            f"{named(faults.unresolved)}: contradicted by other boards, so something was moved, bent or printed twice. "
+            "Poses that rest on this alone are left out. Film again with three boards in view."
+        )
+    if faults.flippable:
+        yield (
+            f"{named(faults.flippable)}: seen too small to tell the tilt from its mirror image, so the map may "
+            "have it wrong. Film from nearer, or from another side."
+        )
+    if faults.unconnected:
+        yield (
+            f"{named(faults.unconnected)}: seen, but never connected to the map, and so not used. Film them "
+            "together with a mapped board, in the recording or in a --closeup pass."
+        )
+
+
+def _left_out(result: Assessment) -> Iterator[str]:
+    frames = result.frames
+    for status, reason in _LEFT_OUT.items():
+        which = np.flatnonzero(frames.status == status)
+        if len(which):
+            yield f"No pose for {len(which)} of {len(frames.stamps)} frames, the first at {_when(result, which[0])}: {reason}."
+    path = frames.trajectory
+    leaps = np.flatnonzero(frames.posed)[1:][
+        jumps(path.stamps, path.world_from_body, frames.covariances[frames.posed])
+    ]
+    if result.take.timed and len(leaps):
+        yield (
+            f"The trajectory leaps further than a carried camera can in {len(leaps)} places, the first at "
+            f"{_when(result, leaps[0])}. Unless the recording is cut there, a board was moved or printed twice."
+        )
+
+
+def _fit(result: Assessment) -> Iterator[str]:
+    estimate, halves = result.solved.estimate, result.halves
+    advice = (
+        "Check the calibration (--refine-intrinsics tests it), the sizes in the boards file, "
+        "and that the boards are flat."
+    )
+    if result.reprojection > _HIGH_REPROJECTION:
+        yield f"The reprojection error is high, at {result.reprojection:.2f} px. {advice}"
+    if halves is None:
+        yield "No independent check of accuracy was possible: too few frames see two boards. Only the fit itself vouches for it."
+    elif rms(halves.distances) > _HIGH_DISAGREEMENT * halves.expected:
+        yield (
+            f"Two halves of the boards give trajectories {1000 * rms(halves.distances):.2f} mm apart, where noise explains "
+            f"{1000 * halves.expected:.2f} mm, so the covariances are too small. {advice}"
+        )
+    mapped = np.isin(result.solved.problem.sightings.boards, estimate.place_boards[estimate.place_counts > 0])
+    rejected = float((estimate.assigned[mapped] < 0).mean())
+    if rejected > _HIGH_REJECTION:
+        yield f"{rejected:.0%} of the sightings do not fit the map, and were not used. {advice}"
+    misread = result.take.misread_markers
+    if misread > _HIGH_REJECTION * (misread + result.take.sightings.markers.sum()):
+        yield f"{misread} markers do not fit the rest of their board. Check the layout in the boards file."
+
+
+def _measurements(result: Assessment) -> Iterator[str]:
+    estimate, priors = result.solved.estimate, result.solved.priors
+    if priors.frees_scale and abs(estimate.scale - 1) > _HIGH_SCALE_ERROR:
+        yield f"By the measured distances, the boards were printed at {estimate.scale:.1%} of their size. Measure their rulers."
+    for span in priors.spans:
+        miss = span.solved_length(estimate) - span.length
+        if abs(miss) > _HIGH_DISAGREEMENT * span.sigma:
+            yield f"The distance from {span.name} is {1000 * miss:+.0f} mm off its measurement. Measure it again."
+    astray = {
+        on.place
+        for on in priors.on_planes
+        if rms(on.heights(estimate)) > 2 * _HIGH_DISAGREEMENT * PLANE_SIGMA
+    }
+    if astray:
+        yield f"{named(sorted(estimate.place_boards[list(astray)]))}: not in the shared plane, and so only loosely held to it."
+
+
+def rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

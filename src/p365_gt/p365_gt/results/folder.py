@@ -1,0 +1,32 @@
+"""Writes the result folder, whole or not at all."""
+
+from pathlib import Path
+from typing import Any
+
+from p365_core.bags.writer import write_pose_bag
+from p365_core.formats.calibration import write_rig
+from p365_core.formats.documents import write_document
+from p365_core.output import whole_folder
+from p365_core.trajectory import write_tum
+from p365_gt.board_map import write_map
+from p365_gt.results.assessment import Assessment
+from p365_gt.results.frames import write_frames
+
+MARKER = "summary.json"
+
+
+def write_result(output: Path, result: Assessment, summary: dict[str, Any]) -> None:
+    trajectory = result.frames.trajectory
+    static = [("p365_rig", f"p365_{camera.name}", camera.rig_from_camera) for camera in result.rig.cameras]
+    static += [
+        ("p365_world", f"p365_board_{board.number}", board.world_from_board)
+        for board in result.board_map.boards
+        if board.kind == "main"
+    ]
+    with whole_folder(output, MARKER) as folder:
+        write_tum(folder / "trajectory.txt", trajectory)
+        write_frames(folder / "frames.csv", result.frames)
+        write_map(folder / "map.yaml", result.board_map)
+        write_rig(folder / "rig.yaml", result.rig)
+        write_pose_bag(folder / "bag", trajectory, static)
+        write_document(folder / MARKER, summary)

@@ -1,0 +1,133 @@
+"""Which frames get a pose, and the reason for each that does not."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from pathlib import Path
+
+import numpy as np
+
+from p365_core.arrays import Bools, Floats, Ints
+from p365_core.stamps import format_seconds
+from p365_core.trajectory import Trajectory
+from p365_gt.pnp.reprojection import linearise
+from p365_gt.solving import conflicts
+from p365_gt.solving.continuity import jumps, unvouched
+from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
+from p365_gt.solving.groups import main_places
+from p365_gt.solving.solve import Solved
+from p365_gt.take import Take
+
+
+class Status(IntEnum):
+    POSED = 0
+    NO_BOARD = 1
+    NOT_IN_MAP = 2  # its boards are not in the map, or do not fit it
+    AMBIGUOUS = 3  # two poses explain it
+    UNVERIFIED = 4  # it rests on a marker that may be misread, or on a board that is in doubt
+    UNCERTAIN = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """A row per frame of the main recording. Poses and errors are NaN where none was solved.
+
+    `reprojection` is the RMS over `points` observations, in pixels.
+    """
+
+    stamps: Ints
+    status: Ints
+    world_from_rig: Floats
+    covariances: Floats
+    boards: Ints
+    reprojection: Floats
+    points: Ints
+
+    @property
+    def posed(self) -> Bools:
+        return np.asarray(self.status == Status.POSED)
+
+    @property
+    def trajectory(self) -> Trajectory:
+        return Trajectory(
+            self.stamps[self.posed], self.world_from_rig[self.posed], self.covariances[self.posed]
+        )
+
+
+def judge_frames(take: Take, solved: Solved, unresolved: list[int], max_sigma: float) -> Frames:
+    """`max_sigma` bounds the position's uncertainty, and that of a point a metre in front of the camera."""
+    estimate, seen, count = solved.estimate, solved.problem.sightings, len(take.stamps)
+    boards, covariances = estimate.frame_counts(seen)[:count], solved.covariances.frames[:count]
+    sure = (position_sigmas(covariances) <= max_sigma) & (rotation_sigmas(covariances) <= max_sigma)
+    reasons = {
+        Status.NO_BOARD: np.bincount(take.sightings.frames, minlength=count)[:count] == 0,
+        Status.NOT_IN_MAP: boards == 0,
+        Status.AMBIGUOUS: solved.verdict.undecided[:count],
+        Status.UNVERIFIED: _rests_on_doubt(solved, unresolved)[:count],
+        Status.UNCERTAIN: ~sure,
+    }
+    status = np.select(list(reasons.values()), list(map(int, reasons)), int(Status.POSED))
+    status[_may_be_misread(take, solved, np.flatnonzero(status == Status.POSED))] = Status.UNVERIFIED
+    squares, points = (total[:count] for total in _squared_errors(solved))
+    reprojection = np.sqrt(squares / np.where(points > 0, points, np.nan))
+    return Frames(
+        take.stamps,
+        status,
+        estimate.world_from_rig[:count],
+        covariances,
+        boards,
+        reprojection,
+        points.astype(int),
+    )
+
+
+def _rests_on_doubt(solved: Solved, unresolved: list[int]) -> Bools:
+    """Frames that no trusted board ties to the map, unless two boards that quarrel elsewhere agree there."""
+    problem, estimate, seen = solved.problem, solved.estimate, solved.problem.sightings
+    quarrels = np.isin(estimate.place_boards, unresolved)
+    trusted = ~quarrels
+    trusted[solved.verdict.unsure_places] = False
+    trusted = main_places(problem, estimate, trusted) if quarrels.any() else trusted
+    agreeing = estimate.frame_counts(seen, quarrels[estimate.assigned]) > 1
+    lonely = estimate.frame_counts(seen, trusted[estimate.assigned]) == 0
+    contested = conflicts.contested_frames(problem, estimate, solved.verdict.tied)
+    return np.asarray(
+        (lonely & ~agreeing) | (contested & (estimate.frame_counts(seen, quarrels[estimate.assigned]) > 0))
+    )
+
+
+def _may_be_misread(take: Take, solved: Solved, frames: Ints) -> Ints:
+    estimate, problem = solved.estimate, solved.problem
+    alone = estimate.frame_counts(problem.sightings)[frames] == 1
+    single, fragment = (
+        alone & (estimate.frame_counts(problem.sightings, kind)[frames] > 0)
+        for kind in (problem.lone, problem.fragment)
+    )
+    if not take.timed or not len(frames):
+        return frames[fragment]
+    jumped = jumps(take.stamps[frames], estimate.world_from_rig[frames], solved.covariances.frames[frames])
+    return frames[unvouched(take.stamps[frames], jumped, single, fragment)]
+
+
+def _squared_errors(solved: Solved) -> tuple[Floats, Floats]:
+    """Per frame, the sum of squared errors and the number of points. Pooled edges count with their scatter."""
+    estimate, seen, used = solved.estimate, solved.problem.sightings, solved.estimate.used
+    squares = linearise(seen.observed(estimate.lenses), used, estimate.camera_from_nominal(seen, used))[2]
+    squares = squares + seen.counts[used] * seen.scatter[used] ** 2
+    frames, count = seen.frames[used], solved.problem.frame_count
+    return np.bincount(frames, squares, count), np.bincount(frames, seen.counts[used], count)
+
+
+def write_frames(path: Path, frames: Frames) -> None:
+    """A CSV row for every frame, with the upper triangle of its covariance."""
+    axes, (rows, columns) = ("x", "y", "z", "rx", "ry", "rz"), np.triu_indices(6)
+    header = ["stamp", "status", "boards", "reprojection_px", "sigma_position", "sigma_rotation"]
+    header += [f"cov_{axes[row]}_{axes[column]}" for row, column in zip(rows, columns, strict=True)]
+    sigmas = position_sigmas(frames.covariances), rotation_sigmas(frames.covariances)
+    numbers = np.column_stack([frames.reprojection, *sigmas, frames.covariances[:, rows, columns]])
+    with path.open("w", encoding="utf-8") as file:
+        file.write(",".join(header) + "\n")
+        for stamp, status, boards, row in zip(
+            frames.stamps.tolist(), frames.status, frames.boards, numbers, strict=True
+        ):
+            cells = [f"{value:.6g}" if boards else "" for value in row.tolist()]
+            file.write(f"{format_seconds(stamp)},{Status(status).name.lower()},{boards},{','.join(cells)}\n")

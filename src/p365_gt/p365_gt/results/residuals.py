@@ -1,0 +1,48 @@
+"""Where in the image the observations miss their predictions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats, Ints
+from p365_gt.solving.groups import spread_evenly
+from p365_gt.solving.solve import Solved
+
+_MOST_SIGHTINGS = 3000  # a camera
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Observed pixels (n, 2), observed minus predicted (n, 2; across the edge, for one), and the size of the error.
+
+    A pooled edge's size includes the scatter of its single edges, as the summary's figure does.
+    """
+
+    pixels: Floats
+    offsets: Floats
+    sizes: Floats
+
+
+def residuals(solved: Solved, camera: int, which: Ints | None = None) -> Residuals:
+    """For one camera: of the sightings `which`, or of an even sample of those in use."""
+    estimate, seen = solved.estimate, solved.problem.sightings
+    which = estimate.used if which is None else which
+    which = which[seen.cameras[which] == camera]
+    which = which[spread_evenly(seen.cameras[which], _MOST_SIGHTINGS)]
+    counts = seen.counts[which]
+    owners = np.repeat(np.arange(len(which)), counts)
+    rows = np.arange(len(owners)) + (seen.spans[which, 0] - np.cumsum(counts) + counts)[owners]
+    points, lens = seen.points[rows].astype(float), estimate.lenses[camera]
+    on_board = np.column_stack([points[:, :2], np.zeros(len(rows))])[:, None]
+    offsets = points[:, 2:] - lens.project(
+        poses.transform(estimate.camera_from_nominal(seen, which)[owners], on_board)[:, 0]
+    )
+    if lens.model == "equirect":
+        offsets[:, 0] -= lens.known_size[0] * np.round(offsets[:, 0] / lens.known_size[0])
+    edges = seen.aligned[which][owners]
+    normals = seen.normals[rows[edges]] / np.linalg.norm(seen.normals[rows[edges]], axis=1, keepdims=True)
+    offsets[edges] = normals * (offsets[edges] * normals).sum(1, keepdims=True)
+    sizes = np.hypot(np.linalg.norm(offsets, axis=1), seen.scatter[which][owners])
+    known = np.isfinite(sizes)
+    return Residuals(points[known, 2:], offsets[known], sizes[known])

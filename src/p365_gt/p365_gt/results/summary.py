@@ -1,0 +1,62 @@
+"""summary.json. Lengths are metres; angles are radians unless the name ends in _deg."""
+
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from p365_gt.results.assessment import Assessment
+from p365_gt.results.findings import rms
+from p365_gt.results.frames import Status
+from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
+
+
+def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+    frames, estimate, faults = result.frames, result.solved.estimate, result.faults
+    covariances, frees_scale = frames.covariances[frames.posed], result.solved.priors.frees_scale
+    return {
+        "format": 1,
+        "version": version("p365"),
+        "frames": len(frames.stamps),
+        "posed": int(frames.posed.sum()),
+        "left_out": {
+            status.name.lower(): int((frames.status == status).sum()) for status in Status if status
+        },
+        "path_length": float(np.linalg.norm(np.diff(frames.trajectory.positions, axis=0), axis=1).sum()),
+        "boards": len({board.number for board in result.board_map.boards}),
+        "origin_board": result.solved.origin_board,
+        "sightings": len(estimate.used),
+        "rejected_sightings": len(result.take.sightings) - len(estimate.used),
+        "misread_markers": result.take.misread_markers,
+        "reprojection_rms_px": result.reprojection,
+        "variance_factor": estimate.variance_factor,
+        "sigma_position_median": float(np.median(position_sigmas(covariances))),
+        "sigma_position_max": float(position_sigmas(covariances).max()),
+        "sigma_rotation_median_deg": float(np.degrees(np.median(rotation_sigmas(covariances)))),
+        "halves": _halves(result),
+        "print_scale": estimate.scale,
+        "print_scale_sigma": float(np.sqrt(result.solved.covariances.calibration[0, 0]))
+        if frees_scale
+        else None,
+        "distances": [
+            {"between": span.name, "measured": span.length, "solved": span.solved_length(estimate)}
+            for span in result.solved.priors.spans
+        ],
+        "moved_boards": sorted({move.board for move in faults.moved}),
+        "duplicated_boards": faults.duplicated,
+        "doubtful_boards": sorted({*faults.unresolved, *faults.flippable}),
+        "unconnected_boards": faults.unconnected,
+        "warnings": warnings,
+        "settings": settings,
+    }
+
+
+def _halves(result: Assessment) -> dict[str, Any] | None:
+    if result.halves is None:
+        return None
+    return {
+        "frames": len(result.halves.frames),
+        "position_rms": rms(result.halves.distances),
+        "position_expected": result.halves.expected,
+        "rotation_rms_deg": float(np.degrees(rms(result.halves.angles))),
+    }

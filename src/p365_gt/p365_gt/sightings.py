@@ -1,0 +1,104 @@
+"""A sighting is one board in one image. They are kept as a table, since an hour of video has millions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from p365_core.arrays import Bools, Floats, Ints
+from p365_core.lenses.lens import Lens
+from p365_gt.pnp.planar import solve_pnp
+from p365_gt.pnp.reprojection import Observed
+
+POINT_KNEE = 3.0  # px: a single point that is off by more counts for less
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """`points`, `normals` and `spans` are as in `Observed`; the other columns have a row per sighting."""
+
+    points: Floats
+    normals: Floats
+    spans: Ints
+    frames: Ints
+    cameras: Ints
+    boards: Ints
+    markers: Ints  # how many of the board's markers were seen
+    noise: Floats  # px per observation, from the tracker; NaN for corners
+    scatter: Floats  # px RMS of single edges about the pooled ones; 0 for corners
+    camera_from_board: Floats  # (n, 2, 4, 4): both PnP solutions, the better first
+    costs: Floats  # (n, 2), in px^2; inf where there is no second solution
+
+    @classmethod
+    def empty(cls) -> Sightings:
+        return cls.of_corners(np.empty((0, 4)), np.empty(0, int), np.empty((0, 3), int))
+
+    @classmethod
+    def of_corners(cls, points: Floats, markers: Ints, keys: Ints) -> Sightings:
+        """Not yet fitted. Sighting i has the next `4 * markers[i]` points, and `keys[i]`: frame, camera, board."""
+        count, stops = len(markers), 4 * np.cumsum(markers)
+        return cls(
+            np.ascontiguousarray(points, np.float32),
+            np.empty((0, 2), np.float32),
+            np.column_stack([stops - 4 * markers, stops]),
+            frames=keys[:, 0].copy(),
+            cameras=keys[:, 1].copy(),
+            boards=keys[:, 2].copy(),
+            markers=markers,
+            noise=np.full(count, np.nan),
+            scatter=np.zeros(count),
+            camera_from_board=np.tile(np.eye(4), (count, 2, 1, 1)),
+            costs=np.full((count, 2), np.inf),
+        )
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def __getitem__(self, which: Ints | Bools) -> Sightings:
+        """Some rows, sharing the points."""
+        return replace(self, **{name: getattr(self, name)[which] for name in (*_COLUMNS, "spans")})
+
+    @cached_property
+    def aligned(self) -> Bools:
+        """Whether the whole pattern was aligned and its bits checked; else only corners are known."""
+        return ~np.isnan(self.noise)
+
+    @cached_property
+    def counts(self) -> Ints:
+        return self.spans[:, 1] - self.spans[:, 0]
+
+    @cached_property
+    def freedom(self) -> Ints:
+        """The degrees of freedom left after fitting a pose."""
+        return np.where(self.aligned, 1, 2) * self.counts - 6
+
+    def observed(self, lenses: Sequence[Lens], knee: float = POINT_KNEE) -> Observed:
+        packed = np.array([lens.packed for lens in lenses])
+        return Observed(packed, self.points, self.normals, self.spans, self.cameras, np.full(len(self), knee))
+
+    def fitted(self, lenses: Sequence[Lens], guess: bool, knee: float = POINT_KNEE) -> Sightings:
+        """With each sighting's own poses solved, from the present ones if `guess`."""
+        solutions, costs = solve_pnp(
+            self.observed(lenses, knee), self.camera_from_board[:, 0] if guess else None
+        )
+        return replace(self, camera_from_board=solutions, costs=costs)
+
+
+_COLUMNS = [field.name for field in fields(Sightings)][3:]
+
+
+def concatenate(parts: Sequence[Sightings]) -> Sightings:
+    parts = [Sightings.empty(), *parts]
+    starts = np.cumsum([0, *(len(part.points) for part in parts)])
+    normals = np.zeros((starts[-1] if any(len(part.normals) for part in parts) else 0, 2), np.float32)
+    for part, start in zip(parts, starts, strict=False):
+        normals[start : start + len(part.normals)] = part.normals
+    return Sightings(
+        np.concatenate([part.points for part in parts]),
+        normals,
+        np.concatenate([part.spans + start for part, start in zip(parts, starts, strict=False)]),
+        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS},
+    )

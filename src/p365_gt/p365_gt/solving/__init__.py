@@ -1,0 +1,1 @@
+"""From sightings to a board map and a trajectory."""

@@ -1,0 +1,160 @@
+"""Boards that are not where the map has them: moved, printed twice, or never still."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Bools, Floats, Ints
+from p365_gt.solving.groups import main_places, spread_evenly
+from p365_gt.solving.problem import FOR_EVER, KNEE, Estimate, Problem
+from p365_gt.solving.voting import vote_on_places
+
+_VOTERS = 200
+_MOST_PLACES = 6  # ever made for one board; beyond that it is being carried about
+_PROOF = 3  # frames that make a conflict real; lone markers count half
+
+
+def add_places(problem: Problem, estimate: Estimate, settled: Bools) -> list[int]:
+    """Add a place for each board whose unused sightings in `settled` frames agree on one. Returns those boards."""
+    seen = problem.sightings
+    posed = settled & (estimate.frame_counts(seen) > 0)
+    spare = np.flatnonzero((estimate.assigned < 0) & posed[seen.frames] & ~problem.fragment)
+    made = np.bincount([place.board for place in estimate.places], minlength=len(problem.boards))
+    added = []
+    for board in np.unique(seen.boards[spare]).tolist():
+        which = spare[seen.boards[spare] == board]
+        pose = _agreed_pose(problem, estimate, board, which) if made[board] < _MOST_PLACES else None
+        if pose is not None:
+            for place in estimate.places:
+                place.first, place.last = (0, FOR_EVER) if place.board == board else (place.first, place.last)
+            estimate.add_place(board, pose)
+            added.append(board)
+    return added
+
+
+def _agreed_pose(problem: Problem, estimate: Estimate, board: int, which: Ints) -> Floats | None:
+    seen, places = problem.sightings, np.flatnonzero(estimate.place_boards == board)
+    which = which[spread_evenly(seen.boards[which], _VOTERS)]
+    which = which[np.random.default_rng(0).permutation(len(which))]  # only the first few get to propose
+    unknown = np.full((1, 4, 4), np.nan)
+    found = vote_on_places(
+        problem, estimate, which, np.zeros(len(which), int), unknown, rough=not len(places)
+    )
+    agreeing = which[found.chi_squares < 2 * KNEE]
+    proof = _weight(problem, agreeing).sum()
+    if not len(places):
+        return found.links[0] if proof >= 1 else None
+    if proof < _PROOF:
+        return None
+    if all(are_apart(problem, board, found.links[0], estimate.world_from_place[place]) for place in places):
+        # Misread ids that happen to agree are few and far between; a real copy shows as often as it is in view.
+        return found.links[0] if not problem.lone[agreeing].all() or _is_steady(problem, agreeing) else None
+    # So near its old place, it was nudged only if it no longer fits there. Else the lens model is at fault.
+    frames = seen.frames[agreeing]
+    during = (seen.boards == board) & (seen.frames >= frames.min()) & (seen.frames <= frames.max())
+    during &= estimate.frame_counts(seen, seen.boards != board)[seen.frames] > 0
+    fitting = seen.frames[
+        (seen.boards == board) & (estimate.assigned >= 0) & (estimate.frame_counts(seen)[seen.frames] > 1)
+    ]
+    main = fitting[fitting < problem.main_frames]
+    is_interlude = len(main) and main.min() < frames.min() and main.max() > frames.max()
+    return found.links[0] if (estimate.assigned[during] >= 0).mean() < 0.1 and not is_interlude else None
+
+
+def _weight(problem: Problem, which: Ints) -> Floats:
+    return np.where(problem.lone[which], 0.5, 1.0)
+
+
+def _is_steady(problem: Problem, which: Ints) -> bool:
+    return bool(
+        (np.diff(np.unique(problem.sightings.frames[which])) <= 2).sum() >= max(_PROOF, len(which) / 2)
+    )
+
+
+def are_apart(problem: Problem, board: int, first: Floats, second: Floats) -> bool:
+    """Whether two copies of the board could lie at these poses at once."""
+    layout = problem.boards[board].layout
+    shifts = poses.transform(first, layout.outline) - poses.transform(second, layout.outline)
+    return bool(np.linalg.norm(shifts.mean(0)) > min(layout.size) / 2)
+
+
+def repeated_boards(estimate: Estimate) -> list[int]:
+    return np.flatnonzero(np.bincount(estimate.place_boards + 1)[1:] > 1).tolist()  # type: ignore[no-any-return]
+
+
+def _steady_places(problem: Problem, estimate: Estimate) -> Bools:
+    return main_places(problem, estimate, ~np.isin(estimate.place_boards, [-1, *repeated_boards(estimate)]))
+
+
+def give_up_dependants(problem: Problem, estimate: Estimate) -> list[int]:
+    """Remove the places that hang on a repeated board alone: they may have been tied to the wrong copy."""
+    steady, repeated = _steady_places(problem, estimate), repeated_boards(estimate)
+    dependants = np.flatnonzero(~steady & ~np.isin(estimate.place_boards, [-1, *repeated]) & ~estimate.held)
+    for index in dependants:
+        estimate.places[index].alive = False
+    estimate.assigned[np.isin(estimate.assigned, dependants)] = -1
+    return [estimate.places[index].board for index in dependants]
+
+
+def confirmed_spans(problem: Problem, estimate: Estimate, board: int) -> dict[int, tuple[int, int]]:
+    """For each of a board's places, the first and last main frame in which a steady board vouches for it."""
+    seen = problem.sightings
+    vouched = estimate.frame_counts(seen, _steady_places(problem, estimate)[estimate.assigned]) > 0
+    spans = {}
+    for place in np.flatnonzero(estimate.place_boards == board).tolist():
+        frames = seen.frames[
+            (estimate.assigned == place) & vouched[seen.frames] & (seen.frames < problem.main_frames)
+        ]
+        if len(frames):
+            spans[place] = int(frames[0]), int(frames[-1])
+    return dict(sorted(spans.items(), key=lambda item: item[1]))
+
+
+def is_moved(estimate: Estimate, board: int, spans: dict[int, tuple[int, int]]) -> bool:
+    """Whether a board's places follow one another in time, and no saved map has it twice."""
+    in_turn = all(earlier[1] < later[0] for earlier, later in pairwise(spans.values()))
+    return bool(spans and in_turn and (estimate.held & (estimate.place_boards == board)).sum() < 2)
+
+
+def limit_in_time(problem: Problem, estimate: Estimate) -> None:
+    """A moved board's place holds only while it is vouched for. Between two places, it could be anywhere."""
+    for board in repeated_boards(estimate):
+        spans = confirmed_spans(problem, estimate, board)
+        if is_moved(estimate, board, spans):
+            for index in np.flatnonzero(estimate.place_boards == board).tolist():
+                estimate.places[index].first, estimate.places[index].last = spans.get(index, (FOR_EVER, 0))
+
+
+def _placed(problem: Problem, estimate: Estimate) -> Bools:
+    return np.asarray(np.isin(problem.sightings.boards, estimate.place_boards) & ~problem.fragment)
+
+
+def contested_frames(problem: Problem, estimate: Estimate, tied: Bools) -> Bools:
+    """Frames whose boards contradict one another, with as many on either side."""
+    rejected = _placed(problem, estimate) & (estimate.assigned < 0)
+    return np.asarray(
+        tied & (np.bincount(problem.sightings.frames[rejected], minlength=problem.frame_count) > 0)
+    )
+
+
+def unresolved_boards(problem: Problem, estimate: Estimate, tied: Bools) -> list[int]:
+    """Boards that keep contradicting others, where no second place explains it and no majority clears them."""
+    seen, suspects = problem.sightings, []
+    placed = _placed(problem, estimate)
+    rejected, company = (
+        placed & (estimate.assigned < 0),
+        np.bincount(seen.frames[placed], minlength=problem.frame_count),
+    )
+    contested = contested_frames(problem, estimate, tied)
+    backed = (estimate.frame_counts(seen)[seen.frames] > 1) & (estimate.assigned >= 0)
+    for board in set(seen.boards[rejected | (placed & contested[seen.frames])].tolist()) - set(
+        repeated_boards(estimate)
+    ):
+        which = np.flatnonzero((seen.boards == board) & placed & (company[seen.frames] > 1))
+        quarrels = rejected[which] | contested[seen.frames[which]]
+        totals = np.cumsum(quarrels * _weight(problem, which))
+        proven = np.flatnonzero(totals - np.maximum.accumulate(np.where(quarrels, 0, totals)) >= _PROOF)
+        if len(proven) and not (backed[which[: proven[0]]].any() and backed[which[proven[-1] :]].any()):
+            suspects.append(board)
+    return sorted(suspects)

@@ -1,0 +1,50 @@
+"""Which boards hang together."""
+
+import numpy as np
+
+from p365_core.arrays import Bools, Ints
+from p365_gt.pnp.link import run_offsets
+from p365_gt.solving.problem import Estimate, Problem
+
+
+def connected_labels(count: int, first: Ints, second: Ints) -> Ints:
+    """For each of `count` nodes, the lowest node that the links from `first` to `second` join it to."""
+    labels = np.arange(count)
+    first, second = np.divmod(np.unique(first * count + second), count)
+    while (labels[first] != labels[second]).any():
+        lowest = np.minimum(labels[first], labels[second])
+        np.minimum.at(labels, first, lowest)
+        np.minimum.at(labels, second, lowest)
+        labels = labels[labels]
+    return labels
+
+
+def seen_together(count: int, frames: Ints, nodes: Ints) -> Ints:
+    """`connected_labels` for sightings, in order of frame, of the given boards or places."""
+    same = frames[1:] == frames[:-1]
+    return connected_labels(count, nodes[1:][same], nodes[:-1][same])
+
+
+def busiest(labels: Ints, frames: Ints, nodes: Ints) -> int:
+    """The label that is seen in the most frames."""
+    return int(np.bincount(np.unique(frames * len(labels) + labels[nodes]) % len(labels)).argmax())
+
+
+def main_places(problem: Problem, estimate: Estimate, trusted: Bools | None = None) -> Bools:
+    """The places that are joined, by `trusted` ones alone, to the saved map or else to the largest group."""
+    trusted = np.ones(len(estimate.places), bool) if trusted is None else trusted
+    used = estimate.used[trusted[estimate.assigned[estimate.used]]]
+    frames, places = problem.sightings.frames[used], estimate.assigned[used]
+    labels, main = seen_together(len(trusted), frames, places), frames < problem.main_frames
+    if estimate.held.any():
+        return np.isin(labels, labels[estimate.held & trusted]) & trusted
+    return np.asarray(labels == (busiest(labels, frames[main], places[main]) if main.any() else -1))
+
+
+def spread_evenly(groups: Ints, most: int) -> Ints:
+    """Indices, ordered by group, of at most `most` members of each group, evenly spread."""
+    order = np.argsort(groups, kind="stable")
+    offsets = run_offsets(groups[order])
+    sizes = np.diff(offsets)
+    ranks = np.arange(len(groups)) - np.repeat(offsets[:-1], sizes)
+    return order[ranks % np.repeat((sizes - 1) // most + 1, sizes) == 0]

@@ -1,0 +1,66 @@
+"""How noisy the observations are, measured on the observations themselves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from p365_core.arrays import Floats, Ints
+from p365_core.boards.board import BoardSet
+from p365_core.lenses.lens import Lens
+from p365_gt.pnp.link import run_offsets
+from p365_gt.sightings import POINT_KNEE, Sightings
+from p365_gt.solving.problem import Problem, per_board
+
+_LEAST_SIGMA = 0.005  # px
+_FALLBACK_SIGMA = 0.5  # px: the least for corners that stand in for a failed alignment, which are biased
+
+
+def make_problem(
+    boards: BoardSet, lenses: Sequence[Lens], sightings: Sightings, frame_count: int, main_frames: int
+) -> Problem:
+    sigmas = _sigmas(sightings)
+    knee = max(POINT_KNEE, 5 * float(np.median(sigmas)))
+    if knee > POINT_KNEE:
+        sightings = sightings.fitted(lenses, guess=True, knee=knee)
+        sigmas = _sigmas(sightings)
+    return Problem(boards, sightings, sigmas, knee, frame_count, main_frames)
+
+
+def most_telling_first(boards: BoardSet, sightings: Sightings) -> Sightings:
+    """Sorted by frame, and then by how large the markers that were seen appear."""
+    sizes = per_board(boards, "marker_size")
+    distances = np.linalg.norm(sightings.camera_from_board[:, 0, :3, 3], axis=1)
+    worth = sightings.markers * sizes[sightings.boards] / distances * (1 + 9 * sightings.aligned)
+    return sightings[np.lexsort((-worth, sightings.frames))]
+
+
+def _sigmas(sightings: Sightings) -> Floats:
+    """Edges are many enough to judge each sighting alone; corners are judged by camera."""
+    freedom = np.maximum(sightings.freedom, 1)
+    variances = sightings.costs[:, 0] / freedom
+    sigmas = np.maximum(np.sqrt(variances), sightings.noise)
+    for camera in np.unique(sightings.cameras[~sightings.aligned]):
+        rows = ~sightings.aligned & (sightings.cameras == camera)
+        sigma = np.sqrt(np.median(variances[rows] / _median_share(freedom[rows])))
+        by_chance = 1 + 6 * np.sqrt(2 / freedom[rows])  # a sighting that fits worse than this is noisier
+        least = max(sigma, _FALLBACK_SIGMA * sightings.aligned.any())
+        sigmas[rows] = np.maximum(least, np.sqrt(variances[rows] / by_chance))
+    return np.asarray(np.maximum(sigmas, _LEAST_SIGMA))
+
+
+def _median_share(freedom: Ints | int) -> Floats:
+    """A chi-square's median over its mean (Wilson and Hilferty)."""
+    return np.asarray((1 - 2 / (9 * freedom)) ** 3)
+
+
+def variance_factor(frames: Ints, chi_squares: Floats) -> float:
+    """How much larger the sightings' chi-squares are than they should be; at least 1.
+
+    A frame's pose uses up one sighting, so its best-fitting one is shared out among the others.
+    """
+    order = np.lexsort((chi_squares, frames))
+    offsets = run_offsets(frames[order])
+    sizes, chi = np.diff(offsets), chi_squares[order]
+    shared = chi + np.repeat(chi[offsets[:-1]] / np.maximum(sizes - 1, 1), sizes)
+    others = np.delete(shared, offsets[:-1])
+    return max(float(np.median(others) / (6 * _median_share(6))), 1.0) if len(others) else 1.0

@@ -1,0 +1,100 @@
+"""From a take to the settled estimate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Ints
+from p365_core.boards.board import BoardSet
+from p365_core.errors import UnsolvableError
+from p365_core.progress import progress
+from p365_gt.knowledge import Knowledge
+from p365_gt.sightings import Sightings
+from p365_gt.solving.bundle import Adjusted, adjust
+from p365_gt.solving.covariance import Covariances, covariances
+from p365_gt.solving.measurements import with_measurements
+from p365_gt.solving.noise import make_problem, most_telling_first
+from p365_gt.solving.priors import Priors
+from p365_gt.solving.problem import Estimate, Problem, per_board
+from p365_gt.solving.review import Review, Verdict, keep_connected
+from p365_gt.solving.start import first_estimate
+from p365_gt.take import Take
+
+_MOST_ROUNDS = 6
+_Z_UP_FROM_BOARD = np.diag([1.0, -1.0, -1.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    problem: Problem
+    priors: Priors
+    estimate: Estimate
+    verdict: Verdict
+    covariances: Covariances
+    origin_board: int | None  # None with a saved map, which brings its own world
+
+
+def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
+    sightings = most_telling_first(boards, _without_phantoms(boards, take.sightings))
+    if not (sightings.frames < len(take.stamps)).any():
+        raise UnsolvableError(
+            "No board was found in the recording. Check the dictionary, ids and layout in the boards file, "
+            "and that a marker is at least 15 pixels wide."
+        )
+    problem = make_problem(boards, take.lenses, sightings, take.frame_count, len(take.stamps))
+    estimate = first_estimate(problem, take, knowledge.saved_map)
+    keep_connected(problem, estimate)
+    priors = Priors(lenses=tuple(take.lenses) if knowledge.refine_intrinsics else ())
+    stamps = take.stamps if take.timed else None
+    problem, adjusted, verdict = _settle(problem, priors, estimate, stamps)
+    if knowledge.distances or knowledge.coplanar:
+        priors, estimate = with_measurements(
+            boards, priors, adjusted.estimate, knowledge.distances, knowledge.coplanar
+        )
+        problem, adjusted, verdict = _settle(problem, priors, estimate, stamps)
+    origin = None if knowledge.saved_map else _move_origin(adjusted.estimate)
+    return Solved(problem, priors, adjusted.estimate, verdict, covariances(problem, priors, adjusted), origin)
+
+
+def _without_phantoms(boards: BoardSet, sightings: Sightings) -> Sightings:
+    """A board of several markers that never shows two at once is a misread id."""
+    shown = np.bincount(sightings.boards, sightings.markers > 1, len(boards)) > 0
+    return sightings[(shown | (per_board(boards, "marker_count") == 1))[sightings.boards]]
+
+
+def _settle(
+    problem: Problem, priors: Priors, estimate: Estimate, stamps: Ints | None
+) -> tuple[Problem, Adjusted, Verdict]:
+    """Bundle and review in turn, until the review changes nothing."""
+    for _ in progress(range(_MOST_ROUNDS), "Solving"):
+        adjusted = _adjust(problem, priors, estimate)
+        estimate = adjusted.estimate.copy()
+        if priors.lenses:  # each sighting's own fit, and so its noise, depends on the lens
+            refitted = problem.sightings.fitted(estimate.lenses, guess=True)
+            problem = make_problem(
+                problem.boards, estimate.lenses, refitted, problem.frame_count, problem.main_frames
+            )
+            adjusted = _adjust(problem, priors, estimate)
+            estimate = adjusted.estimate.copy()
+        verdict = Review(problem, estimate, stamps).run()
+        if not verdict.changed:
+            return problem, adjusted, verdict
+    return problem, _adjust(problem, priors, estimate), verdict
+
+
+def _adjust(problem: Problem, priors: Priors, estimate: Estimate) -> Adjusted:
+    if not (problem.sightings.frames[estimate.used] < problem.main_frames).any():
+        advice = "Check that it is the map of this site." if estimate.held.any() else "Check the calibration."
+        raise UnsolvableError(f"No board in the recording fits the map. {advice}")
+    return adjust(problem, priors, estimate)
+
+
+def _move_origin(estimate: Estimate) -> int:
+    """To the top-left corner of the board that is seen most, with z out of its face: up, on a floor."""
+    origin = int(estimate.place_counts.argmax())
+    new_from_old = _Z_UP_FROM_BOARD @ poses.invert(estimate.world_from_place[origin])
+    estimate.world_from_rig = new_from_old @ estimate.world_from_rig
+    estimate.world_from_place = new_from_old @ estimate.world_from_place
+    estimate.world_from_plane = new_from_old @ estimate.world_from_plane
+    return estimate.places[origin].board

@@ -1,0 +1,75 @@
+"""What one pass over the boards yields, whether from images or from a detections file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from p365_core.arrays import Floats, Image, Ints
+from p365_core.lenses.lens import Lens
+from p365_core.rig import Camera
+from p365_gt.sightings import Sightings, concatenate
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A reduced image, kept for the report."""
+
+    frame: int
+    camera: int
+    image: Image
+
+
+@dataclass(frozen=True, eq=False)
+class Take:
+    """Sightings with the cameras and frames that they index.
+
+    The main recording's frames come first and have `stamps`. Any further ones, up to `frame_count`,
+    are a close-up pass, which only helps the map. `timed` is False where stamps merely count images.
+    """
+
+    cameras: tuple[Camera, ...]
+    stamps: Ints
+    frame_count: int
+    sightings: Sightings
+    timed: bool = True
+    closeup_cameras: int = 0  # the last of `cameras`
+    misread_markers: int = 0
+    snapshots: tuple[Snapshot, ...] = ()
+
+    @property
+    def rig_size(self) -> int:
+        return len(self.cameras) - self.closeup_cameras
+
+    @property
+    def lenses(self) -> list[Lens]:
+        return [camera.lens for camera in self.cameras]
+
+    @property
+    def rig_from_camera(self) -> Floats:
+        return np.array([camera.rig_from_camera for camera in self.cameras])
+
+    def with_closeup(self, closeup: Take) -> Take:
+        """A camera that both passes use stays one camera, with one set of intrinsics."""
+        cameras, indices = list(self.cameras), []
+        for camera in closeup.cameras:
+            same = [index for index, other in enumerate(self.cameras) if _is_same(camera, other)]
+            indices.append(same[0] if same else len(cameras))
+            cameras += [] if same else [replace(camera, name=f"closeup_{camera.name}")]
+        added = closeup.sightings
+        added = replace(
+            added, frames=added.frames + self.frame_count, cameras=np.array(indices)[added.cameras]
+        )
+        return replace(
+            self,
+            cameras=tuple(cameras),
+            closeup_cameras=len(cameras) - self.rig_size,
+            frame_count=self.frame_count + closeup.frame_count,
+            sightings=concatenate([self.sightings, added]),
+            misread_markers=self.misread_markers + closeup.misread_markers,
+        )
+
+
+def _is_same(first: Camera, second: Camera) -> bool:
+    return first.lens == second.lens and np.allclose(first.rig_from_camera, second.rig_from_camera)

@@ -1,0 +1,1 @@
+"""From images to sightings: search, then whole-pattern tracking."""

@@ -1,0 +1,84 @@
+"""What the tracker looks for on a board: its black/white edges and its bits."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from p365_core.arrays import Floats, Ints
+from p365_core.boards.board import Board, Layout
+from p365_core.boards.pattern import Pattern, marker_cells, pattern_of
+
+X, Y, AXIS, SIGN, REACH, MARKER, NEIGHBOURS = range(7)
+
+# Neighbouring cells, as (across the edge, along it). Each is paired with the cell opposite.
+_NEIGHBOURS = np.array([[1.5, 0.0], [0.5, 1.0], [0.5, -1.0]])
+NEIGHBOUR_COUNT = len(_NEIGHBOURS)
+_MOST_EDGES = 2000
+_SMALL_BOARD = 4  # markers
+
+
+class Template(NamedTuple):
+    """Rows of `edges` and `bits` start with their point on the board.
+
+    An edge crosses `AXIS` (0 for x), gets brighter along it if `SIGN` is 1, has plain colour to twice
+    `REACH` on either side and belongs to `MARKER`. Then comes the brightness of each pair of
+    neighbouring cells, -1 to 1: blur mixes them in. A bit is x, y, 1 for white or -1, and its marker.
+    """
+
+    edges: Floats
+    bits: Floats
+    markers: int
+    cell: float
+
+
+@lru_cache(maxsize=1024)
+def template_of(board: Board) -> Template:
+    layout, pattern = board.layout, pattern_of(board)
+    side = marker_cells(board).shape[1]
+    inner = np.arange(layout.border_bits, side - layout.border_bits) + 0.5
+    bits, owners = _on_each_marker(layout, _lattice(inner, inner) * pattern.cell)
+    edges = np.vstack([_edges(layout, pattern, side, axis) for axis in (0, 1)])
+    if len(edges) > _MOST_EDGES:
+        edges = edges[np.random.default_rng(0).permutation(len(edges))[:_MOST_EDGES]]
+    edges = edges[np.argsort(edges[:, MARKER], kind="stable")]
+    colours = 2.0 * pattern.is_white(bits) - 1
+    return Template(edges, np.column_stack([bits, colours, owners]), layout.marker_count, pattern.cell)
+
+
+def _lattice(xs: Floats, ys: Floats) -> Floats:
+    return np.stack(np.meshgrid(xs, ys), -1).reshape(-1, 2)
+
+
+def _on_each_marker(layout: Layout, offsets: Floats) -> tuple[Floats, Ints]:
+    points = (layout.marker_origins[:, None] + offsets).reshape(-1, 2)
+    return points, np.repeat(np.arange(layout.marker_count), len(offsets))
+
+
+def _candidates(layout: Layout, cell: float, side: int, axis: int) -> tuple[Floats, Ints]:
+    """Points on every cell border that crosses `axis`, and on the sides of a ChArUco marker's square."""
+    per_cell = 2 if layout.marker_count < _SMALL_BOARD else 1
+    offsets = _lattice(np.arange(side + 1.0), (np.arange(side * per_cell) + 0.5) / per_cell) * cell
+    if layout.kind == "charuco":
+        sides = _lattice(np.array([0.0, 1.0]), np.linspace(0.2, 0.8, side)) * layout.square_size
+        offsets = np.vstack([offsets, sides - (layout.square_size - layout.marker_size) / 2])
+    return _on_each_marker(layout, offsets[:, ::-1] if axis else offsets)
+
+
+def _edges(layout: Layout, pattern: Pattern, side: int, axis: int) -> Floats:
+    points, owners = _candidates(layout, pattern.cell, side, axis)
+    across, along = np.eye(2)[[axis, 1 - axis]] * pattern.cell
+    keep = pattern.is_white(points + across / 100) != pattern.is_white(points - across / 100)
+    if min(layout.cols, layout.rows) > 2:
+        # What lies beyond the paper's margin is unknown, and would blur into the outermost edges.
+        keep &= (points[:, axis] > pattern.cell / 2) & (
+            points[:, axis] < layout.size[axis] - pattern.cell / 2
+        )
+    points, owners = points[keep], owners[keep]
+    steps = ((np.arange(16) + 0.5) / 16)[:, None, None] * across
+    ahead, behind = pattern.is_white(points + steps), pattern.is_white(points - steps)
+    plain = np.logical_and.accumulate((ahead == ahead[0]) & (behind == behind[0])).mean(0)
+    offsets = (_NEIGHBOURS @ [across, along])[:, None]
+    neighbours = 1.0 * pattern.is_white(points + offsets) + pattern.is_white(points - offsets) - 1
+    signs, reach = 2.0 * ahead[0] - 1, plain * pattern.cell / 2
+    return np.column_stack([points, np.full(len(points), axis), signs, reach, owners, neighbours.T])
