@@ -61,7 +61,7 @@ class VideoWriter:
 
     @contextmanager
     def _open(self) -> Iterator[None]:
-        with whole_file(self.path) as scratch, av.open(str(scratch), "w") as self._container:
+        with whole_file(self.path) as scratch, av.open(f"file:{scratch}", "w") as self._container:
             # Without B-frames, decoding order is presentation order and no edit list shifts the times.
             options = {"crf": str(self._crf), "preset": "superfast", "bf": "0"}
             self._stream = self._container.add_stream("libx264", self._rate, options)

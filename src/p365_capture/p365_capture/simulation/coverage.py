@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from p365_capture.simulation.rays import TILE
+from p365_capture.simulation.rays import TILE, RayGrid
 from p365_core.arrays import Floats, Ints
 from p365_core.jit import inline_kernel, inner_kernel, kernel
 
 LIGHT, OPACITY, DEPTH = range(3)
 _X, _Y = range(2)
-_MOST_SAMPLES = 48
+_MOST_SAMPLES = 48.0
 _SAME_PLANE = 1 + 1e-6
 
 
@@ -23,7 +23,7 @@ def _mean_ramp(a: float, b: float) -> float:
     return high * high / (2 * (high - low)) if high > 0 else 0.0
 
 
-@inline_kernel
+@inner_kernel
 def _mean_over(
     hits: Floats, i: int, j: int, lines: Floats, table: Floats, cells: tuple[int, int, int, int]
 ) -> float:
@@ -54,15 +54,6 @@ def _mean_over(
     return total / area if area != 0 else float(table[top, left])
 
 
-@inline_kernel
-def _locate(lines: Floats, axis: int, value: float, guess: int) -> int:
-    while value < lines[axis, guess]:
-        guess -= 1
-    while value > lines[axis, guess + 1]:
-        guess += 1
-    return guess
-
-
 @inner_kernel
 def _cast(rays: Floats, top: int, left: int, pose: Floats, lines: Floats, hits: Floats, cells: Ints) -> None:
     """Where a tile's corner rays meet the sheet: x, y and distance, and the cell's column and row."""
@@ -75,13 +66,19 @@ def _cast(rays: Floats, top: int, left: int, pose: Floats, lines: Floats, hits: 
             hits[_Y, i, j] = pose[1, 3] + distance * (pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z)
             hits[DEPTH, i, j] = distance
         for j in range(TILE + 1):
-            col, row = _locate(lines, _X, hits[_X, i, j], col), _locate(lines, _Y, hits[_Y, i, j], row)
+            while hits[_X, i, j] < lines[_X, col]:
+                col -= 1
+            while hits[_X, i, j] > lines[_X, col + 1]:
+                col += 1
+            while hits[_Y, i, j] < lines[_Y, row]:
+                row -= 1
+            while hits[_Y, i, j] > lines[_Y, row + 1]:
+                row += 1
             cells[_X, i, j], cells[_Y, i, j] = col if 0 < hits[DEPTH, i, j] < 1e6 else -1, row
 
 
 @inline_kernel
-def _span(cells: Ints, axis: int, i: int, j: int) -> tuple[int, int]:
-    a, b, c, d = cells[axis, i, j], cells[axis, i, j + 1], cells[axis, i + 1, j], cells[axis, i + 1, j + 1]
+def _span(a: int, b: int, c: int, d: int) -> tuple[int, int]:
     return min(min(a, b), min(c, d)), max(max(a, b), max(c, d))
 
 
@@ -100,9 +97,11 @@ def _add_sheet(
     hits: Floats, cells: Ints, lines: Floats, light: Floats, opacity: Floats, layer: Floats
 ) -> None:
     """Put the sheet over or under what `layer` holds, whose light is already multiplied by its opacity."""
+    cols, rows = cells[_X], cells[_Y]
     for i in range(TILE):
         for j in range(TILE):
-            (left, right), (top, bottom) = _span(cells, _X, i, j), _span(cells, _Y, i, j)
+            left, right = _span(cols[i, j], cols[i, j + 1], cols[i + 1, j], cols[i + 1, j + 1])
+            top, bottom = _span(rows[i, j], rows[i, j + 1], rows[i + 1, j], rows[i + 1, j + 1])
             if left < 0:
                 continue
             span = (left, top, right, bottom)
@@ -139,44 +138,6 @@ def _may_show(tile: Floats, sides: Floats, sweep: float) -> bool:
     return True
 
 
-@kernel
-def draw_sheets(
-    canvas: Floats,
-    rays: Floats,
-    tiles: Floats,
-    rows: tuple[int, int],
-    sheets: tuple[Floats, Floats, Floats],
-    view: tuple[Ints, Floats, Floats, Floats],
-) -> None:
-    """Draw over the canvas's `rows` of tiles. See `Sheets` for `sheets` and `view`.
-
-    A tile takes one time sample for each pixel that its fastest sheet moves.
-    """
-    (lines, light, opacity), (faces, paths, sides, sweeps) = sheets, view
-    shown, cells = np.empty(len(faces), np.int64), np.empty((2, TILE + 1, TILE + 1), np.int64)
-    hits, pose = np.empty((3, TILE + 1, TILE + 1)), np.empty((1, 3, 4))[0]
-    layer, total = np.empty((3, TILE, TILE)), np.empty((2, TILE, TILE))
-    for row in range(rows[0], rows[1]):
-        for col in range(tiles.shape[1]):
-            count, sweep = 0, 0.0
-            for k in range(len(faces)):
-                if _may_show(tiles[row, col], sides[k], sweeps[k]):
-                    shown[count], count, sweep = k, count + 1, max(sweep, sweeps[k])
-            if count == 0:
-                continue
-            samples = max(math.ceil(min(sweep / tiles[row, col, 4], _MOST_SAMPLES)), 1)
-            _clear(total)
-            for sample in range(samples):
-                _clear(layer)
-                for k in range(count):
-                    face = faces[shown[k]]
-                    _interpolate(paths[shown[k]], (sample + 0.5) / samples, pose)
-                    _cast(rays, row * TILE, col * TILE, pose, lines[face], hits, cells)
-                    _add_sheet(hits, cells, lines[face], light[face], opacity[face], layer)
-                _accumulate(total, layer, 1 / samples)
-            _blend(canvas, row * TILE, col * TILE, total)
-
-
 @inline_kernel
 def _clear(layer: Floats) -> None:
     for i in range(TILE):
@@ -198,3 +159,52 @@ def _blend(canvas: Floats, top: int, left: int, layer: Floats) -> None:
         for j in range(TILE):
             behind = canvas[top + i, left + j]
             canvas[top + i, left + j] = layer[LIGHT, i, j] + (1 - layer[OPACITY, i, j]) * behind
+
+
+def draw_sheets(
+    canvas: Floats,
+    grid: RayGrid,
+    rows: tuple[int, int],
+    tables: tuple[Floats, Floats, Floats],
+    view: tuple[Ints, Floats, Floats, Floats],
+) -> None:
+    """Draw over the canvas's `rows`, which are whole tiles. `tables` and `view` come from `Sheets`."""
+    # Allocated here because a kernel that makes arrays takes seconds longer to compile.
+    indices = np.empty(len(view[0]), np.int64), np.empty((2, TILE + 1, TILE + 1), np.int64)
+    scratch = np.empty((3, TILE + 1, TILE + 1)), np.empty((3, 4)), *np.empty((2, 3, TILE, TILE))
+    tile_rows = rows[0] // TILE, rows[1] // TILE
+    _draw_tiles(canvas, grid.corners, grid.tiles, tile_rows, tables, view, (*indices, *scratch))
+
+
+@kernel
+def _draw_tiles(
+    canvas: Floats,
+    rays: Floats,
+    tiles: Floats,
+    rows: tuple[int, int],
+    tables: tuple[Floats, Floats, Floats],
+    view: tuple[Ints, Floats, Floats, Floats],
+    scratch: tuple[Floats, ...],
+) -> None:
+    """A tile takes one time sample for each pixel that its fastest sheet moves."""
+    (lines, light, opacity), (faces, paths, sides, sweeps) = tables, view
+    shown, cells, hits, pose, layer, total = scratch
+    for row in range(rows[0], rows[1]):
+        for col in range(tiles.shape[1]):
+            count, sweep = 0, 0.0
+            for k in range(len(faces)):
+                if _may_show(tiles[row, col], sides[k], sweeps[k]):
+                    shown[count], count, sweep = k, count + 1, max(sweep, sweeps[k])
+            if count == 0:
+                continue
+            samples = max(math.ceil(min(sweep / tiles[row, col, 4], _MOST_SAMPLES)), 1)
+            _clear(total)
+            for sample in range(samples):
+                _clear(layer)
+                for k in range(count):
+                    face = faces[shown[k]]
+                    _interpolate(paths[shown[k]], (sample + 0.5) / samples, pose)
+                    _cast(rays, row * TILE, col * TILE, pose, lines[face], hits, cells)
+                    _add_sheet(hits, cells, lines[face], light[face], opacity[face], layer)
+                _accumulate(total, layer, 1 / samples)
+            _blend(canvas, row * TILE, col * TILE, total)

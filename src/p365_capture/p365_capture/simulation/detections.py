@@ -36,11 +36,12 @@ def simulate_detections(
     # Filled in place: joining the chunks would need twice the memory.
     stamps, cameras, markers = np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, np.int32)
     corners = np.empty((0, 4, 2), np.float32)
+    columns: list[Floats] = [stamps, cameras, markers, corners]
     for start in range(0, len(seconds) if scene.placements else 0, _CHUNK):
         chunk = seconds[start : start + _CHUNK]
         frames, *found = viewer.look(motion(chunk), chunk, noise_px, random)
         rows = np.rint(chunk * SECOND).astype(np.int64)[frames], *found
-        for column, values in zip((stamps, cameras, markers, corners), rows, strict=True):
+        for column, values in zip(columns, rows, strict=True):
             _extend(column, values)
     return Detections(stamps, cameras, markers, corners, tuple(rig.names))
 

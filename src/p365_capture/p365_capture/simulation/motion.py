@@ -14,7 +14,8 @@ _ALONG = ((0.11, 0.15), (0.37, 0.02), (1.8, 0.005), (8.0, 0.0001))  # metres
 _ACROSS = ((0.07, 0.15), (0.29, 0.04), (0.9, 0.02), (9.0, 0.0001))
 _UP = ((0.09, 0.06), (0.41, 0.015), (1.8, 0.014), (7.0, 0.0001))
 _TURN = ((0.13, 0.06), (0.47, 0.02), (0.9, 0.012), (1.8, 0.005), (8.5, 0.0005))  # radians
-_FASTEST_CIRCLING = 0.7  # radians per second
+_GLANCE = ((0.21, 0.22),)
+_FASTEST_CIRCLING = 0.6  # radians per second
 
 # Upright and looking along the world's -x, which is inwards at the start of the circle.
 _WORLD_FROM_UPRIGHT = np.array([[0.0, 0.0, -1.0], [1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
@@ -23,21 +24,24 @@ _WORLD_FROM_UPRIGHT = np.array([[0.0, 0.0, -1.0], [1.0, 0.0, 0.0], [0.0, -1.0, 0
 def walk(
     seed: int = 0, *, radius: float = 1.0, height: float = 1.0, speed: float = 0.7, tilt: float = 0.0
 ) -> Motion:
-    """A hand-held walk round the origin, facing inwards and tilted down by `tilt` radians.
+    """A hand-held walk round the origin, with the rig tilted down by `tilt` radians.
 
-    A tilt of 0 suits a 360 camera, and `atan(height / radius)` points a pinhole at the origin.
+    A tilted rig glances about but keeps facing inwards; `atan(height / radius)` points it at the origin.
+    An upright rig, for a 360 camera, turns against the walk, so boards cross its whole image and its seam.
     """
     random = np.random.default_rng([seed, 1])
-    along, across, up, *turns = (_waves(rows, random) for rows in (_ALONG, _ACROSS, _UP, _TURN, _TURN, _TURN))
+    along, across, up, glance = (_waves(rows, random) for rows in (_ALONG, _ACROSS, _UP, _GLANCE))
+    turns = [_waves(_TURN, random) for _ in range(3)]
     start, rate = random.uniform(0, 2 * np.pi), min(speed / radius, _FASTEST_CIRCLING)
+    pan, pan_rate = (0.0, 0.0) if tilt else (random.uniform(0, 2 * np.pi), -1.5 * rate)
     held = _WORLD_FROM_UPRIGHT @ poses.rotation_from_vector([-tilt, 0.0, 0.0])
 
     def world_from_rig(seconds: Floats) -> Floats:
         seconds = np.asarray(seconds, float)
-        circling = poses.rotation_from_vector(np.multiply.outer(start + rate * seconds, [0.0, 0.0, 1.0]))
         shake = poses.rotation_from_vector(np.stack([turn(seconds) for turn in turns], -1))
+        rotation = _yaw(pan + pan_rate * seconds + glance(seconds)) @ held @ shake
         position = np.stack([radius + across(seconds), along(seconds), height + up(seconds)], -1)
-        return poses.compose(circling) @ poses.compose(held @ shake, position)
+        return poses.compose(_yaw(start + rate * seconds)) @ poses.compose(rotation, position)
 
     return world_from_rig
 
@@ -45,6 +49,10 @@ def walk(
 def still(world_from_rig: Floats) -> Motion:
     """A rig on a tripod."""
     return lambda seconds: np.tile(world_from_rig, (len(seconds), 1, 1))
+
+
+def _yaw(angles: Floats) -> Floats:
+    return poses.rotation_from_vector(np.multiply.outer(angles, [0.0, 0.0, 1.0]))
 
 
 def _waves(rows: tuple[tuple[float, float], ...], random: np.random.Generator) -> Callable[[Floats], Floats]:

@@ -1,5 +1,6 @@
 """The rays through the corners of a lens's pixels, and the tiles by which boards are culled."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -34,11 +35,15 @@ def ray_grid(lens: Lens, border: int) -> RayGrid:
     across, down = (-(-(side + 2 * border) // TILE) for side in lens.known_size)
     us, vs = (np.arange(count * TILE + 1) - border - 0.5 for count in (across, down))
     corners, tiles = np.empty((3, len(vs), len(us)), np.float32), np.empty((down, across, 5))
-    for row in range(down):
+
+    def fill(row: int) -> None:
         strip = slice(row * TILE, (row + 1) * TILE + 1)
         rays = lens.unproject(np.stack(np.meshgrid(us, vs[strip]), -1))
         corners[:, strip] = np.moveaxis(rays, -1, 0)
         tiles[row] = _describe_tiles(corners[:, strip])
+
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(fill, range(down)))
     return RayGrid(corners, tiles, border)
 
 

@@ -31,9 +31,7 @@ class Renderer:
         self.scene, self.rig, self.sensor = scene, rig, sensor
         self._room, self._sheets = Room(scene), Sheets(scene)
         self._threads = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
-        self._grids = list(
-            self._threads.map(lambda camera: ray_grid(camera.lens, sensor.border), rig.cameras)
-        )
+        self._grids = [ray_grid(camera.lens, sensor.border) for camera in rig.cameras]
 
     def render(self, motion: Motion, time: float) -> Frame:
         """The frame whose exposure is centred on `time` seconds."""
@@ -57,7 +55,7 @@ class Renderer:
         def draw(top: int) -> None:
             bottom = min(top + _BAND, len(canvas))
             self._room.draw(canvas, grid.corners, (top, bottom), room)
-            draw_sheets(canvas, grid.corners, grid.tiles, (top // TILE, bottom // TILE), tables, sheets)
+            draw_sheets(canvas, grid, (top, bottom), tables, sheets)
 
         list(self._threads.map(draw, range(0, len(canvas), _BAND)))
         return canvas

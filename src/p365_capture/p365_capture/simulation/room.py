@@ -1,19 +1,21 @@
 """The room behind the boards. It is filtered as a game would, which is quick but not exact."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from p365_capture.simulation.scene import Scene
 from p365_capture.simulation.texture import LEVELS, SIDE, texture_pyramid
 from p365_core import poses
-from p365_core.arrays import Floats, Image
+from p365_core.arrays import Floats, Image, Ints
 from p365_core.jit import inline_kernel, inner_kernel, kernel
 
 _HEIGHT = 3.0
 _WALKWAY = 2.5  # between the boards and the walls
 _PIXELS_PER_SAMPLE, _MOST_SAMPLES = 4.0, 4
-_HALF, _ONE = np.float32(0.5), np.float32(1.0)
+_HALF = np.float32(0.5)
+_FINEST, _COARSEST = np.float32(256), np.float32(256 << (LEVELS - 2))
 
 
 class Room:
@@ -40,18 +42,24 @@ class Room:
 
     def draw(self, canvas: Floats, rays: Floats, rows: tuple[int, int], view: Floats) -> None:
         size = np.float32(self.half_width), np.float32(self.height)
-        _draw(canvas, rays, rows, view, size, self._texture, np.empty((3, canvas.shape[1]), np.float32))
+        _draw(canvas, rays, rows, view, size, self._texture, np.empty((3, canvas.shape[1]), np.int32))
+
+
+@inline_kernel
+def _within(value: Any, low: Any, high: Any) -> Any:
+    """NaN gives `low`."""
+    return (value if value < high else high) if value > low else low
 
 
 @inner_kernel
-def _trace(rays: Floats, row: int, view: Floats, size: tuple[float, float], spots: Floats) -> None:
-    """For a row of pixels, the place in the texture and the footprint there, all in texels.
+def _trace(rays: Floats, row: int, view: Floats, size: tuple[Any, Any], spots: Ints) -> None:
+    """For a row of pixels, the place in the texture and the footprint (0 for no ray), in 1/256 texels.
 
     The texture's upper half holds the floor and the ceiling, and its lower half the four walls.
     Everything is float32 and free of branches, so that the loop is vectorised.
     """
     half, height = size
-    face, zero = np.float32(SIDE / 2), np.float32(0)
+    face, zero = np.float32(128 * SIDE), np.float32(0)
     scale = face * _HALF / half
     xx, xy, xz, ex, yx, yy, yz, ey = view[0], view[1], view[2], view[3], view[4], view[5], view[6], view[7]
     zx, zy, zz, ez, turn, travel = view[8], view[9], view[10], view[11], view[12], view[13]
@@ -69,46 +77,46 @@ def _trace(rays: Floats, row: int, view: Floats, size: tuple[float, float], spot
         level = to_z < to_wall
         distance, facing = (to_z if level else to_wall), (z if level else outwards)
         px, py, pz = ex + distance * x + half, ey + distance * y + half, ez + distance * z
-        spots[0, j] = (py if on_x & ~level else px) * scale + (face if facing > 0 else zero)
-        spots[1, j] = py * scale if level else pz * scale + face + (face * _HALF if on_x else zero)
+        u = (py if on_x & ~level else px) * scale + (face if facing > 0 else zero)
+        v = py * scale if level else pz * scale + face + (face * _HALF if on_x else zero)
         smear = (turn * distance + travel) * _HALF
-        spots[2, j] = scale * math.sqrt(
-            (diagonal2 * distance * distance / abs(facing) + smear * smear) * _HALF
-        )
+        spread = (diagonal2 * distance * distance / abs(facing) + smear * smear) * _HALF
+        footprint = _within(scale * math.sqrt(spread), _FINEST, _COARSEST)
+        inset = footprint + _FINEST  # keeps every texel that is read inside the texture
+        spots[0, j] = np.int32(_within(u, inset, face + face - inset))
+        spots[1, j] = np.int32(_within(v, inset, face + face - inset))
+        spots[2, j] = np.int32(footprint if diagonal2 >= 0 else zero)
 
 
 @inline_kernel
-def _bilinear(texture: Image, start: int, side: int, u: float, v: float) -> float:
-    last = np.float32(side) - np.float32(1.001)
-    u, v = min(max(u - _HALF, np.float32(0)), last), min(max(v - _HALF, np.float32(0)), last)  # type: ignore
-    col, row = int(u), int(v)
-    across, down = u - np.float32(col), v - np.float32(row)
-    at, below, one = np.uint64(start + row * side + col), np.uint64(side), np.uint64(1)
-    a, b = np.float32(texture[at]), np.float32(texture[at + one])
-    c, d = np.float32(texture[at + below]), np.float32(texture[at + below + one])
-    upper = a + across * (b - a)
-    return upper + down * (c + across * (d - c) - upper)  # type: ignore
+def _bilinear(texture: Image, start: int, side: int, u: int, v: int) -> int:
+    """65536 times the value at (u, v), in 1/256 texels. Unsigned indices skip the test for negative ones."""
+    u, v = u - 128, v - 128
+    across, down, at = u & 255, v & 255, start + (v >> 8) * side + (u >> 8)
+    a, b = np.int64(texture[np.uint64(at)]), np.int64(texture[np.uint64(at + 1)])
+    c, d = np.int64(texture[np.uint64(at + side)]), np.int64(texture[np.uint64(at + side + 1)])
+    upper, lower = (a << 8) + (b - a) * across, (c << 8) + (d - c) * across
+    return int((upper << 8) + (lower - upper) * down)
 
 
 @inner_kernel
-def _shade(line: Floats, spots: Floats, texture: Image, weight: float) -> None:
-    """Add the texture, blended between the two levels whose texels are nearest the footprint."""
-    start, side, shrink = 0, SIDE, _ONE
+def _shade(line: Floats, spots: Ints, texture: Image, weight: Any) -> None:
+    """Add the texture at the level nearest each footprint, blending two where neither is near."""
+    start, side, level = 0, SIDE, 0
     for j in range(len(line)):
-        u, v, footprint = spots[0, j], spots[1, j], spots[2, j]
-        if not math.isfinite(u + v + footprint):
+        if spots[2, j] == 0:
             continue
-        while footprint * shrink >= 2 and side > SIDE >> (LEVELS - 2):
-            start, side, shrink = start + side * side, side >> 1, shrink * _HALF
-        while footprint * shrink < 1 and side < SIDE:
-            start, side, shrink = start - 4 * side * side, side << 1, shrink + shrink
-        u, v, coarse = u * shrink, v * shrink, min(footprint * shrink - _ONE, _ONE)
+        while spots[2, j] >> level >= 448:
+            start, side, level = start + side * side, side >> 1, level + 1
+        while spots[2, j] >> level < 224:
+            start, side, level = start - 4 * side * side, side << 1, level - 1
+        u, v, coarse = spots[0, j] >> level, spots[1, j] >> level, (spots[2, j] >> level) - 320
         value = _bilinear(texture, start, side, u, v)
         if coarse > 0:
-            value += coarse * (
-                _bilinear(texture, start + side * side, side >> 1, u * _HALF, v * _HALF) - value
+            value += (
+                coarse * (_bilinear(texture, start + side * side, side >> 1, u >> 1, v >> 1) - value) >> 7
             )
-        line[j] += weight * value
+        line[j] += weight * np.float32(value)
 
 
 @kernel
@@ -117,13 +125,13 @@ def _draw(
     rays: Floats,
     rows: tuple[int, int],
     view: Floats,
-    size: tuple[float, float],
+    size: tuple[Any, Any],
     texture: Image,
-    spots: Floats,
+    spots: Ints,
 ) -> None:
     for row in range(rows[0], rows[1]):
         for j in range(canvas.shape[1]):
             canvas[row, j] = 0
         for sample in range(len(view)):
             _trace(rays, row, view[sample], size, spots)
-            _shade(canvas[row], spots, texture, np.float32(1 / (255 * len(view))))  # type: ignore
+            _shade(canvas[row], spots, texture, np.float32(1 / (255 * 65536 * len(view))))

@@ -10,7 +10,7 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.boards.board import Board, BoardSet
+from p365_core.boards.board import Board, BoardRun, BoardSet, Layout
 from p365_core.boards.pattern import Box, pattern_of
 
 _FACE_UP = np.diag([1.0, -1.0, -1.0])
@@ -68,6 +68,11 @@ class Scene:
         """How far the boards extend from the room's vertical axis."""
         corners = [poses.transform(p.world_from_board, p.board.layout.outline) for p in self.placements]
         return max((float(np.linalg.norm(each[:, :2], axis=1).max()) for each in corners), default=0.0)
+
+
+def default_boards() -> BoardSet:
+    """Fifty grids of 4 x 5 markers, each of which fits A4 and Letter."""
+    return BoardSet([BoardRun(Layout("grid", "DICT_4X4_1000", 0.045, cols=4, rows=5, gap=0.007), count=50)])
 
 
 def box_corners(box: Box) -> Floats:

@@ -1,0 +1,63 @@
+"""`p365 simulate`."""
+
+import re
+from fractions import Fraction
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from p365_core.errors import InputError
+
+
+def simulate(
+    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write.")],
+    camera: Annotated[str, Option(help="equirect, pinhole, dual-fisheye, or a calibration.")] = "equirect",
+    size: Annotated[str | None, Option(metavar="WxH", help="The size of each camera's image.")] = None,
+    duration: Annotated[float, Option(metavar="SECONDS", help="The length of the walk.")] = 2.0,
+    fps: Annotated[float, Option(help="Frames per second.")] = 60.0,
+    boards: Annotated[
+        Path | None, Option(metavar="BOARDS.yaml", help="The boards; by default the standard grids.")
+    ] = None,
+    count: Annotated[int | None, Option(help="How many boards to lay out; by default up to 12.")] = None,
+    exposure: Annotated[str, Option(metavar="SECONDS", help="Such as 0.004 or 1/120.")] = "1/500",
+    noise: Annotated[
+        float | None, Option(help="Grey levels at mid-grey (1.5), or pixels with --detections (0.2).")
+    ] = None,
+    crf: Annotated[int, Option(help="H.264 compression, from 1 (least) to 51.")] = 17,
+    seed: Annotated[int, Option(help="Picks the room, the layout, the walk and the noise.")] = 0,
+    detections: Annotated[bool, Option("--detections", help="Write marker corners, not a video.")] = False,
+) -> None:
+    """Simulate a walk among boards, with its exact truth."""
+    from p365_capture.simulation import dataset
+
+    settings = dataset.Settings(
+        camera=camera,
+        size=None if size is None else _parse_size(size),
+        duration=duration,
+        fps=fps,
+        boards=boards,
+        count=count,
+        exposure=_parse_exposure(exposure),
+        noise=noise,
+        crf=crf,
+        seed=seed,
+        detections=detections,
+    )
+    recording = dataset.simulate(output, settings)
+    print(f"Wrote {len(settings.stamps)} frames to {recording}, and their poses to {output / dataset.TRUTH}.")
+
+
+def _parse_size(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(\d{1,9})x(\d{1,9})", text.strip().lower())):
+        raise InputError.at("--size", f"{text!r} is not a size", "Write width and height as in 2880x1440.")
+    return int(match[1]), int(match[2])
+
+
+def _parse_exposure(text: str) -> float:
+    try:
+        return float(Fraction(text) if "/" in text else text)
+    except (ValueError, ArithmeticError):
+        raise InputError.at(
+            "--exposure", f"{text!r} is not a time", "Write seconds: 0.004 or 1/120."
+        ) from None

@@ -1,0 +1,74 @@
+"""The rig that a simulation films with."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+from p365_core import poses
+from p365_core.errors import InputError
+from p365_core.formats.calibration import load_rig
+from p365_core.lenses.lens import Lens
+from p365_core.rig import Camera, Rig
+
+Size = tuple[int, int]
+
+_MOST_PIXELS = 2**26
+
+
+def pinhole(size: Size = (1920, 1080)) -> Rig:
+    """About 90 degrees across, with slight barrel distortion."""
+    focal, centre = max(size) * 0.52, _centre(size)
+    return Rig.single(Lens("pinhole", (focal, focal, *centre, -0.05, 0.01), size))
+
+
+def equirect(size: Size = (2880, 1440)) -> Rig:
+    return Rig.single(Lens("equirect", (), size))
+
+
+def dual_fisheye(size: Size = (1600, 1600)) -> Rig:
+    """Two lenses of 200 degrees, back to back and 30 mm apart. `size` is each one's."""
+    half_view, k1 = math.radians(100), -0.01
+    focal = min(size) / 2 / (half_view + k1 * half_view**3)
+    lens = Lens("kannala_brandt", (focal, focal, *_centre(size), k1), size)
+    front_from_back = poses.compose(poses.rotation_from_vector([0.0, math.pi, 0.0]), [0.0, 0.0, -0.03])
+    return Rig((Camera("cam0", lens), Camera("cam1", lens, front_from_back)))
+
+
+_BUILT_IN = {"equirect": equirect, "pinhole": pinhole, "dual-fisheye": dual_fisheye}
+
+
+def choose_rig(camera: str | Path, size: Size | None = None) -> Rig:
+    """A built-in rig by name, or a calibration's. `size` is that of each camera's image."""
+    if size and not (min(size) >= 16 and size[0] * size[1] <= _MOST_PIXELS):
+        fix = f"Choose at least 16x16 and at most {_MOST_PIXELS:,} pixels."
+        raise InputError.at("--size", f"{size[0]}x{size[1]} cannot be simulated", fix)
+    if make := _BUILT_IN.get(str(camera).lower()):
+        rig = make(size) if size else make()
+    elif Path(camera).exists():
+        rig = load_rig(camera, size)
+    else:
+        raise InputError.at(
+            camera, "there is no such file", f"Give a calibration, or {' or '.join(_BUILT_IN)}."
+        )
+    return Rig(tuple(replace(each, lens=_sized(each.lens, size, camera)) for each in rig.cameras))
+
+
+def sees_underfoot(rig: Rig) -> bool:
+    """Whether the rig, held upright, sees the floor 60 degrees below the horizon ahead and behind."""
+    rays = [[0.0, math.sqrt(3), 1.0], [0.0, math.sqrt(3), -1.0]]
+    seen = [c.lens.in_image(c.lens.project(rays @ c.rig_from_camera[:3, :3])) for c in rig.cameras]
+    return all(map(any, zip(*seen, strict=True)))
+
+
+def _centre(size: Size) -> tuple[float, float]:
+    return (size[0] - 1) / 2, (size[1] - 1) / 2
+
+
+def _sized(lens: Lens, size: Size | None, source: str | Path) -> Lens:
+    size = size or lens.size
+    if size is None:
+        raise InputError.at(source, "this calibration states no image size", "Give it with --size.")
+    if lens.model == "equirect" and size[0] != 2 * size[1]:
+        cause = f"an equirectangular image is twice as wide as high, and {size[0]}x{size[1]} is not"
+        raise InputError.at("--size", cause, f"Use {2 * size[1]}x{size[1]}, or another --camera.")
+    return lens if size == lens.size else lens.resized(size)

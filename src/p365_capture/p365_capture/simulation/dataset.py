@@ -1,0 +1,141 @@
+"""A simulated recording with everything needed to solve it, and its truth."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+
+from p365_capture.simulation.cameras import Size, choose_rig, sees_underfoot
+from p365_capture.simulation.detections import simulate_detections
+from p365_capture.simulation.motion import Motion, walk
+from p365_capture.simulation.render import Renderer, Sensor
+from p365_capture.simulation.scene import Scene, default_boards, floor_scene
+from p365_capture.video_writer import VideoWriter, check_size
+from p365_core import poses
+from p365_core.arrays import Ints
+from p365_core.boards.board import BoardSet
+from p365_core.errors import InputError, UnsolvableError
+from p365_core.formats.boards import load_boards, write_boards
+from p365_core.formats.calibration import write_rig
+from p365_core.formats.detections import write_detections
+from p365_core.formats.documents import write_document
+from p365_core.output import whole_folder
+from p365_core.progress import progress
+from p365_core.rig import Rig
+from p365_core.stamps import SECOND
+from p365_core.trajectory import Trajectory, write_tum
+
+VIDEO, DETECTIONS, TRUTH = "recording.mp4", "detections.csv", "truth.txt"
+
+_BOARDS_LAID, _CORNER_NOISE = 12, 0.2
+_MOST_FRAMES = 10**6
+_LIMITS = {
+    "duration": (0.001, 86400),
+    "fps": (0.1, 1000),
+    "noise": (0, 100),
+    "crf": (1, 51),
+    "seed": (0, 2**32),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `p365 simulate`. `noise` is in grey levels, or in pixels with `detections`."""
+
+    camera: str | Path = "equirect"
+    size: Size | None = None
+    duration: float = 2.0
+    fps: float = 60.0
+    boards: Path | None = None
+    count: int | None = None
+    exposure: float = Sensor.exposure
+    noise: float | None = None
+    crf: int = 17
+    seed: int = 0
+    detections: bool = False
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in _LIMITS.items():
+            _check_range(name, getattr(self, name), low, high)
+        _check_range("duration", self.duration, 0.001, _MOST_FRAMES / self.fps)
+        _check_range("exposure", self.exposure, 0, 1 / self.fps)
+
+    @property
+    def stamps(self) -> Ints:
+        rate = Fraction(self.fps).limit_denominator(1001)
+        frames = np.arange(max(round(self.duration * self.fps), 1), dtype=np.int64)
+        return (frames * (SECOND * rate.denominator) + rate.numerator // 2) // rate.numerator
+
+
+def simulate(folder: Path, settings: Settings) -> Path:
+    """Write the folder, whole or not at all, and return the path of its recording."""
+    boards = default_boards() if settings.boards is None else load_boards(settings.boards)
+    rig, scene = choose_rig(settings.camera, settings.size), _lay_out(boards, settings)
+    motion, stamps = _walk_round(scene, rig, settings.seed), settings.stamps
+    name, other = (DETECTIONS, VIDEO) if settings.detections else (VIDEO, DETECTIONS)
+    if (folder / other).exists():
+        cause = f"this folder's {other} would not match the new truth"
+        raise InputError.at(folder, cause, "Remove that file, or choose another output path.")
+    with whole_folder(folder, TRUTH) as fresh:
+        (_write_corners if settings.detections else _write_video)(fresh / name, scene, rig, motion, settings)
+        write_rig(fresh / "camera.yaml", rig)
+        write_boards(fresh / "boards.yaml", boards)
+        write_tum(fresh / TRUTH, Trajectory(stamps, motion(stamps / SECOND)))
+        _write_map(fresh / "truth_map.yaml", scene)
+    return folder / name
+
+
+def _check_range(name: str, value: float | None, low: float, high: float) -> None:
+    if value is not None and not low <= value <= high:
+        raise InputError.at(f"--{name}", f"{value:g} is out of range", f"Choose from {low:g} to {high:g}.")
+
+
+def _lay_out(boards: BoardSet, settings: Settings) -> Scene:
+    _check_range("count", settings.count, 1, len(boards))
+    return floor_scene(boards, settings.count or min(len(boards), _BOARDS_LAID), settings.seed)
+
+
+def _walk_round(scene: Scene, rig: Rig, seed: int) -> Motion:
+    """A 360 camera passes over the boards; a narrower one looks down at them from their edge."""
+    if sees_underfoot(rig):
+        return walk(seed, radius=max(0.65 * scene.reach, 0.7))
+    radius = max(0.85 * scene.reach, 0.7)
+    return walk(seed, radius=radius, tilt=math.atan2(1.0, min(radius, 0.9)))
+
+
+def _write_video(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: Settings) -> None:
+    widths, heights = zip(*(camera.lens.known_size for camera in rig.cameras), strict=True)
+    if len(set(heights)) > 1:
+        cause = "these cameras' images differ in height, so they cannot lie side by side in one video"
+        raise InputError.at(settings.camera, cause, "Give them one size with --size, or use --detections.")
+    size = sum(widths), heights[0]
+    check_size(size, "--size")
+    noise = Sensor.noise if settings.noise is None else settings.noise
+    renderer = Renderer(scene, rig, Sensor(exposure=settings.exposure, noise=noise, seed=settings.seed))
+    stamps = settings.stamps.tolist()
+    with VideoWriter(path, size, settings.fps, settings.crf) as video:
+        for stamp in progress(stamps, "Rendering", len(stamps)):
+            video.write(np.hstack(list(renderer.render(motion, stamp / SECOND).images.values())), stamp)
+
+
+def _write_corners(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: Settings) -> None:
+    noise = _CORNER_NOISE if settings.noise is None else settings.noise
+    detections = simulate_detections(scene, rig, motion, settings.stamps / SECOND, noise, settings.seed)
+    if not len(detections.stamps):
+        raise UnsolvableError(
+            "no marker appears large enough to detect. Use a larger --size, or larger markers."
+        )
+    write_detections(path, detections)
+
+
+def _write_map(path: Path, scene: Scene) -> None:
+    boards = {
+        placement.board.number: {
+            "position": placement.world_from_board[:3, 3],
+            "orientation": poses.quaternion_from_rotation(placement.world_from_board),
+        }
+        for placement in scene.placements
+    }
+    write_document(path, {"format": 1, "boards": boards})

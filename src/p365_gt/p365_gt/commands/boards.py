@@ -1,0 +1,73 @@
+"""`p365 boards`."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from p365_core.errors import InputError
+
+if TYPE_CHECKING:
+    from p365_core.boards.board import BoardSet
+
+
+def boards(
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.pdf", help="The PDF to write.")],
+    boards_file: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[BOARDS.yaml]",
+            help="The boards. Without it, 50 standard grids, described in a boards.yaml beside the PDF.",
+        ),
+    ] = None,
+    paper: Annotated[
+        str, typer.Option(help="a4, letter, a3, a2, or fit for a page cut to the board.")
+    ] = "a4",
+    only: Annotated[
+        str | None, typer.Option(metavar="NUMBERS", help="Print only these boards, such as 0-9,12.")
+    ] = None,
+) -> None:
+    """Write boards as a PDF to print at true size."""
+    from p365_capture.simulation.scene import default_boards
+    from p365_core.formats.boards import load_boards, write_boards
+    from p365_core.output import whole_file
+    from p365_gt.printing import RULER, write_pdf
+
+    if output.suffix.lower() != ".pdf":
+        raise InputError.at(output, "the result is a PDF", "End its name with .pdf.")
+    board_set = default_boards() if boards_file is None else load_boards(boards_file)
+    numbers = range(len(board_set)) if only is None else _parse_numbers(only, len(board_set))
+    chosen, beside = [board_set[number] for number in numbers], output.with_name("boards.yaml")
+    if boards_file is None and beside.exists():
+        _check_same(beside, board_set)
+    write_pdf(output, chosen, paper.lower())
+    if boards_file is None and not beside.exists():
+        with whole_file(beside) as scratch:
+            write_boards(scratch, board_set)
+    pages = f"{len(chosen)} page{'s' * (len(chosen) > 1)}"
+    print(f"Wrote {output}: {pages} of the boards in {boards_file or beside}.")
+    print(f"Print at 100% (actual size), and check that the ruler measures {RULER} mm.")
+
+
+def _parse_numbers(text: str, count: int) -> list[int]:
+    numbers: set[int] = set()
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part)
+        if not match or (first := int(match[1])) > (last := int(match[2] or match[1])):
+            raise InputError.at(
+                "--only", f"{part!r} is not a number or a rising range", "Write, say, 0-9,12."
+            )
+        if last >= count:
+            raise InputError.at("--only", f"there is no board {last}", f"Choose from 0 to {count - 1}.")
+        numbers.update(range(first, last + 1))
+    return sorted(numbers)
+
+
+def _check_same(existing: Path, board_set: "BoardSet") -> None:
+    """A file that describes boards already printed is never replaced."""
+    from p365_core.formats.boards import load_boards
+
+    if load_boards(existing).runs != board_set.runs:
+        fix = "Name it in the command to print its boards, or write the PDF to another folder."
+        raise InputError.at(existing, "this file describes other boards than the standard ones", fix)
