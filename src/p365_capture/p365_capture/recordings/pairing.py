@@ -46,12 +46,17 @@ def pair(streams: Sequence[Stream], rig: Rig, use: Sequence[str], tracks: bool) 
     """The cameras to use, in order. `tracks` follow the calibration's order by convention."""
     known = _by_name(streams, rig)
     cameras, loose = _apply_choice(streams, rig, use, known)
-    if not cameras and known and not loose:
-        return _with_images(rig, known)
-    wanted = cameras or list(rig.cameras)
-    if loose or not known:
-        waiting = [camera for camera in wanted if camera not in known or not cameras]
-        known |= _by_order(loose or distinct(streams), rig, waiting, bool(cameras), bool(loose) or tracks)
+    wanted, present = cameras or list(rig.cameras), distinct(streams)
+    if len(loose) == 1 and side_by_side(rig.cameras, loose[0]):
+        known = dict.fromkeys(rig.cameras, loose[0])
+    elif loose:
+        known |= _in_order(loose, [camera for camera in wanted if camera not in known or not cameras], rig)
+    elif known and not cameras:
+        _warn_of_absent(rig, known)
+    elif not known and len(present) == 1:
+        known = _lone_stream(present[0], wanted, picked=bool(cameras))
+    elif not known:
+        known = _unnamed(present, rig, tracks)
     if missing := [camera for camera in cameras if camera not in known]:
         cause = f"there are no images for {_listed(missing)}; the recording has {_names(streams)}"
         raise InputError.at(streams[0].path, cause, "Leave that camera out of --use.")
@@ -93,38 +98,45 @@ def _apply_choice(
     return list(dict.fromkeys(cameras)), list(dict.fromkeys(loose))
 
 
-def _with_images(rig: Rig, known: dict[Camera, Stream]) -> dict[Camera, Stream]:
-    present = {camera: known[camera] for camera in rig.cameras if camera in known}
-    if missing := [camera for camera in rig.cameras if camera not in known]:
-        first, stream = next(iter(present.items()))
-        stream.warn(f"there are no images for {_listed(missing)}. Poses are those of {first.name}.")
-    return present
+def _warn_of_absent(rig: Rig, known: dict[Camera, Stream]) -> None:
+    if absent := [camera for camera in rig.cameras if camera not in known]:
+        first = next(camera for camera in rig.cameras if camera in known)
+        known[first].warn(f"there are no images for {_listed(absent)}. Poses are those of {first.name}.")
 
 
-def _by_order(
-    streams: Sequence[Stream], rig: Rig, waiting: list[Camera], picked: bool, ordered: bool
-) -> dict[Camera, Stream]:
-    """Pairs where names say nothing. `ordered` is whether the streams' order is meant."""
-    first = streams[0]
-    if len(streams) == 1 and side_by_side(rig.cameras, first):
-        return dict.fromkeys(rig.cameras, first)
-    if len(streams) == 1 and waiting:
-        if len(waiting) > 1 and not picked:
-            first.warn(
-                f"the calibration has {len(waiting)} cameras ({_listed(waiting)}) for this one stream of "
-                f"images, which is taken to be {waiting[0].name}. Choose with --use NAME."
-            )
-        elif waiting[0].topic and first.name.startswith("/") and not ordered:
-            first.warn(f"the calibration is for {waiting[0].topic}, and is used for this topic.")
-        return {waiting[0]: first}
-    cameras = list(rig.cameras) if len(streams) == len(rig.cameras) != len(waiting) else waiting
-    if len(streams) != len(cameras) or (first.name.startswith("/") and not ordered):
-        cause = f"nothing says which of {_names(streams)} goes with the calibration's {_listed(rig.cameras)}"
-        raise InputError.at(first.path, cause, "Name one for each camera, in order, with --use NAME.")
-    if not ordered:
-        pairs = ", ".join(f"{s.name} is {camera.name}" for camera, s in zip(cameras, streams, strict=True))
-        first.warn(f"the folders are not named as the cameras, and are taken in order: {pairs}.")
+def _lone_stream(stream: Stream, cameras: Sequence[Camera], picked: bool) -> dict[Camera, Stream]:
+    first = cameras[0]
+    if len(cameras) > 1 and not picked:
+        stream.warn(
+            f"the calibration has {len(cameras)} cameras ({_listed(cameras)}) for this one stream of "
+            f"images, which is taken to be {first.name}. Choose with --use NAME."
+        )
+    elif first.topic and stream.is_topic:
+        stream.warn(f"the calibration is for {first.topic}, and is used for this topic.")
+    return {first: stream}
+
+
+def _unnamed(streams: Sequence[Stream], rig: Rig, tracks: bool) -> dict[Camera, Stream]:
+    """Tracks and subfolders have an order to go by. Topics have none."""
+    if streams[0].is_topic:
+        raise _ambiguous(streams, rig)
+    pairs = _in_order(streams, rig.cameras, rig)
+    if not tracks:
+        listed = ", ".join(f"{stream.name} is {camera.name}" for camera, stream in pairs.items())
+        streams[0].warn(f"the folders are not named as the cameras, and are taken in order: {listed}.")
+    return pairs
+
+
+def _in_order(streams: Sequence[Stream], cameras: Sequence[Camera], rig: Rig) -> dict[Camera, Stream]:
+    if len(streams) != len(cameras):
+        raise _ambiguous(streams, rig)
     return dict(zip(cameras, streams, strict=True))
+
+
+def _ambiguous(streams: Sequence[Stream], rig: Rig) -> InputError:
+    cause = f"nothing says how {_names(streams)} and the calibration's {_listed(rig.cameras)} go together"
+    fix = f"Choose with --use NAME, such as: --use {rig.names[0]} --use {streams[0].name}"
+    return InputError.at(streams[0].path, cause, fix)
 
 
 def _unknown(name: str, streams: Sequence[Stream], cameras: Sequence[str]) -> InputError:

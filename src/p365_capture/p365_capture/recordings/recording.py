@@ -1,7 +1,7 @@
 """Opening a recording, and grouping its cameras' images into frames."""
 
 from collections.abc import Generator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from os import PathLike
 from pathlib import Path
 
@@ -106,7 +106,7 @@ def _bag_feeds(path: Path, rig: Rig | str | PathLike[str] | None, use: Sequence[
     from p365_core.bags.reader import Bag
 
     bag = Bag(path)
-    streams = topic_streams(bag)
+    streams = topic_streams(bag, use)
     if rig is None:
         from p365_capture.recordings.bag_rig import rig_from_bag
 
@@ -133,6 +133,13 @@ def _feeds(
     if not isinstance(rig, Rig):
         from p365_core.formats.calibration import load_rig
 
-        sample = next((stream for name in use if (stream := find_stream(streams, name))), streams[0])
-        rig = load_rig(rig, sample.layout.size)
+        rig = load_rig(rig, _likely_size(streams, use))
     return [fit(camera, stream, rig.cameras) for camera, stream in pair(streams, rig, use, tracks).items()]
+
+
+def _likely_size(streams: Sequence[Stream], use: Sequence[str]) -> tuple[int, int] | None:
+    """For a calibration of several resolutions. A stream that cannot be read matters only if it is used."""
+    for stream in [*filter(None, (find_stream(streams, name) for name in use)), *streams]:
+        with suppress(InputError):
+            return stream.layout.size
+    return None

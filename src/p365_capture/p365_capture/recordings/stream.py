@@ -29,6 +29,8 @@ class Layout:
 class Stream(ABC):
     """`name` tells it from the other streams of the recording at `path`."""
 
+    is_topic = False
+
     def __init__(self, path: Path, name: str, length: int | None, timed: bool = True) -> None:
         self.path, self.name, self.length, self.timed = path, name, length, timed
         self._warned: set[str] = set()

@@ -1,7 +1,7 @@
 """The camera topics of a ROS bag."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,11 +19,11 @@ _MEASUREMENT_FORMAT = re.compile(r"32FC1|64FC1|compressedDepth", re.IGNORECASE)
 _CODECS = {"h264": "h264", "h265": "hevc", "hevc": "hevc"}
 
 
-def topic_streams(bag: Bag) -> list["ImageTopic"]:
-    """Raw topics come before their compressed copies."""
+def topic_streams(bag: Bag, use: Sequence[str]) -> list["ImageTopic"]:
+    """Raw topics come before their compressed copies. What looks like depth is left out, unless in `use`."""
     names = sorted(t.name for t in bag.topics.values() if t.type in (_RAW, _COMPRESSED) and t.count)
     streams = [ImageTopic(bag, name, first) for name, first in sorted(bag.first(names).items())]
-    if cameras := [stream for stream in streams if not stream.is_depth]:
+    if cameras := [stream for stream in streams if not stream.is_depth or stream.name in use]:
         return cameras
     listed = ", ".join(topic.name for topic in bag.topics.values() if topic.count) or "no messages"
     fix = "Record a sensor_msgs/Image or CompressedImage topic."
@@ -31,6 +31,8 @@ def topic_streams(bag: Bag) -> list["ImageTopic"]:
 
 
 class ImageTopic(Stream):
+    is_topic = True
+
     def __init__(self, bag: Bag, name: str, first: Any) -> None:
         super().__init__(bag.path, name, bag.topics[name].count)
         self._bag, self._raw = bag, bag.topics[name].type == _RAW

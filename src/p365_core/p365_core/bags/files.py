@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from p365_core.errors import InputError
-from p365_core.natural import natural_key
+from p365_core.formats.text import natural_key
 
 logger = logging.getLogger(__name__)
 
@@ -49,14 +49,14 @@ def _is_metadata(path: Path) -> bool:
 
 
 def _declared(metadata: Path) -> tuple[list[str], int | None]:
-    import yaml
+    from p365_core.formats.documents import read_document
 
     if not metadata.is_file():
         return [], None
     try:
-        information = yaml.safe_load(metadata.read_bytes())["rosbag2_bagfile_information"]
+        information = read_document(metadata)["rosbag2_bagfile_information"]
         names = [name for name in information["relative_file_paths"] if isinstance(name, str)]
         return names, int(information["message_count"])
-    except (yaml.YAMLError, KeyError, TypeError, ValueError, RecursionError):
+    except (InputError, KeyError, TypeError, ValueError):
         logger.warning("%s cannot be understood, so every .db3 and .mcap file beside it is read.", metadata)
         return [], None

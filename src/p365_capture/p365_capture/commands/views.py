@@ -1,0 +1,178 @@
+"""`p365 views`: pinhole videos from a 360 or fisheye recording."""
+
+from __future__ import annotations
+
+import logging
+import math
+import re
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from itertools import chain, islice, pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from p365_core.errors import InputError
+from p365_core.output import check_folder, whole_folder
+from p365_core.progress import progress
+from p365_core.stamps import SECOND, format_seconds
+
+if TYPE_CHECKING:
+    from p365_capture.recordings import Recording
+    from p365_capture.views import View, ViewRenderer
+
+logger = logging.getLogger(__name__)
+
+_INDEX = "views.yaml"
+_EXAMPLE = "Write it like left:pan=-90,tilt=-20,roll=0,fov=80,size=1280x720."
+_LARGEST_SIDE = 8192
+_FRAMES_FOR_RATE = 4
+
+
+def views(
+    recording: Annotated[Path, typer.Argument(help="A video, a folder of images or a ROS bag.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")],
+    camera: Annotated[
+        str | None,
+        typer.Option(metavar="CAMERA", help="A calibration file, or equirect. A bag may carry its own."),
+    ] = None,
+    view: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[:KEY=VALUE,...]",
+            help="A view to render; repeatable. Keys: pan (right), tilt (up), roll (clockwise) and fov "
+            "(across the width) in degrees, and size as WxH. Default: user and down.",
+        ),
+    ] = None,
+    use: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A camera to use, by calibration name or image topic; repeatable."),
+    ] = None,
+) -> None:
+    """Render pinhole videos, with their calibrations, from a 360 or fisheye recording."""
+    from p365_capture.recordings import open_recording
+    from p365_capture.views import ViewRenderer
+    from p365_core.formats.calibration import write_rig
+    from p365_core.rig import Camera, Rig
+
+    wanted = _parse_all(view or ["user", "down"])
+    check_folder(output, _INDEX)
+    _refuse_overwriting(recording, output, wanted)
+    source = open_recording(recording, camera, use or (), colour=True)
+    renderer = ViewRenderer(source.rig, wanted)
+    _check_coverage(renderer)
+    with whole_folder(output, _INDEX) as folder:
+        start, count = _write_videos(folder, source, renderer)
+        for each in wanted:
+            write_rig(folder / f"{each.name}.yaml", Rig((Camera(each.name, each.lens),)))
+        _write_index(folder / _INDEX, source, wanted, start, count)
+    for each in wanted:
+        print(f"{output / each.name}.mp4: {count} frames, calibration in {output / each.name}.yaml")
+
+
+def _parse_all(texts: list[str]) -> list[View]:
+    wanted: dict[str, View] = {}
+    for text in texts:
+        try:
+            view = _parse(text)
+        except ValueError as error:
+            raise InputError.at(f"--view {text}", str(error), _EXAMPLE) from error
+        if view.name.lower() in (*wanted, Path(_INDEX).stem):
+            raise InputError.at(f"--view {text}", f"the name {view.name} is taken", "Choose another.")
+        wanted[view.name.lower()] = view
+    return list(wanted.values())
+
+
+def _parse(text: str) -> View:
+    from p365_capture.views import DOWN_VIEW, USER_VIEW
+
+    name, _, settings = text.partition(":")
+    if not re.fullmatch(r"\w[\w-]{0,63}", name):
+        raise ValueError("a view starts with its name, of letters, digits, _ and -")
+    changes: dict[str, Any] = {}
+    for setting in filter(None, settings.replace(" ", "").split(",")):
+        key, _, value = setting.partition("=")
+        if key in changes:
+            raise ValueError(f"{key} is given twice")
+        changes[key] = _parse_value(key, value)
+    return replace(DOWN_VIEW if name == DOWN_VIEW.name else USER_VIEW, name=name, **changes)
+
+
+def _parse_value(key: str, value: str) -> float | tuple[int, int]:
+    if key == "size":
+        sides = re.fullmatch(r"([0-9]+)x([0-9]+)", value.lower())
+        if not sides or any(int(side) % 2 or int(side) > _LARGEST_SIDE for side in sides.groups()):
+            raise ValueError(f"the size must be WxH, both even and at most {_LARGEST_SIDE}")
+        return int(sides[1]), int(sides[2])
+    if key not in ("pan", "tilt", "roll", "fov"):
+        raise ValueError(f"{key!r} is not one of pan, tilt, roll, fov and size")
+    try:
+        return math.radians(float(value))
+    except ValueError:
+        raise ValueError(f"{key} must be a number of degrees") from None
+
+
+def _refuse_overwriting(recording: Path, output: Path, wanted: list[View]) -> None:
+    if any((output / f"{view.name}.mp4").resolve() == recording.resolve() for view in wanted):
+        raise InputError.at(recording, "a view would replace this recording", "Choose another output folder.")
+
+
+def _check_coverage(renderer: ViewRenderer) -> None:
+    for view, coverage in zip(renderer.views, renderer.coverage, strict=True):
+        if not coverage:
+            fix = "Choose views that the lens sees with --view, such as --view user."
+            raise InputError.at(f"view {view.name}", "no camera looks that way", fix)
+        if coverage < 0.995:
+            logger.warning("the cameras see %.0f%% of view %s; the rest is black.", 100 * coverage, view.name)
+
+
+def _write_videos(folder: Path, source: Recording, renderer: ViewRenderer) -> tuple[int, int]:
+    """Returns the first stamp and the number of frames."""
+    from p365_capture.video_writer import VideoWriter
+
+    with ExitStack() as stack:
+        frames = stack.enter_context(closing(source.frames()))
+        first = list(islice(frames, _FRAMES_FOR_RATE))
+        fps = _nominal_rate([frame.stamp for frame in first])
+        writers = [
+            stack.enter_context(VideoWriter(folder / f"{view.name}.mp4", view.size, fps))
+            for view in renderer.views
+        ]
+        count, incomplete = 0, 0
+        for frame in progress(chain(first, frames), "Rendering views", source.length):
+            for writer, image in zip(writers, renderer.render(frame.images), strict=True):
+                writer.write(image, frame.stamp)
+            count, incomplete = count + 1, incomplete + (not renderer.cameras <= set(frame.images))
+    if incomplete:
+        logger.warning("%d of %d frames lack a camera, whose part of the views is black.", incomplete, count)
+    return first[0].stamp, count
+
+
+def _nominal_rate(stamps: list[int]) -> float:
+    """For the video's header only: each frame keeps its own time."""
+    step = min((b - a for a, b in pairwise(stamps)), default=SECOND)
+    return min(max(SECOND / step, 1.0), 1000.0)
+
+
+def _write_index(path: Path, source: Recording, wanted: list[View], start: int, count: int) -> None:
+    from p365_core.formats.documents import write_document
+    from p365_core.poses import quaternion_from_rotation
+
+    def entry(view: View) -> dict[str, Any]:
+        orientation = (quaternion_from_rotation(view.rig_from_view).round(12) + 0.0).tolist()
+        return {
+            "video": f"{view.name}.mp4",
+            "camera": f"{view.name}.yaml",
+            "rig_from_view": {"position": [0.0, 0.0, 0.0], "orientation": orientation},
+        }
+
+    index = {
+        "format": 1,
+        "recording": str(source.path),
+        "rig": source.rig.names[0],
+        "frames": count,
+        "first_stamp": format_seconds(start),
+        "views": {view.name: entry(view) for view in wanted},
+    }
+    write_document(path, index)

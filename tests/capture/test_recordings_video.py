@@ -1,0 +1,177 @@
+import itertools
+import subprocess
+import sys
+import threading
+
+import av
+import numpy as np
+import pytest
+
+from p365_capture.recordings import open_recording
+from p365_capture.recordings.ahead import read_ahead
+from p365_core.errors import InputError
+from recording_files import alike, mono, picture, stereo, write_video
+
+PICTURES = [picture(seed) for seed in range(30)]
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv", "a.insv", "prise à 12:30 #1.mov"])
+def test_stamps_are_presentation_times_from_zero(tmp_path, caplog, name):
+    times = [500, 540, 573, 700, 710, 1200]
+    recording = open_recording(write_video(tmp_path / name, PICTURES[:6], times=times), mono())
+    for _ in range(2):
+        frames = list(recording.frames())
+        assert [frame.stamp for frame in frames] == [(time - 500) * 10**6 for time in times]
+        assert all(alike(frame.images[0], image) for frame, image in zip(frames, PICTURES, strict=False))
+    assert recording.timed and recording.length in (6, None) and not caplog.messages
+
+
+def test_grey_is_the_luma_plane_and_the_callers_own(tmp_path):
+    path = write_video(tmp_path / "a.mp4", [picture(1, (70, 50))] * 5)
+    with av.open(str(path)) as file:
+        planes = [frame.to_ndarray()[:50] for frame in file.decode()]
+    for frame, plane in zip(open_recording(path, mono((70, 50))).frames(), planes, strict=True):
+        image = frame.images[0]
+        assert np.array_equal(image, plane) and image.flags.c_contiguous
+        image[:] = 0
+
+
+@pytest.mark.parametrize(
+    ("codec", "pixels"),
+    [
+        ("libx264", "yuv420p10le"),
+        ("libx264", "yuv444p"),
+        ("ffv1", "gray16le"),
+        ("ffv1", "bgr0"),
+        ("ffv1", "gbrp12le"),
+        ("rawvideo", "uyvy422"),
+        ("mjpeg", "yuvj422p"),
+    ],
+)
+def test_pixel_formats(tmp_path, codec, pixels):
+    path = write_video(tmp_path / "a.mkv", PICTURES[:2], codec=codec, pixels=pixels)
+    image = next(open_recording(path, mono()).frames()).images[0]
+    assert image.dtype == np.uint8 and np.abs(image - PICTURES[0].astype(float)).mean() < 8
+
+
+def test_colour_is_rgb(tmp_path):
+    path = write_video(tmp_path / "a.mp4", [np.full((50, 70, 3), (200, 100, 30), np.uint8)])
+    image = next(open_recording(path, mono((70, 50)), colour=True).frames()).images[0]
+    assert image.shape == (50, 70, 3) and np.allclose(image, (200, 100, 30), atol=5)
+
+
+def test_a_bare_stream_is_untimed(tmp_path):
+    recording = open_recording(write_video(tmp_path / "a.h264", PICTURES[:3]), mono())
+    assert not recording.timed and [frame.stamp for frame in recording.frames()] == [0, 10**9, 2 * 10**9]
+
+
+@pytest.mark.parametrize(("use", "order"), [((), (0, 1)), (["cam1", "cam0"], (1, 0)), (["cam1"], (1,))])
+def test_tracks_are_a_rigs_cameras(tmp_path, caplog, use, order):
+    tracks = PICTURES[:3], PICTURES[3:6]
+    recording = open_recording(write_video(tmp_path / "a.insv", *tracks), stereo(), use)
+    frames = list(recording.frames())
+    assert recording.rig.names == [f"cam{track}" for track in order] and len(frames) == 3
+    assert all(alike(frames[2].images[index], tracks[track][2]) for index, track in enumerate(order))
+    assert not caplog.messages
+
+
+def test_one_camera_for_two_tracks_needs_a_choice(tmp_path):
+    path = write_video(tmp_path / "a.mp4", PICTURES[:1], PICTURES[1:2])
+    with pytest.raises(InputError, match=r"track0, track1.*--use"):
+        open_recording(path, mono())
+    assert alike(next(open_recording(path, mono(), ["track1"]).frames()).images[0], PICTURES[1])
+
+
+@pytest.mark.parametrize("sized", [True, False])
+@pytest.mark.parametrize("degrees", [90, -90])
+def test_the_calibrations_size_decides_a_quarter_turn(tmp_path, degrees, sized):
+    path = write_video(tmp_path / "a.mp4", PICTURES[:1], turn=[degrees])
+    stored = next(open_recording(path, mono((64, 48), sized)).frames()).images[0]
+    upright = next(open_recording(path, mono((48, 64), sized)).frames()).images[0]
+    assert alike(stored, PICTURES[0]) and np.array_equal(upright, np.rot90(stored, degrees // 90))
+    assert upright.flags.c_contiguous
+
+
+@pytest.mark.parametrize(("turn", "word"), [([180], "180 deg"), ([0, True], "mirrored")])
+def test_a_turn_that_size_cannot_decide_is_warned_of(tmp_path, caplog, turn, word):
+    recording = open_recording(write_video(tmp_path / "a.mp4", PICTURES[:1], turn=turn), mono())
+    assert alike(next(recording.frames()).images[0], PICTURES[0]) and word in caplog.text
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv"])
+def test_a_truncated_video_gives_what_it_holds(tmp_path, caplog, name):
+    path = write_video(tmp_path / name, PICTURES)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    frames = list(open_recording(path, mono()).frames())
+    assert 8 < len(frames) < 30 and "cut short" in caplog.text
+    assert all(alike(frame.images[0], PICTURES[frame.stamp // 40_000_000]) for frame in frames)
+
+
+def test_frames_that_depend_on_a_damaged_one_are_withheld(tmp_path, caplog):
+    path = write_video(tmp_path / "a.mp4", PICTURES, g="10", bf="0", sc_threshold="0")
+    with av.open(str(path)) as file:
+        place = [packet.pos for packet in file.demux()][13]
+    with path.open("r+b") as file:
+        file.seek(place)
+        file.write(b"\xff" * 16)
+    kept = [frame.stamp // 40_000_000 for frame in open_recording(path, mono()).frames()]
+    assert kept == [*range(13), *range(20, 30)] and "7 of 30 frames" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.mp4", b"", "cannot be read as a video"),
+        ("a.mp4", b"not a video" * 99, "cannot be read as a video"),
+        ("a.txt", b"some notes\n" * 999, "video"),
+        ("a.csv", b"stamp,camera\n", "detections"),
+        ("a.bag", b"junk", "bag cannot be read"),
+        ("a.mp4", None, "no such file"),
+    ],
+)
+def test_what_is_no_recording_is_refused(tmp_path, name, content, cause):
+    if content is not None:
+        (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        open_recording(tmp_path / name, mono())
+
+
+def test_reading_ahead_is_bounded_and_stops_with_its_consumer():
+    made, full, closed = [], threading.Event(), []
+
+    def endless():
+        try:
+            for number in itertools.count():
+                made.append(number)
+                if number == 3:
+                    full.set()
+                yield number
+        finally:
+            closed.append(threading.current_thread())
+
+    items = read_ahead(endless(), depth=2)
+    assert next(items) == 0 and full.wait(60)
+    items.close()
+    assert made == [0, 1, 2, 3] and not closed[0].is_alive()
+
+
+def test_reading_ahead_passes_an_error_on_after_the_good_items():
+    def failing():
+        yield from (1, None)
+        raise InputError("broken")
+
+    items = read_ahead(failing())
+    assert [next(items), next(items)] == [1, None]
+    with pytest.raises(InputError, match="broken"):
+        next(items)
+
+
+def test_a_process_exits_with_frames_unread(tmp_path):
+    path = write_video(tmp_path / "a.mp4", [picture(0, (96, 48))] * 30)
+    script = (
+        "import sys; from p365_capture.recordings import open_recording;"
+        "frames = open_recording(sys.argv[1], 'equirect').frames(); next(frames);"
+        "assert 'rosbags' not in sys.modules"
+    )
+    done = subprocess.run([sys.executable, "-c", script, path], capture_output=True, timeout=120, check=False)
+    assert (done.returncode, done.stderr) == (0, b"")
