@@ -148,11 +148,12 @@ def _project(packed: Floats, points: ArrayLike, with_jacobian: bool) -> tuple[Fl
 
 
 def _widest_angle(packed: Floats) -> float:
-    """How far from the axis the image radius keeps growing, in each of four directions."""
+    """How far from the axis the image radius keeps growing, all round: tangential terms are lopsided."""
     limit = 89.9 if packed[projection.FAMILY] == projection.PINHOLE else 179.9
     angles = np.radians(np.arange(0, limit + 0.05, 0.1))
-    directions = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
-    rays = np.empty((len(angles), 4, 3))
+    turns = np.radians(np.arange(0, 360, 30))
+    directions = np.column_stack([np.cos(turns), np.sin(turns)])
+    rays = np.empty((len(angles), len(turns), 3))
     rays[..., :2], rays[..., 2] = np.sin(angles)[:, None, None] * directions, np.cos(angles)[:, None]
     radii = np.einsum("adk,dk->ad", _project(packed, rays, False)[0], directions)
     growing = (np.diff(radii, axis=0) > 0).all(1)
