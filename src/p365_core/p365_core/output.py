@@ -14,11 +14,12 @@ _FIX = "Choose another output path."
 
 def check_folder(target: Path, marker: str) -> None:
     """Refuse, before any long work, a folder that `whole_folder` would refuse or could not write."""
-    if target.exists() and not target.is_dir():
-        raise InputError.at(target, "this is a file, and the result is a folder", _FIX)
-    if target.is_dir() and any(target.iterdir()) and not (target / marker).is_file():
-        raise InputError.at(target, f"this folder is not empty and holds no earlier {marker}", _FIX)
-    nearest = next(path for path in (target, *target.absolute().parents) if path.exists())
+    with _writing(target):
+        if target.exists() and not target.is_dir():
+            raise InputError.at(target, "this is a file, and the result is a folder", _FIX)
+        if target.is_dir() and any(target.iterdir()) and not (target / marker).is_file():
+            raise InputError.at(target, f"this folder is not empty and holds no earlier {marker}", _FIX)
+        nearest = next(path for path in (target, *target.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError.at(target, f"{nearest} is not a folder that you can write to", _FIX)
 
@@ -45,8 +46,9 @@ def whole_folder(target: Path, marker: str) -> Iterator[Path]:
 @contextmanager
 def whole_file(target: Path) -> Iterator[Path]:
     """Yield a path of the same name that replaces `target` once the block has succeeded."""
-    if target.is_dir():
-        raise InputError.at(target, "this is a folder, and the result is a file", _FIX)
+    with _writing(target):
+        if target.is_dir():
+            raise InputError.at(target, "this is a folder, and the result is a file", _FIX)
     with _scratch(target, target.parent) as scratch:
         yield scratch / target.name
         (scratch / target.name).replace(target)
@@ -71,13 +73,19 @@ def _swap_entries(fresh: Path, target: Path, scratch: Path, marker: str) -> None
 
 @contextmanager
 def _scratch(target: Path, parent: Path) -> Iterator[Path]:
-    try:
+    with _writing(target):
         parent.mkdir(parents=True, exist_ok=True)
         scratch = Path(tempfile.mkdtemp(prefix=".p365-", dir=parent))
         try:
             yield scratch
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def _writing(target: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         cause = f"cannot be written ({error.strerror or error})"
         raise InputError.at(target, cause, "Free some space, or choose another output path.") from error
