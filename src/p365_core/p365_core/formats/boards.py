@@ -13,7 +13,7 @@ from p365_core import aruco
 from p365_core.boards.board import BoardRun, BoardSet, Kind, Layout
 from p365_core.errors import InputError
 from p365_core.formats.documents import read_document, validate, write_document
-from p365_core.formats.schema import Integer, Number, Strict
+from p365_core.formats.schema import ANY_CASE, FormatOne, Integer, Number, Strict
 from p365_core.formats.text import AnyPath, shown
 
 _log = logging.getLogger(__name__)
@@ -67,7 +67,7 @@ _Dictionary = Annotated[str, AfterValidator(_dictionary)]
 
 
 class _Entry(Strict):
-    kind: Kind
+    kind: Annotated[Kind, ANY_CASE]
     dictionary: _Dictionary
     cols: _Side = 1
     rows: _Side = 1
@@ -83,7 +83,8 @@ class _Entry(Strict):
     @model_validator(mode="before")
     @classmethod
     def _with_defaults(cls, data: Any) -> Any:
-        return _KALIBR_DEFAULTS | data if isinstance(data, dict) and data.get("kind") == "aprilgrid" else data
+        is_aprilgrid = isinstance(data, dict) and str(data.get("kind")).strip().lower() == "aprilgrid"
+        return _KALIBR_DEFAULTS | data if is_aprilgrid else data
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> _Entry:
@@ -103,7 +104,7 @@ class _Entry(Strict):
 
 
 class _BoardsFile(Strict):
-    format: Literal[1] = 1
+    format: FormatOne = 1
     boards: Annotated[list[_Entry], Field(min_length=1, max_length=5000)]
 
 
@@ -112,7 +113,7 @@ class _KalibrTarget(Strict):
 
     model_config = ConfigDict(extra="ignore")
 
-    target_type: Literal["aprilgrid"] = "aprilgrid"
+    target_type: Annotated[Literal["aprilgrid"], ANY_CASE] = "aprilgrid"
     tagCols: _Side
     tagRows: _Side
     tagSize: _Length
@@ -130,7 +131,7 @@ class _KalibrTarget(Strict):
 class _PrincetonSection(Strict):
     model_config = ConfigDict(extra="ignore")
 
-    board_type: Literal["grid", "charuco"] | None = None
+    board_type: Annotated[Literal["grid", "charuco"] | None, ANY_CASE] = None
     dictionary: _Dictionary
     cols: _Side
     rows: _Side

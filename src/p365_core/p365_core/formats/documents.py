@@ -153,8 +153,8 @@ def _explain(fault: ErrorDetails, model: type[BaseModel]) -> tuple[str, str]:
     if fault["type"] == "missing":
         return "this is missing", "Add it."
     if fault["type"] == "value_error":
-        cause, fix, *_ = [*fault["ctx"]["error"].args, _CORRECT]
-        return str(cause), str(fix)
+        parts = fault["ctx"]["error"].args
+        return str(parts[0]), str(parts[1]) if len(parts) > 1 else _CORRECT
     if fault["loc"] == ("format",):
         return f"format {found} is unknown to this version of p365", "Correct it, or upgrade p365."
     if fault["type"] in ("model_type", "dict_type"):

@@ -1,7 +1,7 @@
 """What the pydantic models of the project's own files share."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
 
@@ -20,6 +20,12 @@ def _unit_length(quaternion: tuple[float, ...]) -> tuple[float, ...]:
     return quaternion
 
 
+def _keyword(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+ANY_CASE = BeforeValidator(_keyword)
+FormatOne = Annotated[Literal[1], BeforeValidator(lambda value: 1 if value == "1" else value)]
 Integer = Annotated[int, BeforeValidator(_no_boolean)]
 Number = Annotated[float, BeforeValidator(_no_boolean)]
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import csv
+import logging
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,8 +19,11 @@ from p365_core.formats import table_cells
 from p365_core.formats.table_header import MAX_LINE, Column, Header, find_header, split
 from p365_core.formats.text import AnyPath, open_text, plain, shown
 
+_log = logging.getLogger(__name__)
+
 _CHUNK_CHARACTERS = 1 << 20
 _TYPES = {"number": np.float64, "integer": np.int64, "stamp": np.int64, "text": object}
+_ENDS_IN_NUMBER = re.compile(r'[,;\s"][-+.]?\d[-+.\deE]{0,40}[,;\s"]{0,40}$')
 _FIX = "Correct the row, or remove it."
 
 
@@ -59,6 +64,8 @@ def read_table(path: AnyPath, columns: Sequence[Column]) -> Iterator[Rows]:
         line, cell = parser.numbers.doubt
         cause = f"the comma in {shown(cell)} could mark decimals or thousands"
         raise InputError.at(path, cause, "Use decimal points, and no thousands separators.", f"line {line}")
+    if skipped := parser.commented_rows:
+        _log.warning(f"{path}: rows that start with # are left out: {len(skipped)}, from line {skipped[0]}.")
     if not count:
         raise InputError.at(path, "there are no rows under the header", "Check that this is the right file.")
 
@@ -70,12 +77,20 @@ def encode(cells: NDArray[Any], code: Callable[[str], Any], dtype: Any) -> NDArr
     return np.fromiter(map(codes.__getitem__, texts), dtype, len(texts))
 
 
+def _unquoted_name(cell: str) -> str:
+    if '"' in cell:
+        raise ValueError("NumPy keeps the quotes of a cell that starts with a space")
+    return table_cells.name(plain(cell).strip())
+
+
 class _Parser:
     """NumPy parses a clean chunk. Any other goes cell by cell, which also finds the line at fault."""
 
     def __init__(self, path: AnyPath, header: Header, columns: Sequence[Column]) -> None:
         self.path, self.header, self.columns = path, header, columns
         self.present = [column for column in columns if column.name in header.places]
+        self.needed = max(header.places[column.name] for column in self.present if not column.optional) + 1
+        self.commented_rows: list[int] = []
         self.numbers = table_cells.Numbers(header.delimiter)
         self.stamps = {
             c.name: table_cells.Stamps(header.units[c.name]) for c in self.present if c.kind == "stamp"
@@ -95,7 +110,7 @@ class _Parser:
         return Rows(self.path, self.header, numbers, values)
 
     def _parse_clean(self, block: str, lines: list[str]) -> dict[str, NDArray[Any]]:
-        if "#" in block or '"' in block or not block.isascii() or block.isspace() or self.numbers.mark == ",":
+        if "#" in block or block.isspace() or self.numbers.mark == ",":
             raise ValueError("the chunk needs cleaning")
         places = self.header.places
         # Integers are read as floats too: older NumPy would cut 1.5 down to 1 with only a warning.
@@ -103,7 +118,9 @@ class _Parser:
         dtype = [
             (str(place), float if place in numeric else object) for place in range(len(self.header.cells))
         ]
-        table = np.loadtxt(lines, dtype, comments=None, delimiter=self.header.delimiter, ndmin=1)
+        table = np.loadtxt(
+            lines, dtype, comments=None, delimiter=self.header.delimiter, quotechar='"', ndmin=1
+        )
         if len(table) != len(lines):
             raise ValueError("the chunk has blank lines")
         values = {c.name: self._clean_column(c, table[str(places[c.name])]) for c in self.present}
@@ -115,7 +132,7 @@ class _Parser:
 
     def _clean_column(self, column: Column, cells: NDArray[Any]) -> NDArray[Any]:
         if column.kind == "text":
-            return encode(cells, lambda cell: table_cells.name(cell.strip()), object)
+            return encode(cells, _unquoted_name, object)
         if column.kind == "stamp":
             return encode(cells, lambda cell: self.stamps[column.name](cell.strip()), np.int64)
         if not (np.abs(cells) < 2**53).all() or (column.kind == "integer" and (cells != cells.round()).any()):
@@ -135,17 +152,30 @@ class _Parser:
 
     def _cells(self, line: str, number: int) -> list[str]:
         """As many cells as the header has, or none for a line that is no row."""
-        if line.lstrip(' \t"').startswith("#"):
+        if line.lstrip(' \t"').startswith("#") and not table_cells.SPREADSHEET_ERROR.match(
+            line.lstrip(' \t"')
+        ):
+            if len(line.split(self.header.delimiter)) >= self.needed and _ENDS_IN_NUMBER.search(line):
+                self.commented_rows.append(number)
             return []
+        before, _, remark = line.partition(" #")
+        # The # of a name such as "door #2" starts no remark.
+        if (
+            remark
+            and len(before.split(self.header.delimiter)) >= self.needed
+            and _ENDS_IN_NUMBER.search(before)
+        ):
+            line = before
         try:
-            cells = split(line if '"' in line else line.partition(" #")[0], self.header.delimiter)
+            cells = split(line, self.header.delimiter)
         except csv.Error:
-            raise InputError.at(self.path, "a quote is not closed properly", _FIX, f"line {number}") from None
+            raise InputError.at(
+                self.path, "a quote is not closed on its line", _FIX, f"line {number}"
+            ) from None
         if not any(cells) or cells == self.header.cells:
             return []
         width = len(self.header.cells)
-        needed = max(self.header.places[column.name] for column in self.present if not column.optional) + 1
-        if any(cells[width:]) or len(cells) < needed:
+        if any(cells[width:]) or len(cells) < self.needed:
             cause = f"the row has {len(cells)} cell{'s' * (len(cells) > 1)}, and the header has {width}"
             raise InputError.at(self.path, cause, _FIX, f"line {number}")
         return cells + [""] * (width - len(cells))

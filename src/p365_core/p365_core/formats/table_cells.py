@@ -10,6 +10,7 @@ from p365_core.stamps import SECOND
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]{1,3})?")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|[A-Z]{3,8}[!?])(?=$|[,;\t\"])")
 _LIMIT = 2**63
 
 
@@ -44,8 +45,8 @@ class Numbers:
 
     def integer(self, cell: str, line: int) -> int:
         value = self.number(cell, line)
-        if not value.is_integer() or abs(value) >= 2**53 or re.search(r"[1-9]\d*[.,]\d{3}$", cell):
-            raise ValueError(f"{shown(cell)} is not a plain whole number")
+        if not value.is_integer() or abs(value) >= 2**53:
+            raise ValueError(f"{shown(cell)} is not a whole number")
         return int(value)
 
 
@@ -84,6 +85,8 @@ class Stamps:
 def name(cell: str) -> str:
     if not cell:
         raise ValueError("the cell is empty")
+    if SPREADSHEET_ERROR.match(cell):
+        raise ValueError(f"{shown(cell)} is a spreadsheet's error value")
     if UNDECODED in cell or "\0" in cell:
         raise ValueError(f"{shown(cell)} is not valid UTF-8 text", SAVE_AS_UTF8)
     return cell

@@ -66,6 +66,8 @@ def find_header(file: TextIO, columns: Sequence[Column], path: AnyPath) -> Heade
             cells = _cells(above[-1].lstrip("#% "), delimiter)
             matches = [_match(cell, columns) for cell in cells]
             missing = [name for name in needed if name not in {match[0] for match in matches if match}]
+            if delimiter is None and not all(matches):
+                continue  # a sentence, such as "distance from door to wall"
             if not missing:
                 _refuse_rows_above(above[:-1], delimiter, len(cells), path)
                 return _header(len(above), delimiter, cells, columns, path)

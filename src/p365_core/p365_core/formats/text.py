@@ -2,6 +2,7 @@
 
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -68,8 +69,8 @@ def read_text(path: AnyPath) -> str:
 
 
 def plain(text: str) -> str:
-    """Without the invisible characters, fixed spaces and minus signs that pasting brings along."""
-    return text.translate(_TYPOGRAPHY)
+    """Without the invisible characters, fixed spaces and split accents that pasting brings along."""
+    return unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
 
 
 def shown(value: object) -> str:

@@ -47,9 +47,10 @@ _Loader.yaml_implicit_resolvers = {
 for _name, _pattern in (("int", _INTEGER), ("float", _FLOAT)):
     yaml.add_implicit_resolver(_TAG + _name, _pattern, list("+-.0123456789"), _Loader, _Dumper)
 _Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value))
-_Loader.add_constructor(_TAG + "python/tuple", _Loader.construct_yaml_seq)
-_Loader.add_constructor(_TAG + "opencv-matrix", _Loader.construct_yaml_map)
-_Loader.add_constructor(_TAG + "opencv-nd-matrix", _Loader.construct_yaml_map)
+_Loader.yaml_constructors |= {
+    _TAG + name: _Loader.yaml_constructors[_TAG + plain]
+    for name, plain in (("python/tuple", "seq"), ("opencv-matrix", "map"), ("opencv-nd-matrix", "map"))
+}
 
 
 def load(text: str) -> Any:

@@ -1,11 +1,14 @@
 """Documents that hold one camera matrix and its distortion: camera_info, FileStorage, a script's JSON."""
 
+import logging
 import re
 
 from p365_core.formats.calibration.camera_info import FISHEYE_NAMES, lens_from_camera_info
 from p365_core.formats.calibration.fields import Field, Size, size_of
-from p365_core.formats.text import shown
+from p365_core.formats.text import AnyPath, shown
 from p365_core.lenses.lens import Lens
+
+_log = logging.getLogger(__name__)
 
 # Keys are compared in lower case and without underscores.
 _MATRIX = ("cameramatrix", "k", "mtx", "cameramtx", "intrinsicmatrix")
@@ -31,6 +34,8 @@ def read_matrix_document(document: Field) -> Lens:
         terms = (listed or document["distortion_coefficients"]).numbers()
     else:
         terms = [keys[name].number() if keys[name] else 0.0 for name in order]
+    if listed and not any(_find(document, (name,)) for name in (*_MODEL, *_FISHEYE)):
+        warn_if_maybe_fisheye(terms, document.path)
     if matrix:
         k = matrix.numbers(9)
     else:
@@ -38,6 +43,15 @@ def read_matrix_document(document: Field) -> Lens:
         k = [fx, 0, cx, 0, fy, cy, 0, 0, 1]
     with document.blamed():
         return lens_from_camera_info(model, k, terms, _size(document))
+
+
+def warn_if_maybe_fisheye(terms: list[float], path: AnyPath) -> None:
+    """OpenCV's fisheye calibration gives four terms, and its ordinary one usually five."""
+    if len(terms) == 4 and any(terms):
+        _log.warning(
+            f"{path} has four distortion terms and names no model, so they are read as k1 k2 p1 p2. "
+            "For a fisheye, use a file with distortion_model: equidistant."
+        )
 
 
 def _simple(name: str) -> str:

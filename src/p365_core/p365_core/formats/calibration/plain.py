@@ -8,6 +8,7 @@ import numpy as np
 from p365_core.errors import InputError
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
 from p365_core.formats.calibration.fields import Field, size_of
+from p365_core.formats.calibration.opencv import warn_if_maybe_fisheye
 from p365_core.formats.text import AnyPath
 from p365_core.lenses.lens import Lens
 
@@ -35,6 +36,7 @@ def read_npy(path: Path) -> Lens:
     """A camera matrix, with the distortion that Princeton365 keeps beside it."""
     matrix, beside = _array(path), _terms_file(path)
     terms = _array(beside).numbers() if beside != path and beside.exists() else []
+    warn_if_maybe_fisheye(terms, beside)
     with matrix.blamed():
         return lens_from_camera_info("plumb_bob", matrix.numbers(9), terms, None)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
@@ -11,7 +11,7 @@ from pydantic import ConfigDict, Field, model_validator
 from p365_core import poses
 from p365_core.formats.calibration.fields import MAX_SIDE
 from p365_core.formats.documents import validate
-from p365_core.formats.schema import Integer, Number, Pose, Strict
+from p365_core.formats.schema import ANY_CASE, FormatOne, Integer, Number, Pose, Strict
 from p365_core.formats.text import AnyPath, shown
 from p365_core.lenses.lens import MODELS, Lens
 from p365_core.rig import Camera, Rig
@@ -24,7 +24,7 @@ class _Camera(Strict):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     name: Annotated[str, Field(min_length=1)]
-    model: str
+    model: Annotated[str, ANY_CASE]
     parameters: dict[str, Number] = Field(default_factory=dict)
     size: tuple[_Side, _Side] | None = None
     rig_from_camera: Pose | None = None
@@ -56,7 +56,7 @@ class _Camera(Strict):
 
 
 class _RigFile(Strict):
-    format: Literal[1] = 1
+    format: FormatOne = 1
     cameras: Annotated[list[_Camera], Field(min_length=1)]
 
     @model_validator(mode="after")

@@ -37,8 +37,8 @@ def read_zed(text: str, path: AnyPath, image_size: Size | None) -> Rig:
     lenses = [_lens(sections, side, mode) for side in ("LEFT", "RIGHT")]
     rig = numbered_rig(lenses, [np.eye(4), poses.invert(_right_from_left(sections["STEREO"], mode))])
     _log.warning(
-        f"{path} describes a ZED's raw images, but its SDK and ROS node normally give rectified ones. "
-        "For rectified images, use their camera_info instead."
+        f"{path} describes a ZED's raw images (using its {mode} mode), but the ZED SDK and ROS node "
+        "normally give rectified ones. For rectified images, use their camera_info instead."
     )
     return rig
 
