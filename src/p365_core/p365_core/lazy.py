@@ -5,12 +5,13 @@ from importlib import import_module
 from typing import Any
 
 
-def exports(package: str, modules: dict[str, str]) -> Callable[[str], Any]:
-    """A module-level `__getattr__` that finds each name in the submodule given for it."""
+def exports(package: str, modules: dict[str, list[str]]) -> Callable[[str], Any]:
+    """A module-level `__getattr__` that finds each name in the submodule that lists it."""
 
     def find(name: str) -> Any:
-        if name not in modules:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(f"{package}.{modules[name]}"), name)
+        for module, names in modules.items():
+            if name in names:
+                return getattr(import_module(f"{package}.{module}"), name)
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
     return find

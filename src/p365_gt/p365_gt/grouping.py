@@ -9,8 +9,10 @@ from p365_core.boards.board import BoardSet
 from p365_core.lenses.lens import Lens
 from p365_gt.pnp.link import Members, consensus, identities, run_offsets
 from p365_gt.pnp.reprojection import linearise
-from p365_gt.sightings import POINT_KNEE, Sightings, concatenate
+from p365_gt.sightings import Sightings, concatenate
 
+# How far, in pixels RMS, a marker may be from where its board has it: this many typical errors, within bounds.
+_TOLERANCE, _LEAST_TOLERANCE, _MOST_TOLERANCE = 6.0, 1.0, 12.0
 _MOST_COPIES = 3  # of one board in one image
 
 
@@ -29,10 +31,16 @@ def group_markers(
     groups = np.cumsum(np.diff(keys, axis=0, prepend=-1).any(1))
     whole = _sightings(points, keys, groups).fitted(lenses, guess=False)
     _, _, squares = linearise(whole.observed(lenses), np.arange(len(whole)), whole.camera_from_board[:, 0])
-    doubtful = (whole.markers > 1) & ~(squares < whole.costs[:, 0] + POINT_KNEE**2)
+    typical = float(np.median(np.sqrt(whole.costs[:, 0] / whole.counts))) if len(whole) else 0.0
+    tolerance = min(max(_TOLERANCE * typical, _LEAST_TOLERANCE), _MOST_TOLERANCE)
+    doubtful = (whole.markers > 1) & ~(
+        squares < whole.counts * min(typical, _MOST_TOLERANCE / _TOLERANCE) ** 2 + 4 * tolerance**2
+    )
     if doubtful.any():
         rows = np.repeat(doubtful, whole.markers)
-        whole = concatenate([whole[~doubtful], *_split(lenses, points[rows], keys[rows], groups[rows])])
+        whole = concatenate(
+            [whole[~doubtful], *_split(lenses, points[rows], keys[rows], groups[rows], tolerance)]
+        )
     whole = whole[np.isfinite(whole.costs[:, 0])]
     return whole, len(corners) - int(whole.markers.sum())
 
@@ -56,14 +64,15 @@ def _sightings(points: Floats, keys: Ints, groups: Ints) -> Sightings:
     return Sightings.of_corners(points.reshape(-1, 4), np.diff(offsets), keys[offsets[:-1]])
 
 
-def _split(lenses: Sequence[Lens], points: Floats, keys: Ints, groups: Ints) -> list[Sightings]:
+def _split(
+    lenses: Sequence[Lens], points: Floats, keys: Ints, groups: Ints, tolerance: float
+) -> list[Sightings]:
     """Take from each group its largest agreeing set of markers, and then do the same with the rest."""
     left = np.arange(len(points))
     singles = _sightings(points, keys, left).fitted(lenses, guess=False)
     seen = singles.observed(lenses, knee=np.inf)
     seeds = np.where(np.isfinite(singles.costs)[..., None, None], singles.camera_from_board, np.nan)
-    sides = np.linalg.norm(points[:, :, 2:] - np.roll(points[:, :, 2:], 1, axis=1), axis=2).min(1)
-    weights = 1 / (4 * np.maximum(sides.astype(float) / 4, POINT_KNEE) ** 2)  # a chi-square of 1 is that RMS
+    weights = np.full(len(points), 1 / (4 * tolerance**2))  # a chi-square of 1 is that RMS
     parts: list[Sightings] = []
     crowded = np.zeros(groups.max() + 1, bool)
     for _ in range(_MOST_COPIES):

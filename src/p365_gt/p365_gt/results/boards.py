@@ -28,6 +28,7 @@ class BoardFaults:
     unresolved: list[int]  # contradict other boards, and nothing says which is right
     flippable: list[int]
     unconnected: list[int]
+    glimpsed: list[int]  # seen beside mapped boards, but too seldom to rule out a misread id
 
 
 def judge_boards(solved: Solved) -> tuple[BoardMap, BoardFaults]:
@@ -56,8 +57,15 @@ def judge_boards(solved: Solved) -> tuple[BoardMap, BoardFaults]:
         duplicated,
         conflicts.unresolved_boards(problem, estimate, solved.verdict.tied),
         sorted(set(estimate.place_boards[solved.verdict.unsure_places].tolist())),
-        sorted(set(problem.sightings.boards.tolist()) - {board.number for board in board_map.boards}),
+        *_unmapped(solved, board_map),
     )
+
+
+def _unmapped(solved: Solved, board_map: BoardMap) -> tuple[list[int], list[int]]:
+    seen = solved.problem.sightings
+    missing = set(seen.boards.tolist()) - {board.number for board in board_map.boards}
+    apart = set(seen.boards[solved.estimate.frame_counts(seen)[seen.frames] == 0].tolist())
+    return sorted(missing & apart), sorted(missing - apart)
 
 
 def _mapped(solved: Solved, index: int, kind: Literal["main", "copy", "earlier"]) -> MappedBoard:

@@ -70,6 +70,8 @@ def _board_faults(result: Assessment) -> Iterator[str]:
             f"{named(faults.unconnected)}: seen, but never connected to the map, and so not used. Film them "
             "together with a mapped board, in the recording or in a --closeup pass."
         )
+    if faults.glimpsed:
+        yield f"{named(faults.glimpsed)}: seen too seldom, or too much at odds, to be placed. The ids may be misread."
 
 
 def _left_out(result: Assessment) -> Iterator[str]:

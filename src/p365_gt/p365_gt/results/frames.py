@@ -17,6 +17,8 @@ from p365_gt.solving.groups import main_places
 from p365_gt.solving.solve import Solved
 from p365_gt.take import Take
 
+_MAX_ROTATION_SIGMA = np.radians(5)
+
 
 class Status(IntEnum):
     POSED = 0
@@ -54,10 +56,9 @@ class Frames:
 
 
 def judge_frames(take: Take, solved: Solved, unresolved: list[int], max_sigma: float) -> Frames:
-    """`max_sigma` bounds the position's uncertainty, and that of a point a metre in front of the camera."""
     estimate, seen, count = solved.estimate, solved.problem.sightings, len(take.stamps)
     boards, covariances = estimate.frame_counts(seen)[:count], solved.covariances.frames[:count]
-    sure = (position_sigmas(covariances) <= max_sigma) & (rotation_sigmas(covariances) <= max_sigma)
+    sure = (position_sigmas(covariances) <= max_sigma) & (rotation_sigmas(covariances) <= _MAX_ROTATION_SIGMA)
     reasons = {
         Status.NO_BOARD: np.bincount(take.sightings.frames, minlength=count)[:count] == 0,
         Status.NOT_IN_MAP: boards == 0,

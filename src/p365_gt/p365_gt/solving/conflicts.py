@@ -7,8 +7,8 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
 from p365_gt.solving.groups import main_places, spread_evenly
-from p365_gt.solving.problem import FOR_EVER, KNEE, Estimate, Problem
-from p365_gt.solving.voting import vote_on_places
+from p365_gt.solving.problem import AGREE, FOR_EVER, Estimate, Problem
+from p365_gt.solving.voting import assign, vote_on_places
 
 _VOTERS = 200
 _MOST_PLACES = 6  # ever made for one board; beyond that it is being carried about
@@ -41,7 +41,7 @@ def _agreed_pose(problem: Problem, estimate: Estimate, board: int, which: Ints) 
     found = vote_on_places(
         problem, estimate, which, np.zeros(len(which), int), unknown, rough=not len(places)
     )
-    agreeing = which[found.chi_squares < 2 * KNEE]
+    agreeing = which[found.chi_squares < AGREE]
     proof = _weight(problem, agreeing).sum()
     if not len(places):
         return found.links[0] if proof >= 1 else None
@@ -118,12 +118,47 @@ def is_moved(estimate: Estimate, board: int, spans: dict[int, tuple[int, int]]) 
 
 
 def limit_in_time(problem: Problem, estimate: Estimate) -> None:
-    """A moved board's place holds only while it is vouched for. Between two places, it could be anywhere."""
+    """Between the times in which its places are vouched for, a moved board could be anywhere."""
     for board in repeated_boards(estimate):
         spans = confirmed_spans(problem, estimate, board)
         if is_moved(estimate, board, spans):
-            for index in np.flatnonzero(estimate.place_boards == board).tolist():
-                estimate.places[index].first, estimate.places[index].last = spans.get(index, (FOR_EVER, 0))
+            places = np.flatnonzero(estimate.place_boards == board).tolist()
+            for index in places:
+                estimate.places[index].first, estimate.places[index].last = spans.get(index, (FOR_EVER, -1))
+            estimate.places[list(spans)[-1]].last = FOR_EVER
+            if len(spans) == len(places):
+                estimate.places[next(iter(spans))].first = 0
+
+
+def reclaim_gaps(problem: Problem, estimate: Estimate) -> None:
+    """Stretch each place of a moved board over the adjoining frames in which steady boards now bear it out."""
+    for board in repeated_boards(estimate):
+        places = [estimate.places[index] for index in confirmed_spans(problem, estimate, board)]
+        limits = [(place.first, place.last) for place in places]
+        if all(limit == (0, FOR_EVER) for limit in limits):
+            continue
+        for index, place in enumerate(places):
+            place.first = limits[index - 1][1] + 1 if index else 0
+            place.last = limits[index + 1][0] - 1 if index + 1 < len(places) else FOR_EVER
+        assign(problem, estimate, problem.sightings.boards == board)
+        for place, limit in zip(places, limits, strict=True):
+            place.first, place.last = limit
+    limit_in_time(problem, estimate)
+
+
+def give_up_phantoms(problem: Problem, estimate: Estimate) -> None:
+    """A tag that is now and then misread as the same other id makes a second place on top of its own."""
+    counts = estimate.place_counts
+    checked = np.bincount(estimate.assigned[estimate.used], ~problem.lone[estimate.used], len(counts)) > 0
+    outlines = np.array([problem.boards[place.board].layout.outline for place in estimate.places])
+    centres = poses.transform(estimate.world_from_place, outlines).mean(1)
+    for index in np.flatnonzero(~checked & (counts > 0) & ~estimate.held).tolist():
+        near = np.linalg.norm(centres - centres[index], axis=1) < outlines[index, 2, :2].min() / 2
+        if (
+            near & (counts > 3 * counts[index]) & (estimate.place_boards != estimate.places[index].board)
+        ).any():
+            estimate.places[index].alive = False
+            estimate.assigned[estimate.assigned == index] = -1
 
 
 def _placed(problem: Problem, estimate: Estimate) -> Bools:

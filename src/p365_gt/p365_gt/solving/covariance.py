@@ -17,6 +17,7 @@ from p365_gt.solving.bundle import Adjusted, gauge
 from p365_gt.solving.factors import Factors, factors_in_chunks
 from p365_gt.solving.priors import Priors
 from p365_gt.solving.problem import Estimate, Problem
+from p365_gt.solving.shifts import NoiseShares
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +43,10 @@ def covariances(problem: Problem, priors: Priors, adjusted: Adjusted) -> Covaria
     places = mixing @ joint[columns[:, :, None], columns[:, None]] @ mixing.transpose(0, 2, 1)
 
     frames = np.full((problem.frame_count, 6, 6), np.nan)
+    shares = NoiseShares.measure(problem, estimate, adjusted.linear)
     for factors in factors_in_chunks(problem, priors, estimate, adjusted.linear):
-        frames[np.unique(factors.frames)] = _frame_covariances(estimate, factors, joint)
+        noise = shares.covariances(problem, estimate, factors.which, factors.by_place[:, :6])
+        frames[np.unique(factors.frames)] = _frame_covariances(estimate, factors, noise, joint)
     calibration = shared[-priors.calibration_size :, -priors.calibration_size :]
     return Covariances(
         _in_world(estimate.world_from_rig, frames), _in_world(estimate.world_from_place, places), calibration
@@ -95,7 +98,7 @@ def _datum(problem: Problem, estimate: Estimate, size: int) -> Floats:
     return np.linalg.solve((weighted @ by_world).sum(0), datum)
 
 
-def _frame_covariances(estimate: Estimate, factors: Factors, joint: Floats) -> Floats:
+def _frame_covariances(estimate: Estimate, factors: Factors, noise: Floats, joint: Floats) -> Floats:
     """A frame's own noise, plus what it takes over from its boards, the calibration and the datum."""
     offsets = run_offsets(factors.frames)
     starts, owners = offsets[:-1], np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
@@ -112,7 +115,8 @@ def _frame_covariances(estimate: Estimate, factors: Factors, joint: Floats) -> F
     mixing = np.concatenate([own @ coupling, by_datum], 2)
     columns = np.append(6 * places[:, None] + np.arange(6), np.arange(-6 - by_calibration.shape[2], 0))
     spread = (mixing.reshape(-1, len(columns)) @ joint[np.ix_(columns, columns)]).reshape(mixing.shape)
-    return np.asarray(own + spread @ mixing.transpose(0, 2, 1))
+    unusual = np.add.reduceat(transposed[:, :, :6] @ (noise - np.eye(6)) @ factors.by_frame[:, :6], starts)
+    return np.asarray(own + own @ unusual @ own + spread @ mixing.transpose(0, 2, 1))
 
 
 def _world_from_twist(world_from_body: Floats) -> Floats:

@@ -55,6 +55,7 @@ def robust_weight(chi_squares: Floats) -> Floats:
 class Factors:
     """Whitened errors and their derivatives by a twist of the rig and of the place, and by the calibration."""
 
+    which: Ints
     frames: Ints
     places: Ints
     by_frame: Floats
@@ -89,6 +90,7 @@ def _factors(problem: Problem, priors: Priors, estimate: Estimate, which: Ints, 
         by_calibration[rows, :, columns] = roots[rows, :, 6 : 6 + len(units)] * units
     by_frame = -by_place @ poses.adjoint(board_from_rig)
     return Factors(
+        which,
         seen.frames[which],
         estimate.assigned[which],
         by_frame,

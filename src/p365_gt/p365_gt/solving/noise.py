@@ -12,6 +12,7 @@ from p365_gt.sightings import POINT_KNEE, Sightings
 from p365_gt.solving.problem import Problem, per_board
 
 _LEAST_SIGMA = 0.005  # px
+_MISSHAPEN = 1.0  # px: corners that fit their own pose this badly, as covered ones do, get their own sigma
 _FALLBACK_SIGMA = 0.5  # px: the least for corners that stand in for a failed alignment, which are biased
 
 
@@ -35,20 +36,26 @@ def most_telling_first(boards: BoardSet, sightings: Sightings) -> Sightings:
 
 
 def _sigmas(sightings: Sightings) -> Floats:
-    """Edges are many enough to judge each sighting alone; corners are judged by camera."""
+    """Edges are many enough to judge each sighting alone. Corners share one sigma, unless their camera's is far off it."""
     freedom = np.maximum(sightings.freedom, 1)
-    variances = sightings.costs[:, 0] / freedom
-    sigmas = np.maximum(np.sqrt(variances), sightings.noise)
-    for camera in np.unique(sightings.cameras[~sightings.aligned]):
-        rows = ~sightings.aligned & (sightings.cameras == camera)
-        sigma = np.sqrt(np.median(variances[rows] / _median_share(freedom[rows])))
-        by_chance = 1 + 6 * np.sqrt(2 / freedom[rows])  # a sighting that fits worse than this is noisier
-        least = max(sigma, _FALLBACK_SIGMA * sightings.aligned.any())
-        sigmas[rows] = np.maximum(least, np.sqrt(variances[rows] / by_chance))
+    variances, corners = sightings.costs[:, 0] / freedom, ~sightings.aligned
+    sigmas, typical = (
+        np.maximum(np.sqrt(variances), sightings.noise),
+        np.sqrt(variances / median_share(freedom)),
+    )
+    for camera in np.unique(sightings.cameras[corners]):
+        rows = corners & (sightings.cameras == camera)
+        own, common = np.median(typical[rows]), np.median(typical[corners])
+        sigma = max(
+            common if common / 2 < own < 2 * common else own, _FALLBACK_SIGMA * sightings.aligned.any()
+        )
+        by_chance = sigma**2 * (1 + 6 * np.sqrt(2 / freedom[rows]))
+        is_misshapen = variances[rows] > np.maximum(by_chance, _MISSHAPEN**2)
+        sigmas[rows] = np.where(is_misshapen, np.sqrt(variances[rows]), sigma)
     return np.asarray(np.maximum(sigmas, _LEAST_SIGMA))
 
 
-def _median_share(freedom: Ints | int) -> Floats:
+def median_share(freedom: Ints | int) -> Floats:
     """A chi-square's median over its mean (Wilson and Hilferty)."""
     return np.asarray((1 - 2 / (9 * freedom)) ** 3)
 
@@ -63,4 +70,4 @@ def variance_factor(frames: Ints, chi_squares: Floats) -> float:
     sizes, chi = np.diff(offsets), chi_squares[order]
     shared = chi + np.repeat(chi[offsets[:-1]] / np.maximum(sizes - 1, 1), sizes)
     others = np.delete(shared, offsets[:-1])
-    return max(float(np.median(others) / (6 * _median_share(6))), 1.0) if len(others) else 1.0
+    return max(float(np.median(others) / (6 * median_share(6))), 1.0) if len(others) else 1.0

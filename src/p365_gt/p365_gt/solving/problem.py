@@ -14,10 +14,12 @@ from p365_core.lenses.lens import Lens
 from p365_gt.sightings import Sightings
 
 # Bounds on a sighting's chi-square (6 degrees of freedom), once scaled by the variance factor.
-KNEE = 30.0  # up to here it is plain least squares, so clean data give exactly the reprojection optimum
-GATE = 400.0  # beyond this it is not that board in that place
+AGREE = 40.0  # noise alone does not take it further
+KNEE = 100.0  # up to here it is plain least squares, so clean data give exactly the reprojection optimum
+GATE = 600.0  # beyond this it is not that board in that place
 TIE = 14.0  # two explanations that are closer than this (odds of 1000 to 1) are both possible
 
+HARMLESS = 0.25  # px RMS: a sighting that agrees this well is never dropped, however sharp it is
 FOR_EVER = 1 << 62
 
 

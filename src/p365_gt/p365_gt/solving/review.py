@@ -9,7 +9,7 @@ from p365_gt.pnp.link import differ, run_offsets
 from p365_gt.solving import conflicts
 from p365_gt.solving.continuity import choose_by_continuity
 from p365_gt.solving.groups import main_places, spread_evenly
-from p365_gt.solving.problem import GATE, KNEE, TIE, Estimate, Problem
+from p365_gt.solving.problem import AGREE, GATE, TIE, Estimate, Problem
 from p365_gt.solving.voting import assign, options, vote_on_frames, vote_on_places
 
 _VOTERS = 40  # sightings that decide on a board's pose
@@ -36,10 +36,12 @@ class Review:
         problem, estimate = self._problem, self._estimate
         assigned, world_from_rig = estimate.assigned.copy(), estimate.world_from_rig.copy()
         reseated, unsure = self._reseat_places()
+        conflicts.reclaim_gaps(problem, estimate)
         self._vote(self._doubtful_frames(assign(problem, estimate)))
         for _ in range(_MOST_HOPS):
             if not self._grow():
                 break
+        conflicts.give_up_phantoms(problem, estimate)
         tied = self._margins < TIE
         undecided = self._follow_neighbours(tied)
         keep_connected(problem, estimate)
@@ -84,7 +86,7 @@ class Review:
         places = np.bincount(estimate.place_boards + 1, minlength=len(self._problem.boards) + 1)[
             seen.boards + 1
         ]
-        doubtful = ((chi_squares > KNEE) & (places > 0)) | (places > 1)
+        doubtful = ((chi_squares > AGREE) & (places > 0)) | (places > 1)
         best = estimate.used[run_offsets(seen.frames[estimate.used])[:-1]]
         doubtful[best] |= self._has_rival(best)
         return np.unique(seen.frames[doubtful])

@@ -15,13 +15,15 @@ from p365_gt.solving.bundle import Adjusted, adjust
 from p365_gt.solving.covariance import Covariances, covariances
 from p365_gt.solving.measurements import with_measurements
 from p365_gt.solving.noise import make_problem, most_telling_first
+from p365_gt.solving.nudges import split_nudged
 from p365_gt.solving.priors import Priors
 from p365_gt.solving.problem import Estimate, Problem, per_board
 from p365_gt.solving.review import Review, Verdict, keep_connected
 from p365_gt.solving.start import first_estimate
 from p365_gt.take import Take
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 16
+_MOST_NUDGES = 4
 _Z_UP_FROM_BOARD = np.diag([1.0, -1.0, -1.0, 1.0])
 
 
@@ -58,15 +60,17 @@ def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
 
 
 def _without_phantoms(boards: BoardSet, sightings: Sightings) -> Sightings:
-    """A board of several markers that never shows two at once is a misread id."""
-    shown = np.bincount(sightings.boards, sightings.markers > 1, len(boards)) > 0
-    return sightings[(shown | (per_board(boards, "marker_count") == 1))[sightings.boards]]
+    """Misread ids make up a board that is not there, but rarely two markers of it that fit, and never three."""
+    enough = np.minimum(per_board(boards, "marker_count"), 3)[sightings.boards]
+    evidence = np.where(sightings.aligned | (sightings.markers >= enough), 3, sightings.markers > 1)
+    return sightings[np.bincount(sightings.boards, evidence, len(boards))[sightings.boards] >= 3]
 
 
 def _settle(
     problem: Problem, priors: Priors, estimate: Estimate, stamps: Ints | None
 ) -> tuple[Problem, Adjusted, Verdict]:
     """Bundle and review in turn, until the review changes nothing."""
+    nudges_left = _MOST_NUDGES
     for _ in progress(range(_MOST_ROUNDS), "Solving"):
         adjusted = _adjust(problem, priors, estimate)
         estimate = adjusted.estimate.copy()
@@ -79,7 +83,10 @@ def _settle(
             estimate = adjusted.estimate.copy()
         verdict = Review(problem, estimate, stamps).run()
         if not verdict.changed:
-            return problem, adjusted, verdict
+            if not nudges_left or not split_nudged(problem, priors, estimate, adjusted.linear):
+                return problem, adjusted, verdict
+            nudges_left -= 1
+            keep_connected(problem, estimate)
     return problem, _adjust(problem, priors, estimate), verdict
 
 

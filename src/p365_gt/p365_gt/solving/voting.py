@@ -11,11 +11,10 @@ from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
 from p365_gt.pnp.link import ALL_POINTS, Consensus, Members, consensus, identities, run_offsets
 from p365_gt.pnp.reprojection import linearise
-from p365_gt.solving.problem import GATE, KNEE, Estimate, Problem, scaled
+from p365_gt.solving.problem import AGREE, GATE, HARMLESS, KNEE, Estimate, Problem, scaled
 
 _ROUGH = 0.002  # rad: the slack that a map straight from the pose graph is given
 _ROUGH_POINTS = 12
-_HARMLESS = 0.25  # px RMS: a sighting that agrees this well is never dropped, however sharp it is
 _CHUNK = 2000  # frames
 
 
@@ -34,7 +33,7 @@ def _chi_terms(
 ) -> tuple[Floats, Floats]:
     """The weights and floors that turn these sightings' costs into chi-squares."""
     seen = problem.sightings
-    least = seen.counts[which] * _HARMLESS**2 / GATE
+    least = seen.counts[which] * HARMLESS**2 / GATE
     variances = np.maximum(estimate.variance_factor * problem.sigmas[which] ** 2, least)
     if rough:
         focals = np.array([lens.focal for lens in estimate.lenses])[seen.cameras[which]]
@@ -73,7 +72,7 @@ def _vote(
     members = Members(which, *ends, *_chi_terms(problem, estimate, which, rough))
     gates = np.where(problem.lone[which], GATE / 4, GATE)  # a lone marker loses a vote of one against one
     if rough:
-        return consensus(observed, members, groups, seeds, KNEE / 10, gates / 10, _ROUGH_POINTS)
+        return consensus(observed, members, groups, seeds, AGREE / 10, gates / 10, _ROUGH_POINTS)
     return consensus(observed, members, groups, seeds, KNEE, gates, ALL_POINTS)
 
 
