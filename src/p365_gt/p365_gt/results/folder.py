@@ -9,6 +9,7 @@ from p365_core.formats.documents import write_document
 from p365_core.output import whole_folder
 from p365_core.trajectory import write_tum
 from p365_gt.board_map import write_map
+from p365_gt.report import write_report
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import write_frames
 
@@ -29,4 +30,5 @@ def write_result(output: Path, result: Assessment, summary: dict[str, Any]) -> N
         write_map(folder / "map.yaml", result.board_map)
         write_rig(folder / "rig.yaml", result.rig)
         write_pose_bag(folder / "bag", trajectory, static)
+        write_report(folder / "report.html", result, summary)
         write_document(folder / MARKER, summary)

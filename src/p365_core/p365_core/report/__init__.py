@@ -1,0 +1,1 @@
+"""Offline HTML reports: the page, its blocks and its charts."""

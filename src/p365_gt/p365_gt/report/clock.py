@@ -1,0 +1,28 @@
+"""How the report names a frame: by its time from the start, or by its number where images have no time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from p365_core.arrays import Floats
+from p365_core.stamps import SECOND
+from p365_gt.take import Take
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """`times` has an entry for each frame, `title` is their axis's, and `wording` frames one of them."""
+
+    times: Floats
+    title: str
+    wording: str
+
+    def when(self, frame: int) -> str:
+        time = self.times[frame]
+        return self.wording.format(f"{time:.2f}" if self.times.dtype.kind == "f" else time)
+
+
+def clock_of(take: Take) -> Clock:
+    if take.timed:
+        return Clock((take.stamps - take.stamps[0]) / SECOND, "Time from the first frame (s)", "{} s")
+    return Clock(np.arange(1, len(take.stamps) + 1), "Image (number)", "image {}")

@@ -1,0 +1,106 @@
+"""A few frames, with the solution drawn over them through the real lens."""
+
+from base64 import b64encode
+
+import cv2
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats, Ints
+from p365_core.lenses.lens import Lens
+from p365_core.report import blocks
+from p365_core.report.blocks import Html, counted, number, tag
+from p365_gt.report.clock import clock_of
+from p365_gt.report.over_time import LEFT_OUT
+from p365_gt.results.assessment import Assessment
+from p365_gt.results.frames import Status
+from p365_gt.results.residuals import residuals
+from p365_gt.take import Snapshot
+
+_USED, _UNUSED, _POINTS = "#19e3ff", "#ff5c39", "#ffd60a"
+_PER_SIDE = 16
+_MOST_POINTS = 4000
+_JPEG_QUALITY = 75
+
+
+def overlay_section(result: Assessment) -> Html | None:
+    if not result.take.snapshots:
+        return None
+    text = (
+        "Cyan: the map's boards, projected from the solved pose. Yellow: the measured points. "
+        "Red: a board that was seen but not used. Click a frame to enlarge it."
+    )
+    figures = (_figure(result, snapshot) for snapshot in result.take.snapshots)
+    return blocks.section("Sample frames", blocks.note(text), blocks.columns(*figures))
+
+
+def outline_in_image(lens: Lens, corners: Floats) -> list[Floats]:
+    """Runs of pixels along the outline through `corners` (4, 3), which are in the camera's frame.
+
+    A run ends where the lens does. One that crosses a 360 image's seam goes on beyond the edge,
+    and is repeated a full turn away.
+    """
+    shares = np.linspace(0, 1, _PER_SIDE, endpoint=False)[:, None]
+    rim = corners[:, None] + shares * (np.roll(corners, -1, 0) - corners)[:, None]
+    pixels = lens.project(np.vstack([*rim, corners[0]]))
+    known = np.flatnonzero(np.isfinite(pixels).all(1))
+    runs = [pixels[run] for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if len(run) > 1]
+    if lens.model != "equirect":
+        return runs
+    width = lens.known_size[0]
+    runs = [np.column_stack([np.unwrap(run[:, 0], period=width), run[:, 1]]) for run in runs]
+    turned = [np.add(run, (shift, 0)) for run in runs for shift in (-width, 0, width)]
+    return [run for run in turned if run[:, 0].max() > -0.5 and run[:, 0].min() < width - 0.5]
+
+
+def _figure(result: Assessment, snapshot: Snapshot) -> Html:
+    frames, frame, seen = result.frames, snapshot.frame, result.solved.problem.sightings
+    which = np.flatnonzero((seen.frames == frame) & (seen.cameras == snapshot.camera))
+    title = clock_of(result.take).when(frame).capitalize()
+    if result.take.rig_size > 1:
+        title += f", {result.take.cameras[snapshot.camera].name}"
+    if frames.posed[frame]:
+        caption = f"{counted(frames.boards[frame], 'board')}, {number(frames.reprojection[frame], 'px')} RMS."
+    else:
+        caption = f"Left out: {LEFT_OUT[Status(frames.status[frame])][0]}."
+    return blocks.figure(title, _picture(result, snapshot, which), caption)
+
+
+def _picture(result: Assessment, snapshot: Snapshot, which: Ints) -> Html:
+    """An SVG in the full image's pixels, so that the overlay stays sharp on the reduced one."""
+    estimate, problem = result.solved.estimate, result.solved.problem
+    seen, lens = problem.sightings, estimate.lenses[snapshot.camera]
+    (width, height), used = lens.known_size, estimate.assigned[which] >= 0
+    camera_from_board = seen.camera_from_board[which, 0]
+    camera_from_board[used] = estimate.camera_from_nominal(seen, which[used])
+    jpeg = cv2.imencode(".jpg", snapshot.image, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
+    source = f"data:image/jpeg;base64,{b64encode(jpeg.tobytes()).decode()}"
+    parts = [
+        tag("image", href=source, x=-0.5, y=-0.5, width=width, height=height, preserveAspectRatio="none")
+    ]
+    if used.any():
+        parts.append(_dots(residuals(result.solved, snapshot.camera, which[used]).pixels))
+    for board, pose, is_used in zip(seen.boards[which].tolist(), camera_from_board, used, strict=True):
+        corners = poses.transform(pose, problem.boards[board].layout.outline)
+        parts += _board(lens, board, corners, _USED if is_used else _UNUSED)
+    view = {"viewBox": f"-0.5 -0.5 {width} {height}", "font_size": f"{max(width, height) / 55:.1f}"}
+    return tag("svg", *parts, class_="picture", role="img", aria_label="A frame with its boards", **view)
+
+
+def _dots(pixels: Floats) -> Html:
+    shown = pixels[:: len(pixels) // _MOST_POINTS + 1].tolist()
+    dots = "".join(f"M{u:.1f} {v:.1f}h.01" for u, v in shown)
+    return tag("path", d=dots, stroke=_POINTS, stroke_width=4 if len(shown) < 100 else 1.6)
+
+
+def _board(lens: Lens, board: int, corners: Floats, colour: str) -> list[Html]:
+    runs = outline_in_image(lens, corners)
+    lines = "".join("M" + " ".join(f"{u:.1f},{v:.1f}" for u, v in run.tolist()) for run in runs)
+    parts = [tag("path", d=lines, stroke=colour, stroke_width=1.3)]
+    candidates = np.vstack([lens.project(corners.mean(0)), *runs])  # the centre, or else any part in view
+    visible = candidates[lens.in_image(candidates)]
+    if len(visible):
+        margin = max(lens.known_size) / 70
+        u, v = visible[0].clip(margin, np.subtract(lens.known_size, margin))
+        parts.append(tag("text", str(board), x=f"{u:.0f}", y=f"{v:.0f}", fill=colour))
+    return parts
