@@ -99,8 +99,16 @@ def test_compressed_stills_match_the_raw_topic_of_a_calibration(bag, caplog, suf
     assert alike(frame.images[0], picture(1)) and alike(frame.images[1], picture(0)) and not caplog.messages
 
 
-def test_h264_packets_from_the_first_key_frame(bag, tmp_path, caplog):
-    path = write_video(tmp_path / "a.h264", [picture(n) for n in range(9)], g="3", bf="0", sc_threshold="0")
+@pytest.mark.parametrize("b_frames", ["0", "1"])
+def test_h264_packets_from_the_first_key_frame(bag, tmp_path, caplog, b_frames):
+    path = write_video(
+        tmp_path / "a.h264",
+        [picture(n) for n in range(9)],
+        g="3",
+        bf=b_frames,
+        b_strategy="0",
+        sc_threshold="0",
+    )
     with av.open(str(path)) as file:
         for index, packet in list(enumerate(file.demux()))[1:9]:
             bag.compressed("/image/compressed", EPOCH + index * STEP, packet, "h264")

@@ -60,6 +60,17 @@ def test_colour_is_rgb(tmp_path):
     assert image.shape == (50, 70, 3) and np.allclose(image, (200, 100, 30), atol=5)
 
 
+@pytest.mark.parametrize(("name", "codec"), [("a.avi", "libx264"), ("a.avi", "mpeg4"), ("a.ts", "libx264")])
+def test_reordered_frames_keep_their_times(tmp_path, caplog, name, codec):
+    path = write_video(
+        tmp_path / name, PICTURES[:14], codec=codec, bf="2", b_strategy="0", g="7", sc_threshold="0"
+    )
+    frames = list(open_recording(path, mono()).frames())
+    assert [frame.stamp for frame in frames] == [40_000_000 * index for index in range(14)]
+    assert all(alike(frame.images[0], image) for frame, image in zip(frames, PICTURES, strict=False))
+    assert not caplog.messages
+
+
 def test_a_bare_stream_is_untimed(tmp_path):
     recording = open_recording(write_video(tmp_path / "a.h264", PICTURES[:3]), mono())
     assert not recording.timed and [frame.stamp for frame in recording.frames()] == [0, 10**9, 2 * 10**9]

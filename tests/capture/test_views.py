@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import yaml
 
+from p365_capture.commands import views as command
 from p365_capture.recordings import open_recording
 from p365_capture.views import View, ViewRenderer
 from p365_core import poses
+from p365_core.errors import InputError
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
 from recording_files import write_video
@@ -106,9 +108,10 @@ def test_the_command_writes_videos_that_open_with_their_calibration(p365, walk, 
 @pytest.mark.parametrize(
     "view", ["../a", "views", "a:fov=180", "a:yaw=3", "a:pan=left", "a:pan=nan", "a:size=33x20", "a:size=0x0"]
 )
-def test_a_bad_view_is_refused(p365, walk, tmp_path, view):
-    done = p365("views", walk, "--camera", "equirect", "-o", tmp_path / "out", "--view", view, code=2)
-    assert f"--view {view}" in done.stderr and not (tmp_path / "out").exists()
+def test_a_bad_view_is_refused(walk, tmp_path, view):
+    with pytest.raises(InputError, match=f"--view {view}"):
+        command.views(walk, tmp_path / "out", "equirect", [view])
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_failure_midway_leaves_nothing(p365, tmp_path):

@@ -104,7 +104,7 @@ def as_pose(move, turn):
 @pytest.mark.parametrize("parent", ["plain", "run #1? 100%"])
 def test_the_pose_bag_reads_back_with_humbles_types(tmp_path, trajectory, parent):
     folder, rig_from_camera = tmp_path / parent / "bag", poses.exp([0.1, 0.2, 0.3, 1, 2, 3])
-    write_pose_bag(folder, trajectory, [("p365_rig", "cam1", rig_from_camera)])
+    write_pose_bag(folder, trajectory, [("p365_rig", "é" + "c" * n, rig_from_camera) for n in range(9)])
     assert [path.name for path in tmp_path.iterdir()] == [parent]
     bag = Bag(folder)
     both = zip(bag.messages(["/p365/gt/pose"]), bag.messages(["/tf"]), trajectory.stamps, strict=True)
@@ -117,7 +117,7 @@ def test_the_pose_bag_reads_back_with_humbles_types(tmp_path, trajectory, parent
         assert np.allclose(as_pose(pose.position, pose.orientation), truth)
         assert np.allclose(as_pose(link.transform.translation, link.transform.rotation), truth)
         assert np.array_equal(stamped.pose.covariance, trajectory.covariances[index].ravel())
-    assert np.allclose(fixed_transforms(bag, ["p365_rig", "cam1"])[1], rig_from_camera)
+    assert np.allclose(fixed_transforms(bag, ["p365_rig", "écccccccc"])[1], rig_from_camera)
 
 
 def test_the_pose_bag_has_jazzys_type_hashes_and_humbles_qos(tmp_path, trajectory):

@@ -1,5 +1,6 @@
 """From compressed video packets to images."""
 
+from bisect import bisect_left, insort
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -16,11 +17,15 @@ _LUMA_PLANE_FIRST = ("yuv4", "yuvj4", "yuva4", "nv", "gray")
 class Decoder:
     """Decodes packets, and counts them. Frames from a damaged one up to the next key frame are withheld,
     because a codec patches them with blocks of earlier frames, which show the scene where it used to be.
+
+    With `sort_times`, packets may be stamped in decoding order, and frames take those times in turn.
     """
 
-    def __init__(self, codec: Any) -> None:
+    def __init__(self, codec: Any, sort_times: bool = False) -> None:
         self.packets, self.delivered, self.damaged = 0, 0, False
         self._codec, self._healthy = codec, True
+        self._sort_times = sort_times
+        self._times: list[int] = []
         self._reformatter = VideoReformatter()
         # Frame threads cost more CPU, and report an error against the wrong packet.
         codec.thread_count = 1
@@ -30,6 +35,8 @@ class Decoder:
             if not packet.size:
                 continue
             self.packets += not packet.is_discard
+            if self._sort_times and packet.pts is not None:
+                insort(self._times, packet.pts)
             frames = None
             if not packet.is_corrupt:
                 with suppress(av.FFmpegError):
@@ -56,11 +63,18 @@ class Decoder:
 
     def _sound(self, frames: list[av.VideoFrame]) -> Iterator[av.VideoFrame]:
         for frame in frames:
+            if self._times and frame.pts is not None:
+                self._retime(frame, frame.pts)
             self.damaged |= frame.is_corrupt
             self._healthy = not frame.is_corrupt and (self._healthy or bool(frame.key_frame))
             if self._healthy:
                 self.delivered += 1
                 yield frame
+
+    def _retime(self, frame: av.VideoFrame, own: int) -> None:
+        if frame.key_frame:  # earlier times belong to packets that gave no frame
+            del self._times[: bisect_left(self._times, own)]
+        frame.pts = self._times.pop(0) if self._times else own
 
 
 def _copy_plane(frame: av.VideoFrame, channels: int) -> Image:

@@ -83,7 +83,7 @@ class ImageTopic(Stream):
                 packet.pts = stamp
                 yield packet
 
-        decoder = Decoder(av.CodecContext.create(codec, "r"))
+        decoder = Decoder(av.CodecContext.create(codec, "r"), sort_times=True)
         for frame in decoder.frames(packets()):
             if frame.pts is not None:
                 yield frame.pts, decoder.image(frame, colour)

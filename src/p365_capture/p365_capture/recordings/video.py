@@ -1,8 +1,9 @@
 """The video tracks of a file."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
 from fractions import Fraction
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +26,9 @@ def video_streams(path: Path) -> list[Stream]:
         indices = [track.index for track in container.streams.video if not track.disposition & cover]
         if not indices or container.format.name in _TEXT_FORMATS:
             raise InputError.at(path, "this file holds no video", _FIX)
-        names = [f"track{number}" for number in range(len(indices))] if len(indices) > 1 else [""]
-        tracks = [_Track(path, names[0], container, indices[0])]
-    for name, index in zip(names[1:], indices[1:], strict=True):
-        with _open(path) as container:
-            tracks.append(_Track(path, name, container, index))
+        lengths, bare = [container.streams[i].frames for i in indices], container.format.name in _BARE_FORMATS
+    names = [f"track{number}" for number in range(len(indices))] if len(indices) > 1 else [""]
+    tracks = [_Track(path, *track, bare) for track in zip(names, indices, lengths, strict=True)]
     origin = min(track.start for track in tracks)
     for track in tracks:
         track.origin = origin
@@ -37,44 +36,65 @@ def video_streams(path: Path) -> list[Stream]:
 
 
 class _Track(Stream):
-    def __init__(self, path: Path, name: str, container: Any, index: int) -> None:
-        track = container.streams[index]
-        super().__init__(path, name, track.frames or None)
-        if track.codec_context is None:
-            raise self.error("no decoder is known for this video's codec", "Convert it to H.264 or H.265.")
-        first = next(Decoder(track.codec_context).frames(container.demux(track)), None)
-        if first is None:
-            raise self.error("no frame of this video can be decoded", _FIX)
-        self.timed = first.pts is not None and container.format.name not in _BARE_FORMATS
-        self.start = self.origin = first.pts * track.time_base if self.timed else Fraction(0)
+    def __init__(self, path: Path, name: str, index: int, length: int, bare: bool) -> None:
+        super().__init__(path, name, length or None, timed=not bare)
         self._index = index
-        self._layout = Layout((first.width, first.height), round(first.rotation / 90) % 4, _mirrored(first))
+        rest = self._frames()
+        if (first := next(rest, None)) is None:
+            raise self.error("no frame of this video can be decoded", _FIX)
+        self.start = self.origin = first[0]
+        frame = first[1]
+        self._layout = Layout((frame.width, frame.height), round(frame.rotation / 90) % 4, _mirrored(frame))
+        self._begun = [(first, rest)]  # the first read carries on from here
 
     @property
     def layout(self) -> Layout:
         return self._layout
 
     def decode(self, colour: bool) -> Stamped:
+        try:
+            first, rest = self._begun.pop()
+        except IndexError:
+            first = next(rest := self._frames())
+        with closing(rest):
+            for time, frame, decoder in chain([first], rest):
+                yield round((time - self.origin) * SECOND), decoder.image(frame, colour)
+
+    def _frames(self) -> Generator[tuple[Fraction, av.VideoFrame, Decoder], None, None]:
         with _open(self.path) as container:
             track = container.streams[self._index]
-            decoder, time, step = Decoder(track.codec_context), self.start, Fraction(0)
-            for count, frame in enumerate(decoder.frames(self._packets(container, track))):
+            if track.codec_context is None:
+                raise self.error(
+                    "no decoder is known for this video's codec", "Convert it to H.264 or H.265."
+                )
+            unsorted = container.format.name == "avi"  # it has only decoding times; FFmpeg guesses the rest
+            decoder, start = Decoder(track.codec_context, sort_times=unsorted), None
+            time = step = Fraction(0)
+            for count, frame in enumerate(decoder.frames(self._packets(container, track, unsorted))):
                 if self.timed and frame.pts is None:
                     raise self.error(f"frame {count} has no time", "Copy the video into an MP4 file.")
                 previous, time = time, frame.pts * track.time_base if self.timed else Fraction(count)
-                step = max(step, time - previous)
-                yield round((time - self.origin) * SECOND), decoder.image(frame, colour)
-            if decoder.damaged:
-                lost = f"{decoder.packets - decoder.delivered} of {decoder.packets} frames were left out"
-                self.warn(f"the video is damaged or cut short: {lost}.")
-            held, declared = float(time - self.start), _declared_seconds(track)
-            complete = 0 < track.frames <= decoder.packets or declared <= held + 3 * step
-            if self.timed and not complete:
-                self.warn(f"the video is cut short: it holds {held:.2f} s of {declared:.2f} s.")
+                start, step = (time, step) if start is None else (start, max(step, time - previous))
+                yield time, frame, decoder
+            if start is not None:
+                self._warn_of_losses(track, decoder, float(time - start), float(step))
 
-    def _packets(self, container: Any, track: Any) -> Iterator[Any]:
+    def _warn_of_losses(self, track: Any, decoder: Decoder, held: float, longest_step: float) -> None:
+        if decoder.damaged:
+            lost = f"{decoder.packets - decoder.delivered} of {decoder.packets} frames were left out"
+            self.warn(f"the video is damaged or cut short: {lost}.")
+        declared = _declared_seconds(track)
+        # An edit list hides packets, so a count short of the header's proves nothing by itself.
+        short = decoder.packets < track.frames or (not track.frames and longest_step > 0)
+        if self.timed and short and declared > held + 1.5 * longest_step:
+            self.warn(f"the video is cut short: it holds {held:.2f} s of {declared:.2f} s.")
+
+    def _packets(self, container: Any, track: Any, unsorted: bool) -> Iterator[Any]:
         try:
-            yield from container.demux(track)
+            for packet in container.demux(track):
+                if unsorted:
+                    packet.pts = packet.dts
+                yield packet
         except av.FFmpegError as error:
             self.warn(f"the video is cut short: its end cannot be read ({error.strerror}).")
 

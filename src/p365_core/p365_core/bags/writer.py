@@ -1,6 +1,7 @@
 """A trajectory as a ROS 2 bag."""
 
 import shutil
+import struct
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ from p365_core.trajectory import Trajectory
 WORLD_FRAME, RIG_FRAME, POSE_TOPIC = "p365_world", "p365_rig", "/p365/gt/pose"
 
 _POSE, _TF = "geometry_msgs/msg/PoseWithCovarianceStamped", "tf2_msgs/msg/TFMessage"
+_LITTLE_ENDIAN_CDR = b"\0\1\0\0"
 _XYZ = "float64 x\nfloat64 y\nfloat64 z"
 # Loading a distribution's whole store of types would take longer than writing a short bag.
 _DEFINITIONS = {
@@ -42,7 +44,7 @@ _DEFINITIONS = {
 
 def write_pose_bag(folder: Path, trajectory: Trajectory, static: Sequence[tuple[str, str, Floats]]) -> None:
     """Create the bag `folder`: poses, /tf, and each (parent, child, parent_from_child) on /tf_static."""
-    stamps, messages = trajectory.stamps.tolist(), _Messages()
+    stamps, types = trajectory.stamps.tolist(), _types()
     if stamps and not -(2**31) <= stamps[0] // SECOND <= stamps[-1] // SECOND < 2**31:
         raise InputError.at(folder, "a ROS 2 stamp cannot hold times past 2038", "Check the stamps' unit.")
     covariances = trajectory.covariances
@@ -51,49 +53,56 @@ def write_pose_bag(folder: Path, trajectory: Trajectory, static: Sequence[tuple[
 
         def connect(topic: str, kind: str, durability: QosDurability = QosDurability.VOLATILE) -> Any:
             qos = [_qos(durability)]
-            return writer.add_connection(topic, kind, typestore=messages.store, offered_qos_profiles=qos)
+            return writer.add_connection(topic, kind, typestore=types, offered_qos_profiles=qos)
 
         pose, tf = connect(POSE_TOPIC, _POSE), connect("/tf", _TF)
         if static:
             start = stamps[0] if stamps else 0
             links = [(parent, child, _rows(parent_from_child)) for parent, child, parent_from_child in static]
             latched = connect("/tf_static", _TF, QosDurability.TRANSIENT_LOCAL)
-            writer.write(latched, start, messages.tf(start, links))
+            writer.write(latched, start, _tf_message(start, links))
         for index, (stamp, row) in enumerate(zip(stamps, _rows(trajectory.world_from_body), strict=True)):
-            covariance = np.zeros(36) if covariances is None else np.ravel(covariances[index]).astype(float)
-            writer.write(pose, stamp, messages.pose(stamp, row, covariance))
-            writer.write(tf, stamp, messages.tf(stamp, [(WORLD_FRAME, RIG_FRAME, row)]))
+            covariance = np.zeros(36) if covariances is None else covariances[index]
+            writer.write(pose, stamp, _pose_message(stamp, row, covariance))
+            writer.write(tf, stamp, _tf_message(stamp, [(WORLD_FRAME, RIG_FRAME, row)]))
 
 
-class _Messages:
-    """Serialised messages from rows of x y z qx qy qz qw."""
+def _types() -> Typestore:
+    store = get_typestore(Stores.EMPTY)
+    definitions: dict[str, Any] = {}
+    for name, text in _DEFINITIONS.items():
+        definitions.update(get_types_from_msg(text, name))
+    store.register(definitions)
+    return store
 
-    def __init__(self) -> None:
-        self.store: Typestore = get_typestore(Stores.EMPTY)
-        definitions: dict[str, Any] = {}
-        for name, text in _DEFINITIONS.items():
-            definitions |= get_types_from_msg(text, name)
-        self.store.register(definitions)
-        self._types: dict[str, Any] = {name.split("/")[-1]: kind for name, kind in self.store.types.items()}
 
-    def pose(self, stamp: int, row: list[float], covariance: Floats) -> memoryview:
-        new = self._types
-        pose = new["PoseWithCovariance"](
-            new["Pose"](new["Point"](*row[:3]), new["Quaternion"](*row[3:])), covariance
+def _pose_message(stamp: int, row: list[float], covariance: Floats) -> bytes:
+    """Packed here, since rosbags' general serialiser takes several times as long."""
+    header = _padded(_header(stamp, WORLD_FRAME), 8)
+    return _LITTLE_ENDIAN_CDR + header + struct.pack("<7d", *row) + covariance.astype("<f8").tobytes()
+
+
+def _tf_message(stamp: int, links: Sequence[tuple[str, str, list[float]]]) -> bytes:
+    body = struct.pack("<I", len(links))
+    for parent, child, row in links:
+        body = _padded(_padded(body + _header(stamp, parent), 4) + _string(child), 8) + struct.pack(
+            "<7d", *row
         )
-        return self.store.serialize_cdr(
-            new["PoseWithCovarianceStamped"](self._header(stamp, WORLD_FRAME), pose), _POSE
-        )
+    return _LITTLE_ENDIAN_CDR + body
 
-    def tf(self, stamp: int, links: Sequence[tuple[str, str, list[float]]]) -> memoryview:
-        new, transforms = self._types, []
-        for parent, child, row in links:
-            transform = new["Transform"](new["Vector3"](*row[:3]), new["Quaternion"](*row[3:]))
-            transforms.append(new["TransformStamped"](self._header(stamp, parent), child, transform))
-        return self.store.serialize_cdr(new["TFMessage"](transforms), _TF)
 
-    def _header(self, stamp: int, frame: str) -> Any:
-        return self._types["Header"](self._types["Time"](*divmod(stamp, SECOND)), frame)
+def _header(stamp: int, frame: str) -> bytes:
+    return struct.pack("<iI", *divmod(stamp, SECOND)) + _string(frame)
+
+
+def _string(text: str) -> bytes:
+    encoded = text.encode() + b"\0"
+    return struct.pack("<I", len(encoded)) + encoded
+
+
+def _padded(body: bytes, size: int) -> bytes:
+    """CDR starts each number at a multiple of its size."""
+    return body + bytes(-len(body) % size)
 
 
 def _rows(a_from_b: Floats) -> Any:
