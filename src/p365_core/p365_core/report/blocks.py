@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 
+_LONG_TABLE = 60  # rows
+
 
 @dataclass(frozen=True)
 class Html:
@@ -77,8 +79,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Content]], text_columns
         classes = ("text" if index in text_columns else None for index in range(len(cells)))
         return tag("tr", *(tag(kind, cell, class_=name) for cell, name in zip(cells, classes, strict=True)))
 
-    body = tag("tbody", *(row("td", cells) for cells in rows))
-    return tag("div", tag("table", tag("thead", row("th", header)), body), class_="table")
+    lines = [row("td", cells) for cells in rows]
+    kind = "table long" if len(lines) > _LONG_TABLE else "table"
+    return tag("div", tag("table", tag("thead", row("th", header)), tag("tbody", *lines)), class_=kind)
 
 
 def flagged(text: str) -> Html:

@@ -20,19 +20,30 @@ CLEAR = "rgba(0,0,0,0)"
 
 _LAYOUT: Spec = {
     "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
-    "margin": {"l": 60, "r": 16, "t": 30, "b": 44},
-    "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "traceorder": "normal"},
+    "margin": {"l": 60, "r": 34, "t": 30, "b": 44},
+    "legend": {
+        "orientation": "h",
+        "x": 0,
+        "y": 1,
+        "yanchor": "bottom",
+        "traceorder": "normal",
+        "bgcolor": CLEAR,
+    },
     "plot_bgcolor": CLEAR,
+    "modebar": {"orientation": "v"},
     "hovermode": "closest",
     "hoverlabel": {"bgcolor": "white", "font": {"color": INK}},
 }
 
 
-def chart(traces: Sequence[Spec], layout: Spec, height: int, orbit: bool = False) -> Html:
+def chart(
+    traces: Sequence[Spec], layout: Spec, height: int, widest: int | None = None, orbit: bool = False
+) -> Html:
     """Pass every name through `label`. With `orbit`, traces have a z too, and dragging turns them."""
     spec = {"data": traces, "layout": _LAYOUT | layout}
     text = json.dumps(spec, default=_plain, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    canvas = tag("div", class_="chart orbit" if orbit else "chart", style=f"height:{height}px")
+    style = f"height:{height}px" + (f";max-width:{widest}px" if widest else "")
+    canvas = tag("div", class_="chart orbit" if orbit else "chart", style=style)
     return tag("div", canvas, tag("script", Html(text), type="application/json"))
 
 

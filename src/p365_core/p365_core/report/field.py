@@ -13,6 +13,7 @@ from p365_core.report.charts import Spec
 
 _MOST_CELLS, _LEAST_CELLS = 24, 8  # along the longer side
 _POINTS_PER_CELL = 12
+_MARGINS = 170, 74  # px across and down
 _LEAST_FOR_ARROW = 4  # points
 _COLOURS = [[0, "#fffbe0"], [0.35, "#fee08b"], [0.7, "#fc9a58"], [1, "#d7402b"]]
 _HEAD = np.array([0, 1, 0.7 + 0.18j, 1, 0.7 - 0.18j])  # an arrow from 0 to 1, in the complex plane
@@ -64,13 +65,14 @@ def field_chart(field: Field, top: float, height: int = 400) -> Html:
         "hoverongaps": False,
         "hovertemplate": "%{z:.3~r} px RMS, %{customdata} points<extra></extra>",
     }
+    widest = round((height - _MARGINS[1]) * width / tall) + _MARGINS[0]  # keeps the colour bar beside it
     fixed = {"constrain": "domain", "showgrid": False}
     layout = {
         "xaxis": charts.axis("u (px)", range=[0, width], **fixed),
         "yaxis": charts.axis("v (px)", range=[tall, 0], scaleanchor="x", **fixed),
         "plot_bgcolor": "#f1f3f6",
     }
-    return charts.chart([cells, _arrows(field, us + 1j * vs[:, None], top)], layout, height)
+    return charts.chart([cells, _arrows(field, us + 1j * vs[:, None], top)], layout, height, widest)
 
 
 def _arrows(field: Field, centres: Floats, top: float) -> Spec:

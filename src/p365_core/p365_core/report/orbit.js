@@ -18,7 +18,7 @@ function paddedRange(traces, key) {
   const values = traces.flatMap((trace) => trace[key]).filter((value) => value !== null);
   const low = values.reduce((a, b) => Math.min(a, b));
   const high = values.reduce((a, b) => Math.max(a, b));
-  return [low - 0.07 * (high - low), high + 0.07 * (high - low)];
+  return [low - 0.04 * (high - low), high + 0.04 * (high - low)];
 }
 
 function drawOrbit(element, traces, layout) {

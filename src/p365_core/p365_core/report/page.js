@@ -24,7 +24,7 @@ async function drawChart(element) {
 
 document.querySelectorAll(".chart").forEach(drawChart);
 
-for (const picture of document.querySelectorAll(".picture")) {
+for (const picture of document.querySelectorAll(".columns .picture")) {
   picture.addEventListener("click", () => {
     picture.closest("figure").classList.toggle("enlarged");
     picture.scrollIntoView({ block: "nearest" });

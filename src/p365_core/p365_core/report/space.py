@@ -14,14 +14,17 @@ from p365_core.report.charts import Spec
 
 _HEIGHT = 500  # px
 _LEAST_SIZE = 0.05  # m
-_GRID_STEPS = 7
+_GRID_STEPS = 10
 
 
 def path(times: Floats, positions: Floats, name: str, colour: str, when: str = "{} s") -> list[Spec]:
     """A line that breaks where positions are NaN. On hover, `when` frames the time."""
     times, positions = thinning.thin(times, positions)
     alone = thinning.isolated(times)
-    hover = {"hovertemplate": when.format("%{customdata:.6~r}") + "<extra></extra>", "legendgroup": name}
+    hover = {
+        "hovertemplate": when.format("%{customdata:.6~r}") + "<extra></extra>",
+        "legendgroup": charts.label(name),
+    }
     line, dot = {"color": colour, "width": 1.8}, {"color": colour, "size": 4}
     return [
         charts.trace(positions, "lines", name, line=line, customdata=times, **hover),

@@ -73,7 +73,7 @@ def _value_axis(panel: Panel) -> Spec:
     if panel.counts:
         scale: Spec = {"range": [0, 1.1 * max(peak, 1)], "dtick": charts.round_up(max(peak / 4, 1))}
     elif peak > 0 and values.min() > 0 and peak > _LOG_RATIO * np.median(values):
-        scale = {"type": "log", "dtick": 1}
+        scale = {"type": "log", **_log_ticks(values.min(), peak)}
     else:
         scale = {"range": [0, 1.1 * peak or 1], "nticks": 5}
     spec = charts.axis(panel.title, fixedrange=True, mirror=False, zeroline=True, **scale)
@@ -81,10 +81,16 @@ def _value_axis(panel: Panel) -> Spec:
     return spec | {"zerolinecolor": charts.RULE}
 
 
+def _log_ticks(low: float, high: float) -> Spec:
+    powers = range(int(np.floor(np.log10(low))), int(np.ceil(np.log10(high))) + 1)
+    ticks = [step * 10.0**power for power in powers for step in ((1, 3) if high < 1000 * low else (1,))]
+    return {"tickvals": ticks, "ticktext": [f"{tick:g}" for tick in ticks]}
+
+
 def _lines(series: Series, panel: Panel) -> list[Spec]:
     points = np.column_stack(thinning.thin(series.times, series.values))
     alone = thinning.isolated(points[:, 0]) | (len(points) <= _MOST_DOTS and series.dash == "solid")
-    style = {
+    style: Spec = {
         "line": {
             "color": series.colour,
             "width": 1.4,

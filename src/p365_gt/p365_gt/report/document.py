@@ -48,19 +48,20 @@ def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     if halves:
         check = (
             number(1000 * halves["position_rms"], "mm"),
-            f"and {number(halves['rotation_rms_deg'], '°', 2)}, RMS",
+            f"and {number(halves['rotation_rms_deg'], '°', 2)}, RMS\n"
+            f"expected {number(1000 * halves['position_expected'], 'mm')}",
         )
     return [
         (
             "Frames posed",
             f"{summary['posed']:,}",
-            f"of {summary['frames']:,}; {f'{left_out:,}' if left_out else 'none'} left out",
+            f"of {summary['frames']:,}\n{f'{left_out:,}' if left_out else 'none'} left out",
         ),
         (
             "Uncertainty, median",
             number(1000 * summary["sigma_position_median"], "mm"),
-            f"and {number(summary['sigma_rotation_median_deg'], '°', 2)}; "
-            f"worst {number(1000 * summary['sigma_position_max'], 'mm', 2)}",
+            f"and {number(summary['sigma_rotation_median_deg'], '°', 2)}\n"
+            f"worst {number(1000 * summary['sigma_position_max'], 'mm')}",
         ),
         ("Halves differ by", *check),
         ("Reprojection error", number(summary["reprojection_rms_px"], "px"), "RMS over posed frames"),

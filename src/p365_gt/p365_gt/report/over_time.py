@@ -14,7 +14,7 @@ from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 LEFT_OUT = {
     Status.NO_BOARD: ("no board in view", charts.GREY),
     Status.NOT_IN_MAP: ("boards not in the map", charts.PURPLE),
-    Status.AMBIGUOUS: ("two possible poses", charts.GREEN),
+    Status.AMBIGUOUS: ("two possible poses", charts.SKY),
     Status.UNVERIFIED: ("doubtful marker or board", charts.RED),
     Status.UNCERTAIN: ("too uncertain", charts.ORANGE),
 }

@@ -18,9 +18,11 @@ from p365_gt.results.residuals import residuals
 from p365_gt.take import Snapshot
 
 _USED, _UNUSED, _POINTS = "#19e3ff", "#ff5c39", "#ffd60a"
-_PER_SIDE = 16
 _MOST_POINTS = 4000
 _JPEG_QUALITY = 75
+
+# The weights of the four corners in each point of a closed outline, 12 to a side.
+_RIM = np.column_stack([np.interp(np.linspace(0, 4, 49), range(4), row, period=4) for row in np.eye(4)])
 
 
 def overlay_section(result: Assessment) -> Html | None:
@@ -28,10 +30,13 @@ def overlay_section(result: Assessment) -> Html | None:
         return None
     text = (
         "Cyan: the map's boards, projected from the solved pose. Yellow: the measured points. "
-        "Red: a board that was seen but not used. Click a frame to enlarge it."
+        "Red: a board that was seen but not used."
     )
     figures = (_figure(result, snapshot) for snapshot in result.take.snapshots)
-    return blocks.section("Sample frames", blocks.note(text), blocks.columns(*figures))
+    wide = any(camera.lens.model == "equirect" for camera in result.rig.cameras)  # boards are small there
+    return blocks.section(
+        "Sample frames", blocks.note(text), *(figures if wide else [blocks.columns(*figures)])
+    )
 
 
 def outline_in_image(lens: Lens, corners: Floats) -> list[Floats]:
@@ -40,11 +45,13 @@ def outline_in_image(lens: Lens, corners: Floats) -> list[Floats]:
     A run ends where the lens does. One that crosses a 360 image's seam goes on beyond the edge,
     and is repeated a full turn away.
     """
-    shares = np.linspace(0, 1, _PER_SIDE, endpoint=False)[:, None]
-    rim = corners[:, None] + shares * (np.roll(corners, -1, 0) - corners)[:, None]
-    pixels = lens.project(np.vstack([*rim, corners[0]]))
-    known = np.flatnonzero(np.isfinite(pixels).all(1))
-    runs = [pixels[run] for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if len(run) > 1]
+    pixels = lens.project(_RIM @ corners)
+    known = np.flatnonzero(np.isfinite(pixels[:, 0]))
+    runs = [pixels]
+    if len(known) < len(pixels):
+        runs = [
+            pixels[run] for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if len(run) > 1
+        ]
     if lens.model != "equirect":
         return runs
     width = lens.known_size[0]
@@ -83,24 +90,32 @@ def _picture(result: Assessment, snapshot: Snapshot, which: Ints) -> Html:
     for board, pose, is_used in zip(seen.boards[which].tolist(), camera_from_board, used, strict=True):
         corners = poses.transform(pose, problem.boards[board].layout.outline)
         parts += _board(lens, board, corners, _USED if is_used else _UNUSED)
-    view = {"viewBox": f"-0.5 -0.5 {width} {height}", "font_size": f"{max(width, height) / 55:.1f}"}
+    letters = max(width, height) / (90 if lens.model == "equirect" else 55)
+    view = {"viewBox": f"-0.5 -0.5 {width} {height}", "font_size": f"{letters:.1f}"}
     return tag("svg", *parts, class_="picture", role="img", aria_label="A frame with its boards", **view)
 
 
 def _dots(pixels: Floats) -> Html:
     shown = pixels[:: len(pixels) // _MOST_POINTS + 1].tolist()
     dots = "".join(f"M{u:.1f} {v:.1f}h.01" for u, v in shown)
-    return tag("path", d=dots, stroke=_POINTS, stroke_width=4 if len(shown) < 100 else 1.6)
+    return tag("path", d=dots, stroke=_POINTS, stroke_width=4 if len(shown) < 100 else 2.4)
 
 
 def _board(lens: Lens, board: int, corners: Floats, colour: str) -> list[Html]:
     runs = outline_in_image(lens, corners)
     lines = "".join("M" + " ".join(f"{u:.1f},{v:.1f}" for u, v in run.tolist()) for run in runs)
     parts = [tag("path", d=lines, stroke=colour, stroke_width=1.3)]
-    candidates = np.vstack([lens.project(corners.mean(0)), *runs])  # the centre, or else any part in view
-    visible = candidates[lens.in_image(candidates)]
-    if len(visible):
-        margin = max(lens.known_size) / 70
-        u, v = visible[0].clip(margin, np.subtract(lens.known_size, margin))
+    rim = np.vstack([np.empty((0, 2)), *runs])
+    rim = rim[lens.in_image(rim)]
+    if len(rim):
+        margin = max(lens.known_size) / 80
+        u, v = _above(rim, margin).clip(margin, np.subtract(lens.known_size, margin))
         parts.append(tag("text", str(board), x=f"{u:.0f}", y=f"{v:.0f}", fill=colour))
     return parts
+
+
+def _above(rim: Floats, margin: float) -> Floats:
+    """A spot just over the outline's top, where a number hides nothing of the board."""
+    top = rim[rim[:, 1].argmin()]
+    near = rim[np.abs(rim[:, 0] - top[0]) < 4 * margin]  # not the part beyond a seam
+    return np.array([near[:, 0].mean(), top[1] - 0.7 * margin])

@@ -10,6 +10,7 @@ from p365_gt.results.findings import rms
 from p365_gt.results.residuals import Residuals, residuals
 
 _SATURATED = 2  # per cent of the cells: a stray point should not wash out the rest
+_HEADROOM = 3.0  # times the median, so that an even error looks calm
 _LEAST_TOP = 0.001  # px
 
 
@@ -22,7 +23,8 @@ def reprojection_section(result: Assessment) -> Html:
         if len(errors.sizes)
     }
     cells = np.concatenate([field.rms[field.counts > 0] for field in fields.values()])
-    top = max(float(np.percentile(cells, 100 - _SATURATED)), _LEAST_TOP)
+    usual, high = np.percentile(cells, [50, 100 - _SATURATED]).tolist()
+    top = max(high, _HEADROOM * usual, _LEAST_TOP)
     figures = []
     for index, field in fields.items():
         sizes = found[index].sizes
@@ -33,8 +35,8 @@ def reprojection_section(result: Assessment) -> Html:
         figures.append(blocks.figure(cameras[index].name, chart, caption))
     text = (
         "Colour is the size of the error in each part of the image; grey parts saw no board. Arrows are its "
-        f"mean, from predicted to measured, and span a cell at {number(top, 'px', 2)} or more. Long arrows "
-        "that form a pattern point to the calibration. Long recordings are sampled evenly."
+        f"mean, from predicted to measured, and span a cell at {number(top, 'px', 2)} or more. A pattern of "
+        "long arrows suggests a poor calibration. Long recordings are sampled evenly."
     )
     idle = [camera.name for index, camera in enumerate(cameras) if index not in fields]
     return blocks.section(

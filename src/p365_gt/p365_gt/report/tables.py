@@ -27,6 +27,7 @@ def board_faults(result: Assessment) -> dict[int, list[str]]:
         ("contradicted by other boards", faults.unresolved),
         ("tilt in doubt", faults.flippable),
         ("not connected to the map", faults.unconnected),
+        ("seen too seldom to place", faults.glimpsed),
     ):
         for board in boards:
             remarks[board].append(remark)
@@ -38,16 +39,17 @@ def board_section(result: Assessment) -> Html:
     boards = sorted(
         result.board_map.boards, key=lambda b: (b.number not in faults, b.number, b.kind != "main")
     )
+    unmapped = sorted(set(faults) - {board.number for board in boards})
     rows: list[list[Content]] = [
         [str(board), *[number(None)] * 6, blocks.flagged("; ".join(faults[board]))]
-        for board in result.faults.unconnected[:_MOST_ROWS]
+        for board in unmapped[:_MOST_ROWS]
     ]
     rows += [_board_row(board, faults.get(board.number, []), origin) for board in boards[:_MOST_ROWS]]
     text = "Each board's top-left corner in the world frame, and its uncertainty against the map as a whole."
     if faults:
         text += " Boards with a fault come first."
-    if max(len(boards), len(result.faults.unconnected)) > _MOST_ROWS:
-        text += " The list is cut short; map.yaml and summary.json have every board."
+    if max(len(boards), len(unmapped)) > _MOST_ROWS:
+        text += " The list is cut short; map.yaml and the warnings have the rest."
     return blocks.section("Boards", blocks.note(text), blocks.table(_BOARD_HEADER, rows, text_columns=[7]))
 
 
@@ -91,6 +93,7 @@ def settings_section(result: Assessment, summary: dict[str, Any]) -> Html:
     settings = [
         [_SETTING_NAMES.get(name, name.replace("_", " ")), _setting(value)]
         for name, value in summary["settings"].items()
+        if value not in (None, [])
     ]
     cameras = [
         [camera.name, lens.model, "{} x {}".format(*lens.size) if lens.size else "not stated"]
@@ -110,4 +113,4 @@ def _setting(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, list) and value:
         return ("; " if isinstance(value[0], list) else ", ").join(map(_setting, value))
-    return number(None) if value in (None, []) else str(value)
+    return str(value)

@@ -49,7 +49,10 @@ def choose_upright(world_from_rig: Floats, world_from_board: Floats) -> Upright:
 def _find_up(world_from_rig: Floats, world_from_board: Floats) -> tuple[Floats, str]:
     positions, held_up = world_from_rig[:, :3, 3], -world_from_rig[:, :3, 1].mean(0)
     one_plane = -world_from_board[:, 2, 2].mean() > _ONE_PLANE
-    off_boards = np.array([0.0, 0.0, 1.0]), "out of the boards' faces" if one_plane else "for want of a clue"
+    off_boards = (
+        np.array([0.0, 0.0, 1.0]),
+        "out of the boards' faces" if one_plane else "as the path gives no hint",
+    )
     normal = _path_normal(positions)
     if normal is not None:
         if one_plane and abs(normal[2]) > _NEAR_BOARDS:
