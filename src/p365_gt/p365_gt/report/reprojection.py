@@ -9,6 +9,7 @@ from p365_gt.results.assessment import Assessment
 from p365_gt.results.findings import rms
 from p365_gt.results.residuals import Residuals, residuals
 
+_MOST_POINTS = 20_000  # a camera
 _SATURATED = 2  # per cent of the cells: a stray point should not wash out the rest
 _HEADROOM = 3.0  # times the median, so that an even error looks calm
 _LEAST_TOP = 0.001  # px
@@ -16,7 +17,7 @@ _LEAST_TOP = 0.001  # px
 
 def reprojection_section(result: Assessment) -> Html:
     cameras = result.take.cameras
-    found = {index: residuals(result.solved, index) for index in range(len(cameras))}
+    found = {index: _sample(result, index) for index in range(len(cameras))}
     fields = {
         index: Field.of_points(_size(result, index, errors), errors.pixels, errors.offsets, errors.sizes)
         for index, errors in found.items()
@@ -36,7 +37,7 @@ def reprojection_section(result: Assessment) -> Html:
     text = (
         "Colour is the size of the error in each part of the image; grey parts saw no board. Arrows are its "
         f"mean, from predicted to measured, and span a cell at {number(top, 'px', 2)} or more. A pattern of "
-        "long arrows suggests a poor calibration. Long recordings are sampled evenly."
+        "long arrows suggests a poor calibration. Long recordings are sampled."
     )
     idle = [camera.name for index, camera in enumerate(cameras) if index not in fields]
     return blocks.section(
@@ -45,6 +46,14 @@ def reprojection_section(result: Assessment) -> Html:
         blocks.note(f"No sighting was used from {', '.join(idle)}.") if idle else None,
         blocks.columns(*figures) if len(figures) > 1 else figures[0],
     )
+
+
+def _sample(result: Assessment, camera: int) -> Residuals:
+    """Sightings are drawn at random: every nth one could be the same board in each frame."""
+    seen, used = result.solved.problem.sightings, result.solved.estimate.used
+    own = np.random.default_rng(0).permutation(used[seen.cameras[used] == camera])
+    count = np.searchsorted(np.cumsum(seen.counts[own]), _MOST_POINTS) + 1
+    return residuals(result.solved, camera, np.sort(own[:count]))
 
 
 def _size(result: Assessment, camera: int, errors: Residuals) -> tuple[int, int]:
