@@ -1,5 +1,7 @@
 """The `p365` command. Packages add subcommands through the `p365.commands` entry points."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -56,6 +58,9 @@ def _root(
 def main() -> None:
     # Our matrices are small, and idle BLAS threads spin on the core that decodes the video.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing numba makes very many objects, and the collector would walk them again and again.
+    gc.set_threshold(100_000, 5, 5)
+    atexit.register(gc.freeze)
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
     try:
         app(prog_name="p365")

@@ -91,7 +91,7 @@ _COLUMNS = [field.name for field in fields(Sightings)][3:]
 
 
 def concatenate(parts: Sequence[Sightings]) -> Sightings:
-    parts = [Sightings.empty(), *parts]
+    parts = parts or [Sightings.empty()]
     starts = np.cumsum([0, *(len(part.points) for part in parts)])
     normals = np.zeros((starts[-1] if any(len(part.normals) for part in parts) else 0, 2), np.float32)
     for part, start in zip(parts, starts, strict=False):

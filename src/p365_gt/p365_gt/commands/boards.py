@@ -1,12 +1,12 @@
 """`p365 boards`."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from p365_core.errors import InputError
+from p365_gt.options import parse_board_numbers
 
 if TYPE_CHECKING:
     from p365_core.boards.board import BoardSet
@@ -37,7 +37,7 @@ def boards(
     if output.suffix.lower() != ".pdf":
         raise InputError.at(output, "the result is a PDF", "End its name with .pdf.")
     board_set = default_boards() if boards_file is None else load_boards(boards_file)
-    numbers = range(len(board_set)) if only is None else _parse_numbers(only, len(board_set))
+    numbers = range(len(board_set)) if only is None else parse_board_numbers(only, len(board_set), "--only")
     chosen, beside = [board_set[number] for number in numbers], output.with_name("boards.yaml")
     if boards_file is None and beside.exists():
         _check_same(beside, board_set)
@@ -48,20 +48,6 @@ def boards(
     pages = f"{len(chosen)} page{'s' * (len(chosen) > 1)}"
     print(f"Wrote {output}: {pages} of the boards in {boards_file or beside}.")
     print(f"Print at 100% (actual size), and check that the ruler measures {RULER} mm.")
-
-
-def _parse_numbers(text: str, count: int) -> list[int]:
-    numbers: set[int] = set()
-    for part in text.split(","):
-        match = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part)
-        if not match or (first := int(match[1])) > (last := int(match[2] or match[1])):
-            raise InputError.at(
-                "--only", f"{part!r} is not a number or a rising range", "Write, say, 0-9,12."
-            )
-        if last >= count:
-            raise InputError.at("--only", f"there is no board {last}", f"Choose from 0 to {count - 1}.")
-        numbers.update(range(first, last + 1))
-    return sorted(numbers)
 
 
 def _check_same(existing: Path, board_set: "BoardSet") -> None:

@@ -68,11 +68,12 @@ def _median_edge(problem: Problem, rig_from_camera: Floats, scale: float, pairs:
     agree = gap < _AGREE
     if agree.sum() < 2 and problem.lone[picks[agree]].any() and problem.frame_count > _FEW_FRAMES:
         return None  # one misread id would join two maps that have nothing to do with each other
-    twists = poses.log(poses.invert(offers[best]) @ offers.reshape(-1, 4, 4, 4)[agree, nearest[agree]])
+    median = np.median(offers.reshape(-1, 4, 4, 4)[agree, nearest[agree]], 0)
+    median[:3, :3] = poses.nearest_rotation(median[:3, :3])
     sigma = (gap[agree].sum() + _AGREE / 3) / agree.sum() ** 1.5
     support = agree.mean() * np.sqrt(len(pairs)) * (1.0 if whole.any() else 0.1)
     first, second = seen.boards[pairs[0]].tolist()
-    return Edge(first, second, offers[best] @ poses.exp(np.median(twists, 0)), sigma, reach, support)
+    return Edge(first, second, median, sigma, reach, support)
 
 
 def _gaps(first: Floats, second: Floats, reach: float) -> Floats:

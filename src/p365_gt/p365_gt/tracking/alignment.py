@@ -1,7 +1,5 @@
 """Aligns a board's whole printed pattern with the image.
 
-Besides the pose, the fit has a mid-grey per marker, which absorbs lighting and the white bleed that
-pulls marker corners inwards, and per axis the share that blur mixes in from each neighbouring cell.
 The edges are then pooled on a small grid, so that a sighting is small whatever the board.
 """
 
@@ -11,26 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.arrays import Floats, Image
-from p365_core.jit import inner_kernel, kernel
-from p365_gt.pnp.algebra import add_outer, fill, retract, robust, solve
-from p365_gt.tracking import sampling
+from p365_core.jit import kernel
+from p365_gt.pnp.algebra import retract
+from p365_gt.tracking.edge_fit import fit_edges, normalise, reweigh
 from p365_gt.tracking.sampling import (
-    CONTRAST,
     ERROR,
-    GREY,
-    LEVEL,
-    READ,
+    MARKER_COLUMNS,
+    MEASURED_ROWS,
     SLOPE,
     WEIGHT,
     edge_geometry,
     measure_edges,
     read_markers,
 )
-from p365_gt.tracking.template import AXIS, MARKER, NEIGHBOUR_COUNT, NEIGHBOURS, Template, X, Y
+from p365_gt.tracking.template import AXIS, Template, X, Y
 
-_PER_AXIS = 1 + NEIGHBOUR_COUNT
-_UNKNOWNS = 6 + 2 * _PER_AXIS
-_RIDGE = 0.05  # (noise / typical share of a neighbour)^2, in units of a marker's contrast
 _GRID = 4
 _WIDE, _NARROW = 12.0, 3.5  # half-windows in pixels: to catch an edge, and to measure it
 _SETTLED = 0.2  # px RMS; a step this small is exact to a hundredth of itself
@@ -52,84 +45,6 @@ class Aligned:
     root: Floats
 
 
-@inner_kernel
-def _design_row(edge: Floats, measured: Floats, row: Floats) -> None:
-    first = 6 + _PER_AXIS * int(edge[AXIS])
-    for k in range(6):
-        row[k] = measured[SLOPE] * measured[k]
-    for k in range(6, _UNKNOWNS):
-        row[k] = 0.0
-    row[first] = 1.0
-    for k in range(NEIGHBOUR_COUNT):
-        row[first + 1 + k] = edge[NEIGHBOURS + k]
-    row[_UNKNOWNS] = measured[LEVEL]
-
-
-@inner_kernel
-def _normalise(edges: Floats, measured: Floats, markers: Floats) -> None:
-    """Keep the edges of markers that were read, in units of their marker's contrast."""
-    for i in range(len(edges)):
-        marker = int(edges[i, MARKER])
-        measured[i, WEIGHT] *= markers[marker, READ]
-        if measured[i, WEIGHT] > 0:
-            measured[i, LEVEL] = (measured[i, LEVEL] - markers[marker, GREY]) / markers[marker, CONTRAST]
-            measured[i, SLOPE] /= markers[marker, CONTRAST]
-
-
-@inner_kernel
-def _fit(
-    edges: Floats, measured: Floats, means: Floats, normal: Floats, row: Floats, step: Floats
-) -> tuple[float, float, float]:
-    """Weighted least squares, with each marker's grey eliminated. Sets each edge's `ERROR` and reweighs it.
-
-    Returns, in pixels, the RMS movement and the RMS error, and the largest fall in an edge's weight.
-    """
-    fill(normal, 0.0)
-    fill(means, 0.0)
-    for i in range(len(edges)):
-        if measured[i, WEIGHT] > 0:
-            _design_row(edges[i], measured[i], row)
-            add_outer(normal, row, measured[i, WEIGHT])
-            marker = int(edges[i, MARKER])
-            means[marker, _UNKNOWNS + 1] += measured[i, WEIGHT]
-            for k in range(_UNKNOWNS + 1):
-                means[marker, k] += measured[i, WEIGHT] * row[k]
-    for marker in range(len(means)):
-        if means[marker, _UNKNOWNS + 1] > 0:
-            for k in range(_UNKNOWNS + 1):
-                row[k] = means[marker, k] = means[marker, k] / means[marker, _UNKNOWNS + 1]
-            add_outer(normal, row, -means[marker, _UNKNOWNS + 1])
-    for k in range(6, _UNKNOWNS):
-        normal[k, k] += _RIDGE
-    solve(normal, step)
-    for marker in range(len(means)):
-        for k in range(_UNKNOWNS):
-            means[marker, _UNKNOWNS] += means[marker, k] * step[k]
-    count, absolute, squares, moved, steepness = 0.0, 0.0, 0.0, 0.0, 1e-12
-    for i in range(len(edges)):
-        weight = measured[i, WEIGHT]
-        if weight > 0:
-            _design_row(edges[i], measured[i], row)
-            shift, error = 0.0, row[_UNKNOWNS] - means[int(edges[i, MARKER]), _UNKNOWNS]
-            for k in range(6):
-                shift += row[k] * step[k]
-            for k in range(6, _UNKNOWNS):
-                error += row[k] * step[k]
-            measured[i, ERROR] = error = error + shift
-            count, absolute, squares = (
-                count + weight,
-                absolute + weight * abs(error),
-                squares + weight * error**2,
-            )
-            moved, steepness = moved + weight * shift**2, steepness + weight * measured[i, SLOPE] ** 2
-    knee, fall = (4 * absolute / count) ** 2 + 1e-8, 0.0
-    for i in range(len(edges)):
-        if measured[i, WEIGHT] > 0:
-            weight = robust(measured[i, ERROR] ** 2, knee)[1] ** 2
-            fall, measured[i, WEIGHT] = max(fall, measured[i, WEIGHT] - weight), weight
-    return math.sqrt(moved / steepness), math.sqrt(squares / steepness), fall
-
-
 @kernel
 def _pool(
     lens: Floats, pose: Floats, edges: Floats, measured: Floats, pooled: Floats
@@ -137,20 +52,20 @@ def _pool(
     """Average the edges by axis on a grid over the part in use. Returns the pools' count, scatter and noise."""
     left, right, top, bottom = math.inf, -math.inf, math.inf, -math.inf
     for i in range(len(edges)):
-        if measured[i, WEIGHT] > 0:
+        if measured[WEIGHT, i] > 0:
             left, right = min(left, edges[i, X]), max(right, edges[i, X] + 1e-6)
             top, bottom = min(top, edges[i, Y]), max(bottom, edges[i, Y] + 1e-6)
     sums, total, squares, used = np.zeros((len(pooled), 4)), 0.0, 0.0, 0
     for i in range(len(edges)):
-        if measured[i, WEIGHT] > 0:
-            x, y, weight = edges[i, X], edges[i, Y], measured[i, WEIGHT] * measured[i, SLOPE] ** 2
+        if measured[WEIGHT, i] > 0:
+            x, y, weight = edges[i, X], edges[i, Y], measured[WEIGHT, i] * measured[SLOPE, i] ** 2
             place = int(_GRID * (y - top) / (bottom - top)) * _GRID + int(_GRID * (x - left) / (right - left))
             pool = 2 * place + int(edges[i, AXIS])
-            for k, value in enumerate((1.0, x, y, -measured[i, ERROR] / measured[i, SLOPE])):
+            for k, value in enumerate((1.0, x, y, -np.float64(measured[ERROR, i]) / measured[SLOPE, i])):
                 sums[pool, k] += weight * value
             total, squares, used = (
                 total + weight,
-                squares + measured[i, WEIGHT] * measured[i, ERROR] ** 2,
+                squares + measured[WEIGHT, i] * measured[ERROR, i] ** 2,
                 used + 1,
             )
     count, filled = 0, 0
@@ -174,24 +89,28 @@ def _pool(
 def _align(
     image: Image, lens: Floats, pose: Floats, template: Template, pooled: Floats, root: Floats
 ) -> tuple[int, int, float, float]:
-    edges, size = template.edges, _UNKNOWNS + 1
-    measured = np.empty((len(edges), sampling.MEASURED_COLUMNS))
-    markers, means = (
-        np.empty((template.markers, sampling.MARKER_COLUMNS)),
-        np.empty((template.markers, size + 1)),
+    edges, size = template.edges, 7 + len(template.mixes)
+    measured, design = (
+        np.empty((MEASURED_ROWS, len(edges)), np.float32),
+        np.empty((size, len(edges)), np.float32),
     )
-    normal, row, step = np.empty((size, size)), np.empty(size), np.empty(size)
+    markers, normal, step = (
+        np.empty((template.markers, MARKER_COLUMNS)),
+        np.empty((size, size)),
+        np.empty(size),
+    )
     window, best_read = _WIDE, 0
     for _ in range(12):
-        measure_edges(image, lens, pose, edges, window, measured, markers)
+        measure_edges(image, lens, pose, template, window, measured, markers)
         read, showing = read_markers(image, lens, pose, template, markers)
         if read == 0:
             break
-        _normalise(edges, measured, markers)
-        moved, error, fall = _fit(edges, measured, means, normal, row, step)
-        for _ in range(3):
-            if fall > 0.6 and moved < 3 * _SETTLED:
-                moved, error, fall = _fit(edges, measured, means, normal, row, step)
+        normalise(template, measured, markers)
+        moved, error = fit_edges(template, measured, design, normal, step)
+        for _ in range(4):
+            if reweigh(measured) < 0.1 or moved > 3 * _SETTLED:
+                break
+            moved, error = fit_edges(template, measured, design, normal, step)
         retract(pose, step)
         if moved < _SETTLED and (read == showing or read <= best_read):
             if read < min(template.markers, 2) or read < 0.4 * showing:

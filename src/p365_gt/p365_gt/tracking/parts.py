@@ -10,7 +10,9 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats, Image
+from p365_core.jit import kernel
 from p365_core.lenses.lens import Lens
+from p365_core.lenses.projection import project_point
 
 _VIEW_FIELD = math.radians(84)  # the 12 views cover the sphere with 75 degrees; the rest is overlap
 _TILE_SHARE = 0.58
@@ -76,15 +78,31 @@ class PinholeView:
         return self.lens.project(plane @ self.camera_from_view[:, :2].T + self.camera_from_view[:, 2])
 
     def grid(self, step: int) -> Floats:
-        """The raw pixel of every `step`-th pixel."""
-        along = np.arange(0.0, self.side, step)
-        return self.to_raw(np.stack(np.meshgrid(along, along), -1))
+        """The raw pixel of every `step`-th pixel; outside the image where the lens has none."""
+        raw = np.empty((self.side // step, self.side // step, 2), np.float32)
+        _project_plane(self.lens.packed, self.camera_from_view, step / self.lens.focal, raw)
+        return raw
 
     @cached_property
     def _tables(self) -> tuple[Floats, Floats]:
-        raw = np.nan_to_num(self.grid(1), copy=False, nan=-9.0).clip(-9, 32000).astype(np.float32)
-        whole, fraction = cv2.convertMaps(raw, None, cv2.CV_16SC2)
+        whole, fraction = cv2.convertMaps(self.grid(1), None, cv2.CV_16SC2)
         return whole, fraction
+
+
+@kernel
+def _project_plane(lens: Floats, rotation: Floats, pitch: float, raw: Floats) -> None:
+    m, middle = rotation, (len(raw) - 1) / 2
+    for row in range(len(raw)):
+        for col in range(len(raw)):
+            a, b = (col - middle) * pitch, (row - middle) * pitch
+            x, y, z = (
+                m[0, 0] * a + m[0, 1] * b + m[0, 2],
+                m[1, 0] * a + m[1, 1] * b + m[1, 2],
+                m[2, 0] * a + m[2, 1] * b + m[2, 2],
+            )
+            pixel = project_point(lens, x, y, z)
+            usable = pixel[0] and abs(pixel[1]) < 32000 and abs(pixel[2]) < 32000
+            raw[row, col, 0], raw[row, col, 1] = (pixel[1], pixel[2]) if usable else (-9.0, -9.0)
 
 
 def parts_of(lens: Lens) -> tuple[list[Part], list[Part]]:

@@ -9,9 +9,8 @@ from p365_core.arrays import Floats
 from p365_core.boards.board import Board
 from p365_core.rig import Rig
 from p365_gt.tracking.alignment import Aligned
+from p365_gt.tracking.motion import correct_rig, move, small_twist
 
-_PRIOR = np.eye(6) / 0.02**2  # the prediction is good to about 0.02 rad and 0.02 m
-_IMAGE_NOISE = 0.1  # of the contrast, per edge
 _MOST_COPIES = 3  # places remembered for one board
 
 
@@ -37,30 +36,29 @@ class Predictor:
         self.tracks: list[Track] = []
         self._rig_from_camera = np.array([camera.rig_from_camera for camera in rig.cameras])
         self._camera_from_rig = poses.invert(self._rig_from_camera)
-        self._rig_from_world = np.eye(4)
-        self._velocity = np.zeros(6)  # per nanosecond, on the left of rig_from_world
+        self._velocity = np.zeros(6)  # the rig's twist per nanosecond
         self._last: tuple[int, Floats] | None = None
+        self._place_rig(np.eye(4))
+
+    def _place_rig(self, world_from_rig: Floats) -> None:
+        self._world_from_rig = world_from_rig
+        self.camera_from_world = self._camera_from_rig @ np.linalg.inv(world_from_rig)
 
     def advance(self, stamp: int) -> None:
         if self._last is not None:
-            self._rig_from_world = poses.exp(self._velocity * (stamp - self._last[0])) @ self._last[1]
-
-    def camera_from_world(self, camera: int) -> Floats:
-        return np.asarray(self._camera_from_rig[camera] @ self._rig_from_world)
+            world_from_rig = self._last[1].copy()
+            move(world_from_rig, self._velocity * (stamp - self._last[0]))
+            self._place_rig(world_from_rig)
 
     def correct(self, hits: list[Hit]) -> None:
-        """Move the rig to where these boards say it is, each in the directions that it is sure of."""
-        if not hits:
-            return
-        predicted = self._rig_from_world @ np.array([hit.track.world_from_board for hit in hits])
-        board_from_rig = poses.invert(predicted)
-        errors = poses.log(board_from_rig @ self._rig_from_board(hits))
-        roots = np.array([hit.aligned.root for hit in hits]) / _IMAGE_NOISE
-        jacobian = (roots @ poses.adjoint(board_from_rig)).reshape(-1, 6)
-        twist = np.linalg.solve(
-            jacobian.T @ jacobian + _PRIOR, jacobian.T @ (roots @ errors[..., None]).ravel()
+        world_from_rig, roots = self._world_from_rig.copy(), np.array([hit.aligned.root for hit in hits])
+        correct_rig(
+            world_from_rig,
+            np.array([hit.track.world_from_board for hit in hits]),
+            self._rig_from_board(hits),
+            roots,
         )
-        self._rig_from_world = poses.exp(twist) @ self._rig_from_world
+        self._place_rig(world_from_rig)
 
     def adopt(self, board: Board, camera: int, aligned: Aligned, frame: int, lost: bool) -> Track:
         """The track for a board that search found. If all was `lost`, a known board places the rig."""
@@ -68,9 +66,9 @@ class Predictor:
         known = [track for track in self.tracks if track.board.number == board.number]
         known.sort(key=lambda track: -track.last_seen)
         if lost and known:
-            self._rig_from_world = rig_from_board @ poses.invert(known[0].world_from_board)
+            self._place_rig(known[0].world_from_board @ poses.invert(rig_from_board))
             self._last = None
-        world_from_board = poses.invert(self._rig_from_world) @ rig_from_board
+        world_from_board = self._world_from_rig @ rig_from_board
         free = [track for track in known if track.last_seen < frame or _is_near(track, world_from_board)]
         if not free and len(known) < _MOST_COPIES:
             self.tracks.append(Track(board, world_from_board, frame))
@@ -86,19 +84,12 @@ class Predictor:
             self._last = None
             return
         self.correct(hits)
-        self._rig_from_world[:3, :3] = poses.nearest_rotation(self._rig_from_world[:3, :3])
-        for hit, pose in zip(
-            hits, poses.invert(self._rig_from_world) @ self._rig_from_board(hits), strict=True
-        ):
-            pose[:3, :3] = pose[:3, :3] @ (
-                1.5 * np.eye(3) - 0.5 * pose[:3, :3].T @ pose[:3, :3]
-            )  # stay a rotation
+        for hit, pose in zip(hits, self._world_from_rig @ self._rig_from_board(hits), strict=True):
             hit.track.world_from_board = pose
         if self._last is not None:
-            self._velocity = poses.log(self._rig_from_world @ poses.invert(self._last[1])) / (
-                stamp - self._last[0]
-            )
-        self._last = stamp, self._rig_from_world
+            small_twist(self._last[1], self._world_from_rig, self._velocity)
+            self._velocity /= stamp - self._last[0]
+        self._last = stamp, self._world_from_rig
 
     def _rig_from_board(self, hits: list[Hit]) -> Floats:
         camera_from_board = np.array([hit.aligned.camera_from_board for hit in hits])

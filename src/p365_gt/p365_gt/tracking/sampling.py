@@ -2,32 +2,61 @@
 
 import math
 
+import numpy as np
+
 from p365_core.arrays import Floats, Image
 from p365_core.jit import inline_kernel, inner_kernel
 from p365_core.lenses.projection import EQUIRECT, FAMILY, project_point
 from p365_gt.pnp.algebra import fill, on_board, turn_back
-from p365_gt.tracking.template import AXIS, MARKER, REACH, SIGN, Template, X, Y
+from p365_gt.tracking.template import AXIS, REACH, SIGN, Template, X, Y
 
-# A measured edge. The first six columns are the pixels that it moves per twist of the board.
-LEVEL, SLOPE, WEIGHT, ERROR, MEASURED_COLUMNS = range(6, 11)
-# A marker's totals.
-EDGES, UNSEEN, GREY, CONTRAST, WRONG_BITS, READ, MARKER_COLUMNS = range(7)
+# The rows of the measured edges. The first six are how far an edge moves per twist of the board.
+LEVEL, SLOPE, WEIGHT, ERROR, MEASURED_ROWS = range(6, 11)
+# The columns of the markers. One that is mostly out of view has no contrast.
+GREY, CONTRAST, WRONG_BITS, READ, MARKER_COLUMNS = range(5)
 
 _LEAST_CONTRAST = 5.0  # grey levels
+_SAMPLES = 1.6  # per pixel of half a window
+
+
+@inline_kernel
+def _bilinear(image: Image, u: float, v: float, wraps: bool) -> float:
+    x, y = np.uint64(u), np.uint64(v)
+    right, below, a, b = x + np.uint64(1), y + np.uint64(1), u - x, v - y
+    right = np.uint64(0) if wraps and right == image.shape[1] else right
+    top = image[y, x] * (1 - a) + image[y, right] * a
+    return float(top + (image[below, x] * (1 - a) + image[below, right] * a - top) * b)
+
+
+@inline_kernel
+def _is_inside(image: Image, u: float, v: float) -> bool:
+    return bool(0 <= u < image.shape[1] - 1.001 and 0 <= v < image.shape[0] - 1.001)
 
 
 @inline_kernel
 def brightness(image: Image, wraps: bool, u: float, v: float) -> float:
     """Bilinear, and NaN outside the image."""
-    height, width = image.shape
-    if wraps and not 0 <= u < width:
-        u -= width * math.floor(u / width)
-    if not (0 <= u < width - (0 if wraps else 1) and 0 <= v < height - 1):
-        return math.nan
-    x, y = int(u), int(v)
-    right, a, b = x + 1 if x + 1 < width else 0, u - x, v - y
-    top = image[y, x] * (1 - a) + image[y, right] * a
-    return float(top + (image[y + 1, x] * (1 - a) + image[y + 1, right] * a - top) * b)
+    if _is_inside(image, u, v):
+        return _bilinear(image, u, v, False)
+    if wraps and abs(u) < 1e6 and _is_inside(image, 0.0, v):
+        return _bilinear(image, min(u % image.shape[1], image.shape[1] - 1e-6), v, True)
+    return math.nan
+
+
+@inline_kernel
+def _profile(
+    image: Image, wraps: bool, u: float, v: float, du: float, dv: float, steps: int
+) -> tuple[float, float]:
+    """The mean level along a line, and its rise from end to end."""
+    start, end = brightness(image, wraps, u, v), brightness(image, wraps, u + du * steps, v + dv * steps)
+    level = (start + end) / 2
+    if _is_inside(image, u, v) and _is_inside(image, u + du * steps, v + dv * steps):
+        for step in range(1, steps):
+            level += _bilinear(image, u + du * step, v + dv * step, False)
+    else:
+        for step in range(1, steps):
+            level += brightness(image, wraps, u + du * step, v + dv * step)
+    return level / steps, end - start
 
 
 @inline_kernel
@@ -49,45 +78,46 @@ def edge_geometry(
 
 @inner_kernel
 def measure_edges(
-    image: Image, lens: Floats, pose: Floats, edges: Floats, widest: float, measured: Floats, markers: Floats
+    image: Image,
+    lens: Floats,
+    pose: Floats,
+    template: Template,
+    widest: float,
+    measured: Floats,
+    markers: Floats,
 ) -> None:
     """The mean level and the slope across each edge, in a window of at most `widest` pixels each way.
 
     The level is the marker's mid-grey where the edge lies as predicted, and off by slope x shift if not.
     """
-    wraps = lens[FAMILY] == EQUIRECT
+    wraps, edges = lens[FAMILY] == EQUIRECT, template.edges
     fill(markers, 0.0)
-    for i in range(len(edges)):
-        x, y, axis, marker = edges[i, X], edges[i, Y], int(edges[i, AXIS]), int(edges[i, MARKER])
-        u, v, _, _, du, dv, gain, lift = edge_geometry(lens, pose, x, y, axis)
-        level, contrast, reach = math.nan, 0.0, 0.0
-        if gain > 0:  # else the board faces away
-            reach = min(edges[i, REACH], widest / gain)
-            steps = min(max(int(1.6 * reach * gain + 0.99), 2), 8)
-            u, v, du, dv = u - du * reach, v - dv * reach, 2 * du * reach / steps, 2 * dv * reach / steps
-            start, end = (
-                brightness(image, wraps, u, v),
-                brightness(image, wraps, u + du * steps, v + dv * steps),
-            )
-            level, contrast = (start + end) / 2, end - start
-            for step in range(1, steps):
-                level += brightness(image, wraps, u + du * step, v + dv * step)
-            level /= steps
-        if math.isnan(level):
-            measured[i, WEIGHT] = 0.0
-            markers[marker, UNSEEN] += 1
-            continue
-        a, b = (0.0, gain) if axis else (gain, 0.0)
-        measured[i, 0], measured[i, 1], measured[i, 2] = y * lift, -x * lift, x * b - y * a
-        measured[i, 3], measured[i, 4], measured[i, 5] = a, b, lift
-        measured[i, LEVEL], measured[i, SLOPE] = level, contrast / (2 * reach * gain)
-        measured[i, WEIGHT] = 1.0 if contrast * edges[i, SIGN] > 0 else 0.0
-        markers[marker, EDGES] += 1
-        markers[marker, GREY] += level
-        markers[marker, CONTRAST] += contrast * edges[i, SIGN]
     for marker in range(len(markers)):
-        markers[marker, GREY] /= max(markers[marker, EDGES], 1)
-        markers[marker, CONTRAST] /= max(markers[marker, EDGES], 1)
+        seen, grey, rise = 0, 0.0, 0.0
+        for i in range(np.uint64(template.starts[marker]), np.uint64(template.starts[marker + 1])):
+            x, y, axis = edges[i, X], edges[i, Y], int(edges[i, AXIS])
+            u, v, _, _, du, dv, gain, lift = edge_geometry(lens, pose, x, y, axis)
+            level, contrast, reach = math.nan, 0.0, min(edges[i, REACH] * gain, widest)
+            if gain > 0:  # else the board faces away
+                steps, du, dv = (
+                    min(max(int(_SAMPLES * reach + 0.99), 2), 8),
+                    du * reach / gain,
+                    dv * reach / gain,
+                )
+                level, contrast = _profile(
+                    image, wraps, u - du, v - dv, 2 * du / steps, 2 * dv / steps, steps
+                )
+            if math.isnan(level):
+                level, contrast, reach, gain, lift = 0.0, 0.0, 1.0, 0.0, 0.0
+            else:
+                seen, grey, rise = seen + 1, grey + level, rise + contrast * edges[i, SIGN]
+            a, b = (0.0, gain) if axis else (gain, 0.0)
+            measured[0, i], measured[1, i], measured[2, i] = y * lift, -x * lift, x * b - y * a
+            measured[3, i], measured[4, i], measured[5, i] = a, b, lift
+            measured[LEVEL, i], measured[SLOPE, i] = level, contrast / (2 * reach)
+            measured[WEIGHT, i] = 1.0 if contrast * edges[i, SIGN] > 0 else 0.0
+        if seen > 0.75 * (template.starts[marker + 1] - template.starts[marker]):
+            markers[marker, GREY], markers[marker, CONTRAST] = grey / seen, rise / seen
 
 
 @inner_kernel
@@ -108,8 +138,7 @@ def read_markers(
     allowed = len(bits) // len(markers) // 16 if len(markers) > 1 else 0
     read, showing = 0, 0
     for marker in range(len(markers)):
-        in_view = markers[marker, EDGES] > 3 * markers[marker, UNSEEN]
-        if in_view and markers[marker, CONTRAST] > max(_LEAST_CONTRAST, strongest / 4):
+        if markers[marker, CONTRAST] > max(_LEAST_CONTRAST, strongest / 4):
             showing += 1
             if markers[marker, WRONG_BITS] <= allowed:
                 markers[marker, READ] = 1.0

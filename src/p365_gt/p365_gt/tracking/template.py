@@ -9,11 +9,10 @@ from p365_core.arrays import Floats, Ints
 from p365_core.boards.board import Board, Layout
 from p365_core.boards.pattern import Pattern, marker_cells, pattern_of
 
-X, Y, AXIS, SIGN, REACH, MARKER, NEIGHBOURS = range(7)
+X, Y, AXIS, SIGN, REACH, _MARKER, _MIXES = range(7)
 
 # Neighbouring cells, as (across the edge, along it). Each is paired with the cell opposite.
 _NEIGHBOURS = np.array([[1.5, 0.0], [0.5, 1.0], [0.5, -1.0]])
-NEIGHBOUR_COUNT = len(_NEIGHBOURS)
 _MOST_EDGES = 2000
 _SMALL_BOARD = 4  # markers
 
@@ -21,12 +20,15 @@ _SMALL_BOARD = 4  # markers
 class Template(NamedTuple):
     """Rows of `edges` and `bits` start with their point on the board.
 
-    An edge crosses `AXIS` (0 for x), gets brighter along it if `SIGN` is 1, has plain colour to twice
-    `REACH` on either side and belongs to `MARKER`. Then comes the brightness of each pair of
-    neighbouring cells, -1 to 1: blur mixes them in. A bit is x, y, 1 for white or -1, and its marker.
+    An edge crosses `AXIS` (0 for x), gets brighter along it if `SIGN` is 1, and has plain colour to twice
+    `REACH` on either side. Marker m owns the edges from `starts[m]` to `starts[m + 1]`.
+    `mixes` has a column per edge: for each axis, a constant and the brightness (-1 to 1) of each pair of
+    neighbouring cells, which blur mixes in. A bit is x, y, 1 for white or -1, and its marker.
     """
 
     edges: Floats
+    starts: Ints
+    mixes: Floats
     bits: Floats
     markers: int
     cell: float
@@ -41,9 +43,16 @@ def template_of(board: Board) -> Template:
     edges = np.vstack([_edges(layout, pattern, side, axis) for axis in (0, 1)])
     if len(edges) > _MOST_EDGES:
         edges = edges[np.random.default_rng(0).permutation(len(edges))[:_MOST_EDGES]]
-    edges = edges[np.argsort(edges[:, MARKER], kind="stable")]
-    colours = 2.0 * pattern.is_white(bits) - 1
-    return Template(edges, np.column_stack([bits, colours, owners]), layout.marker_count, pattern.cell)
+    edges = edges[np.argsort(edges[:, _MARKER], kind="stable")]
+    mixes = np.column_stack([np.ones(len(edges)), edges[:, _MIXES:]]).T
+    return Template(
+        np.ascontiguousarray(edges[:, :_MARKER]),
+        np.searchsorted(edges[:, _MARKER], np.arange(layout.marker_count + 1)),
+        np.ascontiguousarray(np.vstack([mixes * (edges[:, AXIS] == axis) for axis in (0, 1)]), np.float32),
+        np.column_stack([bits, 2.0 * pattern.is_white(bits) - 1, owners]),
+        layout.marker_count,
+        pattern.cell,
+    )
 
 
 def _lattice(xs: Floats, ys: Floats) -> Floats:

@@ -56,14 +56,14 @@ class Tracker:
         """Align the known boards, the surest first, so that it corrects the prediction for the others."""
         hits: list[Hit] = []
         for cell, camera, track in self._in_view(frame):
-            guess = self._predictor.camera_from_world(camera) @ track.world_from_board
+            guess = self._predictor.camera_from_world[camera] @ track.world_from_board
             aligned = self._align(frame.images[camera], camera, track, guess, cell)
             if aligned is None or self._is_known(hits, camera, track.board.number, aligned.camera_from_board):
                 track.misses += 1
                 continue
             track.last_seen, track.misses = self._frame, 0
             hits.append(Hit(track, camera, aligned))
-            if len(hits) in (1, 3):
+            if len(hits) in (1, 2, 4):
                 self._predictor.correct(hits)
         return hits
 
@@ -75,7 +75,7 @@ class Tracker:
         ]
         found = []
         for camera in frame.images if tracks else ():
-            guesses = self._predictor.camera_from_world(camera) @ np.array(
+            guesses = self._predictor.camera_from_world[camera] @ np.array(
                 [t.world_from_board for t in tracks]
             )
             cells, shares = apparent_cells(self._lenses[camera], [t.board for t in tracks], guesses)

@@ -1,0 +1,21 @@
+<?xml version="1.0"?>
+<package format="3">
+  <name>p365_capture</name>
+  <version>0.1.0</version>
+  <description>Recordings, rendered views and the simulator</description>
+  <maintainer email="maintainers@example.org">p365 maintainers</maintainer>
+  <license>Apache-2.0</license>
+
+  <!-- pyproject.toml has the least version of each library. -->
+  <exec_depend>p365_core</exec_depend>
+  <exec_depend>python3-av</exec_depend>
+  <exec_depend>python3-numba</exec_depend>
+  <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-opencv</exec_depend>
+  <exec_depend>python3-typer</exec_depend>
+  <exec_depend>python3-yaml</exec_depend>
+
+  <export>
+    <build_type>ament_python</build_type>
+  </export>
+</package>
