@@ -1,10 +1,11 @@
 """Which files make up a bag."""
 
 import logging
+import os
 from pathlib import Path
 
 from p365_core.errors import InputError
-from p365_core.formats.text import natural_key
+from p365_core.formats.text import AnyPath, natural_key
 
 logger = logging.getLogger(__name__)
 
@@ -16,6 +17,15 @@ def is_bag(path: Path) -> bool:
     if path.is_dir():
         return bool(_stored_in(path)) or _is_metadata(path / _METADATA)
     return path.name.endswith((".bag", ".bag.active", *_STORAGE)) or _is_metadata(path)
+
+
+def split_choice(source: AnyPath) -> tuple[Path, str]:
+    """The path and the choice of `BAG:CHOICE`. A colon in the name of a file that exists is no separator."""
+    text = os.fspath(source)
+    for end in (len(text), *(place for place in range(len(text) - 1, 0, -1) if text[place] == ":")):
+        if os.path.lexists(text[:end]):
+            return Path(text[:end]), text[end + 1 :]
+    return Path(text), ""
 
 
 def storage_files(path: Path) -> tuple[list[Path], int | None]:

@@ -9,7 +9,7 @@ from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.bags.reader import Bag
 
-_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
+TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 
 # By child frame: its parent, and position and quaternion in it. None where those ever change.
 Links = dict[str, tuple[str, tuple[float, ...]] | None]
@@ -22,7 +22,9 @@ def fixed_transforms(bag: Bag, frames: Sequence[str]) -> Floats | None:
     """
     links: Links = {}
     for suffix in ("tf_static", "tf"):
-        topics = [t.name for t in bag.topics.values() if t.type in _TYPES and t.name.split("/")[-1] == suffix]
+        topics = [
+            t.name for t in bag.topics.values() if t.type in TF_TYPES and t.name.split("/")[-1] == suffix
+        ]
         for message in bag.messages(topics):
             for stamped in message.decode().transforms:
                 _add(links, stamped)

@@ -33,11 +33,15 @@ def reading(path: AnyPath) -> Iterator[io.BufferedReader]:
             raise InputError.at(path, "this is a folder", "Name the file itself.")
         with Path(path).open("rb") as file:
             yield file
-    except FileNotFoundError:
-        raise InputError.at(path, "there is no such file", "Check the path.") from None
     except OSError as error:
-        cause = f"cannot be read ({error.strerror or error})"
-        raise InputError.at(path, cause, "Check the path and its permissions.") from None
+        raise unreadable(path, error) from None
+
+
+def unreadable(path: AnyPath, error: OSError) -> InputError:
+    if isinstance(error, FileNotFoundError):
+        return InputError.at(path, "there is no such file", "Check the path.")
+    cause = f"cannot be read ({error.strerror or error})"
+    return InputError.at(path, cause, "Check the path and its permissions.")
 
 
 @contextmanager

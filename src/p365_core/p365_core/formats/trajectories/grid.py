@@ -1,0 +1,168 @@
+"""Rows of numbers with any delimiter, under whatever titles, comments or header a file has."""
+
+import csv
+import logging
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from p365_core.arrays import Bools, Floats, Ints
+from p365_core.errors import InputError
+from p365_core.formats.table_cells import SPREADSHEET_ERROR, Numbers
+from p365_core.formats.table_header import MAX_LINE, MAX_TITLE_ROWS, split
+from p365_core.formats.text import AnyPath, open_text, plain
+
+_log = logging.getLogger(__name__)
+
+DELIMITERS = (";", ",", None)
+
+_NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]+|\.)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
+# As C, Python, pandas, R and Microsoft's C library spell what is not a number.
+_MISSING = re.compile(r"|[-+]?(nan(\(\w*\))?|inf(inity)?|1\.#[a-z]+0*)|#?n/?a|<na>|null|none", re.IGNORECASE)
+_REMARK = re.compile(r"\s+(#|%|//)(?!N/A).*")
+_SAMPLED_ROWS = 50
+_FIX = "Correct the row, or remove it."
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The chosen columns of every row: `numbers` (n, k), NaN where missing, and `exact` ones as text."""
+
+    path: AnyPath
+    lines: Ints
+    numbers: Floats
+    exact: list[list[str]]
+
+    def refuse(self, wrong: Bools, cause: str, fix: str = _FIX) -> None:
+        """Raise an InputError for the first row that is marked."""
+        if wrong.any():
+            raise InputError.at(self.path, cause, fix, f"line {self.lines[wrong.argmax()]}")
+
+
+class Grid:
+    """`above` are the lines before the first row. Rows have `width` cells, and none after the `filled`-th."""
+
+    def __init__(self, path: AnyPath, least: int = 2) -> None:
+        """A line with fewer than `least` cells does not start the rows."""
+        self.path, self._least = path, least
+        with open_text(path) as file:
+            self._lines = list(iter(partial(file.readline, MAX_LINE), ""))
+        self._start, self.delimiter = self._first_row()
+        self.above = [plain(line).strip() for line in self._lines[: self._start]]
+        body = self._lines[self._start :]
+        spread = body[:_SAMPLED_ROWS] + body[:: len(body) // _SAMPLED_ROWS + 1]
+        self.sample = [cells for line in spread if self._is_row(cells := self._split(line, self.delimiter))]
+        self.width: int = Counter(map(len, self.sample)).most_common(1)[0][0]
+        self.filled = max(len(trimmed(cells)) for cells in self.sample if len(cells) == self.width)
+
+    def read(self, numbers: Sequence[int], exact: Sequence[int] = ()) -> Cells:
+        """NumPy parses a clean file. Any other goes cell by cell, which also finds the line at fault."""
+        try:
+            return self._read_clean(numbers, exact)
+        except ValueError:
+            return self._read_cells(numbers, exact)
+
+    def _first_row(self) -> tuple[int, str | None]:
+        titles = 0
+        for index, line in enumerate(self._lines):
+            splits = {delimiter: self._split(line, delimiter) for delimiter in DELIMITERS}
+            rows = {delimiter: cells for delimiter, cells in splits.items() if self._is_row(cells)}
+            if rows:
+                return index, max(rows, key=lambda d: (sum(map(_is_value, rows[d])), d is None))
+            titles += bool(splits[None])
+            if titles > MAX_TITLE_ROWS:
+                break
+        empty = not any(plain(line).strip() for line in self._lines)
+        cause = "the file is empty" if empty else "there are no rows of numbers in this file"
+        raise InputError.at(
+            self.path, cause, "Check that this is the right file, and that the run wrote poses."
+        )
+
+    def _is_row(self, cells: list[str]) -> bool:
+        """A title may hold a number or two, and a row a name or two."""
+        given = [cell for cell in cells if cell]
+        values = sum(map(_is_value, given))
+        return len(cells) >= self._least and values >= max(2 * (len(given) - values), 1)
+
+    def _split(self, line: str, delimiter: str | None) -> list[str]:
+        """No cells for a comment."""
+        line = line if line.isascii() and "\x1a" not in line else plain(line)
+        start = line.lstrip(' \t"')
+        if start.startswith(("#", "%", "//")) and not SPREADSHEET_ERROR.match(start):
+            return []
+        line = _REMARK.sub("", line).rstrip("\n")
+        if delimiter is None and "\t" in line and '"' in line:
+            delimiter = "\t"
+        try:
+            return split(line, delimiter)
+        except csv.Error:
+            return [line]
+
+    def _read_clean(self, numbers: Sequence[int], exact: Sequence[int]) -> Cells:
+        body = self._lines[self._start :]
+        while body[-1].isspace():
+            body.pop()
+        types = dict.fromkeys(numbers, "f8") | dict.fromkeys(exact, "O")
+        dtype = [(str(place), types.get(place, "U1")) for place in range(self.width)]
+        table = np.loadtxt(body, dtype, comments="#", delimiter=self.delimiter, ndmin=1)
+        if len(table) != len(body) or any(table[str(p)].any() for p in range(self.filled, self.width)):
+            raise ValueError("the rows need cleaning")
+        texts = [table[str(place)].tolist() for place in exact]
+        for column in texts:
+            np.array(column, float)
+        values = np.array([table[str(place)] for place in numbers], float).reshape(len(numbers), len(body))
+        return Cells(self.path, np.arange(len(body)) + self._start + 1, values.T, texts)
+
+    def _read_cells(self, numbers: Sequence[int], exact: Sequence[int]) -> Cells:
+        parser, lines, values, headers = Numbers(self.delimiter), [], [], set(self.above)
+        texts: list[list[str]] = [[] for _ in exact]
+        for number, line in enumerate(self._lines[self._start :], self._start + 1):
+            if plain(line).strip() not in headers and (cells := self._row(line, number)):
+                lines.append(number)
+                values.append([float(self._text(parser, cells, place, number)) for place in numbers])
+                for column, place in zip(texts, exact, strict=True):
+                    column.append(self._text(parser, cells, place, number))
+        if parser.doubt:
+            cause = f"the comma in {parser.doubt[1]!r} could mark decimals or thousands"
+            raise InputError.at(self.path, cause, "Use decimal points.", f"line {parser.doubt[0]}")
+        return Cells(self.path, np.array(lines), np.array(values).reshape(len(lines), len(numbers)), texts)
+
+    def _row(self, line: str, number: int) -> list[str]:
+        """`width` cells, or none for a line that is no row."""
+        cells = self._split(line, self.delimiter)
+        if self.delimiter is None and len(cells) < self.width <= line.count("\t") + 1 and cells:
+            cells = self._split(line, "\t")  # which keeps the empty cells
+        if not any(cells):
+            return []
+        if len(cells) >= self.filled and not any(cells[self.width :]):
+            return cells + [""] * (self.width - len(cells))
+        if number == len(self._lines) and len(cells) < self.filled and not line.endswith("\n"):
+            _log.warning(f"{self.path}: the last row, line {number}, is cut short and is left out.")
+            return []
+        cause = f"the row has {len(cells)} cell{'s' * (len(cells) > 1)}, and the others have {self.filled}"
+        raise InputError.at(self.path, cause, _FIX, f"line {number}")
+
+    def _text(self, parser: Numbers, cells: list[str], place: int, line: int) -> str:
+        """The cell as Python spells a number."""
+        cell = cells[place] if place < len(cells) else ""
+        if _MISSING.fullmatch(cell):
+            return str(math.nan)
+        try:
+            return parser.with_point(cell, line)
+        except ValueError as error:
+            cause, fix, *_ = *error.args, _FIX
+            raise InputError.at(self.path, cause, fix, f"line {line}, column {place + 1}") from None
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Without the empty cells at the end."""
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))

@@ -1,0 +1,151 @@
+"""Depth images in HDF5, NumPy and image files, a part at a time."""
+
+import math
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p365_core.errors import InputError
+from p365_core.formats.text import natural_key, reading
+from p365_eval.depth.units import Storage
+
+Parts = Iterator[tuple[NDArray[Any], Storage]]
+
+KINDS = "Give HDF5, NumPy or 16-bit PNG depth, a folder of them, a bag, LEFT,RIGHT, or a distance in metres."
+
+_SUFFIXES = (".h5", ".hdf5", ".hdf", ".npy", ".npz", ".png", ".tif", ".tiff", ".pgm", ".pfm")
+_OTHER_MEASURE = re.compile(r"confidence|disparity|mask", re.IGNORECASE)
+_UNIT_NAMES = {"mm": r"mm|millimet(er|re)s?", "m": r"m|met(er|re)s?"}
+_PART = 1 << 22  # values
+
+
+def depth_files(folder: Path) -> list[Path]:
+    """The files with depth in their names, else those of a subfolder so named, else all that could be."""
+    entries = [entry for entry in folder.iterdir() if entry.name[0] != "."]
+    entries = [entry for entry in entries if not _OTHER_MEASURE.search(entry.name)]
+    entries.sort(key=lambda entry: natural_key(entry.name))
+    files = [entry for entry in entries if entry.suffix.lower() in _SUFFIXES and entry.is_file()]
+    if named := [file for file in files if "depth" in file.name.lower()]:
+        return named
+    inner = [entry for entry in entries if re.match(r"depth|data$", entry.name.lower()) and entry.is_dir()]
+    return depth_files(inner[0]) if inner else files
+
+
+def read_parts(path: Path, key: str = "") -> Parts:
+    """`key` chooses among the arrays of an HDF5 or .npz file."""
+    with reading(path) as file:
+        start = file.read(8)
+    if start.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5"):
+        return _hdf5(path, key)
+    if start.startswith(b"PK"):
+        return _npz(path, key)
+    if key:
+        raise InputError.at(
+            path, f"this file holds no named arrays, so it has no {key}", f"Leave out :{key}."
+        )
+    return _npy(path) if start.startswith(b"\x93NUMPY") else _image(path)
+
+
+def _hdf5(path: Path, key: str) -> Parts:
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            names: list[str] = []
+            file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
+            for name in _choose({name: file[name].shape or () for name in names}, key, path):
+                yield from _slices(file[name], path, _stated_unit({**file.attrs, **file[name].attrs}))
+    except (OSError, KeyError, RuntimeError) as error:
+        cause = f"cannot be read as HDF5 ({str(error).splitlines()[0][:200]})"
+        raise InputError.at(path, cause, "If it was cut short, copy it again.") from None
+
+
+def _stated_unit(attributes: dict[str, Any]) -> str | None:
+    for name, value in attributes.items():
+        text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        for unit, spellings in _UNIT_NAMES.items():
+            if re.fullmatch(r"(depth_)?units?", name.lower()) and re.fullmatch(
+                spellings, text.strip().lower()
+            ):
+                return unit
+    return None
+
+
+def _npy(path: Path) -> Parts:
+    try:
+        array = np.lib.format.open_memmap(path, "r")
+    except Exception:  # NumPy's header parser raises errors of many kinds
+        raise InputError.at(path, "this is not a whole NumPy array of numbers", "Save it again.") from None
+    return _slices(array, path)
+
+
+def _npz(path: Path, key: str) -> Parts:
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            shapes = {name: _shape(archive.zip, name) for name in archive.files}
+            for name in _choose(shapes, key, path):
+                yield from _slices(archive[name], path)
+    except (OSError, ValueError, KeyError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error):
+        raise InputError.at(path, "this is not a whole NumPy archive of numbers", "Save it again.") from None
+
+
+def _shape(archive: zipfile.ZipFile, name: str) -> tuple[int, ...]:
+    with archive.open(f"{name}.npy") as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        return tuple(
+            (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)[0]
+        )
+
+
+def _choose(shapes: dict[str, tuple[int, ...]], key: str, path: Path) -> Sequence[str]:
+    """One array, or a series whose names differ only in their numbers."""
+    key = key.strip("/")
+    if key:
+        names = [name for name in shapes if name == key or name.startswith(f"{key}/")]
+    else:
+        names = [name for name in shapes if not _OTHER_MEASURE.search(name)]
+        names = [name for name in names if len(shapes[name]) > 1] or names
+        names = [n for n in names if n == "data"] or [n for n in names if "depth" in n.lower()] or names
+    if len({re.sub(r"[0-9]+", "", name) for name in names}) != 1:
+        listed = ", ".join(list(shapes)[:10]) or "none"
+        cause = f"{f'no one array is {key}' if key else 'nothing says which array is the depth'} (it has {listed})"
+        raise InputError.at(path, cause, f"Choose one as {path}:NAME.")
+    return sorted(names, key=natural_key)
+
+
+def _image(path: Path) -> Parts:
+    import cv2
+
+    with reading(path) as file:
+        data = np.frombuffer(file.read(), np.uint8) if cv2.haveImageReader(str(path)) else None
+    try:
+        pixels = None if data is None else cv2.imdecode(data, cv2.IMREAD_UNCHANGED)
+    except cv2.error:
+        pixels = None
+    if pixels is None:
+        raise InputError.at(path, "this file is damaged, or holds no depth", KINDS)
+    if pixels.ndim > 2:
+        raise InputError.at(path, "this is a colour picture, not a depth image", KINDS)
+    return _slices(pixels, path)
+
+
+def _slices(array: Any, path: Path, unit: str | None = None) -> Parts:
+    if array.dtype.kind not in "fiu" or array.dtype.itemsize == 1:
+        cause = f"its values are {array.dtype}, and depth needs floats or at least 16 bits"
+        raise InputError.at(path, cause, KINDS)
+    if len(array.shape) > 2 and array.shape[-1] in (3, 4) and array.shape[-2] > 4:
+        cause = f"an array of shape {array.shape} holds colours or points, not depths"
+        raise InputError.at(path, cause, "Save the z of each pixel alone.")
+    storage = Storage(array.dtype.kind != "f", unit)
+    if not array.shape:
+        yield np.asarray(array[()]), storage
+        return
+    rows = max(_PART // max(math.prod(array.shape[1:]), 1), 1)
+    for start in range(0, array.shape[0], rows):
+        yield np.asarray(array[start : start + rows]), storage

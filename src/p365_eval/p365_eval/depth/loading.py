@@ -1,0 +1,117 @@
+"""Telling the sources of depth apart."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Iterable
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from p365_core.arrays import Floats
+from p365_core.bags.files import is_bag, split_choice
+from p365_core.errors import InputError
+from p365_core.formats.text import AnyPath, unreadable
+from p365_core.progress import progress
+from p365_eval.depth.files import KINDS, Parts, depth_files, read_parts
+from p365_eval.depth.sample import Sample
+from p365_eval.depth.units import Storage, check_unit, in_metres
+
+if TYPE_CHECKING:
+    from p365_core.rig import Rig
+
+_DISTANCE = re.compile(r"\s*([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf)\s*(mm|m)?\s*")
+_VIDEOS = (".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v")
+
+
+def load_depth(source: AnyPath | float, unit: str | None = None, rig: Rig | None = None) -> Floats:
+    """Valid depths in metres: all of them up to a few million, and beyond that an even sample.
+
+    `source` is a file, `FILE:ARRAY`, a folder, `BAG[:TOPIC]`, `LEFT,RIGHT`, a stereo recording, or one
+    distance. `unit` is "m" or "mm". `rig` is needed for stereo, unless a bag carries its calibration.
+    """
+    check_unit(unit)
+    text = os.fspath(source) if isinstance(source, str | os.PathLike) else str(float(source))
+    named = isinstance(source, str | os.PathLike) and os.path.lexists(text)
+    if not named and (number := _DISTANCE.fullmatch(text.lower())):
+        return _distance(float(number[1]), number[2] or unit)
+    try:
+        return _from_path(text, unit, rig)
+    except OSError as error:
+        raise unreadable(text, error) from None
+
+
+def _distance(value: float, unit: str | None) -> Floats:
+    if not 0 < value < math.inf:
+        raise InputError.at("--depth", f"{value:g} is not a distance", "Give a positive number of metres.")
+    return in_metres(np.array([value]), Storage(integers=False), unit, f"--depth {value:g}")
+
+
+def _from_path(source: str, unit: str | None, rig: Rig | None) -> Floats:
+    path, choice = split_choice(source)
+    if not path.exists():
+        return _stereo(_two_paths(source), rig)
+    if is_bag(path):
+        from p365_core.bags.reader import Bag
+        from p365_eval.depth.topics import depth_topic, topic_parts
+
+        bag = Bag(path)
+        if "," in choice or (topic := depth_topic(bag, choice)) is None:
+            return _stereo([path], rig, choice.split(",") if choice else [])
+        return _gather(topic_parts(bag, topic), unit, f"{path}:{topic}")
+    files = depth_files(path) if path.is_dir() else [path]
+    if not files or path.suffix.lower() in _VIDEOS or _is_side_by_side(files[0], rig):
+        return _stereo([path], rig)
+    return _gather(chain.from_iterable(read_parts(file, choice) for file in files), unit, source)
+
+
+def _two_paths(source: str) -> list[Path]:
+    cuts = [
+        (source[:place], source[place + 1 :].lstrip()) for place, mark in enumerate(source) if mark == ","
+    ]
+    for pair in cuts:
+        if all(map(os.path.exists, pair)):
+            return list(map(Path, pair))
+    missing = next(
+        (
+            side
+            for pair in cuts
+            for side in pair
+            if any(map(os.path.exists, pair)) and not os.path.exists(side)
+        ),
+        source,
+    )
+    raise InputError.at(missing, "there is no such file or folder", KINDS)
+
+
+def _is_side_by_side(file: Path, rig: Rig | None) -> bool:
+    """An 8-bit picture is no depth image, but with two cameras it may be a stereo pair."""
+    if rig is None or len(rig.cameras) < 2 or file.suffix.lower() not in (".png", ".jpg", ".jpeg"):
+        return False
+    with file.open("rb") as picture:
+        start = picture.read(25)
+    return not start.startswith(b"\x89PNG") or start[24:] == b"\x08"
+
+
+def _stereo(paths: list[Path], rig: Rig | None, cameras: Iterable[str] = ()) -> Floats:
+    from p365_eval.depth.pairs import stereo_depths
+
+    return stereo_depths(paths, rig, list(cameras))
+
+
+def _gather(parts: Parts, unit: str | None, source: str) -> Floats:
+    sample, storages = Sample(), set()
+    for values, storage in progress(parts, "Reading depth"):
+        sample.add(values)
+        storages.add(storage)
+    if len(storages) > 1:
+        cause = "some depths are stored as integers or with a unit, and others differently"
+        raise InputError.at(source, cause, "Keep one kind of depth image together.")
+    values = sample.values
+    if not len(values):
+        raise InputError.at(source, "no depth is valid: all are 0, negative, NaN or infinite", KINDS)
+    return in_metres(values, storages.pop(), unit, source)
