@@ -1,7 +1,7 @@
 """Opening a recording, and grouping its cameras' images into frames."""
 
-from collections.abc import Generator, Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 
@@ -73,11 +73,7 @@ def open_recording(
     calibration name, topic, subfolder or track. Images are grey, or RGB with `colour`.
     """
     path = Path(path)
-    try:
-        if not path.exists():
-            raise InputError.at(path, "there is no such file or folder", _KINDS)
-        if path.suffix.lower() in (".csv", ".tsv") and path.is_file():
-            raise InputError.at(path, "a table of detections holds no images", _KINDS)
+    with _opening(path):
         if is_bag(path):
             feeds = _bag_feeds(path, rig, cameras)
         elif path.is_dir() or path.suffix.lower() in _IMAGE_SUFFIXES:
@@ -86,10 +82,41 @@ def open_recording(
             from p365_capture.recordings.video import video_streams
 
             feeds = _feeds(video_streams(path), rig, cameras, tracks=True)
+    return Recording(path, feeds, colour)
+
+
+def open_stream(path: str | PathLike[str], name: str = "") -> Stream:
+    """One topic, subfolder or track, by default the first, for work that needs no calibration."""
+    path, use = Path(path), [name] if name else []
+    streams: Sequence[Stream]
+    with _opening(path):
+        if is_bag(path):
+            from p365_capture.recordings.topics import topic_streams
+            from p365_core.bags.reader import Bag
+
+            streams = topic_streams(Bag(path), use)
+        elif path.is_dir() or path.suffix.lower() in _IMAGE_SUFFIXES:
+            from p365_capture.recordings.folders import folder_streams
+
+            streams = folder_streams(path, _IMAGE_SUFFIXES)
+        else:
+            from p365_capture.recordings.video import video_streams
+
+            streams = video_streams(path)
+    return chosen_streams(streams, use)[0]
+
+
+@contextmanager
+def _opening(path: Path) -> Iterator[None]:
+    try:
+        if not path.exists():
+            raise InputError.at(path, "there is no such file or folder", _KINDS)
+        if path.suffix.lower() in (".csv", ".tsv") and path.is_file():
+            raise InputError.at(path, "a table of detections holds no images", _KINDS)
+        yield
     except OSError as error:
         cause = f"cannot be read ({error.strerror or error})"
         raise InputError.at(error.filename or path, cause, "Check the path and its permissions.") from error
-    return Recording(path, feeds, colour)
 
 
 def _folder_feeds(path: Path, rig: Rig | str | PathLike[str] | None, use: Sequence[str]) -> list[Feed]:

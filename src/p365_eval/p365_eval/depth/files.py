@@ -114,8 +114,8 @@ def _choose(shapes: dict[str, tuple[int, ...]], key: str, path: Path) -> Sequenc
         names = [n for n in names if n == "data"] or [n for n in names if "depth" in n.lower()] or names
     if len({re.sub(r"[0-9]+", "", name) for name in names}) != 1:
         listed = ", ".join(list(shapes)[:10]) or "none"
-        cause = f"{f'no one array is {key}' if key else 'nothing says which array is the depth'} (it has {listed})"
-        raise InputError.at(path, cause, f"Choose one as {path}:NAME.")
+        cause = f"no one array is {key}" if key else "nothing says which array is the depth"
+        raise InputError.at(path, f"{cause} (it has {listed})", f"Choose one as {path}:NAME.")
     return sorted(names, key=natural_key)
 
 

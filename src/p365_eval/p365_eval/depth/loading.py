@@ -70,22 +70,15 @@ def _from_path(source: str, unit: str | None, rig: Rig | None) -> Floats:
 
 
 def _two_paths(source: str) -> list[Path]:
-    cuts = [
-        (source[:place], source[place + 1 :].lstrip()) for place, mark in enumerate(source) if mark == ","
-    ]
-    for pair in cuts:
-        if all(map(os.path.exists, pair)):
-            return list(map(Path, pair))
-    missing = next(
-        (
-            side
-            for pair in cuts
-            for side in pair
-            if any(map(os.path.exists, pair)) and not os.path.exists(side)
-        ),
-        source,
-    )
-    raise InputError.at(missing, "there is no such file or folder", KINDS)
+    """A name may hold commas of its own."""
+    commas = [place for place, mark in enumerate(source) if mark == ","]
+    missing: list[AnyPath] = [source]
+    for pair in ([Path(source[:place]), Path(source[place + 1 :].lstrip())] for place in commas):
+        absent = [path for path in pair if not path.exists()]
+        if not absent:
+            return pair
+        missing = [*absent] if len(absent) == 1 else missing
+    raise InputError.at(missing[0], "there is no such file or folder", KINDS)
 
 
 def _is_side_by_side(file: Path, rig: Rig | None) -> bool:

@@ -43,7 +43,7 @@ def topic_parts(bag: Bag, topic: str) -> Parts:
 
 
 def depth_image(message: Any) -> tuple[NDArray[Any], Storage]:
-    """The pixels of an Image or CompressedImage: floats in metres, or 16-bit millimetres. Raises ValueError."""
+    """An Image or CompressedImage as floats in metres, or 16-bit millimetres. Raises ValueError."""
     if _encoding(message) not in _SAMPLES:
         raise ValueError(f"its encoding is {_encoding(message)}")
     pixels = _raw(message) if hasattr(message, "encoding") else _compressed(message)

@@ -53,7 +53,7 @@ class Grid:
         with open_text(path) as file:
             self._lines = list(iter(partial(file.readline, MAX_LINE), ""))
         self._start, self.delimiter = self._first_row()
-        self.above = [plain(line).strip() for line in self._lines[: self._start]]
+        self.above = [plain(line).strip(" \n") for line in self._lines[: self._start]]
         body = self._lines[self._start :]
         spread = body[:_SAMPLED_ROWS] + body[:: len(body) // _SAMPLED_ROWS + 1]
         self.sample = [cells for line in spread if self._is_row(cells := self._split(line, self.delimiter))]
@@ -122,7 +122,7 @@ class Grid:
         parser, lines, values, headers = Numbers(self.delimiter), [], [], set(self.above)
         texts: list[list[str]] = [[] for _ in exact]
         for number, line in enumerate(self._lines[self._start :], self._start + 1):
-            if plain(line).strip() not in headers and (cells := self._row(line, number)):
+            if plain(line).strip(" \n") not in headers and (cells := self._row(line, number)):
                 lines.append(number)
                 values.append([float(self._text(parser, cells, place, number)) for place in numbers])
                 for column, place in zip(texts, exact, strict=True):

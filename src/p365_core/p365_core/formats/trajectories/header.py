@@ -1,98 +1,44 @@
 """Which column holds what, in a file that names its columns."""
 
-import csv
 import logging
-import math
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TypeVar
 
 from p365_core.errors import InputError
-from p365_core.formats.table_header import LENGTH_UNITS, TIME_UNITS, split
+from p365_core.formats.table_header import LENGTH_UNITS, TIME_UNITS
 from p365_core.formats.text import shown
-from p365_core.formats.trajectories.grid import Grid, trimmed
+from p365_core.formats.trajectories.grid import Grid
+from p365_core.formats.trajectories.headings import ANGLE_UNITS, Heading, readings
 from p365_core.formats.trajectories.layout import ADD_HEADER, Layout
 
 _log = logging.getLogger(__name__)
 
 Factor = TypeVar("Factor")
 
-_ANGLE_UNITS = {"rad": 1.0, "radians": 1.0, **dict.fromkeys(("deg", "degrees", "°"), math.pi / 180)}
-_UNITS = {*TIME_UNITS, *LENGTH_UNITS, *_ANGLE_UNITS}
 _POSITION = re.compile(r"|p|t|pos|trans|loc|p[a-z]{2,3}|.*(position|translation)")
-_EAST_NORTH_UP = {"east": "x", "easting": "x", "north": "y", "northing": "y", "up": "z"}
+_SECONDS, _NANOSECONDS = r"(.*stamp|t|time)?(secs?|seconds)", r"(.*stamp|t|time)?(n|nano)(secs?|seconds)"
 # In order of preference: a message's own stamp comes before the time at which it was received.
-_TIMES = (r".*headerstamp", r"(time)?stamps?", r"t|ts|times?|secs?|seconds", r".*(time|stamp)")
+_TIMES = (r".*headerstamp", r"(time)?stamps?", r"t|ts|times?", _SECONDS, r".*(time|stamp)")
 _FRAMES = r"(frame|image|img)(s|id|idx|index|no|num|number)?|index|idx"
-_SPLIT_TIME = (r"(.*stamp|time)?(secs?|seconds)", r"(.*stamp|time)?(n|nano)(secs?|seconds)")
-_ANGLES = r"roll|pitch|yaw|heading|theta|phi|psi|(r|rot|euler)[xyz]"
-
-
-@dataclass(frozen=True)
-class _Heading:
-    """`name` is in lower case, without punctuation, and ends in its axis if it has one."""
-
-    text: str
-    name: str
-    unit: str
 
 
 def layout_by_header(grid: Grid) -> Layout | None:
     """The layout that the line nearest above the rows gives, of those that name a position's columns."""
-    for number, line in reversed(list(enumerate(grid.above, 1))):
-        options = [[_heading(cell) for cell in cells] for cells in _readings(line)]
-        headers = [_Header(grid, number, headings) for headings in options]
-        named = [header for header in headers if header.position]
-        if fitting := [header for header in named if grid.filled <= len(header.headings) <= grid.width]:
-            return fitting[0].layout()
-        if named and (named[0].quaternions or line[0] not in "#%/"):
-            raise named[0].error(
-                f"the header has {len(options[headers.index(named[0])])} names for rows of {grid.filled} cells"
-            )
-        if any(len(o) == grid.filled for o in options) and (
-            grid.filled == 3 or any(h.quaternions for h in headers)
-        ):
-            if line[0] not in "#%/" or grid.filled > 3:
-                raise headers[0].error("the header names no x and y")
+    lines = [*grid.above, ""]
+    for index in reversed(range(len(grid.above))):
+        headers = [_Header(grid, index + 1, headings) for headings in readings(*lines[index : index + 2])]
+        for header in headers:
+            if header.position and header.fits:
+                return header.layout()
+        for header in headers:
+            header.refuse_if_meant(commented=lines[index].lstrip().startswith(("#", "%", "//")))
     return None
 
 
-def _readings(line: str) -> list[list[str]]:
-    """The ways to cut a line into headings. A comment may say something before them."""
-    line = re.sub(r'^("?)[#%/\s]+', r"\1", line)
-    readings = []
-    for text in dict.fromkeys((line, line.rpartition(":")[2].strip().strip("[]()"))):
-        for delimiter in (";", ",", "\t", None):
-            try:
-                cells = split(text if delimiter else re.sub(r" +(?=[(\[])", "", text), delimiter)
-            except csv.Error:
-                continue
-            readings.append(trimmed(cells))
-    words = [_heading(word) for word in re.findall(r"\w+", line)]
-    known = f"{'|'.join(_TIMES[:3])}|{_FRAMES}|[ptq]?[xyzw]"
-    if any(word.name == "qw" for word in words):  # a sentence that lists the columns
-        readings.append([word.text for word in words if re.fullmatch(known, word.name)])
-    return [cells for cells in readings if len(cells) > 1]
-
-
-def _heading(text: str) -> _Heading:
-    name, unit = text.casefold(), ""
-    if bracketed := re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]", name):
-        name, unit = bracketed[1], bracketed[2].strip()
-    words = [word for word in re.findall(r"[^\W_]+", name) if word not in ("field", "pose", "transform")]
-    if len(words) > 1 and words[-1] in _UNITS:
-        unit = words.pop()
-        words += ["sec"] * (unit in ("sec", "seconds") and "stamp" in words[-1])
-    if len(words) == 2 and words[0] in ("x", "y", "z", "w"):
-        words.reverse()
-    name = "".join(words)
-    return _Heading(text, _EAST_NORTH_UP.get(name, name), unit)
-
-
 class _Header:
-    def __init__(self, grid: Grid, line: int, headings: list[_Heading]) -> None:
+    def __init__(self, grid: Grid, line: int, headings: list[Heading]) -> None:
         self.grid, self.line, self.headings = grid, line, headings
         vectors: dict[str, dict[str, int]] = defaultdict(dict)
         for place, heading in enumerate(headings):
@@ -103,45 +49,60 @@ class _Header:
         likely = [v for stem, v in points.items() if _POSITION.fullmatch(stem)]
         self._points = likely or (list(points.values()) if self.quaternions else [])
         self.position = tuple(v[axis] for v in self._points[:1] for axis in "xyz" if axis in v)
+        self.fits = grid.filled <= len(headings) <= grid.width
 
     def error(self, cause: str, fix: str = ADD_HEADER) -> InputError:
         return InputError.at(self.grid.path, cause, fix, f"line {self.line}")
 
+    def refuse_if_meant(self, commented: bool) -> None:
+        """A header that cannot be followed must not pass for a title, or its columns would be guessed."""
+        if self.position and (self.quaternions or not commented):
+            raise self.error(
+                f"the header has {len(self.headings)} names for rows of {self.grid.filled} cells"
+            )
+        if self.fits and (
+            self.quaternions or (self.grid.filled == 3 and self.grid.delimiter and not commented)
+        ):
+            raise self.error("the header names no x and y")
+
     def layout(self) -> Layout:
         rotation = self._rotation()
         stamp, time_unit = self._stamp({*self.position, *rotation})
-        self._refuse_doubles((*stamp, *self.position, *rotation))
+        used = (*stamp, *self.position, *rotation)
+        self._refuse_doubles(used)
+        if not rotation:
+            self._warn_of_unused(used)
         metres = tuple(self._unit(place, LENGTH_UNITS) or 1.0 for place in self.position)
-        radians = self._unit(rotation[0], _ANGLE_UNITS) if len(rotation) == 1 else None
-        kinds = {(0, 1, 2, 3, 5, 6, 7, 4): "euroc" if self.grid.delimiter else "csv"}
-        kinds[0, 1, 2, 3, 4, 5, 6, 7] = "csv" if self.grid.delimiter else "tum"
-        kind = "planar" if len(self.position) == 2 else kinds.get((*stamp, *self.position, *rotation), "csv")
-        return Layout(kind, stamp, self.position, rotation, time_unit, metres, radians)
+        radians = self._unit(rotation[0], ANGLE_UNITS) if len(rotation) == 1 else None
+        return Layout(self._kind(used), stamp, self.position, rotation, time_unit, metres, radians)
+
+    def _kind(self, used: tuple[int, ...]) -> str:
+        if len(self.position) == 2:
+            return "planar"
+        if self.grid.delimiter:
+            return "euroc" if used == (0, 1, 2, 3, 5, 6, 7, 4) else "csv"
+        return "tum" if used == tuple(range(8)) else "csv"
 
     def _find(self, pattern: str) -> tuple[int, ...]:
         return tuple(place for place, h in enumerate(self.headings) if re.fullmatch(pattern, h.name))
 
     def _unit(self, place: int, units: Mapping[str, Factor]) -> Factor | None:
         heading = self.headings[place]
-        if (
-            heading.unit
-            and heading.unit not in units
-            and place + 1 < len(self.headings) + (len(self.position) == 2)
-        ):
+        if heading.unit and heading.unit not in units:
             raise self.error(
                 f"the unit in {shown(heading.text)} is unknown", f"Use one of {', '.join(units)}."
             )
         return units.get(heading.unit)
 
     def _stamp(self, taken: set[int]) -> tuple[tuple[int, ...], str]:
-        seconds, nanoseconds = map(self._find, _SPLIT_TIME)
+        seconds, nanoseconds = self._find(_SECONDS), self._find(_NANOSECONDS)
         if seconds and nanoseconds:
             return (seconds[0], nanoseconds[0]), "s"
         for pattern in _TIMES:
             if found := self._find(pattern):
                 heading = self.headings[found[0]]
                 self._unit(found[0], TIME_UNITS)
-                return found[:1], heading.unit or ("s" if heading.name.startswith("sec") else "")
+                return found[:1], heading.unit or ("s" if pattern == _SECONDS else "")
         if found := self._find(_FRAMES):
             return found[:1], "frame"
         return ((), "") if 0 in taken else ((0,), "")
@@ -156,16 +117,14 @@ class _Header:
         if parts := self._find(r"(q|quat|quaternion|orientation)([0-4]|[xyzw])"):
             listed = ", ".join(self.headings[place].text for place in parts)
             raise self.error(f"{listed} do not say which is the quaternion's x, y, z and w")
-        angles = self._find(_ANGLES)
-        if len(self.position) == 2 and len(angles) == 1 and self._find("yaw|theta"):
-            return angles
-        if angles:
-            listed = ", ".join(self.headings[place].text for place in angles)
+        return self._find("yaw|theta")[:1] if len(self.position) == 2 else ()
+
+    def _warn_of_unused(self, used: tuple[int, ...]) -> None:
+        if unused := [h.text for place, h in enumerate(self.headings) if h.text and place not in used]:
             _log.warning(
-                f"{self.grid.path}: only positions are read, because the convention of {listed} is unknown. "
-                "Give a quaternion as qx, qy, qz, qw."
+                f"{self.grid.path}: only positions are read, and not {', '.join(unused[:10])}. "
+                "For orientations, give a quaternion as qx, qy, qz, qw."
             )
-        return ()
 
     def _refuse_doubles(self, used: tuple[int, ...]) -> None:
         names = [heading.name for heading in self.headings]

@@ -12,6 +12,7 @@ from p365_core.bags.transforms import TF_TYPES
 from p365_core.errors import InputError
 from p365_core.formats.trajectories.messages import Samples, frame_name
 from p365_core.formats.trajectories.track import Track, assemble
+from p365_core.interpolation import interpolate, reachable
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
 
@@ -44,9 +45,9 @@ class Tree:
         """Poses at the stamps of the moving link nearest the leaves. The others are interpolated."""
         down, up = self._route(world, body)
         stamped = [link for link in (*down, *up) if link not in self._latched]
-        pace = next((link for link in (*stamped, None) if link in self.moving), next(iter(stamped), None))
-        if pace is None:
+        if not stamped:
             raise InputError.at(self._path, f"{body} is fixed to {world}", self._choices())
+        pace = next((link for link in stamped if link in self.moving), stamped[0])
         tracks = {link: self._links[link].track() for link in stamped if link in self.moving or link == pace}
         stamps = self._shared_stamps(tracks, pace, self._source(world, body))
         root_from_world, root_from_body = (self._compose(links, tracks, stamps) for links in (up, down))
@@ -67,9 +68,13 @@ class Tree:
             if frame not in frames:
                 cause = f"tf has no frame {frame!r} (it has {', '.join(frames) or 'none'})"
                 raise InputError.at(self._path, cause, self._choices())
-        above_body, above_world = self._ancestors(body), self._ancestors(world)
+        above_body, above_world = self._ancestors(body, world), self._ancestors(world, body)
         root = next((frame for frame in above_body if frame in above_world), None)
         if root is None:
+            for top in (above_body[-1], above_world[-1]):
+                if len(parents := self._parents(top)) > 1:
+                    cause = f"{top} has several parents in tf ({', '.join(parents)})"
+                    raise InputError.at(self._path, cause, f"Choose one link, such as {parents[0]}->{top}.")
             raise InputError.at(self._path, f"no tf links join {world} and {body}", self._choices())
         down, up = (self._links_below(root, line) for line in (above_body, above_world))
         return down, up
@@ -77,11 +82,14 @@ class Tree:
     def _parents(self, frame: str) -> list[str]:
         return [parent for parent, child in self._links if child == frame]
 
-    def _ancestors(self, frame: str) -> list[str]:
+    def _ancestors(self, frame: str, goal: str) -> list[str]:
+        """Where two nodes publish a frame's parent, the line ends, unless one parent is the `goal`."""
         line = [frame]
-        while (parents := self._parents(line[-1])) and parents[0] not in line:
-            line.append(parents[0])
-        return line
+        while True:
+            parents = [parent for parent in self._parents(line[-1]) if parent not in line]
+            if goal not in parents and len(parents) != 1:
+                return line
+            line.append(goal if goal in parents else parents[0])
 
     def _links_below(self, root: str, line: list[str]) -> list[Link]:
         children = line[: line.index(root)]
@@ -110,14 +118,10 @@ class Tree:
 
 
 def _sample(track: Track, stamps: Ints) -> Floats:
-    """Linear and slerp, as tf2 does. NaN beside a lost pose and in a gap."""
-    own = np.concatenate([track.trajectory.stamps, track.lost])
-    known = np.concatenate([track.trajectory.world_from_body, np.full((len(track.lost), 4, 4), np.nan)])
-    known, own = known[own.argsort()], np.sort(own)
-    before, after = np.searchsorted(own, stamps, "right") - 1, np.searchsorted(own, stamps)
-    span = own[after] - own[before]
-    share = np.where(span > _LONGEST_GAP, np.nan, (stamps - own[before]) / np.maximum(span, 1))[:, None]
-    start, end = known[before], known[after]
-    turn = poses.vector_from_rotation(poses.invert(start) @ end)
-    rotations = start[:, :3, :3] @ poses.rotation_from_vector(share * turn)
-    return poses.compose(rotations, (1 - share) * start[:, :3, 3] + share * end[:, :3, 3])
+    """NaN beside a lost pose and in a gap."""
+    own, found = track.trajectory.stamps, np.full((len(stamps), 4, 4), np.nan)
+    if len(own):
+        joined = (np.diff(own) <= _LONGEST_GAP) & (np.diff(np.searchsorted(track.lost, own)) == 0)
+        known = reachable(own, joined, stamps)
+        found[known] = interpolate(track.trajectory, stamps[known])
+    return found

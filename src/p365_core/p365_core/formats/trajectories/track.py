@@ -51,7 +51,7 @@ def rotations_from_quaternions(quaternions: Floats) -> tuple[Floats, Bools]:
 def rotations_from_matrices(matrices: Floats) -> tuple[Floats, Bools]:
     """As `rotations_from_quaternions`, for matrices (n, 3, 3)."""
     usable = (np.abs(matrices) < _LARGEST).all((1, 2)) & matrices.any((1, 2))
-    rotations = np.where(usable[:, None, None], matrices, np.eye(3))
+    rotations = np.where(np.reshape(usable, (-1, 1, 1)), matrices, np.eye(3))
     off = np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max((1, 2))
     wrong = (off > _ROUNDING) | (np.linalg.det(rotations) < 0)
     rotations[off > _EXACT] = poses.nearest_rotation(rotations[off > _EXACT])
