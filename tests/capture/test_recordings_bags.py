@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from p365_capture.recordings import open_recording
-from p365_capture.recordings.ros_images import image_pixels
 from p365_core import poses
 from p365_core.errors import InputError
+from p365_core.formats.ros_images import image_pixels
 from recording_files import EPOCH, BagFile, alike, mono, picture, stereo, write_video
 
 STEP = 50_000_000

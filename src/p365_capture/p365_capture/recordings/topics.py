@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
-from p365_capture.recordings.pixels import EightBit, decode_still
-from p365_capture.recordings.ros_images import demosaic, image_pixels
 from p365_capture.recordings.stream import Layout, Stamped, Stream
 from p365_core.bags.reader import Bag, header_stamp
 from p365_core.errors import InputError
+from p365_core.formats.ros_images import compressed_pixels, image_pixels
+from p365_core.pixels import EightBit
 
 _RAW, _COMPRESSED = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 _MEASUREMENT_TOPIC = re.compile(
@@ -61,16 +61,11 @@ class ImageTopic(Stream):
         eight_bit = EightBit()
         for count, (stamp, message) in enumerate(self._stamped(), 1):
             try:
-                pixels = image_pixels(message, colour) if self._raw else self._still(message, colour)
+                pixels = (image_pixels if self._raw else compressed_pixels)(message, colour)
             except ValueError as error:
                 fix = "Record it as mono8, bgr8, JPEG or PNG, or choose another topic with --use."
                 raise self.error(f"image {count} cannot be read: {error}", fix) from error
             yield stamp, eight_bit(pixels)
-
-    def _still(self, message: Any, colour: bool) -> Any:
-        if not self._format.startswith("bayer"):
-            return decode_still(message.data, colour)
-        return demosaic(decode_still(message.data, False), self._format, colour)
 
     def _decode_video(self, codec: str, colour: bool) -> Stamped:
         import av

@@ -1,4 +1,4 @@
-"""The pixels of ROS Image messages."""
+"""The pixels of ROS Image and CompressedImage messages, live or from a bag."""
 
 import re
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import cv2
 import numpy as np
 from numpy.typing import NDArray
+
+from p365_core.pixels import decode_still
 
 _PLAIN = re.compile(r"(mono|rgb|bgr|rgba|bgra|bayer_(?:rggb|bggr|gbrg|grbg))(8|16)")
 _ALIASES = {"8uc1": "mono8", "8uc3": "bgr8", "8uc4": "bgra8", "16uc1": "mono16", "16uc3": "bgr16"}
@@ -18,13 +20,13 @@ def image_pixels(message: Any, colour: bool) -> NDArray[Any]:
     """Grey or RGB, at the message's own depth. Raises ValueError."""
     encoding = _ALIASES.get(message.encoding.lower(), message.encoding.lower())
     if encoding in _PACKED_YUV:
-        pixels, code = _rows(message, 2, 1), f"YUV2{{}}_{_PACKED_YUV[encoding]}"
+        pixels, code = samples(message, 2, 1), f"YUV2{{}}_{_PACKED_YUV[encoding]}"
     elif encoding in ("nv12", "nv21"):
-        pixels, code = _rows(message, 1, 1, message.height * 3 // 2), f"YUV2{{}}_{encoding.upper()}"
+        pixels, code = samples(message, 1, 1, message.height * 3 // 2), f"YUV2{{}}_{encoding.upper()}"
     elif plain := _PLAIN.fullmatch(encoding):
         order = "GRAY" if plain[1] == "mono" else _BAYER.get(plain[1], plain[1].upper())
         channels = len(order) if order.startswith(("RGB", "BGR")) else 1
-        pixels, code = _rows(message, channels, int(plain[2]) // 8), f"{order}2{{}}"
+        pixels, code = samples(message, channels, int(plain[2]) // 8), f"{order}2{{}}"
     else:
         raise ValueError(f"its encoding {message.encoding!r} is not supported")
     code = code.format("RGB" if colour else "GRAY")
@@ -36,14 +38,22 @@ def image_pixels(message: Any, colour: bool) -> NDArray[Any]:
         raise ValueError(f"{message.width}x{message.height} is no size for {message.encoding}") from None
 
 
-def demosaic(mosaic: NDArray[Any], encoding: str, colour: bool) -> NDArray[Any]:
+def compressed_pixels(message: Any, colour: bool) -> NDArray[Any]:
+    """As `image_pixels`, for a CompressedImage that holds a JPEG, PNG or the like."""
+    data, encoding = np.frombuffer(message.data, np.uint8), message.format.lower()
+    if not encoding.startswith("bayer"):
+        return decode_still(data, colour)
+    return _demosaic(decode_still(data, False), encoding, colour)
+
+
+def _demosaic(mosaic: NDArray[Any], encoding: str, colour: bool) -> NDArray[Any]:
     """Grey or RGB from a Bayer image that was compressed as if it were grey. Raises ValueError."""
     if (pattern := _BAYER.get(encoding[: len("bayer_rggb")])) is None:
         raise ValueError(f"its encoding {encoding!r} is not supported")
     return np.asarray(cv2.cvtColor(mosaic, getattr(cv2, f"COLOR_{pattern}2{'RGB' if colour else 'GRAY'}")))
 
 
-def _rows(message: Any, channels: int, depth: int, height: int | None = None) -> NDArray[Any]:
+def samples(message: Any, channels: int, depth: int, height: int | None = None) -> NDArray[Any]:
     """The samples, of `depth` bytes each, without the rows' padding and in this machine's byte order."""
     height, used = height or message.height, message.width * channels * depth
     data, step = np.frombuffer(message.data, np.uint8), message.step or used
@@ -51,5 +61,5 @@ def _rows(message: Any, channels: int, depth: int, height: int | None = None) ->
         shape = f"{message.width}x{message.height} {message.encoding} with step {message.step}"
         raise ValueError(f"its {len(data)} bytes do not make an image of {shape}")
     rows = np.ascontiguousarray(data[: height * step].reshape(height, step)[:, :used])
-    samples = rows.view(f"{'>' if message.is_bigendian else '<'}u{depth}").astype(f"u{depth}", copy=False)
-    return samples.reshape(height, message.width, channels) if channels > 1 else samples
+    values = rows.view(f"{'>' if message.is_bigendian else '<'}u{depth}").astype(f"u{depth}", copy=False)
+    return values.reshape(height, message.width, channels) if channels > 1 else values
