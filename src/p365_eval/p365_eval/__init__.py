@@ -1,0 +1,12 @@
+"""Scoring trajectories against a reference."""
+
+from typing import TYPE_CHECKING
+
+from p365_core.lazy import exports
+
+if TYPE_CHECKING:
+    from p365_eval.evaluation import evaluate
+    from p365_eval.score import Score
+
+__all__ = ["Score", "evaluate"]
+__getattr__ = exports(__name__, {"evaluation": ["evaluate"], "score": ["Score"]})

@@ -1,0 +1,166 @@
+"""Where the estimate's body and the camera sit in the reference's body."""
+
+import logging
+import os
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats
+from p365_core.bags.files import split_choice
+from p365_core.errors import InputError
+from p365_core.formats.text import AnyPath, read_text, shown
+from p365_core.formats.trajectories import Track
+from p365_core.formats.trajectories.track import rotations_from_matrices, rotations_from_quaternions
+from p365_core.trajectory import Trajectory
+from p365_eval.inputs import Reference
+
+logger = logging.getLogger(__name__)
+
+Frame = AnyPath | Floats
+
+_NOT_OPTICAL = re.compile(r"(link|footprint|base|imu|body)[0-9]*$")
+_FORMS = 'Give "x y z qx qy qz qw", a file with those or a 4x4 matrix, a camera of the rig, or a tf frame.'
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """`origin` says where `reference_from_body` came from; `camera_name` may be a camera of the rig."""
+
+    reference_from_body: Floats
+    body_from_camera: Floats
+    origin: str | None
+    camera_name: str | None
+
+
+def find_frames(reference: Reference, estimate: Track, body: Frame | None, camera: Frame | None) -> Frames:
+    """The camera is the estimate's body unless said otherwise."""
+    tracks, own = (reference.track, estimate), reference.track.body_frame
+    if body is not None:
+        reference_from_body, origin = _given(body, "--estimate-frame", reference, estimate)
+    elif reference.sequence:
+        reference_from_body, origin = reference.sequence.relative_transform, "the sequence"
+    elif (from_tf := _through_tf(tracks, own, estimate.body_frame)) is not None:
+        reference_from_body, origin = from_tf, None if own == estimate.body_frame else "tf"
+    else:
+        reference_from_body, origin = np.eye(4), None
+        if own and estimate.body_frame:
+            logger.warning(
+                f"The reference is the pose of {own} and the estimate that of {estimate.body_frame}, and no "
+                "fixed tf joins them. They are taken as one; otherwise give --estimate-frame."
+            )
+    named = body if camera is None else camera
+    name = named if isinstance(named, str) else None
+    if camera is None:
+        return Frames(reference_from_body, np.eye(4), origin, name)
+    body_from_camera = None if own or not name else _through_tf(tracks, estimate.body_frame, name)
+    if body_from_camera is None:
+        body_from_camera = (
+            poses.invert(reference_from_body) @ _given(camera, "--camera-frame", reference, estimate)[0]
+        )
+    return Frames(reference_from_body, body_from_camera, origin, name)
+
+
+def warn_unless_optical(estimate: Track, body: Frame | None) -> None:
+    name = body if isinstance(body, str) else estimate.body_frame
+    if name and _NOT_OPTICAL.search(name):
+        logger.warning(
+            f"Flow is computed as if {name} were the camera's optical frame (z forward). "
+            "If it is not, give --camera-frame."
+        )
+
+
+def moved(track: Track, body_from_new: Floats) -> Track:
+    """The track of another frame on the same rigid body."""
+    if np.array_equal(body_from_new, np.eye(4)):
+        return track
+    repeats = None if track.repeats is None else _moved(track.repeats, body_from_new)
+    return replace(track, trajectory=_moved(track.trajectory, body_from_new), repeats=repeats)
+
+
+def _moved(trajectory: Trajectory, body_from_new: Floats) -> Trajectory:
+    covariances = trajectory.covariances
+    if covariances is not None:
+        lever = np.tile(np.eye(6), (len(trajectory), 1, 1))
+        lever[:, :3, 3:] = -poses.skew(trajectory.world_from_body[:, :3, :3] @ body_from_new[:3, 3])
+        covariances = lever @ covariances @ lever.swapaxes(1, 2)
+    return Trajectory(trajectory.stamps, trajectory.world_from_body @ body_from_new, covariances)
+
+
+def _given(frame: Frame, flag: str, reference: Reference, estimate: Track) -> tuple[Floats, str | None]:
+    """The frame's pose in the reference's body, and where that came from."""
+    if isinstance(frame, np.ndarray):
+        return _rigid(frame, flag), "the given transform"
+    text, own = os.fspath(frame), reference.track.body_frame
+    if text == "reference":
+        return np.eye(4), None
+    if os.path.isfile(text):  # noqa: PTH113 (Path.is_file raises for a name that is too long)
+        return _rigid(_stored(Path(text)), text), text
+    if (numbers := _numbers(text)) is not None:
+        return _rigid(numbers, flag), "the given transform"
+    if (rig := reference.rig) and text in rig.names:
+        first = reference.own_rig.names[0] if reference.own_rig else rig.names[0]
+        base, camera = (rig.cameras[rig.names.index(n) if n in rig.names else 0] for n in (first, text))
+        return poses.invert(base.rig_from_camera) @ camera.rig_from_camera, f"the rig's {text}"
+    if (found := _through_tf((reference.track, estimate), own, text)) is not None:
+        return found, "tf"
+    known = [f"a camera of the rig ({', '.join(rig.names)})"] if rig else []
+    known += [f"a tf frame that is fixed to {own}"] if own else []
+    cause = f"{shown(text)} is not {', nor '.join(['a transform', 'a file', *known])}"
+    raise InputError.at(flag, cause, _FORMS)
+
+
+def _through_tf(tracks: tuple[Track, Track], parent: str | None, child: str | None) -> Floats | None:
+    if not parent or not child:
+        return None
+    if parent == child:
+        return np.eye(4)
+    paths = [split_choice(track.source)[0] for track in tracks if track.kind == "bag"]
+    for path in filter(Path.exists, dict.fromkeys(paths)):
+        from p365_core.bags.reader import Bag
+        from p365_core.bags.transforms import fixed_transforms
+
+        if (found := fixed_transforms(Bag(path), [parent, child])) is not None:
+            return np.asarray(found[1])
+    return None
+
+
+def _numbers(text: str) -> Floats | None:
+    try:
+        return np.array(re.sub(r"#.*|[\[\],;]", " ", text).split(), float)
+    except ValueError:
+        return None
+
+
+def _stored(path: Path) -> Floats:
+    if path.suffix != ".npy":
+        numbers = _numbers(read_text(path))
+    else:
+        try:
+            # Mapped, so that a header which claims a huge shape allocates nothing.
+            numbers = np.array(np.lib.format.open_memmap(path, "r").flat[:17], float)
+        except Exception:  # NumPy's header parser raises errors of many kinds
+            numbers = None
+    if numbers is None:
+        raise InputError.at(path, "this file holds something other than numbers", _FORMS)
+    return numbers
+
+
+def _rigid(numbers: Floats, source: str) -> Floats:
+    flat = np.asarray(numbers, float).ravel()
+    if len(flat) == 7:
+        position, (rotations, wrong) = flat[:3], rotations_from_quaternions(flat[None, 3:])
+    elif len(flat) == 12 or (len(flat) == 16 and np.allclose(flat[12:], [0, 0, 0, 1])):
+        rows = flat[:12].reshape(3, 4)
+        position, (rotations, wrong) = rows[:, 3], rotations_from_matrices(rows[None, :, :3])
+    else:
+        raise InputError.at(
+            source, "these numbers are neither a pose nor a matrix that ends in 0 0 0 1", _FORMS
+        )
+    pose = poses.compose(rotations[0], position)
+    if wrong[0] or not np.isfinite(pose).all():
+        raise InputError.at(source, "this is not a rigid transform", _FORMS)
+    return pose

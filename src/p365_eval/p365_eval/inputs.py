@@ -1,0 +1,164 @@
+"""Reading the reference, and the camera and depth that go with it."""
+
+from __future__ import annotations
+
+import logging
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from p365_core.arrays import Floats
+from p365_core.errors import InputError
+from p365_core.formats.text import AnyPath
+from p365_core.formats.trajectories import Track, read_trajectory
+from p365_core.formats.trajectories.track import assemble
+from p365_core.trajectory import Trajectory
+from p365_eval import notices
+from p365_eval.sequence import Sequence, read_sequence
+from p365_eval.view import View
+
+if TYPE_CHECKING:
+    from p365_core.lenses.lens import Lens
+    from p365_core.rig import Rig
+
+logger = logging.getLogger(__name__)
+
+Source = AnyPath | Trajectory | Track
+Size = tuple[int, int]
+
+_PRINCETON_SIZE = 3840, 2160
+_SUSPECT_OFFSET = 0.1  # of the principal point from the centre, as a share of the image
+
+
+def as_track(source: Source, role: str) -> Track:
+    if isinstance(source, Track):
+        return source
+    return (
+        assemble(source, "memory", f"the {role}")
+        if isinstance(source, Trajectory)
+        else read_trajectory(source)
+    )
+
+
+@dataclass(eq=False)
+class Reference:
+    """The reference's track. The rest is read when first needed, once for all estimates."""
+
+    track: Track
+    camera: AnyPath | Lens | Rig | None = None
+    image_size: Size | None = None
+    depth: AnyPath | float | Floats | None = None
+    depth_unit: str | None = None
+    warnings: list[str] = field(default_factory=list)  # those about the camera and the depth
+    _views: dict[tuple[str | None, bool], View | None] = field(default_factory=dict)
+
+    @cached_property
+    def sequence(self) -> Sequence | None:
+        return read_sequence(self.track.source) if self.track.kind == "princeton365" else None
+
+    @cached_property
+    def own_rig(self) -> Rig | None:
+        """That of a `gt` result."""
+        if self.track.kind != "gt" or not (file := Path(self.track.source, "rig.yaml")).is_file():
+            return None
+        from p365_core.formats.calibration import load_rig
+
+        return load_rig(file)
+
+    @cached_property
+    def rig(self) -> Rig | None:
+        if self.camera is None:
+            return self.own_rig
+        from p365_core.formats.calibration import load_rig
+        from p365_core.rig import Rig
+
+        if isinstance(self.camera, str | os.PathLike):
+            return load_rig(self.camera, self.image_size)
+        return self.camera if isinstance(self.camera, Rig) else Rig.single(self.camera)
+
+    def view(self, camera_name: str | None, first_file_only: bool) -> View | None:
+        """None without a camera or without depth."""
+        if (camera_name, first_file_only) not in self._views:
+            with notices.collected() as warnings:
+                self._views[camera_name, first_file_only] = self._view(camera_name, first_file_only)
+            self.warnings += warnings
+        return self._views[camera_name, first_file_only]
+
+    def _view(self, camera_name: str | None, first_file_only: bool) -> View | None:
+        depth = self.depth
+        if depth is None and self.sequence and self.sequence.depth_files:
+            # The released scorer sorts its files as text.
+            depth = min(self.sequence.depth_files, key=str) if first_file_only else self.track.source
+        if depth is None:
+            if self.camera is not None and self.rig:
+                logger.warning("There is no flow without depth. Give --depth, even one typical distance.")
+            return None
+        if (lens := self._lens(camera_name)) is None:
+            logger.warning("There is no flow without the camera's calibration. Give --camera.")
+            return None
+        if isinstance(depth, np.ndarray):
+            return View(lens, _valid_depths(depth, self.depth_unit))
+        from p365_eval.depth import load_depth
+
+        file = Path(depth) if isinstance(depth, str | os.PathLike) and os.path.isfile(depth) else None  # noqa: PTH113
+        return View(lens, load_depth(depth, self.depth_unit, self.rig), file)
+
+    def _lens(self, name: str | None) -> Lens | None:
+        if self.rig:
+            lens = self.rig.cameras[self.rig.names.index(name) if name in self.rig.names else 0].lens
+            return _sized(lens, self.image_size)
+        if self.sequence is None:
+            return None
+        lens = self.sequence.lens
+        usual = lens.size is None and _off_centre(lens, _PRINCETON_SIZE) < _SUSPECT_OFFSET
+        return _sized(lens, self.image_size or (_PRINCETON_SIZE if usual else None))
+
+
+def _valid_depths(depths: Floats, unit: str | None) -> Floats:
+    from p365_eval.depth.sample import Sample
+    from p365_eval.depth.units import Storage, check_unit, in_metres
+
+    check_unit(unit)
+    sample = Sample()
+    sample.add(depths)
+    if not len(sample.values):
+        raise InputError.at("depth", "none of the values is finite and positive", "Give depths in metres.")
+    return in_metres(sample.values, Storage(integers=depths.dtype.kind in "iu"), unit, "depth")
+
+
+def _sized(lens: Lens, size: Size | None) -> Lens:
+    if size is None:
+        return lens if lens.size else lens.resized(_guessed_size(lens))
+    if lens.size and abs(size[0] * lens.size[1] / lens.size[0] - size[1]) >= max(1, size[0] / lens.size[0]):
+        cause = f"the camera was calibrated at {lens.size[0]}x{lens.size[1]}, which is another shape"
+        raise InputError.at("--image-size", cause, "Leave it out, or give the calibration for that size.")
+    if lens.size is None and lens.model != "equirect" and _off_centre(lens, size) > _SUSPECT_OFFSET:
+        logger.warning(
+            f"The camera's principal point is far from the centre of a {size[0]}x{size[1]} image. "
+            "Check that --image-size is the size at which it was calibrated."
+        )
+    return lens.resized(size)
+
+
+def _guessed_size(lens: Lens) -> Size:
+    if lens.model == "equirect" or min(_principal_point(lens)) < 1:
+        raise InputError.at("--camera", "this camera states no image size", "Give --image-size.")
+    width, height = (round(2 * value + 1) for value in _principal_point(lens))
+    logger.warning(
+        f"The calibration states no image size, so flow is taken over {width}x{height} pixels, centred on "
+        "the principal point. Give --image-size."
+    )
+    return width, height
+
+
+def _principal_point(lens: Lens) -> tuple[float, float]:
+    named = dict(zip(lens.parameter_names, lens.parameters, strict=True))
+    return named["cx"], named["cy"]
+
+
+def _off_centre(lens: Lens, size: Size) -> float:
+    return float(np.abs(np.divide(_principal_point(lens), size) - 0.5).max())

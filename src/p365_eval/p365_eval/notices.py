@@ -1,0 +1,29 @@
+"""Keeping the warnings of one piece of work, for its result."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_PACKAGES = ("p365_core", "p365_capture", "p365_eval")
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """This thread's warnings. They are still logged."""
+    messages: list[str] = []
+    thread = threading.get_ident()
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.thread == thread and record.getMessage() not in messages:
+                messages.append(record.getMessage())
+
+    handler, loggers = Collector(logging.WARNING), list(map(logging.getLogger, _PACKAGES))
+    for logger in loggers:
+        logger.addHandler(handler)
+    try:
+        yield messages
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)

@@ -1,0 +1,17 @@
+"""The protocols. Each overrides only those steps of the default in which it differs."""
+
+from p365_eval.options import PROTOCOLS, check_choice
+from p365_eval.protocols.bpod import Bpod
+from p365_eval.protocols.default import Protocol
+from p365_eval.protocols.evo import Evo
+from p365_eval.protocols.hilti import Hilti
+from p365_eval.protocols.penncosyvio import PennCosyvio
+from p365_eval.protocols.princeton365 import Princeton365
+
+__all__ = ["Protocol", "protocol_named"]
+
+_BY_NAME = {kind.name: kind for kind in (Protocol, Princeton365, Evo, PennCosyvio, Bpod, Hilti)}
+
+
+def protocol_named(name: str) -> Protocol:
+    return _BY_NAME[check_choice(name, PROTOCOLS, "--protocol")]()

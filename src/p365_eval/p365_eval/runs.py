@@ -1,0 +1,105 @@
+"""Which estimate goes with which reference, when several are scored at once."""
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from p365_core.bags.files import is_bag
+from p365_core.errors import InputError
+from p365_core.formats.text import natural_key, unreadable
+
+logger = logging.getLogger(__name__)
+
+_TRUTH = ".gt_trajectory.txt"
+_TEXT = (".txt", ".csv", ".tsv", ".tum", ".kitti")
+_IN_A_DATA_SET = ("trajectory.txt", "groundtruth.txt", "mav0", "state_groundtruth_estimate0", "mocap0")
+
+
+@dataclass(frozen=True)
+class Sequences:
+    """References by sequence name, and for each method its estimates by sequence name."""
+
+    references: dict[str, str]
+    estimates: dict[str, dict[str, str]]
+
+
+def is_collection(source: str) -> bool:
+    """Whether this is a folder of several sequences, and not one trajectory."""
+    try:
+        return os.path.isdir(source) and not _is_one(Path(source)) and bool(_members(Path(source)))  # noqa: PTH112
+    except OSError as error:
+        raise unreadable(source, error) from None
+
+
+def find_runs(reference: str, estimates: Sequence[str]) -> Sequences:
+    methods = dict(zip(_short_names(estimates), estimates, strict=True))
+    if not is_collection(reference):
+        name = _name(Path(reference).absolute())
+        return Sequences({name: reference}, {method: {name: source} for method, source in methods.items()})
+    try:
+        references = {name: _reference(path) for name, path in _members(Path(reference)).items()}
+        found = {method: _estimates(Path(folder), references) for method, folder in methods.items()}
+    except OSError as error:
+        raise unreadable(error.filename or reference, error) from None
+    return Sequences(references, found)
+
+
+def _is_one(folder: Path) -> bool:
+    princeton = len(list(folder.glob(f"*{_TRUTH}"))) == 1 or any(folder.glob("*.user_camera_mtx.npy"))
+    return princeton or is_bag(folder) or any((folder / name).exists() for name in _IN_A_DATA_SET)
+
+
+def _name(path: Path) -> str:
+    return path.name.removesuffix(_TRUTH) if path.name.endswith(_TRUTH) or path.is_dir() else path.stem
+
+
+def _members(folder: Path) -> dict[str, Path]:
+    """Trajectory files and the folders that hold one, by name."""
+    found: dict[str, Path] = {}
+    for path in sorted(folder.iterdir(), key=lambda path: natural_key(path.name)):
+        holds_one = (
+            _is_one(path) or _inside(path) if path.is_dir() else path.suffix.lower() in _TEXT or is_bag(path)
+        )
+        if holds_one and path.name[0] != "." and found.setdefault(_name(path), path) != path:
+            cause = f"{found[_name(path)].name} and {path.name} are both the sequence {_name(path)}"
+            raise InputError.at(folder, cause, "Keep one of them here.")
+    return found
+
+
+def _inside(folder: Path) -> Path | None:
+    """The file called estimate, or else the only trajectory in a plain folder."""
+    files = [path for path in folder.iterdir() if path.suffix.lower() in _TEXT and path.name[0] != "."]
+    named = [path for path in files if path.stem == "estimate"]
+    candidates = named or ([] if _is_one(folder) else files)
+    return candidates[0] if len(candidates) == 1 else None
+
+
+def _reference(path: Path) -> str:
+    return str(_inside(path) if path.is_dir() and not _is_one(path) else path)
+
+
+def _estimates(folder: Path, references: dict[str, str]) -> dict[str, str]:
+    fix = f"Give a folder with a trajectory named after each sequence, such as {next(iter(references))}.txt."
+    if not folder.is_dir():
+        raise InputError.at(folder, "the reference is a folder of sequences, and this is no folder", fix)
+    members = _members(folder)
+    if not members.keys() & references.keys():
+        raise InputError.at(folder, "nothing here is named after a sequence of the reference", fix)
+    if unknown := [name for name in members if name not in references]:
+        logger.warning(f"{folder}: there is no reference for {', '.join(unknown)}.")
+    return {name: str((path.is_dir() and _inside(path)) or path) for name, path in members.items()}
+
+
+def _short_names(sources: Sequence[str]) -> list[str]:
+    """As much of the end of each path as tells them apart."""
+    paths = [Path(os.path.abspath(source)) for source in sources]  # noqa: PTH100 (it also resolves "..")
+    if len(set(paths)) < len(paths):
+        raise InputError.at("ESTIMATE", "the same estimate is given twice", "Give each once.")
+    shortest = [path.stem if path.suffix.lower() in _TEXT else path.name for path in paths]
+    longer = (
+        ["/".join(path.parts[-depth:]) for path in paths]
+        for depth in range(1, max(len(p.parts) for p in paths) + 1)
+    )
+    return next(names for names in (shortest, *longer) if len(set(names)) == len(paths))
