@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
-.PHONY: install demo test lint format bench lock clean
+.PHONY: install build demo test lint format bench lock clean
 
 install: $(INSTALLED)
 
@@ -17,11 +17,15 @@ $(INSTALLED): requirements.lock pyproject.toml
 	$(BIN)/python scripts/warm_up.py
 	touch $@
 
+build: install
+	@scripts/ros/build.sh
+
 demo: install
 	$(BIN)/python scripts/demo.py out/demo
 
 test: install
-	$(BIN)/pytest -n 2 $(ARGS)
+	@scripts/ros/build.sh || { [ "$(CI)" != true ] && echo "The ROS tests will be skipped."; }
+	[ -f build/failure ] || . ./env.sh; $(BIN)/pytest -n 2 $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -34,12 +38,14 @@ format: install
 	$(BIN)/ruff format .
 
 bench: install
-	$(BIN)/python -m benchmarks $(ARGS)
+	@scripts/ros/build.sh || echo "The ROS benchmarks will be skipped."
+	[ -f build/failure ] || . ./env.sh; $(BIN)/python -m benchmarks $(ARGS)
 
 # Needs uv. The lock holds versions and hashes for every platform, and names no index.
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --extra dev --generate-hashes \
 		--custom-compile-command "make lock" pyproject.toml -o requirements.lock
+	scripts/ros/lock.sh
 
 clean:
 	rm -rf .venv .venv-bench out build install log

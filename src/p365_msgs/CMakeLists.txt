@@ -1,0 +1,19 @@
+cmake_minimum_required(VERSION 3.16)
+project(p365_msgs)
+
+find_package(ament_cmake REQUIRED)
+find_package(geometry_msgs REQUIRED)
+find_package(rosidl_default_generators REQUIRED)
+find_package(std_msgs REQUIRED)
+
+rosidl_generate_interfaces(${PROJECT_NAME}
+  msg/Board.msg
+  msg/BoardMap.msg
+  msg/Score.msg
+  msg/Sighting.msg
+  msg/Sightings.msg
+  msg/Status.msg
+  DEPENDENCIES geometry_msgs std_msgs
+)
+ament_export_dependencies(rosidl_default_runtime)
+ament_package()
