@@ -48,23 +48,29 @@ def write_pose_bag(folder: Path, trajectory: Trajectory, static: Sequence[tuple[
     if stamps and not -(2**31) <= stamps[0] // SECOND <= stamps[-1] // SECOND < 2**31:
         raise InputError.at(folder, "a ROS 2 stamp cannot hold times past 2038", "Check the stamps' unit.")
     covariances = trajectory.covariances
-    # Version 8 in SQLite: Humble cannot parse version 9's QoS, and has no MCAP unless it is added.
-    with _plain_path(folder) as path, Writer(path, version=8) as writer:
-
-        def connect(topic: str, kind: str, durability: QosDurability = QosDurability.VOLATILE) -> Any:
-            qos = [_qos(durability)]
-            return writer.add_connection(topic, kind, typestore=types, offered_qos_profiles=qos)
-
-        pose, tf = connect(POSE_TOPIC, _POSE), connect("/tf", _TF)
+    with new_bag(folder) as writer:
+        pose, tf = connect(writer, POSE_TOPIC, _POSE, types), connect(writer, "/tf", _TF, types)
         if static:
             start = stamps[0] if stamps else 0
             links = [(parent, child, _rows(parent_from_child)) for parent, child, parent_from_child in static]
-            latched = connect("/tf_static", _TF, QosDurability.TRANSIENT_LOCAL)
+            latched = connect(writer, "/tf_static", _TF, types, latched=True)
             writer.write(latched, start, _tf_message(start, links))
         for index, (stamp, row) in enumerate(zip(stamps, _rows(trajectory.world_from_body), strict=True)):
             covariance = np.zeros(36) if covariances is None else covariances[index]
             writer.write(pose, stamp, _pose_message(stamp, row, covariance))
             writer.write(tf, stamp, _tf_message(stamp, [(WORLD_FRAME, RIG_FRAME, row)]))
+
+
+@contextmanager
+def new_bag(folder: Path) -> Iterator[Writer]:
+    """Version 8 in SQLite: Humble cannot parse version 9's QoS, and has no MCAP unless it is added."""
+    with _plain_path(folder) as path, Writer(path, version=8) as writer:
+        yield writer
+
+
+def connect(writer: Writer, topic: str, kind: str, types: Typestore, latched: bool = False) -> Any:
+    durability = QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE
+    return writer.add_connection(topic, kind, typestore=types, offered_qos_profiles=[_qos(durability)])
 
 
 def _types() -> Typestore:

@@ -1,0 +1,141 @@
+"""Which node runs with which parameters, for `ros2 launch` and for plain processes alike.
+
+Importing this needs no ROS.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from p365_core.errors import InputError
+
+_FINISHING = 3600  # seconds that a node may take to write its results before it is killed
+# Our matrices are small, and idle BLAS threads spin on the cores that the other nodes need.
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": os.environ.get("OPENBLAS_NUM_THREADS", "1")}
+
+
+@dataclass(frozen=True)
+class NodeSpec:
+    """A parameter that is None or an empty list is not given. A launch ends with a `required` node."""
+
+    package: str
+    executable: str
+    name: str
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    remappings: Mapping[str, str] = field(default_factory=dict)
+    required: bool = False
+
+    @property
+    def ros_arguments(self) -> list[str]:
+        """Values are written as JSON, which is YAML too, so that text such as "no" or "007" stays text."""
+        arguments = []
+        for name, value in self.parameters.items():
+            if (text := json.dumps(value, default=os.fspath, ensure_ascii=False)) not in ("null", "[]"):
+                arguments += ["-p", f"{name}:={text}"]
+        for old, new in self.remappings.items():
+            arguments += ["-r", f"{old}:={new}"]
+        return arguments
+
+    @property
+    def command(self) -> list[str]:
+        prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
+        for prefix in prefixes:
+            if (path := Path(prefix, "lib", self.package, self.executable)).is_file():
+                return [str(path), "--ros-args", "-r", f"__node:={self.name}", *self.ros_arguments]
+        fix = "Run `make build`, then `. ./env.sh`."
+        raise InputError.at(f"{self.package}/{self.executable}", "this node is not installed", fix)
+
+
+def launch_nodes(specs: Iterable[NodeSpec]) -> list[Any]:
+    """The launch_ros action of each spec."""
+    from launch.actions import Shutdown
+    from launch_ros.actions import Node
+
+    return [
+        Node(
+            package=spec.package,
+            executable=spec.executable,
+            name=spec.name,
+            ros_arguments=spec.ros_arguments,
+            output="screen",
+            additional_env={"PYTHONUNBUFFERED": "1", **_ENVIRONMENT},
+            sigterm_timeout=str(_FINISHING),
+            on_exit=[Shutdown(reason=f"{spec.name} has ended")] if spec.required else None,
+        )
+        for spec in specs
+    ]
+
+
+class Process:
+    """A running program. Its output goes to the file `log`, or else where ours goes."""
+
+    def __init__(
+        self, command: list[str], log: Path | None = None, environment: Mapping[str, str] | None = None
+    ) -> None:
+        self.log = log
+        # In a session of its own it misses the terminal's Ctrl-C, so that nodes can be stopped in order.
+        # setpriv stops it all the same if this thread dies first.
+        guard = ["setpriv", "--pdeathsig", "TERM"] if shutil.which("setpriv") else []
+        with ExitStack() as stack:
+            output = stack.enter_context(log.open("wb")) if log else None
+            self._process = subprocess.Popen(
+                [*guard, *command],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env={**os.environ, "PYTHONUNBUFFERED": "1", **_ENVIRONMENT, **(environment or {})},
+                start_new_session=True,
+            )
+        self.pid = self._process.pid
+
+    @property
+    def code(self) -> int | None:
+        """The exit code, or None while it runs."""
+        return self._process.poll()
+
+    @property
+    def output(self) -> str:
+        return self.log.read_text(encoding="utf-8", errors="replace") if self.log else ""
+
+    def wait(self, timeout: float | None = None) -> int:
+        return self._process.wait(timeout)
+
+    def stop(self, how: int = signal.SIGINT, timeout: float = _FINISHING) -> int:
+        """Signal it and return its exit code. If the wait ends otherwise, it is killed with its children."""
+        try:
+            self._process.send_signal(how)
+            self._process.wait(timeout)
+        except subprocess.TimeoutExpired:
+            pass
+        finally:
+            if self.code is None:
+                os.killpg(self.pid, signal.SIGKILL)
+        return self.wait()
+
+
+@contextmanager
+def running(
+    specs: Iterable[NodeSpec], logs: Path | None = None, environment: Mapping[str, str] | None = None
+) -> Iterator[dict[str, Process]]:
+    """Start the nodes, with their output in `logs`/NAME.log. At the end, stop each in the order given."""
+    commands = {spec.name: spec.command for spec in specs}
+    if logs:
+        logs.mkdir(parents=True, exist_ok=True)
+    processes: dict[str, Process] = {}
+    try:
+        for name, command in commands.items():
+            processes[name] = Process(command, logs / f"{name}.log" if logs else None, environment)
+        yield processes
+    finally:
+        with ExitStack() as stack:
+            for process in reversed(processes.values()):
+                stack.callback(process.stop)

@@ -1,0 +1,140 @@
+"""Subscribing to a topic whose type and QoS are not known beforehand."""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any
+
+from rclpy.clock import Clock, ClockType
+from rclpy.exceptions import InvalidTopicNameException
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.validate_topic_name import validate_topic_name
+
+from p365_core.errors import InputError
+
+try:
+    from rclpy.event_handler import SubscriptionEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import SubscriptionEventCallbacks
+
+_POLL = 0.1  # seconds between looks at the graph
+
+
+def qos(depth: int = 10, reliable: bool = True, latched: bool = False) -> QoSProfile:
+    """A latched publisher gives its last `depth` messages to subscribers that come later."""
+    return QoSProfile(
+        depth=depth,
+        reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
+        durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
+    )
+
+
+def steady_timer(node: Node, seconds: float, callback: Callable[[], object]) -> Any:
+    """A timer that also runs while simulated time stands still."""
+    return node.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+
+def type_name(kind: type) -> str:
+    """As in "sensor_msgs/msg/Image"."""
+    return "/".join([*kind.__module__.split(".")[:2], kind.__name__])
+
+
+def message_type(name: str) -> Any:
+    """The class of that name, or None if it is not installed."""
+    module, _, kind = name.replace("/", ".").rpartition(".")
+    try:
+        return getattr(import_module(module), kind)
+    except (ImportError, AttributeError, ValueError):
+        return None
+
+
+class Subscription:
+    """Follows a topic's publishers, whenever they appear: reliable if all are, and latched if all are.
+
+    `kinds` are the message classes to accept; any, if there are none. With `raw`, the callback gets bytes.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        topic: str,
+        callback: Callable[[Any], object],
+        kinds: Sequence[type] = (),
+        depth: int = 10,
+        raw: bool = False,
+    ) -> None:
+        try:
+            validate_topic_name(topic)
+        except InvalidTopicNameException as error:
+            cause = f"this is no topic name: {str(error).splitlines()[0].rstrip(':')}"
+            raise InputError.at(repr(topic), cause, "Name a topic as in /camera/image.") from None
+        self.topic: str = node.resolve_topic_name(topic)
+        self.kind: Any = None
+        self.reliable, self.latched = True, False
+        self.received = 0
+        self._node, self._name, self._callback, self._depth, self._raw = node, topic, callback, depth, raw
+        self._kinds = {type_name(kind): kind for kind in kinds}
+        self._subscription: Any = None
+        self._heard = False
+        self._follow()
+        if self._subscription is None and len(kinds) == 1 and not self._publishers():
+            # Most publishers are like this, and their first messages should not have to wait for a poll.
+            self._subscribe(kinds[0], reliable=True, latched=False)
+        self._timer = steady_timer(node, _POLL, self._follow)
+
+    @property
+    def waiting(self) -> str:
+        """Why no message has come, in plain words; empty once one has."""
+        if self.received:
+            return ""
+        offered = sorted({publisher.topic_type for publisher in self._publishers()})
+        if not offered:
+            return f"nothing publishes {self.topic}"
+        if not any(map(self._accepted, offered)):
+            wanted = f"not {' or '.join(self._kinds)}" if self._kinds else "which is not installed here"
+            return f"{self.topic} is {' and '.join(offered)}, {wanted}"
+        return f"{self.topic} has a publisher, which has sent nothing yet"
+
+    def close(self) -> None:
+        self._node.destroy_timer(self._timer)
+        self._unsubscribe()
+
+    def _publishers(self) -> list[Any]:
+        return list(self._node.get_publishers_info_by_topic(self._name))
+
+    def _accepted(self, name: str) -> Any:
+        return self._kinds.get(name) if self._kinds else message_type(name)
+
+    def _follow(self) -> None:
+        offers = [(self._accepted(p.topic_type), p.qos_profile) for p in self._publishers()]
+        kinds = [kind for kind, _ in offers if kind]
+        if not kinds:
+            return
+        kind = self.kind if self.kind in kinds else kinds[0]
+        profiles = [profile for offered, profile in offers if offered is kind]
+        reliable = all(p.reliability == ReliabilityPolicy.RELIABLE for p in profiles)
+        latched = all(p.durability == DurabilityPolicy.TRANSIENT_LOCAL for p in profiles)
+        # Asking for the latched messages once some have come would bring those again.
+        latched = latched and (self.latched or not self._heard)
+        if (kind, reliable, latched) != (self.kind, self.reliable, self.latched):
+            self._subscribe(kind, reliable, latched)
+
+    def _subscribe(self, kind: type, reliable: bool, latched: bool) -> None:
+        self._unsubscribe()
+        self.kind, self.reliable, self.latched, self._heard = kind, reliable, latched, False
+        # The default would warn of a mismatch that the next poll mends.
+        silent = SubscriptionEventCallbacks(use_default_callbacks=False)
+        profile = qos(self._depth, reliable, latched)
+        self._subscription = self._node.create_subscription(
+            kind, self._name, self._receive, profile, event_callbacks=silent, raw=self._raw
+        )
+
+    def _unsubscribe(self) -> None:
+        if self._subscription is not None:
+            self._node.destroy_subscription(self._subscription)
+            self._subscription = None
+
+    def _receive(self, message: Any) -> None:
+        self.received += 1
+        self._heard = True
+        self._callback(message)
