@@ -8,6 +8,13 @@ export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
 install: $(INSTALLED)
 
+ifeq ($(ROS_DISTRO),humble)
+# The lock is for Python 3.11 and later. Humble has 3.10, and its binaries need NumPy 1.
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable . 'numpy<2' 'opencv-contrib-python-headless<4.12'
+	touch $@
+else
 $(INSTALLED): requirements.lock pyproject.toml
 	scripts/make-venv.sh $(PYTHON) .venv
 	$(BIN)/python -m pip install --quiet --require-hashes -r requirements.lock
@@ -16,6 +23,7 @@ $(INSTALLED): requirements.lock pyproject.toml
 	@echo "Compiling the image kernels, once."
 	$(BIN)/python scripts/warm_up.py
 	touch $@
+endif
 
 build: install
 	@scripts/ros/build.sh

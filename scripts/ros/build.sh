@@ -74,10 +74,20 @@ use_sourced() {
 fingerprint() {
     {
         echo "$PWD"
-        find -L "$1" \( -name '*_node.py' -o -name '*.launch.py' -o -path '*/config/*' \) | LC_ALL=C sort
+        find -L "$1" \( -name '*_node.py' -o -name '*.launch.py' -o -path "$1/config/*" \) | LC_ALL=C sort
         find "$1" -maxdepth 2 \( -name package.xml -o -name 'setup.*' -o -name CMakeLists.txt -o -name '*.msg' \) |
             LC_ALL=C sort | xargs cat
     } | cksum
+}
+
+# colcon leaves behind the executables and links of files that are gone.
+remove_stale() {
+    local node
+    [[ -f src/$1/setup.py && -d build/$1 && -d install/$1 ]] || return 0
+    find "build/$1" "install/$1" -xtype l -delete
+    for node in "install/$1/lib/$1"/*; do
+        [[ -f src/$1/$1/nodes/${node##*/}.py ]] || rm -f "$node"
+    done
 }
 
 build_changed() {
@@ -85,6 +95,7 @@ build_changed() {
     local -A wanted
     for folder in src/*/package.xml; do
         name=$(basename "${folder%/*}")
+        # GTSAM has no wheels for Humble's Python 3.10.
         [[ $name == p365_gt ]] && ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' && continue
         wanted[$name]=$(fingerprint "src/$name")
         [[ ${wanted[$name]} == "$(cat "install/$name/fingerprint" 2>/dev/null)" ]] || names+=("$name")
@@ -93,12 +104,12 @@ build_changed() {
     check_tools
     echo "Building ${names[*]}."
     for name in "${names[@]}"; do
-        # colcon leaves behind the executables and links of files that are gone.
-        [[ -f src/$name/setup.py ]] && rm -rf "build/$name" "install/$name"
+        remove_stale "$name"
     done
     quietly colcon "$python" -m colcon build --base-paths src --symlink-install --packages-select "${names[@]}" \
         --cmake-args -DBUILD_TESTING=OFF -DPython3_EXECUTABLE="$python" -DPYTHON_EXECUTABLE="$python" -Wno-dev
     quietly import sh -c '. ./env.sh && python -c "import rclpy.node, tf2_msgs.msg, p365_msgs.msg as m; m.Score()"'
+    "$python" -m compileall -q install >/dev/null || true
     for name in "${names[@]}"; do
         echo "${wanted[$name]}" >"install/$name/fingerprint"
     done
@@ -106,7 +117,7 @@ build_changed() {
 
 mkdir -p build log
 if command -v flock >/dev/null; then
-    exec 9<"$PWD/scripts/ros/build.sh"
+    exec 9<scripts/ros
     flock 9
 fi
 underlay=$(sourced_ros)

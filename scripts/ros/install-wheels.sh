@@ -8,7 +8,7 @@ python=$PWD/.venv/bin/python
 
 install() {
     "$python" -m pip install --quiet --disable-pip-version-check --prefix "$prefix" --ignore-installed \
-        --no-deps --no-warn-script-location --no-compile --require-hashes -r "$1"
+        --no-deps --no-warn-script-location --require-hashes -r "$1"
 }
 
 rm -rf "$prefix"
@@ -27,3 +27,4 @@ trap 'rm -rf "$scratch"' EXIT
 cmake -S scripts/ros/tf2_msgs -B "$scratch" -DCMAKE_INSTALL_PREFIX="$prefix" -DBUILD_TESTING=OFF \
     -DPython3_EXECUTABLE="$python" -Wno-dev
 cmake --build "$scratch" --parallel "$(nproc)" --target install
+"$python" -m compileall -q "$prefix"/lib/python3.*/site-packages/tf2_msgs
