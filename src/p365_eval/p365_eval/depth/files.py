@@ -22,6 +22,7 @@ KINDS = "Give HDF5, NumPy or 16-bit PNG depth, a folder of them, a bag, LEFT,RIG
 _SUFFIXES = (".h5", ".hdf5", ".hdf", ".npy", ".npz", ".png", ".tif", ".tiff", ".pgm", ".pfm")
 _OTHER_MEASURE = re.compile(r"confidence|disparity|mask", re.IGNORECASE)
 _UNIT_NAMES = {"mm": r"mm|millimet(er|re)s?", "m": r"m|met(er|re)s?"}
+_TUM_STEPS_PER_METRE = 5000
 _PART = 1 << 22  # values
 
 
@@ -87,7 +88,7 @@ def _npy(path: Path) -> Parts:
 
 def _npz(path: Path, key: str) -> Parts:
     try:
-        with np.load(path, allow_pickle=False) as archive:
+        with reading(path) as file, np.load(file, allow_pickle=False) as archive:
             shapes = {name: _shape(archive.zip, name) for name in archive.files}
             for name in _choose(shapes, key, path):
                 yield from _slices(archive[name], path)
@@ -132,7 +133,18 @@ def _image(path: Path) -> Parts:
         raise InputError.at(path, "this file is damaged, or holds no depth", KINDS)
     if pixels.ndim > 2:
         raise InputError.at(path, "this is a colour picture, not a depth image", KINDS)
+    if pixels.dtype == np.uint16 and _is_tum_rgbd(path):
+        return _slices(pixels / _TUM_STEPS_PER_METRE, path, "m")
     return _slices(pixels, path)
+
+
+def _is_tum_rgbd(image: Path) -> bool:
+    """The list of images beside their folder names the bag that they came from."""
+    listing = image.absolute().parent.parent / "depth.txt"
+    if not listing.is_file():
+        return False
+    with reading(listing) as file:
+        return b"rgbd_dataset_" in file.read(200)
 
 
 def _slices(array: Any, path: Path, unit: str | None = None) -> Parts:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from p365_core.rig import Rig
 
 _DISTANCE = re.compile(r"\s*([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf)\s*(mm|m)?\s*")
+_WIDEST_SPREAD = 400.0  # between a hand over the lens and a street lies less
 _VIDEOS = (".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v")
 
 
@@ -103,6 +104,9 @@ def _gather(parts: Parts, unit: str | None, source: str) -> Floats:
         storages.add(storage)
     if len(storages) > 1:
         cause = "some depths are stored as integers or with a unit, and others differently"
+        raise InputError.at(source, cause, "Keep one kind of depth image together.")
+    if sample.spread > _WIDEST_SPREAD:
+        cause = f"the typical depth changes {sample.spread:.0f}-fold, as if the images had different units"
         raise InputError.at(source, cause, "Keep one kind of depth image together.")
     values = sample.values
     if not len(values):

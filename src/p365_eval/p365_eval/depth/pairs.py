@@ -49,7 +49,13 @@ def stereo_depths(paths: Sequence[Path], rig: Rig | None, topics: Sequence[str] 
 
 
 def _one(path: Path, rig: Rig | None, topics: Sequence[str]) -> tuple[Rig, Iterator[Pair], int | None]:
-    recording = open_recording(path, rig, topics)
+    try:
+        recording = open_recording(path, rig, topics)
+    except InputError as error:
+        if not is_bag(path) or topics:
+            raise
+        fix = f"Name two calibrated image topics as {path}:LEFT,RIGHT, or give another kind of depth."
+        raise InputError.at(path, "this bag has no depth topic, and no clear stereo pair", fix) from error
     if len(recording.rig.cameras) < 2:
         raise InputError.at(
             path, "there is no depth here, and only one camera", "Give another kind of depth."

@@ -9,7 +9,7 @@ _LONGEST_SIDE = 640  # px; larger images are measured at this size
 _SHORTEST_SIDE = 64
 _EVERY = np.s_[2::4, 2::4]
 _WINDOW = (15, 15)
-_LEAST_CONTRAST = 0.5  # grey levels, above the noise that is left after smoothing
+_LEAST_CONTRAST = 0.1  # grey levels; only blank parts are left out, as a stricter choice biases the median
 _LEAST_SHARE = 0.01
 _LEAST_LIKENESS = 0.5
 
@@ -23,7 +23,6 @@ class FlowMeter:
         self._scale = np.divide(size, self._size)
         self._pixels = np.dstack(np.meshgrid(*map(np.arange, self._size))).astype(np.float32)
         self._dis = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
-        self._dis.setFinestScale(1)
         self._before: tuple[Image, Floats] | None = None
 
     def step(self, image: Image) -> Floats:

@@ -8,8 +8,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from p365_core.arrays import Bools, Floats, Ints
 from p365_core.errors import InputError
@@ -19,24 +21,27 @@ from p365_core.formats.text import AnyPath, open_text, plain
 
 _log = logging.getLogger(__name__)
 
-DELIMITERS = (";", ",", None)
+_Part = tuple[Ints, Floats, NDArray[Any], Floats]  # as in Cells
 
+_DELIMITERS = (";", ",", None)
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]+|\.)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 # As C, Python, pandas, R and Microsoft's C library spell what is not a number.
 _MISSING = re.compile(r"|[-+]?(nan(\(\w*\))?|inf(inity)?|1\.#[a-z]+0*)|#?n/?a|<na>|null|none", re.IGNORECASE)
 _REMARK = re.compile(r"\s+(#|%|//)(?!N/A).*")
-_SAMPLED_ROWS = 50
+_LONE_STAMP = re.compile(r"\S+\t\t+")
+_SAMPLED_ROWS, _CHUNK_LINES = 50, 2048
 _FIX = "Correct the row, or remove it."
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The chosen columns of every row: `numbers` (n, k), NaN where missing, and `exact` ones as text."""
+    """The chosen columns (n, k), NaN where missing. Stamps come as `exact` text and as `rounded` floats."""
 
     path: AnyPath
     lines: Ints
     numbers: Floats
-    exact: list[list[str]]
+    exact: NDArray[Any]
+    rounded: Floats
 
     def refuse(self, wrong: Bools, cause: str, fix: str = _FIX) -> None:
         """Raise an InputError for the first row that is marked."""
@@ -61,16 +66,25 @@ class Grid:
         self.filled = max(len(trimmed(cells)) for cells in self.sample if len(cells) == self.width)
 
     def read(self, numbers: Sequence[int], exact: Sequence[int] = ()) -> Cells:
-        """NumPy parses a clean file. Any other goes cell by cell, which also finds the line at fault."""
-        try:
-            return self._read_clean(numbers, exact)
-        except ValueError:
-            return self._read_cells(numbers, exact)
+        """NumPy parses a clean chunk. Any other goes cell by cell, which also finds the line at fault."""
+        parser, parts = Numbers(self.delimiter), []
+        for start in range(self._start, len(self._lines), _CHUNK_LINES):
+            chunk = enumerate(self._lines[start : start + _CHUNK_LINES], start + 1)
+            if not (lines := {number: line for number, line in chunk if not line.isspace()}):
+                continue
+            try:
+                parts.append(self._read_clean(lines, numbers, exact))
+            except ValueError:
+                parts.append(self._read_cells(lines, numbers, exact, parser))
+        if parser.doubt:
+            cause = f"the comma in {parser.doubt[1]!r} could mark decimals or thousands"
+            raise InputError.at(self.path, cause, "Use decimal points.", f"line {parser.doubt[0]}")
+        return Cells(self.path, *map(np.concatenate, zip(*parts, strict=True)))
 
     def _first_row(self) -> tuple[int, str | None]:
         titles = 0
         for index, line in enumerate(self._lines):
-            splits = {delimiter: self._split(line, delimiter) for delimiter in DELIMITERS}
+            splits = {delimiter: self._split(line, delimiter) for delimiter in _DELIMITERS}
             rows = {delimiter: cells for delimiter, cells in splits.items() if self._is_row(cells)}
             if rows:
                 return index, max(rows, key=lambda d: (sum(map(_is_value, rows[d])), d is None))
@@ -84,53 +98,49 @@ class Grid:
         )
 
     def _is_row(self, cells: list[str]) -> bool:
-        """A title may hold a number or two, and a row a name or two."""
+        """A title may hold a number, and a row a name. A damaged row must not pass for a title."""
         given = [cell for cell in cells if cell]
         values = sum(map(_is_value, given))
-        return len(cells) >= self._least and values >= max(2 * (len(given) - values), 1)
+        damaged = values > 1 and _NUMBER.fullmatch(cells[0]) is not None
+        return len(cells) >= self._least and (damaged or values >= max(2 * (len(given) - values), 1))
 
     def _split(self, line: str, delimiter: str | None) -> list[str]:
         """No cells for a comment."""
         line = line if line.isascii() and "\x1a" not in line else plain(line)
         start = line.lstrip(' \t"')
-        if start.startswith(("#", "%", "//")) and not SPREADSHEET_ERROR.match(start):
+        if start.startswith(("#", "%", "//", "```")) and not SPREADSHEET_ERROR.match(start):
             return []
         line = _REMARK.sub("", line).rstrip("\n")
-        if delimiter is None and "\t" in line and '"' in line:
+        if delimiter is None and "\t" in line and ('"' in line or _LONE_STAMP.fullmatch(line)):
             delimiter = "\t"
         try:
             return split(line, delimiter)
         except csv.Error:
             return [line]
 
-    def _read_clean(self, numbers: Sequence[int], exact: Sequence[int]) -> Cells:
-        body = self._lines[self._start :]
-        while body[-1].isspace():
-            body.pop()
+    def _read_clean(self, lines: dict[int, str], numbers: Sequence[int], exact: Sequence[int]) -> _Part:
         types = dict.fromkeys(numbers, "f8") | dict.fromkeys(exact, "O")
         dtype = [(str(place), types.get(place, "U1")) for place in range(self.width)]
-        table = np.loadtxt(body, dtype, comments="#", delimiter=self.delimiter, ndmin=1)
-        if len(table) != len(body) or any(table[str(p)].any() for p in range(self.filled, self.width)):
-            raise ValueError("the rows need cleaning")
-        texts = [table[str(place)].tolist() for place in exact]
-        for column in texts:
-            np.array(column, float)
-        values = np.array([table[str(place)] for place in numbers], float).reshape(len(numbers), len(body))
-        return Cells(self.path, np.arange(len(body)) + self._start + 1, values.T, texts)
+        table = np.loadtxt(list(lines.values()), dtype, comments=None, delimiter=self.delimiter, ndmin=1)
+        spare = (table[str(place)] != "" for place in range(self.filled, self.width) if place not in types)
+        if any(cells.any() for cells in spare) or (0 not in types and np.isin(table["0"], list("#%/")).any()):
+            raise ValueError("a row is too long, or a comment")
+        values, texts = np.empty((len(lines), len(numbers))), np.empty((len(lines), len(exact)), object)
+        for found, places in ((values, numbers), (texts, exact)):
+            for column, place in enumerate(places):
+                found[:, column] = table[str(place)]
+        return np.array(list(lines)), values, texts, texts.astype(float)
 
-    def _read_cells(self, numbers: Sequence[int], exact: Sequence[int]) -> Cells:
-        parser, lines, values, headers = Numbers(self.delimiter), [], [], set(self.above)
-        texts: list[list[str]] = [[] for _ in exact]
-        for number, line in enumerate(self._lines[self._start :], self._start + 1):
+    def _read_cells(
+        self, lines: dict[int, str], numbers: Sequence[int], exact: Sequence[int], parser: Numbers
+    ) -> _Part:
+        rows, headers = {}, set(self.above)
+        for number, line in lines.items():
             if plain(line).strip(" \n") not in headers and (cells := self._row(line, number)):
-                lines.append(number)
-                values.append([float(self._text(parser, cells, place, number)) for place in numbers])
-                for column, place in zip(texts, exact, strict=True):
-                    column.append(self._text(parser, cells, place, number))
-        if parser.doubt:
-            cause = f"the comma in {parser.doubt[1]!r} could mark decimals or thousands"
-            raise InputError.at(self.path, cause, "Use decimal points.", f"line {parser.doubt[0]}")
-        return Cells(self.path, np.array(lines), np.array(values).reshape(len(lines), len(numbers)), texts)
+                rows[number] = [self._text(parser, cells, place, number) for place in (*numbers, *exact)]
+        table = np.array(list(rows.values()), object).reshape(len(rows), len(numbers) + len(exact))
+        values, texts = np.hsplit(table, [len(numbers)])
+        return np.array(list(rows), int), values.astype(float), texts, texts.astype(float)
 
     def _row(self, line: str, number: int) -> list[str]:
         """`width` cells, or none for a line that is no row."""

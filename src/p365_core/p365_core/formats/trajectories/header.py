@@ -60,9 +60,9 @@ class _Header:
             raise self.error(
                 f"the header has {len(self.headings)} names for rows of {self.grid.filled} cells"
             )
-        if self.fits and (
-            self.quaternions or (self.grid.filled == 3 and self.grid.delimiter and not commented)
-        ):
+        # Of three columns, nothing else would show that they are, say, latitude and longitude.
+        three = self.grid.filled == 3 and not commented and all(len(h.name) > 1 for h in self.headings[1:])
+        if self.fits and (self.quaternions or (three and self.grid.delimiter)):
             raise self.error("the header names no x and y")
 
     def layout(self) -> Layout:

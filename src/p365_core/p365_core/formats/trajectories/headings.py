@@ -32,7 +32,7 @@ def readings(line: str, below: str) -> list[list[Heading]]:
     found = []
     for text in dict.fromkeys((line, line.rpartition(":")[2].strip().strip("[]()"))):
         for delimiter in (";", ",", "\t", None):
-            cells, units = _cells(text, delimiter), [u.strip("[]()") for u in _cells(below, delimiter)]
+            cells, units = _cells(text, delimiter), [u.strip("[]()-") for u in _cells(below, delimiter)]
             if (
                 not set(units) & _UNITS
                 or len(units) > len(cells)

@@ -34,6 +34,7 @@ def read_text_file(path: Path, time_unit: str = "") -> Track:
     grid = Grid(path)
     layout = layout_by_header(grid) or layout_by_width(grid)
     cells = grid.read((*layout.position, *layout.rotation), layout.stamp)
+    _refuse_empty_column(cells, layout)
     world_from_body = _poses(cells, layout)
     if layout.stamp:
         stamps, timed = read_stamps(cells, time_unit or layout.time_unit)
@@ -47,6 +48,14 @@ def read_text_file(path: Path, time_unit: str = "") -> Track:
     if grid.above and (frames := _OWN_COMMENT.match(grid.above[0])):
         return replace(track, world_frame=f"p365_{frames[1]}", body_frame=f"p365_{frames[2]}")
     return track
+
+
+def _refuse_empty_column(cells: Cells, layout: Layout) -> None:
+    """Every row would count as lost tracking."""
+    empty = np.isnan(cells.numbers).all(0)
+    if empty.any() and not empty.all():
+        place = (*layout.position, *layout.rotation)[empty.argmax()]
+        raise InputError.at(cells.path, f"column {place + 1} has no number in any row", "Check the export.")
 
 
 def _poses(cells: Cells, layout: Layout) -> Floats:

@@ -26,8 +26,7 @@ _NAME_IT = (
 
 def read_stamps(cells: Cells, unit: str) -> tuple[Ints, bool]:
     """Nanoseconds from the exact columns, and whether they are times and not frame numbers."""
-    texts = cells.exact[0]
-    rough = np.array(texts, float)
+    texts, rough = cells.exact[:, 0], cells.rounded[:, 0]
     given = np.isfinite(rough)
     cells.refuse(~given & np.isfinite(cells.numbers).all(1), "this pose has no stamp")
     cells.refuse(~given & ~given.any(), "no row has a stamp")
@@ -35,9 +34,9 @@ def read_stamps(cells: Cells, unit: str) -> tuple[Ints, bool]:
     factor = TIME_UNITS.get(unit, SECOND)
     cells.refuse(given & (np.abs(rough) >= 4.5e18 / factor), "the stamp is too large for its unit", _NAME_IT)
     stamps = np.zeros(len(texts), np.int64)
-    stamps[given] = [round(Decimal(texts[row]) * factor) for row in np.flatnonzero(given).tolist()]
-    for column in cells.exact[1:]:
-        nanoseconds = np.where(given, np.array(column, float), 0)
+    stamps[given] = list(map(round, map(Decimal(factor).__mul__, map(Decimal, texts[given].tolist()))))
+    for column in cells.rounded.T[1:]:
+        nanoseconds = np.where(given, column, 0)
         cells.refuse(
             ~((nanoseconds >= 0) & (nanoseconds < SECOND)), "the nanoseconds are not within a second"
         )
