@@ -2,6 +2,7 @@
 # Enters the ROS 2 that was installed from wheels, as a distribution's setup.sh would. Needs $_p365_root.
 
 _p365_prepend() {
+    _p365_old=
     eval "_p365_old=\${$1:-}"
     case ":$_p365_old:" in
     *":$2:"*) ;;

@@ -1,0 +1,118 @@
+"""1920x1200 colour images from one process to another, with the Fast DDS profile and without it."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from benchmarks.harness import Row, Skipped
+
+PROFILE = Path(__file__).resolve().parents[1] / "config" / "fastdds.xml"
+FRAMES, RATE, SHAPE = 150, 30, (1200, 1920, 3)
+_PATIENCE = 60  # seconds for the two processes to find each other
+
+
+def run() -> list[Row]:
+    if not find_spec("rclpy"):
+        raise Skipped("the ROS 2 workspace is not entered")
+    rows = []
+    for name, reliable in (("best effort", False), ("reliable", True)):
+        figures = _exchange(reliable, str(PROFILE))
+        rows += [
+            Row(f"{name}: images that arrive, of {FRAMES}", figures["arrived"], at_least=FRAMES),
+            Row(f"{name}: rate of sending", figures["rate"], "Hz", at_least=0.95 * RATE),
+            Row(f"{name}: median delay", figures["delay"], "ms"),
+        ]
+    return [
+        *rows,
+        Row("best effort without the profile: images that arrive", _exchange(False, "")["arrived"]),
+    ]
+
+
+def _exchange(reliable: bool, profile: str) -> dict[str, float]:
+    environment = os.environ | {
+        "FASTRTPS_DEFAULT_PROFILES_FILE": profile,
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
+        "ROS_DOMAIN_ID": str(1 + os.getpid() % 101),
+    }
+    if not profile:
+        del environment["FASTRTPS_DEFAULT_PROFILES_FILE"]
+    command = [sys.executable, "-m", __name__, f"/bench_{os.getpid()}", str(reliable)]
+    options: dict[str, Any] = {"env": environment, "cwd": PROFILE.parents[1], "stdout": subprocess.PIPE}
+    with subprocess.Popen([*command, "receive"], **options) as receiver:
+        try:
+            sent = subprocess.run([*command, "send"], check=True, **options).stdout
+        finally:
+            receiver.terminate()
+        received = receiver.communicate()[0]
+    # Fast DDS writes its own warnings to the same stream.
+    lines = [line for line in (sent + received).splitlines() if line.startswith(b"{")]
+    return {name: value for line in lines for name, value in json.loads(line).items()}
+
+
+def _send(node: Any, topic: str, reliable: bool) -> None:
+    import numpy as np
+    from sensor_msgs.msg import Image
+
+    from p365_core.ros.images import image_message
+    from p365_core.ros.running import stop
+    from p365_core.ros.subscriptions import qos
+
+    publisher = node.create_publisher(Image, topic, qos(reliable=reliable))
+    pixels = np.random.default_rng(0).integers(0, 256, SHAPE, np.uint8)
+    deadline = time.monotonic() + _PATIENCE
+    while not publisher.get_subscription_count() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    time.sleep(1)  # for the subscriber to have found us too
+    start = time.monotonic()
+    for index in range(FRAMES):
+        time.sleep(max(start + index / RATE - time.monotonic(), 0))
+        publisher.publish(image_message(pixels, time.monotonic_ns(), "camera"))
+    print(json.dumps({"rate": FRAMES / max(time.monotonic() - start, FRAMES / RATE)}))
+    time.sleep(1)  # for the last images to be taken
+    stop()
+
+
+def _receive(node: Any, topic: str) -> None:
+    import numpy as np
+    from sensor_msgs.msg import Image
+
+    from p365_core.ros.images import image_array
+    from p365_core.ros.messages import stamp_of
+    from p365_core.ros.subscriptions import Subscription
+
+    delays = {}
+
+    def take(message: Image) -> None:
+        if image_array(message).shape == SHAPE:
+            delays[stamp_of(message)] = (time.monotonic_ns() - stamp_of(message)) / 1e6
+
+    def report() -> None:
+        print(json.dumps({"arrived": len(delays), "delay": np.median(list(delays.values()) or np.nan)}))
+
+    Subscription(node, topic, take, [Image])
+    node.on_shutdown = report
+
+
+def _main(topic: str, reliable: str, role: str) -> None:
+    from rclpy.node import Node
+
+    from p365_core.ros import running
+
+    def make_node() -> Node:
+        node = Node(role)
+        if role == "send":
+            _send(node, topic, reliable == "True")
+        else:
+            _receive(node, topic)
+        return node
+
+    running.run(make_node)
+
+
+if __name__ == "__main__":
+    _main(*sys.argv[1:])

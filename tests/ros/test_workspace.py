@@ -1,0 +1,110 @@
+"""What `make build` and env.sh promise."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from ament_index_python import get_package_share_path
+
+from p365_core.ros.specs import NodeSpec
+from ros_support import ROOT
+
+BARE = {"PATH": "/usr/bin:/bin", "HOME": os.environ.get("HOME", "/")}
+
+
+def _run(*command, cwd=ROOT, **environment):
+    return subprocess.run(
+        command, cwd=cwd, env=BARE | environment, capture_output=True, text=True, check=False
+    )
+
+
+@pytest.mark.parametrize("shell", ["sh", "bash", "zsh"])
+def test_env_enters_the_workspace_from_a_bare_strict_shell(shell, tmp_path):
+    if not shutil.which(shell, path=BARE["PATH"]):
+        pytest.skip(f"{shell} is not installed")
+    # Only bash and zsh can tell where a sourced file is.
+    folder, script = (ROOT, "./env.sh") if shell == "sh" else (tmp_path, f"'{ROOT}/env.sh'")
+    show = "echo $ROS_AUTOMATIC_DISCOVERY_RANGE; echo $FASTRTPS_DEFAULT_PROFILES_FILE; command -v p365"
+    check = "python -c 'import rclpy.node, p365_msgs.msg, tf2_msgs.msg'"
+    done = _run(shell, "-euc", f". {script}; {check}; {show}", cwd=folder)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.splitlines() == ["LOCALHOST", f"{ROOT}/config/fastdds.xml", f"{ROOT}/.venv/bin/p365"]
+
+
+def test_env_keeps_the_users_choices():
+    chosen = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "OFF", "FASTRTPS_DEFAULT_PROFILES_FILE": "mine.xml"}
+    done = _run("sh", "-c", f". ./env.sh; echo ${' $'.join(chosen)}", **chosen)
+    assert done.stdout == "OFF mine.xml\n"
+
+
+def test_the_command_needs_no_env():
+    assert _run(ROOT / ".venv" / "bin" / "p365", "--help").returncode == 0
+
+
+def test_nodes_launch_files_and_config_are_installed_as_links_to_the_source():
+    for source in ROOT.glob("src/*/*/nodes/*_node.py"):
+        executable = NodeSpec(source.parents[1].name, source.stem, "any").command[0]
+        assert os.access(executable, os.X_OK)
+    for package, name in {"p365_capture": "rig", "p365_gt": "replay", "p365_eval": "score"}.items():
+        for source in [*ROOT.glob(f"launch/{name}.launch.py"), *ROOT.glob("config/**/*.*")]:
+            assert (get_package_share_path(package) / source.relative_to(ROOT)).resolve() == source
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("src/p365_msgs/msg/*.msg")), ids=lambda path: path.stem)
+def test_every_field_of_a_message_is_documented(path):
+    import p365_msgs.msg
+
+    lines = path.read_text().splitlines()
+    for field in getattr(p365_msgs.msg, path.stem).get_fields_and_field_types():
+        (index,) = (i for i, line in enumerate(lines) if re.match(rf"[^#\s]+ {field}\b", line))
+        assert lines[index - 1].startswith("#") or "#" in lines[index], field
+
+
+def test_package_xml_names_every_ros_package_that_is_imported():
+    ros = r"\w+_(?:msgs|srvs|interfaces)|rclpy|launch\w*|tf2_ros|cv_bridge|rosbag2_py|ament_index_python"
+    for manifest in ROOT.glob("src/*/package.xml"):
+        code = "".join(path.read_text() for path in manifest.parent.glob("p365_*/**/*.py"))
+        imported = set(re.findall(rf"^\s*(?:from|import) ({ros})\b", code, re.MULTILINE))
+        declared = re.findall(r"depend>(\w+)<", manifest.read_text().replace("tf2_ros_py", "tf2_ros"))
+        assert imported <= set(declared), manifest
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    """A checkout whose Python is installed, and whose `pytest` only says that it ran."""
+    shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
+    for name in ("Makefile", "env.sh", "pyproject.toml", "requirements.lock"):
+        shutil.copy(ROOT / name, tmp_path)
+    tools = tmp_path / ".venv" / "bin"
+    tools.mkdir(parents=True)
+    (tools / "python").symlink_to(sys.executable)
+    _script(tools / "pytest", "echo tested")
+    (tmp_path / ".venv" / "installed").touch()
+    return tmp_path
+
+
+def _script(path, line):
+    path.write_text(f"#!/bin/sh\n{line}\n")
+    path.chmod(0o755)
+
+
+@pytest.mark.parametrize(
+    ("machine", "cause"), [("aarch64", "none for Linux aarch64"), ("x86_64", "C++ compiler")]
+)
+def test_a_build_that_cannot_work_says_why_in_one_line(checkout, machine, cause):
+    _script(checkout / "uname", f'[ "$1" = -s ] && echo Linux || echo {machine}')
+    done = _run("scripts/ros/build.sh", cwd=checkout, CXX="absent", PATH=f"{checkout}:{BARE['PATH']}")
+    assert done.returncode == 2
+    assert cause in done.stderr
+    assert done.stderr == f"error: {(checkout / 'build' / 'failure').read_text()}"
+    entered = _run("sh", "-c", ". ./env.sh", cwd=checkout)
+    assert entered.returncode and "make build" in entered.stderr
+
+
+def test_a_failed_build_stops_the_tests_only_in_ci(checkout):
+    local, ci = (_run("make", "-s", "test", cwd=checkout, CXX="absent", CI=value) for value in ("", "true"))
+    assert (local.returncode, local.stdout) == (0, "The ROS tests will be skipped.\ntested\n")
+    assert ci.returncode and not ci.stdout
