@@ -16,9 +16,10 @@ from p365_eval.body_fit import body_rotation, lever_arm
 from p365_eval.pairing import Pairs, pair_interpolated
 
 _SAMPLE, _LEAST_PAIRS = 1000, 10
-_BETTER = 3.0  # times less error, for a mistake to be named
+_BETTER = 3  # times less error, for a mistake to be named
 _BETTER_CLOCK = 1.5  # less will do for an offset, which has one unknown
 _LEAST_MISFIT = 0.02
+_UNLIKE = 0.4  # a position error of this share of the path's size: nothing fits
 _LEAST_TURN, _LEAST_ARM, _LEAST_OFFSET = np.radians(1), 0.01, SECOND // 500
 _SCALE_LIMIT = 1.08
 _UNITS = {"millimetres": 0.001, "centimetres": 0.01, "inches": 0.0254, "feet": 0.3048}
@@ -72,18 +73,18 @@ def diagnose(
         return []
     oriented = reference.has_orientation and estimate.has_orientation
     now = Misfit.of(pairs.thinned(_SAMPLE))
-    found = [*_clock(reference, estimate, now, offset, oriented)]
+    # A fitted body frame can imitate a simpler mistake, and the reference is the less likely to be wrong.
+    found = [(1, *each) for each in _clock(reference, estimate, now, offset, oriented)]
     if oriented:
-        found += [*_conventions(now), *_body(now, body)]
-    if not found:
+        found += [(1, *each) for each in _conventions(now, "estimate")]
+        found += [(_BETTER, *each) for each in (*_conventions(now, "reference"), *_body(now, body))]
+    ranked = [
+        (doubt * (after.total + 1e-4), after, each) for doubt, after, each in found if after.shape < _UNLIKE
+    ]
+    if not ranked:
         return [*_scale(now, scaled)]
-    after, likeliest = min(found, key=lambda each: each[0].total * _freedom(each[1]))
+    _, after, likeliest = min(ranked, key=lambda entry: entry[0])
     return [likeliest, *_scale(after, scaled)]
-
-
-def _freedom(diagnosis: Diagnosis) -> float:
-    """A fitted body frame can imitate a simpler mistake, so it has to fit clearly better."""
-    return 2.0 if diagnosis.kind == "body_frame" else 1.0
 
 
 def _gap(pairs: Pairs, fit: Alignment, noise: float) -> float:
@@ -94,14 +95,13 @@ def _gap(pairs: Pairs, fit: Alignment, noise: float) -> float:
     return float(poses.angle(rotation.T @ fit.orientation))
 
 
-def _conventions(now: Misfit) -> Iterator[tuple[Misfit, Diagnosis]]:
+def _conventions(now: Misfit, side: str) -> Iterator[tuple[Misfit, Diagnosis]]:
     if now.total < _LEAST_MISFIT:
         return
-    for side in ("estimate", "reference"):
-        for undone, kind, fault in _misreadings(getattr(now.pairs, side)):
-            after = Misfit.of(replace(now.pairs, **{side: undone}))
-            if _BETTER * after.total < now.total:
-                yield after, Diagnosis(kind, f"The {side}'s {fault} {_gain(now, after)}")
+    for undone, kind, fault in _misreadings(getattr(now.pairs, side)):
+        after = Misfit.of(replace(now.pairs, **{side: undone}))
+        if _BETTER * after.total < now.total:
+            yield after, Diagnosis(kind, f"The {side}'s {fault} {_gain(now, after)}")
 
 
 def _misreadings(given: Floats) -> Iterator[tuple[Floats, str, str]]:
@@ -125,10 +125,10 @@ def _body(now: Misfit, applied: Floats) -> Iterator[tuple[Misfit, Diagnosis]]:
         arm, moved = np.zeros(3), now
     turn = body_rotation(moved.pairs, moved.fit)
     after = moved.with_body(poses.compose(turn))
-    # Drift alone parts the two rotations by about as much as it bends the path.
-    doubt = after.rotation + after.gap + after.shape
+    # Errors of position alone can part the two rotations, by less than they bend the path.
+    doubt = 2 * (after.rotation + after.gap) + after.shape
     turned = poses.angle(turn) > _LEAST_TURN and (
-        _BETTER * doubt < moved.rotation + moved.gap or _BETTER * after.rotation + 1e-4 < moved.rotation
+        doubt < moved.rotation + moved.gap or _BETTER * after.rotation + 1e-4 < moved.rotation
     )
     if not turned:
         turn, after = np.eye(3), moved
@@ -156,8 +156,9 @@ def _clock(
     if len(pairs) < _LEAST_PAIRS:
         return
     after = Misfit.of(pairs.thinned(_SAMPLE))
-    before, left = (misfit.shape + oriented * misfit.rotation for misfit in (now, after))
-    if _BETTER_CLOCK * left + 1e-5 < before:
+    errors = np.array([[each.position, each.rotation][: 1 + oriented] for each in (now, after)]) + 1e-5
+    gains = errors[0] / errors[1]
+    if gains.max() > _BETTER_CLOCK and gains.min() > 0.9:
         seconds = format_seconds(round(offset + applied, -5))[:-5]
         message = (
             f"The clocks seem to differ: the motions match best at an offset of {seconds} s. "
@@ -170,7 +171,7 @@ def _scale(misfit: Misfit, scaled: bool) -> Iterator[Diagnosis]:
     scale = misfit.fit.scale
     if 1 / _SCALE_LIMIT <= scale <= _SCALE_LIMIT or scale <= 0:
         return
-    if misfit.shape > 0.5:
+    if misfit.shape > _UNLIKE:
         message = (
             f"The fitted scale is {scale:.4g}, and even then the two paths are not alike. "
             "Check that both files are of the same run."
@@ -190,7 +191,7 @@ def _scale(misfit: Misfit, scaled: bool) -> Iterator[Diagnosis]:
 
 def _gain(now: Misfit, after: Misfit, oriented: bool = True) -> str:
     before, left = (
-        f"{each.position:.3f} m" + oriented * f" and {np.degrees(each.rotation + each.gap):.2f} deg"
+        f"{each.position:.3f} m" + oriented * f" and {np.degrees(max(each.rotation, each.gap)):.2f} deg"
         for each in (now, after)
     )
     return f"That takes the best fit's error from {before} to {left}."

@@ -50,9 +50,10 @@ def match(
         cause = "it has no orientations, so it cannot be moved to another body frame"
         raise InputError.at(reference.source, cause, "Leave out --estimate-frame.")
     reference, estimate = moved(protocol.prepare(reference), reference_from_body), protocol.prepare(estimate)
-    by_row = protocol.rows_by_position and not time_offset
+    given = None if time_offset == "auto" else timing.parse_offset(time_offset, estimate)
+    by_row = protocol.rows_by_position and given == 0
     reference, estimate = timing.common_clock(reference, estimate, fps, by_row)
-    offset = timing.choose_offset(time_offset, reference, estimate)
+    offset = timing.automatic_offset(reference, estimate) if given is None else given
     estimate = timing.shifted(estimate, offset)
     timing.check_overlap(reference, estimate, offset)
     if not protocol.scores_frozen:

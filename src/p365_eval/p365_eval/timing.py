@@ -50,13 +50,15 @@ def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: b
     raise InputError.at(untimed.source, cause, "Give both times, or both a row for every frame.")
 
 
-def choose_offset(given: float | str, reference: Track, estimate: Track) -> int:
+def automatic_offset(reference: Track, estimate: Track) -> int:
+    try:
+        return find_offset(reference, estimate).nanoseconds
+    except UnsolvableError as error:
+        raise UnsolvableError(f"--time-offset auto: {error} Give the offset in seconds.") from error
+
+
+def parse_offset(given: float | str, estimate: Track) -> int:
     """Nanoseconds to add to the estimate's stamps."""
-    if given == "auto":
-        try:
-            return find_offset(reference, estimate).nanoseconds
-        except UnsolvableError as error:
-            raise UnsolvableError(f"--time-offset auto: {error} Give the offset in seconds.") from error
     try:
         offset = parse_seconds(str(given))
         if max(abs(int(stamp) + offset) for stamp in rows_of(estimate)[[0, -1]]) < 2**63:

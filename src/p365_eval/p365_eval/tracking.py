@@ -50,7 +50,8 @@ def frozen(estimate: Trajectory, reference: Trajectory, timed: bool = True) -> B
     lost[rows] = estimate.stamps[rows] >= onsets[runs]
     # Systems that write the identity while lost do so from the first lost frame.
     starts = np.unique(firsts[runs[moved]])
-    lost[starts] = (estimate.world_from_body[starts] == np.eye(4)).all((1, 2)) & (starts > 0)
+    lost[starts] = (estimate.world_from_body[starts] == np.eye(4)).all((1, 2))
+    lost[0] &= not lost.all()  # a track is never left empty
     return lost
 
 

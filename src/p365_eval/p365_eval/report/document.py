@@ -10,11 +10,14 @@ from p365_eval.report.flow import flow_section
 from p365_eval.report.motion import lost_section, path_section, time_section
 from p365_eval.score import Score
 
+_MOST_TILES = 6  # one row
+
 
 def write_report(path: Path, score: Score) -> None:
     summary = score.summary
     estimate, reference = (Path(summary[side]["source"]).name for side in ("estimate", "reference"))
-    tiles = [(name, value, remark.replace("; ", "\n")) for name, value, remark in figures(summary)]
+    rows = figures(summary)
+    tiles = [(name, value, remark.partition(";")[0]) for name, value, remark in rows[:_MOST_TILES]]
     inputs = [(f"{side.title()} poses", _track(summary[side])) for side in ("reference", "estimate")]
     content = [
         blocks.warnings([each["message"] for each in summary["diagnoses"]] + summary["warnings"]),
@@ -23,6 +26,7 @@ def write_report(path: Path, score: Score) -> None:
         time_section(score),
         flow_section(score),
         lost_section(score),
+        blocks.section("All figures", blocks.table(("Figure", "Value", "Details"), rows, (0, 2))),
         blocks.section(
             "How it was scored", blocks.table(("Item", "Value"), inputs + circumstances(summary), (0, 1))
         ),

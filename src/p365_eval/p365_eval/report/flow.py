@@ -25,7 +25,7 @@ def flow_section(score: Score) -> Content:
         "The share of all flows, over poses and pixels, below each threshold. Flow AUC is the shaded area."
     )
     curve = blocks.figure("Flow AUC", _curve(score.flow), meaning)
-    meaning = "The mean over all poses. A low centre means errors along or about the optical axis."
+    meaning = "The mean over all poses, at each pixel of the grid."
     return blocks.section(
         "Induced flow", blocks.columns(curve, blocks.figure("Across the image", _image(score.flow), meaning))
     )

@@ -10,7 +10,7 @@ from p365_core.report.timeline import Panel, Series, Shading, timeline
 from p365_core.stamps import SECOND
 from p365_eval.score import Score
 
-_MOST_SPANS = 20
+_MOST_SPANS = 10
 _Z_UP = 0.5  # z stays up unless another axis varies less than this share of it
 
 

@@ -1,0 +1,15 @@
+"""The other tools, which live in an environment of their own."""
+
+import os
+from pathlib import Path
+
+from benchmarks.harness import Skipped
+
+_ENVIRONMENT = Path(os.environ.get("P365_BENCH_VENV") or Path(__file__).resolve().parents[1] / ".venv-bench")
+
+
+def oracle(program: str, package: str) -> Path:
+    """A program of that environment, if the package is installed there."""
+    if not any(_ENVIRONMENT.glob(f"lib/*/site-packages/{package}")):
+        raise Skipped(f"{package} is not installed in {_ENVIRONMENT.name}; `make bench` installs it")
+    return _ENVIRONMENT / "bin" / program
