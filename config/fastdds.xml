@@ -24,5 +24,15 @@
         <useBuiltinTransports>false</useBuiltinTransports>
       </rtps>
     </participant>
+    <!-- A reliable message that was missed is sent again after a heartbeat, by default up to 3 s later. -->
+    <data_writer profile_name="p365" is_default_profile="true">
+      <historyMemoryPolicy>PREALLOCATED_WITH_REALLOC</historyMemoryPolicy>
+      <times>
+        <heartbeatPeriod>
+          <sec>0</sec>
+          <nanosec>100000000</nanosec>
+        </heartbeatPeriod>
+      </times>
+    </data_writer>
   </profiles>
 </dds>

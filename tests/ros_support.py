@@ -72,6 +72,7 @@ class Graph:
         from rclpy.executors import SingleThreadedExecutor
 
         self.environment = {"ROS_DOMAIN_ID": str(domain), "ROS_LOG_DIR": str(folder)}
+        os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(_lighter_profile(folder))
         self.context = rclpy.Context()
         self.context.init(args=[], domain_id=domain, initialize_logging=False)
         self._folder, self._numbers = folder, itertools.count()
@@ -209,6 +210,14 @@ def graph(folder):
         opened = Graph(stack.enter_context(free_domain()), folder)
         stack.callback(opened.close)
         yield opened
+
+
+def _lighter_profile(folder):
+    """Ours, with a quarter of the shared memory: every process starts by clearing all of it."""
+    text = (ROOT / "config" / "fastdds.xml").read_text()
+    path = folder / "fastdds.xml"
+    path.write_text(re.sub(r"(?<=<segment_size>)\d+", lambda size: str(int(size[0]) // 4), text))
+    return path
 
 
 def _descendants(pid):

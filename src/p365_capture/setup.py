@@ -19,5 +19,5 @@ setup(
         (f"share/{NAME}", ["package.xml"]),
         *((f"share/{NAME}/{path.parent}", [str(path)]) for path in SHARED),
     ],
-    entry_points={"console_scripts": [f"{node} = {NAME}.nodes.{node}:main" for node in NODES]},
+    entry_points={"console_scripts": [f"{node} = p365_core.ros.entry:main" for node in NODES]},
 )

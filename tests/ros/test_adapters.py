@@ -50,6 +50,11 @@ def test_stamps_are_exact(stamp):
     assert messages.stamp_of(PoseStamped(header=messages.header(stamp, "map"))) == stamp
 
 
+def test_a_stamp_that_ros_cannot_hold_is_refused():
+    with pytest.raises(InputError, match="past 2038"):
+        messages.time_message(2**31 * SECOND)
+
+
 def test_poses_keep_their_direction_and_quaternion_order():
     quarter_turn = poses.compose(poses.rotation_from_vector([0, 0, np.pi / 2]), [1, 2, 3])
     pose = messages.pose_message(quarter_turn)
@@ -212,6 +217,7 @@ def test_moving_transforms_are_interpolated_and_start_again_with_a_looping_bag(r
     np.testing.assert_allclose(listener.lookup("camera", "world"), poses.invert(at(1) @ B), atol=1e-9)
     assert listener.lookup("world", "camera", STAMP + 2 * SECOND) is None
     send(STAMP + 20 * SECOND, at(2))
+    send(STAMP + 21 * SECOND, at(2))
     assert listener.lookup("world", "camera", STAMP) is None
     send(STAMP, C)
     np.testing.assert_allclose(listener.lookup("world", "camera"), C @ B, atol=1e-9)
@@ -246,5 +252,5 @@ def test_a_recorder_overwrites_nothing(side, tmp_path):
     with pytest.raises(InputError, match="exists already"):
         recorder.Recorder(tmp_path)
     (tmp_path / "file").touch()
-    with pytest.raises(InputError, match="cannot be made"):
+    with pytest.raises(InputError, match="cannot be written"):
         recorder.Recorder(tmp_path / "file" / "bag")

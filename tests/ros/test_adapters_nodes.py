@@ -45,7 +45,8 @@ class Echo(Node):
         os.kill(os.getpid(), signal.SIGINT)
         self.out.publish(String(data=f"{self.get_name()} is done"))
 
-run(Echo)
+def main():
+    run(Echo, int(os.environ.get("THREADS", 1)))
 """
 WORDS = ["no", "007", "1e3", "", "a: b # c", "ü \"'\\", "x:=y"]
 
@@ -55,16 +56,19 @@ def echo(tmp_path, monkeypatch):
     """Installs the node as an ament package, and makes its specs."""
     executable = tmp_path / "lib" / "example" / "echo"
     marker = tmp_path / "share" / "ament_index" / "resource_index" / "packages" / "example"
-    for path, text in ((executable, f"#!{sys.executable}\n{NODE}"), (marker, "")):
+    script = f"#!{sys.executable}\nfrom p365_core.ros.entry import main\nmain()\n"
+    for path, text in {executable: script, marker: "", tmp_path / "example/nodes/echo.py": NODE}.items():
         path.parent.mkdir(parents=True)
         path.write_text(text)
     executable.chmod(0o755)
     monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path), prepend=":")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
     return lambda name="echo", **parameters: NodeSpec("example", "echo", name, parameters, {"out": "/said"})
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_runs_the_hook_which_can_publish_and_survives_another(ros, echo, how):
+@pytest.mark.parametrize(("how", "threads"), [(signal.SIGINT, "1"), (signal.SIGTERM, "2")])
+def test_a_signal_runs_the_hook_which_can_publish_and_survives_another(ros, echo, how, threads):
+    ros.environment["THREADS"] = threads
     node, said = ros.start(echo()), ros.collect("/said")
     ros.wait_until(lambda: said)
     assert ros.stop(node, how) == 0
@@ -79,6 +83,13 @@ def test_a_node_ends_itself(ros, echo, order, code):
     warning, *rest = node.output.splitlines()
     assert warning.startswith("[WARN]") and warning.endswith(f"[echo]: told to {order}")
     assert rest == ["error: no board was seen."] * code
+
+
+def test_a_node_that_is_stopped_while_it_imports_ends_quietly(ros, echo, tmp_path):
+    (tmp_path / "example/nodes/echo.py").write_text("import time; print('importing'); time.sleep(600)")
+    node = ros.start(echo())
+    ros.wait_until(lambda: node.output.endswith("\n"))
+    assert (ros.stop(node), node.output) == (0, "importing\n")
 
 
 def test_a_bad_parameter_is_one_line_and_exit_code_2(ros, echo):

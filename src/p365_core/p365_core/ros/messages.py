@@ -10,6 +10,7 @@ from std_msgs.msg import Header
 
 from p365_core import poses
 from p365_core.arrays import Floats
+from p365_core.errors import InputError
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
 from p365_core.lenses.lens import Lens
 from p365_core.stamps import SECOND
@@ -23,6 +24,10 @@ _DISTORTION_MODELS = {
 
 def time_message(stamp: int) -> Time:
     seconds, nanoseconds = divmod(int(stamp), SECOND)
+    if not -(2**31) <= seconds < 2**31:
+        raise InputError.at(
+            f"stamp {seconds} s", "ROS 2 cannot hold times past 2038", "Check the stamps' unit."
+        )
     return Time(sec=seconds, nanosec=nanoseconds)
 
 
@@ -96,14 +101,12 @@ def lens_of(info: CameraInfo, rectified: bool = False) -> Lens:
         lens = lens_from_camera_info("none", np.reshape(info.p, (3, 4))[:, :3], [], size)
     else:
         lens = lens_from_camera_info(info.distortion_model, info.k, info.d, size)
-    roi = info.roi
-    if roi.width and roi.height:
-        fx, fy, cx, cy, *terms = lens.parameters
-        size = roi.width, roi.height
-        lens = Lens(lens.model, (fx, fy, cx - roi.x_offset, cy - roi.y_offset, *terms), size)
-    if size and max(info.binning_x, info.binning_y) > 1:
-        lens = lens.resized((size[0] // max(info.binning_x, 1), size[1] // max(info.binning_y, 1)))
-    return lens
+    fx, fy, cx, cy, *terms = lens.parameters
+    if info.roi.width and info.roi.height:
+        size, cx, cy = (info.roi.width, info.roi.height), cx - info.roi.x_offset, cy - info.roi.y_offset
+    across, down = max(info.binning_x, 1), max(info.binning_y, 1)
+    binned = fx / across, fy / down, (cx - (across - 1) / 2) / across, (cy - (down - 1) / 2) / down
+    return Lens(lens.model, (*binned, *terms), size and (size[0] // across, size[1] // down))
 
 
 def baseline_of(right: CameraInfo) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sqlite3
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from os import PathLike
@@ -31,14 +33,10 @@ class Recorder:
         folder = Path(folder)
         if folder.exists():
             raise InputError.at(folder, "this exists already", "Name a new folder for the bag.")
-        # SQLite may only be used by the thread that opened it.
-        self._thread = ThreadPoolExecutor(1, "bag")
-        try:
-            folder.parent.mkdir(parents=True, exist_ok=True)
-            self._writer: Any = self._thread.submit(_Rosbag2 if rosbag2_py else _Rosbags, folder).result()
-        except (OSError, RuntimeError) as error:
-            raise InputError.at(folder, f"the bag cannot be made: {error}", "Name another folder.") from None
         self.counts: dict[str, int] = {}
+        self._folder, self._thread = folder, ThreadPoolExecutor(1, "bag")
+        self._do(lambda: folder.parent.mkdir(parents=True, exist_ok=True))
+        self._writer = self._do(lambda: _Rosbag2(folder) if rosbag2_py else _Rosbags(folder))
 
     def write(self, topic: str, message: Any, stamp: int, latched: bool = False) -> None:
         """`stamp` is when the message is to be played. A `latched` topic reaches late subscribers then."""
@@ -56,7 +54,7 @@ class Recorder:
 
     def close(self) -> None:
         """Messages that come after this are not written."""
-        self._thread.submit(self._close).result()
+        self._do(self._close)
 
     def __enter__(self) -> Recorder:
         return self
@@ -73,7 +71,15 @@ class Recorder:
             self._writer.write(topic, data, int(stamp))
             self.counts[topic] = self.counts.get(topic, 0) + 1
 
-        self._thread.submit(append).result()
+        self._do(append)
+
+    def _do(self, work: Callable[[], object]) -> Any:
+        """SQLite may only be used by the thread that opened it."""
+        try:
+            return self._thread.submit(work).result()
+        except (OSError, RuntimeError, sqlite3.Error) as error:
+            cause = f"the bag cannot be written: {error}"
+            raise InputError.at(self._folder, cause, "Free some space, or name another folder.") from None
 
     def _close(self) -> None:
         writer, self._writer = self._writer, None

@@ -3,7 +3,7 @@
 import logging
 import signal
 import sys
-import threading
+import time
 from collections.abc import Callable
 
 import rclpy
@@ -17,8 +17,9 @@ from p365_core.errors import InputError, P365Error
 from p365_core.ros.subscriptions import steady_timer
 
 _log = logging.getLogger(__name__)
-_stopping = threading.Event()
-_errors: list[BaseException] = []
+_FLUSH = 2.0  # seconds; a subscriber that was killed never answers
+# A list, since a signal handler must take no lock.
+_stops: list[BaseException | None] = []
 
 
 def run(make_node: Callable[[], Node], threads: int = 1) -> None:
@@ -48,9 +49,7 @@ def run(make_node: Callable[[], Node], threads: int = 1) -> None:
 
 def stop(error: BaseException | None = None) -> None:
     """End `run`, from any thread: as a signal would, or as if a callback had raised `error`."""
-    if error is not None:
-        _errors.append(error)
-    _stopping.set()
+    _stops.append(error)
 
 
 def _start_ros() -> None:
@@ -70,19 +69,22 @@ def _spin(node: Node, threads: int) -> None:
     executor.add_node(node)
     # Python handles signals only between waits.
     steady_timer(node, 0.1, lambda: None)
-    while not _stopping.is_set():
+    while not _stops:
         executor.spin_once()
-    if _errors:
-        raise _errors[0]
+    if threads > 1:
+        executor.shutdown()  # waits for the callbacks that are running
+    for error in filter(None, _stops):
+        raise error
     if on_shutdown := getattr(node, "on_shutdown", None):
         on_shutdown()
 
 
 def _flush(node: Node) -> None:
     """Reliable messages that are not yet acknowledged would go down with the process."""
+    deadline = time.monotonic() + _FLUSH
     for publisher in node.publishers:
         if publisher.topic_name != "/parameter_events":
-            publisher.wait_for_all_acked(Duration(seconds=1))
+            publisher.wait_for_all_acked(Duration(seconds=max(deadline - time.monotonic(), 0.01)))
 
 
 class _RosLog(logging.Handler):

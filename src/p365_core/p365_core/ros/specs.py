@@ -19,8 +19,6 @@ from typing import Any
 from p365_core.errors import InputError
 
 _FINISHING = 3600  # seconds that a node may take to write its results before it is killed
-# Our matrices are small, and idle BLAS threads spin on the cores that the other nodes need.
-_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": os.environ.get("OPENBLAS_NUM_THREADS", "1")}
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ def launch_nodes(specs: Iterable[NodeSpec]) -> list[Any]:
             name=spec.name,
             ros_arguments=spec.ros_arguments,
             output="screen",
-            additional_env={"PYTHONUNBUFFERED": "1", **_ENVIRONMENT},
+            additional_env={"PYTHONUNBUFFERED": "1"},
             sigterm_timeout=str(_FINISHING),
             on_exit=[Shutdown(reason=f"{spec.name} has ended")] if spec.required else None,
         )
@@ -92,7 +90,7 @@ class Process:
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
-                env={**os.environ, "PYTHONUNBUFFERED": "1", **_ENVIRONMENT, **(environment or {})},
+                env={**os.environ, "PYTHONUNBUFFERED": "1", **(environment or {})},
                 start_new_session=True,
             )
         self.pid = self._process.pid

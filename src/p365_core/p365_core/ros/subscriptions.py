@@ -109,6 +109,7 @@ class Subscription:
         offers = [(self._accepted(p.topic_type), p.qos_profile) for p in self._publishers()]
         kinds = [kind for kind, _ in offers if kind]
         if not kinds:
+            self._heard = False
             return
         kind = self.kind if self.kind in kinds else kinds[0]
         profiles = [profile for offered, profile in offers if offered is kind]

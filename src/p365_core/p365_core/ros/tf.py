@@ -94,15 +94,22 @@ class _Tf2Tree:
     """tf2's buffer, with the methods of FrameTree."""
 
     def __init__(self) -> None:
-        self._buffer = tf2_ros.Buffer(Duration(nanoseconds=_HISTORY))
+        self._static: dict[str, TransformStamped] = {}
+        self.forget_motion()
 
     def add(self, parent: str, child: str, parent_from_child: Floats, stamp: int | None) -> None:
         transform = transform_message(parent_from_child)
         link = TransformStamped(header=header(stamp or 0, parent), child_frame_id=child, transform=transform)
-        (self._buffer.set_transform_static if stamp is None else self._buffer.set_transform)(link, "p365")
+        if stamp is None:
+            self._static[child] = link
+            self._buffer.set_transform_static(link, "p365")
+        else:
+            self._buffer.set_transform(link, "p365")
 
     def forget_motion(self) -> None:
-        self._buffer.clear()
+        self._buffer = tf2_ros.Buffer(Duration(nanoseconds=_HISTORY))
+        for link in self._static.values():
+            self._buffer.set_transform_static(link, "p365")
 
     def lookup(self, a: str, b: str, stamp: int | None) -> Floats | None:
         try:
