@@ -8,7 +8,7 @@ import numpy as np
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.motion import walk
 from p365_capture.simulation.render import Renderer
-from p365_capture.simulation.scene import Placement, default_boards, floor_scene
+from p365_capture.simulation.scene import Placement, Scene, default_boards, floor_scene
 from p365_capture.simulation.sensor import Sensor
 from p365_capture.video_writer import VideoWriter
 from p365_core import poses
@@ -84,6 +84,23 @@ def floor_site(boards=GRIDS, count=10, seed=0, seconds=4.0, fps=15, rig=PINHOLE,
     radius = max(0.85 * scene.reach, 0.7)
     motion = walk(seed, radius=radius, tilt=math.atan2(1.0, min(radius, 0.9)))
     return Site(boards, scene, motion, np.arange(round(seconds * fps)) / fps, rig)
+
+
+def corridor_site(boards, pitch, seed, there_and_back):
+    """Fourteen boards in a row under a camera that looks down and sees two or three at a time."""
+    random, down = np.random.default_rng(seed), np.diag([1.0, -1, -1])
+    turns = poses.rotation_from_vector(np.outer(random.uniform(0, 2 * np.pi, 14), [0, 0, 1])) @ down
+    placements = [
+        Placement(boards[i], poses.compose(turns[i], [i * pitch, 0.3 * (-1) ** i, 0])) for i in range(14)
+    ]
+
+    def motion(seconds):
+        along = 13 * pitch * np.sin(seconds * np.pi / (12 if there_and_back else 24)) ** 2
+        sway = np.sin(np.outer(seconds, [1, 1.3, 0.7])) * [0.1, 0.15, 0.3]
+        position = np.column_stack([along, 0.05 * np.sin(2 * seconds), 1.1 + 0.05 * np.sin(3 * seconds)])
+        return poses.compose(poses.rotation_from_vector(sway) @ down, position)
+
+    return Site(boards, Scene(placements), motion, np.arange(120) / 10)
 
 
 def pose_errors(truth, estimate):

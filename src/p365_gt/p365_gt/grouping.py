@@ -1,6 +1,7 @@
 """From marker corners to sightings: the markers of a board in one image must agree on one pose."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,10 +17,27 @@ _TOLERANCE, _LEAST_TOLERANCE, _MOST_TOLERANCE = 6.0, 1.0, 12.0
 _MOST_COPIES = 3  # of one board in one image
 
 
+@dataclass(frozen=True)
+class Tally:
+    """Of the markers on boards that showed several, `judged`, so many are `agreeing` with their board's pose.
+
+    `misread` markers fit no sighting. `swell` is the sum of `Aligned.swell` over `aligned` markers.
+    """
+
+    misread: int = 0
+    judged: int = 0
+    agreeing: int = 0
+    aligned: int = 0
+    swell: float = 0.0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+
 def group_markers(
     boards: BoardSet, lenses: Sequence[Lens], keys: Ints, indices: Ints, corners: Floats
-) -> tuple[Sightings, int]:
-    """Fitted sightings, and how many markers fit none. A marker has a key (frame, camera, board),
+) -> tuple[Sightings, Tally]:
+    """Fitted sightings, and how well the markers agreed. A marker has a key (frame, camera, board),
     an index on its board, and corners (4, 2).
 
     A board that lies in two places gives two sightings. A lone marker that contradicts the rest of
@@ -36,13 +54,18 @@ def group_markers(
     doubtful = (whole.markers > 1) & ~(
         squares < whole.counts * min(typical, _MOST_TOLERANCE / _TOLERANCE) ** 2 + 4 * tolerance**2
     )
+    agreeing = judged = int(whole.markers[(whole.markers > 2) & ~doubtful].sum())
     if doubtful.any():
         rows = np.repeat(doubtful, whole.markers)
-        whole = concatenate(
-            [whole[~doubtful], *_split(lenses, points[rows], keys[rows], groups[rows], tolerance)]
+        parts, largest = _split(lenses, points[rows], keys[rows], groups[rows], tolerance)
+        distinct = np.bincount(np.unique(np.column_stack([groups, indices[order]])[rows], axis=0)[:, 0])
+        judged, agreeing = (
+            judged + int(distinct[distinct > 2].sum()),
+            agreeing + int(largest[distinct > 2].sum()),
         )
+        whole = concatenate([whole[~doubtful], *parts])
     whole = whole[np.isfinite(whole.costs[:, 0])]
-    return whole, len(corners) - int(whole.markers.sum())
+    return whole, Tally(len(corners) - int(whole.markers.sum()), judged, agreeing)
 
 
 def _has_area(corners: Floats) -> Bools:
@@ -66,15 +89,18 @@ def _sightings(points: Floats, keys: Ints, groups: Ints) -> Sightings:
 
 def _split(
     lenses: Sequence[Lens], points: Floats, keys: Ints, groups: Ints, tolerance: float
-) -> list[Sightings]:
-    """Take from each group its largest agreeing set of markers, and then do the same with the rest."""
+) -> tuple[list[Sightings], Ints]:
+    """Take from each group its largest agreeing set of markers, and then do the same with the rest.
+
+    Also returns the size of that set, by group.
+    """
     left = np.arange(len(points))
     singles = _sightings(points, keys, left).fitted(lenses, guess=False)
     seen = singles.observed(lenses, knee=np.inf)
     seeds = np.where(np.isfinite(singles.costs)[..., None, None], singles.camera_from_board, np.nan)
     weights = np.full(len(points), 1 / (4 * tolerance**2))  # a chi-square of 1 is that RMS
     parts: list[Sightings] = []
-    crowded = np.zeros(groups.max() + 1, bool)
+    largest = np.zeros(groups.max() + 1, int)
     for _ in range(_MOST_COPIES):
         members = Members(
             left, identities(len(left)), identities(len(left)), weights[left], np.zeros(len(left))
@@ -84,7 +110,7 @@ def _split(
         part = _sightings(points[left[agree]], keys[left[agree]], groups[left[agree]])
         taken = np.unique(groups[left[agree]])
         part.camera_from_board[:, 0] = found.links[np.searchsorted(np.unique(groups[left]), taken)]
-        parts.append(part[(part.markers > 1) | ~crowded[taken]].fitted(lenses, guess=True))
-        crowded[taken] |= part.markers > 1
+        parts.append(part[(part.markers > 1) | (largest[taken] < 2)].fitted(lenses, guess=True))
+        largest[taken] = np.maximum(largest[taken], part.markers)
         left = left[~agree]
-    return parts
+    return parts, largest

@@ -19,7 +19,7 @@ from p365_core.formats.detections import read_detections
 from p365_core.formats.text import AnyPath
 from p365_core.progress import progress
 from p365_core.rig import Rig
-from p365_gt.grouping import group_markers
+from p365_gt.grouping import Tally, group_markers
 from p365_gt.sightings import Sightings, concatenate
 from p365_gt.take import Snapshot, Take
 from p365_gt.tracking.tracker import Tracker
@@ -75,6 +75,7 @@ def track_recording(recording: Recording, boards: BoardSet) -> Take:
         len(stamps),
         sightings,
         recording.timed,
+        tally=tracker.tally,
         snapshots=snapshots.chosen(),
     )
 
@@ -112,9 +113,10 @@ def take_of_detections(
 ) -> Take:
     rig, cameras = _match_cameras(detections, rig, use, source)
     lenses, stamps = [camera.lens for camera in rig.cameras], np.unique(detections.stamps)
+    _check_inside(detections, rig, cameras, source)
     order = np.argsort(detections.stamps, kind="stable")
     cuts = np.searchsorted(detections.stamps, detections.stamps[order[::_ROWS_PER_PART]], sorter=order)
-    parts, misread, unlisted = [], 0, set()
+    parts, tally, unlisted = [], Tally(), set()
     for rows in progress(np.split(order, np.unique(cuts)[1:]), "Fitting boards", len(cuts)):
         rows = rows[cameras[detections.cameras[rows]] >= 0]
         numbers, indices = boards.locate(detections.markers[rows])
@@ -123,18 +125,30 @@ def take_of_detections(
             [np.searchsorted(stamps, detections.stamps[rows]), cameras[detections.cameras[rows]], numbers]
         )
         listed = numbers >= 0
-        part, unfit = group_markers(
+        part, counted = group_markers(
             boards, lenses, keys[listed], indices[listed], detections.corners[rows[listed]]
         )
         parts.append(part)
-        misread += unfit
+        tally += counted
     if unlisted:
         shown = ", ".join(map(str, sorted(unlisted)[:10])) + (", ..." if len(unlisted) > 10 else "")
         log.warning(
             "%s: markers %s belong to no one board in the boards file, and were not used.", source, shown
         )
     del detections, order
-    return Take(rig.cameras, stamps, len(stamps), concatenate(parts), misread_markers=misread)
+    return Take(rig.cameras, stamps, len(stamps), concatenate(parts), tally=tally)
+
+
+def _check_inside(detections: Detections, rig: Rig, cameras: Ints, source: Path | str) -> None:
+    step = len(detections.stamps) // 10_000 + 1
+    for index, camera in enumerate(rig.cameras):
+        corners, size = (
+            detections.corners[::step][cameras[detections.cameras[::step]] == index],
+            camera.lens.size,
+        )
+        if size and (corners > 1.05 * np.array(size)).any((1, 2)).sum() > 0.02 * len(corners):
+            cause = f"corners lie outside the {size[0]}x{size[1]} image that {camera.name} was calibrated for"
+            raise InputError.at(source, cause, "Give the calibration for the size that was searched.")
 
 
 def _match_cameras(

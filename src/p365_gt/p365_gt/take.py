@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from p365_core.arrays import Floats, Image, Ints
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera
+from p365_gt.grouping import Tally
 from p365_gt.sightings import Sightings, concatenate
 
 
@@ -35,7 +36,7 @@ class Take:
     sightings: Sightings
     timed: bool = True
     closeup_cameras: int = 0  # the last of `cameras`
-    misread_markers: int = 0
+    tally: Tally = field(default_factory=Tally)
     snapshots: tuple[Snapshot, ...] = ()
 
     @property
@@ -67,7 +68,7 @@ class Take:
             closeup_cameras=len(cameras) - self.rig_size,
             frame_count=self.frame_count + closeup.frame_count,
             sightings=concatenate([self.sightings, added]),
-            misread_markers=self.misread_markers + closeup.misread_markers,
+            tally=self.tally + closeup.tally,
         )
 
 

@@ -26,6 +26,7 @@ class BoardFaults:
     moved: list[Move]
     duplicated: list[int]
     unresolved: list[int]  # contradict other boards, and nothing says which is right
+    disputed: list[int]  # one of them moved at a known time
     flippable: list[int]
     unconnected: list[int]
     glimpsed: list[int]  # seen beside mapped boards, but too seldom to rule out a misread id
@@ -51,11 +52,13 @@ def judge_boards(solved: Solved) -> tuple[BoardMap, BoardFaults]:
                 sorted(places, key=lambda place: -estimate.place_counts[place])[1:], "copy"
             )
             duplicated.append(board)
-    board_map = BoardMap(tuple(_mapped(solved, place, kind) for place, kind in kinds.items()), estimate.scale)
+    ordered = sorted(kinds.items(), key=lambda item: estimate.places[item[0]].board)
+    board_map = BoardMap(tuple(_mapped(solved, place, kind) for place, kind in ordered), estimate.scale)
     return board_map, BoardFaults(
         moved,
         duplicated,
         conflicts.unresolved_boards(problem, estimate, solved.verdict.tied),
+        sorted({place.board for place in estimate.places if place.disputed}),
         sorted(set(estimate.place_boards[solved.verdict.unsure_places].tolist())),
         *_unmapped(solved, board_map),
     )

@@ -15,6 +15,7 @@ _HIGH_REPROJECTION = 1.0  # px
 _HIGH_DISAGREEMENT = 4.0  # times the expected standard deviation
 _HIGH_SCALE_ERROR = 0.01
 _HIGH_REJECTION = 0.1
+_HIGH_SWELL = 0.02
 
 _LEFT_OUT = {
     Status.NO_BOARD: "no board is visible. Lay more boards along that part of the path",
@@ -51,13 +52,13 @@ def _board_faults(result: Assessment) -> Iterator[str]:
         since = "the map or the close-up" if move.after is None else _when(result, move.after)
         yield (
             f"Board {move.board} was moved by {1000 * move.distance:.0f} mm between {since} and "
-            f"{_when(result, move.before)}. Each place is solved on its own; tape the board down."
+            f"{_when(result, move.before)}, or was printed twice. Each place is solved on its own."
         )
     for board in faults.duplicated:
         yield f"Board {board} lies in more than one place: it was printed twice. Keep only one copy."
-    if faults.unresolved:
+    if faults.unresolved or faults.disputed:
         yield (
-            f"{named(faults.unresolved)}: contradicted by other boards, so something was moved, bent or printed twice. "
+            f"{named(sorted({*faults.unresolved, *faults.disputed}))}: contradicted by other boards, so something was moved, bent or printed twice. "
             "Poses that rest on this alone are left out. Film again with three boards in view."
         )
     if faults.flippable:
@@ -110,9 +111,15 @@ def _fit(result: Assessment) -> Iterator[str]:
     rejected = float((estimate.assigned[mapped] < 0).mean())
     if rejected > _HIGH_REJECTION:
         yield f"{rejected:.0%} of the sightings do not fit the map, and were not used. {advice}"
-    misread = result.take.misread_markers
-    if misread > _HIGH_REJECTION * (misread + result.take.sightings.markers.sum()):
-        yield f"{misread} markers do not fit the rest of their board. Check the layout in the boards file."
+    tally = result.take.tally
+    if abs(tally.swell) > _HIGH_SWELL * tally.aligned:
+        yield (
+            f"For their spacing, the markers are {abs(tally.swell) / tally.aligned:.0%} "
+            f"{'larger' if tally.swell > 0 else 'smaller'} than the boards file says, so every length may be off by as much. "
+            "Measure a marker and the gap or square."
+        )
+    if tally.agreeing < (1 - 2 * _HIGH_REJECTION) * tally.judged:
+        yield f"{1 - tally.agreeing / tally.judged:.0%} of the markers found do not fit the rest of their board. {advice}"
 
 
 def _measurements(result: Assessment) -> Iterator[str]:

@@ -21,6 +21,7 @@ def add_places(problem: Problem, estimate: Estimate, settled: Bools) -> list[int
     posed = settled & (estimate.frame_counts(seen) > 0)
     spare = np.flatnonzero((estimate.assigned < 0) & posed[seen.frames] & ~problem.fragment)
     made = np.bincount([place.board for place in estimate.places], minlength=len(problem.boards))
+    made[[place.board for place in estimate.places if place.disputed]] = _MOST_PLACES
     added = []
     for board in np.unique(seen.boards[spare]).tolist():
         which = spare[seen.boards[spare] == board]
@@ -51,15 +52,13 @@ def _agreed_pose(problem: Problem, estimate: Estimate, board: int, which: Ints) 
         # Misread ids that happen to agree are few and far between; a real copy shows as often as it is in view.
         return found.links[0] if not problem.lone[agreeing].all() or _is_steady(problem, agreeing) else None
     # So near its old place, it was nudged only if it no longer fits there. Else the lens model is at fault.
-    frames = seen.frames[agreeing]
-    during = (seen.boards == board) & (seen.frames >= frames.min()) & (seen.frames <= frames.max())
-    during &= estimate.frame_counts(seen, seen.boards != board)[seen.frames] > 0
-    fitting = seen.frames[
-        (seen.boards == board) & (estimate.assigned >= 0) & (estimate.frame_counts(seen)[seen.frames] > 1)
-    ]
+    first, last = seen.frames[agreeing].min(), seen.frames[agreeing].max()
+    witnessed = (seen.boards == board) & _witnessed(problem, estimate, board)[seen.frames]
+    fitting = seen.frames[witnessed & (estimate.assigned >= 0)]
     main = fitting[fitting < problem.main_frames]
-    is_interlude = len(main) and main.min() < frames.min() and main.max() > frames.max()
-    return found.links[0] if (estimate.assigned[during] >= 0).mean() < 0.1 and not is_interlude else None
+    is_interlude = len(main) and main.min() < first and main.max() > last
+    still_fits = ((first <= fitting) & (fitting <= last)).sum() > 0.1 * len(agreeing)
+    return None if is_interlude or still_fits else found.links[0]
 
 
 def _weight(problem: Problem, which: Ints) -> Floats:
@@ -83,14 +82,16 @@ def repeated_boards(estimate: Estimate) -> list[int]:
     return np.flatnonzero(np.bincount(estimate.place_boards + 1)[1:] > 1).tolist()  # type: ignore[no-any-return]
 
 
-def _steady_places(problem: Problem, estimate: Estimate) -> Bools:
-    return main_places(problem, estimate, ~np.isin(estimate.place_boards, [-1, *repeated_boards(estimate)]))
+def _witnessed(problem: Problem, estimate: Estimate, board: int) -> Bools:
+    """The frames whose pose would be known without this board."""
+    steady = main_places(problem, estimate, ~np.isin(estimate.place_boards, [-1, board]))
+    return estimate.frame_counts(problem.sightings, steady[estimate.assigned]) > 0
 
 
-def give_up_dependants(problem: Problem, estimate: Estimate) -> list[int]:
-    """Remove the places that hang on a repeated board alone: they may have been tied to the wrong copy."""
-    steady, repeated = _steady_places(problem, estimate), repeated_boards(estimate)
-    dependants = np.flatnonzero(~steady & ~np.isin(estimate.place_boards, [-1, *repeated]) & ~estimate.held)
+def give_up_dependants(problem: Problem, estimate: Estimate, boards: list[int]) -> list[int]:
+    """Remove the places that hang on these repeated boards alone: they may have been tied to the wrong copy."""
+    others = ~np.isin(estimate.place_boards, [-1, *boards])
+    dependants = np.flatnonzero(others & ~main_places(problem, estimate, others) & ~estimate.held)
     for index in dependants:
         estimate.places[index].alive = False
     estimate.assigned[np.isin(estimate.assigned, dependants)] = -1
@@ -98,9 +99,9 @@ def give_up_dependants(problem: Problem, estimate: Estimate) -> list[int]:
 
 
 def confirmed_spans(problem: Problem, estimate: Estimate, board: int) -> dict[int, tuple[int, int]]:
-    """For each of a board's places, the first and last main frame in which a steady board vouches for it."""
+    """For each of a board's places, the first and last main frame in which another board vouches for it."""
     seen = problem.sightings
-    vouched = estimate.frame_counts(seen, _steady_places(problem, estimate)[estimate.assigned]) > 0
+    vouched = estimate.frame_counts(seen, ~np.isin(seen.boards, repeated_boards(estimate))) > 0
     spans = {}
     for place in np.flatnonzero(estimate.place_boards == board).tolist():
         frames = seen.frames[
@@ -182,14 +183,24 @@ def unresolved_boards(problem: Problem, estimate: Estimate, tied: Bools) -> list
         np.bincount(seen.frames[placed], minlength=problem.frame_count),
     )
     contested = contested_frames(problem, estimate, tied)
-    backed = (estimate.frame_counts(seen)[seen.frames] > 1) & (estimate.assigned >= 0)
     for board in set(seen.boards[rejected | (placed & contested[seen.frames])].tolist()) - set(
         repeated_boards(estimate)
     ):
         which = np.flatnonzero((seen.boards == board) & placed & (company[seen.frames] > 1))
         quarrels = rejected[which] | contested[seen.frames[which]]
-        totals = np.cumsum(quarrels * _weight(problem, which))
-        proven = np.flatnonzero(totals - np.maximum.accumulate(np.where(quarrels, 0, totals)) >= _PROOF)
-        if len(proven) and not (backed[which[: proven[0]]].any() and backed[which[proven[-1] :]].any()):
+        totals = np.cumsum(quarrels)
+        proven = which[totals - np.maximum.accumulate(np.where(quarrels, 0, totals)) >= _PROOF]
+        calm = seen.frames[which[~quarrels]]
+        if len(proven) and not _is_cleared(problem, estimate, board, calm, seen.frames[proven]):
             suspects.append(board)
     return sorted(suspects)
+
+
+def _is_cleared(problem: Problem, estimate: Estimate, board: int, calm: Ints, quarrel: Ints) -> bool:
+    """Whether one and the same other board agrees with this one before its quarrel and after it."""
+    seen = problem.sightings
+    witnesses = (estimate.assigned >= 0) & (seen.boards != board) & np.isin(seen.frames, calm)
+    before, after = (
+        seen.boards[witnesses & when] for when in (seen.frames < quarrel[0], seen.frames > quarrel[-1])
+    )
+    return bool(np.isin(before, after).any())

@@ -51,7 +51,11 @@ def split_nudged(problem: Problem, priors: Priors, estimate: Estimate, linear: L
     steps.sort(key=lambda step: -step.gain)
     if not steps or not _is_visible(problem, estimate, steps[0]):
         return False
-    _split(problem, estimate, steps[0], is_clear=len(steps) == 1 or steps[1].gain < 0.95 * steps[0].gain)
+    alike = [step for step in steps if step.gain > 0.95 * steps[0].gain]
+    if len(alike) == 1:
+        _split(problem, estimate, steps[0])
+    for step in alike if len(alike) > 1 else ():
+        _dispute(problem, estimate, step)
     return True
 
 
@@ -114,11 +118,20 @@ def _is_visible(problem: Problem, estimate: Estimate, step: _Step) -> bool:
     )
 
 
-def _split(problem: Problem, estimate: Estimate, step: _Step, is_clear: bool) -> None:
-    """If another board explains the step as well, only the lesser side is dropped, to show as a contradiction."""
-    if not is_clear:
-        estimate.assigned[min(step.before, step.after, key=len) if len(step.before) else step.after] = -1
-        return
+def _dispute(problem: Problem, estimate: Estimate, step: _Step) -> None:
+    """Another board explains the step as well, so neither is believed on its shorter side."""
+    place, frames = estimate.places[step.place], problem.sightings.frames
+    place.disputed = True
+    if place.held or len(step.before) >= len(step.after):
+        place.last = int(frames[step.before[-1]]) if len(step.before) else -1
+    else:
+        place.first = int(frames[step.after[0]])
+    estimate.assigned[
+        (estimate.assigned == step.place) & ((frames < place.first) | (frames > place.last))
+    ] = -1
+
+
+def _split(problem: Problem, estimate: Estimate, step: _Step) -> None:
     old, frames = estimate.places[step.place], problem.sightings.frames
     estimate.add_place(old.board, estimate.world_from_place[step.place])
     estimate.places[-1] = Place(

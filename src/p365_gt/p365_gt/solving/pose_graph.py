@@ -1,7 +1,7 @@
 """A first board map, from the median transform between each pair of boards that are seen together."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import gtsam
 import numpy as np
@@ -19,7 +19,7 @@ _FEW_FRAMES = 3  # so few that nothing can be asked to show twice
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """`sigma` is in radians, and in metres per metre of `reach`."""
+    """`sigma` is in radians, and in metres per metre of `reach`. A `split` edge's frames give two answers."""
 
     a: int
     b: int
@@ -27,43 +27,46 @@ class Edge:
     sigma: float
     reach: float
     support: float
+    split: bool
 
     def reversed(self) -> "Edge":
-        return Edge(self.b, self.a, poses.invert(self.a_from_b), self.sigma, self.reach, self.support)
+        return replace(self, a=self.b, b=self.a, a_from_b=poses.invert(self.a_from_b))
 
 
-def median_edges(problem: Problem, rig_from_camera: Floats, scale: float) -> list[Edge]:
-    seen = problem.sightings
-    offsets = run_offsets(seen.frames)
-    starts = np.repeat(offsets[:-1], np.diff(offsets))
-    firsts = (starts[:, None] + np.arange(_PARTNERS)).ravel()
-    pairs = np.column_stack([firsts, np.repeat(np.arange(len(seen)), _PARTNERS)])
-    pairs = pairs[pairs[:, 0] < pairs[:, 1]]
-    pairs = pairs[seen.boards[pairs[:, 0]] != seen.boards[pairs[:, 1]]]
-    pairs = np.take_along_axis(pairs, np.argsort(seen.boards[pairs], axis=1), 1)
-    keys = seen.boards[pairs] @ [len(problem.boards), 1]
+def median_edges(problem: Problem, nodes: Ints, rig_from_camera: Floats, scale: float) -> list[Edge]:
+    """`nodes` says for each sighting which node of the graph it shows, or -1."""
+    which = np.flatnonzero(nodes >= 0)
+    offsets = run_offsets(problem.sightings.frames[which])
+    firsts = (np.repeat(offsets[:-1], np.diff(offsets))[:, None] + np.arange(_PARTNERS)).ravel()
+    pairs = np.column_stack([firsts, np.repeat(np.arange(len(which)), _PARTNERS)])
+    pairs = which[pairs[pairs[:, 0] < pairs[:, 1]]]
+    pairs = pairs[nodes[pairs[:, 0]] != nodes[pairs[:, 1]]]
+    pairs = np.take_along_axis(pairs, np.argsort(nodes[pairs], axis=1), 1)
+    keys = nodes[pairs] @ [nodes.max() + 1, 1]
     order = np.argsort(keys, kind="stable")
     groups = np.split(pairs[order], run_offsets(keys[order])[1:-1]) if len(pairs) else []
-    edges = (_median_edge(problem, rig_from_camera, scale, group) for group in groups)
+    edges = (_median_edge(problem, nodes, rig_from_camera, scale, group) for group in groups)
     return [edge for edge in edges if edge is not None]
 
 
-def _median_edge(problem: Problem, rig_from_camera: Floats, scale: float, pairs: Ints) -> Edge | None:
+def _median_edge(
+    problem: Problem, nodes: Ints, rig_from_camera: Floats, scale: float, pairs: Ints
+) -> Edge | None:
     """Each pair of sightings offers up to four transforms, by the PnP solutions; the true one recurs."""
     seen, whole = problem.sightings, ~problem.fragment[pairs].any(1)
     pairs = pairs[whole] if whole.any() else pairs
     picks = pairs[np.linspace(0, len(pairs) - 1, min(len(pairs), _SAMPLES)).round().astype(int)]
-    a, b = (
-        rig_from_camera[seen.cameras[side], None] @ scaled(problem.own_poses(side, 1.0), scale)
-        for side in picks.T
+    own = scaled(problem.own_poses(picks.ravel(), 1.0), scale).reshape(-1, 2, 2, 4, 4)
+    rig_from_board = rig_from_camera[seen.cameras[picks], None] @ own
+    offers = poses.invert(rig_from_board[:, 0])[:, :, None] @ rig_from_board[:, 1, None]
+    offers, reach = (
+        offers.reshape(-1, 4, 4),
+        float(np.linalg.norm(rig_from_board[:, :, 0, :3, 3], axis=2).sum(1).mean()),
     )
-    offers = (poses.invert(a)[:, :, None] @ b[:, None]).reshape(-1, 4, 4)
-    reach = float(np.median(np.linalg.norm(a[:, 0, :3, 3], axis=1) + np.linalg.norm(b[:, 0, :3, 3], axis=1)))
-    gaps = np.nan_to_num(_gaps(offers, offers, reach), nan=np.inf).reshape(len(offers), len(picks), 4)
-    costs = seen.costs[picks] - seen.costs[picks][..., :1]
-    doubts = costs / problem.sigmas[picks][..., None] ** 2
+    gaps = np.fmin(_gaps(offers, offers, reach), 2 * _AGREE).reshape(len(offers), len(picks), 4)
+    doubts = (seen.costs[picks] - seen.costs[picks, :1]) / problem.sigmas[picks, None] ** 2
     doubts = np.minimum(doubts[:, 0, :, None] + doubts[:, 1, None, :], 20).reshape(-1, 4) * (_AGREE / 40)
-    best = int(np.minimum(gaps + doubts, 2 * _AGREE).min(2).sum(1).argmin())
+    best = int((gaps + doubts).min(2).sum(1).argmin())
     nearest, gap = (gaps[best] + doubts).argmin(1), gaps[best].min(1)
     agree = gap < _AGREE
     if agree.sum() < 2 and problem.lone[picks[agree]].any() and problem.frame_count > _FEW_FRAMES:
@@ -72,8 +75,19 @@ def _median_edge(problem: Problem, rig_from_camera: Floats, scale: float, pairs:
     median[:3, :3] = poses.nearest_rotation(median[:3, :3])
     sigma = (gap[agree].sum() + _AGREE / 3) / agree.sum() ** 1.5
     support = agree.mean() * np.sqrt(len(pairs)) * (1.0 if whole.any() else 0.1)
-    first, second = seen.boards[pairs[0]].tolist()
-    return Edge(first, second, median, sigma, reach, support)
+    first, second = nodes[pairs[0]].tolist()
+    return Edge(first, second, median, sigma, reach, support, bool(whole.any() and (~agree).sum() > 1))
+
+
+def is_consistent(edges: list[Edge], placed: dict[int, Floats]) -> bool:
+    """Whether the frames agree on every edge, and every edge with the map."""
+    edges = [edge for edge in edges if edge.a in placed]
+    gaps = (
+        _gaps((placed[e.a] @ e.a_from_b)[None], placed[e.b][None], e.reach)[0, 0]
+        for e in edges
+        if e.support > 1
+    )
+    return not any(edge.split for edge in edges) and all(gap < _AGREE / 2 for gap in gaps)
 
 
 def _gaps(first: Floats, second: Floats, reach: float) -> Floats:

@@ -133,10 +133,11 @@ class Priors:
             estimate.world_from_place[member.place],
         )
         normal, corners = world_from_plane[:3, 2] / PLANE_SIGMA, estimate.scale * member.outline
-        by_place, _ = _along(normal, world_from_place, corners)  # the corners lie in the plane at any scale
+        by_place, by_scale = _along(normal, world_from_place, corners)
         on_plane = poses.transform(poses.invert(world_from_plane) @ world_from_place, corners)
         by_plane, _ = _along(-normal, world_from_plane, on_plane)
         blocks = {("place", member.place): by_place, ("plane", member.plane): by_plane}
+        blocks[CALIBRATION] = np.outer(by_scale * self.frees_scale, np.arange(self.calibration_size) == 0)
         return Prior(on_plane[:, 2] / PLANE_SIGMA, blocks)
 
 

@@ -63,6 +63,7 @@ class Place:
     held: bool = False
     covariance: Floats | None = None
     alive: bool = True
+    disputed: bool = False  # it or another board moved, and nothing says which
     first: int = 0
     last: int = FOR_EVER
 
@@ -135,5 +136,5 @@ def scaled(pose: Floats, factor: float) -> Floats:
 def per_board(boards: BoardSet, attribute: str) -> Floats:
     """One attribute of each board's layout."""
     return np.repeat(
-        [getattr(run.layout, attribute) for run in boards.runs], [run.count for run in boards.runs]
+        [getattr(run.layout, attribute) for run in boards.runs], [run.count for run in boards.runs], 0
     )

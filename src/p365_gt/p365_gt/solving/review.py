@@ -110,7 +110,8 @@ class Review:
         if not added:
             return False
         repeated = conflicts.repeated_boards(estimate)
-        given_up = conflicts.give_up_dependants(problem, estimate) if set(added) & set(repeated) else []
+        newly = [board for board in added if board in repeated]
+        given_up = conflicts.give_up_dependants(problem, estimate, newly) if newly else []
         frames = np.unique(seen.frames[np.isin(seen.boards, [*added, *given_up])])
         self._vote(frames)
         if repeated:

@@ -9,6 +9,7 @@ from p365_core.arrays import Ints
 from p365_core.boards.board import BoardSet
 from p365_core.errors import UnsolvableError
 from p365_core.progress import progress
+from p365_gt.grouping import Tally
 from p365_gt.knowledge import Knowledge
 from p365_gt.sightings import Sightings
 from p365_gt.solving.bundle import Adjusted, adjust
@@ -24,6 +25,8 @@ from p365_gt.take import Take
 
 _MOST_ROUNDS = 16
 _MOST_NUDGES = 4
+_LEAST_AGREEMENT = 0.65
+_MOST_SWELL = 0.1
 _Z_UP_FROM_BOARD = np.diag([1.0, -1.0, -1.0, 1.0])
 
 
@@ -38,6 +41,7 @@ class Solved:
 
 
 def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
+    _check_layout(take.tally)
     sightings = most_telling_first(boards, _without_phantoms(boards, take.sightings))
     if not (sightings.frames < len(take.stamps)).any():
         raise UnsolvableError(
@@ -57,6 +61,21 @@ def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
         problem, adjusted, verdict = _settle(problem, priors, estimate, stamps)
     origin = None if knowledge.saved_map else _move_origin(adjusted.estimate)
     return Solved(problem, priors, adjusted.estimate, verdict, covariances(problem, priors, adjusted), origin)
+
+
+def _check_layout(tally: Tally) -> None:
+    """Parts of a misdescribed board still fit, and would give poses at a wrong scale."""
+    if abs(tally.swell) > _MOST_SWELL * tally.aligned:
+        raise UnsolvableError(
+            "For their spacing, the markers do not have the size that the boards file gives. "
+            "Measure a marker and the gap or square, and correct the file."
+        )
+    if tally.agreeing < _LEAST_AGREEMENT * tally.judged:
+        raise UnsolvableError(
+            f"Only {tally.agreeing / tally.judged:.0%} of the markers lie as the boards file describes. Check its "
+            "cols, rows, sizes and first_id, and `legacy` for ChArUco; then the calibration, and for "
+            "detections the order of the corners."
+        )
 
 
 def _without_phantoms(boards: BoardSet, sightings: Sightings) -> Sightings:

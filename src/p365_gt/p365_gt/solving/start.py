@@ -3,9 +3,12 @@
 import numpy as np
 
 from p365_core import poses
-from p365_gt.board_map import BoardMap
+from p365_core.arrays import Floats, Ints
+from p365_gt.board_map import BoardMap, MappedBoard
+from p365_gt.solving.conflicts import are_apart
+from p365_gt.solving.copies import label_copies
 from p365_gt.solving.groups import busiest, connected_labels
-from p365_gt.solving.pose_graph import Edge, median_edges, place_boards
+from p365_gt.solving.pose_graph import Edge, is_consistent, median_edges, place_boards
 from p365_gt.solving.problem import Estimate, Place, Problem
 from p365_gt.solving.voting import assign, vote_on_frames
 from p365_gt.take import Take
@@ -13,33 +16,46 @@ from p365_gt.take import Take
 
 def first_estimate(problem: Problem, take: Take, saved: BoardMap | None) -> Estimate:
     scale = saved.print_scale if saved else 1.0
-    edges = median_edges(problem, take.rig_from_camera, scale)
     known = [board for board in saved.boards if board.kind != "earlier"] if saved else []
-    start = {board.number: board.world_from_board for board in known if board.kind == "main"}
-    placed = place_boards(edges, start or {_first_board(problem, edges): np.eye(4)})
-    added = {number: pose for number, pose in placed.items() if number not in start}
     estimate = Estimate(
         take.lenses,
         poses.invert(take.rig_from_camera),
         np.full((problem.frame_count, 4, 4), np.nan),
-        [*(Place(board.number, True, board.covariance) for board in known), *map(Place, added)],
-        np.array([*(board.world_from_board for board in known), *added.values()]),
+        [Place(board.number, True, board.covariance) for board in known],
+        np.array([board.world_from_board for board in known]).reshape(-1, 4, 4),
         np.full(len(problem.sightings), -1),
         scale,
     )
+    for board, pose in _graph_places(problem, take, scale, known):
+        others = estimate.world_from_place[estimate.place_boards == board]
+        if all(are_apart(problem, board, pose, other) for other in others):
+            estimate.add_place(board, pose)
     vote = vote_on_frames(problem, estimate, np.arange(problem.frame_count), rough=True)
     estimate.world_from_rig[vote.frames] = vote.world_from_rig
     assign(problem, estimate, rough=True)
     return estimate
 
 
-def _first_board(problem: Problem, edges: list[Edge]) -> int:
-    """The best-joined board of the group that poses most of the main recording."""
-    seen, count = problem.sightings, len(problem.boards)
+def _graph_places(
+    problem: Problem, take: Take, scale: float, known: list[MappedBoard]
+) -> list[tuple[int, Floats]]:
+    start = {board.number: board.world_from_board for board in known if board.kind == "main"}
+    nodes, node_boards = problem.sightings.boards, np.arange(len(problem.boards))
+    edges = median_edges(problem, nodes, take.rig_from_camera, scale)
+    placed = place_boards(edges, start or {_first_node(problem, nodes, edges): np.eye(4)})
+    if take.timed and not is_consistent(edges, placed):
+        nodes, node_boards = label_copies(problem, take, scale)
+        if len(node_boards) > len(problem.boards):
+            edges = median_edges(problem, nodes, take.rig_from_camera, scale)
+            placed = place_boards(edges, start or {_first_node(problem, nodes, edges): np.eye(4)})
+    return [(int(node_boards[node]), pose) for node, pose in placed.items()]
+
+
+def _first_node(problem: Problem, nodes: Ints, edges: list[Edge]) -> int:
+    """The best-joined node of the group that poses most of the main recording."""
+    frames, count = problem.sightings.frames, int(nodes.max()) + 1
     ends = np.array([(edge.a, edge.b) for edge in edges], int).reshape(-1, 2)
     labels = connected_labels(count, ends[:, 0], ends[:, 1])
-    main = seen.frames < problem.main_frames
+    main = (frames < problem.main_frames) & (nodes >= 0)
     support = np.bincount(ends.ravel(), np.repeat([edge.support for edge in edges], 2), count)
-    return int(
-        np.where(labels == busiest(labels, seen.frames[main], seen.boards[main]), support, -1).argmax()
-    )
+    return int(np.where(labels == busiest(labels, frames[main], nodes[main]), support, -1).argmax())

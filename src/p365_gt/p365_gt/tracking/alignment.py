@@ -14,9 +14,11 @@ from p365_gt.pnp.algebra import retract
 from p365_gt.tracking.edge_fit import fit_edges, normalise, reweigh
 from p365_gt.tracking.sampling import (
     ERROR,
+    LEVEL,
     MARKER_COLUMNS,
     MEASURED_ROWS,
     SLOPE,
+    SWELL,
     WEIGHT,
     edge_geometry,
     measure_edges,
@@ -34,6 +36,7 @@ class Aligned:
     """`edges` are rows of board x, y, pixel u, v and a weighted normal. Lengths are in pixels.
 
     `scatter` is the RMS of single edges about their pools, and `noise` what that implies for a pool.
+    `swell` is the share by which the markers are larger, for their spacing, than described.
     `root` (6, 6) takes a twist of the board to what it changes in the image, in units of the contrast.
     """
 
@@ -42,6 +45,7 @@ class Aligned:
     markers: int
     scatter: float
     noise: float
+    swell: float
     root: Floats
 
 
@@ -88,8 +92,8 @@ def _pool(
 @kernel
 def _align(
     image: Image, lens: Floats, pose: Floats, template: Template, pooled: Floats, root: Floats
-) -> tuple[int, int, float, float]:
-    edges, size = template.edges, 7 + len(template.mixes)
+) -> tuple[int, int, float, float, float]:
+    edges, size = template.edges, LEVEL + len(template.mixes) + 1
     measured, design = (
         np.empty((MEASURED_ROWS, len(edges)), np.float32),
         np.empty((size, len(edges)), np.float32),
@@ -119,14 +123,14 @@ def _align(
             for i in range(6):
                 for j in range(i, 6):
                     root[i, j] = normal[i, j]
-            return read, count, scatter, noise
+            return read, count, scatter, noise, step[SWELL]
         window, best_read = min(_NARROW + 2 * (moved + error), _WIDE), max(read, best_read)
-    return 0, 0, 0.0, 0.0
+    return 0, 0, 0.0, 0.0, 0.0
 
 
 def align(image: Image, lens: Floats, template: Template, camera_from_board: Floats) -> Aligned | None:
     """Refine a pose that is good to half a cell somewhere on the board; None if the board is not there."""
     pose, pooled = camera_from_board.copy(), np.empty((2 * _GRID**2, 6), np.float32)
     root = np.zeros((6, 6))
-    markers, count, scatter, noise = _align(image, lens, pose, template, pooled, root)
-    return Aligned(pose, pooled[:count], markers, scatter, noise, root) if count >= 12 else None
+    markers, count, scatter, noise, swell = _align(image, lens, pose, template, pooled, root)
+    return Aligned(pose, pooled[:count], markers, scatter, noise, swell, root) if count >= 12 else None

@@ -2,6 +2,7 @@
 
 Besides the twist there is a mid-grey per marker, which absorbs lighting and the white bleed that
 pulls marker corners inwards, and per axis the share that blur mixes in from each neighbouring cell.
+One more unknown, the markers' size against their spacing, exposes a wrong size in the boards file.
 Arrays have a row per quantity and a column per edge, so that the loops vectorise.
 """
 
@@ -28,7 +29,7 @@ def normalise(template: Template, measured: Floats, markers: Floats) -> None:
             measured[WEIGHT, i] *= markers[marker, READ]
             measured[LEVEL, i] = (measured[LEVEL, i] - markers[marker, GREY]) * gain
             measured[SLOPE, i] *= gain
-            for k in range(6):
+            for k in range(LEVEL):
                 measured[k, i] *= measured[SLOPE, i]
 
 
@@ -60,7 +61,7 @@ def fit_edges(
     """Weighted least squares. Sets `step` and each edge's `ERROR`; returns the RMS movement and error in pixels."""
     weights, errors, last = measured[WEIGHT], measured[ERROR], len(design) - 1
     for k in range(last + 1):
-        source = measured[k] if k < 6 else measured[LEVEL] if k == last else template.mixes[k - 6]
+        source = measured[k] if k < LEVEL else measured[LEVEL] if k == last else template.mixes[k - LEVEL]
         _centre(source, weights, template.starts, design[k])
         for j in range(k + 1):
             normal[j, k] = _dot(design[j], design[k], weights)

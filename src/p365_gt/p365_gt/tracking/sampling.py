@@ -8,10 +8,11 @@ from p365_core.arrays import Floats, Image
 from p365_core.jit import inline_kernel, inner_kernel
 from p365_core.lenses.projection import EQUIRECT, FAMILY, project_point
 from p365_gt.pnp.algebra import fill, on_board, turn_back
-from p365_gt.tracking.template import AXIS, REACH, SIGN, Template, X, Y
+from p365_gt.tracking.template import AXIS, OUTWARDS, REACH, SIGN, Template, X, Y
 
-# The rows of the measured edges. The first six are how far an edge moves per twist of the board.
-LEVEL, SLOPE, WEIGHT, ERROR, MEASURED_ROWS = range(6, 11)
+# The rows of the measured edges. The first six are how far an edge moves per twist of the board,
+# and the next how far it moves as markers swell in place.
+SWELL, LEVEL, SLOPE, WEIGHT, ERROR, MEASURED_ROWS = range(6, 12)
 # The columns of the markers. One that is mostly out of view has no contrast.
 GREY, CONTRAST, WRONG_BITS, READ, MARKER_COLUMNS = range(5)
 
@@ -114,6 +115,7 @@ def measure_edges(
             a, b = (0.0, gain) if axis else (gain, 0.0)
             measured[0, i], measured[1, i], measured[2, i] = y * lift, -x * lift, x * b - y * a
             measured[3, i], measured[4, i], measured[5, i] = a, b, lift
+            measured[SWELL, i] = gain * edges[i, OUTWARDS]
             measured[LEVEL, i], measured[SLOPE, i] = level, contrast / (2 * reach)
             measured[WEIGHT, i] = 1.0 if contrast * edges[i, SIGN] > 0 else 0.0
         if seen > 0.75 * (template.starts[marker + 1] - template.starts[marker]):

@@ -9,7 +9,7 @@ from p365_core.arrays import Floats, Image, Ints
 from p365_core.aruco import MarkerDetector
 from p365_core.boards.board import BoardSet
 from p365_core.lenses.lens import Lens
-from p365_gt.grouping import group_markers
+from p365_gt.grouping import Tally, group_markers
 from p365_gt.sightings import Sightings
 from p365_gt.tracking.parts import Part, parts_of
 
@@ -32,6 +32,7 @@ class Search:
         )
         self._detectors: dict[tuple[Style, range], MarkerDetector] = {}
         self._owed, self._turn, self._round = 0.0, 0, 0
+        self.tally = Tally()
 
     def everywhere(self, image: Image, known: Sequence[Floats], thorough: bool) -> Sightings:
         """Corner sightings in the whole image, outside the `known` outlines (in the camera's frame)."""
@@ -68,7 +69,9 @@ class Search:
         if not len(keep):
             return Sightings.empty()
         keys = np.column_stack([np.zeros((len(keep), 2), int), numbers[keep]])
-        return group_markers(self._boards, [self._lens], keys, indices[keep], corners[keep])[0]
+        sightings, tally = group_markers(self._boards, [self._lens], keys, indices[keep], corners[keep])
+        self.tally += tally
+        return sightings
 
     def _detect(self, pixels: Image, style: Style, windows: range) -> tuple[Ints, Ints, Floats]:
         dictionary, border_bits, inverted = style

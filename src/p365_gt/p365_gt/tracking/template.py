@@ -9,7 +9,7 @@ from p365_core.arrays import Floats, Ints
 from p365_core.boards.board import Board, Layout
 from p365_core.boards.pattern import Pattern, marker_cells, pattern_of
 
-X, Y, AXIS, SIGN, REACH, _MARKER, _MIXES = range(7)
+X, Y, AXIS, SIGN, REACH, OUTWARDS, _MARKER, _MIXES = range(8)
 
 # Neighbouring cells, as (across the edge, along it). Each is paired with the cell opposite.
 _NEIGHBOURS = np.array([[1.5, 0.0], [0.5, 1.0], [0.5, -1.0]])
@@ -21,7 +21,8 @@ class Template(NamedTuple):
     """Rows of `edges` and `bits` start with their point on the board.
 
     An edge crosses `AXIS` (0 for x), gets brighter along it if `SIGN` is 1, and has plain colour to twice
-    `REACH` on either side. Marker m owns the edges from `starts[m]` to `starts[m + 1]`.
+    `REACH` on either side. It moves by `OUTWARDS` if its marker doubles in size about its own centre.
+    Marker m owns the edges from `starts[m]` to `starts[m + 1]`.
     `mixes` has a column per edge: for each axis, a constant and the brightness (-1 to 1) of each pair of
     neighbouring cells, which blur mixes in. A bit is x, y, 1 for white or -1, and its marker.
     """
@@ -90,4 +91,6 @@ def _edges(layout: Layout, pattern: Pattern, side: int, axis: int) -> Floats:
     offsets = (_NEIGHBOURS @ [across, along])[:, None]
     neighbours = 1.0 * pattern.is_white(points + offsets) + pattern.is_white(points - offsets) - 1
     signs, reach = 2.0 * ahead[0] - 1, plain * pattern.cell / 2
-    return np.column_stack([points, np.full(len(points), axis), signs, reach, owners, neighbours.T])
+    outwards = points[:, axis] - layout.marker_origins[owners, axis] - layout.marker_size / 2
+    outwards *= (np.abs(outwards) < 0.501 * layout.marker_size) & (layout.marker_count >= _SMALL_BOARD)
+    return np.column_stack([points, np.full(len(points), axis), signs, reach, outwards, owners, neighbours.T])

@@ -10,6 +10,7 @@ from p365_core.arrays import Floats, Image
 from p365_core.boards.board import BoardSet
 from p365_core.rig import Rig
 from p365_core.stamps import SECOND
+from p365_gt.grouping import Tally
 from p365_gt.sightings import Sightings, concatenate
 from p365_gt.tracking.alignment import Aligned, align
 from p365_gt.tracking.coarse import slide
@@ -34,7 +35,11 @@ class Tracker:
         self._lenses, self._boards = [camera.lens for camera in rig.cameras], boards
         self._searches = [Search(lens, boards) for lens in self._lenses]
         self._predictor = Predictor(rig)
-        self._frame, self._stamp = -1, 0
+        self._frame, self._stamp, self._tally = -1, 0, Tally()
+
+    @property
+    def tally(self) -> Tally:
+        return sum((search.tally for search in self._searches), self._tally)
 
     def track(self, frame: Frame) -> Sightings:
         """This frame's sightings. Their own poses are only guesses until `Sightings.fitted`."""
@@ -50,6 +55,10 @@ class Tracker:
             for camera, image in frame.images.items()
         ]
         self._predictor.finish(frame.stamp, hits)
+        fits = [hit.aligned for hit in hits if hit.aligned.markers > 3]
+        self._tally += Tally(
+            aligned=sum(f.markers for f in fits), swell=sum(f.markers * f.swell for f in fits)
+        )
         return concatenate([self._as_sightings(hits), *(found for found in corners if found is not None)])
 
     def _follow(self, frame: Frame) -> list[Hit]:

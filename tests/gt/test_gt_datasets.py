@@ -1,0 +1,171 @@
+"""The accuracy that is promised on the external data sets, with default settings."""
+
+import json
+
+import cv2
+import numpy as np
+import pytest
+
+from p365_core import load_rig, poses
+from p365_core.aruco import MarkerDetector
+from p365_core.formats.boards import load_boards
+from p365_core.formats.detections import read_detections
+from p365_core.formats.distances import read_distances
+from p365_gt import ground_truth
+from p365_gt.knowledge import Knowledge
+from p365_gt.reading import read_take
+from p365_gt.solving.solve import solve
+from sites import pose_errors, read_poses, rms
+
+
+def corners_in_world(result, boards, markers):
+    numbers, indices = boards.locate(np.asarray(markers))
+    placed = {board.number: board.world_from_board for board in result.board_map.boards}
+    flat = np.array([boards[n].layout.marker_corners[i] for n, i in zip(numbers, indices, strict=True)])
+    return poses.transform(np.array([placed[n] for n in numbers]), np.pad(flat, ((0, 0), (0, 0), (0, 1))))
+
+
+def frame_errors(folder):
+    return np.genfromtxt(folder / "frames.csv", delimiter=",", names=True)["reprojection_px"]
+
+
+@pytest.mark.parametrize(
+    ("name", "camera", "metres", "degrees"),
+    [("rendered-floor", "intrinsics", 1e-4, 0.003), ("rendered-sphere", None, 3e-4, 0.01)],
+)
+def test_rendered(data, p365, tmp_path, name, camera, metres, degrees):
+    site = data / name
+    camera = site / camera if camera else "equirect"
+    done = p365(
+        "gt",
+        site / "main.mp4",
+        "--camera",
+        camera,
+        "--boards",
+        site / "boards.yaml",
+        "-o",
+        tmp_path,
+        "--json",
+    )
+    (stamps, solved), (true_stamps, truth) = map(
+        read_poses, (tmp_path / "trajectory.txt", site / "main.truth.txt")
+    )
+    np.testing.assert_allclose(stamps, true_stamps, atol=1e-6)
+    distances, angles = pose_errors(truth, solved)
+    assert rms(distances) <= metres
+    assert rms(angles) <= degrees
+    summary = json.loads(done.stdout)
+    assert summary["warnings"] == []
+    assert summary["boards"] == len(np.loadtxt(site / "boards.truth.txt"))
+
+
+def test_table_photos_share_a_plane(data):
+    site = data / "table-photos"
+    result = ground_truth(site / "images", camera=site / "camera_matrix.txt", boards=site / "boards.yaml")
+    assert len(result.trajectory) == 15
+    assert len(result.board_map.boards) == 11
+    markers = [board.number for board in result.board_map.boards]
+    corners = corners_in_world(result, load_boards(site / "boards.yaml"), markers).reshape(-1, 3)
+    assert np.linalg.svd(corners - corners.mean(0))[1][2] / np.sqrt(len(corners)) <= 0.002
+
+
+def test_aviary_predicts_each_distance_left_out(data):
+    site = data / "aviary"
+    boards, measured = load_boards(site / "boards.yaml"), read_distances(site / "distances.csv")
+    take, misses = read_take(site / "detections.csv", site / "camera.yaml", boards), []
+    for left_out in measured:
+        estimate = solve(
+            take, boards, Knowledge(distances=[d for d in measured if d is not left_out])
+        ).estimate
+        assert sorted(estimate.place_boards) == sorted(set(range(18)) - {0, 13})
+        ends = []
+        for end in (left_out.start, left_out.end):
+            (number,), (index,) = boards.locate(np.array([end.marker]))
+            point = estimate.scale * np.append(boards[number].layout.marker_corners[index, end.corner], 0)
+            ends.append(
+                poses.transform(estimate.world_from_place[estimate.place_boards == number][0], [point])
+            )
+        misses.append(np.linalg.norm(ends[0] - ends[1]) - left_out.length)
+    assert len(misses) == 7
+    assert rms(misses) <= 0.005
+
+
+def test_fisheye_rig_reprojects_every_point(data):
+    site = data / "fisheye-rig"
+    result = ground_truth(site / "detections.csv", camera=site / "camchain.yaml", boards=site / "boards.yaml")
+    assert len(result.trajectory) >= 158
+    seen, rig = read_detections(site / "detections.csv"), load_rig(site / "camchain.yaml")
+    world = corners_in_world(result, load_boards(site / "boards.yaml"), seen.markers)
+    world_from_rig = result.trajectory.world_from_body[np.searchsorted(result.trajectory.stamps, seen.stamps)]
+    errors = np.empty((len(world), 4))
+    for index, camera in enumerate(rig.cameras):
+        rows = seen.cameras == index
+        points = poses.transform(poses.invert(world_from_rig[rows] @ camera.rig_from_camera), world[rows])
+        errors[rows] = np.linalg.norm(camera.lens.project(points) - seen.corners[rows], axis=2)
+    assert rms(errors) <= 0.79
+
+
+def test_tumvi_fisheye(data, tmp_path):
+    site = data / "tumvi-fisheye"
+    reference = {
+        "1520525725372653511": 0.11,
+        "r45": 0.10,
+        "right": 0.56,
+        "top": 1.07,
+        "top_right": 0.16,
+        "TUM_VI": 0.10,
+    }
+    boards = load_boards(site / "aprilgrid_6x6.json")
+    for name, bound in reference.items():
+        image, folder = site / f"{name}.png", tmp_path / name
+        result = ground_truth(
+            image, camera=site / "tumvi_512_ds_calib.json", boards=site / "aprilgrid_6x6.json", output=folder
+        )
+        assert len(result.trajectory) == 1
+        assert frame_errors(folder) <= bound
+
+        # Corners that played no part in the pose agree with it too.
+        grey = (cv2.imread(str(image), cv2.IMREAD_UNCHANGED) >> 8).astype(np.uint8)
+        ids, corners = MarkerDetector("DICT_APRILTAG_36h11", 2, range(3, 24, 2)).detect(grey)
+        stop = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 50, 1e-3)
+        corners = cv2.cornerSubPix(grey, corners.reshape(-1, 1, 2).astype(np.float32), (4, 4), (-1, -1), stop)
+        points = poses.transform(
+            poses.invert(result.trajectory.world_from_body[0]), corners_in_world(result, boards, ids)
+        )
+        misses = np.linalg.norm(
+            result.rig.cameras[0].lens.project(points).reshape(-1, 2) - corners.reshape(-1, 2), axis=1
+        )
+        assert np.median(misses) <= 0.3
+
+
+def test_wall_tags(data, tmp_path):
+    site, boards = data / "wall-tags", tmp_path / "boards.yaml"
+    boards.write_text(
+        "boards: [{kind: marker, dictionary: DICT_APRILTAG_36h11, marker_size: 0.1651, count: 30}]"
+    )
+    result = ground_truth(
+        site / "fieldvideo/long.mp4",
+        camera=site / "intrinsics_fitted.json",
+        boards=boards,
+        output=tmp_path / "gt",
+    )
+    assert len(result.trajectory) == 159
+    assert frame_errors(tmp_path / "gt").max() <= 0.60
+    assert [board.number for board in result.board_map.boards] == [3, 4]
+    # OpenCV's four ways to refine corners put the tags 0.548 to 0.560 m apart.
+    centres = corners_in_world(result, load_boards(boards), [3, 4]).mean(1)
+    assert np.linalg.norm(centres[0] - centres[1]) == pytest.approx(0.554, abs=0.006)
+
+
+def test_wall_charuco(data, tmp_path):
+    site, boards = data / "wall-tags", tmp_path / "boards.yaml"
+    layout = "kind: charuco, dictionary: DICT_5X5_1000, cols: 12, rows: 8, square_size: 0.0180086, marker_size: 0.0139954"
+    boards.write_text(f"boards: [{{{layout}}}]")
+    result = ground_truth(
+        site / "testcalibration.mp4",
+        camera=site / "intrinsics_fitted.json",
+        boards=boards,
+        output=tmp_path / "gt",
+    )
+    assert len(result.trajectory) == 161
+    assert frame_errors(tmp_path / "gt").max() <= 0.69
