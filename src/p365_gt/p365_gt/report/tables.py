@@ -24,7 +24,7 @@ def board_faults(result: Assessment) -> dict[int, list[str]]:
         remarks[move.board].append(f"moved by {1000 * move.distance:.0f} mm")
     for remark, boards in (
         ("printed twice", faults.duplicated),
-        ("contradicted by other boards", faults.unresolved),
+        ("contradicted by other boards", faults.unresolved + faults.disputed),
         ("tilt in doubt", faults.flippable),
         ("not connected to the map", faults.unconnected),
         ("seen too seldom to place", faults.glimpsed),
