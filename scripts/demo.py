@@ -36,7 +36,8 @@ def main(folder: Path) -> None:
         np.sqrt((poses.angle(errors) ** 2).mean()),
     )
     print(
-        f"\nError against the simulation's truth: {1000 * position:.3f} mm, {np.degrees(rotation):.4f} deg RMS"
+        f"\nError against the simulation's truth: {1000 * position:.3f} mm, "
+        f"{np.degrees(rotation):.4f} deg RMS"
     )
     print(f"Report: {result / 'report.html'}")
 

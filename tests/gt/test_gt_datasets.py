@@ -159,7 +159,10 @@ def test_wall_tags(data, tmp_path):
 
 def test_wall_charuco(data, tmp_path):
     site, boards = data / "wall-tags", tmp_path / "boards.yaml"
-    layout = "kind: charuco, dictionary: DICT_5X5_1000, cols: 12, rows: 8, square_size: 0.0180086, marker_size: 0.0139954"
+    layout = (
+        "kind: charuco, dictionary: DICT_5X5_1000, cols: 12, rows: 8, square_size: 0.0180086, marker_size: "
+        "0.0139954"
+    )
     boards.write_text(f"boards: [{{{layout}}}]")
     result = ground_truth(
         site / "testcalibration.mp4",

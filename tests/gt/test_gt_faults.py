@@ -182,7 +182,6 @@ def test_a_distant_copy_does_not_fold_the_map(tmp_path, boards, first, second, t
 
 def test_a_copy_seen_alone_and_out_of_the_blue_gives_no_pose(tmp_path):
     site = floor_site(count=5, seed=3, seconds=12, fps=0.5)
-    *others, last = site.scene.placements
     seen = site.detect()
     seen = rows_of(seen, (seen.stamps < 9e9) | (boards_of(site, seen) == 4))
     seen.markers[boards_of(site, seen) == 4] -= 40

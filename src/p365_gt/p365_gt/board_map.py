@@ -20,7 +20,8 @@ from p365_core.formats.text import AnyPath
 class MappedBoard:
     """A board in one place. `covariance` (6, 6) is position, then rotation, along the world's axes.
 
-    Each board has one `main` place. One printed twice also has a `copy`; one that was moved, an `earlier` place.
+    Each board has one `main` place. One printed twice also has a `copy`; one that was moved,
+    an `earlier` place.
     """
 
     number: int

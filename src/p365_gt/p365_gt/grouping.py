@@ -12,7 +12,8 @@ from p365_gt.pnp.link import Members, consensus, identities, run_offsets
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.sightings import Sightings, concatenate
 
-# How far, in pixels RMS, a marker may be from where its board has it: this many typical errors, within bounds.
+# How far, in pixels RMS, a marker may be from where its board has it: this many typical errors,
+# within bounds.
 _TOLERANCE, _LEAST_TOLERANCE, _MOST_TOLERANCE = 6.0, 1.0, 12.0
 _MOST_COPIES = 3  # of one board in one image
 
@@ -46,7 +47,7 @@ def group_markers(
     order = np.lexsort(keys.T[::-1])
     order = order[_has_area(corners)[order]]
     keys, points = keys[order], _points(boards, keys[order, 2], indices[order], corners[order])
-    groups = np.cumsum(np.diff(keys, axis=0, prepend=-1).any(1))
+    groups = np.diff(keys, axis=0, prepend=-1).any(1).astype(int).cumsum()
     whole = _sightings(points, keys, groups).fitted(lenses, guess=False)
     _, _, squares = linearise(whole.observed(lenses), np.arange(len(whole)), whole.camera_from_board[:, 0])
     typical = float(np.median(np.sqrt(whole.costs[:, 0] / whole.counts))) if len(whole) else 0.0

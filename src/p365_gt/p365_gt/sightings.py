@@ -38,7 +38,9 @@ class Sightings:
 
     @classmethod
     def of_corners(cls, points: Floats, markers: Ints, keys: Ints) -> Sightings:
-        """Not yet fitted. Sighting i has the next `4 * markers[i]` points, and `keys[i]`: frame, camera, board."""
+        """Not yet fitted. Sighting i has the next `4 * markers[i]` points, and `keys[i]`: frame, camera,
+        board.
+        """
         count, stops = len(markers), 4 * np.cumsum(markers)
         return cls(
             np.ascontiguousarray(points, np.float32),

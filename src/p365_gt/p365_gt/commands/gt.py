@@ -85,7 +85,10 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         "Posed": f"{summary['posed']} of {summary['frames']} frames",
         "Boards": f"{summary['boards']}, in {summary['sightings']} sightings",
         "Reprojection": f"{summary['reprojection_rms_px']:.3f} px RMS",
-        "Uncertainty": f"{1000 * summary['sigma_position_median']:.3f} mm, {summary['sigma_rotation_median_deg']:.4f} deg (median)",
+        "Uncertainty": (
+            f"{1000 * summary['sigma_position_median']:.3f} mm, "
+            f"{summary['sigma_rotation_median_deg']:.4f} deg (median)"
+        ),
     }
     if halves := summary["halves"]:
         rows["Halves differ"] = (

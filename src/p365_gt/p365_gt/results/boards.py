@@ -7,13 +7,16 @@ from typing import Literal
 import numpy as np
 
 from p365_gt.board_map import BoardMap, MappedBoard
-from p365_gt.solving import conflicts
+from p365_gt.solving.moves import confirmed_spans, is_moved, repeated_boards
+from p365_gt.solving.quarrels import unresolved_boards
 from p365_gt.solving.solve import Solved
 
 
 @dataclass(frozen=True)
 class Move:
-    """`after` is the last frame that shows the old place (None if only a map or close-up does), `before` the first with the new."""
+    """`after` is the last frame that shows the old place (None if only a map or close-up does),
+    `before` the first with the new.
+    """
 
     board: int
     distance: float
@@ -38,12 +41,12 @@ def judge_boards(solved: Solved) -> tuple[BoardMap, BoardFaults]:
         np.flatnonzero((estimate.place_counts > 0) | estimate.held).tolist(), "main"
     )
     moved, duplicated = [], []
-    for board in conflicts.repeated_boards(estimate):
+    for board in repeated_boards(estimate):
         places = [place for place in kinds if estimate.places[place].board == board]
-        spans = conflicts.confirmed_spans(problem, estimate, board)
+        spans = confirmed_spans(problem, estimate, board)
         if len(places) < 2:
             continue
-        if conflicts.is_moved(estimate, board, spans):
+        if is_moved(estimate, board, spans):
             places = [place for place in places if place not in spans] + list(spans)
             kinds |= dict.fromkeys(places[:-1], "earlier")
             moved += [_move(solved, old, new, spans) for old, new in pairwise(places) if new in spans]
@@ -57,7 +60,7 @@ def judge_boards(solved: Solved) -> tuple[BoardMap, BoardFaults]:
     return board_map, BoardFaults(
         moved,
         duplicated,
-        conflicts.unresolved_boards(problem, estimate, solved.verdict.tied),
+        unresolved_boards(problem, estimate, solved.verdict.tied),
         sorted({place.board for place in estimate.places if place.disputed}),
         sorted(set(estimate.place_boards[solved.verdict.unsure_places].tolist())),
         *_unmapped(solved, board_map),

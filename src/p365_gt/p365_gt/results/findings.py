@@ -20,9 +20,32 @@ _HIGH_SWELL = 0.02
 _LEFT_OUT = {
     Status.NO_BOARD: "no board is visible. Lay more boards along that part of the path",
     Status.NOT_IN_MAP: "their boards are not in the map, or do not fit it",
-    Status.AMBIGUOUS: "two different poses explain them equally well. Keep two boards in view, or larger ones",
-    Status.UNVERIFIED: "they rest on one marker that may be misread, or on a board that is in doubt",
-    Status.UNCERTAIN: "they are too uncertain. Film the boards larger, or raise --max-sigma",
+    Status.AMBIGUOUS: "two different poses explain them equally
+    well.
+    Keep
+    two
+    boards
+    in
+    view,
+   
+    or
+    larger
+  
+   
+    ones",
+    Status.UNVERIFIED: "they rest on one marker that
+    may
+    be
+    misread,
+    or on
+    a
+    board
+    that
+    is
+    in
+    doubt",
+    Status.UNCERTAIN: "they are too uncertain. Film the boards larger,
+    or raise --max-sigma",
 }
 
 
@@ -58,12 +81,14 @@ def _board_faults(result: Assessment) -> Iterator[str]:
         yield f"Board {board} lies in more than one place: it was printed twice. Keep only one copy."
     if faults.unresolved or faults.disputed:
         yield (
-            f"{named(sorted({*faults.unresolved, *faults.disputed}))}: contradicted by other boards, so something was moved, bent or printed twice. "
+            f"{named(sorted({*faults.unresolved, *faults.disputed}))}: contradicted by other boards, "
+            "so something was moved, bent or printed twice. "
             "Poses that rest on this alone are left out. Film again with three boards in view."
         )
     if faults.flippable:
         yield (
-            f"{named(faults.flippable)}: seen too small to tell the tilt from its mirror image, so the map may "
+            f"{named(faults.flippable)}: seen too small to tell the tilt from its mirror image, "
+            "so the map may "
             "have it wrong. Film from nearer, or from another side."
         )
     if faults.unconnected:
@@ -72,7 +97,10 @@ def _board_faults(result: Assessment) -> Iterator[str]:
             "together with a mapped board, in the recording or in a --closeup pass."
         )
     if faults.glimpsed:
-        yield f"{named(faults.glimpsed)}: seen too seldom, or too much at odds, to be placed. The ids may be misread."
+        yield (
+            f"{named(faults.glimpsed)}: seen too seldom, or too much at odds, to be placed. "
+            "The ids may be misread."
+        )
 
 
 def _left_out(result: Assessment) -> Iterator[str]:
@@ -80,7 +108,10 @@ def _left_out(result: Assessment) -> Iterator[str]:
     for status, reason in _LEFT_OUT.items():
         which = np.flatnonzero(frames.status == status)
         if len(which):
-            yield f"No pose for {len(which)} of {len(frames.stamps)} frames, the first at {_when(result, which[0])}: {reason}."
+            yield (
+                f"No pose for {len(which)} of {len(frames.stamps)} frames, "
+                f"the first at {_when(result, which[0])}: {reason}."
+            )
     path = frames.trajectory
     leaps = np.flatnonzero(frames.posed)[1:][
         jumps(path.stamps, path.world_from_body, frames.covariances[frames.posed])
@@ -88,7 +119,8 @@ def _left_out(result: Assessment) -> Iterator[str]:
     if result.take.timed and len(leaps):
         yield (
             f"The trajectory leaps further than a carried camera can in {len(leaps)} places, the first at "
-            f"{_when(result, leaps[0])}. Unless the recording is cut there, a board was moved or printed twice."
+            f"{_when(result, leaps[0])}. Unless the recording is cut there, "
+            "a board was moved or printed twice."
         )
 
 
@@ -101,10 +133,14 @@ def _fit(result: Assessment) -> Iterator[str]:
     if result.reprojection > _HIGH_REPROJECTION:
         yield f"The reprojection error is high, at {result.reprojection:.2f} px. {advice}"
     if halves is None:
-        yield "No independent check of accuracy was possible: too few frames see two boards. Only the fit itself vouches for it."
+        yield (
+            "No independent check of accuracy was possible: too few frames see two boards. "
+            "Only the fit itself vouches for it."
+        )
     elif rms(halves.distances) > _HIGH_DISAGREEMENT * halves.expected:
         yield (
-            f"Two halves of the boards give trajectories {1000 * rms(halves.distances):.2f} mm apart, where noise explains "
+            f"Two halves of the boards give trajectories {1000 * rms(halves.distances):.2f} mm apart, "
+            "where noise explains "
             f"{1000 * halves.expected:.2f} mm, so the covariances are too small. {advice}"
         )
     mapped = np.isin(result.solved.problem.sightings.boards, estimate.place_boards[estimate.place_counts > 0])
@@ -115,28 +151,41 @@ def _fit(result: Assessment) -> Iterator[str]:
     if abs(tally.swell) > _HIGH_SWELL * tally.aligned:
         yield (
             f"For their spacing, the markers are {abs(tally.swell) / tally.aligned:.0%} "
-            f"{'larger' if tally.swell > 0 else 'smaller'} than the boards file says, so every length may be off by as much. "
+            f"{'larger' if tally.swell > 0 else 'smaller'} than the boards file says, "
+            "so every length may be off by as much. "
             "Measure a marker and the gap or square."
         )
     if tally.agreeing < (1 - 2 * _HIGH_REJECTION) * tally.judged:
-        yield f"{1 - tally.agreeing / tally.judged:.0%} of the markers found do not fit the rest of their board. {advice}"
+        yield (
+            f"{1 - tally.agreeing / tally.judged:.0%} of the markers found do not fit the rest of their "
+            f"board. {advice}"
+        )
 
 
 def _measurements(result: Assessment) -> Iterator[str]:
     estimate, priors = result.solved.estimate, result.solved.priors
     if priors.frees_scale and abs(estimate.scale - 1) > _HIGH_SCALE_ERROR:
-        yield f"By the measured distances, the boards were printed at {estimate.scale:.1%} of their size. Measure their rulers."
+        yield (
+            f"By the measured distances, the boards were printed at {estimate.scale:.1%} of their size. "
+            "Measure their rulers."
+        )
     for span in priors.spans:
         miss = span.solved_length(estimate) - span.length
         if abs(miss) > _HIGH_DISAGREEMENT * span.sigma:
-            yield f"The distance from {span.name} is {1000 * miss:+.0f} mm off its measurement. Measure it again."
+            yield (
+                f"The distance from {span.name} is {1000 * miss:+.0f} mm off its measurement. "
+                "Measure it again."
+            )
     astray = {
         on.place
         for on in priors.on_planes
         if rms(on.heights(estimate)) > 2 * _HIGH_DISAGREEMENT * PLANE_SIGMA
     }
     if astray:
-        yield f"{named(sorted(estimate.place_boards[list(astray)]))}: not in the shared plane, and so only loosely held to it."
+        yield (
+            f"{named(sorted(estimate.place_boards[list(astray)]))}: not in the shared plane, "
+            "and so only loosely held to it."
+        )
 
 
 def rms(values: Floats) -> float:

@@ -10,10 +10,10 @@ from p365_core.arrays import Bools, Floats, Ints
 from p365_core.stamps import format_seconds
 from p365_core.trajectory import Trajectory
 from p365_gt.pnp.reprojection import linearise
-from p365_gt.solving import conflicts
 from p365_gt.solving.continuity import jumps, unvouched
 from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 from p365_gt.solving.groups import main_places
+from p365_gt.solving.quarrels import contested_frames
 from p365_gt.solving.solve import Solved
 from p365_gt.take import Take
 
@@ -90,7 +90,7 @@ def _rests_on_doubt(solved: Solved, unresolved: list[int]) -> Bools:
     trusted = main_places(problem, estimate, trusted) if quarrels.any() else trusted
     agreeing = estimate.frame_counts(seen, quarrels[estimate.assigned]) > 1
     lonely = estimate.frame_counts(seen, trusted[estimate.assigned]) == 0
-    contested = conflicts.contested_frames(problem, estimate, solved.verdict.tied)
+    contested = contested_frames(problem, estimate, solved.verdict.tied)
     return np.asarray(
         (lonely & ~agreeing) | (contested & (estimate.frame_counts(seen, quarrels[estimate.assigned]) > 0))
     )
@@ -104,7 +104,7 @@ def _may_be_misread(take: Take, solved: Solved, frames: Ints) -> Ints:
         for kind in (problem.lone, problem.fragment)
     )
     if not take.timed or not len(frames):
-        return frames[fragment]
+        return np.asarray(frames[fragment])
     jumped = jumps(take.stamps[frames], estimate.world_from_rig[frames], solved.covariances.frames[frames])
     return frames[unvouched(take.stamps[frames], jumped, single, fragment)]
 

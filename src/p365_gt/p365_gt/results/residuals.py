@@ -14,7 +14,8 @@ _MOST_SIGHTINGS = 3000  # a camera
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """Observed pixels (n, 2), observed minus predicted (n, 2; across the edge, for one), and the size of the error.
+    """Observed pixels (n, 2), observed minus predicted (n, 2; across the edge, for one),
+    and the size of the error.
 
     A pooled edge's size includes the scatter of its single edges, as the summary's figure does.
     """

@@ -47,4 +47,4 @@ def spread_evenly(groups: Ints, most: int) -> Ints:
     offsets = run_offsets(groups[order])
     sizes = np.diff(offsets)
     ranks = np.arange(len(groups)) - np.repeat(offsets[:-1], sizes)
-    return order[ranks % np.repeat((sizes - 1) // most + 1, sizes) == 0]
+    return np.asarray(order[ranks % np.repeat((sizes - 1) // most + 1, sizes) == 0])

@@ -55,7 +55,8 @@ def _span(boards: BoardSet, places: dict[int, int], distance: Distance) -> Span 
     numbers, indices = boards.locate(np.array([end.marker for end in ends], int))
     if len(ends) < 2 or not set(numbers.tolist()) <= places.keys():
         log.warning(
-            "The distance on line %d is not used: each end must be a corner of a board that has one place in the map.",
+            "The distance on line %d is not used: each end must be a corner of a board that has one "
+            "place in the map.",
             distance.line,
         )
         return None

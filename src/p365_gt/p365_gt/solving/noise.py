@@ -36,7 +36,9 @@ def most_telling_first(boards: BoardSet, sightings: Sightings) -> Sightings:
 
 
 def _sigmas(sightings: Sightings) -> Floats:
-    """Edges are many enough to judge each sighting alone. Corners share one sigma, unless their camera's is far off it."""
+    """Edges are many enough to judge each sighting alone. Corners share one sigma,
+    unless their camera's is far off it.
+    """
     freedom = np.maximum(sightings.freedom, 1)
     variances, corners = sightings.costs[:, 0] / freedom, ~sightings.aligned
     sigmas, typical = (

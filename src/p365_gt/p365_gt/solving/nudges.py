@@ -60,7 +60,9 @@ def split_nudged(problem: Problem, priors: Priors, estimate: Estimate, linear: L
 
 
 def _pulls(factors: Factors) -> tuple[Floats, Floats, Floats]:
-    """Each sighting's gradient and information for its place, with its frame free to follow; and its chi-square."""
+    """Each sighting's gradient and information for its place, with its frame free to follow;
+    and its chi-square.
+    """
     offsets = run_offsets(factors.frames)
     by_frame, by_place, errors = factors.by_frame[:, :6], factors.by_place[:, :6], factors.errors[:, :6]
     frames = np.linalg.inv(
@@ -78,7 +80,10 @@ def _gain(gradient: Floats, information: Floats) -> Floats:
 
 
 def _best_cut(gradients: Floats, informations: Floats, held: bool) -> tuple[int, float]:
-    """Where a step gains most, and how much; nothing unless it is abrupt. A held place may be wrong from the start."""
+    """Where a step gains most, and how much; nothing unless it is abrupt.
+
+    A held place may be wrong from the start.
+    """
     cuts = np.arange(0 if held else _LEAST_SIDE, len(gradients) - _LEAST_SIDE + 1)
     if not len(cuts):
         return 0, 0.0

@@ -6,9 +6,10 @@ import numpy as np
 
 from p365_core.arrays import Bools, Floats, Ints
 from p365_gt.pnp.link import differ, run_offsets
-from p365_gt.solving import conflicts
 from p365_gt.solving.continuity import choose_by_continuity
 from p365_gt.solving.groups import main_places, spread_evenly
+from p365_gt.solving.moves import limit_in_time, reclaim_gaps, repeated_boards
+from p365_gt.solving.places import add_places, give_up_dependants, give_up_phantoms
 from p365_gt.solving.problem import AGREE, GATE, TIE, Estimate, Problem
 from p365_gt.solving.voting import assign, options, vote_on_frames, vote_on_places
 
@@ -36,12 +37,12 @@ class Review:
         problem, estimate = self._problem, self._estimate
         assigned, world_from_rig = estimate.assigned.copy(), estimate.world_from_rig.copy()
         reseated, unsure = self._reseat_places()
-        conflicts.reclaim_gaps(problem, estimate)
+        reclaim_gaps(problem, estimate)
         self._vote(self._doubtful_frames(assign(problem, estimate)))
         for _ in range(_MOST_HOPS):
             if not self._grow():
                 break
-        conflicts.give_up_phantoms(problem, estimate)
+        give_up_phantoms(problem, estimate)
         tied = self._margins < TIE
         undecided = self._follow_neighbours(tied)
         keep_connected(problem, estimate)
@@ -106,16 +107,16 @@ class Review:
     def _grow(self) -> bool:
         """Give a place to boards that posed frames see where the map has none."""
         problem, estimate, seen = self._problem, self._estimate, self._problem.sightings
-        added = conflicts.add_places(problem, estimate, self._margins >= TIE)
+        added = add_places(problem, estimate, self._margins >= TIE)
         if not added:
             return False
-        repeated = conflicts.repeated_boards(estimate)
+        repeated = repeated_boards(estimate)
         newly = [board for board in added if board in repeated]
-        given_up = conflicts.give_up_dependants(problem, estimate, newly) if newly else []
+        given_up = give_up_dependants(problem, estimate, newly) if newly else []
         frames = np.unique(seen.frames[np.isin(seen.boards, [*added, *given_up])])
         self._vote(frames)
         if repeated:
-            conflicts.limit_in_time(problem, estimate)
+            limit_in_time(problem, estimate)
             self._vote(np.unique(seen.frames[np.isin(seen.boards, repeated)]))
         return True
 

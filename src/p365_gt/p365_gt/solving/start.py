@@ -5,9 +5,9 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_gt.board_map import BoardMap, MappedBoard
-from p365_gt.solving.conflicts import are_apart
 from p365_gt.solving.copies import label_copies
 from p365_gt.solving.groups import busiest, connected_labels
+from p365_gt.solving.places import are_apart
 from p365_gt.solving.pose_graph import Edge, is_consistent, median_edges, place_boards
 from p365_gt.solving.problem import Estimate, Place, Problem
 from p365_gt.solving.voting import assign, vote_on_frames
@@ -40,7 +40,8 @@ def _graph_places(
     problem: Problem, take: Take, scale: float, known: list[MappedBoard]
 ) -> list[tuple[int, Floats]]:
     start = {board.number: board.world_from_board for board in known if board.kind == "main"}
-    nodes, node_boards = problem.sightings.boards, np.arange(len(problem.boards))
+    nodes = problem.sightings.boards
+    node_boards: Ints = np.arange(len(problem.boards))
     edges = median_edges(problem, nodes, take.rig_from_camera, scale)
     placed = place_boards(edges, start or {_first_node(problem, nodes, edges): np.eye(4)})
     if take.timed and not is_consistent(edges, placed):

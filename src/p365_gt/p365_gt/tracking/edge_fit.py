@@ -58,7 +58,9 @@ def _centre(source: Floats, weights: Floats, starts: Floats, target: Floats) -> 
 def fit_edges(
     template: Template, measured: Floats, design: Floats, normal: Floats, step: Floats
 ) -> tuple[float, float]:
-    """Weighted least squares. Sets `step` and each edge's `ERROR`; returns the RMS movement and error in pixels."""
+    """Weighted least squares. Sets `step` and each edge's `ERROR`;
+    returns the RMS movement and error in pixels.
+    """
     weights, errors, last = measured[WEIGHT], measured[ERROR], len(design) - 1
     for k in range(last + 1):
         source = measured[k] if k < LEVEL else measured[LEVEL] if k == last else template.mixes[k - LEVEL]

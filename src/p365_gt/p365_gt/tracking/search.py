@@ -105,7 +105,7 @@ def _sharpen(pixels: Image, corners: Floats) -> Floats:
 def _first_of_each(numbers: Ints, indices: Ints, corners: Floats) -> Ints:
     """Parts overlap, so a marker can be found twice in the same place."""
     kept: dict[tuple[int, int], list[int]] = {}
-    for row in np.flatnonzero(np.isfinite(corners).all((1, 2))):
+    for row in np.flatnonzero(np.isfinite(corners).all((1, 2))).tolist():
         earlier = kept.setdefault((numbers[row], indices[row]), [])
         reach = np.linalg.norm(corners[row, 0] - corners[row, 2]) / 2
         if all(np.abs(corners[row] - corners[other]).max() > reach for other in earlier):
