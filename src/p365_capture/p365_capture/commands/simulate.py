@@ -1,6 +1,5 @@
 """`p365 simulate`."""
 
-import re
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated
@@ -29,11 +28,11 @@ def simulate(
     detections: Annotated[bool, Option("--detections", help="Write marker corners, not a video.")] = False,
 ) -> None:
     """Simulate a walk among boards, with its exact truth."""
-    from p365_capture.simulation import dataset
+    from p365_capture.simulation import cameras, dataset
 
     settings = dataset.Settings(
         camera=camera,
-        size=None if size is None else _parse_size(size),
+        size=None if size is None else cameras.parse_size(size, "--size"),
         duration=duration,
         fps=fps,
         boards=boards,
@@ -46,12 +45,6 @@ def simulate(
     )
     recording = dataset.simulate(output, settings)
     print(f"Wrote {len(settings.stamps)} frames to {recording}, and their poses to {output / dataset.TRUTH}.")
-
-
-def _parse_size(text: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"(\d{1,9})x(\d{1,9})", text.strip().lower())):
-        raise InputError.at("--size", f"{text!r} is not a size", "Write width and height as in 2880x1440.")
-    return int(match[1]), int(match[2])
 
 
 def _parse_exposure(text: str) -> float:

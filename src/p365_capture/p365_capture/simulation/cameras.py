@@ -1,6 +1,7 @@
 """The rig that a simulation films with."""
 
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -37,11 +38,22 @@ def dual_fisheye(size: Size = (1600, 1600)) -> Rig:
 _BUILT_IN = {"equirect": equirect, "pinhole": pinhole, "dual-fisheye": dual_fisheye}
 
 
+def parse_size(text: str, option: str) -> Size:
+    if not (match := re.fullmatch(r"(\d{1,9})x(\d{1,9})", text.strip().lower())):
+        raise InputError.at(option, f"{text!r} is not a size", "Write width and height as in 2880x1440.")
+    return int(match[1]), int(match[2])
+
+
+def check_size(size: Size, option: str) -> None:
+    if not (min(size) >= 16 and size[0] * size[1] <= _MOST_PIXELS):
+        fix = f"Choose at least 16x16 and at most {_MOST_PIXELS:,} pixels."
+        raise InputError.at(option, f"{size[0]}x{size[1]} cannot be simulated", fix)
+
+
 def choose_rig(camera: str | Path, size: Size | None = None) -> Rig:
     """A built-in rig by name, or a calibration's. `size` is that of each camera's image."""
-    if size and not (min(size) >= 16 and size[0] * size[1] <= _MOST_PIXELS):
-        fix = f"Choose at least 16x16 and at most {_MOST_PIXELS:,} pixels."
-        raise InputError.at("--size", f"{size[0]}x{size[1]} cannot be simulated", fix)
+    if size:
+        check_size(size, "--size")
     if make := _BUILT_IN.get(str(camera).lower()):
         rig = make(size) if size else make()
     elif Path(camera).exists():

@@ -69,21 +69,40 @@ class Settings:
         return (frames * (SECOND * rate.denominator) + rate.numerator // 2) // rate.numerator
 
 
-def simulate(folder: Path, settings: Settings) -> Path:
-    """Write the folder, whole or not at all, and return the path of its recording."""
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Everything that the settings and their seed decide."""
+
+    boards: BoardSet
+    scene: Scene
+    rig: Rig
+    motion: Motion
+
+
+def stage(settings: Settings) -> Stage:
     boards = default_boards() if settings.boards is None else load_boards(settings.boards)
     rig, scene = choose_rig(settings.camera, settings.size), _lay_out(boards, settings)
-    motion, stamps = _walk_round(scene, rig, settings.seed), settings.stamps
+    return Stage(boards, scene, rig, _walk_round(scene, rig, settings.seed))
+
+
+def write_truth(folder: Path, staged: Stage, stamps: Ints) -> None:
+    write_rig(folder / "camera.yaml", staged.rig)
+    write_boards(folder / "boards.yaml", staged.boards)
+    write_tum(folder / TRUTH, Trajectory(stamps, staged.motion(stamps / SECOND)))
+    _write_map(folder / "truth_map.yaml", staged.scene)
+
+
+def simulate(folder: Path, settings: Settings) -> Path:
+    """Write the folder, whole or not at all, and return the path of its recording."""
+    staged = stage(settings)
     name, other = (DETECTIONS, VIDEO) if settings.detections else (VIDEO, DETECTIONS)
     if (folder / other).exists():
         cause = f"this folder's {other} would not match the new truth"
         raise InputError.at(folder, cause, "Remove that file, or choose another output path.")
     with whole_folder(folder, TRUTH) as fresh:
-        (_write_corners if settings.detections else _write_video)(fresh / name, scene, rig, motion, settings)
-        write_rig(fresh / "camera.yaml", rig)
-        write_boards(fresh / "boards.yaml", boards)
-        write_tum(fresh / TRUTH, Trajectory(stamps, motion(stamps / SECOND)))
-        _write_map(fresh / "truth_map.yaml", scene)
+        write = _write_corners if settings.detections else _write_video
+        write(fresh / name, staged.scene, staged.rig, staged.motion, settings)
+        write_truth(fresh, staged, settings.stamps)
     return folder / name
 
 

@@ -1,0 +1,79 @@
+"""Plays a recording, or passes on a UVC device or a stream."""
+
+import heapq
+from contextlib import closing, suppress
+from itertools import chain
+from typing import Any
+
+from geometry_msgs.msg import Quaternion, Vector3
+from sensor_msgs.msg import CameraInfo, Image, Imu
+
+from p365_capture import names
+from p365_capture.nodes.playback import Moment, Moments, PlaybackNode
+from p365_capture.playing import BagImu, Source
+from p365_core import arrays
+from p365_core.errors import InputError
+from p365_core.ros.images import image_message
+from p365_core.ros.messages import camera_info_message, header
+from p365_core.ros.parameters import list_parameter, parameter, required_parameter
+from p365_core.ros.running import run
+from p365_core.stamps import SECOND
+
+
+class PlayerNode(PlaybackNode):
+    def __init__(self) -> None:
+        super().__init__("player_node")
+        recording = required_parameter(self, "recording", "A video, images, a bag, /dev/videoN or a URL.")
+        self._source = Source(
+            recording,
+            camera=parameter(self, "camera", "", "A calibration file, or equirect. A bag may carry its own."),
+            use=list_parameter(self, "use", str, "The cameras to play, by calibration name or topic."),
+            colour=parameter(self, "colour", False, "Whether to publish rgb8, and not mono8."),
+            options=list_parameter(self, "options", str, "FFmpeg's KEY=VALUE options for a live camera."),
+        )
+        self._imu = BagImu(recording, parameter(self, "imu_topic", "", "The bag's IMU, if it has several."))
+        earliest = parameter(self, "min_stamp", 0.0, "Seconds. A recording that starts earlier is shifted.")
+        if not 0 <= earliest < 2**30:
+            raise InputError.at("parameter min_stamp", f"{earliest:g} is no ROS time", "Give 0 or more.")
+        self._earliest = round(earliest * SECOND)
+        self._image_out = self.output(names.IMAGE, Image, watched=True)
+        self._info_out = self.output(names.CAMERA_INFO, CameraInfo)
+        self._imu_out = self.output(names.IMU, Imu, depth=1000, watched=bool(self._imu.topic))
+        self.play(self._moments, parameter(self, "loop", False, "Whether to repeat."), self._source.live)
+
+    def _moments(self) -> Moments:
+        with closing(self._source.images()) as images, closing(self._imu.samples()) as samples:
+            if (first := next(images, None)) is None:
+                raise InputError.at("parameter recording", "it gave no image", "Check the recording.")
+            shift = max(self._earliest - first[0], 0)
+            yield from heapq.merge(
+                (self._sample(stamp + shift, content) for stamp, content in samples),
+                (self._frame(stamp + shift, image) for stamp, image in chain([first], images)),
+                key=lambda moment: moment.stamp,
+            )
+
+    def _frame(self, stamp: int, image: arrays.Image) -> Moment:
+        messages, rig = [], self._source.rig
+        if rig and len(rig.cameras) == 1:
+            with suppress(ValueError):  # camera_info has no model for this lens
+                info = camera_info_message(rig.cameras[0].lens, stamp, names.RIG_FRAME)
+                messages.append((self._info_out, info))
+        messages.append((self._image_out, image_message(image, stamp, names.RIG_FRAME)))
+        return Moment(stamp, messages, frame=True)
+
+    def _sample(self, stamp: int, stored: Any) -> Moment:
+        turn = stored.orientation
+        message = Imu(
+            header=header(stamp, stored.header.frame_id),
+            orientation=Quaternion(x=turn.x, y=turn.y, z=turn.z, w=turn.w),
+        )
+        for name in ("angular_velocity", "linear_acceleration"):
+            vector = getattr(stored, name)
+            setattr(message, name, Vector3(x=vector.x, y=vector.y, z=vector.z))
+        for name in ("orientation", "angular_velocity", "linear_acceleration"):
+            setattr(message, f"{name}_covariance", getattr(stored, f"{name}_covariance").astype(float))
+        return Moment(stamp, [(self._imu_out, message)])
+
+
+def main() -> None:
+    run(PlayerNode)

@@ -1,0 +1,112 @@
+"""A recording or a live camera as one stream of images, with a bag's IMU."""
+
+import logging
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from p365_capture.recordings.ahead import read_ahead
+from p365_capture.recordings.live import is_live, live_images, shown_source
+from p365_capture.recordings.recording import Recording, open_recording, open_stream
+from p365_capture.recordings.stream import Stamped
+from p365_capture.side_by_side import Splitter, join
+from p365_core.bags.files import is_bag
+from p365_core.errors import InputError
+from p365_core.rig import Rig
+
+log = logging.getLogger(__name__)
+
+_IMU = "sensor_msgs/msg/Imu"
+
+
+class Source:
+    """`rig` is None without a calibration and, for a live camera, before its first image."""
+
+    def __init__(
+        self,
+        source: str,
+        camera: str = "",
+        use: Sequence[str] = (),
+        colour: bool = False,
+        options: Sequence[str] = (),
+    ) -> None:
+        self.live = is_live(source)
+        self.rig: Rig | None = None
+        self._source, self._camera, self._colour = source, camera, colour
+        self._options = _parse_options(options)
+        self._recording: Recording | None = None
+        if self.live:
+            return
+        try:
+            self._recording = open_recording(source, camera or None, use, colour)
+        except InputError as error:
+            if camera or len(use) > 1:
+                raise
+            self._stream = open_stream(source, *use)
+            if self._stream.name:
+                log.warning("%s is played by itself, with no camera_info. %s", self._stream.name, error)
+        else:
+            self.rig = self._recording.rig
+            if len({each.lens.known_size[1] for each in self.rig.cameras}) > 1:
+                cause = "the cameras' images differ in height, so they cannot lie side by side"
+                raise InputError.at(source, cause, f"Choose among {', '.join(self.rig.names)} with `use`.")
+
+    def images(self) -> Stamped:
+        """From the start. A rig's cameras lie side by side."""
+        if self.live:
+            return self._live()
+        return (
+            self._joined(self._recording) if self._recording else read_ahead(self._stream.read(self._colour))
+        )
+
+    def _joined(self, recording: Recording) -> Stamped:
+        incomplete = 0
+        with closing(recording.frames()) as frames:
+            for frame in frames:
+                incomplete += len(frame.images) < len(recording.rig.cameras)
+                yield frame.stamp, join(frame, recording.rig)
+        if incomplete:
+            log.warning("%d frames lack a camera, whose part of the image is black.", incomplete)
+
+    def _live(self) -> Stamped:
+        with closing(live_images(self._source, self._colour, self._options)) as images:
+            for stamp, image in images:
+                if self._camera and self.rig is None:
+                    size = image.shape[1], image.shape[0]
+                    self.rig = Splitter(self._camera, size, shown_source(self._source)).rig
+                yield stamp, image
+
+
+class BagImu:
+    """One IMU topic of a recording: `topic`, or else the only one. `topic` stays empty if there is none."""
+
+    def __init__(self, source: str, topic: str = "") -> None:
+        offered = []
+        if not is_live(source) and is_bag(Path(source)):
+            from p365_core.bags.reader import Bag
+
+            self._bag = Bag(source)
+            offered = sorted(t.name for t in self._bag.topics.values() if t.type == _IMU and t.count)
+        if topic and topic not in offered:
+            fix = f"Choose from {', '.join(offered)}." if offered else "Leave it out."
+            raise InputError.at("parameter imu_topic", f"the recording has no IMU topic {topic}", fix)
+        if not topic and len(offered) > 1:
+            log.warning("No IMU is played. Choose one of %s with imu_topic.", ", ".join(offered))
+        self.topic = topic or (offered[0] if len(offered) == 1 else "")
+
+    def samples(self) -> Generator[tuple[int, Any], None, None]:
+        """Each message's header stamp, and its fields."""
+        if self.topic:
+            from p365_core.bags.reader import header_stamp
+
+            for message in self._bag.messages([self.topic]):
+                content = message.decode()
+                yield header_stamp(content), content
+
+
+def _parse_options(options: Sequence[str]) -> dict[str, str]:
+    for option in options:
+        if "=" not in option:
+            raise InputError.at("parameter options", f"{option!r} is not KEY=VALUE", "Write framerate=30.")
+    return dict(option.split("=", 1) for option in options)

@@ -1,0 +1,45 @@
+"""What an IMU on the rig measures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from p365_capture.simulation.motion import Motion
+from p365_core import poses
+from p365_core.arrays import Floats
+
+GRAVITY = 9.80665
+_STEP = 2e-4  # seconds, for central differences
+
+
+@dataclass(frozen=True)
+class ImuNoise:
+    """White noise by root hertz, and the spread of a constant bias: typical of a consumer MEMS part."""
+
+    gyro_density: float = 2e-4  # rad/s
+    accel_density: float = 2e-3  # m/s^2
+    gyro_bias: float = 5e-4
+    accel_bias: float = 0.01
+
+
+def exact_imu(motion: Motion, rig_from_imu: Floats, seconds: Floats) -> tuple[Floats, Floats]:
+    """Angular velocity and specific force (n, 3), in the IMU's axes. At rest, the force points up."""
+    before, now, after = (motion(seconds + step) @ rig_from_imu for step in (-_STEP, 0.0, _STEP))
+    gyro = poses.vector_from_rotation(poses.invert(before) @ after) / (2 * _STEP)
+    acceleration = (before - 2 * now + after)[:, :3, 3] / _STEP**2
+    return gyro, np.einsum("nji,nj->ni", now[:, :3, :3], acceleration + np.array([0.0, 0.0, GRAVITY]))
+
+
+class Imu:
+    """An IMU that samples at `rate` hertz. `sigmas` are those of one gyro and one accelerometer sample."""
+
+    def __init__(self, rig_from_imu: Floats, rate: float, noise: ImuNoise, seed: int = 0) -> None:
+        self._rig_from_imu, self._random = rig_from_imu, np.random.default_rng([seed, 4])
+        self.sigmas = np.array([noise.gyro_density, noise.accel_density]) * np.sqrt(rate)
+        self.biases = self._random.normal(size=(2, 3)) * [[noise.gyro_bias], [noise.accel_bias]]
+
+    def measure(self, motion: Motion, seconds: Floats) -> tuple[Floats, Floats]:
+        """As `exact_imu`, with bias and fresh noise."""
+        noise = self._random.normal(size=(len(seconds), 2, 3)) * self.sigmas[:, None] + self.biases
+        gyro, force = exact_imu(motion, self._rig_from_imu, seconds)
+        return gyro + noise[:, 0], force + noise[:, 1]
