@@ -20,32 +20,9 @@ _HIGH_SWELL = 0.02
 _LEFT_OUT = {
     Status.NO_BOARD: "no board is visible. Lay more boards along that part of the path",
     Status.NOT_IN_MAP: "their boards are not in the map, or do not fit it",
-    Status.AMBIGUOUS: "two different poses explain them equally
-    well.
-    Keep
-    two
-    boards
-    in
-    view,
-   
-    or
-    larger
-  
-   
-    ones",
-    Status.UNVERIFIED: "they rest on one marker that
-    may
-    be
-    misread,
-    or on
-    a
-    board
-    that
-    is
-    in
-    doubt",
-    Status.UNCERTAIN: "they are too uncertain. Film the boards larger,
-    or raise --max-sigma",
+    Status.AMBIGUOUS: "two different poses explain them equally well. Keep two boards in view",
+    Status.UNVERIFIED: "they rest on one marker that may be misread, or on a board that is in doubt",
+    Status.UNCERTAIN: "they are too uncertain. Film the boards larger, or raise --max-sigma",
 }
 
 
@@ -81,15 +58,14 @@ def _board_faults(result: Assessment) -> Iterator[str]:
         yield f"Board {board} lies in more than one place: it was printed twice. Keep only one copy."
     if faults.unresolved or faults.disputed:
         yield (
-            f"{named(sorted({*faults.unresolved, *faults.disputed}))}: contradicted by other boards, "
-            "so something was moved, bent or printed twice. "
-            "Poses that rest on this alone are left out. Film again with three boards in view."
+            f"{named(sorted({*faults.unresolved, *faults.disputed}))}: contradicted by other boards, so "
+            "something was moved, bent or printed twice. Poses that rest on this alone are left out. "
+            "Film again with three boards in view."
         )
     if faults.flippable:
         yield (
             f"{named(faults.flippable)}: seen too small to tell the tilt from its mirror image, "
-            "so the map may "
-            "have it wrong. Film from nearer, or from another side."
+            "so the map may have it wrong. Film from nearer, or from another side."
         )
     if faults.unconnected:
         yield (
@@ -140,8 +116,8 @@ def _fit(result: Assessment) -> Iterator[str]:
     elif rms(halves.distances) > _HIGH_DISAGREEMENT * halves.expected:
         yield (
             f"Two halves of the boards give trajectories {1000 * rms(halves.distances):.2f} mm apart, "
-            "where noise explains "
-            f"{1000 * halves.expected:.2f} mm, so the covariances are too small. {advice}"
+            f"where noise explains {1000 * halves.expected:.2f} mm, so the covariances are too small. "
+            f"{advice}"
         )
     mapped = np.isin(result.solved.problem.sightings.boards, estimate.place_boards[estimate.place_counts > 0])
     rejected = float((estimate.assigned[mapped] < 0).mean())

@@ -110,7 +110,7 @@ def _may_be_misread(take: Take, solved: Solved, frames: Ints) -> Ints:
 
 
 def _squared_errors(solved: Solved) -> tuple[Floats, Floats]:
-    """Per frame, the sum of squared errors and the number of points. Pooled edges count with their scatter."""
+    """Per frame, the sum of squared errors and their number. Pooled edges count with their scatter."""
     estimate, seen, used = solved.estimate, solved.problem.sightings, solved.estimate.used
     squares = linearise(seen.observed(estimate.lenses), used, estimate.camera_from_nominal(seen, used))[2]
     squares = squares + seen.counts[used] * seen.scatter[used] ** 2

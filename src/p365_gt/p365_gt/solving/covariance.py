@@ -22,7 +22,7 @@ from p365_gt.solving.shifts import NoiseShares
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """Poses' are (n, 6, 6): position, then rotation, along the world's axes. NaN for a frame without a pose."""
+    """A pose's is 6x6: position, then rotation, along the world's axes. NaN for a frame without a pose."""
 
     frames: Floats
     places: Floats

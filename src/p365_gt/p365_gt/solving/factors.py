@@ -53,7 +53,7 @@ def robust_weight(chi_squares: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """Whitened errors and their derivatives by a twist of the rig and of the place, and by the calibration."""
+    """Whitened errors, and derivatives by a twist of the rig and of the place, and by the calibration."""
 
     which: Ints
     frames: Ints

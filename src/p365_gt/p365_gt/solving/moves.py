@@ -46,7 +46,7 @@ def limit_in_time(problem: Problem, estimate: Estimate) -> None:
 
 
 def reclaim_gaps(problem: Problem, estimate: Estimate) -> None:
-    """Stretch each place of a moved board over the adjoining frames in which steady boards now bear it out."""
+    """Stretch each place of a moved board over the adjoining frames in which other boards bear it out."""
     for board in repeated_boards(estimate):
         places = [estimate.places[index] for index in confirmed_spans(problem, estimate, board)]
         limits = [(place.first, place.last) for place in places]

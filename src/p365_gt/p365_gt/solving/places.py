@@ -87,7 +87,7 @@ def _witnessed(problem: Problem, estimate: Estimate, board: int) -> Bools:
 
 
 def give_up_dependants(problem: Problem, estimate: Estimate, boards: list[int]) -> list[int]:
-    """Remove the places that hang on these repeated boards alone: they may have been tied to the wrong copy."""
+    """Remove the places that hang on these repeated boards alone: they may be tied to the wrong copy."""
     others = ~np.isin(estimate.place_boards, [-1, *boards])
     dependants = np.flatnonzero(others & ~main_places(problem, estimate, others) & ~estimate.held)
     for index in dependants:

@@ -84,7 +84,7 @@ class Priors:
 
     @cached_property
     def lens_columns(self) -> list[tuple[slice, Floats]]:
-        """Per refined lens: its part of the calibration unknown, and each parameter's change per unit of it."""
+        """Per refined lens: its part of the calibration unknown, and each parameter's change per unit."""
         stops = 1 + np.cumsum([len(lens.parameters) for lens in self.lenses], dtype=int)
         units = [lens.parameter_steps * _LENS_SIGMA for lens in self.lenses]
         return [(slice(stop - len(unit), stop), unit) for stop, unit in zip(stops, units, strict=True)]

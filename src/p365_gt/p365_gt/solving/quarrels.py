@@ -22,7 +22,7 @@ def contested_frames(problem: Problem, estimate: Estimate, tied: Bools) -> Bools
 
 
 def unresolved_boards(problem: Problem, estimate: Estimate, tied: Bools) -> list[int]:
-    """Boards that keep contradicting others, where no second place explains it and no majority clears them."""
+    """Boards that keep contradicting others, where no second place explains it and no witness clears them."""
     seen, suspects = problem.sightings, []
     placed = _placed(problem, estimate)
     rejected, company = (

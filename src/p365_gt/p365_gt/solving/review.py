@@ -135,7 +135,7 @@ class Review:
 
 
 def keep_connected(problem: Problem, estimate: Estimate) -> None:
-    """Drop the sightings of places that no used sighting ties to the main map, and poses that rest on none."""
+    """Drop the sightings of places that nothing ties to the main map, and poses that rest on none."""
     used = estimate.used
     estimate.assigned[used[~main_places(problem, estimate)[estimate.assigned[used]]]] = -1
     estimate.world_from_rig[estimate.frame_counts(problem.sightings) == 0] = np.nan

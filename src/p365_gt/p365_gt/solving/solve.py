@@ -80,7 +80,7 @@ def _check_layout(tally: Tally) -> None:
 
 
 def _without_phantoms(boards: BoardSet, sightings: Sightings) -> Sightings:
-    """Misread ids make up a board that is not there, but rarely two markers of it that fit, and never three."""
+    """Misread ids make up an absent board, but rarely two markers of it that fit, and never three."""
     enough = np.minimum(per_board(boards, "marker_count"), 3)[sightings.boards]
     evidence = np.where(sightings.aligned | (sightings.markers >= enough), 3, sightings.markers > 1)
     return sightings[np.bincount(sightings.boards, evidence, len(boards))[sightings.boards] >= 3]

@@ -53,7 +53,7 @@ class Aligned:
 def _pool(
     lens: Floats, pose: Floats, edges: Floats, measured: Floats, pooled: Floats
 ) -> tuple[int, float, float]:
-    """Average the edges by axis on a grid over the part in use. Returns the pools' count, scatter and noise."""
+    """Average the edges by axis on a grid over the part in use. Returns their count, scatter and noise."""
     left, right, top, bottom = math.inf, -math.inf, math.inf, -math.inf
     for i in range(len(edges)):
         if measured[WEIGHT, i] > 0:

@@ -1,4 +1,4 @@
-"""Kernels for the tracker's rough rig pose. NumPy's overhead on a few 4x4 matrices would rival the alignment."""
+"""Kernels for the tracker's rough rig pose. NumPy's overhead here would rival the alignment."""
 
 import numpy as np
 

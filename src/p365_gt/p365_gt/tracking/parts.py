@@ -106,7 +106,7 @@ def _project_plane(lens: Floats, rotation: Floats, pitch: float, raw: Floats) ->
 
 
 def parts_of(lens: Lens) -> tuple[list[Part], list[Part]]:
-    """Parts to search in turn, and parts that cover the image at the least cost when all is wanted at once."""
+    """Parts to search in turn, and parts that cover the image at the least cost, to search at once."""
     width, height = lens.known_size
     whole = Crop(lens, (0, 0), (width, height))
     # Markers too large to fit the overlap of two parts, or too blurred, show in a reduced image.

@@ -136,7 +136,7 @@ class Tracker:
         return aligned is not None
 
     def _may_use_corners(self, found: Sightings, index: int) -> bool:
-        """Clutter often reads as one marker. So it takes two, or a tag too small for its bits to be checked."""
+        """Clutter often reads as one marker. So it takes two, or a tag too small to check its bits."""
         board, lens = self._boards[found.boards[index]], self._lenses[found.cameras[index]]
         if board.layout.marker_count > 1:
             return bool(found.markers[index] > 1)
