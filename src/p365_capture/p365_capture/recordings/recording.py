@@ -87,7 +87,12 @@ def open_recording(
 
 def open_stream(path: str | PathLike[str], name: str = "") -> Stream:
     """One topic, subfolder or track, by default the first, for work that needs no calibration."""
-    path, use = Path(path), [name] if name else []
+    return open_streams(path, [name] if name else [])[0]
+
+
+def open_streams(path: str | PathLike[str], use: Sequence[str] = ()) -> list[Stream]:
+    """As `open_stream`, for several; by default all."""
+    path = Path(path)
     streams: Sequence[Stream]
     with _opening(path):
         if is_bag(path):
@@ -103,7 +108,7 @@ def open_stream(path: str | PathLike[str], name: str = "") -> Stream:
             from p365_capture.recordings.video import video_streams
 
             streams = video_streams(path)
-    return chosen_streams(streams, use)[0]
+    return chosen_streams(streams, use)
 
 
 @contextmanager
