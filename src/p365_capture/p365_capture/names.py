@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 IMAGE, CAMERA_INFO, IMU = "/p365/camera/image", "/p365/camera/camera_info", "/p365/imu"
 TRUTH = "/p365/sim/truth"
+INSTA360_IMAGE, INSTA360_IMU = "/dual_fisheye/image/compressed", "/imu/data_raw"
 
 RIG_FRAME, SIM_WORLD_FRAME = "p365_rig", "p365_sim_world"
 # The ZED's left lens again, as a leaf of the rig: the wrapper's own frame for it has a parent already.

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import logging
-import math
-import re
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -25,8 +22,6 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _INDEX = "views.yaml"
-_EXAMPLE = "Write it like left:pan=-90,tilt=-20,roll=0,fov=80,size=1280x720."
-_LARGEST_SIDE = 8192
 _FRAMES_FOR_RATE = 4
 
 
@@ -52,16 +47,17 @@ def views(
 ) -> None:
     """Render pinhole videos, with their calibrations, from a 360 or fisheye recording."""
     from p365_capture.recordings import open_recording
+    from p365_capture.view_options import check_coverage, parse_views
     from p365_capture.views import ViewRenderer
     from p365_core.formats.calibration import write_rig
     from p365_core.rig import Camera, Rig
 
-    wanted = _parse_all(view or ["user", "down"])
+    wanted = parse_views(view or ["user", "down"], "--view", taken=[Path(_INDEX).stem])
     check_folder(output, _INDEX)
     _refuse_overwriting(recording, output, wanted)
     source = open_recording(recording, camera, use or (), colour=True)
     renderer = ViewRenderer(source.rig, wanted)
-    _check_coverage(renderer)
+    check_coverage(renderer, "--view")
     with whole_folder(output, _INDEX) as folder:
         start, count = _write_videos(folder, source, renderer)
         for each in wanted:
@@ -71,60 +67,9 @@ def views(
         print(f"{output / each.name}.mp4: {count} frames, calibration in {output / each.name}.yaml")
 
 
-def _parse_all(texts: list[str]) -> list[View]:
-    wanted: dict[str, View] = {}
-    for text in texts:
-        try:
-            view = _parse(text)
-        except ValueError as error:
-            raise InputError.at(f"--view {text}", str(error), _EXAMPLE) from error
-        if view.name.lower() in (*wanted, Path(_INDEX).stem):
-            raise InputError.at(f"--view {text}", f"the name {view.name} is taken", "Choose another.")
-        wanted[view.name.lower()] = view
-    return list(wanted.values())
-
-
-def _parse(text: str) -> View:
-    from p365_capture.views import DOWN_VIEW, USER_VIEW
-
-    name, _, settings = text.partition(":")
-    if not re.fullmatch(r"\w[\w-]{0,63}", name):
-        raise ValueError("a view starts with its name, of letters, digits, _ and -")
-    changes: dict[str, Any] = {}
-    for setting in filter(None, settings.replace(" ", "").split(",")):
-        key, _, value = setting.partition("=")
-        if key in changes:
-            raise ValueError(f"{key} is given twice")
-        changes[key] = _parse_value(key, value)
-    return replace(DOWN_VIEW if name == DOWN_VIEW.name else USER_VIEW, name=name, **changes)
-
-
-def _parse_value(key: str, value: str) -> float | tuple[int, int]:
-    if key == "size":
-        sides = re.fullmatch(r"([0-9]+)x([0-9]+)", value.lower())
-        if not sides or any(int(side) % 2 or int(side) > _LARGEST_SIDE for side in sides.groups()):
-            raise ValueError(f"the size must be WxH, both even and at most {_LARGEST_SIDE}")
-        return int(sides[1]), int(sides[2])
-    if key not in ("pan", "tilt", "roll", "fov"):
-        raise ValueError(f"{key!r} is not one of pan, tilt, roll, fov and size")
-    try:
-        return math.radians(float(value))
-    except ValueError:
-        raise ValueError(f"{key} must be a number of degrees") from None
-
-
 def _refuse_overwriting(recording: Path, output: Path, wanted: list[View]) -> None:
     if any((output / f"{view.name}.mp4").resolve() == recording.resolve() for view in wanted):
         raise InputError.at(recording, "a view would replace this recording", "Choose another output folder.")
-
-
-def _check_coverage(renderer: ViewRenderer) -> None:
-    for view, coverage in zip(renderer.views, renderer.coverage, strict=True):
-        if not coverage:
-            fix = "Choose views that the lens sees with --view, such as --view user."
-            raise InputError.at(f"view {view.name}", "no camera looks that way", fix)
-        if coverage < 0.995:
-            logger.warning("the cameras see %.0f%% of view %s; the rest is black.", 100 * coverage, view.name)
 
 
 def _write_videos(folder: Path, source: Recording, renderer: ViewRenderer) -> tuple[int, int]:

@@ -18,3 +18,11 @@ def sim_spec(required: bool = False, **parameters: Any) -> NodeSpec:
 
 def views_spec(camera: str | PathLike[str], required: bool = False, **parameters: Any) -> NodeSpec:
     return NodeSpec(PACKAGE, "views_node", "views", {"camera": camera, **parameters}, {}, required)
+
+
+def relay_spec(required: bool = False, **parameters: Any) -> NodeSpec:
+    return NodeSpec(PACKAGE, "relay_node", "relay", parameters, {}, required)
+
+
+def record_spec(required: bool = False, **parameters: Any) -> NodeSpec:
+    return NodeSpec(PACKAGE, "record_node", "record", parameters, {}, required)

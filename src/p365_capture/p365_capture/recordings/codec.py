@@ -32,19 +32,24 @@ class Decoder:
 
     def frames(self, packets: Iterable[Any]) -> Iterator[av.VideoFrame]:
         for packet in packets:
-            if not packet.size:
-                continue
-            self.packets += not packet.is_discard
-            if self._sort_times and packet.pts is not None:
-                insort(self._times, packet.pts)
-            frames = None
-            if not packet.is_corrupt:
-                with suppress(av.FFmpegError):
-                    frames = self._codec.decode(packet)
-            yield from self._sound(self._drain() if frames is None else frames)
-            if frames is None:
-                self._healthy, self.damaged = False, True
+            yield from self.push(packet)
         yield from self._sound(self._drain())
+
+    def push(self, packet: Any) -> list[av.VideoFrame]:
+        """The frames that one more packet completes."""
+        if not packet.size:
+            return []
+        self.packets += not packet.is_discard
+        if self._sort_times and packet.pts is not None:
+            insort(self._times, packet.pts)
+        frames = None
+        if not packet.is_corrupt:
+            with suppress(av.FFmpegError):
+                frames = self._codec.decode(packet)
+        sound = list(self._sound(self._drain() if frames is None else frames))
+        if frames is None:
+            self._healthy, self.damaged = False, True
+        return sound
 
     def image(self, frame: av.VideoFrame, colour: bool) -> Image:
         """RGB, or the luma plane with its levels as stored."""

@@ -19,6 +19,11 @@ _MEASUREMENT_FORMAT = re.compile(r"32FC1|64FC1|compressedDepth", re.IGNORECASE)
 _CODECS = {"h264": "h264", "h265": "hevc", "hevc": "hevc"}
 
 
+def video_codec(image_format: str) -> str | None:
+    """FFmpeg's name for a CompressedImage's format, if that is video packets and not stills."""
+    return next((codec for word, codec in _CODECS.items() if word in image_format.lower()), None)
+
+
 def topic_streams(bag: Bag, use: Sequence[str]) -> list["ImageTopic"]:
     """Raw topics come before their compressed copies. What looks like depth is left out, unless in `use`."""
     names = sorted(t.name for t in bag.topics.values() if t.type in (_RAW, _COMPRESSED) and t.count)
@@ -55,7 +60,7 @@ class ImageTopic(Stream):
         raise self.error("no image of this topic can be decoded", "Record from a key frame onwards.")
 
     def decode(self, colour: bool) -> Stamped:
-        if codec := next((codec for word, codec in _CODECS.items() if word in self._format), None):
+        if codec := video_codec(self._format):
             yield from self._decode_video(codec, colour)
             return
         eight_bit = EightBit()

@@ -1,0 +1,200 @@
+"""What rig.launch.py starts. Importing this needs no ROS."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from p365_capture import names
+from p365_capture.nodes.specs import player_spec, record_spec, relay_spec, sim_spec, views_spec
+from p365_capture.recordings.live import is_live
+from p365_core.errors import InputError
+from p365_core.ros.specs import NodeSpec
+
+_TOPIC = "topic:"
+_DRIVERS = {
+    "zed_wrapper": (
+        "zed_camera.launch.py",
+        "the ZED SDK and zed-ros2-wrapper (https://github.com/stereolabs/zed-ros2-wrapper)",
+    ),
+    "insta360_ros_driver": (
+        "bringup.launch.*",
+        "the Insta360 camera SDK and insta360_ros_driver (https://github.com/ai4ce/insta360_ros_driver)",
+    ),
+}
+# The driver's own views and IMU filter would only cost CPU.
+_INSTA360_ARGUMENTS = {"equirectangular": "false", "perspective": "false", "imu_filter": "false"}
+
+
+def _argument(default: str, description: str) -> Any:
+    return field(default=default, metadata={"description": description})
+
+
+@dataclass(frozen=True)
+class RigArguments:
+    """The launch file's arguments. One that is empty leaves the node's default."""
+
+    source: str = _argument("insta360", "insta360, sim, none, a recording, /dev/videoN, a URL or topic:NAME.")
+    camera: str = _argument("", "The 360 camera's calibration. Default: equirect, or a nominal Insta360.")
+    use: str = _argument("", "The 360 camera's topic or tracks, where a recording has others too.")
+    zed: str = _argument("auto", "live, none, or an SVO file. auto is live beside a live source, else none.")
+    zed_config: str = _argument("", "Parameters for the ZED wrapper, in place of config/zed_x.yaml.")
+    mounts: str = _argument("", "Where the ZED is on the rig, in place of the nominal config/mounts.yaml.")
+    views: str = _argument("", "Views such as 'user:tilt=15,size=1280x720 down'.")
+    colour: str = _argument("", "true for rgb8 images and views.")
+    record: str = _argument("", "A new folder for a bag.")
+    record_svo: str = _argument("", "A new .svo2 file. The bag then leaves out the ZED's images.")
+    rate: str = _argument("", "The speed of a recording or the simulation; 0 for no limit.")
+    loop: str = _argument("", "true to repeat a recording.")
+    options: str = _argument("", "FFmpeg's options for a device or URL, such as 'video_size=2880x1440'.")
+    duration: str = _argument("", "Seconds of simulation.")
+    size: str = _argument("", "WxH of the simulated 360 image.")
+
+    @property
+    def is_recording(self) -> bool:
+        return self.source not in ("sim", "none") and not self.is_live
+
+    @property
+    def is_live(self) -> bool:
+        return self.source == "insta360" or self.source.startswith(_TOPIC) or is_live(self.source)
+
+    @property
+    def zed_mode(self) -> str:
+        """live, none, or the path of an SVO file."""
+        if self.zed == "auto":
+            return "live" if self.is_live or self.source == "none" else "none"
+        return self.zed
+
+
+@dataclass(frozen=True)
+class RigPlan:
+    """`includes` are the drivers' launch files, each with its arguments. `notes` are for the user."""
+
+    nodes: list[NodeSpec]
+    includes: dict[Path, dict[str, str]]
+    notes: list[str]
+
+
+def plan_rig(given: RigArguments, config: Path) -> RigPlan:
+    """`config` is the folder of shipped files. Raises InputError, before anything has been started."""
+    _check(given)
+    wanted = {"zed_wrapper": given.zed_mode != "none", "insta360_ros_driver": given.source == "insta360"}
+    drivers = _launch_files([package for package in wanted if wanted[package]])
+    includes = {
+        file: _zed_arguments(given, config) if package == "zed_wrapper" else _INSTA360_ARGUMENTS
+        for package, file in drivers.items()
+    }
+    camera, notes = given.camera or "equirect", []
+    if given.source == "insta360" and not given.camera:
+        camera = str(config / "insta360.yaml")
+        notes.append(f"{camera} is only nominal: good for looking at views, and not for ground truth.")
+    mounts = given.mounts or (config / "mounts.yaml" if "zed_wrapper" in drivers else None)
+    topics = _recorded_topics(given, drivers.get("zed_wrapper"))
+    nodes = _source(given, camera, topics)
+    nodes.append(views_spec(camera, True, mounts=mounts, **_set(given, "views", "colour")))
+    if given.record or given.record_svo:
+        nodes.append(
+            record_spec(True, output=given.record or None, topics=topics, svo=given.record_svo or None)
+        )
+    return RigPlan(nodes, includes, notes)
+
+
+def zed_names(launch_file: Path) -> names.ZedNames:
+    """By the version of the installed wrapper."""
+    manifest = launch_file.parents[1] / "package.xml"
+    version = re.search(
+        r"<version>\s*(\d+)\.(\d+)", manifest.read_text("utf-8") if manifest.is_file() else ""
+    )
+    old = version and (int(version[1]), int(version[2])) < (5, 1)
+    return names.ZED_BEFORE_5_1 if old else names.ZED_SINCE_5_1
+
+
+def _check(given: RigArguments) -> None:
+    if given.is_recording and not Path(given.source).exists():
+        fix = "Give insta360, sim, none, a recording, /dev/videoN, a URL or topic:NAME."
+        raise InputError.at(f"source:={given.source}", "there is no such file or folder", fix)
+    if given.zed_mode not in ("live", "none") and not Path(given.zed).is_file():
+        raise InputError.at(f"zed:={given.zed}", "there is no such file", "Give live, none or an SVO file.")
+    if given.source == "sim" and (given.zed_mode != "none" or given.mounts):
+        raise InputError.at("source:=sim", "the simulation has a ZED of its own", "Leave out zed and mounts.")
+    if given.record_svo and given.zed_mode != "live":
+        raise InputError.at(
+            "record_svo", "only a live ZED can be recorded", "Add zed:=live, or leave it out."
+        )
+    for name, path in _set(given, "zed_config", "mounts").items():
+        if not Path(path).is_file():
+            raise InputError.at(f"{name}:={path}", "there is no such file", "Check the path.")
+    for name, path in _set(given, "record", "record_svo").items():
+        if Path(path).exists():
+            raise InputError.at(f"{name}:={path}", "this exists already", "Give a new name.")
+
+
+def _set(given: RigArguments, *arguments: str) -> dict[str, Any]:
+    return {name: getattr(given, name) for name in arguments if getattr(given, name)}
+
+
+def _launch_files(packages: list[str]) -> dict[str, Path]:
+    prefixes = [prefix for prefix in os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep) if prefix]
+    found = {}
+    for package in packages:
+        folders = [Path(prefix, "share", package, "launch") for prefix in prefixes]
+        if files := [file for folder in folders for file in sorted(folder.glob(_DRIVERS[package][0]))]:
+            found[package] = files[0]
+    if missing := [package for package in packages if package not in found]:
+        needed = ", and ".join(_DRIVERS[package][1] for package in missing)
+        fix = (
+            f"Install {needed}, and source that workspace. Without hardware, use source:=sim or source:=FILE"
+        )
+        fix += "; without a ZED, zed:=none." if "zed_wrapper" in missing else "."
+        raise InputError.at(" and ".join(missing), "not installed", fix)
+    return found
+
+
+def _zed_arguments(given: RigArguments, config: Path) -> dict[str, str]:
+    """The tf switches are arguments, because the wrapper's launch file sets them over any YAML."""
+    arguments = {
+        "camera_model": "zedx",
+        "ros_params_override_path": str(Path(given.zed_config or config / "zed_x.yaml").absolute()),
+        "publish_tf": "false",
+        "publish_map_tf": "false",
+        "publish_imu_tf": "true",
+    }
+    if given.zed_mode != "live":
+        arguments |= {"svo_path": str(Path(given.zed).absolute()), "publish_svo_clock": "true"}
+    return arguments
+
+
+def _recorded_topics(given: RigArguments, zed_launch_file: Path | None) -> list[str]:
+    """A driver's own topic is recorded, since its packets are far smaller than their images."""
+    topics = [_driver_topic(given) or names.IMAGE, names.CAMERA_INFO, names.IMU]
+    if given.source == "sim":
+        topics += [*names.ZED_SINCE_5_1.topics, names.TRUTH]
+    elif zed_launch_file:
+        zed = zed_names(zed_launch_file)
+        topics += [zed.left_info, zed.right_info, zed.imu] if given.record_svo else zed.topics
+    return [*topics, "/tf", "/tf_static", "/diagnostics"]
+
+
+def _driver_topic(given: RigArguments) -> str:
+    if given.source.startswith(_TOPIC):
+        return given.source.removeprefix(_TOPIC)
+    return names.INSTA360_IMAGE if given.source == "insta360" else ""
+
+
+def _source(given: RigArguments, camera: str, recorded: list[str]) -> list[NodeSpec]:
+    if given.source == "none":
+        return []
+    if topic := _driver_topic(given):
+        return [relay_spec(True, image_topic=topic, **_set(given, "colour"))]
+    # Among our nodes only the recorder takes camera_info, so that waits for it in particular.
+    awaited = [names.IMAGE, names.CAMERA_INFO] if given.record else [names.IMAGE]
+    if given.source == "sim":
+        awaited += [topic for topic in recorded if given.record and topic.startswith(names.ZED)]
+        return [sim_spec(True, camera=camera, wait_for=awaited, **_set(given, "rate", "duration", "size"))]
+    parameters = _set(given, "use", "rate", "loop", "options", "colour")
+    # ROS takes a stamp of zero for none, and a video starts there. A replayed SVO drives /clock itself.
+    parameters |= {"min_stamp": 1.0, "clock": given.zed_mode in ("live", "none"), "wait_for": awaited}
+    return [player_spec(given.source, True, camera=camera, **parameters)]

@@ -1,0 +1,98 @@
+"""Pinhole views of the 360 image, and the rig's static tf."""
+
+import logging
+import re
+from typing import Any
+
+from rclpy.node import Node
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+
+from p365_capture import names
+from p365_capture.frames import Frame
+from p365_capture.mounts import load_mounts
+from p365_capture.nodes.diagnostics import Diagnostics
+from p365_capture.side_by_side import Splitter
+from p365_capture.view_options import check_coverage, parse_views
+from p365_capture.views import View, ViewRenderer
+from p365_core.arrays import Floats
+from p365_core.errors import InputError
+from p365_core.formats.calibration import load_rig
+from p365_core.ros.images import Decoder, image_message
+from p365_core.ros.messages import camera_info_message, stamp_of
+from p365_core.ros.parameters import list_parameter, parameter, required_parameter
+from p365_core.ros.running import run
+from p365_core.ros.subscriptions import Subscription, qos
+from p365_core.ros.tf import StaticBroadcaster
+
+log = logging.getLogger(__name__)
+
+_OPTION = "parameter views"
+
+
+class ViewsNode(Node):
+    def __init__(self) -> None:
+        super().__init__("views_node")
+        self._rig = load_rig(required_parameter(self, "camera", "A calibration file, or equirect."))
+        self._views = _views(list_parameter(self, "views", str, "NAME:KEY=VALUE,...", ["user", "down"]))
+        self._decode = Decoder(parameter(self, "colour", False, "Whether to publish rgb8, and not mono8."))
+        self._split: Splitter | None = None
+        self._renderers: dict[View, ViewRenderer] = {}
+        self._image_out = {view: self._publisher(view, "image", Image) for view in self._views}
+        self._info_out = {view: self._publisher(view, "camera_info", CameraInfo) for view in self._views}
+        frames = self._frames(parameter(self, "mounts", "", "A file of further frames on the rig."))
+        StaticBroadcaster(self).send((names.RIG_FRAME, child, pose) for child, pose in frames.items())
+        topic = parameter(self, "image_topic", names.IMAGE, "The rig's cameras, side by side.")
+        self._images = Subscription(self, topic, self._on_image, [Image, CompressedImage])
+        self._monitor = Diagnostics(self).watch(self._images.topic, lambda: self._images.waiting)
+
+    def _publisher(self, view: View, leaf: str, kind: type) -> Any:
+        return self.create_publisher(kind, names.view_topic(view.name, leaf), qos())
+
+    def _frames(self, mounts_file: str) -> dict[str, Floats]:
+        mounts, nominal = load_mounts(mounts_file) if mounts_file else ({}, False)
+        if nominal:
+            log.warning("%s is only nominal: calibrate the rig before you trust a score.", mounts_file)
+        cameras = {names.camera_frame(camera.name): camera.rig_from_camera for camera in self._rig.cameras}
+        return mounts | cameras | {names.view_frame(view.name): view.rig_from_view for view in self._views}
+
+    def _on_image(self, message: Any) -> None:
+        self._monitor.add(stamp := stamp_of(message))
+        for view, publisher in self._info_out.items():
+            publisher.publish(camera_info_message(view.lens, stamp, names.view_frame(view.name)))
+        if wanted := [view for view in self._views if self._image_out[view].get_subscription_count()]:
+            frame = self._frame(message)
+            for view in wanted:
+                [pixels] = self._renderer(view).render(frame.images)
+                self._image_out[view].publish(image_message(pixels, stamp, names.view_frame(view.name)))
+
+    def _frame(self, message: Any) -> Frame:
+        try:
+            pixels = self._decode(message)
+        except ValueError as error:
+            fix = "Send mono8, bgr8, JPEG or PNG; relay_node decodes H.264."
+            raise InputError.at(self._images.topic, f"an image cannot be read: {error}", fix) from None
+        if self._split is None:
+            self._split = Splitter(self._rig, (pixels.shape[1], pixels.shape[0]), self._images.topic)
+            self._rig = self._split.rig
+        return self._split(stamp_of(message), pixels)
+
+    def _renderer(self, view: View) -> ViewRenderer:
+        """A view's tables take a second or so, and are built only for one that is looked at."""
+        if view not in self._renderers:
+            self._renderers[view] = ViewRenderer(self._rig, [view])
+            check_coverage(self._renderers[view], _OPTION)
+        return self._renderers[view]
+
+
+def _views(words: list[str]) -> list[View]:
+    """Commas part both the views and their settings, and only a setting has = after its first word."""
+    views = parse_views(re.split(r"[,\s]+(?![\s,]|\w+\s*=)", ",".join(words)) if words else [], _OPTION)
+    for view in views:
+        if not re.fullmatch(r"[A-Za-z](_?[A-Za-z0-9])*", view.name):
+            fix = "Start with a letter, and use letters, digits and _."
+            raise InputError.at(_OPTION, f"{view.name} cannot be part of a topic's name", fix)
+    return views
+
+
+def main() -> None:
+    run(ViewsNode)
