@@ -29,7 +29,8 @@ def _least_cpu(work: Callable[[], object]) -> float:
 
 def run() -> list[Row]:
     case, script = data_set("flow-auc") / "near_unimodal", Path(__file__).with_name("released_flow.py")
-    theirs = json.loads(measure(oracle("python", "princeton365"), script, case).stdout)
+    printed = measure(oracle("python", "princeton365"), script, case).stdout
+    theirs = json.loads(printed.splitlines()[-1])  # evo prints a line when it is first imported
     ours = evaluate(case, case / "estimate.txt", protocol="princeton365")
     view = View(read_sequence(case).lens.resized((3840, 2160)), load_depth(case))
     distorted = replace(view, lens=Lens("pinhole", view.lens.parameters[:4] + _DISTORTION, view.lens.size))

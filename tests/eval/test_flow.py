@@ -105,11 +105,15 @@ def test_a_forward_step_spreads_the_image():
     assert_flows(summary, np.hypot(U, V) * (0.1 / (DEPTHS - 0.1)).mean(), 1e-4)
 
 
-def test_flow_through_a_distorted_lens_is_that_of_brute_force():
-    lens, error, depths = LENSES[1], pose((0.01, -0.02, 0.005), (0.02, 0.01, -0.03)), DEPTHS[:200]
+@pytest.mark.parametrize("model", ["rational", "kannala_brandt"])
+def test_flow_through_a_distorted_lens_is_that_of_brute_force(model):
+    terms = (-0.2, 0.05, 0.002, -0.003, 0.01, 0.03, 0.02, 0.01) if model == "rational" else (0.02, -0.01)
+    lens = Lens(model, (800, 790, 630, 350, *terms), LENS.size)
+    error, depths = pose((0.01, -0.02, 0.005), (0.02, 0.01, -0.03)), DEPTHS[:200]
     pixels = np.stack([U + 639.5, V + 359.5], -1).reshape(-1, 2)
     rays = lens.unproject(pixels)
-    moved = poses.transform(poses.invert(error), depths[:, None, None] * rays / rays[:, 2:])
+    rays = rays / rays[:, 2:] if model == "rational" else rays
+    moved = poses.transform(poses.invert(error), depths[:, None, None] * rays)
     flows = np.linalg.norm(lens.project(moved) - pixels, axis=2).mean(0)
     assert_flows(scored(PATH, changed(PATH, body=error), lens, depths, align="none"), flows, 0.01)
 

@@ -16,6 +16,7 @@ from p365_eval.quadrature import DepthRule, empirical_rule
 GRID = 31
 CAP = 100.0  # px, the last threshold of the AUC
 BINS = 10_000
+_PINHOLES = "pinhole", "rational"
 _CHUNK = 128  # poses, so that their flows stay in the cache
 
 
@@ -51,14 +52,17 @@ class FlowModel:
         usable = np.isfinite(rays[..., 0])
         if not usable.any():
             raise InputError.at("--camera", "the lens sees nothing in this image", "Check --image-size.")
-        if lens.model in ("pinhole", "rational"):
+        if lens.model in _PINHOLES:
             rays = rays / rays[..., 2:]
         return cls(lens, pixels, usable, np.ascontiguousarray(rays[usable].T), rule, miss, ceiling)
 
     def flows(self, estimate_from_reference: Floats) -> Floats:
         """Pixels (n, usable pixels), for errors (n, 4, 4) in the camera's optical frame."""
-        plain = self.lens.model in ("pinhole", "rational") and not any(self.lens.parameters[4:])
-        compute = flow_kernels.pinhole_flows if plain else flow_kernels.lens_flows
+        compute = flow_kernels.lens_flows
+        if self.lens.model in _PINHOLES:
+            compute = (
+                flow_kernels.distorted_flows if any(self.lens.parameters[4:]) else flow_kernels.pinhole_flows
+            )
         errors = np.require(estimate_from_reference, np.float64, ["C", "W"])
         flows, limits = np.zeros((len(errors), self.rays.shape[1])), np.array([self.miss, self.ceiling])
         compute(self.lens.packed, errors, self.rays, self.rule.depths, self.rule.weights, limits, flows)
