@@ -109,7 +109,7 @@ build_changed() {
     quietly colcon "$python" -m colcon build --base-paths src --symlink-install --packages-select "${names[@]}" \
         --cmake-args -DBUILD_TESTING=OFF -DPython3_EXECUTABLE="$python" -DPYTHON_EXECUTABLE="$python" -Wno-dev
     quietly import sh -c '. ./env.sh && python -c "import rclpy.node, tf2_msgs.msg, p365_msgs.msg as m; m.Score()"'
-    "$python" -m compileall -q install >/dev/null || true
+    "$python" -m compileall -q install/p365_msgs
     for name in "${names[@]}"; do
         echo "${wanted[$name]}" >"install/$name/fingerprint"
     done
