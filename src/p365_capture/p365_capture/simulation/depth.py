@@ -24,7 +24,7 @@ class DepthRenderer:
         with np.errstate(divide="ignore", invalid="ignore"):
             walls = self._to_room(world_from_camera)
             nearest, (starts, stops) = np.full_like(walls, np.inf), self._sheets.spans.T
-            for sheet in np.flatnonzero((starts <= time) & (time < stops)):
+            for sheet in np.flatnonzero((starts <= time) & (time < stops)).tolist():
                 self._add_sheet(nearest, sheet, world_from_camera)
         # As in the images, the floor does not hide a board that dips below it.
         return np.asarray(np.where(nearest < np.inf, nearest, walls) * self._rays[2]).reshape(self._shape)
