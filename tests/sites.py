@@ -114,6 +114,12 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+def check(name, value, at_most):
+    """Also prints the figure, which `pytest -rP` shows."""
+    print(f"{name}: {value:.4g} (at most {at_most})")
+    assert value <= at_most
+
+
 def rows_of(detections, keep):
     columns = detections.stamps, detections.cameras, detections.markers, detections.corners
     return Detections(*(column[keep] for column in columns), detections.camera_names)

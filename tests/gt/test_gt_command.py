@@ -70,7 +70,9 @@ def test_the_bag_has_poses_and_transforms(solved):
     assert header_stamp(pose) == stamps[0]
     assert pose.pose.pose.position.z == pytest.approx(world_from_rig[0, 2, 3])
     assert pose.pose.covariance[0] > 0
-    assert {"p365_cam0", "p365_board_3"} <= {each.child_frame_id for each in first["/tf_static"].transforms}
+    assert {"p365_camera_cam0", "p365_board_3"} <= {
+        each.child_frame_id for each in first["/tf_static"].transforms
+    }
 
 
 def test_a_folder_of_16_bit_images_gives_the_same_poses(video, solved, tmp_path):

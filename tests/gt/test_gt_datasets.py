@@ -15,7 +15,7 @@ from p365_gt import ground_truth
 from p365_gt.knowledge import Knowledge
 from p365_gt.reading import read_take
 from p365_gt.solving.solve import solve
-from sites import pose_errors, read_poses, rms
+from sites import check, pose_errors, read_poses, rms
 
 
 def corners_in_world(result, boards, markers):
@@ -52,8 +52,8 @@ def test_rendered(data, p365, tmp_path, name, camera, metres, degrees):
     )
     np.testing.assert_allclose(stamps, true_stamps, atol=1e-6)
     distances, angles = pose_errors(truth, solved)
-    assert rms(distances) <= metres
-    assert rms(angles) <= degrees
+    check("position RMS, m", rms(distances), metres)
+    check("rotation RMS, deg", rms(angles), degrees)
     summary = json.loads(done.stdout)
     assert summary["warnings"] == []
     assert summary["boards"] == len(np.loadtxt(site / "boards.truth.txt"))
@@ -66,7 +66,9 @@ def test_table_photos_share_a_plane(data):
     assert len(result.board_map.boards) == 11
     markers = [board.number for board in result.board_map.boards]
     corners = corners_in_world(result, load_boards(site / "boards.yaml"), markers).reshape(-1, 3)
-    assert np.linalg.svd(corners - corners.mean(0))[1][2] / np.sqrt(len(corners)) <= 0.002
+    check(
+        "RMS off one plane, m", np.linalg.svd(corners - corners.mean(0))[1][2] / np.sqrt(len(corners)), 0.002
+    )
 
 
 def test_aviary_predicts_each_distance_left_out(data):
@@ -87,7 +89,7 @@ def test_aviary_predicts_each_distance_left_out(data):
             )
         misses.append(np.linalg.norm(ends[0] - ends[1]) - left_out.length)
     assert len(misses) == 7
-    assert rms(misses) <= 0.005
+    check("RMS miss, m", rms(misses), 0.005)
 
 
 def test_fisheye_rig_reprojects_every_point(data):
@@ -102,7 +104,7 @@ def test_fisheye_rig_reprojects_every_point(data):
         rows = seen.cameras == index
         points = poses.transform(poses.invert(world_from_rig[rows] @ camera.rig_from_camera), world[rows])
         errors[rows] = np.linalg.norm(camera.lens.project(points) - seen.corners[rows], axis=2)
-    assert rms(errors) <= 0.79
+    check("reprojection RMS, px", rms(errors), 0.79)
 
 
 def test_tumvi_fisheye(data, tmp_path):
@@ -122,7 +124,7 @@ def test_tumvi_fisheye(data, tmp_path):
             image, camera=site / "tumvi_512_ds_calib.json", boards=site / "aprilgrid_6x6.json", output=folder
         )
         assert len(result.trajectory) == 1
-        assert frame_errors(folder) <= bound
+        check(f"{name}: reprojection RMS, px", frame_errors(folder), bound)
 
         # Corners that played no part in the pose agree with it too.
         grey = (cv2.imread(str(image), cv2.IMREAD_UNCHANGED) >> 8).astype(np.uint8)
@@ -135,6 +137,7 @@ def test_tumvi_fisheye(data, tmp_path):
         misses = np.linalg.norm(
             result.rig.cameras[0].lens.project(points).reshape(-1, 2) - corners.reshape(-1, 2), axis=1
         )
+        print(f"{name}: OpenCV's corners miss by {rms(misses):.3f} px RMS")
         assert np.median(misses) <= 0.3
 
 
@@ -150,7 +153,7 @@ def test_wall_tags(data, tmp_path):
         output=tmp_path / "gt",
     )
     assert len(result.trajectory) == 159
-    assert frame_errors(tmp_path / "gt").max() <= 0.60
+    check("worst frame, px", frame_errors(tmp_path / "gt").max(), 0.60)
     assert [board.number for board in result.board_map.boards] == [3, 4]
     # OpenCV's four ways to refine corners put the tags 0.548 to 0.560 m apart.
     centres = corners_in_world(result, load_boards(boards), [3, 4]).mean(1)
@@ -171,4 +174,4 @@ def test_wall_charuco(data, tmp_path):
         output=tmp_path / "gt",
     )
     assert len(result.trajectory) == 161
-    assert frame_errors(tmp_path / "gt").max() <= 0.69
+    check("worst frame, px", frame_errors(tmp_path / "gt").max(), 0.69)

@@ -19,7 +19,7 @@ from p365_gt.tracking.coarse import slide
 from p365_gt.tracking.motion import correct_rig
 from p365_gt.tracking.template import template_of
 from p365_gt.tracking.tracker import Tracker
-from sites import GRIDS, PINHOLE, TAGS, floor_site, rms
+from sites import GRIDS, PINHOLE, TAGS, check, floor_site, rms
 
 LENS = PINHOLE.cameras[0].lens
 WORLD_FROM_BOARD = poses.compose(np.diag([1.0, -1, -1]))
@@ -102,7 +102,7 @@ def test_motion_blur_heavy_noise_and_compression(tmp_path):
     site = floor_site(count=12, seed=1, seconds=1.5, fps=30, rig=cameras.pinhole())
     result = site.run(site.film(tmp_path / "walk.mp4", crf=28, exposure=1 / 120, noise=6))
     assert len(result.trajectory) == len(site.times)
-    assert rms(site.errors(result)[0]) <= 0.0003
+    check("position RMS, m", rms(site.errors(result)[0]), 0.0003)
     sigmas = np.sqrt(np.einsum("nii->n", result.trajectory.covariances[:, :3, :3]))
     assert 0.5 < rms(site.errors(result)[0] / sigmas) < 2
 

@@ -15,10 +15,11 @@ from p365_core.progress import progress
 from p365_core.rig import Rig
 from p365_gt.grouping import Tally, group_markers
 from p365_gt.sightings import concatenate
+from p365_gt.solving.noise import most_telling_first
 from p365_gt.take import Take
 
 log = logging.getLogger(__name__)
-_ROWS_PER_PART = 250_000
+_ROWS_PER_PART = 100_000
 
 
 def take_of_detections(
@@ -31,8 +32,10 @@ def take_of_detections(
     rig, cameras = _match_cameras(detections, rig, use, source)
     lenses, stamps = [camera.lens for camera in rig.cameras], np.unique(detections.stamps)
     _check_inside(detections, rig, cameras, source)
-    order = np.argsort(detections.stamps, kind="stable")
+    order = np.argsort(detections.stamps, kind="stable").astype(np.int32)
     cuts = np.searchsorted(detections.stamps, detections.stamps[order[::_ROWS_PER_PART]], sorter=order)
+    # Sorted part by part, and into one array, since a second copy of them all would not fit in memory.
+    points, stored = np.empty((4 * len(order), 4), np.float32), 0
     parts, tally, unlisted = [], Tally(), set()
     for rows in progress(np.split(order, np.unique(cuts)[1:]), "Fitting boards", len(cuts)):
         rows = rows[cameras[detections.cameras[rows]] >= 0]
@@ -45,7 +48,8 @@ def take_of_detections(
         part, counted = group_markers(
             boards, lenses, keys[listed], indices[listed], detections.corners[rows[listed]]
         )
-        parts.append(part)
+        parts.append(most_telling_first(boards, part).stored_in(points, stored))
+        stored += int(part.counts.sum())
         tally += counted
     if unlisted:
         shown = ", ".join(map(str, sorted(unlisted)[:10])) + (", ..." if len(unlisted) > 10 else "")

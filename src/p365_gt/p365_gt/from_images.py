@@ -1,5 +1,7 @@
 """Tracks a recording of images."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 
@@ -7,6 +9,8 @@ from p365_capture.frames import Frame
 from p365_capture.recordings import Recording
 from p365_core.boards.board import BoardSet
 from p365_core.progress import progress
+from p365_core.rig import Rig
+from p365_gt.grouping import Tally
 from p365_gt.sightings import Sightings, concatenate
 from p365_gt.take import Snapshot, Take
 from p365_gt.tracking.tracker import Tracker
@@ -17,29 +21,41 @@ _FRAMES_PER_PART = 500
 
 
 def track_recording(recording: Recording, boards: BoardSet) -> Take:
-    tracker, lenses = Tracker(recording.rig, boards), [camera.lens for camera in recording.rig.cameras]
-    stamps, parts, recent = [], [], []
-    snapshots = _Snapshots()
+    tracker, builder, snapshots = Tracker(recording.rig, boards), TakeBuilder(recording.rig), Snapshots()
     for frame in progress(recording.frames(), f"Tracking {recording.path.name}", recording.length):
-        stamps.append(frame.stamp)
-        recent.append(tracker.track(frame))
-        snapshots.offer(frame, recent[-1])
-        if len(recent) == _FRAMES_PER_PART:
-            parts.append(concatenate(recent))
-            recent = []
-    sightings = concatenate(parts + recent).fitted(lenses, guess=True)
-    return Take(
-        recording.rig.cameras,
-        np.array(stamps, np.int64),
-        len(stamps),
-        sightings,
-        recording.timed,
-        tally=tracker.tally,
-        snapshots=snapshots.chosen(),
-    )
+        sightings = tracker.track(frame)
+        builder.add(frame.stamp, sightings)
+        snapshots.offer(frame, sightings)
+    return replace(builder.take(tracker.tally), timed=recording.timed, snapshots=snapshots.chosen())
 
 
-class _Snapshots:
+class TakeBuilder:
+    """Gathers the tracker's sightings, frame by frame."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._cameras = rig.cameras
+        self._stamps: list[int] = []
+        self._parts: list[Sightings] = []
+        self._recent: list[Sightings] = []
+
+    @property
+    def frames(self) -> int:
+        return len(self._stamps)
+
+    def add(self, stamp: int, sightings: Sightings) -> None:
+        self._stamps.append(stamp)
+        self._recent.append(sightings)
+        if len(self._recent) == _FRAMES_PER_PART:  # many small arrays take far more room than their numbers
+            self._parts, self._recent = [*self._parts, concatenate(self._recent)], []
+
+    def take(self, tally: Tally) -> Take:
+        sightings = concatenate(self._parts + self._recent).fitted(
+            [c.lens for c in self._cameras], guess=True
+        )
+        return Take(self._cameras, np.array(self._stamps, np.int64), self.frames, sightings, tally=tally)
+
+
+class Snapshots:
     """Keeps a few evenly spread frames that show boards, without knowing how many will come."""
 
     def __init__(self) -> None:

@@ -85,7 +85,9 @@ def _points(boards: BoardSet, numbers: Ints, indices: Ints, corners: Floats) -> 
 
 def _sightings(points: Floats, keys: Ints, groups: Ints) -> Sightings:
     offsets = run_offsets(groups)
-    return Sightings.of_corners(points.reshape(-1, 4), np.diff(offsets), keys[offsets[:-1]])
+    return Sightings.unfitted(
+        points.reshape(-1, 4), 4 * np.diff(offsets), np.diff(offsets), keys[offsets[:-1]]
+    )
 
 
 def _split(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from p365_core.boards.board import BoardSet
 from p365_core.errors import UnsolvableError
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text import AnyPath
@@ -14,14 +15,15 @@ from p365_core.output import check_folder
 from p365_core.rig import Rig
 from p365_core.trajectory import Trajectory
 from p365_gt.board_map import BoardMap
-from p365_gt.knowledge import load_knowledge
+from p365_gt.knowledge import Knowledge, load_knowledge
 from p365_gt.options import DEFAULT_MAX_SIGMA, check_max_sigma
 from p365_gt.reading import check_closeup, read_take
-from p365_gt.results.assessment import Assessment, assess
+from p365_gt.results.assessment import assess
 from p365_gt.results.findings import findings, why_no_pose
 from p365_gt.results.folder import MARKER, write_result
 from p365_gt.results.summary import summarise
 from p365_gt.solving.solve import solve
+from p365_gt.take import Take
 
 log = logging.getLogger(__name__)
 
@@ -55,8 +57,8 @@ def ground_truth(
 
     Raises InputError for bad input and UnsolvableError if no frame can be posed.
     """
-    settings = {name: _plain(value) for name, value in locals().items() if name != "output"}
-    with _collected_warnings() as warnings:
+    settings = plain_settings(locals())
+    with collected_warnings() as warnings:
         check_max_sigma(max_sigma)
         check_closeup(closeup, closeup_camera)
         if output is not None:
@@ -69,19 +71,33 @@ def ground_truth(
             take = take.with_closeup(
                 read_take(Path(closeup), closeup_camera or camera, board_set, () if own_camera else use)
             )
-        result = assess(take, solve(take, board_set, knowledge), max_sigma)
-        _announce(result)
+        return conclude(take, board_set, knowledge, max_sigma, output, settings, warnings)
+
+
+def conclude(
+    take: Take,
+    boards: BoardSet,
+    knowledge: Knowledge,
+    max_sigma: float,
+    output: AnyPath | None,
+    settings: dict[str, Any],
+    warnings: list[str],
+) -> GroundTruth:
+    """Solve, judge and write a take. Call it inside the `collected_warnings` that gave `warnings`."""
+    result = assess(take, solve(take, boards, knowledge), max_sigma)
+    if not result.frames.posed.any():
+        raise UnsolvableError(why_no_pose(result))
+    for finding in findings(result):
+        log.warning("%s", finding)
     summary = summarise(result, settings, warnings)
     if output is not None:
         write_result(Path(output), result, summary)
     return GroundTruth(result.frames.trajectory, result.board_map, result.rig, summary)
 
 
-def _announce(result: Assessment) -> None:
-    if not result.frames.posed.any():
-        raise UnsolvableError(why_no_pose(result))
-    for finding in findings(result):
-        log.warning("%s", finding)
+def plain_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """For summary.json."""
+    return {name: _plain(value) for name, value in given.items() if name != "output"}
 
 
 def _plain(value: Any) -> Any:
@@ -93,7 +109,7 @@ def _plain(value: Any) -> Any:
 
 
 @contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
+def collected_warnings() -> Iterator[list[str]]:
     """Warnings of all p365 packages, for the report. They are still logged."""
     messages: list[str] = []
 

@@ -12,6 +12,7 @@ from p365_core.formats.text import AnyPath
 from p365_core.rig import Rig
 from p365_gt.from_detections import take_of_detections
 from p365_gt.from_images import track_recording
+from p365_gt.live.journal import journal_in, read_journal
 from p365_gt.take import Take
 
 
@@ -31,6 +32,12 @@ def check_closeup(closeup: AnyPath | None, camera: Rig | AnyPath | None) -> None
 
 
 def read_take(path: Path, camera: Rig | AnyPath | None, boards: BoardSet, use: Sequence[str] = ()) -> Take:
+    if journal := journal_in(path):
+        if camera is not None or use:
+            raise InputError.at(
+                path, "sightings from gt_node carry their own calibration", "Leave out --camera and --use."
+            )
+        return _checked(read_journal(journal), boards, journal)
     if path.suffix.lower() not in (".csv", ".tsv", ".txt"):
         return track_recording(open_recording(path, camera, use), boards)
     if camera is None:
@@ -38,3 +45,11 @@ def read_take(path: Path, camera: Rig | AnyPath | None, boards: BoardSet, use: S
     return take_of_detections(
         read_detections(path), camera if isinstance(camera, Rig) else load_rig(camera), boards, use, path
     )
+
+
+def _checked(take: Take, boards: BoardSet, journal: Path) -> Take:
+    if take.sightings.boards.max(initial=0) >= len(boards):
+        raise InputError.at(
+            journal, "it has boards that the boards file lacks", "Give --boards the boards.yaml beside it."
+        )
+    return take

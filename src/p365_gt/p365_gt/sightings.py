@@ -34,18 +34,16 @@ class Sightings:
 
     @classmethod
     def empty(cls) -> Sightings:
-        return cls.of_corners(np.empty((0, 4)), np.empty(0, int), np.empty((0, 3), int))
+        return cls.unfitted(np.empty((0, 4)), np.empty(0, int), np.empty(0, int), np.empty((0, 3), int))
 
     @classmethod
-    def of_corners(cls, points: Floats, markers: Ints, keys: Ints) -> Sightings:
-        """Not yet fitted. Sighting i has the next `4 * markers[i]` points, and `keys[i]`: frame, camera,
-        board.
-        """
-        count, stops = len(markers), 4 * np.cumsum(markers)
+    def unfitted(cls, points: Floats, counts: Ints, markers: Ints, keys: Ints) -> Sightings:
+        """Of corners. Sighting i has the next `counts[i]` points, and `keys[i]`: frame, camera and board."""
+        count, stops = len(markers), np.cumsum(counts)
         return cls(
             np.ascontiguousarray(points, np.float32),
             np.empty((0, 2), np.float32),
-            np.column_stack([stops - 4 * markers, stops]),
+            np.column_stack([stops - counts, stops]),
             frames=keys[:, 0].copy(),
             cameras=keys[:, 1].copy(),
             boards=keys[:, 2].copy(),
@@ -61,6 +59,8 @@ class Sightings:
 
     def __getitem__(self, which: Ints | Bools) -> Sightings:
         """Some rows, sharing the points."""
+        if which.dtype == bool and which.all():
+            return self
         return replace(self, **{name: getattr(self, name)[which] for name in (*_COLUMNS, "spans")})
 
     @cached_property
@@ -76,6 +76,18 @@ class Sightings:
     def freedom(self) -> Ints:
         """The degrees of freedom left after fitting a pose."""
         return np.where(self.aligned, 1, 2) * self.counts - 6
+
+    def rows(self, which: Ints) -> Ints:
+        """The rows of `points` that these sightings own, one sighting after another."""
+        counts = self.counts[which]
+        starts = np.repeat(self.spans[which, 0] - np.cumsum(counts) + counts, counts)
+        return np.asarray(starts + np.arange(len(starts)))
+
+    def stored_in(self, points: Floats, start: int) -> Sightings:
+        """These corner sightings, with their points copied into a larger array from row `start` on."""
+        stops = start + np.cumsum(self.counts)
+        points[start:][: self.counts.sum()] = self.points[self.rows(np.arange(len(self)))]
+        return replace(self, points=points, spans=np.column_stack([stops - self.counts, stops]))
 
     def observed(self, lenses: Sequence[Lens], knee: float = POINT_KNEE) -> Observed:
         packed = np.array([lens.packed for lens in lenses])
@@ -93,7 +105,13 @@ _COLUMNS = [field.name for field in fields(Sightings)][3:]
 
 
 def concatenate(parts: Sequence[Sightings]) -> Sightings:
+    """Parts that all share one array of corners keep sharing it."""
     parts = parts or [Sightings.empty()]
+    if all(part.points is parts[0].points for part in parts) and not len(parts[0].normals):
+        return replace(
+            parts[0],
+            **{name: np.concatenate([getattr(p, name) for p in parts]) for name in (*_COLUMNS, "spans")},
+        )
     starts = np.cumsum([0, *(len(part.points) for part in parts)])
     normals = np.zeros((starts[-1] if any(len(part.normals) for part in parts) else 0, 2), np.float32)
     for part, start in zip(parts, starts, strict=False):

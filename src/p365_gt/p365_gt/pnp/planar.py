@@ -12,6 +12,8 @@ from p365_gt.pnp.link import Members, consensus, identities
 from p365_gt.pnp.reprojection import Observed
 
 _CHUNK = 20_000
+_FEW_POINTS = 16  # enough to find both solutions
+_HOPELESS = 20.0  # times the better solution's cost
 _WEIGHT = 100.0  # sets the fit's tolerance, as if the noise were 0.1 px
 
 
@@ -75,9 +77,27 @@ def solve_pnp(seen: Observed, guesses: Floats | None = None) -> tuple[Floats, Fl
             guess, centres = _affine_guess(moments)
             guess = guess if guesses is None else guesses[which]
             seeds = np.stack([guess, flipped(guess, centres)], 1)
-        ends = identities(len(which))
-        members = Members(which, ends, ends, np.full(len(which), _WEIGHT), np.zeros(len(which)))
-        found = consensus(seen, members, which, seeds)
+        found = consensus(seen, _alone(which), which, seeds, most=_FEW_POINTS)
         solutions[which] = np.stack([found.links, found.rivals], 1)
         costs[which] = np.stack([found.scores, found.rival_scores], 1) / _WEIGHT
+        many = which[np.diff(seen.spans[which])[:, 0] > _FEW_POINTS]
+        solutions[many], costs[many] = _polish(seen, many, solutions[many], costs[many])
     return solutions, costs
+
+
+def _polish(seen: Observed, which: Ints, solutions: Floats, costs: Floats) -> tuple[Floats, Floats]:
+    """Go on with all the points. A second solution that is far worse keeps its rough pose and cost."""
+    hopeless = ~(costs[:, 1] < _HOPELESS * costs[:, 0] + 1)
+    seeds = solutions.copy()
+    seeds[hopeless, 1] = np.nan
+    found = consensus(seen, _alone(which), which, seeds)
+    rivals = np.where(hopeless[:, None, None], solutions[:, 1], found.rivals)
+    rival_costs = np.where(
+        hopeless, np.maximum(costs[:, 1], _HOPELESS * found.scores / _WEIGHT), found.rival_scores / _WEIGHT
+    )
+    return np.stack([found.links, rivals], 1), np.stack([found.scores / _WEIGHT, rival_costs], 1)
+
+
+def _alone(which: Ints) -> Members:
+    ends = identities(len(which))
+    return Members(which, ends, ends, np.full(len(which), _WEIGHT), np.zeros(len(which)))

@@ -8,7 +8,7 @@ from p365_core.arrays import Floats, Ints
 from p365_core.jit import inline_kernel, inner_kernel, kernel
 from p365_core.lenses.kernels import parameter_derivative
 from p365_core.lenses.projection import project_point, wrapped
-from p365_gt.pnp.algebra import add_outer, factorise, fill, on_board, robust, turn_back
+from p365_gt.pnp.algebra import factorise, fill, on_board, robust, turn_back
 
 _UNSEEN = 1e6  # the squared error, in pixels, of a point that the lens cannot image
 
@@ -36,6 +36,14 @@ def _pose_row(
     """The derivative by a twist of the link, from the derivative by the point in the camera's frame."""
     a, b, c = turn_back(camera_from_link, dx, dy, dz)
     row[0], row[1], row[2], row[3], row[4], row[5] = y * c - z * b, z * a - x * c, x * b - y * a, a, b, c
+
+
+@inline_kernel
+def _add_rows(normal: Floats, rows: Floats, weights: tuple[float, float], size: int) -> None:
+    for i in range(size):
+        first, second = weights[0] * rows[0, i], weights[1] * rows[1, i]
+        for j in range(i, size):
+            normal[i, j] += first * rows[0, j] + second * rows[1, j]
 
 
 @inner_kernel
@@ -80,9 +88,11 @@ def accumulate(
         square = first[last] ** 2 + (0.0 if is_edge else second[last] ** 2)
         loss, weight = robust(square, seen.knees[index] ** 2)
         cost, squares = cost + loss, squares + square
-        add_outer(normal, first, weight * share)
-        if not is_edge:
-            add_outer(normal, second, weight * share)
+        weights = weight * share, 0.0 if is_edge else weight * share
+        if last == 6:  # a constant size lets the compiler unroll the usual case
+            _add_rows(normal, rows, weights, 7)
+        else:
+            _add_rows(normal, rows, weights, last + 1)
     return cost * share, squares * share
 
 

@@ -3,12 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+from p365_capture.names import RIG_FRAME, camera_frame
 from p365_core.bags.writer import write_pose_bag
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents import write_document
 from p365_core.output import whole_folder
 from p365_core.trajectory import write_tum
 from p365_gt.board_map import write_map
+from p365_gt.names import WORLD_FRAME, board_frame
 from p365_gt.report import write_report
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import write_frames
@@ -18,9 +20,9 @@ MARKER = "summary.json"
 
 def write_result(output: Path, result: Assessment, summary: dict[str, Any]) -> None:
     trajectory = result.frames.trajectory
-    static = [("p365_rig", f"p365_{camera.name}", camera.rig_from_camera) for camera in result.rig.cameras]
+    static = [(RIG_FRAME, camera_frame(camera.name), camera.rig_from_camera) for camera in result.rig.cameras]
     static += [
-        ("p365_world", f"p365_board_{board.number}", board.world_from_board)
+        (WORLD_FRAME, board_frame(board.number), board.world_from_board)
         for board in result.board_map.boards
         if board.kind == "main"
     ]

@@ -11,13 +11,12 @@ from p365_core.stamps import format_seconds
 from p365_core.trajectory import Trajectory
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.solving.continuity import jumps, unvouched
-from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
+from p365_gt.solving.covariance import is_sure, position_sigmas, rotation_sigmas
 from p365_gt.solving.groups import main_places
+from p365_gt.solving.problem import chunks
 from p365_gt.solving.quarrels import contested_frames
 from p365_gt.solving.solve import Solved
 from p365_gt.take import Take
-
-_MAX_ROTATION_SIGMA = np.radians(5)
 
 
 class Status(IntEnum):
@@ -58,13 +57,12 @@ class Frames:
 def judge_frames(take: Take, solved: Solved, unresolved: list[int], max_sigma: float) -> Frames:
     estimate, seen, count = solved.estimate, solved.problem.sightings, len(take.stamps)
     boards, covariances = estimate.frame_counts(seen)[:count], solved.covariances.frames[:count]
-    sure = (position_sigmas(covariances) <= max_sigma) & (rotation_sigmas(covariances) <= _MAX_ROTATION_SIGMA)
     reasons = {
         Status.NO_BOARD: np.bincount(take.sightings.frames, minlength=count)[:count] == 0,
         Status.NOT_IN_MAP: boards == 0,
         Status.AMBIGUOUS: solved.verdict.undecided[:count],
         Status.UNVERIFIED: _rests_on_doubt(solved, unresolved)[:count],
-        Status.UNCERTAIN: ~sure,
+        Status.UNCERTAIN: ~is_sure(covariances, max_sigma),
     }
     status = np.select(list(reasons.values()), list(map(int, reasons)), int(Status.POSED))
     status[_may_be_misread(take, solved, np.flatnonzero(status == Status.POSED))] = Status.UNVERIFIED
@@ -112,7 +110,10 @@ def _may_be_misread(take: Take, solved: Solved, frames: Ints) -> Ints:
 def _squared_errors(solved: Solved) -> tuple[Floats, Floats]:
     """Per frame, the sum of squared errors and their number. Pooled edges count with their scatter."""
     estimate, seen, used = solved.estimate, solved.problem.sightings, solved.estimate.used
-    squares = linearise(seen.observed(estimate.lenses), used, estimate.camera_from_nominal(seen, used))[2]
+    observed, parts = seen.observed(estimate.lenses), (used[rows] for rows in chunks(len(used)))
+    squares = np.concatenate(
+        [linearise(observed, part, estimate.camera_from_nominal(seen, part))[2] for part in parts]
+    )
     squares = squares + seen.counts[used] * seen.scatter[used] ** 2
     frames, count = seen.frames[used], solved.problem.frame_count
     return np.bincount(frames, squares, count), np.bincount(frames, seen.counts[used], count)

@@ -11,13 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.arrays import Bools, Floats
 from p365_gt.pnp.link import run_offsets
 from p365_gt.solving.bundle import Adjusted, gauge
 from p365_gt.solving.factors import Factors, factors_in_chunks
 from p365_gt.solving.priors import Priors
 from p365_gt.solving.problem import Estimate, Problem
 from p365_gt.solving.shifts import NoiseShares
+
+_MAX_ROTATION_SIGMA = np.radians(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ def covariances(problem: Problem, priors: Priors, adjusted: Adjusted) -> Covaria
         frames[np.unique(factors.frames)] = _frame_covariances(estimate, factors, noise, joint)
     calibration = shared[-priors.calibration_size :, -priors.calibration_size :]
     return Covariances(
-        _in_world(estimate.world_from_rig, frames), _in_world(estimate.world_from_place, places), calibration
+        in_world(estimate.world_from_rig, frames), in_world(estimate.world_from_place, places), calibration
     )
 
 
@@ -62,6 +64,12 @@ def rotation_sigmas(covariance: Floats) -> Floats:
     return position_sigmas(covariance[..., 3:, 3:])
 
 
+def is_sure(covariance: Floats, max_sigma: float) -> Bools:
+    return np.asarray(
+        (position_sigmas(covariance) <= max_sigma) & (rotation_sigmas(covariance) <= _MAX_ROTATION_SIGMA)
+    )
+
+
 def _shared_covariance(estimate: Estimate, information: Floats) -> Floats:
     """Free variables have their own uncertainty, and inherit that of the saved boards which they hang on."""
     held = np.zeros(len(information), bool)
@@ -71,10 +79,8 @@ def _shared_covariance(estimate: Estimate, information: Floats) -> Floats:
     covariance[free] = np.linalg.inv(information[free] * scales) * scales
     saved = [index for index, place in enumerate(estimate.places) if place.covariance is not None]
     if saved:
-        to_twist = _world_from_twist(estimate.world_from_place[saved]).transpose(0, 2, 1)
-        given = (
-            to_twist @ np.array([estimate.places[i].covariance for i in saved]) @ to_twist.transpose(0, 2, 1)
-        )
+        given = np.array([estimate.places[index].covariance for index in saved])
+        given = twist_covariance(estimate.world_from_place[saved], given)
         columns = (6 * np.array(saved)[:, None] + np.arange(6)).ravel()
         follows = np.eye(len(held))[:, columns] - covariance @ information[:, columns]
         weighted = np.einsum("zpi,pij->zpj", follows.reshape(len(held), -1, 6), given).reshape(follows.shape)
@@ -120,12 +126,19 @@ def _frame_covariances(estimate: Estimate, factors: Factors, noise: Floats, join
 
 
 def _world_from_twist(world_from_body: Floats) -> Floats:
-    matrix = np.zeros((len(world_from_body), 6, 6))
-    matrix[:, :3, 3:] = matrix[:, 3:, :3] = world_from_body[:, :3, :3]
+    matrix = np.zeros((*world_from_body.shape[:-2], 6, 6))
+    matrix[..., :3, 3:] = matrix[..., 3:, :3] = world_from_body[..., :3, :3]
     return matrix
 
 
-def _in_world(world_from_body: Floats, twist_covariance: Floats) -> Floats:
+def in_world(world_from_body: Floats, of_twist: Floats) -> Floats:
+    """The covariance of a twist, as that of position and rotation along the world's axes."""
     matrix = _world_from_twist(world_from_body)
-    covariance = matrix @ twist_covariance @ matrix.transpose(0, 2, 1)
-    return np.asarray((covariance + covariance.transpose(0, 2, 1)) / 2)
+    covariance = matrix @ of_twist @ matrix.swapaxes(-1, -2)
+    return np.asarray((covariance + covariance.swapaxes(-1, -2)) / 2)
+
+
+def twist_covariance(world_from_body: Floats, covariance: Floats) -> Floats:
+    """The inverse of `in_world`."""
+    matrix = _world_from_twist(world_from_body)
+    return np.asarray(matrix.swapaxes(-1, -2) @ covariance @ matrix)

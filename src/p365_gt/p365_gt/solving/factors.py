@@ -9,7 +9,7 @@ from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.solving.priors import Priors
-from p365_gt.solving.problem import KNEE, Estimate, Problem
+from p365_gt.solving.problem import KNEE, Estimate, Problem, chunks
 
 _CHUNK = 4000  # sightings; GTSAM holds a dense block per frame until the frames are summed
 
@@ -26,16 +26,20 @@ class Linearised:
     def at(cls, problem: Problem, priors: Priors, estimate: Estimate) -> "Linearised":
         which, seen = estimate.used, problem.sightings
         observed = seen.observed(estimate.lenses, problem.point_knee)
-        roots, costs, _ = linearise(
-            observed, which, estimate.camera_from_nominal(seen, which), priors.lens_steps
-        )
-        roots /= problem.sigmas[which, None, None]
-        return cls(which, roots, costs / problem.sigmas[which] ** 2)
+        size = 6 + (0 if priors.lens_steps is None else priors.lens_steps.shape[1])
+        roots, costs = np.empty((len(which), size, size + 1), np.float32), np.empty(len(which))
+        for rows in chunks(len(which)):
+            part, sigmas = which[rows], problem.sigmas[which[rows]]
+            root, cost, _ = linearise(
+                observed, part, estimate.camera_from_nominal(seen, part), priors.lens_steps
+            )
+            roots[rows], costs[rows] = root / sigmas[:, None, None], cost / sigmas**2
+        return cls(which, roots, costs)
 
     @property
     def chi_squares(self) -> Floats:
         """What each sighting would gain if its board could move alone: its quarrel with the others."""
-        return np.asarray((self.roots[:, :6, -1] ** 2).sum(1))
+        return np.asarray(np.square(self.roots[:, :6, -1], dtype=float).sum(1))
 
     def total(self, variance_factor: float) -> float:
         chi = self.chi_squares / variance_factor
@@ -72,12 +76,14 @@ def factors_in_chunks(
     cuts = np.unique(np.append(np.searchsorted(frames, frames[::_CHUNK]), len(frames)))
     weights = robust_weight(linear.chi_squares / estimate.variance_factor)
     for rows in map(slice, cuts[:-1], cuts[1:]):
-        roots = linear.roots[rows] / np.sqrt(estimate.variance_factor)
+        roots = linear.roots[rows].astype(float) / np.sqrt(estimate.variance_factor)
         roots[:, :6] *= np.sqrt(weights[rows, None, None])
-        yield _factors(problem, priors, estimate, linear.which[rows], roots)
+        yield sighting_factors(problem, priors, estimate, linear.which[rows], roots)
 
 
-def _factors(problem: Problem, priors: Priors, estimate: Estimate, which: Ints, roots: Floats) -> Factors:
+def sighting_factors(
+    problem: Problem, priors: Priors, estimate: Estimate, which: Ints, roots: Floats
+) -> Factors:
     seen = problem.sightings
     by_place = roots[:, :, :6] * np.repeat([1, 1 / estimate.scale], 3)
     board_from_rig = poses.invert(estimate.rig_from_board(seen, which))

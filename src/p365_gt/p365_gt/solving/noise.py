@@ -19,11 +19,11 @@ _FALLBACK_SIGMA = 0.5  # px: the least for corners that stand in for a failed al
 def make_problem(
     boards: BoardSet, lenses: Sequence[Lens], sightings: Sightings, frame_count: int, main_frames: int
 ) -> Problem:
-    sigmas = _sigmas(sightings)
+    sigmas = observation_sigmas(sightings)
     knee = max(POINT_KNEE, 5 * float(np.median(sigmas)))
     if knee > POINT_KNEE:
         sightings = sightings.fitted(lenses, guess=True, knee=knee)
-        sigmas = _sigmas(sightings)
+        sigmas = observation_sigmas(sightings)
     return Problem(boards, sightings, sigmas, knee, frame_count, main_frames)
 
 
@@ -32,10 +32,11 @@ def most_telling_first(boards: BoardSet, sightings: Sightings) -> Sightings:
     sizes = per_board(boards, "marker_size")
     distances = np.linalg.norm(sightings.camera_from_board[:, 0, :3, 3], axis=1)
     worth = sightings.markers * sizes[sightings.boards] / distances * (1 + 9 * sightings.aligned)
-    return sightings[np.lexsort((-worth, sightings.frames))]
+    order = np.lexsort((-worth, sightings.frames))
+    return sightings if (np.diff(order) > 0).all() else sightings[order]
 
 
-def _sigmas(sightings: Sightings) -> Floats:
+def observation_sigmas(sightings: Sightings) -> Floats:
     """Edges are many enough to judge each sighting alone. Corners share one sigma,
     unless their camera's is far off it.
     """

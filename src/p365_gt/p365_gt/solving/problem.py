@@ -21,6 +21,8 @@ TIE = 14.0  # two explanations that are closer than this (odds of 1000 to 1) are
 
 HARMLESS = 0.25  # px RMS: a sighting that agrees this well is never dropped, however sharp it is
 FOR_EVER = 1 << 62
+_CHUNK = 20_000
+Z_UP_FROM_BOARD = np.diag([1.0, -1.0, -1.0, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,3 +140,8 @@ def per_board(boards: BoardSet, attribute: str) -> Floats:
     return np.repeat(
         [getattr(run.layout, attribute) for run in boards.runs], [run.count for run in boards.runs], 0
     )
+
+
+def chunks(count: int) -> list[slice]:
+    """Parts of a long table of sightings, so that a few 4x4 matrices for each cost little memory."""
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]

@@ -18,7 +18,7 @@ from p365_gt.solving.measurements import with_measurements
 from p365_gt.solving.noise import make_problem, most_telling_first
 from p365_gt.solving.nudges import split_nudged
 from p365_gt.solving.priors import Priors
-from p365_gt.solving.problem import Estimate, Problem, per_board
+from p365_gt.solving.problem import Z_UP_FROM_BOARD, Estimate, Problem, per_board
 from p365_gt.solving.review import Review, Verdict, keep_connected
 from p365_gt.solving.start import first_estimate
 from p365_gt.take import Take
@@ -27,7 +27,6 @@ _MOST_ROUNDS = 16
 _MOST_NUDGES = 4
 _LEAST_AGREEMENT = 0.65
 _MOST_SWELL = 0.1
-_Z_UP_FROM_BOARD = np.diag([1.0, -1.0, -1.0, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +119,7 @@ def _adjust(problem: Problem, priors: Priors, estimate: Estimate) -> Adjusted:
 def _move_origin(estimate: Estimate) -> int:
     """To the top-left corner of the board that is seen most, with z out of its face: up, on a floor."""
     origin = int(estimate.place_counts.argmax())
-    new_from_old = _Z_UP_FROM_BOARD @ poses.invert(estimate.world_from_place[origin])
+    new_from_old = Z_UP_FROM_BOARD @ poses.invert(estimate.world_from_place[origin])
     estimate.world_from_rig = new_from_old @ estimate.world_from_rig
     estimate.world_from_place = new_from_old @ estimate.world_from_place
     estimate.world_from_plane = new_from_old @ estimate.world_from_plane

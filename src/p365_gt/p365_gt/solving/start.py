@@ -1,9 +1,12 @@
 """The first estimate: boards from the pose graph, and frames from the boards."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
+from p365_core.rig import Camera
 from p365_gt.board_map import BoardMap, MappedBoard
 from p365_gt.solving.copies import label_copies
 from p365_gt.solving.groups import busiest, connected_labels
@@ -14,19 +17,25 @@ from p365_gt.solving.voting import assign, vote_on_frames
 from p365_gt.take import Take
 
 
-def first_estimate(problem: Problem, take: Take, saved: BoardMap | None) -> Estimate:
-    scale = saved.print_scale if saved else 1.0
+def empty_estimate(
+    cameras: Sequence[Camera], saved: BoardMap | None, frames: int, sightings: int
+) -> Estimate:
+    """With the saved map's places, and no frame posed."""
     known = [board for board in saved.boards if board.kind != "earlier"] if saved else []
-    estimate = Estimate(
-        take.lenses,
-        poses.invert(take.rig_from_camera),
-        np.full((problem.frame_count, 4, 4), np.nan),
+    return Estimate(
+        [camera.lens for camera in cameras],
+        poses.invert(np.array([camera.rig_from_camera for camera in cameras])),
+        np.full((frames, 4, 4), np.nan),
         [Place(board.number, True, board.covariance) for board in known],
         np.array([board.world_from_board for board in known]).reshape(-1, 4, 4),
-        np.full(len(problem.sightings), -1),
-        scale,
+        np.full(sightings, -1),
+        saved.print_scale if saved else 1.0,
     )
-    for board, pose in _graph_places(problem, take, scale, known):
+
+
+def first_estimate(problem: Problem, take: Take, saved: BoardMap | None) -> Estimate:
+    estimate = empty_estimate(take.cameras, saved, problem.frame_count, len(problem.sightings))
+    for board, pose in _graph_places(problem, take, estimate.scale, saved.boards if saved else ()):
         others = estimate.world_from_place[estimate.place_boards == board]
         if all(are_apart(problem, board, pose, other) for other in others):
             estimate.add_place(board, pose)
@@ -37,7 +46,7 @@ def first_estimate(problem: Problem, take: Take, saved: BoardMap | None) -> Esti
 
 
 def _graph_places(
-    problem: Problem, take: Take, scale: float, known: list[MappedBoard]
+    problem: Problem, take: Take, scale: float, known: Sequence[MappedBoard]
 ) -> list[tuple[int, Floats]]:
     start = {board.number: board.world_from_board for board in known if board.kind == "main"}
     nodes = problem.sightings.boards

@@ -11,7 +11,7 @@ from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
 from p365_gt.pnp.link import ALL_POINTS, Consensus, Members, consensus, identities, run_offsets
 from p365_gt.pnp.reprojection import linearise
-from p365_gt.solving.problem import AGREE, GATE, HARMLESS, KNEE, Estimate, Problem, scaled
+from p365_gt.solving.problem import AGREE, GATE, HARMLESS, KNEE, Estimate, Problem, chunks, scaled
 
 _ROUGH = 0.002  # rad: the slack that a map straight from the pose graph is given
 _ROUGH_POINTS = 12
@@ -118,14 +118,14 @@ def assign(problem: Problem, estimate: Estimate, among: Bools | None = None, rou
     which, places = options(
         problem, estimate, chosen[~np.isnan(estimate.world_from_rig[seen.frames[chosen], 0, 0])]
     )
-    rig_from_world = poses.invert(estimate.world_from_rig)[seen.frames[which]]
-    camera_from_board = (
-        estimate.camera_from_rig[seen.cameras[which]] @ rig_from_world @ estimate.world_from_place[places]
-    )
-    observed = seen.observed(estimate.lenses, problem.point_knee)
-    _, costs, squares = linearise(observed, which, scaled(camera_from_board, 1 / estimate.scale))
-    weights, floors = _chi_terms(problem, estimate, which, rough)
-    chi = weights * ((squares if rough else costs) - floors)
+    observed, chi = seen.observed(estimate.lenses, problem.point_knee), np.empty(len(which))
+    for rows in chunks(len(which)):
+        part, world_from_board = which[rows], estimate.world_from_place[places[rows]]
+        rig_from_board = poses.invert(estimate.world_from_rig[seen.frames[part]]) @ world_from_board
+        camera_from_board = estimate.camera_from_rig[seen.cameras[part]] @ rig_from_board
+        _, costs, squares = linearise(observed, part, scaled(camera_from_board, 1 / estimate.scale))
+        weights, floors = _chi_terms(problem, estimate, part, rough)
+        chi[rows] = weights * ((squares if rough else costs) - floors)
     order = np.argsort(-chi)
     order = order[chi[order] < GATE]
     estimate.assigned[which[order]] = places[order]  # the last assignment, the best, stays

@@ -45,6 +45,8 @@ class Predictor:
         self.camera_from_world = self._camera_from_rig @ np.linalg.inv(world_from_rig)
 
     def advance(self, stamp: int) -> None:
+        if self._last is not None and stamp <= self._last[0]:
+            self._last = None
         if self._last is not None:
             world_from_rig = self._last[1].copy()
             move(world_from_rig, self._velocity * (stamp - self._last[0]))

@@ -44,7 +44,7 @@ class Tracker:
     def track(self, frame: Frame) -> Sightings:
         """This frame's sightings. Their own poses are only guesses until `Sightings.fitted`."""
         self._frame += 1
-        gap = (frame.stamp - self._stamp) / SECOND if self._frame else np.inf
+        gap = (frame.stamp - self._stamp) / SECOND if self._frame and frame.stamp > self._stamp else np.inf
         self._stamp = frame.stamp
         self._predictor.advance(frame.stamp)
         hits = self._follow(frame) if gap < _PHOTO_GAP else []
@@ -152,17 +152,15 @@ class Tracker:
         if not hits:
             return Sightings.empty()
         fits = [hit.aligned for hit in hits]
-        edges, counts = np.concatenate([fit.edges for fit in fits]), [len(fit.edges) for fit in fits]
-        return Sightings(
-            points=edges[:, :4],
+        edges, keys = (
+            np.concatenate([fit.edges for fit in fits]),
+            [(self._frame, h.camera, h.track.board.number) for h in hits],
+        )
+        counts, markers = np.array([(len(fit.edges), fit.markers) for fit in fits]).T
+        return replace(
+            Sightings.unfitted(edges[:, :4], counts, markers, np.array(keys)),
             normals=edges[:, 4:],
-            spans=np.column_stack([np.cumsum(counts) - counts, np.cumsum(counts)]),
-            frames=np.full(len(hits), self._frame),
-            cameras=np.array([hit.camera for hit in hits]),
-            boards=np.array([hit.track.board.number for hit in hits]),
-            markers=np.array([fit.markers for fit in fits]),
             noise=np.array([fit.noise for fit in fits]),
             scatter=np.array([fit.scatter for fit in fits]),
             camera_from_board=np.array([[fit.camera_from_board] * 2 for fit in fits]),
-            costs=np.full((len(hits), 2), np.inf),
         )

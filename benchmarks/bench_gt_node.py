@@ -1,0 +1,84 @@
+"""gt_node on one core with rendered-floor in real time, and the live map over a simulated hour."""
+
+import json
+import os
+import tempfile
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import Row, Skipped, data_set
+
+_HOUR_FPS = 5  # the map takes five keyframes a second at most, so faster frames would not grow it further
+
+
+def run() -> list[Row]:
+    if not find_spec("rclpy"):
+        raise Skipped("the ROS 2 workspace is not entered")
+    return [*_real_time(), *_an_hour()]
+
+
+def _cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def _real_time() -> list[Row]:
+    from p365_capture.nodes.specs import player_spec
+    from p365_core.ros.specs import running
+    from p365_gt.nodes.specs import gt_spec
+
+    data, cores = data_set("rendered-floor"), os.sched_getaffinity(0)
+    domain = {"ROS_DOMAIN_ID": str(1 + os.getpid() % 101)}
+    with tempfile.TemporaryDirectory() as scratch:
+        output = Path(scratch, "gt")
+        node = gt_spec(data / "boards.yaml", output, camera=data / "intrinsics")
+        player = player_spec(data / "main.mp4", camera=data / "intrinsics", wait_for="/p365/camera/image")
+        try:
+            os.sched_setaffinity(0, {min(cores)})  # a child inherits it
+            with running([node], Path(scratch), os.environ | domain) as started:
+                os.sched_setaffinity(0, cores - {min(cores)} or cores)
+                with running([player], Path(scratch), os.environ | domain) as playing:
+                    while not Path(f"{output}.live").exists() and started["gt_node"].code is None:
+                        time.sleep(0.01)
+                    idle = _cpu_seconds(started["gt_node"].pid)
+                    playing["player"].wait(600)
+                spent = _cpu_seconds(started["gt_node"].pid) - idle
+        finally:
+            os.sched_setaffinity(0, cores)
+        frames = json.loads((output / "summary.json").read_text())["frames"]
+    return [
+        Row("1080p at 30 fps on one core: frames taken, of 240", frames, at_least=240),
+        Row("CPU a frame, with ROS", 1000 * spent / frames, "ms"),
+        Row("share of the core", 30 * spent / frames, at_most=1),
+    ]
+
+
+def _an_hour() -> list[Row]:
+    from p365_capture.simulation.cameras import pinhole
+    from p365_capture.simulation.detections import simulate_detections
+    from p365_capture.simulation.motion import walk
+    from p365_capture.simulation.scene import default_boards, floor_scene
+    from p365_gt.from_detections import take_of_detections
+    from p365_gt.live.mapper import LiveMapper
+    from p365_gt.pnp.link import run_offsets
+
+    boards, rig = default_boards(), pinhole((1024, 576))
+    scene, mapper = floor_scene(boards, 30), LiveMapper(rig, boards, None, True, 0.05)
+    motion, costs, posed = walk(radius=0.85 * scene.reach, tilt=0.85), [], 0
+    for minute in range(60):
+        times = 60 * minute + np.arange(60 * _HOUR_FPS) / _HOUR_FPS
+        take = take_of_detections(simulate_detections(scene, rig, motion, times, 0.2, minute), rig, boards)
+        offsets, start = run_offsets(take.sightings.frames), time.process_time()
+        for stamp, first, stop in zip(take.stamps.tolist(), offsets, offsets[1:], strict=False):
+            posed += mapper.update(stamp, take.sightings[np.arange(first, stop)]).world_from_rig is not None
+        costs.append((time.process_time() - start) / len(times))
+    return [
+        Row("a simulated hour: frames posed", posed, at_least=3600 * _HOUR_FPS),
+        Row("map update in the first minute", 1000 * costs[0], "ms"),
+        Row("map update in the last minute", 1000 * costs[-1], "ms"),
+        Row("last minute / first minute", costs[-1] / costs[0], at_most=2),
+        Row("keyframes", mapper.version),
+    ]

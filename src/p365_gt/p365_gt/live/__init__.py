@@ -1,0 +1,1 @@
+"""Ground truth as the images arrive. Nothing here needs ROS."""

@@ -1,0 +1,190 @@
+"""Poses each frame at once against the map so far, and lets that map grow."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats, Ints
+from p365_core.boards.board import BoardSet
+from p365_core.rig import Rig
+from p365_core.stamps import SECOND
+from p365_gt.board_map import BoardMap, MappedBoard
+from p365_gt.live.fix import Fix, fix_pose
+from p365_gt.live.graph import LiveGraph
+from p365_gt.sightings import Sightings
+from p365_gt.solving.covariance import in_world, is_sure, twist_covariance
+from p365_gt.solving.factors import Factors, Linearised, sighting_factors
+from p365_gt.solving.noise import make_problem, median_share, most_telling_first
+from p365_gt.solving.priors import Priors
+from p365_gt.solving.problem import TIE, Z_UP_FROM_BOARD, Problem, scaled
+from p365_gt.solving.start import empty_estimate
+from p365_gt.solving.voting import assign, vote_on_frames
+
+_KEYFRAME_GAP = 0.2 * SECOND
+_MISFITS = 15  # frames in a row in which a board is outvoted, before it gets a second place
+_MOST_PLACES = 4  # of one board
+_MEMORY = 0.9  # of the variance factor, per frame
+
+
+@dataclass(frozen=True, eq=False)
+class LivePose:
+    """`world_from_rig` and its covariance, as in a Trajectory; or None, and the reason."""
+
+    world_from_rig: Floats | None = None
+    covariance: Floats | None = None
+    reason: str = ""
+
+
+class LiveMapper:
+    """Without a saved map, the world has its origin on the first board seen, with z out of its face."""
+
+    def __init__(
+        self, rig: Rig, boards: BoardSet, saved: BoardMap | None, grow: bool, max_sigma: float
+    ) -> None:
+        self._boards, self._grow, self._max_sigma = boards, grow, max_sigma
+        self._estimate = empty_estimate(rig.cameras, saved, frames=1, sightings=0)
+        self._graph, self._last_keyframe = LiveGraph(), -np.inf
+        self._graph.hold(self._estimate.world_from_place)
+        self._counts: Counter[int] = Counter()
+        self._unexplained: dict[int, int] = {}
+
+    @property
+    def version(self) -> int:
+        """Changes whenever the map does."""
+        return self._graph.keyframes
+
+    @property
+    def boards(self) -> int:
+        return len({place.board for place in self._estimate.places})
+
+    def board_map(self) -> BoardMap:
+        """A board that lies, or lay, in several places is listed for each."""
+        estimate, boards = self._estimate, []
+        for index, (place, pose) in enumerate(zip(estimate.places, estimate.world_from_place, strict=True)):
+            covariance = (
+                place.covariance if place.held else in_world(pose[None], self._graph.covariance([index]))[0]
+            )
+            boards.append(MappedBoard(place.board, pose, covariance, self._counts[index]))
+        return BoardMap(tuple(sorted(boards, key=lambda board: board.number)), estimate.scale)
+
+    def update(self, stamp: int, sightings: Sightings) -> LivePose:
+        """`sightings` are one frame's, and fitted."""
+        if not len(sightings):
+            return LivePose(reason="no board is in view")
+        seen = most_telling_first(self._boards, replace(sightings, frames=np.zeros(len(sightings), int)))
+        problem, estimate = make_problem(self._boards, self._estimate.lenses, seen, 1, 1), self._estimate
+        estimate.world_from_rig, estimate.assigned = np.full((1, 4, 4), np.nan), np.full(len(seen), -1)
+        if not estimate.places and not self._start(stamp, problem):
+            return LivePose(reason="no board is seen well enough to start the map")
+        vote = vote_on_frames(problem, estimate, np.zeros(1, int), rough=True)
+        estimate.world_from_rig[vote.frames] = vote.world_from_rig
+        assign(problem, estimate, rough=True)
+        if not len(estimate.used):
+            return LivePose(reason="the boards in view are not in the map")
+        if vote.margins[0] < TIE and vote_on_frames(problem, estimate, vote.frames).margins[0] < TIE:
+            return LivePose(reason="two poses explain the boards in view")
+        if (fix := self._fix(problem)) is None:
+            return LivePose(reason="the boards in view contradict one another")
+        world_from_rig = estimate.world_from_rig[0].copy()
+        covariance = in_world(estimate.world_from_rig, fix.covariance)[0]
+        if problem.fragment[estimate.used].all() or not is_sure(covariance, self._max_sigma):
+            return LivePose(reason="the pose is too uncertain")
+        self._counts.update(estimate.assigned[estimate.used].tolist())
+        if self._grow:
+            self._extend(stamp, problem)
+        return LivePose(world_from_rig, covariance)
+
+    def _start(self, stamp: int, problem: Problem) -> bool:
+        clear = np.flatnonzero(self._is_clear(problem))
+        if len(clear):
+            self._estimate.world_from_rig[0] = Z_UP_FROM_BOARD @ poses.invert(
+                self._rig_from_board(problem, clear)[0]
+            )
+            self._add_keyframe(stamp, problem, clear)
+            self._estimate.world_from_rig[0] = np.nan
+        return bool(len(clear))
+
+    def _is_clear(self, problem: Problem) -> Floats:
+        """Sightings that can place a board: they cannot be one misread marker, and no flip fits them."""
+        seen = problem.sightings
+        margins = np.diff(seen.costs)[:, 0] / problem.sigmas**2
+        return np.asarray(~problem.lone & (margins > 2 * TIE))
+
+    def _rig_from_board(self, problem: Problem, which: Ints) -> Floats:
+        seen, estimate = problem.sightings, self._estimate
+        camera_from_board = scaled(seen.camera_from_board[which, 0], estimate.scale)
+        return np.asarray(poses.invert(estimate.camera_from_rig[seen.cameras[which]]) @ camera_from_board)
+
+    def _factors(self, problem: Problem) -> Factors:
+        linear = Linearised.at(problem, Priors(), self._estimate)
+        roots = linear.roots.astype(float) / np.sqrt(self._estimate.variance_factor)
+        return sighting_factors(problem, Priors(), self._estimate, linear.which, roots)
+
+    def _fix(self, problem: Problem) -> Fix | None:
+        """Refine the frame's pose, and unassign its outliers."""
+        estimate, factors = self._estimate, self._factors(problem)
+        places = factors.places.tolist()
+        uncertainty = self._graph.covariance(places)
+        for row, place in enumerate(places):
+            if (saved := estimate.places[place].covariance) is not None:
+                block = slice(6 * row, 6 * row + 6)
+                uncertainty[block, block] += twist_covariance(estimate.world_from_place[place], saved)
+        fix = fix_pose(factors.by_frame, factors.by_place, factors.errors, uncertainty)
+        self._learn_noise(fix, len(places))
+        if fix is not None:
+            estimate.world_from_rig = estimate.world_from_rig @ poses.exp(fix.twist)
+            estimate.assigned[factors.which[~fix.kept]] = -1
+        return fix
+
+    def _learn_noise(self, fix: Fix | None, count: int) -> None:
+        """Follow how far the sightings disagree. If most are outliers, the noise was underrated."""
+        if count > 2 and (fix is None or fix.kept.mean() <= 0.5):
+            self._estimate.variance_factor *= 2
+        elif count > 1 and fix is not None:
+            ratio = np.median(fix.chi_squares) / (6 * median_share(6))
+            self._estimate.variance_factor = max(self._estimate.variance_factor * ratio ** (1 - _MEMORY), 1.0)
+
+    def _extend(self, stamp: int, problem: Problem) -> None:
+        seen, estimate = problem.sightings, self._estimate
+        spare = np.flatnonzero(estimate.assigned < 0)
+        self._unexplained = {
+            board: self._unexplained.get(board, 0) + 1 for board in seen.boards[spare].tolist()
+        }
+        clear, known = self._is_clear(problem), Counter(place.board for place in estimate.places)
+        outvoted = {
+            board
+            for board, frames in self._unexplained.items()
+            if frames >= _MISFITS and known[board] < _MOST_PLACES
+        }
+        new = [
+            i
+            for i in spare.tolist()
+            if clear[i] and (not known[seen.boards[i]] or seen.boards[i] in outvoted)
+        ]
+        used = estimate.used
+        is_due = not 0 <= stamp - self._last_keyframe < _KEYFRAME_GAP and len(used) > 1
+        if new or (
+            is_due
+            and self._graph.is_news(estimate.assigned[used].tolist(), estimate.rig_from_board(seen, used))
+        ):
+            self._add_keyframe(stamp, problem, np.array(new, int))
+
+    def _add_keyframe(self, stamp: int, problem: Problem, new: Ints) -> None:
+        """`new` sightings make new places; a board that two cameras see makes one."""
+        seen, estimate = problem.sightings, self._estimate
+        new = new[np.sort(np.unique(seen.boards[new], return_index=True)[1])]
+        for index, rig_from_board in zip(new, self._rig_from_board(problem, new), strict=True):
+            estimate.assigned[index] = len(estimate.places)
+            estimate.add_place(int(seen.boards[index]), estimate.world_from_rig[0] @ rig_from_board)
+            self._unexplained.pop(int(seen.boards[index]), None)
+        factors = self._factors(problem)
+        # Each factor is the sighting's own optimum, reached from the joint estimate to have the same flip.
+        normal = factors.by_place.transpose(0, 2, 1) @ np.dstack([factors.by_place, factors.errors])
+        steps = -np.linalg.solve(normal[..., :6] + np.eye(6), normal[..., 6:])[..., 0]
+        measured = estimate.rig_from_board(seen, factors.which) @ poses.exp(steps)
+        estimate.world_from_place = self._graph.add_keyframe(
+            estimate.world_from_rig[0], factors.places.tolist(), measured, factors.by_place
+        )
+        self._last_keyframe = stamp

@@ -1,0 +1,119 @@
+"""One run of the GT node: track, record and pose each frame; then solve the whole as `p365 gt` would."""
+
+import logging
+from dataclasses import dataclass, replace
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from p365_capture.frames import Frame
+from p365_core.errors import InputError
+from p365_core.formats.boards import load_boards, write_boards
+from p365_core.output import check_folder
+from p365_core.rig import Rig
+from p365_gt.from_images import Snapshots
+from p365_gt.knowledge import load_knowledge
+from p365_gt.live.journal import FILE_NAME, Journal, read_journal
+from p365_gt.live.mapper import LiveMapper, LivePose
+from p365_gt.options import DEFAULT_MAX_SIGMA, check_max_sigma
+from p365_gt.pipeline import GroundTruth, collected_warnings, conclude, plain_settings
+from p365_gt.results.folder import MARKER
+from p365_gt.sightings import Sightings
+from p365_gt.tracking.tracker import Tracker
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class LiveSettings:
+    """The parameters of gt_node that shape the result. Distances count only when finishing."""
+
+    boards: Path
+    output: Path
+    saved_map: Path | None = None
+    localise_only: bool = False
+    distances: Path | None = None
+    max_sigma: float = DEFAULT_MAX_SIGMA
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    sightings: Sightings
+    pose: LivePose
+
+
+class Site:
+    """The settings with their files read and checked, which can be done before the first image."""
+
+    def __init__(self, settings: LiveSettings) -> None:
+        check_max_sigma(settings.max_sigma)
+        if settings.localise_only and settings.saved_map is None:
+            raise InputError.at(
+                "localise_only", "there is no map to localise in", "Give one with the parameter map."
+            )
+        check_folder(settings.output, MARKER)
+        self.settings, self.boards = settings, load_boards(settings.boards)
+        self.knowledge = load_knowledge(self.boards, settings.saved_map, settings.distances, (), False)
+
+
+class Session:
+    """`folder`, beside the output, holds what is recorded live. An earlier run's is set aside."""
+
+    def __init__(self, site: Site, rig: Rig) -> None:
+        self.site, self.rig, settings, saved = site, rig, site.settings, site.knowledge.saved_map
+        self.mapper = LiveMapper(rig, site.boards, saved, not settings.localise_only, settings.max_sigma)
+        self._tracker, self._snapshots = Tracker(rig, site.boards), Snapshots()
+        self._only = [board.number for board in saved.boards] if saved and settings.localise_only else None
+        self._newest: int | None = None
+        self._repeats = 0
+        try:
+            self.folder = _fresh_folder(settings.output)
+            write_boards(self.folder / "boards.yaml", site.boards)
+            self.journal = Journal(self.folder / FILE_NAME, rig)
+        except OSError as error:
+            raise InputError.at(
+                settings.output,
+                f"nothing can be written beside it ({error.strerror})",
+                "Choose another output.",
+            ) from error
+
+    def process(self, frame: Frame) -> Step:
+        seen = self._tracker.track(frame)
+        seen = seen if self._only is None else seen[np.isin(seen.boards, self._only)]
+        if self._newest is None or frame.stamp > self._newest:
+            self._snapshots.offer(frame, replace(seen, frames=np.full(len(seen), self.journal.frames)))
+            self.journal.add(frame.stamp, seen, self._tracker.tally)
+            self._newest = frame.stamp
+        else:
+            self._repeats += 1
+        seen = seen.fitted([camera.lens for camera in self.rig.cameras], guess=True)
+        return Step(seen, self.mapper.update(frame.stamp, seen))
+
+    def finish(self, dropped: int = 0) -> GroundTruth:
+        """Write the result folder for the frames so far. More frames may follow."""
+        site, settings = self.site, self.site.settings
+        with collected_warnings() as warnings:
+            if self._repeats:
+                log.warning(
+                    "%d frames came with stamps that went back, and are not in the result.", self._repeats
+                )
+            if dropped:
+                log.warning(
+                    "%d frames were dropped because the node was behind. Replay a bag to lose none.", dropped
+                )
+            take = replace(read_journal(self.journal.path), snapshots=self._snapshots.chosen())
+            described = plain_settings({"recording": self.folder} | vars(settings))
+            return conclude(
+                take, site.boards, site.knowledge, settings.max_sigma, settings.output, described, warnings
+            )
+
+
+def _fresh_folder(output: Path) -> Path:
+    folder = Path(f"{output.resolve()}.live")
+    if folder.exists():
+        aside = next(path for n in count(1) if not (path := Path(f"{folder}.{n}")).exists())
+        folder.rename(aside)
+        log.warning("What an earlier run recorded in %s is now in %s.", folder, aside)
+    folder.mkdir(parents=True)
+    return folder

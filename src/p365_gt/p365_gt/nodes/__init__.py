@@ -1,0 +1,1 @@
+"""ROS nodes, and which of them a launch starts."""

@@ -1,0 +1,203 @@
+"""Live ground truth: images in; poses, tf and the board map out; the result folder at the end."""
+
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from p365_msgs.msg import Status
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
+from rclpy.node import Node
+from rclpy.task import Future
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+from std_srvs.srv import Trigger
+
+from p365_capture import names as rig_names
+from p365_capture.nodes.diagnostics import Diagnostics
+from p365_capture.recordings.pairing import is_rectified
+from p365_capture.side_by_side import Splitter
+from p365_core.errors import InputError, P365Error
+from p365_core.formats.calibration import load_rig
+from p365_core.lenses.lens import Lens
+from p365_core.rig import Rig
+from p365_core.ros.images import Decoder
+from p365_core.ros.messages import header, lens_of, stamp_of
+from p365_core.ros.parameters import parameter, required_parameter
+from p365_core.ros.running import run, stop
+from p365_core.ros.subscriptions import Subscription, qos, steady_timer
+from p365_gt import names
+from p365_gt.live.session import LiveSettings, Session, Site
+from p365_gt.live.worker import Worker
+from p365_gt.nodes.outputs import Outputs
+from p365_gt.options import DEFAULT_MAX_SIGMA
+
+_QUEUE = 10  # frames
+_GRACE = 0.5  # seconds for images that were sent before a request to finish, and are still on their way
+
+
+class GtNode(Node):
+    def __init__(self) -> None:
+        super().__init__("gt_node")
+        self._site = Site(self._settings())
+        self._camera: Rig | str = parameter(
+            self, "camera", "", "A calibration, or equirect. Default: camera_info."
+        )
+        topic = parameter(
+            self, "image_topic", rig_names.IMAGE, "Image or CompressedImage; a rig's side by side."
+        )
+        info_topic = parameter(
+            self,
+            "camera_info_topic",
+            f"{topic.removesuffix('/compressed').rpartition('/')[0]}/camera_info",
+            "Used without a camera.",
+        )
+        lossless = parameter(self, "lossless", False, "Make the sender wait instead of dropping frames.")
+        if self._camera:
+            load_rig(self._camera)  # refuses a bad file now, not at the first image
+        Lens("pinhole", (1, 1)).project([0, 0, 1])  # loads numba's runtime, for the same reason
+
+        self._session: Session | None = None
+        self._split: Splitter | None = None
+        self._decode, self._outputs, self._status = Decoder(), Outputs(self), Status()
+        self._finished: tuple[int, bool, str] = -1, False, ""
+        self._worker = Worker(_QUEUE, lossless, self._idle, stop)
+        self._status_publisher = self.create_publisher(Status, names.STATUS, qos(latched=True))
+        self._info = None if self._camera else Subscription(self, info_topic, self._on_info, [CameraInfo])
+        self._images = Subscription(self, topic, self._on_image, [Image, CompressedImage], depth=3 * _QUEUE)
+        self._monitor = Diagnostics(self).watch(topic, lambda: self._images.waiting)
+        self._early: list[Any] = []
+        steady_timer(self, 0.5, self._send_status)
+        self.create_service(
+            Trigger, "~/finish", self._on_finish, callback_group=MutuallyExclusiveCallbackGroup()
+        )
+
+    def _settings(self) -> LiveSettings:
+        saved_map = parameter(self, "map", "", "A saved map, whose boards and world are kept.")
+        distances = parameter(self, "distances", "", "Measured distances, used when finishing.")
+        return LiveSettings(
+            boards=Path(required_parameter(self, "boards", "The boards file.")),
+            output=Path(
+                parameter(self, "output", "p365_gt", "The result folder. Live records go to OUTPUT.live.")
+            ),
+            saved_map=Path(saved_map) if saved_map else None,
+            localise_only=parameter(self, "localise_only", False, "Use only the map's boards."),
+            distances=Path(distances) if distances else None,
+            max_sigma=parameter(
+                self, "max_sigma", DEFAULT_MAX_SIGMA, "Give no pose more uncertain than this, in metres."
+            ),
+        )
+
+    def _on_info(self, message: CameraInfo) -> None:
+        if self._info and not self._camera:
+            try:
+                self._camera = Rig.single(lens_of(message, rectified=is_rectified(self._images.topic)))
+            except ValueError as error:
+                raise InputError.at(
+                    self._info.topic, str(error), "Give a calibration with the parameter camera."
+                ) from None
+            for image in self._early:
+                self._worker.add_frame(partial(self._process, image))
+            self._early = []
+
+    def _on_image(self, message: Any) -> None:
+        self._status.frames_received += 1
+        self._monitor.add(stamp_of(message))
+        if self._camera:
+            self._worker.add_frame(partial(self._process, message))
+        else:  # camera_info may come just after its image
+            self._worker.dropped += len(self._early) == _QUEUE
+            self._early = [*self._early, message][-_QUEUE:]
+
+    def _process(self, message: Any) -> None:
+        began, status = time.perf_counter(), self._status
+        try:
+            image = self._decode(message)
+        except ValueError as error:
+            raise InputError.at(self._images.topic, str(error), "Name a topic of camera images.") from None
+        if self._session is None or self._split is None:
+            self._split = Splitter(self._camera, (image.shape[1], image.shape[0]), self._images.topic)
+            self._session = Session(self._site, self._split.rig)
+            self._outputs.record_to(self._session.folder / "bag")
+        frame = self._split(stamp_of(message), image)
+        step = self._session.process(frame)
+        self._outputs.send_frame(self._session, frame, step)
+        posed = step.pose.world_from_rig is not None
+        status.header, status.frames_posed = (
+            header(frame.stamp, rig_names.RIG_FRAME),
+            status.frames_posed + posed,
+        )
+        status.state, status.text = (
+            (Status.TRACKING, "tracking") if posed else (Status.SEARCHING, step.pose.reason)
+        )
+        status.boards_in_view, status.boards_mapped = (
+            len(set(step.sightings.boards)),
+            self._session.mapper.boards,
+        )
+        status.frames_processed += 1
+        spent = 1000 * (time.perf_counter() - began)
+        status.milliseconds_per_frame += (spent - status.milliseconds_per_frame) / min(
+            status.frames_processed, 30
+        )
+
+    def _idle(self) -> None:
+        if self._session:
+            self._outputs.send_slow(self._session)
+
+    def _send_status(self) -> None:
+        if self._status.state == Status.WAITING:
+            lacks_info = self._info and not self._camera and self._info.waiting
+            self._status.text = self._images.waiting or (
+                f"no calibration: {lacks_info}" if lacks_info else "starting"
+            )
+        self._status.frames_dropped = self._worker.dropped
+        self._status_publisher.publish(self._status)
+
+    async def _on_finish(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        done = Future(executor=self.executor)
+
+        def queue() -> None:
+            timer.cancel()
+            self._worker.add(lambda: done.set_result(self._finish()))
+
+        timer = steady_timer(self, _GRACE, queue)
+        response.success, response.message = await done
+        self.destroy_timer(timer)
+        return response
+
+    def _finish(self) -> tuple[bool, str]:
+        status, output = self._status, self._site.settings.output
+        if self._session is None:
+            return False, f"No image has been processed: {status.text}"
+        if self._finished[0] != status.frames_processed or not self._finished[1]:
+            status.state, status.text = Status.FINISHING, "running the full Bundle PnP"
+            self._outputs.send_slow(self._session, now=True)
+            try:
+                summary = self._session.finish(self._worker.dropped).summary
+                outcome = (
+                    True,
+                    f"Posed {summary['posed']} of {summary['frames']} frames. See {output}/report.html",
+                )
+            except P365Error as error:
+                outcome = False, f"{error} The sightings are kept in {self._session.folder}."
+            self._finished = status.frames_processed, *outcome
+            self.get_logger().info(outcome[1])
+        _, success, status.text = self._finished
+        status.state = Status.FINISHED if success else Status.FAILED
+        return success, status.text
+
+    def on_shutdown(self) -> None:
+        self._worker.close()
+        self._outputs.close()
+        success, text = self._finish()
+        self._send_status()
+        if not success and self._session:
+            raise P365Error(text)
+
+    def destroy_node(self) -> None:
+        self._worker.close()
+        self._outputs.close()
+        super().destroy_node()
+
+
+def main() -> None:
+    run(GtNode)

@@ -1,0 +1,139 @@
+"""The live map, the journal and the worker, without ROS."""
+
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from p365_capture.simulation.render import Renderer
+from p365_core import InputError, poses
+from p365_gt import ground_truth
+from p365_gt.from_detections import take_of_detections
+from p365_gt.live.mapper import LiveMapper
+from p365_gt.live.session import LiveSettings, Session, Site
+from p365_gt.live.worker import Worker
+from sites import floor_site, pose_errors, rms, rows_of
+
+
+def run_live(site, detections=None, saved=None, grow=True):
+    take = take_of_detections(site.detect() if detections is None else detections, site.rig, site.boards)
+    mapper, seen = LiveMapper(site.rig, site.boards, saved, grow, 0.05), take.sightings
+    return mapper, [
+        mapper.update(stamp, seen[seen.frames == frame]) for frame, stamp in enumerate(take.stamps.tolist())
+    ]
+
+
+def errors(site, steps):
+    posed = [step.world_from_rig is not None for step in steps]
+    found = np.array([step.world_from_rig for step in steps if step.world_from_rig is not None])
+    return pose_errors(site.motion(site.times[posed]), found)[0]
+
+
+def test_live_poses_are_near_the_truth_and_their_covariances():
+    site = floor_site(count=8)
+    mapper, steps = run_live(site)
+    distances = errors(site, steps)
+    assert len(distances) == len(site.times)
+    assert rms(distances) < 0.0005
+    assert 0.3 < rms(distances / [np.sqrt(np.trace(step.covariance[:3, :3])) for step in steps]) < 2
+    assert [board.number for board in mapper.board_map().boards] == list(range(8))
+
+
+def test_the_graph_stops_growing_once_the_site_has_been_seen():
+    lap = floor_site(count=4, seconds=3, fps=10)
+    once = run_live(lap)[0].version
+    laps = replace(lap, motion=lambda seconds: lap.motion(seconds % 3), times=np.arange(120) / 10)
+    assert run_live(laps)[0].version < 1.7 * once
+
+
+def test_a_moved_board_is_outvoted_and_then_placed_again():
+    site = floor_site(count=5).with_moved(1, 1.5, [0, 0, 0.1, 0.02, 0, 0])
+    mapper, steps = run_live(site)
+    assert len(errors(site, steps)) == len(site.times)
+    assert errors(site, steps).max() < 0.002
+    assert [board.number for board in mapper.board_map().boards] == [0, 1, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("shift", [0.01, 0.3])
+def test_two_boards_that_contradict_each_other_give_no_pose(shift):
+    site = floor_site(count=2).with_moved(1, 2.0, [0, 0, 0, shift, 0, -0.001])
+    _, steps = run_live(site)
+    assert [step.world_from_rig is not None for step in steps] == (site.times < 2).tolist()
+
+
+def test_localising_keeps_the_saved_map_and_its_world(tmp_path):
+    site = floor_site(count=5)
+    seen = site.detect()
+    first = site.solve(tmp_path, rows_of(seen, seen.markers < 60))
+    mapper, steps = run_live(site, site.detect(seed=1), first.board_map, grow=False)
+    assert [board.number for board in mapper.board_map().boards] == [0, 1, 2]
+    gaps = poses.invert(first.trajectory.world_from_body) @ np.array([step.world_from_rig for step in steps])
+    assert rms(gaps[:, :3, 3]) < 0.001
+
+
+def test_a_saved_map_can_grow(tmp_path):
+    site = floor_site(count=5)
+    seen = site.detect()
+    mapper, steps = run_live(site, saved=site.solve(tmp_path, rows_of(seen, seen.markers < 60)).board_map)
+    assert mapper.boards == 5
+    assert rms(errors(site, steps)) < 0.001
+
+
+@pytest.fixture
+def session(tmp_path):
+    site = floor_site(count=3, seconds=0.2, fps=30)
+    session = Session(Site(LiveSettings(site.describe(tmp_path)[1], tmp_path / "gt")), site.rig)
+    frames = [Renderer(site.scene, site.rig).render(site.motion, time) for time in site.times[:4]]
+    return session, frames, [session.process(frame) for frame in frames]
+
+
+def test_a_journal_cut_short_gives_the_frames_before_the_cut(session):
+    session, *_ = session
+    whole = session.journal.path.read_bytes()
+    session.journal.path.write_bytes(whole[:-10])
+    result = ground_truth(session.folder, boards=session.folder / "boards.yaml")
+    assert result.summary["posed"] == 3
+    assert any("cut short" in warning for warning in result.summary["warnings"])
+    session.journal.path.write_bytes(b"\x89PNG" + whole)
+    with pytest.raises(InputError, match="not a file of sightings"):
+        ground_truth(session.folder, boards=session.folder / "boards.yaml")
+
+
+def test_a_looping_bag_is_posed_live_and_solved_once(session):
+    session, frames, steps = session
+    again = [session.process(frame) for frame in frames]
+    np.testing.assert_allclose(again[1].pose.world_from_rig, steps[1].pose.world_from_rig, atol=5e-4)
+    summary = session.finish().summary
+    assert summary["frames"] == 4
+    assert any("4 frames came with stamps that went back" in warning for warning in summary["warnings"])
+
+
+def test_an_earlier_runs_records_are_set_aside(session):
+    session, *_ = session
+    recorded = session.journal.path.read_bytes()
+    Session(session.site, session.rig)
+    assert (session.folder.with_name("gt.live.1") / "sightings.bin").read_bytes() == recorded
+
+
+def test_the_worker_drops_the_oldest_frames_and_no_other_job():
+    done, busy, release = [], threading.Event(), threading.Event()
+    worker = Worker(2, False, lambda: None, done.append)
+    worker.add(lambda: (busy.set(), release.wait()))
+    busy.wait()
+    worker.add(lambda: done.append("finish"))
+    for frame in range(5):
+        worker.add_frame(lambda frame=frame: done.append(frame))
+    release.set()
+    worker.close()
+    assert (done, worker.dropped) == (["finish", 3, 4], 3)
+
+
+def test_a_lossless_worker_drops_nothing_and_passes_an_error_on():
+    done, errors_seen = [], []
+    worker = Worker(2, True, lambda: None, errors_seen.append)
+    for frame in range(20):
+        worker.add_frame(lambda frame=frame: done.append(1 // (19 - frame)))
+    worker.close()
+    assert (len(done), worker.dropped) == (19, 0)
+    assert isinstance(errors_seen[0], ZeroDivisionError)
