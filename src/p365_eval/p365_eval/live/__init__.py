@@ -1,0 +1,1 @@
+"""Scoring poses as they arrive. Nothing here needs ROS."""

@@ -1,0 +1,194 @@
+"""Two streams of poses in; a running score out; the folder of `p365 eval` at the end."""
+
+import logging
+import math
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from geometry_msgs.msg import PoseStamped
+from nav_msgs.msg import Path as PathMessage
+from p365_msgs.msg import Score
+from rclpy.node import Node
+from std_srvs.srv import Trigger
+
+from p365_capture.nodes.diagnostics import Diagnostics
+from p365_core.errors import InputError, P365Error
+from p365_core.ros.messages import header, pose_message
+from p365_core.ros.parameters import parameter, required_parameter
+from p365_core.ros.running import run
+from p365_core.ros.subscriptions import qos, steady_timer
+from p365_core.ros.tf import Listener
+from p365_core.stamps import SECOND
+from p365_eval.folder import MARKER
+from p365_eval.live.bodies import Bodies
+from p365_eval.live.scene import Scene
+from p365_eval.live.scorer import Scorer
+from p365_eval.nodes import specs
+from p365_eval.nodes.camera import CameraTopics
+from p365_eval.nodes.sources import Source
+from p365_eval.options import ALIGNMENTS, parse_size
+from p365_eval.pairing import Pairs
+
+logger = logging.getLogger(__name__)
+
+_PERIOD = 0.5  # seconds
+_QUIET, _LONGEST_DRAIN = 0.3, 2.0  # seconds, for poses that were sent before the end and are on their way
+_FIGURES = [name for name, kind in Score.get_fields_and_field_types().items() if kind == "double"]
+_FRAMES = {
+    "reference": "The tf frame that the reference is the pose of, if its messages do not say.",
+    "estimate": "The estimate's body: a tf frame, or its pose in the reference's body as for p365 eval.",
+    "camera": "The camera's optical frame, in the same forms. Default: that of camera_info.",
+}
+
+
+class EvalNode(Node):
+    def __init__(self) -> None:
+        super().__init__("eval_node")
+        reference = parameter(self, "reference_topic", specs.REFERENCE, "Poses, or a tf PARENT->CHILD.")
+        estimate = required_parameter(self, "estimate_topic", "Poses to score, or a tf PARENT->CHILD.")
+        tf, diagnostics, offset = Listener(self), Diagnostics(self), self._offset()
+        self._scorer = self._make_scorer((reference, estimate), tf)
+        runs = self._scorer.runs
+        self._reference = Source(
+            self, reference, runs.add_reference, runs.replace_reference, tf, diagnostics, covariances=True
+        )
+        self._estimate = Source(
+            self, estimate, runs.add_estimate, runs.replace_estimate, tf, diagnostics, offset
+        )
+        self._sources = {"reference": self._reference, "estimate": self._estimate}
+        # Aside, so that publishers are found meanwhile and their first messages are not missed.
+        self._loading = ThreadPoolExecutor(1).submit(self._scorer.load)
+        self._camera = CameraTopics(self, self._scorer.scene)
+        self._scores = self.create_publisher(Score, specs.SCORE, qos(latched=True))
+        self._paths = self.create_publisher(PathMessage, specs.PATH, qos(1))
+        self._final: tuple[object, Score] | None = None
+        self._logged = ""
+        steady_timer(self, _PERIOD, self._update)
+        self.create_service(Trigger, "~/finish", self._on_finish)
+
+    def _offset(self) -> int:
+        seconds = parameter(self, "time_offset", 0.0, "Seconds to add to the estimate's stamps.")
+        if abs(seconds) >= 2**31:
+            raise InputError.at("parameter time_offset", f"{seconds:g} is too large", "Give seconds.")
+        return round(seconds * SECOND)
+
+    def _make_scorer(self, sources: tuple[str, str], tf: Listener) -> Scorer:
+        size = parameter(self, "image_size", "", "WxH, if the calibration states none or another.")
+        scene = Scene(
+            parameter(self, "camera", "", "A calibration. Default: camera_info."),
+            parse_size(size) if size else None,
+            parameter(self, "depth", "", "Depth images, or one distance. Default: the depth topic."),
+        )
+        frames = {role: parameter(self, f"{role}_frame", "", text) for role, text in _FRAMES.items()}
+        return Scorer(
+            scene,
+            Bodies(frames, tf.lookup),
+            Path(parameter(self, "output", "p365_score", "The result folder.")),
+            sources,
+            parameter(self, "align", "sim3", "As for p365 eval.", ALIGNMENTS),
+            parameter(self, "join_resets", False, "After a reset, go on from the pose before it."),
+        )
+
+    def _catch_up(self) -> None:
+        self._loading.result()
+        self._camera.tidy()
+        self._scorer.bodies.seen["camera"] = self._camera.frame
+        for role, source in self._sources.items():
+            source.catch_up()
+            self._scorer.bodies.seen[role] = source.body
+
+    def _update(self) -> None:
+        if not self._loading.done():
+            self._scores.publish(self._message({}, "waiting for the camera and the depth to load"))
+            return
+        self._catch_up()
+        if self._final and self._final[0] == self._scorer.state:
+            self._scores.publish(self._final[1])
+            return
+        result = self._scorer.update()
+        absent = [f"waiting for the {role}: {s.waiting}" for role, s in self._sources.items() if s.waiting]
+        state = "; ".join(absent) or result.waiting or "scoring"
+        silences = [source.silence for source in self._sources.values()]
+        remarks = [state, *silences, *self._scorer.remarks(), *self._remarks()]
+        self._scores.publish(self._message(result.figures, "; ".join(filter(None, remarks))))
+        if (kind := state.partition(":")[0]) != self._logged:
+            self._logged = kind
+            self.get_logger().info(state)
+        if result.path is not None and self._paths.get_subscription_count():
+            self._send_path(result.path)
+
+    def _remarks(self) -> list[str]:
+        strangers = [
+            f"{source.name} has poses of another body than {source.body}, which are left out"
+            for source in self._sources.values()
+            if source.strangers
+        ]
+        return list(filter(None, [*strangers, self._camera.waiting]))
+
+    def _message(self, figures: dict[str, Any], status: str, provisional: bool = True) -> Score:
+        pairing = self._scorer.pairing
+        return Score(
+            header=header(pairing.latest() if len(pairing) else 0, self._reference.world),
+            estimate=self._estimate.name,
+            provisional=provisional,
+            status=status,
+            pairs=figures.get("pairs", 0),
+            **{name: math.nan if figures.get(name) is None else float(figures[name]) for name in _FIGURES},
+        )
+
+    def _send_path(self, path: Pairs) -> None:
+        world = self._reference.world
+        trail = [
+            PoseStamped(header=header(stamp, world), pose=pose_message(pose))
+            for stamp, pose in zip(path.stamps.tolist(), path.estimate, strict=True)
+        ]
+        self._paths.publish(PathMessage(header=trail[-1].header, poses=trail))
+
+    def _on_finish(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        self._loading.result()  # bad files end the node
+        try:
+            response.message, response.success = self._finish(), True
+        except P365Error as error:
+            response.message, response.success = str(error), False
+        return response
+
+    def _finish(self) -> str:
+        self._drain()
+        self._catch_up()
+        scorer = self._scorer
+        if not self._final or self._final[0] != scorer.state or not (scorer.output / MARKER).is_file():
+            scorer.update()
+            summary = scorer.finish(self._remarks())
+            status = f"Scored {summary['pairs']} poses. Report: {scorer.output / 'report.html'}"
+            self._final = scorer.state, self._message(summary, status, provisional=False)
+            for diagnosis in summary["diagnoses"]:
+                logger.warning(diagnosis["message"])
+            self.get_logger().info(status)
+        self._scores.publish(self._final[1])
+        return str(self._final[1].status)
+
+    def _drain(self) -> None:
+        start = heard = time.monotonic()
+        while True:
+            now = time.monotonic()
+            if sum(source.drain() for source in self._sources.values()):
+                heard = time.monotonic()
+            if now > min(heard + _QUIET, start + _LONGEST_DRAIN):
+                return
+            time.sleep(0.02)
+
+    def on_shutdown(self) -> None:
+        self._loading.result()
+        try:
+            self._finish()
+        except P365Error as error:
+            self._scores.publish(self._message({}, f"No score: {error}", provisional=False))
+            if not any(source.waiting for source in self._sources.values()):
+                raise
+            logger.warning(f"Nothing is written. It was still {error}.")
+
+
+def main() -> None:
+    run(EvalNode)

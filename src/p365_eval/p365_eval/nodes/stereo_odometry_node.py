@@ -1,0 +1,110 @@
+"""The example odometry on a rectified stereo pair: an Odometry for every frame, stamped as its images."""
+
+import logging
+from functools import partial
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import Odometry
+from rclpy.node import Node
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+
+from p365_capture.names import ZED_BASE_FRAME
+from p365_core import poses
+from p365_core.arrays import Floats
+from p365_core.errors import InputError
+from p365_core.ros.images import Decoder
+from p365_core.ros.messages import baseline_of, header, lens_of, pose_message, stamp_of
+from p365_core.ros.parameters import parameter
+from p365_core.ros.running import run
+from p365_core.ros.subscriptions import Subscription, qos, steady_timer
+from p365_core.ros.tf import Listener
+from p365_eval.nodes import specs
+from p365_eval.odometry import StereoOdometry
+
+logger = logging.getLogger(__name__)
+
+_QUEUE = 10  # frames
+_UNKNOWN = 9999.0  # the variance by which RTAB-Map, too, marks a lost frame
+_COMPLAIN_EVERY = 10.0  # seconds
+
+
+class StereoOdometryNode(Node):
+    def __init__(self) -> None:
+        super().__init__("stereo_odometry_node")
+        left = parameter(self, "left_topic", specs.LEFT, "Rectified images.")
+        right = parameter(self, "right_topic", specs.RIGHT, "Rectified images, with camera_info beside them.")
+        self._body = parameter(self, "body_frame", ZED_BASE_FRAME, "A tf frame fixed to the left camera.")
+        self._publisher = self.create_publisher(Odometry, specs.ODOMETRY, qos(1000))
+        self._tf, self._decoders = Listener(self), (Decoder(), Decoder())
+        self._frames: dict[int, list[Any]] = {}
+        self._odometry: StereoOdometry | None = None
+        self._body_from_camera: Floats | None = None
+        self._waiting = ""
+        info_topic = f"{right.removesuffix('/compressed').rpartition('/')[0]}/camera_info"
+        self._info = Subscription(self, info_topic, self._on_info, [CameraInfo])
+        self._images = [
+            Subscription(self, topic, partial(self._on_image, side), [Image, CompressedImage], _QUEUE)
+            for side, topic in enumerate((left, right))
+        ]
+        steady_timer(self, 0.2, self._process)  # the calibration and tf may come after the images
+        steady_timer(self, _COMPLAIN_EVERY, self._complain)
+
+    def _on_info(self, right: CameraInfo) -> None:
+        """A rectified pair shares one lens, and the right camera's message also has the baseline."""
+        if self._odometry is None:
+            try:
+                if baseline_of(right) <= 0:
+                    raise ValueError("it has no baseline")
+                self._odometry = StereoOdometry(lens_of(right, rectified=True), baseline_of(right))
+            except ValueError as error:
+                fix = "Give the right camera of a rectified pair as right_topic."
+                raise InputError.at(self._info.topic, str(error), fix) from None
+
+    def _on_image(self, side: int, message: Any) -> None:
+        self._frames.setdefault(stamp_of(message), [None, None])[side] = message
+        if len(self._frames) > 2 * _QUEUE:
+            del self._frames[next(iter(self._frames))]
+        self._process()
+
+    def _process(self) -> None:
+        for stamp in [stamp for stamp, pair in self._frames.items() if all(pair)]:
+            optical = self._frames[stamp][0].header.frame_id
+            if self._body_from_camera is None:
+                self._body_from_camera = self._tf.lookup(self._body, optical)
+            if self._odometry is None or self._body_from_camera is None:
+                self._waiting = f"no tf joins {self._body} and {optical}; see the parameter body_frame"
+                return
+            while (oldest := next(iter(self._frames))) != stamp:
+                del self._frames[oldest]  # its other half was dropped
+            self._waiting = ""
+            first_from_camera = self._odometry.track(*self._decode(self._frames.pop(stamp)))
+            self._publish(stamp, first_from_camera, self._body_from_camera)
+
+    def _decode(self, pair: list[Any]) -> list[Any]:
+        try:
+            images = [decode(message) for decode, message in zip(self._decoders, pair, strict=True)]
+            if images[0].shape != images[1].shape:
+                raise ValueError("they differ in size")
+        except ValueError as error:
+            topics = " and ".join(each.topic for each in self._images)
+            raise InputError.at(topics, str(error), "Name the images of a rectified pair.") from None
+        return images
+
+    def _publish(self, stamp: int, first_from_camera: Floats | None, body_from_camera: Floats) -> None:
+        message = Odometry(header=header(stamp, "odom"), child_frame_id=self._body)
+        if first_from_camera is None:
+            message.pose.pose.orientation.w = 0.0  # a null quaternion says that tracking is lost
+            message.pose.covariance = _UNKNOWN * np.eye(6).ravel()
+        else:
+            odom_from_body = body_from_camera @ first_from_camera @ poses.invert(body_from_camera)
+            message.pose.pose = pose_message(odom_from_body)
+        self._publisher.publish(message)
+
+    def _complain(self) -> None:
+        if why := next(filter(None, [*(s.waiting for s in (*self._images, self._info)), self._waiting]), ""):
+            logger.warning(f"Waiting: {why}.")
+
+
+def main() -> None:
+    run(StereoOdometryNode)

@@ -1,0 +1,202 @@
+"""eval_node as a process, fed over DDS."""
+
+import json
+import math
+import signal
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import Point, Pose, PoseStamped, PoseWithCovariance, Quaternion
+from nav_msgs.msg import Odometry, Path
+from p365_msgs.msg import Score
+from sensor_msgs.msg import CameraInfo, Image
+
+from eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
+from p365_capture import names
+from p365_capture.simulation import zed
+from p365_core import poses
+from p365_core.ros.images import image_message
+from p365_core.ros.messages import camera_info_message, header
+from p365_core.ros.tf import Broadcaster, StaticBroadcaster
+from p365_core.stamps import SECOND
+from p365_core.trajectory import Trajectory, write_tum
+from p365_eval import evaluate
+from p365_eval.nodes.specs import PATH, REFERENCE, SCORE, eval_spec
+
+SENDER = """
+import sys, time, rclpy
+from geometry_msgs.msg import PoseStamped
+from p365_core.formats.trajectories import read_trajectory
+from p365_core.ros.messages import header, pose_message
+rclpy.init()
+publisher = rclpy.create_node("slam").create_publisher(PoseStamped, "/slam", 1000)
+while not publisher.get_subscription_count():
+    time.sleep(0.05)
+track = read_trajectory(sys.argv[1]).trajectory
+for stamp, pose in zip(track.stamps, track.world_from_body):
+    publisher.publish(PoseStamped(header=header(stamp, "map"), pose=pose_message(pose)))
+time.sleep(600)
+"""
+
+
+def _pose(values):
+    x, y, z, qx, qy, qz, qw = values
+    return Pose(position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw))
+
+
+def _stamped(rows, frame):
+    return [PoseStamped(header=header(stamp, frame), pose=_pose(values)) for stamp, values in rows]
+
+
+def _send(publisher, messages):
+    for message in messages:
+        publisher.publish(message)
+
+
+def _score(ros, scores, condition, what):
+    return ros.wait_until(lambda: next(filter(condition, scores[::-1]), None), what)
+
+
+def _assert_same(folder, offline):
+    written = json.loads((folder / "score.json").read_text())
+    assert {name: written[name] for name in FIGURES} == pytest.approx({n: offline[n] for n in FIGURES}, 1e-6)
+
+
+@pytest.fixture
+def scene(tmp_path):
+    (tmp_path / "camera.txt").write_text(MATRIX)
+    np.save(tmp_path / "depth.npy", np.random.default_rng(0).uniform(1, 6, (40, 64)))
+    return {"camera": tmp_path / "camera.txt", "image_size": "640x400", "depth": tmp_path / "depth.npy"}
+
+
+def _offline(truth, estimate, scene, **more):
+    return evaluate(truth, estimate, **(scene | {"image_size": (640, 400)}), **more).summary
+
+
+def test_a_burst_is_scored_whole_though_finish_comes_at_once(ros, scene, tmp_path):
+    truth = walk(6000, rate=200)
+    estimate = estimate_of(truth)
+    node = ros.start(eval_spec("/slam", tmp_path / "live", **scene))
+    scores = ros.collect(SCORE, Score)
+    idle = _score(ros, scores, lambda score: "nothing publishes /slam" in score.status, "the reason")
+    assert idle.provisional and idle.estimate == "/slam" and math.isnan(idle.flow_auc)
+    assert not ros.call("/eval_node/finish").success
+
+    _send(ros.publisher("/slam", PoseStamped, depth=6000), _stamped(rows_of(estimate), "map"))
+    _send(ros.publisher(REFERENCE, PoseStamped, depth=6000), _stamped(rows_of(truth), "p365_world"))
+    assert ros.call("/eval_node/finish").success
+
+    offline = _offline(truth, estimate, scene, output=tmp_path / "offline")
+    _assert_same(tmp_path / "live", offline)
+    assert {f.name for f in (tmp_path / "live").iterdir()} == {
+        f.name for f in (tmp_path / "offline").iterdir()
+    }
+    final = _score(ros, scores, lambda score: not score.provisional, "the final score")
+    assert [getattr(final, name) for name in FIGURES] == pytest.approx([offline[name] for name in FIGURES])
+    assert ros.stop(node) == 0
+
+
+def test_best_effort_publishers_of_a_reference_case(ros, data, tmp_path):
+    case = data / "flow-auc" / "missing_scaled"
+    files = case / "missing_scaled.gt_trajectory.txt", case / "estimate.txt"
+    scene = {
+        "camera": case / "missing_scaled.user_camera_mtx.npy",
+        "depth": case / "missing_scaled.depth_frame_0.h5",
+    }
+    publishers = [ros.publisher(t, PoseStamped, 10, reliable=False, wait=False) for t in (REFERENCE, "/slam")]
+    node = ros.start(eval_spec("/slam", tmp_path / "live", image_size="3840x2160", **scene))
+    scores = ros.collect(SCORE, Score)
+    ros.wait_until(lambda: scores and all(p.get_subscription_count() for p in publishers), "the node")
+    for publisher, file in zip(publishers, files, strict=True):
+        rows = [(round(row[0]) * SECOND, row[1:]) for row in np.loadtxt(file).tolist() if row[1] == row[1]]
+        _send(publisher, _stamped(rows, "any"))
+
+    offline = evaluate(*files, image_size=(3840, 2160), **scene).summary
+    live = _score(ros, scores, lambda score: score.pairs == offline["pairs"], "all pairs")
+    assert live.provisional and live.flow_auc == pytest.approx(offline["flow_auc"], abs=0.5)
+    assert ros.stop(node) == 0
+    _assert_same(tmp_path / "live", offline)
+
+
+def test_a_killed_estimate_loses_coverage_and_sigint_writes_the_result(ros, scene, tmp_path):
+    truth = walk(400)
+    whole = estimate_of(truth)
+    write_tum(tmp_path / "half.txt", Trajectory(whole.stamps[100:300], whole.world_from_body[100:300]))
+    node = ros.start(eval_spec("/slam", tmp_path / "live", **scene))
+    scores, messages = ros.collect(SCORE, Score), _stamped(rows_of(truth), "world")
+    reference = ros.publisher(REFERENCE, PoseStamped, reliable=False)
+    _send(reference, messages[:300])
+    slam = ros.python(SENDER, tmp_path / "half.txt")
+    _score(ros, scores, lambda score: score.pairs == 200, "the late estimate")
+    ros.stop(slam, signal.SIGKILL)
+    _send(reference, messages[300:])
+
+    live = _score(ros, scores, lambda score: "/slam has" in score.status and score.coverage < 51, "silence")
+    assert ros.stop(node) == 0
+    offline = _offline(truth, tmp_path / "half.txt", scene)
+    _assert_same(tmp_path / "live", offline)
+    assert (live.coverage, live.flow_auc) == pytest.approx((50, offline["flow_auc"]), abs=0.5)
+    _score(ros, scores, lambda score: not score.provisional, "the final score")
+
+
+def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_path):
+    old, lens = names.ZED_BEFORE_5_1, zed.rectified_lens((64, 40))
+    base_from_left = poses.compose([[0, 0, 1], [-1, 0, 0], [0, -1, 0]], [-0.01, 0.06, 0.016])
+    rig_from_base = zed.RIG_FROM_LEFT @ poses.invert(base_from_left)
+    truth = walk(60, rate=10)
+    estimate = estimate_of(replace(truth, world_from_body=truth.world_from_body @ rig_from_base))
+    sources = {"odom": "/odom", "path": "/trail", "tf": f"map->{names.ZED_BASE_FRAME}"}
+    nodes = ros.start_all(
+        replace(eval_spec(source, tmp_path / name, estimate_frame=frame), name=name)
+        for (name, source), frame in zip(sources.items(), ("", names.ZED_BASE_FRAME, ""), strict=True)
+    )
+    scores, paths, tf = ros.collect(SCORE, Score), ros.collect(PATH, Path), Broadcaster(ros.node)
+    kinds = {
+        REFERENCE: PoseStamped,
+        "/odom": Odometry,
+        "/trail": Path,
+        old.left_info: CameraInfo,
+        old.depth: Image,
+    }
+    out = {topic: ros.publisher(topic, kind, latched=True, wait=False) for topic, kind in kinds.items()}
+    ros.wait_until(lambda: len({s.estimate for s in scores if "load" not in s.status}) == 3, "three nodes")
+
+    _send(out[REFERENCE], _stamped(rows_of(truth), "p365_world"))
+    trail = _stamped(rows_of(estimate), "odom")
+    for stamped, pose in zip(trail, estimate.world_from_body, strict=True):
+        content = PoseWithCovariance(pose=stamped.pose)
+        out["/odom"].publish(
+            Odometry(header=stamped.header, child_frame_id=names.ZED_BASE_FRAME, pose=content)
+        )
+    _score(ros, scores, lambda s: "waiting for a fixed tf" in s.status and s.pairs == 60, "the missing tf")
+    StaticBroadcaster(ros.node).send(
+        [
+            (names.RIG_FRAME, names.ZED_MOUNT_FRAME, zed.RIG_FROM_LEFT),
+            (names.ZED_BASE_FRAME, old.left_frame, base_from_left),
+            ("map", "odom", poses.exp([0, 0, 1, 2, 0, 0])),
+        ]
+    )
+    for stamp, pose in zip(estimate.stamps.tolist(), estimate.world_from_body, strict=True):
+        tf.send(stamp, "odom", names.ZED_BASE_FRAME, pose)
+    _send(out["/trail"], [Path(header=trail[0].header, poses=trail[:count]) for count in (30, 60)])
+    out[old.left_info].publish(camera_info_message(lens, SECOND, old.left_frame))
+    out[old.depth].publish(image_message(np.full((40, 64), 2500, np.uint16), SECOND, old.left_frame))
+
+    frames = {"estimate_frame": rig_from_base, "camera_frame": zed.RIG_FROM_LEFT}
+    offline = evaluate(truth, estimate, camera=lens, depth=2.5, **frames).summary
+    for name, source in sources.items():
+        live = _score(ros, scores, lambda s: s.estimate == source and s.pairs == 60 and s.iof > 0, name)  # noqa: B023
+        assert live.iof == pytest.approx(offline["iof"], 1e-4)
+        assert ros.stop(nodes[name]) == 0
+        _assert_same(tmp_path / name, offline)
+    path = ros.wait_until(lambda: next((path for path in paths if len(path.poses) == 60), None), "the path")
+    end = path.poses[-1].pose.position
+    assert path.header.frame_id == "p365_world"
+    assert [end.x, end.y, end.z] == pytest.approx(truth.positions[-1], abs=0.05)
+
+
+def test_a_missing_file_ends_the_node_with_one_message(ros, scene, tmp_path):
+    node = ros.start(eval_spec("/slam", tmp_path / "live", **(scene | {"depth": tmp_path / "absent.h5"})))
+    assert ros.wait_for_exit(node) == 2
+    assert "absent.h5: there is no such file" in node.output

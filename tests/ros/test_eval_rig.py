@@ -1,0 +1,50 @@
+"""The example odometry, scored on the simulated rig."""
+
+import json
+
+from nav_msgs.msg import Odometry
+from p365_msgs.msg import Score
+
+from p365_capture import names
+from p365_capture.nodes.specs import sim_spec
+from p365_eval.nodes.specs import ODOMETRY, SCORE, eval_spec, odometry_spec
+from ros_support import require
+
+FRAMES = 15
+
+
+def _play(ros, folders):
+    """Returns once each folder's node has scored every frame."""
+    scores, answers = ros.collect(SCORE, Score), ros.collect(ODOMETRY, Odometry)
+    ros.wait_until(lambda: len({score.estimate for score in scores}) == len(folders), "the scorers")
+    awaited = [names.TRUTH, names.ZED_SINCE_5_1.depth]
+    sim = sim_spec(zed_size="320x200", fps=10, duration=1.5, rate=0, pace_topic=ODOMETRY, wait_for=awaited)
+    assert ros.wait_for_exit(ros.start(sim)) == 0
+    ros.wait_until(lambda: any(score.pairs == FRAMES and score.flow_auc > 0 for score in scores), "the score")
+    assert {answer.child_frame_id for answer in answers} == {names.ZED_BASE_FRAME}
+
+
+def _check(folder):
+    summary = json.loads((folder / "score.json").read_text())
+    assert (summary["pairs"], summary["coverage"]) == (FRAMES, 100)
+    assert summary["flow_auc"] > 95 and summary["ate_rmse"] < 0.02
+    assert summary["camera"]["size"] == [320, 200]
+
+
+def test_the_example_is_scored_with_the_rigs_own_camera_depth_and_frames(ros, tmp_path):
+    nodes = ros.start_all(
+        [eval_spec(ODOMETRY, tmp_path / "out", reference_topic=names.TRUTH), odometry_spec()]
+    )
+    _play(ros, [tmp_path / "out"])
+    assert [ros.stop(node) for node in nodes.values()] == [0, 0]
+    _check(tmp_path / "out")
+
+
+def test_the_launch_file_scores_two_presets_and_finishes_on_ctrl_c(ros, tmp_path):
+    require("launch_ros")
+    arguments = "estimate:=example,zed", f"output:={tmp_path / 'out'}", f"reference_topic:={names.TRUTH}"
+    launch = ros.ros2("launch", "--noninteractive", "p365_eval", "score.launch.py", *arguments)
+    _play(ros, ["example", "zed"])
+    assert ros.stop(launch) == 0
+    _check(tmp_path / "out" / "example")
+    assert "Nothing is written" in launch.output and "process has died" not in launch.output
