@@ -58,6 +58,10 @@ def launch_nodes(specs: Iterable[NodeSpec]) -> list[Any]:
     from launch.actions import Shutdown
     from launch_ros.actions import Node
 
+    def shut_down(event: Any, context: Any) -> list[Any]:
+        """Only once: a second shutdown raises in a launch that has loaded a component, as the ZED's does."""
+        return [] if context.is_shutdown else [Shutdown(reason=f"{event.process_name} has ended")]
+
     return [
         Node(
             package=spec.package,
@@ -67,7 +71,7 @@ def launch_nodes(specs: Iterable[NodeSpec]) -> list[Any]:
             output="screen",
             additional_env={"PYTHONUNBUFFERED": "1"},
             sigterm_timeout=str(_FINISHING),
-            on_exit=[Shutdown(reason=f"{spec.name} has ended")] if spec.required else None,
+            on_exit=shut_down if spec.required else None,
         )
         for spec in specs
     ]
