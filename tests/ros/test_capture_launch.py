@@ -1,5 +1,7 @@
 """rig.launch.py: its nodes as plain processes, and the file itself under the real `ros2 launch`."""
 
+import signal
+
 import pytest
 from sensor_msgs.msg import Image
 
@@ -16,6 +18,14 @@ from ros_support import ROOT
 
 def launch(ros, **arguments):
     return ros.ros2("launch", "p365_capture", "rig.launch.py", *(f"{k}:={v}" for k, v in arguments.items()))
+
+
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A background job ignores SIGINT, and `ros2 launch` would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture
@@ -46,7 +56,7 @@ def test_launch_with_a_file(ros, tmp_path, from_a_file):
     assert Bag(tmp_path / "bag").topics[names.IMAGE].count >= 8
 
 
-def test_launch_with_the_simulation_ends_by_itself(ros, tmp_path):
+def test_launch_with_the_simulation_and_then_with_its_bag(ros, tmp_path):
     process = launch(ros, source="sim", size="256x128", duration=0.2, record=tmp_path / "bag")
     assert ros.wait_for_exit(process) == 0
     zed = names.ZED_SINCE_5_1
@@ -54,6 +64,10 @@ def test_launch_with_the_simulation_ends_by_itself(ros, tmp_path):
         tmp_path / "bag", {names.IMAGE: 3, zed.left: 3, zed.right: 3, zed.depth: 3, zed.imu: 27}
     )
     assert Bag(tmp_path / "bag").topics["/tf_static"].count >= 1
+
+    again = launch(ros, source=tmp_path / "bag", use=names.IMAGE, record=tmp_path / "again")
+    assert ros.wait_for_exit(again) == 0
+    assert_a_good_take(tmp_path / "again", {names.IMAGE: 3, names.IMU: 27})
 
 
 def test_launch_without_the_drivers_says_what_to_install(ros, tmp_path):

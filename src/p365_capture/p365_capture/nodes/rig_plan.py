@@ -92,10 +92,10 @@ def plan_rig(given: RigArguments, config: Path) -> RigPlan:
         camera = str(config / "insta360.yaml")
         notes.append(f"{camera} is only nominal: good for looking at views, and not for ground truth.")
     mounts = given.mounts or (config / "mounts.yaml" if "zed_wrapper" in drivers else None)
-    topics = _recorded_topics(given, drivers.get("zed_wrapper"))
-    nodes = _source(given, camera, topics)
+    nodes = _source(given, camera)
     nodes.append(views_spec(camera, True, mounts=mounts, **_set(given, "views", "colour")))
     if given.record or given.record_svo:
+        topics = _recorded_topics(given, drivers.get("zed_wrapper"))
         nodes.append(
             record_spec(True, output=given.record or None, topics=topics, svo=given.record_svo or None)
         )
@@ -184,16 +184,17 @@ def _driver_topic(given: RigArguments) -> str:
     return names.INSTA360_IMAGE if given.source == "insta360" else ""
 
 
-def _source(given: RigArguments, camera: str, recorded: list[str]) -> list[NodeSpec]:
+def _source(given: RigArguments, camera: str) -> list[NodeSpec]:
     if given.source == "none":
         return []
     if topic := _driver_topic(given):
         return [relay_spec(True, image_topic=topic, **_set(given, "colour"))]
-    # Among our nodes only the recorder takes camera_info, so that waits for it in particular.
+    # The views subscribe to the image too, so it is the other topics that tell when the recorder is ready.
     awaited = [names.IMAGE, names.CAMERA_INFO] if given.record else [names.IMAGE]
     if given.source == "sim":
-        awaited += [topic for topic in recorded if given.record and topic.startswith(names.ZED)]
+        awaited += [*names.ZED_SINCE_5_1.topics, names.TRUTH] if given.record else []
         return [sim_spec(True, camera=camera, wait_for=awaited, **_set(given, "rate", "duration", "size"))]
+    awaited += [names.IMU] if given.record else []
     parameters = _set(given, "use", "rate", "loop", "options", "colour")
     # ROS takes a stamp of zero for none, and a video starts there. A replayed SVO drives /clock itself.
     parameters |= {"min_stamp": 1.0, "clock": given.zed_mode in ("live", "none"), "wait_for": awaited}

@@ -52,13 +52,18 @@ def _describe(report: dict[str, Any]) -> Iterator[str]:
     if boards := report["boards"]:
         yield f"\nA board is usable in {boards['usable']} of {boards['frames']} frames."
         yield from _first([_blind(span) for span in boards["blind_spans"]])
-    if report["good"]:
-        yield (
-            "\nGood take." if boards else "\nGood take, as far as its timing goes: --boards checks the rest."
-        )
-    else:
-        yield "\nBad take:"
-        yield from (f"  {problem}" for problem in report["problems"])
+    yield f"\n{_verdict(report)}"
+    yield from (f"  {problem}" for problem in report["problems"])
+
+
+def _verdict(report: dict[str, Any]) -> str:
+    if not report["good"]:
+        return "Bad take:"
+    if report["boards"]:
+        return "Good take."
+    if any(stream["rate"] for stream in report["streams"]):
+        return "Good take, as far as its timing goes: --boards checks the rest."
+    return "The images can be read, and have no times to check: --boards checks the rest."
 
 
 def _blind(span: dict[str, Any]) -> str:
