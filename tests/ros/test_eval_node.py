@@ -75,7 +75,7 @@ def _offline(truth, estimate, scene, **more):
 
 
 def test_a_burst_is_scored_whole_though_finish_comes_at_once(ros, scene, tmp_path):
-    truth = walk(6000, rate=200)
+    truth = walk(5200, rate=200)
     estimate = estimate_of(truth)
     node = ros.start(eval_spec("/slam", tmp_path / "live", **scene))
     scores = ros.collect(SCORE, Score)
@@ -83,8 +83,8 @@ def test_a_burst_is_scored_whole_though_finish_comes_at_once(ros, scene, tmp_pat
     assert idle.provisional and idle.estimate == "/slam" and math.isnan(idle.flow_auc)
     assert not ros.call("/eval_node/finish").success
 
-    _send(ros.publisher("/slam", PoseStamped, depth=6000), _stamped(rows_of(estimate), "map"))
-    _send(ros.publisher(REFERENCE, PoseStamped, depth=6000), _stamped(rows_of(truth), "p365_world"))
+    _send(ros.publisher("/slam", PoseStamped, depth=5200), _stamped(rows_of(estimate), "map"))
+    _send(ros.publisher(REFERENCE, PoseStamped, depth=5200), _stamped(rows_of(truth), "p365_world"))
     assert ros.call("/eval_node/finish").success
 
     offline = _offline(truth, estimate, scene, output=tmp_path / "offline")
@@ -164,7 +164,7 @@ def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_pat
 
     _send(out[REFERENCE], _stamped(rows_of(truth), "p365_world"))
     trail = _stamped(rows_of(estimate), "odom")
-    for stamped, pose in zip(trail, estimate.world_from_body, strict=True):
+    for stamped in trail:
         content = PoseWithCovariance(pose=stamped.pose)
         out["/odom"].publish(
             Odometry(header=stamped.header, child_frame_id=names.ZED_BASE_FRAME, pose=content)

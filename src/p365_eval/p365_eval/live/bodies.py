@@ -57,6 +57,8 @@ class Bodies:
         if not body and own and camera_frame is not None:
             self.notes.append(f"the estimate is taken as the pose of {camera}; if not, set estimate_frame")
             return camera_frame, camera_frame
+        if not body and self._on_rig():
+            self.notes.append(f"the estimate is taken as the pose of {own}; if not, set estimate_frame")
         return self._place("estimate", body, reference), camera_frame
 
     def frames(self, reference: Reference) -> Frames:
@@ -74,13 +76,19 @@ class Bodies:
             return None
         if given and not own:
             raise UnsolvableError(f"waiting for the reference's body, to find {frame}: set reference_frame")
-        if given or frame in self._moving or (own == names.RIG_FRAME and "zed_" in frame):
+        if given or frame in self._moving or self._on_rig() or (own == names.RIG_FRAME and "zed_" in frame):
             cause = "moves against" if frame in self._moving else "is not joined to"
             raise UnsolvableError(f"waiting for a fixed tf: {frame} {cause} {own}. Or set {role}_frame")
         if own or role == "camera":
             whose = "reference" if role == "estimate" else "estimate"
             self.notes.append(f"no tf places {frame}, so it is taken as the {whose}'s body")
         return None
+
+    def _on_rig(self) -> bool:
+        return (
+            self.name("reference") == names.RIG_FRAME
+            and self._lookup(names.RIG_FRAME, names.ZED_MOUNT_FRAME) is not None
+        )
 
     def _fixed(self, own: str, frame: str) -> Floats | None:
         found = self._find(own, frame)

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from p365_core import poses
 from p365_core.arrays import Floats
-from p365_eval.live.stream import LOST, Row, pose_from
+from p365_eval.live.stream import LOST, Row, pose_from, values_of
 
 _LEAST_LEAP = 0.05  # metres
 _LEAP_STEPS = 5  # times as far as it would have gone at its recent speed
@@ -38,8 +37,7 @@ class Resets:
             self._compare(last, row)
         if self._first_from_current is None:
             return row
-        joined = self._first_from_current @ pose_from(np.array(row.values))
-        return Row(row.stamp, [*joined[:3, 3], *poses.quaternion_from_rotation(joined)])
+        return Row(row.stamp, values_of(self._first_from_current @ pose_from(np.array(row.values))))
 
     def _compare(self, last: Row, row: Row) -> None:
         before, now, time = last.values[:3], row.values[:3], row.stamp - last.stamp

@@ -59,6 +59,7 @@ class Scene:
         self._given = Reference(Stream().track(""), camera or None, image_size, depth or None)
         self._latest: tuple[int, Reference] | None = None
         self._warnings: list[str] = []
+        self._views: dict[str | None, tuple[int, View]] = {}
 
     @property
     def has_camera(self) -> bool:
@@ -83,18 +84,27 @@ class Scene:
 
     def reference(self, track: Track | None = None) -> Reference:
         """With the scene as it is known by now."""
-        if self._latest is None or self._latest[0] != self.changes:
+        changes = self.changes  # messages may come while `load` runs in another thread
+        if self._latest is None or self._latest[0] != changes:
             known = replace(self._given, camera=self.camera or self.lens, warnings=[], _views={})
             if self.has_depth and not self._depth:
                 known.depth, known.depth_unit = self._images.values, "m"
             if self._latest and self.camera:
                 known.rig = self._latest[1].rig
-            self._latest = self.changes, known
+            self._latest = changes, known
         known = self._latest[1]
         return known if track is None else replace(known, track=track)
 
     def view(self, camera_name: str | None) -> View | None:
-        return self.reference().view(camera_name, False) if self.has_camera and self.has_depth else None
+        """For the provisional score. The lens is prepared once, so that its warnings are given once."""
+        changes, (then, view) = self.changes, self._views.get(camera_name, (0, None))
+        if view is None and self.has_camera and self.has_depth:
+            view = self.reference().view(camera_name, False)
+        elif view is not None and then != changes and not self._depth:
+            view = View(view.lens, self._images.values)
+        if view is not None:
+            self._views[camera_name] = changes, view
+        return view
 
     @property
     def warnings(self) -> list[str]:

@@ -44,6 +44,10 @@ def pose_from(values: Floats) -> Floats:
     return poses.compose(poses.rotation_from_quaternion(values[..., 3:]), values[..., :3])
 
 
+def values_of(pose: Floats) -> Values:
+    return [*pose[:3, 3], *poses.quaternion_from_rotation(pose)]
+
+
 class Stream:
     """The rows of one run of the clock. A lost row holds NaN. `left_out` counts rows by the reason."""
 
@@ -85,6 +89,9 @@ class Stream:
         if index < len(self):
             if self._stamps[index] == row.stamp:
                 self.left_out["a repeated stamp"] += 1
+                if math.isnan(self._values[7 * index]):  # as in a file, the first valid pose counts
+                    self._values[7 * index : 7 * index + 7] = array("d", values)
+                    self.late.append(row.stamp)
                 return
             self.late.append(row.stamp)
         if row.covariance is not None and len(self._covariances) == 36 * len(self):

@@ -48,15 +48,13 @@ class EvalNode(Node):
         super().__init__("eval_node")
         reference = parameter(self, "reference_topic", specs.REFERENCE, "Poses, or a tf PARENT->CHILD.")
         estimate = required_parameter(self, "estimate_topic", "Poses to score, or a tf PARENT->CHILD.")
-        tf, diagnostics, offset = Listener(self), Diagnostics(self), self._offset()
-        self._scorer = self._make_scorer((reference, estimate), tf)
+        diagnostics, offset = Diagnostics(self), self._offset()
+        self._scorer = self._make_scorer((reference, estimate), Listener(self))
         runs = self._scorer.runs
         self._reference = Source(
-            self, reference, runs.add_reference, runs.replace_reference, tf, diagnostics, covariances=True
+            self, reference, runs.add_reference, runs.replace_reference, diagnostics, covariances=True
         )
-        self._estimate = Source(
-            self, estimate, runs.add_estimate, runs.replace_estimate, tf, diagnostics, offset
-        )
+        self._estimate = Source(self, estimate, runs.add_estimate, runs.replace_estimate, diagnostics, offset)
         self._sources = {"reference": self._reference, "estimate": self._estimate}
         # Aside, so that publishers are found meanwhile and their first messages are not missed.
         self._loading = ThreadPoolExecutor(1).submit(self._scorer.load)

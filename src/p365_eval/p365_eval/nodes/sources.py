@@ -1,7 +1,6 @@
 """Poses from a topic of any of the usual types, or from a pair of tf frames."""
 
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -11,22 +10,19 @@ from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
 from p365_capture.nodes.diagnostics import Diagnostics
-from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
 from p365_core.formats.trajectories.messages import frame_name
 from p365_core.ros.messages import pose_of, stamp_of
-from p365_core.ros.subscriptions import Subscription
-from p365_core.ros.tf import Listener
-from p365_core.stamps import SECOND
+from p365_core.ros.subscriptions import Subscription, qos
 from p365_eval.live.bodies import body_named
-from p365_eval.live.stream import LOST, Row, Values
+from p365_eval.live.chain import Chain
+from p365_eval.live.stream import Row, Values
 
 _KINDS = PoseStamped, PoseWithCovarianceStamped, Odometry, TransformStamped, Path
 _QUEUE = 200_000  # messages, since a full queue overwrites even reliable ones
 _GULP = 200
 _SILENCE = 3.0  # seconds
-_TF_PATIENCE = 5 * SECOND
 
 
 class Backlog(Subscription):
@@ -74,24 +70,27 @@ class Source:
         name: str,
         add: Callable[[Row], None],
         replace: Callable[[Iterable[Row]], None],
-        tf: Listener,
         diagnostics: Diagnostics,
         offset: int = 0,
         covariances: bool = False,
     ) -> None:
-        self._add, self._replace, self._tf = add, replace, tf
+        self._add, self._replace = add, replace
         self._offset, self._covariances = offset, covariances
         self.world = self.body = ""
         self.strangers = 0  # poses of another body than the first
         self._heard: float | None = None
         self._path: Path | None = None
-        self._pending: deque[int] = deque(maxlen=_QUEUE)
         self._is_tf = "->" in name
         if self._is_tf:
             self.world, _, self.body = map(frame_name, name.partition("->"))
             if not self.world or self.body in ("", self.world):
                 raise InputError.at(name, "this is no pair of frames", "Give it as in odom->base_link.")
+            # Not the node's Listener: its queue is short, and may lag behind this one.
+            self._chain = Chain(self.world, self.body)
             self._messages = Backlog(node, "/tf", self._on_tf, [TFMessage])
+            node.create_subscription(
+                TFMessage, "/tf_static", lambda m: self._on_tf(m, True), qos(100, latched=True)
+            )
         else:
             self._messages = Backlog(node, name, self._on_pose, _KINDS)
         self.name = name if self._is_tf else self._messages.topic
@@ -116,17 +115,10 @@ class Source:
         return self._messages.drain()
 
     def catch_up(self) -> None:
-        """Pass on what is not passed on as it comes: the latest Path, and chains of tf."""
+        """Pass on the latest Path, which is too long to convert each time that it comes."""
         if self._path is not None:
             path, self._path = self._path, None
             self._replace(Row(stamp_of(each) + self._offset, _values(each.pose)) for each in path.poses)
-        while self._pending:
-            found = self._tf.lookup(self.world, self.body, self._pending[0])
-            if found is None and abs(self._pending[-1] - self._pending[0]) < _TF_PATIENCE:
-                return
-            stamp = self._pending.popleft()
-            if found is not None or self._heard is not None:
-                self._emit(stamp, LOST if found is None else _from_matrix(found))
 
     def _on_pose(self, message: Any) -> None:
         self.world = frame_name(message.header.frame_id)
@@ -145,17 +137,11 @@ class Source:
             covariance = message.pose.covariance if self._covariances else None
             self._emit(stamp_of(message), _values(message.pose.pose), covariance)
 
-    def _on_tf(self, message: TFMessage) -> None:
+    def _on_tf(self, message: TFMessage, static: bool = False) -> None:
         for link in message.transforms:
-            pair = frame_name(link.header.frame_id), frame_name(link.child_frame_id)
-            if pair == (self.world, self.body):
-                self._emit(stamp_of(link), _values(link.transform))
-            elif pair == (self.body, self.world):
-                self._emit(stamp_of(link), _from_matrix(poses.invert(pose_of(link.transform))))
-            elif self._tf.lookup(pair[1], self.body, 1) is not None:  # only static links reach back so far
-                self._pending.append(stamp_of(link))
-        if self._pending:
-            self.catch_up()
+            frames = frame_name(link.header.frame_id), frame_name(link.child_frame_id)
+            for row in self._chain.add(*frames, pose_of(link.transform), None if static else stamp_of(link)):
+                self._emit(row.stamp, row.values)
 
     def _emit(self, stamp: int, values: Values, covariance: Floats | None = None) -> None:
         self._heard = time.monotonic()
@@ -167,7 +153,3 @@ def _values(pose: Any) -> Values:
     is_pose = hasattr(pose, "position")
     move, turn = (pose.position, pose.orientation) if is_pose else (pose.translation, pose.rotation)
     return move.x, move.y, move.z, turn.x, turn.y, turn.z, turn.w
-
-
-def _from_matrix(pose: Floats) -> Values:
-    return [*pose[:3, 3], *poses.quaternion_from_rotation(pose)]
