@@ -2,6 +2,7 @@
 
 import csv
 import json
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import yaml
 
 from p365_capture import open_recording
-from p365_core import InputError, UnsolvableError, poses
+from p365_core import InputError, Rig, UnsolvableError, poses
 from p365_core.bags.reader import Bag, header_stamp
 from p365_core.formats.detections import write_detections
 from p365_gt import ground_truth
@@ -174,3 +175,18 @@ def test_detections_with_their_corners_in_another_order_are_not_solved(tmp_path)
     seen.corners[:] = seen.corners[:, ::-1].copy()
     with pytest.raises((InputError, UnsolvableError), match="order"):
         SITE.solve(tmp_path, seen)
+
+
+def test_one_cameras_detections_are_not_taken_for_anothers(tmp_path):
+    camera = SITE.rig.cameras[0]
+    stereo = replace(SITE, rig=Rig((camera, replace(camera, name="cam1"))))
+    with pytest.raises(InputError, match="no detections of cam1"):
+        stereo.solve(tmp_path, replace(SITE.detect(), camera_names=("0",)), use=["cam1"])
+
+
+def test_stamps_that_a_bag_cannot_hold_cost_only_the_bag(tmp_path):
+    seen = SITE.detect()
+    result = SITE.solve(tmp_path, replace(seen, stamps=seen.stamps + 3 * 10**18), output=tmp_path / "gt")
+    assert len(read_poses(tmp_path / "gt/trajectory.txt")[0]) == 12
+    assert not (tmp_path / "gt/bag").exists()
+    assert any("2038" in warning for warning in result.summary["warnings"])

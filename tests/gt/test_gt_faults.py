@@ -132,7 +132,18 @@ def test_of_two_boards_nothing_says_which_moved(tmp_path, twist):
     site = floor_site(count=2).with_moved(1, 2.6, twist)
     result = site.solve(tmp_path)
     assert result.summary["doubtful_boards"] == [0, 1]
+    assert all(board.doubtful for board in result.board_map.boards)
     assert len(result.trajectory) == (site.times < 2.6).sum()
+    assert_honest(site, result)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("twist", [[0, 0, 0.3, 0.1, 0, 0], [0, 0, 0.05, 0.03, 0, 0]])
+def test_a_move_in_a_thin_chain_displaces_nothing_beyond_it(tmp_path, seed, twist):
+    site = corridor_site(GRIDS, 0.7, seed, False).with_moved(6, 5.75, twist)
+    result = site.solve(tmp_path)
+    assert 6 in result.summary["moved_boards"] + result.summary["doubtful_boards"]
+    assert len(result.trajectory) > 0.4 * len(site.times)
     assert_honest(site, result)
 
 
@@ -261,9 +272,12 @@ def test_the_halves_measure_the_error_without_the_truth(tmp_path):
     assert 1 < halves["position_rms"] / rms(site.errors(result)[0]) < 5
 
 
-def test_a_wrong_lens_is_not_silent_and_blames_no_board(tmp_path):
+@pytest.mark.parametrize(
+    "parameters", [(745, 745, 641.2, 358.7, 0.02), (740, 740, 641.2, 358.7, -0.05, 0.01)]
+)
+def test_a_wrong_lens_is_not_silent_and_blames_no_board(tmp_path, parameters):
     site = floor_site(count=10)
-    wrong = Rig.single(Lens("pinhole", (745, 745, 641.2, 358.7, 0.02), (1280, 720)))
+    wrong = Rig.single(Lens("pinhole", parameters, (1280, 720)))
     result = replace(site, rig=wrong).solve(tmp_path, site.detect())
     assert says(result, "Check the calibration")
     assert result.summary["moved_boards"] == result.summary["duplicated_boards"] == []

@@ -106,7 +106,25 @@ def test_a_looping_bag_is_posed_live_and_solved_once(session):
     np.testing.assert_allclose(again[1].pose.world_from_rig, steps[1].pose.world_from_rig, atol=5e-4)
     summary = session.finish().summary
     assert summary["frames"] == 4
-    assert any("4 frames came with stamps that went back" in warning for warning in summary["warnings"])
+    assert any("4 frames came out of order" in warning for warning in summary["warnings"])
+
+
+def test_one_stamp_from_the_future_costs_only_its_frame(session):
+    session, frames, _ = session
+    for stamp in (10**15, 2 * 10**8, 3 * 10**8):
+        session.process(replace(frames[-1], stamp=stamp))
+    assert session.finish().trajectory.stamps.tolist() == [
+        *(frame.stamp for frame in frames),
+        2 * 10**8,
+        3 * 10**8,
+    ]
+
+
+def test_a_journal_is_refused_with_other_boards(session, tmp_path):
+    other = tmp_path / "other.yaml"
+    other.write_text((session[0].folder / "boards.yaml").read_text().replace("0.045", "0.05"))
+    with pytest.raises(InputError, match="recorded with other boards"):
+        ground_truth(session[0].folder, boards=other)
 
 
 def test_an_earlier_runs_records_are_set_aside(session):

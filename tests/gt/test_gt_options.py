@@ -10,6 +10,7 @@ from p365_core import InputError, Lens, Rig, UnsolvableError, load_rig, poses
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
 from p365_gt import load_map
+from p365_gt.board_map import write_map
 from sites import GRIDS, TAGS, floor_site, rms, rows_of
 
 
@@ -68,6 +69,17 @@ def test_a_board_moved_since_the_map_is_named(tmp_path, mapped, shift):
     assert result.summary["moved_boards"] == [2]
     assert len(result.trajectory) == len(site.times)
     assert rms(site.errors(result)[0]) < 0.0006
+
+
+def test_a_doubtful_board_of_a_saved_map_is_solved_again(tmp_path, mapped):
+    site, first, _ = mapped
+    astray = replace(first.board_map.boards[0], world_from_board=np.eye(4), doubtful=True)
+    write_map(tmp_path / "map.yaml", replace(first.board_map, boards=(astray, *first.board_map.boards[1:])))
+    result = site.solve(tmp_path, saved_map=tmp_path / "map.yaml")
+    assert result.summary["warnings"] == []
+    np.testing.assert_allclose(
+        result.board_map.boards[0].world_from_board, first.board_map.boards[0].world_from_board, atol=0.003
+    )
 
 
 def test_a_plain_map_poses_boards_that_are_never_seen_together(tmp_path):
@@ -154,6 +166,14 @@ def test_refined_intrinsics_recover_the_lens(tmp_path):
     assert found.parameters[4] == pytest.approx(true.parameters[4], abs=0.003)
     assert rms(site.errors(result)[0]) < 0.0005
     assert result.summary["warnings"] == []
+
+
+def test_a_lens_that_the_recording_cannot_refine_is_reported(tmp_path):
+    site = floor_site(count=4, seconds=0.2)
+    assert any(
+        "refined lens of cam0" in w
+        for w in site.solve(tmp_path, refine_intrinsics=True, max_sigma=1).summary["warnings"]
+    )
 
 
 def write_distances(path, site, pairs, errors):

@@ -14,6 +14,7 @@ from p365_capture.simulation.sensor import Sensor
 from p365_core import Lens, Rig, UnsolvableError, poses
 from p365_core.aruco import MarkerDetector
 from p365_core.boards.board import BoardRun, BoardSet, Layout
+from p365_gt.pnp.planar import flipped
 from p365_gt.tracking.alignment import align
 from p365_gt.tracking.coarse import slide
 from p365_gt.tracking.motion import correct_rig
@@ -52,6 +53,20 @@ def test_alignment_is_free_of_the_white_bleed(blur):
     aligned = align(picture(GRIDS[0], blur=blur), LENS.packed, template_of(GRIDS[0]), nudged(2))
     assert aligned.markers == 20
     assert pixel_error(GRIDS[0], aligned.camera_from_board) < 0.04
+
+
+def test_a_small_board_does_not_stay_in_its_mirrored_pose():
+    far = poses.compose(poses.rotation_from_vector([-0.5, 0.2, 0.3]), [-0.05, -0.12, 2.2])
+    scene, motion = (
+        Scene([Placement(GRIDS[0], WORLD_FROM_BOARD)]),
+        still(WORLD_FROM_BOARD @ poses.invert(far)),
+    )
+    image = Renderer(scene, PINHOLE).render(motion, 0).images[0]
+    aligned = align(
+        image, LENS.packed, template_of(GRIDS[0]), flipped(far[None], np.array([[0.1, 0.126]]))[0]
+    )
+    assert aligned.markers == 20
+    assert np.degrees(poses.angle(poses.invert(far) @ aligned.camera_from_board)) < 1
 
 
 def test_another_board_is_never_taken_for_this_one():
@@ -167,19 +182,21 @@ def test_a_board_moved_on_film_is_named(tmp_path):
     assert rms(site.errors(result)[0]) < 0.0002
 
 
-def test_tracking_spares_the_search_and_recovers_after_darkness(monkeypatch):
+@pytest.mark.parametrize("timed", [True, False], ids=["video", "numbered images"])
+def test_tracking_spares_the_search_and_recovers_after_darkness(monkeypatch, timed):
     site, searched, detect = floor_site(count=8, seconds=1.2, fps=30), [], MarkerDetector.detect
     monkeypatch.setattr(
         MarkerDetector, "detect", lambda self, image: searched.append(image.size) or detect(self, image)
     )
-    renderer, tracker, counts = Renderer(site.scene, site.rig), Tracker(site.rig, site.boards), []
+    renderer, tracker, counts = Renderer(site.scene, site.rig), Tracker(site.rig, site.boards, timed), []
     for index, time in enumerate(site.times):
         frame = renderer.render(site.motion, time)
+        frame = frame if timed else Frame(index * 10**9, frame.images)
         dark = Frame(frame.stamp, {0: np.zeros_like(frame.images[0])})
         counts.append(len(tracker.track(dark if index in (20, 21) else frame)))
     assert counts[20:22] == [0, 0]
     assert min(counts[:20] + counts[22:]) >= 6
-    assert sum(searched) < 0.3 * len(counts) * frame.images[0].size
+    assert sum(searched) < (0.3 if timed else 0.6) * len(counts) * frame.images[0].size
 
 
 def test_a_tag_of_fifteen_pixels_is_found():

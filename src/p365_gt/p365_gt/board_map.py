@@ -29,6 +29,7 @@ class MappedBoard:
     covariance: Floats | None = None
     sightings: int = 0
     kind: Literal["main", "copy", "earlier"] = "main"
+    doubtful: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,16 @@ class BoardMap:
     print_scale: float = 1.0
 
 
+def trusted(board_map: BoardMap | None) -> list[MappedBoard]:
+    """The places that a new recording can build on. Doubtful boards are solved again, unless all are."""
+    current = [board for board in board_map.boards if board.kind != "earlier"] if board_map else []
+    return [board for board in current if not board.doubtful] or current
+
+
 class _Place(Pose):
     covariance: list[list[Number]] | None = None
     sightings: Annotated[Integer, Field(ge=0)] = 0
+    doubtful: bool = False
 
     @field_validator("covariance")
     @classmethod
@@ -80,7 +88,7 @@ def load_map(path: AnyPath) -> BoardMap:
 def _mapped(number: int, place: _Place, kind: Literal["main", "copy", "earlier"]) -> MappedBoard:
     world_from_board = poses.compose(poses.rotation_from_quaternion(place.orientation), place.position)
     covariance = None if place.covariance is None else np.array(place.covariance)
-    return MappedBoard(number, world_from_board, covariance, place.sightings, kind)
+    return MappedBoard(number, world_from_board, covariance, place.sightings, kind, place.doubtful)
 
 
 def write_map(path: Path, board_map: BoardMap) -> None:
@@ -100,6 +108,8 @@ def _entry(board: MappedBoard) -> dict[str, Any]:
         "orientation": poses.quaternion_from_rotation(board.world_from_board).round(12) + 0.0,
         "sightings": board.sightings,
     }
+    if board.doubtful:
+        entry["doubtful"] = True
     if board.covariance is not None:
         entry["covariance"] = [[float(f"{value:.6g}") for value in row] for row in board.covariance]
     return entry

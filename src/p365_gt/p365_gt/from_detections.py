@@ -83,12 +83,13 @@ def _match_cameras(
                 "--use", f"the calibration has no camera {name!r}", f"Choose from {', '.join(known)}."
             )
     chosen = list(dict.fromkeys(use)) or known
+    names = [known[int(n)] if n not in known and n.isdecimal() and int(n) < len(known) else n for n in names]
     if len(names) == 1 == len(chosen) and names[0] not in known:
         names = chosen
-    names = [
-        known[int(name)] if name not in known and name.isdecimal() and int(name) < len(known) else name
-        for name in names
-    ]
+    if use and names and not set(names) & set(chosen):
+        raise InputError.at(
+            source, f"it has no detections of {', '.join(chosen)}", f"It has {', '.join(names)}."
+        )
     for name in names:
         if name not in known and not use:
             cause = f"camera {name!r} is not in the calibration, which has {', '.join(known)}"

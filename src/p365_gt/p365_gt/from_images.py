@@ -21,7 +21,11 @@ _FRAMES_PER_PART = 500
 
 
 def track_recording(recording: Recording, boards: BoardSet) -> Take:
-    tracker, builder, snapshots = Tracker(recording.rig, boards), TakeBuilder(recording.rig), Snapshots()
+    tracker, builder, snapshots = (
+        Tracker(recording.rig, boards, recording.timed),
+        TakeBuilder(recording.rig),
+        Snapshots(),
+    )
     for frame in progress(recording.frames(), f"Tracking {recording.path.name}", recording.length):
         sightings = tracker.track(frame)
         builder.add(frame.stamp, sightings)

@@ -6,6 +6,7 @@ from pathlib import Path
 from p365_capture.recordings import open_recording
 from p365_core.boards.board import BoardSet
 from p365_core.errors import InputError
+from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text import AnyPath
@@ -48,8 +49,10 @@ def read_take(path: Path, camera: Rig | AnyPath | None, boards: BoardSet, use: S
 
 
 def _checked(take: Take, boards: BoardSet, journal: Path) -> Take:
-    if take.sightings.boards.max(initial=0) >= len(boards):
-        raise InputError.at(
-            journal, "it has boards that the boards file lacks", "Give --boards the boards.yaml beside it."
-        )
+    """The sightings were measured against the boards as they were then described."""
+    recorded = journal.with_name("boards.yaml")
+    differs = recorded.is_file() and load_boards(recorded).runs != boards.runs
+    if differs or take.sightings.boards.max(initial=0) >= len(boards):
+        fix = "Give --boards the boards.yaml beside it; --distances can correct their scale."
+        raise InputError.at(journal, "it was recorded with other boards", fix)
     return take

@@ -2,6 +2,7 @@
 
 The file is a line of JSON (`format`, `rig`), then a record per frame: a header with the payload's length
 and CRC-32, and the payload. Numbers are little-endian. A record that was cut short ends the file.
+A frame counts only if the next one's stamp is later.
 """
 
 import json
@@ -11,6 +12,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import astuple, replace
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import BinaryIO
 
@@ -49,7 +51,7 @@ class Journal:
     """Each frame goes straight to the operating system, so killing the process loses none."""
 
     def __init__(self, path: Path, rig: Rig) -> None:
-        self.path, self.frames = path, 0
+        self.path = path
         self._file = path.open("xb", buffering=0)
         self._write(json.dumps({"format": 1, "rig": rig_as_dict(rig)}).encode() + b"\n")
 
@@ -74,7 +76,6 @@ class Journal:
             _FRAME.pack(stamp, len(table), len(points), *astuple(tally)) + table.tobytes() + points.tobytes()
         )
         self._write(_RECORD.pack(len(payload), zlib.crc32(payload)) + payload)
-        self.frames += 1
 
     def sync(self) -> None:
         """Against a loss of power."""
@@ -101,9 +102,10 @@ def read_journal(path: Path) -> Take:
     try:
         with path.open("rb") as file:
             builder, tally = TakeBuilder(_read_rig(file, path)), Tally()
-            for payload in _payloads(file, path):
-                stamp, seen, tally = _parse(payload)
-                builder.add(stamp, replace(seen, frames=np.full(len(seen), builder.frames)))
+            for frame, following in pairwise(chain(map(_parse, _payloads(file, path)), [None])):
+                if frame and (following is None or frame[0] < following[0]):
+                    stamp, seen, tally = frame
+                    builder.add(stamp, replace(seen, frames=np.full(len(seen), builder.frames)))
     except OSError as error:
         raise InputError.at(path, f"cannot be read ({error.strerror})", "Check the path.") from error
     return builder.take(tally)

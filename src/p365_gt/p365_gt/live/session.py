@@ -65,8 +65,8 @@ class Session:
         self.mapper = LiveMapper(rig, site.boards, saved, not settings.localise_only, settings.max_sigma)
         self._tracker, self._snapshots = Tracker(rig, site.boards), Snapshots()
         self._only = [board.number for board in saved.boards] if saved and settings.localise_only else None
-        self._newest: int | None = None
-        self._repeats = 0
+        self._recent = [-np.inf, -np.inf]  # the last two stamps in the result
+        self._kept, self._repeats = 0, 0
         try:
             self.folder = _fresh_folder(settings.output)
             write_boards(self.folder / "boards.yaml", site.boards)
@@ -81,23 +81,34 @@ class Session:
     def process(self, frame: Frame) -> Step:
         seen = self._tracker.track(frame)
         seen = seen if self._only is None else seen[np.isin(seen.boards, self._only)]
-        if self._newest is None or frame.stamp > self._newest:
-            self._snapshots.offer(frame, replace(seen, frames=np.full(len(seen), self.journal.frames)))
-            self.journal.add(frame.stamp, seen, self._tracker.tally)
-            self._newest = frame.stamp
+        if frame.stamp > self._recent[0] and frame.stamp != self._recent[1]:
+            self._record(frame, seen)
         else:
-            self._repeats += 1
+            self._leave_out()
         seen = seen.fitted([camera.lens for camera in self.rig.cameras], guess=True)
         return Step(seen, self.mapper.update(frame.stamp, seen))
+
+    def _record(self, frame: Frame, seen: Sightings) -> None:
+        if frame.stamp < self._recent[1]:  # the last stamp was a leap ahead, which reading the journal drops
+            self._leave_out()
+            self._kept, self._recent = self._kept - 1, [self._recent[0]] * 2
+        self._snapshots.offer(frame, replace(seen, frames=np.full(len(seen), self._kept)))
+        self.journal.add(frame.stamp, seen, self._tracker.tally)
+        self._kept, self._recent = self._kept + 1, [self._recent[1], frame.stamp]
+
+    def _leave_out(self) -> None:
+        if not self._repeats:
+            log.warning(
+                "The stamps went back. Frames out of order are posed live, and left out of the result."
+            )
+        self._repeats += 1
 
     def finish(self, dropped: int = 0) -> GroundTruth:
         """Write the result folder for the frames so far. More frames may follow."""
         site, settings = self.site, self.site.settings
         with collected_warnings() as warnings:
             if self._repeats:
-                log.warning(
-                    "%d frames came with stamps that went back, and are not in the result.", self._repeats
-                )
+                log.warning("%d frames came out of order, and are not in the result.", self._repeats)
             if dropped:
                 log.warning(
                     "%d frames were dropped because the node was behind. Replay a bag to lose none.", dropped

@@ -113,7 +113,13 @@ class GtNode(Node):
         try:
             image = self._decode(message)
         except ValueError as error:
-            raise InputError.at(self._images.topic, str(error), "Name a topic of camera images.") from None
+            if self._session is None:
+                raise InputError.at(
+                    self._images.topic, str(error), "Name a topic of camera images."
+                ) from None
+            self.get_logger().warning(f"An image is left out: {error}", throttle_duration_sec=5)
+            self._outputs.answer(stamp_of(message), self._session)
+            return
         if self._session is None or self._split is None:
             self._split = Splitter(self._camera, (image.shape[1], image.shape[0]), self._images.topic)
             self._session = Session(self._site, self._split.rig)

@@ -23,6 +23,7 @@ from p365_gt import names
 from p365_gt.live.overlay import draw_overlay
 from p365_gt.live.session import Session, Step
 from p365_gt.nodes.conversions import map_message, markers_message, sightings_message
+from p365_gt.sightings import Sightings
 
 _PATH_POSES = 500  # at most; the path thins as it grows, so that sending it costs the same
 _SLOW_PERIOD, _OVERLAY_PERIOD = 1.0, 0.2  # seconds
@@ -63,6 +64,10 @@ class Outputs:
             self._overlay.publish(image_message(picture, frame.stamp, RIG_FRAME))
             self._overlay_due = time.monotonic() + _OVERLAY_PERIOD
         self.send_slow(session)
+
+    def answer(self, stamp: int, session: Session) -> None:
+        """For an image that gave nothing, since a paced sender waits for each."""
+        self._sightings.publish(sightings_message(stamp, session.rig, Sightings.empty()))
 
     def send_slow(self, session: Session, now: bool = False) -> None:
         """The path and the map, if they changed, about once a second."""

@@ -36,6 +36,16 @@ class Assessment:
             np.sqrt(np.average(frames.reprojection[frames.posed] ** 2, weights=frames.points[frames.posed]))
         )
 
+    @property
+    def disagreement(self) -> float:
+        """The part of that which would go if each board could move alone."""
+        seen, used = self.solved.problem.sightings, self.solved.estimate.used
+        used = used[np.isin(seen.frames[used], np.flatnonzero(self.frames.posed))]
+        own = (seen.costs[used, 0] + seen.counts[used] * seen.scatter[used] ** 2).sum() / seen.counts[
+            used
+        ].sum()
+        return float(np.sqrt(max(self.reprojection**2 - own, 0)))
+
 
 def assess(take: Take, solved: Solved, max_sigma: float) -> Assessment:
     board_map, faults = judge_boards(solved)

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from p365_gt.board_map import BoardMap, MappedBoard
+from p365_gt.solving.covariance import position_sigmas
 from p365_gt.solving.moves import confirmed_spans, is_moved, repeated_boards
 from p365_gt.solving.quarrels import unresolved_boards
 from p365_gt.solving.solve import Solved
@@ -55,15 +56,15 @@ def judge_boards(solved: Solved) -> tuple[BoardMap, BoardFaults]:
                 sorted(places, key=lambda place: -estimate.place_counts[place])[1:], "copy"
             )
             duplicated.append(board)
+    unresolved = unresolved_boards(problem, estimate, solved.verdict.tied)
+    disputed = sorted({place.board for place in estimate.places if place.disputed})
+    flippable = sorted(set(estimate.place_boards[solved.verdict.unsure_places].tolist()))
     ordered = sorted(kinds.items(), key=lambda item: estimate.places[item[0]].board)
-    board_map = BoardMap(tuple(_mapped(solved, place, kind) for place, kind in ordered), estimate.scale)
+    mapped = (_mapped(solved, place, kind, {*unresolved, *disputed, *flippable}) for place, kind in ordered)
+    board_map = BoardMap(tuple(mapped), estimate.scale)
+    moves = [move for move in moved if move is not None]
     return board_map, BoardFaults(
-        moved,
-        duplicated,
-        unresolved_boards(problem, estimate, solved.verdict.tied),
-        sorted({place.board for place in estimate.places if place.disputed}),
-        sorted(set(estimate.place_boards[solved.verdict.unsure_places].tolist())),
-        *_unmapped(solved, board_map),
+        moves, duplicated, unresolved, disputed, flippable, *_unmapped(solved, board_map)
     )
 
 
@@ -74,18 +75,28 @@ def _unmapped(solved: Solved, board_map: BoardMap) -> tuple[list[int], list[int]
     return sorted(missing & apart), sorted(missing - apart)
 
 
-def _mapped(solved: Solved, index: int, kind: Literal["main", "copy", "earlier"]) -> MappedBoard:
+def _mapped(
+    solved: Solved, index: int, kind: Literal["main", "copy", "earlier"], doubtful: set[int]
+) -> MappedBoard:
     estimate, place = solved.estimate, solved.estimate.places[index]
     covariance = place.covariance if place.held else solved.covariances.places[index]
     return MappedBoard(
-        place.board, estimate.world_from_place[index], covariance, int(estimate.place_counts[index]), kind
+        place.board,
+        estimate.world_from_place[index],
+        covariance,
+        int(estimate.place_counts[index]),
+        kind,
+        place.board in doubtful,
     )
 
 
-def _move(solved: Solved, old: int, new: int, spans: dict[int, tuple[int, int]]) -> Move:
+def _move(solved: Solved, old: int, new: int, spans: dict[int, tuple[int, int]]) -> Move | None:
+    """None if the two places prove to be one."""
     board = solved.estimate.places[new].board
     shift = solved.estimate.world_from_place[new] - solved.estimate.world_from_place[old]
     distance = np.linalg.norm(
         solved.problem.boards[board].layout.outline @ shift[:3, :3].T + shift[:3, 3], axis=1
     ).max()
+    if distance < 3 * np.hypot(*position_sigmas(solved.covariances.places[[old, new]])):
+        return None
     return Move(board, float(distance), spans[old][1] if old in spans else None, spans[new][0])

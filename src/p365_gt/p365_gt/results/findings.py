@@ -10,12 +10,15 @@ from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import Status
 from p365_gt.solving.continuity import jumps
 from p365_gt.solving.priors import PLANE_SIGMA
+from p365_gt.solving.problem import HARMLESS
 
 _HIGH_REPROJECTION = 1.0  # px
 _HIGH_DISAGREEMENT = 4.0  # times the expected standard deviation
 _HIGH_SCALE_ERROR = 0.01
 _HIGH_REJECTION = 0.1
 _HIGH_SWELL = 0.02
+_HIGH_VARIANCE_FACTOR = 8.0
+_HIGH_LENS_SIGMA = 0.002  # of the focal length
 
 _LEFT_OUT = {
     Status.NO_BOARD: "no board is visible. Lay more boards along that part of the path",
@@ -27,7 +30,14 @@ _LEFT_OUT = {
 
 
 def findings(result: Assessment) -> list[str]:
-    return [*_board_faults(result), *_left_out(result), *_fit(result), *_measurements(result)]
+    found = [*_board_faults(result), *_left_out(result), *_fit(result), *_measurements(result)]
+    return found + ["No bag is written: ROS cannot hold stamps after 2038. Check their unit."] * (
+        not fits_a_bag(result)
+    )
+
+
+def fits_a_bag(result: Assessment) -> bool:
+    return bool(np.abs(result.take.stamps).max() < 2**31 * SECOND)
 
 
 def why_no_pose(result: Assessment) -> str:
@@ -108,6 +118,11 @@ def _fit(result: Assessment) -> Iterator[str]:
     )
     if result.reprojection > _HIGH_REPROJECTION:
         yield f"The reprojection error is high, at {result.reprojection:.2f} px. {advice}"
+    elif estimate.variance_factor > _HIGH_VARIANCE_FACTOR and result.disagreement > HARMLESS:
+        yield (
+            f"Boards seen together disagree by {result.disagreement:.2f} px, far more than their noise. "
+            f"That bends the map, so the true error may be several times the stated uncertainty. {advice}"
+        )
     if halves is None:
         yield (
             "No independent check of accuracy was possible: too few frames see two boards. "
@@ -145,6 +160,14 @@ def _measurements(result: Assessment) -> Iterator[str]:
             f"By the measured distances, the boards were printed at {estimate.scale:.1%} of their size. "
             "Measure their rulers."
         )
+    for camera, (columns, units) in zip(result.take.cameras, priors.lens_columns, strict=False):
+        sigmas = np.sqrt(np.diag(result.solved.covariances.calibration)[columns]) * units
+        matrix = np.isin(camera.lens.parameter_names, ["fx", "fy", "cx", "cy", "a0"])
+        if (sigma := sigmas[matrix].max(initial=0)) > _HIGH_LENS_SIGMA * camera.lens.focal:
+            yield (
+                f"This recording leaves the refined lens of {camera.name} uncertain by {sigma:.1f} px. "
+                "Keep your calibration, or film boards all over the image and from several angles."
+            )
     for span in priors.spans:
         miss = span.solved_length(estimate) - span.length
         if abs(miss) > _HIGH_DISAGREEMENT * span.sigma:

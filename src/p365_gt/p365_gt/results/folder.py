@@ -13,6 +13,7 @@ from p365_gt.board_map import write_map
 from p365_gt.names import WORLD_FRAME, board_frame
 from p365_gt.report import write_report
 from p365_gt.results.assessment import Assessment
+from p365_gt.results.findings import fits_a_bag
 from p365_gt.results.frames import write_frames
 
 MARKER = "summary.json"
@@ -31,6 +32,7 @@ def write_result(output: Path, result: Assessment, summary: dict[str, Any]) -> N
         write_frames(folder / "frames.csv", result.frames)
         write_map(folder / "map.yaml", result.board_map)
         write_rig(folder / "rig.yaml", result.rig)
-        write_pose_bag(folder / "bag", trajectory, static)
+        if fits_a_bag(result):
+            write_pose_bag(folder / "bag", trajectory, static)
         write_report(folder / "report.html", result, summary)
         write_document(folder / MARKER, summary)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.arrays import Bools, Floats
 from p365_core.lenses.lens import Lens
 from p365_gt.solving.problem import Estimate
 
@@ -92,6 +92,11 @@ class Priors:
     @property
     def calibration_size(self) -> int:
         return 1 + sum(len(lens.parameters) for lens in self.lenses)
+
+    def among(self, places: Bools) -> Priors:
+        """Without what concerns any other place."""
+        spans = tuple(span for span in self.spans if places[list(span.places)].all())
+        return replace(self, spans=spans, on_planes=tuple(on for on in self.on_planes if places[on.place]))
 
     def linearise(self, estimate: Estimate) -> Iterator[Prior]:
         yield self._calibration(estimate)

@@ -14,6 +14,7 @@ from p365_gt.knowledge import Knowledge
 from p365_gt.sightings import Sightings
 from p365_gt.solving.bundle import Adjusted, adjust
 from p365_gt.solving.covariance import Covariances, covariances
+from p365_gt.solving.cuts import cut_doubtful_links
 from p365_gt.solving.measurements import with_measurements
 from p365_gt.solving.noise import make_problem, most_telling_first
 from p365_gt.solving.nudges import split_nudged
@@ -58,6 +59,10 @@ def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
             boards, priors, adjusted.estimate, knowledge.distances, knowledge.coplanar
         )
         problem, adjusted, verdict = _settle(problem, priors, estimate, stamps)
+    if cut_doubtful_links(problem, estimate := adjusted.estimate.copy(), adjusted.linear.chi_squares):
+        keep_connected(problem, estimate)
+        priors = priors.among(estimate.place_counts > 0)
+        adjusted = _adjust(problem, priors, estimate)
     origin = None if knowledge.saved_map else _move_origin(adjusted.estimate)
     return Solved(problem, priors, adjusted.estimate, verdict, covariances(problem, priors, adjusted), origin)
 

@@ -7,7 +7,7 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.rig import Camera
-from p365_gt.board_map import BoardMap, MappedBoard
+from p365_gt.board_map import BoardMap, MappedBoard, trusted
 from p365_gt.solving.copies import label_copies
 from p365_gt.solving.groups import busiest, connected_labels
 from p365_gt.solving.places import are_apart
@@ -21,7 +21,7 @@ def empty_estimate(
     cameras: Sequence[Camera], saved: BoardMap | None, frames: int, sightings: int
 ) -> Estimate:
     """With the saved map's places, and no frame posed."""
-    known = [board for board in saved.boards if board.kind != "earlier"] if saved else []
+    known = trusted(saved)
     return Estimate(
         [camera.lens for camera in cameras],
         poses.invert(np.array([camera.rig_from_camera for camera in cameras])),
@@ -35,7 +35,7 @@ def empty_estimate(
 
 def first_estimate(problem: Problem, take: Take, saved: BoardMap | None) -> Estimate:
     estimate = empty_estimate(take.cameras, saved, problem.frame_count, len(problem.sightings))
-    for board, pose in _graph_places(problem, take, estimate.scale, saved.boards if saved else ()):
+    for board, pose in _graph_places(problem, take, estimate.scale, trusted(saved)):
         others = estimate.world_from_place[estimate.place_boards == board]
         if all(are_apart(problem, board, pose, other) for other in others):
             estimate.add_place(board, pose)

@@ -11,6 +11,7 @@ import numpy as np
 from p365_core.arrays import Floats, Image
 from p365_core.jit import kernel
 from p365_gt.pnp.algebra import retract
+from p365_gt.pnp.planar import flipped
 from p365_gt.tracking.edge_fit import fit_edges, normalise, reweigh
 from p365_gt.tracking.sampling import (
     ERROR,
@@ -27,6 +28,7 @@ from p365_gt.tracking.sampling import (
 from p365_gt.tracking.template import AXIS, Template, X, Y
 
 _GRID = 4
+_MOST_READ = 0.85  # of the markers that show a pattern
 _WIDE, _NARROW = 12.0, 3.5  # half-windows in pixels: to catch an edge, and to measure it
 _SETTLED = 0.2  # px RMS; a step this small is exact to a hundredth of itself
 
@@ -92,7 +94,7 @@ def _pool(
 @kernel
 def _align(
     image: Image, lens: Floats, pose: Floats, template: Template, pooled: Floats, root: Floats
-) -> tuple[int, int, float, float, float]:
+) -> tuple[int, int, int, float, float, float]:
     edges, size = template.edges, LEVEL + len(template.mixes) + 1
     measured, design = (
         np.empty((MEASURED_ROWS, len(edges)), np.float32),
@@ -123,14 +125,26 @@ def _align(
             for i in range(6):
                 for j in range(i, 6):
                     root[i, j] = normal[i, j]
-            return read, count, scatter, noise, step[SWELL]
+            return read, showing, count, scatter, noise, step[SWELL]
         window, best_read = min(_NARROW + 2 * (moved + error), _WIDE), max(read, best_read)
-    return 0, 0, 0.0, 0.0, 0.0
+    return 0, 0, 0, 0.0, 0.0, 0.0
 
 
 def align(image: Image, lens: Floats, template: Template, camera_from_board: Floats) -> Aligned | None:
     """Refine a pose that is good to half a cell somewhere on the board; None if the board is not there."""
-    pose, pooled = camera_from_board.copy(), np.empty((2 * _GRID**2, 6), np.float32)
-    root = np.zeros((6, 6))
-    markers, count, scatter, noise, swell = _align(image, lens, pose, template, pooled, root)
-    return Aligned(pose, pooled[:count], markers, scatter, noise, swell, root) if count >= 12 else None
+    aligned, showing = _align_from(image, lens, template, camera_from_board)
+    if aligned is None or aligned.markers >= _MOST_READ * showing:
+        return aligned
+    # The mirrored pose of a small board fits its middle, and would hold on from frame to frame.
+    mirrored = flipped(aligned.camera_from_board[None], aligned.edges[None, :, :2].mean(1))[0]
+    other, _ = _align_from(image, lens, template, mirrored)
+    return other if other is not None and other.markers > aligned.markers else aligned
+
+
+def _align_from(image: Image, lens: Floats, template: Template, guess: Floats) -> tuple[Aligned | None, int]:
+    """Also returns how many markers show a pattern, whether or not their own."""
+    pose, pooled, root = guess.copy(), np.empty((2 * _GRID**2, 6), np.float32), np.zeros((6, 6))
+    markers, showing, count, scatter, noise, swell = _align(image, lens, pose, template, pooled, root)
+    return Aligned(
+        pose, pooled[:count], markers, scatter, noise, swell, root
+    ) if count >= 12 else None, showing

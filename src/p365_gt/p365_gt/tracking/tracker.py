@@ -22,6 +22,7 @@ from p365_gt.tracking.visibility import apparent_cells, is_same_place, rim
 _LEAST_CELL = 1.2  # px: below this a bit cannot be read
 _SURE_CELL = 3.0  # px: above this a true marker passes the check of its bits
 _PHOTO_GAP = 0.3  # s: frames further apart are searched like photos
+_VIDEO_STREAK, _ASSUMED_GAP = 4, 1 / 30  # untimed images that track for this many are a video's frames
 _WELL_COVERED = 100  # markers in view
 # Seconds to search the whole image once. With few boards in view, a new one must be found before they leave.
 _SWEEP_WELL_COVERED, _SWEEP_SPARSE = 0.6, 0.15
@@ -29,13 +30,14 @@ _RETRY_EVERY = 5  # frames, for a board that is in view but keeps failing
 
 
 class Tracker:
-    """Takes the frames of one recording in order."""
+    """Takes a recording's frames in order. One that is not `timed` may be photos or a video's frames."""
 
-    def __init__(self, rig: Rig, boards: BoardSet) -> None:
+    def __init__(self, rig: Rig, boards: BoardSet, timed: bool = True) -> None:
         self._lenses, self._boards = [camera.lens for camera in rig.cameras], boards
         self._searches = [Search(lens, boards) for lens in self._lenses]
         self._predictor = Predictor(rig)
         self._frame, self._stamp, self._tally = -1, 0, Tally()
+        self._timed, self._last_hits, self._streak = timed, 0, 0
 
     @property
     def tally(self) -> Tally:
@@ -47,7 +49,10 @@ class Tracker:
         gap = (frame.stamp - self._stamp) / SECOND if self._frame and frame.stamp > self._stamp else np.inf
         self._stamp = frame.stamp
         self._predictor.advance(frame.stamp)
-        hits = self._follow(frame) if gap < _PHOTO_GAP else []
+        hits = self._follow(frame) if gap < _PHOTO_GAP or not self._timed else []
+        self._streak = self._streak + 1 if len(hits) > 0.8 * self._last_hits else 0
+        if not self._timed and self._streak >= _VIDEO_STREAK:
+            gap = _ASSUMED_GAP
         covered = sum(hit.aligned.markers for hit in hits)
         share = gap / (_SWEEP_WELL_COVERED if covered >= _WELL_COVERED else _SWEEP_SPARSE) if hits else 1.0
         corners = [
@@ -55,6 +60,7 @@ class Tracker:
             for camera, image in frame.images.items()
         ]
         self._predictor.finish(frame.stamp, hits)
+        self._last_hits = len(hits)
         fits = [hit.aligned for hit in hits if hit.aligned.markers > 3]
         self._tally += Tally(
             aligned=sum(f.markers for f in fits), swell=sum(f.markers * f.swell for f in fits)
