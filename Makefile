@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
-.PHONY: install build demo test lint format bench lock clean
+.PHONY: install build demo demo-offline test lint format bench lock clean
 
 install: $(INSTALLED)
 
@@ -29,7 +29,11 @@ build: install
 	@scripts/ros/build.sh
 
 demo: install
-	$(BIN)/python scripts/demo.py out/demo
+	@if scripts/ros/build.sh; then . ./env.sh && $(BIN)/python scripts/demo/live.py out/demo; \
+	else echo "The live demo needs ROS 2, so this is the offline one."; $(MAKE) -s demo-offline; fi
+
+demo-offline: install
+	@$(BIN)/python scripts/demo/offline.py out/demo-offline
 
 test: install
 	@scripts/ros/build.sh || { [ "$(CI)" != true ] && echo "The ROS tests will be skipped."; }
@@ -45,7 +49,13 @@ format: install
 	$(BIN)/ruff check --fix --select I .
 	$(BIN)/ruff format .
 
-bench: install
+# The tools that the benchmarks compare with. evo is GPL, so they stay out of .venv.
+.venv-bench/installed: benchmarks/requirements.txt
+	scripts/make-venv.sh $(PYTHON) .venv-bench
+	.venv-bench/bin/python -m pip install --quiet -r $<
+	touch $@
+
+bench: install .venv-bench/installed
 	@scripts/ros/build.sh || echo "The ROS benchmarks will be skipped."
 	[ -f build/failure ] || . ./env.sh; $(BIN)/python -m benchmarks $(ARGS)
 

@@ -2,18 +2,11 @@
 
 import os
 import sys
-from importlib import import_module
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
-from benchmarks.harness import Row, Skipped
-
-
-def _line(row: Row) -> str:
-    bounds = [
-        f"{word} {bound:g}" for word, bound in (("at most", row.at_most), ("at least", row.at_least)) if bound
-    ]
-    verdict = f"  ({', '.join(bounds)}: {'MISSED' if row.missed else 'ok'})" if bounds else ""
-    return f"  {row.name:<58} {row.value:>10.4g} {row.unit}".rstrip() + verdict
+from benchmarks.harness import report
 
 
 def main() -> int:
@@ -24,15 +17,9 @@ def main() -> int:
         return 2
     missed = False
     for name in sys.argv[1:] or known:
-        module = import_module(f"benchmarks.bench_{name}")
-        print(f"{name}: {str(module.__doc__).splitlines()[0]}", flush=True)
-        try:
-            rows = module.run()
-        except Skipped as reason:
-            print(f"  skipped: {reason}")
-            continue
-        print("\n".join(map(_line, rows)), flush=True)
-        missed |= any(row.missed for row in rows)
+        # A process each, since a child's peak memory starts at that of its parent.
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            missed |= process.submit(report, name).result()
     return int(missed)
 
 

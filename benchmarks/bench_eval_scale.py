@@ -54,7 +54,7 @@ def run() -> list[Row]:
         Row("15 minutes", quarter.cpu, "s CPU"),
         Row("an hour", hour.cpu, "s CPU"),
         Row("pairs in the hour", json.loads(hour.stdout)["pairs"], at_least=3600 * _RATE - 1),
-        Row("CPU per minute after the 15th / before it", late / early, at_most=1.5),
+        Row("CPU per minute after the 15th / before it", late / early, at_most=1.4),
         Row("peak memory for the hour", hour.memory, "GB", at_most=1),
     ]
 
