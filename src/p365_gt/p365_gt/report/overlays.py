@@ -10,6 +10,7 @@ from p365_core.arrays import Floats, Ints
 from p365_core.lenses.lens import Lens
 from p365_core.report import blocks
 from p365_core.report.blocks import Html, counted, number, tag
+from p365_gt.outlines import outline_in_image
 from p365_gt.report.clock import clock_of
 from p365_gt.report.over_time import LEFT_OUT
 from p365_gt.results.assessment import Assessment
@@ -20,9 +21,6 @@ from p365_gt.take import Snapshot
 _USED, _UNUSED, _POINTS = "#19e3ff", "#ff5c39", "#ffd60a"
 _MOST_POINTS = 4000
 _JPEG_QUALITY = 75
-
-# The weights of the four corners in each point of a closed outline, 12 to a side.
-_RIM = np.column_stack([np.interp(np.linspace(0, 4, 49), range(4), row, period=4) for row in np.eye(4)])
 
 
 def overlay_section(result: Assessment) -> Html | None:
@@ -37,27 +35,6 @@ def overlay_section(result: Assessment) -> Html | None:
     return blocks.section(
         "Sample frames", blocks.note(text), *(figures if wide else [blocks.columns(*figures)])
     )
-
-
-def outline_in_image(lens: Lens, corners: Floats) -> list[Floats]:
-    """Runs of pixels along the outline through `corners` (4, 3), which are in the camera's frame.
-
-    A run ends where the lens does. One that crosses a 360 image's seam goes on beyond the edge,
-    and is repeated a full turn away.
-    """
-    pixels = lens.project(_RIM @ corners)
-    known = np.flatnonzero(np.isfinite(pixels[:, 0]))
-    runs = [pixels]
-    if len(known) < len(pixels):
-        runs = [
-            pixels[run] for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if len(run) > 1
-        ]
-    if lens.model != "equirect":
-        return runs
-    width = lens.known_size[0]
-    runs = [np.column_stack([np.unwrap(run[:, 0], period=width), run[:, 1]]) for run in runs]
-    turned = [np.add(run, (shift, 0)) for run in runs for shift in (-width, 0, width)]
-    return [run for run in turned if run[:, 0].max() > -0.5 and run[:, 0].min() < width - 0.5]
 
 
 def _figure(result: Assessment, snapshot: Snapshot) -> Html:
