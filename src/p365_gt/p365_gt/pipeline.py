@@ -1,12 +1,12 @@
 """The main job: a recording in, ground truth out."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from p365_core import notices
 from p365_core.boards.board import BoardSet
 from p365_core.errors import UnsolvableError
 from p365_core.formats.boards import load_boards
@@ -58,7 +58,7 @@ def ground_truth(
     Raises InputError for bad input and UnsolvableError if no frame can be posed.
     """
     settings = plain_settings(locals())
-    with collected_warnings() as warnings:
+    with notices.collected(every_thread=True) as warnings:  # frames are decoded in another
         check_max_sigma(max_sigma)
         check_closeup(closeup, closeup_camera)
         if output is not None:
@@ -83,7 +83,7 @@ def conclude(
     settings: dict[str, Any],
     warnings: list[str],
 ) -> GroundTruth:
-    """Solve, judge and write a take. Call it inside the `collected_warnings` that gave `warnings`."""
+    """Solve, judge and write a take. Call it inside the `notices.collected` that gave `warnings`."""
     result = assess(take, solve(take, boards, knowledge), max_sigma)
     if not result.frames.posed.any():
         raise UnsolvableError(why_no_pose(result))
@@ -106,24 +106,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
     return value if isinstance(value, int | float | None) else str(value)
-
-
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Warnings of all p365 packages, for the report. They are still logged."""
-    messages: list[str] = []
-
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if record.getMessage() not in messages:
-                messages.append(record.getMessage())
-
-    handler = Collector(logging.WARNING)
-    loggers = [logging.getLogger(package) for package in ("p365_core", "p365_capture", "p365_gt")]
-    for logger in loggers:
-        logger.addHandler(handler)
-    try:
-        yield messages
-    finally:
-        for logger in loggers:
-            logger.removeHandler(handler)

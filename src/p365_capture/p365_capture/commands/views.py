@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.errors import InputError
 from p365_core.output import check_folder, whole_folder
 from p365_core.progress import progress
@@ -28,10 +29,7 @@ _FRAMES_FOR_RATE = 4
 def views(
     recording: Annotated[Path, typer.Argument(help="A video, a folder of images or a ROS bag.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")],
-    camera: Annotated[
-        str | None,
-        typer.Option(metavar="CAMERA", help="A calibration file, or equirect. A bag may carry its own."),
-    ] = None,
+    camera: CameraOption = None,
     view: Annotated[
         list[str] | None,
         typer.Option(
@@ -40,10 +38,7 @@ def views(
             "(across the width) in degrees, and size as WxH. Default: user and down.",
         ),
     ] = None,
-    use: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="A camera to use, by calibration name or image topic; repeatable."),
-    ] = None,
+    use: UseOption = None,
 ) -> None:
     """Render pinhole videos, with their calibrations, from a 360 or fisheye recording."""
     from p365_capture.recordings import open_recording

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from p365_core import notices
 from p365_core.errors import P365Error, UnsolvableError
 from p365_core.formats.trajectories import Track
 from p365_core.output import check_folder, whole_folder
 from p365_core.stamps import SECOND
-from p365_eval import notices
 from p365_eval.evaluation import settings_of
 from p365_eval.folder import MARKER, write_score
 from p365_eval.live.bodies import Bodies

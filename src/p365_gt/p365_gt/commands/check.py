@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.errors import InputError
 
 _SHOWN = 10  # spans of each kind; --json has all
@@ -17,16 +18,8 @@ def check(
     boards: Annotated[
         Path | None, typer.Option(metavar="BOARDS.yaml", help="Also find where no board is usable.")
     ] = None,
-    camera: Annotated[
-        str | None,
-        typer.Option(
-            "--camera", metavar="CAMERA", help="A calibration file, or equirect. A bag may carry its own."
-        ),
-    ] = None,
-    use: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="A camera to look for boards with, by name or topic; repeatable."),
-    ] = None,
+    camera: CameraOption = None,
+    use: UseOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")] = False,
 ) -> None:
     """Check a recording for drops, clock jumps and spans without a board. A bad take exits with 1."""

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from p365_capture.commands.options import CameraOption, UseOption
 from p365_gt.options import DEFAULT_MAX_SIGMA, parse_board_numbers
 
 
@@ -15,16 +16,8 @@ def gt(
     ],
     boards: Annotated[Path, typer.Option(metavar="BOARDS.yaml", help="What was printed.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")],
-    camera: Annotated[
-        str | None,
-        typer.Option(
-            "--camera", metavar="CAMERA", help="A calibration file, or equirect. A bag may carry its own."
-        ),
-    ] = None,
-    use: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="A camera to use, by calibration name or image topic; repeatable."),
-    ] = None,
+    camera: CameraOption = None,
+    use: UseOption = None,
     closeup: Annotated[
         Path | None,
         typer.Option(metavar="RECORDING", help="A second pass near the boards, which only improves the map."),

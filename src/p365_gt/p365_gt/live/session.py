@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_capture.frames import Frame
+from p365_core import notices
 from p365_core.errors import InputError
 from p365_core.formats.boards import load_boards, write_boards
 from p365_core.output import check_folder
@@ -17,7 +18,7 @@ from p365_gt.knowledge import load_knowledge
 from p365_gt.live.journal import FILE_NAME, Journal, read_journal
 from p365_gt.live.mapper import LiveMapper, LivePose
 from p365_gt.options import DEFAULT_MAX_SIGMA, check_max_sigma
-from p365_gt.pipeline import GroundTruth, collected_warnings, conclude, plain_settings
+from p365_gt.pipeline import GroundTruth, conclude, plain_settings
 from p365_gt.results.folder import MARKER
 from p365_gt.sightings import Sightings
 from p365_gt.tracking.tracker import Tracker
@@ -106,7 +107,7 @@ class Session:
     def finish(self, dropped: int = 0) -> GroundTruth:
         """Write the result folder for the frames so far. More frames may follow."""
         site, settings = self.site, self.site.settings
-        with collected_warnings() as warnings:
+        with notices.collected() as warnings:
             if self._repeats:
                 log.warning("%d frames came out of order, and are not in the result.", self._repeats)
             if dropped:

@@ -5,18 +5,18 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_PACKAGES = ("p365_core", "p365_capture", "p365_eval")
+_PACKAGES = ("p365_core", "p365_capture", "p365_gt", "p365_eval")
 
 
 @contextmanager
-def collected() -> Iterator[list[str]]:
-    """This thread's warnings. They are still logged."""
+def collected(every_thread: bool = False) -> Iterator[list[str]]:
+    """This thread's warnings, or those of `every_thread`. They are still logged."""
     messages: list[str] = []
     thread = threading.get_ident()
 
     class Collector(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            if record.thread == thread and record.getMessage() not in messages:
+            if (every_thread or record.thread == thread) and record.getMessage() not in messages:
                 messages.append(record.getMessage())
 
     handler, loggers = Collector(logging.WARNING), list(map(logging.getLogger, _PACKAGES))
