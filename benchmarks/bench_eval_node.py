@@ -52,10 +52,10 @@ def _hour(folder: Path) -> list[Row]:
     from p365_eval.live.scorer import Scorer
 
     scene = Scene(str(folder / "camera.txt"), (1920, 1200), str(folder / "depth.npy"))
-    scorer = Scorer(scene, Bodies(), folder / "hour")
-    scorer.load()
+    scene.load()
+    young, old = (Scorer(scene, Bodies(), folder / "unwritten") for _ in range(2))
 
-    def tick(start: int, count: int) -> float:
+    def tick(scorer: Scorer, start: int, count: int) -> float:
         """The CPU time of taking the poses and of the update."""
         rows, began = _walk(start, count), time.thread_time()
         for stamp, truth, estimate in rows:
@@ -65,15 +65,16 @@ def _hour(folder: Path) -> list[Row]:
         return 1000 * (time.thread_time() - began)
 
     minute, hour = 60 * RATE, 3600 * RATE
-    first = np.median([tick(start, _TICK) for start in range(0, minute, _TICK)])
-    for start in range(minute, hour, minute):
-        tick(start, minute)
-    last = np.median([tick(start, _TICK) for start in range(hour, hour + minute // 3, _TICK)])
+    for start in range(0, hour, minute):
+        tick(old, start, minute)
+    # In turns, so that a change in the machine's load falls on both.
+    times = [(tick(young, start, _TICK), tick(old, hour + start, _TICK)) for start in range(0, minute, _TICK)]
+    first, last = np.median(times, axis=0)
     return [
         Row("update in the first minute", float(first), "ms"),
         Row("update after an hour", float(last), "ms"),
         Row("update after an hour, against the first minute", float(last / first), "x", at_most=2),
-        Row("pairs after an hour", len(scorer.pairing), at_least=hour + minute // 3),
+        Row("pairs after an hour", len(old.pairing), at_least=hour + minute),
     ]
 
 

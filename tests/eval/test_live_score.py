@@ -1,7 +1,10 @@
 """The live scorer against the offline one, without ROS."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
+import yaml
 
 from eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
 from p365_capture import names
@@ -17,7 +20,8 @@ from p365_eval.live.chain import Chain
 from p365_eval.live.scene import Depths, Scene
 from p365_eval.live.scorer import Scorer
 from p365_eval.live.stream import Row
-from p365_eval.nodes.specs import PRESETS, score_specs
+from p365_eval.nodes.specs import PATH, PRESETS, REFERENCE, score_specs
+from p365_gt import names as gt
 
 LENS = Lens("pinhole", (500, 500, 319.5, 199.5), (640, 400))
 
@@ -225,3 +229,20 @@ def test_presets_become_nodes_with_names_and_folders_of_their_own():
     for wrong in ([], ["orb"], ["zed", "zed"]):
         with pytest.raises(InputError):
             score_specs(wrong, "out")
+
+
+def test_rviz_shows_the_topics_that_the_nodes_publish():
+    view = yaml.safe_load((Path(__file__).parents[2] / "config" / "p365.rviz").read_text())[
+        "Visualization Manager"
+    ]
+    shown = {
+        each["Topic"]["Value"]: each["Class"].split("/")[1] for each in view["Displays"] if "Topic" in each
+    }
+    assert view["Global Options"]["Fixed Frame"] == gt.WORLD_FRAME and REFERENCE == gt.POSE
+    assert shown == {
+        gt.PATH: "Path",
+        PATH: "Path",
+        gt.POSE: "PoseWithCovariance",
+        gt.MARKERS: "MarkerArray",
+        gt.OVERLAY: "Image",
+    }

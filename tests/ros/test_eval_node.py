@@ -7,7 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from geometry_msgs.msg import Point, Pose, PoseStamped, PoseWithCovariance, Quaternion
+from geometry_msgs.msg import (
+    Point,
+    Pose,
+    PoseStamped,
+    PoseWithCovariance,
+    PoseWithCovarianceStamped,
+    Quaternion,
+)
 from nav_msgs.msg import Odometry, Path
 from p365_msgs.msg import Score
 from sensor_msgs.msg import CameraInfo, Image
@@ -153,7 +160,7 @@ def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_pat
     )
     scores, paths, tf = ros.collect(SCORE, Score), ros.collect(PATH, Path), Broadcaster(ros.node)
     kinds = {
-        REFERENCE: PoseStamped,
+        REFERENCE: PoseWithCovarianceStamped,
         "/odom": Odometry,
         "/trail": Path,
         old.left_info: CameraInfo,
@@ -162,7 +169,9 @@ def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_pat
     out = {topic: ros.publisher(topic, kind, latched=True, wait=False) for topic, kind in kinds.items()}
     ros.wait_until(lambda: len({s.estimate for s in scores if "load" not in s.status}) == 3, "three nodes")
 
-    _send(out[REFERENCE], _stamped(rows_of(truth), "p365_world"))
+    for stamped in _stamped(rows_of(truth), "p365_world"):
+        content = PoseWithCovariance(pose=stamped.pose, covariance=1e-6 * np.eye(6).ravel())
+        out[REFERENCE].publish(PoseWithCovarianceStamped(header=stamped.header, pose=content))
     trail = _stamped(rows_of(estimate), "odom")
     for stamped in trail:
         content = PoseWithCovariance(pose=stamped.pose)
@@ -190,6 +199,8 @@ def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_pat
         assert live.iof == pytest.approx(offline["iof"], 1e-4)
         assert ros.stop(nodes[name]) == 0
         _assert_same(tmp_path / name, offline)
+    own_error = json.loads((tmp_path / "odom" / "score.json").read_text())["reference_error"]
+    assert own_error["rotation_rms_deg"] == pytest.approx(np.degrees(3e-6**0.5))
     path = ros.wait_until(lambda: next((path for path in paths if len(path.poses) == 60), None), "the path")
     end = path.poses[-1].pose.position
     assert path.header.frame_id == "p365_world"

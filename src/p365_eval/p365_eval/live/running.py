@@ -16,7 +16,7 @@ from p365_eval.pose_errors import between
 from p365_eval.view import View
 
 _LEAST_PAIRS = 3
-_FULL_GRIDS = 1000  # more poses than this share the grid's pixels among them
+_FULL_GRIDS = 500  # more poses than this share the grid's pixels among them
 _SPANS = 1000
 _PATH = 300
 
