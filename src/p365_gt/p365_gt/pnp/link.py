@@ -166,7 +166,7 @@ def differ(first: Floats, second: Floats) -> Bools:
     return np.asarray(~(((first - second) ** 2).sum((-1, -2)) <= _APART))
 
 
-def run_offsets(values: Ints) -> Ints:
+def run_offsets(values: Ints | Bools) -> Ints:
     """Where each run of equal values starts, and then the length."""
     starts = np.flatnonzero(values[1:] != values[:-1]) + 1
     return np.concatenate([[0], starts, [len(values)]]) if len(values) else np.zeros(1, int)

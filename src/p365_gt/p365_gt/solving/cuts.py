@@ -87,7 +87,7 @@ def _moves(problem: Problem, estimate: Estimate) -> Iterator[_Change]:
                 _beside(problem, estimate, problem.sightings.frames[estimate.assigned == p])
                 for p in (old, new)
             ]
-            yield _Change(spans[old][1], spans[new][0], np.append(np.intersect1d(*sides), old))
+            yield _Change(spans[old][1], spans[new][0], np.append(np.intersect1d(sides[0], sides[1]), old))
 
 
 def _rejections(problem: Problem, estimate: Estimate) -> Iterator[_Change]:
@@ -110,6 +110,5 @@ def _rejections(problem: Problem, estimate: Estimate) -> Iterator[_Change]:
                     frame = seen.frames[rejected]
                     rows = np.arange(*np.searchsorted(seen.frames, [frame, frame + 1]))
                     places = estimate.assigned[np.append(rows, which[calm])]
-                    yield _Change(
-                        *sorted(seen.frames[[which[calm], rejected]].tolist()), np.unique(places[places >= 0])
-                    )
+                    before, after = sorted(seen.frames[[which[calm], rejected]].tolist())
+                    yield _Change(before, after, np.unique(places[places >= 0]))
