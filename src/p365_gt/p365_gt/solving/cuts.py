@@ -40,7 +40,8 @@ def cut_doubtful_links(problem: Problem, estimate: Estimate, chi_squares: Floats
     frames, places = problem.sightings.frames[used], estimate.assigned[used]
     at_ease = chi_squares < KNEE * estimate.variance_factor
     first, last = _agreement_spans(len(estimate.places), frames[at_ease], places[at_ease])
-    nodes, splits = places.copy(), []
+    nodes = places.copy()
+    splits: list[tuple[_Change, int, int]] = []
     for change in changes:
         stayed = ((first[change.places] <= change.before) & (last[change.places] >= change.after)).any(1)
         for place in change.places[~stayed].tolist():
