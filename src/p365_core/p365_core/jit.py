@@ -32,6 +32,8 @@ def inline_kernel(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: bool) -> Function:
+    # colcon imports these files through links, and numba would compile them again for each path.
+    function.__code__ = function.__code__.replace(co_filename=os.path.realpath(function.__code__.co_filename))
     default = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = _cache_folder(default, _source_files(function))
     try:
@@ -48,7 +50,9 @@ def _source_files(function: Callable[..., Any]) -> frozenset[str]:
     if function.__module__ not in _sources:
         imported = [item for item in function.__globals__.values() if numba.extending.is_jitted(item)]
         files = [_sources.get(item.py_func.__module__, frozenset()) for item in imported]
-        _sources[function.__module__] = frozenset({__file__, function.__code__.co_filename}).union(*files)
+        _sources[function.__module__] = frozenset(
+            {os.path.realpath(__file__), function.__code__.co_filename}
+        ).union(*files)
     return _sources[function.__module__]
 
 

@@ -77,9 +77,8 @@ def _check_layout(tally: Tally) -> None:
     if tally.agreeing < _LEAST_AGREEMENT * tally.judged:
         raise UnsolvableError(
             f"Only {tally.agreeing / tally.judged:.0%} of the markers lie as the boards file describes. "
-            "Check its "
-            "cols, rows, sizes and first_id, and `legacy` for ChArUco; then the calibration, and for "
-            "detections the order of the corners."
+            "Check its cols, rows, sizes and first_id, and `legacy` for ChArUco; then the calibration, "
+            "and for detections the order of the corners."
         )
 
 
