@@ -138,8 +138,8 @@ def test_another_boards_file_is_printed_and_never_replaced(tmp_path):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("a.pdf", {"only": "50"}, "no board 50.*0 to 49"),
-        ("a.pdf", {"only": "5-2"}, "rising range"),
+        ("a.pdf", {"only": "50"}, "'50' is not a board.*0 to 49"),
+        ("a.pdf", {"only": "5-2"}, "'5-2' is not a board or a range"),
         ("a.pdf", {"only": ""}, "--only"),
         ("a.pdf", {"paper": "a5"}, "a4, letter"),
         ("boards.yaml", {}, r"\.pdf"),
