@@ -11,6 +11,7 @@ from benchmarks.harness import report
 
 def main() -> int:
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command and the nodes do
     known = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).parent.glob("bench_*.py"))
     if set(sys.argv[1:]) - set(known):
         print(f"error: the benchmarks are {', '.join(known)}.", file=sys.stderr)

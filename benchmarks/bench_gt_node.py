@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.harness import Row, Skipped, data_set
 
-_HOUR_FPS = 5  # the map takes five keyframes a second at most, so faster frames would not grow it further
+_HOUR_FPS = 5  # more than the map takes keyframes, so faster frames would not grow it further
 
 
 def run() -> list[Row]:
@@ -25,6 +25,19 @@ def _cpu_seconds(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
+def _raw_bag(data: Path, folder: Path) -> Path:
+    """Like a camera's driver, the sender should not be busy decoding: the two cores may share their units."""
+    from p365_capture import open_recording
+    from p365_core.ros.images import image_message
+    from p365_core.ros.recorder import Recorder
+
+    with Recorder(folder) as bag:
+        for frame in open_recording(data / "main.mp4", data / "intrinsics").frames():
+            stamp = frame.stamp + 10**9
+            bag.write("/camera/image", image_message(frame.images[0], stamp, "camera"), stamp)
+    return folder
+
+
 def _real_time() -> list[Row]:
     from p365_capture.nodes.specs import player_spec
     from p365_core.ros.specs import running
@@ -35,7 +48,9 @@ def _real_time() -> list[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         output = Path(scratch, "gt")
         node = gt_spec(data / "boards.yaml", output, camera=data / "intrinsics")
-        player = player_spec(data / "main.mp4", camera=data / "intrinsics", wait_for="/p365/camera/image")
+        player = player_spec(
+            _raw_bag(data, Path(scratch, "bag")), camera=data / "intrinsics", wait_for="/p365/camera/image"
+        )
         try:
             os.sched_setaffinity(0, {min(cores)})  # a child inherits it
             with running([node], Path(scratch), os.environ | domain) as started:

@@ -41,10 +41,10 @@ def test_live_poses_are_near_the_truth_and_their_covariances():
 
 
 def test_the_graph_stops_growing_once_the_site_has_been_seen():
-    lap = floor_site(count=4, seconds=3, fps=10)
-    once = run_live(lap)[0].version
-    laps = replace(lap, motion=lambda seconds: lap.motion(seconds % 3), times=np.arange(120) / 10)
-    assert run_live(laps)[0].version < 1.7 * once
+    lap = floor_site(count=4, seconds=2, fps=2)
+    laps = replace(lap, motion=lambda seconds: lap.motion(seconds % 2))
+    short, long = (replace(laps, times=np.arange(frames) / 2) for frames in (8, 80))
+    assert 1 < run_live(long, long.detect(0))[0].version == run_live(short, short.detect(0))[0].version
 
 
 def test_a_moved_board_is_outvoted_and_then_placed_again():
@@ -134,17 +134,18 @@ def test_an_earlier_runs_records_are_set_aside(session):
     assert (session.folder.with_name("gt.live.1") / "sightings.bin").read_bytes() == recorded
 
 
-def test_the_worker_drops_the_oldest_frames_and_no_other_job():
+def test_the_worker_drops_the_newest_frames_and_no_other_job():
     done, busy, release = [], threading.Event(), threading.Event()
-    worker = Worker(2, False, lambda: None, done.append)
+    worker = Worker(3, False, lambda: None, done.append)
     worker.add(lambda: (busy.set(), release.wait()))
     busy.wait()
     worker.add(lambda: done.append("finish"))
     for frame in range(5):
         worker.add_frame(lambda frame=frame: done.append(frame))
+    worker.add(lambda: done.append("again"))
     release.set()
     worker.close()
-    assert (done, worker.dropped) == (["finish", 3, 4], 3)
+    assert (done, worker.dropped) == (["finish", 0, 1, "again"], 3)
 
 
 def test_a_lossless_worker_drops_nothing_and_passes_an_error_on():

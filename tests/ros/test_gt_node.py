@@ -125,14 +125,14 @@ def test_frames_that_come_too_fast_are_dropped_and_counted(ros, filmed, tmp_path
     node = start(ros, video, tmp_path / "gt", camera=video.with_name("rig.yaml"))
     statuses, images = ros.collect(names.STATUS, Status), ros.publisher(IMAGE, Image)
     picture = next(open_recording(video, SITE.rig).frames()).images[0]
-    for second in range(28):  # so far apart that each is searched in full
+    for second in range(70):  # so far apart that each is searched in full
         images.publish(image_message(picture, second * 10**9, "camera"))
     ros.wait_until(
-        lambda: statuses and statuses[-1].frames_processed + statuses[-1].frames_dropped == 28, "all frames"
+        lambda: statuses and statuses[-1].frames_processed + statuses[-1].frames_dropped == 70, "all frames"
     )
     assert ros.stop(node) == 0
     summary = json.loads((tmp_path / "gt/summary.json").read_text())
-    assert summary["frames"] == 28 - statuses[-1].frames_dropped
+    assert summary["frames"] == 70 - statuses[-1].frames_dropped
     assert any("dropped" in warning for warning in summary["warnings"]) == bool(statuses[-1].frames_dropped)
 
 

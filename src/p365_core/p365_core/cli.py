@@ -61,6 +61,8 @@ def main() -> None:
     # Importing numba makes very many objects, and the collector would walk them again and again.
     gc.set_threshold(100_000, 5, 5)
     atexit.register(gc.freeze)
+    # Where SciPy is installed, numba spends a third of a second loading its BLAS, which no kernel calls.
+    sys.modules.setdefault("scipy.linalg.cython_blas", None)  # type: ignore[arg-type]
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
     try:
         app(prog_name="p365")

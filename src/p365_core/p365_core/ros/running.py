@@ -68,7 +68,7 @@ def _spin(node: Node, threads: int) -> None:
     executor = SingleThreadedExecutor() if threads == 1 else MultiThreadedExecutor(threads)
     executor.add_node(node)
     # Python handles signals only between waits.
-    steady_timer(node, 0.1, lambda: None)
+    steady_timer(node, 0.25, lambda: None)
     while not _stops:
         executor.spin_once()
     if threads > 1:

@@ -24,8 +24,8 @@ def fix_pose(by_frame: Floats, by_place: Floats, errors: Floats, map_covariance:
     None if it comes down to one sighting's word against another's.
     """
     count = len(errors)
-    spread = np.einsum("aij,ajbk->aibk", by_place, map_covariance.reshape(count, 6, count, 6))
-    noise = np.einsum("aibk,blk->aibl", spread, by_place).reshape(6 * count, -1) + np.eye(6 * count)
+    spread = (by_place @ map_covariance.reshape(count, 6, -1)).reshape(6 * count, -1)
+    noise = (by_place @ spread.T.reshape(count, 6, -1)).reshape(6 * count, -1) + np.eye(6 * count)
     kept = np.ones(count, bool)
     while True:
         rows = np.repeat(kept, 6)

@@ -17,6 +17,7 @@ _FIXED = 1e-7  # rad or m
 _HUBER = 6.0
 _VIEW_STEP = 0.15  # views this far apart differ: in radians, or in the log of the distance
 _MOST_VIEWS = 25  # of one place
+_SMALL_MAP = 30  # places whose joint covariance is cheaper to take whole than whenever the view changes
 
 
 class LiveGraph:
@@ -81,7 +82,7 @@ class LiveGraph:
     def covariance(self, places: list[int]) -> Floats:
         """The joint covariance of these places' twists. A place may be listed twice."""
         if not set(places) <= set(self._joint[0]):
-            keys = sorted(set(places))
+            keys = list(range(self._places)) if self._places <= _SMALL_MAP else sorted(set(places))
             self._joint = keys, self._isam.jointMarginalCovariance(keys).fullMatrix()
         keys, matrix = self._joint
         rows = (6 * np.searchsorted(keys, places)[:, None] + np.arange(6)).ravel()

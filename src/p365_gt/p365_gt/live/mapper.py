@@ -13,7 +13,7 @@ from p365_core.stamps import SECOND
 from p365_gt.board_map import BoardMap, MappedBoard
 from p365_gt.live.fix import Fix, fix_pose
 from p365_gt.live.graph import LiveGraph
-from p365_gt.sightings import Sightings
+from p365_gt.sightings import POINT_KNEE, Sightings
 from p365_gt.solving.covariance import in_world, is_sure, twist_covariance
 from p365_gt.solving.factors import Factors, Linearised, sighting_factors
 from p365_gt.solving.noise import make_problem, median_share, most_telling_first
@@ -22,7 +22,8 @@ from p365_gt.solving.problem import TIE, Z_UP_FROM_BOARD, Problem, scaled
 from p365_gt.solving.start import empty_estimate
 from p365_gt.solving.voting import assign, vote_on_frames
 
-_KEYFRAME_GAP = 0.2 * SECOND
+_KEYFRAME_GAP = 0.4 * SECOND
+_QUICK_BOARDS, _QUICK_STEP = 4, 0.005  # how many boards, and how small a step in rad or m, spare the vote
 _MISFITS = 15  # frames in a row in which a board is outvoted, before it gets a second place
 _MOST_PLACES = 4  # of one board
 _MEMORY = 0.9  # of the variance factor, per frame
@@ -45,7 +46,7 @@ class LiveMapper:
     ) -> None:
         self._boards, self._grow, self._max_sigma = boards, grow, max_sigma
         self._estimate = empty_estimate(rig.cameras, saved, frames=1, sightings=0)
-        self._graph, self._last_keyframe = LiveGraph(), -np.inf
+        self._graph, self._last_keyframe, self._last_full = LiveGraph(), -np.inf, -np.inf
         self._graph.hold(self._estimate.world_from_place)
         self._counts: Counter[int] = Counter()
         self._unexplained: dict[int, int] = {}
@@ -70,10 +71,40 @@ class LiveMapper:
         return BoardMap(tuple(sorted(boards, key=lambda board: board.number)), estimate.scale)
 
     def update(self, stamp: int, sightings: Sightings) -> LivePose:
-        """`sightings` are one frame's, and fitted."""
+        """`sightings` are one frame's, as the tracker gives them."""
         if not len(sightings):
             return LivePose(reason="no board is in view")
         seen = most_telling_first(self._boards, replace(sightings, frames=np.zeros(len(sightings), int)))
+        if 0 <= stamp - self._last_full < _KEYFRAME_GAP and (pose := self._quick(seen)):
+            return pose
+        self._last_full = stamp
+        return self._full(stamp, seen.fitted(self._estimate.lenses, guess=True))
+
+    def _quick(self, seen: Sightings) -> LivePose | None:
+        """Several aligned boards that all fit the map need no vote, which costs as much as tracking them."""
+        estimate, known = self._estimate, self._estimate.place_boards
+        matches = seen.boards[:, None] == known
+        usable = seen.aligned & (matches.sum(1) == 1)
+        if usable.sum() < _QUICK_BOARDS:
+            return None
+        seen, estimate.assigned = seen[usable], matches[usable].argmax(1)
+        problem = Problem(self._boards, seen, np.ones(len(seen)), POINT_KNEE, 1, 1)
+        board_from_rig = poses.invert(self._rig_from_board(problem, np.zeros(1, int)))
+        estimate.world_from_rig = estimate.world_from_place[estimate.assigned[:1]] @ board_from_rig
+        linear = Linearised.at(problem, Priors(), estimate)
+        own = np.sqrt(np.maximum(linear.costs - linear.chi_squares, 0) / seen.freedom)
+        roots = (
+            linear.roots / (np.maximum(own, seen.noise) * np.sqrt(estimate.variance_factor))[:, None, None]
+        )
+        fix = self._fix_pose(sighting_factors(problem, Priors(), estimate, linear.which, roots))
+        if fix is None or not fix.kept.all() or np.abs(fix.twist).max() > _QUICK_STEP:
+            return None
+        world_from_rig = estimate.world_from_rig[0] @ poses.exp(fix.twist)
+        covariance = in_world(world_from_rig, fix.covariance)
+        self._counts.update(estimate.assigned.tolist())
+        return LivePose(world_from_rig, covariance) if is_sure(covariance, self._max_sigma) else None
+
+    def _full(self, stamp: int, seen: Sightings) -> LivePose:
         problem, estimate = make_problem(self._boards, self._estimate.lenses, seen, 1, 1), self._estimate
         estimate.world_from_rig, estimate.assigned = np.full((1, 4, 4), np.nan), np.full(len(seen), -1)
         if not estimate.places and not self._start(stamp, problem):
@@ -122,17 +153,20 @@ class LiveMapper:
         roots = linear.roots.astype(float) / np.sqrt(self._estimate.variance_factor)
         return sighting_factors(problem, Priors(), self._estimate, linear.which, roots)
 
-    def _fix(self, problem: Problem) -> Fix | None:
-        """Refine the frame's pose, and unassign its outliers."""
-        estimate, factors = self._estimate, self._factors(problem)
-        places = factors.places.tolist()
+    def _fix_pose(self, factors: Factors) -> Fix | None:
+        estimate, places = self._estimate, factors.places.tolist()
         uncertainty = self._graph.covariance(places)
         for row, place in enumerate(places):
             if (saved := estimate.places[place].covariance) is not None:
                 block = slice(6 * row, 6 * row + 6)
                 uncertainty[block, block] += twist_covariance(estimate.world_from_place[place], saved)
-        fix = fix_pose(factors.by_frame, factors.by_place, factors.errors, uncertainty)
-        self._learn_noise(fix, len(places))
+        return fix_pose(factors.by_frame, factors.by_place, factors.errors, uncertainty)
+
+    def _fix(self, problem: Problem) -> Fix | None:
+        """Refine the frame's pose, and unassign its outliers."""
+        estimate, factors = self._estimate, self._factors(problem)
+        fix = self._fix_pose(factors)
+        self._learn_noise(fix, len(factors.places))
         if fix is not None:
             estimate.world_from_rig = estimate.world_from_rig @ poses.exp(fix.twist)
             estimate.assigned[factors.which[~fix.kept]] = -1

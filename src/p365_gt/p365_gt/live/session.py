@@ -86,7 +86,6 @@ class Session:
             self._record(frame, seen)
         else:
             self._leave_out()
-        seen = seen.fitted([camera.lens for camera in self.rig.cameras], guess=True)
         return Step(seen, self.mapper.update(frame.stamp, seen))
 
     def _record(self, frame: Frame, seen: Sightings) -> None:

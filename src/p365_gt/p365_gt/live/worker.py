@@ -10,8 +10,9 @@ _IDLE_SECONDS = 0.25
 
 
 class Worker:
-    """Jobs run in order. Beyond `depth` frames, the oldest is dropped or, if `lossless`, the sender waits.
+    """Jobs run in order. Beyond `depth`, a new frame is dropped or, if `lossless`, the sender waits.
 
+    Dropping the oldest would leave only frames far apart, each needing a full search, and so never catch up.
     `idle` runs when there is nothing to do, and `failed` gets an error, after which no job runs.
     """
 
@@ -20,7 +21,7 @@ class Worker:
     ) -> None:
         self.dropped = 0
         self._depth, self._lossless, self._idle, self._failed = depth, lossless, idle, failed
-        self._jobs: deque[tuple[Job, bool]] = deque()
+        self._jobs: deque[Job] = deque()
         self._changed, self._closing = threading.Condition(), False
         self._thread = threading.Thread(target=self._run, name="frames", daemon=True)
         self._thread.start()
@@ -29,16 +30,16 @@ class Worker:
         with self._changed:
             if self._lossless:
                 self._changed.wait_for(lambda: self._closing or len(self._jobs) < self._depth)
-            elif len(frames := [entry for entry in self._jobs if entry[1]]) >= self._depth:
-                self._jobs.remove(frames[0])
+            elif len(self._jobs) >= self._depth:
                 self.dropped += 1
-            self._jobs.append((job, True))
+                return
+            self._jobs.append(job)
             self._changed.notify_all()
 
     def add(self, job: Job) -> None:
         """A job that is never dropped."""
         with self._changed:
-            self._jobs.append((job, False))
+            self._jobs.append(job)
             self._changed.notify_all()
 
     def close(self) -> None:
@@ -62,4 +63,4 @@ class Worker:
         with self._changed:
             self._changed.wait_for(lambda: self._jobs or self._closing, _IDLE_SECONDS)
             self._changed.notify_all()
-            return self._jobs.popleft()[0] if self._jobs else None if self._closing else self._idle
+            return self._jobs.popleft() if self._jobs else None if self._closing else self._idle

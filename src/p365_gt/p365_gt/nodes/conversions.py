@@ -22,6 +22,7 @@ def sightings_message(stamp: int, rig: Rig, seen: Sightings) -> msg.Sightings:
     message = msg.Sightings(header=header(stamp, RIG_FRAME))
     if not len(seen):
         return message
+    seen = seen.fitted([camera.lens for camera in rig.cameras], guess=True)
     own = seen.camera_from_board[:, 0]
     roots = linearise(seen.observed([camera.lens for camera in rig.cameras]), np.arange(len(seen)), own)[0][
         :, :, :6

@@ -1,5 +1,6 @@
 """Live ground truth: images in; poses, tf and the board map out; the result folder at the end."""
 
+import gc
 import time
 from functools import partial
 from pathlib import Path
@@ -31,7 +32,7 @@ from p365_gt.live.worker import Worker
 from p365_gt.nodes.outputs import Outputs
 from p365_gt.options import DEFAULT_MAX_SIGMA
 
-_QUEUE = 10  # frames
+_QUEUE = 45  # frames: enough to ride out the first search
 _GRACE = 0.5  # seconds for images that were sent before a request to finish, and are still on their way
 
 
@@ -63,13 +64,14 @@ class GtNode(Node):
         self._worker = Worker(_QUEUE, lossless, self._idle, stop)
         self._status_publisher = self.create_publisher(Status, names.STATUS, qos(latched=True))
         self._info = None if self._camera else Subscription(self, info_topic, self._on_info, [CameraInfo])
-        self._images = Subscription(self, topic, self._on_image, [Image, CompressedImage], depth=3 * _QUEUE)
+        self._images = Subscription(self, topic, self._on_image, [Image, CompressedImage], depth=2 * _QUEUE)
         self._monitor = Diagnostics(self).watch(topic, lambda: self._images.waiting)
         self._early: list[Any] = []
         steady_timer(self, 0.5, self._send_status)
         self.create_service(
             Trigger, "~/finish", self._on_finish, callback_group=MutuallyExclusiveCallbackGroup()
         )
+        gc.freeze()  # or each full collection would stall a frame, walking through numba's objects
 
     def _settings(self) -> LiveSettings:
         saved_map = parameter(self, "map", "", "A saved map, whose boards and world are kept.")

@@ -1,11 +1,13 @@
 """What the GT node publishes, and records in its bag."""
 
 import time
+from functools import partial
 from pathlib import Path
 
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Path as PathMessage
 from p365_msgs import msg
+from rclpy.event_handler import PublisherEventCallbacks
 from rclpy.node import Node
 from sensor_msgs.msg import Image
 from tf2_msgs.msg import TFMessage
@@ -33,17 +35,20 @@ class Outputs:
     """One thread at a time may call it."""
 
     def __init__(self, node: Node) -> None:
-        self._pose = node.create_publisher(PoseWithCovarianceStamped, names.POSE, qos(1000))
-        self._sightings = node.create_publisher(msg.Sightings, names.SIGHTINGS, qos(100))
-        self._overlay = node.create_publisher(Image, names.OVERLAY, qos(1))
-        self._path = node.create_publisher(PathMessage, names.PATH, qos(1, latched=True))
-        self._map = node.create_publisher(msg.BoardMap, names.MAP, qos(1, latched=True))
-        self._markers = node.create_publisher(MarkerArray, names.MARKERS, qos(1, latched=True))
+        # Each default handler of QoS events would be polled at every image.
+        quiet = PublisherEventCallbacks(use_default_callbacks=False)
+        publisher = partial(node.create_publisher, event_callbacks=quiet)
+        self._pose = publisher(PoseWithCovarianceStamped, names.POSE, qos(1000))
+        self._sightings = publisher(msg.Sightings, names.SIGHTINGS, qos(100))
+        self._overlay = publisher(Image, names.OVERLAY, qos(1))
+        self._path = publisher(PathMessage, names.PATH, qos(1, latched=True))
+        self._map = publisher(msg.BoardMap, names.MAP, qos(1, latched=True))
+        self._markers = publisher(MarkerArray, names.MARKERS, qos(1, latched=True))
         self._tf = Broadcaster(node)
         self._bag: Recorder | None = None
         self._trail: list[PoseStamped] = []
         self._posed, self._every, self._stamp = 0, 1, 0
-        self._sent = {"posed": 0, "map": -1}
+        self._sent = {"frame": -1, "path": 0, "map": -1}
         self._slow_due = self._overlay_due = 0.0
 
     def record_to(self, folder: Path) -> None:
@@ -73,15 +78,18 @@ class Outputs:
         """The path and the map, if they changed, about once a second."""
         if not now and time.monotonic() < self._slow_due:
             return
-        if self._sent["posed"] != self._posed:
-            self._path.publish(PathMessage(header=header(self._stamp, names.WORLD_FRAME), poses=self._trail))
+        if self._sent["frame"] != self._stamp:
             session.journal.sync()
+            self._sent["frame"] = self._stamp
+        if self._sent["path"] != self._posed and (now or self._path.get_subscription_count()):
+            self._path.publish(PathMessage(header=header(self._stamp, names.WORLD_FRAME), poses=self._trail))
+            self._sent["path"] = self._posed
         if self._sent["map"] != session.mapper.version:
             content = self._stamp, session.site.boards, session.mapper.board_map()
             self._map.publish(message := map_message(*content))
             self._markers.publish(markers_message(*content))
             self._record(names.MAP, message, latched=True)
-        self._sent = {"posed": self._posed, "map": session.mapper.version}
+            self._sent["map"] = session.mapper.version
         self._slow_due = time.monotonic() + _SLOW_PERIOD
 
     def _send_pose(self, stamp: int, world_from_rig: Floats, covariance: Floats | None) -> None:

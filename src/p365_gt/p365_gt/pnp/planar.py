@@ -32,8 +32,8 @@ def _moments(seen: Observed, which: Ints, moments: Floats) -> None:
                         moments[k, row, column] += left * right
 
 
-def _affine_guess(moments: Floats) -> tuple[Floats, Floats]:
-    """A pose from the rays' affine dependence on the board point (as in IPPE), and the points' centre."""
+def _affine_guess(moments: Floats) -> Floats:
+    """A pose from the rays' affine dependence on the board point (as in IPPE)."""
     mean = moments[:, 0, 1:] / moments[:, 0, :1]
     spread = moments[:, 1:, 1:] / moments[:, :1, :1] - mean[:, :2, None] * mean[:, None]
     (xx, xy), (_, yy) = spread[:, :, :2].transpose(1, 2, 0)
@@ -50,7 +50,7 @@ def _affine_guess(moments: Floats) -> tuple[Floats, Floats]:
     axes = axes / np.sqrt(nearness)[:, None, None] + lean[:, :, None] * sight[:, None]
     rotation = np.stack([axes[:, 0], axes[:, 1], np.cross(axes[:, 0], axes[:, 1])], -1)
     origin = sight / np.sqrt(nearness)[:, None] - np.einsum("nij,nj->ni", rotation[:, :, :2], mean[:, :2])
-    return poses.compose(rotation, origin), mean[:, :2]
+    return poses.compose(rotation, origin)
 
 
 def flipped(camera_from_board: Floats, centres: Floats) -> Floats:
@@ -74,14 +74,15 @@ def solve_pnp(seen: Observed, guesses: Floats | None = None) -> tuple[Floats, Fl
         moments = np.zeros((len(which), 3, 6))
         _moments(seen, which, moments)
         with np.errstate(all="ignore"):
-            guess, centres = _affine_guess(moments)
-            guess = guess if guesses is None else guesses[which]
+            centres = moments[:, 0, 1:3] / moments[:, 0, :1]
+            guess = _affine_guess(moments) if guesses is None else guesses[which]
             seeds = np.stack([guess, flipped(guess, centres)], 1)
         found = consensus(seen, _alone(which), which, seeds, most=_FEW_POINTS)
         solutions[which] = np.stack([found.links, found.rivals], 1)
         costs[which] = np.stack([found.scores, found.rival_scores], 1) / _WEIGHT
         many = which[np.diff(seen.spans[which])[:, 0] > _FEW_POINTS]
-        solutions[many], costs[many] = _polish(seen, many, solutions[many], costs[many])
+        if len(many):
+            solutions[many], costs[many] = _polish(seen, many, solutions[many], costs[many])
     return solutions, costs
 
 

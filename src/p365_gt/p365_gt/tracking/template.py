@@ -13,7 +13,8 @@ X, Y, AXIS, SIGN, REACH, OUTWARDS, _MARKER, _MIXES = range(8)
 
 # Neighbouring cells, as (across the edge, along it). Each is paired with the cell opposite.
 _NEIGHBOURS = np.array([[1.5, 0.0], [0.5, 1.0], [0.5, -1.0]])
-_MOST_EDGES = 2000
+# Neighbouring edges share their noise, so more than this cost time and add little.
+_EDGES_PER_MARKER, _LEAST_EDGES, _MOST_EDGES = 25, 500, 2000
 _SMALL_BOARD = 4  # markers
 
 
@@ -42,8 +43,8 @@ def template_of(board: Board) -> Template:
     inner = np.arange(layout.border_bits, side - layout.border_bits) + 0.5
     bits, owners = _on_each_marker(layout, _lattice(inner, inner) * pattern.cell)
     edges = np.vstack([_edges(layout, pattern, side, axis) for axis in (0, 1)])
-    if len(edges) > _MOST_EDGES:
-        edges = edges[np.random.default_rng(0).permutation(len(edges))[:_MOST_EDGES]]
+    most = np.clip(_EDGES_PER_MARKER * layout.marker_count, _LEAST_EDGES, _MOST_EDGES)
+    edges = edges[np.sort(np.random.default_rng(0).permutation(len(edges))[:most])]
     edges = edges[np.argsort(edges[:, _MARKER], kind="stable")]
     mixes = np.column_stack([np.ones(len(edges)), edges[:, _MIXES:]]).T
     return Template(

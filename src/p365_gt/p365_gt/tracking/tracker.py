@@ -37,7 +37,7 @@ class Tracker:
         self._searches = [Search(lens, boards) for lens in self._lenses]
         self._predictor = Predictor(rig)
         self._frame, self._stamp, self._tally = -1, 0, Tally()
-        self._timed, self._last_hits, self._streak = timed, 0, 0
+        self._timed, self._last_hits, self._streak, self._is_video = timed, 0, 0, False
 
     @property
     def tally(self) -> Tally:
@@ -56,11 +56,11 @@ class Tracker:
         covered = sum(hit.aligned.markers for hit in hits)
         share = gap / (_SWEEP_WELL_COVERED if covered >= _WELL_COVERED else _SWEEP_SPARSE) if hits else 1.0
         corners = [
-            self._discover(image, camera, hits, share, gap >= _PHOTO_GAP)
+            self._discover(image, camera, hits, share, gap >= _PHOTO_GAP and not self._is_video)
             for camera, image in frame.images.items()
         ]
         self._predictor.finish(frame.stamp, hits)
-        self._last_hits = len(hits)
+        self._last_hits, self._is_video = len(hits), self._is_video or gap < _PHOTO_GAP
         fits = [hit.aligned for hit in hits if hit.aligned.markers > 3]
         self._tally += Tally(
             aligned=sum(f.markers for f in fits), swell=sum(f.markers * f.swell for f in fits)
@@ -78,7 +78,7 @@ class Tracker:
                 continue
             track.last_seen, track.misses = self._frame, 0
             hits.append(Hit(track, camera, aligned))
-            if len(hits) in (1, 2, 4):
+            if len(hits) in (1, 3):
                 self._predictor.correct(hits)
         return hits
 
