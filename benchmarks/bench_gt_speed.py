@@ -22,9 +22,16 @@ def run() -> list[Row]:
             "-o",
             output,
         )
-        ours = measure(*command, repeats=3)
-    decoding = float(measure(sys.executable, script, video, repeats=2).stdout)
-    baseline = float(measure(sys.executable, script, video, "detect", repeats=2).stdout)
+        # In turn, and the best of each, so that a slow spell of the machine does not fall on one side alone.
+        rounds = [
+            (
+                measure(*command),
+                *(float(measure(sys.executable, script, video, *job).stdout) for job in ([], ["detect"])),
+            )
+            for _ in range(3)
+        ]
+    runs, decodings, baselines = zip(*rounds, strict=True)
+    ours, decoding, baseline = min(runs, key=lambda cost: cost.cpu), min(decodings), min(baselines)
     return [
         Row("decoding alone", decoding, "s CPU"),
         Row("decoding and detectMarkers", baseline, "s CPU"),

@@ -1,6 +1,7 @@
 """`p365 gt`: ground truth from a recording."""
 
 import json
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -52,6 +53,7 @@ def gt(
     as_json: Annotated[bool, typer.Option("--json", help="Print summary.json, and nothing else.")] = False,
 ) -> None:
     """Solve a recording of printed boards for the camera's trajectory and a board map."""
+    os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")  # the other core decodes, and more threads only cost
     from p365_core.formats.boards import load_boards
     from p365_gt.pipeline import ground_truth
 

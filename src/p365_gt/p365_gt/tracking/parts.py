@@ -105,13 +105,17 @@ def _project_plane(lens: Floats, rotation: Floats, pitch: float, raw: Floats) ->
             raw[row, col, 0], raw[row, col, 1] = (pixel[1], pixel[2]) if usable else (-9.0, -9.0)
 
 
+def is_wide(lens: Lens) -> bool:
+    return lens.model not in ("pinhole", "rational")
+
+
 def parts_of(lens: Lens) -> tuple[list[Part], list[Part]]:
     """Parts to search in turn, and parts that cover the image at the least cost, to search at once."""
     width, height = lens.known_size
     whole = Crop(lens, (0, 0), (width, height))
     # Markers too large to fit the overlap of two parts, or too blurred, show in a reduced image.
     reduced = Crop(lens, (0, 0), (width, height), max(round(width / _REDUCED_WIDTH), 2))
-    if lens.model not in ("pinhole", "rational"):
+    if is_wide(lens):
         views = [PinholeView(lens, rotation) for rotation in _view_rotations()]
         parts: list[Part] = [
             view for view in views if lens.in_image(view.grid(view.side // 16 + 1)).mean() > 0.02

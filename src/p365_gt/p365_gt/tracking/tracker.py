@@ -14,6 +14,7 @@ from p365_gt.grouping import Tally
 from p365_gt.sightings import Sightings, concatenate
 from p365_gt.tracking.alignment import Aligned, align
 from p365_gt.tracking.coarse import slide
+from p365_gt.tracking.parts import is_wide
 from p365_gt.tracking.prediction import Hit, Predictor, Track
 from p365_gt.tracking.search import Search
 from p365_gt.tracking.template import template_of
@@ -25,7 +26,8 @@ _PHOTO_GAP = 0.3  # s: frames further apart are searched like photos
 _VIDEO_STREAK, _ASSUMED_GAP = 4, 1 / 30  # untimed images that track for this many are a video's frames
 _WELL_COVERED = 100  # markers in view
 # Seconds to search the whole image once. With few boards in view, a new one must be found before they leave.
-_SWEEP_WELL_COVERED, _SWEEP_SPARSE = 0.6, 0.15
+# A wide lens shows distant boards that are found in only some tries.
+_SWEEP_NARROW, _SWEEP_WIDE, _SWEEP_SPARSE = 1.0, 0.6, 0.15
 _RETRY_EVERY = 5  # frames, for a board that is in view but keeps failing
 
 
@@ -35,6 +37,7 @@ class Tracker:
     def __init__(self, rig: Rig, boards: BoardSet, timed: bool = True) -> None:
         self._lenses, self._boards = [camera.lens for camera in rig.cameras], boards
         self._searches = [Search(lens, boards) for lens in self._lenses]
+        self._sweep = _SWEEP_WIDE if any(map(is_wide, self._lenses)) else _SWEEP_NARROW
         self._predictor = Predictor(rig)
         self._frame, self._stamp, self._tally = -1, 0, Tally()
         self._timed, self._last_hits, self._streak, self._is_video = timed, 0, 0, False
@@ -54,7 +57,7 @@ class Tracker:
         if not self._timed and self._streak >= _VIDEO_STREAK:
             gap = _ASSUMED_GAP
         covered = sum(hit.aligned.markers for hit in hits)
-        share = gap / (_SWEEP_WELL_COVERED if covered >= _WELL_COVERED else _SWEEP_SPARSE) if hits else 1.0
+        share = gap / (self._sweep if covered >= _WELL_COVERED else _SWEEP_SPARSE) if hits else 1.0
         corners = [
             self._discover(image, camera, hits, share, gap >= _PHOTO_GAP and not self._is_video)
             for camera, image in frame.images.items()
