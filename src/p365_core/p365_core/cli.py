@@ -1,9 +1,6 @@
 """The `p365` command. Packages add subcommands through the `p365.commands` entry points."""
 
-import atexit
-import gc
 import logging
-import os
 import sys
 from importlib.metadata import entry_points, version
 from typing import Annotated, Any
@@ -12,32 +9,44 @@ import typer
 from typer.core import TyperGroup
 
 from p365_core.errors import P365Error
+from p365_core.startup import tune_command
 
 
 class _LazyGroup(TyperGroup):
     """Imports a subcommand, a function or a Typer app, only when it is called or listed."""
 
+    entry_group = "p365.commands"
+
     def list_commands(self, ctx: Any) -> list[str]:
-        return sorted(entry_points(group="p365.commands").names)
+        return sorted(entry_points(group=self.entry_group).names)
 
     def get_command(self, ctx: Any, cmd_name: str) -> Any:
-        for entry in entry_points(group="p365.commands", name=cmd_name):
+        for entry in entry_points(group=self.entry_group, name=cmd_name):
             target = entry.load()
             if isinstance(target, typer.Typer):
-                return typer.main.get_command(target)
+                group = typer.main.get_command(target)
+                group.name = cmd_name
+                return group
             single = typer.Typer(add_completion=False, rich_markup_mode=None)
             single.command(cmd_name)(target)
             return typer.main.get_command(single)
         return None
 
 
-app = typer.Typer(
-    cls=_LazyGroup,
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+def command_group(entry_group: str, summary: str) -> typer.Typer:
+    """A command whose subcommands are the entry points of `entry_group`."""
+    group = typer.Typer(
+        cls=type("Group", (_LazyGroup,), {"entry_group": entry_group}),
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    group.callback(help=summary)(lambda: None)
+    return group
+
+
+app = command_group("p365.commands", "")
 
 
 def _print_version(asked: bool) -> None:
@@ -56,13 +65,7 @@ def _root(
 
 
 def main() -> None:
-    # Our matrices are small, and idle BLAS threads spin on the core that decodes the video.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Importing numba makes very many objects, and the collector would walk them again and again.
-    gc.set_threshold(100_000, 5, 5)
-    atexit.register(gc.freeze)
-    # Where SciPy is installed, numba spends a third of a second loading its BLAS, which no kernel calls.
-    sys.modules.setdefault("scipy.linalg.cython_blas", None)  # type: ignore[arg-type]
+    tune_command()
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
     try:
         app(prog_name="p365")

@@ -9,6 +9,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from p365_core.startup import spare_numba_blas
+
+spare_numba_blas()
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything in fastmath except the promise that no value is NaN or infinite.

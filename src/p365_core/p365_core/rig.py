@@ -8,17 +8,23 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
+from p365_core.imu import Imu
 from p365_core.lenses.lens import Lens
 
 
 @dataclass(frozen=True, eq=False)
 class Camera:
-    """`topic` is the image topic that the calibration names, if it names one."""
+    """`topic` is the image topic that the calibration names, if it names one.
+
+    `readout` is the seconds from the top row's exposure to the bottom row's: 0 for a global shutter,
+    negative for an image stored upside down, and None where it is not known.
+    """
 
     name: str
     lens: Lens
     rig_from_camera: Floats = field(default_factory=lambda: np.eye(4))
     topic: str | None = None
+    readout: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +32,7 @@ class Rig:
     """One camera or more. The rig's frame is the first camera's optical frame."""
 
     cameras: tuple[Camera, ...]
+    imu: Imu | None = None
 
     def __post_init__(self) -> None:
         if not self.cameras or len(set(self.names)) < len(self.cameras):
@@ -33,6 +40,9 @@ class Rig:
         first_from_given = poses.invert(self.cameras[0].rig_from_camera)
         rebased = (replace(c, rig_from_camera=first_from_given @ c.rig_from_camera) for c in self.cameras)
         object.__setattr__(self, "cameras", tuple(rebased))
+        if self.imu and self.imu.rig_from_imu is not None:
+            imu = replace(self.imu, rig_from_imu=first_from_given @ self.imu.rig_from_imu)
+            object.__setattr__(self, "imu", imu)
 
     @classmethod
     def single(cls, lens: Lens) -> Rig:

@@ -1,0 +1,21 @@
+<?xml version="1.0"?>
+<package format="3">
+  <name>p365_calib</name>
+  <version>0.1.0</version>
+  <description>Lenses, rigs, clocks and motion capture: calibration and its verification</description>
+  <maintainer email="maintainers@example.org">p365 maintainers</maintainer>
+  <license>Apache-2.0</license>
+
+  <!-- It also needs gtsam 4.3 and av from PyPI. pyproject.toml has the least version of each library. -->
+  <exec_depend>p365_core</exec_depend>
+  <exec_depend>p365_capture</exec_depend>
+  <exec_depend>p365_gt</exec_depend>
+  <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-opencv</exec_depend>
+  <exec_depend>python3-scipy</exec_depend>
+  <exec_depend>python3-typer</exec_depend>
+
+  <export>
+    <build_type>ament_python</build_type>
+  </export>
+</package>

@@ -1,0 +1,1 @@
+"""`p365 batch` and `p365 export`."""
