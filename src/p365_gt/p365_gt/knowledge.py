@@ -26,6 +26,7 @@ def load_knowledge(
     distances: AnyPath | None,
     coplanar: Sequence[Sequence[int]],
     refine_intrinsics: bool,
+    survey: AnyPath | None = None,
 ) -> Knowledge:
     board_map = None if saved_map is None else load_map(saved_map)
     if saved_map is not None and board_map is not None:

@@ -57,7 +57,7 @@ def adjust(
         before = _cost(priors, estimate, linear)
         for share in 0.5 ** np.arange(0, 10, 1.5):
             try:
-                trial = _moved(priors, estimate, *(share * step for step in steps))
+                trial = moved(priors, estimate, *(share * step for step in steps))
             except ValueError:
                 continue
             trial_linear = Linearised.at(problem, priors, trial)
@@ -81,7 +81,7 @@ def _cost(priors: Priors, estimate: Estimate, linear: Linearised) -> float:
     )
 
 
-def _moved(priors: Priors, estimate: Estimate, frames: Floats, shared: Floats) -> Estimate:
+def moved(priors: Priors, estimate: Estimate, frames: Floats, shared: Floats) -> Estimate:
     twists, places = poses.exp(shared[: -priors.calibration_size].reshape(-1, 6)), len(estimate.places)
     twists[:places][gauge(estimate)] = np.eye(4)
     return replace(
@@ -108,7 +108,7 @@ def _solve_linear(
     problem: Problem, priors: Priors, estimate: Estimate, linear: Linearised
 ) -> tuple[Any, tuple[Floats, Floats]]:
     """The reduced graph, and the steps of the frames and of everything else."""
-    reduced, eliminated = _prior_graph(priors, estimate), []
+    reduced, eliminated = prior_graph(priors, estimate), []
     calibration = _key(estimate, CALIBRATION)
     try:
         for factors in factors_in_chunks(problem, priors, estimate, linear):
@@ -149,7 +149,7 @@ def _sighting_graph(factors: Factors, frames: Ints, calibration: int | None) -> 
     return graph
 
 
-def _prior_graph(priors: Priors, estimate: Estimate) -> Any:
+def prior_graph(priors: Priors, estimate: Estimate) -> Any:
     graph = gtsam.GaussianFactorGraph()
     _damp(graph, list(range(_key(estimate, CALIBRATION))), _STEP_SIGMA)
     _damp(graph, np.flatnonzero(gauge(estimate)).tolist(), _HELD_SIGMA)

@@ -33,10 +33,10 @@ class Covariances:
 
 def covariances(problem: Problem, priors: Priors, adjusted: Adjusted) -> Covariances:
     estimate = adjusted.estimate
-    shared = _shared_covariance(estimate, adjusted.information())
+    shared = shared_covariance(estimate, adjusted.information())
     size = len(shared)
-    datum = _datum(problem, estimate, size)
-    joint = np.block([[shared, shared @ datum.T], [datum @ shared, datum @ shared @ datum.T]])
+    fit = datum(problem, estimate, size)
+    joint = np.block([[shared, shared @ fit.T], [fit @ shared, fit @ shared @ fit.T]])
 
     count = len(estimate.places)
     columns = np.hstack([np.arange(6 * count).reshape(-1, 6), np.tile(size + np.arange(6), (count, 1))])
@@ -70,7 +70,7 @@ def is_sure(covariance: Floats, max_sigma: float) -> Bools:
     )
 
 
-def _shared_covariance(estimate: Estimate, information: Floats) -> Floats:
+def shared_covariance(estimate: Estimate, information: Floats) -> Floats:
     """Free variables have their own uncertainty, and inherit that of the saved boards which they hang on."""
     held = np.zeros(len(information), bool)
     held[: 6 * len(estimate.places)] = np.repeat(gauge(estimate), 6)
@@ -88,11 +88,11 @@ def _shared_covariance(estimate: Estimate, information: Floats) -> Floats:
     return covariance
 
 
-def _datum(problem: Problem, estimate: Estimate, size: int) -> Floats:
+def datum(problem: Problem, estimate: Estimate, size: int) -> Floats:
     """The matrix (6, size) that takes an error of the map to the twist of the world that fits it best."""
-    counts, datum = estimate.place_counts, np.zeros((6, size))
+    counts, fit = estimate.place_counts, np.zeros((6, size))
     if (estimate.held & (counts > 0)).any():
-        return datum
+        return fit
     corners = estimate.scale * np.array(
         [problem.boards[place.board].layout.outline for place in estimate.places]
     )
@@ -100,8 +100,8 @@ def _datum(problem: Problem, estimate: Estimate, size: int) -> Floats:
     by_place = by_place.reshape(-1, 12, 6)
     by_world = by_place @ poses.adjoint(poses.invert(estimate.world_from_place))
     weighted = counts[:, None, None] * by_world.transpose(0, 2, 1)
-    datum[:, : 6 * len(counts)] = np.hstack(list(weighted @ by_place))
-    return np.linalg.solve((weighted @ by_world).sum(0), datum)
+    fit[:, : 6 * len(counts)] = np.hstack(list(weighted @ by_place))
+    return np.linalg.solve((weighted @ by_world).sum(0), fit)
 
 
 def _frame_covariances(estimate: Estimate, factors: Factors, noise: Floats, joint: Floats) -> Floats:

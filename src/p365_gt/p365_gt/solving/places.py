@@ -53,7 +53,7 @@ def _agreed_pose(problem: Problem, estimate: Estimate, board: int, which: Ints) 
         # Misread ids that happen to agree are few and far between;
         # a real copy shows as often as it is in view.
         return found.links[0] if not problem.lone[agreeing].all() or _is_steady(problem, agreeing) else None
-    # So near its old place, it was nudged only if it no longer fits there. Else the lens model is at fault.
+    # So near another place, it was nudged only if that one fails in these frames. Else the lens is at fault.
     first, last = seen.frames[agreeing].min(), seen.frames[agreeing].max()
     witnessed = (seen.boards == board) & _witnessed(problem, estimate, board)[seen.frames]
     fitting = seen.frames[witnessed & (estimate.assigned >= 0)]
