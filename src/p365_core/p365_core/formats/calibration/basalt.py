@@ -2,10 +2,14 @@
 
 import math
 
+import numpy as np
+
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.formats.calibration.fields import Field, named_lens, numbered_rig
+from p365_core.formats.calibration.inertial import camera_shift_as_offset, read_noise
 from p365_core.formats.text import shown
+from p365_core.imu import Imu
 from p365_core.lenses.lens import MODELS, Lens
 from p365_core.rig import Rig
 
@@ -17,6 +21,7 @@ _MODELS = {
     "eucm": "eucm",
     "ucm": "eucm",
 }
+_NOISE = ("gyro_noise_std", "accel_noise_std", "gyro_bias_std", "accel_bias_std")
 
 
 def read_basalt(calibration: Field) -> Rig:
@@ -24,7 +29,17 @@ def read_basalt(calibration: Field) -> Rig:
     if not 0 < len(cameras) == len(places) == len(sizes):
         counts = f"{len(cameras)} intrinsics, {len(places)} T_imu_cam and {len(sizes)} resolutions"
         raise calibration.error(f"there are {counts}")
-    return numbered_rig([_lens(*pair) for pair in zip(cameras, sizes, strict=True)], map(_pose, places))
+    lenses = [_lens(*pair) for pair in zip(cameras, sizes, strict=True)]
+    imu_from_cameras = [_pose(place) for place in places]
+    return numbered_rig(lenses, imu_from_cameras, _imu(calibration, imu_from_cameras[0]))
+
+
+def _imu(calibration: Field, imu_from_first: Floats) -> Imu | None:
+    # Calibrating the cameras alone leaves the first one at the identity.
+    if np.allclose(imu_from_first, np.eye(4), rtol=0, atol=1e-9):
+        return None
+    offset = camera_shift_as_offset(calibration["cam_time_offset_ns"], 1e-9)
+    return Imu(np.eye(4), offset, read_noise(calibration, _NOISE))
 
 
 def _lens(camera: Field, size: Field) -> Lens:

@@ -14,6 +14,7 @@ from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath, shown
+from p365_core.imu import Imu
 from p365_core.lenses.lens import MODELS, Lens
 from p365_core.rig import Camera, Rig
 
@@ -147,7 +148,7 @@ def named_lens(field: Field, model: str, values: dict[str, Field], size: Size | 
         return Lens(model, tuple(numbers), size)
 
 
-def numbered_rig(lenses: Sequence[Lens], rig_from_cameras: Iterable[Floats]) -> Rig:
+def numbered_rig(lenses: Sequence[Lens], rig_from_cameras: Iterable[Floats], imu: Imu | None = None) -> Rig:
     """A rig of cam0, cam1 and so on."""
     pairs = enumerate(zip(lenses, rig_from_cameras, strict=True))
-    return Rig(tuple(Camera(f"cam{index}", lens, pose) for index, (lens, pose) in pairs))
+    return Rig(tuple(Camera(f"cam{index}", lens, pose) for index, (lens, pose) in pairs), imu)

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from pathlib import Path
 
 import numpy as np
 
@@ -9,7 +10,10 @@ from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.formats.calibration.camera_info import RADTAN_NAMES, distorted_lens, first_terms
 from p365_core.formats.calibration.fields import Field
+from p365_core.formats.calibration.inertial import camera_shift_as_offset, read_line_delay, read_noise
+from p365_core.formats.documents import read_document
 from p365_core.formats.text import natural_key, shown
+from p365_core.imu import Imu
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
 
@@ -17,6 +21,12 @@ _log = logging.getLogger(__name__)
 
 # The lens model, and how many of its own parameters Kalibr lists before fu fv pu pv.
 _MODELS = {"pinhole": ("pinhole", 0), "omni": ("unified", 1), "ds": ("double_sphere", 2), "eucm": ("eucm", 2)}
+_NOISE = (
+    "gyroscope_noise_density",
+    "accelerometer_noise_density",
+    "gyroscope_random_walk",
+    "accelerometer_random_walk",
+)
 
 
 def camera_names(document: Field) -> list[str]:
@@ -33,12 +43,38 @@ def read_chain(document: Field) -> Rig:
     if all(re.fullmatch(r"cam\d+", name) for name in names):
         names.sort(key=natural_key)
     cameras = [document[name] for name in names]
-    return Rig(tuple(map(_camera, names, cameras, _extrinsics(cameras))))
+    return Rig(tuple(map(_camera, names, cameras, _extrinsics(cameras))), _imu(cameras[0], document))
+
+
+def read_sensor(camera: Field) -> Rig:
+    """One camera that is the whole file, as in EuRoC's sensor.yaml."""
+    return Rig((_camera("cam0", camera, np.eye(4)),), _imu(camera, camera))
+
+
+def _imu(first: Field, document: Field) -> Imu | None:
+    # TagSLAM's body is any frame that its user chose.
+    imu_from_first = _imu_from_camera(first, ("T_cam_imu",))
+    offset = camera_shift_as_offset(first["timeshift_cam_imu"])
+    if imu_from_first is None and offset is None:
+        return None
+    section = _imu_section(document)
+    topic = section["rostopic"].value
+    rig_from_imu = None if imu_from_first is None else poses.invert(imu_from_first)
+    return Imu(rig_from_imu, offset, read_noise(section, _NOISE), str(topic) if topic else None)
+
+
+def _imu_section(document: Field) -> Field:
+    """`imu0` of this file, or of the one that OpenVINS keeps beside it."""
+    path = Path(document.path)
+    beside = path.with_name("kalibr_imu_chain.yaml")
+    if not document["imu0"] and path.name == "kalibr_imucam_chain.yaml" and beside.is_file():
+        document = Field(read_document(beside), beside)
+    return document["imu0"]
 
 
 def _camera(name: str, camera: Field, pose: Floats) -> Camera:
     topic = camera["rostopic"].value
-    return Camera(name, read_lens(camera), pose, str(topic) if topic else None)
+    return Camera(name, read_lens(camera), pose, str(topic) if topic else None, read_line_delay(camera))
 
 
 def read_lens(camera: Field) -> Lens:
@@ -81,8 +117,8 @@ def _extrinsics(cameras: list[Field]) -> list[Floats]:
     return placed
 
 
-def _imu_from_camera(camera: Field) -> Floats | None:
-    for key in ("T_cam_imu", "T_cam_body"):
+def _imu_from_camera(camera: Field, inverses: tuple[str, ...] = ("T_cam_imu", "T_cam_body")) -> Floats | None:
+    for key in inverses:
         if camera[key]:
             return poses.invert(camera[key].rigid())
     return next((camera[key].rigid() for key in ("T_imu_cam", "T_BS") if camera[key]), None)

@@ -57,7 +57,7 @@ def _read_document(document: Field) -> Rig | Lens:
     if kalibr.camera_names(document):
         return kalibr.read_chain(document)
     if {"camera_model", "intrinsics"} <= keys:
-        return kalibr.read_lens(document)
+        return kalibr.read_sensor(document)
     if keys & {"Camera.fx", "Camera1.fx", "LEFT.K"}:
         return slam.read_orb_slam(document)
     if "model_type" in keys:

@@ -1,10 +1,13 @@
 """The project's own rig file."""
 
+from dataclasses import asdict
 from typing import Any
 
 from p365_core import poses
+from p365_core.arrays import Floats
 from p365_core.formats.documents import write_document
 from p365_core.formats.text import AnyPath
+from p365_core.imu import Imu, ImuNoise
 from p365_core.rig import Camera, Rig
 
 
@@ -14,21 +17,40 @@ def write_rig(path: AnyPath, rig: Rig) -> None:
 
 def rig_as_dict(rig: Rig) -> dict[str, Any]:
     """The rig file's content, in types that JSON takes too."""
-    return {"format": 1, "cameras": [_camera_as_dict(camera) for camera in rig.cameras]}
+    cameras = [_camera_as_dict(camera) for camera in rig.cameras]
+    return _known(format=1, cameras=cameras, imu=rig.imu and _imu_as_dict(rig.imu))
 
 
-def _camera_as_dict(camera: Camera) -> dict[str, Any]:
-    lens, pose = camera.lens, camera.rig_from_camera
+def pose_as_dict(pose: Floats) -> dict[str, list[float]]:
     # Rounding clears the 1e-17 that rebasing leaves in the first camera, and adding zero clears -0.0.
     position, orientation = (
         (part.round(14) + 0.0).tolist() for part in (pose[:3, 3], poses.quaternion_from_rotation(pose))
     )
-    entry = {
-        "name": camera.name,
-        "model": lens.model,
-        "parameters": dict(zip(lens.parameter_names, lens.parameters, strict=True)),
-        "size": lens.size and list(lens.size),
-        "rig_from_camera": {"position": position, "orientation": orientation},
-        "topic": camera.topic,
-    }
-    return {key: value for key, value in entry.items() if value is not None}
+    return {"position": position, "orientation": orientation}
+
+
+def _camera_as_dict(camera: Camera) -> dict[str, Any]:
+    lens = camera.lens
+    return _known(
+        name=camera.name,
+        model=lens.model,
+        parameters=dict(zip(lens.parameter_names, lens.parameters, strict=True)),
+        size=lens.size and list(lens.size),
+        rig_from_camera=pose_as_dict(camera.rig_from_camera),
+        topic=camera.topic,
+        readout=None if camera.readout is None else float(camera.readout),
+    )
+
+
+def _imu_as_dict(imu: Imu) -> dict[str, Any]:
+    noise = {name: float(value) for name, value in asdict(imu.noise).items()}
+    return _known(
+        rig_from_imu=None if imu.rig_from_imu is None else pose_as_dict(imu.rig_from_imu),
+        offset=None if imu.offset is None else float(imu.offset),
+        noise=None if imu.noise == ImuNoise() else noise,
+        topic=imu.topic,
+    )
+
+
+def _known(**entries: Any) -> dict[str, Any]:
+    return {key: value for key, value in entries.items() if value is not None}

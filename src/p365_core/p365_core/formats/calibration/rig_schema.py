@@ -9,14 +9,18 @@ import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
 from p365_core import poses
+from p365_core.arrays import Floats
 from p365_core.formats.calibration.fields import MAX_SIDE
+from p365_core.formats.calibration.inertial import MAX_READOUT
 from p365_core.formats.documents import validate
 from p365_core.formats.schema import ANY_CASE, FormatOne, Integer, Number, Pose, Strict
 from p365_core.formats.text import AnyPath, shown
+from p365_core.imu import Imu, ImuNoise
 from p365_core.lenses.lens import MODELS, Lens
 from p365_core.rig import Camera, Rig
 
 _Side = Annotated[Integer, Field(ge=1, le=MAX_SIDE)]
+_Density = Annotated[Number, Field(gt=0)]
 _MAY_BE_LEFT_OUT = re.compile(r"[kp]\d|a[1-9]|[de]")
 
 
@@ -29,6 +33,7 @@ class _Camera(Strict):
     size: tuple[_Side, _Side] | None = None
     rig_from_camera: Pose | None = None
     topic: str | None = None
+    readout: Number | None = None
 
     @model_validator(mode="after")
     def _is_a_lens(self) -> _Camera:
@@ -44,20 +49,43 @@ class _Camera(Strict):
         for name in names:
             if name not in self.parameters and not _MAY_BE_LEFT_OUT.fullmatch(name):
                 raise ValueError(f"the {self.model} model needs the parameter {name}", fix)
+        if abs(self.readout or 0) > MAX_READOUT:
+            raise ValueError(f"a readout of {self.readout:g} s is too long", "Give it in seconds.")
         self.camera()
         return self
 
     def camera(self) -> Camera:
         values = tuple(self.parameters.get(name, 0.0) for name in MODELS[self.model][1])
-        pose, given = np.eye(4), self.rig_from_camera
-        if given:
-            pose = poses.compose(poses.rotation_from_quaternion(given.orientation), given.position)
-        return Camera(self.name, Lens(self.model, values, self.size), pose, self.topic)
+        pose = _matrix(self.rig_from_camera) if self.rig_from_camera else np.eye(4)
+        return Camera(self.name, Lens(self.model, values, self.size), pose, self.topic, self.readout)
+
+
+class _Noise(Strict):
+    gyro_density: _Density = ImuNoise.gyro_density
+    accel_density: _Density = ImuNoise.accel_density
+    gyro_walk: _Density = ImuNoise.gyro_walk
+    accel_walk: _Density = ImuNoise.accel_walk
+
+
+class _Imu(Strict):
+    rig_from_imu: Pose | None = None
+    offset: Number | None = None
+    noise: _Noise | None = None
+    topic: str | None = None
+
+    def imu(self) -> Imu:
+        noise = ImuNoise(**self.noise.model_dump()) if self.noise else ImuNoise()
+        return Imu(_matrix(self.rig_from_imu) if self.rig_from_imu else None, self.offset, noise, self.topic)
+
+
+def _matrix(pose: Pose) -> Floats:
+    return poses.compose(poses.rotation_from_quaternion(pose.orientation), pose.position)
 
 
 class _RigFile(Strict):
     format: FormatOne = 1
     cameras: Annotated[list[_Camera], Field(min_length=1)]
+    imu: _Imu | None = None
 
     @model_validator(mode="after")
     def _is_a_rig(self) -> _RigFile:
@@ -70,4 +98,5 @@ class _RigFile(Strict):
 
 
 def rig_from_dict(data: Any, path: AnyPath) -> Rig:
-    return Rig(tuple(entry.camera() for entry in validate(_RigFile, data, path).cameras))
+    content = validate(_RigFile, data, path)
+    return Rig(tuple(entry.camera() for entry in content.cameras), content.imu.imu() if content.imu else None)

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,17 @@ from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
 from p365_core.formats.calibration.fields import Field, named_lens, numbered_rig, size_of
+from p365_core.formats.calibration.inertial import camera_shift_as_offset, read_noise
 from p365_core.formats.documents import read_document
 from p365_core.formats.text import shown
+from p365_core.imu import Imu
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Rig
 
 _log = logging.getLogger(__name__)
 
 _ORB_MODELS = {"pinhole": "pinhole", "rectified": "pinhole", "kannalabrandt8": "kannala_brandt"}
+_ORB_NOISE = ("IMU.NoiseGyro", "IMU.NoiseAcc", "IMU.GyroWalk", "IMU.AccWalk")
 _VINS_MODELS = {
     "pinhole": ("pinhole", {}),
     "pinhole_full": ("rational", {}),
@@ -33,6 +37,13 @@ _VINS_MODELS = {
 def read_orb_slam(settings: Field) -> Rig:
     if settings["LEFT.K"]:
         return _raw_stereo(settings)
+    rig, imu_from_first = _orb_cameras(settings), settings.one_of("IMU.T_b_c1", "Tbc")
+    if not imu_from_first:
+        return rig
+    return replace(rig, imu=Imu(poses.invert(imu_from_first.rigid()), None, read_noise(settings, _ORB_NOISE)))
+
+
+def _orb_cameras(settings: Field) -> Rig:
     first = _orb_lens(settings, "Camera1" if settings["Camera1.fx"] else "Camera")
     if settings["Camera2.fx"]:
         left_from_right = settings.one_of("Stereo.T_c1_c2", "Tlr").rigid()
@@ -100,6 +111,23 @@ def read_vins_settings(settings: Field) -> Rig:
     count = 2 if settings["num_of_cam"] and settings["num_of_cam"].number() == 2 else 1
     files = [Path(settings.path).parent / str(settings[f"cam{n}_calib"].required()) for n in range(count)]
     lenses = [read_vins_camera(Field(read_document(file), file)) for file in files]
-    if count == 1:
+    if count == 1 and not settings["body_T_cam0"]:
         return Rig.single(lenses[0])
-    return numbered_rig(lenses, [settings[f"body_T_cam{n}"].rigid() for n in range(count)])
+    body_from_cameras = [settings[f"body_T_cam{n}"].rigid() for n in range(count)]
+    return numbered_rig(lenses, body_from_cameras, _vins_imu(settings))
+
+
+def _vins_imu(settings: Field) -> Imu | None:
+    """What VINS is told to estimate is only a first guess, and is left unknown."""
+
+    def is_set(key: str) -> bool:
+        return bool(settings[key]) and settings[key].number() != 0
+
+    if not is_set("imu"):
+        return None
+    topic = settings["imu_topic"].value
+    return Imu(
+        None if is_set("estimate_extrinsic") else np.eye(4),
+        None if is_set("estimate_td") else camera_shift_as_offset(settings["td"]),
+        topic=str(topic) if topic else None,
+    )
