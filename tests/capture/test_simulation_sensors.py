@@ -5,11 +5,12 @@ import pytest
 
 from p365_capture.simulation import zed
 from p365_capture.simulation.depth import DepthRenderer
-from p365_capture.simulation.imu import GRAVITY, Imu, ImuNoise, exact_imu
+from p365_capture.simulation.imu import ImuErrors, SimulatedImu, exact_imu
 from p365_capture.simulation.motion import still
 from p365_capture.simulation.scene import Cover, Scene
 from p365_capture.simulation.whole_rig import RigSettings, SimulatedRig
 from p365_core import poses
+from p365_core.imu import GRAVITY
 
 LENS = zed.rectified_lens((160, 100))
 FOCAL, _, CX, CY = LENS.parameters[:4]
@@ -72,7 +73,9 @@ def test_on_a_turntable_the_lever_arm_counts():
 
 
 def test_noise_has_its_density_round_a_constant_bias():
-    imu = Imu(np.eye(4), 400, ImuNoise(gyro_density=1e-3, accel_density=1e-2, accel_bias=0.5), seed=1)
+    imu = SimulatedImu(
+        np.eye(4), 400, ImuErrors(gyro_density=1e-3, accel_density=1e-2, accel_bias=0.5), seed=1
+    )
     gyro, force = imu.measure(still(np.eye(4)), np.arange(4000) / 400)
     assert gyro.std(0) == pytest.approx(0.02, rel=0.05) and force.std(0) == pytest.approx(0.2, rel=0.05)
     assert force.mean(0) - [0, 0, GRAVITY] == pytest.approx(imu.biases[1], abs=0.02)

@@ -20,12 +20,16 @@ def simulate(
     ] = None,
     count: Annotated[int | None, Option(help="How many boards to lay out; by default up to 12.")] = None,
     exposure: Annotated[str, Option(metavar="SECONDS", help="Such as 0.004 or 1/120.")] = "1/500",
+    readout: Annotated[
+        str | None, Option(metavar="SECONDS", help="A rolling shutter's time from top row to bottom row.")
+    ] = None,
     noise: Annotated[
         float | None, Option(help="Grey levels at mid-grey (1.5), or pixels with --detections (0.2).")
     ] = None,
     crf: Annotated[int, Option(help="H.264 compression, from 1 (least) to 51.")] = 17,
     seed: Annotated[int, Option(help="Picks the room, the layout, the walk and the noise.")] = 0,
     detections: Annotated[bool, Option("--detections", help="Write marker corners, not a video.")] = False,
+    imu: Annotated[bool, Option("--imu", help="Also write what an IMU on the rig measures.")] = False,
 ) -> None:
     """Simulate a walk among boards, with its exact truth."""
     from p365_capture.simulation import cameras, dataset
@@ -37,7 +41,9 @@ def simulate(
         fps=fps,
         boards=boards,
         count=count,
-        exposure=_parse_exposure(exposure),
+        exposure=_parse_seconds(exposure, "--exposure"),
+        readout=None if readout is None else _parse_seconds(readout, "--readout"),
+        imu=imu,
         noise=noise,
         crf=crf,
         seed=seed,
@@ -47,10 +53,8 @@ def simulate(
     print(f"Wrote {len(settings.stamps)} frames to {recording}, and their poses to {output / dataset.TRUTH}.")
 
 
-def _parse_exposure(text: str) -> float:
+def _parse_seconds(text: str, option: str) -> float:
     try:
         return float(Fraction(text) if "/" in text else text)
     except (ValueError, ArithmeticError):
-        raise InputError.at(
-            "--exposure", f"{text!r} is not a time", "Write seconds: 0.004 or 1/120."
-        ) from None
+        raise InputError.at(option, f"{text!r} is not a time", "Write seconds: 0.004 or 1/120.") from None

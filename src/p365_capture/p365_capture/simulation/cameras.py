@@ -62,7 +62,7 @@ def choose_rig(camera: str | Path, size: Size | None = None) -> Rig:
         raise InputError.at(
             camera, "there is no such file", f"Give a calibration, or {' or '.join(_BUILT_IN)}."
         )
-    return Rig(tuple(replace(each, lens=_sized(each.lens, size, camera)) for each in rig.cameras))
+    return Rig(tuple(replace(each, lens=_sized(each.lens, size, camera)) for each in rig.cameras), rig.imu)
 
 
 def sees_underfoot(rig: Rig) -> bool:

@@ -54,11 +54,33 @@ def _mean_over(
     return total / area if area != 0 else float(table[top, left])
 
 
+@inline_kernel
+def _interpolate(path: Floats, share: float, pose: Floats) -> None:
+    at = share * (len(path) - 1)
+    knot = min(int(at), len(path) - 2)
+    for i in range(3):
+        for j in range(4):
+            pose[i, j] = path[knot, i, j] + (at - knot) * (path[knot + 1, i, j] - path[knot, i, j])
+
+
 @inner_kernel
-def _cast(rays: Floats, top: int, left: int, pose: Floats, lines: Floats, hits: Floats, cells: Ints) -> None:
-    """Where a tile's corner rays meet the sheet: x, y and distance, and the cell's column and row."""
+def _cast(
+    rays: Floats,
+    corner: tuple[int, int],
+    path: Floats,
+    when: tuple[float, float],
+    lines: Floats,
+    found: tuple[Floats, Floats, Ints],
+) -> None:
+    """Where a tile's corner rays meet the sheet: x, y and distance, and the cell's column and row.
+
+    `when` is how far along `path` the first row of corners is seen, and how much further each next one.
+    """
+    (top, left), (pose, hits, cells) = corner, found
     col, row = 0, 0
     for i in range(TILE + 1):
+        if i == 0 or when[1] != 0:
+            _interpolate(path, when[0] + i * when[1], pose)
         for j in range(TILE + 1):
             x, y, z = rays[0, top + i, left + j], rays[1, top + i, left + j], rays[2, top + i, left + j]
             distance = -pose[2, 3] / (pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z)
@@ -121,15 +143,6 @@ def _add_sheet(
 
 
 @inline_kernel
-def _interpolate(path: Floats, share: float, pose: Floats) -> None:
-    at = share * (len(path) - 1)
-    knot = int(at)
-    for i in range(3):
-        for j in range(4):
-            pose[i, j] = path[knot, i, j] + (at - knot) * (path[knot + 1, i, j] - path[knot, i, j])
-
-
-@inline_kernel
 def _may_show(tile: Floats, sides: Floats, sweep: float) -> bool:
     for k in range(len(sides)):
         inwards = sides[k, 0] * tile[0] + sides[k, 1] * tile[1] + sides[k, 2] * tile[2]
@@ -167,13 +180,17 @@ def draw_sheets(
     rows: tuple[int, int],
     tables: tuple[Floats, Floats, Floats],
     view: tuple[Ints, Floats, Floats, Floats],
+    timing: tuple[float, float, float],
 ) -> None:
-    """Draw over the canvas's `rows`, which are whole tiles. `tables` and `view` come from `Sheets`."""
+    """Draw over the canvas's `rows`, which are whole tiles.
+
+    `tables` and `view` come from `Sheets`, and `timing` from the rows' `shutter.Window`.
+    """
     # Allocated here because a kernel that makes arrays takes seconds longer to compile.
     indices = np.empty(len(view[0]), np.int64), np.empty((2, TILE + 1, TILE + 1), np.int64)
     scratch = np.empty((3, TILE + 1, TILE + 1)), np.empty((3, 4)), *np.empty((2, 3, TILE, TILE))
     tile_rows = rows[0] // TILE, rows[1] // TILE
-    _draw_tiles(canvas, grid.corners, grid.tiles, tile_rows, tables, view, (*indices, *scratch))
+    _draw_tiles(canvas, grid.corners, grid.tiles, tile_rows, tables, view, timing, (*indices, *scratch))
 
 
 @kernel
@@ -184,12 +201,15 @@ def _draw_tiles(
     rows: tuple[int, int],
     tables: tuple[Floats, Floats, Floats],
     view: tuple[Ints, Floats, Floats, Floats],
+    timing: tuple[float, float, float],
     scratch: tuple[Floats, ...],
 ) -> None:
     """A tile takes one time sample for each pixel that its fastest sheet moves."""
     (lines, light, opacity), (faces, paths, sides, sweeps) = tables, view
     shown, cells, hits, pose, layer, total = scratch
+    first, per_row, exposure = timing
     for row in range(rows[0], rows[1]):
+        opens = first + (row - rows[0]) * TILE * per_row
         for col in range(tiles.shape[1]):
             count, sweep = 0, 0.0
             for k in range(len(faces)):
@@ -197,14 +217,15 @@ def _draw_tiles(
                     shown[count], count, sweep = k, count + 1, max(sweep, sweeps[k])
             if count == 0:
                 continue
-            samples = max(math.ceil(min(sweep / tiles[row, col, 4], _MOST_SAMPLES)), 1)
+            samples = max(math.ceil(min(exposure * sweep / tiles[row, col, 4], _MOST_SAMPLES)), 1)
             _clear(total)
             for sample in range(samples):
                 _clear(layer)
+                when = opens + exposure * (sample + 0.5) / samples, per_row
                 for k in range(count):
                     face = faces[shown[k]]
-                    _interpolate(paths[shown[k]], (sample + 0.5) / samples, pose)
-                    _cast(rays, row * TILE, col * TILE, pose, lines[face], hits, cells)
+                    corner = row * TILE, col * TILE
+                    _cast(rays, corner, paths[shown[k]], when, lines[face], (pose, hits, cells))
                     _add_sheet(hits, cells, lines[face], light[face], opacity[face], layer)
                 _accumulate(total, layer, 1 / samples)
             _blend(canvas, row * TILE, col * TILE, total)

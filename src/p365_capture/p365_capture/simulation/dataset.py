@@ -1,7 +1,7 @@
 """A simulated recording with everything needed to solve it, and its truth."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from p365_capture.simulation.cameras import Size, choose_rig, sees_underfoot
 from p365_capture.simulation.detections import simulate_detections
+from p365_capture.simulation.imu import RIG_FROM_IMU, simulate_imu
 from p365_capture.simulation.motion import Motion, walk
 from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Scene, default_boards, floor_scene
@@ -21,6 +22,7 @@ from p365_core.formats.boards import load_boards, write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
 from p365_core.formats.documents import write_document
+from p365_core.imu import Imu, ImuSamples
 from p365_core.output import whole_folder
 from p365_core.progress import progress
 from p365_core.rig import Rig
@@ -28,6 +30,7 @@ from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory, write_tum
 
 VIDEO, DETECTIONS, TRUTH = "recording.mp4", "detections.csv", "truth.txt"
+IMU, TRUE_CAMERA = "imu.csv", "truth_camera.yaml"
 
 _BOARDS_LAID, _CORNER_NOISE = 12, 0.2
 _MOST_FRAMES = 10**6
@@ -55,12 +58,15 @@ class Settings:
     crf: int = 17
     seed: int = 0
     detections: bool = False
+    readout: float | None = None
+    imu: bool = False
 
     def __post_init__(self) -> None:
         for name, (low, high) in _LIMITS.items():
             _check_range(name, getattr(self, name), low, high)
         _check_range("duration", self.duration, 0.001, _MOST_FRAMES / self.fps)
         _check_range("exposure", self.exposure, 0, 1 / self.fps)
+        _check_range("readout", self.readout, -1 / self.fps, 1 / self.fps)
 
     @property
     def stamps(self) -> Ints:
@@ -81,12 +87,14 @@ class Stage:
 
 def stage(settings: Settings) -> Stage:
     boards = default_boards() if settings.boards is None else load_boards(settings.boards)
-    rig, scene = choose_rig(settings.camera, settings.size), _lay_out(boards, settings)
+    rig, scene = _equip(choose_rig(settings.camera, settings.size), settings), _lay_out(boards, settings)
     return Stage(boards, scene, rig, _walk_round(scene, rig, settings.seed))
 
 
 def write_truth(folder: Path, staged: Stage, stamps: Ints) -> None:
-    write_rig(folder / "camera.yaml", staged.rig)
+    """The readout and the IMU's mounting go with the truth, since a solver is to find them."""
+    write_rig(folder / "camera.yaml", Rig(tuple(replace(c, readout=None) for c in staged.rig.cameras)))
+    write_rig(folder / TRUE_CAMERA, staged.rig)
     write_boards(folder / "boards.yaml", staged.boards)
     write_tum(folder / TRUTH, Trajectory(stamps, staged.motion(stamps / SECOND)))
     _write_map(folder / "truth_map.yaml", staged.scene)
@@ -103,12 +111,43 @@ def simulate(folder: Path, settings: Settings) -> Path:
         write = _write_corners if settings.detections else _write_video
         write(fresh / name, staged.scene, staged.rig, staged.motion, settings)
         write_truth(fresh, staged, settings.stamps)
+        if settings.imu:
+            _write_imu(fresh / IMU, _measure(staged, settings))
     return folder / name
 
 
 def _check_range(name: str, value: float | None, low: float, high: float) -> None:
     if value is not None and not low <= value <= high:
         raise InputError.at(f"--{name}", f"{value:g} is out of range", f"Choose from {low:g} to {high:g}.")
+
+
+def _equip(rig: Rig, settings: Settings) -> Rig:
+    """With the readout that was asked for, and an IMU only if one was."""
+    readouts = [(c.readout or 0.0) if settings.readout is None else settings.readout for c in rig.cameras]
+    cameras = tuple(replace(c, readout=readout) for c, readout in zip(rig.cameras, readouts, strict=True))
+    if not settings.imu:
+        return Rig(cameras)
+    imu = rig.imu or Imu()
+    rig_from_imu = RIG_FROM_IMU if imu.rig_from_imu is None else imu.rig_from_imu
+    return Rig(cameras, replace(imu, rig_from_imu=rig_from_imu, offset=imu.offset or 0.0))
+
+
+def _measure(staged: Stage, settings: Settings) -> ImuSamples:
+    span = 0.0, settings.stamps[-1] / SECOND + 1 / settings.fps
+    return simulate_imu(staged.motion, staged.rig.imu or Imu(), span, seed=settings.seed)
+
+
+def _write_imu(path: Path, samples: ImuSamples) -> None:
+    """EuRoC's columns."""
+    names = [
+        f"{kind}_RS_S_{axis} [{unit}]"
+        for kind, unit in (("w", "rad s^-1"), ("a", "m s^-2"))
+        for axis in "xyz"
+    ]
+    with path.open("w", encoding="utf-8") as file:
+        file.write(f"#timestamp [ns],{','.join(names)}\n")
+        for stamp, row in zip(samples.stamps.tolist(), np.hstack([samples.gyro, samples.force]), strict=True):
+            file.write(f"{stamp},{','.join(f'{value:.9f}' for value in row)}\n")
 
 
 def _lay_out(boards: BoardSet, settings: Settings) -> Scene:

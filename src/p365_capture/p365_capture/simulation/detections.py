@@ -6,11 +6,12 @@ from numpy.typing import ArrayLike
 from p365_capture.simulation.motion import Motion
 from p365_capture.simulation.scene import Scene
 from p365_capture.simulation.sheets import Sheets
+from p365_capture.simulation.shutter import node_times, project_rolling
 from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
 from p365_core.detections import Detections
 from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
+from p365_core.rig import Camera, Rig
 from p365_core.stamps import SECOND
 
 _CHUNK = 1000  # frames
@@ -29,7 +30,8 @@ def simulate_detections(
     """The markers seen at `times` (seconds), in that order, with Gaussian noise on each coordinate.
 
     A marker is seen if it faces the camera, is at least `min_marker_px` across where it is narrowest,
-    and has every corner in the image and not hidden by a cover or another board.
+    and has every corner in the image and not hidden by a cover or another board. Where a camera has a
+    `readout`, each corner is seen at the time of its own row.
     """
     seconds, random = np.asarray(times, float), np.random.default_rng([seed, 3])
     viewer = _Viewer(scene, rig, min_marker_px)
@@ -39,7 +41,7 @@ def simulate_detections(
     columns: list[Floats] = [stamps, cameras, markers, corners]
     for start in range(0, len(seconds) if scene.placements else 0, _CHUNK):
         chunk = seconds[start : start + _CHUNK]
-        frames, *found = viewer.look(motion(chunk), chunk, noise_px, random)
+        frames, *found = viewer.look(motion, chunk, noise_px, random)
         rows = np.rint(chunk * SECOND).astype(np.int64)[frames], *found
         for column, values in zip(columns, rows, strict=True):
             _extend(column, values)
@@ -57,15 +59,14 @@ class _Viewer:
         self._scene, self._rig, self._smallest, self._sheets = scene, rig, min_marker_px, Sheets(scene)
         self._blockers = [self._possible_blockers(index) for index in range(len(scene.placements))]
 
-    def look(
-        self, world_from_rig: Floats, times: Floats, noise: float, random: np.random.Generator
-    ) -> list[Floats]:
+    def look(self, motion: Motion, times: Floats, noise: float, random: np.random.Generator) -> list[Floats]:
         """Columns of frame index, camera, marker id and corners, sorted by frame."""
-        parts = []
+        parts, world_from_rig = [], motion(times)
         for number, camera in enumerate(self._rig.cameras):
             camera_from_world = poses.invert(world_from_rig @ camera.rig_from_camera)
+            rolling = _through_readout(camera, motion, times)
             for index in range(len(self._scene.placements)):
-                frames, ids, pixels = self._markers(index, camera.lens, camera_from_world, times)
+                frames, ids, pixels = self._markers(index, camera.lens, camera_from_world, rolling, times)
                 pixels = pixels.astype(np.float32) + noise * random.standard_normal(pixels.shape, np.float32)
                 if camera.lens.model == "equirect":
                     pixels[..., 0] = (pixels[..., 0] + 0.5) % camera.lens.known_size[0] - 0.5
@@ -76,7 +77,7 @@ class _Viewer:
         return [column[order] for column in columns]
 
     def _markers(
-        self, index: int, lens: Lens, camera_from_world: Floats, times: Floats
+        self, index: int, lens: Lens, camera_from_world: Floats, rolling: Floats | None, times: Floats
     ) -> tuple[Ints, Ints, Floats]:
         placement, scale = self._scene.placements[index], self._scene.print_scale
         layout = placement.board.layout
@@ -90,7 +91,13 @@ class _Viewer:
         ]
         widths = _widths(lens, _project(lens, camera_from_board[frames], ends))
         frames = frames[~(widths < 0.7 * self._smallest).all(1)]
-        pixels = _project(lens, camera_from_board[frames], points)
+        if rolling is None:
+            pixels = _project(lens, camera_from_board[frames], points)
+        else:
+            pixels = project_rolling(
+                lens, rolling[frames] @ placement.world_from_board, points.reshape(-1, 3)
+            )
+            pixels = pixels.reshape(len(frames), len(points), 4, 2)
         seen = _widths(lens, pixels) >= self._smallest
         for blocker in self._blockers[index]:
             present = self._exists(blocker, times[frames])
@@ -124,6 +131,14 @@ class _Viewer:
         inside = ((hits >= sheets.corners[blocker, 0, :2]) & (hits <= sheets.corners[blocker, 2, :2])).all(-1)
         # Of two sheets in one plane the later lies on top, as in a rendered image.
         return np.asarray((inside & (shares > (-1e-6 if blocker > index else 1e-6)) & (shares < 1)).any(-1))
+
+
+def _through_readout(camera: Camera, motion: Motion, times: Floats) -> Floats | None:
+    """`camera_from_world` at each frame's `node_times`; None for a global shutter."""
+    if not camera.readout:
+        return None
+    world_from_rig = motion(node_times(times, camera.readout).ravel()).reshape(len(times), -1, 4, 4)
+    return poses.invert(world_from_rig @ camera.rig_from_camera)
 
 
 def _project(lens: Lens, camera_from_board: Floats, points: Floats) -> Floats:

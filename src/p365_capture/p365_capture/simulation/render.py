@@ -13,19 +13,24 @@ from p365_capture.simulation.room import Room
 from p365_capture.simulation.scene import Scene
 from p365_capture.simulation.sensor import Sensor
 from p365_capture.simulation.sheets import Sheets
-from p365_core.arrays import Floats, Image
+from p365_capture.simulation.shutter import Window, row_share
+from p365_core.arrays import Floats, Image, Ints
 from p365_core.rig import Rig
 from p365_core.stamps import SECOND
 
 __all__ = ["Renderer", "Sensor"]
 
-_KNOTS = np.linspace(-0.5, 0.5, 9)  # where in the exposure the motion is asked for a pose
+_View = tuple[Floats, tuple[Ints, Floats, Floats, Floats], Window]
+
 _BAND = 8 * TILE  # rows in one thread's job
 _DEFAULT_SENSOR = Sensor()
 
 
 class Renderer:
-    """Renders grey frames. The same scene, sensor and time always give the same image."""
+    """Renders grey frames, with a rolling shutter where a camera has a `readout`.
+
+    The same scene, sensor and time always give the same image.
+    """
 
     def __init__(self, scene: Scene, rig: Rig, sensor: Sensor = _DEFAULT_SENSOR) -> None:
         self.scene, self.rig, self.sensor = scene, rig, sensor
@@ -34,31 +39,37 @@ class Renderer:
         self._grids = [ray_grid(camera.lens, sensor.border) for camera in rig.cameras]
 
     def render(self, motion: Motion, time: float) -> Frame:
-        """The frame whose exposure is centred on `time` seconds."""
+        """The frame whose middle row's exposure is centred on `time` seconds."""
         stamp = round(float(time) * SECOND)
-        world_from_rig = motion(time + self.sensor.exposure * _KNOTS)
-        images = {
-            index: self._develop(
-                index, self._light(index, world_from_rig @ camera.rig_from_camera, time), stamp
-            )
-            for index, camera in enumerate(self.rig.cameras)
-        }
-        return Frame(stamp, images)
+        cameras = range(len(self.rig.cameras))
+        return Frame(stamp, {k: self._develop(k, self._light(k, motion, time), stamp) for k in cameras})
 
-    def _light(self, index: int, world_from_camera: Floats, time: float) -> Floats:
-        """The mean light on each pixel of the camera's canvas during the exposure."""
-        grid, tables = self._grids[index], self._sheets.tables
-        room = self._room.view(world_from_camera, self.rig.cameras[index].lens.focal)
-        sheets = self._sheets.view(world_from_camera, time)
+    def _light(self, index: int, motion: Motion, time: float) -> Floats:
+        """The mean light on each pixel of the camera's canvas during its row's exposure."""
+        camera, grid = self.rig.cameras[index], self._grids[index]
         canvas = np.empty(grid.shape, np.float32)
+        bands = [(top, min(top + _BAND, len(canvas))) for top in range(0, len(canvas), _BAND)]
+        if camera.readout:
+            views = [self._view(index, motion, time, band) for band in bands]
+        else:
+            views = [self._view(index, motion, time, bands[0])] * len(bands)
 
-        def draw(top: int) -> None:
-            bottom = min(top + _BAND, len(canvas))
-            self._room.draw(canvas, grid.corners, (top, bottom), room)
-            draw_sheets(canvas, grid, (top, bottom), tables, sheets)
+        def draw(band: tuple[int, int], view: _View) -> None:
+            room, sheets, window = view
+            self._room.draw(canvas, grid.corners, band, room)
+            draw_sheets(canvas, grid, band, self._sheets.tables, sheets, window.timing)
 
-        list(self._threads.map(draw, range(0, len(canvas), _BAND)))
+        list(self._threads.map(draw, bands, views))
         return canvas
+
+    def _view(self, index: int, motion: Motion, time: float, band: tuple[int, int]) -> _View:
+        camera, rows = self.rig.cameras[index], band[1] - band[0]
+        edges = np.array(band) - self.sensor.border - 0.5
+        top, bottom = (camera.readout or 0.0) * row_share(edges, camera.lens.known_size[1])
+        window = Window.between(float(top), float(bottom), rows, self.sensor.exposure)
+        world_from_camera = motion(time + window.knots) @ camera.rig_from_camera
+        room = self._room.view(world_from_camera, camera.lens.focal, window.timing, rows)
+        return room, self._sheets.view(world_from_camera, time), window
 
     def _develop(self, index: int, light: Floats, stamp: int) -> Image:
         width, height = self.rig.cameras[index].lens.known_size

@@ -25,20 +25,27 @@ class Room:
         self.half_width, self.height = max(scene.reach + _WALKWAY, _HEIGHT + 0.5), _HEIGHT
         self._texture = texture_pyramid(scene.seed)
 
-    def view(self, world_from_camera: Floats, focal: float) -> Floats:
-        """For a camera's poses through one exposure, a row for each time sample.
+    def view(
+        self, world_from_camera: Floats, focal: float, timing: tuple[float, float, float], rows: int
+    ) -> Floats:
+        """For a camera's poses through the `shutter.Window` of some rows: (rows, time samples, 14).
 
-        It holds the pose's first three rows, then how far the camera turns and travels in that sample.
+        Each holds the pose's first three rows, then how far the camera turns and travels in that sample.
         """
+        first, per_row, exposure = timing
         steps = poses.invert(world_from_camera[:-1]) @ world_from_camera[1:]
-        turn, travel = poses.angle(steps).sum(), np.linalg.norm(steps[:, :3, 3], axis=1).sum()
+        turn = exposure * poses.angle(steps).sum()
+        travel = exposure * np.linalg.norm(steps[:, :3, 3], axis=1).sum()
         count = int(
             np.clip(np.ceil((turn + travel / self.height) * focal / _PIXELS_PER_SAMPLE), 1, _MOST_SAMPLES)
         )
-        knots, shares = np.divmod((np.arange(count) + 0.5) / count * len(steps), 1)
-        before, after = (world_from_camera[knots.astype(int) + k, :3].reshape(-1, 12) for k in (0, 1))
-        moves = np.tile([turn / count, travel / count], (count, 1))
-        return np.hstack([before + shares[:, None] * (after - before), moves]).astype(np.float32)
+        opens = first + per_row * (np.arange(rows) + 0.5)
+        knots, shares = np.divmod(
+            np.add.outer(opens, exposure * (np.arange(count) + 0.5) / count) * len(steps), 1
+        )
+        before, after = (world_from_camera[:, :3].reshape(-1, 12)[knots.astype(int) + k] for k in (0, 1))
+        moves = np.tile([turn / count, travel / count], (rows, count, 1))
+        return np.dstack([before + shares[..., None] * (after - before), moves]).astype(np.float32)
 
     def draw(self, canvas: Floats, rays: Floats, rows: tuple[int, int], view: Floats) -> None:
         size = np.float32(self.half_width), np.float32(self.height)
@@ -132,6 +139,7 @@ def _draw(
     for row in range(rows[0], rows[1]):
         for j in range(canvas.shape[1]):
             canvas[row, j] = 0
-        for sample in range(len(view)):
-            _trace(rays, row, view[sample], size, spots)
-            _shade(canvas[row], spots, texture, np.float32(1 / (255 * 65536 * len(view))))
+        samples = view[row - rows[0]]
+        for sample in range(len(samples)):
+            _trace(rays, row, samples[sample], size, spots)
+            _shade(canvas[row], spots, texture, np.float32(1 / (255 * 65536 * len(samples))))

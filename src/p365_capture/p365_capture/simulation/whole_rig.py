@@ -13,7 +13,7 @@ from p365_capture.simulation import zed
 from p365_capture.simulation.cameras import Size, check_size
 from p365_capture.simulation.dataset import TRUTH, Settings, stage, write_truth
 from p365_capture.simulation.depth import DepthRenderer
-from p365_capture.simulation.imu import Imu, ImuNoise
+from p365_capture.simulation.imu import ImuErrors, SimulatedImu
 from p365_capture.simulation.render import Renderer, Sensor
 from p365_core.arrays import Floats, Image, Ints
 from p365_core.errors import InputError
@@ -51,7 +51,7 @@ class SimulatedRig:
         if len({camera.lens.known_size[1] for camera in self.rig.cameras}) > 1:
             raise InputError.at(s.camera, "these cameras' images differ in height", "Give them one size.")
         self.zed_lens = zed.rectified_lens(s.zed_size)
-        self.imu = Imu(zed.RIG_FROM_IMU, IMU_RATE, ImuNoise(), s.seed)
+        self.imu = SimulatedImu(zed.RIG_FROM_IMU, IMU_RATE, ImuErrors(), s.seed)
         self._renderers: dict[int, Renderer] = {}
 
     def write(self, folder: Path) -> None:
