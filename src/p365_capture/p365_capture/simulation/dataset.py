@@ -97,7 +97,7 @@ def write_truth(folder: Path, staged: Stage, stamps: Ints) -> None:
     write_rig(folder / TRUE_CAMERA, staged.rig)
     write_boards(folder / "boards.yaml", staged.boards)
     write_tum(folder / TRUTH, Trajectory(stamps, staged.motion(stamps / SECOND)))
-    _write_map(folder / "truth_map.yaml", staged.scene)
+    write_truth_map(folder / "truth_map.yaml", staged.scene)
 
 
 def simulate(folder: Path, settings: Settings) -> Path:
@@ -112,7 +112,7 @@ def simulate(folder: Path, settings: Settings) -> Path:
         write(fresh / name, staged.scene, staged.rig, staged.motion, settings)
         write_truth(fresh, staged, settings.stamps)
         if settings.imu:
-            _write_imu(fresh / IMU, _measure(staged, settings))
+            write_imu(fresh / IMU, _measure(staged, settings))
     return folder / name
 
 
@@ -137,7 +137,7 @@ def _measure(staged: Stage, settings: Settings) -> ImuSamples:
     return simulate_imu(staged.motion, staged.rig.imu or Imu(), span, seed=settings.seed)
 
 
-def _write_imu(path: Path, samples: ImuSamples) -> None:
+def write_imu(path: Path, samples: ImuSamples) -> None:
     """EuRoC's columns."""
     names = [
         f"{kind}_RS_S_{axis} [{unit}]"
@@ -188,7 +188,7 @@ def _write_corners(path: Path, scene: Scene, rig: Rig, motion: Motion, settings:
     write_detections(path, detections)
 
 
-def _write_map(path: Path, scene: Scene) -> None:
+def write_truth_map(path: Path, scene: Scene) -> None:
     boards = {
         placement.board.number: {
             "position": placement.world_from_board[:3, 3],

@@ -50,12 +50,17 @@ class SimulatedImu:
 
 
 def simulate_imu(
-    motion: Motion, imu: Imu, span: tuple[float, float], rate: float = 200.0, seed: int = 0
+    motion: Motion,
+    imu: Imu,
+    span: tuple[float, float],
+    rate: float = 200.0,
+    seed: int = 0,
+    errors: ImuErrors | None = None,
 ) -> ImuSamples:
     """Noisy samples through `span`, which is in seconds on the camera's clock. Stamps are on the IMU's."""
     stamps = np.rint(np.arange(np.floor(span[0] * rate), np.ceil(span[1] * rate) + 1) / rate * SECOND)
     sensor = SimulatedImu(
-        RIG_FROM_IMU if imu.rig_from_imu is None else imu.rig_from_imu, rate, ImuErrors(), seed
+        RIG_FROM_IMU if imu.rig_from_imu is None else imu.rig_from_imu, rate, errors or ImuErrors(), seed
     )
     lag = round((imu.offset or 0.0) * SECOND)
     return ImuSamples(stamps.astype(np.int64) - lag, *sensor.measure(motion, stamps / SECOND))

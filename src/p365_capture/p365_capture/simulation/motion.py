@@ -16,6 +16,7 @@ _UP = ((0.09, 0.06), (0.41, 0.015), (1.8, 0.014), (7.0, 0.0001))
 _TURN = ((0.13, 0.06), (0.47, 0.02), (0.9, 0.012), (1.8, 0.005), (8.5, 0.0005))  # radians
 _GLANCE = ((0.21, 0.22),)
 _FASTEST_CIRCLING = 0.6  # radians per second
+RAMP = 1.0  # seconds from either end of a stride round a ring to half its speed
 
 # Upright and looking along the world's -x, which is inwards at the start of the circle.
 _WORLD_FROM_UPRIGHT = np.array([[0.0, 0.0, -1.0], [1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
@@ -42,6 +43,24 @@ def walk(
         rotation = _yaw(pan + pan_rate * seconds + glance(seconds)) @ held @ shake
         position = np.stack([radius + across(seconds), along(seconds), height + up(seconds)], -1)
         return poses.compose(_yaw(start + rate * seconds)) @ poses.compose(rotation, position)
+
+    return world_from_rig
+
+
+def stride_round(length: float, speed: float, seed: int = 0) -> Motion:
+    """Once round a ring of that length, from rest to rest, with an upright 360 camera at head height."""
+    random = np.random.default_rng([seed, 5])
+    along, across, up, glance = (_waves(rows, random) for rows in (_ALONG, _ACROSS, _UP, _GLANCE))
+    turns = [_waves(_TURN, random) for _ in range(3)]
+    radius, duration = length / (2 * np.pi), length / speed + 2 * RAMP
+
+    def world_from_rig(seconds: Floats) -> Floats:
+        seconds = np.asarray(seconds, float)
+        started, stopped = (np.logaddexp(0, 4 * (seconds - at)) / 4 for at in (RAMP, duration - RAMP))
+        shake = poses.rotation_from_vector(np.stack([turn(seconds) for turn in turns], -1))
+        rotation = _yaw(glance(seconds) - np.pi / 2) @ _WORLD_FROM_UPRIGHT @ shake
+        position = np.stack([radius + across(seconds), along(seconds), 1.6 + up(seconds)], -1)
+        return poses.compose(_yaw(speed * (started - stopped) / radius)) @ poses.compose(rotation, position)
 
     return world_from_rig
 

@@ -32,9 +32,11 @@ class Renderer:
     The same scene, sensor and time always give the same image.
     """
 
-    def __init__(self, scene: Scene, rig: Rig, sensor: Sensor = _DEFAULT_SENSOR) -> None:
+    def __init__(
+        self, scene: Scene, rig: Rig, sensor: Sensor = _DEFAULT_SENSOR, room: Room | None = None
+    ) -> None:
         self.scene, self.rig, self.sensor = scene, rig, sensor
-        self._room, self._sheets = Room(scene), Sheets(scene)
+        self._room, self._sheets = room or Room(scene), Sheets(scene)
         self._threads = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
         self._grids = [ray_grid(camera.lens, sensor.border) for camera in rig.cameras]
 

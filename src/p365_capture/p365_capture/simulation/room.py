@@ -15,7 +15,7 @@ _HEIGHT = 3.0
 _WALKWAY = 2.5  # between the boards and the walls
 _PIXELS_PER_SAMPLE, _MOST_SAMPLES = 4.0, 4
 _HALF = np.float32(0.5)
-_FINEST, _COARSEST = np.float32(256), np.float32(256 << (LEVELS - 2))
+FINEST, COARSEST = np.float32(256), np.float32(256 << (LEVELS - 2))
 
 
 class Room:
@@ -53,7 +53,7 @@ class Room:
 
 
 @inline_kernel
-def _within(value: Any, low: Any, high: Any) -> Any:
+def within(value: Any, low: Any, high: Any) -> Any:
     """NaN gives `low`."""
     return (value if value < high else high) if value > low else low
 
@@ -88,10 +88,10 @@ def _trace(rays: Floats, row: int, view: Floats, size: tuple[Any, Any], spots: I
         v = py * scale if level else pz * scale + face + (face * _HALF if on_x else zero)
         smear = (turn * distance + travel) * _HALF
         spread = (diagonal2 * distance * distance / abs(facing) + smear * smear) * _HALF
-        footprint = _within(scale * math.sqrt(spread), _FINEST, _COARSEST)
-        inset = footprint + _FINEST  # keeps every texel that is read inside the texture
-        spots[0, j] = np.int32(_within(u, inset, face + face - inset))
-        spots[1, j] = np.int32(_within(v, inset, face + face - inset))
+        footprint = within(scale * math.sqrt(spread), FINEST, COARSEST)
+        inset = footprint + FINEST  # keeps every texel that is read inside the texture
+        spots[0, j] = np.int32(within(u, inset, face + face - inset))
+        spots[1, j] = np.int32(within(v, inset, face + face - inset))
         spots[2, j] = np.int32(footprint if diagonal2 >= 0 else zero)
 
 
@@ -107,7 +107,7 @@ def _bilinear(texture: Image, start: int, side: int, u: int, v: int) -> int:
 
 
 @inner_kernel
-def _shade(line: Floats, spots: Ints, texture: Image, weight: Any) -> None:
+def shade_line(line: Floats, spots: Ints, texture: Image, weight: Any) -> None:
     """Add the texture at the level nearest each footprint, blending two where neither is near."""
     start, side, level = 0, SIDE, 0
     for j in range(len(line)):
@@ -142,4 +142,4 @@ def _draw(
         samples = view[row - rows[0]]
         for sample in range(len(samples)):
             _trace(rays, row, samples[sample], size, spots)
-            _shade(canvas[row], spots, texture, np.float32(1 / (255 * 65536 * len(samples))))
+            shade_line(canvas[row], spots, texture, np.float32(1 / (255 * 65536 * len(samples))))
