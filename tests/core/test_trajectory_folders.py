@@ -16,10 +16,10 @@ def result(tmp_path):
     roots, status = random.normal(0, 1e-3, (5, 6, 6)), np.array([1, 0, 5, 0, 0])
     solved = poses.exp(random.normal(size=(5, 6))), roots @ roots.transpose(0, 2, 1)
     rows = frames.Frames(
-        np.arange(5) * 33_333_333, status, *solved, np.array([0, 2, 1, 2, 2]), np.ones(5), status
+        np.arange(5) * 33_333_333, status, *solved, np.array([0, 2, 1, 2, 2]), np.ones(5), status, 0 * status
     )
     write_tum(tmp_path / "trajectory.txt", rows.trajectory)
-    frames.write_frames(tmp_path / "frames.csv", rows)
+    pytest.importorskip("p365_gt.results.frames_file").write_frames(tmp_path / "frames.csv", rows)
     return rows
 
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_PACKAGES = ("p365_core", "p365_capture", "p365_gt", "p365_eval")
+_PACKAGES = ("p365_core", "p365_capture", "p365_gt", "p365_calib", "p365_eval", "p365_dataset")
 
 
 @contextmanager

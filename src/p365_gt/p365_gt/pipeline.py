@@ -1,5 +1,6 @@
 """The main job: a recording in, ground truth out."""
 
+import inspect
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -49,6 +50,7 @@ def ground_truth(
     closeup_camera: Rig | AnyPath | None = None,
     saved_map: AnyPath | None = None,
     distances: AnyPath | None = None,
+    survey: AnyPath | None = None,
     coplanar: Sequence[Sequence[int]] = (),
     refine_intrinsics: bool = False,
     max_sigma: float = DEFAULT_MAX_SIGMA,
@@ -57,21 +59,48 @@ def ground_truth(
 
     Raises InputError for bad input and UnsolvableError if no frame can be posed.
     """
-    settings = plain_settings(locals())
-    with notices.collected(every_thread=True) as warnings:  # frames are decoded in another
-        check_max_sigma(max_sigma)
-        check_closeup(closeup, closeup_camera)
-        if output is not None:
-            check_folder(Path(output), MARKER)
-        board_set = load_boards(boards)
-        knowledge = load_knowledge(board_set, saved_map, distances, coplanar, refine_intrinsics)
-        take = read_take(Path(recording), camera, board_set, use)
-        if closeup is not None:
-            own_camera = closeup_camera is not None
-            take = take.with_closeup(
-                read_take(Path(closeup), closeup_camera or camera, board_set, () if own_camera else use)
+    return Job.prepare(**locals()).run()
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """The arguments of `ground_truth`, with all that can be read and checked before the long work."""
+
+    options: dict[str, Any]
+    boards: BoardSet
+    knowledge: Knowledge
+    warnings: list[str]
+
+    @classmethod
+    def prepare(cls, recording: AnyPath, **options: Any) -> "Job":
+        bound = inspect.signature(ground_truth).bind(recording, **options)
+        bound.apply_defaults()
+        given = dict(bound.arguments)
+        with notices.collected() as warnings:
+            check_max_sigma(given["max_sigma"])
+            check_closeup(given["closeup"], given["closeup_camera"])
+            if given["output"] is not None:
+                check_folder(Path(given["output"]), MARKER)
+            boards = load_boards(given["boards"])
+            names = "saved_map", "distances", "coplanar", "refine_intrinsics", "survey"
+            knowledge = load_knowledge(boards, **{name: given[name] for name in names})
+        return cls(given, boards, knowledge, warnings)
+
+    def run(self, take: Take | None = None) -> GroundTruth:
+        """`take` is the main recording's, if it was tracked elsewhere."""
+        given = self.options
+        with notices.collected(every_thread=True) as warnings:  # frames are decoded in another
+            warnings += self.warnings
+            camera, use = given["camera"], given["use"]
+            take = take or read_take(Path(given["recording"]), camera, self.boards, use)
+            if given["closeup"] is not None:
+                if given["closeup_camera"] is not None:
+                    camera, use = given["closeup_camera"], ()
+                take = take.with_closeup(read_take(Path(given["closeup"]), camera, self.boards, use))
+            settings = plain_settings(given)
+            return conclude(
+                take, self.boards, self.knowledge, given["max_sigma"], given["output"], settings, warnings
             )
-        return conclude(take, board_set, knowledge, max_sigma, output, settings, warnings)
 
 
 def conclude(

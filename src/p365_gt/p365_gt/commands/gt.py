@@ -36,6 +36,10 @@ def gt(
         Path | None,
         typer.Option(metavar="CSV", help="Measured distances between marker corners; they set the scale."),
     ] = None,
+    survey: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Measured positions of tags or corners; they set the world frame."),
+    ] = None,
     coplanar: Annotated[
         list[str] | None,
         typer.Option(
@@ -68,6 +72,7 @@ def gt(
         closeup_camera=closeup_camera,
         saved_map=saved_map,
         distances=distances,
+        survey=survey,
         coplanar=[parse_board_numbers(text, count, "--coplanar") for text in coplanar or ()],
         refine_intrinsics=refine_intrinsics,
         max_sigma=max_sigma,

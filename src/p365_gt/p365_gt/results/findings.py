@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.arrays import Floats, Ints
 from p365_core.stamps import SECOND
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import Status
@@ -32,12 +32,12 @@ _LEFT_OUT = {
 def findings(result: Assessment) -> list[str]:
     found = [*_board_faults(result), *_left_out(result), *_fit(result), *_measurements(result)]
     return found + ["No bag is written: ROS cannot hold stamps after 2038. Check their unit."] * (
-        not fits_a_bag(result)
+        not fits_a_bag(result.take.stamps)
     )
 
 
-def fits_a_bag(result: Assessment) -> bool:
-    return bool(np.abs(result.take.stamps).max() < 2**31 * SECOND)
+def fits_a_bag(stamps: Ints) -> bool:
+    return bool(np.abs(stamps).max() < 2**31 * SECOND)
 
 
 def why_no_pose(result: Assessment) -> str:

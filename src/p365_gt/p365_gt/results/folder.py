@@ -8,31 +8,38 @@ from p365_core.bags.writer import write_pose_bag
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents import write_document
 from p365_core.output import whole_folder
+from p365_core.rig import Rig
 from p365_core.trajectory import write_tum
-from p365_gt.board_map import write_map
+from p365_gt.board_map import BoardMap, write_map
 from p365_gt.names import WORLD_FRAME, board_frame
 from p365_gt.report import write_report
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.findings import fits_a_bag
-from p365_gt.results.frames import write_frames
+from p365_gt.results.frames import Frames
+from p365_gt.results.frames_file import write_frames
 
 MARKER = "summary.json"
 
 
 def write_result(output: Path, result: Assessment, summary: dict[str, Any]) -> None:
-    trajectory = result.frames.trajectory
-    static = [(RIG_FRAME, camera_frame(camera.name), camera.rig_from_camera) for camera in result.rig.cameras]
-    static += [
-        (WORLD_FRAME, board_frame(board.number), board.world_from_board)
-        for board in result.board_map.boards
-        if board.kind == "main"
-    ]
     with whole_folder(output, MARKER) as folder:
-        write_tum(folder / "trajectory.txt", trajectory)
-        write_frames(folder / "frames.csv", result.frames)
-        write_map(folder / "map.yaml", result.board_map)
-        write_rig(folder / "rig.yaml", result.rig)
-        if fits_a_bag(result):
-            write_pose_bag(folder / "bag", trajectory, static)
+        write_files(folder, result.frames, result.board_map, result.rig)
         write_report(folder / "report.html", result, summary)
         write_document(folder / MARKER, summary)
+
+
+def write_files(folder: Path, frames: Frames, board_map: BoardMap, rig: Rig) -> None:
+    """All of a result but its report and summary."""
+    trajectory = frames.trajectory
+    static = [(RIG_FRAME, camera_frame(camera.name), camera.rig_from_camera) for camera in rig.cameras]
+    static += [
+        (WORLD_FRAME, board_frame(board.number), board.world_from_board)
+        for board in board_map.boards
+        if board.kind == "main"
+    ]
+    write_tum(folder / "trajectory.txt", trajectory)
+    write_frames(folder / "frames.csv", frames)
+    write_map(folder / "map.yaml", board_map)
+    write_rig(folder / "rig.yaml", rig)
+    if fits_a_bag(frames.stamps):
+        write_pose_bag(folder / "bag", trajectory, static)

@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from pathlib import Path
 
 import numpy as np
 
 from p365_core.arrays import Bools, Floats, Ints
-from p365_core.stamps import format_seconds
 from p365_core.trajectory import Trajectory
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.solving.continuity import jumps, unvouched
-from p365_gt.solving.covariance import is_sure, position_sigmas, rotation_sigmas
+from p365_gt.solving.covariance import is_sure
 from p365_gt.solving.groups import main_places
 from p365_gt.solving.problem import chunks
 from p365_gt.solving.quarrels import contested_frames
@@ -28,6 +26,16 @@ class Status(IntEnum):
     UNCERTAIN = 5
 
 
+class Source(IntEnum):
+    """How a pose was obtained."""
+
+    BOARDS = 0
+    BOARDS_IMU = 1
+    IMU = 2  # bridged
+    MOTION_PRIOR = 3  # bridged
+    FEATURES = 4
+
+
 @dataclass(frozen=True, eq=False)
 class Frames:
     """A row per frame of the main recording. Poses and errors are NaN where none was solved.
@@ -42,6 +50,7 @@ class Frames:
     boards: Ints
     reprojection: Floats
     points: Ints
+    source: Ints
 
     @property
     def posed(self) -> Bools:
@@ -76,6 +85,7 @@ def judge_frames(take: Take, solved: Solved, unresolved: list[int], max_sigma: f
         boards,
         reprojection,
         points.astype(int),
+        np.full(count, Source.BOARDS),
     )
 
 
@@ -117,19 +127,3 @@ def _squared_errors(solved: Solved) -> tuple[Floats, Floats]:
     squares = squares + seen.counts[used] * seen.scatter[used] ** 2
     frames, count = seen.frames[used], solved.problem.frame_count
     return np.bincount(frames, squares, count), np.bincount(frames, seen.counts[used], count)
-
-
-def write_frames(path: Path, frames: Frames) -> None:
-    """A CSV row for every frame, with the upper triangle of its covariance."""
-    axes, (rows, columns) = ("x", "y", "z", "rx", "ry", "rz"), np.triu_indices(6)
-    header = ["stamp", "status", "boards", "reprojection_px", "sigma_position", "sigma_rotation"]
-    header += [f"cov_{axes[row]}_{axes[column]}" for row, column in zip(rows, columns, strict=True)]
-    sigmas = position_sigmas(frames.covariances), rotation_sigmas(frames.covariances)
-    numbers = np.column_stack([frames.reprojection, *sigmas, frames.covariances[:, rows, columns]])
-    with path.open("w", encoding="utf-8") as file:
-        file.write(",".join(header) + "\n")
-        for stamp, status, boards, row in zip(
-            frames.stamps.tolist(), frames.status, frames.boards, numbers, strict=True
-        ):
-            cells = [f"{value:.6g}" if boards else "" for value in row.tolist()]
-            file.write(f"{format_seconds(stamp)},{Status(status).name.lower()},{boards},{','.join(cells)}\n")
