@@ -12,9 +12,8 @@ from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.bags.files import split_choice
 from p365_core.errors import InputError
-from p365_core.formats.text import AnyPath, read_text, shown
+from p365_core.formats.text import AnyPath, shown
 from p365_core.formats.trajectories import Track
-from p365_core.formats.trajectories.track import rotations_from_matrices, rotations_from_quaternions
 from p365_core.trajectory import Trajectory
 from p365_eval.inputs import Reference
 
@@ -40,7 +39,7 @@ def find_frames(reference: Reference, estimate: Track, body: Frame | None, camer
     """The camera is the estimate's body unless said otherwise."""
     tracks, own = (reference.track, estimate), reference.track.body_frame
     if body is not None:
-        reference_from_body, origin = _given(body, "--estimate-frame", reference, estimate)
+        reference_from_body, origin = pose_of_frame(body, "--estimate-frame", reference, estimate)
     elif reference.sequence:
         reference_from_body, origin = reference.sequence.relative_transform, "the sequence"
     elif (from_tf := _through_tf(tracks, own, estimate.body_frame)) is not None:
@@ -59,7 +58,8 @@ def find_frames(reference: Reference, estimate: Track, body: Frame | None, camer
     body_from_camera = None if own or not name else _through_tf(tracks, estimate.body_frame, name)
     if body_from_camera is None:
         body_from_camera = (
-            poses.invert(reference_from_body) @ _given(camera, "--camera-frame", reference, estimate)[0]
+            poses.invert(reference_from_body)
+            @ pose_of_frame(camera, "--camera-frame", reference, estimate)[0]
         )
     return Frames(reference_from_body, body_from_camera, origin, name)
 
@@ -90,17 +90,21 @@ def _moved(trajectory: Trajectory, body_from_new: Floats) -> Trajectory:
     return Trajectory(trajectory.stamps, trajectory.world_from_body @ body_from_new, covariances)
 
 
-def _given(frame: Frame, flag: str, reference: Reference, estimate: Track) -> tuple[Floats, str | None]:
+def pose_of_frame(
+    frame: Frame, flag: str, reference: Reference, estimate: Track
+) -> tuple[Floats, str | None]:
     """The frame's pose in the reference's body, and where that came from."""
+    from p365_core.formats.trajectories.single import numbers_in, pose_in_file, pose_of
+
     if isinstance(frame, np.ndarray):
-        return _rigid(frame, flag), "the given transform"
+        return pose_of(frame, flag, _FORMS), "the given transform"
     text, own = os.fspath(frame), reference.track.body_frame
     if text == "reference":
         return np.eye(4), None
     if os.path.isfile(text):  # noqa: PTH113 (Path.is_file raises for a name that is too long)
-        return _rigid(_stored(Path(text)), text), text
-    if (numbers := _numbers(text)) is not None:
-        return _rigid(numbers, flag), "the given transform"
+        return pose_in_file(Path(text), _FORMS), text
+    if (numbers := numbers_in(text)) is not None:
+        return pose_of(numbers, flag, _FORMS), "the given transform"
     if (rig := reference.rig) and text in rig.names:
         first = reference.own_rig.names[0] if reference.own_rig else rig.names[0]
         base, camera = (rig.cameras[rig.names.index(n) if n in rig.names else 0] for n in (first, text))
@@ -126,41 +130,3 @@ def _through_tf(tracks: tuple[Track, Track], parent: str | None, child: str | No
         if (found := fixed_transforms(Bag(path), [parent, child])) is not None:
             return np.asarray(found[1])
     return None
-
-
-def _numbers(text: str) -> Floats | None:
-    try:
-        return np.array(re.sub(r"#.*|[\[\],;]", " ", text).split(), float)
-    except ValueError:
-        return None
-
-
-def _stored(path: Path) -> Floats:
-    if path.suffix != ".npy":
-        numbers = _numbers(read_text(path))
-    else:
-        try:
-            # Mapped, so that a header which claims a huge shape allocates nothing.
-            numbers = np.array(np.lib.format.open_memmap(path, "r").flat[:17], float)
-        except Exception:  # NumPy's header parser raises errors of many kinds
-            numbers = None
-    if numbers is None:
-        raise InputError.at(path, "this file holds something other than numbers", _FORMS)
-    return numbers
-
-
-def _rigid(numbers: Floats, source: str) -> Floats:
-    flat = np.asarray(numbers, float).ravel()
-    if len(flat) == 7:
-        position, (rotations, wrong) = flat[:3], rotations_from_quaternions(flat[None, 3:])
-    elif len(flat) == 12 or (len(flat) == 16 and np.allclose(flat[12:], [0, 0, 0, 1])):
-        rows = flat[:12].reshape(3, 4)
-        position, (rotations, wrong) = rows[:, 3], rotations_from_matrices(rows[None, :, :3])
-    else:
-        raise InputError.at(
-            source, "these numbers are neither a pose nor a matrix that ends in 0 0 0 1", _FORMS
-        )
-    pose = poses.compose(rotations[0], position)
-    if wrong[0] or not np.isfinite(pose).all():
-        raise InputError.at(source, "this is not a rigid transform", _FORMS)
-    return pose

@@ -49,21 +49,15 @@ class Cells:
             raise InputError.at(self.path, cause, fix, f"line {self.lines[wrong.argmax()]}")
 
 
-class Grid:
-    """`above` are the lines before the first row. Rows have `width` cells, and none after the `filled`-th."""
+class Block:
+    """The rows in `lines` from index `start` on. They have `width` cells, and none after the `filled`-th."""
 
-    def __init__(self, path: AnyPath, least: int = 2) -> None:
-        """A line with fewer than `least` cells does not start the rows."""
-        self.path, self._least = path, least
-        with open_text(path) as file:
-            self._lines = list(iter(partial(file.readline, MAX_LINE), ""))
-        self._start, self.delimiter = self._first_row()
-        self.above = [plain(line).strip(" \n") for line in self._lines[: self._start]]
-        body = self._lines[self._start :]
-        spread = body[:_SAMPLED_ROWS] + body[:: len(body) // _SAMPLED_ROWS + 1]
-        self.sample = [cells for line in spread if self._is_row(cells := self._split(line, self.delimiter))]
-        self.width: int = Counter(map(len, self.sample)).most_common(1)[0][0]
-        self.filled = max(len(trimmed(cells)) for cells in self.sample if len(cells) == self.width)
+    def __init__(
+        self, path: AnyPath, lines: list[str], start: int, delimiter: str | None, width: int
+    ) -> None:
+        self.path, self._lines, self._start, self.delimiter = path, lines, start, delimiter
+        self.above = [plain(line).strip(" \n") for line in lines[:start]]
+        self.width = self.filled = width
 
     def read(self, numbers: Sequence[int], exact: Sequence[int] = ()) -> Cells:
         """NumPy parses a clean chunk. Any other goes cell by cell, which also finds the line at fault."""
@@ -80,29 +74,6 @@ class Grid:
             cause = f"the comma in {parser.doubt[1]!r} could mark decimals or thousands"
             raise InputError.at(self.path, cause, "Use decimal points.", f"line {parser.doubt[0]}")
         return Cells(self.path, *map(np.concatenate, zip(*parts, strict=True)))
-
-    def _first_row(self) -> tuple[int, str | None]:
-        titles = 0
-        for index, line in enumerate(self._lines):
-            splits = {delimiter: self._split(line, delimiter) for delimiter in _DELIMITERS}
-            rows = {delimiter: cells for delimiter, cells in splits.items() if self._is_row(cells)}
-            if rows:
-                return index, max(rows, key=lambda d: (sum(map(_is_value, rows[d])), d is None))
-            titles += bool(splits[None])
-            if titles > MAX_TITLE_ROWS:
-                break
-        empty = not any(plain(line).strip() for line in self._lines)
-        cause = "the file is empty" if empty else "there are no rows of numbers in this file"
-        raise InputError.at(
-            self.path, cause, "Check that this is the right file, and that the run wrote poses."
-        )
-
-    def _is_row(self, cells: list[str]) -> bool:
-        """A title may hold a number, and a row a name. A damaged row must not pass for a title."""
-        given = [cell for cell in cells if cell]
-        values = sum(map(_is_value, given))
-        damaged = values > 1 and _NUMBER.fullmatch(cells[0]) is not None
-        return len(cells) >= self._least and (damaged or values >= max(2 * (len(given) - values), 1))
 
     def _split(self, line: str, delimiter: str | None) -> list[str]:
         """No cells for a comment."""
@@ -167,6 +138,43 @@ class Grid:
         except ValueError as error:
             cause, fix, *_ = *error.args, _FIX
             raise InputError.at(self.path, cause, fix, f"line {line}, column {place + 1}") from None
+
+
+class Grid(Block):
+    """A file's only block. `above` are the lines before its first row."""
+
+    def __init__(self, path: AnyPath, least: int = 2) -> None:
+        """A line with fewer than `least` cells does not start the rows."""
+        self._least = least
+        with open_text(path) as file:
+            lines = list(iter(partial(file.readline, MAX_LINE), ""))
+        start, delimiter = self._first_row(path, lines)
+        body = lines[start:]
+        spread = body[:_SAMPLED_ROWS] + body[:: len(body) // _SAMPLED_ROWS + 1]
+        self.sample = [cells for line in spread if self._is_row(cells := self._split(line, delimiter))]
+        super().__init__(path, lines, start, delimiter, Counter(map(len, self.sample)).most_common(1)[0][0])
+        self.filled = max(len(trimmed(cells)) for cells in self.sample if len(cells) == self.width)
+
+    def _first_row(self, path: AnyPath, lines: list[str]) -> tuple[int, str | None]:
+        titles = 0
+        for index, line in enumerate(lines):
+            splits = {delimiter: self._split(line, delimiter) for delimiter in _DELIMITERS}
+            rows = {delimiter: cells for delimiter, cells in splits.items() if self._is_row(cells)}
+            if rows:
+                return index, max(rows, key=lambda d: (sum(map(_is_value, rows[d])), d is None))
+            titles += bool(splits[None])
+            if titles > MAX_TITLE_ROWS:
+                break
+        empty = not any(plain(line).strip() for line in lines)
+        cause = "the file is empty" if empty else "there are no rows of numbers in this file"
+        raise InputError.at(path, cause, "Check that this is the right file, and that the run wrote poses.")
+
+    def _is_row(self, cells: list[str]) -> bool:
+        """A title may hold a number, and a row a name. A damaged row must not pass for a title."""
+        given = [cell for cell in cells if cell]
+        values = sum(map(_is_value, given))
+        damaged = values > 1 and _NUMBER.fullmatch(cells[0]) is not None
+        return len(cells) >= self._least and (damaged or values >= max(2 * (len(given) - values), 1))
 
 
 def trimmed(cells: list[str]) -> list[str]:

@@ -22,7 +22,7 @@ _LARGEST = 1e12  # metres; beyond it lies a tracker's "no value", such as the la
 class Track:
     """`trajectory` has the valid poses, and `lost` the stamps of the rows without one.
 
-    `kind` is tum, kitti, euroc, penncosyvio, csv, planar, princeton365, gt or bag.
+    `kind` is tum, kitti, euroc, penncosyvio, csv, planar, princeton365, gt, bag, motive, vicon or qualisys.
     `timed` is False where stamps are row or frame numbers, stored as that many seconds.
     Without `has_orientation` every rotation is the identity. A `planar` file gives no z, which is then 0.
     `repeats` has the valid poses that were left out because an earlier row has their stamp.

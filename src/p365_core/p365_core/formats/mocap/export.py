@@ -1,0 +1,137 @@
+"""What an export holds, and the choice of one trajectory from it."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Bools, Floats, Ints
+from p365_core.errors import InputError
+from p365_core.formats.mocap.clusters import body_of_markers
+from p365_core.formats.text import AnyPath, natural_key, plain, shown
+from p365_core.formats.trajectories.grid import Block
+from p365_core.formats.trajectories.track import Track, assemble
+from p365_core.trajectory import Trajectory
+
+# From the rotation columns (n, k) to rotations, NaN in gaps, and which rows are no rotation at all.
+Convention = Callable[[Floats], tuple[Floats, Bools]]
+
+_MEMBER = re.compile(r"(.+?)(:.+| - ?\d+)")  # Motive's and Vicon's "body:marker", Qualisys's "body - 1"
+_MOST_NAMES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Where a body or a marker is in a block. It is parsed only when asked for: takes can have thousands."""
+
+    block: Block
+    stamps: Ints
+    position: Sequence[int]
+    metres: float
+    rotation: Sequence[int] = ()
+    convention: Convention | None = None
+
+
+@dataclass(eq=False)
+class Export:
+    """Results are in metres, along the axes of the export's own world."""
+
+    path: AnyPath
+    kind: str
+    bodies: dict[str, Columns] = field(default_factory=dict)
+    markers: dict[str, Columns] = field(default_factory=dict)
+
+    def add(self, name: str, columns: Columns) -> None:
+        """A name that is taken gets a number."""
+        known, unique, count = self.bodies if columns.rotation else self.markers, name, 1
+        while unique in known:
+            count += 1
+            unique = f"{name} ({count})"
+        known[unique] = columns
+
+    @property
+    def clusters(self) -> dict[str, list[str]]:
+        """The markers whose names say that they share a body, where there are three or more."""
+        found: dict[str, list[str]] = {}
+        for name in self.markers:
+            if member := _MEMBER.fullmatch(name):
+                found.setdefault(member[1], []).append(name)
+        return {name: members for name, members in found.items() if len(members) >= 3}
+
+    def positions(self, markers: Sequence[str]) -> tuple[Ints, Floats]:
+        """Stamps (n,) and points (n, markers, 3), which are NaN where a marker was hidden."""
+        chosen = [self.markers[name] for name in markers]
+        if any(each.block is not chosen[0].block for each in chosen):
+            raise InputError.at(self.path, "these markers are in different sections", "Choose from one.")
+        numbers = chosen[0].block.read([place for each in chosen for place in each.position]).numbers
+        points = numbers.reshape(len(numbers), -1, 3) * np.array([[each.metres] for each in chosen])
+        points[~points.any(2) | ~(np.abs(points) < 1e9).all(2)] = np.nan  # Qualisys writes zeros in a gap
+        return chosen[0].stamps, points
+
+    def track(self, choice: str = "") -> Track:
+        """Of a rigid body, a cluster, three or more markers between commas, or one marker."""
+        choice = plain(choice).strip() or self._only_choice()
+        if name := _match(choice, list(self.bodies)):
+            return self._tracked(self._body(name), name)
+        if name := _match(choice, list(self.clusters)):
+            return self._tracked(self._cluster(self.clusters[name], name), name)
+        if name := _match(choice, list(self.markers)):
+            stamps, points = self.positions([name])
+            rows = Trajectory(stamps, poses.compose(np.eye(3), points[:, 0]))
+            return replace(self._tracked(rows, name), has_orientation=False)
+        members = {part: _match(part.strip(), list(self.markers)) for part in choice.split(",")}
+        if unknown := [part for part, name in members.items() if not name]:
+            raise self._no_choice(f"this export has no body or marker {shown(unknown[0].strip())}")
+        return self._tracked(self._cluster(list(set(members.values())), choice), choice)
+
+    def _only_choice(self) -> str:
+        options = self._options()
+        if len(options) > 1:
+            raise self._no_choice(
+                f"this export holds several {'bodies' if self.bodies else 'sets of markers'}"
+            )
+        return options[0]
+
+    def _options(self) -> list[str]:
+        return list(self.bodies or self.clusters or self.markers)
+
+    def _no_choice(self, cause: str) -> InputError:
+        options = self._options()
+        listed = ", ".join(options[:_MOST_NAMES]) + ", ..." * (len(options) > _MOST_NAMES)
+        fix = f"Choose from {listed}, as in '{self.path}:{options[0]}'"
+        return InputError.at(
+            self.path, cause, fix + ", or list markers between commas" * bool(self.markers) + "."
+        )
+
+    def _body(self, name: str) -> Trajectory:
+        body = self.bodies[name]
+        assert body.convention
+        cells = body.block.read([*body.position, *body.rotation])
+        numbers = np.where(np.abs(cells.numbers) < 1e12, cells.numbers, np.nan)
+        numbers[~numbers.any(1)] = np.nan  # zeros throughout stand for a gap
+        rotations, wrong = body.convention(numbers[:, 3:])
+        cells.refuse(wrong, f"the rotation of {name} is not valid")
+        return Trajectory(body.stamps, poses.compose(rotations, numbers[:, :3] * body.metres))
+
+    def _cluster(self, markers: list[str], name: str) -> Trajectory:
+        ordered = sorted(markers, key=natural_key)  # so that every take gives the body the same axes
+        stamps, points = self.positions(ordered)
+        return Trajectory(stamps, body_of_markers(points, ordered, f"{self.path}:{name}"))
+
+    def _tracked(self, rows: Trajectory, name: str) -> Track:
+        track = assemble(rows, self.kind, str(self.path))
+        if not len(track.trajectory):
+            raise InputError.at(self.path, f"{name} is tracked in no frame", "Check the take, or the name.")
+        return replace(track, body_frame=name)
+
+
+def _match(wanted: str, names: list[str]) -> str:
+    """The name itself, or the only one that differs in case or by its subject. Empty if there is none."""
+    if wanted in names:
+        return wanted
+    for spell in (str.lower, lambda name: name.lower().rpartition(":")[2]):
+        if len(alike := [name for name in names if spell(name) == wanted.lower()]) == 1:
+            return alike[0]
+    return ""

@@ -1,0 +1,23 @@
+"""Recognising a motion-capture export, without importing its reader."""
+
+import re
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from p365_core.formats.table_header import MAX_LINE, MAX_TITLE_ROWS
+from p365_core.formats.text import open_text, plain
+
+_SIGNS = {"format version": "motive", "frame": "vicon", "no_of_frames": "qualisys"}
+_SIGN = re.compile(r'[ "]*(format version|no_of_frames|frame(?=\W+sub frame))[ "]*([,;\t])', re.IGNORECASE)
+
+
+def recognise_export(path: Path) -> tuple[str, str] | None:
+    """The system that wrote the file, and its delimiter."""
+    if not path.is_file():  # a pipe can be read only once
+        return None
+    with open_text(path) as file:
+        for line in islice(iter(partial(file.readline, MAX_LINE), ""), MAX_TITLE_ROWS):
+            if found := _SIGN.match(plain(line[:60])):
+                return _SIGNS[found[1].lower()], found[2]
+    return None
