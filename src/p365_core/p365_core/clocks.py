@@ -9,6 +9,7 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
+from p365_core.correlation import correlations
 from p365_core.errors import UnsolvableError
 from p365_core.interpolation import interpolate, reachable, unbroken, usual_step
 from p365_core.stamps import SECOND
@@ -83,28 +84,8 @@ def _resampled(signal: Speeds, step: float) -> Floats:
     return np.where(reachable(times, unbroken(times), grid), (smooth - signal.values.mean()) / spread, np.nan)
 
 
-def _correlations(a: Floats, b: Floats) -> tuple[Floats, Floats]:
-    """Pearson's r and the count of shared cells, for each lag from 1 - len(b) to len(a) - 1."""
-    count = len(a) + len(b) - 1
-    size = 1 << count.bit_length()
-    of_a, of_b = (
-        [np.fft.rfft(part, size) for part in (np.isfinite(x), np.nan_to_num(x), np.nan_to_num(x) ** 2)]
-        for x in (a, b[::-1])
-    )
-    shared, sum_a, sum_b, square_a, square_b, product = (
-        np.fft.irfft(of_a[i] * of_b[j], size)[:count]
-        for i, j in ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
-    )
-    shared = shared.round().clip(1)
-    floor = 1e-3 * shared  # a stretch at rest must not match another by its rounding noise
-    spreads = np.maximum(square_a - sum_a**2 / shared, floor) * np.maximum(
-        square_b - sum_b**2 / shared, floor
-    )
-    return (product - sum_a * sum_b / shared) / np.sqrt(spreads), shared
-
-
 def _best_lag(a: Floats, b: Floats) -> int:
-    alike, shared = _correlations(a, b)
+    alike, shared = correlations(a, b)
     alike[shared < max(_LEAST_OVERLAP * shared.max(), _LEAST_SAMPLES * _CELLS_PER_WINDOW / 2)] = 0
     best = int((np.arctanh(alike.clip(0, 0.999)) * np.sqrt(shared)).argmax())
     if alike[best] < _LEAST_CORRELATION:

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from p365_core.arrays import Floats, Ints
+import numpy as np
+
+from p365_core.arrays import Bools, Floats, Ints
+from p365_core.interpolation import GAP_STEPS, usual_step
+from p365_core.stamps import SECOND
 
 GRAVITY = 9.80665
+_SHORTEST_HOLE = 0.025 * SECOND  # drivers drop a few samples at a time, and hands do little in that time
 
 
 @dataclass(frozen=True)
@@ -45,3 +50,11 @@ class ImuSamples:
 
     def __len__(self) -> int:
         return len(self.stamps)
+
+    @property
+    def joined(self) -> Bools:
+        """For each step, whether it is short enough to integrate across. The others are holes."""
+        return np.asarray(np.diff(self.stamps) <= max(GAP_STEPS * usual_step(self.stamps), _SHORTEST_HOLE))
+
+    def shifted(self, seconds: float) -> ImuSamples:
+        return ImuSamples(self.stamps + round(seconds * SECOND), self.gyro, self.force)

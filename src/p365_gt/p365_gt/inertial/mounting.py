@@ -1,0 +1,135 @@
+"""Finding the IMU's clock offset and rotation from the motion, and checking those that were given."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats
+from p365_core.attitude import Attitude
+from p365_core.errors import UnsolvableError
+from p365_core.imu import Imu, ImuSamples
+from p365_core.stamps import SECOND, format_seconds
+from p365_core.trajectory import Trajectory
+from p365_core.turn_fit import LOOSEST_ROTATION, Spans, TurnFit, bias_under, fit_turns, spans_at
+from p365_gt.inertial.loading import Inertial
+
+_log = logging.getLogger(__name__)
+
+_SIGMAS = 5.0
+_WRONG_OFFSET = 0.004  # seconds; the bundle corrects less
+_WRONG_ROTATION = np.radians(3.0)
+_WRONG_RATE = 0.05  # rad/s
+_HARMLESS_DRIFT = 0.001  # seconds over the take
+_GIVE = "Or give the IMU's offset and place with --imu-offset and --imu-calibration."
+
+
+def find_mounting(trajectory: Trajectory, inertial: Inertial) -> Inertial:
+    """With the offset and rotation filled in, or replaced where `world_from_rig` contradicts them.
+
+    If the two clocks drift apart, the samples are stamped anew so that one offset holds throughout.
+    """
+    imu, samples = inertial.imu, inertial.samples
+    rig, gyro = Attitude.of_trajectory(trajectory), Attitude.of_gyro(samples)
+    try:
+        fit = _fit(rig, gyro, imu.offset)
+    except UnsolvableError as error:
+        if imu.offset is None or imu.rig_from_imu is None:
+            raise UnsolvableError(f"The IMU cannot be matched to the camera. {error} {_GIVE}") from None
+        _check_given(rig, gyro, imu.offset, imu.rig_from_imu[:3, :3])
+        return inertial
+    steady = _without_drift(samples, fit)
+    offset = _offset(imu, fit) if steady is samples else fit.offset
+    return Inertial(steady, replace(imu, offset=offset, rig_from_imu=_rig_from_imu(imu, fit)))
+
+
+def _fit(rig: Attitude, gyro: Attitude, given: float | None) -> TurnFit:
+    """A given offset decides only where the search cannot, as when the motion repeats."""
+    try:
+        return fit_turns(rig, gyro)
+    except UnsolvableError:
+        if given is None or (fit := fit_turns(rig, gyro, near=given)).correlation < 0.95:
+            raise
+        return fit
+
+
+def _offset(imu: Imu, fit: TurnFit) -> float:
+    if imu.offset is None:
+        return fit.offset
+    if abs(imu.offset - fit.offset) <= max(_SIGMAS * fit.offset_sigma, _WRONG_OFFSET):
+        return imu.offset
+    _log.warning(
+        f"The IMU's clock offset is given as {imu.offset:.4f} s, but the motion shows {fit.offset:.4f} s, "
+        "which is used. An offset holds only for recordings whose clocks start alike."
+    )
+    return fit.offset
+
+
+def _rig_from_imu(imu: Imu, fit: TurnFit) -> Floats:
+    given = imu.rig_from_imu
+    if given is not None and not _contradicted(given[:3, :3], fit):
+        return given
+    if not fit.rotation_sigma <= LOOSEST_ROTATION:
+        known = "is not given" if given is None else "as given contradicts the motion"
+        raise UnsolvableError(
+            f"The IMU's rotation on the rig {known}, and the rig turns about one axis only, which cannot "
+            "tell it. Film while nodding and rolling the rig too, or give it with --imu-calibration."
+        )
+    if given is not None:
+        _log.warning(
+            f"The IMU's rotation on the rig is {np.degrees(poses.angle(given[:3, :3].T @ fit.a_from_b)):.1f} "
+            "degrees from what the motion shows, so its given place is not used. Check the direction of "
+            "its transform, and that it belongs to this camera."
+        )
+    return poses.compose(fit.a_from_b)
+
+
+def _contradicted(given: Floats, fit: TurnFit) -> bool:
+    """By the misfit and not by the angle, which is arbitrary about an axis that the motion leaves open."""
+    with_given, with_found = (_size(bias_under(fit.spans, turn)[2]) for turn in (given, fit.a_from_b))
+    angle = poses.angle(given.T @ fit.a_from_b)
+    if fit.rotation_sigma <= LOOSEST_ROTATION:
+        return bool(angle > max(_SIGMAS * fit.rotation_sigma, _WRONG_ROTATION))
+    return bool(with_given > 2 * with_found + _WRONG_ROTATION * _motion(fit.spans))
+
+
+def _size(vectors: Floats) -> float:
+    return float(np.quantile(np.linalg.norm(vectors, axis=1), 0.8))
+
+
+def _motion(spans: Spans) -> float:
+    return max(_size(vectors - np.median(vectors, axis=0)) for vectors in (spans.a, spans.b))
+
+
+def _check_given(rig: Attitude, gyro: Attitude, offset: float, rotation: Floats) -> None:
+    """Motion too gentle to find the mounting can still show that it is wrong."""
+    if len(rig.stamps) < 2:
+        return
+    first, last = (int(stamp) + round(offset * SECOND) for stamp in gyro.stamps[[0, -1]])
+    if last <= rig.stamps[0] or first >= rig.stamps[-1]:
+        raise UnsolvableError(
+            f"With an offset of {offset:g} s the IMU runs from {format_seconds(first)} s to "
+            f"{format_seconds(last)} s, and the poses from {format_seconds(rig.stamps[0])} s to "
+            f"{format_seconds(rig.stamps[-1])} s. The motion does not tell another offset. Check that both "
+            "are of the same take, and give --imu-offset."
+        )
+    spans = spans_at(rig, gyro, offset)
+    if len(spans.a) < 3:
+        return
+    misfit = _size(bias_under(spans, rotation)[2])
+    if misfit > max(_motion(spans) / 2, _WRONG_RATE * float(np.median(spans.lengths))):
+        raise UnsolvableError(
+            "The gyro contradicts the camera's motion at the given offset and rotation, and no others fit. "
+            "Check that both are of the same take, and that the gyro is in rad/s with right-handed axes."
+        )
+
+
+def _without_drift(samples: ImuSamples, fit: TurnFit) -> ImuSamples:
+    if abs(fit.drift) * np.ptp(fit.spans.middles) < _HARMLESS_DRIFT:
+        return samples
+    _log.warning(
+        f"The IMU's clock drifts by {-fit.drift * 1e6:+.0f} ppm from the camera's, and is corrected."
+    )
+    gained = np.round((samples.stamps - fit.middle) * fit.drift).astype(np.int64)
+    return replace(samples, stamps=samples.stamps + gained)
