@@ -32,6 +32,11 @@ def check_closeup(closeup: AnyPath | None, camera: Rig | AnyPath | None) -> None
         raise InputError.at(camera, "there is no such file or folder", "Check the path.")
 
 
+def holds_images(path: Path) -> bool:
+    """Whether a recording is to be tracked, rather than a file of detections or of sightings."""
+    return path.suffix.lower() not in (".csv", ".tsv", ".txt") and not journal_in(path)
+
+
 def read_take(path: Path, camera: Rig | AnyPath | None, boards: BoardSet, use: Sequence[str] = ()) -> Take:
     if journal := journal_in(path):
         if camera is not None or use:
@@ -39,7 +44,7 @@ def read_take(path: Path, camera: Rig | AnyPath | None, boards: BoardSet, use: S
                 path, "sightings from gt_node carry their own calibration", "Leave out --camera and --use."
             )
         return _checked(read_journal(journal), boards, journal)
-    if path.suffix.lower() not in (".csv", ".tsv", ".txt"):
+    if holds_images(path):
         return track_recording(open_recording(path, camera, use), boards)
     if camera is None:
         raise InputError.at(path, "a detections file carries no calibration", "Give one with --camera.")
