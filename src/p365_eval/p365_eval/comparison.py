@@ -32,7 +32,9 @@ def compare(
     if all("error" in result for result in results):
         raise UnsolvableError(f"no estimate could be scored. The first: {results[0]['error']}")
     columns = tables.columns_of(results)
-    means = [_mean(method, results, columns) for method in runs.estimates] if len(runs.references) > 1 else []
+    means = (
+        [mean_of(method, results, columns) for method in runs.estimates] if len(runs.references) > 1 else []
+    )
     comparison = {"format": 1, "protocol": settings.protocol.name, "results": results, "means": means}
     if folder is not None:
         from p365_core.formats.documents import write_document
@@ -76,7 +78,7 @@ def _file_name(name: str) -> str:
     return re.sub(r"[^\w.-]+", "_", name)[-100:]
 
 
-def _mean(method: str, results: list[Summary], columns: list[tables.Column]) -> Summary:
+def mean_of(method: str, results: list[Summary], columns: list[tables.Column]) -> Summary:
     """A failed run scores 0. It has no errors to average, and leaving it out would reward failing."""
     own, mean = [result for result in results if result["method"] == method], dict[str, Any](method=method)
     for column in columns:

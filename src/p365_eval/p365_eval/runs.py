@@ -80,16 +80,21 @@ def _reference(path: Path) -> str:
     return str(_inside(path) if path.is_dir() and not _is_one(path) else path)
 
 
+def estimates_in(folder: Path) -> dict[str, str]:
+    """One method's trajectories, by sequence name."""
+    return {name: str((path.is_dir() and _inside(path)) or path) for name, path in _members(folder).items()}
+
+
 def _estimates(folder: Path, references: dict[str, str]) -> dict[str, str]:
     fix = f"Give a folder with a trajectory named after each sequence, such as {next(iter(references))}.txt."
     if not folder.is_dir():
         raise InputError.at(folder, "the reference is a folder of sequences, and this is no folder", fix)
-    members = _members(folder)
+    members = estimates_in(folder)
     if not members.keys() & references.keys():
         raise InputError.at(folder, "nothing here is named after a sequence of the reference", fix)
     if unknown := [name for name in members if name not in references]:
         logger.warning(f"{folder}: there is no reference for {', '.join(unknown)}.")
-    return {name: str((path.is_dir() and _inside(path)) or path) for name, path in members.items()}
+    return members
 
 
 def _short_names(sources: Sequence[str]) -> list[str]:

@@ -92,8 +92,14 @@ def as_csv(comparison: Summary) -> str:
     writer.writerow(["sequence", "method", *(column.key for column in columns), "notes"])
     for row in (*comparison["results"], *comparison["means"]):
         notes = row.get("error") or " ".join(each["kind"] for each in row.get("diagnoses", ()))
-        writer.writerow([row.get("sequence", "mean"), row["method"], *(c.value(row) for c in columns), notes])
+        names = csv_text(row.get("sequence", "mean")), csv_text(row["method"])
+        writer.writerow([*names, *(c.value(row) for c in columns), csv_text(notes)])
     return text.getvalue()
+
+
+def csv_text(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from running the text as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def _caption(comparison: Summary) -> str:
