@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -21,6 +21,9 @@ _COARSEST_SAMPLING = 1.2  # source pixels per sample, beyond which interpolation
 _MARGIN = 3  # pixels, at a pyramid's top, that its filters and the interpolation reach
 _BINOMIAL = np.array([0.25, 0.5, 0.25])
 _ROWS_AT_ONCE = 64
+
+# The cameras' shares of each sample, from its angles off their axes and to their images' borders.
+Blend = Callable[[Floats, Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -78,9 +81,9 @@ class ViewRenderer:
     `coverage` is the share of each view that the cameras see; the rest is black.
     """
 
-    def __init__(self, rig: Rig, views: Sequence[View]) -> None:
+    def __init__(self, rig: Rig, views: Sequence[View], blend: Blend | None = None) -> None:
         self.rig, self.views = rig, tuple(views)
-        planned = [_tables(rig, view) for view in self.views]
+        planned = [_tables(rig, view, blend or _shares) for view in self.views]
         self._tables = [tables for tables, _ in planned]
         self.coverage = [coverage for _, coverage in planned]
 
@@ -108,7 +111,7 @@ class ViewRenderer:
         return rendered
 
 
-def _tables(rig: Rig, view: View) -> tuple[list[_Table], float]:
+def _tables(rig: Rig, view: View, blend: Blend) -> tuple[list[_Table], float]:
     """A coarse view is sampled twice as finely, from a source halved until that is fine enough."""
     cameras = _distinct_directions(rig)
     lenses = [rig.cameras[index].lens for index in cameras]
@@ -117,7 +120,7 @@ def _tables(rig: Rig, view: View) -> tuple[list[_Table], float]:
     grid = view.lens.resized((view.size[0] * factor, view.size[1] * factor))
     camera_from_view = [poses.invert(rig.cameras[i].rig_from_camera) @ view.rig_from_view for i in cameras]
     looks = [_look(lens, pose[:3, :3], grid) for lens, pose in zip(lenses, camera_from_view, strict=True)]
-    shares = _shares(np.array([off_axis for _, off_axis, _ in looks]), np.array([edge for *_, edge in looks]))
+    shares = blend(np.array([off_axis for _, off_axis, _ in looks]), np.array([edge for *_, edge in looks]))
     tables = []
     for camera, lens, density, (pixels, *_), share in zip(
         cameras, lenses, densities, looks, shares, strict=True
