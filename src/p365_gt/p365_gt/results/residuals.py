@@ -6,6 +6,8 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
+from p365_core.lenses.lens import Lens
+from p365_gt.sightings import Sightings
 from p365_gt.solving.groups import spread_evenly
 from p365_gt.solving.solve import Solved
 
@@ -31,14 +33,17 @@ def residuals(solved: Solved, camera: int, which: Ints | None = None) -> Residua
     which = estimate.used if which is None else which
     which = which[seen.cameras[which] == camera]
     which = which[spread_evenly(seen.cameras[which], _MOST_SIGHTINGS)]
+    return residuals_at(seen, which, estimate.lenses[camera], estimate.camera_from_nominal(seen, which))
+
+
+def residuals_at(seen: Sightings, which: Ints, lens: Lens, camera_from_board: Floats) -> Residuals:
+    """Of one camera's sightings `which`, each at its given pose."""
     counts = seen.counts[which]
     owners = np.repeat(np.arange(len(which)), counts)
     rows = seen.rows(which)
-    points, lens = seen.points[rows].astype(float), estimate.lenses[camera]
+    points = seen.points[rows].astype(float)
     on_board = np.column_stack([points[:, :2], np.zeros(len(rows))])[:, None]
-    offsets = points[:, 2:] - lens.project(
-        poses.transform(estimate.camera_from_nominal(seen, which)[owners], on_board)[:, 0]
-    )
+    offsets = points[:, 2:] - lens.project(poses.transform(camera_from_board[owners], on_board)[:, 0])
     if lens.model == "equirect":
         offsets[:, 0] -= lens.known_size[0] * np.round(offsets[:, 0] / lens.known_size[0])
     edges = seen.aligned[which][owners]
