@@ -29,7 +29,7 @@ def take_of_detections(
     use: Sequence[str] = (),
     source: Path | str = "detections",
 ) -> Take:
-    rig, cameras = _match_cameras(detections, rig, use, source)
+    rig, cameras = match_cameras(detections, rig, use, source)
     lenses, stamps = [camera.lens for camera in rig.cameras], np.unique(detections.stamps)
     _check_inside(detections, rig, cameras, source)
     order = np.argsort(detections.stamps, kind="stable").astype(np.int32)
@@ -72,7 +72,7 @@ def _check_inside(detections: Detections, rig: Rig, cameras: Ints, source: Path 
             raise InputError.at(source, cause, "Give the calibration for the size that was searched.")
 
 
-def _match_cameras(
+def match_cameras(
     detections: Detections, rig: Rig, use: Sequence[str], source: Path | str
 ) -> tuple[Rig, Ints]:
     """The rig in use, and for each camera in the file its index there, or -1."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,20 +52,39 @@ class Field:
 
 def field_chart(field: Field, top: float, height: int = 400) -> Html:
     """`top` pixels is the end of the colour scale, and the error whose arrow is one cell long."""
-    (width, tall), (down, across) = field.size, field.counts.shape
+    down, across = field.counts.shape
     us, vs = (np.arange(across) + 0.5) * field.cell[0], (np.arange(down) + 0.5) * field.cell[1]
+    hover = {
+        "customdata": field.counts,
+        "hovertemplate": "%{z:.3~r} px RMS, %{customdata} points<extra></extra>",
+    }
+    arrows = _arrows(field, us + 1j * vs[:, None], top)
+    return image_chart(field.size, field.rms, top, "RMS (px)", height, [arrows], **hover)
+
+
+def image_chart(
+    size: tuple[int, int],
+    values: Floats,
+    top: float,
+    unit: str,
+    height: int = 400,
+    over: Sequence[Spec] = (),
+    **more: Any,
+) -> Html:
+    """`values` (rows, columns) across an image, coloured from 0 to `top`, under the traces `over`."""
+    (width, tall), (down, across) = size, values.shape
     cells = {
         "type": "heatmap",
         "x": np.linspace(0, width, across + 1),
         "y": np.linspace(0, tall, down + 1),
-        "z": field.rms,
-        "customdata": field.counts,
+        "z": values,
         "zmin": 0,
         "zmax": top,
         "colorscale": _COLOURS,
-        "colorbar": {"title": {"text": "RMS (px)", "side": "right"}, "thickness": 10, "len": 0.7},
+        "colorbar": {"title": {"text": unit, "side": "right"}, "thickness": 10, "len": 0.7},
         "hoverongaps": False,
-        "hovertemplate": "%{z:.3~r} px RMS, %{customdata} points<extra></extra>",
+        "hovertemplate": f"%{{z:.3~r}} {unit}<extra></extra>",
+        **more,
     }
     widest = round((height - _MARGINS[1]) * width / tall) + _MARGINS[0]  # keeps the colour bar beside it
     fixed = {"constrain": "domain", "showgrid": False}
@@ -72,7 +93,7 @@ def field_chart(field: Field, top: float, height: int = 400) -> Html:
         "yaxis": charts.axis("v (px)", range=[tall, 0], scaleanchor="x", **fixed),
         "plot_bgcolor": "#f1f3f6",
     }
-    return charts.chart([cells, _arrows(field, us + 1j * vs[:, None], top)], layout, height, widest)
+    return charts.chart([cells, *over], layout, height, widest)
 
 
 def _arrows(field: Field, centres: Floats, top: float) -> Spec:
