@@ -1,7 +1,10 @@
 """What the user knows of the site, read and checked against the boards before any long work."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +14,9 @@ from p365_core.formats.distances import Distance, MarkerCorner, read_distances
 from p365_core.formats.text import AnyPath
 from p365_gt.board_map import BoardMap, load_map
 
+if TYPE_CHECKING:
+    from p365_gt.solving.marks import Marks
+
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
@@ -18,6 +24,7 @@ class Knowledge:
     distances: Sequence[Distance] = ()
     coplanar: Sequence[Sequence[int]] = ()
     refine_intrinsics: bool = False
+    marks: Marks | None = None
 
 
 def load_knowledge(
@@ -34,7 +41,17 @@ def load_knowledge(
     for group in coplanar:
         _check_numbers("--coplanar", group, boards)
     measured = [] if distances is None else _checked_distances(distances, boards)
-    return Knowledge(board_map, measured, coplanar, refine_intrinsics)
+    marks = None if survey is None else _checked_marks(survey, boards, saved_map)
+    return Knowledge(board_map, measured, coplanar, refine_intrinsics, marks)
+
+
+def _checked_marks(survey: AnyPath, boards: BoardSet, saved_map: AnyPath | None) -> Marks:
+    from p365_gt.survey.loading import load_marks
+
+    if saved_map is not None:
+        fix = "Give one: a map that was made with the survey is already in its world."
+        raise InputError.at("--survey", "this and --map would each fix the world frame", fix)
+    return load_marks(survey, boards)
 
 
 def _check_numbers(source: AnyPath, numbers: Sequence[int], boards: BoardSet) -> None:

@@ -28,10 +28,19 @@ def write_report(path: Path, result: Assessment, summary: dict[str, Any]) -> Non
         overlay_section(result),
         board_section(result),
         distance_section(summary),
+        _survey_section(result),
         settings_section(result, summary),
     ]
     title = f"Ground truth: {recording}" if recording else "Ground truth"
     write_page(path, title, _subtitle(result, summary), content)
+
+
+def _survey_section(result: Assessment) -> blocks.Html | None:
+    if result.solved.estimate.marks is None:
+        return None
+    from p365_gt.survey.findings import survey_section
+
+    return survey_section(result.solved)
 
 
 def _subtitle(result: Assessment, summary: dict[str, Any]) -> str:

@@ -33,7 +33,7 @@ def scene_section(result: Assessment) -> Html:
     traces = [*_boards(result, corners), *_cameras(result, plan_from_rig, 0.07 * size)]
     plan = space.plan([*traces, _numbers(result, corners[..., :2], size)], upright.names)
     view = space.view_3d([*traces, _numbers(result, corners, size)], upright.names)
-    world = "The world frame is the saved map's."
+    world = f"The world frame is the {'survey' if result.solved.estimate.marks else 'saved map'}'s."
     if origin is not None:
         world = f"The world's origin is the top-left corner of board {origin}, with z out of its face."
     return blocks.section(

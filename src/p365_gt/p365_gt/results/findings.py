@@ -31,6 +31,10 @@ _LEFT_OUT = {
 
 def findings(result: Assessment) -> list[str]:
     found = [*_board_faults(result), *_left_out(result), *_fit(result), *_measurements(result)]
+    if result.solved.estimate.marks:
+        from p365_gt.survey.findings import survey_findings
+
+        found += survey_findings(result.solved)
     return found + ["No bag is written: ROS cannot hold stamps after 2038. Check their unit."] * (
         not fits_a_bag(result.take.stamps)
     )
@@ -157,8 +161,8 @@ def _measurements(result: Assessment) -> Iterator[str]:
     estimate, priors = result.solved.estimate, result.solved.priors
     if priors.frees_scale and abs(estimate.scale - 1) > _HIGH_SCALE_ERROR:
         yield (
-            f"By the measured distances, the boards were printed at {estimate.scale:.1%} of their size. "
-            "Measure their rulers."
+            f"By the measurements, the boards were printed at {estimate.scale:.1%} of their size. "
+            "Measure their rulers, and check the unit of the measurements."
         )
     for camera, (columns, units) in zip(result.take.cameras, priors.lens_columns, strict=False):
         sigmas = np.sqrt(np.diag(result.solved.covariances.calibration)[columns]) * units

@@ -42,6 +42,7 @@ def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str])
             {"between": span.name, "measured": span.length, "solved": span.solved_length(estimate)}
             for span in result.solved.priors.spans
         ],
+        "survey": _survey(result),
         "moved_boards": sorted({move.board for move in faults.moved}),
         "duplicated_boards": faults.duplicated,
         "doubtful_boards": sorted({*faults.unresolved, *faults.disputed, *faults.flippable}),
@@ -49,6 +50,14 @@ def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str])
         "warnings": warnings,
         "settings": settings,
     }
+
+
+def _survey(result: Assessment) -> dict[str, Any] | None:
+    if result.solved.estimate.marks is None:
+        return None
+    from p365_gt.survey.findings import survey_summary
+
+    return survey_summary(result.solved)
 
 
 def _halves(result: Assessment) -> dict[str, Any] | None:

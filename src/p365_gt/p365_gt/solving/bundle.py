@@ -11,7 +11,7 @@ import gtsam
 import numpy as np
 
 from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.arrays import Bools, Floats
 from p365_core.errors import UnsolvableError
 from p365_gt.solving.factors import Factors, Linearised, factors_in_chunks, robust_loss, robust_weight
 from p365_gt.solving.noise import variance_factor
@@ -19,6 +19,7 @@ from p365_gt.solving.priors import CALIBRATION, Prior, Priors, Variable
 from p365_gt.solving.problem import Estimate, Problem
 
 _STEP_SIGMA = 0.5  # rad or m: damps a step in a direction that nothing constrains, and shifts no optimum
+_LOOSE_SIGMA = 100.0  # in its stead with a survey, which all those dampers together would outweigh
 _HELD_SIGMA = 1e-10
 _FIRST_FRAME_KEY = 1 << 32
 
@@ -38,9 +39,9 @@ class Adjusted:
 
 
 def gauge(estimate: Estimate) -> Bools:
-    """The places that do not move: a saved map's, or else the one that is seen most."""
+    """The places that do not move: a saved map's, or else the one that is seen most. None in a survey."""
     counts, held = estimate.place_counts, estimate.held
-    if not (held & (counts > 0)).any():
+    if not estimate.marks and not (held & (counts > 0)).any():
         held[counts.argmax()] = True
     return held
 
@@ -113,8 +114,9 @@ def _solve_linear(
     try:
         for factors in factors_in_chunks(problem, priors, estimate, linear):
             frames = np.unique(factors.frames)
-            graph = _sighting_graph(
-                factors, frames, calibration if priors.lenses or priors.frees_scale else None
+            graph = _sighting_graph(factors, calibration if priors.lenses or priors.frees_scale else None)
+            _damp(
+                graph, (frames + _FIRST_FRAME_KEY).tolist(), _LOOSE_SIGMA if estimate.marks else _STEP_SIGMA
             )
             conditionals, rest = graph.eliminatePartialSequential(
                 _ordering((frames + _FIRST_FRAME_KEY).tolist())
@@ -133,7 +135,7 @@ def _solve_linear(
     return reduced, (steps, np.concatenate([shared.at(key) for key in range(calibration + 1)]))
 
 
-def _sighting_graph(factors: Factors, frames: Ints, calibration: int | None) -> Any:
+def _sighting_graph(factors: Factors, calibration: int | None) -> Any:
     graph, unit = gtsam.GaussianFactorGraph(), gtsam.noiseModel.Unit.Create(factors.errors.shape[1])
     keys = (factors.frames + _FIRST_FRAME_KEY).tolist()
     rows = zip(
@@ -145,13 +147,13 @@ def _sighting_graph(factors: Factors, frames: Ints, calibration: int | None) -> 
     else:
         for row, by_calibration in zip(rows, factors.by_calibration, strict=True):
             graph.add(*row[:4], calibration, by_calibration, row[4], unit)
-    _damp(graph, (frames + _FIRST_FRAME_KEY).tolist(), _STEP_SIGMA)
     return graph
 
 
 def prior_graph(priors: Priors, estimate: Estimate) -> Any:
     graph = gtsam.GaussianFactorGraph()
-    _damp(graph, list(range(_key(estimate, CALIBRATION))), _STEP_SIGMA)
+    sigmas = np.repeat([_STEP_SIGMA, _LOOSE_SIGMA if estimate.marks else _STEP_SIGMA], 3)
+    _damp(graph, list(range(_key(estimate, CALIBRATION))), sigmas)
     _damp(graph, np.flatnonzero(gauge(estimate)).tolist(), _HELD_SIGMA)
     for prior in priors.linearise(estimate):
         _add_prior(graph, estimate, prior)
@@ -166,7 +168,7 @@ def _add_prior(graph: Any, estimate: Estimate, prior: Prior) -> None:
     graph.add(*terms, -root * prior.errors, gtsam.noiseModel.Unit.Create(len(prior.errors)))
 
 
-def _damp(graph: Any, keys: list[int], sigma: float) -> None:
+def _damp(graph: Any, keys: list[int], sigma: float | Floats) -> None:
     block, zero, unit = np.eye(6) / sigma, np.zeros(6), gtsam.noiseModel.Unit.Create(6)
     for key in keys:
         graph.add(key, block, zero, unit)

@@ -2,7 +2,8 @@
 
 They are errors against the map as a whole: after a rigid fit of the boards' corners, each board
 weighted by its sightings. Against any single board, that board's own tilt would swamp them.
-With a saved map they are errors in its world, and include its boards' own covariances.
+With a saved map they are errors in its world, and include its boards' own covariances;
+with a survey, they are errors in the survey's world.
 GTSAM's `Marginals` takes a millisecond a frame; the same block formula in bulk is far quicker.
 """
 
@@ -33,7 +34,19 @@ class Covariances:
 
 def covariances(problem: Problem, priors: Priors, adjusted: Adjusted) -> Covariances:
     estimate = adjusted.estimate
-    shared = shared_covariance(estimate, adjusted.information())
+    joint, places = map_covariances(problem, estimate, adjusted.information())
+    frames = np.full((problem.frame_count, 6, 6), np.nan)
+    shares = NoiseShares.measure(problem, estimate, adjusted.linear)
+    for factors in factors_in_chunks(problem, priors, estimate, adjusted.linear):
+        noise = shares.covariances(problem, estimate, factors.which, factors.by_place[:, :6])
+        frames[np.unique(factors.frames)] = _frame_covariances(estimate, factors, noise, joint)
+    calibration = joint[:-6, :-6][-priors.calibration_size :, -priors.calibration_size :]
+    return Covariances(in_world(estimate.world_from_rig, frames), places, calibration)
+
+
+def map_covariances(problem: Problem, estimate: Estimate, information: Floats) -> tuple[Floats, Floats]:
+    """Of the shared unknowns followed by the datum's twist; and of each place, in the world."""
+    shared = shared_covariance(estimate, information)
     size = len(shared)
     fit = datum(problem, estimate, size)
     joint = np.block([[shared, shared @ fit.T], [fit @ shared, fit @ shared @ fit.T]])
@@ -43,16 +56,7 @@ def covariances(problem: Problem, priors: Priors, adjusted: Adjusted) -> Covaria
     by_datum = -poses.adjoint(poses.invert(estimate.world_from_place))
     mixing = np.concatenate([np.broadcast_to(np.eye(6), by_datum.shape), by_datum], 2)
     places = mixing @ joint[columns[:, :, None], columns[:, None]] @ mixing.transpose(0, 2, 1)
-
-    frames = np.full((problem.frame_count, 6, 6), np.nan)
-    shares = NoiseShares.measure(problem, estimate, adjusted.linear)
-    for factors in factors_in_chunks(problem, priors, estimate, adjusted.linear):
-        noise = shares.covariances(problem, estimate, factors.which, factors.by_place[:, :6])
-        frames[np.unique(factors.frames)] = _frame_covariances(estimate, factors, noise, joint)
-    calibration = shared[-priors.calibration_size :, -priors.calibration_size :]
-    return Covariances(
-        in_world(estimate.world_from_rig, frames), in_world(estimate.world_from_place, places), calibration
-    )
+    return joint, in_world(estimate.world_from_place, places)
 
 
 def position_sigmas(covariance: Floats) -> Floats:
@@ -91,7 +95,7 @@ def shared_covariance(estimate: Estimate, information: Floats) -> Floats:
 def datum(problem: Problem, estimate: Estimate, size: int) -> Floats:
     """The matrix (6, size) that takes an error of the map to the twist of the world that fits it best."""
     counts, fit = estimate.place_counts, np.zeros((6, size))
-    if (estimate.held & (counts > 0)).any():
+    if estimate.marks or (estimate.held & (counts > 0)).any():
         return fit
     corners = estimate.scale * np.array(
         [problem.boards[place.board].layout.outline for place in estimate.places]

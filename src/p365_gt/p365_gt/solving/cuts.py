@@ -58,7 +58,9 @@ def cut_doubtful_links(problem: Problem, estimate: Estimate, chi_squares: Floats
     for place in {place for change in broken for place in change.places.tolist()}:
         estimate.places[place].disputed = True
     if broken:
-        estimate.assigned[used[labels[nodes] != busiest(labels, frames[main], nodes[main])]] = -1
+        marks = estimate.marks
+        kept = marks.anchored(estimate, labels) if marks else [busiest(labels, frames[main], nodes[main])]
+        estimate.assigned[used[~np.isin(labels[nodes], kept)]] = -1
         for place, count in zip(estimate.places, estimate.place_counts, strict=True):
             place.alive &= bool(count)
     return bool(broken)

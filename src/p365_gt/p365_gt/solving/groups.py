@@ -31,14 +31,22 @@ def busiest(labels: Ints, frames: Ints, nodes: Ints) -> int:
 
 
 def main_places(problem: Problem, estimate: Estimate, trusted: Bools | None = None) -> Bools:
-    """The places that are joined, by `trusted` ones alone, to the saved map or else to the largest group."""
+    """The places that are joined, by `trusted` ones alone, to the saved map or else to the largest group.
+
+    With a survey: to a group that it anchors. A few points anchor nothing once a board is left out, so
+    among `trusted` places the largest group counts too.
+    """
+    anchored_only = trusted is None and estimate.marks is not None
     trusted = np.ones(len(estimate.places), bool) if trusted is None else trusted
     used = estimate.used[trusted[estimate.assigned[estimate.used]]]
     frames, places = problem.sightings.frames[used], estimate.assigned[used]
     labels, main = seen_together(len(trusted), frames, places), frames < problem.main_frames
     if estimate.held.any():
         return np.isin(labels, labels[estimate.held & trusted]) & trusted
-    return np.asarray(labels == (busiest(labels, frames[main], places[main]) if main.any() else -1))
+    kept = estimate.marks.anchored(estimate, labels) if estimate.marks else []
+    if main.any() and not anchored_only:
+        kept.append(busiest(labels, frames[main], places[main]))
+    return np.isin(labels, kept) & trusted
 
 
 def spread_evenly(groups: Ints, most: int) -> Ints:

@@ -1,6 +1,6 @@
 """An accuracy figure that is not the fit's own residual: two trajectories, each from half of the boards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _LEAST_FRAMES = 3
 
 @dataclass(frozen=True, eq=False)
 class Halves:
-    """How far apart the two trajectories are in each of `frames`, after a rigid fit.
+    """How far apart the two trajectories are in each of `frames`, after a rigid fit or in a survey's world.
 
     `expected` is the RMS distance that their covariances predict.
     """
@@ -31,7 +31,17 @@ class Halves:
 
 
 def compare_halves(problem: Problem, estimate: Estimate, posed: Bools, max_sigma: float) -> Halves | None:
-    """None where too few frames see boards of both halves. The halves share only the calibration."""
+    """None where too few frames see boards of both halves. The halves share only the calibration.
+
+    They do without a survey if the images alone hold most of the path, since that check is the sharper.
+    """
+    alone = _compare(problem, replace(estimate, marks=None), posed, max_sigma)
+    if estimate.marks is None or (alone and 2 * len(alone.frames) > min(posed.sum(), _MOST_FRAMES / 2)):
+        return alone
+    return _compare(problem, estimate, posed, max_sigma) or alone
+
+
+def _compare(problem: Problem, estimate: Estimate, posed: Bools, max_sigma: float) -> Halves | None:
     frames = np.flatnonzero(estimate.frame_counts(problem.sightings))
     sample = np.isin(problem.sightings.frames, frames[:: len(frames) // _MOST_FRAMES + 1])
     side = _split(problem, estimate)[estimate.assigned]
@@ -47,7 +57,8 @@ def compare_halves(problem: Problem, estimate: Estimate, posed: Bools, max_sigma
     # Points off the camera too, so that the fit also works for a still or straight path.
     probes = np.vstack([np.eye(3), -np.eye(3)]) * 0.05
     in_first, in_second = (poses.transform(half[both], probes).reshape(-1, 3) for half in (first, second))
-    errors = poses.invert(first[both]) @ poses.rigid_fit(in_first, in_second) @ second[both]
+    fit = np.eye(4) if estimate.marks else poses.rigid_fit(in_first, in_second)
+    errors = poses.invert(first[both]) @ fit @ second[both]
     expected = float(np.sqrt(np.mean(first_sigmas[both] ** 2 + second_sigmas[both] ** 2)))
     return Halves(both, np.linalg.norm(errors[:, :3, 3], axis=1), poses.angle(errors), expected)
 

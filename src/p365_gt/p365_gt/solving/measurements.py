@@ -34,8 +34,10 @@ def with_measurements(
         number: int(place) for number, place in zip(numbers, live, strict=True) if numbers.count(number) == 1
     }
     spans = tuple(filter(None, (_span(boards, single, distance) for distance in distances)))
-    frees_scale = bool(spans) and not estimate.held.any()
-    estimate = _scaled_to(spans, estimate) if frees_scale else estimate
+    frees_scale = priors.frees_scale or (bool(spans) and not estimate.held.any())
+    if frees_scale and spans:
+        rescaled = _scaled_to(spans, estimate)
+        estimate = estimate if estimate.marks else rescaled
     groups = [group for chosen in coplanar if len(group := live[np.isin(numbers, chosen)]) > 1]
     outlines = [boards[place.board].layout.outline for place in estimate.places]
     on_planes = tuple(

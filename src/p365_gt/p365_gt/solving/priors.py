@@ -1,4 +1,4 @@
-"""What is known besides the images: measured distances, shared planes, and the lenses as calibrated.
+"""What is known besides the images: distances, shared planes, a survey, and the lenses as calibrated.
 
 The calibration unknown is the log of the print scale, and then each refined lens's parameters.
 """
@@ -18,6 +18,7 @@ from p365_gt.solving.problem import Estimate
 
 PLANE_SIGMA = 0.0005  # m: how far a board's corners stray from a plane that it is said to lie in
 _SCALE_SIGMA = 0.1
+_PRINT_SIGMA = 0.01  # what holds the scale where a survey is too small or coarse to
 _LENS_SIGMA = 1e5  # of the lens's difference steps: 100 px on the matrix, 0.1 on a coefficient
 
 Variable = tuple[str, int]  # "place", "plane" or "calibration", and an index
@@ -102,6 +103,8 @@ class Priors:
         yield self._calibration(estimate)
         yield from (self._span(span, estimate) for span in self.spans)
         yield from (self._on_plane(member, estimate) for member in self.on_planes)
+        if estimate.marks:
+            yield from estimate.marks.linearise(self, estimate)
 
     def calibrated(self, estimate: Estimate, step: Floats) -> Estimate:
         """Raises ValueError for a step that leaves no valid lens."""
@@ -116,6 +119,9 @@ class Priors:
     def _calibration(self, estimate: Estimate) -> Prior:
         errors, derivative = np.zeros(self.calibration_size), np.eye(self.calibration_size)
         derivative[0, 0] = 1 / _SCALE_SIGMA
+        if estimate.marks and self.frees_scale:
+            sigma = max(_PRINT_SIGMA, abs(np.log(estimate.marks.scale)))
+            errors[0], derivative[0, 0] = np.log(estimate.scale) / sigma, 1 / sigma
         for given, lens, (part, unit) in zip(self.lenses, estimate.lenses, self.lens_columns, strict=False):
             errors[part] = np.subtract(lens.parameters, given.parameters) / unit
         return Prior(errors, {CALIBRATION: derivative}, robust=False)

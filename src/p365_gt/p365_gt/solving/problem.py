@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from p365_core.arrays import Bools, Floats, Ints
 from p365_core.boards.board import BoardSet
 from p365_core.lenses.lens import Lens
 from p365_gt.sightings import Sightings
+
+if TYPE_CHECKING:
+    from p365_gt.solving.marks import Marks
 
 # Bounds on a sighting's chi-square (6 degrees of freedom), once scaled by the variance factor.
 AGREE = 40.0  # noise alone does not take it further
@@ -75,7 +79,8 @@ class Estimate:
     """`assigned` has each sighting's place, or -1 if it is not used. A frame without a pose is NaN.
 
     `scale` is the printed size over the nominal one. `variance_factor` is how much more the sightings
-    disagree with one another than their own noise explains.
+    disagree with one another than their own noise explains. `marks` are the surveyed points that fix its
+    world, if any do.
     """
 
     lenses: list[Lens]
@@ -87,6 +92,7 @@ class Estimate:
     scale: float = 1.0
     variance_factor: float = 1.0
     world_from_plane: Floats = field(default_factory=lambda: np.empty((0, 4, 4)))
+    marks: Marks | None = None
 
     def copy(self) -> Estimate:
         arrays = {name: value.copy() for name, value in vars(self).items() if isinstance(value, np.ndarray)}

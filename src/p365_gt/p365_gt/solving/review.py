@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.arrays import Bools, Floats, Ints
-from p365_gt.pnp.link import differ, run_offsets
+from p365_gt.pnp.link import Consensus, differ, run_offsets
 from p365_gt.solving.continuity import choose_by_continuity
 from p365_gt.solving.groups import main_places, spread_evenly
 from p365_gt.solving.moves import limit_in_time, reclaim_gaps, repeated_boards
 from p365_gt.solving.places import add_places, give_up_dependants, give_up_phantoms
 from p365_gt.solving.problem import AGREE, GATE, TIE, Estimate, Problem
-from p365_gt.solving.voting import assign, options, vote_on_frames, vote_on_places
+from p365_gt.solving.voting import assign, misfits, options, vote_on_frames, vote_on_places
 
 _VOTERS = 40  # sightings that decide on a board's pose
 _MOST_HOPS = 100
@@ -73,6 +73,8 @@ class Review:
         )
         tied = found.rival_scores - found.scores < TIE
         better = differ(found.links, estimate.world_from_place[voted]) & ~tied
+        if better.any():
+            better &= ~self._only_drifts(found, which[picks], places[picks])
         estimate.world_from_place[voted[better]] = found.links[better]
         all_agree = (
             np.logical_and.reduceat(found.chi_squares < GATE, run_offsets(places[picks])[:-1])
@@ -80,6 +82,15 @@ class Review:
             else tied
         )
         return bool(better.any()), voted[tied & all_agree]
+
+    def _only_drifts(self, found: Consensus, which: Ints, places: Ints) -> Bools:
+        """A small tag's optimum is so flat that a sample of its sightings puts it a few degrees away."""
+        starts = run_offsets(places)[:-1]
+        gains = misfits(self._problem, self._estimate, which, places) - found.chi_squares
+        present = self._estimate.world_from_place[places[starts]]
+        to_best, to_rival = (((pose - present) ** 2).sum((1, 2)) for pose in (found.links, found.rivals))
+        same_side = (to_best < to_rival) | np.isinf(found.rival_scores)
+        return np.asarray(same_side & (np.add.reduceat(gains, starts) < AGREE))
 
     def _doubtful_frames(self, chi_squares: Floats) -> Ints:
         """Frames with a misfit, with a board that has two places, or whose best sighting may be flipped."""

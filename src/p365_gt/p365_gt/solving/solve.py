@@ -1,11 +1,11 @@
 """From a take to the settled estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from p365_core import poses
-from p365_core.arrays import Ints
+from p365_core.arrays import Floats, Ints
 from p365_core.boards.board import BoardSet
 from p365_core.errors import UnsolvableError
 from p365_core.progress import progress
@@ -26,6 +26,7 @@ from p365_gt.take import Take
 
 _MOST_ROUNDS = 16
 _MOST_NUDGES = 4
+_MOST_SCREENINGS = 10
 _LEAST_AGREEMENT = 0.65
 _MOST_SWELL = 0.1
 
@@ -37,7 +38,7 @@ class Solved:
     estimate: Estimate
     verdict: Verdict
     covariances: Covariances
-    origin_board: int | None  # None with a saved map, which brings its own world
+    origin_board: int | None  # None with a saved map or a survey, which brings its own world
 
 
 def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
@@ -49,9 +50,10 @@ def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
             "and that a marker is at least 15 pixels wide."
         )
     problem = make_problem(boards, take.lenses, sightings, take.frame_count, len(take.stamps))
-    estimate = first_estimate(problem, take, knowledge.saved_map)
+    estimate = _start(problem, take, knowledge)
     keep_connected(problem, estimate)
-    priors = Priors(lenses=tuple(take.lenses) if knowledge.refine_intrinsics else ())
+    lenses = tuple(take.lenses) if knowledge.refine_intrinsics else ()
+    priors = Priors(lenses=lenses, frees_scale=knowledge.marks is not None)
     stamps = take.stamps if take.timed else None
     problem, adjusted, verdict = _settle(problem, priors, estimate, stamps)
     if knowledge.distances or knowledge.coplanar:
@@ -63,8 +65,35 @@ def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
         keep_connected(problem, estimate)
         priors = priors.among(estimate.place_counts > 0)
         adjusted = _adjust(problem, priors, estimate)
-    origin = None if knowledge.saved_map else _move_origin(adjusted.estimate)
+    if knowledge.marks:
+        adjusted = _screen(problem, priors, adjusted)
+        _move_world(adjusted.estimate, poses.compose(np.eye(3), np.median(knowledge.marks.positions, 0)))
+    origin = None if knowledge.saved_map or knowledge.marks else _move_origin(adjusted.estimate)
     return Solved(problem, priors, adjusted.estimate, verdict, covariances(problem, priors, adjusted), origin)
+
+
+def _start(problem: Problem, take: Take, knowledge: Knowledge) -> Estimate:
+    """A survey is solved about its middle, since a map grid's coordinates would use up the digits."""
+    if (marks := knowledge.marks) is None:
+        return first_estimate(problem, take, knowledge.saved_map)
+    from p365_gt.survey.anchoring import anchored_estimate
+
+    centred = replace(marks, positions=marks.positions - np.median(marks.positions, 0))
+    return anchored_estimate(problem, take, centred)
+
+
+def _screen(problem: Problem, priors: Priors, adjusted: Adjusted) -> Adjusted:
+    """Test the surveyed points and bundle in turn, until all that are left pass."""
+    from p365_gt.survey.screening import screened
+
+    for _ in range(_MOST_SCREENINGS):
+        estimate = adjusted.estimate.copy()
+        estimate.marks = estimate.marks and screened(priors, adjusted, estimate.marks)
+        if estimate.marks is None:
+            break
+        keep_connected(problem, estimate)
+        adjusted = _adjust(problem, priors, estimate)
+    return adjusted
 
 
 def _check_layout(tally: Tally) -> None:
@@ -115,6 +144,8 @@ def _settle(
 
 def _adjust(problem: Problem, priors: Priors, estimate: Estimate) -> Adjusted:
     if not (problem.sightings.frames[estimate.used] < problem.main_frames).any():
+        if estimate.marks:
+            raise estimate.marks.anchor_nothing()
         advice = "Check that it is the map of this site." if estimate.held.any() else "Check the calibration."
         raise UnsolvableError(f"No board in the recording fits the map. {advice}")
     return adjust(problem, priors, estimate)
@@ -123,8 +154,13 @@ def _adjust(problem: Problem, priors: Priors, estimate: Estimate) -> Adjusted:
 def _move_origin(estimate: Estimate) -> int:
     """To the top-left corner of the board that is seen most, with z out of its face: up, on a floor."""
     origin = int(estimate.place_counts.argmax())
-    new_from_old = Z_UP_FROM_BOARD @ poses.invert(estimate.world_from_place[origin])
+    _move_world(estimate, Z_UP_FROM_BOARD @ poses.invert(estimate.world_from_place[origin]))
+    return estimate.places[origin].board
+
+
+def _move_world(estimate: Estimate, new_from_old: Floats) -> None:
     estimate.world_from_rig = new_from_old @ estimate.world_from_rig
     estimate.world_from_place = new_from_old @ estimate.world_from_place
     estimate.world_from_plane = new_from_old @ estimate.world_from_plane
-    return estimate.places[origin].board
+    if marks := estimate.marks:
+        estimate.marks = replace(marks, positions=poses.transform(new_from_old, marks.positions))

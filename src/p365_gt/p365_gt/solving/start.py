@@ -7,7 +7,7 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.rig import Camera
-from p365_gt.board_map import BoardMap, MappedBoard, trusted
+from p365_gt.board_map import BoardMap, trusted
 from p365_gt.solving.copies import label_copies
 from p365_gt.solving.groups import busiest, connected_labels
 from p365_gt.solving.places import are_apart
@@ -35,7 +35,14 @@ def empty_estimate(
 
 def first_estimate(problem: Problem, take: Take, saved: BoardMap | None) -> Estimate:
     estimate = empty_estimate(take.cameras, saved, problem.frame_count, len(problem.sightings))
-    for board, pose in _graph_places(problem, take, estimate.scale, trusted(saved)):
+    start = {board.number: board.world_from_board for board in trusted(saved) if board.kind == "main"}
+    _, _, node_boards, placed = graph_edges(problem, take, estimate.scale, start)
+    return with_places(problem, estimate, [(int(node_boards[node]), pose) for node, pose in placed.items()])
+
+
+def with_places(problem: Problem, estimate: Estimate, places: list[tuple[int, Floats]]) -> Estimate:
+    """Adds each board's rough pose to the estimate, and poses the frames from them."""
+    for board, pose in places:
         others = estimate.world_from_place[estimate.place_boards == board]
         if all(are_apart(problem, board, pose, other) for other in others):
             estimate.add_place(board, pose)
@@ -45,10 +52,10 @@ def first_estimate(problem: Problem, take: Take, saved: BoardMap | None) -> Esti
     return estimate
 
 
-def _graph_places(
-    problem: Problem, take: Take, scale: float, known: Sequence[MappedBoard]
-) -> list[tuple[int, Floats]]:
-    start = {board.number: board.world_from_board for board in known if board.kind == "main"}
+def graph_edges(
+    problem: Problem, take: Take, scale: float, start: dict[int, Floats]
+) -> tuple[list[Edge], Ints, Ints, dict[int, Floats]]:
+    """The pose graph's edges, each sighting's node, each node's board, and the poses of its main part."""
     nodes = problem.sightings.boards
     node_boards: Ints = np.arange(len(problem.boards))
     edges = median_edges(problem, nodes, take.rig_from_camera, scale)
@@ -58,7 +65,7 @@ def _graph_places(
         if len(node_boards) > len(problem.boards):
             edges = median_edges(problem, nodes, take.rig_from_camera, scale)
             placed = place_boards(edges, start or {_first_node(problem, nodes, edges): np.eye(4)})
-    return [(int(node_boards[node]), pose) for node, pose in placed.items()]
+    return edges, nodes, node_boards, placed
 
 
 def _first_node(problem: Problem, nodes: Ints, edges: list[Edge]) -> int:

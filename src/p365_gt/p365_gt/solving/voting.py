@@ -118,6 +118,18 @@ def assign(problem: Problem, estimate: Estimate, among: Bools | None = None, rou
     which, places = options(
         problem, estimate, chosen[~np.isnan(estimate.world_from_rig[seen.frames[chosen], 0, 0])]
     )
+    chi = misfits(problem, estimate, which, places, rough)
+    order = np.argsort(-chi)
+    order = order[chi[order] < GATE]
+    estimate.assigned[which[order]] = places[order]  # the last assignment, the best, stays
+    best = np.full(len(seen), np.inf)
+    np.minimum.at(best, which, chi)
+    return best
+
+
+def misfits(problem: Problem, estimate: Estimate, which: Ints, places: Ints, rough: bool = False) -> Floats:
+    """The chi-square of each of these sightings, in posed frames, if it shows that place."""
+    seen = problem.sightings
     observed, chi = seen.observed(estimate.lenses, problem.point_knee), np.empty(len(which))
     for rows in chunks(len(which)):
         part, world_from_board = which[rows], estimate.world_from_place[places[rows]]
@@ -126,9 +138,4 @@ def assign(problem: Problem, estimate: Estimate, among: Bools | None = None, rou
         _, costs, squares = linearise(observed, part, scaled(camera_from_board, 1 / estimate.scale))
         weights, floors = _chi_terms(problem, estimate, part, rough)
         chi[rows] = weights * ((squares if rough else costs) - floors)
-    order = np.argsort(-chi)
-    order = order[chi[order] < GATE]
-    estimate.assigned[which[order]] = places[order]  # the last assignment, the best, stays
-    best = np.full(len(seen), np.inf)
-    np.minimum.at(best, which, chi)
-    return best
+    return chi

@@ -19,43 +19,54 @@ _FORMATS = (
 )
 
 
-def load_rig(source: AnyPath, image_size: Size | None = None) -> Rig:
+def load_rig(source: AnyPath, image_size: Size | None = None, unplaced: bool = False) -> Rig:
     """The cameras of a calibration file, of Princeton365's folder, or of the word `equirect`.
 
     `image_size` only chooses among the resolutions of a ZED's file; no lens is rescaled.
+    With `unplaced`, a Kalibr chain or a rig file need not say where its cameras are.
     """
     if os.fspath(source).lower() == "equirect":
         return Rig.single(Lens("equirect"))
-    found = _read(Path(source), image_size)
+    found = _read(Path(source), image_size, unplaced)
     return Rig.single(found) if isinstance(found, Lens) else found
 
 
-def _read(path: Path, image_size: Size | None) -> Rig | Lens:
+def _read(path: Path, image_size: Size | None, unplaced: bool) -> Rig | Lens:
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises for a path that may not be read)
         return plain.read_folder(path)
     with reading(path) as file:
-        if file.read(6) == b"\x93NUMPY":
-            return plain.read_npy(path)
+        magic = file.read(6)
+    if magic == b"\x93NUMPY":
+        return plain.read_npy(path)
+    if magic == b"MATLAB" and path.suffix.lower() == ".mat":
+        return _read_penn(path)
     text = read_text(path)
     if _ZED_SECTION.search(text):
         return zed.read_zed(text, path, image_size)
     if _ROS_INI_KEY.search(text):
         return plain.read_ros_ini(text, path)
     if rows := plain.number_rows(text, path):
-        return plain.read_number_rows(rows, path)
-    return _read_document(Field(parse_document(text, path), path))
+        is_penn = len(rows) >= 3 and len(rows[0].value) == len(rows[-1].value) == 8
+        return _read_penn(path, rows) if is_penn else plain.read_number_rows(rows, path)
+    return _read_document(Field(parse_document(text, path), path), unplaced)
 
 
-def _read_document(document: Field) -> Rig | Lens:
+def _read_penn(path: Path, rows: list[Field] | None = None) -> Rig:
+    from p365_core.formats.calibration.penncosyvio import read_penn_rig
+
+    return read_penn_rig(path, rows)
+
+
+def _read_document(document: Field, unplaced: bool) -> Rig | Lens:
     keys = set(document.names)
     if "cameras" in keys:
         from p365_core.formats.calibration.rig_schema import rig_from_dict
 
-        return rig_from_dict(document.value, document.path)
+        return rig_from_dict(document.value, document.path, unplaced)
     if "value0" in keys:
         return basalt.read_basalt(document["value0"])
     if kalibr.camera_names(document):
-        return kalibr.read_chain(document)
+        return kalibr.read_chain(document, unplaced)
     if {"camera_model", "intrinsics"} <= keys:
         return kalibr.read_sensor(document)
     if keys & {"Camera.fx", "Camera1.fx", "LEFT.K"}:

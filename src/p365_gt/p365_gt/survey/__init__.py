@@ -1,0 +1,1 @@
+"""Ground truth from measurements of the site: surveyed tags, floor markers and the rail test."""
