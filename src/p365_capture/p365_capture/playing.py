@@ -1,11 +1,16 @@
-"""A recording or a live camera as one stream of images, with a bag's IMU."""
+"""A recording or a live camera as one stream of images, with its IMU."""
 
 import logging
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
+from p365_capture.insv import is_insv, read_insv_imu
+from p365_capture.insv.trailer import Record, find_trailer
 from p365_capture.recordings.ahead import read_ahead
 from p365_capture.recordings.live import is_live, live_images, shown_source
 from p365_capture.recordings.recording import Recording, open_recording, open_stream
@@ -13,11 +18,13 @@ from p365_capture.recordings.stream import Stamped
 from p365_capture.side_by_side import Splitter, join
 from p365_core.bags.files import is_bag
 from p365_core.errors import InputError
+from p365_core.imu import ImuSamples
 from p365_core.rig import Rig
 
 log = logging.getLogger(__name__)
 
 _IMU = "sensor_msgs/msg/Imu"
+_INSV_TOPIC, _INSV_FRAME = "imu", "p365_imu"
 
 
 class Source:
@@ -78,12 +85,15 @@ class Source:
                 yield stamp, image
 
 
-class BagImu:
-    """One IMU topic of a recording: `topic`, or else the only one. `topic` stays empty if there is none."""
+class RecordedImu:
+    """An .insv's IMU, or a bag's: `topic`, or else the only one. `topic` stays empty if there is none."""
 
     def __init__(self, source: str, topic: str = "") -> None:
         offered = []
-        if not is_live(source) and is_bag(Path(source)):
+        self._insv = _insv_imu(Path(source)) if not is_live(source) and is_insv(source) else None
+        if self._insv:
+            offered = [_INSV_TOPIC]
+        elif not is_live(source) and is_bag(Path(source)):
             from p365_core.bags.reader import Bag
 
             self._bag = Bag(source)
@@ -97,12 +107,42 @@ class BagImu:
 
     def samples(self) -> Generator[tuple[int, Any], None, None]:
         """Each message's header stamp, and its fields."""
-        if self.topic:
+        if self._insv:
+            yield from _as_messages(self._insv)
+        elif self.topic:
             from p365_core.bags.reader import header_stamp
 
             for message in self._bag.messages([self.topic]):
                 content = message.decode()
                 yield header_stamp(content), content
+
+
+def _insv_imu(path: Path) -> ImuSamples | None:
+    try:
+        trailer = find_trailer(path)
+        return read_insv_imu(path) if trailer and trailer.length(Record.IMU) else None
+    except InputError as error:
+        log.warning("No IMU is played. %s", error)
+        return None
+
+
+def _as_messages(samples: ImuSamples) -> Generator[tuple[int, Any], None, None]:
+    """With the fields of a sensor_msgs/Imu. ROS has no time before 0, where the video starts."""
+    unknown = np.zeros(9)
+    for index in np.flatnonzero(samples.stamps >= 0).tolist():
+        gyro, force = (
+            dict(zip("xyz", rows[index].tolist(), strict=True)) for rows in (samples.gyro, samples.force)
+        )
+        content = SimpleNamespace(
+            header=SimpleNamespace(frame_id=_INSV_FRAME),
+            orientation=SimpleNamespace(x=0.0, y=0.0, z=0.0, w=1.0),
+            orientation_covariance=np.array([-1.0, *unknown[1:]]),  # ROS's mark for "no orientation"
+            angular_velocity=SimpleNamespace(**gyro),
+            angular_velocity_covariance=unknown,
+            linear_acceleration=SimpleNamespace(**force),
+            linear_acceleration_covariance=unknown,
+        )
+        yield int(samples.stamps[index]), content
 
 
 def _parse_options(options: Sequence[str]) -> dict[str, str]:

@@ -33,7 +33,7 @@ class Splitter:
         given = camera if isinstance(camera, Rig) else load_rig(camera, size)
         paired = pair([self._stream], given, (), tracks=True)
         self._feeds: list[Feed] = [fit(each, self._stream, given.cameras) for each in paired]
-        self.rig = Rig(tuple(feed.camera for feed in self._feeds))
+        self.rig = Rig(tuple(feed.camera for feed in self._feeds), given.imu)
 
     def __call__(self, stamp: int, image: Image) -> Frame:
         if (size := image.shape[1::-1]) != self._stream.layout.size:

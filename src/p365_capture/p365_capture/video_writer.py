@@ -19,7 +19,7 @@ from p365_core.output import whole_file
 from p365_core.stamps import SECOND
 
 # Other containers round presentation times, Matroska to milliseconds.
-_SUFFIXES = (".mp4", ".mov")
+_FORMATS = {".mp4": "mp4", ".mov": "mov", ".insv": "mp4"}
 _LARGEST_SIDE = 16384
 _LONGEST_GAP = 2**31 - 1  # in ticks
 _FULL_RANGE, _BT601 = 2, 6  # FFmpeg's AVCOL_RANGE_JPEG and AVCOL_SPC_SMPTE170M
@@ -32,15 +32,17 @@ class VideoWriter:
     otherwise good to a microsecond. Luma is full range, so grey levels are stored as they are.
     """
 
-    def __init__(self, path: Path | str, size: tuple[int, int], fps: float, crf: int = 17) -> None:
+    def __init__(
+        self, path: Path | str, size: tuple[int, int], fps: float, crf: int = 17, tracks: int = 1
+    ) -> None:
         self.path, self.size, self._crf = Path(path), size, crf
-        if self.path.suffix.lower() not in _SUFFIXES:
+        if self.path.suffix.lower() not in _FORMATS:
             raise InputError.at(path, "a video is written as MP4 or MOV", "End its name with .mp4.")
         check_size(size, self.path.name)
         self._rate = Fraction(fps).limit_denominator(1001)
         self._ticks_per_second = _ticks_per_second(self._rate)
         self._first_stamp: int | None = None
-        self._last_tick = -1
+        self._last_ticks = [-1] * tracks
 
     def __enter__(self) -> VideoWriter:
         self._session = self._open()
@@ -50,45 +52,50 @@ class VideoWriter:
     def __exit__(self, *error: Any) -> None:
         self._session.__exit__(*error)
 
-    def write(self, image: Image, stamp_ns: int) -> None:
+    def write(self, image: Image, stamp_ns: int, track: int = 0) -> None:
         """Add a grey (height, width) or RGB (height, width, 3) image. Stamps must increase."""
         width, height = self.size
         if image.dtype != np.uint8 or image.shape not in ((height, width), (height, width, 3)):
             raise ValueError(f"expected {width}x{height} grey or RGB uint8, not {image.shape} {image.dtype}")
         frame = av.VideoFrame.from_ndarray(_yuv420(image), format="yuv420p")
-        frame.pts, frame.time_base = self._tick(int(stamp_ns)), Fraction(1, self._ticks_per_second)
-        self._mux(frame)
+        frame.pts, frame.time_base = self._tick(int(stamp_ns), track), Fraction(1, self._ticks_per_second)
+        self._mux(frame, track)
 
     @contextmanager
     def _open(self) -> Iterator[None]:
-        with whole_file(self.path) as scratch, av.open(f"file:{scratch}", "w") as self._container:
-            # Without B-frames, decoding order is presentation order and no edit list shifts the times.
-            options = {"crf": str(self._crf), "preset": "superfast", "bf": "0"}
-            self._stream = self._container.add_stream("libx264", self._rate, options)
-            assert isinstance(self._stream, av.VideoStream)
-            codec = self._stream.codec_context
-            (codec.width, codec.height), codec.pix_fmt = self.size, "yuv420p"
-            codec.color_range, codec.colorspace, codec.thread_type = _FULL_RANGE, _BT601, "FRAME"
-            codec.time_base = self._stream.time_base = Fraction(1, self._ticks_per_second)
+        form = _FORMATS[self.path.suffix.lower()]
+        with whole_file(self.path) as scratch, av.open(f"file:{scratch}", "w", form) as self._container:
+            self._streams = [self._add_stream() for _ in self._last_ticks]
             self._container.start_encoding()
             yield
-            self._mux(None)
+            for track in range(len(self._streams)):
+                self._mux(None, track)
 
-    def _mux(self, frame: av.VideoFrame | None) -> None:
-        assert isinstance(self._stream, av.VideoStream)
-        for packet in self._stream.encode(frame):
+    def _add_stream(self) -> av.VideoStream:
+        # Without B-frames, decoding order is presentation order and no edit list shifts the times.
+        options = {"crf": str(self._crf), "preset": "superfast", "bf": "0"}
+        stream = self._container.add_stream("libx264", self._rate, options)
+        assert isinstance(stream, av.VideoStream)
+        codec = stream.codec_context
+        (codec.width, codec.height), codec.pix_fmt = self.size, "yuv420p"
+        codec.color_range, codec.colorspace, codec.thread_type = _FULL_RANGE, _BT601, "FRAME"
+        codec.time_base = stream.time_base = Fraction(1, self._ticks_per_second)
+        return stream
+
+    def _mux(self, frame: av.VideoFrame | None, track: int) -> None:
+        for packet in self._streams[track].encode(frame):
             packet.duration = round(self._ticks_per_second / self._rate)
             self._container.mux(packet)
 
-    def _tick(self, stamp: int) -> int:
+    def _tick(self, stamp: int, track: int) -> int:
         if self._first_stamp is None:
             self._first_stamp = stamp
         tick = round(Fraction((stamp - self._first_stamp) * self._ticks_per_second, SECOND))
-        if not 0 < tick - self._last_tick <= _LONGEST_GAP:
-            gap = (tick - self._last_tick) / self._ticks_per_second
+        if not 0 < tick - self._last_ticks[track] <= _LONGEST_GAP:
+            gap = (tick - self._last_ticks[track]) / self._ticks_per_second
             cause = f"a video cannot hold a frame that comes {gap:g} s after the one before"
             raise InputError.at(self.path.name, cause, "Write images instead, or split the recording there.")
-        self._last_tick = tick
+        self._last_ticks[track] = tick
         return tick
 
 

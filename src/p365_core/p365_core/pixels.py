@@ -1,5 +1,6 @@
 """Still images and raw pixels as 8-bit grey or RGB."""
 
+import struct
 from typing import Any
 
 import cv2
@@ -7,6 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p365_core.arrays import Image
+
+MOST_PIXELS = 2**28
+_JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 
 
 class EightBit:
@@ -26,8 +30,14 @@ class EightBit:
         return np.require(pixels, np.uint8, ["C", "W"])
 
 
+def check_pixel_count(width: int, height: int) -> None:
+    if width * height > MOST_PIXELS:
+        raise ValueError(f"its size of {width}x{height} is over the limit of {MOST_PIXELS:,} pixels")
+
+
 def decode_still(data: NDArray[np.uint8], colour: bool, upright: bool = False) -> NDArray[Any]:
     """The grey or RGB pixels of a JPEG, PNG or the like, at their own depth. Raises ValueError."""
+    check_pixel_count(*_declared_size(data.data))
     flags = cv2.IMREAD_ANYDEPTH | (cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE)
     try:
         pixels = cv2.imdecode(data, flags if upright else flags | cv2.IMREAD_IGNORE_ORIENTATION)
@@ -38,3 +48,16 @@ def decode_still(data: NDArray[np.uint8], colour: bool, upright: bool = False) -
     if pixels.dtype not in (np.uint8, np.uint16):
         raise ValueError(f"its pixels are {pixels.dtype}, not 8-bit or 16-bit")
     return np.asarray(cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB) if colour else pixels)
+
+
+def _declared_size(data: memoryview) -> tuple[int, int]:
+    """The size in a PNG's or JPEG's header, where a few bytes can ask for gigabytes; otherwise zeros."""
+    if data[:4] == b"\x89PNG" and len(data) >= 24:
+        return struct.unpack_from(">II", data, 16)
+    at = 2 if data[:2] == b"\xff\xd8" else len(data)
+    while at + 9 <= len(data) and data[at] == 0xFF:
+        length, height, width = struct.unpack_from(">HxHH", data, at + 2)
+        if data[at + 1] in _JPEG_FRAMES:
+            return width, height
+        at += 2 + length
+    return 0, 0

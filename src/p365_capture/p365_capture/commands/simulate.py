@@ -11,7 +11,9 @@ from p365_core.errors import InputError
 
 def simulate(
     output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write.")],
-    camera: Annotated[str, Option(help="equirect, pinhole, dual-fisheye, or a calibration.")] = "equirect",
+    camera: Annotated[
+        str, Option(help="equirect, pinhole, dual-fisheye, insta360 (an .insv), or a calibration.")
+    ] = "equirect",
     size: Annotated[str | None, Option(metavar="WxH", help="The size of each camera's image.")] = None,
     duration: Annotated[float, Option(metavar="SECONDS", help="The length of the walk.")] = 2.0,
     fps: Annotated[float, Option(help="Frames per second.")] = 60.0,

@@ -10,7 +10,7 @@ from sensor_msgs.msg import CameraInfo, Image, Imu
 
 from p365_capture import names
 from p365_capture.nodes.playback import Moment, Moments, PlaybackNode
-from p365_capture.playing import BagImu, Source
+from p365_capture.playing import RecordedImu, Source
 from p365_core import arrays
 from p365_core.errors import InputError
 from p365_core.ros.images import image_message
@@ -26,12 +26,16 @@ class PlayerNode(PlaybackNode):
         recording = required_parameter(self, "recording", "A video, images, a bag, /dev/videoN or a URL.")
         self._source = Source(
             recording,
-            camera=parameter(self, "camera", "", "A calibration file, or equirect. A bag may carry its own."),
+            camera=parameter(
+                self, "camera", "", "A calibration file, or equirect. A bag or .insv has its own."
+            ),
             use=list_parameter(self, "use", str, "The cameras to play, by calibration name or topic."),
             colour=parameter(self, "colour", False, "Whether to publish rgb8, and not mono8."),
             options=list_parameter(self, "options", str, "FFmpeg's KEY=VALUE options for a live camera."),
         )
-        self._imu = BagImu(recording, parameter(self, "imu_topic", "", "The bag's IMU, if it has several."))
+        self._imu = RecordedImu(
+            recording, parameter(self, "imu_topic", "", "The bag's IMU, if it has several.")
+        )
         earliest = parameter(self, "min_stamp", 0.0, "Seconds. A recording that starts earlier is shifted.")
         if not 0 <= earliest < 2**30:
             raise InputError.at("parameter min_stamp", f"{earliest:g} is no ROS time", "Give 0 or more.")

@@ -49,7 +49,8 @@ def fit(camera: Camera, stream: Stream, calibrated: Sequence[Camera]) -> Feed:
     place = row.index(camera)
     _warn_of_guesses(camera, stream, sizes[place], turns)
     left = [0, *accumulate(width for width, _ in sizes)][place]
-    return Feed(replace(camera, lens=camera.lens.resized(sizes[place])), stream, turns, left)
+    readout = None if turns and camera.readout else camera.readout  # the shutter now runs along the columns
+    return Feed(replace(camera, lens=camera.lens.resized(sizes[place]), readout=readout), stream, turns, left)
 
 
 def _arrangement(lenses: Sequence[Lens], stream: Stream) -> tuple[int, list[Size]] | None:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p365_capture.recordings.names import frame_number, stamps_from_names
-from p365_capture.recordings.stream import Layout, Stamped, Stream, size_text
+from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream, size_text
 from p365_core.errors import InputError
 from p365_core.formats.text import natural_key
 from p365_core.pixels import EightBit, decode_still
@@ -48,9 +48,17 @@ class ImageFiles(Stream):
         turns = next((k for k in range(4) if np.array_equal(np.rot90(stored, k), upright)), None)
         return Layout((stored.shape[1], stored.shape[0]), turns or 0, mirrored=turns is None)
 
+    def stamp_of(self, index: int) -> int | None:
+        if _load(self.files[0][1], False).dtype != np.uint8:  # a deep image's scale depends on those before
+            return None
+        return self.files[index][0] if index < len(self.files) else NEVER
+
     def decode(self, colour: bool) -> Stamped:
+        return self.decode_from(colour, -NEVER)
+
+    def decode_from(self, colour: bool, since: int) -> Stamped:
         eight_bit = EightBit()
-        for stamp, file in self.files:
+        for stamp, file in (entry for entry in self.files if entry[0] >= since):
             pixels = _load(file, colour)
             if (size := pixels.shape[1::-1]) != self.layout.size:
                 first = f"{self.files[0][1].name} is {size_text(self.layout.size)}"

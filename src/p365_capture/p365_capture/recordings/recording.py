@@ -1,18 +1,26 @@
 """Opening a recording, and grouping its cameras' images into frames."""
 
+import logging
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from itertools import islice, takewhile
 from os import PathLike
 from pathlib import Path
 
 from p365_capture.frames import Frame
+from p365_capture.insv.trailer import RIGID, has_trailer, is_insv
 from p365_capture.recordings.ahead import read_ahead
 from p365_capture.recordings.fitting import Feed, fit
 from p365_capture.recordings.pairing import chosen_streams, find_stream, is_rectified, pair
-from p365_capture.recordings.stream import Stream
+from p365_capture.recordings.stream import NEVER, Stream
 from p365_core.bags.files import is_bag
 from p365_core.errors import InputError
 from p365_core.rig import Rig
+
+logger = logging.getLogger(__name__)
+
+_Calibration = Rig | str | PathLike[str] | None
+_Fitted = tuple[list[Feed], Rig]  # with the calibration that the feeds' cameras come from
 
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2")
 _SAME_INSTANT = 1_000_000  # ns; images further apart get a pose each, since the rig moves in between
@@ -22,25 +30,48 @@ _KINDS = "Give a video, a folder of images or a ROS bag."
 class Recording:
     """`rig` has the cameras with images. `timed` is False where stamps only count images: 0, 1, 2 s.
 
+    `whole_rig` is the calibration with all its cameras, used or not, and in its own frame.
     `length` is the number of frames that the file declares, if it does; good for a progress bar.
     """
 
-    def __init__(self, path: Path, feeds: Sequence[Feed], colour: bool) -> None:
+    def __init__(self, path: Path, feeds: Sequence[Feed], calibration: Rig, colour: bool) -> None:
         self.path = path
-        self.rig = Rig(tuple(feed.camera for feed in feeds))
+        fitted = {feed.camera.name: feed.camera for feed in feeds}
+        self.rig = Rig(tuple(fitted.values()), calibration.imu)
+        self.whole_rig = Rig(tuple(fitted.get(c.name, c) for c in calibration.cameras), calibration.imu)
         self._feeds, self._colour = feeds, colour
         self._streams = list(dict.fromkeys(feed.stream for feed in feeds))
         self.length: int | None = max(stream.length or 0 for stream in self._streams) or None
         self.timed: bool = all(stream.timed for stream in self._streams)
 
-    def frames(self) -> Generator[Frame, None, None]:
-        """The frames from the start, at strictly increasing stamps, decoded ahead on another thread."""
-        return read_ahead(self._grouped())
+    def frames(self, first: int = 0, stop: int | None = None) -> Generator[Frame, None, None]:
+        """Frames `first` up to `stop`, at strictly increasing stamps, decoded ahead on another thread.
 
-    def _grouped(self) -> Generator[Frame, None, None]:
+        Spans that adjoin give together exactly the frames of a full read. Where a span is found by seeking,
+        the indices count the first camera's stored images, so a span that has damaged ones is shorter.
+        """
+        if first < 0 or (stop is not None and stop < first):
+            raise ValueError(f"frames {first} up to {stop} are no span")
+        return read_ahead(self._grouped() if first == 0 and stop is None else self._span(first, stop))
+
+    def _span(self, first: int, stop: int | None) -> Generator[Frame, None, None]:
+        lead = self._streams[0]
+        if any(stream.length != lead.length or stream.stamp_of(0) is None for stream in self._streams):
+            with closing(self._grouped()) as frames:
+                yield from islice(frames, first, stop)
+            return
+        start = (lead.stamp_of(first) or 0) if first else -NEVER
+        end = NEVER if stop is None else (lead.stamp_of(stop) or 0) if stop else -NEVER
+        if start < end:
+            with closing(self._grouped(start if first else None)) as frames:
+                yield from (f for f in takewhile(lambda frame: frame.stamp < end, frames) if f.stamp >= start)
+
+    def _grouped(self, since: int | None = None) -> Generator[Frame, None, None]:
         """Each stream has a reader of its own, so nothing piles up however far one lags in the file."""
+        if since is not None and len(self._streams) > 1:
+            since -= 2 * _SAME_INSTANT
         with ExitStack() as stack:
-            readers = {s: stack.enter_context(closing(s.read(self._colour))) for s in self._streams}
+            readers = {s: stack.enter_context(closing(s.read(self._colour, since))) for s in self._streams}
             heads = {stream: head for stream, reader in readers.items() if (head := next(reader, None))}
             last, count, partial = None, 0, 0
             while heads:
@@ -67,22 +98,22 @@ def open_recording(
     cameras: Sequence[str] = (),
     colour: bool = False,
 ) -> Recording:
-    """Open a video, an image, a folder of images or a ROS bag.
+    """Open a video, an .insv, an image, a folder of images or a ROS bag.
 
-    `rig` is a calibration or its file; a bag may carry its own. `cameras` picks and orders cameras by
-    calibration name, topic, subfolder or track. Images are grey, or RGB with `colour`.
+    `rig` is a calibration or its file; a bag or an .insv may carry its own. `cameras` picks and orders
+    cameras by calibration name, topic, subfolder or track. Images are grey, or RGB with `colour`.
     """
     path = Path(path)
     with _opening(path):
         if is_bag(path):
-            feeds = _bag_feeds(path, rig, cameras)
+            fitted = _bag_feeds(path, rig, cameras)
         elif path.is_dir() or path.suffix.lower() in _IMAGE_SUFFIXES:
-            feeds = _folder_feeds(path, rig, cameras)
+            fitted = _folder_feeds(path, rig, cameras)
+        elif is_insv(path):
+            fitted = _insv_feeds(path, rig, cameras)
         else:
-            from p365_capture.recordings.video import video_streams
-
-            feeds = _feeds(video_streams(path), rig, cameras, tracks=True)
-    return Recording(path, feeds, colour)
+            fitted = _feeds(_video_streams(path), rig, cameras, tracks=True)
+    return Recording(path, *fitted, colour)
 
 
 def open_stream(path: str | PathLike[str], name: str = "") -> Stream:
@@ -104,10 +135,12 @@ def open_streams(path: str | PathLike[str], use: Sequence[str] = ()) -> list[Str
             from p365_capture.recordings.folders import folder_streams
 
             streams = folder_streams(path, _IMAGE_SUFFIXES)
-        else:
-            from p365_capture.recordings.video import video_streams
+        elif is_insv(path):
+            from p365_capture.insv.streams import Insv
 
-            streams = video_streams(path)
+            streams = Insv(path, strict=False).streams
+        else:
+            streams = _video_streams(path)
     return chosen_streams(streams, use)
 
 
@@ -124,16 +157,39 @@ def _opening(path: Path) -> Iterator[None]:
         raise InputError.at(error.filename or path, cause, "Check the path and its permissions.") from error
 
 
-def _folder_feeds(path: Path, rig: Rig | str | PathLike[str] | None, use: Sequence[str]) -> list[Feed]:
+def _video_streams(path: Path) -> Sequence[Stream]:
+    from p365_capture.recordings.video import video_streams
+
+    if has_trailer(path):
+        logger.warning("%s is from an Insta360, but is no .insv. %s. Prefer the camera's .insv.", path, RIGID)
+    return video_streams(path)
+
+
+def _insv_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
+    from p365_capture.insv.streams import Insv
+
+    insv = Insv(path, strict=rig is None)
+    if rig is not None:
+        feeds, rig = _feeds(insv.streams, rig, use, tracks=True)
+        if feeds[0].camera.lens.model == "equirect":
+            feeds[0].stream.warn("a camera's .insv holds fisheye images, not a panorama. Leave out --camera.")
+        return feeds, rig
+    rig, streams = insv.factory_rig()
+    feeds, _ = _feeds(streams, rig, use, tracks=True)
+    insv.warn_of_factory(both=len(feeds) > 1)
+    return feeds, rig
+
+
+def _folder_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
     from p365_capture.recordings.folders import folder_streams, share_numbers
 
     streams = folder_streams(path, _IMAGE_SUFFIXES)
-    feeds = _feeds(streams, rig, use)
+    feeds, rig = _feeds(streams, rig, use)
     share_numbers([stream for stream in streams if any(feed.stream is stream for feed in feeds)])
-    return feeds
+    return feeds, rig
 
 
-def _bag_feeds(path: Path, rig: Rig | str | PathLike[str] | None, use: Sequence[str]) -> list[Feed]:
+def _bag_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
     from p365_capture.recordings.topics import topic_streams
     from p365_core.bags.reader import Bag
 
@@ -144,8 +200,8 @@ def _bag_feeds(path: Path, rig: Rig | str | PathLike[str] | None, use: Sequence[
 
         streams = chosen_streams(streams, use)
         own = rig_from_bag(bag, streams)
-        return [fit(camera, stream, ()) for camera, stream in zip(own.cameras, streams, strict=True)]
-    feeds = _feeds(streams, rig, use)
+        return [fit(camera, stream, ()) for camera, stream in zip(own.cameras, streams, strict=True)], own
+    feeds, rig = _feeds(streams, rig, use)
     for feed in feeds:
         lens, topic = feed.camera.lens, feed.camera.topic
         if is_rectified(feed.stream.name) and any(lens.parameters[4:]) and not is_rectified(topic or ""):
@@ -153,12 +209,10 @@ def _bag_feeds(path: Path, rig: Rig | str | PathLike[str] | None, use: Sequence[
                 f"this topic is rectified, but the calibration of {feed.camera.name} has distortion. "
                 "If that describes the raw images, leave out --camera or choose the raw topic with --use."
             )
-    return feeds
+    return feeds, rig
 
 
-def _feeds(
-    streams: Sequence[Stream], rig: Rig | str | PathLike[str] | None, use: Sequence[str], tracks: bool = False
-) -> list[Feed]:
+def _feeds(streams: Sequence[Stream], rig: _Calibration, use: Sequence[str], tracks: bool = False) -> _Fitted:
     if rig is None:
         fix = "Give one with --camera FILE, or --camera equirect for a stitched 360 recording."
         raise InputError.at(streams[0].path, "this recording carries no calibration", fix)
@@ -166,7 +220,9 @@ def _feeds(
         from p365_core.formats.calibration import load_rig
 
         rig = load_rig(rig, _likely_size(streams, use))
-    return [fit(camera, stream, rig.cameras) for camera, stream in pair(streams, rig, use, tracks).items()]
+    return [
+        fit(camera, stream, rig.cameras) for camera, stream in pair(streams, rig, use, tracks).items()
+    ], rig
 
 
 def _likely_size(streams: Sequence[Stream], use: Sequence[str]) -> tuple[int, int] | None:

@@ -1,6 +1,6 @@
 """The video tracks of a file."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from fractions import Fraction
 from itertools import chain
@@ -11,8 +11,10 @@ import av
 import numpy as np
 
 from p365_capture.recordings.codec import Decoder
-from p365_capture.recordings.stream import Layout, Stamped, Stream
+from p365_capture.recordings.seeking import can_seek, from_key_frame, presentation_time
+from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream
 from p365_core.errors import InputError
+from p365_core.pixels import check_pixel_count
 from p365_core.stamps import SECOND
 
 _FIX = "Give a video, a folder of images or a ROS bag; if a video was cut short, copy it again or repair it."
@@ -20,25 +22,42 @@ _TEXT_FORMATS = ("tty", "bin", "xbin", "idf", "adf")  # FFmpeg draws text files 
 _BARE_FORMATS = ("h264", "hevc", "mjpeg")  # no container, so any times are FFmpeg's guess
 
 
-def video_streams(path: Path) -> list[Stream]:
+_Decoded = Generator[tuple[Fraction, av.VideoFrame, Decoder], None, None]
+
+
+def video_streams(path: Path) -> list["Track"]:
     with _open(path) as container:
         cover = av.stream.Disposition.attached_pic
-        indices = [track.index for track in container.streams.video if not track.disposition & cover]
-        if not indices or container.format.name in _TEXT_FORMATS:
+        found = [track for track in container.streams.video if not track.disposition & cover]
+        if not found or container.format.name in _TEXT_FORMATS:
             raise InputError.at(path, "this file holds no video", _FIX)
-        lengths, bare = [container.streams[i].frames for i in indices], container.format.name in _BARE_FORMATS
-    names = [f"track{number}" for number in range(len(indices))] if len(indices) > 1 else [""]
-    tracks = [_Track(path, *track, bare) for track in zip(names, indices, lengths, strict=True)]
+        names = [f"track{number}" for number in range(len(found))] if len(found) > 1 else [""]
+        tracks = [Track(path, name, container, track) for name, track in zip(names, found, strict=True)]
     origin = min(track.start for track in tracks)
     for track in tracks:
         track.origin = origin
-    return list(tracks)
+    return tracks
 
 
-class _Track(Stream):
-    def __init__(self, path: Path, name: str, index: int, length: int, bare: bool) -> None:
-        super().__init__(path, name, length or None, timed=not bare)
-        self._index = index
+class Track(Stream):
+    """`period` is the nanoseconds a frame by the header, and `even_frames` the length if that leaves no gap.
+
+    `clock` turns nanoseconds of presentation time into stamps.
+    """
+
+    def __init__(self, path: Path, name: str, container: Any, track: Any) -> None:
+        super().__init__(path, name, track.frames or None, timed=container.format.name not in _BARE_FORMATS)
+        self._index, self._seekable = track.index, can_seek(container)
+        self.clock: Callable[[int], int] = int
+        self.period = float(SECOND / track.guessed_rate) if track.guessed_rate else 0.0
+        even = self.period and _declared_seconds(track) * SECOND / self.period < track.frames + 0.5
+        self.even_frames: int = track.frames if even else 0
+        if track.codec_context is None:
+            raise self.error("no decoder is known for this video's codec", "Convert it to H.264 or H.265.")
+        try:
+            check_pixel_count(track.codec_context.width, track.codec_context.height)
+        except ValueError as error:
+            raise self.error(f"this video cannot be read: {error}", "Scale it down.") from error
         rest = self._frames()
         if (first := next(rest, None)) is None:
             raise self.error("no frame of this video can be decoded", _FIX)
@@ -51,6 +70,14 @@ class _Track(Stream):
     def layout(self) -> Layout:
         return self._layout
 
+    def stamp_of(self, index: int) -> int | None:
+        if not self._seekable:
+            return None
+        with _open(self.path) as container:
+            track = container.streams[self._index]
+            time = presentation_time(container, track, index)
+            return NEVER if time is None else self._stamp(time * track.time_base)
+
     def decode(self, colour: bool) -> Stamped:
         try:
             first, rest = self._begun.pop()
@@ -58,26 +85,52 @@ class _Track(Stream):
             first = next(rest := self._frames())
         with closing(rest):
             for time, frame, decoder in chain([first], rest):
-                yield round((time - self.origin) * SECOND), decoder.image(frame, colour)
+                yield self._stamp(time), decoder.image(frame, colour)
 
-    def _frames(self) -> Generator[tuple[Fraction, av.VideoFrame, Decoder], None, None]:
+    def decode_from(self, colour: bool, since: int) -> Stamped:
+        presented = 2 * since - self.clock(since)
+        for target in (self.origin + Fraction(presented, SECOND), None):
+            with closing(self._frames(target)) as frames:
+                first = next(frames, None)
+                # A seek may land late, or on a damaged key frame.
+                if first and (target is None or self._stamp(first[0]) <= since):
+                    for time, frame, decoder in chain([first], frames):
+                        if (stamp := self._stamp(time)) >= since:
+                            yield stamp, decoder.image(frame, colour)
+                    return
+
+    def _stamp(self, time: Fraction) -> int:
+        return self.clock(round((time - self.origin) * SECOND))
+
+    def _frames(self, target: Fraction | None = None) -> _Decoded:
+        """From the start, or from the last key frame before `target` seconds."""
         with _open(self.path) as container:
             track = container.streams[self._index]
-            if track.codec_context is None:
-                raise self.error(
-                    "no decoder is known for this video's codec", "Convert it to H.264 or H.265."
-                )
             unsorted = container.format.name == "avi"  # it has only decoding times; FFmpeg guesses the rest
-            decoder, start = Decoder(track.codec_context, sort_times=unsorted), None
-            time = step = Fraction(0)
-            for count, frame in enumerate(decoder.frames(self._packets(container, track, unsorted))):
-                if self.timed and frame.pts is None:
-                    raise self.error(f"frame {count} has no time", "Copy the video into an MP4 file.")
-                previous, time = time, frame.pts * track.time_base if self.timed else Fraction(count)
-                start, step = (time, step) if start is None else (start, max(step, time - previous))
-                yield time, frame, decoder
-            if start is not None:
-                self._warn_of_losses(track, decoder, float(time - start), float(step))
+            decoder, packets = (
+                Decoder(track.codec_context, unsorted),
+                self._packets(container, track, unsorted),
+            )
+            time, step = None, Fraction(0)
+            if target is not None and target > self.start:
+                try:
+                    container.seek(int(target / track.time_base), stream=track)
+                except av.FFmpegError:
+                    return
+                packets, step = from_key_frame(packets), Fraction(round(self.period), SECOND)
+            try:
+                for count, frame in enumerate(decoder.frames(packets)):
+                    if self.timed and frame.pts is None:
+                        raise self.error(f"frame {count} has no time", "Copy the video into an MP4 file.")
+                    previous, time = time, frame.pts * track.time_base if self.timed else Fraction(count)
+                    step = step if previous is None else max(step, time - previous)
+                    yield time, frame, decoder
+            except GeneratorExit:  # a reader of a span stops early, and is told too
+                if decoder.damaged:
+                    self.warn("the video is damaged, and some frames were left out.")
+                raise
+            if time is not None:
+                self._warn_of_losses(track, decoder, float(time - self.start), float(step))
 
     def _warn_of_losses(self, track: Any, decoder: Decoder, held: float, longest_step: float) -> None:
         if decoder.damaged:
@@ -107,7 +160,18 @@ def _open(path: Path) -> Iterator[Any]:
         with av.open(f"file:{path}", container_options=options, metadata_errors="replace") as container:
             yield container
     except av.FFmpegError as error:
+        if _lacks_index(path):
+            cause = "cannot be read as a video: it was cut short or never closed, and has lost its index"
+            fix = "Copy it again, or rebuild the index with untrunc and a whole video from the same camera."
+            raise InputError.at(path, cause, fix) from error
         raise InputError.at(path, f"cannot be read as a video ({error.strerror})", _FIX) from error
+
+
+def _lacks_index(path: Path) -> bool:
+    """Whether this is an MP4 whose frames come first, since the index then comes last."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    return head[4:8] == b"ftyp" and b"mdat" in head and b"moov" not in head
 
 
 def _mirrored(frame: av.VideoFrame) -> bool:

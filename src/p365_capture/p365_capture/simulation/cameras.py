@@ -35,7 +35,21 @@ def dual_fisheye(size: Size = (1600, 1600)) -> Rig:
     return Rig((Camera("cam0", lens), Camera("cam1", lens, front_from_back)))
 
 
-_BUILT_IN = {"equirect": equirect, "pinhole": pinhole, "dual-fisheye": dual_fisheye}
+def insta360(size: Size = (1920, 1920)) -> Rig:
+    """Two unlike lenses of 195 degrees in Insta360's model, a little askew and 40 mm apart."""
+    focal, (cx, cy) = 0.81 * min(size), _centre(size)
+    off = 0.002 * min(size)
+    front = Lens("unified", (focal, focal, cx + off, cy - off, 1.95, 0.38, 1.4, -0.001, 0.0005, -4.2), size)
+    back = Lens(
+        "unified", (0.997 * focal, 0.997 * focal, cx - off, cy, 1.95, 0.39, 1.3, 0.001, 0, -4.0), size
+    )
+    turn = poses.rotation_from_vector([0.0, math.pi, 0.0]) @ poses.rotation_from_vector(
+        [0.006, -0.004, 0.008]
+    )
+    return Rig((Camera("cam0", front), Camera("cam1", back, poses.compose(turn, [0.0008, 0.0001, -0.04]))))
+
+
+_BUILT_IN = {"equirect": equirect, "pinhole": pinhole, "dual-fisheye": dual_fisheye, "insta360": insta360}
 
 
 def parse_size(text: str, option: str) -> Size:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from p365_capture.insv.writer import write_trailer
 from p365_capture.simulation.cameras import Size, choose_rig, sees_underfoot
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.imu import RIG_FROM_IMU, simulate_imu
@@ -30,9 +31,10 @@ from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory, write_tum
 
 VIDEO, DETECTIONS, TRUTH = "recording.mp4", "detections.csv", "truth.txt"
-IMU, TRUE_CAMERA = "imu.csv", "truth_camera.yaml"
+INSV, IMU, TRUE_CAMERA = "recording.insv", "imu.csv", "truth_camera.yaml"
 
 _BOARDS_LAID, _CORNER_NOISE = 12, 0.2
+_IMU_RATE, _INSV_IMU_RATE = 200, 1000
 _MOST_FRAMES = 10**6
 _LIMITS = {
     "duration": (0.001, 86400),
@@ -69,6 +71,11 @@ class Settings:
         _check_range("readout", self.readout, -1 / self.fps, 1 / self.fps)
 
     @property
+    def recording(self) -> str:
+        """The recording's file name."""
+        return DETECTIONS if self.detections else INSV if str(self.camera).lower() == "insta360" else VIDEO
+
+    @property
     def stamps(self) -> Ints:
         rate = Fraction(self.fps).limit_denominator(1001)
         frames = np.arange(max(round(self.duration * self.fps), 1), dtype=np.int64)
@@ -103,13 +110,18 @@ def write_truth(folder: Path, staged: Stage, stamps: Ints) -> None:
 def simulate(folder: Path, settings: Settings) -> Path:
     """Write the folder, whole or not at all, and return the path of its recording."""
     staged = stage(settings)
-    name, other = (DETECTIONS, VIDEO) if settings.detections else (VIDEO, DETECTIONS)
-    if (folder / other).exists():
-        cause = f"this folder's {other} would not match the new truth"
-        raise InputError.at(folder, cause, "Remove that file, or choose another output path.")
+    name = settings.recording
+    for other in {VIDEO, INSV, DETECTIONS, IMU} - {name, IMU if settings.imu else name}:
+        if (folder / other).exists():
+            cause = f"this folder's {other} would not match the new truth"
+            raise InputError.at(folder, cause, "Remove that file, or choose another output path.")
     with whole_folder(folder, TRUTH) as fresh:
         write = _write_corners if settings.detections else _write_video
         write(fresh / name, staged.scene, staged.rig, staged.motion, settings)
+        if name == INSV:
+            write_trailer(
+                fresh / name, staged.rig, settings.stamps, settings.exposure, _measure(staged, settings)
+            )
         write_truth(fresh, staged, settings.stamps)
         if settings.imu:
             write_imu(fresh / IMU, _measure(staged, settings))
@@ -125,7 +137,7 @@ def _equip(rig: Rig, settings: Settings) -> Rig:
     """With the readout that was asked for, and an IMU only if one was."""
     readouts = [(c.readout or 0.0) if settings.readout is None else settings.readout for c in rig.cameras]
     cameras = tuple(replace(c, readout=readout) for c, readout in zip(rig.cameras, readouts, strict=True))
-    if not settings.imu:
+    if not settings.imu and settings.recording != INSV:
         return Rig(cameras)
     imu = rig.imu or Imu()
     rig_from_imu = RIG_FROM_IMU if imu.rig_from_imu is None else imu.rig_from_imu
@@ -133,8 +145,9 @@ def _equip(rig: Rig, settings: Settings) -> Rig:
 
 
 def _measure(staged: Stage, settings: Settings) -> ImuSamples:
+    rate = _INSV_IMU_RATE if settings.recording == INSV else _IMU_RATE
     span = 0.0, settings.stamps[-1] / SECOND + 1 / settings.fps
-    return simulate_imu(staged.motion, staged.rig.imu or Imu(), span, seed=settings.seed)
+    return simulate_imu(staged.motion, staged.rig.imu or Imu(), span, rate, settings.seed)
 
 
 def write_imu(path: Path, samples: ImuSamples) -> None:
@@ -168,14 +181,17 @@ def _write_video(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: S
     if len(set(heights)) > 1:
         cause = "these cameras' images differ in height, so they cannot lie side by side in one video"
         raise InputError.at(settings.camera, cause, "Give them one size with --size, or use --detections.")
-    size = sum(widths), heights[0]
+    tracks = len(widths) if settings.recording == INSV else 1
+    size = sum(widths) // tracks, heights[0]
     check_size(size, "--size")
     noise = Sensor.noise if settings.noise is None else settings.noise
     renderer = Renderer(scene, rig, Sensor(exposure=settings.exposure, noise=noise, seed=settings.seed))
     stamps = settings.stamps.tolist()
-    with VideoWriter(path, size, settings.fps, settings.crf) as video:
+    with VideoWriter(path, size, settings.fps, settings.crf, tracks) as video:
         for stamp in progress(stamps, "Rendering", len(stamps)):
-            video.write(np.hstack(list(renderer.render(motion, stamp / SECOND).images.values())), stamp)
+            images = list(renderer.render(motion, stamp / SECOND).images.values())
+            for track, image in enumerate(images if tracks > 1 else [np.hstack(images)]):
+                video.write(image, stamp, track)
 
 
 def _write_corners(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: Settings) -> None:
