@@ -23,6 +23,11 @@ def presentation_time(container: Any, track: Any, index: int) -> int | None:
     return int(times[index - passed]) if index - passed < len(times) else None
 
 
+def presentation_times(container: Any, track: Any) -> list[int]:
+    """All of them, in order."""
+    return sorted(packet.pts for packet in _shown(container, track))
+
+
 def from_key_frame(packets: Iterator[Any]) -> Iterator[Any]:
     """After a seek: without the frames that are shown before the key frame, and depend on earlier ones."""
     key = None

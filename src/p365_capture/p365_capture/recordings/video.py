@@ -11,7 +11,7 @@ import av
 import numpy as np
 
 from p365_capture.recordings.codec import Decoder
-from p365_capture.recordings.seeking import can_seek, from_key_frame, presentation_time
+from p365_capture.recordings.seeking import can_seek, from_key_frame, presentation_time, presentation_times
 from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream
 from p365_core.errors import InputError
 from p365_core.pixels import check_pixel_count
@@ -77,6 +77,14 @@ class Track(Stream):
             track = container.streams[self._index]
             time = presentation_time(container, track, index)
             return NEVER if time is None else self._stamp(time * track.time_base)
+
+    def stamps(self) -> list[int]:
+        """Of every stored frame, without decoding where the container allows."""
+        if not self._seekable:
+            return [stamp for stamp, _ in self.read(colour=False)]
+        with _open(self.path) as container:
+            track = container.streams[self._index]
+            return [self._stamp(time * track.time_base) for time in presentation_times(container, track)]
 
     def decode(self, colour: bool) -> Stamped:
         try:
