@@ -72,17 +72,23 @@ def _check_inside(detections: Detections, rig: Rig, cameras: Ints, source: Path 
             raise InputError.at(source, cause, "Give the calibration for the size that was searched.")
 
 
+def chosen_cameras(rig: Rig, use: Sequence[str]) -> Rig:
+    for name in use:
+        if name not in rig.names:
+            fix = f"Choose from {', '.join(rig.names)}."
+            raise InputError.at("--use", f"the calibration has no camera {name!r}", fix)
+    return replace(
+        rig, cameras=tuple(rig.cameras[rig.names.index(name)] for name in dict.fromkeys(use or rig.names))
+    )
+
+
 def match_cameras(
     detections: Detections, rig: Rig, use: Sequence[str], source: Path | str
 ) -> tuple[Rig, Ints]:
     """The rig in use, and for each camera in the file its index there, or -1."""
     names, known = list(detections.camera_names), rig.names
-    for name in use:
-        if name not in known:
-            raise InputError.at(
-                "--use", f"the calibration has no camera {name!r}", f"Choose from {', '.join(known)}."
-            )
-    chosen = list(dict.fromkeys(use)) or known
+    rig = chosen_cameras(rig, use)
+    chosen = rig.names
     names = [known[int(n)] if n not in known and n.isdecimal() and int(n) < len(known) else n for n in names]
     if len(names) == 1 == len(chosen) and names[0] not in known:
         names = chosen
@@ -94,11 +100,8 @@ def match_cameras(
         if name not in known and not use:
             cause = f"camera {name!r} is not in the calibration, which has {', '.join(known)}"
             raise InputError.at(source, cause, "Name the cameras alike in both, or choose one with --use.")
-    cameras = [rig.cameras[known.index(name)] for name in chosen]
-    for camera in cameras:
+    for camera in rig.cameras:
         if camera.lens.model == "equirect" and camera.lens.size is None:
             fix = "Give --camera a rig file with model equirect and its size."
             raise InputError.at(source, "detections do not say how large the 360 image is", fix)
-    return replace(rig, cameras=tuple(cameras)), np.array(
-        [chosen.index(name) if name in chosen else -1 for name in names], int
-    )
+    return rig, np.array([chosen.index(name) if name in chosen else -1 for name in names], int)

@@ -3,7 +3,7 @@
 import inspect
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +17,16 @@ from p365_core.rig import Rig
 from p365_core.trajectory import Trajectory
 from p365_gt.board_map import BoardMap
 from p365_gt.knowledge import Knowledge, load_knowledge
+from p365_gt.live.journal import journal_in
+from p365_gt.motion.settings import MotionSettings
+from p365_gt.motion.solve import solve_take
 from p365_gt.options import DEFAULT_MAX_SIGMA, check_max_sigma
-from p365_gt.reading import check_closeup, read_take
+from p365_gt.reading import check_closeup, holds_images, read_rigs, read_take
 from p365_gt.results.assessment import assess
 from p365_gt.results.findings import findings, why_no_pose
 from p365_gt.results.folder import MARKER, write_result
 from p365_gt.results.summary import summarise
-from p365_gt.solving.solve import solve
+from p365_gt.sensors import Sensors, load_sensors, sensor_frames
 from p365_gt.take import Take
 
 log = logging.getLogger(__name__)
@@ -31,12 +34,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class GroundTruth:
-    """`trajectory` is `world_from_rig` for the posed frames. `summary` is the content of summary.json."""
+    """`trajectory` is `world_from_rig` for the posed frames. `summary` is the content of summary.json.
+
+    `sensors` has `world_from_sensor` for each that was asked for, by its name under sensors/.
+    """
 
     trajectory: Trajectory
     board_map: BoardMap
     rig: Rig
     summary: dict[str, Any]
+    sensors: dict[str, Trajectory]
 
 
 def ground_truth(
@@ -53,7 +60,15 @@ def ground_truth(
     survey: AnyPath | None = None,
     coplanar: Sequence[Sequence[int]] = (),
     refine_intrinsics: bool = False,
+    readout: float | None = None,
+    imu: AnyPath | None = None,
+    imu_calibration: AnyPath | None = None,
+    imu_offset: float | None = None,
+    max_gap: float | None = None,
     max_sigma: float = DEFAULT_MAX_SIGMA,
+    sensors: Sequence[str] = (),
+    stamps: AnyPath | None = None,
+    stamps_offset: float = 0.0,
 ) -> GroundTruth:
     """Solve a recording as `p365 gt` does, and write the result folder if `output` is given.
 
@@ -69,6 +84,8 @@ class Job:
     options: dict[str, Any]
     boards: BoardSet
     knowledge: Knowledge
+    motion: MotionSettings
+    sensors: Sensors | None
     warnings: list[str]
 
     @classmethod
@@ -84,7 +101,8 @@ class Job:
             boards = load_boards(given["boards"])
             names = "saved_map", "distances", "coplanar", "refine_intrinsics", "survey"
             knowledge = load_knowledge(boards, **{name: given[name] for name in names})
-        return cls(given, boards, knowledge, warnings)
+            motion, sensors = _other_sensors(MotionSettings(given["readout"], given["max_gap"]), given)
+        return cls(given, boards, knowledge, motion, sensors, warnings)
 
     def run(self, take: Take | None = None) -> GroundTruth:
         """`take` is the main recording's, if it was tracked elsewhere."""
@@ -93,35 +111,44 @@ class Job:
             warnings += self.warnings
             camera, use = given["camera"], given["use"]
             take = take or read_take(Path(given["recording"]), camera, self.boards, use)
+            if not holds_images(path := Path(given["recording"])) and not journal_in(path):
+                take = take.with_blank_frames(
+                    self.motion.longest_gap(by_imu=self.motion.inertial is not None)
+                )
             if given["closeup"] is not None:
                 if given["closeup_camera"] is not None:
                     camera, use = given["closeup_camera"], ()
                 take = take.with_closeup(read_take(Path(given["closeup"]), camera, self.boards, use))
-            settings = plain_settings(given)
-            return conclude(
-                take, self.boards, self.knowledge, given["max_sigma"], given["output"], settings, warnings
-            )
+            return self.conclude(take, warnings)
+
+    def conclude(self, take: Take, warnings: list[str]) -> GroundTruth:
+        """Solve, judge and write a take. Call it inside the `notices.collected` that gave `warnings`."""
+        max_sigma, output = self.options["max_sigma"], self.options["output"]
+        solution = solve_take(take, self.boards, self.knowledge, self.motion)
+        result = assess(solution, max_sigma, self.motion.longest_gap(by_imu=False))
+        if not result.frames.posed.any():
+            raise UnsolvableError(why_no_pose(result))
+        for finding in findings(result):
+            log.warning("%s", finding)
+        sensors = sensor_frames(result.frames, self.sensors, result.rig, max_sigma) if self.sensors else {}
+        summary = summarise(result, plain_settings(self.options), warnings)
+        if output is not None:
+            write_result(Path(output), result, summary, sensors)
+        trajectories = {name: frames.trajectory for name, frames in sensors.items()}
+        return GroundTruth(result.frames.trajectory, result.board_map, result.rig, summary, trajectories)
 
 
-def conclude(
-    take: Take,
-    boards: BoardSet,
-    knowledge: Knowledge,
-    max_sigma: float,
-    output: AnyPath | None,
-    settings: dict[str, Any],
-    warnings: list[str],
-) -> GroundTruth:
-    """Solve, judge and write a take. Call it inside the `notices.collected` that gave `warnings`."""
-    result = assess(take, solve(take, boards, knowledge), max_sigma)
-    if not result.frames.posed.any():
-        raise UnsolvableError(why_no_pose(result))
-    for finding in findings(result):
-        log.warning("%s", finding)
-    summary = summarise(result, settings, warnings)
-    if output is not None:
-        write_result(Path(output), result, summary)
-    return GroundTruth(result.frames.trajectory, result.board_map, result.rig, summary)
+def _other_sensors(motion: MotionSettings, given: dict[str, Any]) -> tuple[MotionSettings, Sensors | None]:
+    """Reads the IMU, and what is needed to write other sensors' poses."""
+    imu = given["imu"], given["imu_calibration"], given["imu_offset"]
+    wanted = given["sensors"], given["stamps"], given["stamps_offset"]
+    if imu == (None, None, None) and not any(wanted):
+        return motion, None
+    from p365_gt.inertial.loading import load_inertial
+
+    used, whole = read_rigs(Path(given["recording"]), given["camera"], given["use"])
+    motion = replace(motion, inertial=load_inertial(*imu, used, given["recording"]))
+    return motion, load_sensors(*wanted, used, whole, motion.inertial is not None) if any(wanted) else None
 
 
 def plain_settings(given: dict[str, Any]) -> dict[str, Any]:

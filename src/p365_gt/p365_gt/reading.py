@@ -11,9 +11,9 @@ from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text import AnyPath
 from p365_core.rig import Rig
-from p365_gt.from_detections import take_of_detections
+from p365_gt.from_detections import chosen_cameras, take_of_detections
 from p365_gt.from_images import track_recording
-from p365_gt.live.journal import journal_in, read_journal
+from p365_gt.live.journal import journal_in, journal_rig, read_journal
 from p365_gt.take import Take
 
 
@@ -46,11 +46,26 @@ def read_take(path: Path, camera: Rig | AnyPath | None, boards: BoardSet, use: S
         return _checked(read_journal(journal), boards, journal)
     if holds_images(path):
         return track_recording(open_recording(path, camera, use), boards)
+    rig = _given_rig(path, camera)
+    return take_of_detections(read_detections(path), rig, boards, use, path)
+
+
+def read_rigs(path: Path, camera: Rig | AnyPath | None, use: Sequence[str] = ()) -> tuple[Rig, Rig]:
+    """The rig that `read_take` will use, and the whole calibration."""
+    if journal := journal_in(path):
+        rig = journal_rig(journal)
+        return rig, rig
+    if holds_images(path):
+        recording = open_recording(path, camera, use)
+        return recording.rig, recording.whole_rig
+    whole = _given_rig(path, camera)
+    return chosen_cameras(whole, use), whole
+
+
+def _given_rig(path: Path, camera: Rig | AnyPath | None) -> Rig:
     if camera is None:
         raise InputError.at(path, "a detections file carries no calibration", "Give one with --camera.")
-    return take_of_detections(
-        read_detections(path), camera if isinstance(camera, Rig) else load_rig(camera), boards, use, path
-    )
+    return camera if isinstance(camera, Rig) else load_rig(camera)
 
 
 def _checked(take: Take, boards: BoardSet, journal: Path) -> Take:

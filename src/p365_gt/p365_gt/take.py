@@ -9,8 +9,11 @@ import numpy as np
 from p365_core.arrays import Floats, Image, Ints
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera
+from p365_core.stamps import SECOND
 from p365_gt.grouping import Tally
 from p365_gt.sightings import Sightings, concatenate
+
+_MOST_BLANKS = 20  # to a frame with markers
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,25 @@ class Take:
     @property
     def rig_from_camera(self) -> Floats:
         return np.array([camera.rig_from_camera for camera in self.cameras])
+
+    def with_blank_frames(self, longest: float) -> Take:
+        """A detections file has no row for a frame without markers. Put those back, in gaps of up to
+        `longest` seconds, so that they can be bridged.
+        """
+        steps = np.diff(self.stamps)
+        usual = np.quantile(steps, 0.75, method="lower") if len(steps) else 1
+        parts = np.where(
+            (steps > 1.75 * usual) & (steps <= longest * SECOND + 1000), np.rint(steps / usual), 1
+        )
+        frames = np.cumsum(np.append(0, parts)).astype(int)
+        if not 0 < frames[-1] + 1 - len(frames) < _MOST_BLANKS * len(frames):
+            return self
+        stamps = self.stamps[0] + np.interp(
+            np.arange(frames[-1] + 1), frames, self.stamps - self.stamps[0]
+        ).round().astype(int)
+        stamps[frames] = self.stamps
+        sightings = replace(self.sightings, frames=frames[self.sightings.frames])
+        return replace(self, stamps=stamps, frame_count=len(stamps), sightings=sightings)
 
     def with_closeup(self, closeup: Take) -> Take:
         """A camera that both passes use stays one camera, with one set of intrinsics."""

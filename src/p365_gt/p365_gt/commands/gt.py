@@ -8,12 +8,14 @@ from typing import Annotated, Any
 import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
+from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption
+from p365_gt.motion.settings import GAP_WITH_IMU, GAP_WITHOUT
 from p365_gt.options import DEFAULT_MAX_SIGMA, parse_board_numbers
 
 
 def gt(
     recording: Annotated[
-        Path, typer.Argument(help="A video, a folder of images, a ROS bag or a detections CSV.")
+        Path, typer.Argument(help="A video, an .insv, a folder of images, a ROS bag or a detections CSV.")
     ],
     boards: Annotated[Path, typer.Option(metavar="BOARDS.yaml", help="What was printed.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")],
@@ -51,9 +53,43 @@ def gt(
         bool,
         typer.Option("--refine-intrinsics", help="Solve for the lenses too, starting from the calibration."),
     ] = False,
+    readout: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", help="The rolling shutter's readout time; 0 for none. Default: estimated."
+        ),
+    ] = None,
+    imu: ImuOption = None,
+    imu_calibration: ImuCalibrationOption = None,
+    imu_offset: ImuOffsetOption = None,
+    max_gap: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS",
+            help=f"Bridge gaps up to this long. Default: {GAP_WITH_IMU:g} with an IMU, and {GAP_WITHOUT:g} without.",
+        ),
+    ] = None,
     max_sigma: Annotated[
         float, typer.Option(metavar="METRES", help="Leave out poses that are more uncertain than this.")
     ] = DEFAULT_MAX_SIGMA,
+    sensors: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--sensor",
+            metavar="NAME",
+            help="Also write the poses of a camera of the calibration, imu, or a view like left:pan=-90; repeatable.",
+        ),
+    ] = None,
+    stamps: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Write those at the stamps of a text file, a recording or BAG:TOPIC."
+        ),
+    ] = None,
+    stamps_offset: Annotated[
+        float,
+        typer.Option(metavar="SECONDS", help="What to add to those stamps to reach the recording's clock."),
+    ] = 0.0,
     as_json: Annotated[bool, typer.Option("--json", help="Print summary.json, and nothing else.")] = False,
 ) -> None:
     """Solve a recording of printed boards for the camera's trajectory and a board map."""
@@ -75,7 +111,15 @@ def gt(
         survey=survey,
         coplanar=[parse_board_numbers(text, count, "--coplanar") for text in coplanar or ()],
         refine_intrinsics=refine_intrinsics,
+        readout=readout,
+        imu=imu,
+        imu_calibration=imu_calibration,
+        imu_offset=imu_offset,
+        max_gap=max_gap,
         max_sigma=max_sigma,
+        sensors=sensors or (),
+        stamps=stamps,
+        stamps_offset=stamps_offset,
     )
     print(json.dumps(result.summary) if as_json else _describe(result.summary, output))
 
@@ -94,6 +138,12 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         rows["Halves differ"] = (
             f"{1000 * halves['position_rms']:.3f} mm, {halves['rotation_rms_deg']:.4f} deg RMS"
         )
+    if bridged := summary["sources"]["imu"] + summary["sources"]["motion_prior"]:
+        rows["Posed"] += f", {bridged} of them bridged"
+    if readouts := summary["readout"].values():
+        rows["Readout"] = ", ".join(f"{1000 * readout['seconds']:.2f} ms" for readout in readouts)
+    if summary["imu"]:
+        rows["IMU offset"] = f"{summary['imu']['offset']:.4f} s"
     if summary["print_scale"] != 1:
         rows["Print scale"] = f"{summary['print_scale']:.5f}"
     rows["Report"] = str(output / "report.html")

@@ -11,6 +11,7 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import astuple, replace
 from itertools import chain, pairwise
 from pathlib import Path
@@ -99,16 +100,27 @@ def journal_in(path: Path) -> Path | None:
 
 
 def read_journal(path: Path) -> Take:
+    with _opened(path) as file:
+        builder, tally = TakeBuilder(_read_rig(file, path)), Tally()
+        for frame, following in pairwise(chain(map(_parse, _payloads(file, path)), [None])):
+            if frame and (following is None or frame[0] < following[0]):
+                stamp, seen, tally = frame
+                builder.add(stamp, replace(seen, frames=np.full(len(seen), builder.frames)))
+    return builder.take(tally)
+
+
+def journal_rig(path: Path) -> Rig:
+    with _opened(path) as file:
+        return _read_rig(file, path)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
     try:
         with path.open("rb") as file:
-            builder, tally = TakeBuilder(_read_rig(file, path)), Tally()
-            for frame, following in pairwise(chain(map(_parse, _payloads(file, path)), [None])):
-                if frame and (following is None or frame[0] < following[0]):
-                    stamp, seen, tally = frame
-                    builder.add(stamp, replace(seen, frames=np.full(len(seen), builder.frames)))
+            yield file
     except OSError as error:
         raise InputError.at(path, f"cannot be read ({error.strerror})", "Check the path.") from error
-    return builder.take(tally)
 
 
 def _read_rig(file: BinaryIO, path: Path) -> Rig:

@@ -10,16 +10,13 @@ import numpy as np
 from p365_capture.frames import Frame
 from p365_core import notices
 from p365_core.errors import InputError
-from p365_core.formats.boards import load_boards, write_boards
-from p365_core.output import check_folder
+from p365_core.formats.boards import write_boards
 from p365_core.rig import Rig
 from p365_gt.from_images import Snapshots
-from p365_gt.knowledge import load_knowledge
 from p365_gt.live.journal import FILE_NAME, Journal, read_journal
 from p365_gt.live.mapper import LiveMapper, LivePose
-from p365_gt.options import DEFAULT_MAX_SIGMA, check_max_sigma
-from p365_gt.pipeline import GroundTruth, conclude, plain_settings
-from p365_gt.results.folder import MARKER
+from p365_gt.options import DEFAULT_MAX_SIGMA
+from p365_gt.pipeline import GroundTruth, Job
 from p365_gt.sightings import Sightings
 from p365_gt.tracking.tracker import Tracker
 
@@ -48,14 +45,13 @@ class Site:
     """The settings with their files read and checked, which can be done before the first image."""
 
     def __init__(self, settings: LiveSettings) -> None:
-        check_max_sigma(settings.max_sigma)
         if settings.localise_only and settings.saved_map is None:
             raise InputError.at(
                 "localise_only", "there is no map to localise in", "Give one with the parameter map."
             )
-        check_folder(settings.output, MARKER)
-        self.settings, self.boards = settings, load_boards(settings.boards)
-        self.knowledge = load_knowledge(self.boards, settings.saved_map, settings.distances, (), False)
+        options = {name: value for name, value in vars(settings).items() if name != "localise_only"}
+        self.job = Job.prepare(f"{settings.output.resolve()}.live", **options)
+        self.settings, self.boards, self.knowledge = settings, self.job.boards, self.job.knowledge
 
 
 class Session:
@@ -105,7 +101,6 @@ class Session:
 
     def finish(self, dropped: int = 0) -> GroundTruth:
         """Write the result folder for the frames so far. More frames may follow."""
-        site, settings = self.site, self.site.settings
         with notices.collected() as warnings:
             if self._repeats:
                 log.warning("%d frames came out of order, and are not in the result.", self._repeats)
@@ -114,10 +109,8 @@ class Session:
                     "%d frames were dropped because the node was behind. Replay a bag to lose none.", dropped
                 )
             take = replace(read_journal(self.journal.path), snapshots=self._snapshots.chosen())
-            described = plain_settings({"recording": self.folder} | vars(settings))
-            return conclude(
-                take, site.boards, site.knowledge, settings.max_sigma, settings.output, described, warnings
-            )
+            warnings += self.site.job.warnings
+            return self.site.job.conclude(take, warnings)
 
 
 def _fresh_folder(output: Path) -> Path:

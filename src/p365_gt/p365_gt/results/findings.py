@@ -8,6 +8,7 @@ from p365_core.arrays import Floats, Ints
 from p365_core.stamps import SECOND
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import Status
+from p365_gt.results.motion import motion_findings
 from p365_gt.solving.continuity import jumps
 from p365_gt.solving.priors import PLANE_SIGMA
 from p365_gt.solving.problem import HARMLESS
@@ -31,6 +32,7 @@ _LEFT_OUT = {
 
 def findings(result: Assessment) -> list[str]:
     found = [*_board_faults(result), *_left_out(result), *_fit(result), *_measurements(result)]
+    found += motion_findings(result)
     if result.solved.estimate.marks:
         from p365_gt.survey.findings import survey_findings
 

@@ -21,9 +21,15 @@ from p365_gt.results.frames_file import write_frames
 MARKER = "summary.json"
 
 
-def write_result(output: Path, result: Assessment, summary: dict[str, Any]) -> None:
+def write_result(
+    output: Path, result: Assessment, summary: dict[str, Any], sensors: dict[str, Frames]
+) -> None:
     with whole_folder(output, MARKER) as folder:
         write_files(folder, result.frames, result.board_map, result.rig)
+        for name, frames in sensors.items():
+            (folder / "sensors").mkdir(exist_ok=True)
+            write_tum(folder / "sensors" / f"{name}.txt", frames.trajectory, f"world_from_{name}")
+            write_frames(folder / "sensors" / f"{name}.csv", frames)
         write_report(folder / "report.html", result, summary)
         write_document(folder / MARKER, summary)
 

@@ -12,7 +12,7 @@ from p365_gt.solving.continuity import jumps, unvouched
 from p365_gt.solving.covariance import is_sure
 from p365_gt.solving.groups import main_places
 from p365_gt.solving.problem import chunks
-from p365_gt.solving.quarrels import contested_frames
+from p365_gt.solving.quarrels import contested_frames, unresolved_boards
 from p365_gt.solving.solve import Solved
 from p365_gt.take import Take
 
@@ -57,15 +57,24 @@ class Frames:
         return np.asarray(self.status == Status.POSED)
 
     @property
+    def sighted(self) -> Bools:
+        """Posed, and not merely bridged."""
+        return np.asarray(self.posed & (self.points > 0))
+
+    @property
     def trajectory(self) -> Trajectory:
         return Trajectory(
             self.stamps[self.posed], self.world_from_rig[self.posed], self.covariances[self.posed]
         )
 
 
-def judge_frames(take: Take, solved: Solved, unresolved: list[int], max_sigma: float) -> Frames:
-    estimate, seen, count = solved.estimate, solved.problem.sightings, len(take.stamps)
-    boards, covariances = estimate.frame_counts(seen)[:count], solved.covariances.frames[:count]
+def frame_status(take: Take, solved: Solved, max_sigma: float) -> Ints:
+    estimate, count = solved.estimate, len(take.stamps)
+    boards, covariances = (
+        estimate.frame_counts(solved.problem.sightings)[:count],
+        solved.covariances.frames[:count],
+    )
+    unresolved = unresolved_boards(solved.problem, estimate, solved.verdict.tied)
     reasons = {
         Status.NO_BOARD: np.bincount(take.sightings.frames, minlength=count)[:count] == 0,
         Status.NOT_IN_MAP: boards == 0,
@@ -75,14 +84,19 @@ def judge_frames(take: Take, solved: Solved, unresolved: list[int], max_sigma: f
     }
     status = np.select(list(reasons.values()), list(map(int, reasons)), int(Status.POSED))
     status[_may_be_misread(take, solved, np.flatnonzero(status == Status.POSED))] = Status.UNVERIFIED
+    return status
+
+
+def judge_frames(take: Take, solved: Solved, max_sigma: float) -> Frames:
+    estimate, count = solved.estimate, len(take.stamps)
     squares, points = (total[:count] for total in _squared_errors(solved))
     reprojection = np.sqrt(squares / np.where(points > 0, points, np.nan))
     return Frames(
         take.stamps,
-        status,
+        frame_status(take, solved, max_sigma),
         estimate.world_from_rig[:count],
-        covariances,
-        boards,
+        solved.covariances.frames[:count],
+        estimate.frame_counts(solved.problem.sightings)[:count],
         reprojection,
         points.astype(int),
         np.full(count, Source.BOARDS),

@@ -7,7 +7,8 @@ import numpy as np
 
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.findings import rms
-from p365_gt.results.frames import Status
+from p365_gt.results.frames import Source, Status
+from p365_gt.results.motion import imu_summary, readout_summary
 from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 
 
@@ -21,6 +22,9 @@ def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str])
         "posed": int(frames.posed.sum()),
         "left_out": {
             status.name.lower(): int((frames.status == status).sum()) for status in Status if status
+        },
+        "sources": {
+            source.name.lower(): int((frames.source[frames.posed] == source).sum()) for source in Source
         },
         "path_length": float(np.linalg.norm(np.diff(frames.trajectory.positions, axis=0), axis=1).sum()),
         "boards": len({board.number for board in result.board_map.boards}),
@@ -43,6 +47,8 @@ def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str])
             for span in result.solved.priors.spans
         ],
         "survey": _survey(result),
+        "readout": readout_summary(result),
+        "imu": imu_summary(result),
         "moved_boards": sorted({move.board for move in faults.moved}),
         "duplicated_boards": faults.duplicated,
         "doubtful_boards": sorted({*faults.unresolved, *faults.disputed, *faults.flippable}),

@@ -1,0 +1,1 @@
+"""The rig between and during its frames: rolling shutter, the IMU, and gaps."""

@@ -1,0 +1,81 @@
+"""What ties a knot to the next where there is no IMU: its velocity drifts as a random walk."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Bools, Floats, Ints
+from p365_gt.motion.chain import Terms
+from p365_gt.motion.knots import SPEED, TURN, Knots, States
+
+_KNEE = 50.0  # chi-square: beyond it lies a knock, and the loss grows only linearly
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Terms whose first `split` rows measure turning and the others moving, each with a noise to learn."""
+
+    terms: Terms
+    split: int
+
+    def weighted(self, variances: Floats, robust: bool) -> "Links":
+        """For noise that is `variances` (2,) times what they were whitened with."""
+        terms = self.terms
+        roots = np.repeat(variances**-0.5, [self.split, terms.errors.shape[1] - self.split]) * np.ones_like(
+            terms.errors
+        )
+        if robust:
+            roots *= (_KNEE / np.square(terms.errors * roots).sum(1, keepdims=True).clip(_KNEE)) ** 0.25
+        blocks = {
+            name: block * roots[..., None]
+            for name in ("by_knot", "by_next", "by_shared")
+            if (block := getattr(terms, name)) is not None
+        }
+        return Links(replace(terms, errors=terms.errors * roots, **blocks), self.split)
+
+    def excess(self, steps: Floats, shared: Floats, own: Floats, following: Floats) -> Floats:
+        """The two variances that a step leaves, over those assumed (Helmert's estimate)."""
+        terms, first, second = self.terms, self.terms.by_knot, self.terms.by_next
+        if second is None or not len(terms.knots):
+            return np.ones(2)
+        explained = ((first @ own[terms.knots]) * first).sum(2)
+        explained += ((second @ own[terms.knots + 1] + 2 * first @ following[terms.knots]) * second).sum(2)
+        squares, freedom = (
+            np.add.reduceat(values.sum(0), [0, self.split])
+            for values in (terms.after(steps, shared) ** 2, (1 - explained).clip(0))
+        )
+        return np.asarray((squares + 1) / (freedom + 1))
+
+
+def motion_prior(knots: Knots, states: States, chosen: Bools) -> Links:
+    """White noise on acceleration, of unit density, over the chosen steps."""
+    first = np.flatnonzero(chosen)
+    seconds, start, end = knots.steps[first, None], *(states.world_from_rig[first + k] for k in (0, 1))
+    turn = poses.vector_from_rotation(start[:, :3, :3].swapaxes(1, 2) @ end[:, :3, :3])
+    cross, unit = poses.skew(turn), np.eye(3)
+    unbend = unit + cross / 2 + cross @ cross / 12  # the inverse of SO(3)'s right Jacobian
+    shift = np.subtract(*(poses.transform(pose, states.lever[None])[:, 0] for pose in (end, start)))
+    ends = [
+        (turn, states.turns[first], (unbend @ states.turns[first + 1, :, None])[..., 0]),
+        (shift, states.speeds[first], states.speeds[first + 1]),
+    ]
+    errors = np.hstack([e for whole, a, b in ends for e in (whole - (a + b) * seconds / 2, b - a)])
+
+    by_knot, by_next = np.zeros((2, len(first), 12, states.size))
+    half, by_lever = seconds[..., None] / 2, np.hstack([-poses.skew(states.lever), unit])
+    by_knot[:, 0:3, :3], by_next[:, 0:3, :3] = -unbend.swapaxes(1, 2), unbend
+    by_knot[:, 6:9, :6], by_next[:, 6:9, :6] = -start[:, :3, :3] @ by_lever, end[:, :3, :3] @ by_lever
+    for row, velocity, later in ((0, TURN, unbend), (6, SPEED, unit)):
+        by_knot[:, row : row + 3, velocity], by_next[:, row : row + 3, velocity] = -half * unit, -half * later
+        by_knot[:, row + 3 : row + 6, velocity], by_next[:, row + 3 : row + 6, velocity] = -unit, later
+    # The trapezoid rule's error and the change of velocity are independent.
+    roots = np.tile(np.repeat(np.hstack([seconds**3 / 12, seconds]) ** -0.5, 3, 1), 2)
+    return Links(Terms(first, errors * roots, by_knot * roots[..., None], by_next * roots[..., None]), 6)
+
+
+def pinned(knots: Ints, part: slice, errors: Floats, sigmas: Floats | float) -> Terms:
+    """A direct measurement of a part of these knots' unknowns."""
+    by_knot = np.zeros((*errors.shape, part.stop))
+    by_knot[:, :, part] = np.eye(errors.shape[1]) / sigmas
+    return Terms(knots, errors / sigmas, by_knot)
