@@ -7,6 +7,7 @@ from p365_core.report import blocks
 from p365_core.report.blocks import counted, number
 from p365_core.report.page import write_page
 from p365_core.stamps import SECOND
+from p365_gt.report.motion import motion_section
 from p365_gt.report.over_time import halves_section, quality_section
 from p365_gt.report.overlays import overlay_section
 from p365_gt.report.reprojection import reprojection_section
@@ -27,6 +28,7 @@ def write_report(path: Path, result: Assessment, summary: dict[str, Any]) -> Non
         reprojection_section(result),
         overlay_section(result),
         board_section(result),
+        motion_section(summary),
         distance_section(summary),
         _survey_section(result),
         settings_section(result, summary),
@@ -53,6 +55,7 @@ def _subtitle(result: Assessment, summary: dict[str, Any]) -> str:
 
 def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     halves, left_out = summary["halves"], summary["frames"] - summary["posed"]
+    bridged = summary["sources"]["imu"] + summary["sources"]["motion_prior"]
     check = "No check", "too few frames see two boards"
     if halves:
         check = (
@@ -64,7 +67,8 @@ def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
         (
             "Frames posed",
             f"{summary['posed']:,}",
-            f"of {summary['frames']:,}\n{f'{left_out:,}' if left_out else 'none'} left out",
+            f"of {summary['frames']:,}\n{f'{left_out:,}' if left_out else 'none'} left out"
+            + (f", {bridged:,} bridged" if bridged else ""),
         ),
         (
             "Uncertainty, median",

@@ -36,11 +36,13 @@ def quality_section(result: Assessment) -> Html:
     for status, (reason, colour) in LEFT_OUT.items():
         chosen = frames.status == status
         shadings.append(Shading(f"{reason} ({counted(chosen.sum(), 'frame')})", chosen, colour))
+    bridged = frames.posed & ~frames.sighted
+    shadings.append(Shading(f"bridged ({counted(bridged.sum(), 'frame')})", bridged, charts.GREEN))
     text = "Sigma is the RMS error that a pose's covariance predicts, against the map as a whole."
     if result.take.rig_size > 1:
         text += " A board counts once for each camera that sees it."
-    if not frames.posed.all():
-        text += " Shaded frames have no pose, and are left out of the trajectory."
+    if not frames.sighted.all():
+        text += " Shaded frames have no pose from the boards, and are left out unless bridged."
     return blocks.section(
         "Uncertainty and boards seen", blocks.note(text), timeline(clock.times, clock.title, panels, shadings)
     )

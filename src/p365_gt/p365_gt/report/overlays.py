@@ -43,8 +43,10 @@ def _figure(result: Assessment, snapshot: Snapshot) -> Html:
     title = clock_of(result.take).when(frame).capitalize()
     if result.take.rig_size > 1:
         title += f", {result.take.cameras[snapshot.camera].name}"
-    if frames.posed[frame]:
+    if frames.sighted[frame]:
         caption = f"{counted(frames.boards[frame], 'board')}, {number(frames.reprojection[frame], 'px')} RMS."
+    elif frames.posed[frame]:
+        caption = "Bridged."
     else:
         caption = f"Left out: {LEFT_OUT[Status(frames.status[frame])][0]}."
     return blocks.figure(title, _picture(result, snapshot, which), caption)

@@ -20,7 +20,8 @@ _SIGHT_LINES = 30
 def scene_section(result: Assessment) -> Html:
     frames, origin = result.frames, result.solved.origin_board
     world_from_board = np.array([board.world_from_board for board in result.board_map.boards])
-    upright = choose_upright(frames.world_from_rig[frames.posed], world_from_board)
+    imu = result.motion and result.motion.imu
+    upright = choose_upright(frames.world_from_rig[frames.posed], world_from_board, imu and -imu.up)
     outlines = [
         result.solved.problem.boards[board.number].layout.outline for board in result.board_map.boards
     ]
@@ -35,7 +36,8 @@ def scene_section(result: Assessment) -> Html:
     view = space.view_3d([*traces, _numbers(result, corners, size)], upright.names)
     world = f"The world frame is the {'survey' if result.solved.estimate.marks else 'saved map'}'s."
     if origin is not None:
-        world = f"The world's origin is the top-left corner of board {origin}, with z out of its face."
+        world = f"The world's origin is the top-left corner of board {origin}, with z "
+        world += "up, by the IMU." if imu else "out of its face."
     return blocks.section(
         "Trajectory and boards",
         blocks.note(world),

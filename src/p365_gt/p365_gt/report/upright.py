@@ -1,7 +1,7 @@
 """Which way is up in the plan.
 
 The world's z is out of one board's face: up for a board on the floor, but sideways for one on a wall.
-Nothing measures gravity, so the path's shape and the way the camera was held have to tell.
+Where nothing measures gravity, the path's shape and the way the camera was held have to tell.
 """
 
 from dataclasses import dataclass
@@ -28,9 +28,9 @@ class Upright:
     caption: str
 
 
-def choose_upright(world_from_rig: Floats, world_from_board: Floats) -> Upright:
+def choose_upright(world_from_rig: Floats, world_from_board: Floats, gravity: Floats | None = None) -> Upright:
     """The world's own axes are kept where one of them is near enough, so that coordinates can be read off."""
-    up, reason = _find_up(world_from_rig, world_from_board)
+    up, reason = _find_up(world_from_rig, world_from_board) if gravity is None else (-gravity, "by the IMU")
     axis = int(np.abs(up).argmax())
     if abs(up[axis]) < _NEAR_AXIS:
         along = np.eye(3)[np.abs(up).argmin()]
