@@ -1,0 +1,1 @@
+"""Aligning a point cloud and its trajectory with a floor plan."""
