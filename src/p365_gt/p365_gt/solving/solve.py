@@ -42,8 +42,8 @@ class Solved:
 
 
 def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
-    _check_layout(take.tally)
-    sightings = most_telling_first(boards, _without_phantoms(boards, take.sightings))
+    check_layout(take.tally)
+    sightings = most_telling_first(boards, without_phantoms(boards, take.sightings))
     if not (sightings.frames < len(take.stamps)).any():
         raise UnsolvableError(
             "No board was found in the recording. Check the dictionary, ids and layout in the boards file, "
@@ -96,7 +96,7 @@ def _screen(problem: Problem, priors: Priors, adjusted: Adjusted) -> Adjusted:
     return adjusted
 
 
-def _check_layout(tally: Tally) -> None:
+def check_layout(tally: Tally) -> None:
     """Parts of a misdescribed board still fit, and would give poses at a wrong scale."""
     if abs(tally.swell) > _MOST_SWELL * tally.aligned:
         raise UnsolvableError(
@@ -111,7 +111,7 @@ def _check_layout(tally: Tally) -> None:
         )
 
 
-def _without_phantoms(boards: BoardSet, sightings: Sightings) -> Sightings:
+def without_phantoms(boards: BoardSet, sightings: Sightings) -> Sightings:
     """Misread ids make up an absent board, but rarely two markers of it that fit, and never three."""
     enough = np.minimum(per_board(boards, "marker_count"), 3)[sightings.boards]
     evidence = np.where(sightings.aligned | (sightings.markers >= enough), 3, sightings.markers > 1)
