@@ -1,12 +1,12 @@
 """How the report names a frame: by its time from the start, or by its number where images have no time."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.arrays import Floats, Ints
 from p365_core.stamps import SECOND
-from p365_gt.take import Take
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,15 @@ class Clock:
         return self.wording.format(f"{time:.2f}" if self.times.dtype.kind == "f" else time)
 
 
-def clock_of(take: Take) -> Clock:
+class Stamped(Protocol):
+    @property
+    def stamps(self) -> Ints: ...
+
+    @property
+    def timed(self) -> bool: ...
+
+
+def clock_of(take: Stamped) -> Clock:
     if take.timed:
         return Clock((take.stamps - take.stamps[0]) / SECOND, "Time from the first frame (s)", "{} s")
     return Clock(np.arange(1, len(take.stamps) + 1), "Image (number)", "image {}")

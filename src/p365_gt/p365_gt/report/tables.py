@@ -90,11 +90,6 @@ def distance_section(summary: dict[str, Any]) -> Html | None:
 
 
 def settings_section(result: Assessment, summary: dict[str, Any]) -> Html:
-    settings = [
-        [_SETTING_NAMES.get(name, name.replace("_", " ")), _setting(value)]
-        for name, value in summary["settings"].items()
-        if value not in (None, [])
-    ]
     cameras = [
         [camera.name, lens.model, "{} x {}".format(*lens.size) if lens.size else "not stated"]
         for camera, lens in zip(result.take.cameras, result.solved.estimate.lenses, strict=True)
@@ -102,10 +97,19 @@ def settings_section(result: Assessment, summary: dict[str, Any]) -> Html:
     return blocks.section(
         "Settings",
         blocks.columns(
-            blocks.table(("Setting", "Value"), settings, [0, 1]),
+            settings_table(summary["settings"]),
             blocks.table(("Camera", "Lens model", "Image (px)"), cameras, [0, 1]),
         ),
     )
+
+
+def settings_table(settings: dict[str, Any]) -> Html:
+    rows = [
+        [_SETTING_NAMES.get(name, name.replace("_", " ")), _setting(value)]
+        for name, value in settings.items()
+        if value not in (None, [])
+    ]
+    return blocks.table(("Setting", "Value"), rows, [0, 1])
 
 
 def _setting(value: Any) -> str:
