@@ -103,6 +103,8 @@ class BagFile:
     def write(self, storage="SQLITE3", compression="NONE"):
         if self.ros1:
             writer, serialize = rosbag1.Writer(self.path), self.store.serialize_ros1
+            if compression != "NONE":
+                writer.set_compression(writer.CompressionFormat[compression])
         else:
             writer = rosbag2.Writer(self.path, version=8, storage_plugin=rosbag2.StoragePlugin[storage])
             writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)

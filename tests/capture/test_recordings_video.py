@@ -1,15 +1,20 @@
 import itertools
+import struct
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 
 import av
+import cv2
 import numpy as np
 import pytest
 
 from p365_capture.recordings import open_recording
 from p365_capture.recordings.ahead import read_ahead
 from p365_core.errors import InputError
+from p365_core.imu import Imu
+from p365_core.rig import Rig
 from recording_files import alike, mono, picture, stereo, write_video
 
 PICTURES = [picture(seed) for seed in range(30)]
@@ -186,3 +191,47 @@ def test_a_process_exits_with_frames_unread(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", script, path], capture_output=True, timeout=120, check=False)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_an_mp4_that_lost_its_index_says_how_to_mend_it(tmp_path):
+    path = write_video(tmp_path / "a.mov", PICTURES)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(InputError, match=r"lost its index.*untrunc"):
+        open_recording(path, mono())
+
+
+def test_a_calibration_for_another_size_keeps_its_readout_and_imu(tmp_path, caplog):
+    left, right = (replace(camera, readout=0.02) for camera in stereo((128, 96)).cameras)
+    path = write_video(tmp_path / "a.mp4", [np.hstack(PICTURES[:2])])
+    recording = open_recording(path, Rig((left, right), Imu(np.eye(4), 0.003)), ["cam1"])
+    (camera,), imu = recording.rig.cameras, recording.rig.imu
+    assert camera.lens.parameters[:4] == (25, 25, 31.5, 23.5) and "rescaled" in caplog.text
+    assert (
+        camera.readout == 0.02 and imu.offset == 0.003 and np.allclose(imu.rig_from_imu[:3, 3], (-0.1, 0, 0))
+    )
+    whole = recording.whole_rig
+    assert whole.names == ["cam0", "cam1"] and whole.cameras[1].rig_from_camera[0, 3] == pytest.approx(0.1)
+    assert whole.cameras[1].lens == camera.lens and np.allclose(whole.imu.rig_from_imu, np.eye(4))
+
+
+@pytest.mark.parametrize(
+    ("size", "given", "kept"), [((64, 48), 0.02, 0.02), ((48, 64), 0.02, None), ((48, 64), 0, 0)]
+)
+def test_a_quarter_turn_makes_a_readout_unknown(tmp_path, size, given, kept):
+    rig = Rig((replace(mono(size).cameras[0], readout=given),))
+    path = write_video(tmp_path / "a.mp4", PICTURES[:1], turn=[90])
+    assert open_recording(path, rig).rig.cameras[0].readout == kept
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.y4m", "a.pgm"])
+def test_an_absurd_image_size_is_refused(tmp_path, name):
+    png, jpeg = (bytearray(cv2.imencode(suffix, PICTURES[0])[1]) for suffix in (".png", ".jpg"))
+    struct.pack_into(">II", png, 16, 30000, 30000)
+    struct.pack_into(">HH", jpeg, jpeg.index(b"\xff\xc0") + 5, 30000, 30000)
+    y4m = b"YUV4MPEG2 W30000 H30000 F25:1 Cmono\nFRAME\n" + bytes(99)
+    files = {"a.png": png, "a.jpg": jpeg, "a.y4m": y4m, "a.pgm": b"P5 99999 99999 255 "}
+    (tmp_path / name).write_bytes(files[name])
+    with pytest.raises(
+        InputError, match="over the limit" if name in ("a.png", "a.jpg") else "cannot be read"
+    ):
+        open_recording(tmp_path / name, mono())

@@ -80,10 +80,10 @@ def test_split_files_go_in_order_and_a_missing_one_is_named(tmp_path, caplog):
 
 
 @pytest.mark.parametrize(("name", "storage"), [("a.bag", ""), ("a", "SQLITE3"), ("a", "MCAP")])
-def test_a_damaged_bag_is_an_input_error(tmp_path, name, storage):
+def test_a_bag_without_one_whole_message_is_an_input_error(tmp_path, name, storage):
     path = small_bag(tmp_path / name, storage=storage)
     file = path if path.is_file() else next(path.glob("a.*"))
-    file.write_bytes(file.read_bytes()[:5000])
+    file.write_bytes(file.read_bytes()[:1000])
     with pytest.raises(InputError, match=r"cannot be read.*reindex"):
         stamps(path)
 

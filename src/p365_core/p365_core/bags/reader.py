@@ -8,11 +8,10 @@ from __future__ import annotations
 
 import logging
 import shutil
-import sys
 import tempfile
 import weakref
-from collections.abc import Callable, Collection, Generator, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from os import PathLike
@@ -25,18 +24,16 @@ from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_
 from rosbags.typesys.store import Typestore
 
 from p365_core.bags.files import is_bag, storage_files
+from p365_core.bags.salvage.remains import Channel, zstd
+from p365_core.bags.salvage.salvaged import Salvaged
+from p365_core.bags.salvage.sqlite import log_of
 from p365_core.errors import InputError, P365Error
 from p365_core.stamps import SECOND
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
 
 logger = logging.getLogger(__name__)
 
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"  # no CDR message starts so
-_REPAIR = "If it was cut short, repair it with `rosbag reindex`, `ros2 bag reindex` or `mcap recover`."
+_REPAIR = "Copy it again, or repair it with `rosbag reindex`, `ros2 bag reindex` or `mcap recover`."
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,10 @@ def header_stamp(content: Any) -> int:
 
 
 class Bag:
-    """A .bag, .db3 or .mcap file, or a ROS 2 bag's folder. It holds no file open between reads."""
+    """A .bag, .db3 or .mcap file, or a ROS 2 bag's folder. A sound one holds no file open between reads.
+
+    A file that was cut short gives the messages that are whole, with a warning.
+    """
 
     def __init__(self, path: str | PathLike[str]) -> None:
         self.path = Path(path)
@@ -74,8 +74,18 @@ class Bag:
             files, declared = storage_files(self.path)
             self._ros1 = files[0].name.endswith((".bag", ".active"))
             self._files = {file: self._readable(file) for file in files}
-        self._held = {file: self._count(file) for file in files}
+        self._salvaged: dict[Path, Salvaged] = {}
+        faults: dict[Path, InputError] = {}
+        self._held = {file: self._count(file, faults) for file in files}
         found = sum(topic.count for topic in self.topics.values())
+        if faults and not found:
+            raise next(iter(faults.values()))
+        for file, remains in self._salvaged.items():
+            logger.warning(
+                "%s was cut short or never closed. The %d whole messages that it holds are read.",
+                file,
+                len(remains),
+            )
         if declared is not None and found < declared:
             logger.warning("%s: the bag holds %d of the %d messages that it declares.", path, found, declared)
 
@@ -103,7 +113,7 @@ class Bag:
         for connection, received, data in reader.messages(connections):
             yield Message(connection.topic, received, partial(self._decode, connection, data))
 
-    def _decode(self, connection: Connection, data: bytes) -> Any:
+    def _decode(self, connection: Connection | Channel, data: bytes) -> Any:
         name, definition = _type_name(connection), connection.msgdef
         try:
             if self._ros1:
@@ -115,29 +125,40 @@ class Bag:
             cause = f"a {name} message cannot be decoded ({_brief(error)})"
             raise InputError.at(self.path, cause, "Use another topic.", connection.topic) from error
 
-    def _count(self, file: Path) -> set[str]:
+    def _count(self, file: Path, faults: dict[Path, InputError]) -> set[str]:
         """Add one file's topics to the bag's, and return those that have messages in it."""
-        with self._open(file) as reader:
-            for connection in reader.connections:
-                before = self.topics.get(connection.topic)
-                count = connection.msgcount + (before.count if before else 0)
-                self.topics[connection.topic] = Topic(connection.topic, _type_name(connection), count)
-            return {connection.topic for connection in reader.connections if connection.msgcount}
+        connections: Sequence[Connection | Channel] | None = None
+        try:
+            if not log_of(file):  # rosbags would pass over the log
+                with self._open(file) as reader:
+                    connections = list(reader.connections)
+        except InputError as fault:
+            faults[file] = fault
+        if connections is None:
+            with _reading(file):
+                self._salvaged[file] = Salvaged(file if log_of(file) else self._files[file])
+            connections = self._salvaged[file].connections
+        for connection in connections:
+            before = self.topics.get(connection.topic)
+            count = connection.msgcount + (before.count if before else 0)
+            self.topics[connection.topic] = Topic(connection.topic, _type_name(connection), count)
+        return {connection.topic for connection in connections if connection.msgcount}
 
     @contextmanager
     def _open(self, file: Path) -> Iterator[Any]:
-        with _reading(file), (rosbag1 if self._ros1 else rosbag2).Reader(self._files[file]) as reader:
-            yield reader
+        with _reading(file):
+            if file in self._salvaged:
+                yield self._salvaged[file]
+            else:
+                with (rosbag1 if self._ros1 else rosbag2).Reader(self._files[file]) as reader:
+                    yield reader
 
     def _readable(self, file: Path) -> Path:
         """The file, or a stand-in for it that rosbags can open."""
         if file.suffix == ".zstd":
-            with _reading(file), zstd.open(file) as packed, (self._scratch / file.stem).open("wb") as plain:
-                shutil.copyfileobj(packed, plain)
+            with _reading(file):
+                _decompress(file, self._scratch / file.stem)
             return self._scratch / file.stem
-        log = file.with_name(f"{file.name}-wal")
-        if log.is_file() and log.stat().st_size:
-            logger.warning("%s was not closed, and its last messages, in %s, are not read.", file, log.name)
         if file.suffix == ".db3" and set(str(file)) & set("?#%"):  # rosbags puts the path in a URI, unquoted
             link = Path(tempfile.mkdtemp(dir=self._scratch)) / "bag.db3"
             link.symlink_to(file.absolute())
@@ -149,6 +170,13 @@ class Bag:
         folder = Path(tempfile.mkdtemp(prefix="p365-bag-"))
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         return folder
+
+
+def _decompress(source: Path, target: Path) -> None:
+    """If the source was cut short, then so is the target."""
+    with zstd.open(source) as packed, target.open("wb") as plain, suppress(EOFError, zstd.ZstdError):
+        while block := packed.read1(2**20):
+            plain.write(block)
 
 
 @contextmanager
@@ -165,7 +193,7 @@ def _brief(error: Exception) -> str:
     return str(error).partition("\n")[0][:200].rstrip(".") or type(error).__name__
 
 
-def _type_name(connection: Connection) -> str:
+def _type_name(connection: Connection | Channel) -> str:
     name = connection.msgtype
     return name.replace("/", "/msg/") if name.count("/") == 1 else name
 
