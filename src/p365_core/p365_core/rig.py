@@ -11,6 +11,8 @@ from p365_core.arrays import Floats
 from p365_core.imu import Imu
 from p365_core.lenses.lens import Lens
 
+UNPLACED = np.full((4, 4), np.nan)
+
 
 @dataclass(frozen=True, eq=False)
 class Camera:
@@ -26,6 +28,11 @@ class Camera:
     topic: str | None = None
     readout: float | None = None
 
+    @property
+    def is_placed(self) -> bool:
+        """Only the calibration commands meet a camera whose pose is not known yet, and so is NaN."""
+        return bool(np.isfinite(self.rig_from_camera).all())
+
 
 @dataclass(frozen=True, eq=False)
 class Rig:
@@ -38,8 +45,8 @@ class Rig:
         if not self.cameras or len(set(self.names)) < len(self.cameras):
             raise ValueError("a rig needs at least one camera, and a different name for each")
         first_from_given = poses.invert(self.cameras[0].rig_from_camera)
-        rebased = (replace(c, rig_from_camera=first_from_given @ c.rig_from_camera) for c in self.cameras)
-        object.__setattr__(self, "cameras", tuple(rebased))
+        rebased = (replace(c, rig_from_camera=first_from_given @ c.rig_from_camera) for c in self.cameras[1:])
+        object.__setattr__(self, "cameras", (replace(self.cameras[0], rig_from_camera=np.eye(4)), *rebased))
         if self.imu and self.imu.rig_from_imu is not None:
             imu = replace(self.imu, rig_from_imu=first_from_given @ self.imu.rig_from_imu)
             object.__setattr__(self, "imu", imu)

@@ -15,7 +15,7 @@ from p365_core.formats.documents import read_document
 from p365_core.formats.text import natural_key, shown
 from p365_core.imu import Imu
 from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.rig import UNPLACED, Camera, Rig
 
 _log = logging.getLogger(__name__)
 
@@ -38,12 +38,14 @@ def camera_names(document: Field) -> list[str]:
     ]
 
 
-def read_chain(document: Field) -> Rig:
+def read_chain(document: Field, unplaced: bool = False) -> Rig:
     names = camera_names(document)
     if all(re.fullmatch(r"cam\d+", name) for name in names):
         names.sort(key=natural_key)
     cameras = [document[name] for name in names]
-    return Rig(tuple(map(_camera, names, cameras, _extrinsics(cameras))), _imu(cameras[0], document))
+    return Rig(
+        tuple(map(_camera, names, cameras, _extrinsics(cameras, unplaced))), _imu(cameras[0], document)
+    )
 
 
 def read_sensor(camera: Field) -> Rig:
@@ -100,7 +102,7 @@ def _distortion(camera: Field, optional: bool) -> tuple[str, list[float]]:
     return name, terms.numbers() if terms or name != "none" else []
 
 
-def _extrinsics(cameras: list[Field]) -> list[Floats]:
+def _extrinsics(cameras: list[Field], unplaced: bool) -> list[Floats]:
     """Each camera's pose in the first's frame: along the chain, or through the IMU where a link is absent."""
     direct = [_imu_from_camera(camera) for camera in cameras]
     placed = [np.eye(4)]
@@ -108,8 +110,10 @@ def _extrinsics(cameras: list[Field]) -> list[Floats]:
         link = camera["T_cn_cnm1"]
         through_imu = None if before is None or here is None else poses.invert(before) @ here
         previous_from_camera = poses.invert(link.rigid()) if link else through_imu
+        if previous_from_camera is None and unplaced:
+            previous_from_camera = UNPLACED
         if previous_from_camera is None:
-            fix = "Add T_cn_cnm1, or T_cam_imu for every camera, or keep one camera in the file."
+            fix = "Add T_cn_cnm1, or T_cam_imu for every camera, or measure it with p365 calibrate rig."
             raise camera.error("nothing says where this camera is on the rig", fix)
         if through_imu is not None:
             _compare(link, poses.invert(previous_from_camera) @ through_imu)

@@ -36,7 +36,7 @@ def _camera_as_dict(camera: Camera) -> dict[str, Any]:
         model=lens.model,
         parameters=dict(zip(lens.parameter_names, lens.parameters, strict=True)),
         size=lens.size and list(lens.size),
-        rig_from_camera=pose_as_dict(camera.rig_from_camera),
+        rig_from_camera=pose_as_dict(camera.rig_from_camera) if camera.is_placed else None,
         topic=camera.topic,
         readout=None if camera.readout is None else float(camera.readout),
     )

@@ -10,6 +10,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from p365_core import poses
 from p365_core.arrays import Floats
+from p365_core.errors import InputError
 from p365_core.formats.calibration.fields import MAX_SIDE
 from p365_core.formats.calibration.inertial import MAX_READOUT
 from p365_core.formats.documents import validate
@@ -17,7 +18,7 @@ from p365_core.formats.schema import ANY_CASE, FormatOne, Integer, Number, Pose,
 from p365_core.formats.text import AnyPath, shown
 from p365_core.imu import Imu, ImuNoise
 from p365_core.lenses.lens import MODELS, Lens
-from p365_core.rig import Camera, Rig
+from p365_core.rig import UNPLACED, Camera, Rig
 
 _Side = Annotated[Integer, Field(ge=1, le=MAX_SIDE)]
 _Density = Annotated[Number, Field(gt=0)]
@@ -51,12 +52,12 @@ class _Camera(Strict):
                 raise ValueError(f"the {self.model} model needs the parameter {name}", fix)
         if abs(self.readout or 0) > MAX_READOUT:
             raise ValueError(f"a readout of {self.readout:g} s is too long", "Give it in seconds.")
-        self.camera()
+        self.camera(UNPLACED)
         return self
 
-    def camera(self) -> Camera:
+    def camera(self, default: Floats) -> Camera:
         values = tuple(self.parameters.get(name, 0.0) for name in MODELS[self.model][1])
-        pose = _matrix(self.rig_from_camera) if self.rig_from_camera else np.eye(4)
+        pose = _matrix(self.rig_from_camera) if self.rig_from_camera else default
         return Camera(self.name, Lens(self.model, values, self.size), pose, self.topic, self.readout)
 
 
@@ -91,12 +92,17 @@ class _RigFile(Strict):
     def _is_a_rig(self) -> _RigFile:
         if len({camera.name for camera in self.cameras}) < len(self.cameras):
             raise ValueError("two cameras have the same name", "Rename one.")
-        for camera in self.cameras[1:]:
-            if camera.rig_from_camera is None:
-                raise ValueError(f"camera {shown(camera.name)} has no rig_from_camera", "Add it.")
         return self
 
 
-def rig_from_dict(data: Any, path: AnyPath) -> Rig:
+def rig_from_dict(data: Any, path: AnyPath, unplaced: bool = False) -> Rig:
     content = validate(_RigFile, data, path)
-    return Rig(tuple(entry.camera() for entry in content.cameras), content.imu.imu() if content.imu else None)
+    cameras = (
+        content.cameras[0].camera(np.eye(4)),
+        *(entry.camera(UNPLACED) for entry in content.cameras[1:]),
+    )
+    for camera in cameras:
+        if not (camera.is_placed or unplaced):
+            cause = f"camera {shown(camera.name)} has no rig_from_camera"
+            raise InputError.at(path, cause, "Add it, or measure it with p365 calibrate rig.")
+    return Rig(cameras, content.imu.imu() if content.imu else None)
