@@ -1,5 +1,6 @@
 """Tracks a recording of images."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import cv2
@@ -18,19 +19,35 @@ from p365_gt.tracking.tracker import Tracker
 _SNAPSHOTS = 4
 _SNAPSHOT_WIDTH = 1280
 _FRAMES_PER_PART = 500
+LEAD_IN = 120  # frames
 
 
 def track_recording(recording: Recording, boards: BoardSet) -> Take:
-    tracker, builder, snapshots = (
-        Tracker(recording.rig, boards, recording.timed),
-        TakeBuilder(recording.rig),
-        Snapshots(),
-    )
-    for frame in progress(recording.frames(), f"Tracking {recording.path.name}", recording.length):
+    return track_part(recording, boards, 0, None)[0]
+
+
+def track_part(
+    recording: Recording, boards: BoardSet, first: int, stop: int | None
+) -> tuple[Take, int | None]:
+    """The take of frames `first` up to `stop`, counted from 0, and the stamp of the frame before them.
+
+    The tracker starts earlier, so that by `first` it follows the boards as if it had run all along.
+    """
+    start, before = max(first - LEAD_IN, 0), None
+    tracker = Tracker(recording.rig, boards, recording.timed, start)
+    for frame in recording.frames(start, first) if first else ():
+        tracker.track(frame)
+        before = frame.stamp
+    tracker.count_afresh()
+    builder, snapshots = TakeBuilder(recording.rig), Snapshots()
+    end = stop or recording.length
+    for frame in progress(
+        recording.frames(first, stop), f"Tracking {recording.path.name}", end and end - first
+    ):
         sightings = tracker.track(frame)
         builder.add(frame.stamp, sightings)
         snapshots.offer(frame, sightings)
-    return replace(builder.take(tracker.tally), timed=recording.timed, snapshots=snapshots.chosen())
+    return replace(builder.take(tracker.tally), timed=recording.timed, snapshots=snapshots.chosen()), before
 
 
 class TakeBuilder:
@@ -79,5 +96,9 @@ class Snapshots:
         self._offered += 1
 
     def chosen(self) -> tuple[Snapshot, ...]:
-        picks = np.linspace(0, len(self._kept) - 1, min(len(self._kept), _SNAPSHOTS)).round().astype(int)
-        return tuple(self._kept[pick] for pick in picks)
+        return evenly_chosen(self._kept)
+
+
+def evenly_chosen(snapshots: Sequence[Snapshot]) -> tuple[Snapshot, ...]:
+    picks = np.linspace(0, len(snapshots) - 1, min(len(snapshots), _SNAPSHOTS)).round().astype(int)
+    return tuple(snapshots[pick] for pick in picks)

@@ -1,5 +1,6 @@
 """Follows boards from frame to frame, and searches for them only where it must."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -32,24 +33,33 @@ _RETRY_EVERY = 5  # frames, for a board that is in view but keeps failing
 
 
 class Tracker:
-    """Takes a recording's frames in order. One that is not `timed` may be photos or a video's frames."""
+    """Takes a recording's frames in order. One that is not `timed` may be photos or a video's frames.
 
-    def __init__(self, rig: Rig, boards: BoardSet, timed: bool = True) -> None:
+    `first` is the number of its first frame in the recording. Its sightings count frames from 0.
+    """
+
+    def __init__(self, rig: Rig, boards: BoardSet, timed: bool = True, first: int = 0) -> None:
         self._lenses, self._boards = [camera.lens for camera in rig.cameras], boards
         self._searches = [Search(lens, boards) for lens in self._lenses]
         self._sweep = _SWEEP_WIDE if any(map(is_wide, self._lenses)) else _SWEEP_NARROW
         self._predictor = Predictor(rig)
-        self._frame, self._stamp, self._tally = -1, 0, Tally()
+        self._frame, self._zero, self._stamp, self._tally = first - 1, first, math.inf, Tally()
         self._timed, self._last_hits, self._streak, self._is_video = timed, 0, 0, False
 
     @property
     def tally(self) -> Tally:
         return sum((search.tally for search in self._searches), self._tally)
 
+    def count_afresh(self) -> None:
+        """The next frame is frame 0, and the tally starts there. What was learnt stays."""
+        self._zero, self._tally = self._frame + 1, Tally()
+        for search in self._searches:
+            search.tally = Tally()
+
     def track(self, frame: Frame) -> Sightings:
         """This frame's sightings. Their own poses are only guesses until `Sightings.fitted`."""
         self._frame += 1
-        gap = (frame.stamp - self._stamp) / SECOND if self._frame and frame.stamp > self._stamp else np.inf
+        gap = (frame.stamp - self._stamp) / SECOND if frame.stamp > self._stamp else np.inf
         self._stamp = frame.stamp
         self._predictor.advance(frame.stamp)
         hits = self._follow(frame) if gap < _PHOTO_GAP or not self._timed else []
@@ -126,7 +136,7 @@ class Tracker:
         )
         if not found:
             return None
-        found = replace(found, frames=found.frames + self._frame, cameras=found.cameras + camera)
+        found = replace(found, frames=found.frames + self._frame - self._zero, cameras=found.cameras + camera)
         leftover = [i for i in np.argsort(-found.markers) if not self._confirm(image, found, i, hits)]
         return found[np.array([i for i in leftover if self._may_use_corners(found, i)], int)]
 
@@ -163,7 +173,7 @@ class Tracker:
         fits = [hit.aligned for hit in hits]
         edges, keys = (
             np.concatenate([fit.edges for fit in fits]),
-            [(self._frame, h.camera, h.track.board.number) for h in hits],
+            [(self._frame - self._zero, h.camera, h.track.board.number) for h in hits],
         )
         counts, markers = np.array([(len(fit.edges), fit.markers) for fit in fits]).T
         return replace(

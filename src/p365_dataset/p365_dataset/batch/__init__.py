@@ -1,0 +1,1 @@
+"""Ground truth and scores for many sequences, on a Dask cluster."""

@@ -1,0 +1,147 @@
+"""A batch's report.html: every sequence on one page, with links to their own reports."""
+
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from p365_core.report.blocks import (
+    Content,
+    Html,
+    counted,
+    flagged,
+    headlines,
+    note,
+    number,
+    section,
+    table,
+    tag,
+)
+from p365_core.report.page import write_page
+from p365_eval.tables import Column, columns_of
+
+Summary = dict[str, Any]
+
+
+def remarks(summary: Summary) -> list[str]:
+    """A result's warnings, and a score's diagnoses."""
+    return [*summary.get("warnings", ()), *(each["message"] for each in summary.get("diagnoses", ()))]
+
+
+def failures(summary: Summary) -> list[tuple[str, str]]:
+    """What failed, and why. The scores of a sequence without ground truth are not listed again."""
+    found = []
+    for sequence in summary["sequences"]:
+        name, gt = sequence["name"], sequence["gt"]
+        if gt and gt["error"]:
+            found.append((name, gt["error"]))
+        else:
+            found += [
+                (f"{name}, {m}", each["error"]) for m, each in sequence["scores"].items() if each["error"]
+            ]
+    return found
+
+
+def write_report(path: Path, summary: Summary) -> None:
+    sequences = summary["sequences"]
+    truths = [(each["name"], each["gt"]) for each in sequences if each["gt"]]
+    scores = [(each["name"], method, entry) for each in sequences for method, entry in each["scores"].items()]
+    columns = columns_of([entry["summary"] for *_, entry in scores if entry["summary"]])
+    named = [*truths, *((f"{name}, {method}", entry) for name, method, entry in scores)]
+    warned = [(name, text) for name, entry in named for text in remarks(entry["summary"] or {})]
+    blocks = [
+        _state(summary),
+        _headlines(summary, truths, len(scores)),
+        _listing("Failures", "Cause", failures(summary)),
+        _truths(truths) if truths else None,
+        _means(summary["means"], columns) if columns and len(sequences) > 1 and summary["means"] else None,
+        _scores(scores, columns) if scores else None,
+        _listing("Warnings", "Warning", warned),
+    ]
+    write_page(path, f"Batch of {counted(len(sequences), 'sequence')}", summary["manifest"], blocks)
+
+
+def _state(summary: Summary) -> Html:
+    if pending := summary["counts"]["pending"]:
+        text = f"The batch is running, or was stopped, with {counted(pending, 'result')} to go."
+        return tag("div", text, class_="notice")
+    if failed := failures(summary):
+        return tag("div", f"{counted(len(failed), 'failure')}. The next run tries again.", class_="notice")
+    return tag("div", "Every result is up to date.", class_="notice clear")
+
+
+def _headlines(summary: Summary, truths: list[tuple[str, Summary]], estimates: int) -> Html:
+    solved = [entry["summary"] for _, entry in truths if entry["summary"]]
+    frames, posed, length = (sum(each[key] for each in solved) for key in ("frames", "posed", "path_length"))
+    counts = summary["counts"]
+    scored = counts["done"] + counts["unchanged"] - len(solved)
+    tiles = [
+        ("Solved", f"{len(solved):,}", f"of {counted(len(truths), 'recording')}"),
+        ("Posed", f"{posed:,}", f"of {counted(frames, 'frame')}"),
+        ("Path", number(length, "m"), "in all"),
+    ] * bool(truths)
+    tiles += [("Scored", f"{scored:,}", f"of {counted(estimates, 'estimate')}")] * bool(estimates)
+    return headlines(
+        [*tiles, ("Made in this run", f"{counts['done']:,}", f"{counts['unchanged']:,} unchanged")]
+    )
+
+
+def _listing(title: str, heading: str, rows: list[tuple[str, str]]) -> Html | None:
+    return section(title, table(["Sequence", heading], rows, text_columns=(0, 1))) if rows else None
+
+
+def _truths(truths: list[tuple[str, Summary]]) -> Html:
+    header = ["Frames", "Posed", "Boards", "Path (m)", "Reprojection (px)", "Uncertainty (mm)", "Warnings"]
+
+    def figures(summary: Summary | None) -> list[Content]:
+        if summary is None:
+            return [number(None)] * len(header)
+        posed = f"{summary['posed']:,}"
+        return [
+            f"{summary['frames']:,}",
+            posed if summary["posed"] == summary["frames"] else flagged(posed),
+            str(summary["boards"]),
+            number(summary["path_length"]),
+            number(summary["reprojection_rms_px"]),
+            number(1000 * summary["sigma_position_median"]),
+            _warnings(summary),
+        ]
+
+    rows = [[_link(name, entry), _status(entry), *figures(entry["summary"])] for name, entry in truths]
+    return section("Ground truth", table(["Sequence", "Status", *header], rows, text_columns=(0, 1)))
+
+
+def _means(means: list[Summary], columns: list[Column]) -> Html:
+    rows = [[m["method"], m["protocol"], str(m["sequences"]), *_figures(m, columns)] for m in means]
+    return section(
+        "Means",
+        note("Over the sequences with ground truth. A failed estimate scores 0, and leaves no mean error."),
+        table(["Method", "Protocol", "Sequences", *(c.title for c in columns)], rows, text_columns=(0, 1)),
+    )
+
+
+def _scores(scores: list[tuple[str, str, Summary]], columns: list[Column]) -> Html:
+    rows = [
+        [name, _link(method, e), _status(e), *_figures(e["summary"] or {}, columns), _warnings(e["summary"])]
+        for name, method, e in scores
+    ]
+    header = ["Sequence", "Method", "Status", *(column.title for column in columns), "Warnings"]
+    return section("Scores", table(header, rows, text_columns=(0, 1, 2)))
+
+
+def _figures(result: Summary, columns: list[Column]) -> list[str]:
+    values = ((column.value(result), column.decimals) for column in columns)
+    return [number(None) if value is None else f"{value:.{decimals}f}" for value, decimals in values]
+
+
+def _warnings(summary: Summary | None) -> Content:
+    if summary is None:
+        return number(None)
+    return flagged(str(len(remarks(summary)))) if remarks(summary) else "0"
+
+
+def _link(text: str, entry: Summary) -> Content:
+    return tag("a", text, href=f"{quote(entry['folder'])}/report.html") if entry["folder"] else text
+
+
+def _status(entry: Summary) -> Content:
+    return entry["status"] if entry["summary"] else flagged(entry["status"])

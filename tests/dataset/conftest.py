@@ -1,0 +1,19 @@
+import pytest
+
+from p365_core import Lens, Rig
+from p365_core.trajectory import Trajectory, write_tum
+from sites import floor_site
+
+
+@pytest.fixture(scope="session")
+def walk_files(tmp_path_factory):
+    """A folder with walk.mp4 (48 frames), boards.yaml, rig.yaml and truth.txt."""
+    folder = tmp_path_factory.mktemp("walk")
+    lens = Lens("pinhole", (420, 421, 322.2, 237.1, -0.08, 0.02), (640, 480))
+    site = floor_site(count=6, seconds=3.2, fps=15, rig=Rig.single(lens))
+    site.film(folder / "walk.mp4")
+    site.describe(folder)
+    write_tum(
+        folder / "truth.txt", Trajectory((site.times * 1e9).round().astype(int), site.motion(site.times))
+    )
+    return folder

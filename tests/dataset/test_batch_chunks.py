@@ -1,0 +1,105 @@
+"""A recording that is tracked in chunks gives the result of one that is not."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from p365_capture.recordings import open_recording
+from p365_core.formats.boards import load_boards
+from p365_core.formats.trajectories import read_trajectory
+from p365_dataset.batch import steps
+from p365_dataset.batch.chunks import read_chunk, spans, write_chunk
+from p365_gt import from_images, ground_truth
+from sites import check, rms
+
+
+def options_of(folder, output, recording="walk.mp4"):
+    named = {"recording": recording, "boards": "boards.yaml", "camera": "rig.yaml", "output": output}
+    return {name: str(folder / path) for name, path in named.items()}
+
+
+def tracked(options, folder, parts):
+    chunks = [(span, str(folder / f"{span[0]}.npz")) for span in parts]
+    for span, file in chunks:
+        steps.track(options, span, file)
+    return chunks
+
+
+@pytest.fixture(scope="module")
+def unsplit(walk_files, tmp_path_factory):
+    output = tmp_path_factory.mktemp("unsplit")
+    ground_truth(**options_of(walk_files, output))
+    return output
+
+
+def test_spans_are_even_and_the_last_has_no_end():
+    assert spans(10, 4) == [(0, 3), (3, 6), (6, None)]
+    assert spans(4, 4) == spans(None, 4) == spans(10, 0) == [(0, None)]
+
+
+def test_with_a_lead_in_from_the_start_the_files_are_the_same(walk_files, unsplit, tmp_path):
+    options = options_of(walk_files, tmp_path / "gt")
+    chunks = tracked(options, tmp_path, [(0, 20), (20, 60), (60, None)])  # a header may promise too much
+    steps.solve(options, chunks, "key")
+    for name in ("trajectory.txt", "frames.csv", "map.yaml", "summary.json"):
+        assert (tmp_path / "gt" / name).read_text() == (unsplit / name).read_text()
+
+
+def test_a_short_lead_in_moves_poses_by_far_less_than_their_uncertainty(
+    walk_files, unsplit, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(from_images, "LEAD_IN", 8)
+    options = options_of(walk_files, tmp_path / "gt")
+    steps.solve(options, tracked(options, tmp_path, steps.plan(options, 16)), "key")
+    ours, theirs = (read_trajectory(folder).trajectory for folder in (tmp_path / "gt", unsplit))
+    assert ours.stamps.tolist() == theirs.stamps.tolist()
+    sigma = json.loads((unsplit / "summary.json").read_text())["sigma_position_median"]
+    check(
+        "difference / uncertainty",
+        rms(np.linalg.norm(ours.positions - theirs.positions, axis=1)) / sigma,
+        0.2,
+    )
+
+
+def test_a_late_chunk_of_rendered_floor_has_the_same_sightings(data):
+    folder = data / "rendered-floor"
+    recording = open_recording(folder / "main.mp4", folder / "intrinsics")
+    boards = load_boards(folder / "boards.yaml")
+    whole = from_images.track_recording(recording, boards).sightings
+    part = from_images.track_part(recording, boards, 180, None)[0].sightings
+    theirs, ours = (
+        dict(zip(zip(s.frames - first, s.boards, strict=True), s.camera_from_board[:, 0, :3, 3], strict=True))
+        for s, first in ((whole[whole.frames >= 180], 180), (part, 0))
+    )
+    check("share of sightings that only one has", len(ours.keys() ^ theirs.keys()) / len(theirs), 0.02)
+    differences = [np.linalg.norm(ours[key] - theirs[key]) for key in ours.keys() & theirs.keys()]
+    check("median difference of a board's position, m", np.median(differences), 1e-6)
+
+
+def test_a_damaged_chunk_is_tracked_again_and_no_pickle_is_loaded(walk_files, unsplit, tmp_path):
+    options = options_of(walk_files, tmp_path / "gt")
+    chunks = tracked(options, tmp_path, [(0, 5), (5, 10), (10, None)])
+    (tmp_path / "0.npz").write_bytes((tmp_path / "0.npz").read_bytes()[:-100])
+    with np.load(tmp_path / "5.npz") as file:
+        arrays = dict(file)
+    np.savez(tmp_path / "5.npz", **arrays | {"stamps": arrays["stamps"].astype(object)})
+    assert [read_chunk(tmp_path / name, ()) for name in ("0.npz", "5.npz")] == [None, None]
+    steps.solve(options, chunks, "key")
+    assert (tmp_path / "gt" / "trajectory.txt").read_text() == (unsplit / "trajectory.txt").read_text()
+
+
+def test_chunks_that_do_not_meet_are_not_joined(walk_files, unsplit, tmp_path):
+    options = options_of(walk_files, tmp_path / "gt")
+    steps.solve(options, tracked(options, tmp_path, [(0, 3), (4, 6)]), "key")
+    assert (tmp_path / "gt" / "trajectory.txt").read_text() == (unsplit / "trajectory.txt").read_text()
+    assert "do not meet" in (tmp_path / "gt" / "summary.json").read_text()
+
+
+def test_a_chunk_keeps_its_warnings_for_the_summary(walk_files, tmp_path):
+    options = options_of(walk_files, tmp_path / "gt")
+    chunks = tracked(options, tmp_path, [(0, 3), (3, 12)])
+    write_chunk(tmp_path / "3.npz", replace(read_chunk(tmp_path / "3.npz", ()), warnings=["it is cut short"]))
+    steps.solve(options, chunks, "key")
+    assert "it is cut short" in json.loads((tmp_path / "gt" / "summary.json").read_text())["warnings"]
