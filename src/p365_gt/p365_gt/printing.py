@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from p365_core.boards.board import Board
 from p365_core.boards.pattern import pattern_of
 from p365_core.errors import InputError
 from p365_core.output import whole_file
+from p365_gt.verification_target import DOT_DIAMETER, DOTS, TARGET
 
 PAPERS = {"a4": (210.0, 297.0), "letter": (215.9, 279.4), "a3": (297.0, 420.0), "a2": (420.0, 594.0)}
 RULER = 150
@@ -63,21 +65,53 @@ class _Page:
 
 def write_pdf(path: Path, boards: Sequence[Board], paper: str = "a4") -> None:
     """One board a page. `paper` is one of `PAPERS`, or "fit" for a page cut to each board."""
+    _check_paper(paper)
+    pages = [_page_for(board, paper) for board in boards]
+    with _document(path) as canvas:
+        for board, page in zip(boards, pages, strict=True):
+            _draw_board(canvas, board, page, f"Board {board.number}")
+            canvas.showPage()
+
+
+def write_target_pdf(path: Path, paper: str = "a4") -> None:
+    """The verification target, with a ring and a cross for each dot of tape. It fits every paper."""
+    _check_paper(paper)
+    width, height = (2 * float(np.abs(side).max()) + 2 * DOT_DIAMETER for side in np.transpose(DOTS))
+    page = _best_page(_Ink(width, height, 2.0), paper)
+    assert page
+    with _document(path) as canvas:
+        _draw_board(canvas, TARGET[0], page, "Verification target")
+        canvas.setLineWidth(_TICK_WIDTH / 2)
+        for x, y in DOTS:
+            canvas.circle(x, y, DOT_DIAMETER / 2 + _TICK_WIDTH)
+            canvas.lines(
+                [(x - DOT_DIAMETER, y, x + DOT_DIAMETER, y), (x, y - DOT_DIAMETER, x, y + DOT_DIAMETER)]
+            )
+        canvas.showPage()
+
+
+def _check_paper(paper: str) -> None:
     if paper not in (*PAPERS, "fit"):
         raise InputError.at("--paper", f"{paper!r} is unknown", f"Choose {', '.join(PAPERS)} or fit.")
-    pages = [_page_for(board, paper) for board in boards]
+
+
+@contextmanager
+def _document(path: Path) -> Iterator[Canvas]:
     with whole_file(path) as scratch, scratch.open("wb") as file:
         canvas = Canvas(file, invariant=True)
         canvas.setTitle("p365 boards")
         canvas.setViewerPreference("PrintScaling", "None")
-        for board, page in zip(boards, pages, strict=True):
-            canvas.setPageSize((page.size[0] * mm, page.size[1] * mm))
-            canvas.scale(mm, mm)
-            canvas.setFillGray(0)  # black ink alone: colour planes never register exactly
-            _draw_caption(canvas, board, page)
-            _draw_pattern(canvas, board, page)
-            canvas.showPage()
+        yield canvas
         canvas.save()
+
+
+def _draw_board(canvas: Canvas, board: Board, page: _Page, title: str) -> None:
+    """Leaves the origin at the board's centre."""
+    canvas.setPageSize((page.size[0] * mm, page.size[1] * mm))
+    canvas.scale(mm, mm)
+    canvas.setFillGray(0)  # black ink alone: colour planes never register exactly
+    _draw_caption(canvas, board, page, title)
+    _draw_pattern(canvas, board, page)
 
 
 def _page_for(board: Board, paper: str) -> _Page:
@@ -151,7 +185,7 @@ def _outlines(black: Bools) -> Iterator[list[Vertex]]:
             yield [at for before, at, after in triples if before[0] != after[0] and before[1] != after[1]]
 
 
-def _draw_caption(canvas: Canvas, board: Board, page: _Page) -> None:
+def _draw_caption(canvas: Canvas, board: Board, page: _Page, title: str) -> None:
     left, top = (page.size[0] - _CAPTION_WIDTH) / 2, page.caption + _CAPTION_HEIGHT
     canvas.setFont("Helvetica-Bold", 6.5)
     canvas.drawString(left, page.caption + 0.7, str(board.number))
@@ -162,7 +196,7 @@ def _draw_caption(canvas: Canvas, board: Board, page: _Page) -> None:
     canvas.rect(left, top - _TICK_WIDTH, RULER, _TICK_WIDTH, stroke=0, fill=1)
     canvas.setFont("Helvetica", 3.0)
     canvas.drawString(left + RULER + 2, top - 2.6, f"{RULER} mm")
-    text = f"Board {board.number}: {_describe(board)}. Print at 100%."
+    text = f"{title}: {_describe(board)}. Print at 100%."
     canvas.setFont(
         "Helvetica", min(2.6, (_CAPTION_WIDTH - _NUMBER_WIDTH) / canvas.stringWidth(text, "Helvetica", 1))
     )

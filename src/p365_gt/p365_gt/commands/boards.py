@@ -27,6 +27,9 @@ def boards(
     only: Annotated[
         str | None, typer.Option(metavar="NUMBERS", help="Print only these boards, such as 0-9,12.")
     ] = None,
+    verification: Annotated[
+        bool, typer.Option("--verification", help="Print the target of p365 verify, in place of boards.")
+    ] = False,
 ) -> None:
     """Write boards as a PDF to print at true size."""
     from p365_capture.simulation.scene import default_boards
@@ -36,6 +39,13 @@ def boards(
 
     if output.suffix.lower() != ".pdf":
         raise InputError.at(output, "the result is a PDF", "End its name with .pdf.")
+    if verification:
+        if boards_file or only:
+            raise InputError.at(
+                "--verification", "the target is one fixed page", "Leave out the boards and --only."
+            )
+        _write_target(output, paper.lower())
+        return
     board_set = default_boards() if boards_file is None else load_boards(boards_file)
     numbers = range(len(board_set)) if only is None else parse_board_numbers(only, len(board_set), "--only")
     chosen, beside = [board_set[number] for number in numbers], output.with_name("boards.yaml")
@@ -48,6 +58,15 @@ def boards(
     pages = f"{len(chosen)} page{'s' * (len(chosen) > 1)}"
     print(f"Wrote {output}: {pages} of the boards in {boards_file or beside}.")
     print(f"Print at 100% (actual size), and check that the ruler measures {RULER} mm.")
+
+
+def _write_target(output: Path, paper: str) -> None:
+    from p365_gt.printing import write_target_pdf
+    from p365_gt.verification_target import DOT_DIAMETER
+
+    write_target_pdf(output, paper)
+    print(f"Wrote {output}. Glue it to a panel, and fill each {DOT_DIAMETER:g} mm ring with reflective tape.")
+    print("Track the six dots as one rigid body, with its origin at their centroid.")
 
 
 def _check_same(existing: Path, board_set: "BoardSet") -> None:

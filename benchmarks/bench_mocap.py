@@ -1,0 +1,161 @@
+"""Camera-to-mocap calibration of a simulated four-fisheye headset: convergence, ablation and verification."""
+
+import sys
+import tempfile
+from collections import defaultdict
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import P365, Row, measure
+from p365_calib.mocap.chain import Chain, minimise
+from p365_calib.mocap.pipeline import calibrate_mocap
+from p365_calib.mocap.pixels import Pixels, image_errors, pooled
+from p365_calib.mocap.points import Points
+from p365_calib.mocap.session import Clock, Session
+from p365_calib.mocap.solve import first_stage, solve
+from p365_calib.verification.pipeline import verify_calibration
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+headset: Any = import_module("headset")
+
+_RIGHT = 0.5, 0.05  # mm and degrees, for every camera
+_CLOCKS = 2.5, 1.234  # seconds: the offsets of the two recordings, which are to be found
+_EPOCH = 17 * 10**8  # of the rendered images' names
+
+
+def run(trials: int = 100, rendered_fps: float = 5.0) -> list[Row]:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        return [
+            *_convergence(trials),
+            *_verification(folder),
+            *_rendered(folder, rendered_fps),
+            *_cost(folder),
+        ]
+
+
+def _convergence(trials: int) -> list[Row]:
+    waving, right, results = headset.Waving(), 0, defaultdict(list)
+    take, sparse = waving.take(), replace(waving, fps=3).take()
+    for seed in range(trials):
+        waving = replace(waving, body_from_board=headset.random_transform(seed))
+        bodies = waving.bodies()
+        session = waving.session(take, bodies)
+        right += np.less(waving.errors(solve(session).chain.mount_from_cameras), _RIGHT).all()
+        for name, (chain, *figures) in _ablations(waving.session(sparse, bodies)).items():
+            results[name].append([np.less(waving.errors(chain.mount_from_cameras), _RIGHT).all(), *figures])
+    rows = [Row(f"right, of {trials} transforms, with the clock to find", right, at_least=trials)]
+    for name, table in results.items():
+        found, errors, iterations = np.transpose(table)
+        rows += [
+            Row(f"{name}: right", found.sum()),
+            Row(f"{name}: median error", float(np.median(errors)), "px"),
+        ]
+        rows += [Row(f"{name}: median iterations of stage 2", float(np.median(iterations)))] * bool(
+            iterations.any()
+        )
+    return rows
+
+
+def _ablations(session: Session) -> dict[str, tuple[Chain, float, int]]:
+    """With the true clock and plain least squares. Without stage 1, transforms start as the identity."""
+    pairs, lenses, found = session.pair(Clock()), session.take.lenses, {}
+    points, pixels = Points.of(pairs), Pixels(pairs, lenses)
+    first, blank = first_stage(session, points), Chain(np.eye(4), np.tile(np.eye(4), (len(lenses), 1, 1)))
+    free = first.free_blocks(True)
+    for stages in ("123", "12", "23", "13", "1", "3"):
+        chain = first if "1" in stages else blank
+        chain, iterations = minimise(points.system, chain, free) if "2" in stages else (chain, 0)
+        chain = minimise(pixels.system, chain, free)[0] if "3" in stages else chain
+        errors = image_errors(pairs.sightings, lenses, chain.camera_from_board(pairs))
+        found[f"stages {'+'.join(stages)}"] = chain, pooled(errors, pairs.sightings), iterations
+    return found
+
+
+def _calibrated(folder: Path, recording: Path, **options: Any) -> Any:
+    return calibrate_mocap(
+        recording,
+        boards=folder / "boards.yaml",
+        camera=folder / "camera.yaml",
+        board_poses=f"{folder}/take.csv:board",
+        rig_poses=f"{folder}/take.csv:rig",
+        output=folder / "out",
+        **options,
+    )
+
+
+def _verified(folder: Path, recording: Path, **options: Any) -> dict[str, Any]:
+    take = recording.with_name("take.csv")
+    return verify_calibration(
+        recording,
+        calibration=folder / "out",
+        target_poses=f"{take}:board",
+        rig_poses=f"{take}:rig",
+        **options,
+    )
+
+
+def _accuracy(name: str, waving: Any, result: Any, check: dict[str, Any], at_most: float | None) -> list[Row]:
+    placed = result.mount_from_rig @ np.array([camera.rig_from_camera for camera in result.rig.cameras])
+    millimetres, degrees = waving.errors(placed)
+    return [
+        Row(f"{name}: board residual", result.summary["reprojection_rms_px"], "px"),
+        Row(f"{name}: worst camera", millimetres, "mm"),
+        Row(f"{name}: worst camera", degrees, "deg"),
+        Row(f"{name}: verification", check["error_rms_px"], "px", at_most),
+    ]
+
+
+def _verification(folder: Path) -> list[Row]:
+    waving, target, rows = headset.Waving(offset=_CLOCKS[0]), headset.lollypop(offset=_CLOCKS[1]), []
+    recording, unmoved = waving.write(folder), target.write(folder / "target")
+    misjudged = waving.body_from_board @ headset.turn(0.3, position=(0.001, 0, 0))
+    for name, known, bound in (("board held 1 mm and 0.3 deg off", misjudged, None), ("joint", None, 0.31)):
+        result = _calibrated(folder, recording, body_from_board=known)
+        rows += _accuracy(name, waving, result, _verified(folder, unmoved), bound)
+    rows.append(Row("joint: clock offset's error", 1000 * abs(result.summary["offset"] - _CLOCKS[0]), "ms"))
+    for millimetres in (0.2, 0.5, 1, 3):
+        check = _verified(
+            folder, replace(target, head_from_body=headset.bumped(millimetres)).write(folder / "target")
+        )
+        least = check["max_error_px"] if millimetres == 3 else None
+        rows.append(
+            Row(
+                f"one marker moved {millimetres} mm: verification",
+                check["error_rms_px"],
+                "px",
+                at_least=least,
+            )
+        )
+    return rows
+
+
+def _rendered(folder: Path, fps: float) -> list[Row]:
+    waving, target = headset.Waving(fps=fps, seconds=12), headset.lollypop(fps=fps, seconds=12)
+    result = _calibrated(folder, waving.write(folder, images=True), offset=-_EPOCH)
+    check = _verified(folder, target.write(folder / "target", images=True), offset=-_EPOCH)
+    return _accuracy("rendered", waving, result, check, 0.31)
+
+
+def _cost(folder: Path) -> list[Row]:
+    recording, take = headset.Waving(offset=_CLOCKS[0], seconds=60, fps=30).write(folder), folder / "take.csv"
+    given = "--boards", folder / "boards.yaml", "--camera", folder / "camera.yaml", "-o", folder / "out"
+    cost = measure(
+        P365,
+        "calibrate",
+        "mocap",
+        recording,
+        *given,
+        "--board-poses",
+        f"{take}:board",
+        "--rig-poses",
+        f"{take}:rig",
+    )
+    return [
+        Row("a minute of detections at 30 fps", cost.cpu, "s CPU"),
+        Row("its peak memory", cost.memory, "GB"),
+    ]

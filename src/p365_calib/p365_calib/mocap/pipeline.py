@@ -1,0 +1,171 @@
+"""`p365 calibrate mocap`, from its files to its folder."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p365_calib.mocap import checks
+from p365_calib.mocap.pixels import pooled
+from p365_calib.mocap.report import write_report
+from p365_calib.mocap.session import Session, read_motion
+from p365_calib.mocap.solve import Solution, solve
+from p365_calib.mocap.timing import check_offset
+from p365_core import notices, poses
+from p365_core.arrays import Floats
+from p365_core.errors import InputError
+from p365_core.formats.boards import load_boards
+from p365_core.formats.calibration import load_rig, write_rig
+from p365_core.formats.documents import write_document
+from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.trajectories import Track
+from p365_core.formats.trajectories.single import numbers_in, pose_in_file, pose_of
+from p365_core.imu import Imu
+from p365_core.output import check_folder, whole_folder
+from p365_core.rig import Rig
+from p365_core.stamps import SECOND
+from p365_gt.reading import read_take
+
+MARKER = "mocap.json"
+
+_POSE_FORMS = 'Give "x y z qx qy qz qw", or a file with those or a 4x4 matrix.'
+
+
+@dataclass(frozen=True, eq=False)
+class MocapCalibration:
+    """`summary` is mocap.json."""
+
+    rig: Rig
+    mount_from_rig: Floats
+    body_from_board: Floats
+    summary: dict[str, Any]
+
+
+def calibrate_mocap(
+    recording: AnyPath,
+    *,
+    boards: AnyPath,
+    camera: Rig | AnyPath | None = None,
+    board_poses: Track | AnyPath | None = None,
+    rig_poses: Track | AnyPath | None = None,
+    output: AnyPath | None = None,
+    use: Sequence[str] = (),
+    offset: float | None = None,
+    body_from_board: Floats | AnyPath | None = None,
+    refine_intrinsics: bool = False,
+) -> MocapCalibration:
+    """Where each camera is on its tracked body, or in the mocap world, and where the board is on its own."""
+    if board_poses is None and rig_poses is None:
+        raise InputError.at("--board-poses", "nothing is tracked", "Give --board-poses, --rig-poses or both.")
+    check_offset(offset)
+    if output is not None:
+        check_folder(Path(output), MARKER)
+    with notices.collected() as warnings:
+        known = None if body_from_board is None else _given_pose(body_from_board)
+        board_set, motion = load_boards(boards), read_motion(board_poses, rig_poses)
+        session = Session.of(
+            read_take(Path(recording), camera, board_set, use), board_set, motion, Path(recording)
+        )
+        solution = solve(session, offset, known, refine_intrinsics)
+        checks.judge(solution)
+        rig = _rig(solution, camera)
+    chain, summary = solution.chain, _summary(solution, Path(recording), warnings)
+    result = MocapCalibration(rig, chain.mount_from_cameras[0], chain.body_from_board, summary)
+    if output is not None:
+        _write(Path(output), result, solution)
+    return result
+
+
+def _given_pose(pose: Floats | AnyPath) -> Floats:
+    if isinstance(pose, np.ndarray):
+        return pose_of(pose, "body_from_board", _POSE_FORMS)
+    if os.path.isfile(pose):  # noqa: PTH113 (Path.is_file raises for a name that is too long)
+        return pose_in_file(Path(pose), _POSE_FORMS)
+    if (numbers := numbers_in(os.fspath(pose))) is None:
+        raise InputError.at("--body-from-board", f"{shown(pose)} is neither a pose nor a file", _POSE_FORMS)
+    return pose_of(numbers, "--body-from-board", _POSE_FORMS)
+
+
+def _rig(solution: Solution, given: Rig | AnyPath | None) -> Rig:
+    cameras, placed = solution.session.take.cameras, solution.chain.mount_from_cameras
+    solved = zip(cameras, solution.lenses, placed, strict=True)
+    if given is not None and not isinstance(given, Rig):
+        given = load_rig(given, cameras[0].lens.size)
+    imu = _imu(given, cameras[0].name, placed[0]) if given else None
+    return Rig(tuple(replace(camera, lens=lens, rig_from_camera=pose) for camera, lens, pose in solved), imu)
+
+
+def _imu(given: Rig, first: str, mount_from_first: Floats) -> Imu | None:
+    """It keeps its place beside the first camera."""
+    if not given.imu or given.imu.rig_from_imu is None:
+        return given.imu
+    first_from_rig = poses.invert(
+        given.cameras[given.names.index(first) if first in given.names else 0].rig_from_camera
+    )
+    return replace(given.imu, rig_from_imu=mount_from_first @ first_from_rig @ given.imu.rig_from_imu)
+
+
+def _pose(pose: Floats) -> dict[str, list[float]]:
+    return {"position": pose[:3, 3].tolist(), "orientation": poses.quaternion_from_rotation(pose).tolist()}
+
+
+def _sigmas(solution: Solution, block: int) -> dict[str, float]:
+    move, turn = solution.sigmas(block)
+    return {"sigma_position": move, "sigma_rotation_deg": math.degrees(turn)}
+
+
+def _summary(solution: Solution, recording: Path, warnings: list[str]) -> dict[str, Any]:
+    session, chain, seen = solution.session, solution.chain, solution.pairs.sightings
+    offset_sigma = math.sqrt(solution.variances[chain.columns([chain.clock_block])[0]])
+    cameras = {
+        camera.name: {
+            "mount_from_camera": _pose(chain.mount_from_cameras[index]),
+            **_sigmas(solution, 1 + index),
+            "sightings": int((own := seen.cameras == index).sum()),
+            "reprojection_rms_px": pooled(solution.errors[own], seen[own]),
+        }
+        for index, camera in enumerate(session.take.cameras)
+    }
+    return {
+        "format": 1,
+        "version": version("p365"),
+        "recording": str(recording),
+        "board_poses": session.motion.board and session.motion.board.source,
+        "rig_poses": session.motion.rig and session.motion.rig.source,
+        "mount_from_rig": _pose(chain.mount_from_cameras[0]),
+        "cameras": cameras,
+        "board": {
+            "number": session.board.number,
+            "body_from_board": _pose(chain.body_from_board),
+            **_sigmas(solution, 0),
+        },
+        "offset": solution.clock.offset / SECOND if session.timed else None,
+        "offset_sigma": offset_sigma or None,
+        "drift": solution.clock.drift if offset_sigma else None,
+        "reprojection_rms_px": pooled(solution.errors, seen),
+        "pnp_rms_px": checks.own_error(solution),
+        "sightings": len(seen),
+        "rejected": solution.rejected,
+        "unpaired": len(session.sightings) - len(seen) - solution.rejected,
+        "stages": [asdict(stage) for stage in solution.stages],
+        "warnings": warnings,
+    }
+
+
+def _write(output: Path, result: MocapCalibration, solution: Solution) -> None:
+    with whole_folder(output, MARKER) as folder:
+        write_rig(folder / "rig.yaml", result.rig)
+        for name, pose in (
+            ("mount_from_rig", result.mount_from_rig),
+            ("body_from_board", result.body_from_board),
+        ):
+            numbers = " ".join(f"{value:.9f}" for part in _pose(pose).values() for value in part)
+            text = f"# format: 1, {name}: x y z qx qy qz qw\n{numbers}\n"
+            (folder / f"{name}.txt").write_text(text, encoding="utf-8")
+        write_report(folder / "report.html", solution, result.summary)
+        write_document(folder / MARKER, result.summary)

@@ -1,0 +1,131 @@
+"""The calibration's report."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p365_calib.mocap.session import Pairs, Session
+from p365_calib.mocap.solve import Solution
+from p365_core.arrays import Floats
+from p365_core.lenses.lens import Lens
+from p365_core.report import blocks, charts
+from p365_core.report.blocks import Html, counted, number
+from p365_core.report.field import Field, field_chart
+from p365_core.report.page import write_page
+from p365_gt.results.residuals import residuals_at
+from p365_gt.solving.groups import spread_evenly
+
+COLOURS = charts.BLUE, charts.ORANGE, charts.GREEN, charts.PURPLE, charts.SKY, charts.RED
+
+_MOST_SIGHTINGS = 1000  # a camera
+_STAGES = {
+    "procrustes": "1. Procrustes, from 30 rotations",
+    "points": "2. 3D error",
+    "pixels": "3. Reprojection",
+}
+
+
+def write_report(path: Path, solution: Solution, summary: dict[str, Any]) -> None:
+    stages = (
+        (_STAGES[stage.name], number(stage.reprojection_rms_px), str(stage.iterations or ""))
+        for stage in solution.stages
+    )
+    content = [
+        blocks.warnings(summary["warnings"]),
+        blocks.headlines(_headlines(summary)),
+        _transforms(summary),
+        _fields(solution),
+        over_time(solution.session, solution.pairs, solution.errors),
+        blocks.section("Stages", blocks.table(("Stage", "Reprojection (px RMS)", "Iterations"), stages, [0])),
+    ]
+    sources = [Path(summary[key]).name for key in ("board_poses", "rig_poses") if summary[key]]
+    subtitle = " · ".join([*sources, f"p365 {summary['version']}"])
+    write_page(path, f"Camera to mocap: {Path(summary['recording']).name}", subtitle, content)
+
+
+def over_time(session: Session, pairs: Pairs, errors: Floats) -> Html:
+    seen, traces = pairs.sightings, []
+    shown = spread_evenly(seen.cameras, _MOST_SIGHTINGS)
+    points = np.column_stack([pairs.elapsed if session.timed else seen.frames, errors])
+    for index, camera in enumerate(session.take.cameras):
+        marker = {"size": 4 if len(shown) > 100 else 8, "color": COLOURS[index % len(COLOURS)]}
+        own = points[shown[seen.cameras[shown] == index]]
+        traces.append(charts.trace(own, "markers", camera.name, marker=marker, hovertemplate="%{y:.3~r} px"))
+    layout = {
+        "xaxis": charts.axis("Time (s)" if session.timed else "Image"),
+        "yaxis": charts.axis("px", rangemode="tozero"),
+    }
+    text = "Errors that rise with speed point to the clocks, and a step to a marker that has moved."
+    return blocks.section("Error of each sighting", blocks.note(text), charts.chart(traces, layout, 280))
+
+
+def image_size(lens: Lens, pixels: Floats) -> tuple[int, int]:
+    """Where the calibration does not state it, as far as the pixels reach."""
+    width, height = np.ceil(pixels.max(0) + 0.5).clip(1).astype(int).tolist()
+    return lens.size or (width, height)
+
+
+def clock_headline(summary: dict[str, Any]) -> tuple[str, str, str]:
+    if summary["offset"] is None:
+        return "Clock offset", "None", "frames and poses are paired by number"
+    remark = "held" if summary["drift"] is None else f"drift {1e6 * summary['drift']:.0f} ppm"
+    return "Clock offset", f"{summary['offset']:.4f} s", remark
+
+
+def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
+    move, turn = (
+        max(each[key] for each in summary["cameras"].values())
+        for key in ("sigma_position", "sigma_rotation_deg")
+    )
+    left_out = f"{summary['rejected']:,} rejected\n{summary['unpaired']:,} without a pose"
+    return [
+        (
+            "Reprojection error",
+            number(summary["reprojection_rms_px"], "px"),
+            f"RMS\n{number(summary['pnp_rms_px'], 'px')} for each image alone",
+        ),
+        ("Uncertainty, worst camera", number(1000 * move, "mm", 2), f"and {number(turn, '°', 2)}"),
+        ("Sightings used", f"{summary['sightings']:,}", left_out),
+        clock_headline(summary),
+    ]
+
+
+def _transforms(summary: dict[str, Any]) -> Html:
+    def row(name: str, entry: dict[str, Any], key: str, tracked: object) -> list[str]:
+        position, orientation = (" ".join(f"{value:.5f}" for value in part) for part in entry[key].values())
+        sigmas = number(1000 * entry["sigma_position"], "mm", 2), number(entry["sigma_rotation_deg"], "°", 2)
+        return [
+            name,
+            "its body" if tracked else "the world",
+            position,
+            orientation,
+            ", ".join(sigmas) if entry["sigma_position"] else "held",
+        ]
+
+    rows = [
+        row(name, entry, "mount_from_camera", summary["rig_poses"])
+        for name, entry in summary["cameras"].items()
+    ]
+    rows.append(
+        row(
+            f"Board {summary['board']['number']}", summary["board"], "body_from_board", summary["board_poses"]
+        )
+    )
+    text = "These come from the data that was fitted. Check them on a new recording with p365 verify."
+    header = "Frame", "In", "Position (m)", "Orientation (x y z w)", "Uncertainty"
+    return blocks.section("Transforms", blocks.note(text), blocks.table(header, rows, [0, 1]))
+
+
+def _fields(solution: Solution) -> Html:
+    seen, camera_from_board = solution.pairs.sightings, solution.chain.camera_from_board(solution.pairs)
+    shown, figures = spread_evenly(seen.cameras, _MOST_SIGHTINGS), []
+    top = max(3 * float(np.median(solution.errors)), 0.001)
+    for index, (camera, lens) in enumerate(zip(solution.session.take.cameras, solution.lenses, strict=True)):
+        own = shown[seen.cameras[shown] == index]
+        found = residuals_at(seen, own, lens, camera_from_board[own])
+        field = Field.of_points(image_size(lens, found.pixels), found.pixels, found.offsets, found.sizes)
+        caption = f"{counted(int((seen.cameras == index).sum()), 'sighting')}."
+        figures.append(blocks.figure(camera.name, field_chart(field, top), caption))
+    text = "Grey parts saw no board. Arrows are the mean error; a pattern of long ones suggests a poor lens."
+    return blocks.section("Reprojection error across the image", blocks.note(text), blocks.columns(*figures))
