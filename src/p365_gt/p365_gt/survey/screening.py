@@ -14,6 +14,7 @@ from p365_gt.solving.covariance import shared_covariance
 from p365_gt.solving.factors import robust_weight
 from p365_gt.solving.marks import Marks
 from p365_gt.solving.priors import CALIBRATION, Priors
+from p365_gt.survey.statistics import chi_square_limit
 
 _BLUNDER = 26.0  # a chi-square of 3 degrees of freedom: once in 100,000 points by chance
 _UNCHECKED = 1e-3  # a direction with less redundancy than this shows nothing
@@ -39,13 +40,6 @@ def screened(priors: Priors, adjusted: Adjusted, marks: Marks) -> Marks | None:
     trusted = marks.trusted.copy()
     trusted[rows[blunders]] = False
     return replace(marks, trusted=trusted) if blunders.any() else None
-
-
-def chi_square_limit(freedom: float) -> float:
-    """What chance exceeds once in a thousand times (Wilson and Hilferty)."""
-    if freedom < 0.5:
-        return np.inf
-    return float(freedom * (1 - 2 / (9 * freedom) + 3.1 * np.sqrt(2 / (9 * freedom))) ** 3)
 
 
 def _linear_system(priors: Priors, adjusted: Adjusted, marks: Marks) -> tuple[Floats, Floats]:
