@@ -13,7 +13,7 @@ from p365_core.formats.imu_checks import checked_samples
 from p365_core.formats.text import AnyPath, unreadable
 from p365_core.imu import ImuSamples
 
-__all__ = ["IMU_TYPE", "load_imu_calibration", "read_imu", "write_imu"]
+__all__ = ["IMU_TYPE", "imu_in_folder", "load_imu_calibration", "read_imu", "write_imu"]
 
 IMU_TYPE = "sensor_msgs/msg/Imu"
 _IN_FOLDER = ("imu.csv", "imu0.csv", "imu0/data.csv", "mav0/imu0/data.csv", "imu.txt")
@@ -30,7 +30,7 @@ def read_imu(path: AnyPath, topic: str = "", need_force: bool = True) -> ImuSamp
         file, choice = split_choice(path)
         if file.exists() and is_bag(file):
             return _read_bag(file, choice, topic, need_force)
-        inside = [file / name for name in _IN_FOLDER if (file / name).is_file()]
+        inside = imu_in_folder(file)
     except OSError as error:
         raise unreadable(path, error) from None
     if choice:
@@ -41,7 +41,12 @@ def read_imu(path: AnyPath, topic: str = "", need_force: bool = True) -> ImuSamp
         return read_insv_imu(file)
     if (file.is_dir() and not inside) or (file.suffix.lower() in _VIDEOS and file.exists()):
         raise InputError.at(file, "this recording holds no IMU samples", _KINDS)
-    return read_imu_text(inside[0] if inside else file, need_force)
+    return read_imu_text(inside or file, need_force)
+
+
+def imu_in_folder(folder: Path) -> Path | None:
+    """The IMU's file in a data set's folder, such as EuRoC's."""
+    return next((folder / name for name in _IN_FOLDER if (folder / name).is_file()), None)
 
 
 def _read_bag(path: Path, choice: str, preferred: str, need_force: bool) -> ImuSamples:

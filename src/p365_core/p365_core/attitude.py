@@ -61,15 +61,17 @@ class Attitude:
         return quaternions.turn(self.at(start), self.at(end))
 
     def at(self, seconds: Floats) -> Floats:
-        """Cubic, since a straight line between slow samples delays some phases of a motion and not others."""
+        found = self.between(self.world_from_body, seconds)
+        return np.asarray(found / np.linalg.norm(found, axis=1, keepdims=True))
+
+    def between(self, values: Floats, seconds: Floats) -> Floats:
+        """Any `values` (n, k) at these stamps, by cubics: lines between slow samples would delay a motion."""
         before = (np.searchsorted(self.seconds, seconds, "right") - 1).clip(0, len(self.stamps) - 2)
         length = (self.seconds[before + 1] - self.seconds[before])[:, None]
         share = ((seconds - self.seconds[before])[:, None] / length).clip(0, 1)
-        start, change = self.world_from_body[before], self.world_from_body[before + 1]
-        change = change - start
-        leaving, arriving = (self._slopes(index) * length - change for index in (before, before + 1))
-        found = start + share * (change + (1 - share) * ((1 - share) * leaving - share * arriving))
-        return np.asarray(found / np.linalg.norm(found, axis=1, keepdims=True))
+        start, change = values[before], values[before + 1] - values[before]
+        leaving, arriving = (self._slopes(values, index) * length - change for index in (before, before + 1))
+        return np.asarray(start + share * (change + (1 - share) * ((1 - share) * leaving - share * arriving)))
 
     def spans(self, window: float, most: int) -> tuple[Floats, Floats]:
         """Starts and ends, on this signal's own stamps, about `window` long and overlapping by 3/4."""
@@ -84,8 +86,8 @@ class Attitude:
     def _runs(self) -> Ints:
         return np.cumsum(np.r_[False, ~self.joined])
 
-    def _slopes(self, index: Ints) -> Floats:
+    def _slopes(self, values: Floats, index: Ints) -> Floats:
         before = index - ((index > 0) & self.joined[index - 1])
         after = index + ((index < len(self.joined)) & self.joined[index.clip(0, len(self.joined) - 1)])
         length = (self.seconds[after] - self.seconds[before]).clip(1e-9)
-        return np.asarray((self.world_from_body[after] - self.world_from_body[before]) / length[:, None])
+        return np.asarray((values[after] - values[before]) / length[:, None])

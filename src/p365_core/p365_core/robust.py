@@ -20,10 +20,14 @@ def scatter(scores: Floats, seconds: Floats, memory: float) -> Floats:
     allow. The shorter blocks are a floor, since a few long ones can agree by chance.
     """
     whole = float(np.ptp(seconds)) + 1e-6
-    long, short = (_block_scatter(scores, seconds, whole, length) for length in (memory * 8, memory * 2))
-    scale = np.sqrt(np.diag(long + short)).clip(1e-150)
-    values, vectors = np.linalg.eigh((long - short) / np.outer(scale, scale))
-    return np.asarray(short + (vectors * values.clip(0)) @ vectors.T * np.outer(scale, scale))
+    return larger(*(_block_scatter(scores, seconds, whole, length) for length in (memory * 8, memory * 2)))
+
+
+def larger(one: Floats, other: Floats) -> Floats:
+    """A covariance that is in no direction smaller than either."""
+    scale = np.sqrt(np.diag(one + other).clip(1e-200))
+    values, vectors = np.linalg.eigh((one - other) / np.outer(scale, scale))
+    return np.asarray(other + (vectors * values.clip(0)) @ vectors.T * np.outer(scale, scale))
 
 
 def _block_scatter(scores: Floats, seconds: Floats, whole: float, length: float) -> Floats:

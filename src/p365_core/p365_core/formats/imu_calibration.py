@@ -68,7 +68,7 @@ def _noise(entry: Field) -> ImuNoise:
 
 
 def _placed_by_body(entry: Field, rig: Rig | None) -> Floats | None:
-    """EuRoC's T_BS is body_from_imu. It says nothing of cameras, whose own files take the body for the IMU."""
+    """EuRoC's T_BS is body_from_imu. The cameras' own files take the body for the IMU."""
     if not entry["T_BS"] or np.allclose(body_from_imu := entry["T_BS"].rigid(), np.eye(4), atol=1e-6):
         return None
     if rig is None or rig.imu is None or rig.imu.rig_from_imu is None:

@@ -174,7 +174,7 @@ def _solve(path: _Path, span: float, find_scale: bool) -> _Solution | None:
         weights = robust.cauchy_weights(residuals)
         others = np.concatenate([np.broadcast_to(-sideways, (count, 3, 2)), -by_bias], 2)
         jacobian = np.concatenate([seen[:, :, None] / unit, others], 2)[:, :, free]
-        # Noise in either side would shrink it in a regression on the other, so the scale answers to their mean.
+        # A regression on either side is shrunk by that side's noise, so the scale answers to their mean.
         mean = (seen + predicted / scale if scale > 0 else 2 * seen) / (2 * unit)
         probe = np.concatenate([mean[:, :, None], others], 2)[:, :, free]
         noise = float(np.mean(weights[:, None] * residuals**2)) * max(4.0, count / 20) + 1e-12

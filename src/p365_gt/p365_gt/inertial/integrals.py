@@ -1,6 +1,7 @@
 """What an IMU's samples add up to between stamps, to second order in their step."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -40,9 +41,7 @@ def integrate(samples: ImuSamples, stamps: Ints, biases: Floats) -> Integrals:
     """`biases` (n - 1, 6) are the accelerometer's, then the gyro's. Only `covered` steps mean anything."""
     work = np.searchsorted(samples.stamps, stamps[:-1]) + np.arange(len(stamps) - 1)
     cuts = np.r_[np.unique(work // _SAMPLES_AT_ONCE, return_index=True)[1], len(stamps) - 1]
-    parts = [
-        _integrate(samples, stamps[i : j + 1], biases[i:j]) for i, j in zip(cuts, cuts[1:], strict=False)
-    ]
+    parts = [_integrate(samples, stamps[i : j + 1], biases[i:j]) for i, j in pairwise(cuts)]
     return Integrals(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -12,6 +12,7 @@ from p365_core.errors import UnsolvableError
 from p365_core.imu import Imu, ImuSamples
 from p365_core.stamps import SECOND, format_seconds
 from p365_core.trajectory import Trajectory
+from p365_core.turn_checks import warn_of_jumps
 from p365_core.turn_fit import LOOSEST_ROTATION, Spans, TurnFit, bias_under, fit_turns, spans_at
 from p365_gt.inertial.loading import Inertial
 
@@ -39,6 +40,7 @@ def find_mounting(trajectory: Trajectory, inertial: Inertial) -> Inertial:
             raise UnsolvableError(f"The IMU cannot be matched to the camera. {error} {_GIVE}") from None
         _check_given(rig, gyro, imu.offset, imu.rig_from_imu[:3, :3])
         return inertial
+    warn_of_jumps(fit, "the IMU's samples")
     steady = _without_drift(samples, fit)
     offset = _offset(imu, fit) if steady is samples else fit.offset
     return Inertial(steady, replace(imu, offset=offset, rig_from_imu=_rig_from_imu(imu, fit)))

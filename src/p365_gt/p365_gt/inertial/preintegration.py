@@ -81,7 +81,7 @@ def _readings(
     gained, moved = (
         np.einsum("nij,nj->ni", rotations, s[:, :, 0]) for s in (sums.velocities, sums.positions)
     )
-    # A steady force gets each step's velocity right. Moving some from the last step to the first mends the rest.
+    # A steady force gets the velocity right. Moving some from the last step to the first mends the position.
     first, last = bounds[:-1], bounds[1:] - 1
     between = ((knots[last] + knots[last + 1] - 2 * knots[first + 1]) + np.diff(knots)[first]) / (2 * SECOND)
     push = np.add.reduceat(moved - gained * lengths / 2, first) / between[:, None]

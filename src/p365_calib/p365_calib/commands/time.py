@@ -1,0 +1,79 @@
+"""`p365 calibrate time`: the offset between two clocks."""
+
+import json
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+_SOURCE = "An IMU file, a trajectory or a recording; PATH:NAME picks a topic, track or camera."
+
+
+class By(StrEnum):
+    motion = "motion"
+    flash = "flash"
+    audio = "audio"
+
+
+def time(
+    a: Annotated[str, typer.Argument(metavar="A", help=_SOURCE)],
+    b: Annotated[str, typer.Argument(metavar="B", help="Another, of the same take.")],
+    by: Annotated[By, typer.Option(help="Match the rig's turning, a flash, or a snap or clap.")] = By.motion,
+    camera: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--camera", metavar="CAMERA", help="A video's calibration, or equirect; once for each video."
+        ),
+    ] = None,
+    write_rig: Annotated[
+        Path | None,
+        typer.Option(metavar="RIG.yaml", help="Write the calibration with the IMU's rotation and offset."),
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Write time.json and a report.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")] = False,
+) -> None:
+    """Find the seconds to add to B's stamps to reach A's clock."""
+    from p365_calib.timing.pipeline import calibrate_time
+
+    summary = calibrate_time(a, b, camera or (), by.value, output, write_rig)
+    rows = {name.upper(): f"{summary[name]['source']} ({summary[name]['kind']})" for name in "ab"}
+    rows |= clock_rows(summary, "B") | _turn_rows(summary)
+    rows |= {
+        name: str(path)
+        for name, path in (("Rig", write_rig), ("Report", output and output / "report.html"))
+        if path
+    }
+    print(json.dumps(summary) if as_json else as_lines(rows))
+
+
+def clock_rows(summary: dict[str, Any], second: str) -> dict[str, str]:
+    sigma = f" +- {1000 * summary['offset_sigma']:.2f} ms" if summary["offset_sigma"] else ""
+    rows = {"Offset": f"{summary['offset']:.6f} s{sigma}, to add to {second}'s stamps"}
+    if summary["drift"]:
+        drift = f"{1e6 * summary['drift']:+.1f} +- {1e6 * summary['drift_sigma']:.1f} ppm"
+        rows["Drift"] = f"{drift}; the offset is that at {second}'s {summary['at']:.1f} s"
+    if summary["confidence"] is not None:
+        rows["Confidence"] = f"{summary['confidence']:.2f}"
+    return rows
+
+
+def as_lines(rows: dict[str, str]) -> str:
+    return "\n".join(f"{name:<12} {text}" for name, text in rows.items())
+
+
+def listed(values: list[float], digits: int) -> str:
+    return " ".join(f"{value:.{digits}f}" for value in values)
+
+
+def _turn_rows(summary: dict[str, Any]) -> dict[str, str]:
+    rows = {}
+    if turn := summary["a_from_b"]:
+        rows["a_from_b"] = (
+            f"{listed(turn['orientation'], 5)} (x y z w) +- {summary['rotation_sigma_deg']:.2f} deg"
+        )
+    if summary["gyro_bias"]:
+        rows["Gyro bias"] = f"{listed(summary['gyro_bias'], 4)} rad/s"
+    return rows

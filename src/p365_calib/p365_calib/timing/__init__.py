@@ -1,0 +1,1 @@
+"""The offset between two clocks: from motion, a flash or a sound."""

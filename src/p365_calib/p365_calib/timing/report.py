@@ -1,0 +1,107 @@
+"""The folder that `calibrate time` writes, and its charts of two motions on one clock."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p365_calib.timing.events import EventFit, Events
+from p365_core.arrays import Floats
+from p365_core.formats.documents import write_document
+from p365_core.output import whole_folder
+from p365_core.report import blocks, charts, thinning
+from p365_core.report.blocks import Html, figure, number
+from p365_core.report.charts import Spec
+from p365_core.report.page import write_page
+from p365_core.report.timeline import Panel, Series, timeline
+from p365_core.turn_checks import stretches
+from p365_core.turn_fit import TurnFit
+
+MARKER = "time.json"
+
+
+def write(output: Path, summary: dict[str, Any], parts: list[Html]) -> None:
+    subtitle = ", ".join(
+        f"{name.upper()}: {summary[name]['source']} ({summary[name]['kind']})" for name in "ab"
+    )
+    rotation = ("Rotation's sigma", number(summary["rotation_sigma_deg"], "°", 2), "about the worst axis")
+    top = [blocks.warnings(summary["warnings"]), blocks.headlines([*clock_headlines(summary, "B"), rotation])]
+    with whole_folder(output, MARKER) as folder:
+        write_document(folder / MARKER, summary)
+        write_page(folder / "report.html", "Clock offset", subtitle, [*top, *parts])
+
+
+def clock_headlines(summary: dict[str, Any], second: str) -> list[tuple[str, str, str]]:
+    sigma, drift, drift_sigma = (
+        summary[key] and summary[key] * unit
+        for key, unit in (("offset_sigma", 1e3), ("drift", 1e6), ("drift_sigma", 1e6))
+    )
+    return [
+        (
+            "Offset",
+            f"{summary['offset']:.5f} s",
+            f"sigma {number(sigma, 'ms', 2)}; add it to {second}'s stamps",
+        ),
+        (
+            "Drift",
+            number(drift, "ppm") if drift else "none seen",
+            f"sigma {number(drift_sigma, 'ppm', 2)}" if drift_sigma else "not measured",
+        ),
+        ("Confidence", number(summary["confidence"], digits=2), "1 where no other offset comes close"),
+    ]
+
+
+def motion_blocks(fit: TurnFit, names: tuple[str, str]) -> list[Html]:
+    spans, title = fit.spans, f"Seconds into {names[1]}"
+    a, b, left = (
+        np.degrees(np.linalg.norm(vectors, axis=1)) / spans.lengths
+        for vectors in (spans.a, spans.a - fit.residuals, fit.residuals)
+    )
+    both = [Series(spans.middles, a, names[0]), Series(spans.middles, b, names[1], charts.ORANGE, "dot")]
+    difference = [Series(spans.middles, left, colour=charts.GREY)]
+    panels = [Panel("Rate of turn", "deg/s", both), Panel("Difference", "deg/s", difference)]
+    together = figure("Both on one clock", timeline(spans.middles, title, panels))
+    return [blocks.section("Clocks", together, blocks.columns(_search(fit), _stretches(fit, title)))]
+
+
+def event_blocks(a: Events, b: Events, fit: EventFit) -> list[Html]:
+    lags = fit.pairs[:, 0] - fit.pairs[:, 1]
+    rows = [
+        [f"{in_a:.4f}", f"{in_b:.4f}", f"{1000 * (lag - lags.mean()):+.2f}"]
+        for (in_a, in_b), lag in zip(fit.pairs, lags, strict=True)
+    ]
+    count = blocks.note(f"A has {len(a.seconds)} and B has {len(b.seconds)}, of which {len(rows)} coincide.")
+    table = blocks.table(["Seconds into A", "Seconds into B", "From the offset (ms)"], rows)
+    return [blocks.section("Events", count, table)]
+
+
+def _search(fit: TurnFit) -> Html | None:
+    if fit.peak is None:
+        return None
+    tried = np.where(fit.peak.alike != 0, fit.peak.alike, np.nan)
+    points = np.column_stack(thinning.thin(fit.peak.lags - fit.peak.lag, tried))
+    line = charts.trace(points, "lines", line={"color": charts.BLUE, "width": 1.2})
+    chart = _chart([line], "Seconds from the offset found", charts.axis("Correlation", range=[0, 1.03]))
+    return figure("Every offset", chart, "One peak should stand well above the rest.")
+
+
+def _stretches(fit: TurnFit, title: str) -> Html:
+    parts = stretches(fit)
+    middles = (parts.starts + parts.ends) / 2
+    shifts = 1000 * (parts.shifts + fit.drift * (middles - float(np.mean(fit.spans.middles[[0, -1]]))))
+    told = parts.sigmas <= 5 * np.median(parts.sigmas) if len(middles) else parts.wrong
+    dots = [
+        _dots(np.column_stack([middles, shifts])[chosen], 1000 * parts.sigmas[chosen], colour)
+        for chosen, colour in ((told & ~parts.wrong, charts.BLUE), (parts.wrong, charts.RED))
+    ]
+    chart = _chart(dots, title, charts.axis("From the offset found (ms)"))
+    return figure("Each stretch alone", chart, "A slope is drift, and a step is a clock that jumped.")
+
+
+def _dots(points: Floats, sigmas: Floats, colour: str) -> Spec:
+    bars = {"array": sigmas, "color": colour, "thickness": 1, "width": 0}
+    return charts.trace(points, "markers", marker={"color": colour, "size": 5}, error_y=bars)
+
+
+def _chart(traces: list[Spec], across: str, upward: Spec) -> Html:
+    return charts.chart(traces, {"xaxis": charts.axis(across), "yaxis": upward}, 280)

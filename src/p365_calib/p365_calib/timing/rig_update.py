@@ -1,0 +1,64 @@
+"""Writing the IMU's rotation and clock offset into a rig file."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from p365_calib.timing.signals import Signal
+from p365_calib.timing.sources import Source
+from p365_core import poses
+from p365_core.errors import InputError, UnsolvableError
+from p365_core.formats.calibration import load_rig, write_rig
+from p365_core.imu import Imu
+from p365_core.rig import Rig
+from p365_core.turn_fit import LOOSEST_ROTATION, TurnFit
+from p365_core.turn_search import MOVE_MORE
+
+_log = logging.getLogger(__name__)
+
+_SAME_MOUNTING = np.radians(5.0)
+
+
+def check_pair(sources: Sequence[Source], cameras: Sequence[str]) -> Rig:
+    """The rig that is to get the IMU. Refuses, before any long work, inputs that cannot give it one."""
+    others = [source for source in sources if source.kind != "imu"]
+    if len(others) != 1:
+        fix = "Give an IMU, and a recording or a trajectory of the rig."
+        raise InputError.at("--write-rig", f"{2 - len(others)} of the two inputs are IMUs", fix)
+    given = cameras[0] if cameras and cameras[0] != "unknown" else None
+    if others[0].kind == "trajectory":
+        if given is None:
+            raise InputError.at("--write-rig", "the rig's cameras are not known", "Add --camera FILE.")
+        return load_rig(given)
+    from p365_capture.recordings.recording import open_recording
+
+    if given is None:
+        return open_recording(others[0].path).rig
+    choice = [others[0].choice] if others[0].choice else []
+    return load_rig(given, open_recording(others[0].path, given, choice).rig.cameras[0].lens.size)
+
+
+def write_imu_into_rig(path: Path, rig: Rig, a: Signal, b: Signal, fit: TurnFit) -> None:
+    """A trajectory is `world_from_rig`. Turning cannot tell the lever arm: a known one stays, or it is 0."""
+    if not fit.rotation_sigma <= LOOSEST_ROTATION:
+        raise UnsolvableError(
+            f"The motion does not tell the IMU's rotation, so no rig is written. {MOVE_MORE}"
+        )
+    imu_first, imu = a.source.kind == "imu", rig.imu or Imu()
+    seen_by = (b if imu_first else a).camera
+    name = seen_by.name if seen_by and seen_by.name in rig.names else rig.names[0]
+    rig_from_camera = rig.cameras[rig.names.index(name)].rig_from_camera
+    rotation = rig_from_camera[:3, :3] @ (fit.a_from_b.T if imu_first else fit.a_from_b)
+    rig_from_imu = poses.compose(rotation)
+    if imu.rig_from_imu is not None:
+        if (change := poses.angle(rotation.T @ imu.rig_from_imu[:3, :3])) < _SAME_MOUNTING:
+            rig_from_imu[:3, 3] = imu.rig_from_imu[:3, 3]
+        else:
+            _log.warning(
+                f"The IMU was calibrated {np.degrees(change):.0f} degrees off, so its position is reset."
+            )
+    offset = round(-fit.offset if imu_first else fit.offset, 9)
+    write_rig(path, replace(rig, imu=replace(imu, rig_from_imu=rig_from_imu, offset=offset)))

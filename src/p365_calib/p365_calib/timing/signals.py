@@ -1,0 +1,95 @@
+"""Reading the turning of an IMU, a trajectory or a video."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+
+from p365_calib.timing.sources import Source
+from p365_capture.imu_input import read_imu
+from p365_core.arrays import Image
+from p365_core.attitude import Attitude
+from p365_core.errors import InputError, UnsolvableError
+from p365_core.formats.trajectories import Track, read_trajectory
+from p365_core.progress import progress
+from p365_core.rig import Camera
+
+_log = logging.getLogger(__name__)
+
+_UNTIMED = "its stamps only count frames, and are no times"
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """`rigid` is False for a video through an unknown lens. `camera` is that of a calibrated one."""
+
+    source: Source
+    attitude: Attitude
+    rigid: bool = True
+    track: Track | None = None
+    camera: Camera | None = None
+
+
+def read_signal(source: Source, camera: str | None = None) -> Signal:
+    if source.kind == "imu":
+        return Signal(source, Attitude.of_gyro(read_imu(str(source), need_force=False)))
+    if source.kind == "video":
+        return _filmed(source, camera)
+    track = timed_track(str(source))
+    return Signal(source, Attitude.of_trajectory(track.trajectory), track=track)
+
+
+def timed_track(source: str) -> Track:
+    track = read_trajectory(source)
+    if not track.timed:
+        raise InputError.at(source, _UNTIMED, "Give each pose its time in seconds.")
+    return track
+
+
+def images(source: Source) -> Iterator[tuple[int, Image]]:
+    """Those of the chosen or the first camera, as they are stored."""
+    from p365_capture.recordings.ahead import read_ahead
+    from p365_capture.recordings.recording import open_stream
+
+    stream = open_stream(source.path, source.choice)
+    _refuse_untimed(source, stream.timed)
+    with closing(read_ahead(stream.read(False))) as read:
+        yield from progress(read, f"Reading {source.path.name}", stream.length)
+
+
+def _filmed(source: Source, calibration: str | None) -> Signal:
+    from p365_calib.timing.image_motion import attitude, follow, guess_lens
+    from p365_capture.recordings.recording import open_recording
+
+    try:
+        recording = open_recording(source.path, calibration, [source.choice] if source.choice else ())
+    except InputError:  # any fault but the lack of a calibration comes up again below
+        if calibration is not None:
+            raise
+        matches = follow(images(source))
+        return _seen(Signal(source, attitude(matches, guess_lens(matches)), rigid=False))
+    _refuse_untimed(source, recording.timed)
+    with closing(recording.frames()) as read:
+        frames = progress(read, f"Reading {source.path.name}", recording.length)
+        matches = follow((frame.stamp, frame.images[0]) for frame in frames if 0 in frame.images)
+    camera = recording.rig.cameras[0]
+    return _seen(Signal(source, attitude(matches, camera.lens, camera.readout or 0.0), camera=camera))
+
+
+def _refuse_untimed(source: Source, timed: bool) -> None:
+    if not timed:
+        raise InputError.at(
+            source.path, _UNTIMED, "Give a video or a bag, or name the images by their stamps."
+        )
+
+
+def _seen(signal: Signal) -> Signal:
+    joined = signal.attitude.joined
+    if joined.sum() < 10:
+        raise UnsolvableError(
+            f"{signal.source}: the picture can be followed through only {joined.sum()} frames. "
+            "Film a lit, textured scene for 10 s or more."
+        )
+    if joined.mean() < 0.8:
+        _log.warning(f"{signal.source}: {(~joined).sum()} of {len(joined)} frames could not be followed.")
+    return signal
