@@ -1,0 +1,14 @@
+"""What holds with or without the learned extra."""
+
+import pytest
+
+from p365_core.errors import InputError
+from p365_gt import learned
+from p365_gt.learned import sources
+
+
+@pytest.mark.parametrize("loader", ["retrieval", "person_masker", "features", "wall_segmenter"])
+def test_without_the_extra_there_is_one_clear_error(monkeypatch, loader):
+    monkeypatch.setattr(sources, "find_spec", lambda package: None)
+    with pytest.raises(InputError, match=r"^some/model: .*learned extra.*pip install"):
+        getattr(learned, f"load_{loader}")("some/model")
