@@ -1,0 +1,105 @@
+"""`p365 reconstruct`: poses for a whole walk, from the scene's own features."""
+
+import json
+import os
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from p365_capture.commands.options import CameraOption, UseOption
+from p365_core.errors import InputError
+from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption
+from p365_gt.options import DEFAULT_MAX_SIGMA
+from p365_gt.sfm.settings import USUAL_VIEW_SIZE, Mapper, Settings
+
+
+def reconstruct(
+    recording: Annotated[
+        Path, typer.Argument(help="A 360 video, an .insv, a folder of images or a ROS bag.")
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")],
+    camera: CameraOption = None,
+    use: UseOption = None,
+    boards: Annotated[
+        Path | None,
+        typer.Option(metavar="BOARDS.yaml", help="What was printed, if boards lie anywhere on the way."),
+    ] = None,
+    imu: ImuOption = None,
+    imu_calibration: ImuCalibrationOption = None,
+    imu_offset: ImuOffsetOption = None,
+    mapper: Annotated[
+        Mapper | None, typer.Option(help="How COLMAP finds the first poses. Default: global.")
+    ] = None,
+    odometry: Annotated[
+        str | None, typer.Option(metavar="TRAJECTORY", help="Refine this, instead of mapping from scratch.")
+    ] = None,
+    masks: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--mask", metavar="IMAGE", help="White on the carrier; one for each camera. Default: found."
+        ),
+    ] = None,
+    view_size: Annotated[
+        int | None,
+        typer.Option(
+            metavar="PIXELS", help=f"The side of the twelve views. Default: up to {USUAL_VIEW_SIZE}."
+        ),
+    ] = None,
+    feature_model: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Learned features and their matcher, instead of SIFT.")
+    ] = None,
+    retrieval_model: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A learned descriptor for finding loops.")
+    ] = None,
+    person_model: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A detector of people, who are then masked too.")
+    ] = None,
+    max_sigma: Annotated[
+        float, typer.Option(metavar="METRES", help="Leave out poses that are more uncertain than this.")
+    ] = DEFAULT_MAX_SIGMA,
+    work: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep features and matches here, for further runs.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print summary.json, and nothing else.")] = False,
+) -> None:
+    """Pose every frame of a 360 walk by structure from motion, with boards and an IMU if there are any."""
+    if find_spec("pycolmap") is None:
+        raise InputError.at("p365 reconstruct", "pycolmap is not installed", "Run pip install 'p365[sfm]'.")
+    settings = Settings(
+        use=use or (),
+        boards=boards,
+        imu=imu,
+        imu_calibration=imu_calibration,
+        imu_offset=imu_offset,
+        odometry=odometry,
+        mapper=mapper,
+        masks=masks or (),
+        view_size=view_size,
+        feature_model=feature_model,
+        retrieval_model=retrieval_model,
+        person_model=person_model,
+        max_sigma=max_sigma,
+        work=work,
+    )
+    os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")  # the views already share out the cores
+    from p365_gt.sfm.pipeline import reconstruction
+
+    summary = reconstruction(recording, camera, output, settings).summary
+    print(json.dumps(summary) if as_json else _describe(summary, output))
+
+
+def _describe(summary: dict[str, Any], output: Path) -> str:
+    sigma = summary["sigma_position_median"]
+    spread = f"{1000 * sigma:.2f} mm" if summary["scale_from"] else f"{sigma:.2g} units"
+    rows = {
+        "Posed": f"{summary['posed']} of {summary['frames']} frames, on {summary['keyframes']} keyframes",
+        "Points": f"{summary['points']}, at {summary['reprojection_mean_px']:.2f} px mean reprojection error",
+        "Loops": f"{summary['loops']} closed, {summary['rejected_loops']} left open",
+        "Boards": f"{summary['boards']}, in {summary['sightings']} sightings",
+        "Scale": ", ".join(summary["scale_from"]) or "arbitrary",
+        "Uncertainty": f"{spread}, {summary['sigma_rotation_median_deg']:.4f} deg (median)",
+        "Report": str(output / "report.html"),
+    }
+    return "\n".join(f"{name:<14} {text}" for name, text in rows.items())

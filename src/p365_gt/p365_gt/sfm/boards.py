@@ -1,0 +1,163 @@
+"""Board sightings in the bundle. The features' path places each board, so no two need share a view."""
+
+import logging
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from p365_capture.recordings import Recording
+from p365_core import poses
+from p365_core.arrays import Floats, Ints
+from p365_core.boards.board import BoardSet
+from p365_gt.from_images import track_recording
+from p365_gt.pnp.reprojection import linearise
+from p365_gt.results.findings import named
+from p365_gt.sfm.bundle import Factor, board_key, calibration_key
+from p365_gt.sfm.keyframes import Keyframes
+from p365_gt.sfm.model import CORRELATED, Model, delays_of
+from p365_gt.sfm.work import Arrays, Work, fingerprint
+from p365_gt.sightings import Sightings
+from p365_gt.solving.groups import spread_evenly
+from p365_gt.solving.noise import median_share, observation_sigmas
+from p365_gt.solving.solve import check_layout, without_phantoms
+
+log = logging.getLogger(__name__)
+
+_KNEE = 25.0  # chi-square, of Cauchy's loss
+_GATE = 100.0
+_FREEDOM = 6 / CORRELATED  # of a sighting's chi-square: like features, sightings share their errors
+_APART = 0.02  # of its distance: a board seen further from its place was moved, or is another print
+_LEAST_STRIDE = 0.1  # m between two sightings that are to tell the scale
+_MOST_COMPARED = 40  # sightings a board
+
+
+def find_sightings(recording: Recording, boards: BoardSet, work: Work) -> Sightings:
+    def track() -> Arrays:
+        take = track_recording(recording, boards)
+        check_layout(take.tally)
+        sightings = without_phantoms(boards, take.sightings)
+        return {field.name: getattr(sightings, field.name) for field in fields(Sightings)}
+
+    return Sightings(**work.once(f"sightings-{fingerprint(boards.runs)}", track))
+
+
+@dataclass(frozen=True, eq=False)
+class BoardTerm:
+    """The sightings in keyframes. `places` index `Model.world_from_board`, whose boards are `numbers`."""
+
+    sightings: Sightings
+    keyframes: Ints
+    places: Ints
+    numbers: Ints
+    delays: Floats
+    sigmas: Floats
+
+    def factors(self, model: Model) -> list[Factor]:
+        rows, roots, board_from_rig = self._linearised(model)
+        chi_squares = np.square(roots[:, :, 6]).sum(1)
+        roots /= np.sqrt(1 + chi_squares / _KNEE)[:, None, None]
+        by_rig = -roots[:, :, :6] @ poses.adjoint(board_from_rig)
+        by_spacing = by_rig[:, :, 3:] @ model.calibrated_centres[self.sightings.cameras[rows], :, None]
+        return [
+            Factor(
+                {
+                    int(self.keyframes[row]): by_rig[k],
+                    board_key(model, self.places[row]): roots[k, :, :6],
+                    calibration_key(model): by_spacing[k],
+                },
+                roots[k, :, 6],
+                _KNEE * np.log1p(chi_squares[k] / _KNEE),
+            )
+            for k, row in enumerate(rows)
+        ]
+
+    def reweighted(self, model: Model) -> "BoardTerm":
+        """With the noise that their disagreement shows, and without the sightings that are far off."""
+        rows, roots, _ = self._linearised(model)
+        chi_squares = np.square(roots[:, :, 6]).sum(1)
+        factor = max(float(np.median(chi_squares) / (_FREEDOM * median_share(6))), 1.0) if len(rows) else 1.0
+        return replace(self, sigmas=self.sigmas * np.sqrt(factor)).among(rows[chi_squares < _GATE * factor])
+
+    def among(self, rows: Ints) -> "BoardTerm":
+        return replace(self, **{name: each[rows] for name, each in vars(self).items() if name != "numbers"})
+
+    def rig_from_camera(self, model: Model) -> Floats:
+        """For each sighting, at the time when the shutter passes its middle."""
+        rotations = np.array([camera.rig_from_camera[:3, :3] for camera in model.rig.cameras])
+        still = poses.compose(rotations, model.centres)[self.sightings.cameras]
+        return np.asarray(poses.exp(model.rates[self.keyframes] * self.delays[:, None]) @ still)
+
+    def _linearised(self, model: Model) -> tuple[Ints, Floats, Floats]:
+        rows = np.flatnonzero(np.isin(self.keyframes, model.posed))
+        board_from_rig = (
+            poses.invert(model.world_from_board[self.places[rows]])
+            @ model.world_from_rig[self.keyframes[rows]]
+        )
+        camera_from_board = poses.invert(board_from_rig @ self.rig_from_camera(model)[rows])
+        observed = self.sightings.observed([camera.lens for camera in model.rig.cameras])
+        return (
+            rows,
+            linearise(observed, rows, camera_from_board)[0] / self.sigmas[rows, None, None],
+            board_from_rig,
+        )
+
+
+def board_term(sightings: Sightings, keyframes: Keyframes, model: Model) -> BoardTerm:
+    seen = sightings[np.isin(sightings.frames, keyframes.frames[model.posed])]
+    numbers, places = np.unique(seen.boards, return_inverse=True)
+    middles = np.reshape([seen.points[start:stop, 2:].mean(0) for start, stop in seen.spans], (-1, 2))
+    delays = delays_of(model.rig, seen.cameras, middles)
+    return BoardTerm(
+        seen,
+        np.searchsorted(keyframes.frames, seen.frames),
+        places,
+        numbers,
+        delays,
+        np.sqrt(CORRELATED) * observation_sigmas(seen),
+    )
+
+
+def scale_by_boards(term: BoardTerm, model: Model) -> float | None:
+    """Metres to the model's unit: a board's sightings say how far the rig went between them."""
+    world_from_camera = model.world_from_rig[term.keyframes] @ term.rig_from_camera(model)
+    reaches = (world_from_camera[:, :3, :3] @ term.sightings.camera_from_board[:, 0, :3, 3:])[..., 0]
+    some = spread_evenly(term.places, _MOST_COMPARED)
+    first, second = (
+        some[side] for side in np.nonzero(np.triu(term.places[some, None] == term.places[some], 1))
+    )
+    metres = np.linalg.norm(reaches[first] - reaches[second], axis=1)
+    units = np.linalg.norm(world_from_camera[first, :3, 3] - world_from_camera[second, :3, 3], axis=1)
+    far = (metres > _LEAST_STRIDE) & (units > 0)
+    return float(np.median(metres[far] / units[far])) if far.any() else None
+
+
+def place_boards(term: BoardTerm, model: Model) -> tuple[BoardTerm, Model]:
+    """Each where most of its sightings put it, and with the tilt that fits them best. `model` is in metres."""
+    seen, world_from_camera = (
+        term.sightings,
+        model.world_from_rig[term.keyframes] @ term.rig_from_camera(model),
+    )
+    world_from_board = world_from_camera[:, None] @ seen.camera_from_board
+    reach = _APART * np.linalg.norm(seen.camera_from_board[:, 0, :3, 3], axis=1)
+    observed = seen.observed([camera.lens for camera in model.rig.cameras])
+    kept, placed, restless = [], [], []
+    for place, number in enumerate(term.numbers.tolist()):
+        rows = np.flatnonzero(term.places == place)
+        origins = world_from_board[rows, 0, :3, 3]
+        near = np.linalg.norm(origins[:, None] - origins, axis=2) < reach[rows, None] + reach[rows]
+        agreeing = rows[near[near.sum(1).argmax()]]
+        restless += [number] * bool(len(agreeing) < 0.9 * len(rows))
+        some = agreeing[spread_evenly(term.places[agreeing], _MOST_COMPARED)]
+        options = world_from_board[some][np.isfinite(seen.costs[some])]
+        costs = [
+            linearise(observed, some, poses.invert(world_from_camera[some]) @ each)[1].sum()
+            for each in options
+        ]
+        kept.append(agreeing)
+        placed.append(options[np.argmin(costs)])
+    if restless:
+        log.warning(
+            "%s: seen in more than one place, so moved or printed twice. Only its main place is used.",
+            named(restless),
+        )
+    return term.among(np.sort(np.concatenate(kept))), replace(model, world_from_board=np.array(placed))

@@ -1,0 +1,172 @@
+"""From COLMAP's first model to every frame's pose, in metres where anything gives them."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from p365_core import poses
+from p365_core.arrays import Floats
+from p365_core.imu import Imu
+from p365_core.stamps import SECOND
+from p365_gt.inertial.initialise import Start, initialise
+from p365_gt.inertial.loading import Inertial
+from p365_gt.inertial.mounting import find_mounting
+from p365_gt.sfm.boards import BoardTerm, board_term, place_boards, scale_by_boards
+from p365_gt.sfm.bundle import Bundle
+from p365_gt.sfm.inertial import ImuTerm, gyro_at, imu_sigmas
+from p365_gt.sfm.keyframes import Keyframes
+from p365_gt.sfm.localising import Located, localise
+from p365_gt.sfm.loops import Closure, close_loops
+from p365_gt.sfm.matching import Pair
+from p365_gt.sfm.model import OFFSET, Model
+from p365_gt.sfm.odometry import in_world_of
+from p365_gt.sfm.points import pruned, reweighted
+from p365_gt.sfm.uncertainty import Marginals, marginals
+from p365_gt.sfm.world import choose_world, level
+from p365_gt.sightings import Sightings
+
+log = logging.getLogger(__name__)
+
+_LONGEST_RATE_STEP = 0.3 * SECOND
+_SCALES_DIFFER = 0.01
+_LOUD = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`scale_from` has any of boards, imu and odometry; `up_from` is one of those, or camera."""
+
+    model: Model
+    located: Located
+    marginals: Marginals
+    variance_factor: float
+    closure: Closure
+    boards: BoardTerm | None
+    imu: Imu | None
+    scale_from: list[str]
+    up_from: str
+    origin_board: int | None
+
+
+def solve(
+    model: Model,
+    keyframes: Keyframes,
+    pairs: Sequence[Pair],
+    sightings: Sightings | None,
+    inertial: Inertial | None,
+    odometry: Floats | None,
+) -> Solution:
+    model = Bundle().settle(reweighted(pruned(model).room_sized()))
+    sigmas = imu_sigmas(inertial.imu if inertial else Imu())
+    located = localise(model, keyframes)
+    inertial = inertial and find_mounting(located.trajectory, inertial)
+    if keyframes.timed and any(camera.readout for camera in model.rig.cameras):
+        model = Bundle().settle(replace(model, rates=_rates(located, inertial)[keyframes.frames]), 1)
+    model, closure = close_loops(model, keyframes, pairs)
+
+    model, boards, imu = _start_in_metres(model, keyframes, sightings, inertial)
+    bundle = Bundle()
+    for _ in range(3 if boards or imu else 0):
+        bundle = Bundle([term for term in (boards, imu) if term], True, sigmas)
+        model = reweighted(bundle.adjust(model))
+        boards, imu = boards and boards.reweighted(model), imu and imu.reweighted(model)
+    bundle = replace(bundle, terms=[term for term in (boards, imu) if term])
+    model = bundle.adjust(model)
+
+    scale_from = ["boards"] * bool(boards) + ["imu"] * bool(imu)
+    if odometry is not None and not scale_from:
+        model, up_from, origin, scale_from = in_world_of(model, odometry), "odometry", None, ["odometry"]
+    else:
+        model, up_from, origin = choose_world(model, boards, imu is not None)
+    factor = max(closure.strain, 1.0)
+    return Solution(
+        model,
+        _localised(model, keyframes, inertial),
+        marginals(bundle, model, factor),
+        factor,
+        closure,
+        boards,
+        _refined(inertial.imu, imu, model) if inertial and imu else None,
+        scale_from,
+        up_from,
+        origin,
+    )
+
+
+def _start_in_metres(
+    model: Model, keyframes: Keyframes, sightings: Sightings | None, inertial: Inertial | None
+) -> tuple[Model, BoardTerm | None, ImuTerm | None]:
+    """The model scaled, with its boards placed and, with an IMU, z up and velocities and biases."""
+    boards = None if sightings is None else board_term(sightings, keyframes, model)
+    scale = scale_by_boards(boards, model) if boards else None
+    imu = None
+    if inertial is not None:
+        assert inertial.imu.rig_from_imu is not None
+        path = _localised(model, keyframes, inertial).trajectory
+        start = initialise(path, inertial.on_rig_clock, inertial.imu.rig_from_imu)
+        _compare_scales(scale, start)
+        scale, stamps = scale or start.scale, keyframes.stamps[keyframes.frames[model.posed]]
+        bias, states = np.append(start.accel_bias, start.gyro_bias), np.zeros((len(keyframes), 9))
+        states[model.posed, :3] = np.nan_to_num(start.velocities[np.searchsorted(path.stamps, stamps)])
+        states[:, 3:] = bias
+        imu = ImuTerm.between(inertial, model.posed, stamps, bias)
+        model = replace(model.moved(np.eye(4), scale), inertial=states).moved(
+            level(-start.gravity, np.eye(4))
+        )
+    elif scale is not None:
+        model = model.moved(np.eye(4), scale)
+    if boards is not None and (scale is None or not len(boards.places)):
+        log.warning(
+            "No board is seen from two keyframes, so the boards are not used. Walk slowly past them, "
+            "and check the dictionary, ids and layout in the boards file."
+        )
+        boards = None
+    if boards is not None:
+        boards, model = place_boards(boards, model)
+    return model, boards, imu
+
+
+def _compare_scales(by_boards: float | None, start: Start) -> None:
+    if by_boards and abs(ratio := start.scale / by_boards - 1) > _SCALES_DIFFER + 4 * start.scale_sigma:
+        log.warning(
+            "By the IMU the walk is %.1f %% %s than by the boards, which count for more. "
+            "Measure a printed marker, and correct the boards file.",
+            100 * abs(ratio),
+            "longer" if ratio > 0 else "shorter",
+        )
+
+
+def _localised(model: Model, keyframes: Keyframes, inertial: Inertial | None) -> Located:
+    located = localise(model, keyframes)
+    if not model.rates.any():
+        return located
+    rates = _rates(located, inertial)
+    rates[keyframes.frames] = model.rates
+    return localise(model, keyframes, rates)
+
+
+def _rates(located: Located, inertial: Inertial | None) -> Floats:
+    """Each frame's twist per second, from its neighbours. A gyro follows a tremor that they miss."""
+    path, spans = located.world_from_rig, np.diff(located.stamps)
+    known = np.isfinite(path[:-1, 0, 0] + path[1:, 0, 0]) & (spans < _LONGEST_RATE_STEP)
+    steps = poses.log(np.where(known[:, None, None], poses.invert(path[:-1]) @ path[1:], np.eye(4)))
+    sums, counts = np.pad(steps * SECOND / spans[:, None], ((1, 1), (0, 0))), np.pad(known.astype(int), 1)
+    rates = (sums[1:] + sums[:-1]) / np.maximum(counts[1:] + counts[:-1], 1)[:, None]
+    if inertial is not None and inertial.imu.rig_from_imu is not None:
+        gyro = gyro_at(inertial.on_rig_clock, located.stamps) @ inertial.imu.rig_from_imu[:3, :3].T
+        if (measured := np.isfinite(gyro[:, 0])).any():
+            rates[measured, :3] = gyro[measured] - np.mean((gyro - rates[:, :3])[measured], 0)
+    return np.asarray(rates)
+
+
+def _refined(imu: Imu, term: ImuTerm, model: Model) -> Imu:
+    if term.loudness > _LOUD:
+        log.warning(
+            "The IMU is %.0f times noisier against the images than its calibration says, and counts for that "
+            "much less. Check its noise figures, its mounting and the camera's readout time.",
+            term.loudness,
+        )
+    offset = (imu.offset or 0.0) + float(model.calibration[OFFSET])
+    return replace(imu, rig_from_imu=term.mounted(model), offset=offset)

@@ -1,0 +1,208 @@
+"""One small simulated loop, whose two halves look the same, filmed with a rolling shutter."""
+
+import json
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from report_pages import Page
+
+pycolmap = pytest.importorskip("pycolmap")
+
+from benchmarks.loops import errors_of
+
+from p365_capture.recordings import open_recording
+from p365_capture.simulation.cameras import dual_fisheye
+from p365_capture.simulation.carrier import Carrier
+from p365_capture.simulation.loop import Loop, simulate_loop
+from p365_core import poses
+from p365_core.errors import InputError
+from p365_core.formats.points import read_points
+from p365_core.formats.trajectories import read_trajectory
+from p365_core.imu import Imu, ImuNoise
+from p365_core.rig import Rig
+from p365_core.trajectory import Trajectory, write_tum
+from p365_gt.board_map import load_map
+from p365_gt.inertial.loading import load_inertial
+from p365_gt.sfm import colmap, mapping, pipeline
+from p365_gt.sfm.features import Extractor, Sift
+from p365_gt.sfm.inertial import gravity_prior
+from p365_gt.sfm.matching import match_keyframes
+from p365_gt.sfm.odometry import load_odometry, poses_by_odometry
+from p365_gt.sfm.panorama import Panorama
+from p365_gt.sfm.settings import Mapper, Settings
+
+READOUT = 0.02
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("loop")
+    cameras = tuple(replace(camera, readout=READOUT) for camera in dual_fisheye((400, 400)).cameras)
+    rig = Rig(cameras, Imu(noise=ImuNoise(2e-4, 2e-3, 5e-5, 5e-4)))
+    simulate_loop(folder, rig, Loop(length=10, fps=6, copies=2))
+    return folder
+
+
+def solve(site, name, **options):
+    settings = Settings(work=site / "work", **options)
+    return pipeline.reconstruction(site / "recording.mp4", site / "camera.yaml", site / name, settings)
+
+
+@pytest.fixture(scope="module")
+def whole(site):
+    """With boards and the IMU, after a run that was interrupted."""
+    calls, extract = [], Extractor.extract
+
+    def counted(*arguments):
+        calls.append(None)
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+        return extract(*arguments)
+
+    options = {"boards": site / "boards.yaml", "imu": site / "imu.csv"}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Extractor, "extract", counted)
+        with pytest.raises(KeyboardInterrupt):
+            solve(site, "whole", **options)
+        assert not (site / "whole").exists()
+        return SimpleNamespace(**vars(solve(site, "whole", **options)), extractions=len(calls))
+
+
+@pytest.fixture(scope="module")
+def matched(site, whole):
+    recording, settings = (
+        open_recording(site / "recording.mp4", site / "camera.yaml"),
+        Settings(work=site / "work"),
+    )
+    panorama = Panorama(recording.rig)
+    work = pipeline.open_work(recording, panorama, [], site / "whole", settings)
+    keyframes = pipeline.find_keyframes(recording, panorama, [], Sift(), work, settings)
+    return keyframes, match_keyframes(keyframes, Sift())
+
+
+def truth_of(site, frames=slice(None)):
+    return read_trajectory(site / "truth.txt").trajectory.world_from_body[frames]
+
+
+def test_every_frame_is_posed_within_its_sigmas(site, whole):
+    errors = errors_of(site / "whole", site)
+    assert whole.summary["posed"] == whole.summary["frames"] > 2 * whole.summary["keyframes"]
+    assert errors.rms < 0.003
+    assert errors.inside >= 0.95
+    assert whole.summary["sigma_position_median"] < 0.003
+    assert (whole.summary["scale_from"], whole.summary["up_from"]) == (["boards", "imu"], "imu")
+    up = whole.trajectory.world_from_body[:, 2, :3] - truth_of(site)[:, 2, :3]
+    assert np.degrees(np.linalg.norm(up, axis=1).max()) < 0.3
+
+
+def test_boards_that_share_no_view_join_one_map(site, whole):
+    found, true = (
+        np.array([board.world_from_board[:3, 3] for board in load_map(path).boards])
+        for path in (site / "whole", site / "truth_map.yaml")
+    )
+    assert len(found) == 6
+    assert np.abs(found - poses.transform(poses.rigid_fit(found, true), true)).max() < 0.004
+
+
+def test_a_place_that_only_looks_the_same_closes_no_loop(whole):
+    assert whole.summary["loops"] >= 1
+    assert whole.summary["rejected_loops"] >= 3
+    assert [warning for warning in whole.summary["warnings"] if "left open" not in warning] == []
+
+
+def test_an_interrupted_run_makes_no_keyframe_twice(whole):
+    assert whole.extractions == whole.summary["keyframes"] + 1
+
+
+def test_the_carrier_is_found(matched):
+    keyframes, _ = matched
+    front, back = keyframes.work.once("carrier", dict).values()
+    carrier = Carrier(keyframes.panorama.rig).shapes[1] > 0
+    assert back[carrier].mean() > 0.97
+    assert back[~carrier].mean() < 0.05
+    assert front.mean() < 0.02
+
+
+def test_the_folder_has_a_colmap_model_and_a_cloud(site, whole):
+    model = pycolmap.Reconstruction(site / "whole/colmap/sparse/0")
+    model.update_point_3d_errors()
+    assert model.num_reg_frames() == whole.summary["keyframes"]
+    assert model.compute_mean_reprojection_error() < 1
+    assert all((site / "whole/colmap/images" / image.name).is_file() for image in model.images.values())
+    heights = read_points(site / "whole/points.ply")[:, 2]
+    assert len(heights) == model.num_points3D() == whole.summary["points"]
+    assert np.percentile(heights, [3, 97]) == pytest.approx([0, 2.8], abs=0.05)
+    assert "Loops closed" in Page(site / "whole/report.html").text
+
+
+def test_the_imu_alone_gives_the_scale(site, whole, p365):
+    inputs = site / "recording.mp4", "--camera", site / "camera.yaml", "--imu", site / "imu.csv"
+    done = p365("reconstruct", *inputs, "--work", site / "work", "-o", site / "imu", "--json")
+    summary, errors = json.loads(done.stdout), errors_of(site / "imu", site)
+    assert summary["scale_from"] == ["imu"]
+    assert errors.scale < min(0.005, 3 * summary["scale_sigma"])
+    assert errors.inside >= 0.95
+    assert json.loads(p365("eval", site / "imu", site / "truth.txt", "--json").stdout)["ate_rmse"] < 0.01
+
+
+def test_the_gravity_prior_points_down_unless_the_mounting_is_wrong(site, matched):
+    keyframes, pairs = matched
+    inertial = load_inertial(site / "imu.csv", None, None, keyframes.panorama.rig, None)
+    stamps = keyframes.stamps[keyframes.frames]
+    misses = gravity_prior(inertial, stamps, pairs) + truth_of(site, keyframes.frames)[:, 2, :3]
+    assert np.degrees(np.linalg.norm(misses, axis=1).max()) < 6
+    turned = replace(inertial, imu=replace(inertial.imu, rig_from_imu=np.eye(4)))
+    assert gravity_prior(turned, stamps, pairs) is None
+
+
+@pytest.mark.parametrize("mapper", list(Mapper))
+def test_the_rig_stays_frozen_in_every_stage(site, matched, mapper, tmp_path):
+    keyframes, pairs = matched
+    panorama, database = keyframes.panorama, tmp_path / "database.db"
+    colmap.write_database(database, keyframes, [p for p in pairs if not p.is_loop and p.second < 8], None)
+    mapped = mapping.run_mapper(database, mapper, use_gravity=False)
+    world_from_rig = colmap.poses_in(mapped, keyframes)
+    posed = colmap.posed_model(keyframes, world_from_rig, panorama.rig_from_view)
+    for model in (mapped, mapping.triangulate(database, posed)):
+        for view, camera in enumerate(colmap.cameras_of(panorama)):
+            assert list(model.camera(view + 1).params) == list(camera.params)
+        for sensor, pose in model.rig(1).non_ref_sensors.items():
+            given = poses.invert(panorama.rig_from_view[sensor.id - 1]) @ panorama.rig_from_view[0]
+            assert pose.matrix() == pytest.approx(given[:3], abs=1e-12)
+    found, true = world_from_rig[:8], truth_of(site, keyframes.frames[:8])
+    turns = [each[0, :3, :3].T @ each[:, :3, :3] for each in (found, true)]
+    assert np.degrees(poses.angle(turns[0].swapaxes(1, 2) @ turns[1]).max()) < 1.5
+
+
+def write_odometry(path, site, change):
+    truth = read_trajectory(site / "truth.txt").trajectory
+    write_tum(path, Trajectory(*change(truth.stamps, truth.world_from_body)))
+    return path
+
+
+def test_odometry_loses_its_drift_and_keeps_its_scale_and_world(site, whole, tmp_path):
+    def drifting(stamps, world_from_rig):
+        drift = poses.exp(np.outer(np.linspace(-0.5, 0.5, len(stamps)), [0, 0, 0.02, 0.05, 0, 0.15]))
+        return stamps, drift @ world_from_rig @ poses.exp([1.5, 0.3, 0, 0, 0, 0])
+
+    result = solve(site, "light", odometry=write_odometry(tmp_path / "vio.txt", site, drifting))
+    errors = errors_of(site / "light", site, fit_scale=True)
+    assert result.summary["scale_from"] == ["odometry"]
+    assert errors.rms < 0.003
+    assert errors.scale < 0.01
+    assert np.abs(result.trajectory.positions - truth_of(site)[:, :3, 3]).max() < 0.08
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda stamps, path: (stamps + 10**12, path), "on the recording's clock"),
+        (lambda stamps, path: (stamps, poses.invert(path)), "does not move as the images do"),
+    ],
+)
+def test_odometry_of_another_walk_is_refused(site, matched, tmp_path, change, message):
+    with pytest.raises(InputError, match=message):
+        poses_by_odometry(load_odometry(write_odometry(tmp_path / "vio.txt", site, change)), *matched)
