@@ -5,6 +5,7 @@ import numpy as np
 from p365_capture.simulation.scene import Placement, Scene
 from p365_core import poses
 from p365_core.boards.board import BoardRun, BoardSet, Layout
+from p365_core.detections import Detections
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.surveys import read_survey
 from p365_core.formats.trajectories import read_trajectory
@@ -30,6 +31,18 @@ def penn_site(folder, every=1, path="gt_af.txt"):
 
     rig = load_rig(folder / "extrinsic_calibration.txt")
     return Site(boards, Scene(placements), motion, walk.stamps[::every] / 1e9, rig)
+
+
+def detect_each(site, noise):
+    """Tag by tag, which spares the slow search for tags that hide one another."""
+    parts = [
+        site.with_placements([placement]).detect(noise, seed)
+        for seed, placement in enumerate(site.scene.placements)
+    ]
+    names = "stamps", "cameras", "markers", "corners"
+    columns = [np.concatenate([getattr(part, name) for part in parts]) for name in names]
+    order = np.argsort(columns[0], kind="stable")
+    return Detections(*(column[order] for column in columns), parts[0].camera_names)
 
 
 def measured(site, sigma, seed=0, corners=(None,), boards=None):

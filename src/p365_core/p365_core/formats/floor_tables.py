@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def read_crossings(path: AnyPath) -> list[Crossing]:
     crossings: list[Crossing] = []
     for rows in read_table(path, _CROSSING_COLUMNS):
         crossings += map(Crossing, rows["marker"].tolist(), rows["time"].tolist(), rows.lines.tolist())
-    for before, after in zip(crossings, crossings[1:], strict=False):
+    for before, after in pairwise(crossings):
         if after.stamp <= before.stamp:
             first, second = (format_seconds(each.stamp).rstrip("0").rstrip(".") for each in (before, after))
             cause = (

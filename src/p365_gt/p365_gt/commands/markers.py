@@ -37,6 +37,7 @@ def _describe(summary: dict[str, Any], output: Path | None) -> Iterator[str]:
         yield f"{name:<{width}}  {x:9.4f}  {y:9.4f}  {sigma:>10}"
     yield f"\nResiduals  {1000 * summary['residual_rms']:.1f} mm RMS"
     yield f"Blunders   {len(summary['blunders'])}"
-    yield f"Mirror     {'leave out' if summary['mirrored'] else 'add'} --mirror unless this is the view from above"
+    other = "leave out" if summary["mirrored"] else "add"
+    yield f"Mirror     {other} --mirror unless this is the view from above"
     if output is not None:
         yield f"Report     {output / 'report.html'}"

@@ -24,9 +24,10 @@ def rail(
 
 def _describe(result: dict[str, Any]) -> str:
     direction = ", ".join(f"{round(value, 3) + 0.0:.3f}" for value in result["direction"])
+    rms, most = 1000 * result["deviation_rms"], 1000 * result["deviation_max"]
     rows = {
         "Rail": f"{result['length']:.3f} m along ({direction}), {result['poses']} poses",
-        "Deviation": f"{1000 * result['deviation_rms']:.2f} mm RMS, {1000 * result['deviation_max']:.2f} mm at most",
+        "Deviation": f"{rms:.2f} mm RMS, {most:.2f} mm at most",
     }
     for name in ("lateral", "vertical"):
         if (span := result[f"{name}_peak_to_peak"]) is not None:

@@ -18,7 +18,7 @@ _SAME = 10.0  # sigmas by which a length may differ between two maps that are th
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    """Least squares without the `blunders`. Nothing would show a blunder in a distance that is `unchecked`."""
+    """Least squares without the `blunders`. Nothing would show one in an `unchecked` distance."""
 
     network: Network
     points: Points
@@ -39,7 +39,7 @@ class Adjustment:
 
 
 def adjust(network: Network) -> tuple[Adjustment, Bools]:
-    """The best map of a connected network, with its sigmas raised if need be; and the markers it determines."""
+    """The best map of a connected network, its sigmas raised if need be; and the markers it determines."""
     random = np.random.default_rng(0)
     first = [Growth(network, random).run() for _ in range(_NOISE_ATTEMPTS)]
     best = min((growth.points for growth in first), key=lambda p: l1_loss(network.misses(p)).sum())
@@ -57,7 +57,7 @@ def adjust(network: Network) -> tuple[Adjustment, Bools]:
 
 
 def _noise_factor(network: Network, points: Points) -> float:
-    """An L1 fit meets as many distances as fix the shape. The others show the noise, if they are mostly sound."""
+    """An L1 fit meets as many distances as fix the shape. The others show the noise."""
     misses = np.sort(np.abs(network.misses(points)))[2 * network.count - 3 :]
     factor = float(np.median(misses)) if len(misses) >= _LEAST_SPARE else 1.0
     return factor if factor > 2 else 1.0
@@ -95,7 +95,7 @@ def _without_blunders(network: Network, points: Points) -> Adjustment:
 
 
 def covariance(network: Network, points: Points) -> Floats:
-    """Of each x and y in turn, after a rigid fit. What can move freely has the size of the site as its sigma."""
+    """Of each x and y in turn, after a rigid fit. What can move freely has the site's size as its sigma."""
     jacobian, free = network.jacobian(points), without_rigid_motion(points)
     damping = np.eye(len(free)) / np.abs(points - points.mean()).max() ** 2
     return np.asarray(free @ np.linalg.inv(jacobian.T @ jacobian + damping) @ free)

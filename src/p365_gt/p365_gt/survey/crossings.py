@@ -95,9 +95,10 @@ def snap_time(given: str, option: str) -> int:
             f"No snap is heard in {given}. Read its time off the video, and give it to {option}."
         )
     if len(snaps) > 1:
-        times = listed([f"{snap:.3f}" for snap in snaps])
+        times = listed([f"{snap:.3f}" for snap in sorted(snaps)])
         log.warning(
-            f"{given}: snaps are heard at {times} s. The first is used; give {option} a time for another."
+            f"{given}: snaps are heard at {times} s. The strongest, at {snaps[0]:.3f} s, is used; "
+            f"for another, give {option} its time."
         )
     return round(snaps[0] * SECOND)
 

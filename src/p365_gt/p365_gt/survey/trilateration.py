@@ -33,7 +33,7 @@ class Growth:
         return self
 
     def _start(self) -> None:
-        """With a side of a triangle, if there is one, and mostly a long side. The third corner is above it."""
+        """With a side of a triangle, if there is one, and mostly a long one. The third corner is above it."""
         network = self._network
         first, second = network.ends.T
         shared = network.joined[first] & network.joined[second]
@@ -67,7 +67,7 @@ class Growth:
                 self.points = network.fit(self.points, robust=True)
 
     def _offers(self, marker: int) -> tuple[Points, Floats]:
-        """Where the circles round pairs of placed neighbours meet (equation 1), and the cost of each place."""
+        """Where the circles round pairs of placed neighbours meet (equation 1), and each place's cost."""
         rows, others = self._network.links[marker]
         placed = np.isfinite(self.points[others])
         centres, radii = self.points[others[placed]], self._network.lengths[rows[placed]]
