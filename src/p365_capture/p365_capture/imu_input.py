@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from p365_capture.insv import is_insv, read_insv_imu
 from p365_core.bags.files import is_bag, split_choice
 from p365_core.errors import InputError
 from p365_core.formats.imu import read_imu_text, write_imu
@@ -35,9 +36,7 @@ def read_imu(path: AnyPath, topic: str = "", need_force: bool = True) -> ImuSamp
         raise unreadable(path, error) from None
     if choice:
         raise InputError.at(file, f"this is no ROS bag, so it has no {choice}", f"Leave out :{choice}.")
-    if file.suffix.lower() == ".insv":
-        from p365_capture.insv import read_insv_imu
-
+    if is_insv(file):
         return read_insv_imu(file)
     if (file.is_dir() and not inside) or (file.suffix.lower() in _VIDEOS and file.exists()):
         raise InputError.at(file, "this recording holds no IMU samples", _KINDS)

@@ -55,7 +55,7 @@ def warn_of_jumps(fit: TurnFit, second: str) -> None:
         start, end = parts.starts[:-1][twice][0], parts.ends[1:][twice][-1]
         _log.warning(
             f"The clock offset does not hold throughout: it fails between {start:.0f} s and {end:.0f} s into "
-            f"{second}. A clock may have jumped, or the rig flexed. Cut the take there, and treat each part alone."
+            f"{second}. A clock may have jumped, or the rig flexed. Treat each part of the take alone."
         )
 
 

@@ -20,7 +20,7 @@ _MOST_CELLS = 1 << 18
 _LEAST_OVERLAP = 0.1  # of the greatest
 _LEAST_WINDOWS = 8
 _LEAST_CORRELATION = 0.6
-_LEAST_CONFIDENCE = 0.45
+_LEAST_CONFIDENCE = 0.6
 _SURE_RATE = 2.0  # rad/s; a rarer and faster turn than this may be a tracker's flip
 
 

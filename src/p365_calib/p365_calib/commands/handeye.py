@@ -27,9 +27,10 @@ def handeye(
 
     summary = calibrate_handeye(hand, eye, offset, output)
     found = summary["hand_from_eye"]
+    position, orientation = listed(found["position"], 4), listed(found["orientation"], 5)
     rows = clock_rows(summary, "EYE") | {
-        "Position": f"{listed(found['position'], 4)} m +- {1000 * summary['position_sigma']:.2f} mm, of hand_from_eye",
-        "Orientation": f"{listed(found['orientation'], 5)} (x y z w) +- {summary['rotation_sigma_deg']:.3f} deg",
+        "Position": f"{position} m +- {1000 * summary['position_sigma']:.2f} mm, of hand_from_eye",
+        "Orientation": f"{orientation} (x y z w) +- {summary['rotation_sigma_deg']:.3f} deg",
         "Residual": (
             f"{1000 * summary['residual_position_median']:.2f} mm, "
             f"{summary['residual_rotation_median_deg']:.3f} deg (median of {summary['pairs']} poses)"

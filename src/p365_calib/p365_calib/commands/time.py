@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-_SOURCE = "An IMU file, a trajectory or a recording; PATH:NAME picks a topic, track or camera."
+_SOURCE = "An IMU file, a trajectory or a recording; BAG:TOPIC picks a topic."
 
 
 class By(StrEnum):
@@ -26,6 +26,10 @@ def time(
             "--camera", metavar="CAMERA", help="A video's calibration, or equirect; once for each video."
         ),
     ] = None,
+    use: Annotated[
+        list[str] | None,
+        typer.Option("--use", metavar="NAME", help="A video's camera, track or topic; once for each video."),
+    ] = None,
     write_rig: Annotated[
         Path | None,
         typer.Option(metavar="RIG.yaml", help="Write the calibration with the IMU's rotation and offset."),
@@ -38,7 +42,7 @@ def time(
     """Find the seconds to add to B's stamps to reach A's clock."""
     from p365_calib.timing.pipeline import calibrate_time
 
-    summary = calibrate_time(a, b, camera or (), by.value, output, write_rig)
+    summary = calibrate_time(a, b, camera or (), by.value, output, write_rig, use or ())
     rows = {name.upper(): f"{summary[name]['source']} ({summary[name]['kind']})" for name in "ab"}
     rows |= clock_rows(summary, "B") | _turn_rows(summary)
     rows |= {

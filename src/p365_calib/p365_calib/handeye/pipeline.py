@@ -148,8 +148,8 @@ def _check(solution: HandEye, misfit: float) -> None:
     left = f"{1000 * position:.0f} mm and {math.degrees(rotation):.1f} degrees"
     if misfit > _WRONG:
         raise UnsolvableError(
-            f"No fixed transform joins HAND and EYE: the best leaves {left}. Check that both are of one rigid "
-            "body and one take, with quaternions in the order x y z w, and that the target stood still."
+            f"No fixed transform joins HAND and EYE: the best leaves {left}. Check that both are of one "
+            "rigid body and one take, with quaternions in the order x y z w, and that the target stood still."
         )
     if misfit > 2 * _DOUBTFUL:
         _log.warning(f"The fit leaves {left}, much for this motion. EYE may drift, or the mount flex.")

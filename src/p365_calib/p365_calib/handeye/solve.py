@@ -14,6 +14,7 @@ TURN_MORE = "Record again, turning the rig by 30 degrees or more about each of i
 
 _LEAST_PAIRS = 5
 _LEAST_TILT = np.radians(1.0)
+_SOFT, _FLIPPED = 1.345, 15.0  # spreads
 _MEMORY = 0.5  # seconds; a pose's error stays alike while the view does
 
 
@@ -85,9 +86,11 @@ def _weighted(jacobian: Floats, residuals: Floats) -> tuple[Floats, float]:
     """Rotations and positions each count by their own spread. Also the mean slope of the robust score."""
     spreads = np.median(np.linalg.norm(residuals.reshape(-1, 2, 3), axis=2), axis=0).clip(1e-7) / 1.54
     spreads = np.repeat(spreads.clip(spreads.max() / 100), 3)
-    weights = robust.cauchy_weights(residuals / spreads)
-    slope = float(np.average((2 + weights) / 3, weights=weights))
-    return jacobian * (weights[:, None] / spreads**2)[:, :, None], slope
+    # A view's error has long tails, which a soft L1 loss suits. The wide Cauchy factor drops flipped poses.
+    scaled = residuals / spreads
+    soft = 1 / (1 + (scaled / _SOFT) ** 2)
+    weights = np.sqrt(soft) * robust.cauchy_weights(scaled, floor=_FLIPPED)[:, None]
+    return jacobian * (weights / spreads**2)[:, :, None], float(np.average(soft, weights=weights))
 
 
 def _start(pairs: Pairs) -> tuple[Floats, Floats]:

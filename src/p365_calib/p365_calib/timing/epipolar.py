@@ -11,9 +11,8 @@ _SCOUTS = 100  # matches with which directions of travel are tried
 
 def _half_sphere(count: int) -> Floats:
     heights, turns = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - np.sqrt(5))
-    return np.column_stack(
-        [np.sqrt(1 - heights**2) * [np.cos(turns), np.sin(turns)][i] for i in (0, 1)] + [heights]
-    )
+    radii = np.sqrt(1 - heights**2)
+    return np.column_stack([radii * np.cos(turns), radii * np.sin(turns), heights])
 
 
 def relative_rotation(before: Floats, after: Floats, noise: float) -> tuple[Floats, float]:

@@ -14,7 +14,7 @@ from p365_core.interpolation import unbroken
 from p365_core.lenses.lens import Lens
 from p365_core.stamps import SECOND
 
-_MOST_PIXELS = 1280 * 640
+_MOST_PIXELS = 960 * 480
 _CORNERS, _LEAST_CORNERS = 300, 20
 _WINDOW = (15, 15)
 _ROUND_TRIP, _NOISE = 0.5, 0.2  # px
@@ -45,9 +45,8 @@ def follow(images: Iterable[tuple[int, Image]]) -> Matches:
 
 def attitude(matches: Matches, lens: Lens, readout: float = 0.0) -> Attitude:
     """`readout` is a rolling shutter's: corners that crowd one half of the image were seen early or late."""
-    turns = np.array([_turn(pixels, lens.resized(matches.size))[0] for pixels in matches.pixels]).reshape(
-        -1, 3
-    )
+    lens = lens.resized(matches.size)
+    turns = np.array([_turn(pixels, lens)[0] for pixels in matches.pixels]).reshape(-1, 3)
     joined = np.isfinite(turns[:, 0]) & unbroken(matches.stamps)
     rows = [pixels[:, :, 1].mean() for pixels in matches.pixels if len(pixels)] or [0.0]
     late = round(readout * (float(np.median(rows)) / matches.size[1] - 0.5) * SECOND)
@@ -59,7 +58,7 @@ def guess_lens(matches: Matches) -> Lens:
     width, height = matches.size
     centre, longer = ((width - 1) / 2, (height - 1) / 2), max(matches.size)
     lenses = [Lens("pinhole", (f * longer, f * longer, *centre), matches.size) for f in (0.7, 0.5, 0.38, 1.1)]
-    lenses += [Lens("equidistant", (f * longer, f * longer, *centre), matches.size) for f in (0.48, 0.3)]
+    lenses += [Lens("kannala_brandt", (f * longer, f * longer, *centre), matches.size) for f in (0.48, 0.3)]
     lenses += [Lens("equirect", (), matches.size)] * (abs(width - 2 * height) <= 2)
     usable = [pixels for pixels in matches.pixels if len(pixels) >= _LEAST_CORNERS]
     usable.sort(key=lambda pixels: -float(np.median(np.abs(pixels[:, 1] - pixels[:, 0]))))
@@ -87,7 +86,7 @@ def _turn(pixels: Floats, lens: Lens) -> tuple[Floats, float]:
     if len(rays) < _LEAST_CORNERS:
         return np.full(3, np.nan), np.inf
     rotation, misfit = relative_rotation(rays[:, 0], rays[:, 1], _NOISE / lens.focal)
-    return poses.vector_from_rotation(rotation), misfit * _magnification(rays[:, 0], lens)
+    return poses.vector_from_rotation(rotation), misfit * _magnification(rays[::8, 0], lens)
 
 
 def _magnification(rays: Floats, lens: Lens) -> float:

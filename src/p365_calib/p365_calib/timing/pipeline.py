@@ -12,7 +12,7 @@ from p365_calib.timing import report
 from p365_calib.timing.events import EventFit, Events, flashes, match_events
 from p365_calib.timing.rig_update import check_pair, write_imu_into_rig
 from p365_calib.timing.signals import Signal, images, read_signal
-from p365_calib.timing.sources import Source, identify, identify_both
+from p365_calib.timing.sources import Source, chosen, identify, identify_both
 from p365_core import poses
 from p365_core.clocks import trajectory_offset
 from p365_core.errors import InputError, UnsolvableError
@@ -41,19 +41,20 @@ def calibrate_time(
     by: str = "motion",
     output: Path | None = None,
     rig_output: Path | None = None,
+    use: Sequence[str] = (),
 ) -> Summary:
     """`cameras` calibrate the videos, in order; "unknown" skips one. `by` is motion, flash or audio."""
     if output:
         check_folder(output, report.MARKER)
     with collected(every_thread=True) as warnings:
         if by == "motion":
-            sources = identify_both(a, b, filmed=bool(cameras or rig_output))
+            sources = chosen(identify_both(a, b, filmed=bool(cameras or rig_output or use)), use)
             found, blocks = _by_motion(sources, cameras, rig_output)
         elif cameras or rig_output:
             flag = "--camera" if cameras else "--write-rig"
             raise InputError.at(flag, f"this has no use with --by {by}", "Leave it out.")
         else:
-            sources = identify(a), identify(b)
+            sources = chosen((identify(a).as_video(), identify(b).as_video()), use)
             found, blocks = _by_events(sources, by)
     kinds = {"motion": [source.kind for source in sources], "flash": ["video"] * 2, "audio": ["audio"] * 2}[
         by

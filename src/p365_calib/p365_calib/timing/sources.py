@@ -1,10 +1,12 @@
 """Telling what a path holds: IMU samples, poses or images."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 from p365_capture.imu_input import IMU_TYPE, imu_in_folder
+from p365_capture.insv import is_insv
 from p365_core.bags.files import is_bag, split_choice
 from p365_core.errors import InputError
 from p365_core.formats.imu import holds_imu
@@ -29,6 +31,9 @@ class Source:
     def kind(self) -> Kind:
         return self.kinds[0]
 
+    def as_video(self) -> "Source":
+        return replace(self, kinds=("video",)) if "video" in self.kinds else self
+
     def __str__(self) -> str:
         return f"{self.path}:{self.choice}" if self.choice else str(self.path)
 
@@ -46,10 +51,20 @@ def identify_both(a: AnyPath, b: AnyPath, filmed: bool = False) -> tuple[Source,
     first, second = identify(a), identify(b)
     if "video" not in (first.kind, second.kind):
         if "video" in first.kinds and ((filmed and second.kind == "imu") or first.path == second.path):
-            return replace(first, kinds=("video",)), second
+            return first.as_video(), second
         if "video" in second.kinds and filmed and first.kind == "imu":
-            return first, replace(second, kinds=("video",))
+            return first, second.as_video()
     return first, second
+
+
+def chosen(sources: tuple[Source, Source], use: Sequence[str]) -> tuple[Source, Source]:
+    """With each video's camera named by `use`, in order."""
+    if use and len(use) != (videos := sum(source.kind == "video" for source in sources)):
+        fix = "Give it once for each video, in order." if videos else "Leave it out."
+        raise InputError.at("--use", f"{videos} of the two inputs are videos, and this names {len(use)}", fix)
+    names = iter(use)
+    a, b = (replace(s, choice=next(names, s.choice)) if s.kind == "video" else s for s in sources)
+    return a, b
 
 
 def _kinds(path: Path, choice: str) -> tuple[Kind, ...]:
@@ -59,7 +74,7 @@ def _kinds(path: Path, choice: str) -> tuple[Kind, ...]:
         return ("video",) if choice else _in_folder(path)
     with reading(path):
         pass
-    if path.suffix.lower() == ".insv":
+    if is_insv(path):
         return ("video",) if choice else ("imu", "video")
     if path.suffix.lower() not in _TABLES and not _is_text(path):
         return ("trajectory",) if path.suffix.lower() == ".c3d" else ("video",)

@@ -9,6 +9,7 @@ from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.calibration.fields import Field
+from p365_core.formats.calibration.inertial import read_noise
 from p365_core.formats.documents import read_document
 from p365_core.formats.text import AnyPath
 from p365_core.imu import Imu, ImuNoise
@@ -16,12 +17,11 @@ from p365_core.rig import Rig
 
 _log = logging.getLogger(__name__)
 
-_NOISE_KEYS = {
-    "gyro_density": "gyroscope_noise_density",
-    "accel_density": "accelerometer_noise_density",
-    "gyro_walk": "gyroscope_random_walk",
-    "accel_walk": "accelerometer_random_walk",
-}
+_NOISE_KEYS = [
+    f"{sensor}_{term}"
+    for term in ("noise_density", "random_walk")
+    for sensor in ("gyroscope", "accelerometer")
+]
 _FORMATS = "Give Kalibr's imu.yaml or camchain-imucam.yaml, EuRoC's imu0/sensor.yaml, or a p365 rig file."
 
 
@@ -29,7 +29,7 @@ def load_imu_calibration(path: AnyPath, rig: Rig | None = None) -> Imu:
     """With `rig`, the IMU is placed in the frame of that rig's first camera, and not of the file's."""
     document = Field(read_document(path), path)
     keys = set(document.names)
-    if "imu0" in keys or keys & set(_NOISE_KEYS.values()):
+    if "imu0" in keys or keys & set(_NOISE_KEYS):
         entry = document["imu0"] if "imu0" in keys else document
         if "imu1" in keys:
             _log.warning(f"{path} describes several IMUs, and imu0 is used.")
@@ -54,17 +54,14 @@ def _with_cameras(document: Field, rig: Rig | None) -> Imu:
 
 
 def _noise(entry: Field) -> ImuNoise:
-    for key in _NOISE_KEYS.values():
-        if not 0 < entry[key].number() < 10:
-            raise entry[key].error(
-                f"a noise of {entry[key].number():g} is not possible", "Give it in SI units."
-            )
+    for key in _NOISE_KEYS:
+        entry[key].required()
     for key in ("Tw", "Ta"):
         if entry[key] and np.abs(entry[key].matrix(3, 3) - np.eye(3)).max() > 1e-3:
             _log.warning(f"{entry.path}: {key} is not applied. Correct the samples' scale and axes first.")
     if entry["gyroscopes"] or entry["accelerometers"]:
         _log.warning(f"{entry.path}: the IMU's scales and axes are not applied. Correct the samples first.")
-    return ImuNoise(**{name: entry[key].number() for name, key in _NOISE_KEYS.items()})
+    return read_noise(entry, _NOISE_KEYS)
 
 
 def _placed_by_body(entry: Field, rig: Rig | None) -> Floats | None:

@@ -20,11 +20,13 @@ from p365_core.trajectory import Trajectory
 from p365_core.turn_fit import bias_under, spans_at
 from p365_gt.inertial.integrals import covered, integrate
 
-_SPANS = (0.25, 0.5, 1.0, 2.0)  # seconds between a triple's poses; noisy poses need the long ones
+_SPANS = (0.12, 0.25, 0.5, 1.0, 2.0)  # seconds between a triple's poses; noisy poses need the long ones
+_OVERLAP = 4  # triples that start within one span, and so share their errors
 _LEAST_TRIPLES = 4
+_LEAST_LIKENESS = 0.7
 _USUAL_BIAS = 0.2  # m/s^2; a rig that never tilts cannot tell its bias from gravity
 _LOOSEST_SCALE = 0.15
-_VELOCITY_REACH = 0.25  # seconds
+_VELOCITY_REACH, _LONGEST_REACH = 0.25, 2.0  # seconds
 _TOO_SHORT = (
     "Too few poses lie within the IMU's samples to start from. Check the clock offset, or film longer."
 )
@@ -137,7 +139,7 @@ def _running(steps: Floats) -> Floats:
 
 def _triples(path: _Path, span: float) -> Ints:
     seconds = path.seconds
-    middle = np.unique(seconds // (span / 4), return_index=True)[1]
+    middle = np.unique(seconds // (span / _OVERLAP), return_index=True)[1]
     first = np.searchsorted(seconds, seconds[middle] - 0.99 * span, "right") - 1
     last = np.searchsorted(seconds, seconds[middle] + 0.99 * span)
     triples = np.stack([first, middle, last])[:, (first >= 0) & (last < len(seconds))]
@@ -161,43 +163,50 @@ def _solve(path: _Path, span: float, find_scale: bool) -> _Solution | None:
     seen, levers, sums = (
         _curvature(v, path.seconds, triples) for v in (path.positions, path.levers, path.twice)
     )
-    felt, by_bias, count = sums[:, :, 0] - levers, sums[:, :, 1:], len(seen)
     unit = float(np.median(np.linalg.norm(seen - np.median(seen, axis=0), axis=1))) + 1e-30
-    scale, gravity = _scale_and_gravity(seen, felt, find_scale)
-    bias, length = np.zeros(3), float(np.median(np.diff(path.seconds[triples], axis=0)))
-    free = slice(0 if find_scale else 1, 6)
+    seen, felt, by_bias = seen / unit, sums[:, :, 0] - levers, sums[:, :, 1:]
+    scale, gravity = _scale_and_gravity(seen, felt, None if find_scale else unit)
+    bias, free = np.zeros(3), slice(0 if find_scale else 1, 6)
     for _ in range(12):
-        gravity = gravity * GRAVITY / np.linalg.norm(gravity)
         sideways = np.linalg.svd(gravity[None])[2][1:].T * GRAVITY
         predicted = gravity + felt + by_bias @ bias
         residuals = scale * seen - predicted
         weights = robust.cauchy_weights(residuals)
-        others = np.concatenate([np.broadcast_to(-sideways, (count, 3, 2)), -by_bias], 2)
-        jacobian = np.concatenate([seen[:, :, None] / unit, others], 2)[:, :, free]
+        others = np.concatenate([np.broadcast_to(-sideways, (len(seen), 3, 2)), -by_bias], 2)
         # A regression on either side is shrunk by that side's noise, so the scale answers to their mean.
-        mean = (seen + predicted / scale if scale > 0 else 2 * seen) / (2 * unit)
-        probe = np.concatenate([mean[:, :, None], others], 2)[:, :, free]
-        noise = float(np.mean(weights[:, None] * residuals**2)) * max(4.0, count / 20) + 1e-12
+        mean = (seen + predicted / scale) / 2 if scale > 0 else seen
+        jacobian, probe = (np.concatenate([v[:, :, None], others], 2)[:, :, free] for v in (seen, mean))
+        misfit = float((weights[:, None] * residuals**2).sum()) + 1e-12
+        noise = _OVERLAP * misfit / max(residuals.size - 6 * _OVERLAP, 3)
         prior = np.diag(np.r_[0, 0, 0, [noise / _USUAL_BIAS**2] * 3][free])
         inverse = np.linalg.pinv(np.einsum("n,nkp,nkq->pq", weights, probe, jacobian) + prior, 1e-15)
-        scores = np.einsum("n,nkp,nk->np", weights, probe, residuals)
-        step = np.zeros(6)
+        scores, step = np.einsum("n,nkp,nk->np", weights, probe, residuals), np.zeros(6)
         step[free] = -inverse @ (scores.sum(0) + prior @ np.r_[0, 0, 0, bias][free])
-        scale, gravity, bias = scale + step[0] / unit, gravity + sideways @ step[1:3], bias + step[3:]
-    spread = robust.scatter(scores, path.seconds[triples[1]], length) + prior * noise
+        scale, gravity, bias = (
+            scale + step[0],
+            _full_strength(gravity + sideways @ step[1:3]),
+            bias + step[3:],
+        )
+    length = float(np.median(np.diff(path.seconds[triples], axis=0)))
+    independent = noise * np.einsum("n,nkp,nkq->pq", weights, probe, probe)
+    spread = robust.larger(robust.scatter(scores, path.seconds[triples[1]], length), independent)
     covariance, units = np.zeros((6, 6)), np.r_[1 / unit, np.ones(5)]
-    covariance[free, free] = inverse @ spread @ inverse.T
-    if find_scale and _likeness(seen, predicted, weights) < 0.7:
-        covariance[0, 0] = np.inf
-    gravity = gravity * GRAVITY / np.linalg.norm(gravity)
-    return _Solution(float(scale), gravity, bias, covariance * np.outer(units, units))
+    covariance[free, free] = inverse @ (spread + prior * noise) @ inverse.T
+    if find_scale:  # which side the misfit comes from is not known, however long the take
+        alike = scale > 0 and _likeness(seen, predicted, weights) > _LEAST_LIKENESS
+        covariance[0, 0] += (misfit * inverse[0, 0] / (2 * scale)) ** 2 / 3 if alike else np.inf
+    return _Solution(float(scale / unit), gravity, bias, covariance * np.outer(units, units))
 
 
-def _scale_and_gravity(seen: Floats, felt: Floats, find_scale: bool) -> tuple[float, Floats]:
+def _full_strength(gravity: Floats) -> Floats:
+    return np.asarray(gravity * GRAVITY / np.linalg.norm(gravity).clip(1e-30))
+
+
+def _scale_and_gravity(seen: Floats, felt: Floats, known: float | None) -> tuple[float, Floats]:
     """The ratio of the two spreads, which outliers do not move, is the scale."""
     spreads = [np.quantile(np.linalg.norm(v - np.median(v, axis=0), axis=1), 0.7) for v in (felt, seen)]
-    scale = float(spreads[0] / max(spreads[1], 1e-30)) if find_scale else 1.0
-    return scale, np.median(scale * seen - felt, axis=0)
+    scale = known or float(spreads[0] / max(spreads[1], 1e-30))
+    return scale, _full_strength(np.median(scale * seen - felt, axis=0))
 
 
 def _likeness(seen: Floats, predicted: Floats, weights: Floats) -> float:
@@ -211,11 +220,8 @@ def _velocities(path: _Path, solution: _Solution) -> Floats:
     places = solution.scale * path.positions + path.levers
     first = np.minimum(np.searchsorted(seconds, seconds - _VELOCITY_REACH), index - 1)
     last = np.maximum(np.searchsorted(seconds, seconds + _VELOCITY_REACH, "right") - 1, index + 1)
-    near = [
-        np.r_[True, np.diff(seconds) > 2],
-        np.r_[np.diff(seconds) > 2, True],
-    ]  # no reaching over a long gap
-    first, last = np.where(near[0] & ~near[1], index, first), np.where(near[1] & ~near[0], index, last)
+    gaps = np.r_[True, np.diff(seconds) > _LONGEST_REACH, True]
+    first, last = np.where(gaps[:-1] & ~gaps[1:], index, first), np.where(gaps[1:] & ~gaps[:-1], index, last)
     first = np.maximum(first, np.searchsorted(path.runs, path.runs))
     last = np.minimum(last, np.searchsorted(path.runs, path.runs, "right") - 1)
     rest, lengths = places - path.twice @ mix, (seconds[last] - seconds[first]).clip(1e-9)[:, None]

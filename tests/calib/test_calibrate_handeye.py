@@ -1,0 +1,75 @@
+import json
+
+import numpy as np
+import pytest
+
+from inertial_walks import degrees_between, delayed, tracked, turntable, waved
+from p365_calib.handeye.pipeline import calibrate, calibrate_handeye
+from p365_core import poses
+from p365_core.errors import UnsolvableError
+from p365_core.formats.trajectories import read_trajectory
+from p365_core.trajectory import Trajectory, write_tum
+from report_pages import Page
+
+HAND_FROM_EYE = poses.compose(poses.rotation_from_vector([0.2, 3.0, -0.7]), [0.08, -0.03, 0.12])
+TARGET_FROM_BASE = poses.exp([1.0, -2.0, 0.5, 3.0, 1.0, -2.0])
+
+
+def streams(motion=waved, noise=1e-3):
+    eye = tracked(lambda t: TARGET_FROM_BASE @ motion(t) @ HAND_FROM_EYE, 15, 24, noise, seed=1, start=2)
+    return tracked(motion, 14, 100, 1e-4), delayed(eye, 7.7123)
+
+
+def pose_of(entry):
+    return poses.compose(poses.rotation_from_quaternion(entry["orientation"]), entry["position"])
+
+
+def test_command_with_outliers(p365, tmp_path):
+    hand, eye = streams()
+    eye.world_from_body[::17] = eye.world_from_body[::17] @ poses.exp([0.8, 0, 0, 0.3, 0, 0])
+    write_tum(tmp_path / "hand.txt", hand)
+    write_tum(tmp_path / "eye.txt", eye)
+    done = p365(
+        "calibrate", "handeye", tmp_path / "hand.txt", tmp_path / "eye.txt", "--json", "-o", tmp_path / "out"
+    )
+    summary = json.loads(done.stdout)
+    found = pose_of(summary["hand_from_eye"])
+    assert summary["offset"] == pytest.approx(-7.7123, abs=5e-4)
+    assert np.linalg.norm((found - HAND_FROM_EYE)[:3, 3]) < min(1e-3, 4 * summary["position_sigma"])
+    assert degrees_between(found, HAND_FROM_EYE) < 0.05
+    reference = read_trajectory(tmp_path / "out/reference.txt").trajectory
+    exact = streams(noise=0)[1].positions[: len(reference)]
+    assert np.abs(reference.positions - exact).max() < 2e-3
+    assert len(Page(tmp_path / "out/report.html").charts) == 4
+
+
+def test_a_few_still_poses_with_a_known_offset():
+    hand = Trajectory(np.arange(8) * 10**9, waved(np.arange(8) * 3.3))
+    eye = Trajectory(hand.stamps, TARGET_FROM_BASE @ hand.world_from_body @ HAND_FROM_EYE)
+    assert np.allclose(calibrate(hand, eye, 0.0).solution.hand_from_eye, HAND_FROM_EYE, atol=1e-6)
+
+
+def test_refusals():
+    with pytest.raises(UnsolvableError, match="one axis"):
+        calibrate(*streams(turntable))
+    hand, eye = streams()
+    with pytest.raises(UnsolvableError, match="inverted"):
+        calibrate(hand, Trajectory(eye.stamps, poses.invert(eye.world_from_body)))
+    hand.world_from_body[:, :3, 3] *= 1000
+    with pytest.raises(UnsolvableError, match="units"):
+        calibrate(hand, eye)
+
+
+@pytest.mark.parametrize(
+    ("name", "offset", "position", "orientation"),
+    [
+        ("primesense1", 0.0169, [0.0765, 0.0423, 0.0285], [-0.4192, 0.365, -0.568, 0.6069]),
+        ("robot_arm", -0.0169, [-0.002, -0.0192, 0.0029], [-0.6059, 0.3717, -0.3674, 0.5998]),
+    ],
+)
+def test_real_recordings(data, name, offset, position, orientation):
+    summary = calibrate_handeye(*(data / "handeye" / f"{name}_{side}.csv" for side in ("hand", "eye")))
+    found = pose_of(summary["hand_from_eye"])
+    assert summary["offset"] == pytest.approx(offset, abs=0.01)
+    assert np.linalg.norm(found[:3, 3] - position) < 0.01
+    assert degrees_between(found, poses.rotation_from_quaternion(orientation)) < 1

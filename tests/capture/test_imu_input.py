@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+from rosbags.rosbag2 import Writer
+from rosbags.typesys import Stores, get_typestore
+
+from inertial_walks import felt, waved
+from p365_capture.imu_input import IMU_TYPE, load_imu_calibration, read_imu, write_imu
+from p365_capture.simulation.motion import walk
+from p365_core.errors import InputError
+from p365_core.imu import GRAVITY
+
+SAMPLES = felt(walk(1), 4.0)
+SECONDS, GYRO, FORCE = SAMPLES.stamps / 1e9, SAMPLES.gyro, SAMPLES.force
+
+
+def table(folder, header, *columns, delimiter=","):
+    np.savetxt(folder / "imu.csv", np.column_stack(columns), "%.9f", delimiter, header=header, comments="")
+    return folder / "imu.csv"
+
+
+def assert_read(found):
+    assert np.array_equal(found.stamps, SAMPLES.stamps)
+    assert np.allclose(found.gyro, GYRO, atol=1e-7)
+    assert np.allclose(found.force, FORCE, atol=1e-7)
+
+
+def test_round_trip(tmp_path, caplog):
+    write_imu(tmp_path / "imu.csv", SAMPLES)
+    assert_read(read_imu(tmp_path / "imu.csv"))
+    assert_read(read_imu(tmp_path))
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "delimiter"),
+    [
+        ("", (SECONDS, GYRO, FORCE), " "),
+        ("", (SECONDS * 1e3, GYRO, FORCE), ","),
+        ("timestamp,omega_x,omega_y,omega_z,alpha_x,alpha_y,alpha_z", (SAMPLES.stamps, GYRO, FORCE), ","),
+        ("# timestamp[ns] w.x w.y w.z a.x a.y a.z", (SAMPLES.stamps, GYRO, FORCE), " "),
+        ("az;ay;ax;temp;gx;gy;gz;t_us", (FORCE[:, ::-1], SECONDS, GYRO, SECONDS * 1e6), ";"),
+        (
+            "Time (s),Gyroscope X (deg/s),Gyroscope Y (deg/s),Gyroscope Z (deg/s),acc_x_g,acc_y_g,acc_z_g",
+            (SECONDS, np.degrees(GYRO), FORCE / GRAVITY),
+            ",",
+        ),
+    ],
+)
+def test_layouts(tmp_path, caplog, header, columns, delimiter):
+    assert_read(read_imu(table(tmp_path, header, *columns, delimiter=delimiter)))
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("columns", "warning"),
+    [
+        ((np.degrees(GYRO), FORCE), "taken as deg/s"),
+        ((GYRO, FORCE / GRAVITY), "in g"),
+        ((FORCE, GYRO), "other way round"),
+        ((FORCE / GRAVITY, np.degrees(GYRO)), "other way round"),
+    ],
+)
+def test_unnamed_units_and_order_are_caught(tmp_path, caplog, columns, warning):
+    assert_read(read_imu(table(tmp_path, "", SECONDS, *columns)))
+    assert warning in caplog.text
+
+
+def test_brisk_radians_stay(tmp_path, caplog):
+    brisk = felt(lambda seconds: waved(3 * seconds), 4.0)
+    assert np.allclose(read_imu(table(tmp_path, "", SECONDS, brisk.gyro, brisk.force)).gyro, brisk.gyro)
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "cause"),
+    [
+        ("", (SECONDS, GYRO, FORCE * 0.01), "not 9.8"),
+        ("", (SECONDS, GYRO, FORCE, GYRO), "10 cells"),
+        ("t,wx,wy,wz", (SECONDS, GYRO), "no accelerometer"),
+        ("t,wx[rpm],wy,wz,ax,ay,az", (SECONDS, GYRO, FORCE), "unit of 'wx"),
+        ("", (SECONDS.round(), GYRO, FORCE), "stamps"),
+    ],
+)
+def test_refusals(tmp_path, header, columns, cause):
+    with pytest.raises(InputError, match=cause):
+        read_imu(table(tmp_path, header, *columns))
+
+
+def test_bag_topics(tmp_path):
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    vector, spread = store.types["geometry_msgs/msg/Vector3"], np.zeros(9)
+    level = store.types["geometry_msgs/msg/Quaternion"](0, 0, 0, 1)
+    with Writer(tmp_path / "bag", version=8) as bag:
+        topics = [bag.add_connection(name, IMU_TYPE, typestore=store) for name in ("/a/imu", "/b/imu")]
+        for stamp, gyro, force in zip(SAMPLES.stamps.tolist(), GYRO, FORCE, strict=True):
+            time = store.types["builtin_interfaces/msg/Time"](*divmod(stamp, 10**9))
+            header = store.types["std_msgs/msg/Header"](time, "imu")
+            for topic, sign in zip(topics, (-1, 1), strict=True):
+                fields = header, level, spread, vector(*sign * gyro), spread, vector(*force), spread
+                bag.write(topic, stamp + 7, store.serialize_cdr(store.types[IMU_TYPE](*fields), IMU_TYPE))
+    assert_read(read_imu(tmp_path / "bag", "/b/imu"))
+    assert_read(read_imu(f"{tmp_path}/bag:/b/imu", "/a/imu"))
+    with pytest.raises(InputError, match="several IMU topics"):
+        read_imu(tmp_path / "bag")
+
+
+@pytest.mark.parametrize("indent", ["", "imu0:\n"])
+def test_kalibr_noise(tmp_path, indent):
+    keys = [
+        f"{sensor}_{term}"
+        for term in ("noise_density", "random_walk")
+        for sensor in ("gyroscope", "accelerometer")
+    ]
+    lines = [f"  {key}: {number}e-3\n" for number, key in enumerate(keys, 1)]
+    (tmp_path / "imu.yaml").write_text(indent + "".join(lines) + "  rostopic: /imu0\n")
+    imu = load_imu_calibration(tmp_path / "imu.yaml")
+    assert (imu.noise.gyro_density, imu.noise.accel_walk, imu.topic) == (1e-3, 4e-3, "/imu0")
+    assert imu.rig_from_imu is None
+
+
+def test_real_calibrations(data):
+    euroc = load_imu_calibration(data / "imu-gt/euroc_V1_01/imu0_sensor.yaml")
+    assert (euroc.noise.gyro_density, euroc.rig_from_imu) == (1.6968e-4, None)
+    chain = load_imu_calibration(data / "hilti2026/calib/kalibr_imucam_chain.yaml")
+    assert chain.offset == pytest.approx(0.00658476)
+    assert chain.rig_from_imu is not None
