@@ -18,6 +18,8 @@ ARGUMENTS = {
     "localise_only": ("false", "Use only the map's boards."),
     "distances": ("", "Measured distances between marker corners."),
     "max_sigma": ("", "Give no pose more uncertain than this, in metres."),
+    "imu_topic": ("", "none, to ignore the recording's IMU."),
+    "imu_calibration": ("", "The IMU's noise or mounting."),
 }
 
 

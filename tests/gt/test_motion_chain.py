@@ -1,7 +1,7 @@
 import gtsam
 import numpy as np
 
-from p365_gt.motion.chain import Chain, Normal, Terms
+from p365_gt.motion.chain import Normal, Terms
 
 COUNT, SIZE, SHARED = 300, 4, 12
 
@@ -36,11 +36,10 @@ def test_the_chain_agrees_with_gtsam():
     ):
         graph.add(knot, by_knot, knot + 1, by_next, -error, unit)
 
-    chain, expected = Chain(normal.diagonal, normal.upper), graph.optimize()
-    information, gradient = chain.reduce(normal)
-    shared = -np.linalg.solve(information, gradient)
-    assert np.allclose(shared, expected.at(COUNT))
-    assert np.allclose(-chain.solve(normal.pull(shared)), [expected.at(knot) for knot in range(COUNT)])
+    step, expected = normal.solve(np.full(SIZE, np.inf)), graph.optimize()
+    chain, information = step.chain, step.information
+    assert np.allclose(step.shared, expected.at(COUNT))
+    assert np.allclose(step.knots, [expected.at(knot) for knot in range(COUNT)])
 
     own, marginals = chain.covariances()[0], gtsam.Marginals(graph, expected)
     for start, active, follows in chain.sensitivities(normal):

@@ -32,6 +32,11 @@ def required_parameter(node: Node, name: str, description: str) -> str:
     raise InputError.at(f"parameter {name}", "it is not set", f"Give it as {name}:=VALUE. {description}")
 
 
+def optional_number(node: Node, name: str, description: str) -> float | None:
+    given = _declare(node, name, None, description)
+    return None if given is None else _convert(name, given, float)
+
+
 def list_parameter(
     node: Node, name: str, kind: type[Value], description: str, default: Sequence[Value] = ()
 ) -> list[Value]:

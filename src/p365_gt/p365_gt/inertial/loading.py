@@ -38,6 +38,11 @@ def load_inertial(
             flag = "--imu-offset" if imu_calibration is None else "--imu-calibration"
             raise InputError.at(flag, "there are no IMU samples to use it on", "Add --imu FILE.")
         return None
+    imu = described_imu(rig, imu_calibration, imu_offset)
+    return Inertial(read_imu(_source(imu_path, recording_path), imu.topic or ""), imu)
+
+
+def described_imu(rig: Rig, imu_calibration: AnyPath | None, imu_offset: float | None) -> Imu:
     imu = rig.imu or Imu()
     if imu_calibration is not None:
         imu = _overridden(imu, load_imu_calibration(imu_calibration, rig))
@@ -45,7 +50,7 @@ def load_inertial(
         if not (math.isfinite(imu_offset) and abs(imu_offset) < 4e9):
             raise InputError.at("--imu-offset", f"{imu_offset} is no offset", "Give it in seconds.")
         imu = replace(imu, offset=imu_offset)
-    return Inertial(read_imu(_source(imu_path, recording_path), imu.topic or ""), imu)
+    return imu
 
 
 def _overridden(imu: Imu, given: Imu) -> Imu:

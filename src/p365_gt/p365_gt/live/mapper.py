@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_core import poses
-from p365_core.arrays import Floats, Ints
+from p365_core.arrays import Bools, Floats, Ints
 from p365_core.boards.board import BoardSet
 from p365_core.rig import Rig
 from p365_core.stamps import SECOND
@@ -31,7 +31,7 @@ _MEMORY = 0.9  # of the variance factor, per frame
 
 @dataclass(frozen=True, eq=False)
 class LivePose:
-    """`world_from_rig` and its covariance, as in a Trajectory; or None, and the reason."""
+    """`world_from_rig` and its covariance, as in a Trajectory; or None. `reason` says why the boards gave none."""
 
     world_from_rig: Floats | None = None
     covariance: Floats | None = None
@@ -93,16 +93,15 @@ class LiveMapper:
         estimate.world_from_rig = estimate.world_from_place[estimate.assigned[:1]] @ board_from_rig
         linear = Linearised.at(problem, Priors(), estimate)
         own = np.sqrt(np.maximum(linear.costs - linear.chi_squares, 0) / seen.freedom)
-        roots = (
-            linear.roots / (np.maximum(own, seen.noise) * np.sqrt(estimate.variance_factor))[:, None, None]
-        )
-        fix = self._fix_pose(sighting_factors(problem, Priors(), estimate, linear.which, roots))
+        fix = self._fix_pose(self._factors(problem, linear, np.maximum(own, seen.noise)[:, None, None]))
         if fix is None or not fix.kept.all() or np.abs(fix.twist).max() > _QUICK_STEP:
             return None
         world_from_rig = estimate.world_from_rig[0] @ poses.exp(fix.twist)
         covariance = in_world(world_from_rig, fix.covariance)
+        if not is_sure(covariance, self._max_sigma):
+            return None
         self._counts.update(estimate.assigned.tolist())
-        return LivePose(world_from_rig, covariance) if is_sure(covariance, self._max_sigma) else None
+        return LivePose(world_from_rig, covariance)
 
     def _full(self, stamp: int, seen: Sightings) -> LivePose:
         problem, estimate = make_problem(self._boards, self._estimate.lenses, seen, 1, 1), self._estimate
@@ -137,7 +136,7 @@ class LiveMapper:
             self._estimate.world_from_rig[0] = np.nan
         return bool(len(clear))
 
-    def _is_clear(self, problem: Problem) -> Floats:
+    def _is_clear(self, problem: Problem) -> Bools:
         """Sightings that can place a board: they cannot be one misread marker, and no flip fits them."""
         seen = problem.sightings
         margins = np.diff(seen.costs)[:, 0] / problem.sigmas**2
@@ -148,9 +147,11 @@ class LiveMapper:
         camera_from_board = scaled(seen.camera_from_board[which, 0], estimate.scale)
         return np.asarray(poses.invert(estimate.camera_from_rig[seen.cameras[which]]) @ camera_from_board)
 
-    def _factors(self, problem: Problem) -> Factors:
-        linear = Linearised.at(problem, Priors(), self._estimate)
-        roots = linear.roots.astype(float) / np.sqrt(self._estimate.variance_factor)
+    def _factors(
+        self, problem: Problem, linear: Linearised | None = None, sigmas: Floats | float = 1.0
+    ) -> Factors:
+        linear = linear or Linearised.at(problem, Priors(), self._estimate)
+        roots = linear.roots.astype(float) / (sigmas * np.sqrt(self._estimate.variance_factor))
         return sighting_factors(problem, Priors(), self._estimate, linear.which, roots)
 
     def _fix_pose(self, factors: Factors) -> Fix | None:

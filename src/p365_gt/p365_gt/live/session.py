@@ -8,24 +8,32 @@ from pathlib import Path
 import numpy as np
 
 from p365_capture.frames import Frame
+from p365_capture.imu_input import read_imu
 from p365_core import notices
-from p365_core.errors import InputError
+from p365_core.errors import InputError, P365Error
 from p365_core.formats.boards import write_boards
 from p365_core.rig import Rig
 from p365_gt.from_images import Snapshots
+from p365_gt.inertial.loading import Inertial, described_imu
+from p365_gt.live.bridge import Bridge
+from p365_gt.live.imu_log import FILE_NAME as IMU_FILE
+from p365_gt.live.imu_log import ImuLog
 from p365_gt.live.journal import FILE_NAME, Journal, read_journal
 from p365_gt.live.mapper import LiveMapper, LivePose
 from p365_gt.options import DEFAULT_MAX_SIGMA
 from p365_gt.pipeline import GroundTruth, Job
 from p365_gt.sightings import Sightings
+from p365_gt.take import Take
 from p365_gt.tracking.tracker import Tracker
 
 log = logging.getLogger(__name__)
 
+_LIVE_ONLY = ("localise_only", "imu_calibration", "imu_offset")
+
 
 @dataclass(frozen=True)
 class LiveSettings:
-    """The parameters of gt_node that shape the result. Distances count only when finishing."""
+    """The parameters of gt_node that shape the result. Distances and the readout count only when finishing."""
 
     boards: Path
     output: Path
@@ -33,6 +41,10 @@ class LiveSettings:
     localise_only: bool = False
     distances: Path | None = None
     max_sigma: float = DEFAULT_MAX_SIGMA
+    max_gap: float | None = None
+    readout: float | None = None
+    imu_calibration: Path | None = None
+    imu_offset: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +61,7 @@ class Site:
             raise InputError.at(
                 "localise_only", "there is no map to localise in", "Give one with the parameter map."
             )
-        options = {name: value for name, value in vars(settings).items() if name != "localise_only"}
+        options = {name: value for name, value in vars(settings).items() if name not in _LIVE_ONLY}
         self.job = Job.prepare(f"{settings.output.resolve()}.live", **options)
         self.settings, self.boards, self.knowledge = settings, self.job.boards, self.job.knowledge
 
@@ -57,9 +69,16 @@ class Site:
 class Session:
     """`folder`, beside the output, holds what is recorded live. An earlier run's is set aside."""
 
-    def __init__(self, site: Site, rig: Rig) -> None:
+    def __init__(self, site: Site, rig: Rig, imu_log: ImuLog | None = None) -> None:
         self.site, self.rig, settings, saved = site, rig, site.settings, site.knowledge.saved_map
         self.mapper = LiveMapper(rig, site.boards, saved, not settings.localise_only, settings.max_sigma)
+        self._imu_log, self._imu = (
+            imu_log or ImuLog(),
+            described_imu(rig, settings.imu_calibration, settings.imu_offset),
+        )
+        self._bridge = Bridge(
+            self._imu_log, self._imu, site.job.motion.longest_gap(by_imu=True), settings.max_sigma
+        )
         self._tracker, self._snapshots = Tracker(rig, site.boards), Snapshots()
         self._only = [board.number for board in saved.boards] if saved and settings.localise_only else None
         self._recent = [-np.inf, -np.inf]  # the last two stamps in the result
@@ -82,7 +101,8 @@ class Session:
             self._record(frame, seen)
         else:
             self._leave_out()
-        return Step(seen, self.mapper.update(frame.stamp, seen))
+        self._imu_log.store(self.folder / IMU_FILE)
+        return Step(seen, self._bridge.follow(frame.stamp, self.mapper.update(frame.stamp, seen)))
 
     def _record(self, frame: Frame, seen: Sightings) -> None:
         if frame.stamp < self._recent[1]:  # the last stamp was a leap ahead, which reading the journal drops
@@ -110,7 +130,20 @@ class Session:
                 )
             take = replace(read_journal(self.journal.path), snapshots=self._snapshots.chosen())
             warnings += self.site.job.warnings
-            return self.site.job.conclude(take, warnings)
+            return self._with_imu(take, warnings) or self.site.job.conclude(take, warnings)
+
+    def _with_imu(self, take: Take, warnings: list[str]) -> GroundTruth | None:
+        """A topic that nobody asked for must not cost the result."""
+        job, path = self.site.job, self.folder / IMU_FILE
+        self._imu_log.store(path)
+        if not self._imu_log.count:
+            return None
+        try:
+            motion = replace(job.motion, inertial=Inertial(read_imu(path), self._imu))
+            return replace(job, motion=motion, options=job.options | {"imu": path}).conclude(take, warnings)
+        except P365Error as error:
+            log.warning("The IMU is not used. %s", error)
+            return None
 
 
 def _fresh_folder(output: Path) -> Path:

@@ -25,7 +25,7 @@ from p365_gt.solving.priors import Priors
 from p365_gt.solving.problem import Estimate, Problem, chunks
 
 _MOST_ROUNDS = 20
-_STEP_SIGMAS = np.repeat([0.5, 10.0, 1.0], 6)  # damp a step that nothing constrains, and shift no optimum
+_STEP_SIGMAS = np.repeat([0.5, 10.0, 1.0], 6)
 _READOUT_SIGMA, _HELD_SIGMA = 0.02, 1e-9  # s
 _LOOSE_SIGMA = 1.0  # rad/s and m/s: all that is known of a knot with no neighbour
 _LEAST_VARIANCES = np.array([[1e-4, 1e-5], [1.0, 1.0]])  # an IMU is never taken for better than stated
@@ -61,6 +61,7 @@ class Fit:
     information: Floats
     boards: tuple[Floats, Floats]
     inertial: Bools  # knots that the IMU ties to another
+    eased: Terms  # what the robust loss takes from the IMU's links
     readout_columns: Ints
     settled: bool = False
 
@@ -90,31 +91,22 @@ def _round(
     normal = Normal(len(knots), states.size, readouts[-1] + 1 + (inertia.SIZE if motion.imu else 0))
     chi_squares = _add_sightings(normal, problem, priors, motion, size)
     boards = normal.diagonal[:, :6, :6].copy(), normal.gradient[:, :6].copy()
-    links, inertial = _add_links(normal, motion, readouts[-1] + 1, robust)
+    links, inertial, eased = _add_links(normal, motion, readouts[-1] + 1, robust)
     _add_priors(normal, priors, motion, given, size)
+    step = normal.solve(_STEP_SIGMAS[: states.size])
 
-    chain = Chain(normal.diagonal, normal.upper)
-    information, gradient = chain.reduce(normal)
-    scales = np.diag(information) ** -0.5
-    shared = -scales * np.linalg.solve(information * np.outer(scales, scales), scales * gradient)
-    steps = -chain.solve(normal.pull(shared))
-    fall = -(steps.ravel() @ normal.gradient.ravel() + shared @ normal.shared_gradient)
-    if not np.isfinite(fall):
-        raise ValueError("the step is not finite")
-
-    stepped, variances = _stepped(priors, motion, steps, shared, size), motion.variances.copy()
-    covariances = chain.covariances()
-    variances[: len(links)] *= [each.excess(steps, shared, *covariances) for each in links]
+    stepped, variances = _stepped(priors, motion, step.knots, step.shared, size), motion.variances.copy()
+    covariances = step.chain.covariances()
+    variances[: len(links)] *= [each.excess(step.knots, step.shared, *covariances) for each in links]
     variances = np.maximum(variances, _LEAST_VARIANCES)
     if motion.imu is None:  # with one, the boards keep the noise that they showed alone
-        stepped.estimate.variance_factor = variance_factor(
-            problem.sightings.frames[estimate.used], chi_squares
-        )
+        factor = variance_factor(problem.sightings.frames[estimate.used], chi_squares)
+        stepped.estimate.variance_factor = min(factor, estimate.variance_factor)  # a step may overshoot
     ratios = np.append(
         variances / motion.variances, stepped.estimate.variance_factor / estimate.variance_factor
     )
-    settled = fall < 0.02 * len(knots) + 0.1 and np.abs(np.log(ratios)).max() < 0.2
-    fit = Fit(motion, normal, chain, information, boards, inertial, readouts)
+    settled = step.fall < 0.02 * len(knots) + 0.1 and np.abs(np.log(ratios)).max() < 0.2
+    fit = Fit(motion, normal, step.chain, step.information, boards, inertial, eased, readouts)
     return fit, replace(stepped, variances=variances), bool(settled)
 
 
@@ -132,7 +124,8 @@ def _add_sightings(normal: Normal, problem: Problem, priors: Priors, motion: Mot
         roots /= problem.sigmas[which, None, None]
         chi_squares[rows] = np.square(roots[:, :6, -1]).sum(1)
         roots /= np.sqrt(estimate.variance_factor)
-        roots[:, :6] *= np.sqrt(robust_weight(chi_squares[rows] / estimate.variance_factor))[:, None, None]
+        usual = max(estimate.variance_factor, variance_factor(seen.frames[which], chi_squares[rows]))
+        roots[:, :6] *= np.sqrt(robust_weight(chi_squares[rows] / usual))[:, None, None]
         normal.add(_sighting_terms(problem, priors, motion, which, roots, knots[seen.frames[which]], size))
     return chi_squares
 
@@ -147,7 +140,6 @@ def _sighting_terms(
         / np.repeat([1, estimate.scale], 3)
         @ poses.adjoint(estimate.camera_from_rig)[cameras]
     )
-    by_turn = by_rates[..., :3] + by_rates[..., 3:] @ poses.skew(motion.states.lever)
     by_speed = by_rates[..., 3:] @ estimate.world_from_rig[factors.frames, :3, :3].swapaxes(1, 2)
     calibration = np.broadcast_to(
         np.arange(size - priors.calibration_size, size), (len(which), priors.calibration_size)
@@ -155,14 +147,14 @@ def _sighting_terms(
     return Terms(
         knots,
         factors.errors,
-        np.concatenate([factors.by_frame, by_turn, by_speed], 2),
+        np.concatenate([factors.by_frame, by_rates[..., :3], by_speed], 2),
         columns=np.column_stack([6 * factors.places[:, None] + np.arange(6), calibration, size + cameras]),
         by_shared=np.concatenate([factors.by_place, factors.by_calibration, roots[..., READOUT, None]], 2),
     )
 
 
-def _add_links(normal: Normal, motion: Motion, column: int, robust: bool) -> tuple[list[Links], Bools]:
-    """The IMU where it has samples, and the motion prior elsewhere. Also returns the IMU's knots."""
+def _add_links(normal: Normal, motion: Motion, column: int, robust: bool) -> tuple[list[Links], Bools, Terms]:
+    """The IMU where it has samples, and the motion prior elsewhere. Also returns `inertial` and `eased`."""
     knots, states, imu = motion.knots, motion.states, motion.imu
     links, by_imu, by_prior = [], np.zeros(len(knots.steps), bool), knots.near
     if imu is not None:
@@ -170,13 +162,12 @@ def _add_links(normal: Normal, motion: Motion, column: int, robust: bool) -> tup
         by_imu[links[0].terms.knots] = True
         by_prior = by_prior & ~by_imu
     links = [motion_prior(knots, states, by_prior), *links]
-    links = [
-        each.weighted(variances, robust) for each, variances in zip(links, motion.variances, strict=False)
-    ]
+    weighted = [each.weighted(part, robust) for each, part in zip(links, motion.variances, strict=False)]
+    links = [each for each, _ in weighted]
     inertial, linked = (_ends(knots, steps) for steps in (by_imu, by_imu | by_prior))
     for terms in (*(each.terms for each in links), *_knot_priors(motion, inertial, linked)):
         normal.add(terms)
-    return links, inertial
+    return links, inertial, weighted[-1][1]
 
 
 def _ends(knots: Knots, steps: Bools) -> Bools:
@@ -192,8 +183,6 @@ def _knot_priors(motion: Motion, inertial: Bools, linked: Bools) -> Iterator[Ter
 
 
 def _add_priors(normal: Normal, priors: Priors, motion: Motion, given: Floats, size: int) -> None:
-    """Those of the shared unknowns, and the damping of the knots."""
-    normal.diagonal += np.diag(_STEP_SIGMAS[: motion.states.size] ** -2.0)
     graph = prior_graph(priors, motion.estimate)
     information, pull = graph.hessian(gtsam.Ordering.NaturalGaussianFactorGraph(graph))
     normal.corner[:size, :size] += information
@@ -204,8 +193,7 @@ def _add_priors(normal: Normal, priors: Priors, motion: Motion, given: Floats, s
     )
     if motion.imu is not None:
         errors, sigmas = np.append(errors, motion.imu.moved), np.append(sigmas, motion.imu.sigmas)
-    normal.corner[size:, size:] += np.diag(sigmas**-2.0)
-    normal.shared_gradient[size:] += errors / sigmas**2
+    normal.hold(slice(size, None), errors, sigmas)
 
 
 def _stepped(priors: Priors, motion: Motion, steps: Floats, shared: Floats, size: int) -> Motion:
@@ -217,6 +205,4 @@ def _stepped(priors: Priors, motion: Motion, steps: Floats, shared: Floats, size
     by_readouts, by_imu = np.split(shared[size:], [len(shutters.readouts)])
     shutters = replace(shutters, readouts=shutters.readouts + by_readouts * shutters.free)
     imu = motion.imu and motion.imu.stepped(by_imu)
-    if imu is not None:
-        states = replace(states, lever=imu.rig_from_imu[:3, 3])
     return Motion(knots, states, estimate, shutters, imu, motion.variances)

@@ -6,11 +6,11 @@ only the columns that have not faded, and made again for the covariances.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core.arrays import Floats, Ints
+from p365_core.arrays import Bools, Floats, Ints
 from p365_gt.pnp.link import run_offsets
 
 _STRETCH = 128  # knots
@@ -31,6 +31,17 @@ class Terms:
     columns: Ints | None = None
     by_shared: Floats | None = None
 
+    def __getitem__(self, rows: Bools) -> "Terms":
+        return Terms(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+
+    def scaled(self, roots: Floats) -> "Terms":
+        blocks = {
+            name: block * roots[..., None]
+            for name, block in vars(self).items()
+            if name.startswith("by_") and block is not None
+        }
+        return replace(self, errors=self.errors * roots, **blocks)
+
     def after(self, steps: Floats, shared: Floats) -> Floats:
         """The errors that a step leaves, to first order."""
         change = self.by_knot @ steps[self.knots, : self.by_knot.shape[2], None]
@@ -39,6 +50,17 @@ class Terms:
         if self.by_shared is not None:
             change += self.by_shared @ shared[self.columns][..., None]
         return np.asarray(self.errors + change[..., 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """With the factor that gave it, the shared unknowns' information, and the fall in chi-square."""
+
+    knots: Floats
+    shared: Floats
+    chain: "Chain"
+    information: Floats
+    fall: float
 
 
 class Normal:
@@ -66,6 +88,24 @@ class Normal:
             )
             np.add.at(self.shared_gradient, columns.ravel(), (across @ terms.errors[..., None]).ravel())
 
+    def hold(self, part: slice, errors: Floats, sigmas: Floats) -> None:
+        """Add a direct measurement of some shared unknowns."""
+        self.corner[part, part] += np.diag(sigmas**-2.0)
+        self.shared_gradient[part] += errors / sigmas**2
+
+    def solve(self, step_sigmas: Floats) -> Step:
+        """`step_sigmas` damp a knot's step where nothing constrains it, and shift no optimum."""
+        self.diagonal += np.diag(step_sigmas**-2.0)
+        chain = Chain(self.diagonal, self.upper)
+        information, gradient = chain.reduce(self)
+        scales = np.abs(np.diag(information)) ** -0.5
+        shared = -scales * np.linalg.solve(information * np.outer(scales, scales), scales * gradient)
+        knots = -chain.solve(self._pull(shared))
+        fall = -(knots.ravel() @ self.gradient.ravel() + shared @ self.shared_gradient)
+        if not np.isfinite(fall):
+            raise np.linalg.LinAlgError("the step is not finite")
+        return Step(knots, shared, chain, information, float(fall))
+
     def _add_side(self, terms: Terms, knots: Ints, by_knot: Floats) -> None:
         starts, across, size = run_offsets(knots)[:-1], by_knot.swapaxes(1, 2), by_knot.shape[2]
         self.diagonal[knots[starts], :size, :size] += np.add.reduceat(across @ by_knot, starts)
@@ -90,7 +130,7 @@ class Normal:
             np.add.at(border.reshape(-1), cells.ravel(), blocks.ravel())
         return active, border
 
-    def pull(self, shared: Floats) -> Floats:
+    def _pull(self, shared: Floats) -> Floats:
         """The knots' gradient once the shared unknowns have stepped."""
         gradient = self.gradient.copy()
         for knots, columns, blocks in self._couplings:

@@ -104,13 +104,11 @@ def _is_worth_it(found: Scores) -> Bools:
     return np.asarray(steady | ((size > 2 * _LEAST_READOUT) & (found.gains > 100)))
 
 
-def is_supported(
-    found: Floats, sigmas: Floats, evidence: Scores, given: Floats, frame_steps: Floats
-) -> Bools:
-    """Whether each readout clearly differs from the given one, and fits between two frames."""
-    shown = (found + evidence.steps - given) * np.sign(found - given)
-    least = np.maximum(_SURE * np.maximum(sigmas, evidence.sigmas), _LEAST_READOUT)
-    differs = (shown > np.maximum(least, np.abs(found - given) / 2)) & (
-        np.abs(found - given) > _LEAST_READOUT
-    )
-    return np.asarray(differs & (np.abs(found) < 1.1 * frame_steps + 2 * sigmas))
+def is_supported(found: Floats, sigmas: Floats, evidence: Scores, given: Floats, misfits: Floats) -> Bools:
+    """Whether each readout clearly differs from the given one. `misfits` are the variance factors without
+    and with it: where it leaves most of the boards' disagreement, it may just resemble a part of that.
+    """
+    sure = _SURE if misfits[1] < max(1.5, (1 + misfits[0]) / 2) else 3 * _SURE
+    shown, change = (found + evidence.steps - given) * np.sign(found - given), np.abs(found - given)
+    least = np.maximum(sure * np.maximum(sigmas, evidence.sigmas), change / 2)
+    return np.asarray((shown > least) & (change > _LEAST_READOUT))

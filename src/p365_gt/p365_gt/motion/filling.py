@@ -18,6 +18,7 @@ from p365_gt.solving.problem import chunks
 
 _SIDE = 3  # poses on each side of a gap
 _MOST_TRIALS, _LEAST_TRIALS = 20_000, 5
+_OFF_MIDDLE = 1.5  # trials are judged at their middle, and tremor counts for more towards the ends
 _NEARBY = 2.0  # s: trials within this say how lively the motion is there
 _LIVELY = np.repeat([2.0, 4.0], 3)  # m^2/s^3 and rad^2/s^3: a brisk hand, where no trial is possible
 
@@ -110,7 +111,7 @@ class _Filler:
         sums = np.cumsum(np.vstack([np.zeros(6), densities]), 0)
         start, stop = (np.searchsorted(times, seconds + side) for side in (-_NEARBY, _NEARBY))
         nearby = (sums[stop] - sums[start]) / (stop - start).clip(1)[:, None]
-        return np.asarray(np.maximum(nearby, densities.mean(0)))
+        return np.asarray(_OFF_MIDDLE * np.maximum(nearby, densities.mean(0)))
 
     def _noise_over_density(self) -> Floats:
         """For position and rotation. Noise is what is left of a one-frame trial, if the covariances allow."""

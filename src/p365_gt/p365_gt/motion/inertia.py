@@ -21,7 +21,7 @@ from p365_gt.motion.knots import BIAS, SPEED, TURN, Knots, States
 from p365_gt.motion.links import Links, pinned
 
 # The shared unknowns: a tilt of gravity, a twist of the IMU on the rig, and its clock's offset and drift.
-TILT, MOUNT, OFFSET, DRIFT, SIZE = slice(0, 2), slice(2, 8), 8, 9, 10
+TILT, MOUNT, LEVER, OFFSET, DRIFT, SIZE = slice(0, 2), slice(2, 8), slice(5, 8), 8, 9, 10
 _BIAS_SIGMAS = np.repeat([0.2, 0.1], 3)  # m/s^2, rad/s
 _MEASURED_LEVER, _UNKNOWN_LEVER = 0.005, 0.15  # m
 _HALF_WINDOW = 0.008  # s: the rates at a knot are means over a readout or so
@@ -88,16 +88,17 @@ class Inertia:
     def coast(self, knots: Knots, states: States) -> States:
         """With the knots that no board poses reckoned from the one before."""
         level_from_imu, speeds = self._levelled(states)
-        integrals = self.integrate(knots.stamps)
+        integrals = self.integrate(knots.stamps, states.biases[: len(knots.steps)])
         for i in np.flatnonzero(~knots.seen):
             state = gtsam.NavState(gtsam.Pose3(level_from_imu[i - 1]), speeds[i - 1])
             if integrals[i - 1] is not None:
-                state = integrals[i - 1].predict(state, gtsam.imuBias.ConstantBias())
+                state = integrals[i - 1].predict(state, integrals[i - 1].biasHat())
             level_from_imu[i], speeds[i] = state.pose().matrix(), state.velocity()
         world_from_rig = (
             poses.invert(self.level_from_world) @ level_from_imu @ poses.invert(self.rig_from_imu)
         )
-        return replace(states, world_from_rig=world_from_rig, speeds=speeds @ self.level_from_world[:3, :3])
+        states = replace(states, world_from_rig=world_from_rig)
+        return replace(states, speeds=speeds @ self.level_from_world[:3, :3] - self._swing(states))
 
     def links(self, knots: Knots, states: States, chosen: Bools, column: int) -> Links:
         """Over those chosen steps that the samples cover. Our unknowns start at `column`."""
@@ -110,6 +111,10 @@ class Inertia:
         for block, at, by_state in ((by_knot, first, rows[..., :9]), (by_next, first + 1, rows[..., 9:18])):
             block[..., :6] = by_state[..., :6] @ poses.adjoint(poses.invert(self.rig_from_imu))
             block[..., SPEED] = by_state[..., 6:] @ self.level_from_world[:3, :3]
+            by_swing, lever = block[..., SPEED] @ states.world_from_rig[at, :3, :3], self.rig_from_imu[:3, 3]
+            block[..., :3] -= by_swing @ poses.skew(np.cross(states.turns[at], lever))
+            block[..., TURN] = -by_swing @ poses.skew(lever)
+            by_shared[..., LEVER] += by_swing @ poses.skew(states.turns[at]) @ self.rig_from_imu[:3, :3]
             tilts = np.concatenate(
                 [poses.adjoint(poses.invert(level_from_imu[at])), -poses.skew(speeds[at]) @ np.eye(3, 6)], 1
             )
@@ -140,7 +145,12 @@ class Inertia:
 
     def _levelled(self, states: States) -> tuple[Floats, Floats]:
         level_from_imu = self.level_from_world @ states.world_from_rig @ self.rig_from_imu
-        return level_from_imu, states.speeds @ self.level_from_world[:3, :3].T
+        return level_from_imu, (states.speeds + self._swing(states)) @ self.level_from_world[:3, :3].T
+
+    def _swing(self, states: States) -> Floats:
+        """The IMU's velocity about the rig's origin, in the world's axes."""
+        swing = np.cross(states.turns, self.rig_from_imu[:3, 3])
+        return np.asarray((states.world_from_rig[:, :3, :3] @ swing[..., None])[..., 0])
 
     def _readings(self, knots: Knots, states: States) -> Floats:
         """Specific force and angular velocity at the knots, less their biases."""

@@ -79,9 +79,8 @@ class Knots:
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """A row per knot. `turns` are angular velocities in the rig's axes.
+    """A row per knot: the rig's angular velocity in its own axes, and its velocity in the world's.
 
-    `speeds` are velocities, in the world's axes, of the point `lever` of the rig: the IMU, if there is one.
     `biases` are the accelerometer's and then the gyro's; without an IMU there are no such columns.
     """
 
@@ -89,15 +88,17 @@ class States:
     turns: Floats
     speeds: Floats
     biases: Floats
-    lever: Floats
 
     @classmethod
-    def through(cls, knots: Knots, world_from_rig: Floats, lever: Floats | None = None) -> States:
+    def through(cls, knots: Knots, world_from_rig: Floats) -> States:
         """With the velocities that these poses imply."""
-        timed, arm = world_from_rig[: len(knots.stamps)], np.zeros(3) if lever is None else lever
+        timed = world_from_rig[: len(knots.stamps)]
         turns = knots.rate(poses.vector_from_rotation(timed[:-1, :3, :3].swapaxes(1, 2) @ timed[1:, :3, :3]))
-        speeds = knots.rate(np.diff(poses.transform(timed, arm[None])[:, 0], axis=0))
-        return cls(world_from_rig, turns, speeds, np.zeros((len(knots), 0 if lever is None else 6)), arm)
+        speeds = knots.rate(np.diff(timed[:, :3, 3], axis=0))
+        return cls(world_from_rig, turns, speeds, np.zeros((len(knots), 0)))
+
+    def __getitem__(self, rows: Ints | list[int]) -> States:
+        return States(*(column[rows] for column in vars(self).values()))
 
     @property
     def size(self) -> int:
@@ -116,9 +117,7 @@ class States:
         """The rig's velocity and acceleration (count, 2, 6) in each frame, in its own axes."""
         velocities = np.hstack([self.turns, self.speeds])
         rates = np.stack([velocities, knots.rate(np.diff(velocities[: len(knots.stamps)], axis=0))], 1)
-        rates[..., 3:] = rates[..., 3:] @ self.world_from_rig[:, :3, :3] - np.cross(
-            rates[..., :3], self.lever
-        )
+        rates[..., 3:] = rates[..., 3:] @ self.world_from_rig[:, :3, :3]
         in_frames = np.zeros((count, 2, 6))
         in_frames[knots.frames[knots.seen]] = rates[knots.seen]
         return in_frames

@@ -9,7 +9,7 @@ from p365_core.arrays import Bools, Floats, Ints
 from p365_gt.motion.chain import Terms
 from p365_gt.motion.knots import SPEED, TURN, Knots, States
 
-_KNEE = 50.0  # chi-square: beyond it lies a knock, and the loss grows only linearly
+_KNEE = 16.0  # chi-square of either part: beyond it lies a knock or a glitch, and the loss is logarithmic
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,20 +19,18 @@ class Links:
     terms: Terms
     split: int
 
-    def weighted(self, variances: Floats, robust: bool) -> "Links":
-        """For noise that is `variances` (2,) times what they were whitened with."""
-        terms = self.terms
-        roots = np.repeat(variances**-0.5, [self.split, terms.errors.shape[1] - self.split]) * np.ones_like(
-            terms.errors
-        )
-        if robust:
-            roots *= (_KNEE / np.square(terms.errors * roots).sum(1, keepdims=True).clip(_KNEE)) ** 0.25
-        blocks = {
-            name: block * roots[..., None]
-            for name in ("by_knot", "by_next", "by_shared")
-            if (block := getattr(terms, name)) is not None
-        }
-        return Links(replace(terms, errors=terms.errors * roots, **blocks), self.split)
+    def weighted(self, variances: Floats, robust: bool) -> tuple["Links", Terms]:
+        """For noise that is `variances` (2,) times what they were whitened with.
+
+        Also returns what the robust loss takes away, with the shared unknowns held.
+        """
+        terms, counts = self.terms, [self.split, self.terms.errors.shape[1] - self.split]
+        chi_squares = np.add.reduceat(terms.errors**2, [0, self.split], 1) / variances
+        weights = _KNEE / chi_squares.clip(_KNEE) if robust else np.ones_like(chi_squares)
+        kept, taken = (np.repeat(np.sqrt(share / variances), counts, 1) for share in (weights, 1 - weights))
+        eased = (weights < 1).any(1)
+        held = replace(terms, columns=None, by_shared=None)
+        return Links(terms.scaled(kept), self.split), held[eased].scaled(taken[eased])
 
     def excess(self, steps: Floats, shared: Floats, own: Floats, following: Floats) -> Floats:
         """The two variances that a step leaves, over those assumed (Helmert's estimate)."""
@@ -55,7 +53,7 @@ def motion_prior(knots: Knots, states: States, chosen: Bools) -> Links:
     turn = poses.vector_from_rotation(start[:, :3, :3].swapaxes(1, 2) @ end[:, :3, :3])
     cross, unit = poses.skew(turn), np.eye(3)
     unbend = unit + cross / 2 + cross @ cross / 12  # the inverse of SO(3)'s right Jacobian
-    shift = np.subtract(*(poses.transform(pose, states.lever[None])[:, 0] for pose in (end, start)))
+    shift = end[:, :3, 3] - start[:, :3, 3]
     ends = [
         (turn, states.turns[first], (unbend @ states.turns[first + 1, :, None])[..., 0]),
         (shift, states.speeds[first], states.speeds[first + 1]),
@@ -63,9 +61,9 @@ def motion_prior(knots: Knots, states: States, chosen: Bools) -> Links:
     errors = np.hstack([e for whole, a, b in ends for e in (whole - (a + b) * seconds / 2, b - a)])
 
     by_knot, by_next = np.zeros((2, len(first), 12, states.size))
-    half, by_lever = seconds[..., None] / 2, np.hstack([-poses.skew(states.lever), unit])
+    half = seconds[..., None] / 2
     by_knot[:, 0:3, :3], by_next[:, 0:3, :3] = -unbend.swapaxes(1, 2), unbend
-    by_knot[:, 6:9, :6], by_next[:, 6:9, :6] = -start[:, :3, :3] @ by_lever, end[:, :3, :3] @ by_lever
+    by_knot[:, 6:9, 3:6], by_next[:, 6:9, 3:6] = -start[:, :3, :3], end[:, :3, :3]
     for row, velocity, later in ((0, TURN, unbend), (6, SPEED, unit)):
         by_knot[:, row : row + 3, velocity], by_next[:, row : row + 3, velocity] = -half * unit, -half * later
         by_knot[:, row + 3 : row + 6, velocity], by_next[:, row + 3 : row + 6, velocity] = -unit, later

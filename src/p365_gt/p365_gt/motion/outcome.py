@@ -87,16 +87,12 @@ def _with_imu(take: Take, solved: Solved, motion: Motion, inertial: Inertial, lo
     posed = motion.states.world_from_rig[:count]
     trajectory = Trajectory(knots.stamps, posed, solved.covariances.frames[knots.frames[:count]])
     imu = inertia.Inertia.start(find_mounting(trajectory, inertial), knots.stamps, posed)
-    seen = States.through(knots, motion.states.world_from_rig, imu.rig_from_imu[:3, 3])
     covered = np.array([each is not None for each in imu.integrate(knots.stamps)], bool)
     knots = replace(
         knots, unbroken=knots.unbroken & (knots.near | (covered & (knots.steps <= longest + 1e-6)))
     )
     knots = knots.bridging(take.stamps, covered & knots.unbroken & (knots.steps <= longest + 1e-6))
-    rows = (np.cumsum(knots.seen) - 1).clip(0)
-    states = States(
-        seen.world_from_rig[rows], seen.turns[rows], seen.speeds[rows], seen.biases[rows], seen.lever
-    )
+    states = replace(motion.states[np.cumsum(knots.seen) - 1], biases=np.zeros((len(knots), 6)))
     return replace(motion, knots=knots, states=imu.coast(knots, states), imu=imu)
 
 
@@ -141,7 +137,9 @@ def _imu_outcome(fit: Fit, found: Spread, inertial: Inertial, count: int) -> Imu
     bridged, variances = np.flatnonzero(~knots.seen & fit.inertial), np.diag(found.shared)[-inertia.SIZE :]
     return ImuOutcome(
         replace(inertial.imu, rig_from_imu=imu.rig_from_imu, offset=float(imu.offset)),
-        float(imu.drift),
+        float(
+            imu.drift + np.ptp(imu.samples.stamps) / np.ptp(inertial.samples.stamps) - 1
+        ),  # mounting mends a part
         float(np.sqrt(variances[inertia.OFFSET])),
         imu.level_from_world[2, :3],
         float(np.sqrt(variances[inertia.TILT].sum())),

@@ -99,6 +99,8 @@ def _linearise(
                 weight = robust(first[last] ** 2 + second[last] ** 2, seen.knees[index] ** 2)[1]
                 add_outer(normal, first, weight)
                 add_outer(normal, second, weight)
+        for j in range(TURN, last):  # one small board can hardly tell these columns apart
+            normal[j, j] *= 1 + 1e-10
         factorise(normal)
 
 

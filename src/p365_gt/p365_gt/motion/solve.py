@@ -129,8 +129,14 @@ def _supported(take: Take, solved: Solved, fit: Fit, frames: Ints, given: Floats
         usual_step(take.stamps[np.intersect1d(seen.frames[seen.cameras == i], frames)])
         for i in range(len(given))
     ]
-    found = motion.shutters.readouts
-    return motion.shutters.free & is_supported(found, sigmas, evidence, given, np.array(steps) / SECOND)
+    found, misfits = (
+        motion.shutters.readouts,
+        np.array([solved.estimate.variance_factor, motion.estimate.variance_factor]),
+    )
+    fits_a_frame = np.abs(found) < 1.1 * np.array(steps) / SECOND + 2 * sigmas
+    return np.asarray(
+        motion.shutters.free & fits_a_frame & is_supported(found, sigmas, evidence, given, misfits)
+    )
 
 
 def _straight_take(take: Take, solved: Solved, fit: Fit) -> Take:

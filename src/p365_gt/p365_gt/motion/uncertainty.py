@@ -7,12 +7,13 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Bools, Floats
 from p365_gt.motion.bundle import Fit
-from p365_gt.motion.chain import Chain
+from p365_gt.motion.chain import Chain, Normal
 from p365_gt.pnp.link import run_offsets
 from p365_gt.solving.covariance import in_world, map_covariances
 from p365_gt.solving.problem import Problem
 
-_CHI_95 = 7.81  # of 3 degrees of freedom
+_PASSES = 3
+_INSIDE = 0.99  # the share of trial poses that must be within 3 sigma on every axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +47,23 @@ def _trial_bridges(fit: Fit) -> float:
 
     The noise that is learned from frame to frame knows nothing of an IMU's slow errors.
     """
-    hidden = _trial_gaps(fit.motion.knots.seen, fit.inertial)
-    if not hidden.any():
-        return 1.0
-    diagonal, pull = fit.normal.diagonal.copy(), np.zeros_like(fit.normal.gradient)
-    diagonal[hidden, :6, :6] -= (1 - 1e-9) * fit.boards[0][hidden]
-    pull[hidden, :6] = fit.boards[1][hidden]
-    chain = Chain(diagonal, fit.normal.upper)
-    misses, covariances = chain.solve(pull)[hidden], chain.covariances()[0][hidden]
-    factor = 1.0
-    for part in (slice(0, 3), slice(3, 6)):
-        chi = (
-            misses[:, part] * np.linalg.solve(covariances[:, part, part], misses[:, part, None])[..., 0]
-        ).sum(1)
-        factor = max(factor, chi.mean() / 3, float(np.quantile(chi, 0.95)) / _CHI_95)
-    return factor
+    trials = (_trial_gaps(fit.motion.knots.seen, fit.inertial, k / _PASSES) for k in range(_PASSES))
+    worst = [_misses(fit, hidden).max(1) for hidden in trials if hidden.any()]
+    return max(float(np.quantile(np.concatenate(worst), _INSIDE) / 3) ** 2, 1.0) if worst else 1.0
 
 
-def _trial_gaps(seen: Bools, inertial: Bools) -> Bools:
+def _misses(fit: Fit, hidden: Bools) -> Floats:
+    """By how many sigmas (n, 6) these knots move when their sightings are taken away."""
+    restored = Normal(*fit.normal.gradient.shape, 0)  # without the boards, no link there would look wrong
+    restored.add(fit.eased[hidden[fit.eased.knots] | hidden[fit.eased.knots + 1]])
+    restored.diagonal[hidden, :6, :6] -= (1 - 1e-9) * fit.boards[0][hidden]
+    restored.gradient[hidden, :6] -= fit.boards[1][hidden]
+    chain = Chain(fit.normal.diagonal + restored.diagonal, fit.normal.upper + restored.upper)
+    variances = np.einsum("nii->ni", chain.covariances()[0][hidden, :6, :6])
+    return np.asarray(np.abs(chain.solve(restored.gradient)[hidden, :6]) / np.sqrt(variances))
+
+
+def _trial_gaps(seen: Bools, inertial: Bools, phase: float) -> Bools:
     """As long as the gap of the median bridged frame, where there is room for that between seen frames."""
     offsets, hidden = run_offsets(seen), np.zeros(len(seen), bool)
     gaps = np.diff(offsets)[~seen[offsets[:-1]]]
@@ -75,6 +75,8 @@ def _trial_gaps(seen: Bools, inertial: Bools) -> Bools:
     length = int(min(np.median(np.repeat(gaps, gaps)), 0.6 * rooms.max()))
     margin = length // 4 + 1
     for start, room in zip(starts, rooms, strict=True):
-        for first in range(start + margin, start + room - length - margin + 1, length + 2 * margin):
+        pitch = length + 2 * margin
+        shift = int(phase * min(pitch, room - pitch))
+        for first in range(start + margin + max(shift, 0), start + room - length - margin + 1, pitch):
             hidden[first : first + length] = True
     return hidden

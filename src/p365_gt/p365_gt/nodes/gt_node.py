@@ -1,16 +1,15 @@
-"""Live ground truth: images in; poses, tf and the board map out; the result folder at the end."""
+"""Live ground truth: images and an IMU in; poses, tf and the board map out; the result folder at the end."""
 
 import gc
 import time
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from p365_msgs.msg import Status
 from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.node import Node
 from rclpy.task import Future
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 from std_srvs.srv import Trigger
 
 from p365_capture import names as rig_names
@@ -23,14 +22,15 @@ from p365_core.lenses.lens import Lens
 from p365_core.rig import Rig
 from p365_core.ros.images import Decoder
 from p365_core.ros.messages import header, lens_of, stamp_of
-from p365_core.ros.parameters import parameter, required_parameter
+from p365_core.ros.parameters import parameter
 from p365_core.ros.running import run, stop
 from p365_core.ros.subscriptions import Subscription, qos, steady_timer
 from p365_gt import names
-from p365_gt.live.session import LiveSettings, Session, Site
+from p365_gt.live.imu_log import ImuLog
+from p365_gt.live.session import Session, Site
 from p365_gt.live.worker import Worker
 from p365_gt.nodes.outputs import Outputs
-from p365_gt.options import DEFAULT_MAX_SIGMA
+from p365_gt.nodes.settings import live_settings
 
 _QUEUE = 45  # frames: enough to ride out the first search
 _GRACE = 0.5  # seconds for images that were sent before a request to finish, and are still on their way
@@ -39,7 +39,7 @@ _GRACE = 0.5  # seconds for images that were sent before a request to finish, an
 class GtNode(Node):
     def __init__(self) -> None:
         super().__init__("gt_node")
-        self._site = Site(self._settings())
+        self._site = Site(live_settings(self))
         self._camera: Rig | str = parameter(
             self, "camera", "", "A calibration, or equirect. Default: camera_info."
         )
@@ -52,6 +52,7 @@ class GtNode(Node):
             f"{topic.removesuffix('/compressed').rpartition('/')[0]}/camera_info",
             "Used without a camera.",
         )
+        imu_topic = parameter(self, "imu_topic", rig_names.IMU, "Used if it has samples; none to ignore it.")
         lossless = parameter(self, "lossless", False, "Make the sender wait instead of dropping frames.")
         if self._camera:
             load_rig(self._camera)  # refuses a bad file now, not at the first image
@@ -65,6 +66,9 @@ class GtNode(Node):
         self._status_publisher = self.create_publisher(Status, names.STATUS, qos(latched=True))
         self._info = None if self._camera else Subscription(self, info_topic, self._on_info, [CameraInfo])
         self._images = Subscription(self, topic, self._on_image, [Image, CompressedImage], depth=2 * _QUEUE)
+        self._imu_log = ImuLog()
+        if imu_topic not in ("", "none"):
+            self._imu = Subscription(self, imu_topic, self._on_imu, [Imu], depth=2000)
         self._monitor = Diagnostics(self).watch(topic, lambda: self._images.waiting)
         self._early: list[Any] = []
         steady_timer(self, 0.5, self._send_status)
@@ -73,21 +77,9 @@ class GtNode(Node):
         )
         gc.freeze()  # or each full collection would stall a frame, walking through numba's objects
 
-    def _settings(self) -> LiveSettings:
-        saved_map = parameter(self, "map", "", "A saved map, whose boards and world are kept.")
-        distances = parameter(self, "distances", "", "Measured distances, used when finishing.")
-        return LiveSettings(
-            boards=Path(required_parameter(self, "boards", "The boards file.")),
-            output=Path(
-                parameter(self, "output", "p365_gt", "The result folder. Live records go to OUTPUT.live.")
-            ),
-            saved_map=Path(saved_map) if saved_map else None,
-            localise_only=parameter(self, "localise_only", False, "Use only the map's boards."),
-            distances=Path(distances) if distances else None,
-            max_sigma=parameter(
-                self, "max_sigma", DEFAULT_MAX_SIGMA, "Give no pose more uncertain than this, in metres."
-            ),
-        )
+    def _on_imu(self, message: Imu) -> None:
+        rate, force = message.angular_velocity, message.linear_acceleration
+        self._imu_log.add(stamp_of(message), (rate.x, rate.y, rate.z, force.x, force.y, force.z))
 
     def _on_info(self, message: CameraInfo) -> None:
         if self._info and not self._camera:
@@ -124,7 +116,7 @@ class GtNode(Node):
             return
         if self._session is None or self._split is None:
             self._split = Splitter(self._camera, (image.shape[1], image.shape[0]), self._images.topic)
-            self._session = Session(self._site, self._split.rig)
+            self._session = Session(self._site, self._split.rig, self._imu_log)
             self._outputs.record_to(self._session.folder / "bag")
         frame = self._split(stamp_of(message), image)
         step = self._session.process(frame)
@@ -135,7 +127,8 @@ class GtNode(Node):
             status.frames_posed + posed,
         )
         status.state, status.text = (
-            (Status.TRACKING, "tracking") if posed else (Status.SEARCHING, step.pose.reason)
+            Status.TRACKING if posed else Status.SEARCHING,
+            step.pose.reason or "tracking",
         )
         status.boards_in_view, status.boards_mapped = (
             len(set(step.sightings.boards)),
