@@ -13,7 +13,7 @@ from p365_gt.grouping import Tally
 from p365_gt.knowledge import Knowledge
 from p365_gt.sightings import Sightings
 from p365_gt.solving.bundle import Adjusted, adjust
-from p365_gt.solving.covariance import Covariances, covariances
+from p365_gt.solving.covariance import Covariances, covariances, position_sigmas
 from p365_gt.solving.cuts import cut_doubtful_links
 from p365_gt.solving.measurements import with_measurements
 from p365_gt.solving.noise import make_problem, most_telling_first
@@ -29,6 +29,7 @@ _MOST_NUDGES = 4
 _MOST_SCREENINGS = 10
 _LEAST_AGREEMENT = 0.65
 _MOST_SWELL = 0.1
+_SHAKY = 0.025  # m
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,13 @@ class Solved:
     verdict: Verdict
     covariances: Covariances
     origin_board: int | None  # None with a saved map or a survey, which brings its own world
+
+    @property
+    def wants_smoothing(self) -> bool:
+        """Whether, on a surveyed site, some frames see so few tags that their neighbours must steady them."""
+        if self.estimate.marks is None:
+            return False
+        return bool(np.nanmax(position_sigmas(self.covariances.frames)) > _SHAKY)
 
 
 def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:

@@ -17,7 +17,7 @@ from p365_gt.solving.pose_graph import Edge, place_boards
 from p365_gt.solving.problem import Estimate, Problem, per_board, scaled
 from p365_gt.solving.start import empty_estimate, graph_edges, with_places
 from p365_gt.solving.voting import vote_on_places
-from p365_gt.survey.patches import Fit, Patch, fit_patch, is_right_handed, survey_scale
+from p365_gt.survey.patches import Fit, Patch, check_handedness, fit_patch, survey_scale
 from p365_gt.take import Take
 
 _FRAMES_A_BOARD = 6
@@ -32,7 +32,7 @@ def anchored_estimate(problem: Problem, take: Take, marks: Marks) -> Estimate:
     frames = _frame_patches(problem, take, marks)
     sample = list(frames.values())[:: len(frames) // _CHECKED_FRAMES + 1]
     scale = survey_scale(sample, marks)
-    if is_right_handed(sample, marks, scale):
+    if check_handedness(sample, marks, scale):
         estimate = _empty(problem, take, marks, scale)
         placed = _place_from_frames(problem, estimate, marks, frames, problem.sightings.boards)
         if _covers_the_site(problem, list(placed)):
@@ -59,7 +59,7 @@ def _with_pose_graph(
     islands = _islands(edges, nodes)
     wholes = [_island_patch(marks, island, node_boards) for island in islands]
     scale = survey_scale(sample + wholes, marks)
-    is_right_handed(sample + wholes, marks, scale)
+    check_handedness(sample + wholes, marks, scale)
     estimate = _empty(problem, take, marks, scale)
     placed = _place_from_frames(problem, estimate, marks, frames, nodes)
     edges = [replace(edge, a_from_b=scaled(edge.a_from_b, scale)) for edge in edges]

@@ -51,7 +51,7 @@ def map_floor(distances: Sequence[Distance], mirror: bool = False) -> FloorMap:
     names, used = _largest_group(named, distances)
     given = _network(names, used)
     best, determined = adjust(given)
-    _check_fit(best, determined, names)
+    _check_fit(given, best, determined, names)
     sigmas = _sigmas(best, determined)
     kept = [name for name, known in zip(names, determined, strict=True) if known]
     placed = _in_own_frame(best.points[determined], sigmas)
@@ -89,9 +89,9 @@ def _largest_group(names: list[str], distances: Sequence[Distance]) -> tuple[lis
     )
 
 
-def _check_fit(best: Adjustment, determined: Bools, names: list[str]) -> None:
-    network = best.network
-    is_noise = np.median(network.sigmas) > _MOST_NOISE * np.median(network.lengths) and best.spare > 0
+def _check_fit(given: Network, best: Adjustment, determined: Bools, names: list[str]) -> None:
+    bearable = max(_MOST_NOISE * np.median(given.lengths), 2 * np.median(given.sigmas))
+    is_noise = np.median(best.network.sigmas) > bearable
     if is_noise or best.blunders.sum() > max(_MOST_BLUNDERS * len(best.blunders), 1):
         raise UnsolvableError(
             "The distances do not fit any flat map. Check the markers' names, and that all distances are in "

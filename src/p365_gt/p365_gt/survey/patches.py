@@ -103,8 +103,8 @@ def _ratios(patch: Patch, marks: Marks) -> Floats:
     return np.array([surveyed, np.sqrt(variances[first] + variances[second])]) / np.maximum(seen, 1e-9)
 
 
-def is_right_handed(patches: list[Patch], marks: Marks, scale: float) -> bool:
-    """False if the patches cannot tell, as flat ones cannot. Raises InputError for a mirror image."""
+def check_handedness(patches: list[Patch], marks: Marks, scale: float) -> bool:
+    """Raises InputError for a mirror image. Returns whether the patches could tell, as flat ones cannot."""
     votes = 0
     for patch in (patch for patch in patches if len(patch.rows) > 3):
         proper, mirrored = (fit_patch(patch, marks, scale, mirrored).cost for mirrored in (False, True))
