@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_capture.frames import Frame
-from p365_capture.recordings.fitting import Feed, fit
-from p365_capture.recordings.pairing import pair
+from p365_capture.recordings.devices import feeds_of
 from p365_capture.recordings.stream import Layout, Stamped, Stream, size_text
 from p365_core.arrays import Image
 from p365_core.formats.calibration import load_rig
@@ -31,8 +30,7 @@ class Splitter:
     def __init__(self, camera: Rig | str | Path, size: tuple[int, int], source: str) -> None:
         self._stream = _Shape(source, size)
         given = camera if isinstance(camera, Rig) else load_rig(camera, size)
-        paired = pair([self._stream], given, (), tracks=True)
-        self._feeds: list[Feed] = [fit(each, self._stream, given.cameras) for each in paired]
+        self._feeds = feeds_of([self._stream], given, (), tracks=True)
         self.rig = Rig(tuple(feed.camera for feed in self._feeds), given.imu)
 
     def __call__(self, stamp: int, image: Image) -> Frame:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -58,3 +59,8 @@ class Rig:
     @property
     def names(self) -> list[str]:
         return [camera.name for camera in self.cameras]
+
+    @property
+    def devices(self) -> list[tuple[Camera, ...]]:
+        """Runs of cameras with one image size, such as a 360 camera's two lenses or a stereo pair."""
+        return [tuple(run) for _, run in groupby(self.cameras, lambda camera: camera.lens.size)]

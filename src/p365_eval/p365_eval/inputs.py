@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -105,7 +105,15 @@ class Reference:
         from p365_eval.depth import load_depth
 
         file = Path(depth) if isinstance(depth, str | os.PathLike) and os.path.isfile(depth) else None  # noqa: PTH113
-        return View(lens, load_depth(depth, self.depth_unit, self.rig), file)
+        return View(lens, load_depth(depth, self.depth_unit, self._stereo(camera_name)), file)
+
+    def _stereo(self, name: str | None) -> Rig | None:
+        """Of a rig with several devices, the pair that holds this camera, or else the first pair."""
+        pairs = [device for device in self.rig.devices if len(device) > 1] if self.rig else []
+        if not self.rig or not pairs:
+            return self.rig
+        own = (device for device in pairs if name in [camera.name for camera in device])
+        return replace(self.rig, cameras=next(own, pairs[0]))
 
     def _lens(self, name: str | None) -> Lens | None:
         if self.rig:

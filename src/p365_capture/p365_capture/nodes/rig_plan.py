@@ -38,11 +38,11 @@ class RigArguments:
     """The launch file's arguments. One that is empty leaves the node's default."""
 
     source: str = _argument("insta360", "insta360, sim, none, a recording, /dev/videoN, a URL or topic:NAME.")
-    camera: str = _argument("", "The 360 camera's calibration. Default: equirect, or a nominal Insta360.")
+    camera: str = _argument("", "The rig file, or a 360 camera's. Default: equirect, or a nominal Insta360.")
     use: str = _argument("", "The 360 camera's topic or tracks, where a recording has others too.")
     zed: str = _argument("auto", "live, none, or an SVO file. auto is live beside a live source, else none.")
     zed_config: str = _argument("", "Parameters for the ZED wrapper, in place of config/zed_x.yaml.")
-    mounts: str = _argument("", "Where the ZED is on the rig, in place of the nominal config/mounts.yaml.")
+    mounts: str = _argument("", "Where the ZED is on the rig, unless the rig file in camera says so.")
     views: str = _argument("", "Views such as 'user:tilt=15,size=1280x720 down'.")
     colour: str = _argument("", "true for rgb8 images and views.")
     record: str = _argument("", "A new folder for a bag.")
@@ -91,7 +91,9 @@ def plan_rig(given: RigArguments, config: Path) -> RigPlan:
     if given.source == "insta360" and not given.camera:
         camera = str(config / "insta360.yaml")
         notes.append(f"{camera} is only nominal: good for looking at views, and not for ground truth.")
-    mounts = given.mounts or (config / "mounts.yaml" if "zed_wrapper" in drivers else None)
+    mounts = (
+        given.mounts or _with_zed(given) or (config / "mounts.yaml" if "zed_wrapper" in drivers else None)
+    )
     nodes = _source(given, camera)
     nodes.append(views_spec(camera, True, mounts=mounts, **_set(given, "views", "colour")))
     if given.record or given.record_svo:
@@ -130,6 +132,16 @@ def _check(given: RigArguments) -> None:
     for name, path in _set(given, "record", "record_svo").items():
         if Path(path).exists():
             raise InputError.at(f"{name}:={path}", "this exists already", "Give a new name.")
+
+
+def _with_zed(given: RigArguments) -> str:
+    """The calibration, if it holds the ZED too."""
+    if given.source == "sim" or not Path(given.camera).is_file():
+        return ""
+    from p365_capture.mounts import zed_left
+    from p365_core.formats.calibration import load_rig
+
+    return given.camera if zed_left(load_rig(given.camera)) else ""
 
 
 def _set(given: RigArguments, *arguments: str) -> dict[str, Any]:

@@ -39,6 +39,11 @@ def side_by_side(cameras: Sequence[Camera], stream: Stream) -> bool:
     return len(lenses) > 1 and _arrangement(lenses, stream) is not None
 
 
+def fits(camera: Camera, stream: Stream) -> bool:
+    """Whether each image has the shape of this one camera's."""
+    return _arrangement([camera.lens], stream) is not None
+
+
 def fit(camera: Camera, stream: Stream, calibrated: Sequence[Camera]) -> Feed:
     """`calibrated` are all the cameras, chosen or not, that might share the stream's images."""
     row = calibrated if side_by_side(calibrated, stream) else (camera,)

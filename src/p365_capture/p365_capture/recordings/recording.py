@@ -10,8 +10,9 @@ from pathlib import Path
 from p365_capture.frames import Frame
 from p365_capture.insv.trailer import RIGID, has_trailer, is_insv
 from p365_capture.recordings.ahead import read_ahead
+from p365_capture.recordings.devices import feeds_of
 from p365_capture.recordings.fitting import Feed, fit
-from p365_capture.recordings.pairing import chosen_streams, find_stream, is_rectified, pair
+from p365_capture.recordings.pairing import chosen_streams, find_stream, is_rectified
 from p365_capture.recordings.stream import NEVER, Stream
 from p365_core.bags.files import is_bag
 from p365_core.errors import InputError
@@ -220,9 +221,7 @@ def _feeds(streams: Sequence[Stream], rig: _Calibration, use: Sequence[str], tra
         from p365_core.formats.calibration import load_rig
 
         rig = load_rig(rig, _likely_size(streams, use))
-    return [
-        fit(camera, stream, rig.cameras) for camera, stream in pair(streams, rig, use, tracks).items()
-    ], rig
+    return feeds_of(streams, rig, use, tracks), rig
 
 
 def _likely_size(streams: Sequence[Stream], use: Sequence[str]) -> tuple[int, int] | None:

@@ -1,0 +1,69 @@
+"""`p365 calibrate intrinsics`: each camera's lens."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from p365_capture.commands.options import UseOption
+
+
+def intrinsics(
+    recording: Annotated[
+        Path, typer.Argument(help="A video, a folder of images, a ROS bag, an .insv or a detections CSV.")
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")],
+    boards: Annotated[Path | None, typer.Option(metavar="BOARDS.yaml", help="What was printed.")] = None,
+    chessboard: Annotated[
+        str | None, typer.Option(metavar="COLSxROWS", help="Or a plain chessboard, by its inner corners.")
+    ] = None,
+    model: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="pinhole, rational, kannala_brandt, fisheye62, eucm, double_sphere, unified or ocam. "
+            "Default: that of --camera, or else pinhole or kannala_brandt, whichever fits.",
+        ),
+    ] = None,
+    camera: Annotated[
+        str | None,
+        typer.Option("--camera", metavar="CAMERA", help="A calibration to start from. None is needed."),
+    ] = None,
+    use: UseOption = None,
+    image_size: Annotated[str | None, typer.Option(metavar="WxH", help="For a detections CSV.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print intrinsics.json, and nothing else.")] = False,
+) -> None:
+    """Calibrate each camera's lens from boards or a chessboard."""
+    from p365_calib.intrinsics.pipeline import calibrate_intrinsics
+    from p365_capture.simulation.cameras import parse_size
+
+    size = None if image_size is None else parse_size(image_size, "--image-size")
+    summary = calibrate_intrinsics(
+        recording,
+        boards=boards,
+        chessboard=chessboard,
+        model=model,
+        camera=camera,
+        use=use or (),
+        image_size=size,
+        output=output,
+    ).summary
+    print(json.dumps(summary) if as_json else _describe(summary, output))
+
+
+def _describe(summary: dict[str, Any], output: Path) -> str:
+    lines = []
+    for name, found in summary["cameras"].items():
+        lines += [
+            f"{name}: {found['model']}, {found['views']} views over {found['coverage']:.0%} of the image",
+            f"  Error {found['reprojection_rms_px']:.3f} px RMS, {found['held_out_rms_px']:.3f} px held out",
+            *(
+                f"  {term:<6}{value:>13.6g} +- {found['sigmas'][term]:.2g}"
+                for term, value in found["parameters"].items()
+                if found["sigmas"][term]
+            ),
+        ]
+    return "\n".join(
+        [*lines, f"Calibration  {output / 'rig.yaml'}", f"Report       {output / 'report.html'}"]
+    )

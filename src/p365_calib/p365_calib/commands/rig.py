@@ -1,0 +1,115 @@
+"""`p365 calibrate rig`: where the cameras are."""
+
+import json
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from p365_core.errors import InputError
+
+_OWN = "own"
+
+
+def rig(
+    recordings: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="RECORDING...",
+            help="One for each device, filmed at once. The first camera is the rig's frame.",
+        ),
+    ],
+    boards: Annotated[Path, typer.Option(metavar="BOARDS.yaml", help="What was printed.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")],
+    cameras: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--camera",
+            metavar="CAMERA",
+            help="Once for each recording, in order: a file, equirect, or own for what it carries.",
+        ),
+    ] = None,
+    use: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[N:]NAME", help="A camera or topic to use of recording N, by default 1; repeatable."
+        ),
+    ] = None,
+    offsets: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--offset",
+            metavar="N:SECONDS",
+            help="Roughly what to add to recording N's stamps to reach the first's clock.",
+        ),
+    ] = None,
+    saved_map: Annotated[
+        Path | None, typer.Option("--map", metavar="MAP.yaml", help="Keep these boards as they are.")
+    ] = None,
+    ruler: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Measured positions of cameras: camera,x,y,z[,sigma].")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print rig.json, and nothing else.")] = False,
+) -> None:
+    """Find each camera's fixed transform on a rig, and write one rig file."""
+    from p365_calib.rig.pipeline import calibrate_rig
+    from p365_calib.rig.sources import Source
+
+    count, cameras = len(recordings), cameras or [_OWN] * len(recordings)
+    if len(cameras) != count:
+        fix = f"Give it once for each recording, in order, with {_OWN} for one that carries its calibration."
+        raise InputError.at("--camera", f"there are {len(cameras)} of these, for {count} recordings", fix)
+    names, guesses = _by_recording("--use", use, count), _by_recording("--offset", offsets, count)
+    sources = [
+        Source(path, None if camera == _OWN else camera, names[index], _seconds(guesses[index], index))
+        for index, (path, camera) in enumerate(zip(recordings, cameras, strict=True))
+    ]
+    summary = calibrate_rig(sources, boards=boards, saved_map=saved_map, ruler=ruler, output=output).summary
+    print(json.dumps(summary) if as_json else _describe(summary, output))
+
+
+def _by_recording(option: str, values: list[str] | None, count: int) -> list[list[str]]:
+    found: list[list[str]] = [[] for _ in range(count)]
+    for value in values or ():
+        parts = re.fullmatch(r"([0-9]{1,9}):(.*)", value)
+        number, text = (int(parts[1]), parts[2]) if parts else (1, value)
+        if not 1 <= number <= count:
+            raise InputError.at(
+                f"{option} {value}", "there is no such recording", f"Count from 1 to {count}."
+            )
+        found[number - 1].append(text)
+    return found
+
+
+def _seconds(texts: list[str], index: int) -> float | None:
+    if not texts:
+        return None
+    try:
+        seconds = float(texts[0])
+    except ValueError:
+        seconds = math.nan
+    if index == 0 or len(texts) > 1 or not abs(seconds) < 4e9:
+        fix = "Write N:SECONDS, such as 2:-3.5, at most once for each recording after the first."
+        raise InputError.at("--offset", f"{texts[-1]!r} is no offset for recording {index + 1}", fix)
+    return seconds
+
+
+def _describe(summary: dict[str, Any], output: Path) -> str:
+    lines = []
+    for name, found in summary["cameras"].items():
+        position = ", ".join(f"{1000 * value:.2f}" for value in found["rig_from_camera"]["position"])
+        lines.append(
+            f"{name}: at ({position}) mm" + ("" if found["solved"] else ", as its calibration has it")
+        )
+        if found["solved"]:
+            lines.append(f"  Error        {found['reprojection_rms_px']:.3f} px RMS")
+        if found.get("sigma_position"):
+            millimetres, degrees = 1000 * found["sigma_position"], found["sigma_rotation_deg"]
+            lines.append(f"  Uncertainty  {millimetres:.3f} mm, {degrees:.4f} deg")
+        if found.get("sigma_offset"):
+            lines.append(f"  Clock        {found['offset']:+.5f} s +- {1000 * found['sigma_offset']:.3f} ms")
+    return "\n".join(
+        [*lines, f"Calibration  {output / 'rig.yaml'}", f"Report       {output / 'report.html'}"]
+    )

@@ -1,0 +1,1 @@
+"""Calibrating lenses."""

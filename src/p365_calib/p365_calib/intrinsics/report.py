@@ -1,0 +1,75 @@
+"""A lens's figures, and its part of the report."""
+
+from typing import Any
+
+import numpy as np
+
+from p365_calib.intrinsics.quality import Quality
+from p365_calib.optics.results import error_figure, rms
+from p365_core.arrays import Floats
+from p365_core.report import blocks
+from p365_core.report.blocks import Html, counted, number
+from p365_core.report.field import image_chart
+
+
+def figures(quality: Quality) -> dict[str, Any]:
+    lens = quality.lens
+    return {
+        "model": lens.model,
+        "size": list(lens.known_size),
+        "parameters": dict(zip(lens.parameter_names, lens.parameters, strict=True)),
+        "sigmas": dict(zip(lens.parameter_names, quality.parameter_sigmas.tolist(), strict=True)),
+        "views": quality.views,
+        "reprojection_rms_px": rms([quality.errors]),
+        "held_out_rms_px": quality.held_out_rms,
+        "sigma_px": quality.typical_sigma,
+        "coverage": quality.grid.coverage,
+        "field_deg": float(np.degrees(quality.field)),
+    }
+
+
+def lens_section(name: str, quality: Quality) -> Html:
+    lens, grid = quality.lens, quality.grid
+    headlines = [
+        ("Held-out error", number(quality.held_out_rms, "px"), "RMS on frames left out of the fit"),
+        (
+            "Reprojection error",
+            number(rms([quality.errors]), "px"),
+            f"RMS in {counted(quality.views, 'view')}",
+        ),
+        (
+            "Coverage",
+            f"{grid.coverage:.0%}",
+            f"of the image\n{number(np.degrees(quality.field), '°')} across",
+        ),
+        (
+            "Uncertainty, median",
+            number(quality.typical_sigma, "px", 2),
+            f"focal length {quality.focal_sigma:.2%}",
+        ),
+    ]
+    rows = [
+        [term, f"{value:.6g}", f"{sigma:.2g}" if sigma else "held"]
+        for term, value, sigma in zip(
+            lens.parameter_names, lens.parameters, quality.parameter_sigmas, strict=True
+        )
+    ]
+    counts = np.where(grid.counts > 0, grid.counts, np.nan)
+    sigmas = np.where(grid.lit, quality.pixel_sigmas, np.nan)
+    return blocks.section(
+        "{}: {}, {} x {}".format(name, lens.model, *lens.known_size),
+        blocks.headlines(headlines),
+        blocks.columns(
+            _map("Coverage", quality, counts, "points", "Observed points in each cell. Film the grey ones."),
+            _map(
+                "Uncertainty", quality, sigmas, "px", "A pixel's standard deviation. Grey cells have no ray."
+            ),
+            error_figure("Reprojection error", lens.size, quality.errors),
+            blocks.figure("Parameters", blocks.table(("Name", "Value", "Standard deviation"), rows, [0])),
+        ),
+    )
+
+
+def _map(title: str, quality: Quality, values: Floats, unit: str, caption: str) -> Html:
+    top = float(np.nanpercentile(values, 95))
+    return blocks.figure(title, image_chart(quality.lens.known_size, values, top, unit), caption)

@@ -1,0 +1,1 @@
+"""What the calibrations of lenses, rigs and brightness share: footage, one bundle, and result folders."""

@@ -1,0 +1,106 @@
+"""A recording whose cameras are followed one by one, since nothing says yet where they are on the rig."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from p365_capture.frames import Frame
+from p365_capture.recordings.recording import Recording, open_recording, open_streams
+from p365_core.boards.board import BoardSet
+from p365_core.detections import Detections
+from p365_core.errors import InputError
+from p365_core.formats.calibration import load_rig
+from p365_core.formats.detections import read_detections
+from p365_core.formats.text import AnyPath
+from p365_core.lenses.lens import Lens
+from p365_core.progress import progress
+from p365_core.rig import Camera, Rig
+from p365_gt.from_detections import match_cameras, take_of_detections
+from p365_gt.from_images import TakeBuilder
+from p365_gt.reading import holds_images
+from p365_gt.sightings import Sightings
+from p365_gt.take import Take
+from p365_gt.tracking.tracker import Tracker
+
+
+@dataclass(frozen=True, eq=False)
+class Footage:
+    """`cameras` are those in use, sized to their images. `rig` is the whole of the calibration."""
+
+    path: Path
+    rig: Rig
+    cameras: tuple[Camera, ...]
+    source: Recording | Detections
+
+    @classmethod
+    def open(cls, path: Path, camera: Rig | AnyPath | None, use: Sequence[str]) -> Footage:
+        if not holds_images(path):
+            if camera is None:
+                raise InputError.at(
+                    path, "a detections file carries no calibration", "Give one with --camera."
+                )
+            rig = camera if isinstance(camera, Rig) else load_rig(camera, unplaced=True)
+            return cls.of_detections(path, read_detections(path), rig, use)
+        if camera is not None and not isinstance(camera, Rig):
+            camera = load_rig(camera, _likely_size(path), unplaced=True)
+        recording = open_recording(path, camera, use)
+        return cls(path, recording.whole_rig, recording.rig.cameras, recording)
+
+    @classmethod
+    def of_detections(cls, path: Path, detections: Detections, rig: Rig, use: Sequence[str]) -> Footage:
+        rig_in_use, indices = match_cameras(detections, rig, use, path)
+        present = np.unique(indices[indices >= 0])
+        if not len(present):
+            raise InputError.at(path, "this file holds no detections", "Check the path.")
+        # Numbered as the cameras that are kept, so that they need no matching again.
+        kept = indices[detections.cameras] >= 0
+        cameras = tuple(rig_in_use.cameras[index] for index in present)
+        numbers = np.searchsorted(present, indices[detections.cameras[kept]])
+        columns = detections.stamps[kept], numbers, detections.markers[kept], detections.corners[kept]
+        return cls(path, rig, cameras, Detections(*columns, tuple(camera.name for camera in cameras)))
+
+    def renamed(self, prefix: str, kept: Sequence[Camera]) -> Footage:
+        """With only these of the calibration's cameras, and a prefix to every name."""
+        whole, used = (tuple(replace(c, name=prefix + c.name) for c in each) for each in (kept, self.cameras))
+        source = self.source
+        if isinstance(source, Detections):
+            source = replace(source, camera_names=tuple(camera.name for camera in used))
+        return Footage(self.path, Rig(whole, self.rig.imu), used, source)
+
+    def takes(self, boards: BoardSet, lenses: Mapping[int, Lens] | None = None) -> dict[int, Take]:
+        """A take for each camera, or for those that `lenses` gives another lens. All share their frames."""
+        lenses = lenses or {index: camera.lens for index, camera in enumerate(self.cameras)}
+        rigs = {index: Rig((replace(self.cameras[index], lens=lens),)) for index, lens in lenses.items()}
+        if isinstance(self.source, Detections):
+            return {
+                index: take_of_detections(self.source, rig, boards, rig.names, self.path)
+                for index, rig in rigs.items()
+            }
+        timed = self.source.timed
+        followers = {index: (Tracker(rig, boards, timed), TakeBuilder(rig)) for index, rig in rigs.items()}
+        for number, frame in enumerate(frames_of(self.source, "Tracking")):
+            for index, (tracker, builder) in followers.items():
+                found = Sightings.empty()
+                if index in frame.images:
+                    found = tracker.track(Frame(frame.stamp, {0: frame.images[index]}))
+                builder.add(frame.stamp, replace(found, frames=np.full(len(found), number)))
+        return {
+            index: replace(builder.take(tracker.tally), timed=timed)
+            for index, (tracker, builder) in followers.items()
+        }
+
+
+def frames_of(recording: Recording, doing: str) -> Iterator[Frame]:
+    return progress(recording.frames(), f"{doing} {recording.path.name}", recording.length)
+
+
+def _likely_size(path: Path) -> tuple[int, int] | None:
+    """For a calibration of several resolutions. Opening the recording will say what is wrong with it."""
+    with suppress(InputError):
+        return open_streams(path)[0].layout.size
+    return None

@@ -1,0 +1,69 @@
+"""What the result folders and their reports have in common."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p365_calib.optics.model import State, Views
+from p365_core.formats.documents import write_document
+from p365_core.report import blocks
+from p365_core.report.blocks import Content, Html, counted, number
+from p365_core.report.field import Field, field_chart
+from p365_core.report.page import write_page
+from p365_core.rig import Rig
+from p365_gt.results.residuals import Residuals, residuals_at
+
+RIG_FILE = "rig.yaml"
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    """`summary` is the content of the result's JSON file."""
+
+    rig: Rig
+    summary: dict[str, Any]
+
+
+def errors_of(views: Views, state: State, camera: int = 0) -> Residuals:
+    own = views[views.sightings.cameras == camera]
+    return residuals_at(
+        own.sightings, np.arange(len(own)), state.lenses[camera], state.camera_from_board(own)
+    )
+
+
+def rms(errors: Sequence[Residuals]) -> float:
+    return float(np.sqrt(np.mean(np.concatenate([part.sizes for part in errors]) ** 2)))
+
+
+def summarised(figures: dict[str, Any], settings: dict[str, Any], warnings: Sequence[str]) -> dict[str, Any]:
+    return {
+        "format": 1,
+        "version": version("p365"),
+        **figures,
+        "warnings": list(warnings),
+        "settings": settings,
+    }
+
+
+def write_summary(
+    folder: Path, marker: str, summary: dict[str, Any], title: str, content: Sequence[Content]
+) -> None:
+    """As JSON, and as the report."""
+    content = [blocks.warnings(summary["warnings"]), *content]
+    write_page(folder / "report.html", title, f"p365 {summary['version']}", content)
+    write_document(folder / marker, summary)
+
+
+def error_figure(title: str, size: tuple[int, int] | None, errors: Residuals) -> Html:
+    width, height = size or np.ceil(errors.pixels.max(0) + 0.5).clip(1).astype(int).tolist()
+    field = Field.of_points((width, height), errors.pixels, errors.offsets, errors.sizes)
+    top = max(3 * float(np.nanmedian(field.rms)), 0.001)
+    caption = (
+        f"{number(rms([errors]), 'px')} RMS over {counted(len(errors.sizes), 'point')}. Arrows are the mean "
+        f"error, and span a cell at {number(top, 'px', 2)}. Grey parts saw no board."
+    )
+    return blocks.figure(title, field_chart(field, top), caption)

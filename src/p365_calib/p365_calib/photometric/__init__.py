@@ -1,0 +1,1 @@
+"""Calibrating brightness: a camera's response, and its vignette."""

@@ -1,0 +1,155 @@
+"""From an exposure sweep and a film of a wall to TUM monoVO's photometric calibration."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from p365_calib.optics.footage import Footage, frames_of
+from p365_calib.optics.results import summarised, write_summary
+from p365_calib.optics.tracks import Track
+from p365_calib.photometric import files
+from p365_calib.photometric.response import Response, fit_response, sample_patches
+from p365_calib.photometric.vignette import Vignette, fit_vignette
+from p365_capture.recordings.recording import Recording, open_streams
+from p365_core import notices
+from p365_core.arrays import Floats
+from p365_core.errors import InputError
+from p365_core.formats.boards import load_boards
+from p365_core.formats.text import AnyPath
+from p365_core.output import check_folder, whole_folder
+from p365_core.progress import progress
+from p365_core.report import blocks, charts
+from p365_core.report.blocks import Html, counted, number
+from p365_core.report.field import image_chart
+from p365_core.rig import Rig
+from p365_gt.knowledge import Knowledge
+from p365_gt.pipeline import plain_settings
+
+MARKER, RESPONSE_FILE, VIGNETTE_FILE = "photometric.json", "pcalib.txt", "vignette.png"
+
+
+@dataclass(frozen=True, eq=False)
+class Photometry:
+    """`response` is the light at each grey level, and `vignette` each pixel's share of it."""
+
+    response: Floats
+    vignette: Floats | None
+    summary: dict[str, Any]
+
+
+def calibrate_photometric(
+    sweep: AnyPath,
+    *,
+    exposures: AnyPath | None = None,
+    wall: AnyPath | None = None,
+    boards: AnyPath | None = None,
+    camera: Rig | AnyPath | None = None,
+    use: Sequence[str] = (),
+    output: AnyPath | None = None,
+) -> Photometry:
+    """As `p365 calibrate photometric`. Raises InputError, or UnsolvableError if the images will not do."""
+    settings, path = plain_settings(locals()), Path(sweep)
+    with notices.collected(every_thread=True) as warnings:
+        if (wall is None) != (boards is None) or (wall is None and (camera or path.suffix == ".txt")):
+            raise InputError.at("--wall and --boards", "the vignette needs both", "Give them, with --camera.")
+        if output is not None:
+            check_folder(Path(output), MARKER)
+        filmed = (
+            None
+            if wall is None or boards is None
+            else (_open_wall(Path(wall), camera, use), load_boards(boards))
+        )
+        response = None if path.suffix == ".txt" else _response(path, exposures, use)
+        curve = response.curve if response else files.read_response(path)
+        vignette = None
+        if filmed:
+            (footage, recording), board_set = filmed
+            track = Track.of(footage.takes(board_set)[0], board_set, Knowledge())
+            vignette = fit_vignette(frames_of(recording, "Sampling"), track, curve)
+        summary = summarised(_figures(response, vignette), settings, warnings)
+    if output is not None:
+        with whole_folder(Path(output), MARKER) as folder:
+            files.write_response(folder / RESPONSE_FILE, curve)
+            if vignette:
+                files.write_vignette(folder / VIGNETTE_FILE, vignette.image)
+            elif Path(output, VIGNETTE_FILE).exists():
+                cause = f"its {VIGNETTE_FILE} would not match the new response"
+                raise InputError.at(output, cause, "Give --wall too, or choose another output path.")
+            write_summary(
+                folder, MARKER, summary, "Photometric calibration", _sections(curve, response, vignette)
+            )
+    return Photometry(curve, vignette.image if vignette else None, summary)
+
+
+def _open_wall(path: Path, camera: Rig | AnyPath | None, use: Sequence[str]) -> tuple[Footage, Recording]:
+    footage = Footage.open(path, camera, use)
+    if not isinstance(footage.source, Recording):
+        raise InputError.at(path, "a table of detections holds no brightness", "Give the images.")
+    _check_one(path, [each.name for each in footage.cameras])
+    return footage, footage.source
+
+
+def _check_one(path: Path, names: Sequence[str]) -> None:
+    if len(names) > 1:
+        raise InputError.at(path, f"it has several cameras ({', '.join(names)})", "Choose one with --use.")
+
+
+def _response(path: Path, exposures: AnyPath | None, use: Sequence[str]) -> Response:
+    streams = open_streams(path)
+    streams = open_streams(path, use) if len(streams) > 1 else streams
+    _check_one(path, [stream.name for stream in streams])
+    listed = files.exposures_beside(path) if exposures is None else Path(exposures)
+    times, images = files.read_exposures(listed), (image for _, image in streams[0].read(False))
+    patches = sample_patches(progress(images, f"Sampling {path.name}", streams[0].length))
+    if len(times) != patches.shape[1]:
+        cause = f"it has {len(times)} exposures, for the {patches.shape[1]} images of {path}"
+        raise InputError.at(listed, cause, "Give one for each image, in order.")
+    return fit_response(patches, times)
+
+
+def _figures(response: Response | None, vignette: Vignette | None) -> dict[str, Any]:
+    return {
+        "response": response and {"levels": list(response.levels), "error_levels": response.rms},
+        "vignette": vignette
+        and {
+            "frames": vignette.frames,
+            "coverage": vignette.coverage,
+            "error_levels": vignette.rms,
+            "sigma": float(np.nanmedian(vignette.sigmas)),
+            "darkest": float(vignette.image.min()),
+        },
+    }
+
+
+def _sections(curve: Floats, response: Response | None, vignette: Vignette | None) -> list[Html]:
+    line = charts.trace(np.column_stack([np.arange(len(curve)), curve]), "lines", line={"color": charts.BLUE})
+    layout = {"xaxis": charts.axis("Grey level"), "yaxis": charts.axis("Light (0 to 255)")}
+    caption = "As given."
+    if response:
+        caption = "Measured from level {} to {}, with an error of {} levels.".format(
+            *response.levels, number(response.rms)
+        )
+    figures = [blocks.figure("Inverse response", charts.chart([line], layout, 400), caption)]
+    if vignette:
+        size, rows = vignette.image.shape[::-1], vignette.sigmas.shape
+        lost = 100 - 100 * cv2.resize(
+            vignette.image, (3 * rows[1], 3 * rows[0]), interpolation=cv2.INTER_AREA
+        )
+        seen = f"From {counted(vignette.frames, 'frame')}, with an error of {number(vignette.rms)} levels."
+        maps = [
+            ("Light lost to the vignette", lost, seen),
+            (
+                "Uncertainty",
+                100 * vignette.sigmas,
+                f"The plane covered {vignette.coverage:.0%} of the image.",
+            ),
+        ]
+        for title, values, text in maps:
+            figures.append(
+                blocks.figure(title, image_chart(size, values, float(np.nanmax(values)), "%"), text)
+            )
+    return [blocks.section("Response and vignette", blocks.columns(*figures))]

@@ -1,0 +1,1 @@
+"""Calibrating where cameras are on a rig."""

@@ -1,0 +1,117 @@
+"""Bundle Rig PnP: one trajectory, one map, and a fixed transform for each camera.
+
+The trajectory is the main track's frames. An image taken between them sees from the cubic through the four
+nearest, so its clock's offset and drift are unknowns like any other.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from p365_calib.optics.bundle import Fit, Unknowns, adjust
+from p365_calib.optics.model import Instants, State, Views
+from p365_calib.optics.tracks import Track, evenly
+from p365_calib.rig.links import Link, Timing, overlap, sole_places
+from p365_calib.rig.ruler import Measured
+from p365_core.arrays import Floats, Ints
+from p365_core.interpolation import usual_step
+from p365_core.stamps import SECOND
+from p365_gt.sightings import concatenate
+
+_MOST_FRAMES = 250  # of each track
+_CLOCK_SIGMAS = np.array([0.1, 1e-4])  # seconds from the first guess, and a quartz clock's drift
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """For each camera: its name, its row of the state's clocks, and the offset that this row adds to."""
+
+    fit: Fit
+    names: list[str]
+    clocks: list[int]
+    offsets: list[int]
+
+
+def solve_jointly(main: Track, links: Sequence[Link], ruler: Mapping[str, Measured]) -> Joint:
+    joint = _solve(main, links, ruler)
+    shifts = (joint.fit.state.clocks[1:, 0] * SECOND).round().astype(int).tolist()
+    if max(map(abs, shifts), default=0) <= usual_step(main.take.stamps) / 2:
+        return joint
+    # The images now lie among other frames.
+    timings = (Timing(k.timing.offset + s, k.timing.together) for k, s in zip(links, shifts, strict=True))
+    return _solve(main, [replace(k, timing=t) for k, t in zip(links, timings, strict=True)], ruler)
+
+
+def _solve(main: Track, links: Sequence[Link], ruler: Mapping[str, Measured]) -> Joint:
+    overlaps = []
+    for link in links:
+        frames, knots = overlap(main, link.track, link.timing)
+        chosen = evenly(np.arange(len(frames)), _MOST_FRAMES)
+        overlaps.append((frames[chosen], knots[chosen]))
+    kept = np.unique(np.concatenate([evenly(main.frames, _MOST_FRAMES), *(k.ravel() for _, k in overlaps)]))
+    views, state = main.part(kept)
+    known = sole_places(main)
+    names = [camera.name for camera in main.take.cameras]
+    clocks, offsets = [0] * len(names), [0] * len(names)
+    for clock, (link, (frames, knots)) in enumerate(zip(links, overlaps, strict=True), 1):
+        instants = Instants.at_frames(np.searchsorted(kept, knots[:, 0]))
+        if not link.timing.together:
+            stamps = link.track.take.stamps[frames] + link.timing.offset
+            times, elapsed = main.take.stamps[knots] - stamps[:, None], stamps - stamps[len(stamps) // 2]
+            instants = Instants(
+                np.searchsorted(kept, knots), times / SECOND, np.full(len(frames), clock), elapsed / SECOND
+            )
+        views, state = _with(views, state, link, frames, instants, known)
+        own = [camera.name for camera in link.track.take.cameras]
+        names, clocks = names + own, clocks + [int(instants.clocks[0])] * len(own)
+        offsets += [link.timing.offset] * len(own)
+    measured = {index: ruler[name] for index, name in enumerate(names) if name in ruler}
+    return Joint(adjust(views, state, _unknowns(main, views, state, measured)), names, clocks, offsets)
+
+
+def _with(
+    views: Views, state: State, link: Link, frames: Ints, instants: Instants, known: dict[int, int]
+) -> tuple[Views, State]:
+    """Add a track. Its boards become the `known` places where there are such, and otherwise join them."""
+    added, own = link.track.part(frames)
+    places = len(state.world_from_place) + np.arange(len(own.world_from_place))
+    for board, place in sole_places(link.track).items():
+        places[place] = known.setdefault(board, places[place])
+    seen = added.sightings
+    seen = replace(seen, frames=seen.frames + len(views.instants), cameras=seen.cameras + len(state.lenses))
+    views = Views(
+        concatenate([views.sightings, seen]),
+        np.concatenate([views.sigmas, added.sigmas]),
+        np.concatenate([views.places, places[added.places]]),
+        views.instants + instants,
+    )
+    return views, State(
+        state.lenses + own.lenses,
+        np.concatenate([state.rig_from_camera, link.rig_from_own @ own.rig_from_camera]),
+        state.world_from_frame,
+        np.concatenate([state.world_from_place, link.world_from_own @ own.world_from_place]),
+        np.vstack([state.clocks, np.zeros(2)]),
+    )
+
+
+def _unknowns(main: Track, views: Views, state: State, measured: Mapping[int, Measured]) -> Unknowns:
+    columns, counts = state.columns, np.bincount(views.places, minlength=len(state.world_from_place))
+    held = np.isin(np.arange(len(counts)), np.flatnonzero(main.solved.estimate.held))
+    if not counts[held].any():
+        held[counts.argmax()] = True
+    free = np.zeros(columns.size, bool)
+    for part in (columns.places[~held & (counts > 0)], columns.cameras[1:], columns.clocks[1:]):
+        free[part] = True
+
+    def prior(now: State) -> tuple[Floats, Floats]:
+        identity = np.eye(columns.size)
+        errors = [(now.clocks / _CLOCK_SIGMAS).ravel()]
+        rows = [(identity[columns.clocks] / _CLOCK_SIGMAS[:, None]).reshape(-1, columns.size)]
+        for camera, given in measured.items():
+            pose = now.rig_from_camera[camera]
+            errors.append((pose[:3, 3] - given.position) / given.sigma)
+            rows.append(pose[:3, :3] @ identity[columns.cameras[camera, 3:]] / given.sigma)
+        return np.concatenate(errors), np.vstack(rows)
+
+    return Unknowns(free, prior)

@@ -1,0 +1,99 @@
+"""The recordings of a rig with their calibrations, and the one rig that they make."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from p365_calib.optics.footage import Footage
+from p365_core import poses
+from p365_core.arrays import Floats
+from p365_core.errors import InputError
+from p365_core.formats.text import AnyPath
+from p365_core.imu import Imu
+from p365_core.rig import Camera, Rig
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A recording, its calibration unless it carries one, and the cameras to use, by default all.
+
+    `offset` is a guess of the seconds to add to its stamps to reach the first recording's clock.
+    """
+
+    recording: AnyPath
+    camera: Rig | AnyPath | None = None
+    use: Sequence[str] = ()
+    offset: float | None = None
+
+
+def open_sources(sources: Sequence[Source]) -> list[Footage]:
+    """Each camera gets a name of its own. One that several calibrations hold is kept where it is filmed."""
+    opened = [Footage.open(Path(source.recording), source.camera, source.use) for source in sources]
+    filmed = {_identity(s, camera) for s, f in zip(sources, opened, strict=True) for camera in f.cameras}
+    taken: set[str] = set()
+    renamed = []
+    for source, footage in zip(sources, opened, strict=True):
+        used = [camera.name for camera in footage.cameras]
+        cameras = [c for c in footage.rig.cameras if c.name in used or _identity(source, c) not in filmed]
+        filmed |= {_identity(source, camera) for camera in cameras}
+        prefix = ""
+        while taken & {prefix + camera.name for camera in cameras}:
+            prefix += re.sub(r"\W", "_", footage.path.stem) + "_"
+        taken |= {prefix + camera.name for camera in cameras}
+        renamed.append(footage.renamed(prefix, cameras))
+    if sum(len(footage.cameras) for footage in renamed) < 2:
+        fix = "Give a recording of several cameras, or a recording for each."
+        raise InputError.at(sources[0].recording, "this is one camera, and a rig has two or more", fix)
+    return renamed
+
+
+def _identity(source: Source, camera: Camera) -> tuple[object, str]:
+    calibration = source.camera or source.recording
+    return calibration if isinstance(calibration, Rig) else Path(calibration).resolve(), camera.name
+
+
+def given_pose(footage: Footage, name: str, solved: Mapping[str, Floats]) -> Floats | None:
+    """A camera's pose in the new rig, if its calibration ties it to another camera that was solved."""
+    cameras = {camera.name: camera for camera in footage.rig.cameras if camera.is_placed}
+    anchor = next((other for other in cameras if other in solved and other != name), None)
+    if anchor is None or name not in cameras:
+        return None
+    return solved[anchor] @ poses.invert(cameras[anchor].rig_from_camera) @ cameras[name].rig_from_camera
+
+
+def whole_rig(footages: Sequence[Footage], solved: Mapping[str, Floats]) -> Rig:
+    """Cameras that were not solved, and the IMU, keep their calibration's place beside one that was."""
+    cameras = []
+    for footage in footages:
+        used = [camera.name for camera in footage.cameras]
+        for camera in [*footage.cameras, *(c for c in footage.rig.cameras if c.name not in used)]:
+            pose = solved.get(camera.name, given_pose(footage, camera.name, solved))
+            if pose is None:
+                log.warning("%s has no images, and nothing says where it is, so it is left out.", camera.name)
+                continue
+            own = footage.rig.cameras[footage.rig.names.index(camera.name)]
+            cameras.append(replace(camera, rig_from_camera=pose, topic=own.topic))
+    return Rig(tuple(cameras), _imu(footages, solved))
+
+
+def _imu(footages: Sequence[Footage], solved: Mapping[str, Floats]) -> Imu | None:
+    carriers = [(footage, footage.rig.imu) for footage in footages if footage.rig.imu]
+    if not carriers:
+        return None
+    footage, imu = carriers[0]
+    if len({id(each) for _, each in carriers}) > 1:
+        log.warning("A rig file holds one IMU. That of %s is kept.", footage.path)
+    anchor = next((c for c in footage.rig.cameras if c.is_placed and c.name in solved), None)
+    rig_from_imu = None
+    if anchor and imu.rig_from_imu is not None and np.isfinite(imu.rig_from_imu).all():
+        rig_from_imu = solved[anchor.name] @ poses.invert(anchor.rig_from_camera) @ imu.rig_from_imu
+    if footage is not footages[0] and imu.offset is not None:
+        log.warning("The IMU's offset is left out, since it is not to the first camera's clock.")
+        return replace(imu, rig_from_imu=rig_from_imu, offset=None)
+    return replace(imu, rig_from_imu=rig_from_imu)

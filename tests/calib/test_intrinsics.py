@@ -1,0 +1,160 @@
+import json
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+import sites
+from calibration_sets import GRID, ONE_BOARD, on_plane, stepping, waved, write_images, write_waved
+from report_pages import Page
+
+from p365_calib.intrinsics.models import shifts
+from p365_calib.intrinsics.pipeline import calibrate_intrinsics
+from p365_capture.simulation.detections import simulate_detections
+from p365_capture.simulation.render import Renderer
+from p365_capture.simulation.scene import floor_scene
+from p365_core import poses
+from p365_core.errors import InputError, UnsolvableError
+from p365_core.formats.boards import write_boards
+from p365_core.formats.calibration import load_rig
+from p365_core.formats.detections import write_detections
+from p365_core.imu import Imu
+from p365_core.lenses.lens import Lens
+from p365_core.rig import Camera, Rig
+
+PINHOLE = Lens("pinhole", (520, 522, 326, 236, -0.2, 0.06, 1e-3, -5e-4), (640, 480))
+WIDE = (1000, 1000)
+LENSES = [
+    PINHOLE,
+    Lens("rational", (420, 421, 326, 236, 0.3, 0.02, 1e-3, -5e-4, 0, 0.6, 0.05), (640, 480)),
+    Lens("kannala_brandt", (275, 276, 505, 492, 0.02, -0.01, 0.001), WIDE),
+    Lens("fisheye62", (275, 276, 505, 492, 0.02, -0.01, 0.001, 0, 0, 0, 1e-3, -1e-3), WIDE),
+    Lens("eucm", (275, 276, 505, 492, 0.62, 1.05), WIDE),
+    Lens("double_sphere", (220, 221, 505, 492, -0.2, 0.58), WIDE),
+    Lens("unified", (750, 752, 505, 492, 1.7, -0.05, 0.1, 1e-3), WIDE),
+    Lens("ocam", (505, 492, 1.002, 1e-3, 0, -275, 0, 1.2e-3, -2e-7, 1.5e-9), WIDE),
+]
+
+
+def pixel_error(found, truth, widest=np.pi):
+    """RMS over the image but for its rim, beyond a turn of the camera."""
+    rays = truth.unproject(np.mgrid[0.1:0.9:15j, 0.1:0.9:15j].T.reshape(-1, 2) * truth.size)
+    rays = rays[rays[:, 2] > np.cos(widest)]
+    return np.sqrt((shifts(truth, found, rays, np.ones(len(rays), bool)) ** 2).sum(1).mean())
+
+
+@pytest.mark.parametrize("lens", LENSES, ids=lambda lens: lens.model)
+def test_every_model_is_found_from_nothing(tmp_path, lens):
+    widest = np.radians(95)
+    csv, boards = write_waved(tmp_path, lens, distance=0.3 if lens.size == WIDE else 0.45, widest=widest)
+    found = calibrate_intrinsics(csv, boards=boards, model=lens.model, image_size=lens.size)
+    figures = found.summary["cameras"]["cam0"]
+    error = pixel_error(found.rig.cameras[0].lens, lens, widest)
+    assert error < 0.3 and error < 4 * figures["sigma_px"]
+    assert 0.13 < figures["reprojection_rms_px"] < figures["held_out_rms_px"] < 0.17
+    assert (figures["field_deg"] > 200) == (lens.size == WIDE)
+
+
+def test_the_command_chooses_a_model_and_writes_every_format(tmp_path, p365):
+    csv, boards = write_waved(tmp_path, LENSES[4], distance=0.3, widest=1.6)
+    output = tmp_path / "lens"
+    options = "--boards", boards, "--image-size", "1000x1000", "-o", output, "--json"
+    summary = json.loads(p365("calibrate", "intrinsics", csv, *options).stdout)
+    assert summary == json.loads((output / "intrinsics.json").read_text()) and summary["format"] == 1
+    files = "rig.yaml", "export/camchain.yaml", "export/cam0_camera_info.yaml"
+    [lens] = {load_rig(output / name).cameras[0].lens for name in files}
+    assert lens.model == "kannala_brandt" and pixel_error(lens, LENSES[4], 1.6) < 0.3
+    page = Page(output / "report.html")
+    assert "Held-out error" in page.text and "Coverage" in page.text and len(page.charts) == 3
+
+
+def test_other_tools_get_the_nearest_lens_that_they_have(tmp_path):
+    csv, boards = write_waved(tmp_path, PINHOLE)
+    found = calibrate_intrinsics(csv, boards=boards, image_size=PINHOLE.size, output=tmp_path / "lens")
+    exact, kalibr = (
+        found.rig.cameras[0].lens,
+        load_rig(tmp_path / "lens/export/camchain.yaml").cameras[0].lens,
+    )
+    assert exact.model == "pinhole" and exact.parameters[8] != 0 == kalibr.parameters[8]
+    assert pixel_error(kalibr, exact) < 0.05
+
+
+def test_rendered_images_need_no_calibration(tmp_path):
+    renderer, motion = Renderer(ONE_BOARD, Rig.single(PINHOLE)), stepping(waved(PINHOLE, 10))
+    images = write_images(tmp_path / "images", (renderer.render(motion, n).images[0] for n in range(10)))
+    write_boards(tmp_path / "boards.yaml", GRID)
+    found = calibrate_intrinsics(images, boards=tmp_path / "boards.yaml")
+    assert pixel_error(found.rig.cameras[0].lens, PINHOLE) < 0.1
+
+
+def test_a_chessboard(tmp_path):
+    lens = PINHOLE.resized((400, 300))
+
+    def draw(x, y):
+        is_black = (np.abs(x) < 0.14) & (np.abs(y) < 0.105) & ((x // 0.035 + y // 0.035) % 2 == 0)
+        return cv2.resize(
+            cv2.GaussianBlur(220 - 190.0 * is_black, None, 1.5), lens.size, interpolation=cv2.INTER_AREA
+        )
+
+    cameras = waved(lens, 12, distance=0.55, widest=0.35)
+    images = write_images(tmp_path / "images", (draw(*xy) for xy in on_plane(lens, cameras, 2)))
+    found = calibrate_intrinsics(images, chessboard="7x5")
+    assert pixel_error(found.rig.cameras[0].lens, lens, 0.45) < 0.3
+    with pytest.raises(UnsolvableError, match="inner corners"):
+        calibrate_intrinsics(images / "000.png", chessboard="8x6")
+
+
+def test_boards_that_lie_still_are_one_target_and_the_rest_of_the_rig_is_kept(tmp_path):
+    tags = floor_scene(sites.TAGS, 25)
+    motion = stepping(waved(PINHOLE, 20, distance=1.5, widest=0.4))
+    write_detections(
+        tmp_path / "d.csv", simulate_detections(tags, Rig.single(PINHOLE), motion, np.arange(20), 0.1)
+    )
+    write_boards(tmp_path / "boards.yaml", sites.TAGS)
+    rough = replace(PINHOLE, parameters=(450, 450, 320, 240))
+    other = Camera("other", rough, poses.exp([0, 0, 0, 0.1, 0, 0]))
+    given = Rig((Camera("cam0", rough, readout=0.0), other), Imu(offset=0.01))
+    found = calibrate_intrinsics(tmp_path / "d.csv", boards=tmp_path / "boards.yaml", camera=given)
+    first, second = found.rig.cameras
+    assert pixel_error(first.lens, PINHOLE) < 0.15
+    assert (first.readout, second.lens, found.rig.imu.offset) == (0.0, rough, 0.01)
+    assert any("calibrate rig" in warning for warning in found.summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("lens", "how", "words"),
+    [
+        (PINHOLE, {"tilt": 0}, "tilt to the camera varies by only"),
+        (PINHOLE, {"count": 2}, "only 2 distinct poses"),
+        (PINHOLE, {"distance": 2.5, "noise": 0.5, "count": 6, "tilt": 0.3}, "focal length uncertain"),
+        (LENSES[2], {"distance": 0.3, "widest": 1.6}, "too far for the pinhole model"),
+    ],
+)
+def test_views_that_cannot_determine_the_lens_are_refused(tmp_path, lens, how, words):
+    csv, boards = write_waved(tmp_path, lens, **how)
+    with pytest.raises(UnsolvableError, match=words):
+        calibrate_intrinsics(csv, boards=boards, image_size=lens.size, model="pinhole", output=tmp_path / "o")
+    assert not (tmp_path / "o").exists()
+
+
+def test_boards_in_the_middle_alone_are_warned_of(tmp_path):
+    csv, boards = write_waved(tmp_path, PINHOLE, count=12, distance=0.7, widest=0.15)
+    summary = calibrate_intrinsics(csv, boards=boards, image_size=PINHOLE.size).summary
+    assert summary["cameras"]["cam0"]["coverage"] < 0.5 and "covered only" in " ".join(summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"image_size": None}, "--image-size WxH"),
+        ({"image_size": (320, 240)}, "outside an image of 320x240"),
+        ({"model": "equirect"}, "no lens to calibrate"),
+        ({"chessboard": "9x6"}, "Give just one"),
+        ({"boards": None, "chessboard": "9x6"}, "not of a chessboard"),
+        ({"camera": "equirect"}, "has no lens to fit"),
+    ],
+)
+def test_bad_input(tmp_path, options, words):
+    csv, boards = write_waved(tmp_path, PINHOLE, count=3)
+    with pytest.raises(InputError, match=words):
+        calibrate_intrinsics(csv, **{"boards": boards, "image_size": PINHOLE.size} | options)

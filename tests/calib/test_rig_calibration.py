@@ -1,0 +1,221 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import yaml
+from calibration_sets import write_images
+from report_pages import Page
+
+from p365_calib.rig.pipeline import calibrate_rig
+from p365_calib.rig.ruler import read_ruler
+from p365_calib.rig.sources import Source
+from p365_capture import names
+from p365_capture.mounts import load_mounts
+from p365_capture.nodes.rig_plan import RigArguments, plan_rig
+from p365_capture.recordings import open_recording
+from p365_capture.side_by_side import Splitter
+from p365_capture.simulation import zed
+from p365_capture.simulation.cameras import dual_fisheye, equirect
+from p365_capture.simulation.detections import simulate_detections
+from p365_capture.simulation.motion import walk
+from p365_capture.simulation.scene import Placement, Scene, default_boards, floor_scene
+from p365_core import poses
+from p365_core.errors import InputError, UnsolvableError
+from p365_core.formats.boards import write_boards
+from p365_core.formats.calibration import load_rig, write_rig
+from p365_core.formats.detections import write_detections
+from p365_core.imu import Imu
+from p365_core.rig import UNPLACED, Camera, Rig
+from p365_core.stamps import SECOND
+from p365_core.trajectory import Trajectory, write_tum
+from p365_eval import evaluate
+from p365_gt import ground_truth
+from p365_gt.board_map import BoardMap, MappedBoard, write_map
+
+BOARDS, LENS = default_boards(), zed.rectified_lens((1920, 1200))
+FLOOR, WALK = floor_scene(BOARDS, 5), walk(radius=0.8, tilt=1.0)
+SPHERE = Rig((replace(equirect((5760, 2880)).cameras[0], readout=0.0),))
+STEREO = Rig(
+    (Camera("left", LENS, zed.RIG_FROM_LEFT, readout=0.0), Camera("right", LENS, zed.RIG_FROM_RIGHT)),
+    Imu(zed.RIG_FROM_IMU, 0.002),
+)
+OFFSET = -1234.5678  # s, from the ZED's clock to the 360 camera's
+
+# Two cameras that look apart, each at a board of its own.
+FRONT_FROM_BACK = poses.exp([0.05, 3.0, -0.1, 0.03, 0.08, -0.12])
+BACK_TO_BACK = Rig((Camera("front", LENS, readout=0.0), Camera("back", LENS, FRONT_FROM_BACK, readout=0.0)))
+LOOSE = Rig(tuple(replace(camera, rig_from_camera=UNPLACED) for camera in BACK_TO_BACK.cameras))
+AHEAD = poses.compose(np.eye(3), [-0.1, -0.1, 0.5])
+WALLS = Scene([Placement(BOARDS[0], AHEAD), Placement(BOARDS[1], FRONT_FROM_BACK @ AHEAD)])
+
+
+def errors(found, truth):
+    """Millimetres and degrees."""
+    error = poses.invert(truth) @ found
+    return np.array([1000 * np.linalg.norm(error[:3, 3]), np.degrees(poses.angle(error))])
+
+
+def record(path, scene, rig, motion, times, offset=0.0):
+    found = simulate_detections(scene, rig, motion, times, 0.2, seed=len(times))
+    write_detections(path, replace(found, stamps=found.stamps - round(offset * SECOND)))
+    write_boards(path.with_name("boards.yaml"), BOARDS)
+    return path
+
+
+def swung(*axes):
+    sizes = np.array([*axes, 0.05, 0.05, 0.05])
+    return lambda seconds: poses.exp(
+        sizes * np.sin(np.multiply.outer(seconds, [2.1, 2.9, 3.7, 1.3, 1.7, 2.3]))
+    )
+
+
+def back_to_back(folder, motion, **options):
+    csv = record(folder / "both.csv", WALLS, BACK_TO_BACK, motion, np.arange(60) / 10)
+    return calibrate_rig([Source(csv, LOOSE)], boards=folder / "boards.yaml", **options)
+
+
+@pytest.fixture(scope="module")
+def calibrated(tmp_path_factory, p365):
+    """The 360 camera at 30 Hz and the ZED at 15 Hz, each with its own clock."""
+    folder = tmp_path_factory.mktemp("rig")
+    sphere = record(folder / "360.csv", FLOOR, SPHERE, WALK, np.arange(120) / 30)
+    times = 0.4137 + np.arange(50) / 15
+    stereo = record(folder / "zed.csv", FLOOR, STEREO, lambda t: WALK(t) @ zed.RIG_FROM_LEFT, times, OFFSET)
+    write_rig(folder / "360.yaml", SPHERE)
+    write_rig(folder / "zed.yaml", STEREO)
+    cameras = "--camera", folder / "360.yaml", "--camera", folder / "zed.yaml"
+    options = "--boards", folder / "boards.yaml", "-o", folder / "rig", "--json"
+    return folder, json.loads(p365("calibrate", "rig", sphere, stereo, *cameras, *options).stdout)
+
+
+def test_the_360_camera_and_the_zed_are_tied_in_space_and_time(calibrated):
+    folder, summary = calibrated
+    rig = load_rig(folder / "rig/rig.yaml")
+    assert rig.names == ["cam0", "left", "right"] and [c.readout for c in rig.cameras] == [0.0, 0.0, None]
+    for camera, truth in zip(rig.cameras[1:], (zed.RIG_FROM_LEFT, zed.RIG_FROM_RIGHT), strict=True):
+        found, error = summary["cameras"][camera.name], errors(camera.rig_from_camera, truth)
+        assert (error < (0.5, 0.02)).all()
+        assert (error < 5 * np.array([1000 * found["sigma_position"], found["sigma_rotation_deg"]])).all()
+        assert abs(found["offset"] - OFFSET) < 0.001
+    assert (errors(rig.imu.rig_from_imu, zed.RIG_FROM_IMU) < (0.5, 0.02)).all()
+    assert rig.imu.offset is None and "IMU's offset" in " ".join(summary["warnings"])
+    assert "Clock offset" in Page(folder / "rig/report.html").text
+
+
+def test_gt_eval_and_the_launch_file_take_the_one_rig_file(calibrated):
+    folder, _ = calibrated
+    file, times = folder / "rig/rig.yaml", np.arange(120) / 30
+    ground_truth(folder / "360.csv", boards=folder / "boards.yaml", camera=file, output=folder / "gt")
+    stamps = np.rint(times * SECOND).astype(np.int64)
+    write_tum(folder / "slam.txt", Trajectory(stamps, WALK(times) @ zed.RIG_FROM_LEFT))
+    score = evaluate(folder / "gt", folder / "slam.txt", camera=file, estimate_frame="left").summary
+    assert score["ate_rmse"] < 0.001 and score["rotation_mean_deg"] < 0.05
+    plan = plan_rig(RigArguments(source=str(folder), camera=str(file)), folder)
+    [views] = [node.parameters for node in plan.nodes if node.name == "views"]
+    mounts, nominal = load_mounts(views["mounts"])
+    assert not nominal and (errors(mounts[names.ZED_MOUNT_FRAME], zed.RIG_FROM_LEFT) < (0.5, 0.02)).all()
+
+
+@pytest.mark.parametrize(
+    ("shapes", "use", "expected"),
+    [
+        ([(64, 128)], (), ["cam0", "cam1"]),
+        ([(64, 128)], ["cam1"], ["cam1"]),
+        ([(64, 64)] * 2, (), ["cam0", "cam1"]),
+        ([(50, 160)], (), ["left", "right"]),
+        ([(50, 80)], ["right"], ["right"]),
+    ],
+)
+def test_a_recording_of_one_device_finds_its_cameras_in_the_rig_file(tmp_path, shapes, use, expected):
+    stereo = [replace(c, lens=zed.rectified_lens((80, 50))) for c in STEREO.cameras]
+    rig = Rig((*dual_fisheye((64, 64)).cameras, *stereo))
+    for number, shape in enumerate(shapes):
+        write_images(tmp_path / f"lens{number}", [np.zeros(shape)])
+    recording = open_recording(tmp_path, rig, use)
+    assert recording.rig.names == expected and recording.whole_rig.names == rig.names
+    assert Splitter(rig, (128, 64), "/image").rig.names == ["cam0", "cam1"]
+
+
+def test_cameras_that_share_no_view_are_placed_by_their_motion(tmp_path):
+    found = back_to_back(tmp_path, swung(0.3, 0.3, 0.5))
+    assert (errors(found.rig.cameras[1].rig_from_camera, FRONT_FROM_BACK) < (0.5, 0.05)).all()
+
+
+def test_one_axis_is_refused_unless_a_ruler_or_a_map_supplies_the_rest(tmp_path):
+    with pytest.raises(UnsolvableError, match=r"back: .* one axis only.*--ruler"):
+        back_to_back(tmp_path, swung(0, 0, 0.5))
+    with pytest.raises(UnsolvableError, match="hardly turns"):
+        back_to_back(tmp_path, swung(0, 0, 0))
+    position = ",".join(f"{1000 * value:.0f}" for value in FRONT_FROM_BACK[:3, 3])
+    (tmp_path / "ruler.csv").write_text(f"camera,x [mm],y [mm],z [mm],sigma [mm]\nback,{position},1\n")
+    write_map(
+        tmp_path / "map.yaml",
+        BoardMap(tuple(MappedBoard(p.board.number, p.world_from_board) for p in WALLS.placements)),
+    )
+    for option in ({"ruler": tmp_path / "ruler.csv"}, {"saved_map": tmp_path / "map.yaml"}):
+        found = back_to_back(tmp_path, swung(0, 0, 0.5), **option)
+        assert (errors(found.rig.cameras[1].rig_from_camera, FRONT_FROM_BACK) < (1.5, 0.1)).all()
+
+
+def test_separate_recordings_that_share_no_view(tmp_path):
+    motion, one = swung(0.3, 0.3, 0.5), Rig((Camera("cam0", LENS, readout=0.0),))
+    front = record(tmp_path / "front.csv", WALLS, one, motion, np.arange(120) / 20)
+    back = record(
+        tmp_path / "back.csv", WALLS, one, lambda t: motion(t) @ FRONT_FROM_BACK, np.arange(70) / 12, 7.0
+    )
+    for guess in (None, 7.04):
+        found = calibrate_rig(
+            [Source(front, one), Source(back, one, offset=guess)], boards=tmp_path / "boards.yaml"
+        )
+        assert found.rig.names == ["cam0", "back_cam0"]
+        assert (errors(found.rig.cameras[1].rig_from_camera, FRONT_FROM_BACK) < (0.5, 0.05)).all()
+        assert found.summary["cameras"]["back_cam0"]["offset"] == pytest.approx(7.0, abs=0.001)
+
+
+def test_a_camera_that_is_not_fixed_to_the_other_is_refused(tmp_path):
+    one, times = Rig((Camera("cam0", LENS, readout=0.0),)), np.arange(30) / 10
+    first = record(tmp_path / "a.csv", WALLS, one, swung(0.3, 0.3, 0.5), times)
+    second = record(tmp_path / "b.csv", WALLS, one, swung(0.2, 0.35, 0.4), times)
+    with pytest.raises(UnsolvableError, match="mount is rigid"):
+        calibrate_rig([Source(first, one), Source(second, one, offset=0)], boards=tmp_path / "boards.yaml")
+    with pytest.raises(InputError, match="this is one camera"):
+        calibrate_rig([Source(first, one)], boards=tmp_path / "boards.yaml")
+
+
+def test_cameras_that_are_not_placed_yet_serve_only_for_calibrating(tmp_path):
+    write_rig(tmp_path / "rig.yaml", LOOSE)
+    assert [camera.is_placed for camera in load_rig(tmp_path / "rig.yaml", unplaced=True).cameras] == [
+        True,
+        False,
+    ]
+    with pytest.raises(InputError, match="p365 calibrate rig"):
+        load_rig(tmp_path / "rig.yaml")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("camera,x,y,z\nb,60,150,30", "millimetres"),
+        ("camera,x [mm],y,z\nb,60,1,3", "only some lengths"),
+        ("camera,x,y,z\nc,0,0,1", "no camera to be placed"),
+        ("camera,x,y,z\nb,0,0,1\nb,0,0,1", "listed twice"),
+        ("camera,x,y,z,sigma\nb,0,0,1,0", "sigma"),
+    ],
+)
+def test_bad_rulers(tmp_path, text, words):
+    (tmp_path / "ruler.csv").write_text(text + "\n")
+    with pytest.raises(InputError, match=words):
+        read_ruler(tmp_path / "ruler.csv", ["a", "b"])
+
+
+def test_the_real_fisheye_rig_agrees_with_tagslam(data, tmp_path):
+    folder = data / "fisheye-rig"
+    chain = yaml.safe_load((folder / "camchain.yaml").read_text())
+    lenses = {name: {k: v for k, v in camera.items() if k != "T_cn_cnm1"} for name, camera in chain.items()}
+    (tmp_path / "lenses.yaml").write_text(yaml.safe_dump(lenses))
+    found = calibrate_rig(
+        [Source(folder / "detections.csv", tmp_path / "lenses.yaml")], boards=folder / "boards.yaml"
+    )
+    for ours, theirs in zip(found.rig.cameras, load_rig(folder / "camchain.yaml").cameras, strict=True):
+        assert (errors(ours.rig_from_camera, theirs.rig_from_camera) < (15, 1)).all()
