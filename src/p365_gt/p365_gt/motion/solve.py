@@ -49,7 +49,7 @@ def solve_take(
         return Solution(take, solved)
     raw, shutters = take.sightings.points, Shutters.given(take, settings.readout)
     rolling = _find_readouts(take, solved, shutters)
-    if rolling is None and settings.inertial is None:
+    if rolling is None and settings.inertial is None and not solved.wants_smoothing:
         return Solution(take, solved)
     if rolling is not None:  # every choice about the boards was made on bent images
         shutters, take = rolling.motion.shutters, _straight_take(take, solved, rolling)
