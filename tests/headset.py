@@ -18,7 +18,7 @@ from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
 from p365_core.formats.trajectories.track import assemble
 from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.rig import UNPLACED, Camera, Rig
 from p365_core.trajectory import Trajectory
 from p365_gt.from_detections import take_of_detections
 from p365_gt.verification_target import TARGET
@@ -168,7 +168,7 @@ class Waving:
         write_boards(folder / "boards.yaml", self.boards)
         write_rig(
             folder / "camera.yaml",
-            Rig(tuple(replace(each, rig_from_camera=np.eye(4)) for each in self.rig.cameras)),
+            Rig(tuple(replace(each, rig_from_camera=UNPLACED) for each in self.rig.cameras)),
         )
         if not images:
             write_detections(folder / "detections.csv", self.detections())

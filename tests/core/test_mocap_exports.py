@@ -59,6 +59,7 @@ RESAVED = {
     "as written": lambda text: text.encode(),
     "utf-16": lambda text: text.encode("utf-16"),
     "european": lambda text: text.replace(",", ";").replace(".", ",").encode(),
+    "fenced": lambda text: f"```\n{text}```\n".encode(),
     "trimmed": lambda text: "\n".join(line.rstrip(",\t") for line in text.split("\n")).encode(),
 }
 
@@ -87,6 +88,7 @@ def test_poses_stamps_and_gaps(tmp_path, kind, resaved):
         ("motive", "\n3,0.030000,", "\n3,0.030000,5,", ":rig", "line 11: the row has 17 cells"),
         ("vicon helical", "\n100\n", "\nfast\n", ":rig", "line 2: 'fast' is not a frame rate"),
         ("vicon helical", "Angle", "Angle (Euler XYZ)", ":rig", "'Euler XYZ' are not read"),
+        ("qualisys bare", "\n\n", "\n\nabout ", ":rig", "line 7, column 1"),
         ("qualisys", "FREQUENCY", "RATE", ":rig", "lacks FREQUENCY"),
         ("qualisys bare", "\t\t", "\t", ":my board", "rotation of my board is not valid|tracked in no"),
     ],
@@ -132,6 +134,17 @@ def test_one_marker_has_no_orientation_and_two_make_no_body(tmp_path):
     assert track.trajectory.positions == pytest.approx(poses.transform(motion(2), SHAPE)[:, 1], abs=1e-6)
     with pytest.raises(InputError, match="one line"):
         read_trajectory(f"{path}:m0,m1")
+
+
+@pytest.mark.parametrize("extra", ["", "\tMeasured"])
+@pytest.mark.parametrize("lead", ["", "{0}\t0.0{0}\t"])
+def test_qualisys_markers_with_times_and_types(tmp_path, lead, extra):
+    rows = [(lead + "1.5\t2.0\t3.0{1}\t0.0\t0.0\t{0}.0{1}").format(frame, extra) for frame in range(3)]
+    header = "NO_OF_FRAMES\t3\nFREQUENCY\t100\nEVENT\tgo\t1\t0.0\nMARKER_NAMES\t1\t2\n"
+    (tmp_path / "a.tsv").write_text(header + "\n".join(rows) + "\n")
+    track = read_trajectory(f"{tmp_path}/a.tsv:2")
+    assert track.lost.tolist() == [0] and track.trajectory.stamps.tolist() == [10**7, 2 * 10**7]
+    assert track.trajectory.positions[:, 2].tolist() == [0.001, 0.002]
 
 
 def test_other_sections_of_a_nexus_file_are_passed_over(tmp_path):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from p365_calib.mocap.pixels import image_errors, pooled
+from p365_calib.mocap.points import by_twist
 from p365_calib.mocap.session import Pairs, Session
 from p365_core import poses
 from p365_core.arrays import Floats
@@ -111,11 +112,12 @@ def _scale_remark(solution: Solution) -> str:
     pairs, centre = solution.pairs, solution.session.centre[None]
     chained = solution.chain.camera_from_board(pairs)
     both = [
-        poses.transform(each, centre).ravel() for each in (chained, pairs.sightings.camera_from_board[:, 0])
+        poses.transform(each, centre)[:, 0] for each in (chained, pairs.sightings.camera_from_board[:, 0])
     ]
-    # Take out of both whatever a shift of the board on its body, or of a camera, could explain.
-    by_cameras = np.kron(np.eye(len(solution.lenses))[pairs.sightings.cameras], np.eye(3))
-    shifts, paths = np.hstack([chained[:, :3, :3].reshape(-1, 3), by_cameras]), np.column_stack(both)
+    # Take out of both whatever a shift of the board on its body, or a camera's pose, could explain.
+    own = np.eye(len(solution.lenses))[pairs.sightings.cameras]
+    by_cameras = (own[:, None, :, None] * by_twist(both[1])[:, :, None]).reshape(3 * len(pairs), -1)
+    shifts, paths = np.hstack([chained[:, :3, :3].reshape(-1, 3), by_cameras]), np.reshape(both, (2, -1)).T
     tracked, seen = (paths - shifts @ np.linalg.lstsq(shifts, paths, rcond=None)[0]).T
     lengths = np.linalg.norm(tracked), np.linalg.norm(seen)
     if (

@@ -27,7 +27,7 @@ from p365_core.formats.trajectories import Track
 from p365_core.formats.trajectories.single import numbers_in, pose_in_file, pose_of
 from p365_core.imu import Imu
 from p365_core.output import check_folder, whole_folder
-from p365_core.rig import Rig
+from p365_core.rig import Camera, Rig
 from p365_core.stamps import SECOND
 from p365_gt.reading import read_take
 
@@ -68,12 +68,12 @@ def calibrate_mocap(
     with notices.collected() as warnings:
         known = None if body_from_board is None else _given_pose(body_from_board)
         board_set, motion = load_boards(boards), read_motion(board_poses, rig_poses)
-        session = Session.of(
-            read_take(Path(recording), camera, board_set, use), board_set, motion, Path(recording)
-        )
+        given = _calibration(camera)
+        take = read_take(Path(recording), _for_tracking(given) or camera, board_set, use)
+        session = Session.of(take, board_set, motion, Path(recording))
         solution = solve(session, offset, known, refine_intrinsics)
         checks.judge(solution)
-        rig = _rig(solution, camera)
+        rig = _rig(solution, given)
     chain, summary = solution.chain, _summary(solution, Path(recording), warnings)
     result = MocapCalibration(rig, chain.mount_from_cameras[0], chain.body_from_board, summary)
     if output is not None:
@@ -91,23 +91,41 @@ def _given_pose(pose: Floats | AnyPath) -> Floats:
     return pose_of(numbers, "--body-from-board", _POSE_FORMS)
 
 
-def _rig(solution: Solution, given: Rig | AnyPath | None) -> Rig:
-    cameras, placed = solution.session.take.cameras, solution.chain.mount_from_cameras
-    solved = zip(cameras, solution.lenses, placed, strict=True)
-    if given is not None and not isinstance(given, Rig):
-        given = load_rig(given, cameras[0].lens.size)
-    imu = _imu(given, cameras[0].name, placed[0]) if given else None
-    return Rig(tuple(replace(camera, lens=lens, rig_from_camera=pose) for camera, lens, pose in solved), imu)
+def _calibration(camera: Rig | AnyPath | None) -> Rig | None:
+    """None where only the recording can settle it. Reading that will also say what is wrong with the file."""
+    if camera is None or isinstance(camera, Rig):
+        return camera
+    try:
+        return load_rig(camera, unplaced=True)
+    except InputError:
+        return None
 
 
-def _imu(given: Rig, first: str, mount_from_first: Floats) -> Imu | None:
-    """It keeps its place beside the first camera."""
+def _for_tracking(given: Rig | None) -> Rig | None:
+    """A stand-in for a rig whose cameras are not placed yet: the tracker needs poses only for its guesses."""
+    if given is None or all(camera.is_placed for camera in given.cameras):
+        return None
+    return Rig(tuple(replace(camera, rig_from_camera=np.eye(4)) for camera in given.cameras))
+
+
+def _rig(solution: Solution, given: Rig | None) -> Rig:
+    solved = zip(
+        solution.session.take.cameras, solution.lenses, solution.chain.mount_from_cameras, strict=True
+    )
+    cameras = tuple(replace(camera, lens=lens, rig_from_camera=pose) for camera, lens, pose in solved)
+    return Rig(cameras, _imu(given, cameras) if given else None)
+
+
+def _imu(given: Rig, solved: Sequence[Camera]) -> Imu | None:
+    """It keeps its place beside the first camera that had one in the calibration."""
     if not given.imu or given.imu.rig_from_imu is None:
         return given.imu
-    first_from_rig = poses.invert(
-        given.cameras[given.names.index(first) if first in given.names else 0].rig_from_camera
-    )
-    return replace(given.imu, rig_from_imu=mount_from_first @ first_from_rig @ given.imu.rig_from_imu)
+    before = {camera.name: camera.rig_from_camera for camera in given.cameras if camera.is_placed}
+    for camera in solved:
+        if camera.name in before:
+            mount_from_given = camera.rig_from_camera @ poses.invert(before[camera.name])
+            return replace(given.imu, rig_from_imu=mount_from_given @ given.imu.rig_from_imu)
+    return replace(given.imu, rig_from_imu=None)
 
 
 def _pose(pose: Floats) -> dict[str, list[float]]:

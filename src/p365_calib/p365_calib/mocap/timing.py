@@ -1,5 +1,6 @@
 """A first offset between the cameras' clock and the mocap's. The solves refine it."""
 
+import logging
 import math
 from collections.abc import Callable
 
@@ -12,6 +13,8 @@ from p365_core.errors import InputError, UnsolvableError
 from p365_core.interpolation import usual_step
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
+
+log = logging.getLogger(__name__)
 
 OFFSET_SIGMA, DRIFT_SIGMA = 0.1, 2e-4  # what a refinement expects: seconds, and seconds per second
 SETTLED = 2e-5  # seconds
@@ -43,6 +46,8 @@ def first_clock(session: Session, offset: float | None, misfit: Callable[[Pairs]
     paired = [(clock, pairs) for clock in clocks if len(pairs := session.pair(clock))]
     if not paired:
         raise UnsolvableError(_apart(session, offset, doubt))
+    if doubt:
+        log.warning(f"The clocks are taken to be nearly the same; if they are not, give --offset. {doubt}")
     best, least = paired[0][0], math.inf
     for clock, pairs in paired if len(paired) > 1 else []:
         if (value := misfit(pairs)) < _CLEARLY_BETTER * least:

@@ -139,4 +139,4 @@ def _failure(name: str, figures: dict[str, Any], max_error: float) -> str:
     text = f"{name} is off by {figures['error_rms_px']:.2f} px RMS, over the limit of {max_error:g}."
     if figures["error_median_px"] < min(max_error, figures["error_rms_px"] / 3):
         return f"{text} A few frames cause that: look for lost markers or blur there, and film again."
-    return text
+    return f"{text} If the target's body has its origin at the dots' centroid, calibrate again."

@@ -23,7 +23,7 @@ def body_of_markers(points: Floats, names: Sequence[str], source: str) -> Floats
 
     The origin is the centroid. The axes follow from the markers and their order, and not from the take.
     """
-    seen = np.isfinite(points).all(2)
+    seen = np.asarray(np.isfinite(points).all(2))
     whole = points[seen.all(1)]
     if not len(whole):
         hidden = ", ".join(

@@ -10,6 +10,7 @@ from p365_core.formats.trajectories.track import rotations_from_matrices
 _MILLIMETRE = 0.001
 _BODY_CELLS = 17  # position, three angles, residual, nine of the matrix, and an empty one
 _MATRIX = range(7, 16)
+_KEY = re.compile(r"[a-z]+(_[a-z]+)+|event", re.IGNORECASE)
 _VALUE = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?|nan|null|", re.IGNORECASE)
 
 
@@ -27,8 +28,7 @@ def read_qualisys(sheet: Sheet, export: Export) -> None:
     columns = above if any(map(_is_x, above)) and not above[0].endswith("_names") else []
     sample = [sheet.cells(row) for row in rows[count : count + 2]]
     lead = list(map(_is_x, columns)).index(True) if columns else 2 * _counts_frames(sample)
-    # A marker may have its type, such as Measured, in a fourth column.
-    stride = _BODY_CELLS if is_6d else 3 + (not all(map(_VALUE.fullmatch, sample[0][lead:])))
+    stride = _BODY_CELLS if is_6d else 3 + all(_has_type(cells[lead:]) for cells in sample)
     firsts = [place for place, cell in enumerate(columns) if _is_x(cell)]
     if len(firsts) != len(names):  # old versions name the first body's columns only
         firsts = [lead + stride * index for index in range(len(names))]
@@ -45,8 +45,15 @@ def read_qualisys(sheet: Sheet, export: Export) -> None:
 
 
 def _is_data(sheet: Sheet, row: int) -> bool:
+    """A damaged row must not pass for the header, or every later one would get the wrong frame."""
     cells = sheet.cells(row)
-    return len(cells) >= 3 and all(map(_VALUE.fullmatch, cells[:2]))
+    values = sum(bool(_VALUE.fullmatch(cell)) for cell in cells)
+    return len(cells) >= 3 and 2 * values > len(cells) and not _KEY.fullmatch(cells[0])
+
+
+def _has_type(cells: list[str]) -> bool:
+    """A marker may have its type, such as Measured, in a fourth column."""
+    return len(cells) > 3 and cells[3][:1].isalpha() and not _VALUE.fullmatch(cells[3])
 
 
 def _is_x(heading: str) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from p365_core.arrays import Ints
 from p365_core.errors import InputError
+from p365_core.formats.table_cells import SPREADSHEET_ERROR
 from p365_core.formats.table_header import LENGTH_UNITS, split
 from p365_core.formats.text import AnyPath, open_text, plain, shown
 from p365_core.formats.trajectories.grid import Block, trimmed
@@ -43,8 +44,12 @@ class Sheet:
 
     def filled(self, indices: range) -> list[int]:
         """The lines that are neither blank nor a comment."""
-        starts = {index: self.lines[index].lstrip(' ,;"\t\n\x1a')[:1] for index in indices}
-        return [index for index, start in starts.items() if start not in ("", "#")]
+        starts = {index: self.lines[index].lstrip(' ,;"\t\n\x1a')[:20] for index in indices}
+        return [
+            index
+            for index, start in starts.items()
+            if start[:1] not in ("", "#") or SPREADSHEET_ERROR.match(start)
+        ]
 
     def error(self, index: int, cause: str, fix: str = AGAIN) -> InputError:
         return InputError.at(self.path, cause, fix, f"line {index + 1}")
@@ -77,7 +82,7 @@ class Sheet:
     def _with_gaps_spelled(self, line: str, width: int) -> str:
         """A hidden body's cells are empty or left off the row's end, and NumPy parses neither."""
         mark = self.delimiter
-        if not (row := line.rstrip(f"{mark} \n\x1a")):
+        if not (row := line.rstrip(f"{mark} \n\x1a")) or row.startswith("```"):
             return "\n"
         for _ in range(2):
             row = row.replace(mark * 2, f"{mark}nan{mark}")
