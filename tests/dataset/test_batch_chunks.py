@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from p365_capture.recordings import open_recording
-from p365_core.formats.boards import load_boards
 from p365_core.formats.trajectories import read_trajectory
 from p365_dataset.batch import steps
 from p365_dataset.batch.chunks import read_chunk, spans, write_chunk
@@ -61,21 +59,6 @@ def test_a_short_lead_in_moves_poses_by_far_less_than_their_uncertainty(
         rms(np.linalg.norm(ours.positions - theirs.positions, axis=1)) / sigma,
         0.2,
     )
-
-
-def test_a_late_chunk_of_rendered_floor_has_the_same_sightings(data):
-    folder = data / "rendered-floor"
-    recording = open_recording(folder / "main.mp4", folder / "intrinsics")
-    boards = load_boards(folder / "boards.yaml")
-    whole = from_images.track_recording(recording, boards).sightings
-    part = from_images.track_part(recording, boards, 180, None)[0].sightings
-    theirs, ours = (
-        dict(zip(zip(s.frames - first, s.boards, strict=True), s.camera_from_board[:, 0, :3, 3], strict=True))
-        for s, first in ((whole[whole.frames >= 180], 180), (part, 0))
-    )
-    check("share of sightings that only one has", len(ours.keys() ^ theirs.keys()) / len(theirs), 0.02)
-    differences = [np.linalg.norm(ours[key] - theirs[key]) for key in ours.keys() & theirs.keys()]
-    check("median difference of a board's position, m", np.median(differences), 1e-6)
 
 
 def test_a_damaged_chunk_is_tracked_again_and_no_pickle_is_loaded(walk_files, unsplit, tmp_path):

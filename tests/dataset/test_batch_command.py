@@ -8,17 +8,19 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
 
-from p365_core import InputError
+from p365_core import InputError, P365Error
+from p365_dataset.commands.batch import batch
 from p365_gt import ground_truth
 from report_pages import Page
 
-psutil, distributed = pytest.importorskip("psutil"), pytest.importorskip("distributed")
+dask, distributed, psutil = map(pytest.importorskip, ("dask", "distributed", "psutil"))
 
 from p365_dataset.batch.running import run_batch  # noqa: E402
 
@@ -59,7 +61,7 @@ def runner_of(log, *roots):
     """The process, among those under `roots`, that is doing the step with this log."""
     for process in (each for root in roots for each in family(root)):
         with suppress(psutil.Error):
-            if any(file.path.endswith(log) for file in process.open_files()):
+            if any(log in file.path for file in process.open_files()):
                 return process
     return None
 
@@ -72,17 +74,10 @@ def until(condition):
     pytest.fail("it never happened")
 
 
-def start_batch(start, folder, manifest, *options):
-    (folder / "m.yaml").write_text(manifest)
-    command = BIN / "p365", "batch", folder / "m.yaml", "-o", folder / "out", "--json", *options
-    return start(*command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
-
-
-def ended(process, code):
-    stdout, stderr = process.communicate(timeout=600)
-    assert process.returncode == code, stderr
-    assert "Traceback" not in stderr
-    return json.loads(stdout) if stdout else stderr
+def has_ended(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
 
 
 def statuses(summary):
@@ -93,7 +88,7 @@ def statuses(summary):
     }
 
 
-def test_a_bad_sequence_stops_no_other_and_finished_work_is_skipped(folder, tmp_path, monkeypatch):
+def test_a_bad_sequence_stops_no_other_and_finished_work_is_skipped(folder, tmp_path, monkeypatch, capsys):
     (folder / "broken.mp4").write_bytes(b"no video")
     shutil.copy(folder / "truth.txt", folder / "slam.txt")
     shutil.copy(folder / "walk.mp4", tmp_path / "absent.mp4")
@@ -107,13 +102,15 @@ def test_a_bad_sequence_stops_no_other_and_finished_work_is_skipped(folder, tmp_
     shared = f"recording: '{{name}}.mp4'\nestimates: {{slam: slam.txt}}\n{SOLVING}"
     manifest.write_text(f"{shared}sequences: {json.dumps(sequences)}")
 
-    first = run_batch(manifest, output, 30, workers=1)
+    with pytest.raises(P365Error, match=r"broken: .*cannot be read as a video") as raised:
+        batch(manifest, output, workers=1, chunk=30, as_json=True)
+    first = json.loads(capsys.readouterr().out)
+    assert raised.value.exit_code == 1
     assert statuses(first) == {
         "broken": ["failed"] * 2,
         "absent": ["failed"] * 2,
         ODD: ["done", "done", "failed"],
     }
-    assert "cannot be read as a video" in first["sequences"][0]["gt"]["error"]
     assert first["sequences"][2]["scores"]["slam"]["summary"]["ate_rmse"] < 2e-3
     assert first == json.loads((output / "batch.json").read_text())
     assert [(mean["method"], mean["coverage"]) for mean in first["means"]] == [("slam", 100), ("@lost", 0)]
@@ -141,111 +138,100 @@ def test_a_bad_sequence_stops_no_other_and_finished_work_is_skipped(folder, tmp_
     assert again() == ["unchanged", "unchanged"]
     (folder / "slam.txt").write_text("".join((folder / "truth.txt").read_text().splitlines(True)[:-5]))
     assert again() == ["unchanged", "done"]
-    (output / "eval" / ODD / "slam" / "poses.csv").unlink()
-    assert again() == ["unchanged", "done"]
     assert again(gt={"max_sigma": 0.04}) == ["done", "done"]
 
 
-def test_a_local_cluster_listens_on_loopback_only_and_outlives_a_crash(folder, start):
-    os.mkfifo(folder / "crash.txt")  # its step waits until it is killed
-    shutil.copy(folder / "truth.txt", folder / "good.txt")
-    batch = start_batch(start, folder, f"{SCORING}sequences: [crash, good]", "--workers", 2)
-    runner = until(lambda: runner_of("crash/eval-slam.log", batch))
-    sockets = [socket for process in family(batch) for socket in process.net_connections("inet")]
+def test_a_local_cluster_keeps_to_loopback_outlives_a_crash_and_stops_cleanly(folder, start):
+    for name in ("crash", "slow"):
+        os.mkfifo(folder / f"{name}.txt")  # its step waits until it is killed
+    (folder / "m.yaml").write_text(f"{SCORING}sequences: [crash, slow]")
+    command = BIN / "p365", "batch", folder / "m.yaml", "-o", folder / "out", "--workers", 1
+    process = start(*command, stderr=subprocess.PIPE)
+    first = until(lambda: runner_of("crash/eval-slam.log", process))
+    sockets = [socket for each in family(process) for socket in each.net_connections("inet")]
     assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
     assert sum(socket.status == psutil.CONN_LISTEN for socket in sockets) == 2  # the scheduler and its worker
     with pytest.raises(InputError, match="another batch"):
         run_batch(folder / "m.yaml", folder / "out", 0, workers=1)
-    runner.kill()
-    until(lambda: (second := runner_of("crash/eval-slam.log", batch)) != runner and second).kill()
-    summary = ended(batch, 1)
-    assert statuses(summary) == {"crash": ["failed"], "good": ["done"]}
+    first.kill()
+    until(lambda: (second := runner_of("crash/eval-slam.log", process)) != first and second).kill()
+    assert "crash: failed" in process.stderr.readline()
+
+    last = until(lambda: runner_of("slow/eval-slam.log", process))
+    process.send_signal(signal.SIGINT)
+    assert "Traceback" not in process.communicate(timeout=600)[1]
+    assert (process.returncode, last.is_running()) == (130, False)
+    summary = json.loads((folder / "out" / "batch.json").read_text())
+    assert statuses(summary) == {"crash": ["failed"], "slow": ["pending"]}
     assert "memory" in summary["sequences"][0]["scores"]["slam"]["error"]
 
 
-def test_an_interrupted_batch_leaves_no_process_and_says_what_is_left(folder, start):
-    os.mkfifo(folder / "slow.txt")
-    batch = start_batch(start, folder, f"{SCORING}sequences: [slow]", "--workers", 1)
-    runner = until(lambda: runner_of("slow/eval-slam.log", batch))
-    batch.send_signal(signal.SIGINT)
-    ended(batch, 130)
-    until(lambda: not runner.is_running() or runner.status() == psutil.STATUS_ZOMBIE)
-    assert statuses(json.loads((folder / "out" / "batch.json").read_text())) == {"slow": ["pending"]}
-
-
-def start_cluster(start, file, *options):
-    """Returns the scheduler and the workers."""
+def start_cluster(start, file):
+    """Returns the scheduler, a bare worker, and the nanny of one that is restarted when it dies."""
+    shared = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    shared += "--scheduler-file", file
     environment = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
-    shared = (
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        file,
-    )
     quiet = {"stderr": subprocess.DEVNULL, "env": environment, "cwd": file.parent}
     scheduler = start(BIN / "dask", "scheduler", "--port", 0, *shared, **quiet)
-    workers = [start(BIN / "dask", "worker", "--nthreads", 1, *shared, *options, **quiet) for _ in range(2)]
+    workers = [
+        start(BIN / "dask", "worker", "--nthreads", 1, nanny, *shared, **quiet)
+        for nanny in ("--no-nanny", "--nanny")
+    ]
     with distributed.Client(scheduler_file=str(file), set_as_default=False) as client:
         client.wait_for_workers(2, timeout=300)
-    return scheduler, workers
+    return scheduler, *workers
 
 
-def test_killing_one_of_two_workers_midway_changes_nothing(folder, start, monkeypatch):
-    scheduler, workers = start_cluster(start, folder / "scheduler.json", "--no-nanny")
-    cluster = "--scheduler", folder / "scheduler.json"
-    batch = start_batch(
-        start, folder, f"{SOLVING}sequences: {{a: {{recording: walk.mp4}}}}", *cluster, "--chunk", 16
-    )
-    until(lambda: next((w for w in workers if runner_of("a/chunk-32.log", w)), None)).kill()
-    assert statuses(ended(batch, 0)) == {"a": ["done"]}
-    assert sorted(worker.poll() is None for worker in workers) == [False, True]
+def test_a_real_cluster_loses_a_worker_then_meets_a_deadly_sequence_then_loses_its_scheduler(folder, start):
+    file, pool = folder / "scheduler.json", ThreadPoolExecutor(1)
+    scheduler, bare, nanny = start_cluster(start, file)
+
+    def begin(manifest, address):
+        (folder / "m.yaml").write_text(manifest)
+        return pool.submit(run_batch, folder / "m.yaml", folder / "out", 12, str(address))
+
+    run = begin(f"{SOLVING}sequences: {{a: {{recording: walk.mp4}}}}", file)
+    until(lambda: runner_of("a/chunk-", bare))
+    bare.kill()
+    assert not run.done()
+    assert statuses(run.result(600)) == {"a": ["done"]}
     ground_truth(
         folder / "walk.mp4", boards=folder / "boards.yaml", camera=folder / "rig.yaml", output=folder / "gt"
     )
     assert (folder / "out/gt/a/trajectory.txt").read_text() == (folder / "gt/trajectory.txt").read_text()
 
-    os.mkfifo(folder / "slow.txt")
-    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "5s")
-    batch = start_batch(start, folder, f"{SCORING}sequences: [slow]", *cluster)
-    until(lambda: runner_of("slow/eval-slam.log", *workers))
-    scheduler.kill()
-    assert "the scheduler was lost" in ended(batch, 1)
-
-
-def test_a_sequence_that_kills_its_workers_stops_no_other(folder, start):
-    _, workers = start_cluster(start, folder / "scheduler.json")
-    os.mkfifo(folder / "poison.txt")
-    for name in "abc":
+    os.mkfifo(folder / "deadly.txt")
+    for name in "ab":
         shutil.copy(folder / "truth.txt", folder / f"{name}.txt")
-    address = json.loads((folder / "scheduler.json").read_text())["address"]
-    batch = start_batch(start, folder, f"{SCORING}sequences: [poison, a, b, c]", "--scheduler", address)
-
-    def poisoned():
-        with suppress(psutil.Error):
-            runner = runner_of("poison/eval-slam.log", *workers)
-            if runner and (worker := runner.parent()) in [each for root in workers for each in family(root)]:
-                worker.kill()
-        return batch.poll() is not None
-
-    until(poisoned)
-    summary = ended(batch, 1)
-    assert statuses(summary) == {"poison": ["failed"], "a": ["done"], "b": ["done"], "c": ["done"]}
+    run = begin(f"{SCORING}sequences: [deadly, a, b]", json.loads(file.read_text())["address"])
+    for _ in ("with the others queued behind it", "alone"):
+        runner = until(lambda: runner_of("deadly/eval-slam.log", nanny))
+        (worker,) = (child for child in nanny.children() if runner in child.children())
+        worker.kill()
+        until(lambda runner=runner: has_ended(runner))
+    summary = run.result(600)
+    assert statuses(summary) == {"deadly": ["failed"], "a": ["done"], "b": ["done"]}
     assert "killed every worker" in summary["sequences"][0]["scores"]["slam"]["error"]
+
+    with dask.config.set({"distributed.comm.timeouts.connect": "5s"}):
+        run = begin(f"{SCORING}sequences: [deadly]", file)
+        until(lambda: runner_of("deadly/eval-slam.log", nanny))
+        scheduler.kill()
+        with pytest.raises(P365Error, match="the scheduler was lost"):
+            run.result(600)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (("--workers", 0), "out of range"),
-        (("--chunk", 3), "too few"),
-        (("--workers", 1, "--scheduler", "a"), "its own"),
+        ({"workers": 0}, "out of range"),
+        ({"chunk": 3}, "too few"),
+        ({"workers": 1, "scheduler": "a"}, "its own"),
     ],
 )
-def test_bad_options_are_refused(p365, tmp_path, options, message):
-    assert message in p365("batch", tmp_path / "m.yaml", "-o", tmp_path / "out", *options, code=2).stderr
+def test_bad_options_are_refused(tmp_path, options, message):
+    with pytest.raises(InputError, match=message):
+        batch(tmp_path / "m.yaml", tmp_path / "out", **options)
 
 
 def test_a_missing_scheduler_file_is_refused_at_once(tmp_path):

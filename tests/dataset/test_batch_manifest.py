@@ -10,6 +10,7 @@ from p365_core import InputError
 from p365_dataset.batch.inputs import fingerprint, located
 from p365_dataset.batch.manifest import load_manifest
 from p365_dataset.batch.options import EVAL, GT
+from p365_dataset.batch.receipts import finished, write_receipt
 from p365_eval import evaluate
 from p365_gt import ground_truth
 
@@ -75,6 +76,7 @@ def test_every_keyword_argument_is_a_key(tmp_path, key, function, keys):
         ("{a: {eval: {image_size: big}}}", "1920x1200"),
         ("{a: {gt: {boards: null}}}", "gt.boards is missing"),
         ("{a: {recording: a, reference: b}}", "both a recording and a reference"),
+        ("{a: {reference: }}", "neither a recording nor a reference"),
         ("{a: {reference: b}}", "Give it estimates"),
     ],
 )
@@ -120,3 +122,15 @@ def test_only_a_large_file_is_known_by_its_time(tmp_path, size, matters):
     before = fingerprint({"recording": "a"}, tmp_path, tmp_path / "out")
     os.utime(tmp_path / "a", (5, 5))
     assert (fingerprint({"recording": "a"}, tmp_path, tmp_path / "out") != before) == matters
+
+
+@pytest.mark.parametrize("spoilt", ["score.json", "poses.csv", ".receipt.json"])
+def test_a_result_is_finished_only_while_it_is_whole(tmp_path, spoilt):
+    (tmp_path / "score.json").write_text('{"pairs": 3}')
+    (tmp_path / "poses.csv").write_text("stamp")
+    write_receipt(tmp_path, "score.json", "key", ["score.json", "poses.csv"])
+    (tmp_path / "notes.txt").write_text("the user's own")
+    assert finished(tmp_path, "score.json", "key") == {"pairs": 3}
+    assert finished(tmp_path, "score.json", "another") is None
+    (tmp_path / spoilt).write_text('{"pairs": 4}')
+    assert finished(tmp_path, "score.json", "key") is None

@@ -104,7 +104,7 @@ def load_manifest(path: Path) -> Manifest:
 
 
 def _sequence(name: str, shared: _Entry, own: _Entry, path: Path) -> Sequence:
-    truth, place = own if own.recording or own.reference else shared, f"sequences.{name}"
+    truth, place = own if own.model_fields_set & {"recording", "reference"} else shared, f"sequences.{name}"
     sequence = Sequence(
         name,
         _filled(truth.recording, name),

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 _TRIES = 2  # the first death may be another step's doing, as when the memory is short
+_EXIT_SECONDS = 10
 
 _runners: "dict[threading.Thread, subprocess.Popen[bytes]]" = {}
 _lock, _closing = threading.Lock(), threading.Event()
@@ -26,9 +27,10 @@ def perform(request: dict[str, Any]) -> dict[str, Any]:
             runner.stdin.write(json.dumps(request).encode() + b"\n")
             runner.stdin.flush()
             return dict(json.loads(runner.stdout.readline()))
+        with suppress(subprocess.TimeoutExpired):
+            runner.wait(_EXIT_SECONDS)
         runner.kill()
-        runner.wait()
-    code = runner.returncode
+        code = runner.wait()
     cause = signal.strsignal(-code) if code < 0 else f"exit code {code}"
     fix = "Check that there is memory enough" if code == -signal.SIGKILL else f"See {request['log']}"
     return {"error": f"its process ended {_TRIES} times without a result ({cause}). {fix}."}
