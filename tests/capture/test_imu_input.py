@@ -7,6 +7,7 @@ from inertial_walks import felt, waved
 from p365_capture.imu_input import IMU_TYPE, load_imu_calibration, read_imu, write_imu
 from p365_capture.simulation.motion import walk
 from p365_core.errors import InputError
+from p365_core.formats.imu import holds_imu
 from p365_core.imu import GRAVITY
 
 SAMPLES = felt(walk(1), 4.0)
@@ -124,3 +125,16 @@ def test_real_calibrations(data):
     chain = load_imu_calibration(data / "hilti2026/calib/kalibr_imucam_chain.yaml")
     assert chain.offset == pytest.approx(0.00658476)
     assert chain.rig_from_imu is not None
+
+
+def test_a_zero_among_dates_is_no_stamp(tmp_path, caplog):
+    assert (
+        len(read_imu(table(tmp_path, "", (SECONDS + 1.7e9) * (SECONDS > 0), GYRO, FORCE))) == len(SAMPLES) - 1
+    )
+    assert "left out: 1" in caplog.text
+
+
+def test_seven_columns_of_poses_are_no_imu(tmp_path):
+    assert holds_imu(table(tmp_path, "", SECONDS, GYRO, FORCE))
+    assert not holds_imu(table(tmp_path, "t,x,y,z,roll,pitch,yaw", SECONDS, GYRO, GYRO))
+    assert not holds_imu(table(tmp_path, "", GYRO, np.tile([0.5] * 4, (len(GYRO), 1))))

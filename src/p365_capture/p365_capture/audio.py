@@ -13,6 +13,7 @@ from p365_core.formats.text import AnyPath, reading
 _CELL = 0.00025  # seconds
 _ATTACK, _BEFORE, _FADING, _FADED = 0.005, 0.06, 0.06, 0.12
 _LEAST_RISE, _LEAST_FALL = 20.0, 4.0  # in power: a snap comes out of quiet and dies away, unlike speech
+_ONSET = 0.3  # of the peak power; a codec smears a little ahead of the sound
 _SILENCE = 1e-8
 _FIX = "Give a video with sound, or a sound file."
 
@@ -47,7 +48,7 @@ def snaps_in(path: AnyPath) -> list[Snap]:
             taken[max(cell - faded, 0) : cell + faded] = True
             near = power[cell - attack : cell + attack]
             snaps.append(
-                Snap(float(times[cell - attack + (near > near.max() / 10).argmax()]), float(strength))
+                Snap(float(times[cell - attack + (near > near.max() * _ONSET).argmax()]), float(strength))
             )
     return snaps
 
@@ -72,7 +73,9 @@ def _treble_power(path: Path) -> tuple[Floats, Floats]:
 
 def _decode(container: av.container.InputContainer) -> list[tuple[Floats, Floats]]:
     track, cover = container.streams.audio[0], av.stream.Disposition.attached_pic
-    pictures = [video for video in container.streams.video if not video.disposition & cover]
+    pictures: list[av.stream.Stream] = [
+        video for video in container.streams.video if not video.disposition & cover
+    ]
     origin = min(float((one.start_time or 0) * (one.time_base or 0)) for one in pictures or [track])
     as_mono, rest, clock, cells = av.AudioResampler("fltp", "mono"), np.zeros(1), None, []
     for frame in (mono for decoded in container.decode(track) for mono in as_mono.resample(decoded)):

@@ -52,12 +52,16 @@ def _planes(before: Floats, after: Floats, travel: Floats) -> tuple[Floats, Floa
 def _scout(before: Floats, after: Floats, noise: float) -> tuple[Floats, Floats]:
     """Given the direction of travel, the cost is linear in a small turn."""
     travels = _half_sphere(_DIRECTIONS)
-    normals, start, _ = _planes(before, after, travels)
+    normals, start, sizes = _planes(before, after, travels)
     jacobians, errors = np.cross(after, normals), start
     for _ in range(4):
         widths = (2 * np.median(np.abs(errors), axis=1, keepdims=True)).clip(noise)
         weighted = jacobians.swapaxes(1, 2) / (1 + (errors / widths) ** 2)[:, None]
         turns = -np.linalg.solve(weighted @ jacobians + 1e-9 * np.eye(3), weighted @ start[:, :, None])
         errors = start + (jacobians @ turns)[:, :, 0]
-    best = np.log1p((errors / noise) ** 2).sum(1).argmin()
+    # One wall or floor allows a second answer, which puts part of it behind the camera.
+    flows = after + np.cross(turns[:, None, :, 0], after) - before
+    parallax = np.einsum("knj,kj->kn", flows, travels) / sizes
+    behind = (parallax * np.sign(np.median(parallax, axis=1, keepdims=True))).clip(None, 0)
+    best = np.log1p((errors**2 + behind**2) / noise**2).sum(1).argmin()
     return turns[best, :, 0], travels[best]

@@ -67,6 +67,7 @@ def _filmed(source: Source, calibration: str | None) -> Signal:
         if calibration is not None:
             raise
         matches = follow(images(source))
+        _log.warning(f"{source} has no calibration, so its lens is guessed. --camera gives a finer offset.")
         return _seen(Signal(source, attitude(matches, guess_lens(matches)), rigid=False))
     _refuse_untimed(source, recording.timed)
     with closing(recording.frames()) as read:

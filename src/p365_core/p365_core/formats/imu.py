@@ -11,6 +11,7 @@ from p365_core.formats.imu_columns import ADD_HEADER, ImuColumns, named_columns
 from p365_core.formats.table_header import TIME_UNITS
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories.grid import Grid
+from p365_core.formats.trajectories.header import layout_by_header
 from p365_core.formats.trajectories.times import read_stamps
 from p365_core.imu import ImuSamples
 from p365_core.output import whole_file
@@ -46,7 +47,10 @@ def holds_imu(path: AnyPath) -> bool:
     grid = Grid(path)
     if columns := named_columns(grid):
         return len(columns.values) == 6 or grid.filled < _PLAIN_WIDTH
-    return grid.filled == _PLAIN_WIDTH
+    if grid.filled != _PLAIN_WIDTH or layout_by_header(grid):
+        return False
+    last_four = grid.read(range(3, _PLAIN_WIDTH)).numbers
+    return not np.mean(np.abs(np.linalg.norm(last_four, axis=1) - 1) < 1e-3) > 0.5
 
 
 def write_imu(path: AnyPath, samples: ImuSamples) -> None:

@@ -21,7 +21,8 @@ _NAME_IT = "Name the columns and their units in a header to be sure."
 
 def checked_samples(stamps: Ints, gyro: Floats, force: Floats, source: str, need_force: bool) -> ImuSamples:
     """Whatever is changed or left out is warned of. Without `need_force`, the accelerometer may be wrong."""
-    kept = _in_order(stamps, (np.abs(gyro) < 1e9).all(1) & (np.abs(force) < 1e9).all(1), source)
+    stamped = (stamps != 0) | (np.median(stamps) < 86_400 * SECOND)  # ROS takes zero for "no time"
+    kept = _in_order(stamps, stamped & (np.abs(gyro) < 1e9).all(1) & (np.abs(force) < 1e9).all(1), source)
     stamps, gyro, force = stamps[kept], gyro[kept], force[kept]
     if _swapped(gyro, force):
         _log.warning(
@@ -52,7 +53,9 @@ def _in_order(stamps: Ints, valid: Bools, source: str) -> Ints:
         raise InputError.at(source, cause, "Give the gyro and the accelerometer together at each stamp.")
     if lacking:
         first = format_seconds(stamps[valid.argmin()])
-        _log.warning(f"{source}: samples that lack a value are left out: {lacking}, from {first} s.")
+        _log.warning(
+            f"{source}: samples that lack a value or a stamp are left out: {lacking}, from {first} s."
+        )
     rows = np.flatnonzero(valid)
     steps = np.diff(stamps[rows])
     kept = rows[np.unique(stamps[rows], return_index=True)[1]]
