@@ -45,7 +45,14 @@ def test_a_rig_s_video_matches_the_files_beside_it(p365, tmp_path):
     (tmp_path / "large.yaml").write_text(LARGE_MARKERS)
     inputs = "--camera", tmp_path / "rig.yaml", "--boards", tmp_path / "large.yaml"
     p365("simulate", "-o", folder, *inputs, "--duration", 0.4, "--fps", 7, "--exposure", "1/250")
-    names = {"recording.mp4", "camera.yaml", "boards.yaml", "truth.txt", "truth_map.yaml"}
+    names = {
+        "recording.mp4",
+        "camera.yaml",
+        "boards.yaml",
+        "truth.txt",
+        "truth_camera.yaml",
+        "truth_map.yaml",
+    }
     assert {path.name for path in folder.iterdir()} == names
     with av.open(str(folder / "recording.mp4")) as container:
         frames = list(container.decode(video=0))

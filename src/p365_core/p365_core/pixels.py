@@ -52,9 +52,9 @@ def decode_still(data: NDArray[np.uint8], colour: bool, upright: bool = False) -
 
 def _declared_size(data: memoryview) -> tuple[int, int]:
     """The size in a PNG's or JPEG's header, where a few bytes can ask for gigabytes; otherwise zeros."""
-    if data[:4] == b"\x89PNG" and len(data) >= 24:
+    if bytes(data[:4]) == b"\x89PNG" and len(data) >= 24:
         return struct.unpack_from(">II", data, 16)
-    at = 2 if data[:2] == b"\xff\xd8" else len(data)
+    at = 2 if bytes(data[:2]) == b"\xff\xd8" else len(data)
     while at + 9 <= len(data) and data[at] == 0xFF:
         length, height, width = struct.unpack_from(">HxHH", data, at + 2)
         if data[at + 1] in _JPEG_FRAMES:

@@ -117,7 +117,8 @@ def _locate(file: BinaryIO) -> dict[int, tuple[int, int]]:
     length = FOOTER.unpack(_read(file, end, FOOTER.size))[0]
     if not FOOTER.size <= length <= size:
         raise ValueError(f"it claims {length:,} bytes of a file of {size:,}")
-    first, places = size - length, {}
+    first = size - length
+    places: dict[int, tuple[int, int]] = {}
     for count in range(_MOST_RECORDS):
         if end - first <= TAIL.size:
             return places

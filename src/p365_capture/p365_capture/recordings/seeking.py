@@ -50,7 +50,7 @@ def _jump_towards(container: Any, track: Any, index: int) -> int:
 
     Only an MP4 lists every packet, and only newer versions of PyAV show the list.
     """
-    entries = getattr(track, "index_entries", ()) if container.format.name.startswith(_MP4) else ()
+    entries: Any = getattr(track, "index_entries", ()) if container.format.name.startswith(_MP4) else ()
     if not 2 * _REORDERING < index < len(entries):
         return 0
     wanted = entries[index - _REORDERING].timestamp
