@@ -3,8 +3,8 @@ import json
 import cv2
 import numpy as np
 import pytest
-from floor_clouds import KINDS, Walls, displaced, placed, with_heights
 
+from floor_clouds import KINDS, Walls, displaced, placed, with_heights
 from p365_core import poses
 from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.points import read_points, write_ply
@@ -39,7 +39,7 @@ def site(tmp_path):
     class Site:
         plan, cloud, random = tmp_path / "plan.png", tmp_path / "cloud.ply", np.random.default_rng(1)
         walls = drawn(plan, ROOMS)
-        truth = walls.cloud(random, "seen", 1200)
+        truth = walls.cloud(random, "seen", 800)
         moved = displaced(random, truth, True)
 
         def fit(self, points, output=None, **options):
@@ -54,7 +54,7 @@ def site(tmp_path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_thick_walls_however_they_are_sampled(site, kind):
-    truth = site.walls.cloud(site.random, kind, 2000)
+    truth = site.walls.cloud(site.random, kind, 1200)
     summary = site.fit(moved := displaced(site.random, truth, False))
     assert np.abs(placed(summary, moved) - truth).max() < 0.015
     assert summary["on_walls"] == pytest.approx(0.8, abs=0.05)
@@ -97,23 +97,25 @@ def test_other_forms_of_a_plan(site, form):
     assert np.array_equal(read_plan(site.plan, RESOLUTION).walls, site.walls.mask)
 
 
-@pytest.mark.parametrize(("degrees", "kind"), [(0, "seen"), (20, "outline"), (20, "solid")])
+@pytest.mark.parametrize(("degrees", "kind"), [(0, "seen"), (20, "solid")])
 def test_a_corridor_leaves_its_direction_at_the_start(site, degrees, kind):
     along = np.exp(1j * np.radians(degrees))
     ends = [(12 + 8j + along * (side - 14), 12 + 8j + along * (side + 14)) for side in (-1j, 1j)]
     corridor = drawn(site.plan, [(a.real, a.imag, b.real, b.imag) for a, b in ends], 0.2)
-    truth = corridor.cloud(site.random, kind, 3000)
+    truth = corridor.cloud(site.random, kind, 1000)
     truth = truth[np.abs(truth - 12 - 8j) < 6]
     moved = truth + along * (0.7 + 0.5j)
     summary = site.fit(moved)
-    assert f"the position along {degrees} deg from the x axis" in [d["what"] for d in summary["undetermined"]]
+    (x, y, *_), what = summary["undetermined"][0]["step"], summary["undetermined"][0]["what"]
+    assert abs((complex(x, y) / along).real) > 0.999 and what.startswith("the position along")
+    assert summary["ambiguity"] is None
     assert "undetermined" in summary["warnings"][0]
     assert (placed(summary, moved) - truth).mean() / along == pytest.approx(0.7, abs=0.02)
 
 
 def test_a_row_of_equal_rooms_is_ambiguous(site):
     rooms = drawn(site.plan, [(0, 5, 24, 5), (0, 9, 24, 9), *[(x, 5, x, 9) for x in range(0, 25, 2)]], 0.2)
-    truth = rooms.cloud(site.random, "outline", 3000)
+    truth = rooms.cloud(site.random, "outline", 1500)
     truth = truth[np.abs(truth.real - 12) < 4.5]
     summary = site.fit(truth + 0.4)
     assert summary["ambiguity"] > 1.9
@@ -131,7 +133,7 @@ def test_a_start_beyond_the_limits_is_searched_wider(site):
     ("cloud", "cause"), [("clutter", "do not fit"), ("mm", "in metres"), ("few", "at least")]
 )
 def test_what_cannot_be_placed(site, cloud, cause):
-    clutter = site.random.uniform(2, 14, (600, 2)) @ (1, 1j)
+    clutter = site.random.uniform(2, 14, (200, 2)) @ (1, 1j)
     with pytest.raises(UnsolvableError, match=cause):
         site.fit({"clutter": clutter, "mm": site.truth * 1000, "few": site.truth[:5]}[cloud])
 

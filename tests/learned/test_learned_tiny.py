@@ -124,6 +124,9 @@ def test_lightglue_matches_as_its_library_does(tmp_path):
         keypoint_detector_config=detector, descriptor_dim=64, num_hidden_layers=2, filter_threshold=0.0
     )
     model = transformers.LightGlueForKeypointMatching(config).eval()
+    for layer in model.match_assignment_layers:  # so that the descriptors decide, and not one lucky keypoint
+        layer.final_projection.weight.data = 30 * torch.eye(64)
+        layer.matchability.weight.data.zero_()
     matcher = load_features(saved(tmp_path, model))
     images = IMAGE[:96, :128], IMAGE[16:112, 24:152]
     a, b = (matcher.extract(image, None) for image in images)

@@ -58,12 +58,12 @@ def align(plan: Plan, points: Floats, limits: Limits) -> Alignment:
     # A repeat of the same rooms wins or loses a little by how thick its walls are drawn.
     tie, centre = max(_tie(points), 0.03 * fits[0].evidence), spread(points)[0]
     equal = [fit for fit in fits if fit.evidence > fits[0].evidence - tie]
+    if len(loose):
+        equal = [_held(plan, points, fit, loose, firm) for fit in equal]
     best = max(
         equal, key=lambda fit: fit.evidence - 2 * tie * limits.shift_of(fit.placement, centre) / limits.shift
     )
     gaps = [np.linalg.norm(best.placement.step_to(fit.placement, points) @ firm) for fit in equal]
-    if len(loose):
-        best = _held(plan, points, best, loose, firm)
     rival = float(max(gaps)) if max(gaps) > _DISTINCT else None
     alignment = Alignment(
         best.placement,
@@ -209,6 +209,6 @@ def _warn(alignment: Alignment) -> None:
         _log.warning(f"The walls fix the points only to {alignment.sigma:.3f} m (1 sigma). Film more walls.")
     if alignment.on_walls < _GOOD_SHARE:
         _log.warning(
-            f"Only {alignment.on_walls:.0%} of the wall points lie on the plan's walls. Check the overlay, and "
-            "that this is the right storey."
+            f"Only {alignment.on_walls:.0%} of the wall points lie on the plan's walls. Check the overlay, "
+            "and that this is the right storey."
         )

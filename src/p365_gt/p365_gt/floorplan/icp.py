@@ -9,7 +9,7 @@ from p365_gt.floorplan.mixture import Mixture
 from p365_gt.floorplan.placement import Placement, spread
 from p365_gt.floorplan.plan import Plan
 
-_SETTLED = 2e-4  # metres
+_SETTLED = 0.02  # of the noise
 _SCALE_SIGMA = 0.01  # a weak prior, without which one corner would let the cloud shrink into it
 _ALL = np.eye(4)
 
@@ -46,7 +46,7 @@ def settle(plan: Plan, points: Floats, placement: Placement, mixture: Mixture, f
             )
             # The curvature is an upper bound, so the plain step falls short.
             placement = placement.moved(_within(1.4 * step, 2 * mixture.noise), points)
-            if np.linalg.norm(step) < _SETTLED:
+            if np.linalg.norm(step) < _SETTLED * mixture.noise:
                 break
         if start.distance(placement, points) < mixture.noise / 5:
             break

@@ -30,7 +30,7 @@ def draw_overlay(plan: Plan, points: Floats, noise: float, path: Floats) -> Imag
 
     def drawn(places: Floats) -> Floats:
         pixels = (rows(plan.pixels(places)) - (left, top) + 0.5) * np.divide(size, part.shape[::-1]) - 0.5
-        return np.rint(pixels.clip(-1e6, 1e6) * 2**_FRACTION_BITS).astype(np.int32)
+        return np.asarray(np.rint(pixels.clip(-1e6, 1e6) * 2**_FRACTION_BITS), np.int32)
 
     for chosen, colour in ((~on_wall, _RED), (on_wall, _BLUE)):
         for centre in drawn(points[chosen]).tolist():
