@@ -44,7 +44,7 @@ class Crossing:
 
 
 def read_templates(path: AnyPath) -> list[Template]:
-    templates = []
+    templates: list[Template] = []
     for rows in read_table(path, _TEMPLATE_COLUMNS):
         signs = np.array([_TURNS.get(shape.lower(), math.nan) for shape in rows["shape"]])
         angles, counts = np.nan_to_num(rows["angle"], nan=_QUARTER), rows["between"]

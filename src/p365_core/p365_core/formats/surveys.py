@@ -52,7 +52,7 @@ class SurveyedPoint:
 
 def read_survey(path: AnyPath) -> list[SurveyedPoint]:
     rows = number_rows(read_text(path), path)
-    if rows and len(rows[0].value) == 9:
+    if rows and any(len(row.value) == 9 for row in rows):
         points = [_penn_tag(row) for row in rows]
     else:
         points = [point for part in read_table(path, _COLUMNS) for point in _table_points(part)]
@@ -109,8 +109,11 @@ def axis_and_angle(row: Field, numbers: list[float], fix: str) -> Floats:
 
 def _penn_tag(row: Field) -> SurveyedPoint:
     if len(row.value) != 9:
-        raise row.error(f"the row has {len(row.value)} values, and the first has 9", _FORMS)
-    marker, size, *rest = row.numbers()
+        raise row.error(f"the row has {len(row.value)} values, not 9", _FORMS)
+    try:
+        marker, size, *rest = row.numbers()
+    except InputError:
+        raise row.error("the row holds something that is not a number", _FORMS) from None
     if not (marker.is_integer() and 0 <= marker < 2**31 and size > 0):
         raise row.error("the row does not start with an id and a size", _FORMS)
     rotation, line = axis_and_angle(row, rest[3:], _FORMS), int(row.place.split()[-1])

@@ -118,7 +118,7 @@ def _in_own_frame(points: Points, sigmas: Floats) -> Points:
     points[1] = abs(points[1])
     heights = points.imag
     clear = np.abs(heights) >= min(max(0.05 * np.abs(points).max(), 10 * sigmas.max()), np.abs(heights).max())
-    return points.conj() if heights[clear.argmax()] < 0 else points
+    return np.asarray(points.conj() if heights[clear.argmax()] < 0 else points)
 
 
 def _measured(distance: Distance, points: dict[str, complex], blunder: bool) -> Measured:

@@ -80,7 +80,7 @@ def _markers(summary: dict[str, Any]) -> list[Spec]:
         (list(summary["sigmas"]), "measured marker", "markers+text", {"color": charts.INK, "size": 8}),
     ):
         if names:
-            labels = {"text": [charts.label(name) for name in names], "textposition": "top center"}
+            labels: Spec = {"text": [charts.label(name) for name in names], "textposition": "top center"}
             hover = "%{text}: %{x:.3f}, %{y:.3f}<extra></extra>"
             places = np.array([points[name] for name in names])
             traces.append(charts.trace(places, mode, title, marker=dot, hovertemplate=hover, **labels))

@@ -59,7 +59,7 @@ class Network:
 
     def fit(self, points: Points, robust: bool, iterations: int = 30) -> Points:
         """L1 by reweighting, or else least squares, over the distances whose ends are placed."""
-        placed = self.only(np.isfinite(points[self.ends]).all(1))
+        placed = self.only(np.isfinite(points[self.ends].sum(1)))
         damping, loss = (
             np.eye(2 * self.count) / np.median(self.lengths) ** 2,
             l1_loss if robust else np.square,

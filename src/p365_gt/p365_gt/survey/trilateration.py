@@ -42,7 +42,7 @@ class Growth:
         self.points[network.ends[side]] = 0, network.lengths[side]
         if shared[side].any():
             corners = np.flatnonzero(shared[side])
-            offers = np.array([self._offers(corner)[0][0] for corner in corners])
+            offers = np.array([self._offers(corner)[0][0] for corner in corners.tolist()])
             best = int((np.abs(offers.imag) * self._random.random(len(corners))).argmax())
             self.points[corners[best]] = offers[best].real + 1j * abs(offers[best].imag)
 
