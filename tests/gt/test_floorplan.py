@@ -102,7 +102,7 @@ def test_a_corridor_leaves_its_direction_at_the_start(site, degrees, kind):
     along = np.exp(1j * np.radians(degrees))
     ends = [(12 + 8j + along * (side - 14), 12 + 8j + along * (side + 14)) for side in (-1j, 1j)]
     corridor = drawn(site.plan, [(a.real, a.imag, b.real, b.imag) for a, b in ends], 0.2)
-    truth = corridor.cloud(site.random, kind, 1000)
+    truth = corridor.cloud(site.random, kind, 3000)
     truth = truth[np.abs(truth - 12 - 8j) < 6]
     moved = truth + along * (0.7 + 0.5j)
     summary = site.fit(moved)
