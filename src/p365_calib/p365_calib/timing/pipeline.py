@@ -56,10 +56,10 @@ def calibrate_time(
         else:
             sources = chosen((identify(a).as_video(), identify(b).as_video()), use)
             found, blocks = _by_events(sources, by)
-    kinds = {"motion": [source.kind for source in sources], "flash": ["video"] * 2, "audio": ["audio"] * 2}[
-        by
-    ]
-    inputs = {name: {"source": str(s), "kind": k} for name, s, k in zip("ab", sources, kinds, strict=True)}
+    inputs = {
+        name: {"source": str(source), "kind": "audio" if by == "audio" else source.kind}
+        for name, source in zip("ab", sources, strict=True)
+    }
     summary = {
         "format": 1,
         **dict.fromkeys(_KEYS + _TURN_KEYS),

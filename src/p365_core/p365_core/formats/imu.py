@@ -36,7 +36,7 @@ def read_imu_text(path: AnyPath, need_force: bool = True) -> ImuSamples:
     if need_force and len(columns.values) < 6:
         raise InputError.at(path, "the header names no accelerometer", ADD_HEADER)
     cells = grid.read(columns.values, columns.stamp)
-    cells.refuse(~np.isfinite(cells.rounded).all(1), "this sample has no stamp")
+    cells.refuse(~np.isfinite(cells.rounded[:, 0]), "this sample has no stamp")
     stamps = read_stamps(cells, columns.time_unit or _time_unit(cells.rounded[:, 0], path))[0]
     values = np.pad(cells.numbers * columns.factors, ((0, 0), (0, 6 - len(columns.values))))
     return checked_samples(stamps, values[:, :3], values[:, 3:], str(path), need_force)

@@ -22,7 +22,8 @@ _NAME_IT = "Name the columns and their units in a header to be sure."
 def checked_samples(stamps: Ints, gyro: Floats, force: Floats, source: str, need_force: bool) -> ImuSamples:
     """Whatever is changed or left out is warned of. Without `need_force`, the accelerometer may be wrong."""
     stamped = (stamps != 0) | (np.median(stamps) < 86_400 * SECOND)  # ROS takes zero for "no time"
-    kept = _in_order(stamps, stamped & (np.abs(gyro) < 1e9).all(1) & (np.abs(force) < 1e9).all(1), source)
+    valid = np.asarray((np.abs(gyro) < 1e9).all(1) & (np.abs(force) < 1e9).all(1) & stamped)
+    kept = _in_order(stamps, valid, source)
     stamps, gyro, force = stamps[kept], gyro[kept], force[kept]
     if _swapped(gyro, force):
         _log.warning(
