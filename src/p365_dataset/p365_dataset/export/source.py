@@ -61,7 +61,10 @@ class Source:
         if self.folder is None or not isinstance(named, str):
             return None
         places = (start / named for start in (*self.folder.absolute().parents, Path()))
-        return next(filter(Path.exists, places), None)
+        found = list(filter(Path.exists, places))
+        if others := [place for place in found if not place.samefile(found[0])]:
+            log.warning("%s is taken to be %s, but could also be %s.", named, found[0], others[0])
+        return found[0] if found else None
 
     def rig_from_frame(self, frame: str | None) -> Floats:
         if frame is None:
