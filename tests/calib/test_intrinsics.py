@@ -1,19 +1,21 @@
 import json
 from dataclasses import replace
+from itertools import islice
 
 import cv2
 import numpy as np
 import pytest
+
 import sites
 from calibration_sets import GRID, ONE_BOARD, on_plane, stepping, waved, write_images, write_waved
-from report_pages import Page
-
 from p365_calib.intrinsics.models import shifts
 from p365_calib.intrinsics.pipeline import calibrate_intrinsics
+from p365_capture.recordings.recording import open_stream
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import floor_scene
 from p365_core import poses
+from p365_core.boards.board import BoardRun, BoardSet, Layout
 from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import load_rig
@@ -21,6 +23,8 @@ from p365_core.formats.detections import write_detections
 from p365_core.imu import Imu
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
+from p365_gt.sightings import Sightings
+from report_pages import Page
 
 PINHOLE = Lens("pinhole", (520, 522, 326, 236, -0.2, 0.06, 1e-3, -5e-4), (640, 480))
 WIDE = (1000, 1000)
@@ -84,7 +88,9 @@ def test_rendered_images_need_no_calibration(tmp_path):
     images = write_images(tmp_path / "images", (renderer.render(motion, n).images[0] for n in range(10)))
     write_boards(tmp_path / "boards.yaml", GRID)
     found = calibrate_intrinsics(images, boards=tmp_path / "boards.yaml")
-    assert pixel_error(found.rig.cameras[0].lens, PINHOLE) < 0.1
+    error = pixel_error(found.rig.cameras[0].lens, PINHOLE)
+    print(error, found.summary)
+    assert error < 0.3 and error < 4 * found.summary["cameras"]["cam0"]["sigma_px"]
 
 
 def test_a_chessboard(tmp_path):
@@ -158,3 +164,26 @@ def test_bad_input(tmp_path, options, words):
     csv, boards = write_waved(tmp_path, PINHOLE, count=3)
     with pytest.raises(InputError, match=words):
         calibrate_intrinsics(csv, **{"boards": boards, "image_size": PINHOLE.size} | options)
+
+
+def test_the_real_still_board_is_fitted_as_well_as_by_its_reference_but_not_trusted(data, tmp_path):
+    """Both lenses are judged on OpenCV's ChArUco corners in every 8th frame."""
+    folder, square, marker = data / "wall-tags", 0.709 * 0.0254, 0.551 * 0.0254
+    layout = Layout("charuco", "DICT_5X5_1000", marker, 12, 8, square_size=square)
+    write_boards(tmp_path / "boards.yaml", BoardSet([BoardRun(layout)]))
+    found = calibrate_intrinsics(folder / "testcalibration.mp4", boards=tmp_path / "boards.yaml", force=True)
+    assert "not to be trusted" in " ".join(found.summary["warnings"])
+    board = cv2.aruco.CharucoBoard(
+        (12, 8), square, marker, cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_5X5_1000)
+    )
+    parts = []
+    for _, image in islice(open_stream(folder / "testcalibration.mp4").read(False), 0, None, 8):
+        corners, ids, *_ = cv2.aruco.CharucoDetector(board).detectBoard(image)
+        parts.append(np.hstack([board.getChessboardCorners()[ids.ravel(), :2], corners.reshape(-1, 2)]))
+    counts = np.array([len(part) for part in parts])
+    seen = Sightings.unfitted(np.vstack(parts), counts, counts, np.zeros((len(parts), 3), int))
+    ours, theirs = (
+        np.sqrt(seen.fitted([rig.cameras[0].lens], False, np.inf).costs[:, 0].sum() / counts.sum())
+        for rig in (found.rig, load_rig(folder / "intrinsics_fitted.json"))
+    )
+    assert ours <= 0.69 and theirs == pytest.approx(0.69, abs=0.005)

@@ -32,6 +32,9 @@ def intrinsics(
     ] = None,
     use: UseOption = None,
     image_size: Annotated[str | None, typer.Option(metavar="WxH", help="For a detections CSV.")] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Write the best fit even if the views do not determine the lens.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print intrinsics.json, and nothing else.")] = False,
 ) -> None:
     """Calibrate each camera's lens from boards or a chessboard."""
@@ -47,6 +50,7 @@ def intrinsics(
         camera=camera,
         use=use or (),
         image_size=size,
+        force=force,
         output=output,
     ).summary
     print(json.dumps(summary) if as_json else _describe(summary, output))

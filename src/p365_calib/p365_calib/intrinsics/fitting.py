@@ -14,7 +14,7 @@ from p365_calib.intrinsics.models import (
     off_axis,
     parameter_units,
 )
-from p365_calib.optics.bundle import Fit, Unknowns, adjust
+from p365_calib.optics.bundle import FOLDS, Fit, Unknowns, adjust
 from p365_calib.optics.model import State, Views, each_alone
 from p365_calib.optics.results import errors_of, rms
 from p365_calib.optics.tracks import Track, evenly
@@ -84,7 +84,7 @@ def fit_alone(sightings: Sightings, lens: Lens, held: Collection[str] = ()) -> F
 def fit_take(take: Take, boards: BoardSet) -> tuple[Fit, Ints]:
     """The fit, and the frame of each of its sightings. Boards that lie still together become one target."""
     seen = take.sightings
-    if seen.aligned.mean() > 0.5:  # blur draws a marker's corners inwards
+    if seen.aligned.sum() > len(seen) / 2:  # blur draws a marker's corners inwards
         seen = seen[seen.aligned]
     alone, frames = fit_views(seen, take.lenses[0])
     together = len(np.unique(seen.frames * len(boards) + seen.boards)) > 1.2 * len(np.unique(seen.frames))
@@ -126,7 +126,7 @@ def _fit_mapped(take: Take, boards: BoardSet, lens: Lens) -> tuple[Fit, Ints]:
     return fit, frames[views.sightings.frames]
 
 
-def distinct_frames(sightings: Sightings) -> Ints:
+def distinct_frames(sightings: Sightings, least: int = FOLDS) -> Ints:
     """Farthest first, by the pose of each frame's fullest board. A pause must not count as many views."""
     order = np.lexsort((-sightings.markers, sightings.frames))
     firsts = order[run_offsets(sightings.frames[order])[:-1]]
@@ -135,10 +135,10 @@ def distinct_frames(sightings: Sightings) -> Ints:
     traits = np.hstack([pose[:, :3, 3] / distances, pose[:, :3, 2], pose[:, :3, 0] / 2, np.log(distances)])
     chosen: list[int] = []
     gaps = np.full(len(firsts), np.inf)
-    while len(chosen) < _MOST_VIEWS and gaps.max(initial=0) > _SAME_VIEW:
+    while len(chosen) < _MOST_VIEWS and gaps.max(initial=0) > (_SAME_VIEW if len(chosen) >= least else 0):
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(traits - traits[chosen[-1]], axis=1))
-    check_count(len(chosen))
+    check_count(len(firsts))
     return np.sort(sightings.frames[firsts[chosen]])
 
 

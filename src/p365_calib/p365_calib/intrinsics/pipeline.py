@@ -49,6 +49,7 @@ def calibrate_intrinsics(
     camera: Rig | AnyPath | None = None,
     use: Sequence[str] = (),
     image_size: tuple[int, int] | None = None,
+    force: bool = False,
     output: AnyPath | None = None,
 ) -> Calibrated:
     """As `p365 calibrate intrinsics`. Raises InputError, or UnsolvableError if the views are too poor."""
@@ -62,7 +63,7 @@ def calibrate_intrinsics(
         if output is not None:
             check_folder(Path(output), MARKER)
         footage, has_lenses = open_footage(path, camera, use, image_size)
-        qualities = _calibrate(footage, target, model, has_lenses)
+        qualities = _calibrate(footage, target, model, has_lenses, force)
         rig = _with_lenses(footage.rig, qualities)
         files = exports(rig.cameras, qualities)
         summary = summarised({"cameras": {n: figures(q) for n, q in qualities.items()}}, settings, warnings)
@@ -89,7 +90,7 @@ def _target(path: Path, boards: AnyPath | None, chessboard: str | None) -> Board
 
 
 def _calibrate(
-    footage: Footage, target: BoardSet | tuple[int, int], model: str | None, has_lenses: bool
+    footage: Footage, target: BoardSet | tuple[int, int], model: str | None, has_lenses: bool, force: bool
 ) -> dict[str, Quality]:
     for camera in footage.cameras:
         if camera.lens.model == "equirect":
@@ -105,7 +106,7 @@ def _calibrate(
     for index, camera in enumerate(footage.cameras):
         with _naming(footage, index):
             fit, frames = fits.get(index) or fit_views(corners[index].sightings, lenses[index])
-            qualities[camera.name] = judge(camera.name, fit, frames, corners[index].brightest)
+            qualities[camera.name] = judge(camera.name, fit, frames, corners[index].brightest, force)
     return qualities
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_calib.intrinsics.fitting import check_count, seen_rays
+from p365_calib.intrinsics.fitting import check_count, distinct_frames, seen_rays
 from p365_calib.intrinsics.models import off_axis, shifts, without_turn
 from p365_calib.optics.bundle import Fit, Unknowns, adjust, folds, jackknife, without_each
 from p365_calib.optics.grid import Grid
@@ -54,11 +56,12 @@ class Quality:
         return float(np.nanmedian(self.pixel_sigmas[self.grid.counts > 0]))
 
 
-def judge(name: str, fit: Fit, frames: Ints, brightest: Image | None) -> Quality:
+def judge(name: str, fit: Fit, frames: Ints, brightest: Image | None, force: bool = False) -> Quality:
     """Raises UnsolvableError if the views do not determine the lens, and warns if they barely do."""
-    views = len(np.unique(frames))
-    check_count(views)
-    _check_tilt(fit)
+    views = len(distinct_frames(replace(fit.views.sightings, frames=frames), 0))
+    with _overruled(name, force):
+        check_count(views)
+        _check_tilt(fit)
     lens, labels, errors = fit.state.lenses[0], folds(frames), errors_of(fit.views, fit.state)
     states, held = without_each(fit, labels, 15), Unknowns(np.zeros_like(fit.unknowns.free))
     posed = [adjust(fit.views[labels == label], state, held, 5) for label, state in enumerate(states)]
@@ -77,8 +80,19 @@ def judge(name: str, fit: Fit, frames: Ints, brightest: Image | None) -> Quality
         grid,
         _pixel_sigmas(lens, covariance, others, grid),
     )
-    _refuse_or_warn(name, quality)
+    with _overruled(name, force):
+        _refuse_or_warn(name, quality)
     return quality
+
+
+@contextmanager
+def _overruled(name: str, force: bool) -> Iterator[None]:
+    try:
+        yield
+    except UnsolvableError as error:
+        if not force:
+            raise
+        log.warning("%s: this lens is not to be trusted, however well it fits. %s", name, error)
 
 
 def _check_tilt(fit: Fit) -> None:

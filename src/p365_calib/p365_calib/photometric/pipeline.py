@@ -56,6 +56,8 @@ def calibrate_photometric(
     with notices.collected(every_thread=True) as warnings:
         if (wall is None) != (boards is None) or (wall is None and (camera or path.suffix == ".txt")):
             raise InputError.at("--wall and --boards", "the vignette needs both", "Give them, with --camera.")
+        if exposures is not None and path.suffix == ".txt":
+            raise InputError.at("--exposures", f"{path} is a response, not a sweep", "Leave it out.")
         if output is not None:
             check_folder(Path(output), MARKER)
         filmed = (
