@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
-.PHONY: install build demo demo-offline test lint format bench lock clean
+.PHONY: install build demo demo-offline test test-oldest test-3.10 test-learned test-install lint format bench lock clean
 
 install: $(INSTALLED)
 
@@ -39,6 +39,26 @@ test: install
 	@scripts/ros/build.sh || { [ "$(CI)" != true ] && echo "The ROS tests will be skipped."; }
 	[ -f build/failure ] || . ./env.sh; $(BIN)/pytest -n 2 $(ARGS)
 
+test-oldest:
+	scripts/test-in.sh $(PYTHON) .venv-oldest --ignore tests/ros $(ARGS)
+
+# The Python of a Jetson on Humble. pyenv's own python3.10 runs only when that version is selected.
+test-3.10:
+	@for python in python3.10 "$$(pyenv root 2>/dev/null)"/versions/3.10*/bin/python; do \
+		if "$$python" -c '' 2>/dev/null; then \
+			exec scripts/test-in.sh "$$python" .venv-3.10 tests/core tests/capture tests/eval $(ARGS); fi; \
+	done; echo "Python 3.10 is not installed, so its tests are skipped."
+
+# PyTorch is large, so it stays out of .venv and of the lock.
+test-learned:
+	scripts/make-venv.sh $(PYTHON) .venv-learned
+	.venv-learned/bin/python -m pip install --quiet --editable '.[learned]' torch==2.13.0 transformers==5.27.1 \
+		pytest pytest-xdist
+	.venv-learned/bin/pytest tests/learned $(ARGS)
+
+test-install:
+	scripts/test-install.sh $(PYTHON)
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -63,7 +83,9 @@ bench: install .venv-bench/installed
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --extra dev --generate-hashes \
 		--custom-compile-command "make lock" pyproject.toml -o requirements.lock
+	uv pip compile --quiet --universal --python-version 3.10 --extra dev --generate-hashes \
+		--resolution lowest-direct --custom-compile-command "make lock" pyproject.toml -o requirements-oldest.lock
 	scripts/ros/lock.sh
 
 clean:
-	rm -rf .venv .venv-bench out build install log
+	rm -rf .venv .venv-* out build install log

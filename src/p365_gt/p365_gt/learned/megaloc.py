@@ -18,7 +18,7 @@ _SINKHORN_ROUNDS = 3
 
 
 def recognises(source: Source) -> bool:
-    from safetensors import safe_open  # type: ignore[import-not-found, unused-ignore]
+    from safetensors import safe_open
 
     if not (source.folder / WEIGHTS).is_file():
         return False
@@ -30,7 +30,7 @@ class MegaLoc:
     """Takes normalised square images (n, 3, side, side). All sizes follow from the weights."""
 
     def __init__(self, source: Source) -> None:
-        from safetensors.torch import load_file  # type: ignore[import-not-found, unused-ignore]
+        from safetensors.torch import load_file
 
         stored = load_file(source.folder / WEIGHTS, device())
         # The first release keeps its DINOv2 one level deeper.

@@ -109,7 +109,7 @@ def device() -> str:
 
 
 def _download(repository: str, given: Source) -> Path:
-    import huggingface_hub as hub  # type: ignore[import-not-found, unused-ignore]
+    import huggingface_hub as hub
 
     try:
         folder = Path(hub.hf_hub_download(repository, WEIGHTS)).parent

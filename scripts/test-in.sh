@@ -1,0 +1,14 @@
+#!/bin/bash
+# Usage: test-in.sh PYTHON FOLDER PYTEST_ARGUMENTS... Runs tests on the oldest libraries that we support.
+set -euo pipefail
+python=$1 venv=$2
+shift 2
+
+if ! cmp -s requirements-oldest.lock "$venv/installed.lock"; then
+    "$python" -m venv --clear "$venv"
+    "$venv/bin/python" -m pip install --quiet --require-hashes -r requirements-oldest.lock
+    cp requirements-oldest.lock "$venv/installed.lock"
+fi
+"$venv/bin/python" -m pip install --quiet --no-deps --editable .
+# Each version of numba keeps its own kernels, or they would take turns compiling.
+NUMBA_CACHE_DIR=$PWD/$venv/kernels "$venv/bin/pytest" -n 2 "$@"
