@@ -84,6 +84,8 @@ def test_stamps_on_another_clock_are_named(tmp_path):
     assert read_stamp_list(tmp_path / "stamps.csv").tolist() == [90_000_500_000, 90_033_500_000]
     result = floor_site(seconds=1).solve(tmp_path, stamps=tmp_path / "stamps.csv", output=tmp_path / "out")
     assert not len(result.sensors["cam0"]) and "--stamps-offset" in result.summary["warnings"][-1]
+    floor_site(seconds=1).solve(tmp_path, output=tmp_path / "out")
+    assert not (tmp_path / "out" / "sensors").exists()
 
 
 @pytest.mark.parametrize(

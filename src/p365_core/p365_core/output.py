@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -25,11 +25,12 @@ def check_folder(target: Path, marker: str) -> None:
 
 
 @contextmanager
-def whole_folder(target: Path, marker: str) -> Iterator[Path]:
+def whole_folder(target: Path, marker: str, optional: Sequence[str] = ()) -> Iterator[Path]:
     """Yield an empty folder whose entries appear in `target` once the block has succeeded.
 
     `marker` is the file by which a result of this kind is known. An earlier result's entries are
-    replaced, and whatever else the user keeps beside them stays.
+    replaced, and whatever else the user keeps beside them stays. `optional` are entries that only some
+    results have: an earlier one's go, as they would pass for this one's.
     """
     check_folder(target, marker)
     existed = target.is_dir()
@@ -38,7 +39,7 @@ def whole_folder(target: Path, marker: str) -> Iterator[Path]:
         fresh.mkdir()
         yield fresh
         if existed:
-            _swap_entries(fresh, target, scratch, marker)
+            _swap_entries(fresh, target, scratch, marker, optional)
         else:
             fresh.rename(target)
 
@@ -54,11 +55,12 @@ def whole_file(target: Path) -> Iterator[Path]:
         (scratch / target.name).replace(target)
 
 
-def _swap_entries(fresh: Path, target: Path, scratch: Path, marker: str) -> None:
+def _swap_entries(fresh: Path, target: Path, scratch: Path, marker: str, optional: Sequence[str]) -> None:
     """The marker leaves first and arrives last, so a mix of two results never passes for one."""
     names = sorted((entry.name for entry in fresh.iterdir()), key=lambda name: name != marker)
     (scratch / "old").mkdir()
-    moves = [(target / name, scratch / "old" / name) for name in names if os.path.lexists(target / name)]
+    leaving = dict.fromkeys([*names, *optional])
+    moves = [(target / name, scratch / "old" / name) for name in leaving if os.path.lexists(target / name)]
     moves += [(fresh / name, target / name) for name in reversed(names)]
     done = []
     try:

@@ -24,7 +24,7 @@ MARKER = "summary.json"
 def write_result(
     output: Path, result: Assessment, summary: dict[str, Any], sensors: dict[str, Frames]
 ) -> None:
-    with whole_folder(output, MARKER) as folder:
+    with whole_folder(output, MARKER, ["bag", "sensors"]) as folder:
         write_files(folder, result.frames, result.board_map, result.rig)
         for name, frames in sensors.items():
             (folder / "sensors").mkdir(exist_ok=True)
