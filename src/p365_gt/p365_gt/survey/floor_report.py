@@ -65,7 +65,11 @@ def _lines(summary: dict[str, Any], rows: list[Row], name: str, line: Spec) -> l
         return []
     ends: Floats = np.array([[summary["points"][row[end]] for end in ("from", "to")] for row in rows])
     texts = [charts.label(f"{row['from']} to {row['to']}: {1000 * row['residual']:+.1f} mm") for row in rows]
-    hover = {"text": texts, "hovertemplate": "%{text}<extra></extra>", "marker": {"color": charts.CLEAR}}
+    hover: Spec = {
+        "text": texts,
+        "hovertemplate": "%{text}<extra></extra>",
+        "marker": {"color": charts.CLEAR},
+    }
     return [
         charts.trace(charts.strokes(ends), "lines", name, line=line, legendgroup=name),
         charts.trace(ends.mean(1), "markers", legendgroup=name, **hover),

@@ -100,7 +100,8 @@ def _ratios(patch: Patch, marks: Marks) -> Floats:
         for each in (patch.points, marks.positions[patch.rows])
     )
     variances = np.einsum("nii->n", patch.covariances) + marks.sigmas[patch.rows] ** 2
-    return np.array([surveyed, np.sqrt(variances[first] + variances[second])]) / np.maximum(seen, 1e-9)
+    sigmas = np.sqrt(variances[first] + variances[second])
+    return np.asarray([surveyed, sigmas] / np.maximum(seen, 1e-9))
 
 
 def check_handedness(patches: list[Patch], marks: Marks, scale: float) -> bool:

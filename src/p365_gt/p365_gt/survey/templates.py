@@ -16,7 +16,8 @@ _CLEARLY = 0.5  # rad of kinks
 
 def fill_in(floor: FloorMap, templates: Sequence[Template], path: AnyPath) -> dict[str, complex]:
     """The markers between A and B are A-B-1, A-B-2 and so on, counted from A."""
-    known, filled, laid = {*floor.points, *floor.undetermined}, {}, []
+    known, laid = {*floor.points, *floor.undetermined}, []
+    filled: dict[str, complex] = {}
     for template in templates:
         names = [f"{template.start}-{template.end}-{index + 1}" for index in range(template.between)]
         _check_names(template, names, known, path)
