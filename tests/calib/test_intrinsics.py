@@ -89,7 +89,6 @@ def test_rendered_images_need_no_calibration(tmp_path):
     write_boards(tmp_path / "boards.yaml", GRID)
     found = calibrate_intrinsics(images, boards=tmp_path / "boards.yaml")
     error = pixel_error(found.rig.cameras[0].lens, PINHOLE)
-    print(error, found.summary)
     assert error < 0.3 and error < 4 * found.summary["cameras"]["cam0"]["sigma_px"]
 
 

@@ -156,7 +156,6 @@ def test_one_axis_is_refused_unless_a_ruler_or_a_map_supplies_the_rest(tmp_path)
     for option in ({"ruler": tmp_path / "ruler.csv"}, {"saved_map": tmp_path / "map.yaml"}):
         found = back_to_back(tmp_path, swung(0, 0, 0.5), **option)
         millimetres, degrees = errors(found.rig.cameras[1].rig_from_camera, FRONT_FROM_BACK)
-        print(millimetres, degrees, found.summary)
         # With a ruler, only 5 cm of travel tell the turn about the one axis.
         assert millimetres < 1.5 and degrees < min(
             0.3, 4 * found.summary["cameras"]["back"]["sigma_rotation_deg"]

@@ -74,4 +74,4 @@ class Track:
 
 
 def evenly(items: Ints, most: int) -> Ints:
-    return items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)]
+    return np.asarray(items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)])

@@ -109,7 +109,7 @@ def _compare_baselines(footage: Footage, found: Mapping[str, Placed]) -> None:
     for camera in cameras[1:]:
         pairs = (cameras[0], camera), (found[cameras[0].name], found[camera.name])
         given, now = (np.linalg.norm(a.rig_from_camera[:3, 3] - b.rig_from_camera[:3, 3]) for a, b in pairs)
-        sigma = np.hypot(*(placed.position_sigma for placed in pairs[1]))
+        sigma = np.linalg.norm([placed.position_sigma for placed in pairs[1]])
         if abs(now - given) > max(_BASELINE_SHARE * given, 4 * sigma):
             log.warning(
                 f"{cameras[0].name} and {camera.name} are {1000 * now:.1f} mm apart, where their calibration "

@@ -64,7 +64,8 @@ def given_pose(footage: Footage, name: str, solved: Mapping[str, Floats]) -> Flo
     anchor = next((other for other in cameras if other in solved and other != name), None)
     if anchor is None or name not in cameras:
         return None
-    return solved[anchor] @ poses.invert(cameras[anchor].rig_from_camera) @ cameras[name].rig_from_camera
+    anchor_from_camera = poses.invert(cameras[anchor].rig_from_camera) @ cameras[name].rig_from_camera
+    return np.asarray(solved[anchor] @ anchor_from_camera)
 
 
 def whole_rig(footages: Sequence[Footage], solved: Mapping[str, Floats]) -> Rig:
