@@ -8,8 +8,6 @@ import cv2
 import numpy as np
 import pytest
 
-pytest.importorskip("pycolmap")
-
 from p365_capture.frames import Frame
 from p365_capture.simulation.cameras import dual_fisheye, equirect
 from p365_core import poses

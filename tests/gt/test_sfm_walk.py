@@ -1,15 +1,18 @@
 """One small simulated loop, whose two halves look the same, filmed with a rolling shutter."""
 
 import json
+import sys
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pycolmap
 import pytest
 
 from report_pages import Page
 
-pycolmap = pytest.importorskip("pycolmap")
+sys.path.append(str(Path(__file__).resolve().parents[2]))
 
 from benchmarks.loops import errors_of
 

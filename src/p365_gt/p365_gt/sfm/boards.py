@@ -157,7 +157,7 @@ def place_boards(term: BoardTerm, model: Model) -> tuple[BoardTerm, Model]:
         placed.append(options[np.argmin(costs)])
     if restless:
         log.warning(
-            "%s: seen in more than one place, so moved or printed twice. Only its main place is used.",
+            "%s: seen in more than one place, so moved or printed twice. Only one place is used.",
             named(restless),
         )
     return term.among(np.sort(np.concatenate(kept))), replace(model, world_from_board=np.array(placed))

@@ -52,7 +52,7 @@ class Detector(Protocol):
 
 
 class Sift:
-    """COLMAP's SIFT, matched by its rule in one matrix product, which is far quicker than its CPU matcher."""
+    """COLMAP's SIFT, matched by its rule with matrix products, which are far quicker than its CPU matcher."""
 
     view_pairs = VIEWS * VIEWS
 
@@ -88,18 +88,22 @@ class Sift:
         return self._local.extractor
 
     def match(self, first: Features, second: Features, view_pairs: Bools) -> Ints:
-        if min(len(first.views), len(second.views)) < 2:
-            return np.empty((0, 2), int)
-        alike = unit(first.descriptors) @ unit(second.descriptors).T
-        if not view_pairs.all():
-            alike *= view_pairs[first.views][:, second.views]
-        rows, columns = np.arange(len(alike)), alike.argmax(1)
-        best = alike[rows, columns]
-        mutual = best >= alike.max(0)[columns]
-        alike[rows, columns] = 0
-        nearest, next_nearest = np.arccos(np.minimum([best, alike.max(1)], 1))
-        kept = mutual & (nearest < _RATIO * next_nearest) & (nearest < _FURTHEST)
-        return np.column_stack([rows[kept], columns[kept]])
+        ours, theirs = unit(first.descriptors), unit(second.descriptors)
+        partners, two_best = np.zeros(len(ours), int), np.zeros((2, len(ours)), np.float32)
+        their_best = np.zeros(len(theirs), np.float32)
+        for view in range(VIEWS):
+            rows, columns = first.of_view(view), np.flatnonzero(view_pairs[view, second.views])
+            if len(rows) and len(columns) > 1:
+                alike = ours[rows] @ theirs[columns].T
+                their_best[columns] = np.maximum(their_best[columns], alike.max(0))
+                best = np.arange(len(rows)), alike.argmax(1)
+                partners[rows], two_best[0, rows] = columns[best[1]], alike[best]
+                alike[best] = 0
+                two_best[1, rows] = alike.max(1)
+        nearest, next_nearest = np.arccos(np.minimum(two_best, 1))
+        rows = np.flatnonzero((nearest < _RATIO * next_nearest) & (nearest < _FURTHEST))
+        rows = rows[two_best[0, rows] >= their_best[partners[rows]]]
+        return np.column_stack([rows, partners[rows]])
 
 
 class Learned:

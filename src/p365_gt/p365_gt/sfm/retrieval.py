@@ -10,7 +10,7 @@ from p365_gt.sfm.keyframes import Keyframes
 from p365_gt.sfm.panorama import VIEWS
 
 _WORDS, _TRAINING_FRAMES, _TRAINING_STRIDE = 32, 30, 8
-_TOP, _FLOOR = 2, 0.15
+_TOP, _FLOOR = 2, 0.03
 _LEAST_TIME, _LEAST_KEYFRAMES = 3 * SECOND, 8
 
 
