@@ -88,7 +88,7 @@ def test_a_misread_marker_alone_in_its_frame_gives_no_pose(tmp_path, boards, cou
     first = np.flatnonzero(frame)[0]
     seen.markers[first] = boards[(boards_of(site, seen)[first] + 1) % count].first_id
     frame[first] = False
-    result = site.solve(tmp_path, rows_of(seen, ~frame))
+    result = site.solve(tmp_path, rows_of(seen, ~frame), max_gap=0)
     assert result.summary["left_out"]["unverified"] == 1
     assert_honest(site, result)
 

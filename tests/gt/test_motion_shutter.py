@@ -51,9 +51,9 @@ def test_a_video_that_was_turned_upright_reads_by_columns(tmp_path):
     assert rms(site.errors(result)[0]) < 0.0005 and result.rig.cameras[0].readout is None
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_wrong_lens_is_not_taken_for_a_rolling_shutter(tmp_path, seed):
-    site, lens = floor_site(seed=seed, seconds=6, fps=30), PINHOLE.cameras[0].lens
+@pytest.mark.parametrize(("seed", "readout"), [(0, 0), (1, 0), (1, 0.016), (2, 0.016)])
+def test_a_wrong_lens_neither_fakes_nor_hides_a_readout(tmp_path, seed, readout):
+    site, lens = floor_site(seed=seed, seconds=4, fps=30), PINHOLE.cameras[0].lens
     wrong = np.add(
         lens.parameters,
         np.random.default_rng(seed).normal(
@@ -61,9 +61,10 @@ def test_a_wrong_lens_is_not_taken_for_a_rolling_shutter(tmp_path, seed):
         ),
     )
     result = replace(site, rig=Rig.single(replace(lens, parameters=tuple(wrong)))).solve(
-        tmp_path, site.detect()
+        tmp_path, rolling(site, readout).detect()
     )
-    assert not result.summary["readout"]
+    assert (result.rig.cameras[0].readout or 0) == pytest.approx(readout, rel=0.05)
+    assert bool(result.summary["readout"]) == bool(readout)
 
 
 def test_a_calibrated_readout_is_kept_unless_the_images_contradict_it(tmp_path):

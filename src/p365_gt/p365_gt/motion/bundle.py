@@ -15,7 +15,7 @@ from p365_core.progress import progress
 from p365_gt.motion import inertia
 from p365_gt.motion.chain import Chain, Normal, Terms
 from p365_gt.motion.knots import SPEED, TURN, Knots, States
-from p365_gt.motion.links import Links, motion_prior, pinned
+from p365_gt.motion.links import Links, densities, motion_prior, pinned
 from p365_gt.motion.rolling import LENS, READOUT, linearise_rolling
 from p365_gt.motion.shutter import Shutters, camera_rates
 from p365_gt.solving.bundle import moved, prior_graph
@@ -68,10 +68,12 @@ class Fit:
 
 def adjust_motion(problem: Problem, priors: Priors, motion: Motion) -> Fit:
     """Gauss-Newton, until a step gains little and the learned noise stays."""
-    given = motion.shutters.readouts
+    # Left to grow, the densities would let each frame's velocity absorb an error of the lens.
+    most = np.array([densities(motion.knots, motion.states.world_from_rig), [np.inf, np.inf]])
+    given, motion = motion.shutters.readouts, replace(motion, variances=np.where(np.isinf(most), 1, most))
     for number in progress(range(_MOST_ROUNDS), "Solving the motion"):
         try:
-            fit, motion, settled = _round(problem, priors, motion, given, robust=number > 1)
+            fit, motion, settled = _round(problem, priors, motion, given, most, robust=number > 1)
         except (np.linalg.LinAlgError, ValueError) as error:
             raise UnsolvableError(
                 "The motion of the rig cannot be solved. Check the IMU's file and calibration, "
@@ -83,7 +85,7 @@ def adjust_motion(problem: Problem, priors: Priors, motion: Motion) -> Fit:
 
 
 def _round(
-    problem: Problem, priors: Priors, motion: Motion, given: Floats, robust: bool
+    problem: Problem, priors: Priors, motion: Motion, given: Floats, most: Floats, robust: bool
 ) -> tuple[Fit, Motion, bool]:
     estimate, knots, states = motion.estimate, motion.knots, motion.states
     size = 6 * (len(estimate.places) + len(estimate.world_from_plane)) + priors.calibration_size
@@ -98,7 +100,7 @@ def _round(
     stepped, variances = _stepped(priors, motion, step.knots, step.shared, size), motion.variances.copy()
     covariances = step.chain.covariances()
     variances[: len(links)] *= [each.excess(step.knots, step.shared, *covariances) for each in links]
-    variances = np.maximum(variances, _LEAST_VARIANCES)
+    variances = np.maximum(np.minimum(variances, most), _LEAST_VARIANCES)
     if motion.imu is None:  # with one, the boards keep the noise that they showed alone
         factor = variance_factor(problem.sightings.frames[estimate.used], chi_squares)
         stepped.estimate.variance_factor = min(factor, estimate.variance_factor)  # a step may overshoot

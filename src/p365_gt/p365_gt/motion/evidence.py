@@ -16,6 +16,7 @@ from p365_gt.pnp.link import run_offsets
 from p365_gt.solving.factors import robust_weight
 from p365_gt.solving.problem import Estimate, Problem
 
+FITS = 1.5  # a variance factor that leaves nothing to explain
 _STRETCHES = 12
 _LEAST_READOUT = 0.0005  # s: less changes no pose that matters
 _SURE = 4.0  # standard deviations
@@ -44,9 +45,12 @@ class Scores:
 
 
 def scores(
-    problem: Problem, estimate: Estimate, frames: Ints, frame_rates: Floats, shutters: Shutters
+    problem: Problem, estimate: Estimate, frames: Ints, frame_rates: Floats, shutters: Shutters, steady: bool
 ) -> Scores:
-    """Over an even sample of `frames`, each with its pose eliminated."""
+    """Over an even sample of `frames`, each with its pose eliminated.
+
+    Unless `steady`, the mean velocity does not count.
+    """
     seen, which = problem.sightings, _sample(problem, estimate, frames)
     cameras, camera_from_board = seen.cameras[which], estimate.camera_from_nominal(seen, which)
     rates, clocks = (
@@ -61,9 +65,9 @@ def scores(
     roots[:, :6] *= np.sqrt(robust_weight(np.square(roots[:, :6, -1]).sum(1)))[:, None, None]
     by_frame = roots[:, :, :6] @ poses.adjoint(poses.invert(estimate.rig_from_board(seen, which)))
     which_camera = np.eye(len(clocks))[cameras]
-    steady = which_camera.T @ rates[:, 0] / which_camera.sum(0).clip(1)[:, None] / clocks[:, 3:]
+    mean = (not steady) * which_camera.T @ rates[:, 0] / which_camera.sum(0).clip(1)[:, None] / clocks[:, 3:]
     by_readout = (
-        roots[:, :, READOUT, None] - roots[:, :, TURN:READOUT] @ steady[cameras, :, None]
+        roots[:, :, READOUT, None] - roots[:, :, TURN:READOUT] @ mean[cameras, :, None]
     ) * which_camera[:, None]
     rows = np.concatenate([by_frame, by_readout, roots[:, :, -1:]], 2)
     normal = np.add.reduceat(rows.swapaxes(1, 2) @ rows, run_offsets(seen.frames[which])[:-1])
@@ -89,7 +93,14 @@ def suspected(
     if len(frames) < _STRETCHES:
         return None
     rows, columns = (
-        scores(problem, estimate, frames, frame_rates, replace(shutters, sideways=shutters.free & sideways))
+        scores(
+            problem,
+            estimate,
+            frames,
+            frame_rates,
+            replace(shutters, sideways=shutters.free & sideways),
+            steady=True,
+        )
         for sideways in (False, True)
     )
     sideways = shutters.free & _is_worth_it(columns) & (columns.gains > 2 * rows.gains)
@@ -104,11 +115,13 @@ def _is_worth_it(found: Scores) -> Bools:
     return np.asarray(steady | ((size > 2 * _LEAST_READOUT) & (found.gains > 100)))
 
 
-def is_supported(found: Floats, sigmas: Floats, evidence: Scores, given: Floats, misfits: Floats) -> Bools:
-    """Whether each readout clearly differs from the given one. `misfits` are the variance factors without
-    and with it: where it leaves most of the boards' disagreement, it may just resemble a part of that.
+def is_supported(changes: Floats, sigmas: Floats, evidence: Scores, misfit: float) -> Bools:
+    """Whether each readout clearly differs from the given one, by `changes`.
+
+    Where the variance factor `misfit` is still high, the readout may just resemble a part of another error.
     """
-    sure = _SURE if misfits[1] < max(1.5, (1 + misfits[0]) / 2) else 3 * _SURE
-    shown, change = (found + evidence.steps - given) * np.sign(found - given), np.abs(found - given)
-    least = np.maximum(sure * np.maximum(sigmas, evidence.sigmas), change / 2)
-    return np.asarray((shown > least) & (change > _LEAST_READOUT))
+    sure = _SURE if misfit < FITS else 2 * _SURE
+    shown, size = (changes + evidence.steps) * np.sign(changes), np.abs(changes)
+    return np.asarray(
+        (shown > np.maximum(sure * np.maximum(sigmas, evidence.sigmas), size / 2)) & (size > _LEAST_READOUT)
+    )

@@ -72,6 +72,12 @@ def motion_prior(knots: Knots, states: States, chosen: Bools) -> Links:
     return Links(Terms(first, errors * roots, by_knot * roots[..., None], by_next * roots[..., None]), 6)
 
 
+def densities(knots: Knots, world_from_rig: Floats) -> Floats:
+    """The motion prior's two densities, as these poses show them. Their noise makes it an upper bound."""
+    errors = motion_prior(knots, States.through(knots, world_from_rig), knots.near).terms.errors
+    return np.asarray((np.square(errors).reshape(-1, 2, 6).sum((0, 2)) + 1) / (3 * len(errors) + 1))
+
+
 def pinned(knots: Ints, part: slice, errors: Floats, sigmas: Floats | float) -> Terms:
     """A direct measurement of a part of these knots' unknowns."""
     by_knot = np.zeros((*errors.shape, part.stop))

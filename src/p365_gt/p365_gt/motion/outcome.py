@@ -74,7 +74,7 @@ def conclude_motion(
     )
     sigmas = np.sqrt(np.diag(found.shared))
     imu = settings.inertial and _imu_outcome(fit, found, settings.inertial, len(take.stamps))
-    outcome = Outcome(fit.motion.shutters, sigmas[fit.readout_columns], imu)
+    outcome = Outcome(fit.motion.shutters, sigmas[fit.readout_columns] * shutters.free + shutters.sigmas, imu)
     return (
         _with_readouts(replace(take, sightings=replace(take.sightings, points=points)), outcome),
         solved,

@@ -18,11 +18,15 @@ from p365_gt.take import Take
 
 @dataclass(frozen=True, eq=False)
 class Shutters:
-    """A row per camera. `sideways` ones read column by column, as in a video that was turned upright."""
+    """A row per camera. `sideways` ones read column by column, as in a video that was turned upright.
+
+    `sigmas` are zero, except for a readout that was estimated and is now held.
+    """
 
     readouts: Floats
     sideways: Bools
     free: Bools
+    sigmas: Floats
 
     @classmethod
     def given(cls, take: Take, readout: float | None) -> Shutters:
@@ -35,7 +39,12 @@ class Shutters:
             readout is None and i < take.rig_size and camera.readout != 0 and camera.lens.model != "equirect"
             for i, camera in enumerate(take.cameras)
         ]
-        return cls(np.array([value or 0.0 for value in known]), np.zeros(len(known), bool), np.array(free))
+        return cls(
+            np.array([value or 0.0 for value in known]),
+            np.zeros(len(known), bool),
+            np.array(free),
+            np.zeros(len(known)),
+        )
 
     def held(self) -> Shutters:
         return replace(self, free=np.zeros_like(self.free))

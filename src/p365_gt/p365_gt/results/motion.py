@@ -21,7 +21,7 @@ def readout_summary(result: Assessment) -> dict[str, Any]:
     return {
         camera.name: {
             "seconds": float(shutters.readouts[index]),
-            "sigma": float(motion.readout_sigmas[index]) if shutters.free[index] else None,
+            "sigma": float(motion.readout_sigmas[index]) or None,
             "along": "columns" if shutters.sideways[index] else "rows",
         }
         for index, camera in enumerate(result.take.cameras)
