@@ -9,7 +9,10 @@ from pathlib import Path
 def _simulate(folder: Path, detections: bool) -> Path:
     from p365_capture.simulation.dataset import Settings, simulate
 
-    return simulate(folder, Settings(size=(2400, 1200), duration=0.1, fps=30, detections=detections))
+    duration, readout = (1.5, 0.03) if detections else (0.1, None)
+    return simulate(
+        folder, Settings(size=(2400, 1200), duration=duration, fps=30, detections=detections, readout=readout)
+    )
 
 
 def _solve(recording: Path) -> None:

@@ -96,7 +96,7 @@ build_changed() {
     for folder in src/*/package.xml; do
         name=$(basename "${folder%/*}")
         # GTSAM has no wheels for Humble's Python 3.10.
-        [[ $name == p365_gt ]] && ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' && continue
+        [[ $name =~ ^p365_(gt|calib|dataset)$ ]] && ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' && continue
         wanted[$name]=$(fingerprint "src/$name")
         [[ ${wanted[$name]} == "$(cat "install/$name/fingerprint" 2>/dev/null)" ]] || names+=("$name")
     done

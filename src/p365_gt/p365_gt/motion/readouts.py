@@ -59,7 +59,11 @@ def _free_fits(take: Take, solved: Solved, start: Motion) -> list[Fit]:
 
     try:
         fit = adjust_motion(solved.problem, solved.priors, start)
-        if fit.motion.estimate.variance_factor < FITS or solved.priors.lenses:
+        if (
+            fit.motion.estimate.variance_factor < FITS
+            or solved.priors.lenses
+            or not any(lens.parameters for lens in take.lenses)
+        ):
             return [fit]
         return [
             fit,

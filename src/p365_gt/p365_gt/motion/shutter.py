@@ -30,13 +30,13 @@ class Shutters:
 
     @classmethod
     def given(cls, take: Take, readout: float | None) -> Shutters:
-        """From the calibration, unless `readout` is given. A stitched image has no rows to speak of."""
+        """From the calibration, unless `readout` is given."""
         known = [
             readout if i < take.rig_size and readout is not None else c.readout
             for i, c in enumerate(take.cameras)
         ]
         free = [
-            readout is None and i < take.rig_size and camera.readout != 0 and camera.lens.model != "equirect"
+            readout is None and i < take.rig_size and camera.readout != 0
             for i, camera in enumerate(take.cameras)
         ]
         return cls(
