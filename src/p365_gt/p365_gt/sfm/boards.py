@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 _KNEE = 25.0  # chi-square, of Cauchy's loss
 _GATE = 100.0
 _FREEDOM = 6 / CORRELATED  # of a sighting's chi-square: like features, sightings share their errors
-_APART = 0.02  # of its distance: a board seen further from its place was moved, or is another print
+_APART = 0.02, 0.1  # of its distance, by edges and by corners: a board seen further off was moved
 _LEAST_STRIDE = 0.1  # m between two sightings that are to tell the scale
 _MOST_COMPARED = 40  # sightings a board
 
@@ -132,19 +132,18 @@ def scale_by_boards(term: BoardTerm, model: Model) -> float | None:
 
 
 def place_boards(term: BoardTerm, model: Model) -> tuple[BoardTerm, Model]:
-    """Each where most of its sightings put it, and with the tilt that fits them best. `model` is in metres."""
-    seen, world_from_camera = (
-        term.sightings,
-        model.world_from_rig[term.keyframes] @ term.rig_from_camera(model),
-    )
+    """Each where most of its sightings put it, with the tilt that fits them best. `model` is in metres."""
+    seen = term.sightings
+    world_from_camera = model.world_from_rig[term.keyframes] @ term.rig_from_camera(model)
     world_from_board = world_from_camera[:, None] @ seen.camera_from_board
-    reach = _APART * np.linalg.norm(seen.camera_from_board[:, 0, :3, 3], axis=1)
+    reach = np.where(seen.aligned, *_APART) * np.linalg.norm(seen.camera_from_board[:, 0, :3, 3], axis=1)
     observed = seen.observed([camera.lens for camera in model.rig.cameras])
     kept, placed, restless = [], [], []
     for place, number in enumerate(term.numbers.tolist()):
         rows = np.flatnonzero(term.places == place)
-        origins = world_from_board[rows, 0, :3, 3]
-        near = np.linalg.norm(origins[:, None] - origins, axis=2) < reach[rows, None] + reach[rows]
+        middle = np.append(seen.points[seen.rows(rows), :2].mean(0), 0)  # which a mirrored tilt leaves alone
+        spots = poses.transform(world_from_board[rows, 0], [middle])
+        near = np.linalg.norm(spots - spots[:, 0], axis=2) < reach[rows, None] + reach[rows]
         agreeing = rows[near[near.sum(1).argmax()]]
         restless += [number] * bool(len(agreeing) < 0.9 * len(rows))
         some = agreeing[spread_evenly(term.places[agreeing], _MOST_COMPARED)]

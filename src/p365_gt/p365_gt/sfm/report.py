@@ -117,8 +117,8 @@ def _over_time(result: Result) -> Html:
         ("Rotation sigma", "deg", np.degrees(rotation_sigmas(frames.covariances))),
     ]
     panels = [
-        Panel(*names, [Series(clock.times, np.where(frames.posed, values, np.nan))])
-        for *names, values in measures
+        Panel(title, units, [Series(clock.times, np.where(frames.posed, values, np.nan))])
+        for title, units, values in measures
     ]
     panels.append(
         Panel("Keyframes' error", "px RMS", [Series(clock.times[keyframes], frames.reprojection[keyframes])])

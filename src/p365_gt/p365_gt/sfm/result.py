@@ -24,6 +24,7 @@ LEFT_OUT = {
     Status.UNCERTAIN: "they are too uncertain. Close a loop, add boards or an IMU, or raise --max-sigma",
 }
 _HIGH_REPROJECTION = 1.5  # px of a view
+_HIGH_REJECTION = 0.2
 _LOOSE_SCALE = 0.005
 
 
@@ -34,6 +35,7 @@ class Result:
     frames: Frames
     board_map: BoardMap
     unplaced: list[int]  # boards that were seen
+    rejected: int  # sightings in keyframes
 
     @property
     def rig(self) -> Rig:
@@ -57,7 +59,11 @@ def judge(keyframes: Keyframes, solution: Solution, sightings: Sightings | None,
     )
     board_map = _board_map(solution)
     seen = set() if sightings is None else set(sightings.boards.tolist())
-    return Result(keyframes, solution, frames, board_map, sorted(seen - {b.number for b in board_map.boards}))
+    unplaced = sorted(seen - {board.number for board in board_map.boards})
+    offered = (
+        0 if sightings is None else np.isin(sightings.frames, keyframes.frames[solution.model.posed]).sum()
+    )
+    return Result(keyframes, solution, frames, board_map, unplaced, int(offered - frames.boards.sum()))
 
 
 def _covariances(keyframes: Keyframes, solution: Solution) -> Floats:
@@ -99,6 +105,11 @@ def findings(result: Result) -> Iterator[str]:
         yield "Nothing measures the vertical, so z is the camera's mean up. Give --imu, or --boards."
     if result.unplaced:
         yield f"{named(result.unplaced)}: seen in no keyframe that fits, so not mapped. Pass more slowly."
+    if solution.boards and result.rejected > _HIGH_REJECTION * (result.rejected + frames.boards.sum()):
+        yield (
+            f"{result.rejected} board sightings do not fit the path, and {frames.boards.sum()} do. "
+            "Check that no board was moved or bent, and the boards file."
+        )
     miss = np.sqrt(2) * np.median(solution.model.sights.sigmas) * result.keyframes.panorama.lens.focal
     if miss > _HIGH_REPROJECTION:
         yield (
@@ -131,6 +142,7 @@ def summarise(result: Result, settings: dict[str, Any], warnings: list[str]) -> 
         "boards": len(result.board_map.boards),
         "origin_board": solution.origin_board,
         "sightings": int(frames.boards.sum()),
+        "rejected_sightings": result.rejected,
         "unconnected_boards": result.unplaced,
         "scale_from": solution.scale_from,
         "scale_sigma": scale_sigma if np.isfinite(scale_sigma) else None,

@@ -168,5 +168,11 @@ def _refined(imu: Imu, term: ImuTerm, model: Model) -> Imu:
             "much less. Check its noise figures, its mounting and the camera's readout time.",
             term.loudness,
         )
+    if missing := sum(step is None for step in term.steps):
+        log.warning(
+            "The IMU's samples do not cover %d of the %d steps between keyframes, so it is not used there.",
+            missing,
+            len(term.steps),
+        )
     offset = (imu.offset or 0.0) + float(model.calibration[OFFSET])
     return replace(imu, rig_from_imu=term.mounted(model), offset=offset)

@@ -5,6 +5,7 @@ swamp them at the far end of a walk. A model without a scale is fitted in scale 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import gtsam
 import numpy as np
@@ -15,6 +16,7 @@ from p365_gt.sfm.bundle import Bundle, board_key, size_of, solve, widened
 from p365_gt.sfm.model import Model
 from p365_gt.solving.covariance import in_world
 
+_AT_ONCE = 24  # neighbours, which share nearly all the work
 _LEVER = 0.05  # of the path's radius: what a turn weighs in the fit, which a straight path needs
 
 
@@ -45,7 +47,7 @@ def marginals(bundle: Bundle, model: Model, variance_factor: float) -> Marginals
     of_fit = np.einsum("akj,kjb->ab", fit, with_fit[: len(posed)])
 
     tree, free = graph.eliminateMultifrontal(), 6 if bundle.metric else 7
-    own = np.array([tree.marginalCovariance(key)[:6, :6] for key in keys])
+    own = np.concatenate([_own(tree, keys[k : k + _AT_ONCE]) for k in range(0, len(keys), _AT_ONCE)])
     by_world, across = by_world[..., :free], with_fit[..., :free] @ by_world[..., :free].swapaxes(1, 2)
     twists = own - across - across.swapaxes(1, 2) + by_world @ of_fit[:free, :free] @ by_world.swapaxes(1, 2)
     found = variance_factor * in_world(world_from_body, twists)
@@ -53,6 +55,11 @@ def marginals(bundle: Bundle, model: Model, variance_factor: float) -> Marginals
     keyframes[posed] = found[: len(posed)]
     scale_sigma = float(np.sqrt(variance_factor * of_fit[6, 6])) if bundle.metric else np.nan
     return Marginals(keyframes, found[len(posed) :], scale_sigma)
+
+
+def _own(tree: Any, keys: list[int]) -> Floats:
+    joint = tree.jointMarginalCovariance(keys)
+    return np.array([joint.at(key, key)[:6, :6] for key in keys])
 
 
 def _datum(world_from_body: Floats, count: int) -> tuple[Floats, Floats]:
