@@ -28,7 +28,9 @@ log = logging.getLogger(__name__)
 _TOLERANCE = 4.0  # px of a view
 _LEAST_INLIERS, _LEAST_SHARE = 20, 0.5
 _LEAST_VIEWS = 3  # with several inliers each: one thing that was moved between the visits fills fewer
-_DRIFT, _TURN_DRIFT = 0.01, math.radians(0.05)  # for each metre walked
+# The most drift after so many metres. It is a larger share of a short way, which has no two places alike
+# so near each other.
+_WALKED, _DRIFT, _TURN_DRIFT = [0, 40, 10_000], [0, 1.2, 50], np.radians([5, 15, 180])
 _TIE_SIGMAS = np.repeat([1e-3, 2e-3], 3)
 _TIE_GATE = 20.0  # sigmas
 _MOST_ROUNDS = 6
@@ -123,7 +125,7 @@ def _is_drift(model: Model, tie: Tie) -> bool:
     between = model.posed[(model.posed >= tie.first) & (model.posed <= tie.second)]
     walked = np.linalg.norm(np.diff(model.world_from_rig[between, :3, 3], axis=0), axis=1).sum()
     turn, shift = np.linalg.norm(tie.misfit(model).reshape(2, 3), axis=1) - 5 * _TIE_SIGMAS[::3]
-    return bool(shift < _DRIFT * walked and turn < _TURN_DRIFT * walked)
+    return bool(shift < np.interp(walked, _WALKED, _DRIFT) and turn < np.interp(walked, _WALKED, _TURN_DRIFT))
 
 
 def _agreeing(model: Model, ties: list[Tie]) -> tuple[list[Tie], Model]:
