@@ -19,9 +19,11 @@ from benchmarks.loops import errors_of
 from p365_capture.recordings import open_recording
 from p365_capture.simulation.cameras import dual_fisheye
 from p365_capture.simulation.carrier import Carrier
+from p365_capture.simulation.imu import RIG_FROM_IMU
 from p365_capture.simulation.loop import Loop, simulate_loop
 from p365_core import poses
 from p365_core.errors import InputError
+from p365_core.formats.calibration import load_rig
 from p365_core.formats.points import read_points
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.imu import Imu, ImuNoise
@@ -30,6 +32,7 @@ from p365_core.trajectory import Trajectory, write_tum
 from p365_gt.board_map import load_map
 from p365_gt.inertial.loading import load_inertial
 from p365_gt.sfm import colmap, mapping, pipeline
+from p365_gt.sfm.boards import find_sightings
 from p365_gt.sfm.features import Extractor, Sift
 from p365_gt.sfm.inertial import gravity_prior
 from p365_gt.sfm.matching import match_keyframes
@@ -149,6 +152,26 @@ def test_the_imu_alone_gives_the_scale(site, whole, p365):
     assert errors.scale < min(0.005, 3 * summary["scale_sigma"])
     assert errors.inside >= 0.95
     assert json.loads(p365("eval", site / "imu", site / "truth.txt", "--json").stdout)["ate_rmse"] < 0.01
+
+
+def test_a_twice_printed_board_and_an_uncalibrated_imu_with_a_hole_are_named(
+    site, whole, tmp_path, monkeypatch
+):
+    def misnumbered(*arguments):
+        seen = find_sightings(*arguments)
+        return replace(seen, boards=np.where(seen.boards == 4, 0, seen.boards))
+
+    monkeypatch.setattr(pipeline, "find_sightings", misnumbered)
+    lines = (site / "imu.csv").read_text().splitlines()
+    (tmp_path / "imu.csv").write_text("\n".join(lines[:2000] + lines[2300:]))
+    settings = Settings(boards=site / "boards.yaml", imu=tmp_path / "imu.csv", work=site / "work")
+    rig = Rig(load_rig(site / "camera.yaml").cameras)
+    result = pipeline.reconstruction(site / "recording.mp4", rig, tmp_path / "result", settings)
+    warnings = " ".join(result.summary["warnings"])
+    assert "Board 0: seen in more than one place" in warnings
+    assert "samples do not cover" in warnings
+    assert errors_of(tmp_path / "result", site).rms < 0.003
+    assert np.degrees(poses.angle(poses.invert(result.rig.imu.rig_from_imu) @ RIG_FROM_IMU)) < 1
 
 
 def test_the_gravity_prior_points_down_unless_the_mounting_is_wrong(site, matched):

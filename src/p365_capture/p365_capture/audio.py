@@ -6,6 +6,7 @@ from pathlib import Path
 import av
 import numpy as np
 
+from p365_capture.container import open_container
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath, reading
@@ -57,14 +58,10 @@ def _treble_power(path: Path) -> tuple[Floats, Floats]:
     """The start and the power of each cell. Differences of samples leave out wind and hum."""
     with reading(path):
         pass
-    try:
-        options = {"protocol_whitelist": "file"}
-        with av.open(f"file:{path}", container_options=options, metadata_errors="replace") as container:
-            if not container.streams.audio:
-                raise InputError.at(path, "this file has no sound", _FIX)
-            cells = _decode(container)
-    except av.FFmpegError as error:
-        raise InputError.at(path, f"its sound cannot be read ({error.strerror})", _FIX) from error
+    with open_container(path, "sound", _FIX) as container:
+        if not container.streams.audio:
+            raise InputError.at(path, "this file has no sound", _FIX)
+        cells = _decode(container)
     if not cells:
         raise InputError.at(path, "its sound track is empty", _FIX)
     times, power = map(np.concatenate, zip(*cells, strict=True))

@@ -10,7 +10,7 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.correlation import correlations
-from p365_core.errors import UnsolvableError
+from p365_core.errors import InputError, UnsolvableError
 from p365_core.interpolation import interpolate, reachable, unbroken, usual_step
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
@@ -40,6 +40,11 @@ class Offset:
 
     nanoseconds: int
     correlation: float
+
+
+def check_offset(offset: float | None) -> None:
+    if offset is not None and not abs(offset) < 4e9:
+        raise InputError.at("--offset", f"{offset} is not a usable time", "Give seconds, such as -1.25.")
 
 
 def trajectory_offset(a: Trajectory, b: Trajectory, turning: bool = True) -> Offset:

@@ -1,23 +1,31 @@
 """Results are written whole or not at all."""
 
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from p365_core.errors import InputError
+from p365_core.scratch import NEW, PREFIX, recover, scratch_folder, swap_entries, sync
 
 _FIX = "Choose another output path."
 
 
+class _WriteError(InputError):
+    pass
+
+
 def check_folder(target: Path, marker: str) -> None:
-    """Refuse, before any long work, a folder that `whole_folder` would refuse or could not write."""
-    with _writing(target):
+    """Refuse, before any long work, a folder that `whole_folder` would refuse or could not write.
+
+    An earlier result that a killed run was replacing is first put back.
+    """
+    with writing(target):
         if target.exists() and not target.is_dir():
             raise InputError.at(target, "this is a file, and the result is a folder", _FIX)
-        if target.is_dir() and any(target.iterdir()) and not (target / marker).is_file():
+        recover(target)
+        used = target.is_dir() and any(not entry.name.startswith(PREFIX) for entry in target.iterdir())
+        if used and not (target / marker).is_file():
             raise InputError.at(target, f"this folder is not empty and holds no earlier {marker}", _FIX)
         nearest = next(path for path in (target, *target.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
@@ -34,60 +42,37 @@ def whole_folder(target: Path, marker: str, optional: Sequence[str] = ()) -> Ite
     """
     check_folder(target, marker)
     existed = target.is_dir()
-    with _scratch(target, target if existed else target.parent) as scratch:
-        fresh = scratch / "new"
-        fresh.mkdir()
-        yield fresh
+    place = (target, "") if existed else (target.parent, target.name)
+    with writing(target), scratch_folder(*place) as scratch:
+        yield scratch / NEW
+        for path in [*(scratch / NEW).rglob("*"), scratch / NEW]:
+            sync(path)
         if existed:
-            _swap_entries(fresh, target, scratch, marker, optional)
+            swap_entries(scratch, marker, optional)
         else:
-            fresh.rename(target)
+            (scratch / NEW).rename(target)
+            sync(target.parent)
 
 
 @contextmanager
 def whole_file(target: Path) -> Iterator[Path]:
     """Yield a path of the same name that replaces `target` once the block has succeeded."""
-    with _writing(target):
-        if target.is_dir():
-            raise InputError.at(target, "this is a folder, and the result is a file", _FIX)
-    with _scratch(target, target.parent) as scratch:
-        yield scratch / target.name
-        (scratch / target.name).replace(target)
-
-
-def _swap_entries(fresh: Path, target: Path, scratch: Path, marker: str, optional: Sequence[str]) -> None:
-    """The marker leaves first and arrives last, so a mix of two results never passes for one."""
-    names = sorted((entry.name for entry in fresh.iterdir()), key=lambda name: name != marker)
-    (scratch / "old").mkdir()
-    leaving = dict.fromkeys([*names, *optional])
-    moves = [(target / name, scratch / "old" / name) for name in leaving if os.path.lexists(target / name)]
-    moves += [(fresh / name, target / name) for name in reversed(names)]
-    done = []
-    try:
-        for source, destination in moves:
-            source.rename(destination)
-            done.append((source, destination))
-    except BaseException:
-        for source, destination in reversed(done):
-            destination.rename(source)
-        raise
+    with writing(target):
+        if target.exists() and not target.is_file():
+            kind = "a folder" if target.is_dir() else "a device or a pipe"
+            raise InputError.at(target, f"this is {kind}, and the result is a file", _FIX)
+        with scratch_folder(target.parent, target.name) as scratch:
+            yield (fresh := scratch / NEW / target.name)
+            sync(fresh)
+            fresh.replace(target)
 
 
 @contextmanager
-def _scratch(target: Path, parent: Path) -> Iterator[Path]:
-    with _writing(target):
-        parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".p365-", dir=parent))
-        try:
-            yield scratch
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
-
-
-@contextmanager
-def _writing(target: Path) -> Iterator[None]:
+def writing(target: Path) -> Iterator[None]:
+    """A failure to write becomes one InputError. It names the outermost target, which the user chose."""
     try:
         yield
-    except OSError as error:
-        cause = f"cannot be written ({error.strerror or error})"
-        raise InputError.at(target, cause, "Free some space, or choose another output path.") from error
+    except (OSError, _WriteError) as error:
+        reason = error.__cause__ if isinstance(error, _WriteError) else error
+        cause = f"cannot be written ({getattr(reason, 'strerror', None) or reason})"
+        raise _WriteError.at(target, cause, "Free some space, or choose another output path.") from reason

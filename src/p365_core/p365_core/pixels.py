@@ -37,17 +37,24 @@ def check_pixel_count(width: int, height: int) -> None:
 
 def decode_still(data: NDArray[np.uint8], colour: bool, upright: bool = False) -> NDArray[Any]:
     """The grey or RGB pixels of a JPEG, PNG or the like, at their own depth. Raises ValueError."""
-    check_pixel_count(*_declared_size(data.data))
     flags = cv2.IMREAD_ANYDEPTH | (cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE)
+    pixels = decode_stored(data, flags if upright else flags | cv2.IMREAD_IGNORE_ORIENTATION)
+    if pixels.dtype not in (np.uint8, np.uint16):
+        raise ValueError(f"its pixels are {pixels.dtype}, not 8-bit or 16-bit")
+    return np.asarray(cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB) if colour else pixels)
+
+
+def decode_stored(data: NDArray[np.uint8], flags: int = cv2.IMREAD_UNCHANGED) -> NDArray[Any]:
+    """An image's values as OpenCV gives them, within the limit on its size. Raises ValueError."""
+    check_pixel_count(*_declared_size(data.data))
     try:
-        pixels = cv2.imdecode(data, flags if upright else flags | cv2.IMREAD_IGNORE_ORIENTATION)
+        pixels = cv2.imdecode(data, flags)
     except cv2.error:
         pixels = None
     if pixels is None:
         raise ValueError("it is damaged, or not an image")
-    if pixels.dtype not in (np.uint8, np.uint16):
-        raise ValueError(f"its pixels are {pixels.dtype}, not 8-bit or 16-bit")
-    return np.asarray(cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB) if colour else pixels)
+    check_pixel_count(pixels.shape[1], pixels.shape[0])
+    return np.asarray(pixels)
 
 
 def _declared_size(data: memoryview) -> tuple[int, int]:

@@ -7,9 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from p365_core.formats.text import csv_text
+
 Summary = dict[str, Any]
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}"}
+_LATEX |= {"*": "{*}"}  # like [, it would be an argument of the line break before it
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"} | {c: f"\\{c}" for c in "&%$#_{}"}
 
 
@@ -95,11 +98,6 @@ def as_csv(comparison: Summary) -> str:
         names = csv_text(row.get("sequence", "mean")), csv_text(row["method"])
         writer.writerow([*names, *(c.value(row) for c in columns), csv_text(notes)])
     return text.getvalue()
-
-
-def csv_text(text: str) -> str:
-    """An apostrophe keeps a spreadsheet from running the text as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def _caption(comparison: Summary) -> str:

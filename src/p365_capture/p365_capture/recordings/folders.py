@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from p365_capture.recordings.names import frame_number, stamps_from_names
 from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream, size_text
 from p365_core.errors import InputError
-from p365_core.formats.text import natural_key
+from p365_core.formats.text import natural_key, read_bytes
 from p365_core.pixels import EightBit, decode_still
 from p365_core.stamps import SECOND
 
@@ -105,7 +105,6 @@ def _entries(folder: Path) -> list[Path]:
 
 def _load(file: Path, colour: bool, upright: bool = False) -> NDArray[Any]:
     try:
-        return decode_still(np.frombuffer(file.read_bytes(), np.uint8), colour, upright)
-    except (OSError, ValueError) as error:
-        cause = error.strerror if isinstance(error, OSError) else error
-        raise InputError.at(file, f"this image cannot be read ({cause})", _FIX) from error
+        return decode_still(np.frombuffer(read_bytes(file), np.uint8), colour, upright)
+    except ValueError as error:
+        raise InputError.at(file, f"this image cannot be read ({error})", _FIX) from error

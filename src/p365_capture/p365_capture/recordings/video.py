@@ -1,8 +1,9 @@
 """The video tracks of a file."""
 
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from fractions import Fraction
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import av
 import numpy as np
 
+from p365_capture.container import open_container
 from p365_capture.recordings.codec import Decoder
 from p365_capture.recordings.seeking import can_seek, from_key_frame, presentation_time, presentation_times
 from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream
@@ -21,6 +23,7 @@ _FIX = "Give a video, a folder of images or a ROS bag; if a video was cut short,
 _TEXT_FORMATS = ("tty", "bin", "xbin", "idf", "adf")  # FFmpeg draws text files as video
 _BARE_FORMATS = ("h264", "hevc", "mjpeg")  # no container, so any times are FFmpeg's guess
 
+_open = partial(open_container, kind="a video", fix=_FIX)
 
 _Decoded = Generator[tuple[Fraction, av.VideoFrame, Decoder], None, None]
 
@@ -158,28 +161,6 @@ class Track(Stream):
                 yield packet
         except av.FFmpegError as error:
             self.warn(f"the video is cut short: its end cannot be read ({error.strerror}).")
-
-
-@contextmanager
-def _open(path: Path) -> Iterator[Any]:
-    try:
-        # The prefix keeps a colon in a name from being read as a protocol, and a playlist off the network.
-        options = {"protocol_whitelist": "file"}
-        with av.open(f"file:{path}", container_options=options, metadata_errors="replace") as container:
-            yield container
-    except av.FFmpegError as error:
-        if _lacks_index(path):
-            cause = "cannot be read as a video: it was cut short or never closed, and has lost its index"
-            fix = "Copy it again, or rebuild the index with untrunc and a whole video from the same camera."
-            raise InputError.at(path, cause, fix) from error
-        raise InputError.at(path, f"cannot be read as a video ({error.strerror})", _FIX) from error
-
-
-def _lacks_index(path: Path) -> bool:
-    """Whether this is an MP4 whose frames come first, since the index then comes last."""
-    with path.open("rb") as file:
-        head = file.read(4096)
-    return head[4:8] == b"ftyp" and b"mdat" in head and b"moov" not in head
 
 
 def _mirrored(frame: av.VideoFrame) -> bool:

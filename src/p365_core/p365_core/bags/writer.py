@@ -1,6 +1,7 @@
 """A trajectory as a ROS 2 bag."""
 
 import shutil
+import sqlite3
 import struct
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -64,8 +65,11 @@ def write_pose_bag(folder: Path, trajectory: Trajectory, static: Sequence[tuple[
 @contextmanager
 def new_bag(folder: Path) -> Iterator[Writer]:
     """Version 8 in SQLite: Humble cannot parse version 9's QoS, and has no MCAP unless it is added."""
-    with _plain_path(folder) as path, Writer(path, version=8) as writer:
-        yield writer
+    try:
+        with _plain_path(folder) as path, Writer(path, version=8) as writer:
+            yield writer
+    except sqlite3.OperationalError as error:  # such as a full disk
+        raise OSError(str(error)) from error
 
 
 def connect(writer: Writer, topic: str, kind: str, types: Typestore, latched: bool = False) -> Any:

@@ -70,7 +70,7 @@ def _read_text(path: AnyPath) -> Floats:
 def _named_axes(grid: Grid) -> list[tuple[int, float]]:
     """The column and the unit of x, y and z, if a line above the rows is their header."""
     for line in reversed(grid.above):
-        tight = re.sub(r" +(?=[(\[])", "", line.lower().replace('"', "").lstrip("#%/ "))
+        tight = re.sub(r"(?<! ) +(?=[(\[])", "", line.lower().replace('"', "").lstrip("#%/ "))
         names = [name.strip() for name in tight.split(grid.delimiter)]
         found = {
             m[1]: (place, m[2] or "m") for place, name in enumerate(names) if (m := _AXIS.fullmatch(name))

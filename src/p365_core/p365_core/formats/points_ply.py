@@ -1,6 +1,7 @@
 """The vertices of a PLY file, ASCII or binary."""
 
 import os
+import sys
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -10,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from p365_core.errors import InputError
-from p365_core.formats.table_header import MAX_LINE
-from p365_core.formats.text import AnyPath, open_text, plain, reading, shown
+from p365_core.formats.text import MAX_LINE, AnyPath, lines_of, open_text, plain, reading, shown
 
 _SHORT = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _SIZED = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64")
@@ -114,8 +114,9 @@ def _binary(file: BinaryIO, order: str, elements: list[_Element], path: AnyPath)
 def _ascii(file: TextIO, elements: list[_Element], line: int, path: AnyPath) -> dict[str, NDArray[Any]]:
     *before, vertices = elements
     width, skipped = len(vertices.dtype("", path)), sum(element.count for element in before)
-    filled = ((number, text) for number, text in enumerate(file, line + 1) if not text.isspace())
-    rows = islice(islice(filled, skipped, None), vertices.count)
+    lines = enumerate(lines_of(file, path, line + 1), line + 1)
+    filled = ((number, text) for number, text in lines if not text.isspace())
+    rows = islice(islice(filled, min(skipped, sys.maxsize), None), vertices.count)
     parts = [np.empty((0, width))]
     while chunk := dict(islice(rows, _CHUNK_LINES)):
         parts.append(_numbers(chunk, width, path))

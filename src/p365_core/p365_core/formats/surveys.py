@@ -11,7 +11,7 @@ from p365_core.errors import InputError
 from p365_core.formats.calibration.fields import Field
 from p365_core.formats.calibration.plain import number_rows
 from p365_core.formats.table import Rows, read_table
-from p365_core.formats.table_header import LENGTH_UNITS, Column
+from p365_core.formats.table_header import LENGTH_UNITS, Column, has_header
 from p365_core.formats.text import AnyPath, read_text
 
 PENN_SIGMA = 0.025  # m: the paper's figure for its tape measure (section VII)
@@ -51,7 +51,7 @@ class SurveyedPoint:
 
 
 def read_survey(path: AnyPath) -> list[SurveyedPoint]:
-    rows = number_rows(read_text(path), path)
+    rows = None if has_header(path, _COLUMNS) else number_rows(read_text(path), path)
     if rows and any(len(row.value) == 9 for row in rows):
         points = [_penn_tag(row) for row in rows]
     else:

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from p365_core.arrays import Bools, Ints
 from p365_core.errors import InputError
 from p365_core.formats import table_cells
-from p365_core.formats.table_header import MAX_LINE, Column, Header, find_header, split
-from p365_core.formats.text import AnyPath, open_text, plain, shown
+from p365_core.formats.table_header import Column, Header, find_header, split
+from p365_core.formats.text import MAX_LINE, AnyPath, long_line, open_text, plain, shown
 
 _log = logging.getLogger(__name__)
 
@@ -45,17 +45,21 @@ class Rows:
             raise InputError.at(self.path, cause, fix, f"line {self.lines[wrong.argmax()]}")
 
 
-def read_table(path: AnyPath, columns: Sequence[Column]) -> Iterator[Rows]:
-    """Every row under the header. Only blank rows, comments and repeats of the header are skipped."""
+def read_table(path: AnyPath, columns: Sequence[Column], among_others: bool = False) -> Iterator[Rows]:
+    """Every row under the header. Only blank rows, comments and repeats of the header are skipped.
+
+    Other columns get a warning, as they may be misspelt, unless `columns` are expected `among_others`.
+    """
     with open_text(path) as file:
         header = find_header(file, columns, path)
+        if header.unused and not among_others:
+            _log.warning(f"{path}: these columns are not used: {', '.join(map(shown, header.unused[:10]))}.")
         parser, line, count = _Parser(path, header, columns), header.line + 1, 0
         while block := file.read(_CHUNK_CHARACTERS):
-            rest = file.readline(MAX_LINE)
+            rest = file.readline(MAX_LINE + 1)
             lines = (block + rest).removesuffix("\n").split("\n")
-            if len(rest) == MAX_LINE:
-                cause = f"the line is longer than {MAX_LINE} characters"
-                raise InputError.at(path, cause, _FIX, f"line {line + len(lines) - 1}")
+            if len(longest := max(lines, key=len)) > MAX_LINE:
+                raise long_line(path, line + lines.index(longest))
             rows = parser.parse(block + rest, lines, line)
             line, count = line + len(lines), count + len(rows.lines)
             if len(rows.lines):

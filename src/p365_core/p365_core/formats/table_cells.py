@@ -8,7 +8,7 @@ from p365_core.formats.table_header import TIME_UNITS
 from p365_core.formats.text import SAVE_AS_UTF8, UNDECODED, shown
 from p365_core.stamps import SECOND
 
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]{1,3})?")
+_NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]{1,3})?")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|[A-Z]{3,8}[!?])(?=$|[,;\t\"])")
 _LIMIT = 2**63

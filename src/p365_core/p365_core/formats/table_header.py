@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import csv
-import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Literal, TextIO
 
 from p365_core.errors import InputError
-from p365_core.formats.text import AnyPath, plain, shown
-
-_log = logging.getLogger(__name__)
+from p365_core.formats.text import AnyPath, lines_of, open_text, plain, shown
 
 MAX_TITLE_ROWS = 100
-MAX_LINE = 1 << 16
+_LONGEST_HEADING = 200
 
 TIME_UNITS = {"s": 10**9, "sec": 10**9, "seconds": 10**9, "ms": 10**6, "us": 1000, "\u03bcs": 1000, "ns": 1}
 LENGTH_UNITS = {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001}
@@ -45,6 +43,14 @@ class Header:
     places: dict[str, int]
     units: dict[str, str]
 
+    @property
+    def unused(self) -> list[str]:
+        return [cell for place, cell in enumerate(self.cells) if cell and place not in self.places.values()]
+
+
+class _NoHeaderError(InputError):
+    pass
+
 
 def split(line: str, delimiter: str | None) -> list[str]:
     """The line's cells, trimmed and unquoted. Raises csv.Error for a quote that is left open."""
@@ -60,7 +66,7 @@ def find_header(file: TextIO, columns: Sequence[Column], path: AnyPath) -> Heade
     needed = [column.name for column in columns if not column.optional]
     above: list[str] = []
     closest: tuple[int, list[str]] = (0, needed)
-    while len(above) <= MAX_TITLE_ROWS and (line := file.readline(MAX_LINE)):
+    for line in islice(lines_of(file, path), MAX_TITLE_ROWS + 1):
         above.append(plain(line))
         for delimiter in (",", ";", "\t", None):
             cells = _cells(above[-1].lstrip("#% "), delimiter)
@@ -74,15 +80,25 @@ def find_header(file: TextIO, columns: Sequence[Column], path: AnyPath) -> Heade
             closest = min(closest, (len(above), missing), key=lambda candidate: len(candidate[1]))
     fix = f"Start the table with the line {','.join(needed)}."
     if not any(line.strip() for line in above):
-        raise InputError.at(path, "the file is empty", fix)
+        raise _NoHeaderError.at(path, "the file is empty", fix)
     if closest[0]:
-        raise InputError.at(path, f"the header has no {', '.join(closest[1])}", fix, f"line {closest[0]}")
-    raise InputError.at(path, "there is no header that names the columns", fix)
+        raise _NoHeaderError.at(path, f"the header has no {', '.join(closest[1])}", fix, f"line {closest[0]}")
+    raise _NoHeaderError.at(path, "there is no header that names the columns", fix)
+
+
+def has_header(path: AnyPath, columns: Sequence[Column]) -> bool:
+    """For a format that may do without one. A header that is there but cannot be followed is refused."""
+    with open_text(path) as file:
+        try:
+            find_header(file, columns, path)
+        except _NoHeaderError:
+            return False
+    return True
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
     try:
-        return split(re.sub(r" +(?=[(\[])", "", line) if delimiter is None else line, delimiter)
+        return split(re.sub(r"(?<! ) +(?=[(\[])", "", line) if delimiter is None else line, delimiter)
     except csv.Error:
         return []
 
@@ -97,6 +113,8 @@ def _units(column: Column) -> Mapping[str, float]:
 
 def _match(cell: str, columns: Sequence[Column]) -> tuple[str, str] | None:
     """The column and the unit of a heading such as `Stamp`, `stamp [ns]` or `stamp_ns`."""
+    if len(cell) > _LONGEST_HEADING or cell.lower() == cell.upper():
+        return None  # at once, for wide rows of numbers
     bracketed = re.fullmatch(r"([^(\[]*)[(\[](.*)[)\]]", cell)
     suffixed = re.fullmatch(r"(.*)[-_/ ](\w+)", cell)
     for column in columns:
@@ -126,9 +144,6 @@ def _header(
             fix = f"Use one of {', '.join(_units(by_name[name]))}." if _units(by_name[name]) else "Remove it."
             raise InputError.at(path, f"the unit in {shown(cell)} is unknown", fix, f"line {line}")
         header.places[name], header.units[name] = place, unit
-    unused = [shown(cell) for place, cell in enumerate(cells) if cell and place not in header.places.values()]
-    if unused:
-        _log.warning(f"{path}: these columns are not used: {', '.join(unused[:10])}.")
     return header
 
 

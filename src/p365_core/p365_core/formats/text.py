@@ -1,25 +1,29 @@
 """Opening text as editors, Windows and spreadsheets save it."""
 
 import io
+import os
 import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from os import PathLike
+from functools import partial
 from pathlib import Path
 from typing import TextIO
 
 from p365_core.errors import InputError
 
-AnyPath = str | PathLike[str]
+AnyPath = str | os.PathLike[str]
 
-MAX_BYTES = 16 << 20
+MAX_BYTES = 16 << 20  # of a document
+MAX_WHOLE = 4 << 30  # bytes of anything else that is held in memory
+MAX_LINE = 1 << 16
 UNDECODED = "\ufffd"
 SAVE_AS_UTF8 = "Save the file as UTF-8."
 
 # UTF-32 comes first, because its mark begins with UTF-16's.
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _CONTROL = re.compile("[\0-\x08\x0e-\x19\x1b-\x1f]")
+_CELL_START, _FORMULA = r"(^|[;\t\r\n])", r"""(?=[\s"']*[-=+@])"""
 _TYPOGRAPHY = str.maketrans(
     {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None}
 )
@@ -63,13 +67,39 @@ def open_text(path: AnyPath) -> Iterator[TextIO]:
 def read_text(path: AnyPath) -> str:
     """The whole of a small file, through `plain`."""
     with open_text(path) as file:
-        text = plain(file.read(MAX_BYTES + 1))
-        if file.read(1):
-            cause = f"the file is larger than {MAX_BYTES >> 20} MB, the limit for its kind"
-            raise InputError.at(path, cause, "Check the path.")
+        text = file.read(MAX_BYTES + 1)
+    _check_size(len(text), MAX_BYTES, path)
+    text = plain(text)
     if not text.strip():
         raise InputError.at(path, "the file is empty", "Check the path.")
     return text
+
+
+def read_bytes(path: AnyPath) -> bytes:
+    """The whole of a binary file, such as an image."""
+    with reading(path) as file:
+        _check_size(os.fstat(file.fileno()).st_size, MAX_WHOLE, path)
+        return file.read()
+
+
+def read_lines(path: AnyPath, longest: int = MAX_LINE) -> list[str]:
+    """All the lines of a table, with their line feeds."""
+    with open_text(path) as file:
+        _check_size(os.fstat(file.fileno()).st_size, MAX_WHOLE, path)
+        return list(lines_of(file, path, longest=longest))
+
+
+def lines_of(file: TextIO, path: AnyPath, first: int = 1, longest: int = MAX_LINE) -> Iterator[str]:
+    """The lines from here on, numbered from `first`. One that is too long is refused before it is held."""
+    for number, line in enumerate(iter(partial(file.readline, longest + 1), ""), first):
+        if len(line) > longest and line[-1] != "\n":
+            raise long_line(path, number, longest)
+        yield line
+
+
+def long_line(path: AnyPath, number: int, longest: int = MAX_LINE) -> InputError:
+    cause = f"the line is longer than {longest} characters"
+    return InputError.at(path, cause, "Check that this is the right file.", f"line {number}")
 
 
 def plain(text: str) -> str:
@@ -83,10 +113,27 @@ def shown(value: object) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
+def csv_text(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from running the text as a formula, wherever it may start a cell."""
+    return re.sub(_CELL_START + _FORMULA, r"\1'", text)
+
+
+def from_csv_text(cell: str) -> str:
+    return re.sub(f"{_CELL_START}'{_FORMULA}", r"\1", cell)
+
+
 def natural_key(name: str) -> tuple[list[str | tuple[int, str]], str]:
     """Sorts cam2 before cam10."""
     parts = re.split("0*([0-9]+)", name)
     return [(len(part), part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def _check_size(size: int, most: int, path: AnyPath) -> None:
+    if size > most:
+        limit = f"{most >> 30} GB" if most >> 30 else f"{most >> 20} MB"
+        raise InputError.at(
+            path, f"the file is larger than {limit}, the limit for its kind", "Check the path."
+        )
 
 
 def _encoding(start: bytes) -> str:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import yaml
 
-from p365_core.formats.text import shown
+from p365_core.formats.text import MAX_BYTES, shown
 
 if TYPE_CHECKING or not yaml.__with_libyaml__:
     from yaml import SafeLoader
@@ -17,7 +17,7 @@ MAX_VALUES = 1_000_000
 
 _TAG = "tag:yaml.org,2002:"
 _INTEGER = re.compile(r"[-+]?[0-9]{1,100}$")
-_FLOAT = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|\.inf)$|\.nan$", re.IGNORECASE)
+_FLOAT = re.compile(r"[-+]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?|\.inf)$|\.nan$", re.IGNORECASE)
 _OPENCV_HEADER = re.compile(r"^ *%YAML:.*$", re.MULTILINE)
 _TIGHT_COLON = re.compile(r"^( *[A-Za-z_][\w.]*):(?=\S)", re.MULTILINE)
 
@@ -73,25 +73,32 @@ def dump(data: Any) -> str:
 
 def _check_limits(text: str) -> None:
     """Measure the document with its aliases expanded, before anything is built from it."""
-    total = 0
-    sizes: dict[str | None, int] = {}
-    unfinished: list[tuple[str | None, int]] = []
+    values = characters = 0
+    sizes: dict[str | None, tuple[int, int]] = {}
+    unfinished: list[tuple[str | None, int, int]] = []
     for event in yaml.parse(text, _Loader):
+        size = (0, 0)
         if isinstance(event, yaml.AliasEvent):
-            if any(event.anchor == anchor for anchor, _ in unfinished):
+            if any(event.anchor == anchor for anchor, *_ in unfinished):
                 raise _problem("an alias refers to itself", event.start_mark)
-            total += sizes.get(event.anchor, 1)
+            size = sizes.get(event.anchor, (1, 0))
+        elif isinstance(event, yaml.ScalarEvent):
+            size = sizes[event.anchor] = (1, len(event.value))
+        elif isinstance(event, yaml.CollectionStartEvent):
+            unfinished.append((event.anchor, values, characters))
+            size = (1, 0)
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = unfinished.pop()
-            sizes[anchor] = total - before
-        else:
-            if isinstance(event, yaml.CollectionStartEvent):
-                unfinished.append((event.anchor, total))
-            total += 1
+            anchor, values_before, characters_before = unfinished.pop()
+            sizes[anchor] = (values - values_before, characters - characters_before)
+        values, characters = values + size[0], characters + size[1]
         if len(unfinished) > MAX_DEPTH:
             raise _problem(f"values are nested more than {MAX_DEPTH} deep", event.start_mark)
-        if total > MAX_VALUES:
+        if values > MAX_VALUES:
             raise _problem(f"there are more than {MAX_VALUES:,} values, counting aliases", event.start_mark)
+        if characters > MAX_BYTES:
+            raise _problem(
+                f"there is more than {MAX_BYTES >> 20} MB of text, counting aliases", event.start_mark
+            )
 
 
 def _problem(text: str, mark: Any) -> yaml.MarkedYAMLError:

@@ -2,8 +2,6 @@
 
 import math
 import re
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p365_core.errors import InputError
-from p365_core.formats.text import natural_key, reading
+from p365_core.formats.numpy_files import map_npy, npz_arrays, npz_shapes
+from p365_core.formats.text import MAX_WHOLE, natural_key, read_bytes, reading
 from p365_eval.depth.units import Storage
 
 Parts = Iterator[tuple[NDArray[Any], Storage]]
@@ -24,6 +23,7 @@ _OTHER_MEASURE = re.compile(r"confidence|disparity|mask", re.IGNORECASE)
 _UNIT_NAMES = {"mm": r"mm|millimet(er|re)s?", "m": r"m|met(er|re)s?"}
 _TUM_STEPS_PER_METRE = 5000
 _PART = 1 << 22  # values
+_MOST_VALUES = 1 << 40  # two hours of a ZED X at 60 fps
 
 
 def depth_files(folder: Path) -> list[Path]:
@@ -79,29 +79,15 @@ def _stated_unit(attributes: dict[str, Any]) -> str | None:
 
 
 def _npy(path: Path) -> Parts:
-    try:
-        array = np.lib.format.open_memmap(path, "r")
-    except Exception:  # NumPy's header parser raises errors of many kinds
-        raise InputError.at(path, "this is not a whole NumPy array of numbers", "Save it again.") from None
+    if (array := map_npy(path)) is None:
+        raise InputError.at(path, "this is not a whole NumPy array of numbers", "Save it again.")
     return _slices(array, path)
 
 
 def _npz(path: Path, key: str) -> Parts:
-    try:
-        with reading(path) as file, np.load(file, allow_pickle=False) as archive:
-            shapes = {name: _shape(archive.zip, name) for name in archive.files}
-            for name in _choose(shapes, key, path):
-                yield from _slices(archive[name], path)
-    except (OSError, ValueError, KeyError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error):
-        raise InputError.at(path, "this is not a whole NumPy archive of numbers", "Save it again.") from None
-
-
-def _shape(archive: zipfile.ZipFile, name: str) -> tuple[int, ...]:
-    with archive.open(f"{name}.npy") as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        return tuple(
-            (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)[0]
-        )
+    shapes = npz_shapes(path)
+    for array in npz_arrays(path, _choose(shapes, key, path)):
+        yield from _slices(array, path)
 
 
 def _choose(shapes: dict[str, tuple[int, ...]], key: str, path: Path) -> Sequence[str]:
@@ -123,14 +109,14 @@ def _choose(shapes: dict[str, tuple[int, ...]], key: str, path: Path) -> Sequenc
 def _image(path: Path) -> Parts:
     import cv2
 
-    with reading(path) as file:
-        data = np.frombuffer(file.read(), np.uint8) if cv2.haveImageReader(str(path)) else None
-    try:
-        pixels = None if data is None else cv2.imdecode(data, cv2.IMREAD_UNCHANGED)
-    except cv2.error:
-        pixels = None
-    if pixels is None:
+    from p365_core.pixels import decode_stored
+
+    if not cv2.haveImageReader(str(path)):
         raise InputError.at(path, "this file is damaged, or holds no depth", KINDS)
+    try:
+        pixels = decode_stored(np.frombuffer(read_bytes(path), np.uint8))
+    except ValueError as error:
+        raise InputError.at(path, str(error), KINDS) from None
     if pixels.ndim > 2:
         raise InputError.at(path, "this is a colour picture, not a depth image", KINDS)
     if pixels.dtype == np.uint16 and _is_tum_rgbd(path):
@@ -158,6 +144,10 @@ def _slices(array: Any, path: Path, unit: str | None = None) -> Parts:
     if not array.shape:
         yield np.asarray(array[()]), storage
         return
-    rows = max(_PART // max(math.prod(array.shape[1:]), 1), 1)
+    row = math.prod(array.shape[1:])
+    if row * array.dtype.itemsize > MAX_WHOLE or max(row, 1) * array.shape[0] > _MOST_VALUES:
+        cause = f"an array of shape {array.shape} is over the limit for depth"
+        raise InputError.at(path, cause, "Save fewer images, along the first axis.")
+    rows = max(_PART // max(row, 1), 1)
     for start in range(0, array.shape[0], rows):
         yield np.asarray(array[start : start + rows]), storage

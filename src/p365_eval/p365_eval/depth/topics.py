@@ -74,14 +74,14 @@ def _raw(message: Any) -> NDArray[Any]:
 
 def _compressed(message: Any) -> NDArray[Any]:
     """compressedDepth puts 12 bytes before the PNG, and stores a float depth as a / depth + b."""
-    import cv2
+    from p365_core.pixels import decode_stored
 
     data, floats = bytes(message.data), _SAMPLES[_encoding(message)][0] == "f"
     start = data.find(_PNG, 0, 16)
     if start not in ((12,) if floats else (0, 12)):
         raise ValueError(f"its format {message.format!r} holds no PNG")
-    pixels = cv2.imdecode(np.frombuffer(data, np.uint8, offset=start), cv2.IMREAD_UNCHANGED)
-    if pixels is None or pixels.dtype != np.uint16 or pixels.ndim > 2:
+    pixels = decode_stored(np.frombuffer(data, np.uint8, offset=start))
+    if pixels.dtype != np.uint16 or pixels.ndim > 2:
         raise ValueError("its PNG is damaged, or not of 16 bits")
     if not floats:
         return np.asarray(pixels)

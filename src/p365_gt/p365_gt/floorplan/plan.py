@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from p365_core.arrays import Bools, Floats, Image
 from p365_core.errors import InputError
-from p365_core.formats.text import AnyPath, reading
+from p365_core.formats.text import AnyPath, read_bytes
 from p365_core.pixels import decode_still
 from p365_gt.floorplan.placement import flat, rows
 
@@ -83,8 +83,7 @@ def _mostly_thin(free: Image, resolution: float) -> bool:
 
 
 def _read_grey(path: AnyPath) -> Image:
-    with reading(path) as file:
-        data = file.read()
+    data = read_bytes(path)
     try:
         grey = decode_still(np.frombuffer(data, np.uint8), colour=False, upright=True)
     except ValueError as error:

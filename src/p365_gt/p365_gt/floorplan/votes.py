@@ -10,7 +10,7 @@ import numpy as np
 
 from p365_core.arrays import Bools, Floats, Image
 from p365_core.errors import InputError
-from p365_core.formats.text import reading
+from p365_core.formats.text import read_bytes
 from p365_core.pixels import EightBit, decode_still
 from p365_core.progress import progress
 
@@ -64,8 +64,7 @@ def by_votes(model: Any, images: Path, segment: Callable[[Image], Bools]) -> Flo
 
 
 def _read_rgb(path: Path) -> Image:
-    with reading(path) as file:
-        try:
-            return EightBit()(decode_still(np.frombuffer(file.read(), np.uint8), colour=True))
-        except ValueError as error:
-            raise InputError.at(path, str(error), _FIX) from None
+    try:
+        return EightBit()(decode_still(np.frombuffer(read_bytes(path), np.uint8), colour=True))
+    except ValueError as error:
+        raise InputError.at(path, str(error), _FIX) from None

@@ -10,7 +10,7 @@ import numpy as np
 from p365_capture.frames import Frame
 from p365_core.arrays import Bools, Floats, Image
 from p365_core.errors import InputError
-from p365_core.formats.text import AnyPath, reading
+from p365_core.formats.text import AnyPath, read_bytes
 from p365_core.lenses.lens import Lens
 from p365_core.pixels import decode_still
 from p365_core.rig import Camera, Rig
@@ -38,11 +38,10 @@ def read_masks(paths: Sequence[AnyPath], rig: Rig) -> list[Bools]:
 
 def _read_mask(path: AnyPath, camera: Camera) -> Bools:
     fix = "Give an image of the camera's size: white on the carrier, and black elsewhere."
-    with reading(path) as file:
-        try:
-            image = decode_still(np.frombuffer(file.read(), np.uint8), colour=False)
-        except ValueError as error:
-            raise InputError.at(path, str(error), fix) from None
+    try:
+        image = decode_still(np.frombuffer(read_bytes(path), np.uint8), colour=False)
+    except ValueError as error:
+        raise InputError.at(path, str(error), fix) from None
     (height, width), size = image.shape, camera.lens.known_size
     if abs(width * size[1] / (height * size[0]) - 1) > 0.01:
         cause = f"it is {width}x{height}, and {camera.name}'s images are {size[0]}x{size[1]}"

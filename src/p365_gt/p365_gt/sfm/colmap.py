@@ -1,6 +1,7 @@
 """The keyframes as COLMAP holds them: a rig of twelve pinhole cameras, whose frame is the first view's."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import pycolmap
 
 from p365_core import poses
 from p365_core.arrays import Floats
+from p365_core.output import writing
 from p365_gt.sfm.keyframes import Keyframes, image_name
 from p365_gt.sfm.matching import Pair, matrix_of
 from p365_gt.sfm.panorama import VIEWS, Panorama
@@ -63,10 +65,37 @@ def poses_in(model: Any, keyframes: Keyframes) -> Floats:
     return world_from_rig
 
 
+def write_model(folder: Path, model: Any) -> None:
+    """COLMAP does not notice a full disk, so each file's size is compared with what its records take."""
+    model.write(folder)
+    images = [model.image(number) for number in model.reg_image_ids()]
+    least = {
+        "cameras": sum(24 + 8 * len(camera.params) for camera in model.cameras.values()),
+        "rigs": sum(16 + 65 * (rig.num_sensors() - 1) for rig in model.rigs.values()),
+        "frames": 68 * model.num_reg_frames() + 16 * len(images),
+        "images": sum(73 + len(image.name.encode()) + 24 * image.num_points2D() for image in images),
+        "points3D": 51 * model.num_points3D() + 8 * model.compute_num_observations(),
+    }
+    for name, size in least.items():
+        if (folder / f"{name}.bin").stat().st_size < 8 + size:
+            raise OSError(f"COLMAP's {name}.bin was cut short")
+
+
+@contextmanager
+def new_database(path: Path) -> Iterator[Any]:
+    """With no transaction, whose end would abort the process if the disk were full."""
+    with writing(path):
+        try:
+            with pycolmap.Database.open(path) as database:
+                yield database
+        except RuntimeError as error:
+            raise OSError(str(error)) from error
+
+
 def write_database(path: Path, keyframes: Keyframes, pairs: Iterable[Pair], down: Floats | None) -> None:
     """`down` is the direction of gravity in each keyframe's rig, or NaN."""
     rig_from_view = keyframes.panorama.rig_from_view
-    with pycolmap.Database.open(path) as database, pycolmap.DatabaseTransaction(database):
+    with new_database(path) as database:
         for camera in cameras_of(keyframes.panorama):
             database.write_camera(camera, use_camera_id=True)
         database.write_rig(_rig(rig_from_view), use_rig_id=True)

@@ -13,7 +13,7 @@ from p365_core.formats.documents import write_document
 from p365_core.formats.points_ply import write_ply
 from p365_core.output import whole_folder
 from p365_gt.results.folder import MARKER, write_files
-from p365_gt.sfm.colmap import image_id, posed_model
+from p365_gt.sfm.colmap import image_id, posed_model, write_model
 from p365_gt.sfm.keyframes import Keyframes, image_folder, image_name
 from p365_gt.sfm.model import Model
 from p365_gt.sfm.panorama import VIEWS
@@ -28,7 +28,7 @@ def write_result(output: Path, result: Result, summary: dict[str, Any]) -> None:
         write_files(folder, result.frames, result.board_map, result.rig)
         write_ply(folder / "points.ply", model.points, colours)
         (folder / "colmap/sparse/0").mkdir(parents=True)
-        _colmap_model(model, keyframes, colours).write(folder / "colmap/sparse/0")
+        write_model(folder / "colmap/sparse/0", _colmap_model(model, keyframes, colours))
         for name in (image_name(index, view) for index in model.posed for view in range(VIEWS)):
             _share(image_folder(keyframes.work) / name, folder / "colmap/images" / name)
         write_report(folder / "report.html", result, summary)

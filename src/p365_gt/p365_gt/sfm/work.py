@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import shutil
-import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from importlib.metadata import version
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from p365_core import notices
+from p365_core.formats.numpy_files import read_saved
 from p365_core.output import whole_file
 
 log = logging.getLogger(__name__)
@@ -43,11 +43,7 @@ class Work:
 
     def load(self, name: str) -> Arrays | None:
         """None for what is missing, or was damaged by a power cut."""
-        try:
-            with (self.folder / f"{name}.npz").open("rb") as file, np.load(file, allow_pickle=False) as saved:
-                return dict(saved)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            return None
+        return read_saved(self.folder / f"{name}.npz")
 
     def save(self, name: str, arrays: Mapping[str, Any]) -> None:
         with whole_file(self.folder / f"{name}.npz") as path:

@@ -3,12 +3,11 @@
 import re
 from pathlib import Path
 
-import numpy as np
-
 from p365_core.errors import InputError
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
 from p365_core.formats.calibration.fields import Field, size_of
 from p365_core.formats.calibration.opencv import warn_if_maybe_fisheye
+from p365_core.formats.numpy_files import map_npy
 from p365_core.formats.text import AnyPath
 from p365_core.lenses.lens import Lens
 
@@ -46,11 +45,7 @@ def _terms_file(path: Path) -> Path:
 
 
 def _array(path: Path) -> Field:
-    try:
-        # Mapped, so that a header which claims a huge shape allocates nothing.
-        array = np.lib.format.open_memmap(path, "r")
-    except Exception:  # NumPy's header parser raises errors of many kinds
-        array = None
+    array = map_npy(path)
     if array is None or array.dtype.kind not in "fiu" or array.size > 100:
         fix = "Save the camera matrix or its distortion terms with numpy.save, as floats."
         raise InputError.at(path, "this is not a small NumPy array of numbers", fix)

@@ -10,7 +10,7 @@ from p365_core.arrays import Ints
 from p365_core.errors import InputError
 from p365_core.formats.table_cells import SPREADSHEET_ERROR
 from p365_core.formats.table_header import LENGTH_UNITS, split
-from p365_core.formats.text import AnyPath, open_text, plain, shown
+from p365_core.formats.text import AnyPath, plain, read_lines, shown
 from p365_core.formats.trajectories.grid import Block, trimmed
 from p365_core.formats.trajectories.times import read_stamps
 from p365_core.stamps import SECOND
@@ -18,6 +18,7 @@ from p365_core.stamps import SECOND
 _log = logging.getLogger(__name__)
 
 _UNITS = LENGTH_UNITS | {"centimeters": 0.01, "millimeters": 0.001}
+_LONGEST_LINE = 1 << 22  # an uncleaned take has columns for thousands of stray markers
 AGAIN = "Export the take again, with its header."
 
 
@@ -26,8 +27,7 @@ class Sheet:
 
     def __init__(self, path: AnyPath, delimiter: str) -> None:
         self.path, self.delimiter = path, delimiter
-        with open_text(path) as file:
-            self.lines = file.readlines()
+        self.lines = read_lines(path, _LONGEST_LINE)
 
     def cells(self, index: int, width: int = 0) -> list[str]:
         """Without the empty cells at the end, but at least `width` of them."""

@@ -5,8 +5,8 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from p365_core.formats.table_header import MAX_LINE, MAX_TITLE_ROWS
-from p365_core.formats.text import open_text, plain
+from p365_core.formats.table_header import MAX_TITLE_ROWS
+from p365_core.formats.text import MAX_LINE, open_text, plain
 
 _SIGNS = {"format version": "motive", "frame": "vicon", "no_of_frames": "qualisys"}
 _SIGN = re.compile(r'[ "]*(format version|no_of_frames|frame(?=\W+sub frame))[ "]*([,;\t])', re.IGNORECASE)

@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,8 @@ from numpy.typing import NDArray
 from p365_core.arrays import Bools, Floats, Ints
 from p365_core.errors import InputError
 from p365_core.formats.table_cells import SPREADSHEET_ERROR, Numbers
-from p365_core.formats.table_header import MAX_LINE, MAX_TITLE_ROWS, split
-from p365_core.formats.text import AnyPath, open_text, plain
+from p365_core.formats.table_header import MAX_TITLE_ROWS, split
+from p365_core.formats.text import AnyPath, plain, read_lines
 
 _log = logging.getLogger(__name__)
 
@@ -27,7 +26,8 @@ _DELIMITERS = (";", ",", None)
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]+|\.)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 # As C, Python, pandas, R and Microsoft's C library spell what is not a number.
 _MISSING = re.compile(r"|[-+]?(nan(\(\w*\))?|inf(inity)?|1\.#[a-z]+0*)|#?n/?a|<na>|null|none", re.IGNORECASE)
-_REMARK = re.compile(r"\s+(#|%|//)(?!N/A).*")
+_REMARK = re.compile(r"(?<!\s)\s+(#|%|//)(?!N/A).*")
+_STAMP = re.compile(r"[0-9]{9,}|[0-9]+[.,][0-9]{3,}")
 _LONE_STAMP = re.compile(r"\S+\t\t+")
 _SAMPLED_ROWS, _CHUNK_LINES = 50, 2048
 _FIX = "Correct the row, or remove it."
@@ -146,8 +146,7 @@ class Grid(Block):
     def __init__(self, path: AnyPath, least: int = 2) -> None:
         """A line with fewer than `least` cells does not start the rows."""
         self._least = least
-        with open_text(path) as file:
-            lines = list(iter(partial(file.readline, MAX_LINE), ""))
+        lines = read_lines(path)
         start, delimiter = self._first_row(path, lines)
         body = lines[start:]
         spread = body[:_SAMPLED_ROWS] + body[:: len(body) // _SAMPLED_ROWS + 1]
@@ -167,10 +166,14 @@ class Grid(Block):
                 break
         empty = not any(plain(line).strip() for line in lines)
         cause = "the file is empty" if empty else "there are no rows of numbers in this file"
-        raise InputError.at(path, cause, "Check that this is the right file, and that the run wrote poses.")
+        raise InputError.at(
+            path, cause, "Check that this is the right file, and that it was written in full."
+        )
 
     def _is_row(self, cells: list[str]) -> bool:
         """A title may hold a number, and a row a name. A damaged row must not pass for a title."""
+        if self._least == 1 and cells and _STAMP.fullmatch(cells[0]):
+            return True  # a list of stamps, perhaps with file names
         given = [cell for cell in cells if cell]
         values = sum(map(_is_value, given))
         damaged = values > 1 and _NUMBER.fullmatch(cells[0]) is not None

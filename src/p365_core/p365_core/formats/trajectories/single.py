@@ -8,6 +8,7 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
+from p365_core.formats.numpy_files import map_npy
 from p365_core.formats.text import read_text
 from p365_core.formats.trajectories.track import rotations_from_matrices, rotations_from_quaternions
 
@@ -23,11 +24,10 @@ def pose_in_file(path: Path, fix: str) -> Floats:
     if path.suffix != ".npy":
         numbers = numbers_in(read_text(path))
     else:
-        try:
-            # Mapped, so that a header which claims a huge shape allocates nothing.
-            numbers = np.array(np.lib.format.open_memmap(path, "r").flat[:17], float)
-        except Exception:  # NumPy's header parser raises errors of many kinds
-            numbers = None
+        array = map_npy(path)
+        numbers = (
+            np.array(array.flat[:17], float) if array is not None and array.dtype.kind in "fiu" else None
+        )
     if numbers is None:
         raise InputError.at(path, "this file holds something other than numbers", fix)
     return pose_of(numbers, str(path), fix)
