@@ -23,7 +23,8 @@ from p365_dataset.export.request import Request
 from p365_dataset.export.writing import write_export
 from p365_eval import evaluate
 from p365_gt.board_map import load_map
-from recording_files import picture, pinhole, write_video
+from p365_gt.sensors import load_sensors
+from recording_files import picture, pinhole, stereo, write_video
 from sites import GRIDS, floor_site
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -201,6 +202,35 @@ def test_other_lenses_become_pinhole_views_that_look_where_their_poses_say(name,
         assert errors.max() < 10
     last = (world_from_rig[-1] @ rig.cameras[-1].rig_from_camera)[:3, 3]
     np.testing.assert_allclose(np.array(about["frames"][-1]["transform_matrix"])[:3, 3], last, atol=1e-8)
+
+
+@pytest.mark.parametrize("images", [True, False])
+def test_a_trajectory_stays_the_first_cameras_when_another_is_exported(tmp_path, images):
+    rig, (file, world_from_rig) = stereo(), walk(tmp_path, 2)
+    write_rig(tmp_path / "rig.yaml", rig)
+    video = write_video(tmp_path / "walk.mp4", [picture(size=(128, 48))] * 2) if images else None
+    options = {"recording": video, "images": images, "camera": str(tmp_path / "rig.yaml"), "use": ["cam1"]}
+    about = json.loads(
+        (export(file, "nerfstudio", tmp_path / "out", **options) / "transforms.json").read_text()
+    )
+    found = np.array([frame["transform_matrix"] for frame in about["frames"]]) * [1, -1, -1, 1]
+    np.testing.assert_allclose(found, world_from_rig @ rig.cameras[1].rig_from_camera, atol=1e-8)
+
+
+@pytest.mark.parametrize(("view", "depth"), [("v:pan=180,size=32x24", -0.03), ("v:pan=90,size=32x24", 0)])
+def test_a_view_of_the_back_lens_has_its_centre_in_every_format(tmp_path, view, depth):
+    (result := tmp_path / "gt").mkdir()
+    rig, (file, world_from_rig) = WIDE_RIGS["dual"][0], walk(result, 1)
+    file.rename(result / "trajectory.txt")
+    write_rig(result / "rig.yaml", rig)
+    scene = export(result, "nerfstudio", tmp_path / "out", view=[view], images=False) / "transforms.json"
+    found = [
+        truth(export(result, "tum", tmp_path / "view.txt", view=[view])).world_from_body[0],
+        np.array(json.loads(scene.read_text())["frames"][0]["transform_matrix"]),
+        world_from_rig[0] @ load_sensors([view], None, 0.0, rig, rig, False).rig_from_sensor["v"],
+    ]
+    for world_from_view in found:
+        np.testing.assert_allclose(world_from_view[:, 3], world_from_rig[0] @ [0, 0, depth, 1], atol=1e-8)
 
 
 def test_a_sphere_becomes_a_sequence_with_two_views(tmp_path):

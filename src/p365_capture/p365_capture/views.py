@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import cv2
@@ -21,6 +21,7 @@ _COARSEST_SAMPLING = 1.2  # source pixels per sample, beyond which interpolation
 _MARGIN = 3  # pixels, at a pyramid's top, that its filters and the interpolation reach
 _BINOMIAL = np.array([0.25, 0.5, 0.25])
 _ROWS_AT_ONCE = 64
+_SKETCH = 96  # pixels along the longer side of a view that only has to tell which cameras it needs
 
 # The cameras' shares of each sample, from its angles off their axes and to their images' borders.
 Blend = Callable[[Floats, Floats], Floats]
@@ -109,6 +110,16 @@ class ViewRenderer:
                 _shrink(reduce(cv2.add, parts), view.size) if parts else np.zeros(blank, np.uint8)
             )
         return rendered
+
+
+def placed_view(rig: Rig, view: View) -> Floats:
+    """`rig_from_view`. A view that one camera renders has that camera's centre, and another the rig's."""
+    rig_from_view = view.rig_from_view
+    if len(_distinct_directions(rig)) > 1 and all(camera.lens.size for camera in rig.cameras):
+        width, height = (math.ceil(_SKETCH * side / max(view.size)) for side in view.size)
+        if len(tables := _tables(rig, replace(view, size=(width, height)), _shares)[0]) == 1:
+            rig_from_view[:3, 3] = rig.cameras[tables[0].camera].rig_from_camera[:3, 3]
+    return rig_from_view
 
 
 def _tables(rig: Rig, view: View, blend: Blend) -> tuple[list[_Table], float]:

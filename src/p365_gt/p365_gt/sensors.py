@@ -10,6 +10,7 @@ import numpy as np
 
 from p365_capture.stamp_input import read_any_stamps
 from p365_capture.view_options import parse_views
+from p365_capture.views import placed_view
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.errors import InputError
@@ -62,7 +63,7 @@ def load_sensors(
             raise InputError.at("--sensor", f"the calibration has no sensor {name!r}", fix)
     views = parse_views([name for name in names if name not in known], "--sensor", list(known))
     chosen = {name: known[name] for name in names or [first] if name in known}
-    chosen |= {view.name: view.rig_from_view for view in views}
+    chosen |= {view.name: placed_view(used, view) for view in views}
     return Sensors(chosen, None if stamps is None else read_any_stamps(stamps), round(offset * SECOND))
 
 

@@ -96,15 +96,15 @@ def _nominal_rate(stamps: list[int]) -> float:
 
 
 def _write_index(path: Path, source: Recording, wanted: list[View], start: int, count: int) -> None:
+    from p365_capture.views import placed_view
+    from p365_core.formats.calibration.rig_file import pose_as_dict
     from p365_core.formats.documents import write_document
-    from p365_core.poses import quaternion_from_rotation
 
     def entry(view: View) -> dict[str, Any]:
-        orientation = (quaternion_from_rotation(view.rig_from_view).round(12) + 0.0).tolist()
         return {
             "video": f"{view.name}.mp4",
             "camera": f"{view.name}.yaml",
-            "rig_from_view": {"position": [0.0, 0.0, 0.0], "orientation": orientation},
+            "rig_from_view": pose_as_dict(placed_view(source.rig, view)),
         }
 
     index = {

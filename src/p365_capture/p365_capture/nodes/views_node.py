@@ -13,7 +13,7 @@ from p365_capture.mounts import load_mounts
 from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.side_by_side import Splitter
 from p365_capture.view_options import check_coverage, parse_views
-from p365_capture.views import View, ViewRenderer
+from p365_capture.views import View, ViewRenderer, placed_view
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
@@ -53,7 +53,8 @@ class ViewsNode(Node):
         if nominal:
             log.warning("%s is only nominal: calibrate the rig before you trust a score.", mounts_file)
         cameras = {names.camera_frame(camera.name): camera.rig_from_camera for camera in self._rig.cameras}
-        return mounts | cameras | {names.view_frame(view.name): view.rig_from_view for view in self._views}
+        views = {names.view_frame(view.name): placed_view(self._rig, view) for view in self._views}
+        return mounts | cameras | views
 
     def _on_image(self, message: Any) -> None:
         self._monitor.add(stamp := stamp_of(message))

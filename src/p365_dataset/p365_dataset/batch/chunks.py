@@ -1,7 +1,6 @@
 """A long recording's parts: tracked apart, kept on disk, and joined into one take."""
 
 import json
-import zipfile
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from itertools import pairwise
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from p365_core.formats.numpy_files import read_saved
 from p365_core.output import whole_file
 from p365_core.rig import Camera
 from p365_gt.from_images import evenly_chosen
@@ -55,17 +55,18 @@ def write_chunk(path: Path, chunk: Chunk) -> None:
 
 def read_chunk(path: Path, cameras: tuple[Camera, ...]) -> Chunk | None:
     """None if the file is missing or damaged."""
+    if (file := read_saved(path)) is None:
+        return None
     try:
-        with np.load(path, allow_pickle=False) as file:
-            about, stamps = json.loads(file["about"].item()), file["stamps"]
-            sightings = Sightings(**{column.name: file[column.name] for column in fields(Sightings)})
-            snapshots = tuple(
-                Snapshot(frame, camera, file[f"snapshot{index}"])
-                for index, (frame, camera) in enumerate(about["snapshots"])
-            )
+        about, stamps = json.loads(file["about"].item()), file["stamps"]
+        sightings = Sightings(**{column.name: file[column.name] for column in fields(Sightings)})
+        snapshots = tuple(
+            Snapshot(frame, camera, file[f"snapshot{index}"])
+            for index, (frame, camera) in enumerate(about["snapshots"])
+        )
         take = Take(cameras, stamps, len(stamps), sightings, about["timed"], tally=Tally(**about["tally"]))
         return Chunk(replace(take, snapshots=snapshots), about["before"], about["warnings"])
-    except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile):
+    except (ValueError, LookupError, TypeError):
         return None
 
 

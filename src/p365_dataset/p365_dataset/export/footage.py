@@ -168,7 +168,7 @@ def _cameras(source: Source, request: Request, recording: Recording | None) -> l
     if (solved := source.rig) is None:
         if recording is None and request.camera is None:
             raise InputError.at(request.source, "a trajectory carries no calibration", "Give --camera.")
-        cameras = list((recording.rig if recording else load_rig(str(request.camera))).cameras)
+        cameras = _in_whole_rig(recording) if recording else list(load_rig(str(request.camera)).cameras)
     elif recording is None:
         cameras = list(solved.cameras)
     elif recording.rig.names != solved.names:
@@ -185,6 +185,17 @@ def _cameras(source: Source, request: Request, recording: Recording | None) -> l
         cause = f"the calibration of {unsized[0]} states no image size"
         raise InputError.at(request.source, cause, "Export it with the images of its --recording.")
     return cameras
+
+
+def _in_whole_rig(recording: Recording) -> list[Camera]:
+    """A trajectory is that of the calibration's first camera, whichever cameras are exported."""
+    whole, names = recording.whole_rig, recording.rig.names
+    if names[0] != whole.names[0]:
+        log.warning(
+            f"The trajectory is taken as that of {whole.names[0]}, the calibration's first camera. If it is "
+            f"that of {names[0]}, give a calibration that starts with it."
+        )
+    return [whole.cameras[whole.names.index(name)] for name in names]
 
 
 def _write_image(path: Path, image: Image) -> None:

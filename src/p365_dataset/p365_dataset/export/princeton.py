@@ -1,5 +1,6 @@
 """A Princeton365 sequence folder."""
 
+import io
 import logging
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,6 +13,7 @@ from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.errors import InputError
 from p365_core.formats.documents import write_document
+from p365_core.formats.numpy_files import write_npy
 from p365_core.interpolation import usual_step
 from p365_core.stamps import SECOND, format_seconds
 from p365_dataset.export.footage import Footage
@@ -39,20 +41,26 @@ def export_sequence(source: Source, request: Request, folder: Path) -> int:
     stamps, world_from_rig = _write_videos(footage, shots, videos, _rate(source))
     user, gt = shots[0], shots[-1]
     write_numbered(folder / f"{name}.gt_trajectory.txt", world_from_rig @ gt.rig_from_camera)
-    np.save(
+    write_npy(
         folder / f"{name}.relative_transform.npy", poses.invert(gt.rig_from_camera) @ user.rig_from_camera
     )
     for role, shot in (("user", user), ("gt", gt)):
         fx, fy, cx, cy, *terms = shot.lens.parameters
-        np.save(folder / f"{name}.{role}_camera_mtx.npy", [[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
-        np.save(folder / f"{name}.{role}_camera_dist.npy", [terms])
+        write_npy(folder / f"{name}.{role}_camera_mtx.npy", [[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
+        write_npy(folder / f"{name}.{role}_camera_dist.npy", [terms])
     if depths is not None:
-        with h5py.File(folder / f"{name}.depth_frame_0.h5", "w") as file:
-            file.create_dataset("data", data=depths.reshape(1, 1, -1), dtype="f4").attrs["unit"] = "m"
+        write_depths(folder / f"{name}.depth_frame_0.h5", depths)
     width, height = user.lens.known_size
     about = {"format": 1, "experiment_id": name, "width": width, "height": height}
     write_document(folder / f"{name}.json", about | {"stamps": [*map(format_seconds, stamps)]})
     return int(np.isfinite(world_from_rig[:, 0, 0]).sum())
+
+
+def write_depths(path: Path, depths: Floats) -> None:
+    """Through memory, since h5py prints tracebacks of its own when the disk is full."""
+    with h5py.File(buffer := io.BytesIO(), "w") as file:
+        file.create_dataset("data", data=depths.reshape(1, 1, -1), dtype="f4").attrs["unit"] = "m"
+    path.write_bytes(buffer.getvalue())
 
 
 def _shots(footage: Footage, request: Request) -> list[Shot]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_capture.view_options import check_coverage, parse_views
-from p365_capture.views import View, ViewRenderer
+from p365_capture.views import View, ViewRenderer, placed_view
 from p365_core.arrays import Floats, Image
 from p365_core.errors import InputError
 from p365_core.lenses.lens import Lens
@@ -56,18 +56,15 @@ def camera_shots(cameras: Sequence[Camera], chosen: Sequence[int], terms: int) -
 
 
 def view_shots(cameras: Sequence[Camera], texts: Sequence[str]) -> list[Shot]:
-    """A view that one camera renders has that camera's centre."""
     rig, shots = Rig(tuple(cameras)), []
     for view in parse_views(texts, "--view"):
-        renderer, rig_from_view = ViewRenderer(rig, [view]), view.rig_from_view
+        renderer, rig_from_view = ViewRenderer(rig, [view]), placed_view(rig, view)
         check_coverage(renderer, "--view")
         centres = np.array([rig.cameras[index].rig_from_camera[:3, 3] for index in renderer.cameras])
-        if len(centres) == 1:
-            rig_from_view[:3, 3] = centres[0]
-        elif (offset := np.linalg.norm(centres, axis=1).max()) > 1e-3:
+        if (offset := np.linalg.norm(centres - rig_from_view[:3, 3], axis=1).max()) > 1e-3:
             log.warning(
                 f"view {view.name} joins lenses that are {1000 * offset:.0f} mm apart, so no one pose fits "
-                "all of its pixels. It gets the first camera's centre."
+                "all of its pixels."
             )
         pose = cameras[0].rig_from_camera @ rig_from_view
         shots.append(Shot(view.name, view.lens, pose, tuple(range(len(cameras))), renderer))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from p365_capture.view_options import parse_views
+from p365_capture.views import placed_view
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
@@ -77,7 +78,8 @@ class Source:
             cause = f"{request.format} holds the poses of one frame"
             raise InputError.at("--view", cause, "Give one --view or one --frame.")
         if request.view:
-            return parse_views(request.view, "--view")[0].rig_from_view
+            view, rig = parse_views(request.view, "--view")[0], self.rig
+            return placed_view(rig, view) if rig else view.rig_from_view
         return self.rig_from_frame(request.frame)
 
     def cloud(self) -> Cloud | None:

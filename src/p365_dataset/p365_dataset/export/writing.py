@@ -5,7 +5,7 @@ from pathlib import Path
 from p365_core import notices
 from p365_core.errors import InputError
 from p365_core.formats.documents import read_document, write_document
-from p365_core.output import whole_folder
+from p365_core.output import check_folder, whole_folder
 from p365_dataset.export.euroc import export_euroc
 from p365_dataset.export.princeton import export_sequence
 from p365_dataset.export.request import Request
@@ -31,6 +31,7 @@ def write_export(request: Request) -> int:
         return export_submission(request)
     if request.format in _FILES:
         return _FILES[request.format](Source.read(request.source), request)
+    check_folder(request.output, MARKER)
     earlier = _earlier_entries(request)
     with notices.collected(every_thread=True) as warnings, whole_folder(request.output, MARKER) as folder:
         count = _FOLDERS[request.format](Source.read(request.source), request, folder)

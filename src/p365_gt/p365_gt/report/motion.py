@@ -20,7 +20,9 @@ def motion_section(summary: dict[str, Any]) -> Html | None:
             ["Accelerometer noise, over the stated", number(imu["accel_noise_factor"], digits=2)],
             ["Bridged sigmas raised by trial gaps, times", number(imu["bridging_factor"], digits=2)],
         ]
-    return blocks.section("Shutter and IMU", blocks.table(("Quantity", "Value"), rows, [0, 1])) if rows else None
+    return (
+        blocks.section("Shutter and IMU", blocks.table(("Quantity", "Value"), rows, [0, 1])) if rows else None
+    )
 
 
 def _readout_row(camera: str, readout: dict[str, Any]) -> list[str]:

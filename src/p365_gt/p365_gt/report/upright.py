@@ -28,7 +28,9 @@ class Upright:
     caption: str
 
 
-def choose_upright(world_from_rig: Floats, world_from_board: Floats, gravity: Floats | None = None) -> Upright:
+def choose_upright(
+    world_from_rig: Floats, world_from_board: Floats, gravity: Floats | None = None
+) -> Upright:
     """The world's own axes are kept where one of them is near enough, so that coordinates can be read off."""
     up, reason = _find_up(world_from_rig, world_from_board) if gravity is None else (-gravity, "by the IMU")
     axis = int(np.abs(up).argmax())
