@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from inertial_walks import between, degrees_between, delayed, felt, tracked, turntable, waved
-from p365_calib.timing.api import find_offset, trajectories_offset
 from p365_calib.timing.pipeline import calibrate_time
+from p365_calib.timing.sources import identify_both
 from p365_capture.audio import find_snaps
 from p365_capture.imu_input import read_imu, write_imu
 from p365_capture.simulation.imu import RIG_FROM_IMU
@@ -20,9 +20,10 @@ from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
+from p365_core.rig import Camera, Rig
 from p365_core.trajectory import Trajectory, write_tum
 from p365_core.turn_fit import fit_turns
+from recording_files import EPOCH, BagFile, picture
 from report_pages import Page
 
 LENS = Lens("pinhole", (170, 170, 119.5, 79.5), (240, 160))
@@ -56,17 +57,47 @@ def test_drift(tmp_path, seconds):
     assert summary["offset"] == pytest.approx(3e-4 * summary["at"], abs=2e-4)
 
 
-def test_a_clock_that_jumps_is_reported(caplog):
+def test_a_clock_that_jumps_is_reported(tmp_path):
     steady = tracked(waved, 40)
     jumped = Trajectory(steady.stamps + (steady.stamps > 28e9) * 100_000_000, steady.world_from_body)
-    trajectories_offset(tracked(waved, 40, rate=50, seed=1), jumped)
-    assert "does not hold throughout" in caplog.text
+    (warning,) = calibrate_time(*files(tmp_path, jumped, felt(waved, 40, rate=50))[::-1])["warnings"]
+    assert "does not hold throughout" in warning
 
 
 def test_two_imus(tmp_path):
     write_imu(tmp_path / "a.csv", felt(waved, 10, offset=1.0))
     write_imu(tmp_path / "b.csv", felt(waved, 10, offset=3.5013, rate=125))
-    assert find_offset(tmp_path / "a.csv", tmp_path / "b.csv") == pytest.approx(2.5013, abs=2e-4)
+    summary = calibrate_time(tmp_path / "a.csv", tmp_path / "b.csv")
+    assert summary["offset"] == pytest.approx(2.5013, abs=2e-4)
+
+
+def test_the_sensors_of_one_bag(tmp_path):
+    bag, samples, unknown = BagFile(tmp_path / "bag"), felt(waved, 6, offset=0.25, rate=50), np.zeros(9)
+    for stamp, *vectors in zip(samples.stamps.tolist(), samples.gyro, samples.force, strict=True):
+        rate, force = (bag.new("geometry_msgs/Vector3", *vector) for vector in vectors)
+        header, turn = bag.header(EPOCH + stamp, "imu"), bag.new("geometry_msgs/Quaternion", 0, 0, 0, 1)
+        message = bag.new("sensor_msgs/Imu", header, turn, unknown, rate, unknown, force, unknown)
+        bag.entries.append(("/imu", message))
+    bag.image("/image", EPOCH, picture())
+    path, imu = bag.write(), f"{bag.path}:/imu"
+    write_tum(tmp_path / "poses.txt", delayed(tracked(waved, 6), EPOCH // 10**9))
+    assert calibrate_time(tmp_path / "poses.txt", path)["offset"] == pytest.approx(0.25, abs=1e-3)
+    assert [source.kind for source in identify_both(imu, path)] == ["imu", "video"]
+    assert [source.kind for source in identify_both(path / "../bag", imu)] == ["video", "imu"]
+    assert "the same imu" in calibrate_time(imu, imu)["warnings"][0]
+
+
+def test_a_result_of_a_later_camera_places_the_imu_in_the_whole_rig(tmp_path):
+    side = Camera("side", LENS, poses.exp([0, 1.5, 0, 0.1, 0, 0]))
+    write_rig(tmp_path / "whole.yaml", Rig((Camera("front", LENS), side)))
+    (result := tmp_path / "gt").mkdir()
+    write_rig(result / "rig.yaml", Rig((side,)))
+    write_tum(result / "trajectory.txt", tracked(lambda seconds: waved(seconds) @ side.rig_from_camera))
+    write_imu(tmp_path / "imu.csv", felt(waved))
+    calibrate_time(
+        result, tmp_path / "imu.csv", [str(tmp_path / "whole.yaml")], rig_output=tmp_path / "o.yaml"
+    )
+    assert degrees_between(load_rig(tmp_path / "o.yaml").imu.rig_from_imu, RIG_FROM_IMU) < 0.3
 
 
 def test_one_axis_tells_the_offset_and_no_rotation(tmp_path):
@@ -79,11 +110,11 @@ def test_refusals(tmp_path):
         return poses.compose(poses.rotation_from_vector(np.outer(np.sin(3 * seconds), [0.3, 0, 0])))
 
     with pytest.raises(UnsolvableError, match="repeats"):
-        find_offset(*files(tmp_path, tracked(pendulum, 20), felt(pendulum, 20)))
+        calibrate_time(*files(tmp_path, tracked(pendulum, 20), felt(pendulum, 20)))
     with pytest.raises(UnsolvableError):
-        find_offset(*files(tmp_path, tracked(walk(1), 20), felt(walk(2), 20)))
+        calibrate_time(*files(tmp_path, tracked(walk(1), 20), felt(walk(2), 20)))
     with pytest.raises(InputError, match="no such file"):
-        find_offset(tmp_path / "imu.csv", tmp_path / "absent.txt")
+        calibrate_time(tmp_path / "imu.csv", tmp_path / "absent.txt")
 
 
 def test_video_without_boards(tmp_path):

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from p365_calib.commands.time import as_lines, clock_rows, listed
+from p365_calib.commands.lines import as_lines, clock_rows, listed
 
 
 def handeye(
@@ -38,4 +38,4 @@ def handeye(
     }
     if output:
         rows["Report"] = str(output / "report.html")
-    print(json.dumps(summary) if as_json else as_lines(rows))
+    print(json.dumps(summary) if as_json else as_lines(rows.items()))

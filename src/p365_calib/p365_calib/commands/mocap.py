@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from p365_calib.commands.lines import as_lines, listed
 from p365_capture.commands.options import CameraOption, UseOption
 
 RigPosesOption = Annotated[
@@ -73,7 +74,7 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         ("Reprojection", f"{summary['reprojection_rms_px']:.3f} px RMS in {summary['sightings']} sightings")
     ]
     for name, camera in summary["cameras"].items():
-        place = " ".join(f"{value:.4f}" for value in camera["mount_from_camera"]["position"])
+        place = listed(camera["mount_from_camera"]["position"], 4)
         frame = "on its body" if summary["rig_poses"] else "in the world"
         sigmas = f"{1000 * camera['sigma_position']:.2f} mm, {camera['sigma_rotation_deg']:.3f} deg"
         rows.append((name, f"at {place} m {frame}, uncertain by {sigmas}"))
@@ -85,4 +86,4 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
             )
         )
     rows.append(("Report", str(output / "report.html")))
-    return "\n".join(f"{name:<14} {text}" for name, text in rows)
+    return as_lines(rows)

@@ -7,6 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
+from p365_calib.commands.lines import as_lines, clock_rows, listed
+
 _SOURCE = "An IMU file, a trajectory or a recording; BAG:TOPIC picks a topic."
 
 
@@ -50,26 +52,7 @@ def time(
         for name, path in (("Rig", write_rig), ("Report", output and output / "report.html"))
         if path
     }
-    print(json.dumps(summary) if as_json else as_lines(rows))
-
-
-def clock_rows(summary: dict[str, Any], second: str) -> dict[str, str]:
-    sigma = f" +- {1000 * summary['offset_sigma']:.2f} ms" if summary["offset_sigma"] else ""
-    rows = {"Offset": f"{summary['offset']:.6f} s{sigma}, to add to {second}'s stamps"}
-    if summary["drift"]:
-        drift = f"{1e6 * summary['drift']:+.1f} +- {1e6 * summary['drift_sigma']:.1f} ppm"
-        rows["Drift"] = f"{drift}; the offset is that at {second}'s {summary['at']:.1f} s"
-    if summary["confidence"] is not None:
-        rows["Confidence"] = f"{summary['confidence']:.2f}"
-    return rows
-
-
-def as_lines(rows: dict[str, str]) -> str:
-    return "\n".join(f"{name:<12} {text}" for name, text in rows.items())
-
-
-def listed(values: list[float], digits: int) -> str:
-    return " ".join(f"{value:.{digits}f}" for value in values)
+    print(json.dumps(summary) if as_json else as_lines(rows.items()))
 
 
 def _turn_rows(summary: dict[str, Any]) -> dict[str, str]:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from p365_calib.commands.lines import as_lines
 from p365_calib.commands.mocap import OffsetOption, RigPosesOption
 from p365_calib.verification import DEFAULT_MAX_ERROR
 from p365_capture.commands.options import UseOption
@@ -78,4 +79,4 @@ def _describe(summary: dict[str, Any], output: Path | None) -> str:
     rows += [("Failed", failure) for failure in summary["failures"]]
     if summary["passed"]:
         rows.append(("Passed", f"every camera is within {summary['max_error_px']:g} px RMS"))
-    return "\n".join(f"{name:<14} {text}" for name, text in rows)
+    return as_lines(rows)

@@ -17,6 +17,7 @@ from p365_calib.timing.signals import timed_track
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.attitude import Attitude
+from p365_core.clocks import check_offset
 from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.formats.text import AnyPath
@@ -46,8 +47,7 @@ class Calibration:
 def calibrate_handeye(
     hand: AnyPath, eye: AnyPath, offset: float | None = None, output: Path | None = None
 ) -> dict[str, Any]:
-    if offset is not None and not abs(offset) < 4e9:
-        raise InputError.at("--offset", f"{offset} is no offset", "Give it in seconds.")
+    check_offset(offset)
     if output:
         check_folder(output, report.MARKER)
     with collected() as warnings:

@@ -15,12 +15,13 @@ from p365_calib.mocap.pixels import pooled
 from p365_calib.mocap.report import write_report
 from p365_calib.mocap.session import Session, read_motion
 from p365_calib.mocap.solve import Solution, solve
-from p365_calib.mocap.timing import check_offset
 from p365_core import notices, poses
 from p365_core.arrays import Floats
+from p365_core.clocks import check_offset
 from p365_core.errors import InputError
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig, write_rig
+from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.formats.documents import write_document
 from p365_core.formats.text import AnyPath, shown
 from p365_core.formats.trajectories import Track
@@ -128,10 +129,6 @@ def _imu(given: Rig, solved: Sequence[Camera]) -> Imu | None:
     return replace(given.imu, rig_from_imu=None)
 
 
-def _pose(pose: Floats) -> dict[str, list[float]]:
-    return {"position": pose[:3, 3].tolist(), "orientation": poses.quaternion_from_rotation(pose).tolist()}
-
-
 def _sigmas(solution: Solution, block: int) -> dict[str, float]:
     move, turn = solution.sigmas(block)
     return {"sigma_position": move, "sigma_rotation_deg": math.degrees(turn)}
@@ -142,7 +139,7 @@ def _summary(solution: Solution, recording: Path, warnings: list[str]) -> dict[s
     offset_sigma = math.sqrt(solution.variances[chain.columns([chain.clock_block])[0]])
     cameras = {
         camera.name: {
-            "mount_from_camera": _pose(chain.mount_from_cameras[index]),
+            "mount_from_camera": pose_as_dict(chain.mount_from_cameras[index]),
             **_sigmas(solution, 1 + index),
             "sightings": int((own := seen.cameras == index).sum()),
             "reprojection_rms_px": pooled(solution.errors[own], seen[own]),
@@ -155,11 +152,11 @@ def _summary(solution: Solution, recording: Path, warnings: list[str]) -> dict[s
         "recording": str(recording),
         "board_poses": session.motion.board and session.motion.board.source,
         "rig_poses": session.motion.rig and session.motion.rig.source,
-        "mount_from_rig": _pose(chain.mount_from_cameras[0]),
+        "mount_from_rig": pose_as_dict(chain.mount_from_cameras[0]),
         "cameras": cameras,
         "board": {
             "number": session.board.number,
-            "body_from_board": _pose(chain.body_from_board),
+            "body_from_board": pose_as_dict(chain.body_from_board),
             **_sigmas(solution, 0),
         },
         "offset": solution.clock.offset / SECOND if session.timed else None,
@@ -182,7 +179,7 @@ def _write(output: Path, result: MocapCalibration, solution: Solution) -> None:
             ("mount_from_rig", result.mount_from_rig),
             ("body_from_board", result.body_from_board),
         ):
-            numbers = " ".join(f"{value:.9f}" for part in _pose(pose).values() for value in part)
+            numbers = " ".join(f"{value:.9f}" for part in pose_as_dict(pose).values() for value in part)
             text = f"# format: 1, {name}: x y z qx qy qz qw\n{numbers}\n"
             (folder / f"{name}.txt").write_text(text, encoding="utf-8")
         write_report(folder / "report.html", solution, result.summary)

@@ -24,11 +24,6 @@ _ALIKE = SECOND // 50
 _CLEARLY_BETTER = 0.5
 
 
-def check_offset(offset: float | None) -> None:
-    if offset is not None and not abs(offset) < 4e9:
-        raise InputError.at("--offset", f"{offset} is not a usable time", "Give seconds, such as -1.25.")
-
-
 def is_free(session: Session, offset: float | None) -> bool:
     """Whether the clock is to be found."""
     return offset is None and session.timed and session.motion.continuous

@@ -9,7 +9,7 @@ from p365_core.arrays import Floats
 from p365_core.errors import InputError
 from p365_core.formats.calibration.plain import number_rows
 from p365_core.formats.table import read_table
-from p365_core.formats.table_header import TIME_UNITS, Column
+from p365_core.formats.table_header import TIME_UNITS, Column, has_header
 from p365_core.formats.text import read_text
 
 LEVELS = 256
@@ -29,7 +29,7 @@ def exposures_beside(sweep: Path) -> Path:
 
 def read_exposures(path: Path) -> Floats:
     """Only their ratios matter, so any one unit will do."""
-    rows = number_rows(read_text(path), path)
+    rows = None if has_header(path, [_EXPOSURE]) else number_rows(read_text(path), path)
     if rows is None:
         parts = []
         for chunk in read_table(path, [_EXPOSURE]):

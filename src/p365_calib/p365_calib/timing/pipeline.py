@@ -91,6 +91,7 @@ def _by_motion(
     a, b = map(read_signal, sources, calibrations)
     if any(signal.track and not signal.track.has_orientation for signal in (a, b)):
         return _by_speed(a, b, rig_output), []
+    _warn_if_same(a, b)
     fit = fit_turns(a.attitude, b.attitude, rigid=a.rigid and b.rigid)
     warn_of_jumps(fit, str(b.source))
     found = clock_summary(fit) | {
@@ -113,6 +114,17 @@ def _calibrations(sources: Sequence[Source], cameras: Sequence[str], for_rig: bo
         raise InputError.at("--camera", cause, fix if videos else "Leave it out.")
     named = [next(given, None) if source.kind == "video" else None for source in sources]
     return [None if name == "unknown" else name for name in named]
+
+
+def _warn_if_same(a: Signal, b: Signal) -> None:
+    one, other = a.attitude, b.attitude
+    if np.array_equal(one.stamps, other.stamps) and np.array_equal(
+        one.world_from_body, other.world_from_body
+    ):
+        _log.warning(
+            f"{a.source} and {b.source} are read as the same {a.source.kind}, so their offset of 0 says "
+            "nothing. Name two sensors, as in BAG:TOPIC."
+        )
 
 
 def _mounting(fit: TurnFit, a: Signal, b: Signal) -> Summary:

@@ -44,8 +44,8 @@ def clock_headlines(summary: dict[str, Any], second: str) -> list[tuple[str, str
         ),
         (
             "Drift",
-            number(drift, "ppm") if drift else "none seen",
-            f"sigma {number(drift_sigma, 'ppm', 2)}" if drift_sigma else "not measured",
+            number(drift, "ppm") if drift else "none seen" if drift_sigma else "not measured",
+            f"sigma {number(drift_sigma, 'ppm', 2)}" if drift_sigma else "it needs 20 s of overlap",
         ),
         ("Confidence", number(summary["confidence"], digits=2), "1 where no other offset comes close"),
     ]

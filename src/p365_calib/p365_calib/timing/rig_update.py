@@ -42,15 +42,14 @@ def check_pair(sources: Sequence[Source], cameras: Sequence[str]) -> Rig:
 
 
 def write_imu_into_rig(path: Path, rig: Rig, a: Signal, b: Signal, fit: TurnFit) -> None:
-    """A trajectory is `world_from_rig`. Turning cannot tell the lever arm: a known one stays, or it is 0."""
+    """Turning cannot tell the lever arm: a known one stays, or it is 0."""
     if not fit.rotation_sigma <= LOOSEST_ROTATION:
         raise UnsolvableError(
             f"The motion does not tell the IMU's rotation, so no rig is written. {MOVE_MORE}"
         )
     imu_first, imu = a.source.kind == "imu", rig.imu or Imu()
-    seen_by = (b if imu_first else a).camera
-    name = seen_by.name if seen_by and seen_by.name in rig.names else rig.names[0]
-    rig_from_camera = rig.cameras[rig.names.index(name)].rig_from_camera
+    name = _camera_of(b if imu_first else a)
+    rig_from_camera = rig.cameras[rig.names.index(name) if name in rig.names else 0].rig_from_camera
     rotation = rig_from_camera[:3, :3] @ (fit.a_from_b.T if imu_first else fit.a_from_b)
     rig_from_imu = poses.compose(rotation)
     if imu.rig_from_imu is not None:
@@ -62,3 +61,10 @@ def write_imu_into_rig(path: Path, rig: Rig, a: Signal, b: Signal, fit: TurnFit)
             )
     offset = round(-fit.offset if imu_first else fit.offset, 9)
     write_rig(path, replace(rig, imu=replace(imu, rig_from_imu=rig_from_imu, offset=offset)))
+
+
+def _camera_of(signal: Signal) -> str:
+    """A result's poses are those of the first camera that filmed it. Another trajectory names none."""
+    if signal.track and signal.track.kind == "gt" and (file := signal.source.path / "rig.yaml").is_file():
+        return load_rig(file).names[0]
+    return signal.camera.name if signal.camera else ""

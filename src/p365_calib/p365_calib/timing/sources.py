@@ -50,9 +50,10 @@ def identify_both(a: AnyPath, b: AnyPath, filmed: bool = False) -> tuple[Source,
     """A recording with an IMU stands for that IMU, unless it is named twice or is `filmed` by a camera."""
     first, second = identify(a), identify(b)
     if "video" not in (first.kind, second.kind):
-        if "video" in first.kinds and ((filmed and second.kind == "imu") or first.path == second.path):
+        twice = first.path.samefile(second.path)
+        if "video" in first.kinds and (twice or (filmed and second.kind == "imu")):
             return first.as_video(), second
-        if "video" in second.kinds and filmed and first.kind == "imu":
+        if "video" in second.kinds and (twice or (filmed and first.kind == "imu")):
             return first, second.as_video()
     return first, second
 

@@ -16,6 +16,7 @@ from p365_calib.verification.report import write_report
 from p365_calib.verification.saved import MARKER, Calibration, read_calibration, read_history
 from p365_core import notices
 from p365_core.arrays import Bools
+from p365_core.clocks import check_offset
 from p365_core.errors import InputError
 from p365_core.formats.boards import load_boards
 from p365_core.formats.documents import write_document
@@ -48,7 +49,7 @@ def verify_calibration(
     """Returns verification.json, whose `passed` is the verdict."""
     if not 0 < max_error < 1e6:
         raise InputError.at("--max-error", f"{max_error} is not a usable error", "Give pixels, such as 0.5.")
-    timing.check_offset(offset)
+    check_offset(offset)
     if output is not None:
         check_folder(Path(output), MARKER)
     with notices.collected() as warnings:

@@ -1,0 +1,23 @@
+"""A result as lines for the terminal."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+def clock_rows(summary: dict[str, Any], second: str) -> dict[str, str]:
+    sigma = f" +- {1000 * summary['offset_sigma']:.2f} ms" if summary["offset_sigma"] else ""
+    rows = {"Offset": f"{summary['offset']:.6f} s{sigma}, to add to {second}'s stamps"}
+    if summary["drift"]:
+        drift = f"{1e6 * summary['drift']:+.1f} +- {1e6 * summary['drift_sigma']:.1f} ppm"
+        rows["Drift"] = f"{drift}; the offset is that at {second}'s {summary['at']:.1f} s"
+    if summary["confidence"] is not None:
+        rows["Confidence"] = f"{summary['confidence']:.2f}"
+    return rows
+
+
+def as_lines(rows: Iterable[tuple[str, str]]) -> str:
+    return "\n".join(f"{name:<14} {text}" for name, text in rows)
+
+
+def listed(values: list[float], digits: int) -> str:
+    return " ".join(f"{value:.{digits}f}" for value in values)
