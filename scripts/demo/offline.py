@@ -8,7 +8,7 @@ from pathlib import Path
 from truth import print_error
 
 
-def _p365(*arguments: object) -> None:
+def p365(*arguments: object) -> None:
     words = [str(argument) for argument in arguments]
     print("$ p365", *words, flush=True)
     if code := subprocess.call([Path(sys.executable).with_name("p365"), *words]):
@@ -18,10 +18,8 @@ def _p365(*arguments: object) -> None:
 def main(folder: Path) -> None:
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     walk, result = folder / "walk", folder / "gt"
-    _p365("simulate", "-o", walk, "--fps", 30)
-    _p365(
-        "gt", walk / "recording.mp4", "--camera", "equirect", "--boards", walk / "boards.yaml", "-o", result
-    )
+    p365("simulate", "-o", walk, "--fps", 30)
+    p365("gt", walk / "recording.mp4", "--camera", "equirect", "--boards", walk / "boards.yaml", "-o", result)
     print_error(walk / "truth.txt", result)
 
 
