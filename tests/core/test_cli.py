@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from importlib.metadata import EntryPoint, EntryPoints, version
+from pathlib import Path
 
 import pytest
 
@@ -61,6 +62,14 @@ def test_bad_usage_exits_2(run, arguments):
     code, out, err = run(*arguments)
     assert (code, out) == (2, "")
     assert "Error" in err
+
+
+def test_output_redirected_to_a_full_disk_gives_one_error():
+    command = [sys.executable, "-c", "from p365_core.cli import main; main()", "--version"]
+    with Path("/dev/full").open("w") as full:
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
+    assert done.returncode == 2
+    assert done.stderr == "error: the output: cannot be written (No space left on device). Free some space.\n"
 
 
 def test_version(p365):

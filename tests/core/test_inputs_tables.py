@@ -31,6 +31,7 @@ VARIANTS = {
     "title": lambda rows: saved([["Hall 2 on Monday"], [], *rows]),
     "dated title": lambda rows: saved([["2024-03-01 hall 2"], *rows]),
     "blank rows": lambda rows: saved([[], *rows[:2], [], [""] * len(rows[0]), *rows[2:], []]),
+    "code fence": lambda rows: saved([["```csv"], *rows, ["```"]]),
     "all of Excel": lambda rows: saved([["Hall", ""], *(r[::-1] for r in rows)], "\t", "\r\n", "utf-16", ","),
 }
 

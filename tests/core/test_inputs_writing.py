@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from p365_core.bags.reader import Bag
 from p365_core.bags.writer import write_pose_bag
 from p365_core.errors import InputError
 from p365_core.formats.documents import write_document
@@ -19,6 +20,7 @@ from p365_core.formats.points import write_ply
 from p365_core.output import check_folder, whole_file, whole_folder
 from p365_core.report.page import write_page
 from p365_core.trajectory import Trajectory, write_tum
+from recording_files import EPOCH, BagFile, picture
 
 MARKER = "summary.json"
 STILL = Trajectory(np.arange(300) * 10**8, np.tile(np.eye(4), (300, 1, 1)))
@@ -208,3 +210,11 @@ def test_a_full_disk_gives_one_error_that_names_the_result(tmp_path, name):
             write(folder)
         assert str(error.value).startswith(f"{target}: cannot be written")
         assert tree(target) == before
+
+
+def test_a_bag_with_no_room_to_be_unpacked_is_not_called_damaged(tmp_path):
+    bag = BagFile(tmp_path / "bag")
+    bag.image("/image", EPOCH, picture())
+    path = bag.write(storage="MCAP", compression="FILE")
+    with pytest.raises(InputError, match="no room to unpack it"), room_for(150):
+        Bag(path)

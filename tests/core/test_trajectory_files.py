@@ -239,7 +239,7 @@ REFUSED = {
     "q0, q1, q2, q3 do not say": "t x y z q0 q1 q2 q3\n" + TUM,
     "9 names for rows of 8": "# frame t x y z qw qx qy qz\n" + TUM,
     "names no x and y": "time,lat,lon\n" + rows(SECONDS, POSITIONS[:, :2], by=","),
-    "unit in 'x\\[ft\\]'": "t x[ft] y z qx qy qz qw\n" + TUM,
+    "unit 'ft' of 'x\\[ft\\]'": "t x[ft] y z qx qy qz qw\n" + TUM,
     "'x' twice": "t x y z qx qy qz qw x\n" + rows(SECONDS, POSITIONS, XYZW, range(COUNT)),
     "more than a turn": "t x y yaw\n" + rows(SECONDS, POSITIONS[:, :2], [90] * COUNT),
     "too large for its unit": "t[s] x y z qx qy qz qw\n" + rows(STAMPS, POSITIONS, XYZW),

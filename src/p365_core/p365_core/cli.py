@@ -2,13 +2,14 @@
 
 import logging
 import sys
+from contextlib import suppress
 from importlib.metadata import entry_points, version
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
-from p365_core.errors import P365Error
+from p365_core.errors import NO_ROOM, InputError, P365Error
 from p365_core.startup import tune_command
 
 
@@ -68,7 +69,23 @@ def main() -> None:
     tune_command()
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
     try:
-        app(prog_name="p365")
+        _run()
     except P365Error as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_code)
+
+
+def _run() -> None:
+    """Writers report a full disk themselves. This is for redirected output, and libraries' own files."""
+    try:
+        try:
+            app(prog_name="p365")
+        finally:
+            with suppress(BrokenPipeError):
+                print(end="", flush=True)
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        sys.stdout = None  # Python would fail again on what is left in its buffer
+        cause = f"cannot be written ({error.strerror})"
+        raise InputError.at(error.filename or "the output", cause, "Free some space.") from None

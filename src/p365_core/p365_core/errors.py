@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import errno
 from os import PathLike
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class P365Error(Exception):

@@ -27,7 +27,7 @@ from p365_core.bags.files import is_bag, storage_files
 from p365_core.bags.salvage.remains import Channel, zstd
 from p365_core.bags.salvage.salvaged import Salvaged
 from p365_core.bags.salvage.sqlite import log_of
-from p365_core.errors import InputError, P365Error
+from p365_core.errors import NO_ROOM, InputError, P365Error
 from p365_core.stamps import SECOND
 
 logger = logging.getLogger(__name__)
@@ -174,9 +174,15 @@ class Bag:
 
 def _decompress(source: Path, target: Path) -> None:
     """If the source was cut short, then so is the target."""
-    with zstd.open(source) as packed, target.open("wb") as plain, suppress(EOFError, zstd.ZstdError):
-        while block := packed.read1(2**20):
-            plain.write(block)
+    try:
+        with zstd.open(source) as packed, target.open("wb") as plain, suppress(EOFError, zstd.ZstdError):
+            while block := packed.read1(2**20):
+                plain.write(block)
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        cause = f"there is no room to unpack it in {tempfile.gettempdir()}"
+        raise InputError.at(source, cause, "Free some space, or set TMPDIR to another disk.") from None
 
 
 @contextmanager

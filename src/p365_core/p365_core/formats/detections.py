@@ -1,5 +1,6 @@
 """The detections CSV: one row for each marker in each image."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,9 @@ from p365_core.formats.table import Rows, encode, read_table
 from p365_core.formats.table_header import Column
 from p365_core.formats.text import AnyPath, csv_text, from_csv_text, natural_key
 from p365_core.output import whole_file
-from p365_core.stamps import format_seconds
+from p365_core.stamps import SECOND, format_seconds
+
+_log = logging.getLogger(__name__)
 
 _CORNERS = [f"{axis}{corner}" for corner in range(4) for axis in "uv"]
 _COLUMNS = (
@@ -25,6 +28,7 @@ _COLUMNS = (
 _TYPES = (np.int64, np.int16, np.int32, np.float32)
 _MAX_CAMERAS = 1000
 _MAX_PIXELS = 1e6
+_FASTEST_MILLISECONDS = 4  # between the frames of a video
 _ROWS_AT_ONCE = 1 << 14
 _STEPS_PER_PIXEL = 10_000
 
@@ -35,6 +39,8 @@ def read_detections(path: AnyPath) -> Detections:
     buffers = [bytearray() for _ in _TYPES]
     codes: dict[str, int] = {}
     for rows in read_table(path, _COLUMNS):
+        if not codes:
+            _warn_of_unit(rows)
         for buffer, values, dtype in zip(buffers, _arrays(rows, codes), _TYPES, strict=True):
             buffer += values.astype(dtype).tobytes()
     stamps, cameras, markers, corners = (np.frombuffer(*pair) for pair in zip(buffers, _TYPES, strict=True))
@@ -43,6 +49,17 @@ def read_detections(path: AnyPath) -> Detections:
     for start in range(0, len(cameras), _ROWS_AT_ONCE):
         cameras[start : start + _ROWS_AT_ONCE] = ranks[cameras[start : start + _ROWS_AT_ONCE]]
     return Detections(stamps, cameras, markers, corners.reshape(-1, 4, 2), tuple(names))
+
+
+def _warn_of_unit(rows: Rows) -> None:
+    if rows.header.units["stamp"] or (rows["stamp"] % SECOND).any():
+        return
+    steps = np.diff(np.unique(rows["stamp"])) / SECOND
+    if len(steps) and (step := np.median(steps)) >= _FASTEST_MILLISECONDS:
+        _log.warning(
+            f"{rows.path}: whole stamps {step:g} apart are taken as seconds. "
+            "Name their unit in the header, such as stamp [ms], to be sure."
+        )
 
 
 def _arrays(rows: Rows, codes: dict[str, int]) -> tuple[NDArray[Any], ...]:

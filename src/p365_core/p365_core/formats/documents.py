@@ -38,7 +38,7 @@ def parse_document(text: str, path: AnyPath) -> Any:
     """`read_document` for text that was already read from `path`."""
     try:
         data = _parse(text, Path(path).suffix.lower() == ".json")
-        _check_values(data, path)
+        _check_values(data, text, path)
     except json.JSONDecodeError as error:
         cause = f"this is not valid JSON ({error.msg[0].lower()}{error.msg[1:]})"
         raise InputError.at(path, cause, _CORRECT, f"line {error.lineno}") from None
@@ -113,14 +113,15 @@ def _xml_value(element: Element) -> Any:
     return _unique([(child.tag, _xml_value(child)) for child in element])
 
 
-def _check_values(value: Any, path: AnyPath, depth: int = 0) -> None:
+def _check_values(value: Any, text: str, path: AnyPath, depth: int = 0) -> None:
     if depth > yaml_dialect.MAX_DEPTH:
         raise ValueError(_TOO_DEEP)
     if isinstance(value, str) and UNDECODED in value:
-        raise InputError.at(path, f"{shown(value)} is not valid UTF-8", SAVE_AS_UTF8)
+        line = text.count("\n", 0, text.find(value if value in text else UNDECODED)) + 1
+        raise InputError.at(path, f"{shown(value)} is not valid UTF-8", SAVE_AS_UTF8, f"line {line}")
     if isinstance(value, dict | list):
         for item in [*value, *value.values()] if isinstance(value, dict) else value:
-            _check_values(item, path, depth + 1)
+            _check_values(item, text, path, depth + 1)
 
 
 def _yaml_error(error: yaml.MarkedYAMLError, text: str, path: AnyPath) -> InputError:
@@ -155,6 +156,8 @@ def _explain(fault: ErrorDetails, model: type[BaseModel]) -> tuple[str, str]:
     if fault["type"] == "value_error":
         parts = fault["ctx"]["error"].args
         return str(parts[0]), str(parts[1]) if len(parts) > 1 else _CORRECT
+    if fault["input"] is None:
+        return "this has no value", "Fill it in."
     if fault["loc"] == ("format",):
         return f"format {found} is unknown to this version of p365", "Correct it, or upgrade p365."
     if fault["type"] in ("model_type", "dict_type"):

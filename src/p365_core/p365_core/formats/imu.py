@@ -12,6 +12,7 @@ from p365_core.formats.table_header import TIME_UNITS
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories.grid import Grid
 from p365_core.formats.trajectories.header import layout_by_header
+from p365_core.formats.trajectories.headings import warn_of_unknown_header
 from p365_core.formats.trajectories.times import read_stamps
 from p365_core.imu import ImuSamples
 from p365_core.output import whole_file
@@ -32,7 +33,9 @@ def read_imu_text(path: AnyPath, need_force: bool = True) -> ImuSamples:
     if columns is None and grid.filled != _PLAIN_WIDTH:
         cause = f"the rows have {grid.filled} cells, not an IMU's 7, and no header names a gyro's axes"
         raise InputError.at(path, cause, ADD_HEADER)
-    columns = columns or ImuColumns()
+    if columns is None:
+        warn_of_unknown_header(grid, "a stamp, the gyro's x y z and the accelerometer's x y z")
+        columns = ImuColumns()
     if need_force and len(columns.values) < 6:
         raise InputError.at(path, "the header names no accelerometer", ADD_HEADER)
     cells = grid.read(columns.values, columns.stamp)

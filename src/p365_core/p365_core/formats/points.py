@@ -1,7 +1,6 @@
 """Point clouds: PLY, or text with `x y z` on each line."""
 
 import logging
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,16 +10,16 @@ from numpy.typing import NDArray
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
 from p365_core.formats.points_ply import is_ply, read_vertices, write_ply
-from p365_core.formats.table_header import LENGTH_UNITS
-from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories.grid import Grid
+from p365_core.formats.trajectories.headings import headers_above, warn_of_unknown_header
 
 __all__ = ["Cloud", "read_cloud", "read_points", "write_ply"]
 
 _log = logging.getLogger(__name__)
 
 _LARGEST = 1e12  # metres; beyond it lies a scanner's "no return"
-_AXIS = re.compile(r"(?:(?:pos|position|point)[._ ]?|p)?([xyz])(?:[ _(\[]([a-z]+)[)\]]?)?")
+_AXIS = "(pos|position|points?|p)?{}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,23 +59,22 @@ def _read_text(path: AnyPath) -> Floats:
     grid = Grid(path)
     if grid.filled < 3:
         raise InputError.at(path, f"its rows have {grid.filled} cells", "Give x y z on each line.")
-    axes = _named_axes(grid)
-    if not axes and grid.filled > 3:
+    if axes := _named_axes(grid):
+        return np.asarray(grid.read(axes[0]).numbers * axes[1])
+    if grid.filled > 3:
         _log.warning(f"{path}: no header names its {grid.filled} columns, so the first three are x y z.")
-    places, metres = zip(*(axes or [(0, 1.0), (1, 1.0), (2, 1.0)]), strict=True)
-    return np.asarray(grid.read(places).numbers * metres)
+    else:
+        warn_of_unknown_header(grid, "x y z")
+    return grid.read(range(3)).numbers
 
 
-def _named_axes(grid: Grid) -> list[tuple[int, float]]:
-    """The column and the unit of x, y and z, if a line above the rows is their header."""
-    for line in reversed(grid.above):
-        tight = re.sub(r"(?<! ) +(?=[(\[])", "", line.lower().replace('"', "").lstrip("#%/ "))
-        names = [name.strip() for name in tight.split(grid.delimiter)]
-        found = {
-            m[1]: (place, m[2] or "m") for place, name in enumerate(names) if (m := _AXIS.fullmatch(name))
-        }
-        if len(found) == 3 and grid.filled <= len(names) <= grid.width:
-            if unknown := [unit for _, unit in found.values() if unit not in LENGTH_UNITS]:
-                raise InputError.at(grid.path, f"the unit {shown(unknown[0])} is unknown", "Use m, cm or mm.")
-            return [(found[axis][0], LENGTH_UNITS[found[axis][1]]) for axis in "xyz"]
-    return []
+def _named_axes(grid: Grid) -> tuple[list[int], tuple[float, ...]] | None:
+    """The columns of x, y and z and the metres in their units, if a line above the rows is their header."""
+    for header in (header for readings in headers_above(grid) for header in readings if header.fits):
+        found = [header.find(_AXIS.format(axis)) for axis in "xyz"]
+        if all(found):
+            if max(map(len, found)) > 1:
+                raise header.error("the header names an axis twice", "Keep one x, y and z.")
+            places = [place for (place,) in found]
+            return places, header.metres(places)
+    return None

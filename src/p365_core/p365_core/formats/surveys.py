@@ -51,7 +51,7 @@ class SurveyedPoint:
 
 
 def read_survey(path: AnyPath) -> list[SurveyedPoint]:
-    rows = None if has_header(path, _COLUMNS) else number_rows(read_text(path), path)
+    rows = None if has_header(path, _COLUMNS) else number_rows(read_text(path), path, titled=True)
     if rows and any(len(row.value) == 9 for row in rows):
         points = [_penn_tag(row) for row in rows]
     else:

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from p365_core.arrays import Bools, Ints
 from p365_core.errors import InputError
 from p365_core.formats import table_cells
-from p365_core.formats.table_header import Column, Header, find_header, split
-from p365_core.formats.text import MAX_LINE, AnyPath, long_line, open_text, plain, shown
+from p365_core.formats.table_header import LENGTH_UNITS, TIME_UNITS, Column, Header, find_header, split
+from p365_core.formats.text import FENCE, MAX_LINE, AnyPath, long_line, open_text, plain, shown
 
 _log = logging.getLogger(__name__)
 
@@ -87,6 +87,11 @@ def _unquoted_name(cell: str) -> str:
     return table_cells.name(plain(cell).strip())
 
 
+def _are_units(cells: list[str]) -> bool:
+    words = {cell.strip("[]()-").lower() for cell in cells} - {""}
+    return words <= {*TIME_UNITS, *LENGTH_UNITS, "px", "deg", "rad"}
+
+
 class _Parser:
     """NumPy parses a clean chunk. Any other goes cell by cell, which also finds the line at fault."""
 
@@ -114,7 +119,7 @@ class _Parser:
         return Rows(self.path, self.header, numbers, values)
 
     def _parse_clean(self, block: str, lines: list[str]) -> dict[str, NDArray[Any]]:
-        if "#" in block or block.isspace() or self.numbers.mark == ",":
+        if "#" in block or "`" in block or block.isspace() or self.numbers.mark == ",":
             raise ValueError("the chunk needs cleaning")
         places = self.header.places
         # Integers are read as floats too: older NumPy would cut 1.5 down to 1 with only a warning.
@@ -176,8 +181,11 @@ class _Parser:
             raise InputError.at(
                 self.path, "a quote is not closed on its line", _FIX, f"line {number}"
             ) from None
-        if not any(cells) or cells == self.header.cells:
+        if not any(cells) or cells == self.header.cells or FENCE.match(line):
             return []
+        if number == self.header.line + 1 and _are_units(cells):
+            fix = "Remove it, and name each unit in the header, such as x [mm]."
+            raise InputError.at(self.path, "this is a row of units", fix, f"line {number}")
         width = len(self.header.cells)
         if any(cells[width:]) or len(cells) < self.needed:
             cause = f"the row has {len(cells)} cell{'s' * (len(cells) > 1)}, and the header has {width}"

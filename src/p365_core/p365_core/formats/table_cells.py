@@ -10,7 +10,7 @@ from p365_core.stamps import SECOND
 
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]{1,3})?")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|[A-Z]{3,8}[!?])(?=$|[,;\t\"])")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|DIV/0!|[A-Z]{3,8}[!?])(?=$|[,;\t\"]| +[-+#0-9])")
 _LIMIT = 2**63
 
 

@@ -15,8 +15,17 @@ from p365_core.formats.text import AnyPath, lines_of, open_text, plain, shown
 MAX_TITLE_ROWS = 100
 _LONGEST_HEADING = 200
 
-TIME_UNITS = {"s": 10**9, "sec": 10**9, "seconds": 10**9, "ms": 10**6, "us": 1000, "\u03bcs": 1000, "ns": 1}
-LENGTH_UNITS = {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001}
+TIME_UNITS = {
+    **dict.fromkeys(("s", "sec", "secs", "seconds"), 10**9),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 10**6),
+    **dict.fromkeys(("us", "\u03bcs", "usec", "micros", "microseconds"), 1000),
+    **dict.fromkeys(("ns", "nsec", "nanos", "nanosec", "nanoseconds"), 1),
+}
+LENGTH_UNITS = {
+    **dict.fromkeys(("m", "metres", "meters"), 1.0),
+    **dict.fromkeys(("cm", "centimetres", "centimeters"), 0.01),
+    **dict.fromkeys(("mm", "millimetres", "millimeters"), 0.001),
+}
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,12 @@ def split(line: str, delimiter: str | None) -> list[str]:
     tight = re.sub(f'" +(?={delimiter or "$"}|$)', '"', line.strip(" \n"))
     rows = csv.reader([tight], delimiter=delimiter or " ", skipinitialspace=True, strict=True)
     return [cell.strip() for cell in next(rows)]
+
+
+def use_one_of(units: Mapping[str, object]) -> str:
+    """The next step after an unknown unit, with the first spelling of each."""
+    first = {factor: name for name, factor in reversed(list(units.items()))}
+    return f"Use one of {', '.join(name for name in units if name in first.values())}."
 
 
 def find_header(file: TextIO, columns: Sequence[Column], path: AnyPath) -> Header:
@@ -141,7 +156,7 @@ def _header(
             cause = f"{shown(cells[header.places[name]])} and {shown(cell)} both name the {name} column"
             raise InputError.at(path, cause, "Remove or rename one.", f"line {line}")
         if unit and by_name[name].kind in ("number", "stamp") and unit not in _units(by_name[name]):
-            fix = f"Use one of {', '.join(_units(by_name[name]))}." if _units(by_name[name]) else "Remove it."
+            fix = use_one_of(_units(by_name[name])) if _units(by_name[name]) else "Remove it."
             raise InputError.at(path, f"the unit in {shown(cell)} is unknown", fix, f"line {line}")
         header.places[name], header.units[name] = place, unit
     return header

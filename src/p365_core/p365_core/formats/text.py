@@ -19,6 +19,7 @@ MAX_WHOLE = 4 << 30  # bytes of anything else that is held in memory
 MAX_LINE = 1 << 16
 UNDECODED = "\ufffd"
 SAVE_AS_UTF8 = "Save the file as UTF-8."
+FENCE = re.compile(r"^```\w* *$", re.MULTILINE)  # around text that was copied from Markdown
 
 # UTF-32 comes first, because its mark begins with UTF-16's.
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
@@ -57,9 +58,7 @@ def open_text(path: AnyPath) -> Iterator[TextIO]:
     with reading(path) as file:
         start = file.peek(4096)[:4096]
         encoding = _encoding(start)
-        if _CONTROL.search(start.decode(encoding, "replace")):
-            kind = "a workbook or another zip archive" if start.startswith(b"PK") else "a binary file"
-            raise InputError.at(path, f"this is {kind}, not text", "Check the path, or export it as text.")
+        _check_is_text(start.decode(encoding, "replace"), path)
         with io.TextIOWrapper(file, encoding, errors="replace") as text:
             yield text
 
@@ -69,7 +68,7 @@ def read_text(path: AnyPath) -> str:
     with open_text(path) as file:
         text = file.read(MAX_BYTES + 1)
     _check_size(len(text), MAX_BYTES, path)
-    text = plain(text)
+    text = FENCE.sub("", plain(text))
     if not text.strip():
         raise InputError.at(path, "the file is empty", "Check the path.")
     return text
@@ -134,6 +133,18 @@ def _check_size(size: int, most: int, path: AnyPath) -> None:
         raise InputError.at(
             path, f"the file is larger than {limit}, the limit for its kind", "Check the path."
         )
+
+
+def _check_is_text(start: str, path: AnyPath) -> None:
+    """Zeros after the last line are what a power loss leaves, and the reader of the rows deals with them."""
+    if not (found := _CONTROL.search(start.rstrip("\0") if "\n" in start else start)):
+        return
+    before = start[: found.start()]
+    if "\n" in before and UNDECODED not in before:
+        cause, line = f"{found[0]!r} is a control character, not text", before.count("\n") + 1
+        raise InputError.at(path, cause, "Remove it, or check the path.", f"line {line}")
+    kind = "a workbook or another zip archive" if start.startswith("PK") else "a binary file"
+    raise InputError.at(path, f"this is {kind}, not text", "Check the path, or export it as text.")
 
 
 def _encoding(start: bytes) -> str:

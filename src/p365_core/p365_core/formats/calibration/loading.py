@@ -45,7 +45,7 @@ def _read(path: Path, image_size: Size | None, unplaced: bool) -> Rig | Lens:
         return zed.read_zed(text, path, image_size)
     if _ROS_INI_KEY.search(text):
         return plain.read_ros_ini(text, path)
-    if rows := plain.number_rows(text, path):
+    if rows := plain.number_rows(text, path, titled=True):
         is_penn = len(rows) >= 3 and len(rows[0].value) == len(rows[-1].value) == 8
         return _read_penn(path, rows) if is_penn else plain.read_number_rows(rows, path)
     return _read_document(Field(parse_document(text, path), path), unplaced)

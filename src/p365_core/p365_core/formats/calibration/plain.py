@@ -1,6 +1,7 @@
 """Calibrations that are little more than numbers: a matrix, NumPy files, OCamCalib and ROS's INI."""
 
 import re
+from itertools import dropwhile
 from pathlib import Path
 
 from p365_core.errors import InputError
@@ -8,6 +9,7 @@ from p365_core.formats.calibration.camera_info import lens_from_camera_info
 from p365_core.formats.calibration.fields import Field, size_of
 from p365_core.formats.calibration.opencv import warn_if_maybe_fisheye
 from p365_core.formats.numpy_files import map_npy
+from p365_core.formats.table_cells import SPREADSHEET_ERROR
 from p365_core.formats.text import AnyPath
 from p365_core.lenses.lens import Lens
 
@@ -52,12 +54,32 @@ def _array(path: Path) -> Field:
     return Field(array.ravel().tolist(), path)
 
 
-def number_rows(text: str, path: AnyPath) -> list[Field] | None:
-    """The rows of a file that starts with numbers and has no keys, or None for any other file."""
-    rows = [(number, line) for number, line in _lines(text, "[#%]") if re.search(r"[^\s,;\[\]]", line)]
-    if not rows or not re.match(r'[\[\s"]*[-+]?\.?\d', rows[0][1]) or any(":" in line for _, line in rows):
+def number_rows(text: str, path: AnyPath, titled: bool = False) -> list[Field] | None:
+    """The rows of a file that starts with numbers and has no keys, or None for any other file.
+
+    `titled` skips the words above them. It suits rows that are checked, since the words could be a header.
+    """
+    lines = _lines(text, f"(?!{SPREADSHEET_ERROR.pattern})[#%]")
+    rows = [(number, line) for number, line in lines if re.search(r"[^\s,;\[\]]", line)]
+    if any(":" in line for _, line in rows):
+        return None
+    if titled and not text.lstrip().startswith(("<", "{")):
+        rows = list(dropwhile(lambda row: _is_title(row[1]), rows))
+        if not any(_starts_number(line) for _, line in rows):
+            return None
+    elif not rows or not _starts_number(rows[0][1]):
         return None
     return [Field(_cells(line), path, f"line {number}") for number, line in rows]
+
+
+def _is_title(line: str) -> bool:
+    """A damaged row must not pass for one."""
+    numbers = [_starts_number(cell) for cell in _cells(line)]
+    return sum(numbers) < 2 and not all(numbers)
+
+
+def _starts_number(text: str) -> bool:
+    return re.match(r'[\[\s"]*[-+]?\.?\d', text) is not None
 
 
 def _lines(text: str, comment: str) -> list[tuple[int, str]]:

@@ -30,6 +30,9 @@ def read_qualisys(sheet: Sheet, export: Export) -> None:
     lead = list(map(_is_x, columns)).index(True) if columns else 2 * _counts_frames(sample)
     stride = _BODY_CELLS if is_6d else 3 + all(_has_type(cells[lead:]) for cells in sample)
     firsts = [place for place, cell in enumerate(columns) if _is_x(cell)]
+    for first in firsts:
+        if not _in_order(columns[first:], is_6d):
+            raise sheet.error(rows[count - 1], "the columns are not in the order that Qualisys writes")
     if len(firsts) != len(names):  # old versions name the first body's columns only
         firsts = [lead + stride * index for index in range(len(names))]
     block = sheet.block(rows[count], len(sheet.lines), max(firsts, default=lead) + stride - is_6d)
@@ -58,6 +61,13 @@ def _has_type(cells: list[str]) -> bool:
 
 def _is_x(heading: str) -> bool:
     return heading == "x" or heading.endswith(" x")
+
+
+def _in_order(headings: list[str], is_6d: bool) -> bool:
+    """From an X on. Values are taken by their places, so a column that was moved would be misread."""
+    matrix = [heading for heading in headings[_MATRIX.start : _MATRIX.stop] if heading.startswith("rot[")]
+    whole = not (is_6d and any(heading.startswith("rot[") for heading in headings)) or len(matrix) == 9
+    return [heading[-1:] for heading in headings[:3]] == list("xyz") and whole and matrix == sorted(matrix)
 
 
 def _counts_frames(sample: list[list[str]]) -> bool:

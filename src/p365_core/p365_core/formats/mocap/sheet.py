@@ -17,7 +17,6 @@ from p365_core.stamps import SECOND
 
 _log = logging.getLogger(__name__)
 
-_UNITS = LENGTH_UNITS | {"centimeters": 0.01, "millimeters": 0.001}
 _LONGEST_LINE = 1 << 22  # an uncleaned take has columns for thousands of stray markers
 AGAIN = "Export the take again, with its header."
 
@@ -55,10 +54,10 @@ class Sheet:
         return InputError.at(self.path, cause, fix, f"line {index + 1}")
 
     def metres(self, unit: str, index: int) -> float:
-        if unit.lower() not in _UNITS:
+        if unit.lower() not in LENGTH_UNITS:
             cause = f"the length unit {shown(unit)} is unknown" if unit else "no length unit is given"
             raise self.error(index, cause, "Export in metres or millimetres.")
-        return _UNITS[unit.lower()]
+        return LENGTH_UNITS[unit.lower()]
 
     def rate(self, text: str, index: int) -> float:
         try:

@@ -28,6 +28,7 @@ _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]+|\.)?|\.[0-9]+)([eE][-+]?[0-9]+)?"
 _MISSING = re.compile(r"|[-+]?(nan(\(\w*\))?|inf(inity)?|1\.#[a-z]+0*)|#?n/?a|<na>|null|none", re.IGNORECASE)
 _REMARK = re.compile(r"(?<!\s)\s+(#|%|//)(?!N/A).*")
 _STAMP = re.compile(r"[0-9]{9,}|[0-9]+[.,][0-9]{3,}")
+_ROUGH_NUMBER = re.compile(r"[-+]?[0-9]\w*[.,]\w+|[0-9]\w{8,}")
 _LONE_STAMP = re.compile(r"\S+\t\t+")
 _SAMPLED_ROWS, _CHUNK_LINES = 50, 2048
 _FIX = "Correct the row, or remove it."
@@ -149,6 +150,7 @@ class Grid(Block):
         lines = read_lines(path)
         start, delimiter = self._first_row(path, lines)
         body = lines[start:]
+        start = self._with_broken_rows(lines, start, delimiter)
         spread = body[:_SAMPLED_ROWS] + body[:: len(body) // _SAMPLED_ROWS + 1]
         self.sample = [cells for line in spread if self._is_row(cells := self._split(line, delimiter))]
         super().__init__(path, lines, start, delimiter, Counter(map(len, self.sample)).most_common(1)[0][0])
@@ -169,6 +171,17 @@ class Grid(Block):
         raise InputError.at(
             path, cause, "Check that this is the right file, and that it was written in full."
         )
+
+    def _with_broken_rows(self, lines: list[str], start: int, delimiter: str | None) -> int:
+        """A line just above the rows that starts as they do is one of them, however little is left of it."""
+        length = len(self._split(lines[start], delimiter)[0])
+        for index in reversed(range(start)):
+            if cells := trimmed(self._split(lines[index], delimiter)):
+                alike = abs(len(cells[0]) - length) <= 1 or _STAMP.fullmatch(cells[0])
+                if not (alike and _ROUGH_NUMBER.fullmatch(cells[0]) and sum(map(str.isalpha, cells[0])) < 2):
+                    break
+                start = index
+        return start
 
     def _is_row(self, cells: list[str]) -> bool:
         """A title may hold a number, and a row a name. A damaged row must not pass for a title."""

@@ -1,11 +1,14 @@
 """Which column holds what, in a file that does not name its columns."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from p365_core.errors import InputError
+from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories.grid import Grid
+from p365_core.formats.trajectories.headings import warn_of_unknown_header
 
 ADD_HEADER = "Name the columns in a first line, such as: stamp x y z qx qy qz qw"
 
@@ -34,9 +37,35 @@ _EUROC = Layout("euroc", (0,), (1, 2, 3), (5, 6, 7, 4))
 _TUM = Layout("tum", (0,), (1, 2, 3), (4, 5, 6, 7))
 _UNSTAMPED = Layout("tum", (), (0, 1, 2), (3, 4, 5, 6))
 _PLANAR = Layout("planar", (0,), (1, 2))
+_ORDERS = {
+    _KITTI: "a matrix by rows",
+    _PENN: "a stamp and a matrix by rows",
+    _EUROC: "stamp x y z qw qx qy qz",
+    _TUM: "stamp x y z qx qy qz qw",
+    _UNSTAMPED: "x y z qx qy qz qw",
+    _PLANAR: "stamp x y",
+}
+_W_FIRST = re.compile(r"wxyz|\bq_?0\W+q_?1\b|\b(q?_?)[wr]\W+\1[xi]\W+\1[yj]\b", re.IGNORECASE)
 
 
 def layout_by_width(grid: Grid) -> Layout:
+    layout = _of_width(grid)
+    if layout.kind == "tum":
+        refuse_w_first(grid.above, grid.path)
+    warn_of_unknown_header(grid, _ORDERS[layout])
+    return layout
+
+
+def refuse_w_first(lines: list[str], path: AnyPath) -> None:
+    """For a quaternion that is about to be read with w last, since no header could be followed."""
+    for number, line in enumerate(lines, 1):
+        if _W_FIRST.search(line):
+            cause = "this line suggests that the quaternion starts with w, but does not name every column"
+            fix = "Name them in their order, such as: x y z qw qx qy qz"
+            raise InputError.at(path, cause, fix, f"line {number}")
+
+
+def _of_width(grid: Grid) -> Layout:
     width = grid.filled
     if width in (16, 17) and _ends_like_matrix(grid):
         return _KITTI if width == 16 else _PENN

@@ -10,7 +10,12 @@ from p365_core.arrays import Floats
 from p365_core.errors import InputError
 from p365_core.formats.numpy_files import map_npy
 from p365_core.formats.text import read_text
+from p365_core.formats.trajectories.grid import Grid
+from p365_core.formats.trajectories.layout import refuse_w_first
+from p365_core.formats.trajectories.text_file import read_poses
 from p365_core.formats.trajectories.track import rotations_from_matrices, rotations_from_quaternions
+
+_NOT_NUMBERS = "this file holds something other than numbers"
 
 
 def numbers_in(text: str) -> Floats | None:
@@ -21,16 +26,30 @@ def numbers_in(text: str) -> Floats | None:
 
 
 def pose_in_file(path: Path, fix: str) -> Floats:
-    if path.suffix != ".npy":
-        numbers = numbers_in(read_text(path))
-    else:
-        array = map_npy(path)
-        numbers = (
-            np.array(array.flat[:17], float) if array is not None and array.dtype.kind in "fiu" else None
-        )
-    if numbers is None:
-        raise InputError.at(path, "this file holds something other than numbers", fix)
-    return pose_of(numbers, str(path), fix)
+    if path.suffix.lower() != ".npy":
+        return _pose_in_text(path, fix)
+    array = map_npy(path)
+    if array is None or array.dtype.kind not in "fiu":
+        raise InputError.at(path, _NOT_NUMBERS, fix)
+    return pose_of(np.array(array.flat[:17], float), str(path), fix)
+
+
+def _pose_in_text(path: Path, fix: str) -> Floats:
+    from p365_core.formats.calibration.plain import number_rows
+
+    text = read_text(path)
+    if not (rows := number_rows(text, path, titled=True)):
+        raise InputError.at(path, _NOT_NUMBERS, fix)
+    numbers = [number for row in rows for number in row.numbers()]
+    named, bracketed = re.search("[qwQW]", text), re.search(r"\[\s*[-+.\d]", text)
+    if len(numbers) == 7 and len(rows) == 1 and named and not bracketed:
+        layout, _, found = read_poses(Grid(path))  # which follows a header
+        if len(layout.rotation) != 4:
+            raise InputError.at(path, "the header names no quaternion", fix)
+        numbers = found[0].ravel().tolist()
+    elif len(numbers) == 7:
+        refuse_w_first(text.split("\n"), path)
+    return pose_of(np.array(numbers), str(path), fix)
 
 
 def pose_of(numbers: Floats, source: str, fix: str) -> Floats:

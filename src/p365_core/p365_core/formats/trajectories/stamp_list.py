@@ -5,10 +5,11 @@ import numpy as np
 from p365_core.arrays import Ints
 from p365_core.errors import InputError
 from p365_core.formats.table import read_table
-from p365_core.formats.table_header import Column, has_header
+from p365_core.formats.table_header import TIME_UNITS, Column, has_header
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories.grid import Grid
-from p365_core.formats.trajectories.times import read_stamps
+from p365_core.formats.trajectories.times import SURE_STEP, guess_unit, read_stamps
+from p365_core.stamps import SECOND
 
 # A file may have both a stamp and the time since its start.
 _STAMPS = ("timestamp", "timestamps", "stamps")
@@ -18,9 +19,18 @@ _HEADERS = [[Column("stamp", "stamp", aliases)] for aliases in (_STAMPS, ("time"
 def read_stamp_list(path: AnyPath) -> Ints:
     """Sorted nanoseconds, each once: of the column that a header calls stamp, or else of the first."""
     if columns := next((columns for columns in _HEADERS if has_header(path, columns)), None):
-        parts = read_table(path, columns, among_others=True)
-        return np.unique(np.concatenate([rows["stamp"] for rows in parts]))
-    stamps, timed = read_stamps(Grid(path, least=1).read([], [0]), "")
+        parts = list(read_table(path, columns, among_others=True))
+        stamps = np.unique(np.concatenate([rows["stamp"] for rows in parts]))
+        if (
+            parts[0].header.units["stamp"]
+            or len(stamps) < 2
+            or np.median(np.diff(stamps)) < SURE_STEP * SECOND
+        ):
+            return stamps
+        unit = guess_unit(stamps / SECOND, path)
+        stamps, timed = stamps // (SECOND // TIME_UNITS.get(unit, SECOND)), unit != "frame"
+    else:
+        stamps, timed = read_stamps(Grid(path, least=1).read([], [0]), "")
     if not timed:
         raise InputError.at(path, "these look like frame numbers", "Name their unit in a header: stamp[s].")
     return np.unique(stamps)

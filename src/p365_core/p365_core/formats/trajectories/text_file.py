@@ -32,10 +32,7 @@ _OWN_COMMENT = re.compile(r"# format: 1, (\w+)_from_(\w+):")
 def read_text_file(path: Path, time_unit: str = "") -> Track:
     """`time_unit` is as in `Layout`, for a caller who knows it."""
     grid = Grid(path)
-    layout = layout_by_header(grid) or layout_by_width(grid)
-    cells = grid.read((*layout.position, *layout.rotation), layout.stamp)
-    _refuse_empty_column(cells, layout)
-    world_from_body = _poses(cells, layout)
+    layout, cells, world_from_body = read_poses(grid)
     if layout.stamp:
         stamps, timed = read_stamps(cells, time_unit or layout.time_unit)
         _refuse_coarse(stamps, world_from_body, path)
@@ -48,6 +45,14 @@ def read_text_file(path: Path, time_unit: str = "") -> Track:
     if grid.above and (frames := _OWN_COMMENT.match(grid.above[0])):
         return replace(track, world_frame=f"p365_{frames[1]}", body_frame=f"p365_{frames[2]}")
     return track
+
+
+def read_poses(grid: Grid) -> tuple[Layout, Cells, Floats]:
+    """A pose for each row, in the file's order."""
+    layout = layout_by_header(grid) or layout_by_width(grid)
+    cells = grid.read((*layout.position, *layout.rotation), layout.stamp)
+    _refuse_empty_column(cells, layout)
+    return layout, cells, _poses(cells, layout)
 
 
 def _refuse_empty_column(cells: Cells, layout: Layout) -> None:

@@ -18,7 +18,7 @@ _UNIX_TIMES = (9e8, 4.2e9)  # 1998 to 2103
 _LONGEST_STEP = 600.0  # seconds
 # Steps that only one unit makes a rate of poses: 2 to 500 Hz in microseconds, 0.1 to 500 Hz in nanoseconds.
 _STEPS = {"us": (2e3, 5e5), "ns": (2e6, 1e10)}
-_SURE_STEP, _LONGEST_FRAME_STEP = 4, 30
+SURE_STEP, _LONGEST_FRAME_STEP = 4, 30
 _NAME_IT = (
     "Name the unit in a header, such as: stamp[ms] x y z qx qy qz qw (or s, us, ns; or frame for stamp)."
 )
@@ -30,7 +30,7 @@ def read_stamps(cells: Cells, unit: str) -> tuple[Ints, bool]:
     given = np.isfinite(rough)
     cells.refuse(~given & np.isfinite(cells.numbers).all(1), "this pose has no stamp")
     cells.refuse(~given & ~given.any(), "no row has a stamp")
-    unit = unit or _guess_unit(rough[given], cells.path)
+    unit = unit or guess_unit(rough[given], cells.path)
     factor = TIME_UNITS.get(unit, SECOND)
     cells.refuse(given & (np.abs(rough) >= 4.5e18 / factor), "the stamp is too large for its unit", _NAME_IT)
     stamps = np.zeros(len(texts), np.int64)
@@ -54,7 +54,7 @@ def _between(rows: Ints, known: Ints, stamps: Ints) -> Ints:
     return np.asarray(stamps[0] + np.round(np.interp(rows, known, elapsed) + beyond * pace).astype(np.int64))
 
 
-def _guess_unit(values: Floats, path: AnyPath) -> str:
+def guess_unit(values: Floats, path: AnyPath) -> str:
     """By the date that the stamps give, or else by the rate."""
     steps = np.diff(np.sort(values))
     steps = steps[steps > 0]
@@ -64,7 +64,7 @@ def _guess_unit(values: Floats, path: AnyPath) -> str:
         if _UNIX_TIMES[0] <= middle * seconds <= _UNIX_TIMES[1] and step * seconds < _LONGEST_STEP:
             return unit
     whole = not (values % 1).any()
-    if step < _SURE_STEP:
+    if step < SURE_STEP:
         return "frame" if whole else "s"
     for unit, (shortest, longest) in _STEPS.items():
         if shortest <= step <= longest:
