@@ -141,6 +141,8 @@ def test_several_estimates_are_compared(p365, files, tmp_path):
     assert rows == [["truth", "slam", "80.00"], ["truth", "a_b&c", "**100.00**"]]
     assert r"truth & a\_b\&c & \textbf{100.00} &" in (tmp_path / "out/comparison.tex").read_text()
     assert len(list(tmp_path.glob("out/runs/*/report.html"))) == 2
+    evaluate(*files[:2], output=tmp_path / "out")
+    assert {path.name for path in tmp_path.glob("out/*")} == {"poses.csv", "report.html", "score.json"}
 
 
 def test_a_missing_sequence_counts_as_lost(p365, tmp_path):

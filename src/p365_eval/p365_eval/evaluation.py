@@ -9,9 +9,9 @@ from p365_core import notices
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath
-from p365_core.output import check_folder, whole_folder
+from p365_core.output import check_folder
 from p365_eval.body_frames import Frame
-from p365_eval.folder import MARKER, write_score
+from p365_eval.folder import MARKER, score_folder, write_score
 from p365_eval.inputs import Reference, Size, Source, as_track
 from p365_eval.options import ALIGNMENTS, Delta, check_choice
 from p365_eval.protocols import protocol_named
@@ -53,7 +53,7 @@ def evaluate(
         result = score(truth, as_track(estimate, "estimate"), settings)
     result.summary["warnings"] = warnings
     if output is not None:
-        with whole_folder(Path(output), MARKER) as folder:
+        with score_folder(Path(output)) as folder:
             write_score(folder, result)
     return result
 

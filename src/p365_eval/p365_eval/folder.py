@@ -1,15 +1,25 @@
 """The files of one score."""
 
 import math
+import os
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import numpy as np
 
 from p365_core import poses
+from p365_core.output import whole_folder
 from p365_core.stamps import format_seconds
 from p365_eval.score import Score
 
 MARKER = "score.json"
+
+
+def score_folder(output: Path) -> AbstractContextManager[Path]:
+    """For one score or a comparison. Either replaces the other whole, and leaves the user's own files."""
+    compared = os.path.lexists(output / "comparison.md")
+    earlier = ("comparison.md", "comparison.csv", "comparison.tex", "runs") if compared else ()
+    return whole_folder(output, MARKER, ("poses.csv", "report.html", *earlier))
 
 
 def write_score(folder: Path, score: Score) -> None:

@@ -111,16 +111,15 @@ def _compare(
     as_json: bool,
     output: Path | None,
 ) -> None:
-    from p365_core.output import whole_folder
     from p365_eval import tables
     from p365_eval.comparison import compare
     from p365_eval.evaluation import settings_of
-    from p365_eval.folder import MARKER
+    from p365_eval.folder import score_folder
     from p365_eval.inputs import Reference, as_track
     from p365_eval.runs import find_runs
 
     settings, runs = settings_of(**choices), find_runs(reference, estimates)
-    with whole_folder(output, MARKER) if output else nullcontext() as folder:
+    with score_folder(output) if output else nullcontext() as folder:
         comparison = compare(
             runs, lambda source: Reference(as_track(source, "reference"), **scene), settings, folder
         )

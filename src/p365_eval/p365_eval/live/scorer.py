@@ -11,10 +11,10 @@ import numpy as np
 from p365_core import notices
 from p365_core.errors import P365Error, UnsolvableError
 from p365_core.formats.trajectories import Track
-from p365_core.output import check_folder, whole_folder
+from p365_core.output import check_folder
 from p365_core.stamps import SECOND
 from p365_eval.evaluation import settings_of
-from p365_eval.folder import MARKER, write_score
+from p365_eval.folder import MARKER, score_folder, write_score
 from p365_eval.live.bodies import Bodies
 from p365_eval.live.pairing import Pairing
 from p365_eval.live.running import Provisional, provisional
@@ -101,7 +101,7 @@ class Scorer:
             settings = settings_of("default", self._alignment, body, camera, 0.0, None)
             result = score(self.scene.reference(reference), estimate, settings)
         result.summary["warnings"] = list(dict.fromkeys(self.scene.warnings + warnings))
-        with whole_folder(self.output, MARKER) as folder:
+        with score_folder(self.output) as folder:
             write_score(folder, result)
         return result.summary
 

@@ -89,7 +89,7 @@ def _sample(view: View) -> Floats:
 def _drawn(path: Path) -> Floats:
     import h5py
 
-    with h5py.File(path, "r") as file:
+    with h5py.File(path, "r", locking=False) as file:
         data = file.get("data")
         if not isinstance(data, h5py.Dataset) or data.ndim != 3:
             return np.empty(0)
