@@ -108,7 +108,7 @@ def test_command_lines_parse():
         ("p365 eval a b --plot", "--plot"),
         ("p365 gt a --plot ...", "--plot"),
         ("p365 gt a -o b", "boards"),
-        ("p365 simulate -o a --seed none", "none"),
+        ("p365 simulate -o a --seed none", "valid int"),
     ],
 )
 def test_a_wrong_command_line_would_be_noticed(line, cause):
