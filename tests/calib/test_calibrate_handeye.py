@@ -6,9 +6,10 @@ import pytest
 from inertial_walks import degrees_between, delayed, tracked, turntable, waved
 from p365_calib.handeye.pipeline import calibrate, calibrate_handeye
 from p365_core import poses
-from p365_core.errors import UnsolvableError
+from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.trajectory import Trajectory, write_tum
+from p365_eval import evaluate
 from report_pages import Page
 
 HAND_FROM_EYE = poses.compose(poses.rotation_from_vector([0.2, 3.0, -0.7]), [0.08, -0.03, 0.12])
@@ -35,11 +36,12 @@ def test_command_with_outliers(p365, tmp_path):
     summary = json.loads(done.stdout)
     found = pose_of(summary["hand_from_eye"])
     assert summary["offset"] == pytest.approx(-7.7123, abs=5e-4)
-    assert np.linalg.norm((found - HAND_FROM_EYE)[:3, 3]) < min(1e-3, 4 * summary["position_sigma"])
+    assert np.linalg.norm((found - HAND_FROM_EYE)[:3, 3]) < min(1e-3, 4 * summary["sigma_position"])
     assert degrees_between(found, HAND_FROM_EYE) < 0.05
     reference = read_trajectory(tmp_path / "out/reference.txt").trajectory
     exact = streams(noise=0)[1].positions[: len(reference)]
     assert np.abs(reference.positions - exact).max() < 2e-3
+    assert not evaluate(tmp_path / "out/reference.txt", tmp_path / "eye.txt").summary["warnings"]
     assert len(Page(tmp_path / "out/report.html").charts) == 4
 
 
@@ -47,6 +49,18 @@ def test_a_few_still_poses_with_a_known_offset():
     hand = Trajectory(np.arange(8) * 10**9, waved(np.arange(8) * 3.3))
     eye = Trajectory(hand.stamps, TARGET_FROM_BASE @ hand.world_from_body @ HAND_FROM_EYE)
     assert np.allclose(calibrate(hand, eye, 0.0).solution.hand_from_eye, HAND_FROM_EYE, atol=1e-6)
+
+
+def test_numbered_poses_pair_by_number(tmp_path):
+    hand = Trajectory(np.arange(8) * 10**9, waved(np.arange(8) * 3.3))
+    eye = Trajectory(hand.stamps, TARGET_FROM_BASE @ hand.world_from_body @ HAND_FROM_EYE)
+    for name, trajectory in {"hand": hand, "eye": eye, "timed": streams()[1]}.items():
+        write_tum(tmp_path / f"{name}.txt", trajectory)
+    summary = calibrate_handeye(tmp_path / "hand.txt", tmp_path / "eye.txt")
+    assert np.allclose(pose_of(summary["hand_from_eye"]), HAND_FROM_EYE, atol=1e-6)
+    assert summary["offset"] == 0 and "same number" in summary["warnings"][0]
+    with pytest.raises(InputError, match=r"hand\.txt.*only count poses"):
+        calibrate_handeye(tmp_path / "hand.txt", tmp_path / "timed.txt")
 
 
 def test_refusals():

@@ -19,6 +19,7 @@ from p365_core.attitude import Attitude
 from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.imu import Imu
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
 from p365_core.trajectory import Trajectory, write_tum
@@ -57,6 +58,14 @@ def test_drift(tmp_path, seconds):
     assert summary["offset"] == pytest.approx(3e-4 * summary["at"], abs=2e-4)
 
 
+def test_a_drift_that_no_clock_has_is_warned_of(tmp_path):
+    nominal = tracked(lambda seconds: waved(seconds * 30 / 29.97), 25)
+    summary = calibrate_time(*files(tmp_path, nominal, felt(waved, 25, rate=50))[::-1])
+    assert (
+        summary["drift"] == pytest.approx(1e-3, abs=5e-5) and "nominal frame rate" in summary["warnings"][0]
+    )
+
+
 def test_a_clock_that_jumps_is_reported(tmp_path):
     steady = tracked(waved, 40)
     jumped = Trajectory(steady.stamps + (steady.stamps > 28e9) * 100_000_000, steady.world_from_body)
@@ -85,19 +94,32 @@ def test_the_sensors_of_one_bag(tmp_path):
     assert [source.kind for source in identify_both(imu, path)] == ["imu", "video"]
     assert [source.kind for source in identify_both(path / "../bag", imu)] == ["video", "imu"]
     assert "the same imu" in calibrate_time(imu, imu)["warnings"][0]
+    write_rig(rig := tmp_path / "rig.yaml", replace(Rig.single(LENS), imu=Imu(topic="/another")))
+    calibrate_time(tmp_path / "poses.txt", imu, [str(rig)], rig_output=rig)
+    assert load_rig(rig).imu.topic == "/imu"
 
 
-def test_a_result_of_a_later_camera_places_the_imu_in_the_whole_rig(tmp_path):
-    side = Camera("side", LENS, poses.exp([0, 1.5, 0, 0.1, 0, 0]))
+@pytest.mark.parametrize("given", ["", "trajectory.txt", "sensors/side_eye.txt"])
+def test_the_poses_of_a_later_camera_place_the_imu_in_the_whole_rig(tmp_path, given):
+    side = Camera("side eye", LENS, poses.exp([0, 1.5, 0, 0.1, 0, 0]))
     write_rig(tmp_path / "whole.yaml", Rig((Camera("front", LENS), side)))
-    (result := tmp_path / "gt").mkdir()
+    (result := tmp_path / "gt").joinpath("sensors").mkdir(parents=True)
     write_rig(result / "rig.yaml", Rig((side,)))
-    write_tum(result / "trajectory.txt", tracked(lambda seconds: waved(seconds) @ side.rig_from_camera))
+    trajectory = tracked(lambda seconds: waved(seconds) @ side.rig_from_camera)
+    write_tum(result / "trajectory.txt", trajectory)
+    write_tum(result / "sensors/side_eye.txt", trajectory, "world_from_side_eye")
     write_imu(tmp_path / "imu.csv", felt(waved))
-    calibrate_time(
-        result, tmp_path / "imu.csv", [str(tmp_path / "whole.yaml")], rig_output=tmp_path / "o.yaml"
-    )
+    options = {"cameras": [str(tmp_path / "whole.yaml")], "rig_output": tmp_path / "o.yaml"}
+    assert not calibrate_time(result / given, tmp_path / "imu.csv", **options)["warnings"]
     assert degrees_between(load_rig(tmp_path / "o.yaml").imu.rig_from_imu, RIG_FROM_IMU) < 0.3
+
+
+def test_poses_of_a_body_that_the_rig_lacks_are_warned_of(tmp_path):
+    inputs = files(tmp_path, tracked(waved), felt(waved))
+    write_tum(inputs[0], tracked(waved), "world_from_down")
+    write_rig(tmp_path / "camera.yaml", Rig.single(LENS))
+    summary = calibrate_time(*inputs, [str(tmp_path / "camera.yaml")], rig_output=tmp_path / "o.yaml")
+    assert "p365_down, which the calibration does not have" in summary["warnings"][0]
 
 
 def test_one_axis_tells_the_offset_and_no_rotation(tmp_path):
@@ -115,6 +137,11 @@ def test_refusals(tmp_path):
         calibrate_time(*files(tmp_path, tracked(walk(1), 20), felt(walk(2), 20)))
     with pytest.raises(InputError, match="no such file"):
         calibrate_time(tmp_path / "imu.csv", tmp_path / "absent.txt")
+    (tmp_path / "d.csv").write_text(
+        "stamp,camera,marker,u0,v0,u1,v1,u2,v2,u3,v3\n0.1,cam0,3,0,0,9,0,9,9,0,9\n"
+    )
+    with pytest.raises(InputError, match="Solve them with p365 gt"):
+        calibrate_time(tmp_path / "imu.csv", tmp_path / "d.csv")
 
 
 def test_video_without_boards(tmp_path):
@@ -131,7 +158,11 @@ def test_video_without_boards(tmp_path):
             video.write(image, round(index / 15 * 1e9))
     write_imu(tmp_path / "imu.csv", felt(motion, 5))
     write_rig(tmp_path / "camera.yaml", Rig.single(LENS))
-    known = calibrate_time(tmp_path / "a.mp4", tmp_path / "imu.csv", [str(tmp_path / "camera.yaml")])
+    inputs, output = (tmp_path / "a.mp4", tmp_path / "imu.csv"), tmp_path / "rig.yaml"
+    with pytest.raises(InputError, match="no calibration"):
+        calibrate_time(*inputs, rig_output=output)
+    known = calibrate_time(*inputs, [str(tmp_path / "camera.yaml")], rig_output=output)
+    assert degrees_between(load_rig(output).imu.rig_from_imu, RIG_FROM_IMU) < 2
     assert known["offset"] == pytest.approx(-0.5, abs=3e-3)
     assert degrees_between(poses.rotation_from_quaternion(known["a_from_b"]["orientation"]), RIG_FROM_IMU) < 2
     unknown = calibrate_time(tmp_path / "a.mp4", tmp_path / "imu.csv")
@@ -184,5 +215,4 @@ def test_injected_offsets_on_real_data(data, name):
     ]:
         gyro = Attitude.of_gyro(between(samples, *of_imu))
         fit = fit_turns(gyro, Attitude.of_trajectory(delayed(between(trajectory, *of_poses), -offset)))
-        print(name, 1000 * (fit.offset - offset))
         assert fit.offset == pytest.approx(offset, abs=0.002)

@@ -129,9 +129,13 @@ def test_boards_that_lie_still_are_one_target_and_the_rest_of_the_rig_is_kept(tm
 @pytest.mark.parametrize(
     ("lens", "how", "words"),
     [
-        (PINHOLE, {"tilt": 0}, "tilt to the camera varies by only"),
+        (PINHOLE, {"tilt": 0}, "tilt to the camera varies by only.*add --force"),
         (PINHOLE, {"count": 2}, "only 2 distinct poses"),
-        (PINHOLE, {"distance": 2.5, "noise": 0.5, "count": 6, "tilt": 0.3}, "focal length uncertain"),
+        (
+            PINHOLE,
+            {"distance": 2.5, "noise": 0.5, "count": 6, "tilt": 0.3},
+            "focal length uncertain.*add --force",
+        ),
         (LENSES[2], {"distance": 0.3, "widest": 1.6}, "too far for the pinhole model"),
     ],
 )

@@ -8,7 +8,7 @@ import yaml
 from calibration_sets import write_images
 from p365_calib.rig.pipeline import calibrate_rig
 from p365_calib.rig.ruler import read_ruler
-from p365_calib.rig.sources import Source
+from p365_calib.rig.sources import Source, open_sources
 from p365_capture import names
 from p365_capture.mounts import load_mounts
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
@@ -31,6 +31,7 @@ from p365_core.trajectory import Trajectory, write_tum
 from p365_eval import evaluate
 from p365_gt import ground_truth
 from p365_gt.board_map import BoardMap, MappedBoard, write_map
+from recording_files import EPOCH, BagFile, picture
 from report_pages import Page
 
 BOARDS, LENS = default_boards(), zed.rectified_lens((1920, 1200))
@@ -97,7 +98,7 @@ def test_the_360_camera_and_the_zed_are_tied_in_space_and_time(calibrated):
         found, error = summary["cameras"][camera.name], errors(camera.rig_from_camera, truth)
         assert (error < (0.5, 0.02)).all()
         assert (error < 5 * np.array([1000 * found["sigma_position"], found["sigma_rotation_deg"]])).all()
-        assert abs(found["offset"] - OFFSET) < 0.001
+        assert abs(found["offset"] - OFFSET) < min(0.001, 5 * found["offset_sigma"])
     assert (errors(rig.imu.rig_from_imu, zed.RIG_FROM_IMU) < (0.5, 0.02)).all()
     assert rig.imu.offset is None and "IMU's offset" in " ".join(summary["warnings"])
     assert "Clock offset" in Page(folder / "rig/report.html").text
@@ -135,6 +136,20 @@ def test_a_recording_of_one_device_finds_its_cameras_in_the_rig_file(tmp_path, s
     recording = open_recording(tmp_path, rig, use)
     assert recording.rig.names == expected and recording.whole_rig.names == rig.names
     assert Splitter(rig, (128, 64), "/image").rig.names == ["cam0", "cam1"]
+
+
+def test_a_bags_stereo_pair_is_named_left_and_right(tmp_path):
+    bag, topics = BagFile(tmp_path / "zed"), names.ZED_SINCE_5_1
+    for image, info, baseline in (
+        (topics.left, topics.left_info, 0),
+        (topics.right, topics.right_info, 0.12),
+    ):
+        bag.image(image, EPOCH, picture())
+        bag.info(info, baseline=baseline)
+    sphere = write_images(tmp_path / "360", [np.zeros((32, 64))])
+    _, stereo, again = open_sources([Source(sphere, "equirect"), Source(bag.write()), Source(bag.path)])
+    assert [(c.name, c.topic) for c in stereo.rig.cameras] == [("left", topics.left), ("right", topics.right)]
+    assert [camera.name for camera in again.cameras] == ["zed_left", "zed_right"]
 
 
 def test_cameras_that_share_no_view_are_placed_by_their_motion(tmp_path):

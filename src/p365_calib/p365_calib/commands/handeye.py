@@ -29,8 +29,8 @@ def handeye(
     found = summary["hand_from_eye"]
     position, orientation = listed(found["position"], 4), listed(found["orientation"], 5)
     rows = clock_rows(summary, "EYE") | {
-        "Position": f"{position} m +- {1000 * summary['position_sigma']:.2f} mm, of hand_from_eye",
-        "Orientation": f"{orientation} (x y z w) +- {summary['rotation_sigma_deg']:.3f} deg",
+        "Position": f"{position} m +- {1000 * summary['sigma_position']:.2f} mm, of hand_from_eye",
+        "Orientation": f"{orientation} (x y z w) +- {summary['sigma_rotation_deg']:.3f} deg",
         "Residual": (
             f"{1000 * summary['residual_position_median']:.2f} mm, "
             f"{summary['residual_rotation_median_deg']:.3f} deg (median of {summary['pairs']} poses)"

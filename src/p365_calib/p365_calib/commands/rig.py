@@ -108,8 +108,8 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         if found.get("sigma_position"):
             millimetres, degrees = 1000 * found["sigma_position"], found["sigma_rotation_deg"]
             lines.append(f"  Uncertainty  {millimetres:.3f} mm, {degrees:.4f} deg")
-        if found.get("sigma_offset"):
-            lines.append(f"  Clock        {found['offset']:+.5f} s +- {1000 * found['sigma_offset']:.3f} ms")
+        if found.get("offset_sigma"):
+            lines.append(f"  Clock        {found['offset']:+.5f} s +- {1000 * found['offset_sigma']:.3f} ms")
     return "\n".join(
         [*lines, f"Calibration  {output / 'rig.yaml'}", f"Report       {output / 'report.html'}"]
     )

@@ -59,7 +59,7 @@ def _turn_rows(summary: dict[str, Any]) -> dict[str, str]:
     rows = {}
     if turn := summary["a_from_b"]:
         rows["a_from_b"] = (
-            f"{listed(turn['orientation'], 5)} (x y z w) +- {summary['rotation_sigma_deg']:.2f} deg"
+            f"{listed(turn['orientation'], 5)} (x y z w) +- {summary['sigma_rotation_deg']:.2f} deg"
         )
     if summary["gyro_bias"]:
         rows["Gyro bias"] = f"{listed(summary['gyro_bias'], 4)} rad/s"

@@ -2,38 +2,30 @@
 
 import logging
 import math
+import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from p365_calib.handeye import report
+from p365_calib.handeye.checks import DOUBTFUL, check, medians, misfit_of, scale_of
 from p365_calib.handeye.pairing import Clock, Pairing
 from p365_calib.handeye.solve import TURN_MORE, HandEye, solve
-from p365_calib.timing.pipeline import clock_summary
-from p365_calib.timing.signals import timed_track
+from p365_calib.timing.pipeline import clock_summary, warn_of_clocks
 from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.attitude import Attitude
 from p365_core.clocks import check_offset
 from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.formats.text import AnyPath
-from p365_core.formats.trajectories import read_trajectory
+from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.notices import collected
 from p365_core.output import check_folder
 from p365_core.trajectory import Trajectory
-from p365_core.turn_checks import warn_of_jumps
 from p365_core.turn_fit import TurnFit, fit_turns
 
 _log = logging.getLogger(__name__)
-
-_DOUBTFUL, _WRONG = 0.1, 0.5  # the residual, as a share of the motion
-_LOOSEST_POSITION, _LOOSE_POSITION = 0.1, 0.02  # metres, a sigma
-_ODD_SCALE, _WRONG_SCALE = 0.03, 0.25
-_LEAST_TRAVEL = 0.02  # metres
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +43,13 @@ def calibrate_handeye(
     if output:
         check_folder(output, report.MARKER)
     with collected() as warnings:
-        of_hand, of_eye = (_read(source, needs_times=offset is None) for source in (hand, eye))
-        found = calibrate(of_hand, of_eye, offset)
+        tracks = _read(hand), _read(eye)
+        of_hand, of_eye = (track.trajectory for track in tracks)
+        found = calibrate(of_hand, of_eye, _implied_offset(*tracks) if offset is None else offset)
     summary = {"format": 1, **_summary(found), "hand": str(hand), "eye": str(eye), "warnings": warnings}
     if output:
-        report.write(
-            output, summary, found.solution, found.timing, _reference(of_hand, of_eye, found.solution)
-        )
+        reference = _reference(of_hand, of_eye, found.solution)
+        report.write(output, summary, found.solution, found.timing, reference, _frames(tracks[1]))
     return summary
 
 
@@ -66,23 +58,41 @@ def calibrate(hand: Trajectory, eye: Trajectory, offset: float | None = None) ->
     try:
         found = _attempt(hand, eye, offset)
     except UnsolvableError:
-        _refuse_inverted(hand, eye, offset, 2 * _DOUBTFUL)
+        _refuse_inverted(hand, eye, offset, 2 * DOUBTFUL)
         raise
-    if (misfit := _misfit(found.solution)) > _DOUBTFUL / 4:
+    if (misfit := misfit_of(found.solution)) > DOUBTFUL / 4:
         _refuse_inverted(hand, eye, offset, misfit / 2)
-    _check(found.solution, misfit)
+    check(found.solution, misfit)
     if found.timing:
-        warn_of_jumps(found.timing, "EYE")
+        warn_of_clocks(found.timing, "EYE")
     return found
 
 
-def _read(source: AnyPath, needs_times: bool) -> Trajectory:
-    track = timed_track(str(source)) if needs_times else read_trajectory(source)
+def _read(source: AnyPath) -> Track:
+    track = read_trajectory(source)
     if not track.has_orientation:
         raise InputError.at(source, "this trajectory has no orientations", "Add qx, qy, qz and qw.")
     if len(track.trajectory) < 2:
         raise UnsolvableError(f"{source} has fewer than two poses. {TURN_MORE}")
-    return track.trajectory
+    return track
+
+
+def _implied_offset(hand: Track, eye: Track) -> float | None:
+    """Poses that are only numbered, as a robot's stops are, have no clock to find."""
+    if hand.timed and eye.timed:
+        return None
+    if hand.timed or eye.timed:
+        cause = "its stamps only count poses, and the other's are times"
+        fix = "Give both their times in seconds, or number both alike."
+        raise InputError.at((eye if hand.timed else hand).source, cause, fix)
+    _log.warning("HAND and EYE have no times, so poses of the same number are paired. --offset shifts EYE's.")
+    return 0.0
+
+
+def _frames(eye: Track) -> str:
+    """As EYE's own file names them, so that `p365 eval` knows both for one body."""
+    names = [re.fullmatch(r"p365_(\w+)", frame or "") for frame in (eye.world_frame, eye.body_frame)]
+    return f"{names[0][1]}_from_{names[1][1]}" if names[0] and names[1] else "target_from_eye"
 
 
 def _attempt(hand: Trajectory, eye: Trajectory, offset: float | None) -> Calibration:
@@ -101,63 +111,12 @@ def _refuse_inverted(hand: Trajectory, eye: Trajectory, offset: float | None, li
     misfit = math.inf
     with suppress(UnsolvableError):
         inverted = replace(eye, world_from_body=poses.invert(eye.world_from_body))
-        misfit = _misfit(_attempt(hand, inverted, offset).solution)
+        misfit = misfit_of(_attempt(hand, inverted, offset).solution)
     if misfit < limit:
         raise UnsolvableError(
             "The poses fit only with one of the two inverted. HAND must be base_from_hand, and EYE "
             "target_from_eye: the camera's pose, and not the target's as solvePnP gives it."
         )
-
-
-def _spread(values: Floats) -> float:
-    return float(np.sqrt(values.reshape(len(values), -1).var(0).sum()))
-
-
-def _medians(solution: HandEye) -> tuple[float, float]:
-    rotation, position = np.median(np.linalg.norm(solution.residuals.reshape(-1, 2, 3), axis=2), axis=0)
-    return float(rotation), float(position)
-
-
-def _misfit(solution: HandEye) -> float:
-    (rotation, position), eye = _medians(solution), solution.pairs.target_from_eye
-    travel = max(_spread(eye[:, :3, 3]), 5 * _LEAST_TRAVEL)
-    return max(rotation / (_spread(eye[:, :3, :3]) / math.sqrt(2)), position / travel)
-
-
-def _scale(solution: HandEye) -> float | None:
-    """What EYE's positions would have to be multiplied by, with the lever arm free to follow."""
-    hand, eye = solution.pairs.base_from_hand, solution.base_from_target @ solution.pairs.target_from_eye
-    hand, eye = hand - hand.mean(0), eye - eye.mean(0)
-    arms, sides = hand[:, :3, :3].reshape(-1, 3), np.column_stack([v[:, :3, 3].ravel() for v in (hand, eye)])
-    own = sides - arms @ np.linalg.lstsq(arms, sides, rcond=None)[0]
-    sizes = np.sqrt((own**2).sum(0) / len(hand))
-    if sizes.max() < _LEAST_TRAVEL or own[:, 0] @ own[:, 1] < 0.9 * len(hand) * sizes.prod():
-        return None
-    return float(sizes[0] / sizes[1])
-
-
-def _check(solution: HandEye, misfit: float) -> None:
-    scale, (rotation, position) = _scale(solution), _medians(solution)
-    if scale and abs(math.log(scale)) > _ODD_SCALE:
-        cause = (
-            f"HAND travels {scale:.4g} times as far as EYE. Check the units, and the target's printed size."
-        )
-        if abs(math.log(scale)) > _WRONG_SCALE:
-            raise UnsolvableError(cause)
-        _log.warning(cause)
-    left = f"{1000 * position:.0f} mm and {math.degrees(rotation):.1f} degrees"
-    if misfit > _WRONG:
-        raise UnsolvableError(
-            f"No fixed transform joins HAND and EYE: the best leaves {left}. Check that both are of one "
-            "rigid body and one take, with quaternions in the order x y z w, and that the target stood still."
-        )
-    if misfit > 2 * _DOUBTFUL:
-        _log.warning(f"The fit leaves {left}, much for this motion. EYE may drift, or the mount flex.")
-    if (sigma := solution.sigma(3)) > _LOOSE_POSITION:
-        cause = f"The motion leaves the eye's position uncertain by {1000 * sigma:.0f} mm. {TURN_MORE}"
-        if sigma > _LOOSEST_POSITION:
-            raise UnsolvableError(cause)
-        _log.warning(cause)
 
 
 def _summary(found: Calibration) -> dict[str, Any]:
@@ -168,17 +127,17 @@ def _summary(found: Calibration) -> dict[str, Any]:
             "offset_sigma": solution.sigma(12, 1),
             "confidence": timing.peak.confidence,
         }
-    rotation, position = _medians(solution)
+    rotation, position = medians(solution)
     return clock | {
         "offset": round(solution.clock.offset, 9),
         "hand_from_eye": pose_as_dict(solution.hand_from_eye),
-        "position_sigma": solution.sigma(3),
-        "rotation_sigma_deg": math.degrees(solution.sigma(0)),
+        "sigma_position": solution.sigma(3),
+        "sigma_rotation_deg": math.degrees(solution.sigma(0)),
         "base_from_target": pose_as_dict(solution.base_from_target),
         "pairs": len(solution.residuals),
         "residual_position_median": position,
         "residual_rotation_median_deg": math.degrees(rotation),
-        "scale": _scale(solution),
+        "scale": scale_of(solution),
     }
 
 

@@ -20,8 +20,14 @@ MARKER = "handeye.json"
 
 
 def write(
-    output: Path, summary: dict[str, Any], solution: HandEye, timing: TurnFit | None, reference: Trajectory
+    output: Path,
+    summary: dict[str, Any],
+    solution: HandEye,
+    timing: TurnFit | None,
+    reference: Trajectory,
+    frames: str,
 ) -> None:
+    """`frames` names the transform that `reference` holds."""
     parts = [
         blocks.warnings(summary["warnings"]),
         _headlines(summary),
@@ -32,7 +38,7 @@ def write(
     subtitle = f"HAND: {summary['hand']}, EYE: {summary['eye']}"
     with whole_folder(output, MARKER) as folder:
         write_document(folder / MARKER, summary)
-        write_tum(folder / "reference.txt", reference, "target_from_eye")
+        write_tum(folder / "reference.txt", reference, frames)
         write_page(folder / "report.html", "Hand-eye calibration", subtitle, parts)
 
 
@@ -42,8 +48,8 @@ def _headlines(summary: dict[str, Any]) -> Html:
         ("Residual", number(1000 * summary["residual_position_median"], "mm"), f"and {left}, in the median"),
         (
             "Uncertainty",
-            number(1000 * summary["position_sigma"], "mm", 2),
-            f"and {number(summary['rotation_sigma_deg'], '°', 2)}, of hand_from_eye",
+            number(1000 * summary["sigma_position"], "mm", 2),
+            f"and {number(summary['sigma_rotation_deg'], '°', 2)}, of hand_from_eye",
         ),
         ("Scale", number(summary["scale"], digits=4), "HAND's travel over EYE's"),
     ]

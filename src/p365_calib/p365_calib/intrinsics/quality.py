@@ -27,6 +27,7 @@ _MOST_ERROR, _GOOD_ERROR = 3.0, 1.0  # px, in an image up to 2000 wide
 _GOOD_COVERAGE = 0.6
 _GOOD_SIGMA = 3.0  # px
 _FILM = "Film the board large, in every part of the image, and tilted up to 45 degrees each way."
+_FORCE = "To write the best fit anyway, with a warning not to trust it, add --force."
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ def _overruled(name: str, force: bool) -> Iterator[None]:
         yield
     except UnsolvableError as error:
         if not force:
-            raise
+            raise UnsolvableError(f"{error} {_FORCE}") from error
         log.warning("%s: this lens is not to be trusted, however well it fits. %s", name, error)
 
 

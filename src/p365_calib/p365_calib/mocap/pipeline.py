@@ -1,20 +1,18 @@
 """`p365 calibrate mocap`, from its files to its folder."""
 
-import math
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from importlib.metadata import version
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from p365_calib.mocap import checks
-from p365_calib.mocap.pixels import pooled
 from p365_calib.mocap.report import write_report
 from p365_calib.mocap.session import Session, read_motion
 from p365_calib.mocap.solve import Solution, solve
+from p365_calib.mocap.summary import summarise
 from p365_core import notices, poses
 from p365_core.arrays import Floats
 from p365_core.clocks import check_offset
@@ -29,7 +27,6 @@ from p365_core.formats.trajectories.single import numbers_in, pose_in_file, pose
 from p365_core.imu import Imu
 from p365_core.output import check_folder, whole_folder
 from p365_core.rig import Camera, Rig
-from p365_core.stamps import SECOND
 from p365_gt.reading import read_take
 
 MARKER = "mocap.json"
@@ -75,7 +72,7 @@ def calibrate_mocap(
         solution = solve(session, offset, known, refine_intrinsics)
         checks.judge(solution)
         rig = _rig(solution, given)
-    chain, summary = solution.chain, _summary(solution, Path(recording), warnings)
+    chain, summary = solution.chain, summarise(solution, Path(recording), warnings)
     result = MocapCalibration(rig, chain.mount_from_cameras[0], chain.body_from_board, summary)
     if output is not None:
         _write(Path(output), result, solution)
@@ -127,49 +124,6 @@ def _imu(given: Rig, solved: Sequence[Camera]) -> Imu | None:
             mount_from_given = camera.rig_from_camera @ poses.invert(before[camera.name])
             return replace(given.imu, rig_from_imu=mount_from_given @ given.imu.rig_from_imu)
     return replace(given.imu, rig_from_imu=None)
-
-
-def _sigmas(solution: Solution, block: int) -> dict[str, float]:
-    move, turn = solution.sigmas(block)
-    return {"sigma_position": move, "sigma_rotation_deg": math.degrees(turn)}
-
-
-def _summary(solution: Solution, recording: Path, warnings: list[str]) -> dict[str, Any]:
-    session, chain, seen = solution.session, solution.chain, solution.pairs.sightings
-    offset_sigma = math.sqrt(solution.variances[chain.columns([chain.clock_block])[0]])
-    cameras = {
-        camera.name: {
-            "mount_from_camera": pose_as_dict(chain.mount_from_cameras[index]),
-            **_sigmas(solution, 1 + index),
-            "sightings": int((own := seen.cameras == index).sum()),
-            "reprojection_rms_px": pooled(solution.errors[own], seen[own]),
-        }
-        for index, camera in enumerate(session.take.cameras)
-    }
-    return {
-        "format": 1,
-        "version": version("p365"),
-        "recording": str(recording),
-        "board_poses": session.motion.board and session.motion.board.source,
-        "rig_poses": session.motion.rig and session.motion.rig.source,
-        "mount_from_rig": pose_as_dict(chain.mount_from_cameras[0]),
-        "cameras": cameras,
-        "board": {
-            "number": session.board.number,
-            "body_from_board": pose_as_dict(chain.body_from_board),
-            **_sigmas(solution, 0),
-        },
-        "offset": solution.clock.offset / SECOND if session.timed else None,
-        "offset_sigma": offset_sigma or None,
-        "drift": solution.clock.drift if offset_sigma else None,
-        "reprojection_rms_px": pooled(solution.errors, seen),
-        "pnp_rms_px": checks.own_error(solution),
-        "sightings": len(seen),
-        "rejected": solution.rejected,
-        "unpaired": len(session.sightings) - len(seen) - solution.rejected,
-        "stages": [asdict(stage) for stage in solution.stages],
-        "warnings": warnings,
-    }
 
 
 def _write(output: Path, result: MocapCalibration, solution: Solution) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from p365_calib.mocap.session import Pairs, Session
 from p365_calib.mocap.solve import Solution
+from p365_calib.optics.results import image_size
 from p365_core.arrays import Floats
-from p365_core.lenses.lens import Lens
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number
 from p365_core.report.field import Field, field_chart
@@ -58,12 +58,6 @@ def over_time(session: Session, pairs: Pairs, errors: Floats) -> Html:
     }
     text = "Errors that rise with speed point to the clocks, and a step to a marker that has moved."
     return blocks.section("Error of each sighting", blocks.note(text), charts.chart(traces, layout, 280))
-
-
-def image_size(lens: Lens, pixels: Floats) -> tuple[int, int]:
-    """Where the calibration does not state it, as far as the pixels reach."""
-    width, height = np.ceil(pixels.max(0) + 0.5).clip(1).astype(int).tolist()
-    return lens.size or (width, height)
 
 
 def clock_headline(summary: dict[str, Any]) -> tuple[str, str, str]:
@@ -124,7 +118,7 @@ def _fields(solution: Solution) -> Html:
     for index, (camera, lens) in enumerate(zip(solution.session.take.cameras, solution.lenses, strict=True)):
         own = shown[seen.cameras[shown] == index]
         found = residuals_at(seen, own, lens, camera_from_board[own])
-        field = Field.of_points(image_size(lens, found.pixels), found.pixels, found.offsets, found.sizes)
+        field = Field.of_points(image_size(lens.size, found.pixels), found.pixels, found.offsets, found.sizes)
         caption = f"{counted(int((seen.cameras == index).sum()), 'sighting')}."
         figures.append(blocks.figure(camera.name, field_chart(field, top), caption))
     text = "Grey parts saw no board. Arrows are the mean error; a pattern of long ones suggests a poor lens."

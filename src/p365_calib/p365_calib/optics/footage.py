@@ -64,9 +64,12 @@ class Footage:
         columns = detections.stamps[kept], numbers, detections.markers[kept], detections.corners[kept]
         return cls(path, rig, cameras, Detections(*columns, tuple(camera.name for camera in cameras)))
 
-    def renamed(self, prefix: str, kept: Sequence[Camera]) -> Footage:
-        """With only these of the calibration's cameras, and a prefix to every name."""
-        whole, used = (tuple(replace(c, name=prefix + c.name) for c in each) for each in (kept, self.cameras))
+    def renamed(self, names: Mapping[str, str]) -> Footage:
+        """With only these of the calibration's cameras, each under its new name."""
+        whole, used = (
+            tuple(replace(c, name=names[c.name]) for c in each if c.name in names)
+            for each in (self.rig.cameras, self.cameras)
+        )
         source = self.source
         if isinstance(source, Detections):
             source = replace(source, camera_names=tuple(camera.name for camera in used))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from p365_calib.optics.model import State, Views
+from p365_core.arrays import Floats
 from p365_core.formats.documents import write_document
 from p365_core.report import blocks
 from p365_core.report.blocks import Content, Html, counted, number
@@ -58,9 +59,14 @@ def write_summary(
     write_document(folder / marker, summary)
 
 
+def image_size(size: tuple[int, int] | None, pixels: Floats) -> tuple[int, int]:
+    """Where the calibration does not state it, as far as the pixels reach."""
+    width, height = size or np.ceil(pixels.max(0) + 0.5).clip(1).astype(int).tolist()
+    return width, height
+
+
 def error_figure(title: str, size: tuple[int, int] | None, errors: Residuals) -> Html:
-    width, height = size or np.ceil(errors.pixels.max(0) + 0.5).clip(1).astype(int).tolist()
-    field = Field.of_points((width, height), errors.pixels, errors.offsets, errors.sizes)
+    field = Field.of_points(image_size(size, errors.pixels), errors.pixels, errors.offsets, errors.sizes)
     top = max(3 * float(np.nanmedian(field.rms)), 0.001)
     caption = (
         f"{number(rms([errors]), 'px')} RMS over {counted(len(errors.sizes), 'point')}. Arrows are the mean "

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import cv2
-import numpy as np
-
 from p365_calib.optics.footage import Footage, frames_of
 from p365_calib.optics.results import summarised, write_summary
 from p365_calib.optics.tracks import Track
 from p365_calib.photometric import files
+from p365_calib.photometric.report import figures, sections
 from p365_calib.photometric.response import Response, fit_response, sample_patches
-from p365_calib.photometric.vignette import Vignette, fit_vignette
+from p365_calib.photometric.vignette import fit_vignette
 from p365_capture.recordings.recording import Recording, open_streams
 from p365_core import notices
 from p365_core.arrays import Floats
@@ -22,9 +20,6 @@ from p365_core.formats.boards import load_boards
 from p365_core.formats.text import AnyPath
 from p365_core.output import check_folder, whole_folder
 from p365_core.progress import progress
-from p365_core.report import blocks, charts
-from p365_core.report.blocks import Html, counted, number
-from p365_core.report.field import image_chart
 from p365_core.rig import Rig
 from p365_gt.knowledge import Knowledge
 from p365_gt.pipeline import plain_settings
@@ -72,7 +67,7 @@ def calibrate_photometric(
             (footage, recording), board_set = filmed
             track = Track.of(footage.takes(board_set)[0], board_set, Knowledge())
             vignette = fit_vignette(frames_of(recording, "Sampling"), track, curve)
-        summary = summarised(_figures(response, vignette), settings, warnings)
+        summary = summarised(figures(response, vignette), settings, warnings)
     if output is not None:
         with whole_folder(Path(output), MARKER) as folder:
             files.write_response(folder / RESPONSE_FILE, curve)
@@ -82,7 +77,7 @@ def calibrate_photometric(
                 cause = f"its {VIGNETTE_FILE} would not match the new response"
                 raise InputError.at(output, cause, "Give --wall too, or choose another output path.")
             write_summary(
-                folder, MARKER, summary, "Photometric calibration", _sections(curve, response, vignette)
+                folder, MARKER, summary, "Photometric calibration", sections(curve, response, vignette)
             )
     return Photometry(curve, vignette.image if vignette else None, summary)
 
@@ -111,47 +106,3 @@ def _response(path: Path, exposures: AnyPath | None, use: Sequence[str]) -> Resp
         cause = f"it has {len(times)} exposures, for the {patches.shape[1]} images of {path}"
         raise InputError.at(listed, cause, "Give one for each image, in order.")
     return fit_response(patches, times)
-
-
-def _figures(response: Response | None, vignette: Vignette | None) -> dict[str, Any]:
-    return {
-        "response": response and {"levels": list(response.levels), "error_levels": response.rms},
-        "vignette": vignette
-        and {
-            "frames": vignette.frames,
-            "coverage": vignette.coverage,
-            "error_levels": vignette.rms,
-            "sigma": float(np.nanmedian(vignette.sigmas)),
-            "darkest": float(vignette.image.min()),
-        },
-    }
-
-
-def _sections(curve: Floats, response: Response | None, vignette: Vignette | None) -> list[Html]:
-    line = charts.trace(np.column_stack([np.arange(len(curve)), curve]), "lines", line={"color": charts.BLUE})
-    layout = {"xaxis": charts.axis("Grey level"), "yaxis": charts.axis("Light (0 to 255)")}
-    caption = "As given."
-    if response:
-        caption = "Measured from level {} to {}, with an error of {} levels.".format(
-            *response.levels, number(response.rms)
-        )
-    figures = [blocks.figure("Inverse response", charts.chart([line], layout, 400), caption)]
-    if vignette:
-        size, rows = vignette.image.shape[::-1], vignette.sigmas.shape
-        lost = 100 - 100 * cv2.resize(
-            vignette.image, (3 * rows[1], 3 * rows[0]), interpolation=cv2.INTER_AREA
-        )
-        seen = f"From {counted(vignette.frames, 'frame')}, with an error of {number(vignette.rms)} levels."
-        maps = [
-            ("Light lost to the vignette", lost, seen),
-            (
-                "Uncertainty",
-                100 * vignette.sigmas,
-                f"The plane covered {vignette.coverage:.0%} of the image.",
-            ),
-        ]
-        for title, values, text in maps:
-            figures.append(
-                blocks.figure(title, image_chart(size, values, float(np.nanmax(values)), "%"), text)
-            )
-    return [blocks.section("Response and vignette", blocks.columns(*figures))]

@@ -23,8 +23,8 @@ def figures(camera: Camera, placed: Placed | None) -> dict[str, Any]:
         "sigma_position": placed.position_sigma,
         "sigma_rotation_deg": float(np.degrees(placed.rotation_sigma)),
         "offset": placed.offset,
-        "sigma_offset": placed.offset_sigma,
-        "drift_ppm": 1e6 * placed.drift,
+        "offset_sigma": placed.offset_sigma,
+        "drift": placed.drift,
         "sightings": placed.sightings,
         "reprojection_rms_px": rms([placed.errors]),
     }

@@ -42,15 +42,23 @@ def open_sources(sources: Sequence[Source]) -> list[Footage]:
         used = [camera.name for camera in footage.cameras]
         cameras = [c for c in footage.rig.cameras if c.name in used or _identity(source, c) not in filmed]
         filmed |= {_identity(source, camera) for camera in cameras}
-        prefix = ""
-        while taken & {prefix + camera.name for camera in cameras}:
+        prefix, names = "", _names(source, cameras)
+        while taken & {prefix + name for name in names.values()}:
             prefix += re.sub(r"\W", "_", footage.path.stem) + "_"
-        taken |= {prefix + camera.name for camera in cameras}
-        renamed.append(footage.renamed(prefix, cameras))
+        taken |= {prefix + name for name in names.values()}
+        renamed.append(footage.renamed({old: prefix + name for old, name in names.items()}))
     if sum(len(footage.cameras) for footage in renamed) < 2:
         fix = "Give a recording of several cameras, or a recording for each."
         raise InputError.at(sources[0].recording, "this is one camera, and a rig has two or more", fix)
     return renamed
+
+
+def _names(source: Source, cameras: Sequence[Camera]) -> dict[str, str]:
+    """A bag names its cameras after their whole topics. For a stereo pair, left and right say enough."""
+    given = {camera.name: camera.name for camera in cameras}
+    sides = {c.name: re.findall(r"(?<=[/_])(left|right)(?=[/_]|$)", c.topic or "") for c in cameras}
+    short = {name: found[0] if len(set(found)) == 1 else name for name, found in sides.items()}
+    return short if source.camera is None and len(set(short.values())) == len(short) else given
 
 
 def _identity(source: Source, camera: Camera) -> tuple[object, str]:

@@ -29,9 +29,10 @@ _log = logging.getLogger(__name__)
 Summary = dict[str, Any]
 
 _KEYS = ("offset", "offset_sigma", "at", "drift", "drift_sigma", "confidence", "correlation")
-_TURN_KEYS = ("a_from_b", "rotation_sigma_deg", "gyro_bias")
+_TURN_KEYS = ("a_from_b", "sigma_rotation_deg", "gyro_bias")
 _SNAP_SIGMA = 0.001  # seconds: 34 cm of air
 _GAIN_TOLERANCE = 0.1
+_MOST_DRIFT = 5e-4  # of a quartz clock, with room to spare
 
 
 def calibrate_time(
@@ -83,17 +84,26 @@ def clock_summary(fit: TurnFit | EventFit) -> Summary:
     }
 
 
+def warn_of_clocks(fit: TurnFit, second: str) -> None:
+    warn_of_jumps(fit, second)
+    if abs(fit.drift) > _MOST_DRIFT:
+        _log.warning(
+            f"{second} drifts by {1e6 * fit.drift:+.0f} ppm, more than a clock does. Its stamps may wander, "
+            "or follow a nominal frame rate. The offset holds only near the middle of the overlap."
+        )
+
+
 def _by_motion(
     sources: tuple[Source, Source], cameras: Sequence[str], rig_output: Path | None
 ) -> tuple[Summary, list[Html]]:
     calibrations = _calibrations(sources, cameras, rig_output is not None)
     rig = check_pair(sources, cameras) if rig_output else None
-    a, b = map(read_signal, sources, calibrations)
+    a, b = (read_signal(*each, rig_output is None) for each in zip(sources, calibrations, strict=True))
     if any(signal.track and not signal.track.has_orientation for signal in (a, b)):
         return _by_speed(a, b, rig_output), []
     _warn_if_same(a, b)
     fit = fit_turns(a.attitude, b.attitude, rigid=a.rigid and b.rigid)
-    warn_of_jumps(fit, str(b.source))
+    warn_of_clocks(fit, str(b.source))
     found = clock_summary(fit) | {
         "confidence": fit.peak and fit.peak.confidence,
         "correlation": fit.correlation,
@@ -101,7 +111,7 @@ def _by_motion(
     if a.rigid and b.rigid:
         _warn_of_gain(fit, a, b)
         found |= _mounting(fit, a, b)
-    if rig and rig_output:
+    if rig_output:
         write_imu_into_rig(rig_output, rig, a, b, fit)
     return found, report.motion_blocks(fit, ("A", "B"))
 
@@ -138,7 +148,7 @@ def _mounting(fit: TurnFit, a: Signal, b: Signal) -> Summary:
     bias = biases.get((a.source.kind, b.source.kind))
     return {
         "a_from_b": {"orientation": poses.quaternion_from_rotation(fit.a_from_b).tolist()},
-        "rotation_sigma_deg": math.degrees(fit.rotation_sigma),
+        "sigma_rotation_deg": math.degrees(fit.rotation_sigma),
         "gyro_bias": None if bias is None else bias.tolist(),
     }
 

@@ -24,7 +24,7 @@ def write(output: Path, summary: dict[str, Any], parts: list[Html]) -> None:
     subtitle = ", ".join(
         f"{name.upper()}: {summary[name]['source']} ({summary[name]['kind']})" for name in "ab"
     )
-    rotation = ("Rotation's sigma", number(summary["rotation_sigma_deg"], "°", 2), "about the worst axis")
+    rotation = ("Rotation's sigma", number(summary["sigma_rotation_deg"], "°", 2), "about the worst axis")
     top = [blocks.warnings(summary["warnings"]), blocks.headlines([*clock_headlines(summary, "B"), rotation])]
     with whole_folder(output, MARKER) as folder:
         write_document(folder / MARKER, summary)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from p365_calib.bodies import camera_of
 from p365_calib.timing.signals import Signal
 from p365_calib.timing.sources import Source
 from p365_core import poses
@@ -22,34 +23,31 @@ _log = logging.getLogger(__name__)
 _SAME_MOUNTING = np.radians(5.0)
 
 
-def check_pair(sources: Sequence[Source], cameras: Sequence[str]) -> Rig:
-    """The rig that is to get the IMU. Refuses, before any long work, inputs that cannot give it one."""
+def check_pair(sources: Sequence[Source], cameras: Sequence[str]) -> Rig | None:
+    """Refuses, before any long work, inputs that cannot give a rig its IMU. Returns a trajectory's rig."""
     others = [source for source in sources if source.kind != "imu"]
     if len(others) != 1:
         fix = "Give an IMU, and a recording or a trajectory of the rig."
         raise InputError.at("--write-rig", f"{2 - len(others)} of the two inputs are IMUs", fix)
-    given = cameras[0] if cameras and cameras[0] != "unknown" else None
-    if others[0].kind == "trajectory":
-        if given is None:
-            raise InputError.at("--write-rig", "the rig's cameras are not known", "Add --camera FILE.")
-        return load_rig(given)
-    from p365_capture.recordings.recording import open_recording
-
-    if given is None:
-        return open_recording(others[0].path).rig
-    choice = [others[0].choice] if others[0].choice else []
-    return load_rig(given, open_recording(others[0].path, given, choice).rig.cameras[0].lens.size)
+    if others[0].kind == "video":
+        return None
+    if not cameras or cameras[0] == "unknown":
+        raise InputError.at("--write-rig", "the rig's cameras are not known", "Add --camera FILE.")
+    return load_rig(cameras[0])
 
 
-def write_imu_into_rig(path: Path, rig: Rig, a: Signal, b: Signal, fit: TurnFit) -> None:
-    """Turning cannot tell the lever arm: a known one stays, or it is 0."""
+def write_imu_into_rig(path: Path, given: Rig | None, a: Signal, b: Signal, fit: TurnFit) -> None:
+    """A video brings its own rig. Turning cannot tell the lever arm: a known one stays, or it is 0."""
     if not fit.rotation_sigma <= LOOSEST_ROTATION:
         raise UnsolvableError(
             f"The motion does not tell the IMU's rotation, so no rig is written. {MOVE_MORE}"
         )
-    imu_first, imu = a.source.kind == "imu", rig.imu or Imu()
-    name = _camera_of(b if imu_first else a)
-    rig_from_camera = rig.cameras[rig.names.index(name) if name in rig.names else 0].rig_from_camera
+    imu_first = a.source.kind == "imu"
+    felt, seen = (a, b) if imu_first else (b, a)
+    rig = given or seen.rig
+    assert rig is not None
+    imu, camera = rig.imu or Imu(), camera_of(seen.track, rig) if seen.track else seen.camera
+    rig_from_camera = (camera or rig.cameras[0]).rig_from_camera
     rotation = rig_from_camera[:3, :3] @ (fit.a_from_b.T if imu_first else fit.a_from_b)
     rig_from_imu = poses.compose(rotation)
     if imu.rig_from_imu is not None:
@@ -60,11 +58,5 @@ def write_imu_into_rig(path: Path, rig: Rig, a: Signal, b: Signal, fit: TurnFit)
                 f"The IMU was calibrated {np.degrees(change):.0f} degrees off, so its position is reset."
             )
     offset = round(-fit.offset if imu_first else fit.offset, 9)
-    write_rig(path, replace(rig, imu=replace(imu, rig_from_imu=rig_from_imu, offset=offset)))
-
-
-def _camera_of(signal: Signal) -> str:
-    """A result's poses are those of the first camera that filmed it. Another trajectory names none."""
-    if signal.track and signal.track.kind == "gt" and (file := signal.source.path / "rig.yaml").is_file():
-        return load_rig(file).names[0]
-    return signal.camera.name if signal.camera else ""
+    topic = f"/{felt.source.choice.lstrip('/')}" if felt.source.choice else imu.topic
+    write_rig(path, replace(rig, imu=replace(imu, rig_from_imu=rig_from_imu, offset=offset, topic=topic)))

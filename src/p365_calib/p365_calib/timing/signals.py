@@ -12,7 +12,7 @@ from p365_core.attitude import Attitude
 from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.progress import progress
-from p365_core.rig import Camera
+from p365_core.rig import Camera, Rig
 
 _log = logging.getLogger(__name__)
 
@@ -21,29 +21,26 @@ _UNTIMED = "its stamps only count frames, and are no times"
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """`rigid` is False for a video through an unknown lens. `camera` is that of a calibrated one."""
+    """`rigid` is False for a video through an unknown lens. A calibrated one is by `camera` of `rig`."""
 
     source: Source
     attitude: Attitude
     rigid: bool = True
     track: Track | None = None
     camera: Camera | None = None
+    rig: Rig | None = None
 
 
-def read_signal(source: Source, camera: str | None = None) -> Signal:
+def read_signal(source: Source, camera: str | None = None, may_guess: bool = True) -> Signal:
+    """Unless it `may_guess` the lens, a video needs a calibration."""
     if source.kind == "imu":
         return Signal(source, Attitude.of_gyro(read_imu(str(source), need_force=False)))
     if source.kind == "video":
-        return _filmed(source, camera)
-    track = timed_track(str(source))
-    return Signal(source, Attitude.of_trajectory(track.trajectory), track=track)
-
-
-def timed_track(source: str) -> Track:
-    track = read_trajectory(source)
+        return _filmed(source, camera, may_guess)
+    track = read_trajectory(str(source))
     if not track.timed:
-        raise InputError.at(source, _UNTIMED, "Give each pose its time in seconds.")
-    return track
+        raise InputError.at(str(source), _UNTIMED, "Give each pose its time in seconds.")
+    return Signal(source, Attitude.of_trajectory(track.trajectory), track=track)
 
 
 def images(source: Source) -> Iterator[tuple[int, Image]]:
@@ -57,14 +54,14 @@ def images(source: Source) -> Iterator[tuple[int, Image]]:
         yield from progress(read, f"Reading {source.path.name}", stream.length)
 
 
-def _filmed(source: Source, calibration: str | None) -> Signal:
+def _filmed(source: Source, calibration: str | None, may_guess: bool) -> Signal:
     from p365_calib.timing.image_motion import attitude, follow, guess_lens
     from p365_capture.recordings.recording import open_recording
 
     try:
         recording = open_recording(source.path, calibration, [source.choice] if source.choice else ())
     except InputError:  # any fault but the lack of a calibration comes up again below
-        if calibration is not None:
+        if calibration is not None or not may_guess:
             raise
         matches = follow(images(source))
         _log.warning(f"{source} has no calibration, so its lens is guessed. --camera gives a finer offset.")
@@ -73,8 +70,10 @@ def _filmed(source: Source, calibration: str | None) -> Signal:
     with closing(recording.frames()) as read:
         frames = progress(read, f"Reading {source.path.name}", recording.length)
         matches = follow((frame.stamp, frame.images[0]) for frame in frames if 0 in frame.images)
-    camera = recording.rig.cameras[0]
-    return _seen(Signal(source, attitude(matches, camera.lens, camera.readout or 0.0), camera=camera))
+    rig = recording.whole_rig
+    camera = rig.cameras[rig.names.index(recording.rig.names[0])]
+    turning = attitude(matches, camera.lens, camera.readout or 0.0)
+    return _seen(Signal(source, turning, camera=camera, rig=rig))
 
 
 def _refuse_untimed(source: Source, timed: bool) -> None:

@@ -10,12 +10,14 @@ from p365_capture.insv import is_insv
 from p365_core.bags.files import is_bag, split_choice
 from p365_core.errors import InputError
 from p365_core.formats.imu import holds_imu
+from p365_core.formats.table_header import Column, has_header
 from p365_core.formats.text import AnyPath, open_text, reading, unreadable
 from p365_core.formats.trajectories import read_trajectory
 
 Kind = Literal["imu", "trajectory", "video"]
 
 _IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
+_DETECTIONS = [Column(name) for name in ("u0", "v0", "u3", "v3")]
 _TABLES = (".csv", ".tsv", ".txt", ".tum", ".xlsx", ".npy", ".npz", ".pkl")
 
 
@@ -79,6 +81,9 @@ def _kinds(path: Path, choice: str) -> tuple[Kind, ...]:
         return ("video",) if choice else ("imu", "video")
     if path.suffix.lower() not in _TABLES and not _is_text(path):
         return ("trajectory",) if path.suffix.lower() == ".c3d" else ("video",)
+    if path.suffix.lower() in (".csv", ".tsv", ".txt") and has_header(path, _DETECTIONS):
+        cause = "detections tell no motion without their boards"
+        raise InputError.at(path, cause, "Solve them with p365 gt, and give its folder.")
     return ("imu",) if not choice and holds_imu(path) else ("trajectory",)
 
 

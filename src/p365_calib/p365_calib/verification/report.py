@@ -7,7 +7,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from p365_calib.mocap.report import clock_headline, image_size, over_time
+from p365_calib.mocap.report import clock_headline, over_time
+from p365_calib.optics.results import image_size
 from p365_calib.verification.measuring import Measured
 from p365_core.arrays import Floats
 from p365_core.report import blocks, charts
@@ -99,7 +100,7 @@ def _heat_maps(measured: Measured) -> Html:
     for index, camera in enumerate(measured.session.take.cameras):
         own = (measured.pairs.sightings.cameras == index) & np.isfinite(measured.seen).all(1)
         if own.any():
-            size = image_size(camera.lens, measured.seen[own])
+            size = image_size(camera.lens.size, measured.seen[own])
             means = binned(size, measured.seen[own], measured.errors_px[own])
             caption = f"The target visited {np.isfinite(means).sum()} of {means.size} bins."
             figures.append(blocks.figure(camera.name, _heat_map(size, means), caption))
