@@ -7,7 +7,7 @@ import re
 import pytest
 
 from p365_core import InputError
-from p365_dataset.batch.inputs import fingerprint, located
+from p365_dataset.batch.inputs import fingerprint, located, resolved
 from p365_dataset.batch.manifest import load_manifest
 from p365_dataset.batch.options import EVAL, GT
 from p365_dataset.batch.receipts import finished, write_receipt
@@ -91,6 +91,14 @@ def test_paths_start_from_the_manifest(tmp_path):
     assert located("a.bag:/odom", tmp_path) == (f"{tmp_path}/a.bag:/odom", [tmp_path / "a.bag"])
     assert located("l.mp4,r.mp4", tmp_path)[0] == f"{tmp_path}/l.mp4,{tmp_path}/r.mp4"
     assert [located(word, tmp_path)[1] for word in ("equirect", "", "1,2", "x" * 5000)] == [[]] * 4
+
+
+def test_a_cameras_name_is_not_taken_for_its_folder_of_images(tmp_path):
+    (tmp_path / "left").mkdir()
+    (tmp_path / "pose.txt").touch()
+    given = {"estimate_frame": "left", "camera_frame": "pose.txt", "depth": "left"}
+    paths = {"camera_frame": f"{tmp_path}/pose.txt", "depth": f"{tmp_path}/left"}
+    assert resolved(given, EVAL.paths, tmp_path) == given | paths
 
 
 @pytest.mark.parametrize(

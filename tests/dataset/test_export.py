@@ -84,6 +84,12 @@ def walk(folder, count=6, stamps=None):
     return folder / "walk.txt", trajectory.world_from_body
 
 
+def as_result(detected, folder, rig):
+    """A copy of that result, as if this rig had filmed it."""
+    write_rig(shutil.copytree(detected, folder) / "rig.yaml", rig)
+    return folder, truth(folder).world_from_body
+
+
 def marker_errors(result, image, project):
     """Pixels between the markers in an exported image and the map's, as `project` sees world points."""
     ids, corners = MarkerDetector("DICT_4X4_1000").detect(cv2.imread(str(image), cv2.IMREAD_GRAYSCALE))
@@ -217,12 +223,52 @@ def test_a_trajectory_stays_the_first_cameras_when_another_is_exported(tmp_path,
     np.testing.assert_allclose(found, world_from_rig @ rig.cameras[1].rig_from_camera, atol=1e-8)
 
 
+@pytest.mark.parametrize("images", [True, False])
+def test_a_sensors_trajectory_is_that_of_the_camera_it_names(tmp_path, images, caplog):
+    rig, (file, world_from_right) = stereo(), walk(tmp_path, 2)
+    write_tum(file, truth(file), "world_from_cam1")
+    write_rig(tmp_path / "rig.yaml", rig)
+    video = write_video(tmp_path / "walk.mp4", [picture(size=(128, 48))] * 2) if images else None
+    options = {"recording": video, "images": images, "camera": str(tmp_path / "rig.yaml")}
+    scene = export(file, "nerfstudio", tmp_path / "out", **options) / "transforms.json"
+    found = np.array([frame["transform_matrix"] for frame in json.loads(scene.read_text())["frames"]])
+    np.testing.assert_allclose(found[1::2] * [1, -1, -1, 1], world_from_right, atol=1e-8)
+    np.testing.assert_allclose(np.linalg.solve(found[0], found[1])[:3, 3], [0.1, 0, 0], atol=1e-8)
+    assert not caplog.text
+
+
+def test_a_frame_may_be_a_camera_that_only_the_results_calibration_has(detected, tmp_path):
+    write_rig(tmp_path / "whole.yaml", rig := stereo())
+    result, world_from_rig = as_result(detected, tmp_path / "gt", Rig(rig.cameras[:1]))
+    (result / "summary.json").write_text('{"settings": {"camera": "whole.yaml"}}')
+    found = truth(export(result, "tum", tmp_path / "right.txt", frame="cam1")).world_from_body
+    np.testing.assert_allclose(found, world_from_rig @ rig.cameras[1].rig_from_camera, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["nerfstudio", "submission"])
+def test_frames_numbered_from_one_are_refused(tmp_path, kind):
+    file, _ = walk(tmp_path, 3, np.arange(1, 4) * 10**9)
+    write_rig(tmp_path / "rig.yaml", Rig.single(pinhole()))
+    camera = None if kind == "submission" else str(tmp_path / "rig.yaml")
+    video = write_video(tmp_path / "v.mp4", [picture()] * 3)
+    with pytest.raises(InputError, match=r"frames 1 to 3, .* are 0 to 2"):
+        export(file, kind, tmp_path / "out", recording=video, camera=camera)
+
+
+def test_frames_keep_their_numbers_without_a_recording(detected, tmp_path, caplog):
+    file, expected = walk(tmp_path, 5, np.array([1, 2, 3, 4, 7]) * 10**9)
+    write_rig(tmp_path / "rig.yaml", Rig.single(pinhole()))
+    output = export(file, "princeton365", tmp_path / "hall", images=False, camera=str(tmp_path / "rig.yaml"))
+    rows = np.loadtxt(output / "hall.gt_trajectory.txt")
+    np.testing.assert_allclose(rows[[1, 2, 3, 4, 7], 1:4], expected[:, :3, 3], atol=1e-8)
+    assert "numbering" not in caplog.text
+    export(detected, "submission", tmp_path / "submission")
+    assert "missing from its numbering" in caplog.text
+
+
 @pytest.mark.parametrize(("view", "depth"), [("v:pan=180,size=32x24", -0.03), ("v:pan=90,size=32x24", 0)])
-def test_a_view_of_the_back_lens_has_its_centre_in_every_format(tmp_path, view, depth):
-    (result := tmp_path / "gt").mkdir()
-    rig, (file, world_from_rig) = WIDE_RIGS["dual"][0], walk(result, 1)
-    file.rename(result / "trajectory.txt")
-    write_rig(result / "rig.yaml", rig)
+def test_a_view_of_the_back_lens_has_its_centre_in_every_format(detected, tmp_path, view, depth):
+    result, world_from_rig = as_result(detected, tmp_path / "gt", rig := WIDE_RIGS["dual"][0])
     scene = export(result, "nerfstudio", tmp_path / "out", view=[view], images=False) / "transforms.json"
     found = [
         truth(export(result, "tum", tmp_path / "view.txt", view=[view])).world_from_body[0],

@@ -32,9 +32,13 @@ def located(text: str, base: Path) -> tuple[str, list[Path]]:
 
 
 def resolved(options: dict[str, Any], paths: Collection[str], base: Path) -> dict[str, Any]:
-    return {
-        name: located(value, base)[0] if name in paths and isinstance(value, str) else value
-        for name, value in options.items()
+    """A frame is a file or a name, so a folder of that name, as of the camera's images, is not meant."""
+    named = {name: value for name, value in options.items() if name in paths and isinstance(value, str)}
+    found = {name: located(value, base)[0] for name, value in named.items()}
+    return options | {
+        name: text
+        for name, text in found.items()
+        if not (name.endswith("_frame") and os.path.isdir(text))  # noqa: PTH112 (it may be no path at all)
     }
 
 

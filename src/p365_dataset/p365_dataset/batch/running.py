@@ -11,7 +11,8 @@ from typing import Any
 
 from p365_core.errors import InputError, P365Error
 from p365_core.output import check_folder
-from p365_dataset.batch.cluster import Dispatcher, Job, connected
+from p365_dataset.batch.cluster import connected
+from p365_dataset.batch.dispatch import Dispatcher, Job
 from p365_dataset.batch.manifest import load_manifest
 from p365_dataset.batch.sequences import WORK, Run
 from p365_dataset.batch.summary import MARKER, write_summary

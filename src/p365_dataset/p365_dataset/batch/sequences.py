@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
 
-from p365_dataset.batch.cluster import Job, Message
+from p365_dataset.batch.dispatch import Job, Message
 from p365_dataset.batch.inputs import fingerprint, resolved
 from p365_dataset.batch.manifest import Sequence
 from p365_dataset.batch.options import EVAL, GT

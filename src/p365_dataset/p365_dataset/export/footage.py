@@ -3,25 +3,21 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import cv2
 import numpy as np
 
-from p365_capture.recordings import Recording, open_recording
 from p365_core.arrays import Floats, Image
 from p365_core.errors import InputError
-from p365_core.formats.calibration import load_rig
 from p365_core.interpolation import interpolate, reachable, unbroken
 from p365_core.progress import progress
-from p365_core.rig import Camera, Rig
 from p365_core.stamps import SECOND
+from p365_dataset.export.opening import open_images, placed_cameras
 from p365_dataset.export.request import Request
 from p365_dataset.export.shots import Shot, camera_shots, view_shots
 from p365_dataset.export.source import Source
-from p365_eval.tracking import rows_of
-from p365_gt.reading import holds_images
 
 log = logging.getLogger(__name__)
 
@@ -54,8 +50,8 @@ class Footage:
 
     def __init__(self, source: Source, request: Request, colour: bool = True) -> None:
         self._source, self._request = source, request
-        self.recording = _open(source, request, colour)
-        self.cameras = _cameras(source, request, self.recording)
+        self.recording = open_images(source, request, colour)
+        self.cameras = placed_cameras(source, request, self.recording)
 
     def shots(self, terms: int, views: Sequence[str] = ()) -> list[Shot]:
         """As `--view` or `--use` choose them; by default `views`, or those of every camera."""
@@ -104,7 +100,7 @@ class Footage:
 
     def _frames(self) -> Iterator[tuple[int, dict[int, Image] | None]]:
         if self.recording is None:
-            yield from ((stamp, None) for stamp in rows_of(self._source.track).tolist())
+            yield from ((stamp, None) for stamp in self._source.frame_stamps().tolist())
             return
         with closing(self.recording.frames()) as frames:
             for frame in progress(frames, "Exporting", self.recording.length):
@@ -117,85 +113,13 @@ class Footage:
                 f"it lacks {len(track.trajectory) - posed} of the frames that {track.source} has poses for"
             )
             raise InputError.at(path, cause, _SAME_RECORDING)
+        if not track.timed and self._source.folder is None:
+            self._source.check_numbers(path, count)
         if not posed:
             cause = f"none of its {count} frames lies within {track.source}"
             raise InputError.at(path, cause, "Put both on one clock. A video's stamps start at 0.")
         if posed < count:
             log.warning("%d of the %d frames of %s have no pose.", count - posed, count, path)
-
-
-def _open(source: Source, request: Request, colour: bool) -> Recording | None:
-    named = source.settings.get("recording")
-    if request.images is False:
-        if request.recording is not None:
-            raise InputError.at("--recording", "it is read only for its images", "Leave out --no-images.")
-        return None
-    path = request.recording or source.input("recording")
-    if request.recording is None and isinstance(named, str) and not holds_images(path or Path(named)):
-        if not request.images:
-            log.warning(
-                "%s was not solved from images, so none are written. Give --recording.", source.folder
-            )
-            return None
-        path = None
-    if path is None:
-        cause = f"its images cannot be found in {named}" if named else "a trajectory holds no images"
-        raise InputError.at(request.source, cause, "Give --recording, or --no-images.")
-    if source.folder is None:
-        return open_recording(path, request.camera, request.use, colour)
-    if named and holds_images(Path(named)) and Path(named).name != path.name:
-        log.warning(
-            "%s was solved from %s. Its poses are right only if %s has the same frames.",
-            source.folder,
-            named,
-            path,
-        )
-    return open_recording(path, _first_calibration(source, request), source.settings.get("use") or (), colour)
-
-
-def _first_calibration(source: Source, request: Request) -> Rig | Path | str | None:
-    """The one that the result started from, since it told which image is which camera's."""
-    named = source.settings.get("camera")
-    if request.camera is not None or named in (None, "equirect"):
-        return request.camera or named
-    if (file := source.input("camera")) is None and source.settings.get("use"):
-        raise InputError.at(request.source, f"its calibration, {named}, cannot be found", "Give --camera.")
-    return file or source.rig
-
-
-def _cameras(source: Source, request: Request, recording: Recording | None) -> list[Camera]:
-    """A result's own lenses count, since they may have been refined."""
-    if (solved := source.rig) is None:
-        if recording is None and request.camera is None:
-            raise InputError.at(request.source, "a trajectory carries no calibration", "Give --camera.")
-        cameras = _in_whole_rig(recording) if recording else list(load_rig(str(request.camera)).cameras)
-    elif recording is None:
-        cameras = list(solved.cameras)
-    elif recording.rig.names != solved.names:
-        cause = (
-            f"its cameras are {', '.join(recording.rig.names)}, and the result's {', '.join(solved.names)}"
-        )
-        raise InputError.at(
-            recording.path, cause, "Give --recording and --camera as they were for the result."
-        )
-    else:
-        pairs = zip(solved.cameras, recording.rig.cameras, strict=True)
-        cameras = [replace(ours, lens=ours.lens.resized(theirs.lens.known_size)) for ours, theirs in pairs]
-    if unsized := [camera.name for camera in cameras if camera.lens.size is None]:
-        cause = f"the calibration of {unsized[0]} states no image size"
-        raise InputError.at(request.source, cause, "Export it with the images of its --recording.")
-    return cameras
-
-
-def _in_whole_rig(recording: Recording) -> list[Camera]:
-    """A trajectory is that of the calibration's first camera, whichever cameras are exported."""
-    whole, names = recording.whole_rig, recording.rig.names
-    if names[0] != whole.names[0]:
-        log.warning(
-            f"The trajectory is taken as that of {whole.names[0]}, the calibration's first camera. If it is "
-            f"that of {names[0]}, give a calibration that starts with it."
-        )
-    return [whole.cameras[whole.names.index(name)] for name in names]
 
 
 def _write_image(path: Path, image: Image) -> None:

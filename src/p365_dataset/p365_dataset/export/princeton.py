@@ -36,6 +36,8 @@ def export_sequence(source: Source, request: Request, folder: Path) -> int:
         raise InputError.at(request.output, "a sequence cannot have a hidden name", "Choose another.")
     depths = None if request.depth is None else load_depth(request.depth, request.depth_unit, source.rig)
     footage = Footage(source, request)
+    if footage.recording is None:
+        source.warn_if_renumbered()
     shots = _shots(footage, request)
     videos = [folder / f"{name}.mp4", folder / f"{name}.gt_view.mp4"][: len(shots)]
     stamps, world_from_rig = _write_videos(footage, shots, videos, _rate(source))

@@ -11,17 +11,22 @@ import numpy as np
 from p365_capture.view_options import parse_views
 from p365_capture.views import placed_view
 from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.arrays import Floats, Ints
 from p365_core.errors import InputError
 from p365_core.formats.documents import read_document
 from p365_core.formats.points import Cloud, read_cloud
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.rig import Rig
+from p365_core.stamps import SECOND
 from p365_dataset.export.request import Request
 from p365_eval.body_frames import pose_of_frame
 from p365_eval.inputs import Reference
+from p365_eval.tracking import rows_of
+from p365_gt.reading import holds_images
 
 log = logging.getLogger(__name__)
+
+_MOST_FRAMES = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +72,38 @@ class Source:
             log.warning("%s is taken to be %s, but could also be %s.", named, found[0], others[0])
         return found[0] if found else None
 
+    def frame_stamps(self) -> Ints:
+        """Where no recording gives them. A frame whose number the trajectory leaves out keeps its place."""
+        rows = rows_of(self.track)
+        if self.track.timed:
+            return rows
+        first, last = rows[[0, -1]] // SECOND
+        if first < 0 or last > _MOST_FRAMES:
+            cause = f"frame numbers from {first} to {last} are not those of a video"
+            raise InputError.at(self.track.source, cause, "Number the frames from 0.")
+        return np.arange(last + 1) * SECOND
+
+    def check_numbers(self, recording: Path, count: int) -> None:
+        """Frame numbers that count from 1 would put every pose on the next frame."""
+        first, last = rows_of(self.track)[[0, -1]] // SECOND
+        if first < 0 or last >= count:
+            cause = f"it numbers frames {first} to {last}, and those of {recording} are 0 to {count - 1}"
+            raise InputError.at(self.track.source, cause, "Give its own recording, and number from 0.")
+
+    def warn_if_renumbered(self) -> None:
+        """For the formats that go by frame number, where no recording gives the numbers."""
+        if isinstance(named := self.settings.get("recording"), str) and not holds_images(Path(named)):
+            log.warning(
+                f"{self.folder} was not solved from images, so frames in which nothing was found may be "
+                "missing from its numbering. Give --recording to number by the video."
+            )
+
     def rig_from_frame(self, frame: str | None) -> Floats:
         if frame is None:
             return np.eye(4)
-        return pose_of_frame(frame, "--frame", Reference(self.track), self.track)[0]
+        # A result keeps only the cameras that filmed it. The rig's other devices are in its calibration.
+        whole = self.input("camera") if (own := self.rig) and frame not in own.names else None
+        return pose_of_frame(frame, "--frame", Reference(self.track, whole), self.track)[0]
 
     def rig_from_body(self, request: Request) -> Floats:
         """For the formats that hold the poses of one frame: a view, a given frame, or the source's own."""

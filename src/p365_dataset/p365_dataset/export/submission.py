@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from p365_capture.recordings.video import video_streams
-from p365_core.arrays import Floats, Ints
+from p365_core.arrays import Floats
 from p365_core.bags.files import split_choice
 from p365_core.errors import InputError
-from p365_core.formats.trajectories import Track
 from p365_core.interpolation import nearest, usual_step
 from p365_core.output import whole_file
 from p365_core.stamps import SECOND
@@ -17,12 +16,10 @@ from p365_dataset.export.request import Request
 from p365_dataset.export.source import Source
 from p365_dataset.export.text import refuse_overwriting, write_numbered
 from p365_eval.runs import estimates_in, is_collection
-from p365_eval.tracking import rows_of
 
 log = logging.getLogger(__name__)
 
 _NEAR = 0.25  # of a frame's period
-_MOST_FRAMES = 5_000_000
 
 
 def export_submission(request: Request) -> int:
@@ -64,11 +61,14 @@ def _by_frame(source: Source, video: Path | None) -> Floats:
     track = source.track
     if video is not None:
         frames = np.array(video_streams(video)[0].stamps())
-        frames = frames if track.timed else np.arange(len(frames)) * SECOND
+        if not track.timed:
+            source.check_numbers(video, len(frames))
+            frames = np.arange(len(frames)) * SECOND
     elif source.folder is not None:
-        frames = rows_of(track)
+        source.warn_if_renumbered()
+        frames = source.frame_stamps()
     elif not track.timed:
-        frames = _numbers_up_to(track)
+        frames = source.frame_stamps()
     else:
         cause = "its stamps are times, and the server pairs by frame number"
         raise InputError.at(track.source, cause, "Give its video, or the folder of videos, with --recording.")
@@ -88,11 +88,3 @@ def _by_frame(source: Source, video: Path | None) -> Floats:
     found = np.full((len(frames), 4, 4), np.nan)
     found[numbers[kept]] = track.trajectory.world_from_body[kept]
     return found
-
-
-def _numbers_up_to(track: Track) -> Ints:
-    first, last = rows_of(track)[[0, -1]] // SECOND
-    if first < 0 or last > _MOST_FRAMES:
-        cause = f"frame numbers from {first} to {last} are not those of a video"
-        raise InputError.at(track.source, cause, "Number the frames from 0.")
-    return np.arange(last + 1) * SECOND
