@@ -17,7 +17,7 @@ from p365_core.rig import Rig
 from p365_core.trajectory import Trajectory
 from p365_gt.inertial.initialise import initialise
 from p365_gt.inertial.loading import Inertial, load_inertial
-from p365_gt.inertial.mounting import find_mounting
+from p365_gt.inertial.mounting import UntoldError, find_mounting
 from p365_gt.inertial.preintegration import preintegrate
 
 WALK = walk(2)
@@ -70,6 +70,13 @@ def test_given_mounting_is_kept_or_replaced_aloud(caplog):
     assert mended.offset == pytest.approx(3.0, abs=1e-3)
     assert degrees_between(mended.rig_from_imu, RIG_FROM_IMU) < 0.5
     assert len(caplog.messages) == 2
+
+
+def test_a_brief_take_is_matched_on_one_clock_and_on_no_other():
+    trajectory = part(tracked(WALK), np.arange(45))
+    assert abs(find_mounting(trajectory, Inertial(felt(WALK, 2.0), Imu())).imu.offset) < 0.005
+    with pytest.raises(UntoldError):
+        find_mounting(trajectory, Inertial(felt(walk(7), 2.0), Imu()))
 
 
 def test_motion_that_cannot_tell_the_mounting():

@@ -57,7 +57,9 @@ def test_an_uncalibrated_imu_is_mounted_and_levels_the_world(tmp_path):
 def test_the_imu_and_a_rolling_shutter_are_solved_together(tmp_path):
     site = floor_site(seed=2, seconds=8, fps=30)
     rolling = replace(site, rig=Rig((replace(site.rig.cameras[0], readout=0.02),)))
-    result = site.solve(tmp_path, rolling.detect(), imu=imu_file(tmp_path, simulated_imu(site)))
+    detections = without(rolling.detect(), [(3, 4)])
+    result = site.solve(tmp_path, detections, imu=imu_file(tmp_path, simulated_imu(site)))
+    assert result.summary["sources"]["imu"] == 29 and result.summary["imu"]["bridging_factor"] < 1.5
     assert result.summary["readout"]["cam0"]["seconds"] == pytest.approx(0.02, rel=0.02)
     assert abs(result.summary["imu"]["offset"]) < 0.0005 and rms(site.errors(result)[0]) < 0.0003
 
@@ -78,6 +80,29 @@ def test_another_recordings_imu_is_refused(tmp_path):
     imu = imu_file(tmp_path, simulated_imu(floor_site(seed=5, seconds=8)))
     with pytest.raises(UnsolvableError):
         floor_site(seconds=8, fps=30).solve(tmp_path, imu=imu)
+
+
+def test_a_recording_too_brief_to_match_the_imu_keeps_its_poses(tmp_path):
+    site = floor_site(seconds=1, count=4)
+    result = site.solve(tmp_path, imu=imu_file(tmp_path, simulated_imu(site, offset=3)))
+    assert result.summary["posed"] == 15 and result.summary["imu"] is None
+    assert any("IMU is not used" in text for text in result.summary["warnings"])
+
+
+def test_a_reversed_accelerometer_and_faults_inside_gaps_mislead_nothing(tmp_path):
+    site = floor_site(seconds=10, count=4)
+    samples = simulated_imu(site)
+    knocked, frozen = (np.abs(samples.stamps / 1e9 - at) < half for at, half in ((2.3, 0.015), (5.5, 0.25)))
+    samples.force[knocked, 0] += 8
+    samples.gyro[frozen] = samples.gyro[frozen][0]
+    imu = imu_file(tmp_path, replace(samples, force=-samples.force))
+    result = site.solve(tmp_path, without(site.detect(), [(2, 3), (5, 6), (8, 9)]), imu=imu)
+    path, warnings = result.trajectory, " ".join(result.summary["warnings"])
+    assert "sign is changed" in warnings and "The 28 frames in such gaps" in warnings
+    assert np.abs(path.world_from_body[:, 2, :3] - site.truth(result)[:, 2, :3]).max() < 0.01
+    seconds = path.stamps / 1e9
+    sigmas = in_sigmas(aligned_truth(site, result, seconds % 3 < 2), path)
+    assert (np.abs(seconds - 8.5) < 0.49).sum() == 14 and sigmas[seconds % 3 > 2].max() < 4
 
 
 def test_a_saved_map_keeps_its_world(tmp_path):

@@ -21,6 +21,7 @@ from p365_core.turn_fit import bias_under, spans_at
 from p365_gt.inertial.integrals import covered, integrate
 
 _SPANS = (0.12, 0.25, 0.5, 1.0, 2.0)  # seconds between a triple's poses; noisy poses need the long ones
+_RATIO_SPAN, _FELT_NOISE = 0.25, 0.02  # seconds, and m/s^2 over those
 _OVERLAP = 4  # triples that start within one span, and so share their errors
 _LEAST_TRIPLES = 4
 _LEAST_LIKENESS = 0.7
@@ -105,6 +106,31 @@ def initialise(
         gyro_sigma,
         sigmas[3:],
     )
+
+
+def seen_over_felt(
+    trajectory: Trajectory, samples: ImuSamples, rig_from_imu: Floats
+) -> tuple[float, float, float]:
+    """The poses' acceleration over the IMU's, with gravity, the bias and the lever free.
+
+    Then its sigma, and the share by which the IMU's noise may have shrunk it, as on a tripod.
+    """
+    path = _path(trajectory, samples, rig_from_imu, np.zeros(3))
+    triples = _triples(path, _RATIO_SPAN)
+    if triples.shape[1] < _LEAST_TRIPLES * _OVERLAP:
+        return 1.0, np.inf, np.inf
+    seen, sums, by_lever = (
+        _curvature(values, path.seconds, triples)
+        for values in (path.positions, path.twice, trajectory.world_from_body[:, :3, :3])
+    )
+    rows = np.concatenate([sums, by_lever, np.broadcast_to(np.eye(3), by_lever.shape)], 2)
+    weights = np.ones(len(seen))
+    for _ in range(4):
+        inverse = np.linalg.inv(np.einsum("n,nkp,nkq->pq", weights, rows, rows) + 1e-9 * np.eye(10))
+        found = inverse @ np.einsum("n,nkp,nk->p", weights, rows, seen)
+        weights = robust.cauchy_weights(residuals := seen - rows @ found)
+    sigma = np.sqrt(_OVERLAP * np.mean(residuals**2) * inverse[0, 0])
+    return float(found[0]), float(sigma), float(residuals.size * _FELT_NOISE**2 * inverse[0, 0])
 
 
 def _scale_sigma(solution: _Solution) -> float:

@@ -1,6 +1,7 @@
 """Finding the IMU's clock offset and rotation from the motion, and checking those that were given."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from p365_core.stamps import SECOND, format_seconds
 from p365_core.trajectory import Trajectory
 from p365_core.turn_checks import warn_of_jumps
 from p365_core.turn_fit import LOOSEST_ROTATION, Spans, TurnFit, bias_under, fit_turns, spans_at
+from p365_core.turn_search import MOVE_MORE
 from p365_gt.inertial.loading import Inertial
 
 _log = logging.getLogger(__name__)
@@ -24,6 +26,12 @@ _WRONG_ROTATION = np.radians(3.0)
 _WRONG_RATE = 0.05  # rad/s
 _HARMLESS_DRIFT = 0.001  # seconds over the take
 _GIVE = "Or give the IMU's offset and place with --imu-offset and --imu-calibration."
+_BRIEF = 5.0  # seconds of poses
+_SAME_CLOCK = 0.1  # seconds
+
+
+class UntoldError(UnsolvableError):
+    """The samples may well be right, but this motion cannot place them."""
 
 
 def find_mounting(trajectory: Trajectory, inertial: Inertial) -> Inertial:
@@ -37,6 +45,8 @@ def find_mounting(trajectory: Trajectory, inertial: Inertial) -> Inertial:
         fit = _fit(rig, gyro, imu.offset)
     except UnsolvableError as error:
         if imu.offset is None or imu.rig_from_imu is None:
+            if not _could_tell(rig):
+                raise UntoldError(f"The rig turns too little to match it. {MOVE_MORE} {_GIVE}") from None
             raise UnsolvableError(f"The IMU cannot be matched to the camera. {error} {_GIVE}") from None
         _check_given(rig, gyro, imu.offset, imu.rig_from_imu[:3, :3])
         return inertial
@@ -47,13 +57,27 @@ def find_mounting(trajectory: Trajectory, inertial: Inertial) -> Inertial:
 
 
 def _fit(rig: Attitude, gyro: Attitude, given: float | None) -> TurnFit:
-    """A given offset decides only where the search cannot, as when the motion repeats."""
+    """Where the search cannot decide, as when the motion repeats, a given offset does, or else one clock."""
     try:
         return fit_turns(rig, gyro)
     except UnsolvableError:
-        if given is None or (fit := fit_turns(rig, gyro, near=given)).correlation < 0.95:
-            raise
-        return fit
+        with suppress(UnsolvableError):
+            fit = fit_turns(rig, gyro, near=given or 0.0)
+            one_clock = fit.correlation >= 0.995 and abs(fit.offset) < _SAME_CLOCK
+            if one_clock if given is None else fit.correlation >= 0.95:
+                return fit
+        raise
+
+
+def _could_tell(rig: Attitude) -> bool:
+    """Whether the rig turns long and unevenly enough that its own IMU would have been recognised."""
+    if (np.diff(rig.seconds) * rig.joined).sum() < _BRIEF:
+        return False
+    start, end = rig.spans(max(1.0, rig.step), 10_000)
+    if not len(start):
+        return False
+    rates = rig.turns(start, end) / (end - start)[:, None]
+    return _size(rates - np.median(rates, axis=0)) > _WRONG_RATE
 
 
 def _offset(imu: Imu, fit: TurnFit) -> float:
@@ -74,9 +98,10 @@ def _rig_from_imu(imu: Imu, fit: TurnFit) -> Floats:
         return given
     if not fit.rotation_sigma <= LOOSEST_ROTATION:
         known = "is not given" if given is None else "as given contradicts the motion"
-        raise UnsolvableError(
-            f"The IMU's rotation on the rig {known}, and the rig turns about one axis only, which cannot "
-            "tell it. Film while nodding and rolling the rig too, or give it with --imu-calibration."
+        raise (UntoldError if given is None else UnsolvableError)(
+            f"The IMU's rotation on the rig {known}, and the motion cannot tell it, as when the rig "
+            "turns about one axis only. Film while nodding and rolling the rig too, or give it with "
+            "--imu-calibration."
         )
     if given is not None:
         _log.warning(

@@ -53,7 +53,12 @@ class Motion:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A motion with its last linear system. `boards` is the sightings' part of the knots' diagonal and gradient."""
+    """A motion with its last linear system.
+
+    `boards` is the sightings' part of the knots' diagonal and gradient. That gradient, and the errors of
+    `eased`, are as the last step left them: a bridge is so much softer than a sighting that a trial gap
+    would magnify the step.
+    """
 
     motion: Motion
     normal: Normal
@@ -62,6 +67,7 @@ class Fit:
     boards: tuple[Floats, Floats]
     inertial: Bools  # knots that the IMU ties to another
     eased: Terms  # what the robust loss takes from the IMU's links
+    strains: Floats  # (knots, 2): the chi-squares of the IMU's link to the next knot
     readout_columns: Ints
     settled: bool = False
 
@@ -92,7 +98,7 @@ def _round(
     readouts = size + np.arange(len(given))
     normal = Normal(len(knots), states.size, readouts[-1] + 1 + (inertia.SIZE if motion.imu else 0))
     chi_squares = _add_sightings(normal, problem, priors, motion, size)
-    boards = normal.diagonal[:, :6, :6].copy(), normal.gradient[:, :6].copy()
+    sighted = normal.knots_part()
     links, inertial, eased = _add_links(normal, motion, readouts[-1] + 1, robust)
     _add_priors(normal, priors, motion, given, size)
     step = normal.solve(_STEP_SIGMAS[: states.size])
@@ -108,7 +114,12 @@ def _round(
         variances / motion.variances, stepped.estimate.variance_factor / estimate.variance_factor
     )
     settled = step.fall < 0.02 * len(knots) + 0.1 and np.abs(np.log(ratios)).max() < 0.2
-    fit = Fit(motion, normal, step.chain, step.information, boards, inertial, eased, readouts)
+    boards, strains = (sighted.diagonal, sighted.gradient_after(step)), np.zeros((len(knots), 2))
+    eased = replace(eased, errors=eased.after(step.knots, step.shared), columns=None, by_shared=None)
+    if motion.imu is not None:
+        strains[links[-1].terms.knots] = links[-1].chi_squares
+        strains[eased.knots] += replace(links[-1], terms=eased).chi_squares
+    fit = Fit(motion, normal, step.chain, step.information, boards, inertial, eased, strains, readouts)
     return fit, replace(stepped, variances=variances), bool(settled)
 
 

@@ -88,6 +88,16 @@ class Normal:
             )
             np.add.at(self.shared_gradient, columns.ravel(), (across @ terms.errors[..., None]).ravel())
 
+    def knots_part(self) -> "Normal":
+        """A copy of what has been added so far, without the shared unknowns' own equations."""
+        part = Normal(*self.gradient.shape, 0)
+        part.diagonal[:], part.gradient[:], part._couplings = self.diagonal, self.gradient, [*self._couplings]
+        return part
+
+    def gradient_after(self, step: Step) -> Floats:
+        """The knots' gradient that a step leaves, if no term ties one knot to the next."""
+        return np.asarray(self._pull(step.shared) + (self.diagonal @ step.knots[..., None])[..., 0])
+
     def hold(self, part: slice, errors: Floats, sigmas: Floats) -> None:
         """Add a direct measurement of some shared unknowns."""
         self.corner[part, part] += np.diag(sigmas**-2.0)

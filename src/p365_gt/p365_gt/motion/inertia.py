@@ -189,7 +189,7 @@ def _means(samples: ImuSamples, values: Floats, stamps: Ints, half: float) -> Fl
 def _linearised(
     integrals: list[Any], first: Ints, level_from_imu: Floats, speeds: Floats, biases: Floats
 ) -> Floats:
-    """[A, b] (n, 9, 25) by both ends' pose and velocity, and the bias. The first 3 rows are the gyro's alone."""
+    """[A, b] (n, 9, 25) by both ends' pose and velocity, and the bias. Rows 0 to 2 are the gyro's alone."""
     rows, covariances = np.empty((len(first), 9, 25)), np.empty((len(first), 9, 9))
     for k, i in enumerate(first.tolist()):
         values = gtsam.Values()

@@ -1,6 +1,6 @@
 """What ties a knot to the next where there is no IMU: its velocity drifts as a random walk."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,18 +19,22 @@ class Links:
     terms: Terms
     split: int
 
+    @property
+    def chi_squares(self) -> Floats:
+        """(n, 2): of turning and of moving."""
+        return np.add.reduceat(self.terms.errors**2, [0, self.split], 1)
+
     def weighted(self, variances: Floats, robust: bool) -> tuple["Links", Terms]:
         """For noise that is `variances` (2,) times what they were whitened with.
 
-        Also returns what the robust loss takes away, with the shared unknowns held.
+        Also returns what the robust loss takes away.
         """
         terms, counts = self.terms, [self.split, self.terms.errors.shape[1] - self.split]
-        chi_squares = np.add.reduceat(terms.errors**2, [0, self.split], 1) / variances
+        chi_squares = self.chi_squares / variances
         weights = _KNEE / chi_squares.clip(_KNEE) if robust else np.ones_like(chi_squares)
         kept, taken = (np.repeat(np.sqrt(share / variances), counts, 1) for share in (weights, 1 - weights))
         eased = (weights < 1).any(1)
-        held = replace(terms, columns=None, by_shared=None)
-        return Links(terms.scaled(kept), self.split), held[eased].scaled(taken[eased])
+        return Links(terms.scaled(kept), self.split), terms[eased].scaled(taken[eased])
 
     def excess(self, steps: Floats, shared: Floats, own: Floats, following: Floats) -> Floats:
         """The two variances that a step leaves, over those assumed (Helmert's estimate)."""

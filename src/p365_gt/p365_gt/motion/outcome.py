@@ -9,8 +9,9 @@ from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
 from p365_core.imu import Imu
 from p365_core.trajectory import Trajectory
+from p365_gt.inertial.forces import with_checked_forces
 from p365_gt.inertial.loading import Inertial
-from p365_gt.inertial.mounting import find_mounting
+from p365_gt.inertial.mounting import UntoldError, find_mounting
 from p365_gt.motion import inertia
 from p365_gt.motion.bundle import Fit, Motion, adjust_motion
 from p365_gt.motion.knots import Knots, States
@@ -37,6 +38,7 @@ class ImuOutcome:
     noise_factors: Floats
     bridging_factor: float
     covered: Bools  # by frame
+    strained_frames: Ints  # bridged, in a gap whose samples do not lead to the pose after it
     bridged_frames: Ints
     bridged: Trajectory
 
@@ -48,15 +50,35 @@ class Outcome:
     imu: ImuOutcome | None
 
 
+def mount(solved: Solved, knots: Knots | None, inertial: Inertial) -> Inertial | None:
+    """None, with a warning, where the motion cannot place the IMU. The boards' poses are sound without it."""
+    if knots is None:
+        log.warning("The IMU is not used: too few frames have a pose.")
+        return None
+    frames = knots.frames[: len(knots.stamps)]
+    path = Trajectory(knots.stamps, solved.estimate.world_from_rig[frames], solved.covariances.frames[frames])
+    try:
+        return with_checked_forces(path, find_mounting(path, inertial))
+    except UntoldError as error:
+        log.warning("The IMU is not used, so the world is not levelled. %s", error)
+        return None
+
+
 def conclude_motion(
-    take: Take, solved: Solved, raw: Floats, knots: Knots, shutters: Shutters, settings: MotionSettings
+    take: Take,
+    solved: Solved,
+    raw: Floats,
+    knots: Knots,
+    shutters: Shutters,
+    mounted: Inertial | None,
+    settings: MotionSettings,
 ) -> tuple[Take, Solved, Outcome]:
     """`solved` is of straightened points, and `raw` are the points as seen."""
     problem = replace(solved.problem, sightings=replace(solved.problem.sightings, points=raw))
     states = States.through(knots, solved.estimate.world_from_rig[knots.frames])
     motion = Motion(knots, states, solved.estimate, shutters)
-    if settings.inertial is not None:
-        motion = _with_imu(take, solved, motion, settings.inertial, settings.longest_gap(by_imu=True))
+    if mounted is not None:
+        motion = _with_imu(take, motion, mounted, settings.longest_gap(by_imu=True))
     fit = adjust_motion(problem, solved.priors, motion)
     if not fit.settled:
         log.warning("The rig's motion did not settle, so the poses may be worse than their covariances say.")
@@ -73,7 +95,7 @@ def conclude_motion(
         solved, problem=problem, estimate=fit.motion.estimate, covariances=_covariances(solved, fit, found)
     )
     sigmas = np.sqrt(np.diag(found.shared))
-    imu = settings.inertial and _imu_outcome(fit, found, settings.inertial, len(take.stamps))
+    imu = mounted and settings.inertial and _imu_outcome(fit, found, settings.inertial, len(take.stamps))
     outcome = Outcome(fit.motion.shutters, sigmas[fit.readout_columns] * shutters.free + shutters.sigmas, imu)
     return (
         _with_readouts(replace(take, sightings=replace(take.sightings, points=points)), outcome),
@@ -82,11 +104,9 @@ def conclude_motion(
     )
 
 
-def _with_imu(take: Take, solved: Solved, motion: Motion, inertial: Inertial, longest: float) -> Motion:
-    knots, count = motion.knots, len(motion.knots.stamps)
-    posed = motion.states.world_from_rig[:count]
-    trajectory = Trajectory(knots.stamps, posed, solved.covariances.frames[knots.frames[:count]])
-    imu = inertia.Inertia.start(find_mounting(trajectory, inertial), knots.stamps, posed)
+def _with_imu(take: Take, motion: Motion, mounted: Inertial, longest: float) -> Motion:
+    knots = motion.knots
+    imu = inertia.Inertia.start(mounted, knots.stamps, motion.states.world_from_rig[: len(knots.stamps)])
     covered = np.array([each is not None for each in imu.integrate(knots.stamps)], bool)
     knots = replace(
         knots, unbroken=knots.unbroken & (knots.near | (covered & (knots.steps <= longest + 1e-6)))
@@ -147,6 +167,7 @@ def _imu_outcome(fit: Fit, found: Spread, inertial: Inertial, count: int) -> Imu
         np.sqrt(motion.variances[1]),
         float(np.sqrt(found.bridging)),
         np.isin(np.arange(count), knots.frames[fit.inertial]),
+        knots.frames[found.strained],
         knots.frames[bridged],
         Trajectory(knots.stamps[bridged], motion.states.world_from_rig[bridged], found.knots[bridged]),
     )

@@ -54,15 +54,13 @@ def solve_take(
         shutters, take = rolling.motion.shutters, _straight_take(take, solved, rolling)
         solved = solve(take, boards, knowledge)
         knots = lay_knots(take, solved)
-    from p365_gt.motion.outcome import conclude_motion
+    from p365_gt.motion.outcome import conclude_motion, mount
 
-    if knots is None:
-        if settings.inertial is not None:
-            log.warning("The IMU is not used: too few frames have a pose.")
+    mounted = settings.inertial and mount(solved, knots, settings.inertial)
+    if knots is None or not (rolling or mounted or solved.wants_smoothing):
         return Solution(take, solved)
-    return Solution(
-        *conclude_motion(take, solved, raw, knots, shutters if rolling else shutters.held(), settings)
-    )
+    shutters = shutters if rolling else shutters.held()
+    return Solution(*conclude_motion(take, solved, raw, knots, shutters, mounted, settings))
 
 
 def lay_knots(take: Take, solved: Solved) -> Knots | None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from p365_core import poses
+from p365_core.stamps import SECOND
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import Source
 
@@ -65,6 +66,12 @@ def motion_findings(result: Assessment) -> Iterator[str]:
             f"The {('gyro', 'accelerometer')[found.noise_factors.argmax()]} disagrees with the boards by "
             f"{factor:.0f} times its stated noise, and so counts for little. Check the IMU's calibration, "
             "the sizes in the boards file, and that the video is not stabilised."
+        )
+    if len(strained := found.strained_frames):
+        seconds = (frames.stamps[strained[0]] - frames.stamps[0]) / SECOND
+        yield (
+            f"In the gap at {seconds:.2f} s the IMU does not lead to the next pose, as after a knock. "
+            f"The {len(strained)} frames in such gaps have a larger sigma, or no pose."
         )
     if (lacking := (frames.sighted & ~found.covered).sum()) > 0.05 * frames.sighted.sum():
         yield f"The IMU has no samples for {lacking} of the posed frames. Check its file and --imu-offset."
