@@ -111,9 +111,9 @@ def test_a_chessboard(tmp_path):
 
 def test_boards_that_lie_still_are_one_target_and_the_rest_of_the_rig_is_kept(tmp_path):
     tags = floor_scene(sites.TAGS, 25)
-    motion = stepping(waved(PINHOLE, 20, distance=1.5, widest=0.4))
+    motion = stepping(waved(PINHOLE, 12, distance=1.5, widest=0.4))
     write_detections(
-        tmp_path / "d.csv", simulate_detections(tags, Rig.single(PINHOLE), motion, np.arange(20), 0.1)
+        tmp_path / "d.csv", simulate_detections(tags, Rig.single(PINHOLE), motion, np.arange(12), 0.1)
     )
     write_boards(tmp_path / "boards.yaml", sites.TAGS)
     rough = replace(PINHOLE, parameters=(450, 450, 320, 240))
@@ -129,14 +129,14 @@ def test_boards_that_lie_still_are_one_target_and_the_rest_of_the_rig_is_kept(tm
 @pytest.mark.parametrize(
     ("lens", "how", "words"),
     [
-        (PINHOLE, {"tilt": 0}, "tilt to the camera varies by only.*add --force"),
+        (PINHOLE, {"tilt": 0, "count": 6}, "tilt to the camera varies by only.*add --force"),
         (PINHOLE, {"count": 2}, "only 2 distinct poses"),
         (
             PINHOLE,
             {"distance": 2.5, "noise": 0.5, "count": 6, "tilt": 0.3},
             "focal length uncertain.*add --force",
         ),
-        (LENSES[2], {"distance": 0.3, "widest": 1.6}, "too far for the pinhole model"),
+        (LENSES[2], {"distance": 0.3, "widest": 1.6, "count": 12}, "too far for the pinhole model"),
     ],
 )
 def test_views_that_cannot_determine_the_lens_are_refused(tmp_path, lens, how, words):

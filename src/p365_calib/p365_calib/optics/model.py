@@ -99,6 +99,13 @@ class State:
 
     def motion(self, instants: Instants) -> tuple[Floats, Floats, Floats]:
         """For each instant: `world_from_rig`, its knots' weights in that, and the rig's twist a second."""
+        if (instants.knots == instants.knots[:, :1]).all():  # each is a frame, as when calibrating a lens
+            count = len(instants)
+            return (
+                self.world_from_frame[instants.knots[:, 1]],
+                np.eye(KNOTS)[[1] * count],
+                np.zeros((count, 6)),
+            )
         offsets, drifts = self.clocks[instants.clocks].T
         times = instants.times - (offsets + drifts * instants.elapsed)[:, None]
         # Rows of the inverse Vandermonde matrix give the polynomial's value and slope at zero.
