@@ -24,7 +24,16 @@ fi
 case $_p365_options in *u*) set -u ;; esac
 
 case $PATH in "$_p365_root/.venv/bin:"*) ;; *) export PATH="$_p365_root/.venv/bin:$PATH" ;; esac
-export FASTRTPS_DEFAULT_PROFILES_FILE="${FASTRTPS_DEFAULT_PROFILES_FILE:-$_p365_root/config/fastdds.xml}"
+
+# The range alone limits only discovery: Fast DDS would still listen on every interface.
+case ${FASTRTPS_DEFAULT_PROFILES_FILE:-} in
+"" | "$_p365_root/config/fastdds.xml" | "$_p365_root/build/fastdds-loopback.xml")
+    case $_p365_range${ROS_STATIC_PEERS:-} in
+    LOCALHOST | OFF) export FASTRTPS_DEFAULT_PROFILES_FILE="$_p365_root/build/fastdds-loopback.xml" ;;
+    *) export FASTRTPS_DEFAULT_PROFILES_FILE="$_p365_root/config/fastdds.xml" ;;
+    esac
+    ;;
+esac
 
 # Humble has only the older switch. Later distributions set SUBNET themselves when they are sourced,
 # so whether the user chose a range is decided above, before that.

@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.harness import Row, Skipped
 
-PROFILE = Path(__file__).resolve().parents[1] / "config" / "fastdds.xml"
+PROFILE = Path(__file__).resolve().parents[1] / "build" / "fastdds-loopback.xml"
 FRAMES, RATE, SHAPE = 150, 30, (1200, 1920, 3)
 _PATIENCE = 60  # seconds for the two processes to find each other
 

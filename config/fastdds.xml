@@ -1,6 +1,7 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!-- Fast DDS's default shared memory is 512 kB for each process, so most large images are lost in it.
-     env.sh selects this profile. It is the publisher that needs it: start camera drivers with it too. -->
+     env.sh selects this profile, or a copy that is bound to loopback.
+     It is the publisher that needs it: start camera drivers with it too. -->
 <dds xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <profiles>
     <transport_descriptors>

@@ -214,7 +214,7 @@ def graph(folder):
 
 def _lighter_profile(folder):
     """Ours, with a quarter of the shared memory: every process starts by clearing all of it."""
-    text = (ROOT / "config" / "fastdds.xml").read_text()
+    text = (ROOT / "build" / "fastdds-loopback.xml").read_text()
     path = folder / "fastdds.xml"
     path.write_text(re.sub(r"(?<=<segment_size>)\d+", lambda size: str(int(size[0]) // 4), text))
     return path

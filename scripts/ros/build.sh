@@ -133,5 +133,9 @@ if [[ ${underlay:-wheels} != "$built_on" ]]; then
     rm -rf build/p365_* install
     echo "${underlay:-wheels}" >build/underlay
 fi
+# env.sh selects this form of the profile, unless nodes are to reach other machines.
+sed 's|<type>UDPv4</type>|&<interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList>|' \
+    config/fastdds.xml >build/fastdds-loopback.new
+mv build/fastdds-loopback.{new,xml}
 build_changed
 rm -f build/failure

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from ament_index_python import get_package_share_path
@@ -31,7 +32,24 @@ def test_env_enters_the_workspace_from_a_bare_strict_shell(shell, tmp_path):
     check = "python -c 'import rclpy.node, p365_msgs.msg, tf2_msgs.msg'"
     done = _run(shell, "-euc", f". {script}; {check}; {show}", cwd=folder)
     assert (done.returncode, done.stderr) == (0, "")
-    assert done.stdout.splitlines() == ["LOCALHOST", f"{ROOT}/config/fastdds.xml", f"{ROOT}/.venv/bin/p365"]
+    assert done.stdout.splitlines() == [
+        "LOCALHOST",
+        f"{ROOT}/build/fastdds-loopback.xml",
+        f"{ROOT}/.venv/bin/p365",
+    ]
+
+
+@pytest.mark.parametrize("wish", ["ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET", "ROS_STATIC_PEERS=jetson"])
+def test_env_opens_the_network_when_asked(wish):
+    done = _run("sh", "-c", f". ./env.sh; {wish}; . ./env.sh; echo $FASTRTPS_DEFAULT_PROFILES_FILE")
+    assert done.stdout == f"{ROOT}/config/fastdds.xml\n"
+
+
+def test_a_node_listens_on_loopback_only(ros):
+    """Its other sockets only send, from ports that the system picks."""
+    first = 7400 + 250 * int(ros.environment["ROS_DOMAIN_ID"])
+    sockets = (line.split()[1].split(":") for line in Path("/proc/net/udp").read_text().splitlines()[1:])
+    assert {address for address, port in sockets if first <= int(port, 16) < first + 250} == {"0100007F"}
 
 
 def test_env_keeps_the_users_choices():
