@@ -1,10 +1,13 @@
 """Where the estimate's body and the camera sit in the reference's body."""
 
+from __future__ import annotations
+
 import logging
 import os
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +19,9 @@ from p365_core.formats.text import AnyPath, shown
 from p365_core.formats.trajectories import Track
 from p365_core.trajectory import Trajectory
 from p365_eval.inputs import Reference
+
+if TYPE_CHECKING:
+    from p365_core.rig import Rig
 
 logger = logging.getLogger(__name__)
 
@@ -106,8 +112,7 @@ def pose_of_frame(
     if (numbers := numbers_in(text)) is not None:
         return pose_of(numbers, flag, _FORMS), "the given transform"
     if (rig := reference.rig) and text in rig.names:
-        first = reference.own_rig.names[0] if reference.own_rig else rig.names[0]
-        base, camera = (rig.cameras[rig.names.index(n) if n in rig.names else 0] for n in (first, text))
+        base, camera = rig.cameras[_own_index(reference, rig, flag)], rig.cameras[rig.names.index(text)]
         return poses.invert(base.rig_from_camera) @ camera.rig_from_camera, f"the rig's {text}"
     if (found := _through_tf((reference.track, estimate), own, text)) is not None:
         return found, "tf"
@@ -115,6 +120,18 @@ def pose_of_frame(
     known += [f"a tf frame that is fixed to {own}"] if own else []
     cause = f"{shown(text)} is not {', nor '.join(['a transform', 'a file', *known])}"
     raise InputError.at(flag, cause, _FORMS)
+
+
+def _own_index(reference: Reference, rig: Rig, flag: str) -> int:
+    """Which of the rig's cameras the reference follows."""
+    if (own := reference.own_camera) is None or own in rig.names:
+        return rig.names.index(own) if own else 0
+    cause = f"the reference has the poses of {own}, which is no camera of the calibration"
+    if reference.own_rig is None:
+        raise InputError.at(flag, cause, "Score against the result's folder, or give the transform itself.")
+    if len(rig.cameras) > 1:
+        logger.warning(f"T{cause[1:]}. It is taken to be the first one, {rig.names[0]}.")
+    return 0
 
 
 def _through_tf(tracks: tuple[Track, Track], parent: str | None, child: str | None) -> Floats | None:

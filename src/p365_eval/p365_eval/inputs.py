@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +15,7 @@ import numpy as np
 from p365_core import notices
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text import AnyPath, open_text
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.track import assemble
 from p365_core.trajectory import Trajectory
@@ -30,6 +31,7 @@ logger = logging.getLogger(__name__)
 Source = AnyPath | Trajectory | Track
 Size = tuple[int, int]
 
+_SENSOR_HEADER = re.compile(r"# format: 1, world_from_(?!(?:rig|body):)([^:]+):")
 _PRINCETON_SIZE = 3840, 2160
 _SUSPECT_OFFSET = 0.1  # of the principal point from the centre, as a share of the image
 
@@ -70,6 +72,17 @@ class Reference:
         return load_rig(file)
 
     @cached_property
+    def own_camera(self) -> str | None:
+        """Whose poses these are, if p365 wrote them: a result's first camera, or one of its sensors."""
+        if self.own_rig:
+            return self.own_rig.names[0]
+        if self.track.kind != "tum" or not os.path.isfile(self.track.source):  # noqa: PTH113
+            return None
+        with open_text(self.track.source) as file:
+            found = _SENSOR_HEADER.match(file.readline(1000))
+        return found[1] if found else None
+
+    @cached_property
     def rig(self) -> Rig | None:
         if self.camera is None:
             return self.own_rig
@@ -89,7 +102,10 @@ class Reference:
         return self._views[camera_name, first_file_only]
 
     def _view(self, camera_name: str | None, first_file_only: bool) -> View | None:
-        depth = self.depth
+        depth, camera_name = (
+            self.depth,
+            self.own_camera if camera_name in (None, "reference") else camera_name,
+        )
         if depth is None and self.sequence and self.sequence.depth_files:
             # The released scorer sorts its files as text.
             depth = min(self.sequence.depth_files, key=str) if first_file_only else self.track.source
@@ -117,6 +133,11 @@ class Reference:
 
     def _lens(self, name: str | None) -> Lens | None:
         if self.rig:
+            if name and name not in self.rig.names and len(self.rig.cameras) > 1:
+                logger.warning(
+                    f"Flow is computed through the lens of {self.rig.names[0]}, the first of the calibration's "
+                    "cameras. For another, give its name as --camera-frame, or its calibration alone."
+                )
             lens = self.rig.cameras[self.rig.names.index(name) if name in self.rig.names else 0].lens
             return _sized(lens, self.image_size)
         if self.sequence is None:

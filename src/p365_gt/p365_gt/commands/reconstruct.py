@@ -66,7 +66,8 @@ def reconstruct(
 ) -> None:
     """Pose every frame of a 360 walk by structure from motion, with boards and an IMU if there are any."""
     if find_spec("pycolmap") is None:
-        raise InputError.at("p365 reconstruct", "pycolmap is not installed", "Run pip install 'p365[sfm]'.")
+        fix = 'Install it with pip install ".[sfm]" in the p365 folder.'
+        raise InputError.at("p365 reconstruct", "pycolmap is not installed", fix)
     settings = Settings(
         use=use or (),
         boards=boards,

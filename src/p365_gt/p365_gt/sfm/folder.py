@@ -24,7 +24,7 @@ from p365_gt.sfm.result import Result
 def write_result(output: Path, result: Result, summary: dict[str, Any]) -> None:
     model, keyframes = result.solution.model, result.keyframes
     colours = _colours(model, keyframes)
-    with whole_folder(output, MARKER) as folder:
+    with whole_folder(output, MARKER, ["bag", "sensors"]) as folder:
         write_files(folder, result.frames, result.board_map, result.rig)
         write_ply(folder / "points.ply", model.points, colours)
         (folder / "colmap/sparse/0").mkdir(parents=True)

@@ -24,6 +24,9 @@ def read_folder(folder: Path) -> Lens:
         if (folder / _MATRIX_FILE).exists()
         else sorted(folder.glob(f"*{_MATRIX_FILE}"))
     )
+    if not found and any((folder / name).is_file() for name in ("metadata.yaml", "rig.yaml")):
+        fix = "Name a calibration file: a result's rig.yaml, or a bag's camera_info saved as YAML."
+        raise InputError.at(folder, "this folder is no calibration", fix)
     if len(found) != 1:
         cause = f"this folder holds {'several files named like' if found else 'no'} {_MATRIX_FILE}"
         raise InputError.at(folder, cause, "Name the calibration file itself.")
