@@ -135,8 +135,8 @@ class Reference:
         if self.rig:
             if name and name not in self.rig.names and len(self.rig.cameras) > 1:
                 logger.warning(
-                    f"Flow is computed through the lens of {self.rig.names[0]}, the first of the calibration's "
-                    "cameras. For another, give its name as --camera-frame, or its calibration alone."
+                    f"Flow is computed through the lens of {self.rig.names[0]}, the first of the "
+                    "calibration's cameras. For another, name it in --camera-frame, or give it alone."
                 )
             lens = self.rig.cameras[self.rig.names.index(name) if name in self.rig.names else 0].lens
             return _sized(lens, self.image_size)
