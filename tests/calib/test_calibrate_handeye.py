@@ -38,6 +38,7 @@ def test_command_with_outliers(p365, tmp_path):
     assert summary["offset"] == pytest.approx(-7.7123, abs=5e-4)
     assert np.linalg.norm((found - HAND_FROM_EYE)[:3, 3]) < min(1e-3, 4 * summary["sigma_position"])
     assert degrees_between(found, HAND_FROM_EYE) < 0.05
+    assert summary["scale"] == pytest.approx(1, abs=2e-3)
     reference = read_trajectory(tmp_path / "out/reference.txt").trajectory
     exact = streams(noise=0)[1].positions[: len(reference)]
     assert np.abs(reference.positions - exact).max() < 2e-3
@@ -61,6 +62,13 @@ def test_numbered_poses_pair_by_number(tmp_path):
     assert summary["offset"] == 0 and "same number" in summary["warnings"][0]
     with pytest.raises(InputError, match=r"hand\.txt.*only count poses"):
         calibrate_handeye(tmp_path / "hand.txt", tmp_path / "timed.txt")
+
+
+def test_a_misprinted_target_is_warned_of(caplog):
+    hand, eye = streams()
+    eye.world_from_body[:, :3, 3] /= 1.05
+    calibrate(hand, eye)
+    assert "travels 1.05" in caplog.text
 
 
 def test_refusals():

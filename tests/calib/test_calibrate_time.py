@@ -46,7 +46,8 @@ def test_command_writes_a_report_and_a_rig(p365, tmp_path):
     imu = load_rig(tmp_path / "rig.yaml").imu
     assert imu.offset == -summary["offset"]
     assert degrees_between(imu.rig_from_imu, RIG_FROM_IMU) < 0.3
-    assert len(Page(tmp_path / "out/report.html").charts) == 3
+    page = Page(tmp_path / "out/report.html")
+    assert len(page.charts) == 3 and f"{summary['a_from_b']['orientation'][0]:.5f}" in page.text
 
 
 @pytest.mark.parametrize("seconds", [60, 400])

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from p365_calib.handeye.solve import TURN_MORE, HandEye
+from p365_core import robust
 from p365_core.arrays import Floats
 from p365_core.errors import UnsolvableError
 
@@ -37,11 +38,16 @@ def misfit_of(solution: HandEye) -> float:
 def scale_of(solution: HandEye) -> float | None:
     """What EYE's positions would have to be multiplied by, with the lever arm free to follow."""
     hand, eye = solution.pairs.base_from_hand, solution.base_from_target @ solution.pairs.target_from_eye
-    hand, eye = hand - hand.mean(0), eye - eye.mean(0)
-    arms, sides = hand[:, :3, :3].reshape(-1, 3), np.column_stack([v[:, :3, 3].ravel() for v in (hand, eye)])
-    own = sides - arms @ np.linalg.lstsq(arms, sides, rcond=None)[0]
-    sizes = np.sqrt((own**2).sum(0) / len(hand))
-    if sizes.max() < _LEAST_TRAVEL or own[:, 0] @ own[:, 1] < 0.9 * len(hand) * sizes.prod():
+    arms = np.concatenate([hand[:, :3, :3], np.broadcast_to(np.eye(3), (len(hand), 3, 3))], 2)
+    sides, weights = np.stack([hand[:, :3, 3], eye[:, :3, 3]], 2), np.ones(len(hand))
+    for _ in range(4):  # a flipped pose would count as travel
+        root = np.sqrt(weights / weights.sum())[:, None, None]
+        rows, targets = (arms * root).reshape(-1, 6), (sides * root).reshape(-1, 2)
+        own = sides - arms @ np.linalg.lstsq(rows, targets, rcond=None)[0]
+        moments = np.einsum("nki,nkj->ij", own * root, own * root)
+        sizes = np.sqrt(moments.diagonal()).clip(1e-12)
+        weights = robust.cauchy_weights(own @ (np.array([1, -1]) / sizes)) ** 2
+    if sizes.max() < _LEAST_TRAVEL or moments[0, 1] < 0.9 * sizes.prod():
         return None
     return float(sizes[0] / sizes[1])
 

@@ -8,6 +8,7 @@ import numpy as np
 from p365_calib.mocap.session import Pairs, Session
 from p365_calib.mocap.solve import Solution
 from p365_calib.optics.results import image_size
+from p365_calib.timing.report import offset_headline
 from p365_core.arrays import Floats
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number
@@ -64,7 +65,7 @@ def clock_headline(summary: dict[str, Any]) -> tuple[str, str, str]:
     if summary["offset"] is None:
         return "Clock offset", "None", "frames and poses are paired by number"
     remark = "held" if summary["drift"] is None else f"drift {1e6 * summary['drift']:.0f} ppm"
-    return "Clock offset", f"{summary['offset']:.4f} s", remark
+    return offset_headline("Clock offset", summary["offset"], remark)
 
 
 def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:

@@ -26,9 +26,20 @@ def write(output: Path, summary: dict[str, Any], parts: list[Html]) -> None:
     )
     rotation = ("Rotation's sigma", number(summary["sigma_rotation_deg"], "°", 2), "about the worst axis")
     top = [blocks.warnings(summary["warnings"]), blocks.headlines([*clock_headlines(summary, "B"), rotation])]
+    if summary["a_from_b"]:
+        row = [f"{value:.5f}" for value in summary["a_from_b"]["orientation"]]
+        top.append(blocks.section("Rotation: a_from_b", blocks.table(["qx", "qy", "qz", "qw"], [row])))
     with whole_folder(output, MARKER) as folder:
         write_document(folder / MARKER, summary)
         write_page(folder / "report.html", "Clock offset", subtitle, [*top, *parts])
+
+
+def offset_headline(title: str, seconds: float, remark: str) -> tuple[str, str, str]:
+    """An offset between the Unix epoch and a video's start is too long for large type."""
+    exact = f"{seconds:.5f} s"
+    return (
+        (title, exact, remark) if abs(seconds) < 1000 else (title, f"{seconds:.3g} s", f"{exact}\n{remark}")
+    )
 
 
 def clock_headlines(summary: dict[str, Any], second: str) -> list[tuple[str, str, str]]:
@@ -37,10 +48,8 @@ def clock_headlines(summary: dict[str, Any], second: str) -> list[tuple[str, str
         for key, unit in (("offset_sigma", 1e3), ("drift", 1e6), ("drift_sigma", 1e6))
     )
     return [
-        (
-            "Offset",
-            f"{summary['offset']:.5f} s",
-            f"sigma {number(sigma, 'ms', 2)}; add it to {second}'s stamps",
+        offset_headline(
+            "Offset", summary["offset"], f"sigma {number(sigma, 'ms', 2)}; add it to {second}'s stamps"
         ),
         (
             "Drift",
