@@ -9,17 +9,20 @@ from p365_capture.recordings import Recording
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.boards.board import BoardSet
-from p365_gt.from_images import track_recording
+from p365_core.progress import progress
+from p365_gt.from_images import TakeBuilder
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.results.findings import named
 from p365_gt.sfm.bundle import Factor, board_key, calibration_key
 from p365_gt.sfm.keyframes import Keyframes
 from p365_gt.sfm.model import CORRELATED, Model, delays_of
-from p365_gt.sfm.work import Arrays, Work, fingerprint
+from p365_gt.sfm.work import Arrays, fingerprint
 from p365_gt.sightings import Sightings
 from p365_gt.solving.groups import spread_evenly
 from p365_gt.solving.noise import median_share, observation_sigmas
 from p365_gt.solving.solve import check_layout, without_phantoms
+from p365_gt.take import Take
+from p365_gt.tracking.tracker import Tracker
 
 log = logging.getLogger(__name__)
 
@@ -31,14 +34,25 @@ _LEAST_STRIDE = 0.1  # m between two sightings that are to tell the scale
 _MOST_COMPARED = 40  # sightings a board
 
 
-def find_sightings(recording: Recording, boards: BoardSet, work: Work) -> Sightings:
+def find_sightings(recording: Recording, boards: BoardSet, keyframes: Keyframes) -> Sightings:
     def track() -> Arrays:
-        take = track_recording(recording, boards)
+        take = _follow_boards(recording, boards, set(keyframes.frames.tolist()))
         check_layout(take.tally)
         sightings = without_phantoms(boards, take.sightings)
         return {field.name: getattr(sightings, field.name) for field in fields(Sightings)}
 
-    return Sightings(**work.once(f"sightings-{fingerprint(boards.runs)}", track))
+    return Sightings(**keyframes.work.once(f"sightings-{fingerprint(boards.runs)}", track))
+
+
+def _follow_boards(recording: Recording, boards: BoardSet, keyframes: set[int]) -> Take:
+    """Only a keyframe's sightings count, so between them boards are followed but not looked for anew."""
+    tracker, builder = Tracker(recording.rig, boards, recording.timed), TakeBuilder(recording.rig)
+    seen = Sightings.empty()
+    for index, frame in enumerate(progress(recording.frames(), "Looking for boards", recording.length)):
+        if len(seen) or index in keyframes:
+            seen = tracker.track(frame)
+        builder.add(frame.stamp, replace(seen, frames=np.full(len(seen), index)))
+    return builder.take(tracker.tally)
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,10 +64,9 @@ def reconstruction(
             else Learned(learned.load_features(settings.feature_model))
         )
 
-        sightings = None
+        keyframes, sightings = find_keyframes(frames, panorama, masks, detector, work, settings), None
         if boards is not None:
-            sightings = find_sightings(open_recording(path, camera, settings.use), boards, work)
-        keyframes = find_keyframes(frames, panorama, masks, detector, work, settings)
+            sightings = find_sightings(open_recording(path, camera, settings.use), boards, keyframes)
         pairs = match_keyframes(keyframes, detector)
         odometry = None if track is None else poses_by_odometry(track, keyframes, pairs)
         model = _first_model(keyframes, pairs, inertial, odometry, settings.mapper or Mapper.GLOBAL)
