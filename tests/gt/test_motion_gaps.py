@@ -55,6 +55,14 @@ def test_short_gaps_are_bridged_and_the_rest_is_untouched(tmp_path):
     assert any("interpolated" in text for text in result.summary["warnings"])
     strict = site.solve(tmp_path, detections, max_gap=1, max_sigma=0.005)
     assert 5 <= strict.summary["sources"]["motion_prior"] < 20 and site.errors(strict)[0].max() < 0.015
+    assert strict.summary["left_out"]["uncertain"] == 150 - strict.summary["posed"]
+
+
+def test_frames_are_put_back_at_the_true_rate_when_stamps_are_rounded(tmp_path):
+    site = floor_site(seconds=2, fps=60, count=2)
+    found = without(site.detect(), [(0.5, 1.5)])
+    result = site.solve(tmp_path, replace(found, stamps=found.stamps.round(-6)), max_gap=1)
+    assert result.summary["frames"] == 120
 
 
 def test_other_sensors_get_poses_at_their_own_stamps(tmp_path, p365):

@@ -136,6 +136,16 @@ def test_live_gaps_are_bridged_within_their_sigma():
     )
 
 
+def test_a_live_imu_that_sends_no_numbers_bridges_nothing():
+    log = ImuLog()
+    log.add(0, [np.nan] * 6)
+    log.store(Path(os.devnull))
+    bridge = Bridge(log, Imu(RIG_FROM_IMU, 0.0), 1.0, 0.05)
+    for frame in range(20):
+        bridge.follow(frame * 10**8, LivePose(np.eye(4), np.eye(6) * 1e-8))
+    assert bridge.follow(2 * 10**9, LivePose(reason="no board")).reason == "no board"
+
+
 @pytest.mark.parametrize(("name", "start"), [("euroc_V1_01", 20), ("tumvi_room4", 20)])
 def test_real_imus_bridge_a_second(data, tmp_path, name, start):
     folder = data / "imu-gt" / name

@@ -86,8 +86,13 @@ def test_lens_and_readout_are_refined_together(tmp_path):
     assert result.rig.cameras[0].readout == pytest.approx(0.016, rel=0.05)
 
 
+def test_a_readout_that_cannot_be_applied_is_named(tmp_path):
+    result = rolling(floor_site(fps=1), 0.02).solve(tmp_path)
+    assert not result.summary["readout"] and "readout time is not used" in result.summary["warnings"][0]
+
+
 def test_milliseconds_are_refused(tmp_path):
-    with pytest.raises(InputError, match="--readout.*Give seconds"):
+    with pytest.raises(InputError, match=r"--readout.*Give seconds"):
         floor_site(seconds=1).solve(tmp_path, readout=16)
 
 

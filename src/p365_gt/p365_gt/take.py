@@ -59,7 +59,10 @@ class Take:
         `longest` seconds, so that they can be bridged.
         """
         steps = np.diff(self.stamps)
-        usual = np.quantile(steps, 0.75, method="lower") if len(steps) else 1
+        if not len(steps):
+            return self
+        typical = np.quantile(steps, 0.75, method="lower")
+        usual = steps[np.abs(steps - typical) <= 0.4 * typical].mean()  # stamps are rounded, or jitter
         parts = np.where(
             (steps > 1.75 * usual) & (steps <= longest * SECOND + 1000), np.rint(steps / usual), 1
         )

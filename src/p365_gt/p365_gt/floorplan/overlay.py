@@ -26,15 +26,16 @@ def draw_overlay(plan: Plan, points: Floats, noise: float, path: Floats) -> Imag
     zoom = _SIDE / max(part.shape)
     size = max(round(zoom * part.shape[1]), 1), max(round(zoom * part.shape[0]), 1)
     small = cv2.resize(part, size, interpolation=cv2.INTER_AREA)
-    picture = cv2.cvtColor(255 - small // 2, cv2.COLOR_GRAY2BGR)
+    picture = cv2.cvtColor(255 - small // 4, cv2.COLOR_GRAY2BGR)
 
     def drawn(places: Floats) -> Floats:
         pixels = (rows(plan.pixels(places)) - (left, top) + 0.5) * np.divide(size, part.shape[::-1]) - 0.5
         return np.asarray(np.rint(pixels.clip(-1e6, 1e6) * 2**_FRACTION_BITS), np.int32)
 
+    radius = round(2**_FRACTION_BITS * float(np.clip(200 / np.sqrt(len(points)), 1.5, 3)))
     for chosen, colour in ((~on_wall, _RED), (on_wall, _BLUE)):
         for centre in drawn(points[chosen]).tolist():
-            cv2.circle(picture, centre, 24, colour, -1, cv2.LINE_AA, _FRACTION_BITS)
+            cv2.circle(picture, centre, radius, colour, -1, cv2.LINE_AA, _FRACTION_BITS)
     if len(path):
         cv2.polylines(picture, [drawn(path)], False, _ORANGE, 3, cv2.LINE_AA, _FRACTION_BITS)
     return _with_legend(picture, zoom / plan.resolution, bool(len(path)))

@@ -56,6 +56,8 @@ class Bridge:
             Trajectory(*map(np.array, zip(*self._history, strict=True))),
             _held(self._log.recent()),
         )
+        if len(samples) < 2:
+            return None
         try:
             if not self._mounted and abs(stamp - self._tried) > _RETRY:
                 self._tried = stamp

@@ -49,7 +49,7 @@ def solve_take(
     knots = lay_knots(take, solved)
     rolling = find_readouts(take, solved, knots, shutters) if knots else None
     if rolling is None and settings.inertial is None and not solved.wants_smoothing:
-        return Solution(take, solved)
+        return _without_motion(take, solved, shutters)
     if rolling is not None:  # every choice about the boards was made on bent images
         shutters, take = rolling.motion.shutters, _straight_take(take, solved, rolling)
         solved = solve(take, boards, knowledge)
@@ -58,9 +58,18 @@ def solve_take(
 
     mounted = settings.inertial and mount(solved, knots, settings.inertial)
     if knots is None or not (rolling or mounted or solved.wants_smoothing):
-        return Solution(take, solved)
+        return _without_motion(take, solved, shutters)
     shutters = shutters if rolling else shutters.held()
     return Solution(*conclude_motion(take, solved, raw, knots, shutters, mounted, settings))
+
+
+def _without_motion(take: Take, solved: Solved, shutters: Shutters) -> Solution:
+    if shutters.readouts.any():
+        log.warning(
+            "The readout time is not used: the poses are too few or too far apart to tell the rig's speed. "
+            "If the rig moved, they are worse than their covariances say. Give more frames a second."
+        )
+    return Solution(take, solved)
 
 
 def lay_knots(take: Take, solved: Solved) -> Knots | None:

@@ -10,7 +10,7 @@ def motion_section(summary: dict[str, Any]) -> Html | None:
     rows = [_readout_row(name, readout) for name, readout in summary["readout"].items()]
     if imu := summary["imu"]:
         rows += [
-            ["IMU clock offset", f"{1000 * imu['offset']:.2f} ± {1000 * imu['offset_sigma']:.2f} ms"],
+            ["IMU clock offset", f"{imu['offset']:.5f} s ± {1000 * imu['offset_sigma']:.2f} ms"],
             ["IMU clock drift", f"{1e6 * imu['drift']:.0f} ppm"],
             ["IMU position on the rig", _vector(imu["rig_from_imu"]["position"], 1000, "mm")],
             ["Direction of up, sigma", number(imu["up_sigma_deg"], "°", 2)],
@@ -18,7 +18,7 @@ def motion_section(summary: dict[str, Any]) -> Html | None:
             ["Accelerometer bias", _vector(imu["accel_bias"], 1000, "mm/s²")],
             ["Gyro noise, over the stated", number(imu["gyro_noise_factor"], digits=2)],
             ["Accelerometer noise, over the stated", number(imu["accel_noise_factor"], digits=2)],
-            ["Bridged sigmas raised by trial gaps, times", number(imu["bridging_factor"], digits=2)],
+            ["Factor on bridged sigmas, from trial gaps", number(imu["bridging_factor"], digits=2)],
         ]
     return (
         blocks.section("Shutter and IMU", blocks.table(("Quantity", "Value"), rows, [0, 1])) if rows else None

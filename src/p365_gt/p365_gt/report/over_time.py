@@ -6,6 +6,7 @@ from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number
 from p365_core.report.timeline import Panel, Series, Shading, timeline
 from p365_gt.report.clock import clock_of
+from p365_gt.report.tables import sigma_frame
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.findings import rms
 from p365_gt.results.frames import Status
@@ -38,7 +39,7 @@ def quality_section(result: Assessment) -> Html:
         shadings.append(Shading(f"{reason} ({counted(chosen.sum(), 'frame')})", chosen, colour))
     bridged = frames.posed & ~frames.sighted
     shadings.append(Shading(f"bridged ({counted(bridged.sum(), 'frame')})", bridged, charts.GREEN))
-    text = "Sigma is the RMS error that a pose's covariance predicts, against the map as a whole."
+    text = f"Sigma is the RMS error that a pose's covariance predicts, {sigma_frame(result)}."
     if result.take.rig_size > 1:
         text += " A board counts once for each camera that sees it."
     if not frames.sighted.all():

@@ -14,7 +14,19 @@ from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 _MOST_ROWS = 1000
 _PLACES = {"main": [], "copy": ["this is the copy"], "earlier": ["this is an earlier place"]}
 _BOARD_HEADER = ("Board", "Sightings", "x (m)", "y (m)", "z (m)", "Sigma (mm)", "Sigma (deg)", "Remarks")
-_SETTING_NAMES = {"saved_map": "map", "max_sigma": "max sigma (m)"}
+_SETTING_NAMES = {
+    "saved_map": "map",
+    "max_sigma": "max sigma (m)",
+    **{
+        name: f"{name.replace('_', ' ')} (s)"
+        for name in ("readout", "imu_offset", "max_gap", "stamps_offset")
+    },
+}
+
+
+def sigma_frame(result: Assessment) -> str:
+    """What the covariances are errors against."""
+    return "in the world frame" if result.solved.origin_board is None else "against the map as a whole"
 
 
 def board_faults(result: Assessment) -> dict[int, list[str]]:
@@ -45,7 +57,7 @@ def board_section(result: Assessment) -> Html:
         for board in unmapped[:_MOST_ROWS]
     ]
     rows += [_board_row(board, faults.get(board.number, []), origin) for board in boards[:_MOST_ROWS]]
-    text = "Each board's top-left corner in the world frame, and its uncertainty against the map as a whole."
+    text = f"Each board's top-left corner, and its uncertainty {sigma_frame(result)}."
     if faults:
         text += " Boards with a fault come first."
     if max(len(boards), len(unmapped)) > _MOST_ROWS:

@@ -43,4 +43,5 @@ def _with(frames: Frames, which: Ints, found: Trajectory, source: Source, max_si
     frames = replace(frames, **{name: getattr(frames, name).copy() for name in values})
     for name, value in values.items():
         getattr(frames, name)[which[sure]] = value
+    frames.status[which[frames.status[which] == Status.NO_BOARD]] = Status.UNCERTAIN
     return frames

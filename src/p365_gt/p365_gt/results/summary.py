@@ -7,26 +7,15 @@ import numpy as np
 
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.findings import rms
-from p365_gt.results.frames import Source, Status
+from p365_gt.results.frames import Frames, Source, Status
 from p365_gt.results.motion import imu_summary, readout_summary
 from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 
 
 def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
-    frames, estimate, faults = result.frames, result.solved.estimate, result.faults
-    covariances, frees_scale = frames.covariances[frames.posed], result.solved.priors.frees_scale
+    estimate, faults, frees_scale = result.solved.estimate, result.faults, result.solved.priors.frees_scale
     return {
-        "format": 1,
-        "version": version("p365"),
-        "frames": len(frames.stamps),
-        "posed": int(frames.posed.sum()),
-        "left_out": {
-            status.name.lower(): int((frames.status == status).sum()) for status in Status if status
-        },
-        "sources": {
-            source.name.lower(): int((frames.source[frames.posed] == source).sum()) for source in Source
-        },
-        "path_length": float(np.linalg.norm(np.diff(frames.trajectory.positions, axis=0), axis=1).sum()),
+        **frames_summary(result.frames),
         "boards": len({board.number for board in result.board_map.boards}),
         "origin_board": result.solved.origin_board,
         "sightings": len(estimate.used),
@@ -34,9 +23,6 @@ def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str])
         "misread_markers": result.take.tally.misread,
         "reprojection_rms_px": result.reprojection,
         "variance_factor": estimate.variance_factor,
-        "sigma_position_median": float(np.median(position_sigmas(covariances))),
-        "sigma_position_max": float(position_sigmas(covariances).max()),
-        "sigma_rotation_median_deg": float(np.degrees(np.median(rotation_sigmas(covariances)))),
         "halves": _halves(result),
         "print_scale": estimate.scale,
         "print_scale_sigma": float(np.sqrt(result.solved.covariances.calibration[0, 0]))
@@ -55,6 +41,27 @@ def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str])
         "unconnected_boards": faults.unconnected,
         "warnings": warnings,
         "settings": settings,
+    }
+
+
+def frames_summary(frames: Frames) -> dict[str, Any]:
+    """How a summary.json begins."""
+    covariances = frames.covariances[frames.posed]
+    return {
+        "format": 1,
+        "version": version("p365"),
+        "frames": len(frames.stamps),
+        "posed": int(frames.posed.sum()),
+        "left_out": {
+            status.name.lower(): int((frames.status == status).sum()) for status in Status if status
+        },
+        "sources": {
+            source.name.lower(): int((frames.source[frames.posed] == source).sum()) for source in Source
+        },
+        "path_length": float(np.linalg.norm(np.diff(frames.trajectory.positions, axis=0), axis=1).sum()),
+        "sigma_position_median": float(np.median(position_sigmas(covariances))),
+        "sigma_position_max": float(position_sigmas(covariances).max()),
+        "sigma_rotation_median_deg": float(np.degrees(np.median(rotation_sigmas(covariances)))),
     }
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from p365_core.arrays import Floats
+from p365_core.formats.text import natural_key
 from p365_core.report import blocks, charts, space
 from p365_core.report.blocks import Content, Html, counted, number
 from p365_core.report.charts import Spec
@@ -95,7 +96,7 @@ def _marker_section(summary: dict[str, Any]) -> Html:
     sigmas = {name: f"{1000 * sigma:.1f}" for name, sigma in summary["sigmas"].items()}
     rows = [
         [name, f"{x:.4f}", f"{y:.4f}", sigmas.get(name, "template")]
-        for name, (x, y) in summary["points"].items()
+        for name, (x, y) in sorted(summary["points"].items(), key=lambda item: natural_key(item[0]))
     ]
     return blocks.section(
         "Markers", blocks.table(("Marker", "x (m)", "y (m)", "Sigma (mm)"), rows[:_MOST_ROWS], [0])
@@ -112,7 +113,10 @@ def _distance_section(summary: dict[str, Any], used: list[Row]) -> Html:
             blocks.flagged(residual) if blunder else residual,
         ]
 
-    rows = [cells(row, True) for row in summary["blunders"]]
-    rows += [cells(row, False) for row in sorted(used, key=lambda row: -abs(row["residual"]))]
+    rows = [
+        cells(row, blunder)
+        for group, blunder in ((summary["blunders"], True), (used, False))
+        for row in sorted(group, key=lambda row: -abs(row["residual"]))
+    ]
     header = "From", "To", "Measured (m)", "Solved minus measured (mm)"
     return blocks.section("Distances, the worst first", blocks.table(header, rows[:_MOST_ROWS], [0, 1]))
