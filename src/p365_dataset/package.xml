@@ -10,7 +10,6 @@
   <exec_depend>p365_core</exec_depend>
   <exec_depend>p365_capture</exec_depend>
   <exec_depend>p365_gt</exec_depend>
-  <exec_depend>p365_calib</exec_depend>
   <exec_depend>p365_eval</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>

@@ -99,3 +99,9 @@ def test_wrong_exposures_are_refused(tmp_path, listed, error, words):
 def test_forms_of_the_exposures(tmp_path, text):
     (tmp_path / "times.txt").write_text(text)
     assert read_exposures(tmp_path / "times.txt").tolist() == [1.5, 3]
+
+
+def test_exposures_out_of_order_are_refused(tmp_path):
+    (tmp_path / "times.txt").write_text("1 10.1 3\n0 10.0 1.5\n")
+    with pytest.raises(InputError, match=r"line 2.*do not increase"):
+        read_exposures(tmp_path / "times.txt")

@@ -125,6 +125,12 @@ def test_clocks_that_do_not_overlap_give_both_ranges_and_the_offset():
         assert summary["ate_rmse"] < 1e-4
 
 
+def test_the_automatic_offset_is_far_finer_than_a_slow_and_noisy_trajectory():
+    estimate = noisy(changed(walk(8, 10), body=BODY, delay=-3.0437), 0, 0.0005)
+    summary = scored(PATH, estimate, time_offset="auto", estimate_frame=BODY)
+    assert summary["time_offset"] == pytest.approx(3.0437, abs=0.0003)
+
+
 def test_an_offset_that_the_motion_cannot_tell_is_not_made_up():
     line = along(np.outer(np.arange(100), (0.1, 0, 0)))
     with pytest.raises(InputError, match=r"began together, pass --time-offset -50\.0"):

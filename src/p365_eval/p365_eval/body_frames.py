@@ -127,7 +127,7 @@ def _own_index(reference: Reference, rig: Rig, flag: str) -> int:
     if (own := reference.own_camera) is None or own in rig.names:
         return rig.names.index(own) if own else 0
     cause = f"the reference has the poses of {own}, which is no camera of the calibration"
-    if reference.own_rig is None:
+    if reference.track.body_frame == f"p365_{own}":
         raise InputError.at(flag, cause, "Score against the result's folder, or give the transform itself.")
     if len(rig.cameras) > 1:
         logger.warning(f"T{cause[1:]}. It is taken to be the first one, {rig.names[0]}.")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +14,7 @@ import numpy as np
 from p365_core import notices
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
-from p365_core.formats.text import AnyPath, open_text
+from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.track import assemble
 from p365_core.trajectory import Trajectory
@@ -31,7 +30,6 @@ logger = logging.getLogger(__name__)
 Source = AnyPath | Trajectory | Track
 Size = tuple[int, int]
 
-_SENSOR_HEADER = re.compile(r"# format: 1, world_from_(?!(?:rig|body):)([^:]+):")
 _PRINCETON_SIZE = 3840, 2160
 _SUSPECT_OFFSET = 0.1  # of the principal point from the centre, as a share of the image
 
@@ -74,13 +72,11 @@ class Reference:
     @cached_property
     def own_camera(self) -> str | None:
         """Whose poses these are, if p365 wrote them: a result's first camera, or one of its sensors."""
-        if self.own_rig:
-            return self.own_rig.names[0]
-        if self.track.kind != "tum" or not os.path.isfile(self.track.source):  # noqa: PTH113
-            return None
-        with open_text(self.track.source) as file:
-            found = _SENSOR_HEADER.match(file.readline(1000))
-        return found[1] if found else None
+        if (body := self.track.body_frame) is None or body == "p365_rig":
+            from p365_capture.bodies import solved_camera
+
+            return solved_camera(self.track)
+        return body.removeprefix("p365_") if self.track.kind == "tum" and body != "p365_body" else None
 
     @cached_property
     def rig(self) -> Rig | None:

@@ -17,6 +17,7 @@ from p365_eval.tracking import rows_of
 logger = logging.getLogger(__name__)
 
 _OTHER_UNIT = 300  # times the other's duration
+_FINE = 0.002  # s, a sigma
 
 
 def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: bool) -> tuple[Track, Track]:
@@ -52,9 +53,26 @@ def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: b
 
 def automatic_offset(reference: Track, estimate: Track) -> int:
     try:
-        return find_offset(reference, estimate).nanoseconds
+        offset = find_offset(reference, estimate).nanoseconds
     except UnsolvableError as error:
         raise UnsolvableError(f"--time-offset auto: {error} Give the offset in seconds.") from error
+    if reference.timed and reference.has_orientation and estimate.has_orientation:
+        return offset + _remainder(reference, shifted(estimate, offset))
+    return offset
+
+
+def _remainder(reference: Track, estimate: Track) -> int:
+    """Turns about all three axes tell the offset more finely than their speed alone."""
+    from p365_core.attitude import Attitude
+    from p365_core.turn_fit import fit_turns
+
+    try:
+        fit = fit_turns(
+            *(Attitude.of_trajectory(each.trajectory) for each in (reference, estimate)), near=0.0
+        )
+    except UnsolvableError:
+        return 0
+    return round(fit.offset * SECOND) if fit.offset_sigma < _FINE else 0
 
 
 def parse_offset(given: float | str, estimate: Track) -> int:

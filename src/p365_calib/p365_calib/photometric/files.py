@@ -1,5 +1,6 @@
 """The files of TUM monoVO: times.txt, pcalib.txt and vignette.png."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import cv2
@@ -41,6 +42,9 @@ def read_exposures(path: Path) -> Floats:
             raise row.error(f"this row has {len(row.value)} values", _ROWS)
         if row.entries()[-1].number() <= 0:
             raise row.error("the exposure is not positive", _ROWS)
+    for before, row in pairwise(rows if len(rows[0].value) == 3 else ()):
+        if row.entries()[0].number() <= before.entries()[0].number():
+            raise row.error("the ids do not increase", "Keep the rows in the order of the images.")
     return np.array([row.entries()[-1].number() for row in rows])
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_calib.bodies import camera_of
 from p365_calib.timing.signals import Signal
 from p365_calib.timing.sources import Source
+from p365_capture.bodies import camera_of
 from p365_core import poses
 from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.calibration import load_rig, write_rig

@@ -113,7 +113,7 @@ def _binary(file: BinaryIO, order: str, elements: list[_Element], path: AnyPath)
 
 def _ascii(file: TextIO, elements: list[_Element], line: int, path: AnyPath) -> dict[str, NDArray[Any]]:
     *before, vertices = elements
-    width, skipped = len(vertices.dtype("", path)), sum(element.count for element in before)
+    width, skipped = len(vertices.dtype("", path).names or ()), sum(element.count for element in before)
     lines = enumerate(lines_of(file, path, line + 1), line + 1)
     filled = ((number, text) for number, text in lines if not text.isspace())
     rows = islice(islice(filled, min(skipped, sys.maxsize), None), vertices.count)

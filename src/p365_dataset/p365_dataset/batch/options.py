@@ -34,7 +34,7 @@ class Keys:
             if parameter.kind is parameter.KEYWORD_ONLY and parameter.name != "output"
         ]
         kinds = {parameter.name: _choices(hints[parameter.name]) for parameter in keywords}
-        self.paths = {name for name, each in kinds.items() if os.PathLike in map(get_origin, each)}
+        self.paths = {name for name, each in kinds.items() if any(get_origin(k) is os.PathLike for k in each)}
         self.required = [parameter.name for parameter in keywords if parameter.default is parameter.empty]
         fields: dict[str, Any] = {
             name: (Annotated[Any, BeforeValidator(partial(_checked, name, each))], None)

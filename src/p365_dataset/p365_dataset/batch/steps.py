@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-Options = Summary = dict[str, Any]
+Options = dict[str, Any]
+Summary = dict[str, Any]
 
 
 def plan(options: Options, most: int) -> "list[Span]":

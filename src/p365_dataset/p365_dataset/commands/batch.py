@@ -51,5 +51,5 @@ def _check(workers: int | None, scheduler: str | None, chunk: int) -> None:
             "--chunk", f"{chunk} frames are too few", f"Give {_SHORTEST_CHUNK} or more, or 0."
         )
     if not all(map(find_spec, ("distributed", "gtsam"))):
-        fix = "On Python 3.11 or later, run: pip install 'p365[cluster]'"
+        fix = 'With Python 3.11 or later, run pip install ".[cluster]" in the p365 folder.'
         raise InputError.at("p365 batch", "Dask or GTSAM is not installed", fix)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from p365_calib.bodies import camera_of
+from p365_capture.bodies import camera_of
 from p365_capture.recordings import Recording, open_recording
 from p365_core import poses
 from p365_core.errors import InputError

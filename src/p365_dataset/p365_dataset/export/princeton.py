@@ -48,7 +48,7 @@ def export_sequence(source: Source, request: Request, folder: Path) -> int:
     )
     for role, shot in (("user", user), ("gt", gt)):
         fx, fy, cx, cy, *terms = shot.lens.parameters
-        write_npy(folder / f"{name}.{role}_camera_mtx.npy", [[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
+        write_npy(folder / f"{name}.{role}_camera_mtx.npy", np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]))
         write_npy(folder / f"{name}.{role}_camera_dist.npy", [terms])
     if depths is not None:
         write_depths(folder / f"{name}.depth_frame_0.h5", depths)

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 def camera_of(track: Track, rig: Rig) -> Camera | None:
     """That which a result or a file under its sensors/ names. None for one that names none of this rig's."""
-    if (name := _solved_camera(track)) is not None:
+    if (name := solved_camera(track)) is not None:
         found = next((camera for camera in rig.cameras if camera.name == name), None)
     elif (name := track.body_frame) in (None, RIG_FRAME):
         return None
@@ -28,7 +28,7 @@ def camera_of(track: Track, rig: Rig) -> Camera | None:
     return found
 
 
-def _solved_camera(track: Track) -> str | None:
+def solved_camera(track: Track) -> str | None:
     """A result's poses are those of the first camera that filmed it, whatever its calibration began with."""
     path = Path(track.source)
     file = (path.parent if path.name == "trajectory.txt" else path) / "rig.yaml"
