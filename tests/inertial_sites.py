@@ -43,7 +43,7 @@ def without(detections, gaps):
 
 
 def real_flight(path, start, seconds):
-    """A fisheye on a real IMU's path, in a room lined with boards; and the stamp that its time counts from."""
+    """A fisheye on a real IMU's path, in a room lined with boards; and the stamp of its time 0."""
     path = read_trajectory(path).trajectory
     zero = int(path.stamps[0] + start * 1e9)
     near = (path.stamps > zero) & (path.stamps < zero + seconds * 1e9)

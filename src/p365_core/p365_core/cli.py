@@ -10,6 +10,7 @@ import typer
 from typer.core import TyperGroup
 
 from p365_core.errors import NO_ROOM, InputError, P365Error
+from p365_core.notices import FirstTime
 from p365_core.startup import tune_command
 
 
@@ -67,7 +68,8 @@ def _root(
 
 def main() -> None:
     tune_command()
-    logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
+    (printer := logging.StreamHandler()).addFilter(FirstTime())
+    logging.basicConfig(format="warning: %(message)s", level=logging.WARNING, handlers=[printer])
     try:
         _run()
     except P365Error as error:

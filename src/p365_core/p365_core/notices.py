@@ -27,3 +27,16 @@ def collected(every_thread: bool = False) -> Iterator[list[str]]:
     finally:
         for logger in loggers:
             logger.removeHandler(handler)
+
+
+class FirstTime(logging.Filter):
+    """Passes each message once: a file that is read twice gives its warnings twice."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._given: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_new = (message := record.getMessage()) not in self._given
+        self._given.add(message)
+        return is_new

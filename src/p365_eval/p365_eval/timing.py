@@ -66,10 +66,9 @@ def _remainder(reference: Track, estimate: Track) -> int:
     from p365_core.attitude import Attitude
     from p365_core.turn_fit import fit_turns
 
+    ours, theirs = (Attitude.of_trajectory(track.trajectory) for track in (reference, estimate))
     try:
-        fit = fit_turns(
-            *(Attitude.of_trajectory(each.trajectory) for each in (reference, estimate)), near=0.0
-        )
+        fit = fit_turns(ours, theirs, near=0.0)
     except UnsolvableError:
         return 0
     return round(fit.offset * SECOND) if fit.offset_sigma < _FINE else 0

@@ -12,7 +12,7 @@ from pydantic import Field, field_validator
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.formats.documents import read_document, validate, write_document
-from p365_core.formats.schema import Integer, Number, Pose, Strict
+from p365_core.formats.schema import FormatOne, Integer, Number, Pose, Strict
 from p365_core.formats.text import AnyPath
 
 
@@ -67,7 +67,7 @@ class _Board(_Place):
 
 
 class _MapFile(Strict):
-    format: Literal[1] = 1
+    format: FormatOne = 1
     transform: Literal["world_from_board"] = "world_from_board"
     print_scale: Annotated[Number, Field(gt=0.5, lt=2)] = 1.0
     boards: Annotated[dict[Annotated[Integer, Field(ge=0)], _Board], Field(min_length=1)]

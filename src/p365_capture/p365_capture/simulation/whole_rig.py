@@ -49,7 +49,8 @@ class SimulatedRig:
         self._stage, self._seed, self._exposure = stage(walk), s.seed, min(Sensor.exposure, 1 / s.fps)
         self.rig, self.stamps = self._stage.rig, START + walk.stamps
         if len({camera.lens.known_size[1] for camera in self.rig.cameras}) > 1:
-            raise InputError.at(s.camera, "these cameras' images differ in height", "Give them one size.")
+            fix = "Give a calibration of the 360 camera alone: the simulator has a ZED of its own."
+            raise InputError.at(s.camera, "these cameras' images differ in height", fix)
         self.zed_lens = zed.rectified_lens(s.zed_size)
         self.imu = SimulatedImu(zed.RIG_FROM_IMU, IMU_RATE, ImuErrors(), s.seed)
         self._renderers: dict[int, Renderer] = {}

@@ -58,7 +58,7 @@ def score(options: Options, key: str) -> Summary:
     from p365_eval.evaluation import evaluate
     from p365_eval.folder import MARKER
 
-    size = {"image_size": tuple(options["image_size"])} if "image_size" in options else {}
+    size: Options = {"image_size": tuple(options["image_size"])} if "image_size" in options else {}
     with _receipted(Path(options["output"]), MARKER, key):
         return evaluate(**options | size).summary
 
@@ -76,7 +76,8 @@ def _prepare(options: Options) -> "Job":
             return plane
         return parse_board_numbers(plane, len(load_boards(options["boards"])), "--coplanar")
 
-    return Job.prepare(**options | {"coplanar": [*map(numbers, options.get("coplanar", ()))]})
+    planes: Options = {"coplanar": [*map(numbers, options.get("coplanar", ()))]}
+    return Job.prepare(**options | planes)
 
 
 def _open(job: "Job") -> "Recording":

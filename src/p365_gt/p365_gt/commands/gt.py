@@ -66,7 +66,7 @@ def gt(
         float | None,
         typer.Option(
             metavar="SECONDS",
-            help=f"Bridge gaps up to this long. Default: {GAP_WITH_IMU:g} with an IMU, and {GAP_WITHOUT:g} without.",
+            help=f"The longest gap to bridge. Default: {GAP_WITH_IMU:g} with an IMU, else {GAP_WITHOUT:g}.",
         ),
     ] = None,
     max_sigma: Annotated[
@@ -77,7 +77,7 @@ def gt(
         typer.Option(
             "--sensor",
             metavar="NAME",
-            help="Also write the poses of a camera of the calibration, imu, or a view like left:pan=-90; repeatable.",
+            help="Also write the poses of a camera, of imu, or of a view like side:pan=-90; repeatable.",
         ),
     ] = None,
     stamps: Annotated[

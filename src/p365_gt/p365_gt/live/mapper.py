@@ -31,7 +31,7 @@ _MEMORY = 0.9  # of the variance factor, per frame
 
 @dataclass(frozen=True, eq=False)
 class LivePose:
-    """`world_from_rig` and its covariance, as in a Trajectory; or None. `reason` says why the boards gave none."""
+    """`world_from_rig` and its covariance, as in a Trajectory. `reason` says why the boards gave none."""
 
     world_from_rig: Floats | None = None
     covariance: Floats | None = None

@@ -33,7 +33,7 @@ _LIVE_ONLY = ("localise_only", "imu_calibration", "imu_offset")
 
 @dataclass(frozen=True)
 class LiveSettings:
-    """The parameters of gt_node that shape the result. Distances and the readout count only when finishing."""
+    """The gt_node parameters that shape the result. Distances and the readout count only when finishing."""
 
     boards: Path
     output: Path

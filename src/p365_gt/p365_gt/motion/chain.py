@@ -135,8 +135,8 @@ class Normal:
         active = np.unique(np.concatenate([also, *(columns.ravel() for _, columns, _ in parts)]))
         border = np.zeros((stop - start, self.gradient.shape[1], len(active)))
         for knots, columns, blocks in parts:
-            rows = knots[:, None] * border.shape[1] + np.arange(blocks.shape[1])
-            cells = rows[:, :, None] * len(active) + np.searchsorted(active, columns)[:, None]
+            lines = knots[:, None] * border.shape[1] + np.arange(blocks.shape[1])
+            cells = lines[:, :, None] * len(active) + np.searchsorted(active, columns)[:, None]
             np.add.at(border.reshape(-1), cells.ravel(), blocks.ravel())
         return active, border
 

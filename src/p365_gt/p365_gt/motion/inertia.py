@@ -182,8 +182,8 @@ def _means(samples: ImuSamples, values: Floats, stamps: Ints, half: float) -> Fl
     seconds, wanted = ((each - samples.stamps[0]) / SECOND for each in (samples.stamps, stamps))
     areas = np.cumsum(np.diff(seconds, prepend=0)[:, None] * (values + np.roll(values, 1, 0)) / 2, 0)
     wanted = wanted.clip(half, seconds[-1] - half)
-    ends = [[np.interp(wanted + side, seconds, area) for area in areas.T] for side in (half, -half)]
-    return np.asarray(np.subtract(*ends).T / (2 * half))
+    ends = np.array([[np.interp(wanted + side, seconds, area) for area in areas.T] for side in (half, -half)])
+    return np.asarray((ends[0] - ends[1]).T / (2 * half))
 
 
 def _linearised(

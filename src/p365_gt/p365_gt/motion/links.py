@@ -33,7 +33,7 @@ class Links:
         chi_squares = self.chi_squares / variances
         weights = _KNEE / chi_squares.clip(_KNEE) if robust else np.ones_like(chi_squares)
         kept, taken = (np.repeat(np.sqrt(share / variances), counts, 1) for share in (weights, 1 - weights))
-        eased = (weights < 1).any(1)
+        eased = np.asarray((weights < 1).any(1))
         return Links(terms.scaled(kept), self.split), terms[eased].scaled(taken[eased])
 
     def excess(self, steps: Floats, shared: Floats, own: Floats, following: Floats) -> Floats:

@@ -95,7 +95,8 @@ def conclude_motion(
         solved, problem=problem, estimate=fit.motion.estimate, covariances=_covariances(solved, fit, found)
     )
     sigmas = np.sqrt(np.diag(found.shared))
-    imu = mounted and settings.inertial and _imu_outcome(fit, found, settings.inertial, len(take.stamps))
+    inertial = mounted and settings.inertial
+    imu = _imu_outcome(fit, found, inertial, len(take.stamps)) if inertial else None
     outcome = Outcome(fit.motion.shutters, sigmas[fit.readout_columns] * shutters.free + shutters.sigmas, imu)
     return (
         _with_readouts(replace(take, sightings=replace(take.sightings, points=points)), outcome),

@@ -20,8 +20,8 @@ _SIGHT_LINES = 30
 def scene_section(result: Assessment) -> Html:
     frames, origin = result.frames, result.solved.origin_board
     world_from_board = np.array([board.world_from_board for board in result.board_map.boards])
-    imu = result.motion and result.motion.imu
-    upright = choose_upright(frames.world_from_rig[frames.posed], world_from_board, imu and -imu.up)
+    down = -result.imu.up if result.imu else None
+    upright = choose_upright(frames.world_from_rig[frames.posed], world_from_board, down)
     outlines = [
         result.solved.problem.boards[board.number].layout.outline for board in result.board_map.boards
     ]

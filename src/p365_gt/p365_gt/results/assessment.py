@@ -18,7 +18,7 @@ from p365_gt.solving.solve import Solved
 from p365_gt.take import Take
 
 if TYPE_CHECKING:
-    from p365_gt.motion.outcome import Outcome
+    from p365_gt.motion.outcome import ImuOutcome, Outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,12 @@ class Assessment:
     def rig(self) -> Rig:
         """The main recording's cameras, with the lenses as solved."""
         cameras = zip(self.take.cameras[: self.take.rig_size], self.solved.estimate.lenses, strict=False)
-        imu = self.motion and self.motion.imu
-        return Rig(tuple(replace(camera, lens=lens) for camera, lens in cameras), imu and imu.imu)
+        imu = self.imu.imu if self.imu else None
+        return Rig(tuple(replace(camera, lens=lens) for camera, lens in cameras), imu)
+
+    @property
+    def imu(self) -> ImuOutcome | None:
+        return self.motion.imu if self.motion else None
 
     @property
     def reprojection(self) -> float:

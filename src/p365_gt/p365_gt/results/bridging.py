@@ -14,7 +14,7 @@ from p365_gt.solving.covariance import is_sure
 
 def bridge(frames: Frames, solution: Solution, longest: float, max_sigma: float) -> Frames:
     """By the IMU where it has samples, and else by the motion prior across up to `longest` seconds."""
-    imu, by_imu = solution.motion and solution.motion.imu, np.empty(0, int)
+    imu, by_imu = solution.motion.imu if solution.motion else None, np.empty(0, int)
     if imu is not None:
         frames = replace(frames, source=np.where(imu.covered, Source.BOARDS_IMU, frames.source))
         frames, by_imu = (

@@ -19,12 +19,13 @@ from p365_gt.results.frames import Frames
 from p365_gt.results.frames_file import write_frames
 
 MARKER = "summary.json"
+OPTIONAL = ("bag", "sensors", "points.ply", "colmap")  # a reconstruction and a result replace each other
 
 
 def write_result(
     output: Path, result: Assessment, summary: dict[str, Any], sensors: dict[str, Frames]
 ) -> None:
-    with whole_folder(output, MARKER, ["bag", "sensors"]) as folder:
+    with whole_folder(output, MARKER, OPTIONAL) as folder:
         write_files(folder, result.frames, result.board_map, result.rig)
         for name, frames in sensors.items():
             (folder / "sensors").mkdir(exist_ok=True)

@@ -31,7 +31,7 @@ def readout_summary(result: Assessment) -> dict[str, Any]:
 
 
 def imu_summary(result: Assessment) -> dict[str, Any] | None:
-    found = result.motion and result.motion.imu
+    found = result.imu
     if found is None or found.imu.rig_from_imu is None:
         return None
     return {
@@ -59,7 +59,7 @@ def motion_findings(result: Assessment) -> Iterator[str]:
             f"{count} of {len(frames.stamps)} frames have no pose from the boards, and are interpolated. "
             "frames.csv gives their uncertainty; --max-gap 0 leaves them out."
         )
-    if (found := result.motion and result.motion.imu) is None:
+    if (found := result.imu) is None:
         return
     if (factor := found.noise_factors.max()) > _NOISY:
         yield (

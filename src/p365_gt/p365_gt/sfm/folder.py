@@ -12,7 +12,7 @@ from p365_core.arrays import Floats, Image
 from p365_core.formats.documents import write_document
 from p365_core.formats.points_ply import write_ply
 from p365_core.output import whole_folder
-from p365_gt.results.folder import MARKER, write_files
+from p365_gt.results.folder import MARKER, OPTIONAL, write_files
 from p365_gt.sfm.colmap import image_id, posed_model, write_model
 from p365_gt.sfm.keyframes import Keyframes, image_folder, image_name
 from p365_gt.sfm.model import Model
@@ -24,7 +24,7 @@ from p365_gt.sfm.result import Result
 def write_result(output: Path, result: Result, summary: dict[str, Any]) -> None:
     model, keyframes = result.solution.model, result.keyframes
     colours = _colours(model, keyframes)
-    with whole_folder(output, MARKER, ["bag", "sensors"]) as folder:
+    with whole_folder(output, MARKER, OPTIONAL) as folder:
         write_files(folder, result.frames, result.board_map, result.rig)
         write_ply(folder / "points.ply", model.points, colours)
         (folder / "colmap/sparse/0").mkdir(parents=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,12 @@ from p365_gt.board_map import BoardMap, MappedBoard
 from p365_gt.report.clock import clock_of
 from p365_gt.results.findings import named, rms
 from p365_gt.results.frames import Frames, Source, Status
+from p365_gt.results.summary import frames_summary
 from p365_gt.sfm.keyframes import Keyframes
 from p365_gt.sfm.localising import reprojection_errors
 from p365_gt.sfm.solving import Solution
 from p365_gt.sightings import Sightings
-from p365_gt.solving.covariance import in_world, is_sure, position_sigmas, rotation_sigmas
+from p365_gt.solving.covariance import in_world, is_sure
 
 LEFT_OUT = {
     Status.NOT_IN_MAP: "their features do not join the map. Walk and turn more slowly there, with more light",
@@ -121,20 +121,9 @@ def findings(result: Result) -> Iterator[str]:
 def summarise(result: Result, settings: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
     """summary.json, with the keys of `p365 gt` wherever they mean the same."""
     frames, solution, model = result.frames, result.solution, result.solution.model
-    covariances, errors, imu = frames.covariances[frames.posed], reprojection_errors(model), solution.imu
-    scale_sigma = solution.marginals.scale_sigma
+    errors, imu, scale_sigma = reprojection_errors(model), solution.imu, solution.marginals.scale_sigma
     return {
-        "format": 1,
-        "version": version("p365"),
-        "frames": len(frames.stamps),
-        "posed": int(frames.posed.sum()),
-        "left_out": {
-            status.name.lower(): int((frames.status == status).sum()) for status in Status if status
-        },
-        "sources": {
-            source.name.lower(): int((frames.source[frames.posed] == source).sum()) for source in Source
-        },
-        "path_length": float(np.linalg.norm(np.diff(frames.trajectory.positions, axis=0), axis=1).sum()),
+        **frames_summary(frames),
         "keyframes": len(model.posed),
         "points": len(model.points),
         "loops": solution.closure.closed,
@@ -151,9 +140,6 @@ def summarise(result: Result, settings: dict[str, Any], warnings: list[str]) -> 
         "reprojection_mean_px": float(errors.mean()),
         "reprojection_rms_px": rms(errors),
         "variance_factor": solution.variance_factor,
-        "sigma_position_median": float(np.median(position_sigmas(covariances))),
-        "sigma_position_max": float(position_sigmas(covariances).max()),
-        "sigma_rotation_median_deg": float(np.degrees(np.median(rotation_sigmas(covariances)))),
         "warnings": warnings,
         "settings": settings,
     }
