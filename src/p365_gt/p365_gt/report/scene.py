@@ -37,7 +37,7 @@ def scene_section(result: Assessment) -> Html:
     world = f"The world frame is the {'survey' if result.solved.estimate.marks else 'saved map'}'s."
     if origin is not None:
         world = f"The world's origin is the top-left corner of board {origin}, with z "
-        world += "up, by the IMU." if imu else "out of its face."
+        world += "up, by the IMU." if result.imu else "out of its face."
     return blocks.section(
         "Trajectory and boards",
         blocks.note(world),

@@ -14,6 +14,7 @@ from p365_gt.results.boards import BoardFaults, judge_boards
 from p365_gt.results.bridging import bridge
 from p365_gt.results.frames import Frames, judge_frames
 from p365_gt.solving.halves import Halves, compare_halves
+from p365_gt.solving.lens_check import lens_shift
 from p365_gt.solving.solve import Solved
 from p365_gt.take import Take
 
@@ -29,6 +30,7 @@ class Assessment:
     faults: BoardFaults
     frames: Frames
     halves: Halves | None
+    lens_shift: float
     motion: Outcome | None = None
 
     @property
@@ -69,4 +71,4 @@ def assess(solution: Solution, max_sigma: float, longest_gap: float) -> Assessme
     frames = bridge(judge_frames(take, solved, max_sigma), solution, longest_gap, max_sigma)
     posed = np.pad(frames.sighted, (0, take.frame_count - len(take.stamps)))
     halves = compare_halves(solved.problem, solved.estimate, posed, max_sigma)
-    return Assessment(take, solved, board_map, faults, frames, halves, solution.motion)
+    return Assessment(take, solved, board_map, faults, frames, halves, lens_shift(solved), solution.motion)

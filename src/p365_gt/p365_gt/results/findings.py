@@ -10,6 +10,7 @@ from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import Status
 from p365_gt.results.motion import motion_findings
 from p365_gt.solving.continuity import jumps
+from p365_gt.solving.covariance import position_sigmas
 from p365_gt.solving.priors import PLANE_SIGMA
 from p365_gt.solving.problem import HARMLESS
 
@@ -20,6 +21,7 @@ _HIGH_REJECTION = 0.1
 _HIGH_SWELL = 0.02
 _HIGH_VARIANCE_FACTOR = 8.0
 _HIGH_LENS_SIGMA = 0.002  # of the focal length
+_HIGH_LENS_SHIFT = 0.001  # m
 
 _LEFT_OUT = {
     Status.NO_BOARD: "no board is visible. Lay more boards along that part of the path",
@@ -31,7 +33,8 @@ _LEFT_OUT = {
 
 
 def findings(result: Assessment) -> list[str]:
-    found = [*_board_faults(result), *_left_out(result), *_fit(result), *_measurements(result)]
+    found = [*_board_faults(result), *_left_out(result), *_fit(result), *_lenses(result)]
+    found += _measurements(result)
     found += motion_findings(result)
     if result.solved.estimate.marks:
         from p365_gt.survey.findings import survey_findings
@@ -159,14 +162,15 @@ def _fit(result: Assessment) -> Iterator[str]:
         )
 
 
-def _measurements(result: Assessment) -> Iterator[str]:
-    estimate, priors = result.solved.estimate, result.solved.priors
-    if priors.frees_scale and abs(estimate.scale - 1) > _HIGH_SCALE_ERROR:
+def _lenses(result: Assessment) -> Iterator[str]:
+    sigma = np.median(position_sigmas(result.frames.covariances[result.frames.sighted]))
+    if result.lens_shift > max(3 * sigma, _HIGH_LENS_SHIFT):
         yield (
-            f"By the measurements, the boards were printed at {estimate.scale:.1%} of their size. "
-            "Measure their rulers, and check the unit of the measurements."
+            f"The images fit another lens clearly better, and it moves the poses by "
+            f"{1000 * result.lens_shift:.1f} mm, where their stated uncertainty is {1000 * sigma:.2f} mm. "
+            "Calibrate again at this focus and video mode, or give --refine-intrinsics."
         )
-    for camera, (columns, units) in zip(result.take.cameras, priors.lens_columns, strict=False):
+    for camera, (columns, units) in zip(result.take.cameras, result.solved.priors.lens_columns, strict=False):
         sigmas = np.sqrt(np.diag(result.solved.covariances.calibration)[columns]) * units
         matrix = np.isin(camera.lens.parameter_names, ["fx", "fy", "cx", "cy", "a0"])
         if (sigma := sigmas[matrix].max(initial=0)) > _HIGH_LENS_SIGMA * camera.lens.focal:
@@ -174,6 +178,15 @@ def _measurements(result: Assessment) -> Iterator[str]:
                 f"This recording leaves the refined lens of {camera.name} uncertain by {sigma:.1f} px. "
                 "Keep your calibration, or film boards all over the image and from several angles."
             )
+
+
+def _measurements(result: Assessment) -> Iterator[str]:
+    estimate, priors = result.solved.estimate, result.solved.priors
+    if priors.frees_scale and abs(estimate.scale - 1) > _HIGH_SCALE_ERROR:
+        yield (
+            f"By the measurements, the boards were printed at {estimate.scale:.1%} of their size. "
+            "Measure their rulers, and check the unit of the measurements."
+        )
     for span in priors.spans:
         miss = span.solved_length(estimate) - span.length
         if abs(miss) > _HIGH_DISAGREEMENT * span.sigma:

@@ -24,6 +24,7 @@ def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str])
         "reprojection_rms_px": result.reprojection,
         "variance_factor": estimate.variance_factor,
         "halves": _halves(result),
+        "lens_shift": result.lens_shift,
         "print_scale": estimate.scale,
         "print_scale_sigma": float(np.sqrt(result.solved.covariances.calibration[0, 0]))
         if frees_scale

@@ -54,13 +54,19 @@ def _compare(problem: Problem, estimate: Estimate, posed: Bools, max_sigma: floa
     both = np.flatnonzero(posed & (first_sigmas <= max_sigma) & (second_sigmas <= max_sigma))
     if len(both) < _LEAST_FRAMES:
         return None
-    # Points off the camera too, so that the fit also works for a still or straight path.
-    probes = np.vstack([np.eye(3), -np.eye(3)]) * 0.05
-    in_first, in_second = (poses.transform(half[both], probes).reshape(-1, 3) for half in (first, second))
-    fit = np.eye(4) if estimate.marks else poses.rigid_fit(in_first, in_second)
-    errors = poses.invert(first[both]) @ fit @ second[both]
     expected = float(np.sqrt(np.mean(first_sigmas[both] ** 2 + second_sigmas[both] ** 2)))
-    return Halves(both, np.linalg.norm(errors[:, :3, 3], axis=1), poses.angle(errors), expected)
+    return Halves(both, *differences(first[both], second[both], fit=not estimate.marks), expected)
+
+
+def differences(first: Floats, second: Floats, fit: bool = True) -> tuple[Floats, Floats]:
+    """The distances and the angles between two paths, after a rigid `fit`."""
+    if fit:  # with points off the camera too, so that it also works for a still or straight path
+        probes = np.vstack([np.eye(3), -np.eye(3)]) * 0.05
+        second = (
+            poses.rigid_fit(*(poses.transform(p, probes).reshape(-1, 3) for p in (first, second))) @ second
+        )
+    errors = poses.invert(first) @ second
+    return np.linalg.norm(errors[:, :3, 3], axis=1), poses.angle(errors)
 
 
 def _split(problem: Problem, estimate: Estimate) -> Ints:
