@@ -159,7 +159,7 @@ def test_bad_options_are_refused(options):
 
 def test_the_missing_extra_is_named(monkeypatch, tmp_path):
     monkeypatch.setattr(command, "find_spec", lambda _: None)
-    with pytest.raises(InputError, match=r"p365\[sfm\]"):
+    with pytest.raises(InputError, match=r"\.\[sfm\]"):
         command.reconstruct(tmp_path / "walk.mp4", tmp_path / "result")
 
 

@@ -170,9 +170,9 @@ def _sized(lens: Lens, size: Size | None) -> Lens:
 
 
 def _guessed_size(lens: Lens) -> Size:
-    if lens.model == "equirect" or min(_principal_point(lens)) < 1:
+    if lens.model == "equirect" or min(lens.principal_point) < 1:
         raise InputError.at("--camera", "this camera states no image size", "Give --image-size.")
-    width, height = (round(2 * value + 1) for value in _principal_point(lens))
+    width, height = (round(2 * value + 1) for value in lens.principal_point)
     logger.warning(
         f"The calibration states no image size, so flow is taken over {width}x{height} pixels, centred on "
         "the principal point. Give --image-size."
@@ -180,10 +180,5 @@ def _guessed_size(lens: Lens) -> Size:
     return width, height
 
 
-def _principal_point(lens: Lens) -> tuple[float, float]:
-    named = dict(zip(lens.parameter_names, lens.parameters, strict=True))
-    return named["cx"], named["cy"]
-
-
 def _off_centre(lens: Lens, size: Size) -> float:
-    return float(np.abs(np.divide(_principal_point(lens), size) - 0.5).max())
+    return float(np.abs(np.divide(lens.principal_point, size) - 0.5).max())

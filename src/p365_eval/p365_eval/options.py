@@ -34,10 +34,3 @@ def check_choice(value: str, choices: tuple[str, ...], flag: str) -> str:
     if value not in choices:
         raise InputError.at(flag, f"{value!r} is not known", f"Choose among {', '.join(choices)}.")
     return value
-
-
-def parse_size(text: str) -> tuple[int, int]:
-    if not (found := re.fullmatch(r"0*([1-9][0-9]{0,5})x0*([1-9][0-9]{0,5})", text.strip().lower())):
-        fix = "Give the width and height in pixels, as in 1920x1200."
-        raise InputError.at("--image-size", f"{text!r} is not a size", fix)
-    return int(found[1]), int(found[2])

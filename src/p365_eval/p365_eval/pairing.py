@@ -10,7 +10,7 @@ from p365_core.arrays import Bools, Floats, Ints
 from p365_core.interpolation import interpolate, nearest, reachable, unbroken
 from p365_core.trajectory import Trajectory
 
-_SAME_STAMP = 1000  # ns; a double holds a Unix time only to a quarter of this
+SAME_STAMP = 1000  # ns; a double holds a Unix time only to a quarter of this
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ def locate(reference: Trajectory, stamps: Ints, lost: Ints | None = None) -> tup
     if not len(reference):
         return np.zeros(len(stamps), bool), np.empty((0, 4, 4))
     closest = reference.stamps[nearest(reference.stamps, stamps)]
-    wanted = np.where(np.abs(closest - stamps) <= _SAME_STAMP, closest, stamps)
+    wanted = np.where(np.abs(closest - stamps) <= SAME_STAMP, closest, stamps)
     found = reachable(reference.stamps, unbroken(reference.stamps, lost), wanted)
     return found, interpolate(reference, wanted[found])
 

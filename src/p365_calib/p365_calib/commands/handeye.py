@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from p365_calib.commands.lines import as_lines, clock_rows, listed
+from p365_calib.commands.lines import clock_rows, listed
+from p365_core.terminal import as_lines
 
 
 def handeye(

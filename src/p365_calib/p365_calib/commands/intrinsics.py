@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from p365_capture.commands.options import UseOption
+from p365_core.terminal import parse_size
 
 
 def intrinsics(
@@ -39,9 +40,8 @@ def intrinsics(
 ) -> None:
     """Calibrate each camera's lens from boards or a chessboard."""
     from p365_calib.intrinsics.pipeline import calibrate_intrinsics
-    from p365_capture.simulation.cameras import parse_size
 
-    size = None if image_size is None else parse_size(image_size, "--image-size")
+    size = None if image_size is None else parse_size(image_size)
     summary = calibrate_intrinsics(
         recording,
         boards=boards,

@@ -1,6 +1,5 @@
 """A result as lines for the terminal."""
 
-from collections.abc import Iterable
 from typing import Any
 
 
@@ -13,10 +12,6 @@ def clock_rows(summary: dict[str, Any], second: str) -> dict[str, str]:
     if summary["confidence"] is not None:
         rows["Confidence"] = f"{summary['confidence']:.2f}"
     return rows
-
-
-def as_lines(rows: Iterable[tuple[str, str]]) -> str:
-    return "\n".join(f"{name:<14} {text}" for name, text in rows)
 
 
 def listed(values: list[float], digits: int) -> str:

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from p365_calib.commands.lines import as_lines, listed
+from p365_calib.commands.lines import listed
 from p365_capture.commands.options import CameraOption, UseOption
+from p365_core.terminal import as_lines
 
 RigPosesOption = Annotated[
     str | None,

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from p365_calib.commands.lines import as_lines, clock_rows, listed
+from p365_calib.commands.lines import clock_rows, listed
+from p365_core.terminal import as_lines
 
 _SOURCE = "An IMU file, a trajectory or a recording; BAG:TOPIC picks a topic."
 

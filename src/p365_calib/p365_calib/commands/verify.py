@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from p365_calib.commands.lines import as_lines
 from p365_calib.commands.mocap import OffsetOption, RigPosesOption
 from p365_calib.verification import DEFAULT_MAX_ERROR
 from p365_capture.commands.options import UseOption
+from p365_core.terminal import as_lines
 
 
 def verify(

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from p365_core.errors import InputError
+from p365_core.terminal import parse_size
 
 
 def simulate(
@@ -34,11 +35,11 @@ def simulate(
     imu: Annotated[bool, Option("--imu", help="Also write what an IMU on the rig measures.")] = False,
 ) -> None:
     """Simulate a walk among boards, with its exact truth."""
-    from p365_capture.simulation import cameras, dataset
+    from p365_capture.simulation import dataset
 
     settings = dataset.Settings(
         camera=camera,
-        size=None if size is None else cameras.parse_size(size, "--size"),
+        size=None if size is None else parse_size(size, "--size"),
         duration=duration,
         fps=fps,
         boards=boards,

@@ -81,17 +81,12 @@ def _fits(lens: Lens, size: Size) -> bool:
     return small[0] > 0 and abs(large[1] * small[0] / large[0] - small[1]) < 1  # scaling rounds to a pixel
 
 
-def _principal_point(lens: Lens) -> tuple[float, float]:
-    named = dict(zip(lens.parameter_names, lens.parameters, strict=True))
-    return named["cx"], named["cy"]
-
-
 def _centre_offset(lens: Lens, size: Size) -> float:
-    return float(np.abs(np.add(_principal_point(lens), 0.5) / size - 0.5).max())
+    return float(np.abs(np.add(lens.principal_point, 0.5) / size - 0.5).max())
 
 
 def _off_centre(camera: Camera, size: Size) -> str:
-    u, v = _principal_point(camera.lens)
+    u, v = camera.lens.principal_point
     return (
         f"the calibration of {camera.name} states no image size, and its principal point ({u:.0f}, {v:.0f}) "
         f"is far from the centre of these {size_text(size)} images"

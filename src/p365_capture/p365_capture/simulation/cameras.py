@@ -1,7 +1,6 @@
 """The rig that a simulation films with."""
 
 import math
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -50,12 +49,6 @@ def insta360(size: Size = (1920, 1920)) -> Rig:
 
 
 _BUILT_IN = {"equirect": equirect, "pinhole": pinhole, "dual-fisheye": dual_fisheye, "insta360": insta360}
-
-
-def parse_size(text: str, option: str) -> Size:
-    if not (match := re.fullmatch(r"(\d{1,9})x(\d{1,9})", text.strip().lower())):
-        raise InputError.at(option, f"{text!r} is not a size", "Write width and height as in 2880x1440.")
-    return int(match[1]), int(match[2])
 
 
 def check_size(size: Size, option: str) -> None:

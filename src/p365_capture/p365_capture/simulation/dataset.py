@@ -23,6 +23,7 @@ from p365_core.formats.boards import load_boards, write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
 from p365_core.formats.documents import write_document
+from p365_core.formats.imu import write_imu
 from p365_core.imu import Imu, ImuSamples
 from p365_core.output import whole_folder
 from p365_core.progress import progress
@@ -148,19 +149,6 @@ def _measure(staged: Stage, settings: Settings) -> ImuSamples:
     rate = _INSV_IMU_RATE if settings.recording == INSV else _IMU_RATE
     span = 0.0, settings.stamps[-1] / SECOND + 1 / settings.fps
     return simulate_imu(staged.motion, staged.rig.imu or Imu(), span, rate, settings.seed)
-
-
-def write_imu(path: Path, samples: ImuSamples) -> None:
-    """EuRoC's columns."""
-    names = [
-        f"{kind}_RS_S_{axis} [{unit}]"
-        for kind, unit in (("w", "rad s^-1"), ("a", "m s^-2"))
-        for axis in "xyz"
-    ]
-    with path.open("w", encoding="utf-8") as file:
-        file.write(f"#timestamp [ns],{','.join(names)}\n")
-        for stamp, row in zip(samples.stamps.tolist(), np.hstack([samples.gyro, samples.force]), strict=True):
-            file.write(f"{stamp},{','.join(f'{value:.9f}' for value in row)}\n")
 
 
 def _lay_out(boards: BoardSet, settings: Settings) -> Scene:

@@ -8,7 +8,7 @@ import numpy as np
 
 from p365_capture.simulation.carrier import Carrier
 from p365_capture.simulation.corridor import Corridor
-from p365_capture.simulation.dataset import IMU, TRUTH, VIDEO, write_imu, write_truth_map
+from p365_capture.simulation.dataset import IMU, TRUTH, VIDEO, write_truth_map
 from p365_capture.simulation.imu import RIG_FROM_IMU, ImuErrors, simulate_imu
 from p365_capture.simulation.motion import RAMP, stride_round
 from p365_capture.simulation.render import Renderer, Sensor
@@ -18,6 +18,7 @@ from p365_core import poses
 from p365_core.boards.board import BoardRun, BoardSet, Layout
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import write_rig
+from p365_core.formats.imu import write_imu
 from p365_core.imu import Imu
 from p365_core.output import whole_folder
 from p365_core.progress import progress

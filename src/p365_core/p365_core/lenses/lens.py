@@ -65,6 +65,12 @@ class Lens:
     def parameter_names(self) -> tuple[str, ...]:
         return MODELS[self.model][1]
 
+    @property
+    def principal_point(self) -> tuple[float, float]:
+        """An equirectangular lens has none."""
+        names = self.parameter_names
+        return self.parameters[names.index("cx")], self.parameters[names.index("cy")]
+
     def project(self, points: ArrayLike) -> Floats:
         """Pixels (..., 2) of points (..., 3); NaN where the model does not hold."""
         return _project(self.packed, points, False)[0]

@@ -13,8 +13,8 @@ from p365_core.formats.schema import Strict
 from p365_core.formats.text import shown
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Rig
+from p365_core.terminal import parse_size
 from p365_eval.evaluation import evaluate
-from p365_eval.options import parse_size
 from p365_gt.pipeline import ground_truth
 
 Options = dict[str, Any]

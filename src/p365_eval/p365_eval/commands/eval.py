@@ -8,7 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from p365_eval.options import ALIGNMENTS, PROTOCOLS, parse_size
+from p365_core.terminal import parse_size
+from p365_eval.options import ALIGNMENTS, PROTOCOLS
 
 logger = logging.getLogger(__name__)
 

@@ -11,13 +11,12 @@ from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
 from p365_eval import tracking
 from p365_eval.live.stream import Stream, spread_out
-from p365_eval.pairing import Pairs
+from p365_eval.pairing import SAME_STAMP, Pairs
 
 SAMPLE = 4000  # rows, from which the figures of a longer run are estimated
 
 _BATCH = 20_000  # rows; a larger backlog takes several updates
 _OVERLAP_ROWS = 1000  # at most; the last second is judged again, as a freeze shows only after a while
-_SAME_STAMP = 1000  # ns
 
 
 class Pairing:
@@ -41,7 +40,7 @@ class Pairing:
         if not len(self.reference) or not len(self.estimate):
             return
         start = self._start()
-        ready = int(np.searchsorted(self.estimate.stamps, self.reference.last + _SAME_STAMP, "right"))
+        ready = int(np.searchsorted(self.estimate.stamps, self.reference.last + SAME_STAMP, "right"))
         self._done = min(ready, start + _BATCH)
         self.behind = self._done < ready
         rows = np.arange(start, self._done)
@@ -104,7 +103,7 @@ class Pairing:
         if not len(near):
             return near, np.zeros(len(wanted), bool)
         joined = (np.diff(rows) == 1) & (np.diff(near.stamps) <= GAP_STEPS * self.reference.step())
-        same = np.abs(near.stamps[nearest(near.stamps, wanted)] - wanted) <= _SAME_STAMP
+        same = np.abs(near.stamps[nearest(near.stamps, wanted)] - wanted) <= SAME_STAMP
         return near, same | reachable(near.stamps, joined, wanted)
 
     def _rows(self, places: Ints) -> Ints:

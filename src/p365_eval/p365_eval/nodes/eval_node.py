@@ -21,6 +21,7 @@ from p365_core.ros.running import run
 from p365_core.ros.subscriptions import qos, steady_timer
 from p365_core.ros.tf import Listener
 from p365_core.stamps import SECOND
+from p365_core.terminal import parse_size
 from p365_eval.folder import MARKER
 from p365_eval.live.bodies import Bodies
 from p365_eval.live.scene import Scene
@@ -28,7 +29,7 @@ from p365_eval.live.scorer import Scorer
 from p365_eval.nodes import specs
 from p365_eval.nodes.camera import CameraTopics
 from p365_eval.nodes.sources import Source
-from p365_eval.options import ALIGNMENTS, parse_size
+from p365_eval.options import ALIGNMENTS
 from p365_eval.pairing import Pairs
 
 logger = logging.getLogger(__name__)

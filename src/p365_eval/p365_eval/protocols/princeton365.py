@@ -15,7 +15,7 @@ from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.errors import InputError
 from p365_core.formats.trajectories import Track
-from p365_eval.pairing import Pairs, pair_nearest
+from p365_eval.pairing import SAME_STAMP, Pairs, pair_nearest
 from p365_eval.protocols.default import Protocol
 from p365_eval.view import View
 
@@ -27,7 +27,6 @@ logger = logging.getLogger(__name__)
 _DECIMALS = 4
 _GRID_STEPS = 69, 123  # px across and down: 2160 / 31 and 3840 / 31, whatever the image
 _SAMPLES = 100_000
-_SAME_STAMP = 1000  # ns, as the released scorer compares doubles
 
 
 class Princeton365(Protocol):
@@ -44,7 +43,7 @@ class Princeton365(Protocol):
         return replace(track, trajectory=replace(track.trajectory, world_from_body=rounded))
 
     def pair(self, reference: Track, estimate: Track) -> Pairs:
-        return pair_nearest(reference.trajectory, estimate.trajectory, _SAME_STAMP, by_reference=True)
+        return pair_nearest(reference.trajectory, estimate.trajectory, SAME_STAMP, by_reference=True)
 
     def coverage(self, reference: Track, pairs: Pairs, by_time: float) -> float:
         return 100 * len(pairs) / len(reference.trajectory)

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from p365_core.errors import InputError
+from p365_core.terminal import as_lines
 
 
 def floorplan(
@@ -91,4 +92,4 @@ def _describe(summary: dict[str, Any], output: Path | None) -> str:
         rows["Ambiguous by"] = f"{summary['ambiguity']:.2f} m"
     if output:
         rows["Overlay"] = str(output / "overlay.png")
-    return "\n".join(f"{name:<14} {text}" for name, text in rows.items())
+    return as_lines(rows.items())

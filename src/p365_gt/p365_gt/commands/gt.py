@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
+from p365_core.terminal import as_lines
 from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption
 from p365_gt.motion.settings import GAP_WITH_IMU, GAP_WITHOUT
 from p365_gt.options import DEFAULT_MAX_SIGMA, parse_board_numbers
@@ -147,4 +148,4 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
     if summary["print_scale"] != 1:
         rows["Print scale"] = f"{summary['print_scale']:.5f}"
     rows["Report"] = str(output / "report.html")
-    return "\n".join(f"{name:<14} {text}" for name, text in rows.items())
+    return as_lines(rows.items())

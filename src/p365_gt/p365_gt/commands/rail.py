@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+from p365_core.terminal import as_lines
+
 
 def rail(
     trajectory: Annotated[str, typer.Argument(help="A `p365 gt` folder, or any trajectory that eval reads.")],
@@ -34,4 +36,4 @@ def _describe(result: dict[str, Any]) -> str:
             rows[name.capitalize()] = f"{1000 * span:.2f} mm peak to peak"
     if result["rotation_rms_deg"] is not None:
         rows["Rotation"] = f"{result['rotation_rms_deg']:.4f} deg RMS"
-    return "\n".join(f"{name:<10} {text}" for name, text in rows.items())
+    return as_lines(rows.items())

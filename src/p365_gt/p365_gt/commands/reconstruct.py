@@ -10,6 +10,7 @@ import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.errors import InputError
+from p365_core.terminal import as_lines
 from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption
 from p365_gt.options import DEFAULT_MAX_SIGMA
 from p365_gt.sfm.settings import USUAL_VIEW_SIZE, Mapper, Settings
@@ -103,4 +104,4 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         "Uncertainty": f"{spread}, {summary['sigma_rotation_median_deg']:.4f} deg (median)",
         "Report": str(output / "report.html"),
     }
-    return "\n".join(f"{name:<14} {text}" for name, text in rows.items())
+    return as_lines(rows.items())

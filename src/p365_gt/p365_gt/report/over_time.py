@@ -5,9 +5,9 @@ import numpy as np
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number
 from p365_core.report.timeline import Panel, Series, Shading, timeline
-from p365_gt.report.clock import clock_of
 from p365_gt.report.tables import sigma_frame
 from p365_gt.results.assessment import Assessment
+from p365_gt.results.clock import clock_of
 from p365_gt.results.findings import rms
 from p365_gt.results.frames import Status
 from p365_gt.solving.covariance import position_sigmas, rotation_sigmas

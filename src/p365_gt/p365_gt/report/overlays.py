@@ -11,9 +11,9 @@ from p365_core.lenses.lens import Lens
 from p365_core.report import blocks
 from p365_core.report.blocks import Html, counted, number, tag
 from p365_gt.outlines import outline_in_image
-from p365_gt.report.clock import clock_of
 from p365_gt.report.over_time import LEFT_OUT
 from p365_gt.results.assessment import Assessment
+from p365_gt.results.clock import clock_of
 from p365_gt.results.frames import Status
 from p365_gt.results.residuals import residuals
 from p365_gt.take import Snapshot

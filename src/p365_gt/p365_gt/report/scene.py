@@ -7,10 +7,10 @@ from p365_core.arrays import Floats
 from p365_core.report import blocks, charts, space
 from p365_core.report.blocks import Html
 from p365_core.report.charts import Spec
-from p365_gt.report.clock import clock_of
 from p365_gt.report.tables import board_faults
 from p365_gt.report.upright import choose_upright
 from p365_gt.results.assessment import Assessment
+from p365_gt.results.clock import clock_of
 
 _MOST_NUMBERS = 80  # beyond this, boards show their number on hover
 _LABEL_SHARE = 0.04  # of the scene: about what a number covers

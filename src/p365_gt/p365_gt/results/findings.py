@@ -7,6 +7,7 @@ import numpy as np
 from p365_core.arrays import Floats, Ints
 from p365_core.stamps import SECOND
 from p365_gt.results.assessment import Assessment
+from p365_gt.results.clock import clock_of
 from p365_gt.results.frames import Status
 from p365_gt.results.motion import motion_findings
 from p365_gt.solving.continuity import jumps
@@ -59,19 +60,13 @@ def named(boards: Sequence[int]) -> str:
     return f"Boards {', '.join(most)} and {last}" if most else f"Board {last}"
 
 
-def _when(result: Assessment, frame: int) -> str:
-    if not result.take.timed:
-        return f"image {frame + 1}"
-    return f"{(result.take.stamps[frame] - result.take.stamps[0]) / SECOND:.2f} s"
-
-
 def _board_faults(result: Assessment) -> Iterator[str]:
-    faults = result.faults
+    faults, clock = result.faults, clock_of(result.take)
     for move in faults.moved:
-        since = "the map or the close-up" if move.after is None else _when(result, move.after)
+        since = "the map or the close-up" if move.after is None else clock.when(move.after)
         yield (
             f"Board {move.board} was moved by {1000 * move.distance:.0f} mm between {since} and "
-            f"{_when(result, move.before)}, or was printed twice. Each place is solved on its own."
+            f"{clock.when(move.before)}, or was printed twice. Each place is solved on its own."
         )
     for board in faults.duplicated:
         yield f"Board {board} lies in more than one place: it was printed twice. Keep only one copy."
@@ -105,7 +100,7 @@ def _left_out(result: Assessment) -> Iterator[str]:
         if len(which):
             yield (
                 f"No pose for {len(which)} of {len(frames.stamps)} frames, "
-                f"the first at {_when(result, which[0])}: {reason}."
+                f"the first at {clock_of(result.take).when(which[0])}: {reason}."
             )
     path = frames.trajectory
     leaps = np.flatnonzero(frames.posed)[1:][
@@ -114,7 +109,7 @@ def _left_out(result: Assessment) -> Iterator[str]:
     if result.take.timed and len(leaps):
         yield (
             f"The trajectory leaps further than a carried camera can in {len(leaps)} places, the first at "
-            f"{_when(result, leaps[0])}. Unless the recording is cut there, "
+            f"{clock_of(result.take).when(leaps[0])}. Unless the recording is cut there, "
             "a board was moved or printed twice."
         )
 

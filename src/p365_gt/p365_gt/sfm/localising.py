@@ -11,12 +11,11 @@ from p365_core.trajectory import Trajectory
 from p365_gt.sfm.following import pixels_of, rays_of
 from p365_gt.sfm.keyframes import Keyframes
 from p365_gt.sfm.model import CORRELATED, Model, delays_of, rolled
-from p365_gt.sfm.points import KNEE, directions
+from p365_gt.sfm.points import KNEE, RAYLEIGH_MEDIAN, directions
 
 _STEPS = 8
 _LEAST_POINTS = 12
 _MOST_DRIFT, _MOST_SCATTER = 3.0, 1.5  # px of a view
-_RAYLEIGH_MEDIAN = 1.1774
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +90,7 @@ def fit_poses(
         units, distances = directions(in_rig - centres)
         errors = units - rays
         misses = np.linalg.norm(errors, axis=2)
-        sigmas = np.maximum(np.nanmedian(misses, axis=1) / _RAYLEIGH_MEDIAN, 1e-6)
+        sigmas = np.maximum(np.nanmedian(misses, axis=1) / RAYLEIGH_MEDIAN, 1e-6)
         roots = np.where(seen, np.hypot(sigmas[:, None], misses / KNEE) ** -1, 0)[..., None]
         by_offset = (np.eye(3) - units[..., None] * units[..., None, :]) * (roots / distances)[..., None]
         rows = np.concatenate([by_offset @ poses.skew(in_rig), -by_offset], 3).reshape(len(rays), -1, 6)

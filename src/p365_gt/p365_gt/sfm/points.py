@@ -18,12 +18,12 @@ from p365_gt.sfm.mapping import NO_MAP
 from p365_gt.sfm.model import CORRELATED, Model
 
 KNEE = 2.5  # sigmas, of Cauchy's loss
+RAYLEIGH_MEDIAN = 1.1774  # sigmas: the median length of an error in two axes
 
 _GATE = 6.0  # sigmas
 _LEAST_SIGHTS = 15  # a keyframe
 _LEAST_SPREAD = np.radians(0.5)  # of the rays to a point, RMS about their mean
 _SIZE_CLASSES, _CLASS_SIGHTS = 8, 200
-_RAYLEIGH_MEDIAN = 1.1774
 _POINT_DAMPING = 1e-6
 
 
@@ -97,7 +97,7 @@ def reweighted(model: Model) -> Model:
     sigmas = np.empty(len(sights))
     count = np.clip(len(sights) // _CLASS_SIGHTS, 1, _SIZE_CLASSES if np.ptp(sights.sizes) else 1)
     for rows in np.array_split(np.argsort(sights.sizes), count):
-        sigmas[rows] = max(np.median(errors[rows]) / _RAYLEIGH_MEDIAN, 1e-6)
+        sigmas[rows] = max(np.median(errors[rows]) / RAYLEIGH_MEDIAN, 1e-6)
     return pruned(replace(model, sights=replace(sights, sigmas=sigmas)[errors < _GATE * sigmas]))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from p365_core.arrays import Floats
 from p365_core.rig import Rig
 from p365_gt.board_map import BoardMap, MappedBoard
-from p365_gt.report.clock import clock_of
+from p365_gt.results.clock import clock_of
 from p365_gt.results.findings import named, rms
 from p365_gt.results.frames import Frames, Source, Status
 from p365_gt.results.summary import frames_summary

@@ -1,4 +1,4 @@
-"""How the report names a frame: by its time from the start, or by its number where images have no time."""
+"""How warnings and reports name a frame: by its time from the start, or else by its number."""
 
 from dataclasses import dataclass
 from typing import Protocol
