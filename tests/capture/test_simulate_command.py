@@ -89,9 +89,9 @@ def test_the_seed_decides_the_result(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"size": "wide"}, "--size.*2880x1440"),
+        ({"size": "wide"}, "--size.*1920x1200"),
         ({"size": "640x480"}, "twice as wide.*960x480"),
-        ({"size": "0x0"}, "at least 16x16"),
+        ({"size": "8x4"}, "at least 16x16"),
         ({"size": "200000x100000"}, "at most"),
         ({"size": "641x480", "camera": "pinhole"}, "--size.*even"),
         ({"camera": "fisheye"}, "no such file.*dual-fisheye"),
