@@ -37,15 +37,13 @@ def stereo(size=(64, 48), topics=(None, None), names=("cam0", "cam1")):
 
 
 def write_video(path, *tracks, times=None, codec="libx264", pixels="yuv420p", turn=None, **options):
-    """`times` are milliseconds, and `turn` the arguments of the display rotation."""
+    """`times` are milliseconds, and `turn` has the degrees to turn anticlockwise, and whether to mirror."""
     container_options = {"movflags": "faststart"} if path.suffix == ".mp4" else {}
     with av.open(f"file:{path}", "w", "mp4" if path.suffix == ".insv" else None, container_options) as file:
         streams = [file.add_stream(codec, 25, options) for _ in tracks]
         for stream, images in zip(streams, tracks, strict=True):
             (stream.height, stream.width), stream.pix_fmt = images[0].shape[:2], pixels
             stream.codec_context.time_base, stream.codec_context.thread_count = Fraction(1, 1000), 1
-            if turn:
-                stream.set_display_rotation(*turn)
         for index, images in enumerate(zip(*tracks, strict=True)):
             for stream, image in zip(streams, images, strict=True):
                 rgb = image if image.ndim == 3 else np.dstack([image] * 3)
@@ -54,7 +52,19 @@ def write_video(path, *tracks, times=None, codec="libx264", pixels="yuv420p", tu
                 file.mux(stream.encode(frame))
         for stream in streams:
             file.mux(stream.encode(None))
+    if turn:
+        _set_display_matrix(path, *turn)
     return path
+
+
+def _set_display_matrix(path, degrees, mirrored=False):
+    """In an MP4's first track header, since an older PyAV cannot write one."""
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    matrix = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1 << 14]]) * [-1 if mirrored else 1, 1, 1]
+    data = bytearray(path.read_bytes())
+    start = data.index(b"tkhd") + 44
+    data[start : start + 36] = np.rint(matrix * (1 << 16)).astype(">i4").tobytes()
+    path.write_bytes(data)
 
 
 def alike(a, b):
