@@ -8,13 +8,15 @@ from benchmarks.harness import Cost, Row
 from benchmarks.loops import Errors, errors_of, reconstruct, simulate
 
 _FPS, _SIZE = 6.0, (368, 360)
+_MAX_SIGMA = 0.1  # m: in images this small, 200 m are uncertain by just over the default
 
 
 def _solve(length: float) -> tuple[Cost, Errors]:
     with tempfile.TemporaryDirectory() as scratch:
         site, result = Path(scratch, "site"), Path(scratch, "result")
         simulate(site, length, _FPS, _SIZE)
-        return reconstruct(site, result, "--boards", site / "boards.yaml"), errors_of(result, site)
+        cost = reconstruct(site, result, "--boards", site / "boards.yaml", "--max-sigma", _MAX_SIGMA)
+        return cost, errors_of(result, site)
 
 
 def run(length: float = 20.0) -> list[Row]:

@@ -17,7 +17,7 @@ from p365_gt.sfm.keyframes import Keyframes
 from p365_gt.sfm.localising import reprojection_errors
 from p365_gt.sfm.solving import Solution
 from p365_gt.sightings import Sightings
-from p365_gt.solving.covariance import in_world, is_sure
+from p365_gt.solving.covariance import in_world, is_sure, position_sigmas
 
 LEFT_OUT = {
     Status.NOT_IN_MAP: "their features do not join the map. Walk and turn more slowly there, with more light",
@@ -94,6 +94,8 @@ def findings(result: Result) -> Iterator[str]:
         if len(which := np.flatnonzero(frames.status == status)):
             first = clock.when(which[0])
             yield f"No pose for {len(which)} of {len(frames.stamps)} frames, the first at {first}: {reason}."
+    if len(doubted := frames.covariances[frames.status == Status.UNCERTAIN]):
+        yield f"The uncertain frames' sigma is up to {position_sigmas(doubted).max():.3g} m."
     if not solution.scale_from:
         yield "The scale is arbitrary: lengths and sigmas are not metres. Give --boards, --imu or --odometry."
     elif solution.marginals.scale_sigma > _LOOSE_SCALE:
