@@ -15,7 +15,10 @@ def dictionary_names() -> list[str]:
 
 @cache
 def _dictionary(name: str) -> Any:
-    return cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, name))
+    dictionary = cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, name))
+    if "APRILTAG" in name and not dictionary.maxCorrectionBits:  # OpenCV 4.11 corrects none of their bits
+        dictionary.maxCorrectionBits = (int(name.lower().rpartition("h")[2]) - 1) // 2
+    return dictionary
 
 
 def dictionary_size(name: str) -> int:
