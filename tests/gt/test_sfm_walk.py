@@ -33,11 +33,14 @@ from p365_gt.board_map import load_map
 from p365_gt.inertial.loading import load_inertial
 from p365_gt.sfm import colmap, mapping, pipeline
 from p365_gt.sfm.boards import find_sightings
+from p365_gt.sfm.bundle import Bundle
 from p365_gt.sfm.features import Extractor, Sift
 from p365_gt.sfm.inertial import gravity_prior
-from p365_gt.sfm.matching import match_keyframes
+from p365_gt.sfm.loops import close_loops
+from p365_gt.sfm.matching import Pair, match_keyframes
 from p365_gt.sfm.odometry import load_odometry, poses_by_odometry
 from p365_gt.sfm.panorama import Panorama
+from p365_gt.sfm.points import pruned, reweighted
 from p365_gt.sfm.settings import Mapper, Settings
 
 READOUT = 0.02
@@ -113,10 +116,24 @@ def test_boards_that_share_no_view_join_one_map(site, whole):
     assert np.abs(found - poses.transform(poses.rigid_fit(found, true), true)).max() < 0.004
 
 
-def test_a_place_that_only_looks_the_same_closes_no_loop(whole):
+def test_the_true_loop_is_closed(whole):
     assert whole.summary["loops"] >= 1
-    assert whole.summary["rejected_loops"] >= 3
     assert [warning for warning in whole.summary["warnings"] if "left open" not in warning] == []
+
+
+def test_a_place_that_only_looks_the_same_closes_no_loop(site, matched):
+    keyframes, pairs = matched
+    near, places = [pair for pair in pairs if not pair.is_loop], truth_of(site, keyframes.frames)[:, :2, 3]
+    twins = np.linalg.norm(places[:, None] + places, axis=2).argmin(1)  # across the ring
+    wrong = []
+    for first, second in filter(lambda ends: ends[0] < ends[1], enumerate(twins.tolist())):
+        rows = Sift().match(keyframes[first].features, keyframes[second].features, np.ones((12, 12), bool))
+        wrong.append(Pair(first, second, rows, np.eye(4), True))
+    model = pipeline._first_model(keyframes, pairs, None, None, Mapper.GLOBAL)
+    model = Bundle().settle(reweighted(pruned(model).room_sized()))
+    after, closure = close_loops(model, keyframes, near + wrong)
+    assert closure.closed == 0 and closure.rejected >= 3
+    assert np.array_equal(after.world_from_rig, model.world_from_rig)
 
 
 def test_an_interrupted_run_makes_no_keyframe_twice(whole):
