@@ -1,6 +1,8 @@
 """A reference that p365 wrote says whose poses it holds."""
 
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -44,3 +46,11 @@ def test_a_result_whose_camera_the_calibration_lacks_is_warned_of(tmp_path):
         summary = evaluate(result, estimate, camera=rig, estimate_frame="left").summary
         assert summary["ate_rmse"] < 1e-8
         assert any("taken to be the first one, front" in each for each in summary["warnings"]) == warned
+
+
+def test_without_flow_no_lens_is_loaded(tmp_path):
+    """Importing numba would double the time of a plain score."""
+    file = str(sensor_file(tmp_path, "rig"))
+    code = f"import sys, p365_eval; p365_eval.evaluate({file!r}, {file!r}); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "p365_eval.scoring" in loaded and not {"numba", "scipy", "cv2"} & set(loaded.split())

@@ -98,10 +98,7 @@ class Reference:
         return self._views[camera_name, first_file_only]
 
     def _view(self, camera_name: str | None, first_file_only: bool) -> View | None:
-        depth, camera_name = (
-            self.depth,
-            self.own_camera if camera_name in (None, "reference") else camera_name,
-        )
+        depth = self.depth
         if depth is None and self.sequence and self.sequence.depth_files:
             # The released scorer sorts its files as text.
             depth = min(self.sequence.depth_files, key=str) if first_file_only else self.track.source
@@ -109,6 +106,7 @@ class Reference:
             if self.camera is not None and self.rig:
                 logger.warning("There is no flow without depth. Give --depth, even one typical distance.")
             return None
+        camera_name = self.own_camera if camera_name in (None, "reference") else camera_name
         if (lens := self._lens(camera_name)) is None:
             logger.warning("There is no flow without the camera's calibration. Give --camera.")
             return None
