@@ -126,11 +126,12 @@ def _own_index(reference: Reference, rig: Rig, flag: str) -> int:
     """Which of the rig's cameras the reference follows."""
     if (own := reference.own_camera) is None or own in rig.names:
         return rig.names.index(own) if own else 0
-    cause = f"the reference has the poses of {own}, which is no camera of the calibration"
+    stranger = f"the poses of {own}, which is no camera of the calibration"
     if reference.track.body_frame == f"p365_{own}":
-        raise InputError.at(flag, cause, "Score against the result's folder, or give the transform itself.")
+        fix = "Score against the result's folder, or give the transform itself."
+        raise InputError.at(flag, f"the reference has {stranger}", fix)
     if len(rig.cameras) > 1:
-        logger.warning(f"T{cause[1:]}. It is taken to be the first one, {rig.names[0]}.")
+        logger.warning(f"The reference has {stranger}. It is taken to be the first one, {rig.names[0]}.")
     return 0
 
 

@@ -9,7 +9,7 @@ import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.terminal import as_lines
-from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption
+from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption, MaxSigmaOption
 from p365_gt.motion.settings import GAP_WITH_IMU, GAP_WITHOUT
 from p365_gt.options import DEFAULT_MAX_SIGMA, parse_board_numbers
 
@@ -70,9 +70,7 @@ def gt(
             help=f"The longest gap to bridge. Default: {GAP_WITH_IMU:g} with an IMU, else {GAP_WITHOUT:g}.",
         ),
     ] = None,
-    max_sigma: Annotated[
-        float, typer.Option(metavar="METRES", help="Leave out poses that are more uncertain than this.")
-    ] = DEFAULT_MAX_SIGMA,
+    max_sigma: MaxSigmaOption = DEFAULT_MAX_SIGMA,
     sensors: Annotated[
         list[str] | None,
         typer.Option(

@@ -22,3 +22,6 @@ ImuOffsetOption = Annotated[
         help="What to add to its stamps to reach the recording's. Default: found.",
     ),
 ]
+MaxSigmaOption = Annotated[
+    float, typer.Option(metavar="METRES", help="Leave out poses that are more uncertain than this.")
+]

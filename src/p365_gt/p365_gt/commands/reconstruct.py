@@ -11,7 +11,7 @@ import typer
 from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.errors import InputError
 from p365_core.terminal import as_lines
-from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption
+from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption, MaxSigmaOption
 from p365_gt.options import DEFAULT_MAX_SIGMA
 from p365_gt.sfm.settings import USUAL_VIEW_SIZE, Mapper, Settings
 
@@ -57,9 +57,7 @@ def reconstruct(
     person_model: Annotated[
         str | None, typer.Option(metavar="NAME", help="A detector of people, who are then masked too.")
     ] = None,
-    max_sigma: Annotated[
-        float, typer.Option(metavar="METRES", help="Leave out poses that are more uncertain than this.")
-    ] = DEFAULT_MAX_SIGMA,
+    max_sigma: MaxSigmaOption = DEFAULT_MAX_SIGMA,
     work: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep features and matches here, for further runs.")
     ] = None,
