@@ -11,8 +11,9 @@ from benchmarks.harness import P365, Row, measure
 from p365_capture.simulation import zed
 from p365_capture.simulation.cameras import equirect
 from p365_capture.simulation.motion import Motion, walk
-from p365_capture.simulation.render import Renderer, Sensor
+from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Scene, default_boards, floor_scene
+from p365_capture.simulation.sensor import Sensor
 from p365_capture.video_writer import VideoWriter
 from p365_core import poses
 from p365_core.formats.boards import write_boards

@@ -16,7 +16,7 @@ def run(every: int = 1) -> list[Row]:
     if not (DATA / "penncosyvio").is_dir():
         raise Skipped("the penncosyvio data set is absent")
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
+    from support.surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
 
     site = penn_site(DATA / "penncosyvio", every)
     detections = detect_each(site, 2.0)

@@ -3,14 +3,14 @@ import json
 import numpy as np
 import pytest
 
-from inertial_walks import degrees_between, delayed, tracked, turntable, waved
 from p365_calib.handeye.pipeline import calibrate, calibrate_handeye
 from p365_core import poses
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.trajectory import Trajectory, write_tum
 from p365_eval import evaluate
-from report_pages import Page
+from support.inertial_walks import degrees_between, delayed, tracked, turntable, waved
+from support.report_pages import Page
 
 HAND_FROM_EYE = poses.compose(poses.rotation_from_vector([0.2, 3.0, -0.7]), [0.08, -0.03, 0.12])
 TARGET_FROM_BASE = poses.exp([1.0, -2.0, 0.5, 3.0, 1.0, -2.0])

@@ -6,26 +6,27 @@ import cv2
 import numpy as np
 import pytest
 
-from inertial_walks import between, degrees_between, delayed, felt, tracked, turntable, waved
 from p365_calib.timing.pipeline import calibrate_time
 from p365_calib.timing.sources import identify_both
 from p365_capture.audio import find_snaps
-from p365_capture.imu_input import read_imu, write_imu
+from p365_capture.imu_input import read_imu
 from p365_capture.simulation.imu import RIG_FROM_IMU
 from p365_capture.simulation.motion import walk
 from p365_capture.video_writer import VideoWriter
 from p365_core import poses
 from p365_core.attitude import Attitude
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.calibration import load_rig, write_rig
+from p365_core.formats.imu import write_imu
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.imu import Imu
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.trajectory import Trajectory, write_tum
 from p365_core.turn_fit import fit_turns
-from recording_files import EPOCH, BagFile, picture
-from report_pages import Page
+from support.inertial_walks import between, degrees_between, delayed, felt, tracked, turntable, waved
+from support.recording_files import EPOCH, BagFile, picture
+from support.report_pages import Page
 
 LENS = Lens("pinhole", (170, 170, 119.5, 79.5), (240, 160))
 

@@ -6,8 +6,6 @@ import cv2
 import numpy as np
 import pytest
 
-import sites
-from calibration_sets import GRID, ONE_BOARD, on_plane, stepping, waved, write_images, write_waved
 from p365_calib.intrinsics.models import shifts
 from p365_calib.intrinsics.pipeline import calibrate_intrinsics
 from p365_capture.recordings.recording import open_stream
@@ -16,15 +14,17 @@ from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import floor_scene
 from p365_core import poses
 from p365_core.boards.board import BoardRun, BoardSet, Layout
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import write_detections
 from p365_core.imu import Imu
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_gt.sightings import Sightings
-from report_pages import Page
+from support import sites
+from support.calibration_sets import GRID, ONE_BOARD, on_plane, stepping, waved, write_images, write_waved
+from support.report_pages import Page
 
 PINHOLE = Lens("pinhole", (520, 522, 326, 236, -0.2, 0.06, 1e-3, -5e-4), (640, 480))
 WIDE = (1000, 1000)

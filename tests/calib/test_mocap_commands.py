@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from headset import LENS, MOCAP_RATE, RIG, Waving, bumped, lollypop, turn
 from p365_calib.mocap.pipeline import calibrate_mocap
 from p365_calib.verification.centres import centre_rays
 from p365_calib.verification.measuring import measure
@@ -15,19 +14,20 @@ from p365_calib.verification.report import binned
 from p365_core import poses
 from p365_core.bags.writer import write_pose_bag
 from p365_core.detections import Detections
-from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.imu import Imu
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError
 from p365_core.trajectory import Trajectory, write_tum
 from p365_eval import evaluate
 from p365_gt import ground_truth
 from p365_gt.from_detections import take_of_detections
 from p365_gt.verification_target import TARGET
-from report_pages import Page
-from sites import check
+from support.headset import LENS, MOCAP_RATE, RIG, Waving, bumped, lollypop, turn
+from support.report_pages import Page
+from support.sites import check
 
 HEADSET = Waving(offset=2.5, fps=10, head_from_body=turn(30, -100, 10, (0.01, -0.05, 0.02)))
 FIXED = Waving(moving="board", fps=2, rig=Rig(RIG.cameras[:1]))

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from headset import HEAD_FROM_CAMERAS, LENS, RIG, Waving, random_transform, turn
 from p365_calib.mocap import checks
 from p365_calib.mocap.chain import Chain
 from p365_calib.mocap.pixels import Pixels
@@ -13,9 +12,10 @@ from p365_calib.mocap.points import Points, spread_rotations
 from p365_calib.mocap.session import Clock
 from p365_calib.mocap.solve import solve
 from p365_core import poses
-from p365_core.errors import UnsolvableError
 from p365_core.rig import Camera, Rig
-from sites import check
+from p365_core.runtime.errors import UnsolvableError
+from support.headset import HEAD_FROM_CAMERAS, LENS, RIG, Waving, random_transform, turn
+from support.sites import check
 
 SPARSE = Waving(fps=2.5, seconds=12)
 FRONT = Rig((Camera("right_front", LENS),))

@@ -4,16 +4,16 @@ import cv2
 import numpy as np
 import pytest
 
-from calibration_sets import GRID, on_plane, waved, write_images
 from p365_calib.photometric.files import read_exposures
 from p365_calib.photometric.pipeline import calibrate_photometric
 from p365_core.boards.pattern import pattern_of
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Rig
-from report_pages import Page
+from p365_core.runtime.errors import InputError, UnsolvableError
+from support.calibration_sets import GRID, on_plane, waved, write_images
+from support.report_pages import Page
 
 LENS = Lens("pinhole", (300, 300, 199.5, 149.5), (400, 300))
 EXPOSURES = np.geomspace(0.05, 20, 24)

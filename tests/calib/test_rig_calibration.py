@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import yaml
 
-from calibration_sets import write_images
 from p365_calib.rig.pipeline import calibrate_rig
 from p365_calib.rig.ruler import read_ruler
 from p365_calib.rig.sources import Source, open_sources
@@ -20,19 +19,20 @@ from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.motion import walk
 from p365_capture.simulation.scene import Placement, Scene, default_boards, floor_scene
 from p365_core import poses
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.detections import write_detections
 from p365_core.imu import Imu
 from p365_core.rig import UNPLACED, Camera, Rig
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory, write_tum
 from p365_eval import evaluate
 from p365_gt import ground_truth
 from p365_gt.board_map import BoardMap, MappedBoard, write_map
-from recording_files import EPOCH, BagFile, picture
-from report_pages import Page
+from support.calibration_sets import write_images
+from support.recording_files import EPOCH, BagFile, picture
+from support.report_pages import Page
 
 BOARDS, LENS = default_boards(), zed.rectified_lens((1920, 1200))
 FLOOR, WALK = floor_scene(BOARDS, 5), walk(radius=0.8, tilt=1.0)

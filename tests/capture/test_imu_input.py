@@ -3,12 +3,13 @@ import pytest
 from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_typestore
 
-from inertial_walks import felt, waved
-from p365_capture.imu_input import IMU_TYPE, load_imu_calibration, read_imu, write_imu
+from p365_capture.imu_input import IMU_TYPE, read_imu
 from p365_capture.simulation.motion import walk
-from p365_core.errors import InputError
-from p365_core.formats.imu import holds_imu
+from p365_core.formats.imu import holds_imu, write_imu
+from p365_core.formats.imu_calibration import load_imu_calibration
 from p365_core.imu import GRAVITY
+from p365_core.runtime.errors import InputError
+from support.inertial_walks import felt, waved
 
 SAMPLES = felt(walk(1), 4.0)
 SECONDS, GYRO, FORCE = SAMPLES.stamps / 1e9, SAMPLES.gyro, SAMPLES.force

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from insv_files import BACK, FRONT, LENS_0, LENS_1, exposure_record, lens_text, trailer, write_insv
 from p365_capture.insv import read_insv_imu
 from p365_capture.playing import RecordedImu, Source
 from p365_capture.recordings import open_recording
@@ -9,8 +8,9 @@ from p365_capture.recordings.recording import open_streams
 from p365_capture.simulation.dataset import Settings, simulate, stage
 from p365_capture.simulation.imu import exact_imu
 from p365_core import poses
-from p365_core.errors import InputError
-from recording_files import alike, mono, stereo, write_video
+from p365_core.runtime.errors import InputError
+from support.insv_files import BACK, FRONT, LENS_0, LENS_1, exposure_record, lens_text, trailer, write_insv
+from support.recording_files import alike, mono, stereo, write_video
 
 SCALE = 64 / 5632
 SIDE_BY_SIDE = [np.hstack(pair) for pair in zip(FRONT, BACK, strict=True)]

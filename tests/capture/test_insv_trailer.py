@@ -6,14 +6,23 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from insv_files import LENS_0, LENS_1, MAGIC, exposure_record, imu_record, lens_text, trailer, write_insv
 from p365_capture.insv import read_insv_imu
 from p365_capture.insv.factory import factory_lenses
 from p365_capture.insv.protobuf import Fields, encode
 from p365_capture.insv.trailer import Trailer
 from p365_capture.simulation.dataset import Settings, simulate
-from p365_core.errors import InputError
 from p365_core.imu import GRAVITY
+from p365_core.runtime.errors import InputError
+from support.insv_files import (
+    LENS_0,
+    LENS_1,
+    MAGIC,
+    exposure_record,
+    imu_record,
+    lens_text,
+    trailer,
+    write_insv,
+)
 
 seeded = settings(derandomize=True, max_examples=200, deadline=None, database=None)
 

@@ -7,9 +7,9 @@ import pytest
 
 from p365_capture.recordings import open_recording
 from p365_core import poses
-from p365_core.errors import InputError
 from p365_core.formats.ros_images import image_pixels
-from recording_files import EPOCH, BagFile, alike, mono, picture, stereo, write_video
+from p365_core.runtime.errors import InputError
+from support.recording_files import EPOCH, BagFile, alike, mono, picture, stereo, write_video
 
 STEP = 50_000_000
 RGB = (200, 100, 30)

@@ -6,10 +6,10 @@ import pytest
 
 from p365_capture.recordings import open_recording
 from p365_capture.recordings.names import stamps_from_names
-from p365_core.errors import InputError
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Rig
-from recording_files import EPOCH, alike, mono, picture, pinhole, stereo
+from p365_core.runtime.errors import InputError
+from support.recording_files import EPOCH, alike, mono, picture, pinhole, stereo
 
 SECOND = 10**9
 

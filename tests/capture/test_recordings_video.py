@@ -12,10 +12,10 @@ import pytest
 
 from p365_capture.recordings import open_recording
 from p365_capture.recordings.ahead import read_ahead
-from p365_core.errors import InputError
 from p365_core.imu import Imu
 from p365_core.rig import Rig
-from recording_files import alike, mono, picture, stereo, write_video
+from p365_core.runtime.errors import InputError
+from support.recording_files import alike, mono, picture, stereo, write_video
 
 PICTURES = [picture(seed) for seed in range(30)]
 

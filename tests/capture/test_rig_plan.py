@@ -11,7 +11,7 @@ from p365_capture.mounts import load_mounts, write_mounts
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
 from p365_capture.side_by_side import Splitter
 from p365_capture.simulation import zed
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 CONFIG = Path(__file__).resolve().parents[2] / "config"
 

@@ -9,10 +9,10 @@ from p365_capture.commands import views as command
 from p365_capture.recordings import open_recording
 from p365_capture.views import View, ViewRenderer
 from p365_core import poses
-from p365_core.errors import InputError
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
-from recording_files import write_video
+from p365_core.runtime.errors import InputError
+from support.recording_files import write_video
 
 SPHERE = Rig.single(Lens("equirect", size=(768, 384)))
 FISHEYE = Lens("kannala_brandt", (110, 110, 191.2, 192.1), (384, 384))

@@ -10,9 +10,9 @@ from p365_core import poses
 from p365_core.bags.reader import Bag, header_stamp
 from p365_core.bags.transforms import fixed_transforms
 from p365_core.bags.writer import write_pose_bag
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 from p365_core.trajectory import Trajectory
-from recording_files import EPOCH, ROS2, BagFile, picture
+from support.recording_files import EPOCH, ROS2, BagFile, picture
 
 COUNTS = {
     "bagel_db3_zstd": 6,

@@ -12,8 +12,8 @@ from rosbags import rosbag1, rosbag2
 from p365_capture.recordings import open_recording
 from p365_core.bags.reader import Bag, header_stamp
 from p365_core.bags.salvage.salvaged import Salvaged
-from p365_core.errors import InputError
-from recording_files import EPOCH, BagFile, mono
+from p365_core.runtime.errors import InputError
+from support.recording_files import EPOCH, BagFile, mono
 
 IMAGES = np.random.default_rng(0).integers(1, 256, (60, 144, 192), np.uint8)
 KINDS = ["SQLITE3", "SQLITE3 FILE", "SQLITE3 MESSAGE", "MCAP", "MCAP FILE", "MCAP MESSAGE", "MCAP STORAGE"]

@@ -6,11 +6,11 @@ from pathlib import Path
 import pytest
 
 from p365_core import cli
-from p365_core.errors import InputError, UnsolvableError
+from p365_core.runtime.errors import InputError, UnsolvableError
 
 COMMANDS = """
 import typer
-from p365_core.errors import InputError, UnsolvableError
+from p365_core.runtime.errors import InputError, UnsolvableError
 
 def greet(name: str):
     "Say hello."

@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation, Slerp
 from p365_core import Trajectory, UnsolvableError, poses
 from p365_core.clocks import trajectory_offset
 from p365_core.interpolation import interpolate, reachable, unbroken, usual_step
-from walks import START, changed, noisy, part, pose, stamps_at, walk, walk_at
+from support.walks import START, changed, noisy, part, pose, stamps_at, walk, walk_at
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.0123, -0.4567, 3.21, -1.7e9])

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.surveys import read_survey
+from p365_core.runtime.errors import InputError
 
 
 def survey(folder, text):

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-import mocap_files
-from input_samples import TABLES
 from p365_core import poses
-from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.documents import read_document
 from p365_core.formats.trajectories.single import pose_in_file
+from p365_core.runtime.errors import InputError
+from support import mocap_files
+from support.input_samples import TABLES
 
 POSE = poses.compose(poses.rotation_from_quaternion([0, 0.6, 0, 0.8]), [1.5, 2, 3])
 LAST, FIRST, MILLIMETRES = "1.5,2,3,0,0.6,0,0.8", "1.5,2,3,0.8,0,0.6,0", "1500,2000,3000,0,0.6,0,0.8"

@@ -10,8 +10,6 @@ import h5py
 import numpy as np
 import pytest
 
-from input_samples import TABLES
-from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.documents import read_document
 from p365_core.formats.points import read_points
@@ -19,7 +17,9 @@ from p365_core.formats.text import MAX_BYTES, MAX_LINE, MAX_WHOLE, read_bytes
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.single import pose_in_file
 from p365_core.pixels import decode_still
+from p365_core.runtime.errors import InputError
 from p365_eval.depth.loading import load_depth
+from support.input_samples import TABLES
 
 XYZ = "property float x\nproperty float y\nproperty float z\n"
 PLY = "ply\nformat {} 1.0\n{}element vertex {}\n" + XYZ + "end_header\n"

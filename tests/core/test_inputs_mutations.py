@@ -11,16 +11,17 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-import mocap_files
-from input_samples import TABLES, optional
-from p365_core.errors import InputError
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.numpy_files import read_saved
-from p365_core.formats.points import read_points, write_ply
+from p365_core.formats.points import read_points
+from p365_core.formats.points_ply import write_ply
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.single import pose_in_file
+from p365_core.runtime.errors import InputError
 from p365_eval.depth.loading import load_depth
+from support import mocap_files
+from support.input_samples import TABLES, optional
 
 EXAMPLES = int(os.environ.get("P365_MUTATIONS", "40"))
 WORDS = [

@@ -4,8 +4,8 @@ from decimal import Decimal
 
 import pytest
 
-from input_samples import TABLES
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
+from support.input_samples import TABLES
 
 STAMPED = [name for name, table in TABLES.items() if "stamp" in table.header]
 

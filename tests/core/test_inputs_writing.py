@@ -13,21 +13,21 @@ import pytest
 
 from p365_core.bags.reader import Bag
 from p365_core.bags.writer import write_pose_bag
-from p365_core.errors import InputError
 from p365_core.formats.documents import write_document
 from p365_core.formats.numpy_files import write_npy
-from p365_core.formats.points import write_ply
-from p365_core.output import check_folder, whole_file, whole_folder
+from p365_core.formats.points_ply import write_ply
 from p365_core.report.page import write_page
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import check_folder, whole_file, whole_folder
 from p365_core.trajectory import Trajectory, write_tum
-from recording_files import EPOCH, BagFile, picture
+from support.recording_files import EPOCH, BagFile, picture
 
 MARKER = "summary.json"
 STILL = Trajectory(np.arange(300) * 10**8, np.tile(np.eye(4), (300, 1, 1)))
 # Kills itself in place of the given rename, or else while it writes.
 KILLED = """
 import os, pathlib, signal, sys
-from p365_core.output import whole_file, whole_folder
+from p365_core.runtime.output import whole_file, whole_folder
 
 target, step = pathlib.Path(sys.argv[1]), sys.argv[2]
 rename, calls = pathlib.Path.rename, iter(range(100))

@@ -4,9 +4,9 @@ import os
 import subprocess
 import sys
 
-CALLEE = "from p365_core.jit import inner_kernel\n@inner_kernel\ndef value():\n    return {}\n"
+CALLEE = "from p365_core.runtime.jit import inner_kernel\n@inner_kernel\ndef value():\n    return {}\n"
 CALLER = (
-    "from callee import value\nfrom p365_core.jit import kernel\n"
+    "from callee import value\nfrom p365_core.runtime.jit import kernel\n"
     "@kernel\ndef twice():\n    return 2 * value()\n"
 )
 

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from mocap_files import vicon_section, write_motive, write_qualisys
 from p365_core import poses
-from p365_core.errors import InputError
 from p365_core.formats.mocap import read_export
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.runtime.errors import InputError
 from p365_core.trajectory import Trajectory, write_tum
+from support.mocap_files import vicon_section, write_motive, write_qualisys
 
 RATE, COUNT, GAP = 100, 30, [0, 7, 8]
 SHAPE = np.array([[0.1, 0, 0], [-0.03, 0.08, 0.01], [-0.05, -0.06, 0], [-0.02, -0.02, -0.01]])

@@ -8,7 +8,7 @@ from p365_core.report import blocks, charts, space, thinning
 from p365_core.report.field import Field, field_chart
 from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, Shading, timeline
-from report_pages import Page
+from support.report_pages import Page
 
 NAME = '</script><img src="picture.png"><!-- & é'
 

@@ -4,7 +4,7 @@ import pytest
 from p365_core import InputError, Trajectory, poses
 from p365_core.bags.writer import write_pose_bag
 from p365_core.formats.trajectories import read_trajectory
-from recording_files import EPOCH, BagFile
+from support.recording_files import EPOCH, BagFile
 
 STEP = 100_000_000
 STAMPS = (EPOCH + STEP * np.arange(5)).tolist()

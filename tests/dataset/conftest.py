@@ -2,7 +2,7 @@ import pytest
 
 from p365_core import Lens, Rig
 from p365_core.trajectory import Trajectory, write_tum
-from sites import floor_site
+from support.sites import floor_site
 
 
 @pytest.fixture(scope="session")

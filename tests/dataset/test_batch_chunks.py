@@ -10,7 +10,7 @@ from p365_core.formats.trajectories import read_trajectory
 from p365_dataset.batch import steps
 from p365_dataset.batch.chunks import read_chunk, spans, write_chunk
 from p365_gt import from_images, ground_truth
-from sites import check, rms
+from support.sites import check, rms
 
 
 def options_of(folder, output, recording="walk.mp4"):

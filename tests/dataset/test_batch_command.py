@@ -18,7 +18,7 @@ import pytest
 from p365_core import InputError, P365Error
 from p365_dataset.commands.batch import batch
 from p365_gt import ground_truth
-from report_pages import Page
+from support.report_pages import Page
 
 dask, distributed, psutil = map(pytest.importorskip, ("dask", "distributed", "psutil"))
 

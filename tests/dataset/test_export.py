@@ -15,7 +15,8 @@ from p365_capture.recordings import open_recording
 from p365_core import InputError, Lens, Rig, poses
 from p365_core.aruco import MarkerDetector
 from p365_core.formats.calibration import load_rig, write_rig
-from p365_core.formats.points import read_cloud, write_ply
+from p365_core.formats.points import read_cloud
+from p365_core.formats.points_ply import write_ply
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.rig import Camera
 from p365_core.trajectory import Trajectory, write_tum
@@ -24,8 +25,8 @@ from p365_dataset.export.writing import write_export
 from p365_eval import evaluate
 from p365_gt.board_map import load_map
 from p365_gt.sensors import load_sensors
-from recording_files import picture, pinhole, stereo, write_video
-from sites import GRIDS, floor_site
+from support.recording_files import picture, pinhole, stereo, write_video
+from support.sites import GRIDS, floor_site
 
 ROOT = Path(__file__).resolve().parents[2]
 LENS = Lens("pinhole", (520, 521, 322.2, 237.1, -0.08, 0.02, 1e-3, -1e-3), (640, 480))

@@ -7,7 +7,7 @@ from p365_capture.simulation.room import Room
 from p365_capture.simulation.scene import Scene
 from p365_core import Camera, InputError, Lens, Rig, load_rig, poses
 from p365_eval.depth import load_depth
-from recording_files import EPOCH, BagFile, write_video
+from support.recording_files import EPOCH, BagFile, write_video
 
 SIZE, SCENE = (640, 400), Scene(())
 WORLD_FROM_RIG = poses.compose(poses.rotation_from_vector([-2.0, 0.2, -0.2]), [0.3, 0.2, 1.5])

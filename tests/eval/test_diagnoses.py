@@ -6,7 +6,7 @@ import pytest
 from p365_core import Trajectory, poses
 from p365_core.formats.trajectories import read_trajectory
 from p365_eval import evaluate
-from walks import along, changed, noisy, pose, walk
+from support.walks import along, changed, noisy, pose, walk
 
 PATH = walk()
 ESTIMATE = changed(noisy(PATH), pose((0.5, 1, 0), (1, 2, 3)))

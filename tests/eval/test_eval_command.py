@@ -10,8 +10,8 @@ from p365_core.formats.trajectories import read_trajectory
 from p365_eval import evaluate, tables
 from p365_eval.describing import describe
 from p365_eval.options import PROTOCOLS
-from report_pages import Page, in_browser
-from walks import changed, noisy, part, pose, saved, walk, with_poses
+from support.report_pages import Page, in_browser
+from support.walks import changed, noisy, part, pose, saved, walk, with_poses
 
 PATH = walk()
 ESTIMATE = part(changed(noisy(PATH), pose((0, 0, 1))), np.r_[0:200, 320:600])

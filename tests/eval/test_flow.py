@@ -9,7 +9,7 @@ from p365_core import InputError, Lens, Trajectory, UnsolvableError, poses
 from p365_eval import evaluate
 from p365_eval.mixtures import mixture_rule
 from p365_eval.quadrature import empirical_rule
-from walks import along, changed, noisy, pose, walk, with_poses
+from support.walks import along, changed, noisy, pose, walk, with_poses
 
 LENS = Lens("pinhole", (800, 800, 639.5, 359.5), (1280, 720))
 DEPTHS = np.random.default_rng(0).gamma(6, 0.5, 5000)

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 import yaml
 
-from eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
 from p365_capture import names
 from p365_core import poses
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.lenses.lens import Lens
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
 from p365_eval import evaluate
@@ -22,6 +21,7 @@ from p365_eval.live.scorer import Scorer
 from p365_eval.live.stream import Row
 from p365_eval.nodes.specs import PATH, PRESETS, REFERENCE, score_specs
 from p365_gt import names as gt
+from support.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
 
 LENS = Lens("pinhole", (500, 500, 319.5, 199.5), (640, 400))
 

@@ -6,7 +6,7 @@ import pytest
 from p365_core import Camera, InputError, Lens, Rig, Trajectory, UnsolvableError, poses
 from p365_core.bags.writer import write_pose_bag
 from p365_eval import evaluate
-from walks import START, along, changed, noisy, part, pose, saved, walk, walk_at, with_poses
+from support.walks import START, along, changed, noisy, part, pose, saved, walk, walk_at, with_poses
 
 PATH = walk()
 BODY = pose((0.4, -1, 0.2), (0.1, -0.2, 0.05))

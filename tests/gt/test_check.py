@@ -9,9 +9,9 @@ from rosbags import rosbag2
 from p365_capture.simulation import cameras
 from p365_capture.simulation.dataset import Settings, stage, write_truth
 from p365_capture.simulation.render import Renderer
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 from p365_gt.checking import check_recording
-from recording_files import EPOCH, BagFile, picture, write_video
+from support.recording_files import EPOCH, BagFile, picture, write_video
 
 MS = 10**6
 

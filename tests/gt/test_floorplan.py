@@ -4,15 +4,16 @@ import cv2
 import numpy as np
 import pytest
 
-from floor_clouds import KINDS, Walls, displaced, placed, with_heights
 from p365_core import poses
-from p365_core.errors import InputError, UnsolvableError
-from p365_core.formats.points import read_points, write_ply
+from p365_core.formats.points import read_points
+from p365_core.formats.points_ply import write_ply
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.trajectory import Trajectory, write_tum
 from p365_gt.floorplan import votes, walls
 from p365_gt.floorplan.pipeline import Options, fit_floorplan
 from p365_gt.floorplan.plan import read_plan
+from support.floor_clouds import KINDS, Walls, displaced, placed, with_heights
 
 RESOLUTION = 0.02
 ROOMS = [

@@ -14,7 +14,7 @@ from p365_gt.pnp.reprojection import linearise
 from p365_gt.solving import bundle
 from p365_gt.solving.factors import Linearised, factors_in_chunks
 from p365_gt.solving.solve import solve
-from sites import GRIDS, PINHOLE, TAGS, floor_site, rms
+from support.sites import GRIDS, PINHOLE, TAGS, floor_site, rms
 
 
 def solved_site(site, noise=0.3, seed=0, **knowledge):

@@ -14,8 +14,8 @@ from p365_core import InputError, Rig, UnsolvableError, poses
 from p365_core.bags.reader import Bag, header_stamp
 from p365_core.formats.detections import write_detections
 from p365_gt import ground_truth
-from recording_files import BagFile
-from sites import floor_site, pose_errors, read_poses, rms
+from support.recording_files import BagFile
+from support.sites import floor_site, pose_errors, read_poses, rms
 
 SITE = floor_site(count=5, seconds=0.4, fps=30)
 

@@ -15,7 +15,7 @@ from p365_gt import ground_truth
 from p365_gt.knowledge import Knowledge
 from p365_gt.reading import read_take
 from p365_gt.solving.solve import solve
-from sites import check, pose_errors, read_poses, rms
+from support.sites import check, pose_errors, read_poses, rms
 
 
 def corners_in_world(result, boards, markers):

@@ -13,7 +13,7 @@ from p365_gt.from_detections import take_of_detections
 from p365_gt.live.mapper import LiveMapper
 from p365_gt.live.session import LiveSettings, Session, Site
 from p365_gt.live.worker import Worker
-from sites import floor_site, pose_errors, rms, rows_of
+from support.sites import floor_site, pose_errors, rms, rows_of
 
 
 def run_live(site, detections=None, saved=None, grow=True):

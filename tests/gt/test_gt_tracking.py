@@ -20,7 +20,7 @@ from p365_gt.tracking.coarse import slide
 from p365_gt.tracking.motion import correct_rig
 from p365_gt.tracking.template import template_of
 from p365_gt.tracking.tracker import Tracker
-from sites import GRIDS, PINHOLE, TAGS, check, floor_site, rms
+from support.sites import GRIDS, PINHOLE, TAGS, check, floor_site, rms
 
 LENS = PINHOLE.cameras[0].lens
 WORLD_FROM_BOARD = poses.compose(np.diag([1.0, -1, -1]))

@@ -4,21 +4,22 @@ import gtsam
 import numpy as np
 import pytest
 
-from inertial_walks import degrees_between, felt, part, tracked, turntable, waved
-from p365_capture.imu_input import read_imu, write_imu
+from p365_capture.imu_input import read_imu
 from p365_capture.simulation.imu import RIG_FROM_IMU, exact_imu
 from p365_capture.simulation.motion import still, walk
 from p365_core import poses
-from p365_core.errors import InputError, UnsolvableError
+from p365_core.formats.imu import write_imu
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.imu import GRAVITY, Imu, ImuNoise, ImuSamples
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Rig
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.trajectory import Trajectory
 from p365_gt.inertial.initialise import initialise
 from p365_gt.inertial.loading import Inertial, load_inertial
 from p365_gt.inertial.mounting import UntoldError, find_mounting
 from p365_gt.inertial.preintegration import preintegrate
+from support.inertial_walks import degrees_between, felt, part, tracked, turntable, waved
 
 WALK = walk(2)
 

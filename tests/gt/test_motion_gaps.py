@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from inertial_sites import without
 from p365_capture.simulation.motion import walk
 from p365_capture.views import View
 from p365_core import Camera, InputError, Rig, Trajectory, poses
@@ -11,7 +10,8 @@ from p365_core.formats.calibration import write_rig
 from p365_core.formats.trajectories.stamp_list import read_stamp_list
 from p365_core.interpolation import interpolate
 from p365_gt.motion.filling import fill
-from sites import floor_site, read_poses, rms
+from support.inertial_sites import without
+from support.sites import floor_site, read_poses, rms
 
 RIG_FROM_ZED = poses.exp([0.1, 0.5, -0.2, 0.06, 0.12, -0.03])
 

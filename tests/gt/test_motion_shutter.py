@@ -8,7 +8,7 @@ from p365_core.lenses.lens import Lens
 from p365_gt.motion.rolling import LENS, READOUT, linearise_rolling, straighten
 from p365_gt.pnp.reprojection import Observed
 from p365_gt.solving.covariance import position_sigmas
-from sites import PINHOLE, check, floor_site, rms
+from support.sites import PINHOLE, check, floor_site, rms
 
 
 def rolling(site, readout):

@@ -11,8 +11,8 @@ from p365_capture.simulation.scene import default_boards
 from p365_core.aruco import MarkerDetector
 from p365_core.boards.board import Board, Layout
 from p365_core.boards.pattern import pattern_of
-from p365_core.errors import InputError
 from p365_core.formats.boards import load_boards
+from p365_core.runtime.errors import InputError
 from p365_gt.commands.boards import boards as command
 from p365_gt.printing import write_pdf
 

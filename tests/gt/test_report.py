@@ -9,8 +9,9 @@ import pytest
 from p365_capture.simulation import cameras
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.motion import still, walk
-from p365_capture.simulation.render import Renderer, Sensor
+from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Cover, default_boards, floor_scene
+from p365_capture.simulation.sensor import Sensor
 from p365_core import poses
 from p365_core.formats.boards import write_boards
 from p365_core.formats.detections import write_detections
@@ -18,7 +19,7 @@ from p365_core.rig import Camera, Rig
 from p365_gt.outlines import outline_in_image
 from p365_gt.pipeline import ground_truth
 from p365_gt.report.upright import choose_upright
-from report_pages import Page, in_browser
+from support.report_pages import Page, in_browser
 
 NAME = "<img src=x> & co"
 MOTION = walk(1, radius=0.7, tilt=0.95)

@@ -11,7 +11,7 @@ import pytest
 from p365_capture.frames import Frame
 from p365_capture.simulation.cameras import dual_fisheye, equirect
 from p365_core import poses
-from p365_core.errors import InputError, UnsolvableError
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_gt.commands import reconstruct as command
 from p365_gt.sfm.carrier import find_masks, read_masks
 from p365_gt.sfm.colmap import hush

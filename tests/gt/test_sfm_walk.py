@@ -10,7 +10,7 @@ import numpy as np
 import pycolmap
 import pytest
 
-from report_pages import Page
+from support.report_pages import Page
 
 sys.path.append(str(Path(__file__).resolve().parents[2]))
 
@@ -22,12 +22,12 @@ from p365_capture.simulation.carrier import Carrier
 from p365_capture.simulation.imu import RIG_FROM_IMU
 from p365_capture.simulation.loop import Loop, simulate_loop
 from p365_core import poses
-from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.points import read_points
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.imu import Imu, ImuNoise
 from p365_core.rig import Rig
+from p365_core.runtime.errors import InputError
 from p365_core.trajectory import Trajectory, write_tum
 from p365_gt.board_map import load_map
 from p365_gt.inertial.loading import load_inertial

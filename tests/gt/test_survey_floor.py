@@ -8,16 +8,16 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from floor_surveys import LAYOUTS, map_errors, survey, tape, write_distances
 from p365_core import poses
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.trajectory import Trajectory, write_tum
 from p365_gt.survey.crossings import snap_time, walk_of_crossings
 from p365_gt.survey.floor_map import map_floor
 from p365_gt.survey.floor_result import survey_markers
 from p365_gt.survey.rail import rail_test
-from report_pages import Page
+from support.floor_surveys import LAYOUTS, map_errors, survey, tape, write_distances
+from support.report_pages import Page
 
 POINTS = np.array([0, 6, 7 + 5j, 1 + 4j, 3 - 3j, 11 + 1j, 12 + 6j, 3])
 CORE = list(combinations(range(5), 2))

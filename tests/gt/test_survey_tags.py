@@ -7,11 +7,11 @@ import pytest
 
 from p365_capture.simulation.scene import Placement, Scene
 from p365_core import poses
-from p365_core.errors import InputError, P365Error, UnsolvableError
+from p365_core.runtime.errors import InputError, P365Error, UnsolvableError
 from p365_gt.knowledge import load_knowledge
-from report_pages import Page
-from sites import GRIDS, TAGS, Site, check, corridor_site, floor_site, rms, rows_of
-from surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
+from support.report_pages import Page
+from support.sites import GRIDS, TAGS, Site, check, corridor_site, floor_site, rms, rows_of
+from support.surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
 
 SIGMA = 0.003
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 from p365_gt import learned
 from p365_gt.learned import sources
 

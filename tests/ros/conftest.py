@@ -2,7 +2,7 @@
 
 import pytest
 
-from ros_support import graph, why_no_ros
+from support.ros import graph, why_no_ros
 
 
 class _RosModule(pytest.Module):
@@ -18,6 +18,6 @@ def pytest_pycollect_makemodule(module_path, parent):
 
 @pytest.fixture
 def ros(tmp_path_factory):
-    """A `ros_support.Graph` of this test's own."""
+    """A `support.ros.Graph` of this test's own."""
     with graph(tmp_path_factory.mktemp("ros")) as opened:
         yield opened

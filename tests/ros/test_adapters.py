@@ -15,12 +15,12 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image, RegionOfInterest
 from std_msgs.msg import String
 
 from p365_core import poses
-from p365_core.errors import InputError
 from p365_core.lenses.lens import Lens
 from p365_core.ros import images, messages, recorder, tf
 from p365_core.ros.subscriptions import Subscription
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND
-from ros_support import require
+from support.ros import require
 
 STAMP = 1_700_000_000_123_456_789
 A, B, C = poses.exp(np.random.default_rng(0).normal(size=(3, 6)))

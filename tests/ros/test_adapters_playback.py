@@ -13,8 +13,8 @@ from p365_core.ros import recorder
 from p365_core.ros.messages import header, pose_of, stamp_of, transform_message
 from p365_core.ros.tf import Listener
 from p365_gt.board_map import load_map
-from ros_support import require
-from sites import floor_site
+from support.ros import require
+from support.sites import floor_site
 
 
 def _play(ros, bag, topic, kind, parent, child):

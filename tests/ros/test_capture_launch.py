@@ -9,11 +9,11 @@ from p365_capture import names
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
 from p365_capture.nodes.specs import record_spec
 from p365_core.bags.reader import Bag
-from p365_core.errors import InputError
 from p365_core.ros.subscriptions import message_type
+from p365_core.runtime.errors import InputError
 from p365_gt.checking import check_recording
-from recording_files import picture, write_video
-from ros_support import ROOT
+from support.recording_files import picture, write_video
+from support.ros import ROOT
 
 
 def launch(ros, **arguments):

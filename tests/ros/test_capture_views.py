@@ -19,7 +19,7 @@ from p365_core.formats.calibration import write_rig
 from p365_core.ros.images import image_array, image_message
 from p365_core.ros.messages import header, lens_of, stamp_of
 from p365_core.ros.tf import Listener
-from recording_files import EPOCH, alike, picture
+from support.recording_files import EPOCH, alike, picture
 
 STEP = 40_000_000
 

@@ -19,7 +19,6 @@ from nav_msgs.msg import Odometry, Path
 from p365_msgs.msg import Score
 from sensor_msgs.msg import CameraInfo, Image
 
-from eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
 from p365_capture import names
 from p365_capture.simulation import zed
 from p365_core import poses
@@ -30,6 +29,7 @@ from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory, write_tum
 from p365_eval import evaluate
 from p365_eval.nodes.specs import PATH, REFERENCE, SCORE, eval_spec
+from support.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
 
 SENDER = """
 import sys, time, rclpy

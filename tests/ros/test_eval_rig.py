@@ -8,7 +8,7 @@ from p365_msgs.msg import Score
 from p365_capture import names
 from p365_capture.nodes.specs import sim_spec
 from p365_eval.nodes.specs import ODOMETRY, SCORE, eval_spec, odometry_spec
-from ros_support import require
+from support.ros import require
 
 FRAMES = 15
 

@@ -7,7 +7,6 @@ import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped, Vector3
 from sensor_msgs.msg import Image, Imu
 
-from inertial_sites import simulated_imu
 from p365_capture.names import IMAGE, IMU
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.sensor import Sensor
@@ -16,7 +15,8 @@ from p365_core.ros.images import image_message
 from p365_core.ros.messages import header, pose_of, stamp_of
 from p365_gt import names
 from p365_gt.nodes.specs import gt_spec
-from sites import floor_site, pose_errors
+from support.inertial_sites import simulated_imu
+from support.sites import floor_site, pose_errors
 
 EPOCH = 10**18
 

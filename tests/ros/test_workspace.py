@@ -11,7 +11,7 @@ import pytest
 from ament_index_python import get_package_share_path
 
 from p365_core.ros.specs import NodeSpec
-from ros_support import ROOT
+from support.ros import ROOT
 
 BARE = {"PATH": "/usr/bin:/bin", "HOME": os.environ.get("HOME", "/")}
 

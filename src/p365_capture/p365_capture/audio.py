@@ -8,8 +8,8 @@ import numpy as np
 
 from p365_capture.container import open_container
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath, reading
+from p365_core.runtime.errors import InputError
 
 _CELL = 0.00025  # seconds
 _ATTACK, _BEFORE, _FADING, _FADED = 0.005, 0.06, 0.06, 0.12

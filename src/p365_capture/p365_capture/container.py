@@ -7,7 +7,7 @@ from typing import Any
 
 import av
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 
 @contextmanager

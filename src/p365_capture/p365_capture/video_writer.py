@@ -14,8 +14,8 @@ import cv2
 import numpy as np
 
 from p365_core.arrays import Image
-from p365_core.errors import InputError
-from p365_core.output import whole_file
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import whole_file
 from p365_core.stamps import SECOND
 
 # Other containers round presentation times, Matroska to milliseconds.

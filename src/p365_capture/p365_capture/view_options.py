@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from p365_capture.views import DOWN_VIEW, USER_VIEW, View, ViewRenderer
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 logger = logging.getLogger(__name__)
 

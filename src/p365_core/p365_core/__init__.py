@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from p365_core.errors import InputError, P365Error, UnsolvableError
-from p365_core.lazy import exports
+from p365_core.runtime.errors import InputError, P365Error, UnsolvableError
+from p365_core.runtime.startup import exports
 
 if TYPE_CHECKING:
     from p365_core.formats.calibration import load_rig

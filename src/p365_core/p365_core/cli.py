@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from p365_core.errors import NO_ROOM, InputError, P365Error
-from p365_core.notices import FirstTime
-from p365_core.startup import tune_command
+from p365_core.runtime.errors import NO_ROOM, InputError, P365Error
+from p365_core.runtime.startup import tune_command
+from p365_core.runtime.warnings import FirstTime
 
 
 class _LazyGroup(TyperGroup):

@@ -10,8 +10,8 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.correlation import correlations
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.interpolation import interpolate, reachable, unbroken, usual_step
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
 

@@ -13,7 +13,7 @@ import numpy as np
 from p365_core import poses, robust
 from p365_core.arrays import Floats
 from p365_core.attitude import Attitude
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.stamps import SECOND
 from p365_core.turn_search import MOVE_MORE, Peak, search, search_near
 

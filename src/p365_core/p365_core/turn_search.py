@@ -11,7 +11,7 @@ import numpy as np
 from p365_core.arrays import Floats
 from p365_core.attitude import Attitude
 from p365_core.correlation import correlations
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 
 MOVE_MORE = "Record 10 s or more with both, turning the rig briskly and irregularly about all three axes."
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_eval.pairing import Pairs
 
 STILL = 0.005  # m RMS. Within it, a fitted scale would only shrink the estimate's error away.

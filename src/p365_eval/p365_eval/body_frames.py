@@ -14,9 +14,9 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.bags.files import split_choice
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath, shown
 from p365_core.formats.trajectories import Track
+from p365_core.runtime.errors import InputError
 from p365_core.trajectory import Trajectory
 from p365_eval.inputs import Reference
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from p365_core import notices
-from p365_core.errors import UnsolvableError
+from p365_core.runtime import warnings as notices
+from p365_core.runtime.errors import UnsolvableError
 from p365_eval import tables
 from p365_eval.folder import MARKER, write_score
 from p365_eval.inputs import Reference, as_track

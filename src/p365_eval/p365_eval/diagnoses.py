@@ -7,8 +7,8 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
 from p365_core.formats.trajectories import Track
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.stamps import SECOND, format_seconds
 from p365_eval import timing
 from p365_eval.alignment import STILL, Alignment, align, spread, twisted

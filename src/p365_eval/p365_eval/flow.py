@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.arrays import Bools, Floats
-from p365_core.errors import InputError
 from p365_core.lenses.lens import Lens
+from p365_core.runtime.errors import InputError
 from p365_eval import flow_kernels
 from p365_eval.quadrature import DepthRule, empirical_rule
 

@@ -7,8 +7,8 @@ than `ceiling`. Each kernel adds to `flows` (errors, pixels).
 import math
 
 from p365_core.arrays import Floats
-from p365_core.jit import inline_kernel, kernel
 from p365_core.lenses.projection import FIRST, MIN_COSINE, SHAPE, project_point, wrapped
+from p365_core.runtime.jit import inline_kernel, kernel
 
 _IN_FRONT = 1e-6
 

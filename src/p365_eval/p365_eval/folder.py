@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_core import poses
-from p365_core.output import whole_folder
+from p365_core.runtime.output import whole_folder
 from p365_core.stamps import format_seconds
 from p365_eval.score import Score
 

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core import notices
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.track import assemble
+from p365_core.runtime import warnings as notices
+from p365_core.runtime.errors import InputError
 from p365_core.trajectory import Trajectory
 from p365_eval.sequence import Sequence, read_sequence
 from p365_eval.view import View

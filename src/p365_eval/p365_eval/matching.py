@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.arrays import Floats
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.trajectories import Track
 from p365_core.interpolation import unbroken
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.stamps import SECOND
 from p365_eval import timing, tracking
 from p365_eval.body_frames import moved

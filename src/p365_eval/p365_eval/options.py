@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 PROTOCOLS = ("default", "princeton365", "evo", "penncosyvio", "bpod", "hilti")
 ALIGNMENTS = ("none", "origin", "se3", "sim3")

@@ -9,8 +9,8 @@ import numpy as np
 
 from p365_core.arrays import Ints
 from p365_core.clocks import Offset, trajectory_offset
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.trajectories import Track
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.stamps import SECOND, format_seconds, parse_seconds
 from p365_eval.tracking import rows_of
 

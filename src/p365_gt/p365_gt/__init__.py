@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from p365_core.lazy import exports
+from p365_core.runtime.startup import exports
 
 if TYPE_CHECKING:
     from p365_gt.board_map import BoardMap, MappedBoard, load_map

@@ -13,9 +13,9 @@ from p365_capture.health import Gap, assess
 from p365_capture.recordings.recording import open_streams
 from p365_core.arrays import Bools, Ints
 from p365_core.bags.files import is_bag
-from p365_core.errors import InputError
 from p365_core.formats.boards import load_boards
-from p365_core.progress import progress
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.terminal import progress
 from p365_core.stamps import SECOND, format_seconds
 
 MOST_DROPPED = 0.01  # of a stream's messages

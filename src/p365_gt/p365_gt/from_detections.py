@@ -10,9 +10,9 @@ import numpy as np
 from p365_core.arrays import Ints
 from p365_core.boards.board import BoardSet
 from p365_core.detections import Detections
-from p365_core.errors import InputError
-from p365_core.progress import progress
 from p365_core.rig import Rig
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.terminal import progress
 from p365_gt.grouping import Tally, group_markers
 from p365_gt.sightings import concatenate
 from p365_gt.solving.noise import most_telling_first

@@ -9,8 +9,8 @@ import numpy as np
 from p365_capture.frames import Frame
 from p365_capture.recordings import Recording
 from p365_core.boards.board import BoardSet
-from p365_core.progress import progress
 from p365_core.rig import Rig
+from p365_core.runtime.terminal import progress
 from p365_gt.grouping import Tally
 from p365_gt.sightings import Sightings, concatenate
 from p365_gt.take import Snapshot, Take

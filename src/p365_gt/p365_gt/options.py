@@ -2,7 +2,7 @@
 
 import re
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 DEFAULT_MAX_SIGMA = 0.05
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from p365_core import notices
 from p365_core.boards.board import BoardSet
-from p365_core.errors import UnsolvableError
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text import AnyPath
-from p365_core.output import check_folder
 from p365_core.rig import Rig
+from p365_core.runtime import warnings as notices
+from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.output import check_folder
 from p365_core.trajectory import Trajectory
 from p365_gt.board_map import BoardMap
 from p365_gt.knowledge import Knowledge, load_knowledge

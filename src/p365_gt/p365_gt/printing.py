@@ -16,8 +16,8 @@ from reportlab.pdfgen.canvas import FILL_NON_ZERO, Canvas
 from p365_core.arrays import Bools
 from p365_core.boards.board import Board
 from p365_core.boards.pattern import pattern_of
-from p365_core.errors import InputError
-from p365_core.output import whole_file
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import whole_file
 from p365_gt.verification_target import DOT_DIAMETER, DOTS, TARGET
 
 PAPERS = {"a4": (210.0, 297.0), "letter": (215.9, 279.4), "a3": (297.0, 420.0), "a2": (420.0, 594.0)}

@@ -13,10 +13,10 @@ from p365_capture.view_options import parse_views
 from p365_capture.views import placed_view
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath
 from p365_core.interpolation import GAP_STEPS, nearest, usual_step
 from p365_core.rig import Rig
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND
 from p365_gt.motion.filling import fill
 from p365_gt.results.frames import Frames, Source, Status

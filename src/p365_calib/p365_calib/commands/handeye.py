@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from p365_calib.commands.lines import clock_rows, listed
-from p365_core.terminal import as_lines
+from p365_core.runtime.terminal import as_lines
 
 
 def handeye(

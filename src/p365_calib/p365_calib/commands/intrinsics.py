@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from p365_capture.commands.options import UseOption
-from p365_core.terminal import parse_size
+from p365_core.runtime.terminal import parse_size
 
 
 def intrinsics(

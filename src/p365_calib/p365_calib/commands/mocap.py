@@ -8,7 +8,7 @@ import typer
 
 from p365_calib.commands.lines import listed
 from p365_capture.commands.options import CameraOption, UseOption
-from p365_core.terminal import as_lines
+from p365_core.runtime.terminal import as_lines
 
 RigPosesOption = Annotated[
     str | None,

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 _OWN = "own"
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from p365_calib.commands.lines import clock_rows, listed
-from p365_core.terminal import as_lines
+from p365_core.runtime.terminal import as_lines
 
 _SOURCE = "An IMU file, a trajectory or a recording; BAG:TOPIC picks a topic."
 

@@ -9,7 +9,7 @@ import typer
 from p365_calib.commands.mocap import OffsetOption, RigPosesOption
 from p365_calib.verification import DEFAULT_MAX_ERROR
 from p365_capture.commands.options import UseOption
-from p365_core.terminal import as_lines
+from p365_core.runtime.terminal import as_lines
 
 
 def verify(

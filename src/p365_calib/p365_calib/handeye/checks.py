@@ -8,7 +8,7 @@ import numpy as np
 from p365_calib.handeye.solve import TURN_MORE, HandEye
 from p365_core import robust
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 
 _log = logging.getLogger(__name__)
 

@@ -16,12 +16,12 @@ from p365_calib.timing.pipeline import clock_summary, warn_of_clocks
 from p365_core import poses
 from p365_core.attitude import Attitude
 from p365_core.clocks import check_offset
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
-from p365_core.notices import collected
-from p365_core.output import check_folder
+from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import check_folder
+from p365_core.runtime.warnings import collected
 from p365_core.trajectory import Trajectory
 from p365_core.turn_fit import TurnFit, fit_turns
 

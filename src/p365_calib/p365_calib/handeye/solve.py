@@ -7,7 +7,7 @@ import numpy as np
 from p365_calib.handeye.pairing import Clock, Pairing, Pairs
 from p365_core import poses, robust
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.trajectory import Trajectory
 
 TURN_MORE = "Record again, turning the rig by 30 degrees or more about each of its three axes."

@@ -12,7 +12,7 @@ from p365_core.arrays import Floats, Image, Ints
 from p365_core.aruco import MarkerDetector
 from p365_core.boards.board import BoardSet
 from p365_core.detections import Detections
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 from p365_gt.pnp.link import run_offsets
 from p365_gt.sightings import Sightings, concatenate
 

@@ -21,8 +21,8 @@ from p365_calib.optics.tracks import Track, evenly
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.boards.board import BoardSet
-from p365_core.errors import UnsolvableError
 from p365_core.lenses.lens import Lens
+from p365_core.runtime.errors import UnsolvableError
 from p365_gt.knowledge import Knowledge
 from p365_gt.pnp.link import run_offsets
 from p365_gt.sightings import Sightings

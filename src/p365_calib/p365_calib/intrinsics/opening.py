@@ -11,11 +11,11 @@ import numpy as np
 from p365_calib.intrinsics.models import equidistant
 from p365_calib.optics.footage import Footage
 from p365_capture.recordings.recording import open_streams
-from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text import AnyPath
 from p365_core.rig import UNPLACED, Camera, Rig
+from p365_core.runtime.errors import InputError
 from p365_gt.reading import holds_images
 
 Size = tuple[int, int]

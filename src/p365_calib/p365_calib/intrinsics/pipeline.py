@@ -19,17 +19,17 @@ from p365_calib.optics.bundle import Fit
 from p365_calib.optics.footage import Footage
 from p365_calib.optics.grid import Grid
 from p365_calib.optics.results import RIG_FILE, Calibrated, errors_of, summarised, write_summary
-from p365_core import notices
 from p365_core.arrays import Ints
 from p365_core.boards.board import BoardSet
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents import write_document
 from p365_core.formats.text import AnyPath
 from p365_core.lenses.lens import Lens
-from p365_core.output import check_folder, whole_folder
 from p365_core.rig import Rig
+from p365_core.runtime import warnings as notices
+from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import check_folder, whole_folder
 from p365_gt.pipeline import plain_settings
 from p365_gt.reading import holds_images
 

@@ -15,8 +15,8 @@ from p365_calib.optics.bundle import Fit, Unknowns, adjust, folds, jackknife, wi
 from p365_calib.optics.grid import Grid
 from p365_calib.optics.results import errors_of, rms
 from p365_core.arrays import Floats, Image, Ints
-from p365_core.errors import UnsolvableError
 from p365_core.lenses.lens import Lens
+from p365_core.runtime.errors import UnsolvableError
 from p365_gt.results.residuals import Residuals
 
 log = logging.getLogger(__name__)

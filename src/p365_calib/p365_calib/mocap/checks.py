@@ -14,7 +14,7 @@ from p365_calib.mocap.points import by_twist
 from p365_calib.mocap.session import Pairs, Session
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 
 if TYPE_CHECKING:
     from p365_calib.mocap.solve import Solution

@@ -11,9 +11,9 @@ import numpy as np
 from p365_calib.mocap.motion import Motion
 from p365_core.arrays import Bools, Floats, Ints
 from p365_core.boards.board import Board, BoardSet
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.stamps import SECOND
 from p365_gt.sightings import Sightings
 from p365_gt.take import Take

@@ -9,8 +9,8 @@ import numpy as np
 from p365_calib.mocap.session import Clock, Pairs, Session
 from p365_core import poses
 from p365_core.clocks import Speeds, estimate_offset, speeds
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.interpolation import usual_step
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
 

@@ -13,13 +13,13 @@ from p365_capture.frames import Frame
 from p365_capture.recordings.recording import Recording, open_recording, open_streams
 from p365_core.boards.board import BoardSet
 from p365_core.detections import Detections
-from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text import AnyPath
 from p365_core.lenses.lens import Lens
-from p365_core.progress import progress
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.terminal import progress
 from p365_gt.from_detections import match_cameras, take_of_detections
 from p365_gt.from_images import TakeBuilder
 from p365_gt.reading import holds_images

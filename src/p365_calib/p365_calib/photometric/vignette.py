@@ -14,8 +14,8 @@ from p365_calib.photometric.smooth import differences, fit_apart_from_points, sp
 from p365_capture.frames import Frame
 from p365_core import poses
 from p365_core.arrays import Floats, Image
-from p365_core.errors import UnsolvableError
 from p365_core.lenses.lens import Lens
+from p365_core.runtime.errors import UnsolvableError
 
 log = logging.getLogger(__name__)
 

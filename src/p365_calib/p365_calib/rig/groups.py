@@ -13,8 +13,8 @@ from p365_calib.rig.ruler import Measured
 from p365_core.arrays import Floats, Ints
 from p365_core.boards.board import BoardSet
 from p365_core.clocks import trajectory_offset
-from p365_core.errors import UnsolvableError
 from p365_core.interpolation import nearest, usual_step
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.stamps import SECOND
 from p365_gt.grouping import Tally
 from p365_gt.knowledge import Knowledge

@@ -11,8 +11,8 @@ from p365_calib.optics.tracks import Track, evenly
 from p365_calib.rig.ruler import Measured
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
-from p365_core.errors import UnsolvableError
 from p365_core.interpolation import interpolate, nearest, usual_step
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.stamps import SECOND
 
 SAME_INSTANT = SECOND // 1000

@@ -16,13 +16,13 @@ from p365_calib.rig.quality import Placed, judge
 from p365_calib.rig.report import figures, sections
 from p365_calib.rig.ruler import Measured, read_ruler
 from p365_calib.rig.sources import Source, given_pose, open_sources, whole_rig
-from p365_core import notices
 from p365_core.boards.board import BoardSet
-from p365_core.errors import UnsolvableError
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.text import AnyPath
-from p365_core.output import check_folder, whole_folder
+from p365_core.runtime import warnings as notices
+from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.output import check_folder, whole_folder
 from p365_gt.knowledge import Knowledge, load_knowledge
 from p365_gt.pipeline import plain_settings
 

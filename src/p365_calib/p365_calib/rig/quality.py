@@ -13,7 +13,7 @@ from p365_calib.rig.joint import Joint
 from p365_calib.rig.ruler import Measured
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.stamps import SECOND
 from p365_gt.results.residuals import Residuals
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.table import read_table
 from p365_core.formats.table_header import LENGTH_UNITS, Column
 from p365_core.formats.text import AnyPath, shown
+from p365_core.runtime.errors import InputError
 
 _COLUMNS = (
     Column("camera", "text", aliases=("name",)),

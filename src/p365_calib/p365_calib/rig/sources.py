@@ -11,10 +11,10 @@ import numpy as np
 from p365_calib.optics.footage import Footage
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath
 from p365_core.imu import Imu
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError
 
 log = logging.getLogger(__name__)
 

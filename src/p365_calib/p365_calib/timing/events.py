@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.arrays import Floats, Image
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.stamps import SECOND
 
 _MOST_EVENTS = 20

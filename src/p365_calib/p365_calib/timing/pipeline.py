@@ -15,11 +15,11 @@ from p365_calib.timing.signals import Signal, images, read_signal
 from p365_calib.timing.sources import Source, chosen, identify, identify_both
 from p365_core import poses
 from p365_core.clocks import trajectory_offset
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.text import AnyPath
-from p365_core.notices import collected
-from p365_core.output import check_folder
 from p365_core.report.blocks import Html
+from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import check_folder
+from p365_core.runtime.warnings import collected
 from p365_core.stamps import SECOND
 from p365_core.turn_checks import warn_of_jumps
 from p365_core.turn_fit import LOOSEST_ROTATION, TurnFit, fit_turns

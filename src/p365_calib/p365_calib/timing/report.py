@@ -8,12 +8,12 @@ import numpy as np
 from p365_calib.timing.events import EventFit, Events
 from p365_core.arrays import Floats
 from p365_core.formats.documents import write_document
-from p365_core.output import whole_folder
 from p365_core.report import blocks, charts, thinning
 from p365_core.report.blocks import Html, figure, number
 from p365_core.report.charts import Spec
 from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, timeline
+from p365_core.runtime.output import whole_folder
 from p365_core.turn_checks import stretches
 from p365_core.turn_fit import TurnFit
 

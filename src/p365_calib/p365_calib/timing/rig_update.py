@@ -11,10 +11,10 @@ from p365_calib.timing.signals import Signal
 from p365_calib.timing.sources import Source
 from p365_capture.bodies import camera_of
 from p365_core import poses
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.imu import Imu
 from p365_core.rig import Rig
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.turn_fit import LOOSEST_ROTATION, TurnFit
 from p365_core.turn_search import MOVE_MORE
 

@@ -9,10 +9,10 @@ from p365_calib.timing.sources import Source
 from p365_capture.imu_input import read_imu
 from p365_core.arrays import Image
 from p365_core.attitude import Attitude
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.trajectories import Track, read_trajectory
-from p365_core.progress import progress
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.terminal import progress
 
 _log = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ from typing import Literal
 from p365_capture.imu_input import IMU_TYPE, imu_in_folder
 from p365_capture.insv import is_insv
 from p365_core.bags.files import is_bag, split_choice
-from p365_core.errors import InputError
 from p365_core.formats.imu import holds_imu
 from p365_core.formats.table_header import Column, has_header
 from p365_core.formats.text import AnyPath, open_text, reading, unreadable
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.runtime.errors import InputError
 
 Kind = Literal["imu", "trajectory", "video"]
 

@@ -14,7 +14,7 @@ from p365_calib.mocap.session import Clock, Pairs, Session
 from p365_calib.verification.centres import centre_rays
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 
 _STEEPEST = math.radians(75)  # beyond it the tape's thickness counts in full, and corners are poor
 _MOST_ROUNDS = 8

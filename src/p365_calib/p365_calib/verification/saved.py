@@ -9,12 +9,12 @@ from pydantic import BaseModel, ConfigDict
 from p365_calib.mocap.pipeline import MARKER as CALIBRATION
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.documents import read_document, validate
 from p365_core.formats.schema import FormatOne, Number, Pose, Strict
 from p365_core.formats.text import AnyPath
 from p365_core.rig import Rig
+from p365_core.runtime.errors import InputError
 
 MARKER = "verification.json"
 

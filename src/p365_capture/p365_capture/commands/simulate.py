@@ -6,8 +6,8 @@ from typing import Annotated
 
 from typer import Option
 
-from p365_core.errors import InputError
-from p365_core.terminal import parse_size
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.terminal import parse_size
 
 
 def simulate(

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
-from p365_core.errors import InputError
-from p365_core.output import check_folder, whole_folder
-from p365_core.progress import progress
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import check_folder, whole_folder
+from p365_core.runtime.terminal import progress
 from p365_core.stamps import SECOND, format_seconds
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ import numpy as np
 
 from p365_capture.insv.trailer import Field, Record, Trailer, find_trailer
 from p365_core.arrays import Floats, Ints
-from p365_core.errors import InputError
 from p365_core.imu import GRAVITY, ImuSamples
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND
 
 logger = logging.getLogger(__name__)

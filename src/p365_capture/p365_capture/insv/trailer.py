@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from p365_capture.insv.protobuf import Fields
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 MAGIC = b"8db42d694ccc418790edff439fe026bf"
 FOOTER = struct.Struct("<32xII32s")  # the whole trailer's length, its version, the magic

@@ -8,11 +8,11 @@ from typing import Any
 from rclpy.node import Node
 
 from p365_capture import names
-from p365_core.errors import InputError, P365Error
 from p365_core.ros.parameters import list_parameter, parameter
 from p365_core.ros.recorder import Recorder
 from p365_core.ros.running import run
 from p365_core.ros.subscriptions import message_type, steady_timer
+from p365_core.runtime.errors import InputError, P365Error
 
 log = logging.getLogger(__name__)
 

@@ -12,12 +12,12 @@ from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.recordings import codec
 from p365_capture.recordings.topics import video_codec
 from p365_core import arrays
-from p365_core.errors import InputError
 from p365_core.ros.images import Decoder, image_message
 from p365_core.ros.messages import stamp_of
 from p365_core.ros.parameters import parameter
 from p365_core.ros.running import run
 from p365_core.ros.subscriptions import Subscription, qos
+from p365_core.runtime.errors import InputError
 
 log = logging.getLogger(__name__)
 

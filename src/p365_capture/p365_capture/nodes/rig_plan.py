@@ -11,8 +11,8 @@ from typing import Any
 from p365_capture import names
 from p365_capture.nodes.specs import player_spec, record_spec, relay_spec, sim_spec, views_spec
 from p365_capture.recordings.live import is_live
-from p365_core.errors import InputError
 from p365_core.ros.specs import NodeSpec
+from p365_core.runtime.errors import InputError
 
 _TOPIC = "topic:"
 _DRIVERS = {

@@ -15,13 +15,13 @@ from p365_capture import names
 from p365_capture.nodes.playback import Moment, Moments, PlaybackNode
 from p365_capture.simulation import zed
 from p365_capture.simulation.whole_rig import RigSettings, SimulatedRig
-from p365_core.errors import InputError
 from p365_core.ros.images import image_message
 from p365_core.ros.messages import camera_info_message, header, pose_message
 from p365_core.ros.parameters import parameter
 from p365_core.ros.running import run
 from p365_core.ros.tf import StaticBroadcaster
-from p365_core.terminal import parse_size
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.terminal import parse_size
 
 _ZED = names.ZED_SINCE_5_1
 _Messages = Iterator[tuple[Any, Any]]

@@ -15,7 +15,6 @@ from p365_capture.side_by_side import Splitter
 from p365_capture.view_options import check_coverage, parse_views
 from p365_capture.views import View, ViewRenderer, placed_view
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
 from p365_core.ros.images import Decoder, image_message
 from p365_core.ros.messages import camera_info_message, stamp_of
@@ -23,6 +22,7 @@ from p365_core.ros.parameters import list_parameter, parameter, required_paramet
 from p365_core.ros.running import run
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.ros.tf import StaticBroadcaster
+from p365_core.runtime.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -13,10 +13,10 @@ from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.bags.reader import Bag
 from p365_core.bags.transforms import fixed_transforms
-from p365_core.errors import InputError
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError
 
 _INFO = "sensor_msgs/msg/CameraInfo"
 _FIX = "Give a calibration with --camera."

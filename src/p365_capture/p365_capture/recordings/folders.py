@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from p365_capture.recordings.names import frame_number, stamps_from_names
 from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream, size_text
-from p365_core.errors import InputError
 from p365_core.formats.text import natural_key, read_bytes
 from p365_core.pixels import EightBit, decode_still
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND
 
 _NOT_A_CAMERA = re.compile(r"depth|disparity|mask", re.IGNORECASE)

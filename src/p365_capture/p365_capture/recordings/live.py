@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from p365_capture.recordings.stream import Stamped
-from p365_core.errors import InputError, P365Error
+from p365_core.runtime.errors import InputError, P365Error
 from p365_core.stamps import SECOND
 
 _PATIENCE = 10.0  # seconds to connect, and between packets

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from p365_core.arrays import Image
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND, format_seconds
 
 logger = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ from typing import Any
 
 from p365_capture.recordings.stream import Layout, Stamped, Stream
 from p365_core.bags.reader import Bag, header_stamp
-from p365_core.errors import InputError
 from p365_core.formats.ros_images import compressed_pixels, image_pixels
 from p365_core.pixels import EightBit
+from p365_core.runtime.errors import InputError
 
 _RAW, _COMPRESSED = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 _MEASUREMENT_TOPIC = re.compile(

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from p365_core import poses
-from p365_core.errors import InputError
 from p365_core.formats.calibration import load_rig
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError
 
 Size = tuple[int, int]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from p365_capture.simulation.rays import TILE, RayGrid
 from p365_core.arrays import Floats, Ints
-from p365_core.jit import inline_kernel, inner_kernel, kernel
+from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 
 LIGHT, OPACITY, DEPTH = range(3)
 _X, _Y = range(2)

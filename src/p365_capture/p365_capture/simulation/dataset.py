@@ -12,22 +12,23 @@ from p365_capture.simulation.cameras import Size, choose_rig, sees_underfoot
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.imu import RIG_FROM_IMU, simulate_imu
 from p365_capture.simulation.motion import Motion, walk
-from p365_capture.simulation.render import Renderer, Sensor
+from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Scene, default_boards, floor_scene
+from p365_capture.simulation.sensor import Sensor
 from p365_capture.video_writer import VideoWriter, check_size
 from p365_core import poses
 from p365_core.arrays import Ints
 from p365_core.boards.board import BoardSet
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.boards import load_boards, write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
 from p365_core.formats.documents import write_document
 from p365_core.formats.imu import write_imu
 from p365_core.imu import Imu, ImuSamples
-from p365_core.output import whole_folder
-from p365_core.progress import progress
 from p365_core.rig import Rig
+from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import whole_folder
+from p365_core.runtime.terminal import progress
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory, write_tum
 

@@ -11,8 +11,9 @@ from p365_capture.simulation.corridor import Corridor
 from p365_capture.simulation.dataset import IMU, TRUTH, VIDEO, write_truth_map
 from p365_capture.simulation.imu import RIG_FROM_IMU, ImuErrors, simulate_imu
 from p365_capture.simulation.motion import RAMP, stride_round
-from p365_capture.simulation.render import Renderer, Sensor
+from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Placement, Scene
+from p365_capture.simulation.sensor import Sensor
 from p365_capture.video_writer import VideoWriter
 from p365_core import poses
 from p365_core.boards.board import BoardRun, BoardSet, Layout
@@ -20,9 +21,9 @@ from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.imu import write_imu
 from p365_core.imu import Imu
-from p365_core.output import whole_folder
-from p365_core.progress import progress
 from p365_core.rig import Rig
+from p365_core.runtime.output import whole_folder
+from p365_core.runtime.terminal import progress
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory, write_tum
 

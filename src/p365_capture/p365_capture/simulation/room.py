@@ -9,7 +9,7 @@ from p365_capture.simulation.scene import Scene
 from p365_capture.simulation.texture import LEVELS, SIDE, texture_pyramid
 from p365_core import poses
 from p365_core.arrays import Floats, Image, Ints
-from p365_core.jit import inline_kernel, inner_kernel, kernel
+from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 
 _HEIGHT = 3.0
 _WALKWAY = 2.5  # between the boards and the walls

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from p365_core.arrays import Floats, Image
-from p365_core.jit import kernel
+from p365_core.runtime.jit import kernel
 
 _STEPS = 2**16 - 1  # of light, in the table of grey levels
 _NORMAL_BITS = 12

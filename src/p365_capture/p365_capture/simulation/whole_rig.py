@@ -14,12 +14,13 @@ from p365_capture.simulation.cameras import Size, check_size
 from p365_capture.simulation.dataset import TRUTH, Settings, stage, write_truth
 from p365_capture.simulation.depth import DepthRenderer
 from p365_capture.simulation.imu import ImuErrors, SimulatedImu
-from p365_capture.simulation.render import Renderer, Sensor
+from p365_capture.simulation.render import Renderer
+from p365_capture.simulation.sensor import Sensor
 from p365_core.arrays import Floats, Image, Ints
-from p365_core.errors import InputError
 from p365_core.formats.calibration import write_rig
-from p365_core.output import whole_folder
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import whole_folder
 from p365_core.stamps import SECOND
 
 START = SECOND  # the first stamp, since ROS takes zero for "no time"

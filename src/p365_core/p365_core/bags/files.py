@@ -4,8 +4,8 @@ import logging
 import os
 from pathlib import Path
 
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath, natural_key
+from p365_core.runtime.errors import InputError
 
 logger = logging.getLogger(__name__)
 

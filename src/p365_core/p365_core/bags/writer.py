@@ -17,7 +17,7 @@ from rosbags.typesys.store import Typestore
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
 

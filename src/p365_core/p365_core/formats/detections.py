@@ -13,7 +13,7 @@ from p365_core.detections import Detections
 from p365_core.formats.table import Rows, encode, read_table
 from p365_core.formats.table_header import Column
 from p365_core.formats.text import AnyPath, csv_text, from_csv_text, natural_key
-from p365_core.output import whole_file
+from p365_core.runtime.output import whole_file
 from p365_core.stamps import SECOND, format_seconds
 
 _log = logging.getLogger(__name__)

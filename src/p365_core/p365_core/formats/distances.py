@@ -4,10 +4,10 @@ import math
 import re
 from dataclasses import dataclass
 
-from p365_core.errors import InputError
 from p365_core.formats.table import Rows, read_table
 from p365_core.formats.table_header import LENGTH_UNITS, Column
 from p365_core.formats.text import AnyPath, shown
+from p365_core.runtime.errors import InputError
 
 _COLUMNS = (
     Column("from", "text"),

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import yaml
 
-from p365_core.errors import InputError
 from p365_core.formats import yaml_dialect
 from p365_core.formats.text import SAVE_AS_UTF8, UNDECODED, AnyPath, read_text, shown
-from p365_core.output import whole_file
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import whole_file
 
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element

@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from p365_core.errors import InputError
 from p365_core.formats.table import read_table
 from p365_core.formats.table_header import Column
 from p365_core.formats.text import AnyPath, shown
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import format_seconds
 
 _TEMPLATE_COLUMNS = (

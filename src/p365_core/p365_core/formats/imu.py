@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.imu_checks import checked_samples
 from p365_core.formats.imu_columns import ADD_HEADER, ImuColumns, named_columns
 from p365_core.formats.table_header import TIME_UNITS
@@ -15,7 +14,8 @@ from p365_core.formats.trajectories.header import layout_by_header
 from p365_core.formats.trajectories.headings import warn_of_unknown_header
 from p365_core.formats.trajectories.times import read_stamps
 from p365_core.imu import ImuSamples
-from p365_core.output import whole_file
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import whole_file
 from p365_core.stamps import SECOND
 
 _PLAIN_WIDTH = 7

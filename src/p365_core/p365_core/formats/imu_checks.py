@@ -7,8 +7,8 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
 from p365_core.attitude import Attitude
-from p365_core.errors import InputError
 from p365_core.imu import GRAVITY, ImuSamples
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND, format_seconds
 
 _log = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from p365_core.errors import InputError
 from p365_core.formats.text import MAX_WHOLE, AnyPath
+from p365_core.runtime.errors import InputError
 
 
 def map_npy(path: AnyPath) -> NDArray[Any] | None:

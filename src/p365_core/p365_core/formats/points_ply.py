@@ -10,8 +10,8 @@ from typing import Any, BinaryIO, TextIO
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from p365_core.errors import InputError
 from p365_core.formats.text import MAX_LINE, AnyPath, lines_of, open_text, plain, reading, shown
+from p365_core.runtime.errors import InputError
 
 _SHORT = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _SIZED = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64")

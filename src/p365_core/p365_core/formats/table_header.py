@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Literal, TextIO
 
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath, lines_of, open_text, plain, shown
+from p365_core.runtime.errors import InputError
 
 MAX_TITLE_ROWS = 100
 _LONGEST_HEADING = 200

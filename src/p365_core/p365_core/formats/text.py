@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import TextIO
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 AnyPath = str | os.PathLike[str]
 

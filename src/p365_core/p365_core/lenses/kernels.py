@@ -3,8 +3,8 @@
 import math
 
 from p365_core.arrays import Floats
-from p365_core.jit import inline_kernel, inner_kernel, kernel
 from p365_core.lenses.projection import EQUIRECT, FAMILY, FIRST, HEIGHT, WIDTH, project_point
+from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 
 
 @inline_kernel

@@ -6,7 +6,7 @@ A lens arrives packed in one array: the five header slots below, then its parame
 import math
 
 from p365_core.arrays import Floats
-from p365_core.jit import inline_kernel, inner_kernel
+from p365_core.runtime.jit import inline_kernel, inner_kernel
 
 FAMILY, WIDTH, HEIGHT, MIN_COSINE, COUNT, FIRST = range(6)
 PINHOLE, FISHEYE, EUCM, DOUBLE_SPHERE, UNIFIED, OCAM, EQUIRECT = range(7)

@@ -10,9 +10,9 @@ from std_msgs.msg import Header
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
 from p365_core.lenses.lens import Lens
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND
 
 _DISTORTION_MODELS = {

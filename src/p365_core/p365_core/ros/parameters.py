@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 Value = TypeVar("Value", bool, int, float, str)
 

@@ -15,8 +15,8 @@ from ament_index_python import get_package_share_directory
 from rclpy.node import Node
 from rclpy.serialization import serialize_message
 
-from p365_core.errors import InputError
 from p365_core.ros.subscriptions import Subscription, type_name
+from p365_core.runtime.errors import InputError
 
 try:
     import rosbag2_py

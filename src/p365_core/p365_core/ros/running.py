@@ -13,8 +13,8 @@ from rclpy.logging import get_logger
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
-from p365_core.errors import InputError, P365Error
 from p365_core.ros.subscriptions import steady_timer
+from p365_core.runtime.errors import InputError, P365Error
 
 _log = logging.getLogger(__name__)
 _FLUSH = 2.0  # seconds; a subscriber that was killed never answers

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 _FINISHING = 3600  # seconds that a node may take to write its results before it is killed
 

@@ -10,7 +10,7 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.validate_topic_name import validate_topic_name
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks

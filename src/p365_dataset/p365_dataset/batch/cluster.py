@@ -10,8 +10,8 @@ import dask
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
-from p365_core.errors import InputError
 from p365_core.formats.documents import read_document
+from p365_core.runtime.errors import InputError
 from p365_dataset.batch.worker import no_runners
 
 _LOOPBACK = "127.0.0.1"

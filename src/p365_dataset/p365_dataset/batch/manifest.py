@@ -8,10 +8,10 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from p365_core.errors import InputError
 from p365_core.formats.documents import read_document, validate
 from p365_core.formats.schema import FormatOne, Strict
 from p365_core.formats.text import shown
+from p365_core.runtime.errors import InputError
 from p365_dataset.batch.options import EVAL, GT, Options
 
 _LONGEST_NAME = 200  # bytes; a file's name may have 255

@@ -8,12 +8,12 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 
 from pydantic import BeforeValidator, create_model
 
-from p365_core.errors import InputError
 from p365_core.formats.schema import Strict
 from p365_core.formats.text import shown
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Rig
-from p365_core.terminal import parse_size
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.terminal import parse_size
 from p365_eval.evaluation import evaluate
 from p365_gt.pipeline import ground_truth
 

@@ -16,8 +16,8 @@ from pathlib import Path
 from queue import Empty, Queue
 from typing import Any
 
-from p365_core.errors import P365Error
-from p365_core.startup import tune_command
+from p365_core.runtime.errors import P365Error
+from p365_core.runtime.startup import tune_command
 from p365_dataset.batch.steps import STEPS
 
 _IDLE_SECONDS = 120  # a cluster that outlives the batch gets its memory back

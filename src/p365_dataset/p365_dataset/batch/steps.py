@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from p365_core import notices
+from p365_core.runtime import warnings as notices
 from p365_dataset.batch.receipts import write_receipt
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from p365_core.errors import InputError, P365Error
+from p365_core.runtime.errors import InputError, P365Error
 
 DEFAULT_CHUNK = 3600
 _SHORTEST_CHUNK = 10

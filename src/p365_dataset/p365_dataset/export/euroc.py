@@ -7,9 +7,9 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats import yaml_dialect
 from p365_core.interpolation import usual_step
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND
 from p365_dataset.export.footage import Footage
 from p365_dataset.export.request import Request

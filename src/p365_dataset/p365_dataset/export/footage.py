@@ -10,9 +10,9 @@ import cv2
 import numpy as np
 
 from p365_core.arrays import Floats, Image
-from p365_core.errors import InputError
 from p365_core.interpolation import interpolate, reachable, unbroken
-from p365_core.progress import progress
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.terminal import progress
 from p365_core.stamps import SECOND
 from p365_dataset.export.opening import open_images, placed_cameras
 from p365_dataset.export.request import Request

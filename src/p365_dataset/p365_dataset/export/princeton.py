@@ -11,10 +11,10 @@ import numpy as np
 from p365_capture.video_writer import VideoWriter
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
-from p365_core.errors import InputError
 from p365_core.formats.documents import write_document
 from p365_core.formats.numpy_files import write_npy
 from p365_core.interpolation import usual_step
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND, format_seconds
 from p365_dataset.export.footage import Footage
 from p365_dataset.export.request import Request

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 _CAMERAS = ("recording", "camera", "use", "view", "images")
 # The options that each format takes.

@@ -8,9 +8,9 @@ import numpy as np
 from p365_capture.recordings.video import video_streams
 from p365_core.arrays import Floats
 from p365_core.bags.files import split_choice
-from p365_core.errors import InputError
 from p365_core.interpolation import nearest, usual_step
-from p365_core.output import whole_file
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import whole_file
 from p365_core.stamps import SECOND
 from p365_dataset.export.request import Request
 from p365_dataset.export.source import Source

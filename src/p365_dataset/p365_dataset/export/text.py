@@ -10,8 +10,8 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.bags.files import split_choice
-from p365_core.errors import InputError
-from p365_core.output import whole_file
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import whole_file
 from p365_core.stamps import format_seconds
 from p365_core.trajectory import Trajectory, write_tum
 from p365_dataset.export.request import Request

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from p365_core.terminal import parse_size
+from p365_core.runtime.terminal import parse_size
 from p365_eval.options import ALIGNMENTS, PROTOCOLS
 
 logger = logging.getLogger(__name__)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.errors import InputError
 from p365_core.formats.numpy_files import map_npy, npz_arrays, npz_shapes
 from p365_core.formats.text import MAX_WHOLE, natural_key, read_bytes, reading
+from p365_core.runtime.errors import InputError
 from p365_eval.depth.units import Storage
 
 Parts = Iterator[tuple[NDArray[Any], Storage]]

@@ -14,9 +14,9 @@ import numpy as np
 
 from p365_core.arrays import Floats
 from p365_core.bags.files import is_bag, split_choice
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath, unreadable
-from p365_core.progress import progress
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.terminal import progress
 from p365_eval.depth.files import KINDS, Parts, depth_files, read_parts
 from p365_eval.depth.sample import Sample
 from p365_eval.depth.units import Storage, check_unit, in_metres

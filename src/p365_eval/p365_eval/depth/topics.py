@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p365_core.bags.reader import Bag
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 from p365_eval.depth.files import Parts
 from p365_eval.depth.units import Storage
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 _log = logging.getLogger(__name__)
 

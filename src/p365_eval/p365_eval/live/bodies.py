@@ -9,7 +9,7 @@ import numpy as np
 from p365_capture import names
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_eval.body_frames import Frame, Frames, find_frames
 from p365_eval.inputs import Reference
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_eval.alignment import align
 from p365_eval.body_frames import Frames
 from p365_eval.flow import CAP, FlowModel

@@ -11,10 +11,10 @@ from tf2_msgs.msg import TFMessage
 
 from p365_capture.nodes.diagnostics import Diagnostics
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.trajectories.messages import frame_name
 from p365_core.ros.messages import pose_of, stamp_of
 from p365_core.ros.subscriptions import Subscription, qos
+from p365_core.runtime.errors import InputError
 from p365_eval.live.bodies import body_named
 from p365_eval.live.chain import Chain
 from p365_eval.live.stream import Row, Values

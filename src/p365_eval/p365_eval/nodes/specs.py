@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from p365_capture.names import ZED, ZED_BASE_FRAME, ZED_IMU_FRAME
-from p365_core.errors import InputError
 from p365_core.ros.specs import NodeSpec
+from p365_core.runtime.errors import InputError
 
 PACKAGE = "p365_eval"
 REFERENCE, SCORE, PATH, ODOMETRY = "/p365/gt/pose", "/p365/eval/score", "/p365/eval/path", "/p365/odometry"

@@ -13,8 +13,8 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.trajectories import Track
+from p365_core.runtime.errors import InputError
 from p365_eval.pairing import SAME_STAMP, Pairs, pair_nearest
 from p365_eval.protocols.default import Protocol
 from p365_eval.view import View

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 from p365_gt.options import parse_board_numbers
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def boards(
     """Write boards as a PDF to print at true size."""
     from p365_capture.simulation.scene import default_boards
     from p365_core.formats.boards import load_boards, write_boards
-    from p365_core.output import whole_file
+    from p365_core.runtime.output import whole_file
     from p365_gt.printing import RULER, write_pdf
 
     if output.suffix.lower() != ".pdf":

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 _SHOWN = 10  # spans of each kind; --json has all
 

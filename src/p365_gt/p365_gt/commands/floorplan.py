@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from p365_core.errors import InputError
-from p365_core.terminal import as_lines
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.terminal import as_lines
 
 
 def floorplan(

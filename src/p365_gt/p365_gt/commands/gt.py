@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
-from p365_core.terminal import as_lines
+from p365_core.runtime.terminal import as_lines
 from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption, MaxSigmaOption
 from p365_gt.motion.settings import GAP_WITH_IMU, GAP_WITHOUT
 from p365_gt.options import DEFAULT_MAX_SIGMA, parse_board_numbers

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from p365_core.terminal import as_lines
+from p365_core.runtime.terminal import as_lines
 
 
 def rail(

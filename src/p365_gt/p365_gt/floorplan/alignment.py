@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_gt.floorplan import icp, search
 from p365_gt.floorplan.icp import Fit
 from p365_gt.floorplan.mixture import Mixture

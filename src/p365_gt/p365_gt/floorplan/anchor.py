@@ -10,11 +10,11 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.text import plain, shown
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.track import rotations_from_quaternions
 from p365_core.interpolation import interpolate, reachable, unbroken
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import format_seconds, parse_seconds
 
 _log = logging.getLogger(__name__)

@@ -9,13 +9,15 @@ from typing import Any
 import cv2
 import numpy as np
 
-from p365_core import notices, poses
+from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.documents import write_document
-from p365_core.formats.points import Cloud, read_cloud, write_ply
+from p365_core.formats.points import Cloud, read_cloud
+from p365_core.formats.points_ply import write_ply
 from p365_core.formats.trajectories import Track, read_trajectory
-from p365_core.output import check_folder, whole_folder
+from p365_core.runtime import warnings as notices
+from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.trajectory import Trajectory, write_tum
 from p365_gt.floorplan import votes, walls
 from p365_gt.floorplan.alignment import MIN_POINTS, Alignment, align, describe

@@ -9,9 +9,9 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import cKDTree
 
 from p365_core.arrays import Bools, Floats, Image
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath, read_bytes
 from p365_core.pixels import decode_still
+from p365_core.runtime.errors import InputError
 from p365_gt.floorplan.placement import flat, rows
 
 _SMOOTHING = 2.0  # pixels along an outline, which turns a slanted wall's stairs into its direction

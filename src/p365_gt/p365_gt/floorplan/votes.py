@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from p365_core.arrays import Bools, Floats, Image
-from p365_core.errors import InputError
 from p365_core.formats.text import read_bytes
 from p365_core.pixels import EightBit, decode_still
-from p365_core.progress import progress
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.terminal import progress
 
 _log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from p365_core.arrays import Bools, Floats
-from p365_core.errors import InputError
 from p365_core.formats.points import Cloud
 from p365_core.formats.text import AnyPath, shown
+from p365_core.runtime.errors import InputError
 
 _LAYER = 0.05  # metres
 _NEIGHBOURS = 8

@@ -13,8 +13,8 @@ import numpy as np
 from p365_core import robust
 from p365_core.arrays import Floats, Ints
 from p365_core.attitude import Attitude
-from p365_core.errors import UnsolvableError
 from p365_core.imu import GRAVITY, ImuSamples
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
 from p365_core.turn_fit import bias_under, spans_at

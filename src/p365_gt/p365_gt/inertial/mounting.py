@@ -9,8 +9,8 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.attitude import Attitude
-from p365_core.errors import UnsolvableError
 from p365_core.imu import Imu, ImuSamples
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.stamps import SECOND, format_seconds
 from p365_core.trajectory import Trajectory
 from p365_core.turn_checks import warn_of_jumps

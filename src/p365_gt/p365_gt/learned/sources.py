@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 WEIGHTS = "model.safetensors"
 

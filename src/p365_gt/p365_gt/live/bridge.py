@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
 from p365_core.imu import Imu, ImuSamples
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
 from p365_gt.inertial.loading import Inertial

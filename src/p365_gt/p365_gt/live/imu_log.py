@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.errors import InputError
 from p365_core.imu import ImuSamples
+from p365_core.runtime.errors import InputError
 
 FILE_NAME = "imu.csv"
 _HEADER = "stamp [ns],gyro_x [rad/s],gyro_y [rad/s],gyro_z [rad/s],accel_x,accel_y,accel_z\n"

@@ -9,10 +9,10 @@ import numpy as np
 
 from p365_capture.frames import Frame
 from p365_capture.imu_input import read_imu
-from p365_core import notices
-from p365_core.errors import InputError, P365Error
 from p365_core.formats.boards import write_boards
 from p365_core.rig import Rig
+from p365_core.runtime import warnings as notices
+from p365_core.runtime.errors import InputError, P365Error
 from p365_gt.from_images import Snapshots
 from p365_gt.inertial.loading import Inertial, described_imu
 from p365_gt.live.bridge import Bridge

@@ -10,8 +10,8 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
-from p365_core.errors import UnsolvableError
-from p365_core.progress import progress
+from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.terminal import progress
 from p365_gt.motion import inertia
 from p365_gt.motion.chain import Chain, Normal, Terms
 from p365_gt.motion.knots import SPEED, TURN, Knots, States

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from p365_core.arrays import Bools, Floats, Ints
-from p365_core.errors import UnsolvableError
 from p365_core.interpolation import usual_step
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.stamps import SECOND
 from p365_gt.motion.evidence import FITS, is_supported, scores, suspected
 from p365_gt.motion.knots import Knots, States

@@ -3,9 +3,9 @@
 import numpy as np
 
 from p365_core.arrays import Floats, Ints
-from p365_core.jit import inline_kernel, kernel
 from p365_core.lenses.kernels import parameter_derivative
 from p365_core.lenses.projection import project_point, wrapped
+from p365_core.runtime.jit import inline_kernel, kernel
 from p365_gt.pnp.algebra import Vector, add_outer, factorise, fill, on_board, robust, turn_back
 from p365_gt.pnp.reprojection import Observed
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from p365_gt.inertial.loading import Inertial

@@ -16,7 +16,6 @@ from p365_capture import names as rig_names
 from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.recordings.pairing import is_rectified
 from p365_capture.side_by_side import Splitter
-from p365_core.errors import InputError, P365Error
 from p365_core.formats.calibration import load_rig
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Rig
@@ -25,6 +24,7 @@ from p365_core.ros.messages import header, lens_of, stamp_of
 from p365_core.ros.parameters import parameter
 from p365_core.ros.running import run, stop
 from p365_core.ros.subscriptions import Subscription, qos, steady_timer
+from p365_core.runtime.errors import InputError, P365Error
 from p365_gt import names
 from p365_gt.live.imu_log import ImuLog
 from p365_gt.live.session import Session, Site

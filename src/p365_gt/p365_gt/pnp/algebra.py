@@ -3,7 +3,7 @@
 import math
 
 from p365_core.arrays import Floats
-from p365_core.jit import inline_kernel, inner_kernel
+from p365_core.runtime.jit import inline_kernel, inner_kernel
 
 Vector = tuple[float, float, float]
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from p365_core.arrays import Floats, Ints
-from p365_core.jit import inline_kernel, inner_kernel, kernel
 from p365_core.lenses.kernels import parameter_derivative
 from p365_core.lenses.projection import project_point, wrapped
+from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 from p365_gt.pnp.algebra import factorise, fill, on_board, robust, turn_back
 
 _UNSEEN = 1e6  # the squared error, in pixels, of a point that the lens cannot image

@@ -9,7 +9,7 @@ from p365_capture.recordings import Recording
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.boards.board import BoardSet
-from p365_core.progress import progress
+from p365_core.runtime.terminal import progress
 from p365_gt.from_images import TakeBuilder
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.results.findings import named

@@ -12,7 +12,7 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_gt.sfm import points
 from p365_gt.sfm.model import CALIBRATION_SIZE, SPACING, Model
 

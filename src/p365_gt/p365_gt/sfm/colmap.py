@@ -10,7 +10,7 @@ import pycolmap
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.output import writing
+from p365_core.runtime.output import writing
 from p365_gt.sfm.keyframes import Keyframes, image_name
 from p365_gt.sfm.matching import Pair, matrix_of
 from p365_gt.sfm.panorama import VIEWS, Panorama

@@ -11,7 +11,7 @@ import pycolmap
 from p365_core.arrays import Floats, Image
 from p365_core.formats.documents import write_document
 from p365_core.formats.points_ply import write_ply
-from p365_core.output import whole_folder
+from p365_core.runtime.output import whole_folder
 from p365_gt.results.folder import MARKER, OPTIONAL, write_files
 from p365_gt.sfm.colmap import image_id, posed_model, write_model
 from p365_gt.sfm.keyframes import Keyframes, image_folder, image_name

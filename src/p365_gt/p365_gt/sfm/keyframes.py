@@ -12,8 +12,8 @@ import numpy as np
 from p365_capture.frames import Frame
 from p365_capture.recordings import Recording
 from p365_core.arrays import Floats, Image, Ints
-from p365_core.output import whole_file
-from p365_core.progress import progress
+from p365_core.runtime.output import whole_file
+from p365_core.runtime.terminal import progress
 from p365_gt.sfm.features import Extractor, Features
 from p365_gt.sfm.following import Follower
 from p365_gt.sfm.panorama import Panorama

@@ -14,7 +14,7 @@ import numpy as np
 import pycolmap
 
 from p365_core.arrays import Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_gt.sfm.colmap import posed_model, poses_in, write_database
 from p365_gt.sfm.keyframes import Keyframes
 from p365_gt.sfm.matching import Pair

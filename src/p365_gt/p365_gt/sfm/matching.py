@@ -9,7 +9,7 @@ import pycolmap
 
 from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
-from p365_core.progress import progress
+from p365_core.runtime.terminal import progress
 from p365_gt.sfm.features import Detector
 from p365_gt.sfm.following import best_rotation
 from p365_gt.sfm.keyframes import Keyframes

@@ -7,11 +7,11 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.track import Track
 from p365_core.interpolation import interpolate, reachable, unbroken
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import format_seconds
 from p365_gt.sfm.following import best_rotation
 from p365_gt.sfm.keyframes import Keyframes

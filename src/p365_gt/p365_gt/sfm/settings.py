@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath
+from p365_core.runtime.errors import InputError
 from p365_gt.options import DEFAULT_MAX_SIGMA, check_max_sigma
 
 USUAL_VIEW_SIZE = 512

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from p365_core import notices
 from p365_core.formats.numpy_files import read_saved
-from p365_core.output import whole_file
+from p365_core.runtime import warnings as notices
+from p365_core.runtime.output import whole_file
 
 log = logging.getLogger(__name__)
 

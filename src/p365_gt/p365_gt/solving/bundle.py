@@ -12,7 +12,7 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Bools, Floats
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_gt.solving.factors import Factors, Linearised, factors_in_chunks, robust_loss, robust_weight
 from p365_gt.solving.noise import variance_factor
 from p365_gt.solving.priors import CALIBRATION, Prior, Priors, Variable

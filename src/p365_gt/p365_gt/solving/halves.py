@@ -6,7 +6,7 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_gt.solving.bundle import adjust
 from p365_gt.solving.covariance import covariances, position_sigmas
 from p365_gt.solving.priors import Priors

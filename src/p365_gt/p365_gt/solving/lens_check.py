@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_core.errors import UnsolvableError
+from p365_core.runtime.errors import UnsolvableError
 from p365_gt.solving.bundle import adjust
 from p365_gt.solving.factors import robust_loss
 from p365_gt.solving.halves import differences

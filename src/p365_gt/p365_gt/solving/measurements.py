@@ -9,8 +9,8 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.boards.board import BoardSet
-from p365_core.errors import UnsolvableError
 from p365_core.formats.distances import Distance, MarkerCorner
+from p365_core.runtime.errors import UnsolvableError
 from p365_gt.solving.priors import OnPlane, Priors, Span
 from p365_gt.solving.problem import Estimate, scaled
 

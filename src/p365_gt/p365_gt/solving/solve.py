@@ -7,8 +7,8 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.boards.board import BoardSet
-from p365_core.errors import UnsolvableError
-from p365_core.progress import progress
+from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.terminal import progress
 from p365_gt.grouping import Tally
 from p365_gt.knowledge import Knowledge
 from p365_gt.sightings import Sightings

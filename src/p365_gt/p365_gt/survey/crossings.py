@@ -10,12 +10,12 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from p365_core.arrays import Floats, Ints
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.documents import read_document, validate
 from p365_core.formats.floor_tables import Crossing, read_crossings
 from p365_core.formats.schema import FormatOne, Number, Strict
 from p365_core.formats.text import shown
-from p365_core.output import whole_file
+from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import whole_file
 from p365_core.stamps import SECOND, format_seconds, parse_seconds
 from p365_gt.survey.floor_map import listed
 from p365_gt.survey.floor_result import MARKER

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from p365_core.arrays import Bools, Floats
-from p365_core.errors import UnsolvableError
 from p365_core.formats.distances import Distance
+from p365_core.runtime.errors import UnsolvableError
 from p365_gt.survey.adjustment import Adjustment, adjust, covariance, without_rigid_motion
 from p365_gt.survey.network import Network, Points
 

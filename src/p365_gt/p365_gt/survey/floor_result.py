@@ -4,11 +4,11 @@ import math
 from pathlib import Path
 from typing import Any
 
-from p365_core import notices
 from p365_core.formats.distances import read_distances
 from p365_core.formats.documents import write_document
 from p365_core.formats.floor_tables import read_templates
-from p365_core.output import check_folder, whole_folder
+from p365_core.runtime import warnings as notices
+from p365_core.runtime.output import check_folder, whole_folder
 from p365_gt.survey.floor_map import FloorMap, Measured, map_floor
 from p365_gt.survey.templates import fill_in
 

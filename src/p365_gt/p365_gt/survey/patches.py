@@ -6,7 +6,7 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 from p365_gt.solving.marks import Marks
 from p365_gt.solving.problem import TIE
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
-from p365_core.errors import InputError, UnsolvableError
 from p365_core.formats.trajectories import Track
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.stamps import SECOND
 
 log = logging.getLogger(__name__)

@@ -4,9 +4,9 @@ import cmath
 import logging
 from collections.abc import Sequence
 
-from p365_core.errors import InputError
 from p365_core.formats.floor_tables import Template
 from p365_core.formats.text import AnyPath, shown
+from p365_core.runtime.errors import InputError
 from p365_gt.survey.floor_map import FloorMap, listed
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.arrays import Floats, Image
-from p365_core.jit import kernel
+from p365_core.runtime.jit import kernel
 from p365_gt.pnp.algebra import retract
 from p365_gt.pnp.planar import flipped
 from p365_gt.tracking.edge_fit import fit_edges, normalise, reweigh

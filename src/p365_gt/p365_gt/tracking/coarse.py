@@ -6,8 +6,8 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats, Image
-from p365_core.jit import kernel
 from p365_core.lenses.lens import Lens
+from p365_core.runtime.jit import kernel
 from p365_gt.tracking.sampling import brightness
 from p365_gt.tracking.template import AXIS, SIGN, Template
 

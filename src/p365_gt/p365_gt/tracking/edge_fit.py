@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from p365_core.arrays import Floats
-from p365_core.jit import inner_kernel
+from p365_core.runtime.jit import inner_kernel
 from p365_gt.pnp.algebra import solve
 from p365_gt.tracking.sampling import CONTRAST, ERROR, GREY, LEVEL, READ, SLOPE, WEIGHT
 from p365_gt.tracking.template import Template

@@ -3,7 +3,7 @@
 import numpy as np
 
 from p365_core.arrays import Floats
-from p365_core.jit import inner_kernel, kernel
+from p365_core.runtime.jit import inner_kernel, kernel
 from p365_gt.pnp.algebra import add_outer, copy, fill, multiply, retract, solve
 
 _PREDICTION_SIGMA = 0.02  # rad or m

@@ -10,9 +10,9 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats, Image
-from p365_core.jit import kernel
 from p365_core.lenses.lens import Lens
 from p365_core.lenses.projection import project_point
+from p365_core.runtime.jit import kernel
 
 _VIEW_FIELD = math.radians(84)  # the 12 views cover the sphere with 75 degrees; the rest is overlap
 _TILE_SHARE = 0.58

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from p365_core.arrays import Floats, Image
-from p365_core.jit import inline_kernel, inner_kernel
 from p365_core.lenses.projection import EQUIRECT, FAMILY, project_point
+from p365_core.runtime.jit import inline_kernel, inner_kernel
 from p365_gt.pnp.algebra import fill, on_board, turn_back
 from p365_gt.tracking.template import AXIS, OUTWARDS, REACH, SIGN, Template, X, Y
 

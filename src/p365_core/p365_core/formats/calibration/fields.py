@@ -12,11 +12,11 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath, shown
 from p365_core.imu import Imu
 from p365_core.lenses.lens import MODELS, Lens
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError
 
 MAX_SIDE = 65_536
 CHECK = "Check it against the calibration tool's own output."

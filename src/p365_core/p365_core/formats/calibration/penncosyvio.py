@@ -7,13 +7,13 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.calibration.fields import Field
 from p365_core.formats.calibration.plain import number_rows
 from p365_core.formats.surveys import axis_and_angle
 from p365_core.formats.text import read_text
 from p365_core.lenses.lens import Lens
 from p365_core.rig import Camera, Rig
+from p365_core.runtime.errors import InputError
 
 _EXTRINSICS, _INTRINSICS = "extrinsic_calibration.txt", "cc.mat"
 _GOPROS = (2, 1, 3)  # the middle one comes first, since the data set's poses are its own

@@ -4,7 +4,6 @@ import re
 from itertools import dropwhile
 from pathlib import Path
 
-from p365_core.errors import InputError
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
 from p365_core.formats.calibration.fields import Field, size_of
 from p365_core.formats.calibration.opencv import warn_if_maybe_fisheye
@@ -12,6 +11,7 @@ from p365_core.formats.numpy_files import map_npy
 from p365_core.formats.table_cells import SPREADSHEET_ERROR
 from p365_core.formats.text import AnyPath
 from p365_core.lenses.lens import Lens
+from p365_core.runtime.errors import InputError
 
 _MATRIX_FILE, _TERMS_FILE = "camera_mtx.npy", "camera_dist.npy"
 _INI_KEYS = ("width", "height", "camera matrix", "distortion", "rectification", "projection")

@@ -10,7 +10,6 @@ from pydantic import ConfigDict, Field, model_validator
 
 from p365_core import poses
 from p365_core.arrays import Floats
-from p365_core.errors import InputError
 from p365_core.formats.calibration.fields import MAX_SIDE
 from p365_core.formats.calibration.inertial import MAX_READOUT
 from p365_core.formats.documents import validate
@@ -19,6 +18,7 @@ from p365_core.formats.text import AnyPath, shown
 from p365_core.imu import Imu, ImuNoise
 from p365_core.lenses.lens import MODELS, Lens
 from p365_core.rig import UNPLACED, Camera, Rig
+from p365_core.runtime.errors import InputError
 
 _Side = Annotated[Integer, Field(ge=1, le=MAX_SIDE)]
 _Density = Annotated[Number, Field(gt=0)]

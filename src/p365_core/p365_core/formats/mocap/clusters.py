@@ -7,7 +7,7 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Bools, Floats
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 
 _log = logging.getLogger(__name__)
 

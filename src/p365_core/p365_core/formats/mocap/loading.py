@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from p365_core.errors import InputError
 from p365_core.formats.mocap.export import Export
 from p365_core.formats.mocap.motive import read_motive
 from p365_core.formats.mocap.qualisys import read_qualisys
@@ -10,6 +9,7 @@ from p365_core.formats.mocap.sheet import Sheet
 from p365_core.formats.mocap.vicon import read_vicon
 from p365_core.formats.text import AnyPath, reading
 from p365_core.formats.trajectories.exports import recognise_export
+from p365_core.runtime.errors import InputError
 
 _READERS = {"motive": read_motive, "vicon": read_vicon, "qualisys": read_qualisys}
 

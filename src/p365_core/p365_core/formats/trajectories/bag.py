@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from p365_core.bags.reader import Bag, Topic, header_stamp
-from p365_core.errors import InputError
 from p365_core.formats.trajectories.messages import Samples, frame_name
 from p365_core.formats.trajectories.tf import Tree
 from p365_core.formats.trajectories.track import Track
+from p365_core.runtime.errors import InputError
 
 _PATH = "nav_msgs/msg/Path"
 _TYPES = (

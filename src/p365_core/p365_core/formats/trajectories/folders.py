@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.errors import InputError
 from p365_core.formats.trajectories.grid import Grid
 from p365_core.formats.trajectories.text_file import read_text_file
 from p365_core.formats.trajectories.times import read_stamps
 from p365_core.formats.trajectories.track import Track
+from p365_core.runtime.errors import InputError
 
 _PRINCETON = ".gt_trajectory.txt"
 _USUAL = ("state_groundtruth_estimate0/data.csv", "mocap0/data.csv", "groundtruth.txt", "trajectory.txt")

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import TypeVar
 
-from p365_core.errors import InputError
 from p365_core.formats.table_header import LENGTH_UNITS, TIME_UNITS, split, use_one_of
 from p365_core.formats.text import shown
 from p365_core.formats.trajectories.grid import Grid, trimmed
+from p365_core.runtime.errors import InputError
 
 _log = logging.getLogger(__name__)
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories.grid import Grid
 from p365_core.formats.trajectories.headings import warn_of_unknown_header
+from p365_core.runtime.errors import InputError
 
 ADD_HEADER = "Name the columns in a first line, such as: stamp x y z qx qy qz qw"
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from p365_core.bags.files import is_bag, split_choice
-from p365_core.errors import InputError
 from p365_core.formats.text import AnyPath, unreadable
 from p365_core.formats.trajectories.exports import recognise_export
 from p365_core.formats.trajectories.folders import read_folder
 from p365_core.formats.trajectories.text_file import read_text_file
 from p365_core.formats.trajectories.track import Track
+from p365_core.runtime.errors import InputError
 
 
 def read_trajectory(source: AnyPath) -> Track:

@@ -10,7 +10,6 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
-from p365_core.errors import InputError
 from p365_core.formats.trajectories.grid import Cells, Grid
 from p365_core.formats.trajectories.header import layout_by_header
 from p365_core.formats.trajectories.layout import ADD_HEADER, Layout, layout_by_width
@@ -21,6 +20,7 @@ from p365_core.formats.trajectories.track import (
     rotations_from_matrices,
     rotations_from_quaternions,
 )
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
 

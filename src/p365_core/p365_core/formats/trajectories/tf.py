@@ -9,10 +9,10 @@ from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.bags.reader import Bag, header_stamp
 from p365_core.bags.transforms import TF_TYPES
-from p365_core.errors import InputError
 from p365_core.formats.trajectories.messages import Samples, frame_name
 from p365_core.formats.trajectories.track import Track, assemble
 from p365_core.interpolation import interpolate, reachable
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND
 from p365_core.trajectory import Trajectory
 

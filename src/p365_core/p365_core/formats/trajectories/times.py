@@ -6,10 +6,10 @@ from decimal import Decimal
 import numpy as np
 
 from p365_core.arrays import Floats, Ints
-from p365_core.errors import InputError
 from p365_core.formats.table_header import TIME_UNITS
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories.grid import Cells
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import SECOND
 
 _log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ import numpy as np
 
 from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
-from p365_core.errors import InputError
+from p365_core.runtime.errors import InputError
 from p365_core.stamps import format_seconds
 from p365_core.trajectory import Trajectory
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 import cv2
 import numpy as np
 
-from mocap_files import write_motive
 from p365_calib.mocap.motion import Motion
 from p365_calib.mocap.session import Session
 from p365_capture.simulation.detections import simulate_detections
@@ -22,6 +21,7 @@ from p365_core.rig import UNPLACED, Camera, Rig
 from p365_core.trajectory import Trajectory
 from p365_gt.from_detections import take_of_detections
 from p365_gt.verification_target import TARGET
+from support.mocap_files import write_motive
 
 BOARD = BoardSet([BoardRun(Layout("grid", "DICT_4X4_1000", 0.059, cols=6, rows=4, gap=0.0295))])
 MOCAP_RATE, MOCAP_NOISE = 120, np.repeat([np.radians(0.01), 0.00005], 3)  # on each axis

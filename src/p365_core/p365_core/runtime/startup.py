@@ -1,10 +1,16 @@
-"""What the `p365` command does to start quickly. A program that imports p365 is left as it is."""
+"""What the `p365` command does to start quickly. A program that imports p365 is left as it is.
+
+Package exports that are imported on first use, so that a command pays only for what it calls.
+"""
 
 import atexit
 import gc
 import importlib
 import os
 import sys
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
 
 _BLAS = "scipy.linalg.cython_blas"
 _is_command = False
@@ -28,3 +34,15 @@ def spare_numba_blas() -> None:
             importlib.import_module("numba.np.arraymath")
         finally:
             del sys.modules[_BLAS]
+
+
+def exports(package: str, modules: dict[str, list[str]]) -> Callable[[str], Any]:
+    """A module-level `__getattr__` that finds each name in the submodule that lists it."""
+
+    def find(name: str) -> Any:
+        for module, names in modules.items():
+            if name in names:
+                return getattr(import_module(f"{package}.{module}"), name)
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+
+    return find

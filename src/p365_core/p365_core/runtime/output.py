@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from p365_core.errors import InputError
-from p365_core.scratch import NEW, PREFIX, recover, scratch_folder, swap_entries, sync
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.scratch import NEW, PREFIX, recover, scratch_folder, swap_entries, sync
 
 _FIX = "Choose another output path."
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from p365_core.startup import spare_numba_blas
+from p365_core.runtime.startup import spare_numba_blas
 
 spare_numba_blas()
 

@@ -19,7 +19,7 @@ import pytest
 
 from p365_core.ros.specs import NodeSpec, Process
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 PATIENCE = 120.0  # seconds: only a failing test ever waits this long
 
 

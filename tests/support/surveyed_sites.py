@@ -10,7 +10,7 @@ from p365_core.formats.calibration import load_rig
 from p365_core.formats.surveys import read_survey
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.interpolation import interpolate
-from sites import Site
+from support.sites import Site
 
 
 def penn_site(folder, every=1, path="gt_af.txt"):

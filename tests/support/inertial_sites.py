@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from p365_capture.imu_input import write_imu
 from p365_capture.simulation.imu import exact_imu
 from p365_capture.simulation.scene import Placement, Scene
 from p365_core import Rig, poses
 from p365_core.boards.board import BoardRun, BoardSet, Layout
+from p365_core.formats.imu import write_imu
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.imu import ImuSamples
 from p365_core.interpolation import interpolate
 from p365_core.lenses.lens import Lens
-from sites import Site, rows_of
+from support.sites import Site, rows_of
 
 RIG_FROM_IMU = poses.compose(poses.rotation_from_vector([1.1, -0.4, 2.0]), [0.05, -0.03, 0.04])
 GYRO_BIAS, ACCEL_BIAS = np.array([0.004, -0.01, 0.006]), np.array([0.03, -0.02, 0.04])
