@@ -1,9 +1,75 @@
-"""Keeping the warnings of one piece of work, for its result."""
+"""Warnings with stable codes, which reach a result whatever the logging level.
+
+Code that meets something doubtful calls `warn`. A pipeline does its work inside `recorded()`, and puts
+`warning_fields` of what was recorded into its summary. docs/warnings.md lists the codes.
+"""
 
 import logging
+import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
+
+
+class Notice(NamedTuple):
+    """One warning. Scripts rely on the snake_case `code`; the `message` is for people, and may change."""
+
+    code: str
+    message: str
+
+
+# The open `recorded` blocks: each one's list, and its thread or None for every thread.
+_recorders: dict[object, tuple[list[Notice], int | None]] = {}
+_lock = threading.Lock()
+
+
+def warn(code: str, message: str) -> None:
+    """Record a warning in every open `recorded` block, then log it under the calling module's name."""
+    notice = Notice(code, message)
+    with _lock:
+        for notices, thread in _recorders.values():
+            if thread in (None, threading.get_ident()) and notice not in notices:
+                notices.append(notice)
+    caller = sys._getframe(1).f_globals.get("__name__")
+    logging.getLogger(caller).log(logging.WARNING, message, extra={"code": code}, stacklevel=2)
+
+
+@contextmanager
+def recorded(every_thread: bool = False) -> Iterator[list[Notice]]:
+    """Yield a list that gathers this thread's warnings, or those of `every_thread`, each once."""
+    notices: list[Notice] = []
+    key = object()
+    thread = threading.get_ident()
+
+    class Uncoded(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            notice = Notice("uncoded", record.getMessage())
+            if not hasattr(record, "code") and (every_thread or record.thread == thread):
+                notices.extend([] if notice in notices else [notice])
+
+    handler = Uncoded(logging.WARNING)
+    for name in _PACKAGES:
+        logging.getLogger(name).addHandler(handler)
+    with _lock:
+        _recorders[key] = (notices, None if every_thread else thread)
+    try:
+        yield notices
+    finally:
+        with _lock:
+            del _recorders[key]
+        for name in _PACKAGES:
+            logging.getLogger(name).removeHandler(handler)
+
+
+def warning_fields(notices: Iterable[Notice]) -> dict[str, list[str]]:
+    """A summary's `warnings` and `warning_codes`, in the same order and without repeats."""
+    distinct = list(dict.fromkeys(notices))
+    return {
+        "warnings": [notice.message for notice in distinct],
+        "warning_codes": [notice.code for notice in distinct],
+    }
+
 
 _PACKAGES = ("p365_core", "p365_capture", "p365_gt", "p365_calib", "p365_eval", "p365_dataset")
 
