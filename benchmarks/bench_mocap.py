@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import P365, Row, measure
+from p365_calib.mocap.calibrate import calibrate_mocap
 from p365_calib.mocap.chain import Chain, minimise
-from p365_calib.mocap.pipeline import calibrate_mocap
+from p365_calib.mocap.initialisation import Points
 from p365_calib.mocap.pixels import Pixels, image_errors, pooled
-from p365_calib.mocap.points import Points
 from p365_calib.mocap.session import Clock, Session
 from p365_calib.mocap.solve import first_stage, solve
 from p365_calib.verification.pipeline import verify_calibration

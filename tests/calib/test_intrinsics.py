@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_calib.intrinsics.models import shifts
-from p365_calib.intrinsics.pipeline import calibrate_intrinsics
+from p365_calib.intrinsics.calibrate import calibrate_intrinsics
+from p365_calib.intrinsics.lens_models import shifts
 from p365_capture.recordings.recording import open_stream
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.render import Renderer

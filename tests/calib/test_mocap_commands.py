@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from p365_calib.mocap.pipeline import calibrate_mocap
+from p365_calib.mocap.calibrate import calibrate_mocap
 from p365_calib.verification.centres import centre_rays
 from p365_calib.verification.measuring import measure
 from p365_calib.verification.pipeline import verify_calibration

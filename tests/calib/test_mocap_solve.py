@@ -7,8 +7,8 @@ import pytest
 
 from p365_calib.mocap import checks
 from p365_calib.mocap.chain import Chain
+from p365_calib.mocap.initialisation import Points, spread_rotations
 from p365_calib.mocap.pixels import Pixels
-from p365_calib.mocap.points import Points, spread_rotations
 from p365_calib.mocap.session import Clock
 from p365_calib.mocap.solve import solve
 from p365_core import poses

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 import yaml
 
-from p365_calib.rig.pipeline import calibrate_rig
-from p365_calib.rig.ruler import read_ruler
-from p365_calib.rig.sources import Source, open_sources
+from p365_calib.rig.calibrate import calibrate_rig
+from p365_calib.rig.inputs import Source, open_sources, read_ruler
 from p365_capture import names
 from p365_capture.mounts import load_mounts
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field, replace
 import cv2
 import numpy as np
 
-from p365_calib.mocap.motion import Motion
-from p365_calib.mocap.session import Session
+from p365_calib.mocap.session import Motion, Session
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Placement, Scene

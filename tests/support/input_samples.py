@@ -61,7 +61,7 @@ def _detections(path):
 
 
 def _ruler(path):
-    found = optional("p365_calib.rig.ruler").read_ruler(path, ["front", "back", "left", "côté"])
+    found = optional("p365_calib.rig.inputs").read_ruler(path, ["front", "back", "left", "côté"])
     return {name: (each.position.tolist(), each.sigma) for name, each in found.items()}
 
 

@@ -39,7 +39,7 @@ def intrinsics(
     as_json: Annotated[bool, typer.Option("--json", help="Print intrinsics.json, and nothing else.")] = False,
 ) -> None:
     """Calibrate each camera's lens from boards or a chessboard."""
-    from p365_calib.intrinsics.pipeline import calibrate_intrinsics
+    from p365_calib.intrinsics.calibrate import calibrate_intrinsics
 
     size = None if image_size is None else parse_size(image_size)
     summary = calibrate_intrinsics(

@@ -53,7 +53,7 @@ def mocap(
     as_json: Annotated[bool, typer.Option("--json", help="Print mocap.json, and nothing else.")] = False,
 ) -> None:
     """Place the cameras in a motion-capture system's frames, from a recording of a board."""
-    from p365_calib.mocap.pipeline import calibrate_mocap
+    from p365_calib.mocap.calibrate import calibrate_mocap
 
     result = calibrate_mocap(
         recording,

@@ -54,8 +54,8 @@ def rig(
     as_json: Annotated[bool, typer.Option("--json", help="Print rig.json, and nothing else.")] = False,
 ) -> None:
     """Find each camera's fixed transform on a rig, and write one rig file."""
-    from p365_calib.rig.pipeline import calibrate_rig
-    from p365_calib.rig.sources import Source
+    from p365_calib.rig.calibrate import calibrate_rig
+    from p365_calib.rig.inputs import Source
 
     count, cameras = len(recordings), cameras or [_OWN] * len(recordings)
     if len(cameras) != count:

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_calib.intrinsics.models import (
+from p365_calib.footage import Track, evenly
+from p365_calib.intrinsics.lens_models import (
     WIDEST_PINHOLE,
     converted,
     equidistant,
@@ -16,8 +17,7 @@ from p365_calib.intrinsics.models import (
 )
 from p365_calib.optics.bundle import FOLDS, Fit, Unknowns, adjust
 from p365_calib.optics.model import State, Views, each_alone
-from p365_calib.optics.results import errors_of, rms
-from p365_calib.optics.tracks import Track, evenly
+from p365_calib.results import errors_of, rms
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.boards.board import BoardSet

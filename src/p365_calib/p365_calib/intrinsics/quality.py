@@ -10,10 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_calib.intrinsics.fitting import check_count, distinct_frames, seen_rays
-from p365_calib.intrinsics.models import off_axis, shifts, without_turn
+from p365_calib.intrinsics.lens_models import off_axis, shifts, without_turn
 from p365_calib.optics.bundle import Fit, Unknowns, adjust, folds, jackknife, without_each
-from p365_calib.optics.grid import Grid
-from p365_calib.optics.results import errors_of, rms
+from p365_calib.results import Grid, errors_of, rms
 from p365_core.arrays import Floats, Image, Ints
 from p365_core.lenses.lens import Lens
 from p365_core.runtime.errors import UnsolvableError

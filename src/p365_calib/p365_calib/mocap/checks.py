@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from p365_calib.mocap.initialisation import by_twist
 from p365_calib.mocap.pixels import image_errors, pooled
-from p365_calib.mocap.points import by_twist
 from p365_calib.mocap.session import Pairs, Session
 from p365_core import poses
 from p365_core.arrays import Floats

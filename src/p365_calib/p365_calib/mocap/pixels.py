@@ -9,8 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from p365_calib.mocap.chain import Chain, Normal
-from p365_calib.mocap.session import Pairs
-from p365_calib.mocap.timing import DRIFT_SIGMA, OFFSET_SIGMA
+from p365_calib.mocap.session import DRIFT_SIGMA, OFFSET_SIGMA, Pairs
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.lenses.lens import Lens

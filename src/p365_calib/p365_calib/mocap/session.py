@@ -1,22 +1,88 @@
-"""One recording of a board, beside the mocap's account of it."""
+"""What the mocap says at any instant: the pose of the board's body in the cameras' mount.
+
+MERGED: One recording of a board, beside the mocap's account of it.
+
+MERGED: A first offset between the cameras' clock and the mocap's. The solves refine it.
+"""
 
 from __future__ import annotations
 
 import logging
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from p365_calib.mocap.motion import Motion
+from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
 from p365_core.boards.board import Board, BoardSet
+from p365_core.clocks import Speeds, estimate_offset, speeds
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
+from p365_core.interpolation import interpolate, nearest, reachable, unbroken, usual_step
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.stamps import SECOND
+from p365_core.trajectory import Trajectory
 from p365_gt.sightings import Sightings
 from p365_gt.take import Take
+
+_LONGEST_STEP = SECOND // 5  # poses that are further apart belong to stills, and say nothing in between
+_SAME_INSTANT = SECOND // 1000
+_HALF_WINDOW = SECOND // 50  # for velocities: longer than the jitter, shorter than a hand's motion
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """A track that is None stands still in the mocap world. The two share a clock."""
+
+    board: Track | None
+    rig: Track | None
+
+    @property
+    def tracks(self) -> list[Track]:
+        return [track for track in (self.board, self.rig) if track]
+
+    @property
+    def continuous(self) -> bool:
+        return all(0 < usual_step(track.trajectory.stamps) <= _LONGEST_STEP for track in self.tracks)
+
+    def known(self, stamps: Ints) -> Bools:
+        """Which stamps lie in no gap."""
+        return np.asarray(
+            np.all(
+                [np.abs(_usable(track, stamps) - stamps) <= _SAME_INSTANT for track in self.tracks], axis=0
+            )
+        )
+
+    def mount_from_body(self, stamps: Ints) -> Floats:
+        world_from_body, world_from_mount = (
+            interpolate(track.trajectory, _usable(track, stamps)) if track else np.eye(4)
+            for track in (self.board, self.rig)
+        )
+        return np.asarray(poses.invert(world_from_mount) @ world_from_body)
+
+    def twists(self, stamps: Ints) -> Floats:
+        """The body's velocity (n, 6) in its own frame, per second. It is 0 beside a gap."""
+        before, after = stamps - _HALF_WINDOW, stamps + _HALF_WINDOW
+        change = poses.log(poses.invert(self.mount_from_body(before)) @ self.mount_from_body(after))
+        return np.asarray(
+            change * (self.known(before) & self.known(after))[:, None] * SECOND / _HALF_WINDOW / 2
+        )
+
+    def trajectory(self) -> Trajectory:
+        stamps = self.tracks[0].trajectory.stamps
+        stamps = stamps[self.known(stamps)]
+        return Trajectory(stamps, self.mount_from_body(stamps))
+
+
+def _usable(track: Track, wanted: Ints) -> Ints:
+    """The wanted stamps, with each that lies in a gap moved to the gap's nearer edge."""
+    stamps = track.trajectory.stamps
+    joined = unbroken(stamps) & (np.diff(stamps) <= _LONGEST_STEP)
+    return np.where(reachable(stamps, joined, wanted), wanted, stamps[nearest(stamps, wanted)])
+
 
 log = logging.getLogger(__name__)
 
@@ -159,3 +225,75 @@ def _numbers(take: Take, motion: Motion) -> Ints:
     untimed = "poses" if take.timed else "images"
     cause = f"it has {len(rows)} poses for {len(take.stamps)} frames, and the {untimed} have no times"
     raise InputError.at(track.source, cause, "Give one pose for each frame, or times to both.")
+
+
+OFFSET_SIGMA, DRIFT_SIGMA = 0.1, 2e-4  # what a refinement expects: seconds, and seconds per second
+SETTLED = 2e-5  # seconds
+
+_LEAST_WINDOW = 0.2 * SECOND  # the pose of a small board is noisy
+_ALIKE = SECOND // 50
+_CLEARLY_BETTER = 0.5
+
+
+def is_free(session: Session, offset: float | None) -> bool:
+    """Whether the clock is to be found."""
+    return offset is None and session.timed and session.motion.continuous
+
+
+def first_clock(session: Session, offset: float | None, misfit: Callable[[Pairs], float]) -> Clock:
+    """The given offset. Or else, of those that match the speeds and then 0, the first not clearly beaten."""
+    if offset is not None and not session.timed:
+        raise InputError.at("--offset", "the images or the poses have no times", "Leave it out.")
+    found, doubt = _by_speed(session) if is_free(session, offset) else ([], "")
+    clocks: list[Clock] = []
+    for each in [*found, round((offset or 0.0) * SECOND)]:
+        if all(abs(each - other.offset) > _ALIKE for other in clocks):
+            clocks.append(session.clock(each))
+    paired = [(clock, pairs) for clock in clocks if len(pairs := session.pair(clock))]
+    if not paired:
+        raise UnsolvableError(_apart(session, offset, doubt))
+    if doubt:
+        log.warning(f"The clocks are taken to be nearly the same; if they are not, give --offset. {doubt}")
+    best, least = paired[0][0], math.inf
+    for clock, pairs in paired if len(paired) > 1 else []:
+        if (value := misfit(pairs)) < _CLEARLY_BETTER * least:
+            best, least = clock, value
+    return best
+
+
+def _by_speed(session: Session) -> tuple[list[int], str]:
+    """Offsets from the board's turning and from its travel, and why there are none."""
+    mocap, views, found, doubts = session.motion.trajectory(), _views(session), [], []
+    window = max(_LEAST_WINDOW, 2 * usual_step(session.take.stamps), 2 * usual_step(mocap.stamps))
+    for turning in (True, False):
+        parts = [speeds(view, window, turning) for view in views]
+        stamps, owners = np.unique(np.concatenate([part.stamps for part in parts]), return_inverse=True)
+        means = np.bincount(owners, np.concatenate([part.values for part in parts])) / np.bincount(owners)
+        try:
+            seen = Speeds(stamps, means, window)
+            found.append(estimate_offset(speeds(mocap, window, turning), seen).nanoseconds)
+        except UnsolvableError as error:
+            doubts.append(str(error))
+    return found, "" if found else doubts[0]
+
+
+def _views(session: Session) -> list[Trajectory]:
+    """The path of the board's centre before each camera."""
+    seen, views = session.sightings, []
+    for camera in np.unique(seen.cameras):
+        own = np.flatnonzero(seen.cameras == camera)
+        stamps, first = np.unique(session.take.stamps[seen.frames[own]], return_index=True)
+        board_from_centre = poses.compose(np.eye(3), session.centre)
+        views.append(Trajectory(stamps, seen.camera_from_board[own[first], 0] @ board_from_centre))
+    return views
+
+
+def _apart(session: Session, offset: float | None, doubt: str) -> str:
+    spans = (session.stamps, session.motion.trajectory().stamps)
+    seen, tracked = (f"from {each.min() / SECOND:.3f} to {each.max() / SECOND:.3f} s" for each in spans)
+    cause = f"No sighting has a pose: the board is seen {seen}, and tracked {tracked}."
+    if doubt:
+        return f"{cause} {doubt} Or give --offset."
+    if not session.motion.continuous:
+        return f"{cause} Poses that are over 0.2 s apart must have the frames' own stamps, after --offset."
+    return f"{cause} Check that both are of one take{'' if offset is None else ', and the sign of --offset'}."

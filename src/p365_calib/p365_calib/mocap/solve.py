@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_calib.mocap import checks, timing
+from p365_calib.mocap import checks
+from p365_calib.mocap import session as timing
 from p365_calib.mocap.chain import Chain, minimise
+from p365_calib.mocap.initialisation import Points, from_board, procrustes
 from p365_calib.mocap.pixels import Pixels, image_errors, lenses_of, pooled
-from p365_calib.mocap.points import Points, from_board, procrustes
 from p365_calib.mocap.session import Clock, Pairs, Session
 from p365_core import poses
 from p365_core.arrays import Floats

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from p365_calib.optics.footage import Footage, frames_of
-from p365_calib.optics.results import summarised, write_summary
-from p365_calib.optics.tracks import Track
+from p365_calib.footage import Footage, Track, frames_of
 from p365_calib.photometric import files
 from p365_calib.photometric.report import figures, sections
 from p365_calib.photometric.response import Response, fit_response, sample_patches
 from p365_calib.photometric.vignette import fit_vignette
+from p365_calib.results import summarised, write_summary
 from p365_capture.recordings.recording import Recording, open_streams
 from p365_core.arrays import Floats
 from p365_core.formats.boards import load_boards

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from p365_calib.optics.grid import Grid
-from p365_calib.optics.tracks import Track, evenly
+from p365_calib.footage import Track, evenly
 from p365_calib.photometric.smooth import differences, fit_apart_from_points, spline_rows
+from p365_calib.results import Grid
 from p365_capture.frames import Frame
 from p365_core import poses
 from p365_core.arrays import Floats, Image

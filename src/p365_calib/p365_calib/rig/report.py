@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from p365_calib.optics.results import error_figure, rms
-from p365_calib.rig.quality import Placed
+from p365_calib.results import error_figure, rms
+from p365_calib.rig.bundle import Placed
 from p365_core import poses
 from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.report import blocks

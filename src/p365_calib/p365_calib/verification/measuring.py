@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_calib.mocap import timing
+from p365_calib.mocap import session as timing
 from p365_calib.mocap.checks import warn_of_unpaired
-from p365_calib.mocap.points import by_twist
+from p365_calib.mocap.initialisation import by_twist
 from p365_calib.mocap.session import Clock, Pairs, Session
 from p365_calib.verification.centres import centre_rays
 from p365_core import poses

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from p365_calib.mocap import timing
+from p365_calib.mocap import session as timing
 from p365_calib.mocap.session import Session, read_motion
 from p365_calib.verification import DEFAULT_MAX_ERROR
 from p365_calib.verification.measuring import Measured, measure

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from p365_calib.mocap.report import clock_headline, over_time
-from p365_calib.optics.results import image_size
+from p365_calib.results import image_size
 from p365_calib.verification.measuring import Measured
 from p365_core.arrays import Floats
 from p365_core.report import blocks, charts

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
-from p365_calib.mocap.pipeline import MARKER as CALIBRATION
+from p365_calib.mocap.calibrate import MARKER as CALIBRATION
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.formats.calibration import load_rig

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from p365_calib.footage import Track, evenly
 from p365_calib.optics.model import KNOTS
-from p365_calib.optics.tracks import Track, evenly
-from p365_calib.rig.ruler import Measured
+from p365_calib.rig.inputs import Measured
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.interpolation import interpolate, nearest, usual_step

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from p365_calib.mocap import checks
-from p365_calib.mocap.report import write_report
+from p365_calib.mocap.report import summarise, write_report
 from p365_calib.mocap.session import Session, read_motion
 from p365_calib.mocap.solve import Solution, solve
-from p365_calib.mocap.summary import summarise
 from p365_core import poses
 from p365_core.arrays import Floats
 from p365_core.clocks import check_offset

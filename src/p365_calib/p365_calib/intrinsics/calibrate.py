@@ -8,17 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_calib.intrinsics.corners import Corners, find_corners, parse_chessboard
-from p365_calib.intrinsics.exports import exports
+from p365_calib.footage import Footage
 from p365_calib.intrinsics.fitting import LEAST_VIEWS, check_count, first_lens, fit_take, fit_views
-from p365_calib.intrinsics.models import CALIBRATED, converted, shifts
-from p365_calib.intrinsics.opening import open_footage
+from p365_calib.intrinsics.inputs import Corners, find_corners, open_footage, parse_chessboard
+from p365_calib.intrinsics.lens_models import CALIBRATED, converted, shifts
 from p365_calib.intrinsics.quality import Quality, judge
-from p365_calib.intrinsics.report import figures, lens_section
+from p365_calib.intrinsics.report import exports, figures, lens_section
 from p365_calib.optics.bundle import Fit
-from p365_calib.optics.footage import Footage
-from p365_calib.optics.grid import Grid
-from p365_calib.optics.results import RIG_FILE, Calibrated, errors_of, summarised, write_summary
+from p365_calib.results import RIG_FILE, Calibrated, Grid, errors_of, summarised, write_summary
 from p365_core.arrays import Ints
 from p365_core.boards.board import BoardSet
 from p365_core.formats.boards import load_boards
