@@ -22,8 +22,8 @@ _clouds = import_module("floor_clouds")
 
 def _trials(path: Path, seeds: int) -> list[tuple[str, float, bool]]:
     """For each cloud its extent, its RMS error in cm, and whether the result came with a doubt."""
-    from p365_gt.floorplan.pipeline import Options, fit_floorplan
-    from p365_gt.floorplan.plan import read_plan
+    from p365_gt.site.floorplan.plan import read_plan
+    from p365_gt.site.floorplan.registration import Options, fit_floorplan
 
     walls, found = _clouds.Walls(read_plan(path, _RESOLUTION).walls), []
     cases = itertools.product(range(seeds), _clouds.KINDS, _EXTENTS)
@@ -75,7 +75,7 @@ def run() -> list[Row]:
 
 
 if __name__ == "__main__":
-    from p365_gt.floorplan.plan import read_plan
+    from p365_gt.site.floorplan.plan import read_plan
 
     random = np.random.default_rng(0)
     points = _clouds.Walls(read_plan(sys.argv[1], _RESOLUTION).walls).cloud(

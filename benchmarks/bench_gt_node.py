@@ -76,7 +76,7 @@ def _an_hour() -> list[Row]:
     from p365_capture.simulation.detections import simulate_detections
     from p365_capture.simulation.motion import walk
     from p365_capture.simulation.scene import default_boards, floor_scene
-    from p365_gt.from_detections import take_of_detections
+    from p365_gt.frontend.sequences import take_of_detections
     from p365_gt.live.mapper import LiveMapper
     from p365_gt.pnp.link import run_offsets
 

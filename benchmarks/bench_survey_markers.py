@@ -11,7 +11,7 @@ from benchmarks.harness import Row
 
 def run(seeds: int = 25) -> list[Row]:
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from p365_gt.survey.floor_map import map_floor
+    from p365_gt.site.floor_markers.floor_map import map_floor
     from support.floor_surveys import LAYOUTS, map_errors, survey
 
     logging.getLogger("p365_gt.survey").setLevel(logging.ERROR)

@@ -23,8 +23,8 @@ from p365_core.runtime.errors import InputError
 from p365_core.trajectory import Trajectory, write_tum
 from p365_eval import evaluate
 from p365_gt import ground_truth
-from p365_gt.from_detections import take_of_detections
-from p365_gt.verification_target import TARGET
+from p365_gt.frontend.sequences import take_of_detections
+from p365_gt.site.boards_pdf import TARGET
 from support.headset import LENS, MOCAP_RATE, RIG, Waving, bumped, lollypop, turn
 from support.report_pages import Page
 from support.sites import check

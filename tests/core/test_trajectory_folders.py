@@ -19,7 +19,7 @@ def result(tmp_path):
         np.arange(5) * 33_333_333, status, *solved, np.array([0, 2, 1, 2, 2]), np.ones(5), status, 0 * status
     )
     write_tum(tmp_path / "trajectory.txt", rows.trajectory)
-    pytest.importorskip("p365_gt.results.frames_file").write_frames(tmp_path / "frames.csv", rows)
+    pytest.importorskip("p365_gt.results.frames").write_frames(tmp_path / "frames.csv", rows)
     return rows
 
 

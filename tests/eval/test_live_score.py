@@ -20,7 +20,7 @@ from p365_eval.live.scene import Depths, Scene
 from p365_eval.live.scorer import Scorer
 from p365_eval.live.stream import Row
 from p365_eval.nodes.specs import PATH, PRESETS, REFERENCE, score_specs
-from p365_gt import names as gt
+from p365_gt.results import names as gt
 from support.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
 
 LENS = Lens("pinhole", (500, 500, 319.5, 199.5), (640, 400))

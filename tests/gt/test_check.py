@@ -10,7 +10,7 @@ from p365_capture.simulation import cameras
 from p365_capture.simulation.dataset import Settings, stage, write_truth
 from p365_capture.simulation.render import Renderer
 from p365_core.runtime.errors import InputError
-from p365_gt.checking import check_recording
+from p365_gt.frontend.quality_check import check_recording
 from support.recording_files import EPOCH, BagFile, picture, write_video
 
 MS = 10**6

@@ -10,9 +10,9 @@ from p365_core.formats.points_ply import write_ply
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.trajectory import Trajectory, write_tum
-from p365_gt.floorplan import votes, walls
-from p365_gt.floorplan.pipeline import Options, fit_floorplan
-from p365_gt.floorplan.plan import read_plan
+from p365_gt.site.floorplan import wall_points
+from p365_gt.site.floorplan.plan import read_plan
+from p365_gt.site.floorplan.registration import Options, fit_floorplan
 from support.floor_clouds import KINDS, Walls, displaced, placed, with_heights
 
 RESOLUTION = 0.02
@@ -40,7 +40,7 @@ def site(tmp_path):
     class Site:
         plan, cloud, random = tmp_path / "plan.png", tmp_path / "cloud.ply", np.random.default_rng(1)
         walls = drawn(plan, ROOMS)
-        truth = walls.cloud(random, "seen", 800)
+        truth = wall_points.cloud(random, "seen", 800)
         moved = displaced(random, truth, True)
 
         def fit(self, points, output=None, **options):
@@ -144,7 +144,7 @@ def test_floors_ceilings_and_tables_are_no_walls(site):
     level[4000:8000, 2] += 2.7
     level[8000:] = level[8000:] * (0.1, 0.1, 1) + (11, 5, 0.75)
     points = np.vstack([with_heights(site.random, site.moved), level])
-    chosen = walls.by_shape(points)
+    chosen = wall_points.by_shape(points)
     assert chosen[: len(site.moved)].mean() > 0.9
     assert chosen[len(site.moved) :].mean() < 0.01
     assert site.error(site.fit(points)) < 0.02
@@ -193,9 +193,9 @@ def test_images_vote_for_walls(tmp_path):
     (model / "points3D.txt").write_text(
         "".join(f"{k + 1} {k} 0 1 0 0 0 0 1 {k} 2 {k} 3 {k}\n" for k in range(3))
     )
-    found, folder = votes.read_model(tmp_path)
+    found, folder = wall_points.read_model(tmp_path)
     assert isinstance(found, pycolmap.Reconstruction)
-    assert votes.by_votes(found, folder, lambda rgb: rgb[..., 0] > 0).tolist() == [[0, 0, 1], [1, 0, 1]]
+    assert wall_points.by_votes(found, folder, lambda rgb: rgb[..., 0] > 0).tolist() == [[0, 0, 1], [1, 0, 1]]
 
 
 @pytest.mark.parametrize("tilt", [0, np.pi])

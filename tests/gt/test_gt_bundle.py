@@ -8,7 +8,7 @@ import pytest
 
 from p365_core import Camera, Lens, Rig, poses
 from p365_core.formats.distances import Distance, MarkerCorner
-from p365_gt.from_detections import take_of_detections
+from p365_gt.frontend.sequences import take_of_detections
 from p365_gt.knowledge import Knowledge
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.solving import bundle

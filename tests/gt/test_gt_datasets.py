@@ -12,8 +12,8 @@ from p365_core.formats.boards import load_boards
 from p365_core.formats.detections import read_detections
 from p365_core.formats.distances import read_distances
 from p365_gt import ground_truth
+from p365_gt.frontend.reading import read_take
 from p365_gt.knowledge import Knowledge
-from p365_gt.reading import read_take
 from p365_gt.solving.solve import solve
 from support.sites import check, pose_errors, read_poses, rms
 

@@ -9,10 +9,9 @@ import pytest
 from p365_capture.simulation.render import Renderer
 from p365_core import InputError, poses
 from p365_gt import ground_truth
-from p365_gt.from_detections import take_of_detections
+from p365_gt.frontend.sequences import take_of_detections
 from p365_gt.live.mapper import LiveMapper
-from p365_gt.live.session import LiveSettings, Session, Site
-from p365_gt.live.worker import Worker
+from p365_gt.live.session import LiveSettings, Session, Site, Worker
 from support.sites import floor_site, pose_errors, rms, rows_of
 
 

@@ -14,12 +14,12 @@ from p365_capture.simulation.sensor import Sensor
 from p365_core import Lens, Rig, UnsolvableError, poses
 from p365_core.aruco import MarkerDetector
 from p365_core.boards.board import BoardRun, BoardSet, Layout
+from p365_gt.frontend.alignment import align
+from p365_gt.frontend.prediction import correct_rig
+from p365_gt.frontend.sampling import slide
+from p365_gt.frontend.template import template_of
+from p365_gt.frontend.tracker import Tracker
 from p365_gt.pnp.planar import flipped
-from p365_gt.tracking.alignment import align
-from p365_gt.tracking.coarse import slide
-from p365_gt.tracking.motion import correct_rig
-from p365_gt.tracking.template import template_of
-from p365_gt.tracking.tracker import Tracker
 from support.sites import GRIDS, PINHOLE, TAGS, check, floor_site, rms
 
 LENS = PINHOLE.cameras[0].lens

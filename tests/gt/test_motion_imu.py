@@ -10,8 +10,7 @@ from p365_capture.imu_input import read_imu
 from p365_core import Rig, Trajectory, UnsolvableError, load_rig, poses
 from p365_core.imu import Imu, ImuSamples
 from p365_core.interpolation import interpolate
-from p365_gt.live.bridge import Bridge
-from p365_gt.live.imu_log import ImuLog
+from p365_gt.live.imu import Bridge, ImuLog
 from p365_gt.live.mapper import LivePose
 from support.inertial_sites import GYRO_BIAS, RIG_FROM_IMU, imu_file, real_flight, simulated_imu, without
 from support.sites import check, floor_site, rms

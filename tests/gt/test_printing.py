@@ -14,7 +14,7 @@ from p365_core.boards.pattern import pattern_of
 from p365_core.formats.boards import load_boards
 from p365_core.runtime.errors import InputError
 from p365_gt.commands.boards import boards as command
-from p365_gt.printing import write_pdf
+from p365_gt.site.boards_pdf import write_pdf
 
 PIXELS_PER_MM = 6
 GRID = default_boards()[0].layout

@@ -16,9 +16,9 @@ from p365_core import poses
 from p365_core.formats.boards import write_boards
 from p365_core.formats.detections import write_detections
 from p365_core.rig import Camera, Rig
-from p365_gt.outlines import outline_in_image
 from p365_gt.pipeline import ground_truth
-from p365_gt.report.upright import choose_upright
+from p365_gt.results.report.scene import choose_upright
+from p365_gt.results.residuals import outline_in_image
 from support.report_pages import Page, in_browser
 
 NAME = "<img src=x> & co"

@@ -12,10 +12,10 @@ from p365_core import poses
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.trajectory import Trajectory, write_tum
-from p365_gt.survey.crossings import snap_time, walk_of_crossings
-from p365_gt.survey.floor_map import map_floor
-from p365_gt.survey.floor_result import survey_markers
-from p365_gt.survey.rail import rail_test
+from p365_gt.site.floor_markers.crossings import snap_time, walk_of_crossings
+from p365_gt.site.floor_markers.floor_map import map_floor
+from p365_gt.site.floor_markers.result import survey_markers
+from p365_gt.site.rail import rail_test
 from support.floor_surveys import LAYOUTS, map_errors, survey, tape, write_distances
 from support.report_pages import Page
 

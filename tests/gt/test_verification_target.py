@@ -10,8 +10,7 @@ from p365_core import poses
 from p365_core.aruco import MarkerDetector
 from p365_core.runtime.errors import InputError
 from p365_gt.commands.boards import boards as command
-from p365_gt.printing import PAPERS
-from p365_gt.verification_target import DOTS, TARGET
+from p365_gt.site.boards_pdf import DOTS, PAPERS, TARGET
 
 PIXELS_PER_MM = 8
 

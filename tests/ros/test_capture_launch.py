@@ -11,7 +11,7 @@ from p365_capture.nodes.specs import record_spec
 from p365_core.bags.reader import Bag
 from p365_core.ros.subscriptions import message_type
 from p365_core.runtime.errors import InputError
-from p365_gt.checking import check_recording
+from p365_gt.frontend.quality_check import check_recording
 from support.recording_files import picture, write_video
 from support.ros import ROOT
 

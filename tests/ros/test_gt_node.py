@@ -15,8 +15,8 @@ from p365_capture.names import CAMERA_INFO, IMAGE
 from p365_core.bags.reader import Bag
 from p365_core.ros.images import image_array, image_message
 from p365_core.ros.messages import camera_info_message, pose_of, stamp_of
-from p365_gt import names
 from p365_gt.nodes.specs import gt_spec, replay_specs
+from p365_gt.results import names
 from support.recording_files import EPOCH, BagFile
 from support.sites import check, floor_site, pose_errors, read_poses, rms
 

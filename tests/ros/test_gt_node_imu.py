@@ -13,8 +13,8 @@ from p365_capture.simulation.sensor import Sensor
 from p365_core import Rig
 from p365_core.ros.images import image_message
 from p365_core.ros.messages import header, pose_of, stamp_of
-from p365_gt import names
 from p365_gt.nodes.specs import gt_spec
+from p365_gt.results import names
 from support.inertial_sites import simulated_imu
 from support.sites import floor_site, pose_errors
 

@@ -18,8 +18,8 @@ from p365_core.formats.trajectories.track import assemble
 from p365_core.lenses.lens import Lens
 from p365_core.rig import UNPLACED, Camera, Rig
 from p365_core.trajectory import Trajectory
-from p365_gt.from_detections import take_of_detections
-from p365_gt.verification_target import TARGET
+from p365_gt.frontend.sequences import take_of_detections
+from p365_gt.site.boards_pdf import TARGET
 from support.mocap_files import write_motive
 
 BOARD = BoardSet([BoardRun(Layout("grid", "DICT_4X4_1000", 0.059, cols=6, rows=4, gap=0.0295))])

@@ -28,17 +28,16 @@ from p365_core.rig import Camera, Rig
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
 from p365_core.trajectory import Trajectory
-from p365_gt.from_detections import match_cameras, take_of_detections
-from p365_gt.from_images import TakeBuilder
+from p365_gt.frontend.reading import holds_images
+from p365_gt.frontend.sequences import TakeBuilder, match_cameras, take_of_detections
+from p365_gt.frontend.tracker import Tracker
 from p365_gt.knowledge import Knowledge
 from p365_gt.motion.solve import solve_take
 from p365_gt.options import DEFAULT_MAX_SIGMA
-from p365_gt.reading import holds_images
 from p365_gt.sightings import Sightings
 from p365_gt.solving.covariance import is_sure
 from p365_gt.solving.solve import Solved, solve
 from p365_gt.take import Take
-from p365_gt.tracking.tracker import Tracker
 
 
 @dataclass(frozen=True, eq=False)

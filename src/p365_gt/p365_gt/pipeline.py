@@ -16,16 +16,16 @@ from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.output import check_folder
 from p365_core.trajectory import Trajectory
 from p365_gt.board_map import BoardMap
+from p365_gt.frontend.journal import journal_in
+from p365_gt.frontend.reading import check_closeup, holds_images, read_rigs, read_take
 from p365_gt.knowledge import Knowledge, load_knowledge
-from p365_gt.live.journal import journal_in
 from p365_gt.motion.settings import MotionSettings
 from p365_gt.motion.solve import solve_take
 from p365_gt.options import DEFAULT_MAX_SIGMA, check_max_sigma
-from p365_gt.reading import check_closeup, holds_images, read_rigs, read_take
 from p365_gt.results.assessment import assess
-from p365_gt.results.findings import findings, why_no_pose
 from p365_gt.results.folder import MARKER, write_result
 from p365_gt.results.summary import summarise
+from p365_gt.results.warnings import findings, why_no_pose
 from p365_gt.sensors import Sensors, load_sensors, sensor_frames
 from p365_gt.take import Take
 

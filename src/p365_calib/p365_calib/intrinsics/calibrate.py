@@ -27,8 +27,8 @@ from p365_core.rig import Rig
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import check_folder, whole_folder
+from p365_gt.frontend.reading import holds_images
 from p365_gt.pipeline import plain_settings
-from p365_gt.reading import holds_images
 
 log = logging.getLogger(__name__)
 

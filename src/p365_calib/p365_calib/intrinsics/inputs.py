@@ -24,8 +24,8 @@ from p365_core.formats.detections import read_detections
 from p365_core.formats.text import AnyPath
 from p365_core.rig import UNPLACED, Camera, Rig
 from p365_core.runtime.errors import InputError
+from p365_gt.frontend.reading import holds_images
 from p365_gt.pnp.link import run_offsets
-from p365_gt.reading import holds_images
 from p365_gt.sightings import Sightings, concatenate
 
 Size = tuple[int, int]

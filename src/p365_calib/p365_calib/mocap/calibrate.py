@@ -27,7 +27,7 @@ from p365_core.rig import Camera, Rig
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import check_folder, whole_folder
-from p365_gt.reading import read_take
+from p365_gt.frontend.reading import read_take
 
 MARKER = "mocap.json"
 

@@ -24,8 +24,8 @@ from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.stamps import SECOND
-from p365_gt.reading import read_take
-from p365_gt.verification_target import TARGET
+from p365_gt.frontend.reading import read_take
+from p365_gt.site.boards_pdf import TARGET
 
 log = logging.getLogger(__name__)
 

@@ -24,7 +24,7 @@ Summary = dict[str, Any]
 def plan(options: Options, most: int) -> "list[Span]":
     """Checks the inputs before any long work, and splits a recording of images."""
     from p365_dataset.batch.chunks import spans
-    from p365_gt.reading import holds_images
+    from p365_gt.frontend.reading import holds_images
 
     job = _prepare(options)
     return spans(_open(job).length if holds_images(Path(options["recording"])) else None, most)
@@ -88,7 +88,7 @@ def _open(job: "Job") -> "Recording":
 
 def _track(job: "Job", span: "Span") -> "Chunk":
     from p365_dataset.batch.chunks import Chunk
-    from p365_gt.from_images import track_part
+    from p365_gt.frontend.sequences import track_part
 
     with notices.collected(every_thread=True) as warnings:
         take, before = track_part(_open(job), job.boards, *span)

@@ -14,7 +14,7 @@ from p365_core.rig import Camera, Rig
 from p365_core.runtime.errors import InputError
 from p365_dataset.export.request import Request
 from p365_dataset.export.source import Source
-from p365_gt.reading import holds_images
+from p365_gt.frontend.reading import holds_images
 
 log = logging.getLogger(__name__)
 

@@ -22,7 +22,7 @@ from p365_dataset.export.request import Request
 from p365_eval.body_frames import pose_of_frame
 from p365_eval.inputs import Reference
 from p365_eval.tracking import rows_of
-from p365_gt.reading import holds_images
+from p365_gt.frontend.reading import holds_images
 
 log = logging.getLogger(__name__)
 

@@ -35,7 +35,7 @@ def boards(
     from p365_capture.simulation.scene import default_boards
     from p365_core.formats.boards import load_boards, write_boards
     from p365_core.runtime.output import whole_file
-    from p365_gt.printing import RULER, write_pdf
+    from p365_gt.site.boards_pdf import RULER, write_pdf
 
     if output.suffix.lower() != ".pdf":
         raise InputError.at(output, "the result is a PDF", "End its name with .pdf.")
@@ -61,8 +61,7 @@ def boards(
 
 
 def _write_target(output: Path, paper: str) -> None:
-    from p365_gt.printing import write_target_pdf
-    from p365_gt.verification_target import DOT_DIAMETER
+    from p365_gt.site.boards_pdf import DOT_DIAMETER, write_target_pdf
 
     write_target_pdf(output, paper)
     print(f"Wrote {output}. Glue it to a panel, and fill each {DOT_DIAMETER:g} mm ring with reflective tape.")

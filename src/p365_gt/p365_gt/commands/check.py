@@ -23,7 +23,7 @@ def check(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")] = False,
 ) -> None:
     """Check a recording for drops, clock jumps and spans without a board. A bad take exits with 1."""
-    from p365_gt.checking import check_recording
+    from p365_gt.frontend.quality_check import check_recording
 
     if boards is None and (camera or use):
         option = "--camera" if camera else "--use"

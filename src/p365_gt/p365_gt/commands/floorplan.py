@@ -59,7 +59,7 @@ def floorplan(
     as_json: Annotated[bool, typer.Option("--json", help="Print floorplan.json, and nothing else.")] = False,
 ) -> None:
     """Find the scale, yaw and translation that put a point cloud on a floor plan."""
-    from p365_gt.floorplan.pipeline import Options, fit_floorplan
+    from p365_gt.site.floorplan.registration import Options, fit_floorplan
 
     options = Options(trajectory, anchor, None if band is None else _band(band), labels, wall_model, search)
     summary = fit_floorplan(points, plan, resolution, options, output)

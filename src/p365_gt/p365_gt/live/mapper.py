@@ -11,8 +11,7 @@ from p365_core.boards.board import BoardSet
 from p365_core.rig import Rig
 from p365_core.stamps import SECOND
 from p365_gt.board_map import BoardMap, MappedBoard
-from p365_gt.live.fix import Fix, fix_pose
-from p365_gt.live.graph import LiveGraph
+from p365_gt.live.graph import Fix, LiveGraph, fix_pose
 from p365_gt.sightings import POINT_KNEE, Sightings
 from p365_gt.solving.covariance import in_world, is_sure, twist_covariance
 from p365_gt.solving.factors import Factors, Linearised, sighting_factors

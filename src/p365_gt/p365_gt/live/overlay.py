@@ -11,7 +11,7 @@ from p365_core import poses
 from p365_core.arrays import Image
 from p365_core.boards.board import BoardSet
 from p365_core.rig import Rig
-from p365_gt.outlines import outline_in_image
+from p365_gt.results.residuals import outline_in_image
 from p365_gt.sightings import Sightings
 
 _WIDTH = 960

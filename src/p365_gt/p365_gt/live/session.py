@@ -1,6 +1,12 @@
-"""One run of the GT node: track, record and pose each frame; then solve the whole as `p365 gt` would."""
+"""Runs the heavy work off the thread that receives, behind a bounded queue.
+
+MERGED: One run of the GT node: track, record and pose each frame; then solve the whole as `p365 gt` would.
+"""
 
 import logging
+import threading
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
@@ -13,18 +19,79 @@ from p365_core.formats.boards import write_boards
 from p365_core.rig import Rig
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError, P365Error
-from p365_gt.from_images import Snapshots
+from p365_gt.frontend.journal import FILE_NAME, Journal, read_journal
+from p365_gt.frontend.sequences import Snapshots
+from p365_gt.frontend.tracker import Tracker
 from p365_gt.inertial.loading import Inertial, described_imu
-from p365_gt.live.bridge import Bridge
-from p365_gt.live.imu_log import FILE_NAME as IMU_FILE
-from p365_gt.live.imu_log import ImuLog
-from p365_gt.live.journal import FILE_NAME, Journal, read_journal
+from p365_gt.live.imu import FILE_NAME as IMU_FILE
+from p365_gt.live.imu import Bridge, ImuLog
 from p365_gt.live.mapper import LiveMapper, LivePose
 from p365_gt.options import DEFAULT_MAX_SIGMA
 from p365_gt.pipeline import GroundTruth, Job
 from p365_gt.sightings import Sightings
 from p365_gt.take import Take
-from p365_gt.tracking.tracker import Tracker
+
+Task = Callable[[], None]
+
+_IDLE_SECONDS = 0.25
+
+
+class Worker:
+    """Jobs run in order. Beyond `depth`, a new frame is dropped or, if `lossless`, the sender waits.
+
+    Dropping the oldest would leave only frames far apart, each needing a full search, and so never catch up.
+    `idle` runs when there is nothing to do, and `failed` gets an error, after which no job runs.
+    """
+
+    def __init__(
+        self, depth: int, lossless: bool, idle: Task, failed: Callable[[BaseException], None]
+    ) -> None:
+        self.dropped = 0
+        self._depth, self._lossless, self._idle, self._failed = depth, lossless, idle, failed
+        self._jobs: deque[Task] = deque()
+        self._changed, self._closing = threading.Condition(), False
+        self._thread = threading.Thread(target=self._run, name="frames", daemon=True)
+        self._thread.start()
+
+    def add_frame(self, job: Task) -> None:
+        with self._changed:
+            if self._lossless:
+                self._changed.wait_for(lambda: self._closing or len(self._jobs) < self._depth)
+            elif len(self._jobs) >= self._depth:
+                self.dropped += 1
+                return
+            self._jobs.append(job)
+            self._changed.notify_all()
+
+    def add(self, job: Task) -> None:
+        """A job that is never dropped."""
+        with self._changed:
+            self._jobs.append(job)
+            self._changed.notify_all()
+
+    def close(self) -> None:
+        """Wait for the jobs so far."""
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        self._thread.join()
+
+    def _run(self) -> None:
+        try:
+            while (job := self._next()) is not None:
+                job()
+        except Exception as error:
+            with self._changed:
+                self._closing = True
+                self._changed.notify_all()
+            self._failed(error)
+
+    def _next(self) -> Task | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._jobs or self._closing, _IDLE_SECONDS)
+            self._changed.notify_all()
+            return self._jobs.popleft() if self._jobs else None if self._closing else self._idle
+
 
 log = logging.getLogger(__name__)
 

@@ -1,8 +1,12 @@
-"""Live ground truth: images and an IMU in; poses, tf and the board map out; the result folder at the end."""
+"""The parameters of gt_node that shape its result.
+
+MERGED: Live ground truth: images and an IMU in; poses, tf and the board map out; the result folder at the end.
+"""
 
 import gc
 import time
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from p365_msgs.msg import Status
@@ -21,16 +25,44 @@ from p365_core.lenses.lens import Lens
 from p365_core.rig import Rig
 from p365_core.ros.images import Decoder
 from p365_core.ros.messages import header, lens_of, stamp_of
-from p365_core.ros.parameters import parameter
+from p365_core.ros.parameters import optional_number, parameter, required_parameter
 from p365_core.ros.running import run, stop
 from p365_core.ros.subscriptions import Subscription, qos, steady_timer
 from p365_core.runtime.errors import InputError, P365Error
-from p365_gt import names
-from p365_gt.live.imu_log import ImuLog
-from p365_gt.live.session import Session, Site
-from p365_gt.live.worker import Worker
+from p365_gt.live.imu import ImuLog
+from p365_gt.live.session import LiveSettings, Session, Site, Worker
 from p365_gt.nodes.outputs import Outputs
-from p365_gt.nodes.settings import live_settings
+from p365_gt.options import DEFAULT_MAX_SIGMA
+from p365_gt.results import names
+
+
+def live_settings(node: Node) -> LiveSettings:
+    def path(name: str, text: str) -> Path | None:
+        return Path(value) if (value := parameter(node, name, "", text)) else None
+
+    return LiveSettings(
+        boards=Path(required_parameter(node, "boards", "The boards file.")),
+        output=Path(
+            parameter(node, "output", "p365_gt", "The result folder. Live records go to OUTPUT.live.")
+        ),
+        saved_map=path("map", "A saved map, whose boards and world are kept."),
+        localise_only=parameter(node, "localise_only", False, "Use only the map's boards."),
+        distances=path("distances", "Measured distances, used when finishing."),
+        max_sigma=parameter(
+            node, "max_sigma", DEFAULT_MAX_SIGMA, "Give no pose more uncertain than this, in metres."
+        ),
+        max_gap=optional_number(
+            node, "max_gap", "Bridge gaps of up to this many seconds. Default: as in p365 gt."
+        ),
+        readout=optional_number(
+            node, "readout", "The rolling shutter's readout time, used when finishing. Default: estimated."
+        ),
+        imu_calibration=path("imu_calibration", "The IMU's noise or mounting, from Kalibr or a rig file."),
+        imu_offset=optional_number(
+            node, "imu_offset", "What to add to the IMU's stamps to reach the images'. Default: found."
+        ),
+    )
+
 
 _QUEUE = 45  # frames: enough to ride out the first search
 _GRACE = 0.5  # seconds for images that were sent before a request to finish, and are still on their way

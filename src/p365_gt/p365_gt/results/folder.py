@@ -11,12 +11,11 @@ from p365_core.rig import Rig
 from p365_core.runtime.output import whole_folder
 from p365_core.trajectory import write_tum
 from p365_gt.board_map import BoardMap, write_map
-from p365_gt.names import WORLD_FRAME, board_frame
-from p365_gt.report import write_report
 from p365_gt.results.assessment import Assessment
-from p365_gt.results.findings import fits_a_bag
-from p365_gt.results.frames import Frames
-from p365_gt.results.frames_file import write_frames
+from p365_gt.results.frames import Frames, write_frames
+from p365_gt.results.names import WORLD_FRAME, board_frame
+from p365_gt.results.report.document import write_report
+from p365_gt.results.warnings import fits_a_bag
 
 MARKER = "summary.json"
 OPTIONAL = ("bag", "sensors", "points.ply", "colmap")  # a reconstruction and a result replace each other

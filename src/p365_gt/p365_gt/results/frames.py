@@ -1,15 +1,24 @@
-"""Which frames get a pose, and the reason for each that does not."""
+"""Which frames get a pose, and the reason for each that does not.
 
+MERGED: frames.csv: a row for every frame, with the upper triangle of its covariance.
+
+MERGED: How warnings and reports name a frame: by its time from the start, or else by its number.
+"""
+
+import math
 from dataclasses import dataclass
 from enum import IntEnum
+from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from p365_core.arrays import Bools, Floats, Ints
+from p365_core.stamps import SECOND, format_seconds
 from p365_core.trajectory import Trajectory
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.solving.continuity import jumps, unvouched
-from p365_gt.solving.covariance import is_sure
+from p365_gt.solving.covariance import is_sure, position_sigmas, rotation_sigmas
 from p365_gt.solving.groups import main_places
 from p365_gt.solving.problem import chunks
 from p365_gt.solving.quarrels import contested_frames, unresolved_boards
@@ -141,3 +150,46 @@ def _squared_errors(solved: Solved) -> tuple[Floats, Floats]:
     squares = squares + seen.counts[used] * seen.scatter[used] ** 2
     frames, count = seen.frames[used], solved.problem.frame_count
     return np.bincount(frames, squares, count), np.bincount(frames, seen.counts[used], count)
+
+
+def write_frames(path: Path, frames: Frames) -> None:
+    axes, (rows, columns) = ("x", "y", "z", "rx", "ry", "rz"), np.triu_indices(6)
+    header = ["stamp", "status", "source", "boards", "reprojection_px", "sigma_position", "sigma_rotation"]
+    header += [f"cov_{axes[row]}_{axes[column]}" for row, column in zip(rows, columns, strict=True)]
+    sigmas = position_sigmas(frames.covariances), rotation_sigmas(frames.covariances)
+    numbers = np.column_stack([frames.reprojection, *sigmas, frames.covariances[:, rows, columns]])
+    with path.open("w", encoding="utf-8") as file:
+        file.write(",".join(header) + "\n")
+        for stamp, status, source, boards, row in zip(
+            frames.stamps.tolist(), frames.status, frames.source, frames.boards, numbers, strict=True
+        ):
+            words = Status(status).name, Source(source).name if status == Status.POSED else ""
+            cells = ["" if math.isnan(value) else f"{value:.6g}" for value in row.tolist()]
+            file.write(f"{format_seconds(stamp)},{','.join(words).lower()},{boards},{','.join(cells)}\n")
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """`times` has an entry for each frame, `title` is their axis's, and `wording` frames one of them."""
+
+    times: Floats
+    title: str
+    wording: str
+
+    def when(self, frame: int) -> str:
+        time = self.times[frame]
+        return self.wording.format(f"{time:.2f}" if self.times.dtype.kind == "f" else time)
+
+
+class Stamped(Protocol):
+    @property
+    def stamps(self) -> Ints: ...
+
+    @property
+    def timed(self) -> bool: ...
+
+
+def clock_of(take: Stamped) -> Clock:
+    if take.timed:
+        return Clock((take.stamps - take.stamps[0]) / SECOND, "Time from the first frame (s)", "{} s")
+    return Clock(np.arange(1, len(take.stamps) + 1), "Image (number)", "image {}")

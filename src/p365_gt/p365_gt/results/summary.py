@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from p365_gt.results.assessment import Assessment
-from p365_gt.results.findings import rms
 from p365_gt.results.frames import Frames, Source, Status
-from p365_gt.results.motion import imu_summary, readout_summary
+from p365_gt.results.warnings import imu_summary, readout_summary, rms
 from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 
 

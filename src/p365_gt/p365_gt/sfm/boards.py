@@ -10,9 +10,10 @@ from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.boards.board import BoardSet
 from p365_core.runtime.terminal import progress
-from p365_gt.from_images import TakeBuilder
+from p365_gt.frontend.sequences import TakeBuilder
+from p365_gt.frontend.tracker import Tracker
 from p365_gt.pnp.reprojection import linearise
-from p365_gt.results.findings import named
+from p365_gt.results.warnings import named
 from p365_gt.sfm.bundle import Factor, board_key, calibration_key
 from p365_gt.sfm.keyframes import Keyframes
 from p365_gt.sfm.model import CORRELATED, Model, delays_of
@@ -22,7 +23,6 @@ from p365_gt.solving.groups import spread_evenly
 from p365_gt.solving.noise import median_share, observation_sigmas
 from p365_gt.solving.solve import check_layout, without_phantoms
 from p365_gt.take import Take
-from p365_gt.tracking.tracker import Tracker
 
 log = logging.getLogger(__name__)
 

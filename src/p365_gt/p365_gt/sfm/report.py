@@ -9,9 +9,8 @@ from p365_core.report import blocks, charts, space
 from p365_core.report.blocks import Html, counted, number
 from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, Shading, timeline
-from p365_gt.report.tables import settings_table
-from p365_gt.results.clock import clock_of
-from p365_gt.results.frames import Status
+from p365_gt.results.frames import Status, clock_of
+from p365_gt.results.report.tables import settings_table
 from p365_gt.sfm.result import Result
 from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 

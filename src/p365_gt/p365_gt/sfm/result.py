@@ -9,10 +9,9 @@ import numpy as np
 from p365_core.arrays import Floats
 from p365_core.rig import Rig
 from p365_gt.board_map import BoardMap, MappedBoard
-from p365_gt.results.clock import clock_of
-from p365_gt.results.findings import named, rms
-from p365_gt.results.frames import Frames, Source, Status
+from p365_gt.results.frames import Frames, Source, Status, clock_of
 from p365_gt.results.summary import frames_summary
+from p365_gt.results.warnings import named, rms
 from p365_gt.sfm.keyframes import Keyframes
 from p365_gt.sfm.localising import reprojection_errors
 from p365_gt.sfm.solving import Solution

@@ -1,1 +1,0 @@
-"""Aligning a point cloud and its trajectory with a floor plan."""

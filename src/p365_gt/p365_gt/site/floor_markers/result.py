@@ -1,0 +1,178 @@
+"""The map of floor markers, drawn with its residuals.
+
+MERGED: The result of `p365 survey markers`: markers.json, and the folder that holds it.
+"""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p365_core.arrays import Floats
+from p365_core.formats.distances import read_distances
+from p365_core.formats.documents import write_document
+from p365_core.formats.floor_tables import read_templates
+from p365_core.formats.text import natural_key
+from p365_core.report import blocks, charts, space
+from p365_core.report.blocks import Content, Html, counted, number
+from p365_core.report.charts import Spec
+from p365_core.report.page import write_page
+from p365_core.runtime import warnings as notices
+from p365_core.runtime.output import check_folder, whole_folder
+from p365_gt.site.floor_markers.floor_map import FloorMap, Measured, fill_in, map_floor
+
+Row = dict[str, Any]
+
+_SHADES = (charts.RULE, 1.0), (charts.SKY, 1.3), (charts.ORANGE, 2.0)  # colour and width, by size of residual
+_MOST_ROWS = 1000
+_MIRROR = (
+    "Distances cannot tell a map from its mirror image. If this is not the floor as seen from above, "
+    "run the command again {} --mirror."
+)
+
+
+def write_report(path: Path, source: str, summary: dict[str, Any]) -> None:
+    used = [row for row in summary["distances"] if row["residual"] is not None]
+    traces = [*_distances(summary, used), *_markers(summary)]
+    caption = _MIRROR.format("without" if summary["mirrored"] else "with")
+    content = [
+        blocks.warnings(summary["warnings"]),
+        blocks.headlines(_headlines(summary, len(used))),
+        blocks.section("Map", blocks.figure("Markers and residuals", space.plan(traces, "xyz"), caption)),
+        blocks.columns(_marker_section(summary), _distance_section(summary, used)),
+    ]
+    write_page(path, f"Floor markers: {source}", counted(len(summary["points"]), "marker"), content)
+
+
+def _headlines(summary: dict[str, Any], used: int) -> list[tuple[str, str, str]]:
+    sigmas = 1000 * np.array(list(summary["sigmas"].values()))
+    return [
+        ("Markers fixed", f"{len(sigmas):,}", f"{len(summary['undetermined']) or 'none'} left out"),
+        (
+            "Uncertainty, median",
+            number(float(np.median(sigmas)), "mm", 2),
+            f"worst {number(sigmas.max(), 'mm', 2)}",
+        ),
+        ("Residuals", number(1000 * summary["residual_rms"], "mm", 2), f"RMS of {counted(used, 'distance')}"),
+        ("Blunders", str(len(summary["blunders"])), "not used"),
+    ]
+
+
+def _distances(summary: dict[str, Any], used: list[Row]) -> list[Spec]:
+    step = charts.round_up(max(1000 * summary["residual_rms"], 0.1))
+    names = f"under {step:g} mm", f"{step:g} to {2 * step:g} mm", f"over {2 * step:g} mm"
+    traces = []
+    for level, (name, (colour, width)) in enumerate(zip(names, _SHADES, strict=True)):
+        rows = [row for row in used if min(int(1000 * abs(row["residual"]) / step), 2) == level]
+        traces += _lines(summary, rows, name, {"color": colour, "width": width})
+    return traces + _lines(
+        summary, summary["blunders"], "blunder", {"color": charts.RED, "width": 2, "dash": "dash"}
+    )
+
+
+def _lines(summary: dict[str, Any], rows: list[Row], name: str, line: Spec) -> list[Spec]:
+    if not rows:
+        return []
+    ends: Floats = np.array([[summary["points"][row[end]] for end in ("from", "to")] for row in rows])
+    texts = [charts.label(f"{row['from']} to {row['to']}: {1000 * row['residual']:+.1f} mm") for row in rows]
+    hover: Spec = {
+        "text": texts,
+        "hovertemplate": "%{text}<extra></extra>",
+        "marker": {"color": charts.CLEAR},
+    }
+    return [
+        charts.trace(charts.strokes(ends), "lines", name, line=line, legendgroup=name),
+        charts.trace(ends.mean(1), "markers", legendgroup=name, **hover),
+    ]
+
+
+def _markers(summary: dict[str, Any]) -> list[Spec]:
+    points, traces = summary["points"], []
+    filled = [name for name in points if name not in summary["sigmas"]]
+    for names, title, mode, dot in (
+        (filled, "from a template", "markers", {"color": charts.GREEN, "size": 6}),
+        (list(summary["sigmas"]), "measured marker", "markers+text", {"color": charts.INK, "size": 8}),
+    ):
+        if names:
+            labels: Spec = {"text": [charts.label(name) for name in names], "textposition": "top center"}
+            hover = "%{text}: %{x:.3f}, %{y:.3f}<extra></extra>"
+            places = np.array([points[name] for name in names])
+            traces.append(charts.trace(places, mode, title, marker=dot, hovertemplate=hover, **labels))
+    return traces
+
+
+def _marker_section(summary: dict[str, Any]) -> Html:
+    sigmas = {name: f"{1000 * sigma:.1f}" for name, sigma in summary["sigmas"].items()}
+    rows = [
+        [name, f"{x:.4f}", f"{y:.4f}", sigmas.get(name, "template")]
+        for name, (x, y) in sorted(summary["points"].items(), key=lambda item: natural_key(item[0]))
+    ]
+    return blocks.section(
+        "Markers", blocks.table(("Marker", "x (m)", "y (m)", "Sigma (mm)"), rows[:_MOST_ROWS], [0])
+    )
+
+
+def _distance_section(summary: dict[str, Any], used: list[Row]) -> Html:
+    def cells(row: Row, blunder: bool) -> list[Content]:
+        residual = f"{1000 * row['residual']:+.1f}"
+        return [
+            row["from"],
+            row["to"],
+            f"{row['measured']:.4f}",
+            blocks.flagged(residual) if blunder else residual,
+        ]
+
+    rows = [
+        cells(row, blunder)
+        for group, blunder in ((summary["blunders"], True), (used, False))
+        for row in sorted(group, key=lambda row: -abs(row["residual"]))
+    ]
+    header = "From", "To", "Measured (m)", "Solved minus measured (mm)"
+    return blocks.section("Distances, the worst first", blocks.table(header, rows[:_MOST_ROWS], [0, 1]))
+
+
+MARKER = "markers.json"
+
+
+def survey_markers(
+    distances: Path, templates: Path | None = None, mirror: bool = False, output: Path | None = None
+) -> dict[str, Any]:
+    """The content of markers.json."""
+    with notices.collected() as warnings:
+        if output is not None:
+            check_folder(output, MARKER)
+        measured, laid = read_distances(distances), read_templates(templates) if templates else []
+        floor = map_floor(measured, mirror)
+        summary = _summary(floor, fill_in(floor, laid, templates) if templates else {}, mirror, warnings)
+    if output is not None:
+        with whole_folder(output, MARKER) as folder:
+            write_document(folder / MARKER, summary)
+            write_report(folder / "report.html", distances.name, summary)
+    return summary
+
+
+def _summary(
+    floor: FloorMap, filled: dict[str, complex], mirror: bool, warnings: list[str]
+) -> dict[str, Any]:
+    squares = [each.residual**2 for each in floor.distances if each.residual is not None and not each.blunder]
+    return {
+        "format": 1,
+        "points": {
+            name: [round(point.real, 6) + 0.0, round(point.imag, 6) + 0.0]
+            for name, point in (floor.points | filled).items()
+        },
+        "sigmas": floor.sigmas,
+        "undetermined": floor.undetermined,
+        "blunders": [_row(each) for each in floor.distances if each.blunder],
+        "distances": [_row(each) for each in floor.distances if not each.blunder],
+        "residual_rms": math.sqrt(sum(squares) / max(len(squares), 1)),
+        "mirrored": mirror,
+        "warnings": warnings,
+    }
+
+
+def _row(measured: Measured) -> dict[str, Any]:
+    row = measured.distance
+    ends = {"from": str(row.start), "to": str(row.end)}
+    return ends | {"line": row.line, "measured": row.length, "residual": measured.residual}

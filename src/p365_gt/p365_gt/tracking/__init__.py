@@ -1,1 +1,0 @@
-"""From images to sightings: search, then whole-pattern tracking."""
