@@ -13,14 +13,14 @@ from p365_capture.simulation.cameras import dual_fisheye, equirect
 from p365_core import poses
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_gt.commands import reconstruct as command
-from p365_gt.sfm.carrier import find_masks, read_masks
 from p365_gt.sfm.colmap import hush
-from p365_gt.sfm.features import Extractor, Learned, Sift, unit
-from p365_gt.sfm.matching import verify
-from p365_gt.sfm.panorama import Panorama
-from p365_gt.sfm.pipeline import reconstruction
+from p365_gt.sfm.features.cache import Work, fingerprint
+from p365_gt.sfm.features.detectors import Extractor, Learned, Sift, unit
+from p365_gt.sfm.features.matching import verify
+from p365_gt.sfm.features.operator_mask import find_masks, read_masks
+from p365_gt.sfm.features.panorama import Panorama
+from p365_gt.sfm.reconstruction import reconstruction
 from p365_gt.sfm.settings import Mapper, Settings
-from p365_gt.sfm.work import Work, fingerprint
 
 
 def mottled(size, seed=0):

@@ -31,17 +31,18 @@ from p365_core.runtime.errors import InputError
 from p365_core.trajectory import Trajectory, write_tum
 from p365_gt.board_map import load_map
 from p365_gt.inertial.loading import load_inertial
-from p365_gt.sfm import colmap, mapping, pipeline
+from p365_gt.sfm import colmap, reconstruction
+from p365_gt.sfm import colmap as mapping
 from p365_gt.sfm.boards import find_sightings
 from p365_gt.sfm.bundle import Bundle
-from p365_gt.sfm.features import Extractor, Sift
+from p365_gt.sfm.features.detectors import Extractor, Sift
+from p365_gt.sfm.features.matching import Pair, match_keyframes
+from p365_gt.sfm.features.panorama import Panorama
 from p365_gt.sfm.inertial import gravity_prior
-from p365_gt.sfm.loops import close_loops
-from p365_gt.sfm.matching import Pair, match_keyframes
-from p365_gt.sfm.odometry import load_odometry, poses_by_odometry
-from p365_gt.sfm.panorama import Panorama
+from p365_gt.sfm.loop_closure import close_loops
 from p365_gt.sfm.points import pruned, reweighted
 from p365_gt.sfm.settings import Mapper, Settings
+from p365_gt.sfm.world_frame import load_odometry, poses_by_odometry
 
 READOUT = 0.02
 
@@ -57,7 +58,7 @@ def site(tmp_path_factory):
 
 def solve(site, name, **options):
     settings = Settings(work=site / "work", **options)
-    return pipeline.reconstruction(site / "recording.mp4", site / "camera.yaml", site / name, settings)
+    return reconstruction.reconstruction(site / "recording.mp4", site / "camera.yaml", site / name, settings)
 
 
 @pytest.fixture(scope="module")
@@ -87,8 +88,8 @@ def matched(site, whole):
         Settings(work=site / "work"),
     )
     panorama = Panorama(recording.rig)
-    work = pipeline.open_work(recording, panorama, [], site / "whole", settings)
-    keyframes = pipeline.find_keyframes(recording, panorama, [], Sift(), work, settings)
+    work = reconstruction.open_work(recording, panorama, [], site / "whole", settings)
+    keyframes = reconstruction.find_keyframes(recording, panorama, [], Sift(), work, settings)
     return keyframes, match_keyframes(keyframes, Sift())
 
 
@@ -129,7 +130,7 @@ def test_a_place_that_only_looks_the_same_closes_no_loop(site, matched):
     for first, second in filter(lambda ends: ends[0] < ends[1], enumerate(twins.tolist())):
         rows = Sift().match(keyframes[first].features, keyframes[second].features, np.ones((12, 12), bool))
         wrong.append(Pair(first, second, rows, np.eye(4), True))
-    model = pipeline._first_model(keyframes, pairs, None, None, Mapper.GLOBAL)
+    model = reconstruction._first_model(keyframes, pairs, None, None, Mapper.GLOBAL)
     model = Bundle().settle(reweighted(pruned(model).room_sized()))
     after, closure = close_loops(model, keyframes, near + wrong)
     assert closure.closed == 0 and closure.rejected >= 3
@@ -178,12 +179,12 @@ def test_a_twice_printed_board_and_an_uncalibrated_imu_with_a_hole_are_named(
         seen = find_sightings(*arguments)
         return replace(seen, boards=np.where(seen.boards == 4, 0, seen.boards))
 
-    monkeypatch.setattr(pipeline, "find_sightings", misnumbered)
+    monkeypatch.setattr(reconstruction, "find_sightings", misnumbered)
     lines = (site / "imu.csv").read_text().splitlines()
     (tmp_path / "imu.csv").write_text("\n".join(lines[:2000] + lines[2300:]))
     settings = Settings(boards=site / "boards.yaml", imu=tmp_path / "imu.csv", work=site / "work")
     rig = Rig(load_rig(site / "camera.yaml").cameras)
-    result = pipeline.reconstruction(site / "recording.mp4", rig, tmp_path / "result", settings)
+    result = reconstruction.reconstruction(site / "recording.mp4", rig, tmp_path / "result", settings)
     warnings = " ".join(result.summary["warnings"])
     assert "Board 0: seen in more than one place" in warnings
     assert "samples do not cover" in warnings

@@ -3,8 +3,8 @@
 import pytest
 
 from p365_core.runtime.errors import InputError
-from p365_gt import learned
-from p365_gt.learned import sources
+from p365_gt.sfm import learned
+from p365_gt.sfm.learned import sources
 
 
 @pytest.mark.parametrize("loader", ["retrieval", "person_masker", "features", "wall_segmenter"])

@@ -84,7 +84,7 @@ def reconstruct(
         work=work,
     )
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")  # the views already share out the cores
-    from p365_gt.sfm.pipeline import reconstruction
+    from p365_gt.sfm.reconstruction import reconstruction
 
     summary = reconstruction(recording, camera, output, settings).summary
     print(json.dumps(summary) if as_json else _describe(summary, output))

@@ -15,9 +15,9 @@ from p365_gt.frontend.tracker import Tracker
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.results.warnings import named
 from p365_gt.sfm.bundle import Factor, board_key, calibration_key
-from p365_gt.sfm.keyframes import Keyframes
+from p365_gt.sfm.features.cache import Arrays, fingerprint
+from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.model import CORRELATED, Model, delays_of
-from p365_gt.sfm.work import Arrays, fingerprint
 from p365_gt.sightings import Sightings
 from p365_gt.solving.groups import spread_evenly
 from p365_gt.solving.noise import median_share, observation_sigmas

@@ -15,7 +15,7 @@ from p365_core.stamps import SECOND
 from p365_gt.inertial.loading import Inertial
 from p365_gt.inertial.preintegration import preintegrate
 from p365_gt.sfm.bundle import Factor, calibration_key
-from p365_gt.sfm.matching import Pair
+from p365_gt.sfm.features.matching import Pair
 from p365_gt.sfm.model import MOUNTING, OFFSET, Model
 from p365_gt.solving.noise import median_share
 

@@ -9,9 +9,8 @@ import numpy as np
 from p365_core import poses
 from p365_core.arrays import Bools, Floats, Ints
 from p365_core.rig import Rig
-from p365_gt.sfm.following import pixels_of
-from p365_gt.sfm.keyframes import Keyframes
-from p365_gt.sfm.work import Arrays
+from p365_gt.sfm.features.cache import Arrays
+from p365_gt.sfm.features.keyframes import Keyframes, pixels_of
 
 # The parts of `Model.calibration`.
 SPACING, MOUNTING, OFFSET, CALIBRATION_SIZE = 0, slice(1, 7), 7, 8

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
-from p365_gt.sfm.mapping import NO_MAP
+from p365_gt.sfm.colmap import NO_MAP
 from p365_gt.sfm.model import CORRELATED, Model
 
 KNEE = 2.5  # sigmas, of Cauchy's loss

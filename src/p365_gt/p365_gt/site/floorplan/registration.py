@@ -30,7 +30,7 @@ from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.stamps import format_seconds, parse_seconds
 from p365_core.trajectory import Trajectory, write_tum
-from p365_gt.learned import load_wall_segmenter
+from p365_gt.sfm.learned import load_wall_segmenter
 from p365_gt.site.floorplan import wall_points
 from p365_gt.site.floorplan.alignment import MIN_POINTS, Alignment, Limits, align, describe
 from p365_gt.site.floorplan.plan import Placement, Plan, flat, read_plan, rows

@@ -16,9 +16,9 @@ from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_gt.sfm.bundle import Bundle, Factor
 from p365_gt.sfm.colmap import cameras_of, rigid
-from p365_gt.sfm.keyframes import Keyframes
-from p365_gt.sfm.localising import fit_poses
-from p365_gt.sfm.matching import Pair, matrix_of
+from p365_gt.sfm.features.keyframes import Keyframes
+from p365_gt.sfm.features.matching import Pair, matrix_of
+from p365_gt.sfm.localisation import fit_poses
 from p365_gt.sfm.model import Model
 from p365_gt.sfm.points import pruned
 from p365_gt.solving.groups import connected_labels

@@ -1,4 +1,7 @@
-"""The light mode: a given trajectory takes the mapper's place, and keeps its scale and its world."""
+"""The world frame of a reconstruction: z up, as far as anything tells.
+
+MERGED: The light mode: a given trajectory takes the mapper's place, and keeps its scale and its world.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,11 +16,43 @@ from p365_core.formats.trajectories.track import Track
 from p365_core.interpolation import interpolate, reachable, unbroken
 from p365_core.runtime.errors import InputError
 from p365_core.stamps import format_seconds
-from p365_gt.sfm.following import best_rotation
-from p365_gt.sfm.keyframes import Keyframes
-from p365_gt.sfm.matching import Pair
+from p365_gt.sfm.boards import BoardTerm
+from p365_gt.sfm.features.keyframes import Keyframes, best_rotation
+from p365_gt.sfm.features.matching import Pair
 from p365_gt.sfm.model import Model
 from p365_gt.sfm.points import directions
+
+_ON_THE_FLOOR = math.cos(math.radians(30))
+_UP = np.array([0.0, 0.0, 1.0])
+
+
+def level(up: Floats, world_from_origin: Floats) -> Floats:
+    """`level_from_world`, with its origin at that frame's, and x along the frame's x or else its y."""
+    up = up / np.linalg.norm(up)
+    along = world_from_origin[:3, int(abs(world_from_origin[:3, 0] @ up) > _ON_THE_FLOOR)]
+    across = np.cross(up, along) / np.linalg.norm(np.cross(up, along))
+    axes = np.column_stack([np.cross(across, up), across, up])
+    return poses.invert(poses.compose(axes, world_from_origin[:3, 3]))
+
+
+def choose_world(model: Model, boards: BoardTerm | None, by_gravity: bool) -> tuple[Model, str, int | None]:
+    """The model in that world, what gave the vertical, and the board at the origin.
+
+    The origin is the corner of the board that is seen most, or else the first pose.
+    """
+    world_from_rig = model.world_from_rig[model.posed]
+    held_up = -world_from_rig[:, :3, 1].mean(0) + 1e-9
+    up, source = (_UP, "imu") if by_gravity else (held_up, "camera")
+    if boards is None:
+        return model.moved(level(up, world_from_rig[0])), source, None
+    counts = np.bincount(boards.places, minlength=len(boards.numbers))
+    faces = -model.world_from_board[:, :3, 2]
+    lying = (np.abs(faces @ held_up) > _ON_THE_FLOOR * np.linalg.norm(held_up)) & (counts > 0)
+    if lying.any() and not by_gravity:  # the camera may be upside down, but a board on the floor is not
+        up, source = faces[lying].sum(0), "boards"
+    origin = int(counts.argmax())
+    return model.moved(level(up, model.world_from_board[origin])), source, int(boards.numbers[origin])
+
 
 _MOST_TURN, _MOST_VEER = math.radians(1.5), math.radians(15)  # the median misfit between two keyframes
 _TURN_WEIGHT = 20  # a turn is known that much better than a heading

@@ -15,16 +15,15 @@ from p365_gt.inertial.loading import Inertial
 from p365_gt.inertial.mounting import find_mounting
 from p365_gt.sfm.boards import BoardTerm, board_term, place_boards, scale_by_boards
 from p365_gt.sfm.bundle import Bundle
+from p365_gt.sfm.features.keyframes import Keyframes
+from p365_gt.sfm.features.matching import Pair
 from p365_gt.sfm.inertial import ImuTerm, gyro_at, imu_sigmas
-from p365_gt.sfm.keyframes import Keyframes
-from p365_gt.sfm.localising import Located, localise
-from p365_gt.sfm.loops import Closure, close_loops
-from p365_gt.sfm.matching import Pair
+from p365_gt.sfm.localisation import Located, localise
+from p365_gt.sfm.loop_closure import Closure, close_loops
 from p365_gt.sfm.model import OFFSET, Model
-from p365_gt.sfm.odometry import in_world_of
 from p365_gt.sfm.points import pruned, reweighted
 from p365_gt.sfm.uncertainty import Marginals, marginals
-from p365_gt.sfm.world import choose_world, level
+from p365_gt.sfm.world_frame import choose_world, in_world_of, level
 from p365_gt.sightings import Sightings
 
 log = logging.getLogger(__name__)

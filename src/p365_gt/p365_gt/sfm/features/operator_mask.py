@@ -14,7 +14,7 @@ from p365_core.lenses.lens import Lens
 from p365_core.pixels import decode_still
 from p365_core.rig import Camera, Rig
 from p365_core.runtime.errors import InputError
-from p365_gt.sfm.panorama import RIM
+from p365_gt.sfm.features.panorama import RIM
 
 log = logging.getLogger(__name__)
 

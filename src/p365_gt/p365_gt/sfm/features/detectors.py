@@ -12,8 +12,8 @@ import numpy as np
 import pycolmap
 
 from p365_core.arrays import Bools, Floats, Image, Ints
-from p365_gt.sfm.carrier import disc
-from p365_gt.sfm.panorama import VIEWS, Panorama
+from p365_gt.sfm.features.operator_mask import disc
+from p365_gt.sfm.features.panorama import VIEWS, Panorama
 
 _SUPPORT = 16  # px round a mask's extent that SIFT is shown
 _MOST_FEATURES = 1000  # a view

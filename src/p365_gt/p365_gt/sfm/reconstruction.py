@@ -14,26 +14,24 @@ from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import check_folder
 from p365_core.runtime.terminal import progress
-from p365_gt import learned
 from p365_gt.inertial.loading import Inertial, load_inertial
 from p365_gt.pipeline import GroundTruth, plain_settings
 from p365_gt.results.folder import MARKER
+from p365_gt.sfm import learned
 from p365_gt.sfm.boards import find_sightings
-from p365_gt.sfm.carrier import find_masks, read_masks
-from p365_gt.sfm.colmap import hush
-from p365_gt.sfm.features import Detector, Extractor, Learned, Sift
-from p365_gt.sfm.folder import write_result
+from p365_gt.sfm.colmap import hush, map_keyframes
+from p365_gt.sfm.features.cache import Arrays, Work, fingerprint
+from p365_gt.sfm.features.detectors import Detector, Extractor, Learned, Sift
+from p365_gt.sfm.features.keyframes import Keyframes, choose_keyframes
+from p365_gt.sfm.features.matching import Pair, match_keyframes
+from p365_gt.sfm.features.operator_mask import find_masks, read_masks
+from p365_gt.sfm.features.panorama import Panorama
 from p365_gt.sfm.inertial import gravity_prior
-from p365_gt.sfm.keyframes import Keyframes, choose_keyframes
-from p365_gt.sfm.mapping import map_keyframes
-from p365_gt.sfm.matching import Pair, match_keyframes
 from p365_gt.sfm.model import Model, model_of
-from p365_gt.sfm.odometry import load_odometry, poses_by_odometry
-from p365_gt.sfm.panorama import Panorama
-from p365_gt.sfm.result import findings, judge, summarise
+from p365_gt.sfm.refinement import solve
+from p365_gt.sfm.results import findings, judge, summarise, write_result
 from p365_gt.sfm.settings import Mapper, Settings
-from p365_gt.sfm.solving import solve
-from p365_gt.sfm.work import Arrays, Work, fingerprint
+from p365_gt.sfm.world_frame import load_odometry, poses_by_odometry
 
 log = logging.getLogger(__name__)
 

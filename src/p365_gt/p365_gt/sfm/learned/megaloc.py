@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch.nn import functional
 
-from p365_gt.learned.sources import WEIGHTS, Source, device
+from p365_gt.sfm.learned.sources import WEIGHTS, Source, device
 
 _HEAD = "aggregator.agg"
 _CHANNELS_PER_HEAD = 64

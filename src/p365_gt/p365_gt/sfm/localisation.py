@@ -8,8 +8,7 @@ from p365_core import poses
 from p365_core.arrays import Floats, Ints
 from p365_core.interpolation import interpolate
 from p365_core.trajectory import Trajectory
-from p365_gt.sfm.following import pixels_of, rays_of
-from p365_gt.sfm.keyframes import Keyframes
+from p365_gt.sfm.features.keyframes import Keyframes, pixels_of, rays_of
 from p365_gt.sfm.model import CORRELATED, Model, delays_of, rolled
 from p365_gt.sfm.points import KNEE, RAYLEIGH_MEDIAN, directions
 
