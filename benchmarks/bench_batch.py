@@ -14,9 +14,9 @@ import numpy as np
 from benchmarks.harness import P365, Row, Skipped, data_set
 from p365_capture.recordings.recording import open_stream
 from p365_capture.video_writer import VideoWriter
-from p365_core import poses
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.stamps import SECOND
 from p365_dataset.commands.batch import DEFAULT_CHUNK
 from p365_gt.frontend.sequences import LEAD_IN
 

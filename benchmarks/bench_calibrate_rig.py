@@ -15,11 +15,11 @@ from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Scene, default_boards, floor_scene
 from p365_capture.simulation.sensor import Sensor
 from p365_capture.video_writer import VideoWriter
-from p365_core import poses
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import load_rig, write_rig
-from p365_core.rig import Camera, Rig
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.rig import Camera, Rig
 
 OFFSET = 0.4137  # s: the ZED starts this much later
 READOUT = 0.016  # s: the 360 camera's rolling shutter, which the calibration is not told

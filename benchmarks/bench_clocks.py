@@ -13,9 +13,9 @@ from p365_capture.simulation.motion import walk
 from p365_capture.simulation.whole_rig import RigSettings, SimulatedRig
 from p365_capture.video_writer import VideoWriter
 from p365_core.formats.imu import write_imu
-from p365_core.imu import Imu, ImuNoise, ImuSamples
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.sensors.imu import Imu, ImuNoise, ImuSamples
 from p365_gt.inertial.initialise import initialise
 from p365_gt.inertial.loading import Inertial
 from p365_gt.inertial.mounting import find_mounting

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Row, Skipped
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
 
 ROOT = Path(__file__).resolve().parents[1]
 RATE, SECONDS = 200, 20

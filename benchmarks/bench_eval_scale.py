@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import P365, Cost, Row, measure
-from p365_core import Trajectory, poses
-from p365_core.trajectory import write_tum
+from p365_core import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import write_tum
 
 _RATE = 60
 _MINUTES = 1, 15, 60

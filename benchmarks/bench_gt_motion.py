@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import P365, Cost, Row, measure
-from p365_core import poses
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.geometry import poses
 
 _READOUT = 0.016
 

@@ -12,12 +12,12 @@ import numpy as np
 from benchmarks.harness import P365, Row, measure
 from p365_capture.recordings import open_recording
 from p365_capture.video_writer import VideoWriter
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
-from p365_core.trajectory import write_tum
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.trajectory import write_tum
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
 
 _FPS, _BLEND = 30, math.radians(5)
 _DISTANCES = {"far away": 1000.0, "at 1.5 m": 1.5}  # where the seam closes; the boards are about 1.3 m away

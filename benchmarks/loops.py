@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import P365, Cost, data_set, measure
-from p365_core import poses
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.interpolation import nearest
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import nearest_indices
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Errors:
 
 def errors_of(result: Path, site: Path, fit_scale: bool = False) -> Errors:
     found, truth = read_trajectory(result).trajectory, read_trajectory(site / "truth.txt").trajectory
-    true = truth.positions[nearest(truth.stamps, found.stamps)]
+    true = truth.positions[nearest_indices(truth.stamps, found.stamps)]
     scale = np.sqrt(found.positions.var(0).sum() / true.var(0).sum())
     true = scale * true if fit_scale else true
     errors = found.positions - poses.transform(poses.rigid_fit(found.positions, true), true)
@@ -48,7 +48,7 @@ def _simulate(calib: Path, site: Path, length: float, fps: float, size: tuple[in
     from p365_capture.simulation.loop import Loop, simulate_loop
     from p365_core.formats.calibration import load_rig
     from p365_core.formats.imu_calibration import load_imu_calibration
-    from p365_core.rig import Rig
+    from p365_core.sensors.rig import Rig
 
     rig = load_rig(calib / "kalibr_imucam_chain.yaml")
     imu = replace(rig.imu, noise=load_imu_calibration(calib / "kalibr_imu_chain.yaml", rig).noise)

@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 from p365_capture.mounts import load_mounts
-from p365_core import load_rig, poses
+from p365_core import load_rig
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.imu import ImuNoise
+from p365_core.geometry import poses
+from p365_core.sensors.imu import ImuNoise
 from p365_eval import evaluate
 from p365_gt import ground_truth, load_map
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core import poses
+from p365_core.geometry import poses
 
 
 def print_error(truth_file: Path, result: Path) -> None:

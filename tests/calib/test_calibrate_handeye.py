@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from p365_calib.handeye.pipeline import calibrate, calibrate_handeye
-from p365_core import poses
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.trajectory import Trajectory, write_tum
 from p365_eval import evaluate
 from support.inertial_walks import degrees_between, delayed, tracked, turntable, waved
 from support.report_pages import Page

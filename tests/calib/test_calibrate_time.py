@@ -13,17 +13,17 @@ from p365_capture.imu_input import read_imu
 from p365_capture.simulation.imu import RIG_FROM_IMU
 from p365_capture.simulation.motion import walk
 from p365_capture.video_writer import VideoWriter
-from p365_core import poses
-from p365_core.attitude import Attitude
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.imu import write_imu
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.imu import Imu
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.trajectory import Trajectory, write_tum
-from p365_core.turn_fit import fit_turns
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
+from p365_core.sync.attitude import Attitude
+from p365_core.sync.offset_fit import fit_offset
 from support.inertial_walks import between, degrees_between, delayed, felt, tracked, turntable, waved
 from support.recording_files import EPOCH, BagFile, picture
 from support.report_pages import Page
@@ -215,6 +215,6 @@ def test_injected_offsets_on_real_data(data, name):
         (-17.3217, (0, 70), (40, 200)),
         (0.0123, (50, 200), (70, 90)),
     ]:
-        gyro = Attitude.of_gyro(between(samples, *of_imu))
-        fit = fit_turns(gyro, Attitude.of_trajectory(delayed(between(trajectory, *of_poses), -offset)))
+        gyro = Attitude.from_gyro(between(samples, *of_imu))
+        fit = fit_offset(gyro, Attitude.from_trajectory(delayed(between(trajectory, *of_poses), -offset)))
         assert fit.offset == pytest.approx(offset, abs=0.002)

@@ -12,15 +12,15 @@ from p365_capture.recordings.recording import open_stream
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import floor_scene
-from p365_core import poses
-from p365_core.boards.board import BoardRun, BoardSet, Layout
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import write_detections
-from p365_core.imu import Imu
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 from p365_gt.sightings import Sightings
 from support import sites
 from support.calibration_sets import GRID, ONE_BOARD, on_plane, stepping, waved, write_images, write_waved

@@ -11,16 +11,16 @@ from p365_calib.verification.centres import centre_rays
 from p365_calib.verification.measuring import measure
 from p365_calib.verification.pipeline import verify_calibration
 from p365_calib.verification.report import binned
-from p365_core import poses
 from p365_core.bags.writer import write_pose_bag
-from p365_core.detections import Detections
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.imu import Imu
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError
-from p365_core.trajectory import Trajectory, write_tum
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
+from p365_core.targets.aruco import Detections
 from p365_eval import evaluate
 from p365_gt import ground_truth
 from p365_gt.frontend.sequences import take_of_detections

@@ -6,12 +6,12 @@ import pytest
 
 from p365_calib.photometric.files import read_exposures
 from p365_calib.photometric.pipeline import calibrate_photometric
-from p365_core.boards.pattern import pattern_of
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import write_rig
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
+from p365_core.targets.pattern import pattern_of
 from support.calibration_sets import GRID, on_plane, waved, write_images
 from support.report_pages import Page
 

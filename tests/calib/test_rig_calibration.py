@@ -17,15 +17,15 @@ from p365_capture.simulation.cameras import dual_fisheye, equirect
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.motion import walk
 from p365_capture.simulation.scene import Placement, Scene, default_boards, floor_scene
-from p365_core import poses
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.detections import write_detections
-from p365_core.imu import Imu
-from p365_core.rig import UNPLACED, Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory, write_tum
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.rig import UNPLACED, Camera, Rig
 from p365_eval import evaluate
 from p365_gt import ground_truth
 from p365_gt.board_map import BoardMap, MappedBoard, write_map

@@ -7,8 +7,8 @@ from p365_capture.imu_input import IMU_TYPE, read_imu
 from p365_capture.simulation.motion import walk
 from p365_core.formats.imu import holds_imu, write_imu
 from p365_core.formats.imu_calibration import load_imu_calibration
-from p365_core.imu import GRAVITY
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import GRAVITY
 from support.inertial_walks import felt, waved
 
 SAMPLES = felt(walk(1), 4.0)

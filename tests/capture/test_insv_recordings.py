@@ -7,7 +7,7 @@ from p365_capture.recordings import open_recording
 from p365_capture.recordings.recording import open_streams
 from p365_capture.simulation.dataset import Settings, simulate, stage
 from p365_capture.simulation.imu import exact_imu
-from p365_core import poses
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 from support.insv_files import BACK, FRONT, LENS_0, LENS_1, exposure_record, lens_text, trailer, write_insv
 from support.recording_files import alike, mono, stereo, write_video

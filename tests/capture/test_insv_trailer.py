@@ -11,8 +11,8 @@ from p365_capture.insv.factory import factory_lenses
 from p365_capture.insv.protobuf import Fields, encode
 from p365_capture.insv.trailer import Trailer
 from p365_capture.simulation.dataset import Settings, simulate
-from p365_core.imu import GRAVITY
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import GRAVITY
 from support.insv_files import (
     LENS_0,
     LENS_1,

@@ -6,9 +6,9 @@ import pytest
 
 from p365_capture.recordings import open_recording
 from p365_capture.recordings.names import stamps_from_names
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
 from support.recording_files import EPOCH, alike, mono, picture, pinhole, stereo
 
 SECOND = 10**9

@@ -12,9 +12,9 @@ import pytest
 
 from p365_capture.recordings import open_recording
 from p365_capture.recordings.ahead import read_ahead
-from p365_core.imu import Imu
-from p365_core.rig import Rig
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.rig import Rig
 from support.recording_files import alike, mono, picture, stereo, write_video
 
 PICTURES = [picture(seed) for seed in range(30)]

@@ -5,15 +5,15 @@ import pytest
 from p365_capture.commands.simulate import simulate as command
 from p365_capture.simulation import cameras
 from p365_capture.simulation.dataset import Settings, simulate
-from p365_core import poses
-from p365_core.aruco import MarkerDetector
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.documents import read_document
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
+from p365_core.targets.aruco import MarkerDetector
 
 LARGE_MARKERS = "boards: [{kind: marker, dictionary: DICT_5X5_50, marker_size: 0.25, count: 5}]"
 

@@ -12,11 +12,11 @@ from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Cover, Placement, Scene, default_boards
 from p365_capture.simulation.sensor import Sensor
 from p365_capture.simulation.sheets import INK, PAPER
-from p365_core import poses
-from p365_core.boards.board import Board, Layout
-from p365_core.boards.pattern import pattern_of
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
+from p365_core.targets.board import Board, Layout
+from p365_core.targets.pattern import pattern_of
 
 GRID = default_boards()[3]
 PINHOLE = Lens("pinhole", (260, 255, 160.3, 118.7, -0.1, 0.02, 1e-3), (320, 240))

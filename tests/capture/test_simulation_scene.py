@@ -12,8 +12,8 @@ from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.motion import still, walk
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Cover, Placement, Scene, box_corners, default_boards, floor_scene
-from p365_core import poses
-from p365_core.aruco import MarkerDetector
+from p365_core.geometry import poses
+from p365_core.targets.aruco import MarkerDetector
 
 BOARDS = default_boards()
 PINHOLE = cameras.pinhole((960, 720))

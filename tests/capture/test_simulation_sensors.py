@@ -9,8 +9,8 @@ from p365_capture.simulation.imu import ImuErrors, SimulatedImu, exact_imu
 from p365_capture.simulation.motion import still
 from p365_capture.simulation.scene import Cover, Scene
 from p365_capture.simulation.whole_rig import RigSettings, SimulatedRig
-from p365_core import poses
-from p365_core.imu import GRAVITY
+from p365_core.geometry import poses
+from p365_core.sensors.imu import GRAVITY
 
 LENS = zed.rectified_lens((160, 100))
 FOCAL, _, CX, CY = LENS.parameters[:4]

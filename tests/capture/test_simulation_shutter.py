@@ -11,9 +11,9 @@ from p365_capture.simulation.motion import walk
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Cover, Scene, default_boards, floor_scene
 from p365_capture.simulation.sensor import Sensor
-from p365_core import poses
 from p365_core.formats.calibration import load_rig
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.sensors.rig import Rig
 
 BOARDS = default_boards()
 SCENE = floor_scene(BOARDS, 4)

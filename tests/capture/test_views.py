@@ -8,10 +8,10 @@ import yaml
 from p365_capture.commands import views as command
 from p365_capture.recordings import open_recording
 from p365_capture.views import View, ViewRenderer
-from p365_core import poses
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
 from support.recording_files import write_video
 
 SPHERE = Rig.single(Lens("equirect", size=(768, 384)))

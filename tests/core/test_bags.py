@@ -6,12 +6,12 @@ import yaml
 from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_typestore
 
-from p365_core import poses
 from p365_core.bags.reader import Bag, header_stamp
 from p365_core.bags.transforms import fixed_transforms
 from p365_core.bags.writer import write_pose_bag
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
-from p365_core.trajectory import Trajectory
 from support.recording_files import EPOCH, ROS2, BagFile, picture
 
 COUNTS = {

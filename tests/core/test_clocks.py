@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation, Slerp
 
-from p365_core import Trajectory, UnsolvableError, poses
-from p365_core.clocks import trajectory_offset
-from p365_core.interpolation import interpolate, reachable, unbroken, usual_step
+from p365_core import Trajectory, UnsolvableError
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import can_interpolate, gap_free_steps, interpolate, median_step
+from p365_core.sync.cross_correlation import trajectory_offset
 from support.walks import START, changed, noisy, part, pose, stamps_at, walk, walk_at
 
 
@@ -56,9 +57,9 @@ def test_interpolation_is_linear_and_slerp():
 def test_gaps_lost_rows_and_ends_are_out_of_reach():
     stamps = np.array([0, 10, 20, 40, 50, 100, 110, 120])
     wanted = np.array([-1, 0, 5, 15, 30, 70, 100, 120, 121])
-    found = reachable(stamps, unbroken(stamps, lost=np.array([12])), wanted)
+    found = can_interpolate(stamps, gap_free_steps(stamps, lost=np.array([12])), wanted)
     assert wanted[found].tolist() == [0, 5, 30, 100, 120]
 
 
 def test_bursts_do_not_set_the_usual_step():
-    assert usual_step(START + np.cumsum(np.tile([1000, 1, 1], 50))) == 1000
+    assert median_step(START + np.cumsum(np.tile([1000, 1, 1], 50))) == 1000

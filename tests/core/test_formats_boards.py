@@ -1,8 +1,8 @@
 import pytest
 
-from p365_core.boards.board import BoardRun, BoardSet, Layout
 from p365_core.formats.boards import load_boards, write_boards
 from p365_core.runtime.errors import InputError
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 
 GRID = "kind: grid, dictionary: DICT_4X4_1000, cols: 4, rows: 5, marker_size: 0.045, gap: 0.007"
 GRID_LAYOUT = Layout("grid", "DICT_4X4_1000", 0.045, 4, 5, 0.007)

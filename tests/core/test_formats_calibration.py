@@ -4,12 +4,12 @@ import re
 import numpy as np
 import pytest
 
-from p365_core import poses
 from p365_core.formats.calibration import load_rig, rig_as_dict, write_rig
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
 
 F, D, SIZE = (500, 501, 320, 240), (-0.1, 0.02, 0.001, 0.002), (640, 480)
 K = [500, 0, 320, 0, 501, 240, 0, 0, 1]

@@ -3,12 +3,12 @@ import json
 import numpy as np
 import pytest
 
-from p365_core import poses
 from p365_core.formats.calibration import load_rig, rig_as_dict, write_rig
-from p365_core.imu import Imu, ImuNoise
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import Imu, ImuNoise
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
 
 CAMERA_FROM_IMU = poses.exp([1.0, 0.3, -0.7, 0.02, -0.06, 0.01])
 IMU_FROM_CAMERA = poses.invert(CAMERA_FROM_IMU)

@@ -5,11 +5,11 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from p365_core.detections import Detections
 from p365_core.formats import table
 from p365_core.formats.detections import read_detections, write_detections
 from p365_core.formats.distances import Distance, MarkerCorner, read_distances
 from p365_core.runtime.errors import InputError
+from p365_core.targets.aruco import Detections
 
 HEADER = "stamp,camera,marker,u0,v0,u1,v1,u2,v2,u3,v3\n"
 CORNERS = "1.5,-2.25,3,4,5,6,7,1000.125"

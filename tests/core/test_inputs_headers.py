@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from p365_core import poses
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.documents import read_document
 from p365_core.formats.trajectories.single import pose_in_file
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 from support import mocap_files
 from support.input_samples import TABLES

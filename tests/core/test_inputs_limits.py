@@ -16,8 +16,8 @@ from p365_core.formats.points import read_points
 from p365_core.formats.text import MAX_BYTES, MAX_LINE, MAX_WHOLE, read_bytes
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.single import pose_in_file
-from p365_core.pixels import decode_still
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.images import decode_still
 from p365_eval.depth.loading import load_depth
 from support.input_samples import TABLES
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from p365_core.detections import Detections
 from p365_core.formats.detections import read_detections, write_detections
+from p365_core.targets.aruco import Detections
 from p365_eval import tables
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", " \t=1+1", "a;=1+1", 'a;"=1+1', "a\t=1", "a\r=1", "a,=1"]

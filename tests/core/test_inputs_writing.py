@@ -16,10 +16,10 @@ from p365_core.bags.writer import write_pose_bag
 from p365_core.formats.documents import write_document
 from p365_core.formats.numpy_files import write_npy
 from p365_core.formats.points_ply import write_ply
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.report.page import write_page
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import check_folder, whole_file, whole_folder
-from p365_core.trajectory import Trajectory, write_tum
 from support.recording_files import EPOCH, BagFile, picture
 
 MARKER = "summary.json"

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from p365_core.formats.calibration import load_rig
-from p365_core.lenses.lens import MODELS, Lens
+from p365_core.sensors.lens import MODELS, Lens
 
 SIZE = (1400, 1300)
 F = (400.0, 405.0, 690.0, 660.0)

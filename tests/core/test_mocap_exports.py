@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from p365_core import poses
 from p365_core.formats.mocap import read_export
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError
-from p365_core.trajectory import Trajectory, write_tum
 from support.mocap_files import vicon_section, write_motive, write_qualisys
 
 RATE, COUNT, GAP = 100, 30, [0, 7, 8]

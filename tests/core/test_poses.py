@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
-from p365_core import poses
-from p365_core.stamps import format_seconds, parse_seconds
+from p365_core.geometry import poses
+from p365_core.geometry.stamps import format_seconds, parse_seconds
 
 assert_close = partial(np.testing.assert_allclose, rtol=0, atol=1e-10, equal_nan=False)
 

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from p365_core import InputError, poses
+from p365_core import InputError
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.geometry import poses
 
 COUNT = 6
 STAMPS = 1_700_000_000_123_456_789 + 33_333_333 * np.arange(COUNT)

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from p365_core import InputError, Trajectory, poses
+from p365_core import InputError, Trajectory
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.trajectory import write_tum
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import write_tum
 
 ROWS = "0.0 1 2 3 0 0 0 1\n50.0 nan nan nan nan nan nan nan\n100.0 2 2 3 0 0 0 1\n"
 

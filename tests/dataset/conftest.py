@@ -1,7 +1,7 @@
 import pytest
 
 from p365_core import Lens, Rig
-from p365_core.trajectory import Trajectory, write_tum
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from support.sites import floor_site
 
 

@@ -12,14 +12,15 @@ import numpy as np
 import pytest
 
 from p365_capture.recordings import open_recording
-from p365_core import InputError, Lens, Rig, poses
-from p365_core.aruco import MarkerDetector
+from p365_core import InputError, Lens, Rig
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.points import read_cloud
 from p365_core.formats.points_ply import write_ply
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.rig import Camera
-from p365_core.trajectory import Trajectory, write_tum
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory, write_tum
+from p365_core.sensors.rig import Camera
+from p365_core.targets.aruco import MarkerDetector
 from p365_dataset.export.request import Request
 from p365_dataset.export.writing import write_export
 from p365_eval import evaluate

@@ -5,7 +5,8 @@ import pytest
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.room import Room
 from p365_capture.simulation.scene import Scene
-from p365_core import Camera, InputError, Lens, Rig, load_rig, poses
+from p365_core import Camera, InputError, Lens, Rig, load_rig
+from p365_core.geometry import poses
 from p365_eval.depth import load_depth
 from support.recording_files import EPOCH, BagFile, write_video
 

@@ -3,8 +3,9 @@ import re
 import numpy as np
 import pytest
 
-from p365_core import Trajectory, poses
+from p365_core import Trajectory
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.geometry import poses
 from p365_eval import evaluate
 from support.walks import along, changed, noisy, pose, walk
 

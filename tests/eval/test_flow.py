@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from p365_core import InputError, Lens, Trajectory, UnsolvableError, poses
+from p365_core import InputError, Lens, Trajectory, UnsolvableError
+from p365_core.geometry import poses
 from p365_eval import evaluate
 from p365_eval.mixtures import mixture_rule
 from p365_eval.quadrature import empirical_rule

@@ -7,11 +7,11 @@ import pytest
 import yaml
 
 from p365_capture import names
-from p365_core import poses
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.sensors.lens import Lens
 from p365_eval import evaluate
 from p365_eval.live import stream
 from p365_eval.live.bodies import Bodies

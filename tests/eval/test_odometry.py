@@ -5,7 +5,7 @@ import pytest
 
 from p365_capture.simulation import zed
 from p365_capture.simulation.whole_rig import RigSettings, SimulatedRig
-from p365_core import poses
+from p365_core.geometry import poses
 from p365_eval.odometry import StereoOdometry
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from p365_core import Camera, InputError, Lens, Rig
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.trajectory import write_tum
+from p365_core.geometry.trajectory import write_tum
 from p365_eval import evaluate
 from support.walks import changed, pose, walk
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from p365_core import InputError, poses
+from p365_core import InputError
+from p365_core.geometry import poses
 from p365_eval.sequence import read_sequence
 from support.recording_files import picture, write_video
 

@@ -4,12 +4,12 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_core import poses
 from p365_core.formats.points import read_points
 from p365_core.formats.points_ply import write_ply
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.trajectory import Trajectory, write_tum
 from p365_gt.site.floorplan import wall_points
 from p365_gt.site.floorplan.plan import read_plan
 from p365_gt.site.floorplan.registration import Options, fit_floorplan

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from p365_capture.simulation.render import Renderer
-from p365_core import InputError, poses
+from p365_core import InputError
+from p365_core.geometry import poses
 from p365_gt import ground_truth
 from p365_gt.frontend.sequences import take_of_detections
 from p365_gt.live.mapper import LiveMapper

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from p365_capture.simulation.motion import walk
-from p365_core import InputError, Lens, Rig, UnsolvableError, load_rig, poses
+from p365_core import InputError, Lens, Rig, UnsolvableError, load_rig
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
+from p365_core.geometry import poses
 from p365_gt import load_map
 from p365_gt.board_map import write_map
 from support.sites import GRIDS, TAGS, floor_site, rms, rows_of

@@ -11,9 +11,10 @@ from p365_capture.simulation.motion import still, walk
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Cover, Placement, Scene
 from p365_capture.simulation.sensor import Sensor
-from p365_core import Lens, Rig, UnsolvableError, poses
-from p365_core.aruco import MarkerDetector
-from p365_core.boards.board import BoardRun, BoardSet, Layout
+from p365_core import Lens, Rig, UnsolvableError
+from p365_core.geometry import poses
+from p365_core.targets.aruco import MarkerDetector
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 from p365_gt.frontend.alignment import align
 from p365_gt.frontend.prediction import correct_rig
 from p365_gt.frontend.sampling import slide

@@ -7,14 +7,14 @@ import pytest
 from p365_capture.imu_input import read_imu
 from p365_capture.simulation.imu import RIG_FROM_IMU, exact_imu
 from p365_capture.simulation.motion import still, walk
-from p365_core import poses
 from p365_core.formats.imu import write_imu
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.imu import GRAVITY, Imu, ImuNoise, ImuSamples
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.trajectory import Trajectory
+from p365_core.sensors.imu import GRAVITY, Imu, ImuNoise, ImuSamples
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
 from p365_gt.inertial.initialise import initialise
 from p365_gt.inertial.loading import Inertial, load_inertial
 from p365_gt.inertial.mounting import UntoldError, find_mounting

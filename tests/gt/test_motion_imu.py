@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from p365_capture.imu_input import read_imu
-from p365_core import Rig, Trajectory, UnsolvableError, load_rig, poses
-from p365_core.imu import Imu, ImuSamples
-from p365_core.interpolation import interpolate
+from p365_core import Rig, Trajectory, UnsolvableError, load_rig
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import interpolate
+from p365_core.sensors.imu import Imu, ImuSamples
 from p365_gt.live.imu import Bridge, ImuLog
 from p365_gt.live.mapper import LivePose
 from support.inertial_sites import GYRO_BIAS, RIG_FROM_IMU, imu_file, real_flight, simulated_imu, without

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from p365_core import InputError, Rig, load_rig, poses
-from p365_core.lenses.lens import Lens
+from p365_core import InputError, Rig, load_rig
+from p365_core.geometry import poses
+from p365_core.sensors.lens import Lens
 from p365_gt.motion.rolling import LENS, READOUT, linearise_rolling, straighten
 from p365_gt.pnp.reprojection import Observed
 from p365_gt.solving.covariance import position_sigmas

@@ -8,11 +8,11 @@ import pypdfium2
 import pytest
 
 from p365_capture.simulation.scene import default_boards
-from p365_core.aruco import MarkerDetector
-from p365_core.boards.board import Board, Layout
-from p365_core.boards.pattern import pattern_of
 from p365_core.formats.boards import load_boards
 from p365_core.runtime.errors import InputError
+from p365_core.targets.aruco import MarkerDetector
+from p365_core.targets.board import Board, Layout
+from p365_core.targets.pattern import pattern_of
 from p365_gt.commands.boards import boards as command
 from p365_gt.site.boards_pdf import write_pdf
 

@@ -12,10 +12,10 @@ from p365_capture.simulation.motion import still, walk
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Cover, default_boards, floor_scene
 from p365_capture.simulation.sensor import Sensor
-from p365_core import poses
 from p365_core.formats.boards import write_boards
 from p365_core.formats.detections import write_detections
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.sensors.rig import Camera, Rig
 from p365_gt.pipeline import ground_truth
 from p365_gt.results.report.scene import choose_upright
 from p365_gt.results.residuals import outline_in_image

@@ -10,7 +10,7 @@ import pytest
 
 from p365_capture.frames import Frame
 from p365_capture.simulation.cameras import dual_fisheye, equirect
-from p365_core import poses
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_gt.commands import reconstruct as command
 from p365_gt.sfm.colmap import hush

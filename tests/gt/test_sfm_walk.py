@@ -21,14 +21,14 @@ from p365_capture.simulation.cameras import dual_fisheye
 from p365_capture.simulation.carrier import Carrier
 from p365_capture.simulation.imu import RIG_FROM_IMU
 from p365_capture.simulation.loop import Loop, simulate_loop
-from p365_core import poses
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.points import read_points
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.imu import Imu, ImuNoise
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError
-from p365_core.trajectory import Trajectory, write_tum
+from p365_core.sensors.imu import Imu, ImuNoise
+from p365_core.sensors.rig import Rig
 from p365_gt.board_map import load_map
 from p365_gt.inertial.loading import load_inertial
 from p365_gt.sfm import colmap, reconstruction

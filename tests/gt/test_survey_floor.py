@@ -8,10 +8,10 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from p365_core import poses
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.trajectory import Trajectory, write_tum
 from p365_gt.site.floor_markers.crossings import snap_time, walk_of_crossings
 from p365_gt.site.floor_markers.floor_map import map_floor
 from p365_gt.site.floor_markers.result import survey_markers

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from p365_capture.simulation.scene import Placement, Scene
-from p365_core import poses
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, P365Error, UnsolvableError
 from p365_gt.knowledge import load_knowledge
 from support.report_pages import Page

@@ -6,9 +6,9 @@ import numpy as np
 import pypdfium2
 import pytest
 
-from p365_core import poses
-from p365_core.aruco import MarkerDetector
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
+from p365_core.targets.aruco import MarkerDetector
 from p365_gt.commands.boards import boards as command
 from p365_gt.site.boards_pdf import DOTS, PAPERS, TARGET
 

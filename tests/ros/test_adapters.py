@@ -14,12 +14,12 @@ from rosbags.interfaces import QosDurability
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, RegionOfInterest
 from std_msgs.msg import String
 
-from p365_core import poses
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.stamps import SECOND
 from p365_core.ros import images, messages, recorder, tf
 from p365_core.ros.subscriptions import Subscription
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
+from p365_core.sensors.lens import Lens
 from support.ros import require
 
 STAMP = 1_700_000_000_123_456_789

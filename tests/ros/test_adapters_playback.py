@@ -6,9 +6,9 @@ from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from p365_msgs.msg import Status
 from tf2_msgs.msg import TFMessage
 
-from p365_core import poses
 from p365_core.formats.detections import write_detections
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.geometry import poses
 from p365_core.ros import recorder
 from p365_core.ros.messages import header, pose_of, stamp_of, transform_message
 from p365_core.ros.tf import Listener

@@ -21,12 +21,12 @@ from sensor_msgs.msg import CameraInfo, Image
 
 from p365_capture import names
 from p365_capture.simulation import zed
-from p365_core import poses
+from p365_core.geometry import poses
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.ros.images import image_message
 from p365_core.ros.messages import camera_info_message, header
 from p365_core.ros.tf import Broadcaster, StaticBroadcaster
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory, write_tum
 from p365_eval import evaluate
 from p365_eval.nodes.specs import PATH, REFERENCE, SCORE, eval_spec
 from support.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk

@@ -5,11 +5,11 @@ import numpy as np
 
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.scene import Placement, Scene
-from p365_core import poses
-from p365_core.boards.board import BoardRun, BoardSet, Layout
 from p365_core.formats.boards import write_boards
 from p365_core.formats.detections import write_detections
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 
 GRID = BoardSet([BoardRun(Layout("grid", "DICT_4X4_1000", 0.045, cols=4, rows=5, gap=0.007))])
 # Face up, with its middle at the origin.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
 
 FIGURES = "pairs scale ate_rmse ate_mean rotation_mean_deg rpe_rmse coverage iof flow_auc composite".split()  # noqa: SIM905
 MATRIX = "500 0 319.5\n0 500 199.5\n0 0 1\n"

@@ -9,15 +9,15 @@ from p365_calib.mocap.session import Motion, Session
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Placement, Scene
-from p365_core import poses
-from p365_core.boards.board import BoardRun, BoardSet, Layout
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
 from p365_core.formats.trajectories.track import assemble
-from p365_core.lenses.lens import Lens
-from p365_core.rig import UNPLACED, Camera, Rig
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import UNPLACED, Camera, Rig
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 from p365_gt.frontend.sequences import take_of_detections
 from p365_gt.site.boards_pdf import TARGET
 from support.mocap_files import write_motive

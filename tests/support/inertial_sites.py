@@ -4,13 +4,14 @@ import numpy as np
 
 from p365_capture.simulation.imu import exact_imu
 from p365_capture.simulation.scene import Placement, Scene
-from p365_core import Rig, poses
-from p365_core.boards.board import BoardRun, BoardSet, Layout
+from p365_core import Rig
 from p365_core.formats.imu import write_imu
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.imu import ImuSamples
-from p365_core.interpolation import interpolate
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import interpolate
+from p365_core.sensors.imu import ImuSamples
+from p365_core.sensors.lens import Lens
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 from support.sites import Site, rows_of
 
 RIG_FROM_IMU = poses.compose(poses.rotation_from_vector([1.1, -0.4, 2.0]), [0.05, -0.03, 0.04])

@@ -3,9 +3,9 @@
 import numpy as np
 
 from p365_capture.simulation.imu import RIG_FROM_IMU, simulate_imu
-from p365_core import poses
-from p365_core.imu import Imu, ImuSamples
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.sensors.imu import Imu, ImuSamples
 
 
 def tracked(motion, seconds=8.0, rate=30.0, noise=3e-4, seed=0, start=0.1):

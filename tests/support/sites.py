@@ -11,14 +11,14 @@ from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Placement, Scene, default_boards, floor_scene
 from p365_capture.simulation.sensor import Sensor
 from p365_capture.video_writer import VideoWriter
-from p365_core import poses
-from p365_core.boards.board import BoardRun, BoardSet, Layout
-from p365_core.detections import Detections
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
+from p365_core.targets.aruco import Detections
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 from p365_gt import ground_truth
 
 PINHOLE = Rig.single(Lens("pinhole", (720, 720, 641.2, 358.7, -0.05, 0.01, 2e-4, -1e-4), (1280, 720)))

@@ -3,13 +3,13 @@
 import numpy as np
 
 from p365_capture.simulation.scene import Placement, Scene
-from p365_core import poses
-from p365_core.boards.board import BoardRun, BoardSet, Layout
-from p365_core.detections import Detections
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.surveys import read_survey
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.interpolation import interpolate
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import interpolate
+from p365_core.targets.aruco import Detections
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 from support.sites import Site
 
 

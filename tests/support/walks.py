@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from p365_core import Trajectory, poses
-from p365_core.trajectory import write_tum
+from p365_core import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import write_tum
 
 START = 1_700_000_000 * 10**9
 

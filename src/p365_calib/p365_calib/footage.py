@@ -16,18 +16,18 @@ import numpy as np
 from p365_calib.optics.model import Instants, State, Views
 from p365_capture.frames import Frame
 from p365_capture.recordings.recording import Recording, open_recording, open_streams
-from p365_core import poses
-from p365_core.arrays import Ints
-from p365_core.boards.board import BoardSet
-from p365_core.detections import Detections
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text import AnyPath
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Ints
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
-from p365_core.trajectory import Trajectory
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
+from p365_core.targets.aruco import Detections
+from p365_core.targets.board import BoardSet
 from p365_gt.frontend.reading import holds_images
 from p365_gt.frontend.sequences import TakeBuilder, match_cameras, take_of_detections
 from p365_gt.frontend.tracker import Tracker

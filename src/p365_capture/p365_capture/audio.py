@@ -7,8 +7,8 @@ import av
 import numpy as np
 
 from p365_capture.container import open_container
-from p365_core.arrays import Floats
 from p365_core.formats.text import AnyPath, reading
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 
 _CELL = 0.00025  # seconds

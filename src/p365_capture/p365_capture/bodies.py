@@ -7,7 +7,7 @@ from pathlib import Path
 from p365_capture.names import RIG_FRAME, camera_frame
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import Track
-from p365_core.rig import Camera, Rig
+from p365_core.sensors.rig import Camera, Rig
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from p365_core.arrays import Image
+from p365_core.geometry.arrays import Image
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from p365_core.arrays import Floats, Ints
-from p365_core.stamps import SECOND
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
 
 _LONGEST_GAP, _LONGEST_GAP_STEPS = SECOND, 10  # a step beyond both is a jump, and no run of drops
 _CATCH_UP = 64  # messages within which a late stream may make up for a gap

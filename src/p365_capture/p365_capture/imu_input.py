@@ -11,8 +11,8 @@ from p365_core.formats.imu import read_imu_text, write_imu
 from p365_core.formats.imu_calibration import load_imu_calibration
 from p365_core.formats.imu_checks import checked_samples
 from p365_core.formats.text import AnyPath, unreadable
-from p365_core.imu import ImuSamples
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import ImuSamples
 
 __all__ = ["IMU_TYPE", "imu_in_folder", "load_imu_calibration", "read_imu", "write_imu"]
 

@@ -7,14 +7,14 @@ from typing import Annotated
 from pydantic import Field
 
 from p365_capture import names
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.documents import read_document, validate, write_document
 from p365_core.formats.schema import FormatOne, Pose, Strict
 from p365_core.formats.text import AnyPath
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.rig import Camera, Rig
 
 log = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ from p365_capture.recordings.recording import Recording, open_recording, open_st
 from p365_capture.recordings.stream import Stamped
 from p365_capture.side_by_side import Splitter, join
 from p365_core.bags.files import is_bag
-from p365_core.imu import ImuSamples
-from p365_core.rig import Rig
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import ImuSamples
+from p365_core.sensors.rig import Rig
 
 log = logging.getLogger(__name__)
 

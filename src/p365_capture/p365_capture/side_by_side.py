@@ -7,9 +7,9 @@ import numpy as np
 from p365_capture.frames import Frame
 from p365_capture.recordings.devices import feeds_of
 from p365_capture.recordings.stream import Layout, Stamped, Stream, size_text
-from p365_core.arrays import Image
 from p365_core.formats.calibration import load_rig
-from p365_core.rig import Rig
+from p365_core.geometry.arrays import Image
+from p365_core.sensors.rig import Rig
 
 
 def join(frame: Frame, rig: Rig) -> Image:

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from p365_capture.recordings.recording import open_stream
-from p365_core.arrays import Ints
 from p365_core.bags.files import is_bag, split_choice
 from p365_core.bags.reader import Bag, header_stamp
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.stamp_list import read_stamp_list
+from p365_core.geometry.arrays import Ints
 from p365_core.runtime.errors import InputError
 
 

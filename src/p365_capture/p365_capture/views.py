@@ -10,10 +10,10 @@ from functools import reduce
 import cv2
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Image
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
 
 _BLEND = math.radians(5)  # the width of the band in which one lens fades into the next
 _SAME_DIRECTION = math.radians(30)  # blending the cameras of a stereo pair would only double the scene

@@ -1,23 +1,30 @@
 """Poses, lenses, boards, file formats and errors shared by all of p365."""
 
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from p365_core.runtime.errors import InputError, P365Error, UnsolvableError
 from p365_core.runtime.startup import exports
 
 if TYPE_CHECKING:
     from p365_core.formats.calibration import load_rig
-    from p365_core.lenses.lens import Lens
-    from p365_core.rig import Camera, Rig
-    from p365_core.trajectory import Trajectory
+    from p365_core.geometry.trajectory import Trajectory
+    from p365_core.sensors.lens import Lens
+    from p365_core.sensors.rig import Camera, Rig
 
 __all__ = ["Camera", "InputError", "Lens", "P365Error", "Rig", "Trajectory", "UnsolvableError", "load_rig"]
-__getattr__ = exports(
+_find_export = exports(
     __name__,
     {
         "formats.calibration": ["load_rig"],
-        "lenses.lens": ["Lens"],
-        "rig": ["Camera", "Rig"],
-        "trajectory": ["Trajectory"],
+        "geometry.trajectory": ["Trajectory"],
+        "sensors.lens": ["Lens"],
+        "sensors.rig": ["Camera", "Rig"],
     },
 )
+
+
+def __getattr__(name: str) -> Any:
+    if name == "poses":  # not public, but the example in docs/simulation.md imports it from here
+        return import_module("p365_core.geometry.poses")
+    return _find_export(name)

@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.bags.files import split_choice
 from p365_core.formats.text import AnyPath, shown
 from p365_core.formats.trajectories import Track
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
-from p365_core.trajectory import Trajectory
 from p365_eval.inputs import Reference
 
 if TYPE_CHECKING:
-    from p365_core.rig import Rig
+    from p365_core.sensors.rig import Rig
 
 logger = logging.getLogger(__name__)
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.trajectories import Track
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.stamps import SECOND, format_seconds
 from p365_eval import timing
 from p365_eval.alignment import STILL, Alignment, align, spread, twisted
 from p365_eval.body_fit import body_rotation, lever_arm

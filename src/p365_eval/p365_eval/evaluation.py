@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from p365_core.arrays import Floats
 from p365_core.formats.text import AnyPath
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import check_folder
@@ -19,8 +19,8 @@ from p365_eval.score import Score
 from p365_eval.scoring import Settings, score
 
 if TYPE_CHECKING:
-    from p365_core.lenses.lens import Lens
-    from p365_core.rig import Rig
+    from p365_core.sensors.lens import Lens
+    from p365_core.sensors.rig import Rig
 
 
 def evaluate(

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats
-from p365_core.lenses.lens import Lens
+from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
 from p365_eval import flow_kernels
 from p365_eval.quadrature import DepthRule, empirical_rule
 

@@ -6,9 +6,9 @@ than `ceiling`. Each kernel adds to `flows` (errors, pixels).
 
 import math
 
-from p365_core.arrays import Floats
-from p365_core.lenses.projection import FIRST, MIN_COSINE, SHAPE, project_point, wrapped
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.jit import inline_kernel, kernel
+from p365_core.sensors.projection import FIRST, MIN_COSINE, SHAPE, project_point, wrap_column_difference
 
 _IN_FRONT = 1e-6
 
@@ -86,5 +86,5 @@ def lens_flows(
             for k in range(len(depths)):
                 x, y, z = _moved(errors[i], rays[0, j], rays[1, j], rays[2, j], 1 / depths[k])
                 valid, to_u, to_v, _, _, _, _, _, _ = project_point(lens, x, y, z)
-                du, dv = wrapped(lens, to_u - u), to_v - v
+                du, dv = wrap_column_difference(lens, to_u - u), to_v - v
                 flows[i, j] += weights[k] * (min(math.sqrt(du * du + dv * dv), ceiling) if valid else miss)

@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.arrays import Floats
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.track import assemble
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError
-from p365_core.trajectory import Trajectory
 from p365_eval.sequence import Sequence, read_sequence
 from p365_eval.view import View
 
 if TYPE_CHECKING:
-    from p365_core.lenses.lens import Lens
-    from p365_core.rig import Rig
+    from p365_core.sensors.lens import Lens
+    from p365_core.sensors.rig import Rig
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ class Reference:
         if self.camera is None:
             return self.own_rig
         from p365_core.formats.calibration import load_rig
-        from p365_core.rig import Rig
+        from p365_core.sensors.rig import Rig
 
         if isinstance(self.camera, str | os.PathLike):
             return load_rig(self.camera, self.image_size)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Floats
 from p365_core.formats.trajectories import Track
-from p365_core.interpolation import unbroken
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import gap_free_steps
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.stamps import SECOND
 from p365_eval import timing, tracking
 from p365_eval.body_frames import moved
 from p365_eval.pairing import Pairs
@@ -107,7 +107,7 @@ def _warn_of_losses(estimate: Track, protocol: Protocol, frozen: int) -> None:
         fate = f"The {protocol.name} protocol scores them" if protocol.scores_frozen else "They count as lost"
         logger.warning(f"The estimate is frozen at {frozen} poses while the reference moves. {fate}.")
     rows = tracking.rows_of(estimate)
-    if estimate.timed and len(rows) > 1 and (~unbroken(rows)).mean() > _KEYFRAME_GAPS:
+    if estimate.timed and len(rows) > 1 and (~gap_free_steps(rows)).mean() > _KEYFRAME_GAPS:
         logger.warning(
             f"The estimate's stamps are uneven, up to {np.diff(rows).max() / SECOND:.3g} s apart, like those "
             "of keyframes. Long steps count as lost tracking, so give a pose for every frame."

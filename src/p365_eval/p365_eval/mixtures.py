@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 from p365_eval.quadrature import DepthRule, binned, empirical_rule, gauss_rule
 
 _MOST_COMPONENTS = 7

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Image
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Image
+from p365_core.sensors.lens import Lens
 
 _CORNERS, _FEWEST = 250, 15
 _RENEW_BELOW = 0.6  # of a keyframe's corners

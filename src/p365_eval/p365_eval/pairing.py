@@ -6,9 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.interpolation import interpolate, nearest, reachable, unbroken
-from p365_core.trajectory import Trajectory
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.trajectory import (
+    Trajectory,
+    can_interpolate,
+    gap_free_steps,
+    interpolate,
+    nearest_indices,
+)
 
 SAME_STAMP = 1000  # ns; a double holds a Unix time only to a quarter of this
 
@@ -36,9 +41,9 @@ def locate(reference: Trajectory, stamps: Ints, lost: Ints | None = None) -> tup
     """At which stamps the reference has a pose, and those poses. It is not extended, or bridged in a gap."""
     if not len(reference):
         return np.zeros(len(stamps), bool), np.empty((0, 4, 4))
-    closest = reference.stamps[nearest(reference.stamps, stamps)]
+    closest = reference.stamps[nearest_indices(reference.stamps, stamps)]
     wanted = np.where(np.abs(closest - stamps) <= SAME_STAMP, closest, stamps)
-    found = reachable(reference.stamps, unbroken(reference.stamps, lost), wanted)
+    found = can_interpolate(reference.stamps, gap_free_steps(reference.stamps, lost), wanted)
     return found, interpolate(reference, wanted[found])
 
 
@@ -51,7 +56,7 @@ def pair_interpolated(reference: Trajectory, estimate: Trajectory, lost: Ints | 
 def pair_nearest(reference: Trajectory, estimate: Trajectory, tolerance: int, by_reference: bool) -> Pairs:
     """Each pose of one side with the other's nearest, if that is within `tolerance` nanoseconds."""
     leader, other = (reference, estimate) if by_reference else (estimate, reference)
-    partners = nearest(other.stamps, leader.stamps)
+    partners = nearest_indices(other.stamps, leader.stamps)
     close = np.abs(other.stamps[partners] - leader.stamps) <= tolerance
     led, matched = leader.world_from_body[close], other.world_from_body[partners[close]]
     return Pairs(leader.stamps[close], *((led, matched) if by_reference else (matched, led)))

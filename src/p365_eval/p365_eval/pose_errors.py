@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.interpolation import nearest, usual_step
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import median_step, nearest_indices
 from p365_eval.options import Delta
 from p365_eval.pairing import Pairs
 
@@ -29,8 +29,8 @@ def spans(pairs: Pairs, delta: Delta) -> tuple[Ints, Ints]:
     """Frames and metres follow one another, along the estimate; a span in seconds starts at every pair."""
     if delta.unit == "s":
         length = min(round(delta.size * SECOND), 2 * int(np.ptp(pairs.stamps)) + SECOND)
-        starts, ends = np.arange(len(pairs)), nearest(pairs.stamps, pairs.stamps + length)
-        slack = min(usual_step(pairs.stamps), length) / 2
+        starts, ends = np.arange(len(pairs)), nearest_indices(pairs.stamps, pairs.stamps + length)
+        slack = min(median_step(pairs.stamps), length) / 2
         kept = (ends > starts) & (np.abs(pairs.stamps[ends] - pairs.stamps - length) <= slack)
         return starts[kept], ends[kept]
     marks = np.arange(0, len(pairs), int(delta.size)) if delta.unit == "f" else _milestones(pairs, delta.size)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 
 _NODES = 8
 _BINS = 4096

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.interpolation import nearest
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.trajectory import Trajectory, nearest_indices
 from p365_eval.pairing import Pairs
 from p365_eval.pose_errors import between
 from p365_eval.view import View
@@ -30,7 +29,7 @@ def uncertainty(
     """None unless every pair has a covariance. ROS writes zeros, or -1, for one that is unknown."""
     if reference.covariances is None:
         return None
-    covariances = reference.covariances[nearest(reference.stamps, pairs.stamps)]
+    covariances = reference.covariances[nearest_indices(reference.stamps, pairs.stamps)]
     variances = np.einsum("nii->ni", covariances)
     if not np.isfinite(covariances).all() or (variances < 0).any() or not variances.any(1).all():
         return None

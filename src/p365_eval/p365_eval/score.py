@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from p365_core.arrays import Floats, Ints
-from p365_core.trajectory import Trajectory
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.trajectory import Trajectory
 from p365_eval.pairing import Pairs
 from p365_eval.reference_share import Uncertainty
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.trajectories import Track
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
 from p365_eval import body_frames, pose_errors, reference_share
 from p365_eval.alignment import Alignment
 from p365_eval.body_fit import body_rotation

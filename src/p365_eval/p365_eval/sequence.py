@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.arrays import Floats
 from p365_core.formats.text import AnyPath, natural_key, unreadable
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from p365_core.lenses.lens import Lens
+    from p365_core.sensors.lens import Lens
 
 _log = logging.getLogger(__name__)
 

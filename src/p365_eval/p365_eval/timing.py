@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_core.arrays import Ints
-from p365_core.clocks import Offset, trajectory_offset
 from p365_core.formats.trajectories import Track
+from p365_core.geometry.arrays import Ints
+from p365_core.geometry.stamps import SECOND, format_seconds, parse_seconds
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.stamps import SECOND, format_seconds, parse_seconds
+from p365_core.sync.cross_correlation import SpeedMatch, trajectory_offset
 from p365_eval.tracking import rows_of
 
 logger = logging.getLogger(__name__)
@@ -63,12 +63,12 @@ def automatic_offset(reference: Track, estimate: Track) -> int:
 
 def _remainder(reference: Track, estimate: Track) -> int:
     """Turns about all three axes tell the offset more finely than their speed alone."""
-    from p365_core.attitude import Attitude
-    from p365_core.turn_fit import fit_turns
+    from p365_core.sync.attitude import Attitude
+    from p365_core.sync.offset_fit import fit_offset
 
-    ours, theirs = (Attitude.of_trajectory(track.trajectory) for track in (reference, estimate))
+    ours, theirs = (Attitude.from_trajectory(track.trajectory) for track in (reference, estimate))
     try:
-        fit = fit_turns(ours, theirs, near=0.0)
+        fit = fit_offset(ours, theirs, near=0.0)
     except UnsolvableError:
         return 0
     return round(fit.offset * SECOND) if fit.offset_sigma < _FINE else 0
@@ -86,7 +86,7 @@ def parse_offset(given: float | str, estimate: Track) -> int:
     raise InputError.at("--time-offset", f"{given!r} is not an offset", fix)
 
 
-def find_offset(reference: Track, estimate: Track) -> Offset:
+def find_offset(reference: Track, estimate: Track) -> SpeedMatch:
     """From how both turn; failing that, from how both speed up and slow down."""
     found = None
     if reference.has_orientation and estimate.has_orientation:

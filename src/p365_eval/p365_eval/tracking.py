@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
 from p365_core.formats.trajectories import Track
-from p365_core.interpolation import GAP_STEPS, interpolate, usual_step
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import GAP_STEPS, Trajectory, interpolate, median_step
 
 # The other trajectory has surely moved once it is this far from where it was.
 _MOVED, _TURNED = 0.01, np.radians(0.5)
@@ -83,8 +82,8 @@ def rows_of(track: Track) -> Ints:
 def coverage(reference: Track, estimate: Track) -> Coverage:
     """Each row stands for the time halfway to its neighbours, or half a usual step beside a gap."""
     origin, last = (int(reference.trajectory.stamps[end]) for end in (0, -1))
-    own_step = usual_step(rows_of(reference)) or 1.0
-    step = min(usual_step(rows_of(estimate)), max((last - origin) / _LEAST_STEPS, own_step)) or own_step
+    own_step = median_step(rows_of(reference)) or 1.0
+    step = min(median_step(rows_of(estimate)), max((last - origin) / _LEAST_STEPS, own_step)) or own_step
     posed, tracked = _spans(reference, own_step, origin), _spans(estimate, step, origin)
     # At a lower rate, the first and the last pose may fall up to a step inside the reference.
     rows, stamps = rows_of(estimate), estimate.trajectory.stamps

@@ -7,10 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 
 if TYPE_CHECKING:
-    from p365_core.lenses.lens import Lens
+    from p365_core.sensors.lens import Lens
     from p365_eval.flow import FlowModel
 
 

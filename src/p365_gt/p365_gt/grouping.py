@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.boards.board import BoardSet
-from p365_core.lenses.lens import Lens
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.sensors.lens import Lens
+from p365_core.targets.board import BoardSet
 from p365_gt.pnp.link import Members, consensus, identities, run_offsets
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.sightings import Sightings, concatenate

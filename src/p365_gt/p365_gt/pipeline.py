@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from p365_core.boards.board import BoardSet
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text import AnyPath
-from p365_core.rig import Rig
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.output import check_folder
-from p365_core.trajectory import Trajectory
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardSet
 from p365_gt.board_map import BoardMap
 from p365_gt.frontend.journal import journal_in
 from p365_gt.frontend.reading import check_closeup, holds_images, read_rigs, read_take

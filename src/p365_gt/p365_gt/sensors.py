@@ -11,13 +11,13 @@ import numpy as np
 from p365_capture.stamp_input import read_any_stamps
 from p365_capture.view_options import parse_views
 from p365_capture.views import placed_view
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
 from p365_core.formats.text import AnyPath
-from p365_core.interpolation import GAP_STEPS, nearest, usual_step
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import GAP_STEPS, median_step, nearest_indices
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
+from p365_core.sensors.rig import Rig
 from p365_gt.motion.filling import fill
 from p365_gt.results.frames import Frames, Source, Status
 from p365_gt.solving.covariance import is_sure
@@ -89,11 +89,11 @@ def sensor_frames(frames: Frames, sensors: Sensors, rig: Rig, max_sigma: float) 
 def _at_stamps(frames: Frames, stamps: Ints, offset: int, max_sigma: float) -> Frames:
     """Each stamp takes its status and source from the frames around it."""
     wanted, count = stamps + offset, len(stamps)
-    longest = min(GAP_STEPS * usual_step(frames.stamps) / SECOND, _LONGEST_STEP)
+    longest = min(GAP_STEPS * median_step(frames.stamps) / SECOND, _LONGEST_STEP)
     chosen, filled = fill(frames.trajectory, wanted, longest)
     world_from_rig, covariances = np.full((count, 4, 4), np.nan), np.full((count, 6, 6), np.nan)
     world_from_rig[chosen], covariances[chosen] = filled.world_from_body, filled.covariances
-    near = nearest(frames.stamps, wanted)
+    near = nearest_indices(frames.stamps, wanted)
     unposed = np.where(
         frames.posed[near], np.where(chosen, Status.UNCERTAIN, Status.NO_BOARD), frames.status[near]
     )

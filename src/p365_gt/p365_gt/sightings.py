@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.lenses.lens import Lens
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.sensors.lens import Lens
 from p365_gt.pnp.planar import solve_pnp
 from p365_gt.pnp.reprojection import Observed
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from p365_core.arrays import Floats, Image, Ints
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera
-from p365_core.stamps import SECOND
+from p365_core.geometry.arrays import Floats, Image, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera
 from p365_gt.grouping import Tally
 from p365_gt.sightings import Sightings, concatenate
 

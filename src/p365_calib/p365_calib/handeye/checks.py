@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from p365_calib.handeye.solve import TURN_MORE, HandEye
-from p365_core import robust
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
+from p365_core.optim import least_squares
 from p365_core.runtime.errors import UnsolvableError
 
 _log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ def scale_of(solution: HandEye) -> float | None:
         own = sides - arms @ np.linalg.lstsq(rows, targets, rcond=None)[0]
         moments = np.einsum("nki,nkj->ij", own * root, own * root)
         sizes = np.sqrt(moments.diagonal()).clip(1e-12)
-        weights = robust.cauchy_weights(own @ (np.array([1, -1]) / sizes)) ** 2
+        weights = least_squares.cauchy_weights(own @ (np.array([1, -1]) / sizes)) ** 2
     if sizes.max() < _LEAST_TRAVEL or moments[0, 1] < 0.9 * sizes.prod():
         return None
     return float(sizes[0] / sizes[1])

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats
-from p365_core.attitude import Attitude
-from p365_core.interpolation import nearest
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory, nearest_indices
+from p365_core.sync.attitude import Attitude
 
 _MOST_PAIRS = 20_000
 _SAME_INSTANT = 1e-6  # seconds
@@ -37,7 +36,7 @@ class Stream:
     """A trajectory at any of its seconds."""
 
     def __init__(self, trajectory: Trajectory) -> None:
-        self.trajectory, self.attitude = trajectory, Attitude.of_trajectory(trajectory)
+        self.trajectory, self.attitude = trajectory, Attitude.from_trajectory(trajectory)
 
     def at(self, seconds: Floats) -> Floats:
         rotations = poses.rotation_from_quaternion(self.attitude.at(seconds))
@@ -45,7 +44,7 @@ class Stream:
 
     def has(self, seconds: Floats) -> Bools:
         stamps = self.attitude.stamps - self.attitude.stamps[0]
-        own = self.attitude.seconds[nearest(stamps, np.round(seconds * SECOND).astype(np.int64))]
+        own = self.attitude.seconds[nearest_indices(stamps, np.round(seconds * SECOND).astype(np.int64))]
         return np.asarray(self.attitude.covers(seconds, seconds) | (np.abs(own - seconds) < _SAME_INSTANT))
 
 

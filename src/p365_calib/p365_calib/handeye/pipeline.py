@@ -13,17 +13,17 @@ from p365_calib.handeye.checks import DOUBTFUL, check, medians, misfit_of, scale
 from p365_calib.handeye.pairing import Clock, Pairing
 from p365_calib.handeye.solve import TURN_MORE, HandEye, solve
 from p365_calib.timing.pipeline import clock_summary, warn_of_clocks
-from p365_core import poses
-from p365_core.attitude import Attitude
-from p365_core.clocks import check_offset
 from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import check_folder
 from p365_core.runtime.warnings import collected
-from p365_core.trajectory import Trajectory
-from p365_core.turn_fit import TurnFit, fit_turns
+from p365_core.sync.attitude import Attitude
+from p365_core.sync.cross_correlation import check_offset
+from p365_core.sync.offset_fit import OffsetFit, fit_offset
 
 _log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class Calibration:
     """`timing` is None where the offset was given."""
 
     solution: HandEye
-    timing: TurnFit | None
+    timing: OffsetFit | None
 
 
 def calibrate_handeye(
@@ -99,7 +99,7 @@ def _attempt(hand: Trajectory, eye: Trajectory, offset: float | None) -> Calibra
     if offset is not None:
         return Calibration(solve(hand, eye, Clock(offset), refine_offset=False), None)
     try:
-        timing = fit_turns(Attitude.of_trajectory(hand), Attitude.of_trajectory(eye))
+        timing = fit_offset(Attitude.from_trajectory(hand), Attitude.from_trajectory(eye))
     except UnsolvableError as error:
         raise UnsolvableError(f"{error} If the offset is known, give --offset.") from None
     clock = Clock(timing.offset, timing.drift, timing.middle)

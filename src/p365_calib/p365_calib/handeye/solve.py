@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_calib.handeye.pairing import Clock, Pairing, Pairs
-from p365_core import poses, robust
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.optim import least_squares
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.trajectory import Trajectory
 
 TURN_MORE = "Record again, turning the rig by 30 degrees or more about each of its three axes."
 
@@ -70,8 +71,8 @@ def solve(hand: Trajectory, eye: Trajectory, clock: Clock, refine_offset: bool) 
             break
     inverse = np.linalg.pinv(information * slope, 1e-14)
     independent = inverse * slope * len(scores) / (len(scores) - 2)
-    covariance = robust.larger(
-        inverse @ robust.scatter(scores, pairs.seconds, _MEMORY) @ inverse, independent
+    covariance = least_squares.covariance_upper_bound(
+        inverse @ least_squares.score_covariance(scores, pairs.seconds, _MEMORY) @ inverse, independent
     )
     clock = replace(clock, offset=clock.offset + shift)
     return HandEye(hand_from_eye, base_from_target, clock, covariance, pairs, residuals)
@@ -89,7 +90,7 @@ def _weighted(jacobian: Floats, residuals: Floats) -> tuple[Floats, float]:
     # A view's error has long tails, which a soft L1 loss suits. The wide Cauchy factor drops flipped poses.
     scaled = residuals / spreads
     soft = 1 / (1 + (scaled / _SOFT) ** 2)
-    weights = np.sqrt(soft) * robust.cauchy_weights(scaled, floor=_FLIPPED)[:, None]
+    weights = np.sqrt(soft) * least_squares.cauchy_weights(scaled, floor=_FLIPPED)[:, None]
     return jacobian * (weights / spreads**2)[:, :, None], float(np.average(soft, weights=weights))
 
 
@@ -102,7 +103,7 @@ def _start(pairs: Pairs) -> tuple[Floats, Floats]:
         for r in (hand, eye)
     )
     angles = np.linalg.norm([of_hand, of_eye], axis=2)
-    weights = (angles.max(0) < 2.8) * robust.cauchy_weights((angles[0] - angles[1])[:, None])
+    weights = (angles.max(0) < 2.8) * least_squares.cauchy_weights((angles[0] - angles[1])[:, None])
     rotation = poses.nearest_rotation((of_hand.T * weights) @ of_eye)
     world = poses.nearest_rotation((hand @ rotation @ eye.swapaxes(1, 2)).sum(0))
     gaps = pairs.target_from_eye[:, :3, 3] @ world.T - pairs.base_from_hand[:, :3, 3]

@@ -16,17 +16,17 @@ from p365_calib.intrinsics.quality import Quality, judge
 from p365_calib.intrinsics.report import exports, figures, lens_section
 from p365_calib.optics.bundle import Fit
 from p365_calib.results import RIG_FILE, Calibrated, Grid, errors_of, summarised, write_summary
-from p365_core.arrays import Ints
-from p365_core.boards.board import BoardSet
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents import write_document
 from p365_core.formats.text import AnyPath
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
+from p365_core.geometry.arrays import Ints
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import check_folder, whole_folder
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardSet
 from p365_gt.frontend.reading import holds_images
 from p365_gt.pipeline import plain_settings
 

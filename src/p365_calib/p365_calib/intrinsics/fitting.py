@@ -18,11 +18,11 @@ from p365_calib.intrinsics.lens_models import (
 from p365_calib.optics.bundle import FOLDS, Fit, Unknowns, adjust
 from p365_calib.optics.model import State, Views, each_alone
 from p365_calib.results import errors_of, rms
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.boards.board import BoardSet
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.sensors.lens import Lens
+from p365_core.targets.board import BoardSet
 from p365_gt.knowledge import Knowledge
 from p365_gt.pnp.link import run_offsets
 from p365_gt.sightings import Sightings

@@ -15,15 +15,14 @@ import numpy as np
 from p365_calib.footage import Footage, frames_of
 from p365_calib.intrinsics.lens_models import equidistant
 from p365_capture.recordings.recording import open_streams
-from p365_core.arrays import Floats, Image, Ints
-from p365_core.aruco import MarkerDetector
-from p365_core.boards.board import BoardSet
-from p365_core.detections import Detections
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text import AnyPath
-from p365_core.rig import UNPLACED, Camera, Rig
+from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.rig import UNPLACED, Camera, Rig
+from p365_core.targets.aruco import Detections, MarkerDetector
+from p365_core.targets.board import BoardSet
 from p365_gt.frontend.reading import holds_images
 from p365_gt.pnp.link import run_offsets
 from p365_gt.sightings import Sightings, concatenate

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from p365_calib.optics.model import changed
-from p365_core import poses
-from p365_core.arrays import Bools, Floats
-from p365_core.lenses.lens import MODELS, Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats
+from p365_core.sensors.lens import MODELS, Lens
 
 CALIBRATED = tuple(model for model in MODELS if model != "equirect")
 WIDEST_PINHOLE = np.radians(80)  # from the axis

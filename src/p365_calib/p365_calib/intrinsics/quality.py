@@ -13,9 +13,9 @@ from p365_calib.intrinsics.fitting import check_count, distinct_frames, seen_ray
 from p365_calib.intrinsics.lens_models import off_axis, shifts, without_turn
 from p365_calib.optics.bundle import Fit, Unknowns, adjust, folds, jackknife, without_each
 from p365_calib.results import Grid, errors_of, rms
-from p365_core.arrays import Floats, Image, Ints
-from p365_core.lenses.lens import Lens
+from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.sensors.lens import Lens
 from p365_gt.results.residuals import Residuals
 
 log = logging.getLogger(__name__)

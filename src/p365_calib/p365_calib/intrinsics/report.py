@@ -14,12 +14,12 @@ import numpy as np
 from p365_calib.intrinsics.lens_models import converted
 from p365_calib.intrinsics.quality import Quality
 from p365_calib.results import error_figure, rms
-from p365_core.arrays import Floats
 from p365_core.formats.calibration.exports import KALIBR_MODELS, ROS_MODELS, camera_info, kalibr_chain
+from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks
 from p365_core.report.blocks import Html, counted, number
 from p365_core.report.field import image_chart
-from p365_core.rig import Camera
+from p365_core.sensors.rig import Camera
 
 log = logging.getLogger(__name__)
 

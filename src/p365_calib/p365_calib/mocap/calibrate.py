@@ -12,9 +12,6 @@ from p365_calib.mocap import checks
 from p365_calib.mocap.report import summarise, write_report
 from p365_calib.mocap.session import Session, read_motion
 from p365_calib.mocap.solve import Solution, solve
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.clocks import check_offset
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.calibration.rig_file import pose_as_dict
@@ -22,11 +19,14 @@ from p365_core.formats.documents import write_document
 from p365_core.formats.text import AnyPath, shown
 from p365_core.formats.trajectories import Track
 from p365_core.formats.trajectories.single import numbers_in, pose_in_file, pose_of
-from p365_core.imu import Imu
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import check_folder, whole_folder
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.rig import Camera, Rig
+from p365_core.sync.cross_correlation import check_offset
 from p365_gt.frontend.reading import read_take
 
 MARKER = "mocap.json"

@@ -10,8 +10,8 @@ import gtsam
 import numpy as np
 
 from p365_calib.mocap.session import Pairs
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 
 _EPSILON = 1e-4  # the paper's: stop once the cost falls by less than this times (1 + cost)
 _MOST_ITERATIONS = 100

@@ -12,8 +12,8 @@ import numpy as np
 from p365_calib.mocap.initialisation import by_twist
 from p365_calib.mocap.pixels import image_errors, pooled
 from p365_calib.mocap.session import Pairs, Session
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import numpy as np
 
 from p365_calib.mocap.chain import Chain, Normal
 from p365_calib.mocap.session import Pairs
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_gt.solving.groups import spread_evenly
 
 _CANDIDATES, _DRAWS = 30, 300

@@ -10,9 +10,9 @@ import numpy as np
 
 from p365_calib.mocap.chain import Chain, Normal
 from p365_calib.mocap.session import DRIFT_SIGMA, OFFSET_SIGMA, Pairs
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.lens import Lens
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.sightings import Sightings
 

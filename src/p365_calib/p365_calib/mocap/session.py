@@ -15,16 +15,22 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.boards.board import Board, BoardSet
-from p365_core.clocks import Speeds, estimate_offset, speeds
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
-from p365_core.interpolation import interpolate, nearest, reachable, unbroken, usual_step
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import (
+    Trajectory,
+    can_interpolate,
+    gap_free_steps,
+    interpolate,
+    median_step,
+    nearest_indices,
+)
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.sync.cross_correlation import SpeedSignal, match_speeds, speed_signal
+from p365_core.targets.board import Board, BoardSet
 from p365_gt.sightings import Sightings
 from p365_gt.take import Take
 
@@ -46,7 +52,7 @@ class Motion:
 
     @property
     def continuous(self) -> bool:
-        return all(0 < usual_step(track.trajectory.stamps) <= _LONGEST_STEP for track in self.tracks)
+        return all(0 < median_step(track.trajectory.stamps) <= _LONGEST_STEP for track in self.tracks)
 
     def known(self, stamps: Ints) -> Bools:
         """Which stamps lie in no gap."""
@@ -80,8 +86,8 @@ class Motion:
 def _usable(track: Track, wanted: Ints) -> Ints:
     """The wanted stamps, with each that lies in a gap moved to the gap's nearer edge."""
     stamps = track.trajectory.stamps
-    joined = unbroken(stamps) & (np.diff(stamps) <= _LONGEST_STEP)
-    return np.where(reachable(stamps, joined, wanted), wanted, stamps[nearest(stamps, wanted)])
+    joined = gap_free_steps(stamps) & (np.diff(stamps) <= _LONGEST_STEP)
+    return np.where(can_interpolate(stamps, joined, wanted), wanted, stamps[nearest_indices(stamps, wanted)])
 
 
 log = logging.getLogger(__name__)
@@ -264,14 +270,14 @@ def first_clock(session: Session, offset: float | None, misfit: Callable[[Pairs]
 def _by_speed(session: Session) -> tuple[list[int], str]:
     """Offsets from the board's turning and from its travel, and why there are none."""
     mocap, views, found, doubts = session.motion.trajectory(), _views(session), [], []
-    window = max(_LEAST_WINDOW, 2 * usual_step(session.take.stamps), 2 * usual_step(mocap.stamps))
+    window = max(_LEAST_WINDOW, 2 * median_step(session.take.stamps), 2 * median_step(mocap.stamps))
     for turning in (True, False):
-        parts = [speeds(view, window, turning) for view in views]
+        parts = [speed_signal(view, window, turning) for view in views]
         stamps, owners = np.unique(np.concatenate([part.stamps for part in parts]), return_inverse=True)
         means = np.bincount(owners, np.concatenate([part.values for part in parts])) / np.bincount(owners)
         try:
-            seen = Speeds(stamps, means, window)
-            found.append(estimate_offset(speeds(mocap, window, turning), seen).nanoseconds)
+            seen = SpeedSignal(stamps, means, window)
+            found.append(match_speeds(speed_signal(mocap, window, turning), seen).nanoseconds)
         except UnsolvableError as error:
             doubts.append(str(error))
     return found, "" if found else doubts[0]

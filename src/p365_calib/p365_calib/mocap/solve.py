@@ -10,9 +10,9 @@ from p365_calib.mocap.chain import Chain, minimise
 from p365_calib.mocap.initialisation import Points, from_board, procrustes
 from p365_calib.mocap.pixels import Pixels, image_errors, lenses_of, pooled
 from p365_calib.mocap.session import Clock, Pairs, Session
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.lens import Lens
 
 _MOST_ROUNDS = 8
 _KNEE, _GATE = 4.0, 6.0  # in typical errors: where a point counts for less, and a sighting for nothing

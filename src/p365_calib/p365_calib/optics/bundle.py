@@ -13,8 +13,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from p365_calib.optics.model import State, Views
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.solving.factors import Linearised, robust_weight
 from p365_gt.solving.noise import variance_factor

@@ -6,11 +6,11 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from p365_core.arrays import Floats
 from p365_core.formats.calibration.plain import number_rows
 from p365_core.formats.table import read_table
 from p365_core.formats.table_header import TIME_UNITS, Column, has_header
 from p365_core.formats.text import read_text
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 
 LEVELS = 256

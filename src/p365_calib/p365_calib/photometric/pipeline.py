@@ -12,14 +12,14 @@ from p365_calib.photometric.response import Response, fit_response, sample_patch
 from p365_calib.photometric.vignette import fit_vignette
 from p365_calib.results import summarised, write_summary
 from p365_capture.recordings.recording import Recording, open_streams
-from p365_core.arrays import Floats
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text import AnyPath
-from p365_core.rig import Rig
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.runtime.terminal import progress
+from p365_core.sensors.rig import Rig
 from p365_gt.knowledge import Knowledge
 from p365_gt.pipeline import plain_settings
 

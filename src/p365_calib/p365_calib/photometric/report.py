@@ -7,7 +7,7 @@ import numpy as np
 
 from p365_calib.photometric.response import Response
 from p365_calib.photometric.vignette import Vignette
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number
 from p365_core.report.field import image_chart

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from p365_calib.photometric.files import LEVELS, normalised
 from p365_calib.photometric.smooth import differences, fit_apart_from_points, spline_rows
-from p365_core.arrays import Bools, Floats, Image
+from p365_core.geometry.arrays import Bools, Floats, Image
 from p365_core.runtime.errors import UnsolvableError
 
 log = logging.getLogger(__name__)

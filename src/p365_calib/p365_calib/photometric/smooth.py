@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints
 
 _ROUNDS = 4
 _OUTLIER = 3.0  # standard deviations

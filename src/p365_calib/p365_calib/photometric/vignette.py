@@ -12,10 +12,10 @@ from p365_calib.footage import Track, evenly
 from p365_calib.photometric.smooth import differences, fit_apart_from_points, spline_rows
 from p365_calib.results import Grid
 from p365_capture.frames import Frame
-from p365_core import poses
-from p365_core.arrays import Floats, Image
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.sensors.lens import Lens
 
 log = logging.getLogger(__name__)
 

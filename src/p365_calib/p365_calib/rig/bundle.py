@@ -18,11 +18,11 @@ from p365_calib.optics.model import Instants, State, Views
 from p365_calib.results import errors_of, rms
 from p365_calib.rig.initialisation import Link, Timing, overlap, sole_places
 from p365_calib.rig.inputs import Measured
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.interpolation import usual_step
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import median_step
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.stamps import SECOND
 from p365_gt.results.residuals import Residuals
 from p365_gt.sightings import concatenate
 
@@ -43,7 +43,7 @@ class Joint:
 def solve_jointly(main: Track, links: Sequence[Link], ruler: Mapping[str, Measured]) -> Joint:
     joint = _solve(main, links, ruler)
     shifts = (joint.fit.state.clocks[1:, 0] * SECOND).round().astype(int).tolist()
-    if max(map(abs, shifts), default=0) <= usual_step(main.take.stamps) / 2:
+    if max(map(abs, shifts), default=0) <= median_step(main.take.stamps) / 2:
         return joint
     # The images now lie among other frames.
     timings = (Timing(k.timing.offset + s, k.timing.together) for k, s in zip(links, shifts, strict=True))

@@ -17,17 +17,17 @@ from p365_calib.rig.bundle import Placed, judge, solve_jointly
 from p365_calib.rig.initialisation import SAME_INSTANT, Timing, first_link, overlap
 from p365_calib.rig.inputs import Measured, Source, given_pose, open_sources, read_ruler, whole_rig
 from p365_calib.rig.report import figures, sections
-from p365_core.arrays import Floats, Ints
-from p365_core.boards.board import BoardSet
-from p365_core.clocks import trajectory_offset
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.text import AnyPath
-from p365_core.interpolation import nearest, usual_step
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import median_step, nearest_indices
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.output import check_folder, whole_folder
-from p365_core.stamps import SECOND
+from p365_core.sync.cross_correlation import trajectory_offset
+from p365_core.targets.board import BoardSet
 from p365_gt.grouping import Tally
 from p365_gt.knowledge import Knowledge, load_knowledge
 from p365_gt.pipeline import plain_settings
@@ -54,8 +54,8 @@ def _coincide(stamps: Ints, track: Track) -> bool:
     """Judged while both see boards, since a detections file shows no other frames."""
     own = track.trajectory.stamps
     fewer, more = sorted((stamps, own), key=len)
-    gaps = np.abs(more[nearest(more, fewer)] - fewer)
-    near = gaps < max(0.75 * min(usual_step(stamps), usual_step(own)), 2 * SAME_INSTANT)
+    gaps = np.abs(more[nearest_indices(more, fewer)] - fewer)
+    near = gaps < max(0.75 * min(median_step(stamps), median_step(own)), 2 * SAME_INSTANT)
     return not track.take.timed or bool((gaps[near] <= SAME_INSTANT).sum() > 0.8 * near.sum())
 
 
@@ -93,7 +93,7 @@ def first_timing(main: Track, other: Track, given: float | None, number: int) ->
                 "camera one image of every pose, or film video with all of them."
             )
         return Timing()
-    if usual_step(main.take.stamps) > _PHOTO_STEP:
+    if median_step(main.take.stamps) > _PHOTO_STEP:
         return Timing(offset)
     if given is not None:
         return Timing(offset, together=False)

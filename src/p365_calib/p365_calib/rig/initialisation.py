@@ -9,11 +9,11 @@ import numpy as np
 from p365_calib.footage import Track, evenly
 from p365_calib.optics.model import KNOTS
 from p365_calib.rig.inputs import Measured
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.interpolation import interpolate, nearest, usual_step
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import interpolate, median_step, nearest_indices
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.stamps import SECOND
 
 SAME_INSTANT = SECOND // 1000
 _LEAST_TURN = np.radians(2)  # RMS between two instants, about an axis
@@ -47,13 +47,13 @@ def overlap(main: Track, other: Track, timing: Timing) -> tuple[Ints, Ints]:
     if not len(stamps):
         return np.zeros(0, int), np.zeros((0, KNOTS), int)
     if timing.together:
-        knots = np.tile(nearest(stamps, wanted)[:, None], KNOTS)
+        knots = np.tile(nearest_indices(stamps, wanted)[:, None], KNOTS)
         known = np.abs(stamps[knots[:, 0]] - wanted) <= SAME_INSTANT
     else:
         knots = np.searchsorted(stamps, wanted)[:, None] + np.arange(KNOTS) - KNOTS // 2
         spans = np.ptp(stamps[knots.clip(0, len(stamps) - 1)], axis=1)
         known = (knots[:, 0] >= 0) & (knots[:, -1] < len(stamps))
-        known &= spans < _LONGEST_SPAN * usual_step(main.take.stamps)
+        known &= spans < _LONGEST_SPAN * median_step(main.take.stamps)
     return other.frames[known], main.frames[knots[known]]
 
 

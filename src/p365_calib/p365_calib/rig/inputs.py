@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from p365_calib.footage import Footage
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.table import read_table
 from p365_core.formats.table_header import LENGTH_UNITS, Column
 from p365_core.formats.text import AnyPath, shown
-from p365_core.imu import Imu
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.rig import Camera, Rig
 
 log = logging.getLogger(__name__)
 

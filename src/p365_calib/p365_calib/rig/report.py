@@ -7,11 +7,11 @@ import numpy as np
 
 from p365_calib.results import error_figure, rms
 from p365_calib.rig.bundle import Placed
-from p365_core import poses
 from p365_core.formats.calibration.rig_file import pose_as_dict
+from p365_core.geometry import poses
 from p365_core.report import blocks
 from p365_core.report.blocks import Html, number
-from p365_core.rig import Camera, Rig
+from p365_core.sensors.rig import Camera, Rig
 
 
 def figures(camera: Camera, placed: Placed | None) -> dict[str, Any]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 
 _DIRECTIONS = 48
 _SCOUTS = 100  # matches with which directions of travel are tried

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Floats, Image
+from p365_core.geometry.arrays import Floats, Image
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.stamps import SECOND
 
 _MOST_EVENTS = 20
 _STANDS_OUT = 2.0  # times the strength of the next event

@@ -7,12 +7,12 @@ import cv2
 import numpy as np
 
 from p365_calib.timing.epipolar import relative_rotation
-from p365_core import poses, quaternions
-from p365_core.arrays import Floats, Image, Ints
-from p365_core.attitude import Attitude
-from p365_core.interpolation import unbroken
-from p365_core.lenses.lens import Lens
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses, quaternions
+from p365_core.geometry.arrays import Floats, Image, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import gap_free_steps
+from p365_core.sensors.lens import Lens
+from p365_core.sync.attitude import Attitude
 
 _MOST_PIXELS = 960 * 480
 _CORNERS, _LEAST_CORNERS = 300, 20
@@ -47,7 +47,7 @@ def attitude(matches: Matches, lens: Lens, readout: float = 0.0) -> Attitude:
     """`readout` is a rolling shutter's: corners that crowd one half of the image were seen early or late."""
     lens = lens.resized(matches.size)
     turns = np.array([_turn(pixels, lens)[0] for pixels in matches.pixels]).reshape(-1, 3)
-    joined = np.isfinite(turns[:, 0]) & unbroken(matches.stamps)
+    joined = np.isfinite(turns[:, 0]) & gap_free_steps(matches.stamps)
     rows = [pixels[:, :, 1].mean() for pixels in matches.pixels if len(pixels)] or [0.0]
     late = round(readout * (float(np.median(rows)) / matches.size[1] - 0.5) * SECOND)
     return Attitude(matches.stamps + late, quaternions.chain(np.nan_to_num(turns)), joined)

@@ -13,16 +13,15 @@ from p365_calib.timing.events import EventFit, Events, flashes, match_events
 from p365_calib.timing.rig_update import check_pair, write_imu_into_rig
 from p365_calib.timing.signals import Signal, images, read_signal
 from p365_calib.timing.sources import Source, chosen, identify, identify_both
-from p365_core import poses
-from p365_core.clocks import trajectory_offset
 from p365_core.formats.text import AnyPath
+from p365_core.geometry import poses
+from p365_core.geometry.stamps import SECOND
 from p365_core.report.blocks import Html
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import check_folder
 from p365_core.runtime.warnings import collected
-from p365_core.stamps import SECOND
-from p365_core.turn_checks import warn_of_jumps
-from p365_core.turn_fit import LOOSEST_ROTATION, TurnFit, fit_turns
+from p365_core.sync.cross_correlation import trajectory_offset
+from p365_core.sync.offset_fit import MAX_ROTATION_SIGMA, OffsetFit, fit_offset, warn_of_jumps
 
 _log = logging.getLogger(__name__)
 
@@ -74,7 +73,7 @@ def calibrate_time(
     return summary
 
 
-def clock_summary(fit: TurnFit | EventFit) -> Summary:
+def clock_summary(fit: OffsetFit | EventFit) -> Summary:
     return {
         "offset": round(fit.offset, 9),
         "offset_sigma": fit.offset_sigma,
@@ -84,7 +83,7 @@ def clock_summary(fit: TurnFit | EventFit) -> Summary:
     }
 
 
-def warn_of_clocks(fit: TurnFit, second: str) -> None:
+def warn_of_clocks(fit: OffsetFit, second: str) -> None:
     warn_of_jumps(fit, second)
     if abs(fit.drift) > _MOST_DRIFT:
         _log.warning(
@@ -102,7 +101,7 @@ def _by_motion(
     if any(signal.track and not signal.track.has_orientation for signal in (a, b)):
         return _by_speed(a, b, rig_output), []
     _warn_if_same(a, b)
-    fit = fit_turns(a.attitude, b.attitude, rigid=a.rigid and b.rigid)
+    fit = fit_offset(a.attitude, b.attitude, rigid=a.rigid and b.rigid)
     warn_of_clocks(fit, str(b.source))
     found = clock_summary(fit) | {
         "confidence": fit.peak and fit.peak.confidence,
@@ -137,8 +136,8 @@ def _warn_if_same(a: Signal, b: Signal) -> None:
         )
 
 
-def _mounting(fit: TurnFit, a: Signal, b: Signal) -> Summary:
-    if not fit.rotation_sigma <= LOOSEST_ROTATION:
+def _mounting(fit: OffsetFit, a: Signal, b: Signal) -> Summary:
+    if not fit.rotation_sigma <= MAX_ROTATION_SIGMA:
         _log.warning(
             "The motion does not tell the rotation between the two: turn about all three axes for it."
         )
@@ -153,7 +152,7 @@ def _mounting(fit: TurnFit, a: Signal, b: Signal) -> Summary:
     }
 
 
-def _warn_of_gain(fit: TurnFit, a: Signal, b: Signal) -> None:
+def _warn_of_gain(fit: OffsetFit, a: Signal, b: Signal) -> None:
     sizes = [np.linalg.norm(v - np.median(v, axis=0), axis=1) for v in (fit.spans.a, fit.spans.b)]
     brisk = sizes[0] + sizes[1] > np.quantile(sizes[0] + sizes[1], 0.7)
     gain = float(np.median(sizes[0][brisk] / sizes[1][brisk].clip(1e-12)))

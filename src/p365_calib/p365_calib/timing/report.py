@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from p365_calib.timing.events import EventFit, Events
-from p365_core.arrays import Floats
 from p365_core.formats.documents import write_document
+from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts, thinning
 from p365_core.report.blocks import Html, figure, number
 from p365_core.report.charts import Spec
 from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, timeline
 from p365_core.runtime.output import whole_folder
-from p365_core.turn_checks import stretches
-from p365_core.turn_fit import TurnFit
+from p365_core.sync.offset_fit import OffsetFit, stretches
 
 MARKER = "time.json"
 
@@ -60,7 +59,7 @@ def clock_headlines(summary: dict[str, Any], second: str) -> list[tuple[str, str
     ]
 
 
-def motion_blocks(fit: TurnFit, names: tuple[str, str]) -> list[Html]:
+def motion_blocks(fit: OffsetFit, names: tuple[str, str]) -> list[Html]:
     spans, title = fit.spans, f"Seconds into {names[1]}"
     a, b, left = (
         np.degrees(np.linalg.norm(vectors, axis=1)) / spans.lengths
@@ -84,7 +83,7 @@ def event_blocks(a: Events, b: Events, fit: EventFit) -> list[Html]:
     return [blocks.section("Events", count, table)]
 
 
-def _search(fit: TurnFit) -> Html | None:
+def _search(fit: OffsetFit) -> Html | None:
     if fit.peak is None:
         return None
     tried = np.where(fit.peak.alike != 0, fit.peak.alike, np.nan)
@@ -94,7 +93,7 @@ def _search(fit: TurnFit) -> Html | None:
     return figure("Every offset", chart, "One peak should stand well above the rest.")
 
 
-def _stretches(fit: TurnFit, title: str) -> Html:
+def _stretches(fit: OffsetFit, title: str) -> Html:
     parts = stretches(fit)
     middles = (parts.starts + parts.ends) / 2
     shifts = 1000 * (parts.shifts + fit.drift * (middles - float(np.mean(fit.spans.middles[[0, -1]]))))

@@ -10,13 +10,13 @@ import numpy as np
 from p365_calib.timing.signals import Signal
 from p365_calib.timing.sources import Source
 from p365_capture.bodies import camera_of
-from p365_core import poses
 from p365_core.formats.calibration import load_rig, write_rig
-from p365_core.imu import Imu
-from p365_core.rig import Rig
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.turn_fit import LOOSEST_ROTATION, TurnFit
-from p365_core.turn_search import MOVE_MORE
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.rig import Rig
+from p365_core.sync.cross_correlation import MOTION_ADVICE
+from p365_core.sync.offset_fit import MAX_ROTATION_SIGMA, OffsetFit
 
 _log = logging.getLogger(__name__)
 
@@ -36,11 +36,11 @@ def check_pair(sources: Sequence[Source], cameras: Sequence[str]) -> Rig | None:
     return load_rig(cameras[0])
 
 
-def write_imu_into_rig(path: Path, given: Rig | None, a: Signal, b: Signal, fit: TurnFit) -> None:
+def write_imu_into_rig(path: Path, given: Rig | None, a: Signal, b: Signal, fit: OffsetFit) -> None:
     """A video brings its own rig. Turning cannot tell the lever arm: a known one stays, or it is 0."""
-    if not fit.rotation_sigma <= LOOSEST_ROTATION:
+    if not fit.rotation_sigma <= MAX_ROTATION_SIGMA:
         raise UnsolvableError(
-            f"The motion does not tell the IMU's rotation, so no rig is written. {MOVE_MORE}"
+            f"The motion does not tell the IMU's rotation, so no rig is written. {MOTION_ADVICE}"
         )
     imu_first = a.source.kind == "imu"
     felt, seen = (a, b) if imu_first else (b, a)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from p365_calib.timing.sources import Source
 from p365_capture.imu_input import read_imu
-from p365_core.arrays import Image
-from p365_core.attitude import Attitude
 from p365_core.formats.trajectories import Track, read_trajectory
-from p365_core.rig import Camera, Rig
+from p365_core.geometry.arrays import Image
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.terminal import progress
+from p365_core.sensors.rig import Camera, Rig
+from p365_core.sync.attitude import Attitude
 
 _log = logging.getLogger(__name__)
 
@@ -34,13 +34,13 @@ class Signal:
 def read_signal(source: Source, camera: str | None = None, may_guess: bool = True) -> Signal:
     """Unless it `may_guess` the lens, a video needs a calibration."""
     if source.kind == "imu":
-        return Signal(source, Attitude.of_gyro(read_imu(str(source), need_force=False)))
+        return Signal(source, Attitude.from_gyro(read_imu(str(source), need_force=False)))
     if source.kind == "video":
         return _filmed(source, camera, may_guess)
     track = read_trajectory(str(source))
     if not track.timed:
         raise InputError.at(str(source), _UNTIMED, "Give each pose its time in seconds.")
-    return Signal(source, Attitude.of_trajectory(track.trajectory), track=track)
+    return Signal(source, Attitude.from_trajectory(track.trajectory), track=track)
 
 
 def images(source: Source) -> Iterator[tuple[int, Image]]:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from p365_core.arrays import Floats, Ints
-from p365_core.boards.board import Layout
-from p365_core.lenses.lens import Lens
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.sensors.lens import Lens
+from p365_core.targets.board import Layout
 from p365_gt.sightings import Sightings
 
 _CHUNK = 500  # sightings

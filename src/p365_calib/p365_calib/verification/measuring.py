@@ -12,8 +12,8 @@ from p365_calib.mocap.checks import warn_of_unpaired
 from p365_calib.mocap.initialisation import by_twist
 from p365_calib.mocap.session import Clock, Pairs, Session
 from p365_calib.verification.centres import centre_rays
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError
 
 _STEEPEST = math.radians(75)  # beyond it the tape's thickness counts in full, and corners are poor

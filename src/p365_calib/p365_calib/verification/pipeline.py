@@ -14,16 +14,16 @@ from p365_calib.verification import DEFAULT_MAX_ERROR
 from p365_calib.verification.measuring import Measured, measure
 from p365_calib.verification.report import write_report
 from p365_calib.verification.saved import MARKER, Calibration, read_calibration, read_history
-from p365_core.arrays import Bools
-from p365_core.clocks import check_offset
 from p365_core.formats.boards import load_boards
 from p365_core.formats.documents import write_document
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import Track
+from p365_core.geometry.arrays import Bools
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import check_folder, whole_folder
-from p365_core.stamps import SECOND
+from p365_core.sync.cross_correlation import check_offset
 from p365_gt.frontend.reading import read_take
 from p365_gt.site.boards_pdf import TARGET
 

@@ -10,7 +10,7 @@ import numpy as np
 from p365_calib.mocap.report import clock_headline, over_time
 from p365_calib.results import image_size
 from p365_calib.verification.measuring import Measured
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, tag
 from p365_core.report.field import Field

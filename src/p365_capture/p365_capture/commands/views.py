@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
+from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.runtime.terminal import progress
-from p365_core.stamps import SECOND, format_seconds
 
 if TYPE_CHECKING:
     from p365_capture.recordings import Recording
@@ -45,7 +45,7 @@ def views(
     from p365_capture.view_options import check_coverage, parse_views
     from p365_capture.views import ViewRenderer
     from p365_core.formats.calibration import write_rig
-    from p365_core.rig import Camera, Rig
+    from p365_core.sensors.rig import Camera, Rig
 
     wanted = parse_views(view or ["user", "down"], "--view", taken=[Path(_INDEX).stem])
     check_folder(output, _INDEX)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_capture.insv.sensors import Exposures
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 
 _RATE_TOLERANCE = 0.02
 

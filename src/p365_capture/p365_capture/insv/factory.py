@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_capture.insv.trailer import Field, Trailer
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera
 
 HALF_TURN = np.diag([-1.0, 1.0, -1.0])
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from p365_capture.insv.trailer import Field, Record, Trailer, find_trailer
-from p365_core.arrays import Floats, Ints
-from p365_core.imu import GRAVITY, ImuSamples
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
+from p365_core.sensors.imu import GRAVITY, ImuSamples
 
 logger = logging.getLogger(__name__)
 

@@ -14,9 +14,9 @@ from p365_capture.insv.sensors import origin, read_exposures
 from p365_capture.insv.trailer import RIGID, Field, Record, Trailer, find_trailer, lens_files
 from p365_capture.recordings.stream import Stream
 from p365_capture.recordings.video import Track, video_streams
-from p365_core.imu import Imu
-from p365_core.rig import Rig
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.rig import Rig
 
 logger = logging.getLogger(__name__)
 

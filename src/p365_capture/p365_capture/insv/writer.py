@@ -10,9 +10,9 @@ from p365_capture.insv.factory import HALF_TURN
 from p365_capture.insv.protobuf import encode
 from p365_capture.insv.sensors import EXPOSURE, RAW_RANGES, RAW_SAMPLE, RAW_ZERO
 from p365_capture.insv.trailer import ENTRY, FOOTER, MAGIC, TAIL, Field, Record
-from p365_core.arrays import Ints
-from p365_core.imu import GRAVITY, ImuSamples
-from p365_core.rig import Camera, Rig
+from p365_core.geometry.arrays import Ints
+from p365_core.sensors.imu import GRAVITY, ImuSamples
+from p365_core.sensors.rig import Camera, Rig
 
 _FIRST_FRAME = 5_000_000  # microseconds since the camera was switched on
 _VERSION, _SENSOR_ROLL = 3, 90.0

@@ -16,12 +16,12 @@ from rosgraph_msgs.msg import Clock
 
 from p365_capture.health import Monitor
 from p365_capture.nodes.diagnostics import Diagnostics
+from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import stamp_of, time_message
 from p365_core.ros.parameters import list_parameter, parameter
 from p365_core.ros.running import stop
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError, P365Error
-from p365_core.stamps import SECOND
 
 log = logging.getLogger(__name__)
 

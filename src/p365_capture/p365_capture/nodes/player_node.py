@@ -11,13 +11,13 @@ from sensor_msgs.msg import CameraInfo, Image, Imu
 from p365_capture import names
 from p365_capture.nodes.playback import Moment, Moments, PlaybackNode
 from p365_capture.playing import RecordedImu, Source
-from p365_core import arrays
+from p365_core.geometry import arrays
+from p365_core.geometry.stamps import SECOND
 from p365_core.ros.images import image_message
 from p365_core.ros.messages import camera_info_message, header
 from p365_core.ros.parameters import list_parameter, parameter, required_parameter
 from p365_core.ros.running import run
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
 
 
 class PlayerNode(PlaybackNode):

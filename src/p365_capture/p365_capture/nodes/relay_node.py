@@ -11,7 +11,7 @@ from p365_capture import names
 from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.recordings import codec
 from p365_capture.recordings.topics import video_codec
-from p365_core import arrays
+from p365_core.geometry import arrays
 from p365_core.ros.images import Decoder, image_message
 from p365_core.ros.messages import stamp_of
 from p365_core.ros.parameters import parameter

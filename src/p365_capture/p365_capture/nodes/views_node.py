@@ -14,8 +14,8 @@ from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.side_by_side import Splitter
 from p365_capture.view_options import check_coverage, parse_views
 from p365_capture.views import View, ViewRenderer, placed_view
-from p365_core.arrays import Floats
 from p365_core.formats.calibration import load_rig
+from p365_core.geometry.arrays import Floats
 from p365_core.ros.images import Decoder, image_message
 from p365_core.ros.messages import camera_info_message, stamp_of
 from p365_core.ros.parameters import list_parameter, parameter, required_parameter

@@ -9,14 +9,14 @@ import numpy as np
 
 from p365_capture.recordings.pairing import base_topic, is_rectified
 from p365_capture.recordings.topics import ImageTopic
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.bags.reader import Bag
 from p365_core.bags.transforms import fixed_transforms
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
 
 _INFO = "sensor_msgs/msg/CameraInfo"
 _FIX = "Give a calibration with --camera."

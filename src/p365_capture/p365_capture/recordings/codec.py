@@ -9,7 +9,7 @@ import av
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
-from p365_core.arrays import Image
+from p365_core.geometry.arrays import Image
 
 _LUMA_PLANE_FIRST = ("yuv4", "yuvj4", "yuva4", "nv", "gray")
 

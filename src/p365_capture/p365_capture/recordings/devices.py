@@ -6,8 +6,8 @@ from contextlib import suppress
 from p365_capture.recordings.fitting import Feed, fit, fits, side_by_side
 from p365_capture.recordings.pairing import distinct, find_stream, pair
 from p365_capture.recordings.stream import Stream
-from p365_core.rig import Camera, Rig
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.rig import Camera, Rig
 
 
 def feeds_of(streams: Sequence[Stream], rig: Rig, use: Sequence[str], tracks: bool) -> list[Feed]:

@@ -9,9 +9,9 @@ from itertools import accumulate
 import numpy as np
 
 from p365_capture.recordings.stream import Stream, size_text
-from p365_core.arrays import Image
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera
+from p365_core.geometry.arrays import Image
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera
 
 Size = tuple[int, int]
 

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from p365_capture.recordings.names import frame_number, stamps_from_names
 from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream, size_text
 from p365_core.formats.text import natural_key, read_bytes
-from p365_core.pixels import EightBit, decode_still
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
+from p365_core.sensors.images import EightBitScaler, decode_still
 
 _NOT_A_CAMERA = re.compile(r"depth|disparity|mask", re.IGNORECASE)
 _FIX = "Replace it, or move it out of the folder."
@@ -57,7 +57,7 @@ class ImageFiles(Stream):
         return self.decode_from(colour, -NEVER)
 
     def decode_from(self, colour: bool, since: int) -> Stamped:
-        eight_bit = EightBit()
+        eight_bit = EightBitScaler()
         for stamp, file in (entry for entry in self.files if entry[0] >= since):
             pixels = _load(file, colour)
             if (size := pixels.shape[1::-1]) != self.layout.size:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from p365_capture.recordings.stream import Stamped
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError, P365Error
-from p365_core.stamps import SECOND
 
 _PATIENCE = 10.0  # seconds to connect, and between packets
 _DEVICE = re.compile(r"/dev/(video\d+|v4l/.+)")

@@ -6,7 +6,7 @@ from decimal import Decimal
 from itertools import pairwise
 from statistics import median_low
 
-from p365_core.stamps import SECOND
+from p365_core.geometry.stamps import SECOND
 
 _UNITS = (SECOND, 1_000_000, 1000, 1)
 _UNIX_TIMES = (900_000_000 * SECOND, 4_200_000_000 * SECOND)  # 1998 to 2103

@@ -6,8 +6,8 @@ from typing import TypeVar
 
 from p365_capture.recordings.fitting import side_by_side
 from p365_capture.recordings.stream import Stream
-from p365_core.rig import Camera, Rig
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.rig import Camera, Rig
 
 AnyStream = TypeVar("AnyStream", bound=Stream)
 

@@ -15,8 +15,8 @@ from p365_capture.recordings.fitting import Feed, fit
 from p365_capture.recordings.pairing import chosen_streams, find_stream, is_rectified
 from p365_capture.recordings.stream import NEVER, Stream
 from p365_core.bags.files import is_bag
-from p365_core.rig import Rig
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.rig import Rig
 
 logger = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from pathlib import Path
 
-from p365_core.arrays import Image
+from p365_core.geometry.arrays import Image
+from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND, format_seconds
 
 logger = logging.getLogger(__name__)
 

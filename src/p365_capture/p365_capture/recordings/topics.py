@@ -8,8 +8,8 @@ from typing import Any
 from p365_capture.recordings.stream import Layout, Stamped, Stream
 from p365_core.bags.reader import Bag, header_stamp
 from p365_core.formats.ros_images import compressed_pixels, image_pixels
-from p365_core.pixels import EightBit
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.images import EightBitScaler
 
 _RAW, _COMPRESSED = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 _MEASUREMENT_TOPIC = re.compile(
@@ -63,7 +63,7 @@ class ImageTopic(Stream):
         if codec := video_codec(self._format):
             yield from self._decode_video(codec, colour)
             return
-        eight_bit = EightBit()
+        eight_bit = EightBitScaler()
         for count, (stamp, message) in enumerate(self._stamped(), 1):
             try:
                 pixels = (image_pixels if self._raw else compressed_pixels)(message, colour)

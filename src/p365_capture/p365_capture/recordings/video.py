@@ -15,9 +15,9 @@ from p365_capture.container import open_container
 from p365_capture.recordings.codec import Decoder
 from p365_capture.recordings.seeking import can_seek, from_key_frame, presentation_time, presentation_times
 from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream
-from p365_core.pixels import check_pixel_count
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
+from p365_core.sensors.images import check_pixel_count
 
 _FIX = "Give a video, a folder of images or a ROS bag; if a video was cut short, copy it again or repair it."
 _TEXT_FORMATS = ("tty", "bin", "xbin", "idf", "adf")  # FFmpeg draws text files as video

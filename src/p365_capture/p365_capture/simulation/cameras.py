@@ -4,11 +4,11 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from p365_core import poses
 from p365_core.formats.calibration import load_rig
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
 
 Size = tuple[int, int]
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from p365_capture.frames import Frame
 from p365_capture.simulation.texture import SIDE, texture_pyramid
-from p365_core.arrays import Floats, Image
-from p365_core.rig import Rig
-from p365_core.stamps import SECOND
+from p365_core.geometry.arrays import Floats, Image
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.rig import Rig
 
 # Ellipses on the rig's sphere, in radians: longitude, latitude (down), and their two half-widths.
 _PARTS = ((2.4, 0.15, 0.22, 0.27), (2.4, 0.85, 0.55, 0.5))

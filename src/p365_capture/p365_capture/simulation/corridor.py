@@ -7,7 +7,7 @@ import numpy as np
 
 from p365_capture.simulation.room import COARSEST, FINEST, Room, shade_line, within
 from p365_capture.simulation.texture import SIDE, texture_pyramid
-from p365_core.arrays import Floats, Image, Ints
+from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.runtime.jit import inner_kernel, kernel
 
 HALF_WIDTH, _HEIGHT = 1.5, 2.8

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from p365_capture.simulation.rays import TILE, RayGrid
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 
 LIGHT, OPACITY, DEPTH = range(3)

@@ -16,21 +16,21 @@ from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Scene, default_boards, floor_scene
 from p365_capture.simulation.sensor import Sensor
 from p365_capture.video_writer import VideoWriter, check_size
-from p365_core import poses
-from p365_core.arrays import Ints
-from p365_core.boards.board import BoardSet
 from p365_core.formats.boards import load_boards, write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
 from p365_core.formats.documents import write_document
 from p365_core.formats.imu import write_imu
-from p365_core.imu import Imu, ImuSamples
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import whole_folder
 from p365_core.runtime.terminal import progress
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory, write_tum
+from p365_core.sensors.imu import Imu, ImuSamples
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardSet
 
 VIDEO, DETECTIONS, TRUTH = "recording.mp4", "detections.csv", "truth.txt"
 INSV, IMU, TRUE_CAMERA = "recording.insv", "imu.csv", "truth_camera.yaml"

@@ -5,9 +5,9 @@ import numpy as np
 from p365_capture.simulation.room import Room
 from p365_capture.simulation.scene import Scene
 from p365_capture.simulation.sheets import Sheets
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.lens import Lens
 
 
 class DepthRenderer:

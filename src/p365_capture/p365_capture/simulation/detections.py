@@ -7,12 +7,12 @@ from p365_capture.simulation.motion import Motion
 from p365_capture.simulation.scene import Scene
 from p365_capture.simulation.sheets import Sheets
 from p365_capture.simulation.shutter import node_times, project_rolling
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.detections import Detections
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
+from p365_core.targets.aruco import Detections
 
 _CHUNK = 1000  # frames
 _LOWEST_SIGHT = 0.05  # radians above a board's plane

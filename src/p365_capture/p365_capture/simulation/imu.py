@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_capture.simulation.motion import Motion
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.imu import GRAVITY, Imu, ImuSamples
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.imu import GRAVITY, Imu, ImuSamples
 
 _STEP = 2e-4  # seconds, for central differences
 

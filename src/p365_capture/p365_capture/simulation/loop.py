@@ -15,17 +15,17 @@ from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Placement, Scene
 from p365_capture.simulation.sensor import Sensor
 from p365_capture.video_writer import VideoWriter
-from p365_core import poses
-from p365_core.boards.board import BoardRun, BoardSet, Layout
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.imu import write_imu
-from p365_core.imu import Imu
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.output import whole_folder
 from p365_core.runtime.terminal import progress
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory, write_tum
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 
 _SPEED = 1.3  # m/s
 _MARKER_PIXELS = 42  # from a metre away

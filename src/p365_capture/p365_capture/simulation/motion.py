@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 
 Motion = Callable[[Floats], Floats]  # seconds (n,) -> world_from_rig (n, 4, 4)
 

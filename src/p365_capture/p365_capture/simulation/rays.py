@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from p365_core.arrays import Floats
-from p365_core.lenses.lens import Lens
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.lens import Lens
 
 TILE = 16
 

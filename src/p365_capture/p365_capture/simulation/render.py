@@ -14,9 +14,9 @@ from p365_capture.simulation.scene import Scene
 from p365_capture.simulation.sensor import Sensor
 from p365_capture.simulation.sheets import Sheets
 from p365_capture.simulation.shutter import Window, row_share
-from p365_core.arrays import Floats, Image, Ints
-from p365_core.rig import Rig
-from p365_core.stamps import SECOND
+from p365_core.geometry.arrays import Floats, Image, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.rig import Rig
 
 __all__ = ["Renderer", "Sensor"]
 

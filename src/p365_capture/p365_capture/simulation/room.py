@@ -7,8 +7,8 @@ import numpy as np
 
 from p365_capture.simulation.scene import Scene
 from p365_capture.simulation.texture import LEVELS, SIDE, texture_pyramid
-from p365_core import poses
-from p365_core.arrays import Floats, Image, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 
 _HEIGHT = 3.0

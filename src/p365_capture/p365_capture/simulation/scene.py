@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.boards.board import Board, BoardRun, BoardSet, Layout
-from p365_core.boards.pattern import Box, pattern_of
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.targets.board import Board, BoardRun, BoardSet, Layout
+from p365_core.targets.pattern import Box, pattern_of
 
 _FACE_UP = np.diag([1.0, -1.0, -1.0])
 _EXTRA_PAPER = 0.005

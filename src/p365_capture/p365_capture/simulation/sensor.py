@@ -8,7 +8,7 @@ from statistics import NormalDist
 import cv2
 import numpy as np
 
-from p365_core.arrays import Floats, Image
+from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.jit import kernel
 
 _STEPS = 2**16 - 1  # of light, in the table of grey levels

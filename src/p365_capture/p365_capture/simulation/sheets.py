@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_capture.simulation.scene import Cover, Placement, Scene, box_corners
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.boards.pattern import Box, pattern_of
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.targets.pattern import Box, pattern_of
 
 INK, PAPER = 0.03, 0.8  # the share of the light that each reflects
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.lens import Lens
 
 _LONGEST_STEP = 2.5e-4  # seconds between poses that are joined by a straight line
 _NODES = np.cos(np.linspace(0, np.pi, 9)) / 2  # Chebyshev's, in readouts from the middle row

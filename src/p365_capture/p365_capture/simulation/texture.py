@@ -5,7 +5,7 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-from p365_core.arrays import Image
+from p365_core.geometry.arrays import Image
 
 SIDE = 4096
 LEVELS = 10

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from p365_capture import names
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.lens import Lens
 
 BASELINE = 0.12
 NEAREST, FARTHEST = 0.3, 15.0

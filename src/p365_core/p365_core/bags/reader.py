@@ -27,8 +27,8 @@ from p365_core.bags.files import is_bag, storage_files
 from p365_core.bags.salvage.remains import Channel, zstd
 from p365_core.bags.salvage.salvaged import Salvaged
 from p365_core.bags.salvage.sqlite import log_of
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import NO_ROOM, InputError, P365Error
-from p365_core.stamps import SECOND
 
 logger = logging.getLogger(__name__)
 

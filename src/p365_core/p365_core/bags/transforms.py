@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.bags.reader import Bag
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 
 TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 

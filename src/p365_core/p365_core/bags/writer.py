@@ -15,11 +15,11 @@ from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
 
 WORLD_FRAME, RIG_FRAME, POSE_TOPIC = "p365_world", "p365_rig", "/p365/gt/pose"
 

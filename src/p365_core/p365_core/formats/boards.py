@@ -9,12 +9,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
-from p365_core import aruco
-from p365_core.boards.board import BoardRun, BoardSet, Kind, Layout
 from p365_core.formats.documents import read_document, validate, write_document
 from p365_core.formats.schema import ANY_CASE, FormatOne, Integer, Number, Strict
 from p365_core.formats.text import AnyPath, shown
 from p365_core.runtime.errors import InputError
+from p365_core.targets import aruco
+from p365_core.targets.board import BoardRun, BoardSet, Kind, Layout
 
 _log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ import numpy as np
 from p365_core.formats.table import read_table
 from p365_core.formats.table_header import Column
 from p365_core.formats.text import AnyPath, shown
+from p365_core.geometry.stamps import format_seconds
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import format_seconds
 
 _TEMPLATE_COLUMNS = (
     Column("from", "text"),

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.arrays import Floats
 from p365_core.formats.imu_checks import checked_samples
 from p365_core.formats.imu_columns import ADD_HEADER, ImuColumns, named_columns
 from p365_core.formats.table_header import TIME_UNITS
@@ -13,10 +12,11 @@ from p365_core.formats.trajectories.grid import Grid
 from p365_core.formats.trajectories.header import layout_by_header
 from p365_core.formats.trajectories.headings import warn_of_unknown_header
 from p365_core.formats.trajectories.times import read_stamps
-from p365_core.imu import ImuSamples
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import whole_file
-from p365_core.stamps import SECOND
+from p365_core.sensors.imu import ImuSamples
 
 _PLAIN_WIDTH = 7
 _LONGEST_STEP = 0.11  # seconds; rates from 9 to 9000 Hz leave one unit for the stamps

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.calibration.fields import Field
 from p365_core.formats.calibration.inertial import read_noise
 from p365_core.formats.documents import read_document
 from p365_core.formats.text import AnyPath
-from p365_core.imu import Imu, ImuNoise
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.imu import Imu, ImuNoise
+from p365_core.sensors.rig import Rig
 
 _log = logging.getLogger(__name__)
 

@@ -4,12 +4,12 @@ import logging
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.attitude import Attitude
-from p365_core.imu import GRAVITY, ImuSamples
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND, format_seconds
+from p365_core.sensors.imu import GRAVITY, ImuSamples
+from p365_core.sync.attitude import Attitude
 
 _log = logging.getLogger(__name__)
 
@@ -101,6 +101,6 @@ def _kept_gravity(samples: ImuSamples, factor: float) -> float:
     for first in np.linspace(0, len(stamps) - 2, _BLOCKS, endpoint=False).astype(int):
         part = slice(first, max(first + 2, int(np.searchsorted(stamps, stamps[first] + _BLOCK * SECOND))))
         block = ImuSamples(stamps[part], samples.gyro[part] * factor, samples.force[part])
-        turned = poses.rotation_from_quaternion(Attitude.of_gyro(block).world_from_body)
+        turned = poses.rotation_from_quaternion(Attitude.from_gyro(block).world_from_body)
         kept.append(np.linalg.norm(np.einsum("nij,nj->ni", turned, block.force).mean(0)) / GRAVITY)
     return float(np.mean(kept))

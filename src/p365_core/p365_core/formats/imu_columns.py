@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from p365_core.formats.text import shown
 from p365_core.formats.trajectories.grid import Grid
 from p365_core.formats.trajectories.headings import Heading, Named, headers_above
-from p365_core.imu import GRAVITY
+from p365_core.sensors.imu import GRAVITY
 
 ADD_HEADER = "Start the file with a header such as: stamp[ns],gyro_x,gyro_y,gyro_z,accel_x,accel_y,accel_z."
 

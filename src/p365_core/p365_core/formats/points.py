@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.arrays import Floats
 from p365_core.formats.points_ply import is_ply, read_vertices, write_ply
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories.grid import Grid
 from p365_core.formats.trajectories.headings import headers_above, warn_of_unknown_header
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 
 __all__ = ["Cloud", "read_cloud", "read_points", "write_ply"]

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.calibration.fields import Field
 from p365_core.formats.calibration.plain import number_rows
 from p365_core.formats.table import Rows, read_table
 from p365_core.formats.table_header import LENGTH_UNITS, Column, has_header
 from p365_core.formats.text import AnyPath, read_text
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 
 PENN_SIGMA = 0.025  # m: the paper's figure for its tape measure (section VII)

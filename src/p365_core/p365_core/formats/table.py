@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.arrays import Bools, Ints
 from p365_core.formats import table_cells
 from p365_core.formats.table_header import LENGTH_UNITS, TIME_UNITS, Column, Header, find_header, split
 from p365_core.formats.text import FENCE, MAX_LINE, AnyPath, long_line, open_text, plain, shown
+from p365_core.geometry.arrays import Bools, Ints
 from p365_core.runtime.errors import InputError
 
 _log = logging.getLogger(__name__)

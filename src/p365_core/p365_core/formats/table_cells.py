@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from p365_core.formats.table_header import TIME_UNITS
 from p365_core.formats.text import SAVE_AS_UTF8, UNDECODED, shown
-from p365_core.stamps import SECOND
+from p365_core.geometry.stamps import SECOND
 
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]{1,3})?")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 from p365_core.report import charts
 from p365_core.report.blocks import Html
 from p365_core.report.charts import Spec

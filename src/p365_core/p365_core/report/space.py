@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 from p365_core.report import charts, thinning
 from p365_core.report.blocks import Html
 from p365_core.report.charts import Spec

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry.arrays import Bools, Floats, Ints
 
 _STRETCHES = 1000  # about one for each pixel across a chart
 _PAUSE = 10.0  # times the usual step

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats
+from p365_core.geometry.arrays import Bools, Floats
 from p365_core.report import charts, thinning
 from p365_core.report.blocks import Html
 from p365_core.report.charts import Spec

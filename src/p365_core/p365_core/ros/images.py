@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from sensor_msgs.msg import CompressedImage, Image
 
-from p365_core import arrays
 from p365_core.formats.ros_images import compressed_pixels, image_pixels, samples
-from p365_core.pixels import EightBit
+from p365_core.geometry import arrays
 from p365_core.ros.messages import header
+from p365_core.sensors.images import EightBitScaler
 
 # Each encoding's sample type and channels. The first that fits an array is its default.
 _LAYOUTS = {
@@ -67,7 +67,7 @@ class Decoder:
     """One camera's messages as 8-bit grey or RGB: the very pixels that `p365` reads from a bag of them."""
 
     def __init__(self, colour: bool = False) -> None:
-        self._colour, self._eight_bit = colour, EightBit()
+        self._colour, self._eight_bit = colour, EightBitScaler()
 
     def __call__(self, message: Image | CompressedImage) -> arrays.Image:
         """Raises ValueError."""

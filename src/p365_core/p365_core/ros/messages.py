@@ -8,12 +8,12 @@ from geometry_msgs.msg import Point, Pose, PoseWithCovariance, Quaternion, Trans
 from sensor_msgs.msg import CameraInfo
 from std_msgs.msg import Header
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
+from p365_core.sensors.lens import Lens
 
 _DISTORTION_MODELS = {
     "pinhole": "plumb_bob",

@@ -10,11 +10,11 @@ from rclpy.node import Node
 from rclpy.time import Time
 from tf2_msgs.msg import TFMessage
 
-from p365_core.arrays import Floats
-from p365_core.frame_tree import FrameTree
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.frame_tree import FrameTree
+from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import header, pose_of, stamp_of, transform_message
 from p365_core.ros.subscriptions import Subscription, qos
-from p365_core.stamps import SECOND
 
 try:
     import tf2_ros

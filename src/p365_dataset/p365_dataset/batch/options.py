@@ -10,10 +10,10 @@ from pydantic import BeforeValidator, create_model
 
 from p365_core.formats.schema import Strict
 from p365_core.formats.text import shown
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import parse_size
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
 from p365_eval.evaluation import evaluate
 from p365_gt.pipeline import ground_truth
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats import yaml_dialect
-from p365_core.interpolation import usual_step
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import median_step
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
 from p365_dataset.export.footage import Footage
 from p365_dataset.export.request import Request
 from p365_dataset.export.source import Source
@@ -47,7 +47,7 @@ def _write_cameras(footage: Footage, body_from_rig: Floats, folder: Path) -> Non
             "camera",
             body_from_rig @ shot.rig_from_camera,
             comment=shot.name,
-            rate_hz=round(SECOND / (usual_step(stamps) or SECOND), 3),
+            rate_hz=round(SECOND / (median_step(stamps) or SECOND), 3),
             resolution=list(shot.lens.known_size),
             camera_model="pinhole",
             intrinsics=list(shot.lens.parameters[:4]),

@@ -9,11 +9,11 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from p365_core.arrays import Floats, Image
-from p365_core.interpolation import interpolate, reachable, unbroken
+from p365_core.geometry.arrays import Floats, Image
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import can_interpolate, gap_free_steps, interpolate
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
-from p365_core.stamps import SECOND
 from p365_dataset.export.opening import open_images, placed_cameras
 from p365_dataset.export.request import Request
 from p365_dataset.export.shots import Shot, camera_shots, view_shots
@@ -72,11 +72,11 @@ class Footage:
         """Every frame. A result's poses belong to its frames; another trajectory is interpolated."""
         track, is_result = self._source.track, self._source.folder is not None
         stamps = track.trajectory.stamps
-        joined = unbroken(stamps, track.lost) & (track.timed and not is_result)
+        joined = gap_free_steps(stamps, track.lost) & (track.timed and not is_result)
         posed = count = 0
         for count, (stamp, images) in enumerate(self._frames(), 1):
             at = np.array([stamp if track.timed or is_result or images is None else (count - 1) * SECOND])
-            pose = interpolate(track.trajectory, at)[0] if reachable(stamps, joined, at)[0] else None
+            pose = interpolate(track.trajectory, at)[0] if can_interpolate(stamps, joined, at)[0] else None
             posed += pose is not None
             yield Moment(count - 1, stamp, pose, images)
         if self.recording is not None:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from p365_capture.bodies import camera_of
 from p365_capture.recordings import Recording, open_recording
-from p365_core import poses
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import Track
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.rig import Camera, Rig
 from p365_dataset.export.request import Request
 from p365_dataset.export.source import Source
 from p365_gt.frontend.reading import holds_images

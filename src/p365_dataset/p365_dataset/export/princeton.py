@@ -9,13 +9,13 @@ import h5py
 import numpy as np
 
 from p365_capture.video_writer import VideoWriter
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
 from p365_core.formats.documents import write_document
 from p365_core.formats.numpy_files import write_npy
-from p365_core.interpolation import usual_step
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND, format_seconds
+from p365_core.geometry.trajectory import median_step
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND, format_seconds
 from p365_dataset.export.footage import Footage
 from p365_dataset.export.request import Request
 from p365_dataset.export.shots import Shot
@@ -79,7 +79,7 @@ def _shots(footage: Footage, request: Request) -> list[Shot]:
 
 def _rate(source: Source) -> float:
     """For the videos' headers: each frame keeps its own time."""
-    return float(np.clip(SECOND / (usual_step(rows_of(source.track)) or SECOND), 1, 1000))
+    return float(np.clip(SECOND / (median_step(rows_of(source.track)) or SECOND), 1, 1000))
 
 
 def _write_videos(footage: Footage, shots: list[Shot], paths: list[Path], fps: float) -> tuple[Ints, Floats]:

@@ -10,10 +10,10 @@ import numpy as np
 
 from p365_capture.view_options import check_coverage, parse_views
 from p365_capture.views import View, ViewRenderer, placed_view
-from p365_core.arrays import Floats, Image
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
 
 log = logging.getLogger(__name__)
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from p365_capture.view_options import parse_views
 from p365_capture.views import placed_view
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
 from p365_core.formats.documents import read_document
 from p365_core.formats.points import Cloud, read_cloud
 from p365_core.formats.trajectories import Track, read_trajectory
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
+from p365_core.sensors.rig import Rig
 from p365_dataset.export.request import Request
 from p365_eval.body_frames import pose_of_frame
 from p365_eval.inputs import Reference

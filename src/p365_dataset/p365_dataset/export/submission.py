@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from p365_capture.recordings.video import video_streams
-from p365_core.arrays import Floats
 from p365_core.bags.files import split_choice
-from p365_core.interpolation import nearest, usual_step
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import median_step, nearest_indices
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import whole_file
-from p365_core.stamps import SECOND
 from p365_dataset.export.request import Request
 from p365_dataset.export.source import Source
 from p365_dataset.export.text import refuse_overwriting, write_numbered
@@ -73,10 +73,10 @@ def _by_frame(source: Source, video: Path | None) -> Floats:
         cause = "its stamps are times, and the server pairs by frame number"
         raise InputError.at(track.source, cause, "Give its video, or the folder of videos, with --recording.")
     stamps = track.trajectory.stamps
-    numbers = nearest(frames, stamps)
+    numbers = nearest_indices(frames, stamps)
     offsets = np.abs(frames[numbers] - stamps)
     order = np.argsort(offsets, kind="stable")
-    order = order[offsets[order] <= _NEAR * usual_step(frames)]
+    order = order[offsets[order] <= _NEAR * median_step(frames)]
     kept = order[np.unique(numbers[order], return_index=True)[1]]
     if len(kept) <= min(len(stamps), len(frames)) * 0.6:
         cause = f"only {len(kept)} of its {len(stamps)} poses fall on a frame of {video}"

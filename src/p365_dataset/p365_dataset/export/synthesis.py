@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Image
 from p365_core.formats.documents import write_document
 from p365_core.formats.points import Cloud
 from p365_core.formats.points_ply import write_ply
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image
 from p365_dataset.export.footage import Footage, Still
 from p365_dataset.export.request import Request
 from p365_dataset.export.shots import Shot

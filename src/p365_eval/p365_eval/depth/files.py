@@ -109,7 +109,7 @@ def _choose(shapes: dict[str, tuple[int, ...]], key: str, path: Path) -> Sequenc
 def _image(path: Path) -> Parts:
     import cv2
 
-    from p365_core.pixels import decode_stored
+    from p365_core.sensors.images import decode_stored
 
     if not cv2.haveImageReader(str(path)):
         raise InputError.at(path, "this file is damaged, or holds no depth", KINDS)

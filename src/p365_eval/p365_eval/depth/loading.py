@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.arrays import Floats
 from p365_core.bags.files import is_bag, split_choice
 from p365_core.formats.text import AnyPath, unreadable
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
 from p365_eval.depth.files import KINDS, Parts, depth_files, read_parts
@@ -22,7 +22,7 @@ from p365_eval.depth.sample import Sample
 from p365_eval.depth.units import Storage, check_unit, in_metres
 
 if TYPE_CHECKING:
-    from p365_core.rig import Rig
+    from p365_core.sensors.rig import Rig
 
 _DISTANCE = re.compile(r"\s*([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf)\s*(mm|m)?\s*")
 _WIDEST_SPREAD = 400.0  # between a hand over the lens and a street lies less

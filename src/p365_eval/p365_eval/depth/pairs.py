@@ -11,11 +11,11 @@ import cv2
 import numpy as np
 
 from p365_capture.recordings import open_recording
-from p365_core.arrays import Floats, Image
 from p365_core.bags.files import is_bag
-from p365_core.rig import Rig
+from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
+from p365_core.sensors.rig import Rig
 from p365_eval.depth.sample import Sample
 from p365_eval.depth.stereo import StereoMatcher, as_rectified
 

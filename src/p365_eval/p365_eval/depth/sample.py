@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 
 MOST = 4_000_000
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Image
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
 
 _WIDEST = 960  # px; larger images are matched at this width
 _NEAREST = 0.25  # the largest disparity, as a share of the width

@@ -74,7 +74,7 @@ def _raw(message: Any) -> NDArray[Any]:
 
 def _compressed(message: Any) -> NDArray[Any]:
     """compressedDepth puts 12 bytes before the PNG, and stores a float depth as a / depth + b."""
-    from p365_core.pixels import decode_stored
+    from p365_core.sensors.images import decode_stored
 
     data, floats = bytes(message.data), _SAMPLES[_encoding(message)][0] == "f"
     start = data.find(_PNG, 0, 16)

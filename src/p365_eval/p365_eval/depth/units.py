@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 
 _log = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Image
+from p365_core.geometry.arrays import Bools, Floats, Image
 
 _LONGEST_SIDE = 640  # px; larger images are measured at this size
 _SHORTEST_SIDE = 64

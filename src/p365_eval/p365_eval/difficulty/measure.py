@@ -11,10 +11,10 @@ import numpy as np
 
 from p365_capture.recordings.ahead import read_ahead
 from p365_capture.recordings.recording import open_stream
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.terminal import progress
-from p365_core.stamps import SECOND
 from p365_eval.difficulty.flow import FlowMeter
 
 _log = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from p365_capture import names
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError
 from p365_eval.body_frames import Frame, Frames, find_frames
 from p365_eval.inputs import Reference

@@ -4,10 +4,10 @@ from collections import deque
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.frame_tree import FrameTree
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.frame_tree import FrameTree
+from p365_core.geometry.stamps import SECOND
 from p365_eval.live.stream import LOST, Row, values_of
 
 _PATIENCE, _HISTORY = 10 * SECOND, 20 * SECOND

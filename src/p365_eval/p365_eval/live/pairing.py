@@ -5,10 +5,9 @@ from bisect import bisect_left
 
 import numpy as np
 
-from p365_core.arrays import Bools, Ints
-from p365_core.interpolation import GAP_STEPS, interpolate, nearest, reachable
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.geometry.arrays import Bools, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import GAP_STEPS, Trajectory, can_interpolate, interpolate, nearest_indices
 from p365_eval import tracking
 from p365_eval.live.stream import Stream, spread_out
 from p365_eval.pairing import SAME_STAMP, Pairs
@@ -67,7 +66,7 @@ class Pairing:
         stamps, step, places = self.estimate.stamps, self.estimate.step(), spread_out(len(self) - 1, most)
         starts, ends = self._rows(places), self._rows(places + 1)
         if step <= SECOND < self.latest() - stamps[self._paired[0]]:
-            ends = nearest(stamps, stamps[starts] + SECOND)
+            ends = nearest_indices(stamps, stamps[starts] + SECOND)
             kept = (np.abs(stamps[ends] - stamps[starts] - SECOND) <= step / 2) & _holds(self._paired, ends)
             starts, ends = starts[kept], ends[kept]
         return self._pairs(starts), self._pairs(ends)
@@ -76,7 +75,7 @@ class Pairing:
         """The per cent of the reference's poses at which the estimate was tracking."""
         rows = spread_out(len(self.reference), SAMPLE)
         wanted, stamps = self.reference.stamps[rows[self.reference.posed(rows)]], self.estimate.stamps
-        closest, after = nearest(stamps, wanted), np.searchsorted(stamps, wanted)
+        closest, after = nearest_indices(stamps, wanted), np.searchsorted(stamps, wanted)
         step = self.estimate.step() or self.reference.step()
         gaps = stamps[after.clip(0, len(stamps) - 1)] - stamps[(after - 1).clip(0)]
         near = (np.abs(stamps[closest] - wanted) <= step / 2) | ((gaps > 0) & (gaps <= GAP_STEPS * step))
@@ -103,8 +102,8 @@ class Pairing:
         if not len(near):
             return near, np.zeros(len(wanted), bool)
         joined = (np.diff(rows) == 1) & (np.diff(near.stamps) <= GAP_STEPS * self.reference.step())
-        same = np.abs(near.stamps[nearest(near.stamps, wanted)] - wanted) <= SAME_STAMP
-        return near, same | reachable(near.stamps, joined, wanted)
+        same = np.abs(near.stamps[nearest_indices(near.stamps, wanted)] - wanted) <= SAME_STAMP
+        return near, same | can_interpolate(near.stamps, joined, wanted)
 
     def _rows(self, places: Ints) -> Ints:
         return np.frombuffer(self._paired, np.int64)[places]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 from p365_eval.live.stream import LOST, Row, pose_from, values_of
 
 _LEAST_LEAP = 0.05  # metres

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.arrays import Floats
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import Track
-from p365_core.lenses.lens import Lens
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime import warnings as notices
-from p365_core.stamps import SECOND
+from p365_core.sensors.lens import Lens
 from p365_eval.depth import load_depth
 from p365_eval.depth.sample import Sample
 from p365_eval.inputs import Reference, Size

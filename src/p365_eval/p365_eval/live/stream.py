@@ -9,12 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
 from p365_core.formats.trajectories.track import Track, assemble
-from p365_core.interpolation import usual_step
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory, median_step
 
 Values = Sequence[float]  # x y z qx qy qz qw
 LOST = (math.nan,) * 7
@@ -108,7 +107,7 @@ class Stream:
     def step(self) -> float:
         """The usual step between stamps, from a sample of them."""
         rows = spread_out(max(len(self) - 1, 0), _STEPS)
-        return usual_step(np.append(0, np.cumsum(self.stamps[rows + 1] - self.stamps[rows])))
+        return median_step(np.append(0, np.cumsum(self.stamps[rows + 1] - self.stamps[rows])))
 
     def track(self, source: str) -> Track:
         rows = self.take(np.arange(len(self)))

@@ -13,10 +13,10 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from p365_capture.names import ZED_BEFORE_5_1, ZED_SINCE_5_1
 from p365_capture.recordings.pairing import is_rectified
 from p365_core.formats.trajectories.messages import frame_name
+from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import lens_of
 from p365_core.ros.parameters import parameter
 from p365_core.ros.subscriptions import Subscription
-from p365_core.stamps import SECOND
 from p365_eval.depth.topics import depth_image
 from p365_eval.depth.units import METRES
 from p365_eval.live.scene import Scene

@@ -14,6 +14,7 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from p365_capture.nodes.diagnostics import Diagnostics
+from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import header, pose_message
 from p365_core.ros.parameters import parameter, required_parameter
 from p365_core.ros.running import run
@@ -21,7 +22,6 @@ from p365_core.ros.subscriptions import qos, steady_timer
 from p365_core.ros.tf import Listener
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.runtime.terminal import parse_size
-from p365_core.stamps import SECOND
 from p365_eval.folder import MARKER
 from p365_eval.live.bodies import Bodies
 from p365_eval.live.scene import Scene

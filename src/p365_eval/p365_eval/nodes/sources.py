@@ -10,8 +10,8 @@ from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
 from p365_capture.nodes.diagnostics import Diagnostics
-from p365_core.arrays import Floats
 from p365_core.formats.trajectories.messages import frame_name
+from p365_core.geometry.arrays import Floats
 from p365_core.ros.messages import pose_of, stamp_of
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError

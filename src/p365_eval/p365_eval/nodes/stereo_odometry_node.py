@@ -10,8 +10,8 @@ from rclpy.node import Node
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from p365_capture.names import ZED_BASE_FRAME
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.ros.images import Decoder
 from p365_core.ros.messages import baseline_of, header, lens_of, pose_message, stamp_of
 from p365_core.ros.parameters import parameter

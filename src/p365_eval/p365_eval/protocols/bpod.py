@@ -3,8 +3,8 @@
 import numpy as np
 
 from p365_core.formats.trajectories import Track
-from p365_core.interpolation import GAP_STEPS, reachable, unbroken, usual_step
-from p365_core.stamps import SECOND
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import GAP_STEPS, can_interpolate, gap_free_steps, median_step
 from p365_eval import alignment
 from p365_eval.pairing import Pairs
 from p365_eval.protocols.default import Figures, Protocol
@@ -26,7 +26,7 @@ class Bpod(Protocol):
 
     def figures(self, reference: Track, pairs: Pairs, aligned: Pairs) -> Figures:
         """Like the paper, it gives no end-point error for a run that was lost before the end."""
-        slack = max(SECOND, GAP_STEPS * usual_step(pairs.stamps))
+        slack = max(SECOND, GAP_STEPS * median_step(pairs.stamps))
         finished = reference.trajectory.stamps[-1] - pairs.stamps[-1] <= slack
         miss = float(np.linalg.norm((aligned.estimate[-1] - aligned.reference[-1])[:2, 3]))
         return {"d_e": miss if finished else None, **_local_errors(aligned)}
@@ -36,7 +36,7 @@ def _local_errors(aligned: Pairs) -> Figures:
     """Of three samples, the first two are laid onto the reference's, and the last step is compared."""
     times = aligned.stamps - aligned.stamps[0]
     grid = np.arange(0, times[-1] + 1, SECOND)
-    known = reachable(times, unbroken(times), grid)
+    known = can_interpolate(times, gap_free_steps(times), grid)
     truth, guess = (
         np.diff(np.interp(grid, times, side[:, 0, 3] + 1j * side[:, 1, 3]))
         for side in (aligned.reference, aligned.estimate)

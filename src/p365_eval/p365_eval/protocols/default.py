@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.arrays import Floats, Ints
 from p365_core.formats.trajectories import Track
-from p365_core.interpolation import usual_step
-from p365_core.stamps import SECOND
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import median_step
 from p365_eval import alignment, pose_errors
 from p365_eval.options import Delta
 from p365_eval.pairing import Pairs, pair_interpolated
@@ -51,7 +51,7 @@ class Protocol:
 
     def delta(self, reference: Track, pairs: Pairs) -> Delta:
         """A second means the same at every frame rate."""
-        fits = reference.timed and usual_step(pairs.stamps) <= SECOND < np.ptp(pairs.stamps)
+        fits = reference.timed and median_step(pairs.stamps) <= SECOND < np.ptp(pairs.stamps)
         return Delta(1, "s" if fits else "f")
 
     def spans(self, pairs: Pairs, delta: Delta) -> tuple[Ints, Ints]:

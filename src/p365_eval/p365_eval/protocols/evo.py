@@ -3,8 +3,8 @@
 import numpy as np
 
 from p365_core.formats.trajectories import Track
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
 from p365_eval.options import Delta
 from p365_eval.pairing import Pairs, pair_nearest
 from p365_eval.protocols.default import Protocol

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from p365_core.arrays import Floats
 from p365_core.formats.trajectories import Track
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
 from p365_eval import alignment
 from p365_eval.pairing import Pairs, pair_nearest
 from p365_eval.protocols.default import Figures, Protocol

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from p365_core.arrays import Floats, Ints
 from p365_core.formats.trajectories import Track
-from p365_core.interpolation import interpolate
-from p365_core.stamps import SECOND
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import interpolate
 from p365_eval import pose_errors
 from p365_eval.options import Delta
 from p365_eval.pairing import Pairs

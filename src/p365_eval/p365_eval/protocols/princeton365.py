@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.trajectories import Track
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_eval.pairing import SAME_STAMP, Pairs, pair_nearest
 from p365_eval.protocols.default import Protocol
@@ -63,7 +63,7 @@ class Princeton365(Protocol):
 
 @lru_cache(maxsize=1)
 def _model(view: View) -> FlowModel:
-    from p365_core.lenses.lens import Lens
+    from p365_core.sensors.lens import Lens
     from p365_eval.flow import GRID, FlowModel
     from p365_eval.mixtures import mixture_rule
 

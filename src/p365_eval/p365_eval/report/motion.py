@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from p365_core.arrays import Floats, Ints
-from p365_core.interpolation import unbroken
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import gap_free_steps
 from p365_core.report import blocks, charts, space
 from p365_core.report.blocks import Content, Html
 from p365_core.report.timeline import Panel, Series, Shading, timeline
-from p365_core.stamps import SECOND
 from p365_eval.score import Score
 
 _MOST_SPANS = 10
@@ -81,7 +81,7 @@ def _times(score: Score, stamps: Ints) -> Floats:
 
 def _broken(score: Score, stamps: Ints, values: Floats) -> tuple[Floats, Floats]:
     """With a NaN in each gap, so that no line is drawn across it."""
-    times, gaps = _times(score, stamps), np.flatnonzero(~unbroken(stamps)) + 1
+    times, gaps = _times(score, stamps), np.flatnonzero(~gap_free_steps(stamps)) + 1
     return np.insert(times, gaps, (times[gaps] + times[gaps - 1]) / 2), np.insert(
         values, gaps, np.nan, axis=0
     )

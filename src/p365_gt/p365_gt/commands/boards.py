@@ -9,7 +9,7 @@ from p365_core.runtime.errors import InputError
 from p365_gt.options import parse_board_numbers
 
 if TYPE_CHECKING:
-    from p365_core.boards.board import BoardSet
+    from p365_core.targets.board import BoardSet
 
 
 def boards(

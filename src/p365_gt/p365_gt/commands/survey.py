@@ -80,7 +80,7 @@ def crossings(
     """Turn the times at which markers were crossed into a reference for `p365 eval --protocol bpod`."""
     import numpy as np
 
-    from p365_core.stamps import SECOND
+    from p365_core.geometry.stamps import SECOND
     from p365_gt.site.floor_markers.crossings import snap_time, walk_of_crossings
 
     offset = snap_time(snap, "--snap") - snap_time(table_snap, "--table-snap")

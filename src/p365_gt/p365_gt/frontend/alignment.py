@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Floats, Image
+from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.jit import inner_kernel, kernel
 from p365_gt.frontend.sampling import (
     CONTRAST,

@@ -12,13 +12,13 @@ from typing import Protocol
 import cv2
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Image, Ints
-from p365_core.aruco import MarkerDetector
-from p365_core.boards.board import BoardSet
-from p365_core.lenses.lens import Lens
-from p365_core.lenses.projection import project_point
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.runtime.jit import kernel
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.projection import project_point
+from p365_core.targets.aruco import MarkerDetector
+from p365_core.targets.board import BoardSet
 from p365_gt.grouping import Tally, group_markers
 from p365_gt.sightings import Sightings
 

@@ -21,8 +21,8 @@ import numpy as np
 
 from p365_core.formats.calibration import rig_as_dict
 from p365_core.formats.calibration.rig_schema import rig_from_dict
-from p365_core.rig import Rig
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.rig import Rig
 from p365_gt.frontend.sequences import TakeBuilder
 from p365_gt.grouping import Tally
 from p365_gt.sightings import Sightings

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.boards.board import Board
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.jit import inner_kernel, kernel
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import Board
 from p365_gt.frontend.alignment import Aligned
 from p365_gt.pnp.algebra import add_outer, copy, fill, multiply, retract, solve
 

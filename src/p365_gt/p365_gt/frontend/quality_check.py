@@ -11,12 +11,12 @@ import numpy as np
 
 from p365_capture.health import Gap, assess
 from p365_capture.recordings.recording import open_streams
-from p365_core.arrays import Bools, Ints
 from p365_core.bags.files import is_bag
 from p365_core.formats.boards import load_boards
+from p365_core.geometry.arrays import Bools, Ints
+from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
-from p365_core.stamps import SECOND, format_seconds
 
 MOST_DROPPED = 0.01  # of a stream's messages
 LONGEST_GAP = 0.5  # seconds of drops in a row

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from p365_capture.recordings import open_recording
-from p365_core.boards.board import BoardSet
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text import AnyPath
-from p365_core.rig import Rig
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardSet
 from p365_gt.frontend.journal import journal_in, journal_rig, read_journal
 from p365_gt.frontend.sequences import chosen_cameras, take_of_detections, track_recording
 from p365_gt.take import Take

@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Image
-from p365_core.lenses.lens import Lens
-from p365_core.lenses.projection import EQUIRECT, FAMILY, project_point
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.projection import EQUIRECT, FAMILY, project_point
 from p365_gt.frontend.template import AXIS, OUTWARDS, REACH, SIGN, Template, X, Y
 from p365_gt.pnp.algebra import fill, on_board, turn_back
 

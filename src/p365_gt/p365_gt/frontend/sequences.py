@@ -13,12 +13,12 @@ import numpy as np
 
 from p365_capture.frames import Frame
 from p365_capture.recordings import Recording
-from p365_core.arrays import Ints
-from p365_core.boards.board import BoardSet
-from p365_core.detections import Detections
-from p365_core.rig import Rig
+from p365_core.geometry.arrays import Ints
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
+from p365_core.sensors.rig import Rig
+from p365_core.targets.aruco import Detections
+from p365_core.targets.board import BoardSet
 from p365_gt.frontend.tracker import Tracker
 from p365_gt.grouping import Tally, group_markers
 from p365_gt.sightings import Sightings, concatenate

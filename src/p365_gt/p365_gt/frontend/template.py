@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.boards.board import Board, Layout
-from p365_core.boards.pattern import Pattern, marker_cells, pattern_of
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.sensors.lens import Lens
+from p365_core.targets.board import Board, Layout
+from p365_core.targets.pattern import Pattern, marker_cells, pattern_of
 
 X, Y, AXIS, SIGN, REACH, OUTWARDS, _MARKER, _MIXES = range(8)
 

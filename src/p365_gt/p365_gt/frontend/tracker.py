@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from p365_capture.frames import Frame
-from p365_core import poses
-from p365_core.arrays import Floats, Image
-from p365_core.boards.board import BoardSet
-from p365_core.rig import Rig
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardSet
 from p365_gt.frontend.alignment import Aligned, align
 from p365_gt.frontend.detection import Search, is_wide
 from p365_gt.frontend.prediction import Hit, Predictor, Track

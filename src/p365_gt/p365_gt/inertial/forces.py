@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 
-from p365_core.trajectory import Trajectory
+from p365_core.geometry.trajectory import Trajectory
 from p365_gt.inertial.initialise import seen_over_felt
 from p365_gt.inertial.loading import Inertial
 

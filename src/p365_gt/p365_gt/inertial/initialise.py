@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import robust
-from p365_core.arrays import Floats, Ints
-from p365_core.attitude import Attitude
-from p365_core.imu import GRAVITY, ImuSamples
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.optim import least_squares
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
-from p365_core.turn_fit import bias_under, spans_at
+from p365_core.sensors.imu import GRAVITY, ImuSamples
+from p365_core.sync.attitude import Attitude
+from p365_core.sync.offset_fit import fit_gyro_bias, rotation_pairs_at
 from p365_gt.inertial.integrals import covered, integrate
 
 _SPANS = (0.12, 0.25, 0.5, 1.0, 2.0)  # seconds between a triple's poses; noisy poses need the long ones
@@ -128,7 +128,7 @@ def seen_over_felt(
     for _ in range(4):
         inverse = np.linalg.inv(np.einsum("n,nkp,nkq->pq", weights, rows, rows) + 1e-9 * np.eye(10))
         found = inverse @ np.einsum("n,nkp,nk->p", weights, rows, seen)
-        weights = robust.cauchy_weights(residuals := seen - rows @ found)
+        weights = least_squares.cauchy_weights(residuals := seen - rows @ found)
     sigma = np.sqrt(_OVERLAP * np.mean(residuals**2) * inverse[0, 0])
     return float(found[0]), float(sigma), float(residuals.size * _FELT_NOISE**2 * inverse[0, 0])
 
@@ -138,12 +138,12 @@ def _scale_sigma(solution: _Solution) -> float:
 
 
 def _gyro_bias(trajectory: Trajectory, samples: ImuSamples, rig_from_imu: Floats) -> tuple[Floats, Floats]:
-    rig, bias = Attitude.of_trajectory(trajectory), np.zeros(3)
+    rig, bias = Attitude.from_trajectory(trajectory), np.zeros(3)
     for _ in range(2):
-        spans = spans_at(rig, Attitude.of_gyro(samples, bias), 0.0)
+        spans = rotation_pairs_at(rig, Attitude.from_gyro(samples, bias), 0.0)
         if len(spans.a) < _LEAST_TRIPLES:
             raise UnsolvableError(_TOO_SHORT)
-        rest, sigma, _ = bias_under(spans, rig_from_imu)
+        rest, sigma, _ = fit_gyro_bias(spans, rig_from_imu)
         bias = bias + rest
     return bias, sigma
 
@@ -197,7 +197,7 @@ def _solve(path: _Path, span: float, find_scale: bool) -> _Solution | None:
         sideways = np.linalg.svd(gravity[None])[2][1:].T * GRAVITY
         predicted = gravity + felt + by_bias @ bias
         residuals = scale * seen - predicted
-        weights = robust.cauchy_weights(residuals)
+        weights = least_squares.cauchy_weights(residuals)
         others = np.concatenate([np.broadcast_to(-sideways, (len(seen), 3, 2)), -by_bias], 2)
         # A regression on either side is shrunk by that side's noise, so the scale answers to their mean.
         mean = (seen + predicted / scale) / 2 if scale > 0 else seen
@@ -215,7 +215,9 @@ def _solve(path: _Path, span: float, find_scale: bool) -> _Solution | None:
         )
     length = float(np.median(np.diff(path.seconds[triples], axis=0)))
     independent = noise * np.einsum("n,nkp,nkq->pq", weights, probe, probe)
-    spread = robust.larger(robust.scatter(scores, path.seconds[triples[1]], length), independent)
+    spread = least_squares.covariance_upper_bound(
+        least_squares.score_covariance(scores, path.seconds[triples[1]], length), independent
+    )
     covariance, units = np.zeros((6, 6)), np.r_[1 / unit, np.ones(5)]
     covariance[free, free] = inverse @ (spread + prior * noise) @ inverse.T
     if find_scale:  # which side the misfit comes from is not known, however long the take

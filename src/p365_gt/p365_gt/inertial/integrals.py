@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from p365_core import poses, quaternions
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.imu import ImuSamples
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses, quaternions
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.imu import ImuSamples
 
 _SAMPLES_AT_ONCE = 1 << 16
 

@@ -8,9 +8,9 @@ from p365_capture.imu_input import read_imu
 from p365_core.bags.files import is_bag, split_choice
 from p365_core.formats.imu_calibration import load_imu_calibration
 from p365_core.formats.text import AnyPath
-from p365_core.imu import Imu, ImuNoise, ImuSamples
-from p365_core.rig import Rig
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import Imu, ImuNoise, ImuSamples
+from p365_core.sensors.rig import Rig
 
 
 @dataclass(frozen=True, eq=False)

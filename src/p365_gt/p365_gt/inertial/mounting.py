@@ -6,16 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.attitude import Attitude
-from p365_core.imu import Imu, ImuSamples
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND, format_seconds
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.stamps import SECOND, format_seconds
-from p365_core.trajectory import Trajectory
-from p365_core.turn_checks import warn_of_jumps
-from p365_core.turn_fit import LOOSEST_ROTATION, Spans, TurnFit, bias_under, fit_turns, spans_at
-from p365_core.turn_search import MOVE_MORE
+from p365_core.sensors.imu import Imu, ImuSamples
+from p365_core.sync.attitude import Attitude
+from p365_core.sync.cross_correlation import MOTION_ADVICE
+from p365_core.sync.offset_fit import (
+    MAX_ROTATION_SIGMA,
+    OffsetFit,
+    RotationPairs,
+    fit_gyro_bias,
+    fit_offset,
+    rotation_pairs_at,
+    warn_of_jumps,
+)
 from p365_gt.inertial.loading import Inertial
 
 _log = logging.getLogger(__name__)
@@ -40,13 +47,13 @@ def find_mounting(trajectory: Trajectory, inertial: Inertial) -> Inertial:
     If the two clocks drift apart, the samples are stamped anew so that one offset holds throughout.
     """
     imu, samples = inertial.imu, inertial.samples
-    rig, gyro = Attitude.of_trajectory(trajectory), Attitude.of_gyro(samples)
+    rig, gyro = Attitude.from_trajectory(trajectory), Attitude.from_gyro(samples)
     try:
         fit = _fit(rig, gyro, imu.offset)
     except UnsolvableError as error:
         if imu.offset is None or imu.rig_from_imu is None:
             if not _could_tell(rig):
-                raise UntoldError(f"The rig turns too little to match it. {MOVE_MORE} {_GIVE}") from None
+                raise UntoldError(f"The rig turns too little to match it. {MOTION_ADVICE} {_GIVE}") from None
             raise UnsolvableError(f"The IMU cannot be matched to the camera. {error} {_GIVE}") from None
         _check_given(rig, gyro, imu.offset, imu.rig_from_imu[:3, :3])
         return inertial
@@ -56,13 +63,13 @@ def find_mounting(trajectory: Trajectory, inertial: Inertial) -> Inertial:
     return Inertial(steady, replace(imu, offset=offset, rig_from_imu=_rig_from_imu(imu, fit)))
 
 
-def _fit(rig: Attitude, gyro: Attitude, given: float | None) -> TurnFit:
+def _fit(rig: Attitude, gyro: Attitude, given: float | None) -> OffsetFit:
     """Where the search cannot decide, as when the motion repeats, a given offset does, or else one clock."""
     try:
-        return fit_turns(rig, gyro)
+        return fit_offset(rig, gyro)
     except UnsolvableError:
         with suppress(UnsolvableError):
-            fit = fit_turns(rig, gyro, near=given or 0.0)
+            fit = fit_offset(rig, gyro, near=given or 0.0)
             one_clock = fit.correlation >= 0.995 and abs(fit.offset) < _SAME_CLOCK
             if one_clock if given is None else fit.correlation >= 0.95:
                 return fit
@@ -80,7 +87,7 @@ def _could_tell(rig: Attitude) -> bool:
     return _size(rates - np.median(rates, axis=0)) > _WRONG_RATE
 
 
-def _offset(imu: Imu, fit: TurnFit) -> float:
+def _offset(imu: Imu, fit: OffsetFit) -> float:
     if imu.offset is None:
         return fit.offset
     if abs(imu.offset - fit.offset) <= max(_SIGMAS * fit.offset_sigma, _WRONG_OFFSET):
@@ -92,11 +99,11 @@ def _offset(imu: Imu, fit: TurnFit) -> float:
     return fit.offset
 
 
-def _rig_from_imu(imu: Imu, fit: TurnFit) -> Floats:
+def _rig_from_imu(imu: Imu, fit: OffsetFit) -> Floats:
     given = imu.rig_from_imu
     if given is not None and not _contradicted(given[:3, :3], fit):
         return given
-    if not fit.rotation_sigma <= LOOSEST_ROTATION:
+    if not fit.rotation_sigma <= MAX_ROTATION_SIGMA:
         known = "is not given" if given is None else "as given contradicts the motion"
         raise (UntoldError if given is None else UnsolvableError)(
             f"The IMU's rotation on the rig {known}, and the motion cannot tell it, as when the rig "
@@ -112,11 +119,11 @@ def _rig_from_imu(imu: Imu, fit: TurnFit) -> Floats:
     return poses.compose(fit.a_from_b)
 
 
-def _contradicted(given: Floats, fit: TurnFit) -> bool:
+def _contradicted(given: Floats, fit: OffsetFit) -> bool:
     """By the misfit and not by the angle, which is arbitrary about an axis that the motion leaves open."""
-    with_given, with_found = (_size(bias_under(fit.spans, turn)[2]) for turn in (given, fit.a_from_b))
+    with_given, with_found = (_size(fit_gyro_bias(fit.spans, turn)[2]) for turn in (given, fit.a_from_b))
     angle = poses.angle(given.T @ fit.a_from_b)
-    if fit.rotation_sigma <= LOOSEST_ROTATION:
+    if fit.rotation_sigma <= MAX_ROTATION_SIGMA:
         return bool(angle > max(_SIGMAS * fit.rotation_sigma, _WRONG_ROTATION))
     return bool(with_given > 2 * with_found + _WRONG_ROTATION * _motion(fit.spans))
 
@@ -125,7 +132,7 @@ def _size(vectors: Floats) -> float:
     return float(np.quantile(np.linalg.norm(vectors, axis=1), 0.8))
 
 
-def _motion(spans: Spans) -> float:
+def _motion(spans: RotationPairs) -> float:
     return max(_size(vectors - np.median(vectors, axis=0)) for vectors in (spans.a, spans.b))
 
 
@@ -141,10 +148,10 @@ def _check_given(rig: Attitude, gyro: Attitude, offset: float, rotation: Floats)
             f"{format_seconds(rig.stamps[-1])} s. The motion does not tell another offset. Check that both "
             "are of the same take, and give --imu-offset."
         )
-    spans = spans_at(rig, gyro, offset)
+    spans = rotation_pairs_at(rig, gyro, offset)
     if len(spans.a) < 3:
         return
-    misfit = _size(bias_under(spans, rotation)[2])
+    misfit = _size(fit_gyro_bias(spans, rotation)[2])
     if misfit > max(_motion(spans) / 2, _WRONG_RATE * float(np.median(spans.lengths))):
         raise UnsolvableError(
             "The gyro contradicts the camera's motion at the given offset and rotation, and no others fit. "
@@ -152,7 +159,7 @@ def _check_given(rig: Attitude, gyro: Attitude, offset: float, rotation: Floats)
         )
 
 
-def _without_drift(samples: ImuSamples, fit: TurnFit) -> ImuSamples:
+def _without_drift(samples: ImuSamples, fit: OffsetFit) -> ImuSamples:
     if abs(fit.drift) * np.ptp(fit.spans.middles) < _HARMLESS_DRIFT:
         return samples
     _log.warning(

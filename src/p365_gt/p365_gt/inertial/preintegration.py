@@ -8,10 +8,10 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from p365_core import poses, quaternions
-from p365_core.arrays import Floats, Ints
-from p365_core.imu import GRAVITY, ImuNoise, ImuSamples
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses, quaternions
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.imu import GRAVITY, ImuNoise, ImuSamples
 from p365_gt.inertial.integrals import covered, integrate
 
 _LONGEST_STEP = 0.0125 * SECOND

@@ -13,7 +13,7 @@ from itertools import combinations
 import gtsam
 import numpy as np
 
-from p365_core.arrays import Bools, Floats
+from p365_core.geometry.arrays import Bools, Floats
 from p365_gt.solving.problem import KNEE
 
 

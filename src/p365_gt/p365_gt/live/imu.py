@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.arrays import Floats
-from p365_core.imu import Imu, ImuSamples
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.sensors.imu import Imu, ImuSamples
 from p365_gt.inertial.loading import Inertial
 from p365_gt.inertial.mounting import find_mounting
 from p365_gt.live.mapper import LivePose

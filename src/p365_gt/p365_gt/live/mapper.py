@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.boards.board import BoardSet
-from p365_core.rig import Rig
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardSet
 from p365_gt.board_map import BoardMap, MappedBoard
 from p365_gt.live.graph import Fix, LiveGraph, fix_pose
 from p365_gt.sightings import POINT_KNEE, Sightings

@@ -7,10 +7,10 @@ import numpy as np
 
 from p365_capture.frames import Frame
 from p365_capture.side_by_side import join
-from p365_core import poses
-from p365_core.arrays import Image
-from p365_core.boards.board import BoardSet
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Image
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardSet
 from p365_gt.results.residuals import outline_in_image
 from p365_gt.sightings import Sightings
 

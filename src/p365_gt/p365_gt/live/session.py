@@ -16,9 +16,9 @@ import numpy as np
 from p365_capture.frames import Frame
 from p365_capture.imu_input import read_imu
 from p365_core.formats.boards import write_boards
-from p365_core.rig import Rig
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError, P365Error
+from p365_core.sensors.rig import Rig
 from p365_gt.frontend.journal import FILE_NAME, Journal, read_journal
 from p365_gt.frontend.sequences import Snapshots
 from p365_gt.frontend.tracker import Tracker

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import gtsam
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.terminal import progress
 from p365_gt.motion import inertia

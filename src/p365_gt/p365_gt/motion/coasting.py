@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.imu import ImuSamples
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.sensors.imu import ImuSamples
 from p365_gt.motion.chain import Chain, Normal, Terms
 from p365_gt.motion.inertia import SIZE, Inertia
 from p365_gt.motion.knots import SPEED, TURN, Knots, States

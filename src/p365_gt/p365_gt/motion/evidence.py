@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_gt.motion.rolling import READOUT, TURN, linearise_rolling
 from p365_gt.motion.shutter import Shutters, camera_rates
 from p365_gt.pnp.link import run_offsets

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.interpolation import usual_step
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory, median_step
 from p365_gt.solving.continuity import jumps
 from p365_gt.solving.problem import chunks
 
@@ -56,7 +55,7 @@ class _Filler:
         assert trajectory.covariances is not None
         self._path, self._covariances = trajectory, trajectory.covariances
         self._seconds = (trajectory.stamps - trajectory.stamps[0]) / SECOND
-        self._step, self._pieces = usual_step(trajectory.stamps) / SECOND, np.cumsum(np.append(0, ~joined))
+        self._step, self._pieces = median_step(trajectory.stamps) / SECOND, np.cumsum(np.append(0, ~joined))
         self._trials: dict[int, tuple[Floats, Floats] | None] = {}
         self._stiffness = np.zeros(2)
         self._stiffness = self._noise_over_density()

@@ -9,11 +9,11 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.imu import GRAVITY, ImuNoise, ImuSamples
-from p365_core.interpolation import usual_step
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import median_step
+from p365_core.sensors.imu import GRAVITY, ImuNoise, ImuSamples
 from p365_gt.inertial.loading import Inertial
 from p365_gt.inertial.preintegration import preintegrate
 from p365_gt.motion.chain import Terms
@@ -155,7 +155,7 @@ class Inertia:
     def _readings(self, knots: Knots, states: States) -> Floats:
         """Specific force and angular velocity at the knots, less their biases."""
         both = np.hstack([self.samples.force, self.samples.gyro])
-        half = max(_HALF_WINDOW, usual_step(self.samples.stamps[:1000]) / SECOND)
+        half = max(_HALF_WINDOW, median_step(self.samples.stamps[:1000]) / SECOND)
         return (
             _means(self.samples, both, self.on_own_clock(knots.stamps), half)
             - states.biases[: len(knots.stamps)]

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_gt.motion.chain import Terms
 from p365_gt.motion.knots import SPEED, TURN, Knots, States
 

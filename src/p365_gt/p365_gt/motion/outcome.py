@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.imu import Imu
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.sensors.imu import Imu
 from p365_gt.inertial.forces import with_checked_forces
 from p365_gt.inertial.loading import Inertial
 from p365_gt.inertial.mounting import UntoldError, find_mounting

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.interpolation import usual_step
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import median_step
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.stamps import SECOND
 from p365_gt.motion.evidence import FITS, is_supported, scores, suspected
 from p365_gt.motion.knots import Knots, States
 from p365_gt.motion.shutter import Shutters
@@ -95,7 +95,7 @@ def _supported(take: Take, solved: Solved, fit: Fit, frames: Ints, given: Floats
     evidence = scores(solved.problem, motion.estimate, frames, rates, motion.shutters, steady=False)
     own_frames = (np.intersect1d(seen.frames[seen.cameras == index], frames) for index in range(len(given)))
     steps, found = (
-        np.array([usual_step(take.stamps[each]) for each in own_frames]) / SECOND,
+        np.array([median_step(take.stamps[each]) for each in own_frames]) / SECOND,
         motion.shutters.readouts,
     )
     possible = motion.shutters.free & fit.settled & (np.abs(found) < 1.1 * steps + 2 * sigmas)

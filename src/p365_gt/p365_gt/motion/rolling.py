@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from p365_core.arrays import Floats, Ints
-from p365_core.lenses.kernels import parameter_derivative
-from p365_core.lenses.projection import project_point, wrapped
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.jit import inline_kernel, kernel
+from p365_core.sensors.projection import parameter_derivative, project_point, wrap_column_difference
 from p365_gt.pnp.algebra import Vector, add_outer, factorise, fill, on_board, robust, turn_back
 from p365_gt.pnp.reprojection import Observed
 
@@ -90,7 +89,10 @@ def _linearise(
             for j in range(last - LENS):
                 by_lens = parameter_derivative(lens, j, steps[camera, j], p[0], p[1], p[2])
                 first[LENS + j], second[LENS + j] = by_lens
-            first[last], second[last] = wrapped(lens, u - seen.points[i, 2]), v - seen.points[i, 3]
+            first[last], second[last] = (
+                wrap_column_difference(lens, u - seen.points[i, 2]),
+                v - seen.points[i, 3],
+            )
             if len(seen.normals) > 0 and (seen.normals[i, 0] != 0 or seen.normals[i, 1] != 0):
                 for j in range(last + 1):
                     first[j] = first[j] * seen.normals[i, 0] + second[j] * seen.normals[i, 1]
@@ -118,7 +120,7 @@ def _straighten(
             then = project_point(lens, still[0], still[1], still[2])
             now = project_point(lens, moved[0], moved[1], moved[2])
             if then[0] and now[0]:
-                points[i, 2] = seen.points[i, 2] - wrapped(lens, now[1] - then[1])
+                points[i, 2] = seen.points[i, 2] - wrap_column_difference(lens, now[1] - then[1])
                 points[i, 3] = seen.points[i, 3] - (now[2] - then[2])
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.sensors.lens import Lens
 from p365_gt.motion.rolling import straighten
 from p365_gt.sightings import Sightings
 from p365_gt.solving.problem import Estimate, chunks

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.boards.board import BoardSet
-from p365_core.trajectory import Trajectory
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.targets.board import BoardSet
 from p365_gt.knowledge import Knowledge
 from p365_gt.motion.knots import Knots
 from p365_gt.motion.readouts import find_readouts

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats
 from p365_gt.motion.bundle import Fit
 from p365_gt.motion.chain import Chain, Normal
 from p365_gt.pnp.link import run_offsets

@@ -21,14 +21,14 @@ from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.recordings.pairing import is_rectified
 from p365_capture.side_by_side import Splitter
 from p365_core.formats.calibration import load_rig
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
 from p365_core.ros.images import Decoder
 from p365_core.ros.messages import header, lens_of, stamp_of
 from p365_core.ros.parameters import optional_number, parameter, required_parameter
 from p365_core.ros.running import run, stop
 from p365_core.ros.subscriptions import Subscription, qos, steady_timer
 from p365_core.runtime.errors import InputError, P365Error
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
 from p365_gt.live.imu import ImuLog
 from p365_gt.live.session import LiveSettings, Session, Site, Worker
 from p365_gt.nodes.outputs import Outputs

@@ -20,14 +20,14 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from p365_capture.frames import Frame
 from p365_capture.names import RIG_FRAME, camera_frame
-from p365_core.arrays import Floats
-from p365_core.boards.board import BoardSet
-from p365_core.rig import Rig
+from p365_core.geometry.arrays import Floats
 from p365_core.ros.images import image_message
 from p365_core.ros.messages import header, pose_message, pose_with_covariance, transform_message
 from p365_core.ros.recorder import Recorder
 from p365_core.ros.subscriptions import qos
 from p365_core.ros.tf import Broadcaster
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardSet
 from p365_gt.board_map import BoardMap
 from p365_gt.live.overlay import draw_overlay
 from p365_gt.live.session import Session, Step

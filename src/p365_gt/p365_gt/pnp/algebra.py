@@ -2,7 +2,7 @@
 
 import math
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.jit import inline_kernel, inner_kernel
 
 Vector = tuple[float, float, float]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.jit import kernel
 from p365_gt.pnp.algebra import copy, fill, multiply, retract, robust, solve
 from p365_gt.pnp.reprojection import Observed, accumulate

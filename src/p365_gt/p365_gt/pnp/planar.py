@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.lenses.kernels import unproject_point
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.jit import kernel
+from p365_core.sensors.projection import unproject_point
 from p365_gt.pnp.link import Members, consensus, identities
 from p365_gt.pnp.reprojection import Observed
 

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p365_core.arrays import Floats, Ints
-from p365_core.lenses.kernels import parameter_derivative
-from p365_core.lenses.projection import project_point, wrapped
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
+from p365_core.sensors.projection import parameter_derivative, project_point, wrap_column_difference
 from p365_gt.pnp.algebra import factorise, fill, on_board, robust, turn_back
 
 _UNSEEN = 1e6  # the squared error, in pixels, of a point that the lens cannot image
@@ -80,7 +79,7 @@ def accumulate(
         _pose_row(second, m, x, y, z, vx, vy, vz)
         for k in range(last - 6):
             first[6 + k], second[6 + k] = parameter_derivative(lens, k, lens_steps[k], cx, cy, cz)
-        first[last], second[last] = wrapped(lens, u - seen.points[i, 2]), v - seen.points[i, 3]
+        first[last], second[last] = wrap_column_difference(lens, u - seen.points[i, 2]), v - seen.points[i, 3]
         is_edge = len(seen.normals) > 0 and (seen.normals[i, 0] != 0 or seen.normals[i, 1] != 0)
         if is_edge:
             for k in range(last + 1):

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from p365_core.arrays import Ints
-from p365_core.rig import Rig
-from p365_core.trajectory import Trajectory
+from p365_core.geometry.arrays import Ints
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.sensors.rig import Rig
 from p365_gt.board_map import BoardMap, MappedBoard
 from p365_gt.motion.filling import fill
 from p365_gt.motion.solve import Solution

@@ -7,9 +7,9 @@ from p365_capture.names import RIG_FRAME, camera_frame
 from p365_core.bags.writer import write_pose_bag
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents import write_document
-from p365_core.rig import Rig
+from p365_core.geometry.trajectory import write_tum
 from p365_core.runtime.output import whole_folder
-from p365_core.trajectory import write_tum
+from p365_core.sensors.rig import Rig
 from p365_gt.board_map import BoardMap, write_map
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import Frames, write_frames

@@ -13,9 +13,9 @@ from typing import Protocol
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.stamps import SECOND, format_seconds
-from p365_core.trajectory import Trajectory
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND, format_seconds
+from p365_core.geometry.trajectory import Trajectory
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.solving.continuity import jumps, unvouched
 from p365_gt.solving.covariance import is_sure, position_sigmas, rotation_sigmas

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import Source, Status, clock_of
 from p365_gt.solving.continuity import jumps

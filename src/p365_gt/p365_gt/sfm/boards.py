@@ -6,10 +6,10 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from p365_capture.recordings import Recording
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.boards.board import BoardSet
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.terminal import progress
+from p365_core.targets.board import BoardSet
 from p365_gt.frontend.sequences import TakeBuilder
 from p365_gt.frontend.tracker import Tracker
 from p365_gt.pnp.reprojection import linearise

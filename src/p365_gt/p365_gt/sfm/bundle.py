@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol
 import gtsam
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError
 from p365_gt.sfm import points
 from p365_gt.sfm.model import CALIBRATION_SIZE, SPACING, Model

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import pycolmap
 
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.output import writing
 from p365_gt.sfm.features.cache import Arrays

@@ -8,10 +8,10 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.imu import Imu, ImuNoise, ImuSamples
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.imu import Imu, ImuNoise, ImuSamples
 from p365_gt.inertial.loading import Inertial
 from p365_gt.inertial.preintegration import preintegrate
 from p365_gt.sfm.bundle import Factor, calibration_key

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.interpolation import interpolate
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.trajectory import Trajectory, interpolate
 from p365_gt.sfm.features.keyframes import Keyframes, pixels_of, rays_of
 from p365_gt.sfm.model import CORRELATED, Model, delays_of, rolled
 from p365_gt.sfm.points import KNEE, RAYLEIGH_MEDIAN, directions

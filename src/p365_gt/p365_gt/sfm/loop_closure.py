@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pycolmap
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_gt.sfm.bundle import Bundle, Factor
 from p365_gt.sfm.colmap import cameras_of, rigid
 from p365_gt.sfm.features.keyframes import Keyframes

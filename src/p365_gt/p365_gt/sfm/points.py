@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_gt.sfm.colmap import NO_MAP
 from p365_gt.sfm.model import CORRELATED, Model

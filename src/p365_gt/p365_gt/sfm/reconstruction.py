@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from p365_capture.recordings import Recording, open_recording
-from p365_core.arrays import Bools, Floats
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text import AnyPath
-from p365_core.rig import Rig
+from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import check_folder
 from p365_core.runtime.terminal import progress
+from p365_core.sensors.rig import Rig
 from p365_gt.inertial.loading import Inertial, load_inertial
 from p365_gt.pipeline import GroundTruth, plain_settings
 from p365_gt.results.folder import MARKER

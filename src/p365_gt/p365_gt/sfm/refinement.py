@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.imu import Imu
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.sensors.imu import Imu
 from p365_gt.inertial.initialise import Start, initialise
 from p365_gt.inertial.loading import Inertial
 from p365_gt.inertial.mounting import find_mounting

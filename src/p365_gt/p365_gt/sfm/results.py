@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 import pycolmap
 
-from p365_core.arrays import Floats, Image
 from p365_core.formats.documents import write_document
 from p365_core.formats.points_ply import write_ply
+from p365_core.geometry.arrays import Floats, Image
 from p365_core.report import blocks, charts, space
 from p365_core.report.blocks import Html, counted, number
 from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, Shading, timeline
-from p365_core.rig import Rig
 from p365_core.runtime.output import whole_folder
+from p365_core.sensors.rig import Rig
 from p365_gt.board_map import BoardMap, MappedBoard
 from p365_gt.results.folder import MARKER, OPTIONAL, write_files
 from p365_gt.results.frames import Frames, Source, Status, clock_of

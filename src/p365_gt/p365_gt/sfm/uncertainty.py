@@ -10,8 +10,8 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_gt.sfm.bundle import Bundle, board_key, size_of, solve, widened
 from p365_gt.sfm.model import Model
 from p365_gt.solving.covariance import in_world

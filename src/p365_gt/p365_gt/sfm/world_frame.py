@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.track import Track
-from p365_core.interpolation import interpolate, reachable, unbroken
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import format_seconds
+from p365_core.geometry.trajectory import can_interpolate, gap_free_steps, interpolate
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import format_seconds
 from p365_gt.sfm.boards import BoardTerm
 from p365_gt.sfm.features.keyframes import Keyframes, best_rotation
 from p365_gt.sfm.features.matching import Pair
@@ -70,7 +70,7 @@ def load_odometry(path: AnyPath) -> Track:
 def poses_by_odometry(track: Track, keyframes: Keyframes, pairs: Sequence[Pair]) -> Floats:
     """`world_from_rig` for each keyframe, or NaN. The body that it follows may be turned on the rig."""
     trajectory, stamps = track.trajectory, keyframes.stamps[keyframes.frames]
-    known = reachable(trajectory.stamps, unbroken(trajectory.stamps, track.lost), stamps)
+    known = can_interpolate(trajectory.stamps, gap_free_steps(trajectory.stamps, track.lost), stamps)
     near = [pair for pair in pairs if not pair.is_loop and known[pair.first] and known[pair.second]]
     if known.sum() < 3:
         spans = (" to ".join(map(format_seconds, each[[0, -1]])) for each in (trajectory.stamps, stamps))

@@ -16,11 +16,11 @@ import numpy as np
 from reportlab.lib.units import mm
 from reportlab.pdfgen.canvas import FILL_NON_ZERO, Canvas
 
-from p365_core.arrays import Bools
-from p365_core.boards.board import Board, BoardRun, BoardSet, Layout
-from p365_core.boards.pattern import pattern_of
+from p365_core.geometry.arrays import Bools
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import whole_file
+from p365_core.targets.board import Board, BoardRun, BoardSet, Layout
+from p365_core.targets.pattern import pattern_of
 
 TARGET = BoardSet([BoardRun(Layout("marker", "DICT_6X6_250", 0.1), first_id=249)])
 

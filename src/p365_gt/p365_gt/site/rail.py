@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
 from p365_core.formats.trajectories import Track
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.stamps import SECOND
 
 log = logging.getLogger(__name__)
 

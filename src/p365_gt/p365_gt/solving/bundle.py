@@ -10,8 +10,8 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime.errors import UnsolvableError
 from p365_gt.solving.factors import Factors, Linearised, factors_in_chunks, robust_loss, robust_weight
 from p365_gt.solving.noise import variance_factor

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
 from p365_gt.pnp.link import run_offsets
 from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 

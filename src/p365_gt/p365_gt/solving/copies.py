@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.stamps import SECOND
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
 from p365_gt.solving.groups import connected_labels
 from p365_gt.solving.pose_graph import median_edges, place_boards
 from p365_gt.solving.problem import Problem, per_board, scaled

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats
 from p365_gt.pnp.link import run_offsets
 from p365_gt.solving.bundle import Adjusted, gauge
 from p365_gt.solving.factors import Factors, factors_in_chunks

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints
 from p365_gt.pnp.link import run_offsets
 from p365_gt.solving.groups import busiest, seen_together
 from p365_gt.solving.moves import confirmed_spans, is_moved, repeated_boards

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.solving.priors import Priors
 from p365_gt.solving.problem import KNEE, Estimate, Problem, chunks

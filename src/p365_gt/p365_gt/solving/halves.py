@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_gt.solving.bundle import adjust
 from p365_gt.solving.covariance import covariances, position_sigmas

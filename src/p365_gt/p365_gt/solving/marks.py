@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_gt.solving.priors import CALIBRATION, Prior, Priors
 from p365_gt.solving.problem import Estimate

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.boards.board import BoardSet
 from p365_core.formats.distances import Distance, MarkerCorner
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.targets.board import BoardSet
 from p365_gt.solving.priors import OnPlane, Priors, Span
 from p365_gt.solving.problem import Estimate, scaled
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from p365_core.arrays import Floats, Ints
-from p365_core.boards.board import BoardSet
-from p365_core.lenses.lens import Lens
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.sensors.lens import Lens
+from p365_core.targets.board import BoardSet
 from p365_gt.pnp.link import run_offsets
 from p365_gt.sightings import POINT_KNEE, Sightings
 from p365_gt.solving.problem import Problem, per_board

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_gt.solving.groups import main_places, spread_evenly
 from p365_gt.solving.problem import AGREE, FOR_EVER, Estimate, Problem
 from p365_gt.solving.voting import vote_on_places

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import gtsam
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_gt.pnp.link import run_offsets
 from p365_gt.solving.problem import Problem, scaled
 

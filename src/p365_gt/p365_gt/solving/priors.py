@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats
+from p365_core.sensors.lens import Lens
 from p365_gt.solving.problem import Estimate
 
 PLANE_SIGMA = 0.0005  # m: how far a board's corners stray from a plane that it is said to lie in

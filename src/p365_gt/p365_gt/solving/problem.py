@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.boards.board import BoardSet
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.sensors.lens import Lens
+from p365_core.targets.board import BoardSet
 from p365_gt.sightings import Sightings
 
 if TYPE_CHECKING:

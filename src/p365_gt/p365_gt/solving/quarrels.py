@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from p365_core.arrays import Bools, Ints
+from p365_core.geometry.arrays import Bools, Ints
 from p365_gt.solving.moves import repeated_boards
 from p365_gt.solving.problem import Estimate, Problem
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_gt.pnp.link import Consensus, differ, run_offsets
 from p365_gt.solving.continuity import choose_by_continuity
 from p365_gt.solving.groups import main_places, spread_evenly

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_gt.solving.factors import Linearised
 from p365_gt.solving.groups import spread_evenly
 from p365_gt.solving.noise import median_share

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.boards.board import BoardSet
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.terminal import progress
+from p365_core.targets.board import BoardSet
 from p365_gt.grouping import Tally
 from p365_gt.knowledge import Knowledge
 from p365_gt.sightings import Sightings

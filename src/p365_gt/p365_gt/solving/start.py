@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.rig import Camera
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.sensors.rig import Camera
 from p365_gt.board_map import BoardMap, trusted
 from p365_gt.solving.copies import label_copies
 from p365_gt.solving.groups import busiest, connected_labels

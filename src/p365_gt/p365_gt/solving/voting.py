@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_gt.pnp.link import ALL_POINTS, Consensus, Members, consensus, identities, run_offsets
 from p365_gt.pnp.reprojection import linearise
 from p365_gt.solving.problem import AGREE, GATE, HARMLESS, KNEE, Estimate, Problem, chunks, scaled

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_gt.pnp.link import run_offsets
 from p365_gt.solving.groups import connected_labels, spread_evenly
 from p365_gt.solving.marks import Marks

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks
 from p365_core.report.blocks import Content, Html, counted
 from p365_gt.solving.marks import Marks

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from p365_core.boards.board import BoardSet
 from p365_core.formats.surveys import SurveyedPoint, read_survey
 from p365_core.formats.text import AnyPath
 from p365_core.runtime.errors import InputError
+from p365_core.targets.board import BoardSet
 from p365_gt.solving.marks import Marks
 
 DEFAULT_SIGMA = 0.005  # m

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.errors import InputError
 from p365_gt.solving.marks import Marks
 from p365_gt.solving.problem import TIE

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats
+from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime.errors import UnsolvableError
 from p365_gt.solving.bundle import Adjusted
 from p365_gt.solving.covariance import shared_covariance

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from p365_core.bags.salvage.remains import Channel, Found, definition, unpack_chunk, written_part
-from p365_core.stamps import SECOND
+from p365_core.geometry.stamps import SECOND
 
 _MAGIC = b"#ROSBAG V2.0\n"
 _MESSAGE, _CHUNK, _CONNECTION = b"\x02", b"\x05", b"\x07"

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.calibration.fields import Field, named_lens, numbered_rig
 from p365_core.formats.calibration.inertial import camera_shift_as_offset, read_noise
 from p365_core.formats.text import shown
-from p365_core.imu import Imu
-from p365_core.lenses.lens import MODELS, Lens
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.lens import MODELS, Lens
+from p365_core.sensors.rig import Rig
 
 _MODELS = {
     "pinhole": "pinhole",

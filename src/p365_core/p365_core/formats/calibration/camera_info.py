@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from p365_core.formats.text import shown
-from p365_core.lenses.lens import Lens
+from p365_core.sensors.lens import Lens
 
 RADTAN_NAMES = (
     "plumb_bob",

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.rig import Camera
+from p365_core.geometry import poses
+from p365_core.sensors.rig import Camera
 
 # Kalibr's camera and distortion models, and how many parameters after fx fy cx cy belong to the former.
 _KALIBR = {

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import astuple
 
 from p365_core.formats.calibration.fields import Field
-from p365_core.imu import ImuNoise
+from p365_core.sensors.imu import ImuNoise
 
 MAX_READOUT = 0.25  # s. Real sensors take 5 to 70 ms, so more than this is in another unit.
 

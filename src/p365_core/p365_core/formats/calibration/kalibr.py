@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.calibration.camera_info import RADTAN_NAMES, distorted_lens, first_terms
 from p365_core.formats.calibration.fields import Field
 from p365_core.formats.calibration.inertial import camera_shift_as_offset, read_line_delay, read_noise
 from p365_core.formats.documents import read_document
 from p365_core.formats.text import natural_key, shown
-from p365_core.imu import Imu
-from p365_core.lenses.lens import Lens
-from p365_core.rig import UNPLACED, Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import UNPLACED, Camera, Rig
 
 _log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from p365_core.formats.calibration import basalt, kalibr, opencv, plain, slam, z
 from p365_core.formats.calibration.fields import Field, Size
 from p365_core.formats.documents import parse_document
 from p365_core.formats.text import AnyPath, read_text, reading
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
 
 _ZED_SECTION = re.compile(r"^[ \t]*\[[ \t]*(LEFT|RIGHT)_CAM_", re.IGNORECASE | re.MULTILINE)
 _ROS_INI_KEY = re.compile(r"^[ \t]*camera[ \t]+matrix[ \t]*([#;].*)?$", re.IGNORECASE | re.MULTILINE)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.calibration.fields import Field
 from p365_core.formats.calibration.plain import number_rows
 from p365_core.formats.surveys import axis_and_angle
 from p365_core.formats.text import read_text
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
 
 _EXTRINSICS, _INTRINSICS = "extrinsic_calibration.txt", "cc.mat"
 _GOPROS = (2, 1, 3)  # the middle one comes first, since the data set's poses are its own

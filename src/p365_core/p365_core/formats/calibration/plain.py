@@ -10,8 +10,8 @@ from p365_core.formats.calibration.opencv import warn_if_maybe_fisheye
 from p365_core.formats.numpy_files import map_npy
 from p365_core.formats.table_cells import SPREADSHEET_ERROR
 from p365_core.formats.text import AnyPath
-from p365_core.lenses.lens import Lens
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
 
 _MATRIX_FILE, _TERMS_FILE = "camera_mtx.npy", "camera_dist.npy"
 _INI_KEYS = ("width", "height", "camera matrix", "distortion", "rectification", "projection")

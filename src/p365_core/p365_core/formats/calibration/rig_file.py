@@ -3,12 +3,12 @@
 from dataclasses import asdict
 from typing import Any
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.documents import write_document
 from p365_core.formats.text import AnyPath
-from p365_core.imu import Imu, ImuNoise
-from p365_core.rig import Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.imu import Imu, ImuNoise
+from p365_core.sensors.rig import Camera, Rig
 
 
 def write_rig(path: AnyPath, rig: Rig) -> None:

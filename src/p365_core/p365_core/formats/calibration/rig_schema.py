@@ -8,17 +8,17 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.calibration.fields import MAX_SIDE
 from p365_core.formats.calibration.inertial import MAX_READOUT
 from p365_core.formats.documents import validate
 from p365_core.formats.schema import ANY_CASE, FormatOne, Integer, Number, Pose, Strict
 from p365_core.formats.text import AnyPath, shown
-from p365_core.imu import Imu, ImuNoise
-from p365_core.lenses.lens import MODELS, Lens
-from p365_core.rig import UNPLACED, Camera, Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import Imu, ImuNoise
+from p365_core.sensors.lens import MODELS, Lens
+from p365_core.sensors.rig import UNPLACED, Camera, Rig
 
 _Side = Annotated[Integer, Field(ge=1, le=MAX_SIDE)]
 _Density = Annotated[Number, Field(gt=0)]

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.calibration.camera_info import lens_from_camera_info
 from p365_core.formats.calibration.fields import Field, named_lens, numbered_rig, size_of
 from p365_core.formats.calibration.inertial import camera_shift_as_offset, read_noise
 from p365_core.formats.documents import read_document
 from p365_core.formats.text import shown
-from p365_core.imu import Imu
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
 
 _log = logging.getLogger(__name__)
 

@@ -6,13 +6,13 @@ import re
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.calibration.fields import CHECK, Field, Size, named_lens, numbered_rig
 from p365_core.formats.text import AnyPath, shown
-from p365_core.lenses.lens import Lens
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Rig
 
 _log = logging.getLogger(__name__)
 

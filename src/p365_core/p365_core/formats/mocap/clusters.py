@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime.errors import InputError
 
 _log = logging.getLogger(__name__)

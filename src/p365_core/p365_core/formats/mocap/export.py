@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
 from p365_core.formats.mocap.clusters import body_of_markers
 from p365_core.formats.text import AnyPath, natural_key, plain, shown
 from p365_core.formats.trajectories.grid import Block
 from p365_core.formats.trajectories.track import Track, assemble
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
-from p365_core.trajectory import Trajectory
 
 # From the rotation columns (n, k) to rotations, NaN in gaps, and which rows are no rotation at all.
 Convention = Callable[[Floats], tuple[Floats, Bools]]

@@ -4,13 +4,13 @@ from itertools import groupby
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats
 from p365_core.formats.mocap.export import Columns, Convention, Export
 from p365_core.formats.mocap.sheet import Sheet, stamps_of_times
 from p365_core.formats.table_header import MAX_TITLE_ROWS
 from p365_core.formats.text import shown
 from p365_core.formats.trajectories.track import rotations_from_quaternions
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats
 
 _Asset = tuple[str, str, dict[tuple[str, str], int]]  # type, name, and the column of each quantity and axis
 

@@ -2,10 +2,10 @@
 
 import re
 
-from p365_core.arrays import Bools, Floats
 from p365_core.formats.mocap.export import Columns, Export
 from p365_core.formats.mocap.sheet import Sheet, stamps_of_frames, stamps_of_times
 from p365_core.formats.trajectories.track import rotations_from_matrices
+from p365_core.geometry.arrays import Bools, Floats
 
 _MILLIMETRE = 0.001
 _BODY_CELLS = 17  # position, three angles, residual, nine of the matrix, and an empty one

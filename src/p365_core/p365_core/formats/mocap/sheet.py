@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from p365_core.arrays import Ints
 from p365_core.formats.table_cells import SPREADSHEET_ERROR
 from p365_core.formats.table_header import LENGTH_UNITS, split
 from p365_core.formats.text import AnyPath, plain, read_lines, shown
 from p365_core.formats.trajectories.grid import Block, trimmed
 from p365_core.formats.trajectories.times import read_stamps
+from p365_core.geometry.arrays import Ints
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
 
 _log = logging.getLogger(__name__)
 

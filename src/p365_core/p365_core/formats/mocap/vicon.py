@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats
 from p365_core.formats.mocap.export import Columns, Convention, Export
 from p365_core.formats.mocap.sheet import Sheet, stamps_of_frames
 from p365_core.formats.text import shown
 from p365_core.formats.trajectories.track import rotations_from_quaternions
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats
 
 _READ = ("objects", "segments", "trajectories")
 _OTHERS = ("devices", "events", "joints", "model outputs")

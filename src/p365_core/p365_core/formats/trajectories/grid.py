@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.arrays import Bools, Floats, Ints
 from p365_core.formats.table_cells import SPREADSHEET_ERROR, Numbers
 from p365_core.formats.table_header import MAX_TITLE_ROWS, split
 from p365_core.formats.text import AnyPath, plain, read_lines
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.errors import InputError
 
 _log = logging.getLogger(__name__)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.trajectories.track import Track, assemble, rotations_from_quaternions
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import format_seconds
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import format_seconds
-from p365_core.trajectory import Trajectory
 
 _log = logging.getLogger(__name__)
 

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
 from p365_core.formats.numpy_files import map_npy
 from p365_core.formats.text import read_text
 from p365_core.formats.trajectories.grid import Grid
 from p365_core.formats.trajectories.layout import refuse_w_first
 from p365_core.formats.trajectories.text_file import read_poses
 from p365_core.formats.trajectories.track import rotations_from_matrices, rotations_from_quaternions
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 
 _NOT_NUMBERS = "this file holds something other than numbers"

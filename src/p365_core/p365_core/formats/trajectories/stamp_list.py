@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from p365_core.arrays import Ints
 from p365_core.formats.table import read_table
 from p365_core.formats.table_header import TIME_UNITS, Column, has_header
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories.grid import Grid
 from p365_core.formats.trajectories.times import SURE_STEP, guess_unit, read_stamps
+from p365_core.geometry.arrays import Ints
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
 
 # A file may have both a stamp and the time since its start.
 _STAMPS = ("timestamp", "timestamps", "stamps")

@@ -8,8 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
 from p365_core.formats.trajectories.grid import Cells, Grid
 from p365_core.formats.trajectories.header import layout_by_header
 from p365_core.formats.trajectories.layout import ADD_HEADER, Layout, layout_by_width
@@ -20,9 +18,11 @@ from p365_core.formats.trajectories.track import (
     rotations_from_matrices,
     rotations_from_quaternions,
 )
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
 
 _log = logging.getLogger(__name__)
 

@@ -5,16 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
 from p365_core.bags.reader import Bag, header_stamp
 from p365_core.bags.transforms import TF_TYPES
 from p365_core.formats.trajectories.messages import Samples, frame_name
 from p365_core.formats.trajectories.track import Track, assemble
-from p365_core.interpolation import interpolate, reachable
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory, can_interpolate, interpolate
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
 
 _log = logging.getLogger(__name__)
 
@@ -122,6 +121,6 @@ def _sample(track: Track, stamps: Ints) -> Floats:
     own, found = track.trajectory.stamps, np.full((len(stamps), 4, 4), np.nan)
     if len(own):
         joined = (np.diff(own) <= _LONGEST_GAP) & (np.diff(np.searchsorted(track.lost, own)) == 0)
-        known = reachable(own, joined, stamps)
+        known = can_interpolate(own, joined, stamps)
         found[known] = interpolate(track.trajectory, stamps[known])
     return found

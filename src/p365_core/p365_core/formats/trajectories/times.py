@@ -5,12 +5,12 @@ from decimal import Decimal
 
 import numpy as np
 
-from p365_core.arrays import Floats, Ints
 from p365_core.formats.table_header import TIME_UNITS
 from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories.grid import Cells
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
-from p365_core.stamps import SECOND
 
 _log = logging.getLogger(__name__)
 

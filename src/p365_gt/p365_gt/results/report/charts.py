@@ -10,13 +10,13 @@ from base64 import b64encode
 import cv2
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Ints
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, tag
 from p365_core.report.field import Field, field_chart
 from p365_core.report.timeline import Panel, Series, Shading, timeline
+from p365_core.sensors.lens import Lens
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import Status, clock_of
 from p365_gt.results.report.tables import sigma_frame

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts, space
 from p365_core.report.blocks import Html
 from p365_core.report.charts import Spec

@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 import pycolmap
 
-from p365_core.arrays import Bools, Floats, Image, Ints
+from p365_core.geometry.arrays import Bools, Floats, Image, Ints
 from p365_gt.sfm.features.operator_mask import disc
 from p365_gt.sfm.features.panorama import VIEWS, Panorama
 

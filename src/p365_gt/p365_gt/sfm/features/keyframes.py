@@ -17,12 +17,12 @@ import numpy as np
 
 from p365_capture.frames import Frame
 from p365_capture.recordings import Recording
-from p365_core import poses
-from p365_core.arrays import Floats, Image, Ints
-from p365_core.rig import Rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image, Ints
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.output import whole_file
 from p365_core.runtime.terminal import progress
-from p365_core.stamps import SECOND
+from p365_core.sensors.rig import Rig
 from p365_gt.sfm.features.cache import Arrays, Work
 from p365_gt.sfm.features.detectors import Extractor, Features
 from p365_gt.sfm.features.panorama import Panorama

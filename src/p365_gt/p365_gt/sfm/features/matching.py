@@ -11,10 +11,10 @@ import numpy as np
 import pycolmap
 from scipy.cluster.vq import kmeans, vq
 
-from p365_core import poses
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.terminal import progress
-from p365_core.stamps import SECOND
 from p365_gt.sfm.features.cache import Arrays
 from p365_gt.sfm.features.detectors import Detector, unit
 from p365_gt.sfm.features.keyframes import Keyframes, best_rotation

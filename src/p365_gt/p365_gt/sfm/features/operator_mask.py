@@ -8,12 +8,12 @@ import cv2
 import numpy as np
 
 from p365_capture.frames import Frame
-from p365_core.arrays import Bools, Floats, Image
 from p365_core.formats.text import AnyPath, read_bytes
-from p365_core.lenses.lens import Lens
-from p365_core.pixels import decode_still
-from p365_core.rig import Camera, Rig
+from p365_core.geometry.arrays import Bools, Floats, Image
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.images import decode_still
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
 from p365_gt.sfm.features.panorama import RIM
 
 log = logging.getLogger(__name__)

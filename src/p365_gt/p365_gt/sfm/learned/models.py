@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Image, Ints
+from p365_core.geometry.arrays import Bools, Floats, Image, Ints
 from p365_gt.sfm.learned.sources import Source, device, find
 
 FEATURE_NAMES = {"lightglue": "ETH-CVG/lightglue_superpoint"}

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.arrays import Bools, Floats, Ints
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_gt.survey.statistics import chi_square_limit
 
 Points = NDArray[np.complex128]

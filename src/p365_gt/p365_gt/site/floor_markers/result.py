@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from p365_core.arrays import Floats
 from p365_core.formats.distances import read_distances
 from p365_core.formats.documents import write_document
 from p365_core.formats.floor_tables import read_templates
 from p365_core.formats.text import natural_key
+from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts, space
 from p365_core.report.blocks import Content, Html, counted, number
 from p365_core.report.charts import Spec

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_gt.site.floorplan import icp
 from p365_gt.site.floorplan.icp import Fit, Mixture

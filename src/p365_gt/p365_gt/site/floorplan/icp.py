@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 from p365_gt.site.floorplan.plan import Placement, Plan, flat, rows, spread
 
 MAX_NOISE = 0.12  # metres

@@ -16,20 +16,19 @@ from typing import Any
 import cv2
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats, Image
 from p365_core.formats.documents import write_document
 from p365_core.formats.points import Cloud, read_cloud
 from p365_core.formats.points_ply import write_ply
 from p365_core.formats.text import plain, shown
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.track import rotations_from_quaternions
-from p365_core.interpolation import interpolate, reachable, unbroken
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image
+from p365_core.geometry.stamps import format_seconds, parse_seconds
+from p365_core.geometry.trajectory import Trajectory, can_interpolate, gap_free_steps, interpolate, write_tum
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import check_folder, whole_folder
-from p365_core.stamps import format_seconds, parse_seconds
-from p365_core.trajectory import Trajectory, write_tum
 from p365_gt.sfm.learned import load_wall_segmenter
 from p365_gt.site.floorplan import wall_points
 from p365_gt.site.floorplan.alignment import MIN_POINTS, Alignment, Limits, align, describe
@@ -119,7 +118,7 @@ def _pose_at(stamp: int, track: Track | None) -> Floats:
         raise InputError.at("--anchor", "a pose needs a trajectory with orientations to compare with", fix)
     stamps, wanted = track.trajectory.stamps, np.array([stamp])
     rounded = np.abs(stamps - stamp).min() <= 10**6
-    if not rounded and not reachable(stamps, unbroken(stamps, track.lost), wanted)[0]:
+    if not rounded and not can_interpolate(stamps, gap_free_steps(stamps, track.lost), wanted)[0]:
         first, last = format_seconds(stamps[0]), format_seconds(stamps[-1])
         cause = f"the trajectory, from {first} to {last} s, has no pose at {format_seconds(stamp)} s"
         raise InputError.at("--anchor", cause, "Give the pose of a posed frame, on the trajectory's clock.")

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from p365_core.arrays import Bools, Floats, Image
 from p365_core.formats.points import Cloud
 from p365_core.formats.text import AnyPath, read_bytes, shown
-from p365_core.pixels import EightBit, decode_still
+from p365_core.geometry.arrays import Bools, Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
+from p365_core.sensors.images import EightBitScaler, decode_still
 
 _LAYER = 0.05  # metres
 _NEIGHBOURS = 8
@@ -113,6 +113,6 @@ def by_votes(model: Any, images: Path, segment: Callable[[Image], Bools]) -> Flo
 
 def _read_rgb(path: Path) -> Image:
     try:
-        return EightBit()(decode_still(np.frombuffer(read_bytes(path), np.uint8), colour=True))
+        return EightBitScaler()(decode_still(np.frombuffer(read_bytes(path), np.uint8), colour=True))
     except ValueError as error:
         raise InputError.at(path, str(error), _FIX) from None

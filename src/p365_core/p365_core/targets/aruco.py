@@ -1,12 +1,16 @@
-"""Every call to OpenCV's marker module, whose interface differs between 4.x and 5.x."""
+"""Every call to OpenCV's marker module, whose interface differs between 4.x and 5.x.
 
+MERGED: Marker corners found by any detector.
+"""
+
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import cv2
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Image, Ints
+from p365_core.geometry.arrays import Bools, Floats, Image, Ints
 
 
 def dictionary_names() -> list[str]:
@@ -48,3 +52,17 @@ class MarkerDetector:
         corners, ids, _ = self._detector.detectMarkers(image)
         found = np.array([] if ids is None else ids, np.int64).reshape(-1)
         return found, np.array(corners, np.float64).reshape(-1, 4, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Detections:
+    """One row per marker in one image, in any order.
+
+    `cameras` index `camera_names`. `corners` (n, 4, 2) are float32 raw pixels in OpenCV's order.
+    """
+
+    stamps: Ints
+    cameras: Ints
+    markers: Ints
+    corners: Floats
+    camera_names: tuple[str, ...]

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from p365_core.arrays import Bools, Floats
-from p365_core.lenses import kernels, projection
+from p365_core.geometry.arrays import Bools, Floats
+from p365_core.sensors import projection
 
 _MATRIX = ("fx", "fy", "cx", "cy")
 _RADTAN = ("k1", "k2", "p1", "p2", "k3")
@@ -83,7 +83,7 @@ class Lens:
         """The derivative (..., 2, parameters) of `project` by the parameters."""
         flat = _rows(points, 3)
         jacobians = np.empty((len(flat), 2, len(self.parameters)))
-        kernels.parameter_derivatives_all(self.packed.copy(), self.parameter_steps, flat, jacobians)
+        projection.parameter_derivatives_all(self.packed.copy(), self.parameter_steps, flat, jacobians)
         jacobians[np.isnan(self.project(flat)[:, 0])] = np.nan
         return jacobians.reshape(*np.shape(points)[:-1], 2, len(self.parameters))
 
@@ -91,7 +91,7 @@ class Lens:
         """Unit rays (..., 3) of pixels (..., 2); NaN where no ray lands."""
         flat = _rows(pixels, 2)
         rays = np.empty((len(flat), 3))
-        kernels.unproject_all(self.packed, flat, rays)
+        projection.unproject_all(self.packed, flat, rays)
         return rays.reshape(*np.shape(pixels)[:-1], 3)
 
     def resized(self, size: tuple[int, int]) -> Lens:
@@ -149,7 +149,7 @@ def _rows(values: ArrayLike, width: int) -> Floats:
 def _project(packed: Floats, points: ArrayLike, with_jacobian: bool) -> tuple[Floats, Floats]:
     flat, shape = _rows(points, 3), np.shape(points)[:-1]
     pixels, jacobians = np.empty((len(flat), 2)), np.empty((len(flat) * with_jacobian, 2, 3))
-    kernels.project_all(packed, flat, pixels, jacobians)
+    projection.project_all(packed, flat, pixels, jacobians)
     return pixels.reshape(*shape, 2), jacobians.reshape(*shape, 2, 3) if with_jacobian else jacobians
 
 

@@ -13,8 +13,8 @@ from typing import Literal
 
 import numpy as np
 
-from p365_core import aruco
-from p365_core.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.targets import aruco
 
 Kind = Literal["grid", "charuco", "aprilgrid", "marker"]
 

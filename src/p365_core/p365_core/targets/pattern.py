@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from p365_core import aruco
-from p365_core.arrays import Bools, Floats
-from p365_core.boards.board import Board, Layout
+from p365_core.geometry.arrays import Bools, Floats
+from p365_core.targets import aruco
+from p365_core.targets.board import Board, Layout
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom
 

@@ -7,12 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from p365_core import poses, quaternions
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.imu import ImuSamples
-from p365_core.interpolation import unbroken, usual_step
-from p365_core.stamps import SECOND
-from p365_core.trajectory import Trajectory
+from p365_core.geometry import poses, quaternions
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory, gap_free_steps, median_step
+from p365_core.sensors.imu import ImuSamples
 
 _SHORTEST_GAP = 0.11 * SECOND  # between poses
 
@@ -30,13 +29,13 @@ class Attitude:
     samples: ImuSamples | None = None
 
     @classmethod
-    def of_trajectory(cls, trajectory: Trajectory) -> Attitude:
+    def from_trajectory(cls, trajectory: Trajectory) -> Attitude:
         stamps, turned = trajectory.stamps, poses.quaternion_from_rotation(trajectory.world_from_body)
-        joined = unbroken(stamps) | (np.diff(stamps) <= _SHORTEST_GAP)
+        joined = gap_free_steps(stamps) | (np.diff(stamps) <= _SHORTEST_GAP)
         return cls(stamps, quaternions.continuous(turned) if len(stamps) else turned, joined)
 
     @classmethod
-    def of_gyro(cls, samples: ImuSamples, bias: Floats | None = None) -> Attitude:
+    def from_gyro(cls, samples: ImuSamples, bias: Floats | None = None) -> Attitude:
         rates, joined = samples.gyro if bias is None else samples.gyro - bias, samples.joined
         steps = (rates[1:] + rates[:-1]) * (joined * np.diff(samples.stamps) / (2 * SECOND))[:, None]
         return cls(samples.stamps, quaternions.chain(steps), joined, samples)
@@ -47,7 +46,7 @@ class Attitude:
 
     @cached_property
     def step(self) -> float:
-        return usual_step(self.stamps) / SECOND
+        return median_step(self.stamps) / SECOND
 
     def covers(self, start: Floats, end: Floats) -> Bools:
         """Which spans lie within the stamps and hold no gap."""

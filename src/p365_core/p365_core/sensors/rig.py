@@ -7,10 +7,10 @@ from itertools import groupby
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
-from p365_core.imu import Imu
-from p365_core.lenses.lens import Lens
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.lens import Lens
 
 UNPLACED = np.full((4, 4), np.nan)
 

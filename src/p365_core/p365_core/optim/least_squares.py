@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 
 _WIDTH = 2.5  # times the median residual, where a weight falls to a half
 
@@ -13,17 +13,19 @@ def cauchy_weights(residuals: Floats, floor: float = 1e-9) -> Floats:
     return np.asarray(1 / (1 + (sizes / max(_WIDTH * float(np.median(sizes)), floor)) ** 2))
 
 
-def scatter(scores: Floats, seconds: Floats, memory: float) -> Floats:
+def score_covariance(scores: Floats, seconds: Floats, memory: float) -> Floats:
     """The covariance of the sum of `scores` (n, p), each a residual times its Jacobian and weight.
 
     Scores are summed within blocks of time, which outlast the `memory` of their errors where the data
     allow. The shorter blocks are a floor, since a few long ones can agree by chance.
     """
     whole = float(np.ptp(seconds)) + 1e-6
-    return larger(*(_block_scatter(scores, seconds, whole, length) for length in (memory * 8, memory * 2)))
+    return covariance_upper_bound(
+        *(_block_scatter(scores, seconds, whole, length) for length in (memory * 8, memory * 2))
+    )
 
 
-def larger(one: Floats, other: Floats) -> Floats:
+def covariance_upper_bound(one: Floats, other: Floats) -> Floats:
     """A covariance that is in no direction smaller than either."""
     scale = np.sqrt(np.diag(one + other).clip(1e-200))
     values, vectors = np.linalg.eigh((one - other) / np.outer(scale, scale))

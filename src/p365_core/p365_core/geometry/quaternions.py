@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 
 _IDENTITY = (0.0, 0.0, 0.0, 1.0)
 

@@ -2,23 +2,27 @@
 
 Over any span both turn by the same rotation, so their rotation vectors differ only by the mounting and
 by the bias. Spans end on the slower signal's own stamps, and only the faster one is interpolated.
+
+MERGED: Whether one clock offset holds throughout a take. A fit that ignores outliers would not say.
 """
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_core import poses, robust
-from p365_core.arrays import Floats
-from p365_core.attitude import Attitude
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Bools, Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.optim import least_squares
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.stamps import SECOND
-from p365_core.turn_search import MOVE_MORE, Peak, search, search_near
+from p365_core.sync.attitude import Attitude
+from p365_core.sync.cross_correlation import MOTION_ADVICE, CorrelationPeak, search, search_near
 
 WINDOW = 0.25  # seconds
-LOOSEST_ROTATION = np.radians(2.0)  # a sigma; beyond it the mounting counts as unknown
+MAX_ROTATION_SIGMA = np.radians(2.0)  # a sigma; beyond it the mounting counts as unknown
 
 _SLOW_WINDOW = 1.0  # for noisy poses of a slow motion
 _MOST_SPANS = 30_000
@@ -30,7 +34,7 @@ _DRIFT_SIGMAS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Spans:
+class RotationPairs:
     """The rotation vectors (n, 3) that A and B saw, each in its own axes. `middles` are in B's seconds.
 
     `slopes` are how A's vector, less B's in A's axes, changes with the lag.
@@ -44,7 +48,7 @@ class Spans:
 
 
 @dataclass(frozen=True, eq=False)
-class TurnFit:
+class OffsetFit:
     """A's stamp is B's, plus `offset` seconds, plus `drift` times the time since B's stamp `middle`.
 
     `drift` is 0 where the data do not show one; `drift_sigma` is infinite where they are too short to.
@@ -62,9 +66,9 @@ class TurnFit:
     bias: Floats
     bias_sigma: Floats
     correlation: float
-    spans: Spans
+    spans: RotationPairs
     residuals: Floats
-    peak: Peak | None = None
+    peak: CorrelationPeak | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +82,13 @@ class _State:
     excess: Floats
 
 
-def fit_turns(a: Attitude, b: Attitude, near: float | None = None, rigid: bool = True) -> TurnFit:
+def fit_offset(a: Attitude, b: Attitude, near: float | None = None, rigid: bool = True) -> OffsetFit:
     """Search every offset, or start `near` one. Raises UnsolvableError where the motion cannot tell.
 
     Unless `rigid`, any linear map may join the two, as for image motion through an unknown lens.
     """
     if min(len(a.stamps), len(b.stamps)) < _LEAST_SPANS:
-        raise UnsolvableError(f"There are too few samples to tell the clock offset. {MOVE_MORE}")
+        raise UnsolvableError(f"There are too few samples to tell the clock offset. {MOTION_ADVICE}")
     window = max(WINDOW, a.step, b.step)
     try:
         return _fit(a, b, window, near, rigid)
@@ -95,21 +99,21 @@ def fit_turns(a: Attitude, b: Attitude, near: float | None = None, rigid: bool =
             raise error from None
 
 
-def spans_at(a: Attitude, b: Attitude, offset: float) -> Spans:
+def rotation_pairs_at(a: Attitude, b: Attitude, offset: float) -> RotationPairs:
     """What both saw at a known offset. There may be none."""
     state = _State(offset - _origin(a, b), 0.0, 0.0, np.eye(3), np.zeros(3))
     return _Pairing(a, b, max(WINDOW, a.step, b.step)).spans(state)
 
 
-def bias_under(spans: Spans, a_from_b: Floats) -> tuple[Floats, Floats, Floats]:
+def fit_gyro_bias(spans: RotationPairs, a_from_b: Floats) -> tuple[Floats, Floats, Floats]:
     """For a known mounting: B's bias, its sigmas, and the residuals (n, 3) in B's axes."""
     surplus, lengths = spans.b - spans.a @ a_from_b, spans.lengths[:, None]
     bias = np.median(surplus / lengths, axis=0)
     for _ in range(5):
-        weighted = robust.cauchy_weights(surplus - bias * lengths)[:, None] * lengths
+        weighted = least_squares.cauchy_weights(surplus - bias * lengths)[:, None] * lengths
         bias = (weighted * surplus).sum(0) / (weighted * lengths).sum()
     residuals = surplus - bias * lengths
-    spread = robust.scatter(weighted * residuals, spans.middles, float(np.median(lengths)))
+    spread = least_squares.score_covariance(weighted * residuals, spans.middles, float(np.median(lengths)))
     return bias, np.sqrt(np.diag(spread)) / (weighted * lengths).sum(), residuals
 
 
@@ -117,17 +121,17 @@ def _origin(a: Attitude, b: Attitude) -> float:
     return (int(a.stamps[0]) - int(b.stamps[0])) / SECOND
 
 
-def _fit(a: Attitude, b: Attitude, window: float, near: float | None, rigid: bool) -> TurnFit:
+def _fit(a: Attitude, b: Attitude, window: float, near: float | None, rigid: bool) -> OffsetFit:
     peak = search(a, b, window) if near is None else None
     state = _start(a, b, window, peak.lag if peak else (near or 0.0) - _origin(a, b))
     state = _Pairing(a, b, window).settle(state, rigid, drifting=state.drift != 0)
     removed = np.zeros(3)
     if b.samples is not None and a.samples is None:  # a bias is linear in a rotation vector only when small
         removed = -state.excess @ poses.nearest_rotation(state.a_from_b)
-        b = Attitude.of_gyro(b.samples, removed)
+        b = Attitude.from_gyro(b.samples, removed)
     elif a.samples is not None and b.samples is None:
         removed = -state.excess @ poses.nearest_rotation(state.a_from_b)
-        a = Attitude.of_gyro(a.samples, state.excess)
+        a = Attitude.from_gyro(a.samples, state.excess)
     pairing = _Pairing(a, b, window)
     fit = pairing.result(pairing.settle(state, rigid, drifting=state.drift != 0), state.drift != 0)
     if np.ptp(fit.spans.middles) >= _SHORTEST_FOR_DRIFT:
@@ -139,12 +143,14 @@ def _fit(a: Attitude, b: Attitude, window: float, near: float | None, rigid: boo
         fit = free if shown else replace(fit, drift_sigma=free.drift_sigma)
     if not fit.correlation >= _LEAST_CORRELATION:
         cause = f"The two motions are not alike (correlation {fit.correlation:.2f})."
-        raise UnsolvableError(f"{cause} Check that both are of the same take and one rigid rig. {MOVE_MORE}")
+        raise UnsolvableError(
+            f"{cause} Check that both are of the same take and one rigid rig. {MOTION_ADVICE}"
+        )
     if not fit.offset_sigma <= _LOOSEST_OFFSET:
         cause = (
             f"The motion is too gentle: it leaves the offset uncertain by {fit.offset_sigma * 1e3:.0f} ms."
         )
-        raise UnsolvableError(f"{cause} {MOVE_MORE}")
+        raise UnsolvableError(f"{cause} {MOTION_ADVICE}")
     return replace(fit, bias=fit.bias + removed, peak=peak)
 
 
@@ -174,7 +180,7 @@ class _Pairing:
         # A slope over several samples does not share their noise, which would pull the lag between them.
         self._nudge = max(self._fast.step, window / 10)
 
-    def spans(self, state: _State) -> Spans:
+    def spans(self, state: _State) -> RotationPairs:
         own, nudge = np.stack([self._start, self._end]), self._nudge
         if self._on_a:
             other = state.middle + (own - state.lag - state.middle) / (1 + state.drift)
@@ -186,20 +192,22 @@ class _Pairing:
         early, fast, late = (self._fast.turns(*(other + shift)) for shift in (-nudge, 0.0, nudge))
         slopes, lengths = (late - early) / (2 * nudge), own[1] - own[0]
         if self._on_a:
-            return Spans(other.mean(0), lengths, slow, fast, slopes @ state.a_from_b.T)
-        return Spans(own.mean(0), lengths, fast, slow, slopes)
+            return RotationPairs(other.mean(0), lengths, slow, fast, slopes @ state.a_from_b.T)
+        return RotationPairs(own.mean(0), lengths, fast, slow, slopes)
 
     def settle(self, state: _State, rigid: bool, drifting: bool) -> _State:
         for _ in range(30):
             spans = self.spans(state)
             if len(spans.a) < _LEAST_SPANS:
-                raise UnsolvableError(f"The two overlap too briefly to tell the clock offset. {MOVE_MORE}")
+                raise UnsolvableError(
+                    f"The two overlap too briefly to tell the clock offset. {MOTION_ADVICE}"
+                )
             before, state = state.a_from_b, _mounted(spans, state, rigid)
             if self._on_a and np.abs(before - state.a_from_b).max() > 0.01:
                 spans = self.spans(state)
             residuals = _residuals(spans, state)
             jacobian = _jacobian(spans, state, drifting).reshape(residuals.size, -1)
-            root = np.repeat(np.sqrt(robust.cauchy_weights(residuals)), 3)
+            root = np.repeat(np.sqrt(least_squares.cauchy_weights(residuals)), 3)
             step = -np.linalg.lstsq(jacobian * root[:, None], residuals.ravel() * root, rcond=1e-9)[0]
             lag = state.lag + float(np.clip(step[6], -self.window / 2, self.window / 2))
             state = replace(state, lag=lag, drift=state.drift + (step[7] if drifting else 0.0))
@@ -207,15 +215,15 @@ class _Pairing:
                 break
         return state
 
-    def result(self, state: _State, drifting: bool) -> TurnFit:
+    def result(self, state: _State, drifting: bool) -> OffsetFit:
         spans = self.spans(state)
         residuals = _residuals(spans, state)
-        weights = robust.cauchy_weights(residuals)
+        weights = least_squares.cauchy_weights(residuals)
         covariance = _covariance(spans, state, drifting, weights, self.window)
         sigmas, rotation = np.sqrt(np.diag(covariance).clip(0)), poses.nearest_rotation(state.a_from_b)
         seen, explained = _centred(spans.a, spans, weights), _centred(spans.a - residuals, spans, weights)
         moments = np.einsum("n,ink,jnk->ij", weights, *[np.stack([seen, explained])] * 2)
-        return TurnFit(
+        return OffsetFit(
             offset=_origin(self.a, self.b) + state.lag,
             offset_sigma=float(sigmas[6]),
             middle=int(self.b.stamps[0]) + round(state.middle * SECOND),
@@ -231,18 +239,18 @@ class _Pairing:
         )
 
 
-def _centred(vectors: Floats, spans: Spans, weights: Floats) -> Floats:
+def _centred(vectors: Floats, spans: RotationPairs, weights: Floats) -> Floats:
     """Less the steady rate, which a bias would explain as well."""
     weighted = weights * spans.lengths
     return np.asarray(vectors - np.outer(spans.lengths, weighted @ vectors / (weighted @ spans.lengths)))
 
 
-def _residuals(spans: Spans, state: _State) -> Floats:
+def _residuals(spans: RotationPairs, state: _State) -> Floats:
     return np.asarray(spans.a - spans.b @ state.a_from_b.T - np.outer(spans.lengths, state.excess))
 
 
-def _mounted(spans: Spans, state: _State, rigid: bool) -> _State:
-    weights = robust.cauchy_weights(np.linalg.norm([spans.a, spans.b], axis=2).T @ [[1], [-1]], 0.05)
+def _mounted(spans: RotationPairs, state: _State, rigid: bool) -> _State:
+    weights = least_squares.cauchy_weights(np.linalg.norm([spans.a, spans.b], axis=2).T @ [[1], [-1]], 0.05)
     for _ in range(4):
         a, b = _centred(spans.a, spans, weights), _centred(spans.b, spans, weights)
         cross, own = (a.T * weights) @ b, (b.T * weights) @ b
@@ -250,11 +258,11 @@ def _mounted(spans: Spans, state: _State, rigid: bool) -> _State:
         weighted = weights * spans.lengths
         excess = weighted @ (spans.a - spans.b @ a_from_b.T) / (weighted @ spans.lengths)
         state = replace(state, a_from_b=a_from_b, excess=excess)
-        weights = robust.cauchy_weights(_residuals(spans, state))
+        weights = least_squares.cauchy_weights(_residuals(spans, state))
     return state
 
 
-def _jacobian(spans: Spans, state: _State, drifting: bool, turned: Floats | None = None) -> Floats:
+def _jacobian(spans: RotationPairs, state: _State, drifting: bool, turned: Floats | None = None) -> Floats:
     """By the mounting (3), the excess rate (3), the lag and perhaps the drift."""
     turned = spans.b @ state.a_from_b.T if turned is None else turned
     by_lag = spans.slopes[:, :, None]
@@ -264,7 +272,9 @@ def _jacobian(spans: Spans, state: _State, drifting: bool, turned: Floats | None
     )
 
 
-def _covariance(spans: Spans, state: _State, drifting: bool, weights: Floats, window: float) -> Floats:
+def _covariance(
+    spans: RotationPairs, state: _State, drifting: bool, weights: Floats, window: float
+) -> Floats:
     """Only the turning that both saw counts as information, or noise would seem to fix an unused axis."""
     by_b, by_a = _jacobian(spans, state, drifting), _jacobian(spans, state, drifting, spans.a)
     scores = np.einsum("n,nkp,nk->np", weights, by_b, _residuals(spans, state))
@@ -272,4 +282,66 @@ def _covariance(spans: Spans, state: _State, drifting: bool, weights: Floats, wi
     information = np.einsum("n,nkp,nkq->pq", slope, by_b, by_a)
     inverse = np.linalg.inv(information + 1e-14 * np.eye(len(information)))
     floor = np.einsum("n,nkp,nkq->pq", weights, by_b, by_b) * 1e-12 + 1e-20 * np.eye(len(information))
-    return np.asarray(inverse @ (robust.scatter(scores, spans.middles, window) + floor) @ inverse.T)
+    return np.asarray(
+        inverse @ (least_squares.score_covariance(scores, spans.middles, window) + floor) @ inverse.T
+    )
+
+
+_log = logging.getLogger(__name__)
+
+_SHORTEST, _MOST = 3.0, 60  # seconds a stretch, and stretches
+_LEAST_SPANS_TURN_CHECKS = 6
+_SIGMAS = 4.0
+_HARMLESS = 0.005  # seconds
+
+
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """Parts of the overlap, in B's seconds, and what each would add to the fitted offset.
+
+    In a `wrong` one the offset differs, or the two motions do.
+    """
+
+    starts: Floats
+    ends: Floats
+    shifts: Floats
+    sigmas: Floats
+    wrong: Bools
+
+
+def stretches(fit: OffsetFit) -> Stretches:
+    middles, rows = fit.spans.middles, []
+    length = max(_SHORTEST, float(np.ptp(middles)) / _MOST, 8 * float(np.median(fit.spans.lengths)))
+    parts = (middles - middles.min()) // length
+    sizes = np.linalg.norm(fit.residuals, axis=1)
+    for part in np.unique(parts):
+        if (chosen := parts == part).sum() >= _LEAST_SPANS_TURN_CHECKS:
+            shift, sigma = _shift(fit.residuals[chosen], fit.spans.slopes[chosen], middles[chosen], length)
+            motion = np.linalg.norm(fit.spans.a[chosen] - np.median(fit.spans.a[chosen], axis=0), axis=1)
+            unlike = np.median(sizes[chosen]) > max(np.median(motion) / 2, 6 * np.median(sizes))
+            wrong = unlike or abs(shift) > _HARMLESS + _SIGMAS * sigma
+            rows.append((middles[chosen].min(), middles[chosen].max(), shift, sigma, wrong))
+    starts, ends, shifts, sigmas, flags = np.reshape(rows, (-1, 5)).T
+    return Stretches(starts, ends, shifts, sigmas, flags > 0)
+
+
+def warn_of_jumps(fit: OffsetFit, second: str) -> None:
+    """One odd stretch may be chance. `second` names B."""
+    parts = stretches(fit)
+    twice = parts.wrong[1:] & parts.wrong[:-1]
+    if twice.any():
+        start, end = parts.starts[:-1][twice][0], parts.ends[1:][twice][-1]
+        _log.warning(
+            f"The clock offset does not hold throughout: it fails between {start:.0f} s and {end:.0f} s into "
+            f"{second}. A clock may have jumped, or the rig flexed. Treat each part of the take alone."
+        )
+
+
+def _shift(residuals: Floats, slopes: Floats, middles: Floats, length: float) -> tuple[float, float]:
+    weighted = least_squares.cauchy_weights(residuals)[:, None] * slopes
+    information = float((weighted * slopes).sum()) + 1e-30
+    shift = -float((weighted * residuals).sum()) / information
+    scores = (weighted * (residuals + shift * slopes)).sum(1, keepdims=True)
+    return shift, float(
+        np.sqrt(least_squares.score_covariance(scores, middles, length / 12)[0, 0])
+    ) / information

@@ -7,13 +7,13 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.arrays import Image
+from p365_core.geometry.arrays import Image
 
-MOST_PIXELS = 2**28
+MAX_PIXELS = 2**28
 _JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 
 
-class EightBit:
+class EightBitScaler:
     """Scales one camera's 16-bit images by the fewest of 8, 10, 12, 14 or 16 bits that have held them so far.
 
     Sensors store 10 or 12 bits in 16 without saying so, and keeping the top 8 would leave them black.
@@ -31,8 +31,8 @@ class EightBit:
 
 
 def check_pixel_count(width: int, height: int) -> None:
-    if width * height > MOST_PIXELS:
-        raise ValueError(f"its size of {width}x{height} is over the limit of {MOST_PIXELS:,} pixels")
+    if width * height > MAX_PIXELS:
+        raise ValueError(f"its size of {width}x{height} is over the limit of {MAX_PIXELS:,} pixels")
 
 
 def decode_still(data: NDArray[np.uint8], colour: bool, upright: bool = False) -> NDArray[Any]:

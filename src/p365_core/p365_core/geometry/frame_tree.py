@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from p365_core import poses
-from p365_core.arrays import Floats
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 
 
 @dataclass

@@ -7,7 +7,7 @@ Quaternions are x y z w.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from p365_core.arrays import Floats
+from p365_core.geometry.arrays import Floats
 
 
 def compose(rotation: ArrayLike, translation: ArrayLike = (0.0, 0.0, 0.0)) -> Floats:

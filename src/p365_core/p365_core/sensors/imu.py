@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from p365_core.arrays import Bools, Floats, Ints
-from p365_core.interpolation import GAP_STEPS, usual_step
-from p365_core.stamps import SECOND
+from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import GAP_STEPS, median_step
 
 GRAVITY = 9.80665
 _SHORTEST_HOLE = 0.025 * SECOND  # drivers drop a few samples at a time, and hands do little in that time
@@ -54,7 +54,7 @@ class ImuSamples:
     @property
     def joined(self) -> Bools:
         """For each step, whether it is short enough to integrate across. The others are holes."""
-        return np.asarray(np.diff(self.stamps) <= max(GAP_STEPS * usual_step(self.stamps), _SHORTEST_HOLE))
+        return np.asarray(np.diff(self.stamps) <= max(GAP_STEPS * median_step(self.stamps), _SHORTEST_HOLE))
 
     def shifted(self, seconds: float) -> ImuSamples:
         return ImuSamples(self.stamps + round(seconds * SECOND), self.gyro, self.force)

@@ -1,1 +1,0 @@
-"""Printed boards: their description, geometry and pattern."""

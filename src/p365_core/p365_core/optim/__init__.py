@@ -1,0 +1,1 @@
+"""Small dense estimators that need neither GTSAM nor SciPy."""

@@ -1,0 +1,1 @@
+"""Printed calibration targets: ArUco markers, board layouts and the patterns on them."""
