@@ -18,8 +18,8 @@ from p365_core.formats.numpy_files import write_npy
 from p365_core.formats.points_ply import write_ply
 from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.report.page import write_page
+from p365_core.runtime.atomic import check_folder, whole_file, whole_folder
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import check_folder, whole_file, whole_folder
 from support.recording_files import EPOCH, BagFile, picture
 
 MARKER = "summary.json"
@@ -27,7 +27,7 @@ STILL = Trajectory(np.arange(300) * 10**8, np.tile(np.eye(4), (300, 1, 1)))
 # Kills itself in place of the given rename, or else while it writes.
 KILLED = """
 import os, pathlib, signal, sys
-from p365_core.runtime.output import whole_file, whole_folder
+from p365_core.runtime.atomic import whole_file, whole_folder
 
 target, step = pathlib.Path(sys.argv[1]), sys.argv[2]
 rename, calls = pathlib.Path.rename, iter(range(100))

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from p365_core.runtime.atomic import check_folder, whole_file, whole_folder
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import check_folder, whole_file, whole_folder
 
 MARKER = "summary.json"
 

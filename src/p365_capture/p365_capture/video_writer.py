@@ -15,8 +15,8 @@ import numpy as np
 
 from p365_core.geometry.arrays import Image
 from p365_core.geometry.stamps import SECOND
+from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import whole_file
 
 # Other containers round presentation times, Matroska to milliseconds.
 _FORMATS = {".mp4": "mp4", ".mov": "mov", ".insv": "mp4"}

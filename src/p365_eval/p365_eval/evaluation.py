@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from p365_core.formats.text import AnyPath
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import check_folder
 from p365_eval.body_frames import Frame
 from p365_eval.folder import MARKER, score_folder, write_score
 from p365_eval.inputs import Reference, Size, Source, as_track

@@ -9,7 +9,7 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import format_seconds
-from p365_core.runtime.output import whole_folder
+from p365_core.runtime.atomic import whole_folder
 from p365_eval.score import Score
 
 MARKER = "score.json"

@@ -11,8 +11,8 @@ from p365_core.formats.boards import load_boards
 from p365_core.formats.text import AnyPath
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.runtime.output import check_folder
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.board_map import BoardMap

@@ -18,8 +18,8 @@ from p365_core.formats.text import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory
+from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.runtime.output import check_folder
 from p365_core.runtime.warnings import collected
 from p365_core.sync.attitude import Attitude
 from p365_core.sync.cross_correlation import check_offset

@@ -13,7 +13,7 @@ from p365_core.report import blocks
 from p365_core.report.blocks import Html, number
 from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, timeline
-from p365_core.runtime.output import whole_folder
+from p365_core.runtime.atomic import whole_folder
 from p365_core.sync.offset_fit import OffsetFit
 
 MARKER = "handeye.json"

@@ -22,8 +22,8 @@ from p365_core.formats.documents import write_document
 from p365_core.formats.text import AnyPath
 from p365_core.geometry.arrays import Ints
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet

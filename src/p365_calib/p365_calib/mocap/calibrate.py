@@ -22,8 +22,8 @@ from p365_core.formats.trajectories.single import numbers_in, pose_in_file, pose
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.sync.cross_correlation import check_offset

@@ -16,8 +16,8 @@ from p365_core.formats.boards import load_boards
 from p365_core.formats.text import AnyPath
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.rig import Rig
 from p365_gt.knowledge import Knowledge

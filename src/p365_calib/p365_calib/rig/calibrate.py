@@ -24,8 +24,8 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step, nearest_indices
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.sync.cross_correlation import trajectory_offset
 from p365_core.targets.board import BoardSet
 from p365_gt.grouping import Tally

@@ -17,8 +17,8 @@ from p365_core.formats.text import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
 from p365_core.report.blocks import Html
+from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.runtime.output import check_folder
 from p365_core.runtime.warnings import collected
 from p365_core.sync.cross_correlation import trajectory_offset
 from p365_core.sync.offset_fit import MAX_ROTATION_SIGMA, OffsetFit, fit_offset, warn_of_jumps

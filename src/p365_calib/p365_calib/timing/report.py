@@ -13,7 +13,7 @@ from p365_core.report.blocks import Html, figure, number
 from p365_core.report.charts import Spec
 from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, timeline
-from p365_core.runtime.output import whole_folder
+from p365_core.runtime.atomic import whole_folder
 from p365_core.sync.offset_fit import OffsetFit, stretches
 
 MARKER = "time.json"

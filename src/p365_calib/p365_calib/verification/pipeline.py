@@ -21,8 +21,8 @@ from p365_core.formats.trajectories import Track
 from p365_core.geometry.arrays import Bools
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.sync.cross_correlation import check_offset
 from p365_gt.frontend.reading import read_take
 from p365_gt.site.boards_pdf import TARGET

@@ -12,8 +12,8 @@ import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.geometry.stamps import SECOND, format_seconds
+from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import check_folder, whole_folder
 from p365_core.runtime.terminal import progress
 
 if TYPE_CHECKING:

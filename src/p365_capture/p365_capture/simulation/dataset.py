@@ -25,8 +25,8 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, write_tum
+from p365_core.runtime.atomic import whole_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.runtime.output import whole_folder
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.imu import Imu, ImuSamples
 from p365_core.sensors.rig import Rig

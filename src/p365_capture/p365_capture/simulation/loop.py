@@ -21,7 +21,7 @@ from p365_core.formats.imu import write_imu
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, write_tum
-from p365_core.runtime.output import whole_folder
+from p365_core.runtime.atomic import whole_folder
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Rig

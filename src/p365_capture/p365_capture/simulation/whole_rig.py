@@ -19,8 +19,8 @@ from p365_capture.simulation.sensor import Sensor
 from p365_core.formats.calibration import write_rig
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
+from p365_core.runtime.atomic import whole_folder
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import whole_folder
 from p365_core.sensors.rig import Camera, Rig
 
 START = SECOND  # the first stamp, since ROS takes zero for "no time"

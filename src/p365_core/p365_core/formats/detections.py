@@ -13,7 +13,7 @@ from p365_core.formats.table_header import Column
 from p365_core.formats.text import AnyPath, csv_text, from_csv_text, natural_key
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
-from p365_core.runtime.output import whole_file
+from p365_core.runtime.atomic import whole_file
 from p365_core.targets.aruco import Detections
 
 _log = logging.getLogger(__name__)

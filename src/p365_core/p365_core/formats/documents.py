@@ -14,8 +14,8 @@ import yaml
 
 from p365_core.formats import yaml_dialect
 from p365_core.formats.text import SAVE_AS_UTF8, UNDECODED, AnyPath, read_text, shown
+from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import whole_file
 
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element

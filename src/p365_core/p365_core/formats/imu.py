@@ -14,8 +14,8 @@ from p365_core.formats.trajectories.headings import warn_of_unknown_header
 from p365_core.formats.trajectories.times import read_stamps
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
+from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import whole_file
 from p365_core.sensors.imu import ImuSamples
 
 _PLAIN_WIDTH = 7

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_core.formats.numpy_files import read_saved
-from p365_core.runtime.output import whole_file
+from p365_core.runtime.atomic import whole_file
 from p365_core.sensors.rig import Camera
 from p365_gt.frontend.sequences import evenly_chosen
 from p365_gt.grouping import Tally

@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import InputError, P365Error
-from p365_core.runtime.output import check_folder
 from p365_dataset.batch.cluster import connected
 from p365_dataset.batch.dispatch import Dispatcher, Job
 from p365_dataset.batch.manifest import load_manifest

@@ -9,7 +9,7 @@ from typing import Any
 
 from p365_core.formats.documents import write_document
 from p365_core.formats.text import csv_text
-from p365_core.runtime.output import whole_folder
+from p365_core.runtime.atomic import whole_folder
 from p365_dataset.batch.page import remarks, write_report
 from p365_dataset.batch.sequences import Outcome, Run
 from p365_eval.comparison import mean_of

@@ -10,8 +10,8 @@ from p365_core.bags.files import split_choice
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step, nearest_indices
+from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import whole_file
 from p365_dataset.export.request import Request
 from p365_dataset.export.source import Source
 from p365_dataset.export.text import refuse_overwriting, write_numbered

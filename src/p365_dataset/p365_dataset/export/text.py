@@ -12,8 +12,8 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import format_seconds
 from p365_core.geometry.trajectory import Trajectory, write_tum
+from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import whole_file
 from p365_dataset.export.request import Request
 from p365_dataset.export.source import Source
 

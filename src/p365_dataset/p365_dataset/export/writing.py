@@ -4,8 +4,8 @@ from pathlib import Path
 
 from p365_core.formats.documents import read_document, write_document
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import check_folder, whole_folder
 from p365_dataset.export.euroc import export_euroc
 from p365_dataset.export.princeton import export_sequence
 from p365_dataset.export.request import Request

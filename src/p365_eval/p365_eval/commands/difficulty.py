@@ -20,7 +20,7 @@ def difficulty(
     ] = None,
 ) -> None:
     """Measure how fast the picture moves: optical flow over time, in px/s."""
-    from p365_core.runtime.output import check_folder
+    from p365_core.runtime.atomic import check_folder
     from p365_eval.difficulty.measure import measure_difficulty
     from p365_eval.difficulty.output import MARKER, describe, write_result
 

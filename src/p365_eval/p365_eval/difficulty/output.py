@@ -9,7 +9,7 @@ from p365_core.geometry.stamps import format_seconds
 from p365_core.report import blocks, charts
 from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, Shading, timeline
-from p365_core.runtime.output import whole_folder
+from p365_core.runtime.atomic import whole_folder
 from p365_eval.difficulty.measure import Difficulty
 
 MARKER = "difficulty.json"

@@ -11,8 +11,8 @@ import numpy as np
 from p365_core.formats.trajectories import Track
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import P365Error, UnsolvableError
-from p365_core.runtime.output import check_folder
 from p365_eval.evaluation import settings_of
 from p365_eval.folder import MARKER, score_folder, write_score
 from p365_eval.live.bodies import Bodies

@@ -34,7 +34,7 @@ def boards(
     """Write boards as a PDF to print at true size."""
     from p365_capture.simulation.scene import default_boards
     from p365_core.formats.boards import load_boards, write_boards
-    from p365_core.runtime.output import whole_file
+    from p365_core.runtime.atomic import whole_file
     from p365_gt.site.boards_pdf import RULER, write_pdf
 
     if output.suffix.lower() != ".pdf":

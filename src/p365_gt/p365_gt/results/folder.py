@@ -8,7 +8,7 @@ from p365_core.bags.writer import write_pose_bag
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents import write_document
 from p365_core.geometry.trajectory import write_tum
-from p365_core.runtime.output import whole_folder
+from p365_core.runtime.atomic import whole_folder
 from p365_core.sensors.rig import Rig
 from p365_gt.board_map import BoardMap, write_map
 from p365_gt.results.assessment import Assessment

@@ -18,8 +18,8 @@ import pycolmap
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
+from p365_core.runtime.atomic import writing
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.runtime.output import writing
 from p365_gt.sfm.features.cache import Arrays
 from p365_gt.sfm.features.keyframes import Keyframes, image_name
 from p365_gt.sfm.features.matching import Pair, matrix_of

@@ -10,8 +10,8 @@ from p365_core.formats.boards import load_boards
 from p365_core.formats.text import AnyPath
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.runtime.output import check_folder
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.rig import Rig
 from p365_gt.inertial.loading import Inertial, load_inertial

@@ -22,7 +22,7 @@ from p365_core.report import blocks, charts, space
 from p365_core.report.blocks import Html, counted, number
 from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, Shading, timeline
-from p365_core.runtime.output import whole_folder
+from p365_core.runtime.atomic import whole_folder
 from p365_core.sensors.rig import Rig
 from p365_gt.board_map import BoardMap, MappedBoard
 from p365_gt.results.folder import MARKER, OPTIONAL, write_files

@@ -17,8 +17,8 @@ from reportlab.lib.units import mm
 from reportlab.pdfgen.canvas import FILL_NON_ZERO, Canvas
 
 from p365_core.geometry.arrays import Bools
+from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import whole_file
 from p365_core.targets.board import Board, BoardRun, BoardSet, Layout
 from p365_core.targets.pattern import pattern_of
 

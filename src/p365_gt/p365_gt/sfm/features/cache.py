@@ -13,7 +13,7 @@ import numpy as np
 
 from p365_core.formats.numpy_files import read_saved
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.output import whole_file
+from p365_core.runtime.atomic import whole_file
 
 log = logging.getLogger(__name__)
 

@@ -20,7 +20,7 @@ from p365_capture.recordings import Recording
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
-from p365_core.runtime.output import whole_file
+from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.rig import Rig
 from p365_gt.sfm.features.cache import Arrays, Work

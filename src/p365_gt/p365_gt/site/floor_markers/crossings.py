@@ -15,8 +15,8 @@ from p365_core.formats.schema import FormatOne, Number, Strict
 from p365_core.formats.text import shown
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds, parse_seconds
+from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.runtime.output import whole_file
 from p365_gt.site.floor_markers.floor_map import listed
 from p365_gt.site.floor_markers.result import MARKER
 

@@ -19,7 +19,7 @@ from p365_core.report.blocks import Content, Html, counted, number
 from p365_core.report.charts import Spec
 from p365_core.report.page import write_page
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.output import check_folder, whole_folder
+from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_gt.site.floor_markers.floor_map import FloorMap, Measured, fill_in, map_floor
 
 Row = dict[str, Any]

@@ -27,8 +27,8 @@ from p365_core.geometry.arrays import Floats, Image
 from p365_core.geometry.stamps import format_seconds, parse_seconds
 from p365_core.geometry.trajectory import Trajectory, can_interpolate, gap_free_steps, interpolate, write_tum
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.runtime.output import check_folder, whole_folder
 from p365_gt.sfm.learned import load_wall_segmenter
 from p365_gt.site.floorplan import wall_points
 from p365_gt.site.floorplan.alignment import MIN_POINTS, Alignment, Limits, align, describe
