@@ -15,7 +15,7 @@ from p365_calib.mocap.calibrate import calibrate_mocap
 from p365_calib.mocap.chain import Chain, minimise
 from p365_calib.mocap.initialisation import Points
 from p365_calib.mocap.pixels import Pixels, image_errors, pooled
-from p365_calib.mocap.session import Clock, Session
+from p365_calib.mocap.session import Clock, MocapSession
 from p365_calib.mocap.solve import first_stage, solve
 from p365_calib.verification.pipeline import verify_calibration
 
@@ -61,7 +61,7 @@ def _convergence(trials: int) -> list[Row]:
     return rows
 
 
-def _ablations(session: Session) -> dict[str, tuple[Chain, float, int]]:
+def _ablations(session: MocapSession) -> dict[str, tuple[Chain, float, int]]:
     """With the true clock and plain least squares. Without stage 1, transforms start as the identity."""
     pairs, lenses, found = session.pair(Clock()), session.take.lenses, {}
     points, pixels = Points.of(pairs), Pixels(pairs, lenses)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from p365_calib.intrinsics.calibrate import calibrate_intrinsics
-from p365_calib.intrinsics.lens_models import shifts
+from p365_calib.intrinsics.lens_models import projection_difference
 from p365_capture.recordings.recording import open_stream
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.render import Renderer
@@ -44,7 +44,7 @@ def pixel_error(found, truth, widest=np.pi):
     """RMS over the image but for its rim, beyond a turn of the camera."""
     rays = truth.unproject(np.mgrid[0.1:0.9:15j, 0.1:0.9:15j].T.reshape(-1, 2) * truth.size)
     rays = rays[rays[:, 2] > np.cos(widest)]
-    return np.sqrt((shifts(truth, found, rays, np.ones(len(rays), bool)) ** 2).sum(1).mean())
+    return np.sqrt((projection_difference(truth, found, rays, np.ones(len(rays), bool)) ** 2).sum(1).mean())
 
 
 @pytest.mark.parametrize("lens", LENSES, ids=lambda lens: lens.model)

@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from p365_calib.rig.calibrate import calibrate_rig
-from p365_calib.rig.inputs import Source, open_sources, read_ruler
+from p365_calib.rig.inputs import RigRecording, open_recordings, read_ruler
 from p365_capture import names
 from p365_capture.mounts import load_mounts
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
@@ -72,7 +72,7 @@ def swung(*axes):
 
 def back_to_back(folder, motion, **options):
     csv = record(folder / "both.csv", WALLS, BACK_TO_BACK, motion, np.arange(60) / 10)
-    return calibrate_rig([Source(csv, LOOSE)], boards=folder / "boards.yaml", **options)
+    return calibrate_rig([RigRecording(csv, LOOSE)], boards=folder / "boards.yaml", **options)
 
 
 @pytest.fixture(scope="module")
@@ -146,7 +146,9 @@ def test_a_bags_stereo_pair_is_named_left_and_right(tmp_path):
         bag.image(image, EPOCH, picture())
         bag.info(info, baseline=baseline)
     sphere = write_images(tmp_path / "360", [np.zeros((32, 64))])
-    _, stereo, again = open_sources([Source(sphere, "equirect"), Source(bag.write()), Source(bag.path)])
+    _, stereo, again = open_recordings(
+        [RigRecording(sphere, "equirect"), RigRecording(bag.write()), RigRecording(bag.path)]
+    )
     assert [(c.name, c.topic) for c in stereo.rig.cameras] == [("left", topics.left), ("right", topics.right)]
     assert [camera.name for camera in again.cameras] == ["zed_left", "zed_right"]
 
@@ -184,7 +186,7 @@ def test_separate_recordings_that_share_no_view(tmp_path):
     )
     for guess in (None, 7.04):
         found = calibrate_rig(
-            [Source(front, one), Source(back, one, offset=guess)], boards=tmp_path / "boards.yaml"
+            [RigRecording(front, one), RigRecording(back, one, offset=guess)], boards=tmp_path / "boards.yaml"
         )
         assert found.rig.names == ["cam0", "back_cam0"]
         assert (errors(found.rig.cameras[1].rig_from_camera, FRONT_FROM_BACK) < (0.5, 0.05)).all()
@@ -196,9 +198,11 @@ def test_a_camera_that_is_not_fixed_to_the_other_is_refused(tmp_path):
     first = record(tmp_path / "a.csv", WALLS, one, swung(0.3, 0.3, 0.5), times)
     second = record(tmp_path / "b.csv", WALLS, one, swung(0.2, 0.35, 0.4), times)
     with pytest.raises(UnsolvableError, match="mount is rigid"):
-        calibrate_rig([Source(first, one), Source(second, one, offset=0)], boards=tmp_path / "boards.yaml")
+        calibrate_rig(
+            [RigRecording(first, one), RigRecording(second, one, offset=0)], boards=tmp_path / "boards.yaml"
+        )
     with pytest.raises(InputError, match="this is one camera"):
-        calibrate_rig([Source(first, one)], boards=tmp_path / "boards.yaml")
+        calibrate_rig([RigRecording(first, one)], boards=tmp_path / "boards.yaml")
 
 
 def test_cameras_that_are_not_placed_yet_serve_only_for_calibrating(tmp_path):
@@ -233,7 +237,7 @@ def test_the_real_fisheye_rig_agrees_with_tagslam(data, tmp_path):
     lenses = {name: {k: v for k, v in camera.items() if k != "T_cn_cnm1"} for name, camera in chain.items()}
     (tmp_path / "lenses.yaml").write_text(yaml.safe_dump(lenses))
     found = calibrate_rig(
-        [Source(folder / "detections.csv", tmp_path / "lenses.yaml")], boards=folder / "boards.yaml"
+        [RigRecording(folder / "detections.csv", tmp_path / "lenses.yaml")], boards=folder / "boards.yaml"
     )
     for ours, theirs in zip(found.rig.cameras, load_rig(folder / "camchain.yaml").cameras, strict=True):
         assert (errors(ours.rig_from_camera, theirs.rig_from_camera) < (15, 1)).all()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import cv2
 import numpy as np
 
-from p365_calib.mocap.session import Motion, Session
+from p365_calib.mocap.session import MocapMotion, MocapSession
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Placement, Scene
@@ -151,8 +151,8 @@ class Waving:
             )
             for name, each in (bodies or self.bodies()).items()
         }
-        return Session.of(
-            take or self.take(), self.boards, Motion(tracks.get("board"), tracks.get("rig")), "simulated"
+        return MocapSession.of(
+            take or self.take(), self.boards, MocapMotion(tracks.get("board"), tracks.get("rig")), "simulated"
         )
 
     def errors(self, mount_from_cameras):

@@ -98,7 +98,7 @@ class Footage:
             }
         timed = self.source.timed
         followers = {index: (Tracker(rig, boards, timed), TakeBuilder(rig)) for index, rig in rigs.items()}
-        for number, frame in enumerate(frames_of(self.source, "Tracking")):
+        for number, frame in enumerate(frames_with_progress(self.source, "Tracking")):
             for index, (tracker, builder) in followers.items():
                 found = Sightings.empty()
                 if index in frame.images:
@@ -110,7 +110,7 @@ class Footage:
         }
 
 
-def frames_of(recording: Recording, doing: str) -> Iterator[Frame]:
+def frames_with_progress(recording: Recording, doing: str) -> Iterator[Frame]:
     return progress(recording.frames(), f"{doing} {recording.path.name}", recording.length)
 
 
@@ -122,12 +122,12 @@ def _likely_size(path: Path) -> tuple[int, int] | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class SolvedSequence:
     take: Take
     solved: Solved
 
     @classmethod
-    def of(cls, take: Take, boards: BoardSet, knowledge: Knowledge, shutter: bool = False) -> Track:
+    def of(cls, take: Take, boards: BoardSet, knowledge: Knowledge, shutter: bool = False) -> SolvedSequence:
         """With `shutter`, a rolling shutter's observations are moved to where a global one has them."""
         if not shutter:
             return cls(take, solve(take, boards, knowledge))

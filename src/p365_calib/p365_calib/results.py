@@ -29,21 +29,21 @@ RIG_FILE = "rig.yaml"
 
 
 @dataclass(frozen=True, eq=False)
-class Calibrated:
+class CalibrationResult:
     """`summary` is the content of the result's JSON file."""
 
     rig: Rig
     summary: dict[str, Any]
 
 
-def errors_of(views: Views, state: State, camera: int = 0) -> Residuals:
+def camera_residuals(views: Views, state: State, camera: int = 0) -> Residuals:
     own = views[views.sightings.cameras == camera]
     return residuals_at(
         own.sightings, np.arange(len(own)), state.lenses[camera], state.camera_from_board(own)
     )
 
 
-def rms(errors: Sequence[Residuals]) -> float:
+def residual_rms(errors: Sequence[Residuals]) -> float:
     return float(np.sqrt(np.mean(np.concatenate([part.sizes for part in errors]) ** 2)))
 
 
@@ -72,11 +72,11 @@ def image_size(size: tuple[int, int] | None, pixels: Floats) -> tuple[int, int]:
     return width, height
 
 
-def error_figure(title: str, size: tuple[int, int] | None, errors: Residuals) -> Html:
+def residual_figure(title: str, size: tuple[int, int] | None, errors: Residuals) -> Html:
     field = Field.of_points(image_size(size, errors.pixels), errors.pixels, errors.offsets, errors.sizes)
     top = max(3 * float(np.nanmedian(field.rms)), 0.001)
     caption = (
-        f"{number(rms([errors]), 'px')} RMS over {counted(len(errors.sizes), 'point')}. Arrows are the mean "
+        f"{number(residual_rms([errors]), 'px')} RMS over {counted(len(errors.sizes), 'point')}. Arrows are the mean "
         f"error, and span a cell at {number(top, 'px', 2)}. Grey parts saw no board."
     )
     return blocks.figure(title, field_chart(field, top), caption)
@@ -86,7 +86,7 @@ _CELLS = 16  # along the longer side
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CoverageGrid:
     """The image in cells (rows, columns). A cell is `lit` unless it lies outside a fisheye's circle."""
 
     counts: Floats
@@ -95,7 +95,7 @@ class Grid:
     rays: Floats
 
     @classmethod
-    def of(cls, lens: Lens, pixels: Floats, brightest: Image | None) -> Grid:
+    def of(cls, lens: Lens, pixels: Floats, brightest: Image | None) -> CoverageGrid:
         size = lens.known_size
         shape = [max(round(_CELLS * side / max(size)), 1) for side in size]
         us, vs = (np.linspace(-0.5, side - 0.5, cells + 1) for side, cells in zip(size, shape, strict=True))

@@ -55,7 +55,7 @@ def rig(
 ) -> None:
     """Find each camera's fixed transform on a rig, and write one rig file."""
     from p365_calib.rig.calibrate import calibrate_rig
-    from p365_calib.rig.inputs import Source
+    from p365_calib.rig.inputs import RigRecording
 
     count, cameras = len(recordings), cameras or [_OWN] * len(recordings)
     if len(cameras) != count:
@@ -63,7 +63,7 @@ def rig(
         raise InputError.at("--camera", f"there are {len(cameras)} of these, for {count} recordings", fix)
     names, guesses = _by_recording("--use", use, count), _by_recording("--offset", offsets, count)
     sources = [
-        Source(path, None if camera == _OWN else camera, names[index], _seconds(guesses[index], index))
+        RigRecording(path, None if camera == _OWN else camera, names[index], _seconds(guesses[index], index))
         for index, (path, camera) in enumerate(zip(recordings, cameras, strict=True))
     ]
     summary = calibrate_rig(sources, boards=boards, saved_map=saved_map, ruler=ruler, output=output).summary

@@ -11,11 +11,18 @@ import numpy as np
 from p365_calib.footage import Footage
 from p365_calib.intrinsics.fitting import LEAST_VIEWS, check_count, first_lens, fit_take, fit_views
 from p365_calib.intrinsics.inputs import Corners, find_corners, open_footage, parse_chessboard
-from p365_calib.intrinsics.lens_models import CALIBRATED, converted, shifts
+from p365_calib.intrinsics.lens_models import CALIBRATED, convert_lens, projection_difference
 from p365_calib.intrinsics.quality import Quality, judge
 from p365_calib.intrinsics.report import exports, figures, lens_section
 from p365_calib.optics.bundle import Fit
-from p365_calib.results import RIG_FILE, Calibrated, Grid, errors_of, summarised, write_summary
+from p365_calib.results import (
+    RIG_FILE,
+    CalibrationResult,
+    CoverageGrid,
+    camera_residuals,
+    summarised,
+    write_summary,
+)
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents import write_document
@@ -48,7 +55,7 @@ def calibrate_intrinsics(
     image_size: tuple[int, int] | None = None,
     force: bool = False,
     output: AnyPath | None = None,
-) -> Calibrated:
+) -> CalibrationResult:
     """As `p365 calibrate intrinsics`. Raises InputError, or UnsolvableError if the views are too poor."""
     settings, path = plain_settings(locals()), Path(recording)
     with notices.collected(every_thread=True) as warnings:
@@ -71,7 +78,7 @@ def calibrate_intrinsics(
                 write_document(folder / "export" / name, content)
             sections = [lens_section(*pair) for pair in qualities.items()]
             write_summary(folder, MARKER, summary, f"Intrinsics: {path.name}", sections)
-    return Calibrated(rig, summary)
+    return CalibrationResult(rig, summary)
 
 
 def _target(path: Path, boards: AnyPath | None, chessboard: str | None) -> BoardSet | tuple[int, int]:
@@ -111,8 +118,8 @@ def _start(corners: Corners, lens: Lens, is_given: bool, model: str | None) -> L
     seen = corners.sightings
     views = len(np.unique(seen.frames))
     if is_given and views < LEAST_VIEWS:  # through the given lens, the tracker may still find the boards
-        rays = Grid.of(lens, np.empty((0, 2)), None).flat[0]
-        return converted(lens, model or lens.model, rays[np.isfinite(rays[:, 0])])
+        rays = CoverageGrid.of(lens, np.empty((0, 2)), None).flat[0]
+        return convert_lens(lens, model or lens.model, rays[np.isfinite(rays[:, 0])])
     check_count(views)
     if is_given:
         return first_lens(seen, lens.known_size, lens, model or lens.model)
@@ -140,8 +147,8 @@ def _fit_tracked(
 
 def _moved(fit: Fit, before: Lens, corners: Corners) -> bool:
     lens = fit.state.lenses[0]
-    grid = Grid.of(lens, errors_of(fit.views, fit.state).pixels, corners.brightest)
-    moves = np.linalg.norm(shifts(lens, before, *grid.flat), axis=1)[grid.counts.ravel() > 0]
+    grid = CoverageGrid.of(lens, camera_residuals(fit.views, fit.state).pixels, corners.brightest)
+    moves = np.linalg.norm(projection_difference(lens, before, *grid.flat), axis=1)[grid.counts.ravel() > 0]
     return bool((moves < _NEAR_ENOUGH).mean() < 0.95)
 
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_calib.footage import Track, evenly
+from p365_calib.footage import SolvedSequence, evenly
 from p365_calib.intrinsics.lens_models import (
     WIDEST_PINHOLE,
-    converted,
+    convert_lens,
     equidistant,
     free_parameters,
     off_axis,
@@ -17,7 +17,7 @@ from p365_calib.intrinsics.lens_models import (
 )
 from p365_calib.optics.bundle import FOLDS, Fit, Unknowns, adjust
 from p365_calib.optics.model import State, Views, each_alone
-from p365_calib.results import errors_of, rms
+from p365_calib.results import camera_residuals, residual_rms
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
@@ -57,10 +57,10 @@ def first_lens(corners: Sightings, size: tuple[int, int], given: Lens | None, mo
             f"the {model} model. Choose --model kannala_brandt, eucm or double_sphere."
         )
     if model is None and is_narrow:
-        narrow = fit_alone(corners, converted(lens, "pinhole", rays, ["k3"]), ["k3"])
+        narrow = fit_alone(corners, convert_lens(lens, "pinhole", rays, ["k3"]), ["k3"])
         if _error(narrow) < _PINHOLE_FAVOUR * _error(wide):
             return narrow.state.lenses[0]
-    lens = converted(lens, model or lens.model, rays)
+    lens = convert_lens(lens, model or lens.model, rays)
     # A calibration that fits about as well also holds where these few images show nothing.
     if given and given.model == lens.model and _misfit(corners, given) < 2 * _misfit(corners, lens):
         return given
@@ -76,7 +76,7 @@ def fit_alone(sightings: Sightings, lens: Lens, held: Collection[str] = ()) -> F
         views, state = each_alone(sightings[errors < _STRAY * np.median(errors) + 0.5], lens)
         fit = adjust(views, state, _unknowns(views, state, held))
         lens = fit.state.lenses[0]
-        if _error(fit) > _NO_GAIN * rms([errors_of(views, state)]):
+        if _error(fit) > _NO_GAIN * residual_rms([camera_residuals(views, state)]):
             break
     return fit
 
@@ -118,7 +118,7 @@ def _fit_mapped(take: Take, boards: BoardSet, lens: Lens) -> tuple[Fit, Ints]:
     for is_last in (False, True):  # a better lens brings back sightings that seemed not to fit the map
         sightings = take.sightings.fitted([lens], guess=True)
         take = replace(take, cameras=(replace(take.cameras[0], lens=lens),), sightings=sightings)
-        track = Track.of(take, boards, Knowledge(refine_intrinsics=True), shutter=is_last)
+        track = SolvedSequence.of(take, boards, Knowledge(refine_intrinsics=True), shutter=is_last)
         frames = distinct_frames(sightings[np.isin(sightings.frames, track.frames)])
         views, state = track.part(frames)
         fit = adjust(views, state, _unknowns(views, state, ()))
@@ -188,4 +188,4 @@ def _misfit(corners: Sightings, lens: Lens) -> float:
 
 
 def _error(fit: Fit) -> float:
-    return rms([errors_of(fit.views, fit.state)])
+    return residual_rms([camera_residuals(fit.views, fit.state)])

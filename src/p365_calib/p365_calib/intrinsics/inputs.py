@@ -12,7 +12,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from p365_calib.footage import Footage, frames_of
+from p365_calib.footage import Footage, frames_with_progress
 from p365_calib.intrinsics.lens_models import equidistant
 from p365_capture.recordings.recording import open_streams
 from p365_core.formats.calibration import load_rig
@@ -110,7 +110,7 @@ def find_corners(footage: Footage, target: BoardSet | tuple[int, int]) -> list[C
     found: list[list[Sightings]] = [[] for _ in range(count)]
     brightest: dict[int, Image] = {}
     offered = np.zeros(count, int)
-    for number, frame in enumerate(frames_of(source, "Searching")):
+    for number, frame in enumerate(frames_with_progress(source, "Searching")):
         for index, image in frame.images.items():
             if offered[index] % every == 0:
                 part = find(image)

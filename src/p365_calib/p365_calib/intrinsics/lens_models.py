@@ -38,7 +38,7 @@ def off_axis(rays: Floats) -> Floats:
     return np.asarray(np.arctan2(np.hypot(rays[:, 0], rays[:, 1]), rays[:, 2]))
 
 
-def converted(lens: Lens, model: str, rays: Floats, held: Collection[str] = ()) -> Lens:
+def convert_lens(lens: Lens, model: str, rays: Floats, held: Collection[str] = ()) -> Lens:
     """The lens of that model which images `rays` most nearly as this one does. `held` terms are zero."""
     named = dict(zip(lens.parameter_names, lens.parameters, strict=True))
     if model == lens.model and not any(named.get(name) for name in held):
@@ -73,7 +73,7 @@ def _plain(lens: Lens, model: str) -> Lens:
     return Lens(model, (gain * focal, gain * focal, *centre, *shape), lens.size)
 
 
-def shifts(lens: Lens, other: Lens, rays: Floats, trusted: Bools) -> Floats:
+def projection_difference(lens: Lens, other: Lens, rays: Floats, trusted: Bools) -> Floats:
     """How far (n, 2) the other lens moves each ray's pixel, beyond what turning the camera would.
 
     The turn is fitted to the `trusted` rays. A pose absorbs it, so it is no error of the lens.

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_calib.intrinsics.fitting import check_count, distinct_frames, seen_rays
-from p365_calib.intrinsics.lens_models import off_axis, shifts, without_turn
+from p365_calib.intrinsics.lens_models import off_axis, projection_difference, without_turn
 from p365_calib.optics.bundle import Fit, Unknowns, adjust, folds, jackknife, without_each
-from p365_calib.results import Grid, errors_of, rms
+from p365_calib.results import CoverageGrid, camera_residuals, residual_rms
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.sensors.lens import Lens
@@ -43,7 +43,7 @@ class Quality:
     held_out_rms: float
     parameter_sigmas: Floats
     focal_sigma: float
-    grid: Grid
+    grid: CoverageGrid
     pixel_sigmas: Floats
 
     @property
@@ -62,19 +62,19 @@ def judge(name: str, fit: Fit, frames: Ints, brightest: Image | None, force: boo
     with _overruled(name, force):
         check_count(views)
         _check_tilt(fit)
-    lens, labels, errors = fit.state.lenses[0], folds(frames), errors_of(fit.views, fit.state)
+    lens, labels, errors = fit.state.lenses[0], folds(frames), camera_residuals(fit.views, fit.state)
     states, held = without_each(fit, labels, 15), Unknowns(np.zeros_like(fit.unknowns.free))
     posed = [adjust(fit.views[labels == label], state, held, 5) for label, state in enumerate(states)]
     others = [state.lenses[0] for state in states]
     covariance = fit.covariance[np.ix_(*[fit.state.columns.lens] * 2)]
     spread = jackknife(np.array([other.parameters for other in others]))
-    grid = Grid.of(lens, errors.pixels, brightest)
+    grid = CoverageGrid.of(lens, errors.pixels, brightest)
     quality = Quality(
         lens,
         seen_rays(fit),
         views,
         errors,
-        rms([errors_of(part.views, part.state) for part in posed]),
+        residual_rms([camera_residuals(part.views, part.state) for part in posed]),
         np.sqrt(np.maximum(covariance.diagonal(), spread.diagonal())),
         _focal_sigma(lens, covariance, others),
         grid,
@@ -113,16 +113,20 @@ def _focal_sigma(lens: Lens, covariance: Floats, others: list[Lens]) -> float:
     return float(np.sqrt(max(slopes @ covariance @ slopes, spread)) / lens.focal)
 
 
-def _pixel_sigmas(lens: Lens, covariance: Floats, others: list[Lens], grid: Grid) -> Floats:
+def _pixel_sigmas(lens: Lens, covariance: Floats, others: list[Lens], grid: CoverageGrid) -> Floats:
     rays, covered = grid.flat
     moves = without_turn(lens, rays, covered, lens.parameter_jacobian(rays))
     formal = np.einsum("nik,kl,nil->n", moves, covariance, moves)
-    spread = np.array([shifts(lens, other, rays, covered) for other in others]).var(0).sum(1)
+    spread = np.array([projection_difference(lens, other, rays, covered) for other in others]).var(0).sum(1)
     return np.asarray(np.sqrt(np.fmax(formal, spread * (len(others) - 1))).reshape(grid.counts.shape))
 
 
 def _refuse_or_warn(name: str, quality: Quality) -> None:
-    grid, error, pixel = quality.grid, rms([quality.errors]), max(max(quality.lens.known_size) / 2000, 1)
+    grid, error, pixel = (
+        quality.grid,
+        residual_rms([quality.errors]),
+        max(max(quality.lens.known_size) / 2000, 1),
+    )
     misfit = (
         f"The {quality.lens.model} lens misses the boards by {error:.2f} px RMS. Check that the board is "
         "flat and as described; fix zoom, focus and stabilisation; move slowly; or choose another --model."

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from p365_calib.intrinsics.lens_models import converted
+from p365_calib.intrinsics.lens_models import convert_lens
 from p365_calib.intrinsics.quality import Quality
-from p365_calib.results import error_figure, rms
+from p365_calib.results import residual_figure, residual_rms
 from p365_core.formats.calibration.exports import KALIBR_MODELS, ROS_MODELS, camera_info, kalibr_chain
 from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks
@@ -42,7 +42,7 @@ def _nearest(camera: Camera, quality: Quality, tool: str, models: Collection[str
         lens.model if lens.model in models else "pinhole" if lens.model == "rational" else "kannala_brandt"
     )
     held = ["k3"] if tool == "Kalibr" and model in ("pinhole", "unified") else []
-    nearest = converted(lens, model, quality.rays, held)
+    nearest = convert_lens(lens, model, quality.rays, held)
     misses = np.linalg.norm(nearest.project(quality.rays) - lens.project(quality.rays), axis=1)
     if not misses.max() < _HARMLESS:
         log.warning(
@@ -60,7 +60,7 @@ def figures(quality: Quality) -> dict[str, Any]:
         "parameters": dict(zip(lens.parameter_names, lens.parameters, strict=True)),
         "sigmas": dict(zip(lens.parameter_names, quality.parameter_sigmas.tolist(), strict=True)),
         "views": quality.views,
-        "reprojection_rms_px": rms([quality.errors]),
+        "reprojection_rms_px": residual_rms([quality.errors]),
         "held_out_rms_px": quality.held_out_rms,
         "sigma_px": quality.typical_sigma,
         "coverage": quality.grid.coverage,
@@ -74,7 +74,7 @@ def lens_section(name: str, quality: Quality) -> Html:
         ("Held-out error", number(quality.held_out_rms, "px"), "RMS on frames left out of the fit"),
         (
             "Reprojection error",
-            number(rms([quality.errors]), "px"),
+            number(residual_rms([quality.errors]), "px"),
             f"RMS in {counted(quality.views, 'view')}",
         ),
         (
@@ -104,7 +104,7 @@ def lens_section(name: str, quality: Quality) -> Html:
             _map(
                 "Uncertainty", quality, sigmas, "px", "A pixel's standard deviation. Grey cells have no ray."
             ),
-            error_figure("Reprojection error", lens.size, quality.errors),
+            residual_figure("Reprojection error", lens.size, quality.errors),
             blocks.figure("Parameters", blocks.table(("Name", "Value", "Standard deviation"), rows, [0])),
         ),
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from p365_calib.mocap import checks
 from p365_calib.mocap.report import summarise, write_report
-from p365_calib.mocap.session import Session, read_motion
+from p365_calib.mocap.session import MocapSession, read_motion
 from p365_calib.mocap.solve import Solution, solve
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig, write_rig
@@ -68,7 +68,7 @@ def calibrate_mocap(
         board_set, motion = load_boards(boards), read_motion(board_poses, rig_poses)
         given = _calibration(camera)
         take = read_take(Path(recording), _for_tracking(given) or camera, board_set, use)
-        session = Session.of(take, board_set, motion, Path(recording))
+        session = MocapSession.of(take, board_set, motion, Path(recording))
         solution = solve(session, offset, known, refine_intrinsics)
         checks.judge(solution)
         rig = _rig(solution, given)

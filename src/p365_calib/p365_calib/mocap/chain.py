@@ -9,7 +9,7 @@ from typing import Any
 import gtsam
 import numpy as np
 
-from p365_calib.mocap.session import Pairs
+from p365_calib.mocap.session import PairedSightings
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 
@@ -54,7 +54,7 @@ class Chain:
         held = [0] * (not board) + [self.clock_block] * (not clock)
         return [index for index, block in enumerate(self.blocks) if index not in held and block.size]
 
-    def camera_from_board(self, pairs: Pairs) -> Floats:
+    def camera_from_board(self, pairs: PairedSightings) -> Floats:
         mount_from_body = pairs.mount_from_body
         if any(self.shift):
             delays = self.shift[0] + self.shift[1] * pairs.elapsed

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_calib.mocap.initialisation import by_twist
+from p365_calib.mocap.initialisation import point_jacobian
 from p365_calib.mocap.pixels import image_errors, pooled
-from p365_calib.mocap.session import Pairs, Session
+from p365_calib.mocap.session import MocapSession, PairedSightings
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError
@@ -43,7 +43,7 @@ def check_turning(mount_from_body: Sequence[Floats]) -> None:
         )
 
 
-def check_pairs(session: Session, pairs: Pairs, free_board: bool) -> None:
+def check_pairs(session: MocapSession, pairs: PairedSightings, free_board: bool) -> None:
     cameras = pairs.sightings.cameras
     for index, camera in enumerate(session.take.cameras):
         if (count := int((cameras == index).sum())) < _LEAST_SIGHTINGS:
@@ -116,7 +116,7 @@ def _scale_remark(solution: Solution) -> str:
     ]
     # Take out of both whatever a shift of the board on its body, or a camera's pose, could explain.
     own = np.eye(len(solution.lenses))[pairs.sightings.cameras]
-    by_cameras = (own[:, None, :, None] * by_twist(both[1])[:, :, None]).reshape(3 * len(pairs), -1)
+    by_cameras = (own[:, None, :, None] * point_jacobian(both[1])[:, :, None]).reshape(3 * len(pairs), -1)
     shifts, paths = np.hstack([chained[:, :3, :3].reshape(-1, 3), by_cameras]), np.reshape(both, (2, -1)).T
     tracked, seen = (paths - shifts @ np.linalg.lstsq(shifts, paths, rcond=None)[0]).T
     lengths = np.linalg.norm(tracked), np.linalg.norm(seen)

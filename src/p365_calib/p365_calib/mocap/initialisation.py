@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from p365_calib.mocap.chain import Chain, Normal
-from p365_calib.mocap.session import Pairs
+from p365_calib.mocap.session import PairedSightings
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_gt.solving.groups import spread_evenly
@@ -23,13 +23,13 @@ _MILLIMETRES = 1000.0  # the stopping rule suits a cost that is well above 1
 class Points:
     """Four points (n, 4, 3) stand for each sighting's, with the same mean and spread and so the same cost."""
 
-    pairs: Pairs
+    pairs: PairedSightings
     on_board: Floats
     in_camera: Floats
     weights: Floats
 
     @classmethod
-    def of(cls, pairs: Pairs) -> Points:
+    def of(cls, pairs: PairedSightings) -> Points:
         pairs = pairs[spread_evenly(pairs.sightings.cameras, _MOST_SIGHTINGS)]
         seen = pairs.sightings
         flat, starts = (
@@ -51,11 +51,11 @@ class Points:
     def system(self, chain: Chain) -> Normal:
         camera_from_board, cameras = chain.camera_from_board(self.pairs), self.pairs.sightings.cameras
         moved = poses.transform(camera_from_board, self.on_board)
-        by_board = camera_from_board[:, None, :3, :3] @ by_twist(self.on_board)
+        by_board = camera_from_board[:, None, :3, :3] @ point_jacobian(self.on_board)
         rows = np.zeros((*moved.shape, len(chain.columns()) + 1))
         rows[..., :6], rows[..., -1] = by_board, moved - self.in_camera
         for camera in np.unique(cameras):
-            rows[cameras == camera, :, :, 6 * camera + 6 : 6 * camera + 12] = -by_twist(
+            rows[cameras == camera, :, :, 6 * camera + 6 : 6 * camera + 12] = -point_jacobian(
                 moved[cameras == camera]
             )
         rows = (rows * (_MILLIMETRES * np.sqrt(self.weights))[:, None, None, None]).reshape(
@@ -65,7 +65,7 @@ class Points:
         return products[:-1, :-1], products[:-1, -1], float(products[-1, -1])
 
 
-def by_twist(points: Floats) -> Floats:
+def point_jacobian(points: Floats) -> Floats:
     """The derivative (..., 3, 6) of `exp(twist) @ point` at zero."""
     return np.concatenate([-poses.skew(points), np.broadcast_to(np.eye(3), (*points.shape, 3))], -1)
 

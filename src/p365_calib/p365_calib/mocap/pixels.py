@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from p365_calib.mocap.chain import Chain, Normal
-from p365_calib.mocap.session import DRIFT_SIGMA, OFFSET_SIGMA, Pairs
+from p365_calib.mocap.session import DRIFT_SIGMA, OFFSET_SIGMA, PairedSightings
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.lens import Lens
@@ -54,7 +54,7 @@ class Pixels:
     `given` are the lenses as calibrated before, and `drift` is what the pairs' clock already has.
     """
 
-    pairs: Pairs
+    pairs: PairedSightings
     given: Sequence[Lens]
     knee: float = _NO_KNEE
     typical: float = 1.0

@@ -13,7 +13,7 @@ import numpy as np
 
 from p365_calib.mocap import checks
 from p365_calib.mocap.pixels import pooled
-from p365_calib.mocap.session import Pairs, Session
+from p365_calib.mocap.session import MocapSession, PairedSightings
 from p365_calib.mocap.solve import Solution
 from p365_calib.results import image_size
 from p365_calib.timing.report import offset_headline
@@ -91,7 +91,7 @@ def write_report(path: Path, solution: Solution, summary: dict[str, Any]) -> Non
         blocks.headlines(_headlines(summary)),
         _transforms(summary),
         _fields(solution),
-        over_time(solution.session, solution.pairs, solution.errors),
+        error_timeline(solution.session, solution.pairs, solution.errors),
         blocks.section("Stages", blocks.table(("Stage", "Reprojection (px RMS)", "Iterations"), stages, [0])),
     ]
     sources = [Path(summary[key]).name for key in ("board_poses", "rig_poses") if summary[key]]
@@ -99,7 +99,7 @@ def write_report(path: Path, solution: Solution, summary: dict[str, Any]) -> Non
     write_page(path, f"Camera to mocap: {Path(summary['recording']).name}", subtitle, content)
 
 
-def over_time(session: Session, pairs: Pairs, errors: Floats) -> Html:
+def error_timeline(session: MocapSession, pairs: PairedSightings, errors: Floats) -> Html:
     seen, traces = pairs.sightings, []
     shown = spread_evenly(seen.cameras, _MOST_SIGHTINGS)
     points = np.column_stack([pairs.elapsed if session.timed else seen.frames, errors])

@@ -40,7 +40,7 @@ _HALF_WINDOW = SECOND // 50  # for velocities: longer than the jitter, shorter t
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class MocapMotion:
     """A track that is None stands still in the mocap world. The two share a clock."""
 
     board: Track | None
@@ -111,7 +111,7 @@ class Clock:
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class PairedSightings:
     """Sightings with the mocap's pose and velocity, `elapsed` seconds after the clock's origin."""
 
     sightings: Sightings
@@ -122,25 +122,25 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.sightings)
 
-    def __getitem__(self, which: Ints | Bools) -> Pairs:
-        return Pairs(
+    def __getitem__(self, which: Ints | Bools) -> PairedSightings:
+        return PairedSightings(
             self.sightings[which], self.mount_from_body[which], self.twists[which], self.elapsed[which]
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Session:
+class MocapSession:
     """`sightings` are those of `board`, at `stamps`. Unless `timed`, stamps are the numbers of the poses."""
 
     take: Take
     board: Board
     sightings: Sightings
     stamps: Ints
-    motion: Motion
+    motion: MocapMotion
     timed: bool
 
     @classmethod
-    def of(cls, take: Take, boards: BoardSet, motion: Motion, source: Path) -> Session:
+    def of(cls, take: Take, boards: BoardSet, motion: MocapMotion, source: Path) -> MocapSession:
         seen = take.sightings[np.isfinite(take.sightings.costs[:, 0])]
         if not len(seen):
             raise UnsolvableError(
@@ -160,7 +160,7 @@ class Session:
         )
         return cls(take, boards[number], seen, stamps, motion, timed)
 
-    def __getitem__(self, which: Bools) -> Session:
+    def __getitem__(self, which: Bools) -> MocapSession:
         return replace(self, sightings=self.sightings[which], stamps=self.stamps[which])
 
     @property
@@ -171,18 +171,20 @@ class Session:
     def clock(self, offset: int) -> Clock:
         return Clock(offset, 0.0, int(self.take.stamps[0]) if self.timed else 0)
 
-    def pair(self, clock: Clock) -> Pairs:
+    def pair(self, clock: Clock) -> PairedSightings:
         stamps = clock.to_mocap(self.stamps)
         known = self.motion.known(stamps)
         stamps, elapsed = stamps[known], (self.stamps[known] - clock.origin) / SECOND
-        return Pairs(
+        return PairedSightings(
             self.sightings[known], self.motion.mount_from_body(stamps), self.motion.twists(stamps), elapsed
         )
 
 
-def read_motion(board: Track | AnyPath | None, rig: Track | AnyPath | None, turning: bool = True) -> Motion:
+def read_motion(
+    board: Track | AnyPath | None, rig: Track | AnyPath | None, turning: bool = True
+) -> MocapMotion:
     """Without `turning`, only the board's position is needed."""
-    motion = Motion(
+    motion = MocapMotion(
         *(each if each is None or isinstance(each, Track) else read_trajectory(each) for each in (board, rig))
     )
     for track in motion.tracks:
@@ -216,7 +218,7 @@ def _row_delays(take: Take, seen: Sightings) -> Ints:
     )
 
 
-def _numbers(take: Take, motion: Motion) -> Ints:
+def _numbers(take: Take, motion: MocapMotion) -> Ints:
     """Each frame's stamp among the poses, where one side has no times: in order, or else by number."""
     track = motion.tracks[0]
     rows = np.union1d(track.trajectory.stamps, track.lost)
@@ -241,16 +243,18 @@ _ALIKE = SECOND // 50
 _CLEARLY_BETTER = 0.5
 
 
-def is_free(session: Session, offset: float | None) -> bool:
+def is_clock_free(session: MocapSession, offset: float | None) -> bool:
     """Whether the clock is to be found."""
     return offset is None and session.timed and session.motion.continuous
 
 
-def first_clock(session: Session, offset: float | None, misfit: Callable[[Pairs], float]) -> Clock:
+def initial_clock(
+    session: MocapSession, offset: float | None, misfit: Callable[[PairedSightings], float]
+) -> Clock:
     """The given offset. Or else, of those that match the speeds and then 0, the first not clearly beaten."""
     if offset is not None and not session.timed:
         raise InputError.at("--offset", "the images or the poses have no times", "Leave it out.")
-    found, doubt = _by_speed(session) if is_free(session, offset) else ([], "")
+    found, doubt = _by_speed(session) if is_clock_free(session, offset) else ([], "")
     clocks: list[Clock] = []
     for each in [*found, round((offset or 0.0) * SECOND)]:
         if all(abs(each - other.offset) > _ALIKE for other in clocks):
@@ -267,7 +271,7 @@ def first_clock(session: Session, offset: float | None, misfit: Callable[[Pairs]
     return best
 
 
-def _by_speed(session: Session) -> tuple[list[int], str]:
+def _by_speed(session: MocapSession) -> tuple[list[int], str]:
     """Offsets from the board's turning and from its travel, and why there are none."""
     mocap, views, found, doubts = session.motion.trajectory(), _views(session), [], []
     window = max(_LEAST_WINDOW, 2 * median_step(session.take.stamps), 2 * median_step(mocap.stamps))
@@ -283,7 +287,7 @@ def _by_speed(session: Session) -> tuple[list[int], str]:
     return found, "" if found else doubts[0]
 
 
-def _views(session: Session) -> list[Trajectory]:
+def _views(session: MocapSession) -> list[Trajectory]:
     """The path of the board's centre before each camera."""
     seen, views = session.sightings, []
     for camera in np.unique(seen.cameras):
@@ -294,7 +298,7 @@ def _views(session: Session) -> list[Trajectory]:
     return views
 
 
-def _apart(session: Session, offset: float | None, doubt: str) -> str:
+def _apart(session: MocapSession, offset: float | None, doubt: str) -> str:
     spans = (session.stamps, session.motion.trajectory().stamps)
     seen, tracked = (f"from {each.min() / SECOND:.3f} to {each.max() / SECOND:.3f} s" for each in spans)
     cause = f"No sighting has a pose: the board is seen {seen}, and tracked {tracked}."

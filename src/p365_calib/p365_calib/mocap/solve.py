@@ -9,7 +9,7 @@ from p365_calib.mocap import session as timing
 from p365_calib.mocap.chain import Chain, minimise
 from p365_calib.mocap.initialisation import Points, from_board, procrustes
 from p365_calib.mocap.pixels import Pixels, image_errors, lenses_of, pooled
-from p365_calib.mocap.session import Clock, Pairs, Session
+from p365_calib.mocap.session import Clock, MocapSession, PairedSightings
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.lens import Lens
@@ -30,11 +30,11 @@ class Stage:
 class Solution:
     """`pairs` are those in use, with their `errors` in pixels. `variances` are of the chain's columns."""
 
-    session: Session
+    session: MocapSession
     chain: Chain
     clock: Clock
     lenses: list[Lens]
-    pairs: Pairs
+    pairs: PairedSightings
     errors: Floats
     variances: Floats
     stages: list[Stage]
@@ -47,7 +47,7 @@ class Solution:
 
 
 def solve(
-    session: Session,
+    session: MocapSession,
     offset: float | None = None,
     body_from_board: Floats | None = None,
     refine_intrinsics: bool = False,
@@ -55,7 +55,7 @@ def solve(
     """A given `body_from_board` is held, which is the paper's baseline."""
     free_board, free_clock, lenses = (
         body_from_board is None,
-        timing.is_free(session, offset),
+        timing.is_clock_free(session, offset),
         session.take.lenses,
     )
     if free_board:
@@ -65,11 +65,11 @@ def solve(
         first = first_stage(session, points, body_from_board)
         return [(first, None), minimise(points.system, first, first.free_blocks(free_board))]
 
-    def misfit(pairs: Pairs) -> float:
+    def misfit(pairs: PairedSightings) -> float:
         points = Points.of(pairs)
         return float(np.median(points.errors(start(points)[1][0])))
 
-    clock = timing.first_clock(session, offset, misfit)
+    clock = timing.initial_clock(session, offset, misfit)
     pairs = session.pair(clock)
     checks.check_pairs(session, pairs, free_board)
     starts = start(Points.of(pairs))
@@ -88,7 +88,7 @@ def solve(
     return replace(solution, stages=stages + solution.stages)
 
 
-def first_stage(session: Session, points: Points, body_from_board: Floats | None = None) -> Chain:
+def first_stage(session: MocapSession, points: Points, body_from_board: Floats | None = None) -> Chain:
     cameras = len(session.take.cameras)
     if body_from_board is not None:
         return from_board(points, cameras, body_from_board)
@@ -97,7 +97,7 @@ def first_stage(session: Session, points: Points, body_from_board: Floats | None
     return procrustes(points, cameras, np.zeros(3) if session.motion.board else mount)
 
 
-def third_stage(session: Session, chain: Chain, clock: Clock, free: list[int]) -> Solution:
+def third_stage(session: MocapSession, chain: Chain, clock: Clock, free: list[int]) -> Solution:
     """Rounds of the solve, each with the poses of the latest clock and without the sightings that misfit."""
     given, iterations, last = session.take.lenses, 0, None
     for _ in range(_MOST_ROUNDS):
@@ -124,11 +124,11 @@ def third_stage(session: Session, chain: Chain, clock: Clock, free: list[int]) -
     )
 
 
-def _errors(pairs: Pairs, chain: Chain, given: list[Lens]) -> Floats:
+def _errors(pairs: PairedSightings, chain: Chain, given: list[Lens]) -> Floats:
     return image_errors(pairs.sightings, lenses_of(chain, given), chain.camera_from_board(pairs))
 
 
-def _typical(errors: Floats, pairs: Pairs) -> Floats:
+def _typical(errors: Floats, pairs: PairedSightings) -> Floats:
     """For each sighting, the median of its camera: cameras differ in focal length and in calibration."""
     cameras, typical = pairs.sightings.cameras, np.zeros(len(errors))
     for camera in np.unique(cameras):

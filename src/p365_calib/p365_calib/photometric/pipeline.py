@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from p365_calib.footage import Footage, Track, frames_of
+from p365_calib.footage import Footage, SolvedSequence, frames_with_progress
 from p365_calib.photometric import files
 from p365_calib.photometric.report import figures, sections
 from p365_calib.photometric.response import Response, fit_response, sample_patches
@@ -64,8 +64,8 @@ def calibrate_photometric(
         vignette = None
         if filmed:
             (footage, recording), board_set = filmed
-            track = Track.of(footage.takes(board_set)[0], board_set, Knowledge())
-            vignette = fit_vignette(frames_of(recording, "Sampling"), track, curve)
+            track = SolvedSequence.of(footage.takes(board_set)[0], board_set, Knowledge())
+            vignette = fit_vignette(frames_with_progress(recording, "Sampling"), track, curve)
         summary = summarised(figures(response, vignette), settings, warnings)
     if output is not None:
         with whole_folder(Path(output), MARKER) as folder:

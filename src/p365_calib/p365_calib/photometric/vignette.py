@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from p365_calib.footage import Track, evenly
+from p365_calib.footage import SolvedSequence, evenly
 from p365_calib.photometric.smooth import differences, fit_apart_from_points, spline_rows
-from p365_calib.results import Grid
+from p365_calib.results import CoverageGrid
 from p365_capture.frames import Frame
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image
@@ -40,7 +40,7 @@ class Vignette:
     rms: float
 
 
-def fit_vignette(frames: Iterable[Frame], track: Track, response: Floats) -> Vignette:
+def fit_vignette(frames: Iterable[Frame], track: SolvedSequence, response: Floats) -> Vignette:
     """In logarithms, as a spline over the image. Each frame has a gain, so the exposure may change."""
     lens = track.take.lenses[0]
     size, samples = lens.known_size, _sample(frames, track)
@@ -72,7 +72,7 @@ def fit_vignette(frames: Iterable[Frame], track: Track, response: Floats) -> Vig
     return found
 
 
-def _sample(frames: Iterable[Frame], track: Track) -> Floats:
+def _sample(frames: Iterable[Frame], track: SolvedSequence) -> Floats:
     """Rows of frame, point, u, v and level."""
     lens, (points, normal) = track.take.lenses[0], _plane_points(track)
     chosen = evenly(np.arange(len(track.frames)), _MOST_FRAMES)
@@ -91,7 +91,7 @@ def _sample(frames: Iterable[Frame], track: Track) -> Floats:
     return np.concatenate(found)
 
 
-def _plane_points(track: Track) -> tuple[Floats, Floats]:
+def _plane_points(track: SolvedSequence) -> tuple[Floats, Floats]:
     """A grid on the plane of the board that is seen most, clear of every pattern; and its normal."""
     estimate, boards = track.solved.estimate, track.solved.problem.boards
     places, world_from_plane = np.flatnonzero(estimate.place_counts), estimate.world_from_place
@@ -150,7 +150,7 @@ def _image(terms: Floats, size: tuple[int, int], seen: Floats) -> Floats:
 def _spread(covariance: Floats, seen: Floats, lens: Lens) -> tuple[Floats, Floats]:
     """For cells of the image: the standard deviation against the seen cells' mean, and 1 if it was seen."""
     size = lens.known_size
-    grid = Grid.of(lens, seen, None)
+    grid = CoverageGrid.of(lens, seen, None)
     rows = _basis(grid.centres.reshape(-1, 2), size).toarray()
     rows -= rows[grid.counts.ravel() > 0].mean(0)
     sigmas = np.sqrt(np.einsum("ni,ij,nj->n", rows, covariance, rows).clip(0)).reshape(grid.counts.shape)

@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_calib.footage import Track, evenly
+from p365_calib.footage import SolvedSequence, evenly
 from p365_calib.optics.bundle import Fit, Unknowns, adjust, folds, jackknife, without_each
 from p365_calib.optics.model import Instants, State, Views
-from p365_calib.results import errors_of, rms
+from p365_calib.results import camera_residuals, residual_rms
 from p365_calib.rig.initialisation import Link, Timing, overlap, sole_places
-from p365_calib.rig.inputs import Measured
+from p365_calib.rig.inputs import RulerMeasurement
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
@@ -40,7 +40,9 @@ class Joint:
     offsets: list[int]
 
 
-def solve_jointly(main: Track, links: Sequence[Link], ruler: Mapping[str, Measured]) -> Joint:
+def solve_jointly(
+    main: SolvedSequence, links: Sequence[Link], ruler: Mapping[str, RulerMeasurement]
+) -> Joint:
     joint = _solve(main, links, ruler)
     shifts = (joint.fit.state.clocks[1:, 0] * SECOND).round().astype(int).tolist()
     if max(map(abs, shifts), default=0) <= median_step(main.take.stamps) / 2:
@@ -50,7 +52,7 @@ def solve_jointly(main: Track, links: Sequence[Link], ruler: Mapping[str, Measur
     return _solve(main, [replace(k, timing=t) for k, t in zip(links, timings, strict=True)], ruler)
 
 
-def _solve(main: Track, links: Sequence[Link], ruler: Mapping[str, Measured]) -> Joint:
+def _solve(main: SolvedSequence, links: Sequence[Link], ruler: Mapping[str, RulerMeasurement]) -> Joint:
     overlaps = []
     for link in links:
         frames, knots = overlap(main, link.track, link.timing)
@@ -102,7 +104,9 @@ def _with(
     )
 
 
-def _unknowns(main: Track, views: Views, state: State, measured: Mapping[int, Measured]) -> Unknowns:
+def _unknowns(
+    main: SolvedSequence, views: Views, state: State, measured: Mapping[int, RulerMeasurement]
+) -> Unknowns:
     columns, counts = state.columns, np.bincount(views.places, minlength=len(state.world_from_place))
     held = np.isin(np.arange(len(counts)), np.flatnonzero(main.solved.estimate.held))
     if not counts[held].any():
@@ -149,7 +153,9 @@ class Placed:
     alone_rms: float
 
 
-def judge(joint: Joint, alone: Mapping[str, Track], ruler: Mapping[str, Measured]) -> dict[str, Placed]:
+def judge(
+    joint: Joint, alone: Mapping[str, SolvedSequence], ruler: Mapping[str, RulerMeasurement]
+) -> dict[str, Placed]:
     """Raises UnsolvableError for a camera that the motion does not place, or that is loose."""
     fit, found = joint.fit, {}
     state, views, columns = fit.state, fit.views, fit.state.columns
@@ -175,8 +181,8 @@ def judge(joint: Joint, alone: Mapping[str, Track], ruler: Mapping[str, Measured
             offset,
             float(state.clocks[clock, 1]),
             int((views.sightings.cameras == index).sum()),
-            errors_of(views, state, index),
-            rms([errors_of(*alone[name].part(evenly(alone[name].frames, 200)))]),
+            camera_residuals(views, state, index),
+            residual_rms([camera_residuals(*alone[name].part(evenly(alone[name].frames, 200)))]),
         )
     for name, placed in found.items():
         _check_fit(name, placed)
@@ -190,7 +196,7 @@ def _worst(covariance: Floats) -> float:
 
 
 def _check_fit(name: str, placed: Placed) -> None:
-    error = rms([placed.errors]) if placed.sightings else np.inf
+    error = residual_rms([placed.errors]) if placed.sightings else np.inf
     misfit = np.sqrt(max(error**2 - placed.alone_rms**2, 0))
     text = (
         f"{name} fits the boards to {placed.alone_rms:.2f} px alone, but to {error:.2f} px on the rig. Check "
@@ -203,7 +209,7 @@ def _check_fit(name: str, placed: Placed) -> None:
         log.warning("%s", text)
 
 
-def _check_sigmas(name: str, placed: Placed, ruler: Measured | None) -> None:
+def _check_sigmas(name: str, placed: Placed, ruler: RulerMeasurement | None) -> None:
     sigmas = np.array([placed.rotation_sigma, placed.position_sigma])
     text = (
         f"{name} is placed only to {1000 * sigmas[1]:.1f} mm and {np.degrees(sigmas[0]):.2f} degrees. Film "

@@ -11,11 +11,18 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_calib.footage import Footage, Track
-from p365_calib.results import RIG_FILE, Calibrated, summarised, write_summary
+from p365_calib.footage import Footage, SolvedSequence
+from p365_calib.results import RIG_FILE, CalibrationResult, summarised, write_summary
 from p365_calib.rig.bundle import Placed, judge, solve_jointly
 from p365_calib.rig.initialisation import SAME_INSTANT, Timing, first_link, overlap
-from p365_calib.rig.inputs import Measured, Source, given_pose, open_sources, read_ruler, whole_rig
+from p365_calib.rig.inputs import (
+    RigRecording,
+    RulerMeasurement,
+    given_pose,
+    open_recordings,
+    read_ruler,
+    whole_rig,
+)
 from p365_calib.rig.report import figures, sections
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
@@ -37,9 +44,9 @@ from p365_gt.take import Take
 _PHOTO_STEP = 0.2 * SECOND  # no curve through frames this far apart follows a hand
 
 
-def firing_together(tracks: Sequence[Track]) -> list[list[Track]]:
+def firing_together(tracks: Sequence[SolvedSequence]) -> list[list[SolvedSequence]]:
     """Of one recording's cameras. A track joins the first group with which it shares most of its stamps."""
-    groups: list[list[Track]] = []
+    groups: list[list[SolvedSequence]] = []
     for track in tracks:
         for group in groups:
             if _coincide(np.unique(np.concatenate([t.trajectory.stamps for t in group])), track):
@@ -50,7 +57,7 @@ def firing_together(tracks: Sequence[Track]) -> list[list[Track]]:
     return groups
 
 
-def _coincide(stamps: Ints, track: Track) -> bool:
+def _coincide(stamps: Ints, track: SolvedSequence) -> bool:
     """Judged while both see boards, since a detections file shows no other frames."""
     own = track.trajectory.stamps
     fewer, more = sorted((stamps, own), key=len)
@@ -60,8 +67,11 @@ def _coincide(stamps: Ints, track: Track) -> bool:
 
 
 def solve_group(
-    tracks: Sequence[Track], boards: BoardSet, knowledge: Knowledge, ruler: Mapping[str, Measured]
-) -> Track:
+    tracks: Sequence[SolvedSequence],
+    boards: BoardSet,
+    knowledge: Knowledge,
+    ruler: Mapping[str, RulerMeasurement],
+) -> SolvedSequence:
     """Add the cameras one at a time, the best seen first. `ruler` is measured from the first."""
     joined, placed, waiting = tracks[0], [tracks[0]], list(tracks[1:])
     while waiting:
@@ -71,8 +81,10 @@ def solve_group(
         waiting.remove(track)
         placed.append(track)
         rig_from_camera = solve_jointly(joined, [link], ruler).fit.state.rig_from_camera
-        joined = Track.of(_merged([each.take for each in placed], rig_from_camera), boards, knowledge)
-    return Track.of(joined.take, boards, knowledge, shutter=True)
+        joined = SolvedSequence.of(
+            _merged([each.take for each in placed], rig_from_camera), boards, knowledge
+        )
+    return SolvedSequence.of(joined.take, boards, knowledge, shutter=True)
 
 
 def _merged(takes: Sequence[Take], rig_from_camera: Floats) -> Take:
@@ -83,7 +95,7 @@ def _merged(takes: Sequence[Take], rig_from_camera: Floats) -> Take:
     return replace(takes[0], cameras=tuple(cameras), sightings=concatenate(parts), tally=tally)
 
 
-def first_timing(main: Track, other: Track, given: float | None, number: int) -> Timing:
+def first_timing(main: SolvedSequence, other: SolvedSequence, given: float | None, number: int) -> Timing:
     """`given` is a guess of the offset, in seconds. `number` is that of the other's recording."""
     takes, offset = (main.take, other.take), round((given or 0.0) * SECOND)
     if not all(take.timed for take in takes):
@@ -120,20 +132,20 @@ _BASELINE_SHARE = 0.01
 
 
 def calibrate_rig(
-    sources: Sequence[Source],
+    sources: Sequence[RigRecording],
     *,
     boards: AnyPath,
     saved_map: AnyPath | None = None,
     ruler: AnyPath | None = None,
     output: AnyPath | None = None,
-) -> Calibrated:
+) -> CalibrationResult:
     """As `p365 calibrate rig`. Raises InputError, or UnsolvableError if a camera cannot be placed."""
     settings = plain_settings({"boards": boards, "saved_map": saved_map, "ruler": ruler})
     settings["sources"] = [plain_settings(vars(source)) for source in sources]
     with notices.collected(every_thread=True) as warnings:
         if output is not None:
             check_folder(Path(output), MARKER)
-        board_set, footages = load_boards(boards), open_sources(sources)
+        board_set, footages = load_boards(boards), open_recordings(sources)
         knowledge = load_knowledge(board_set, saved_map, None, (), False)
         names = [camera.name for footage in footages for camera in footage.cameras]
         measured = {} if ruler is None else read_ruler(ruler, names)
@@ -148,15 +160,15 @@ def calibrate_rig(
             write_rig(folder / RIG_FILE, rig)
             title = f"Rig: {', '.join(footage.path.name for footage in footages)}"
             write_summary(folder, MARKER, summary, title, sections(rig, found))
-    return Calibrated(rig, summary)
+    return CalibrationResult(rig, summary)
 
 
 def _place(
-    sources: Sequence[Source],
+    sources: Sequence[RigRecording],
     footages: Sequence[Footage],
     boards: BoardSet,
     knowledge: Knowledge,
-    ruler: Mapping[str, Measured],
+    ruler: Mapping[str, RulerMeasurement],
 ) -> dict[str, Placed]:
     """Each camera alone, then each group that fires together, then all of them in one bundle."""
     alone = [_each_alone(footage, boards, knowledge) for footage in footages]
@@ -173,16 +185,16 @@ def _place(
     return judge(solve_jointly(main, links, ruler), by_name, ruler)
 
 
-def _each_alone(footage: Footage, boards: BoardSet, knowledge: Knowledge) -> list[Track]:
+def _each_alone(footage: Footage, boards: BoardSet, knowledge: Knowledge) -> list[SolvedSequence]:
     """Without the later cameras that see no board, if the calibration already places them."""
-    tracks: list[Track] = []
+    tracks: list[SolvedSequence] = []
     for index, take in footage.takes(boards).items():
         name, solved = footage.cameras[index].name, {track.name: np.eye(4) for track in tracks}
         if not len(take.sightings) and given_pose(footage, name, solved) is not None:
             log.warning("%s sees no board, and keeps the place that its calibration gives it.", name)
             continue
         with naming(name):
-            tracks.append(Track.of(take, boards, knowledge))
+            tracks.append(SolvedSequence.of(take, boards, knowledge))
             if not len(tracks[-1].frames):
                 raise UnsolvableError(
                     "No frame has a clear pose. Film the boards larger, and several at once."

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_calib.footage import Track, evenly
+from p365_calib.footage import SolvedSequence, evenly
 from p365_calib.optics.model import KNOTS
-from p365_calib.rig.inputs import Measured
+from p365_calib.rig.inputs import RulerMeasurement
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
@@ -35,13 +35,13 @@ class Timing:
 class Link:
     """`rig_from_own` places the track's first camera, and `world_from_own` its map."""
 
-    track: Track
+    track: SolvedSequence
     timing: Timing
     rig_from_own: Floats
     world_from_own: Floats
 
 
-def overlap(main: Track, other: Track, timing: Timing) -> tuple[Ints, Ints]:
+def overlap(main: SolvedSequence, other: SolvedSequence, timing: Timing) -> tuple[Ints, Ints]:
     """The other's frames at which the main track's pose is known, and the main's frames round each."""
     stamps, wanted = main.trajectory.stamps, other.trajectory.stamps + timing.offset
     if not len(stamps):
@@ -57,7 +57,9 @@ def overlap(main: Track, other: Track, timing: Timing) -> tuple[Ints, Ints]:
     return other.frames[known], main.frames[knots[known]]
 
 
-def first_link(main: Track, other: Track, timing: Timing, ruler: Measured | None) -> Link:
+def first_link(
+    main: SolvedSequence, other: SolvedSequence, timing: Timing, ruler: RulerMeasurement | None
+) -> Link:
     """From boards that both have mapped, at whatever times; else from their common motion alone."""
     frames = evenly(overlap(main, other, timing)[0], 400)
     if not len(frames):
@@ -76,14 +78,14 @@ def first_link(main: Track, other: Track, timing: Timing, ruler: Measured | None
     return Link(other, timing, rig_from_own, world_from_own)
 
 
-def sole_places(track: Track) -> dict[int, int]:
+def sole_places(track: SolvedSequence) -> dict[int, int]:
     """Each board's place, unless it was moved or printed twice."""
     estimate = track.solved.estimate
     boards = np.where((estimate.place_counts > 0) | estimate.held, estimate.place_boards, -1).tolist()
     return {board: place for place, board in enumerate(boards) if board >= 0 and boards.count(board) == 1}
 
 
-def _by_boards(main: Track, other: Track) -> Floats | None:
+def _by_boards(main: SolvedSequence, other: SolvedSequence) -> Floats | None:
     pairs = [(track.solved.estimate.world_from_place, sole_places(track)) for track in (main, other)]
     common = sorted(pairs[0][1].keys() & pairs[1][1].keys())
     if not common:
@@ -94,7 +96,7 @@ def _by_boards(main: Track, other: Track) -> Floats | None:
     return poses.rigid_fit(*(each.reshape(-1, 3) for each in corners))
 
 
-def _by_motion(first: Floats, second: Floats, ruler: Measured | None) -> Floats:
+def _by_motion(first: Floats, second: Floats, ruler: RulerMeasurement | None) -> Floats:
     """The X of A X = X B, over the two cameras' motions between pairs of instants."""
     starts = np.tile(np.arange(len(first)), 3)
     ends = (starts + np.repeat([len(first) // part + 1 for part in (11, 5, 2)], len(first))) % len(first)
@@ -120,7 +122,7 @@ def _by_motion(first: Floats, second: Floats, ruler: Measured | None) -> Floats:
     return poses.compose(rotations[best], positions[best])
 
 
-def _check_turns(turns: Floats, ruler: Measured | None) -> None:
+def _check_turns(turns: Floats, ruler: RulerMeasurement | None) -> None:
     """`turns` are about the principal axes, the largest last."""
     if turns[2] < _LEAST_TURN:
         cause, fix = "hardly turns", ""

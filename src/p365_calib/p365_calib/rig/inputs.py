@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Source:
+class RigRecording:
     """A recording, its calibration unless it carries one, and the cameras to use, by default all.
 
     `offset` is a guess of the seconds to add to its stamps to reach the first recording's clock.
@@ -37,7 +37,7 @@ class Source:
     offset: float | None = None
 
 
-def open_sources(sources: Sequence[Source]) -> list[Footage]:
+def open_recordings(sources: Sequence[RigRecording]) -> list[Footage]:
     """Each camera gets a name of its own. One that several calibrations hold is kept where it is filmed."""
     opened = [Footage.open(Path(source.recording), source.camera, source.use) for source in sources]
     filmed = {_identity(s, camera) for s, f in zip(sources, opened, strict=True) for camera in f.cameras}
@@ -58,7 +58,7 @@ def open_sources(sources: Sequence[Source]) -> list[Footage]:
     return renamed
 
 
-def _names(source: Source, cameras: Sequence[Camera]) -> dict[str, str]:
+def _names(source: RigRecording, cameras: Sequence[Camera]) -> dict[str, str]:
     """A bag names its cameras after their whole topics. For a stereo pair, left and right say enough."""
     given = {camera.name: camera.name for camera in cameras}
     sides = {c.name: re.findall(r"(?<=[/_])(left|right)(?=[/_]|$)", c.topic or "") for c in cameras}
@@ -66,7 +66,7 @@ def _names(source: Source, cameras: Sequence[Camera]) -> dict[str, str]:
     return short if source.camera is None and len(set(short.values())) == len(short) else given
 
 
-def _identity(source: Source, camera: Camera) -> tuple[object, str]:
+def _identity(source: RigRecording, camera: Camera) -> tuple[object, str]:
     calibration = source.camera or source.recording
     return calibration if isinstance(calibration, Rig) else Path(calibration).resolve(), camera.name
 
@@ -124,16 +124,16 @@ _IN_METRES = "Give metres with a decimal point, or name each unit in the header,
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class RulerMeasurement:
     """A camera's position in the rig's frame, and its standard deviation along each axis."""
 
     position: Floats
     sigma: float
 
 
-def read_ruler(path: AnyPath, names: Sequence[str]) -> dict[str, Measured]:
+def read_ruler(path: AnyPath, names: Sequence[str]) -> dict[str, RulerMeasurement]:
     """`names` are the cameras to be placed, after the one that is the rig's frame."""
-    found: dict[str, Measured] = {}
+    found: dict[str, RulerMeasurement] = {}
     for rows in read_table(path, _COLUMNS):
         units = {rows.header.units.get(name) for name in ("x", "y", "z", "sigma")}
         if "" in units and {"cm", "mm"} & units:
@@ -148,5 +148,5 @@ def read_ruler(path: AnyPath, names: Sequence[str]) -> dict[str, Measured]:
                 cause = f"{shown(name)} is {'listed twice' if name in found else 'no camera to be placed'}"
                 fix = f"List each of {', '.join(names[1:])} at most once, measured from {names[0]}."
                 raise InputError.at(path, cause, fix, f"line {line}")
-            found[name] = Measured(position, _DEFAULT_SIGMA if np.isnan(sigma) else float(sigma))
+            found[name] = RulerMeasurement(position, _DEFAULT_SIGMA if np.isnan(sigma) else float(sigma))
     return found

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from p365_calib.results import error_figure, rms
+from p365_calib.results import residual_figure, residual_rms
 from p365_calib.rig.bundle import Placed
 from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.geometry import poses
@@ -26,7 +26,7 @@ def figures(camera: Camera, placed: Placed | None) -> dict[str, Any]:
         "offset_sigma": placed.offset_sigma,
         "drift": placed.drift,
         "sightings": placed.sightings,
-        "reprojection_rms_px": rms([placed.errors]),
+        "reprojection_rms_px": residual_rms([placed.errors]),
     }
 
 
@@ -39,7 +39,11 @@ def sections(rig: Rig, found: Mapping[str, Placed]) -> list[Html]:
             number(1000 * max(each.position_sigma for each in every), "mm", 2),
             f"and {number(np.degrees(max(each.rotation_sigma for each in every)), '°', 2)}",
         ),
-        ("Reprojection error", number(rms([each.errors for each in every]), "px"), "RMS over all cameras"),
+        (
+            "Reprojection error",
+            number(residual_rms([each.errors for each in every]), "px"),
+            "RMS over all cameras",
+        ),
     ]
     header = ("Camera", "x (mm)", "y (mm)", "z (mm)", "± (mm)", "Rotation vector (°)", "± (°)")
     fits = (
@@ -51,7 +55,9 @@ def sections(rig: Rig, found: Mapping[str, Placed]) -> list[Html]:
         "On the rig (px)",
         "Alone (px)",
     )
-    errors = [error_figure(c.name, c.lens.size, found[c.name].errors) for c in rig.cameras if c.name in found]
+    errors = [
+        residual_figure(c.name, c.lens.size, found[c.name].errors) for c in rig.cameras if c.name in found
+    ]
     return [
         blocks.headlines(headlines),
         blocks.section(
@@ -87,4 +93,10 @@ def _fit_row(name: str, placed: Placed) -> list[str]:
         number(1000 * placed.offset_sigma, digits=2),
         f"{1e6 * placed.drift:.0f}",
     ]
-    return [name, *clock, f"{placed.sightings:,}", number(rms([placed.errors])), number(placed.alone_rms)]
+    return [
+        name,
+        *clock,
+        f"{placed.sightings:,}",
+        number(residual_rms([placed.errors])),
+        number(placed.alone_rms),
+    ]

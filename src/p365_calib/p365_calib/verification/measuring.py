@@ -9,8 +9,8 @@ import numpy as np
 
 from p365_calib.mocap import session as timing
 from p365_calib.mocap.checks import warn_of_unpaired
-from p365_calib.mocap.initialisation import by_twist
-from p365_calib.mocap.session import Clock, Pairs, Session
+from p365_calib.mocap.initialisation import point_jacobian
+from p365_calib.mocap.session import Clock, MocapSession, PairedSightings
 from p365_calib.verification.centres import centre_rays
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
@@ -24,25 +24,25 @@ _MOST_ROUNDS = 8
 class Measured:
     """For each of `pairs`: the centre's pixel as `seen` and as `projected`, and Eqs. 6 and 7."""
 
-    session: Session
+    session: MocapSession
     clock: Clock
-    pairs: Pairs
+    pairs: PairedSightings
     seen: Floats
     projected: Floats
     errors_px: Floats
     errors: Floats
 
 
-def measure(session: Session, camera_from_mount: Floats, offset: float | None = None) -> Measured:
+def measure(session: MocapSession, camera_from_mount: Floats, offset: float | None = None) -> Measured:
     """`camera_from_mount` has one transform for each of the take's cameras."""
     session = _in_plain_view(session)
 
-    def misfit(pairs: Pairs) -> float:
+    def misfit(pairs: PairedSightings) -> float:
         return float(np.median(_compare(session, Clock(), pairs, camera_from_mount).errors_px))
 
-    clock = timing.first_clock(session, offset, misfit)
+    clock = timing.initial_clock(session, offset, misfit)
     pairs = session.pair(clock)
-    for _ in range(_MOST_ROUNDS if timing.is_free(session, offset) else 0):
+    for _ in range(_MOST_ROUNDS if timing.is_clock_free(session, offset) else 0):
         shift, drift = _clock_step(session, pairs, camera_from_mount, clock.drift)
         if not len(later := session.pair(clock.shifted(shift, drift))):
             break
@@ -53,7 +53,7 @@ def measure(session: Session, camera_from_mount: Floats, offset: float | None = 
     return _compare(session, clock, pairs, camera_from_mount)
 
 
-def _in_plain_view(session: Session) -> Session:
+def _in_plain_view(session: MocapSession) -> MocapSession:
     """Without grazing views, and those of so little of a board that its centre would be extrapolated."""
     seen, layout = session.sightings, session.board.layout
     rays = centre_rays(seen, session.take.lenses, layout)
@@ -64,7 +64,7 @@ def _in_plain_view(session: Session) -> Session:
     return session[plain]
 
 
-def _both(session: Session, pairs: Pairs, camera_from_mount: Floats) -> tuple[Floats, Floats]:
+def _both(session: MocapSession, pairs: PairedSightings, camera_from_mount: Floats) -> tuple[Floats, Floats]:
     """The seen ray and the tracked point, in the camera's frame."""
     points = poses.transform(
         camera_from_mount[pairs.sightings.cameras], pairs.mount_from_body[:, None, :3, 3]
@@ -72,7 +72,9 @@ def _both(session: Session, pairs: Pairs, camera_from_mount: Floats) -> tuple[Fl
     return centre_rays(pairs.sightings, session.take.lenses, session.board.layout), points[:, 0]
 
 
-def _compare(session: Session, clock: Clock, pairs: Pairs, camera_from_mount: Floats) -> Measured:
+def _compare(
+    session: MocapSession, clock: Clock, pairs: PairedSightings, camera_from_mount: Floats
+) -> Measured:
     rays, points = _both(session, pairs, camera_from_mount)
     seen, projected, errors_px = np.empty((len(rays), 2)), np.empty((len(rays), 2)), np.empty(len(rays))
     ranges = np.linalg.norm(points, axis=1)
@@ -90,14 +92,19 @@ def _compare(session: Session, clock: Clock, pairs: Pairs, camera_from_mount: Fl
 
 
 def _clock_step(
-    session: Session, pairs: Pairs, camera_from_mount: Floats, drift: float
+    session: MocapSession, pairs: PairedSightings, camera_from_mount: Floats, drift: float
 ) -> tuple[float, float]:
     """Each camera's pose is free here, so that a clock offset cannot stand in for a camera that has moved."""
     cameras, (rays, points) = pairs.sightings.cameras, _both(session, pairs, camera_from_mount)
     ranges = np.linalg.norm(points, axis=1, keepdims=True).clip(1e-9)
     across = (np.eye(3) - rays[:, :, None] * rays[:, None]) / ranges[..., None]
     velocities = (camera_from_mount[cameras] @ pairs.mount_from_body)[:, :3, :3] @ pairs.twists[:, 3:, None]
-    columns = [by_twist(points), velocities, velocities * pairs.elapsed[:, None, None], points[..., None]]
+    columns = [
+        point_jacobian(points),
+        velocities,
+        velocities * pairs.elapsed[:, None, None],
+        points[..., None],
+    ]
     rows = across @ np.concatenate(columns, -1)
     sizes = np.linalg.norm(rows[..., -1], axis=1)
     typical = max(float(np.median(sizes)), 1e-7)

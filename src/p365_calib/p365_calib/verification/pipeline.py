@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from p365_calib.mocap import session as timing
-from p365_calib.mocap.session import Session, read_motion
+from p365_calib.mocap.session import MocapSession, read_motion
 from p365_calib.verification import DEFAULT_MAX_ERROR
 from p365_calib.verification.measuring import Measured, measure
 from p365_calib.verification.report import write_report
@@ -59,7 +59,7 @@ def verify_calibration(
         board_set = TARGET if boards is None else load_boards(boards)
         motion = read_motion(target_poses, rig_poses, turning=False)
         take = read_take(Path(recording), saved.rig, board_set, use)
-        session = Session.of(take, board_set, motion, Path(recording))
+        session = MocapSession.of(take, board_set, motion, Path(recording))
         measured = measure(
             session, np.array([saved.camera_from_mount(each.name) for each in take.cameras]), offset
         )
@@ -71,7 +71,7 @@ def verify_calibration(
         **verdict,
         "left_out": len(session.sightings) - len(measured.pairs),
         "offset": measured.clock.offset / SECOND if session.timed else None,
-        "drift": measured.clock.drift if timing.is_free(session, offset) else None,
+        "drift": measured.clock.drift if timing.is_clock_free(session, offset) else None,
         "mount_from_rig": saved.pose.model_dump(mode="json"),
         "calibration_rms_px": saved.residual,
         "warnings": warnings,

@@ -7,7 +7,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from p365_calib.mocap.report import clock_headline, over_time
+from p365_calib.mocap.report import clock_headline, error_timeline
 from p365_calib.results import image_size
 from p365_calib.verification.measuring import Measured
 from p365_core.geometry.arrays import Floats
@@ -32,7 +32,7 @@ def write_report(path: Path, measured: Measured, summary: dict[str, Any]) -> Non
         _cameras(summary),
         _drift(summary),
         _heat_maps(measured),
-        over_time(measured.session, measured.pairs, measured.errors_px),
+        error_timeline(measured.session, measured.pairs, measured.errors_px),
         _frames(measured),
     ]
     subtitle = f"{counted(len(summary['cameras']), 'camera')} · p365 {summary['version']}"
