@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.harness import P365, Row, Skipped, data_set
 from p365_capture.recordings.recording import open_stream
-from p365_capture.video_writer import VideoWriter
+from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND

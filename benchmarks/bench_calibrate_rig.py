@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import P365, Row, measure
-from p365_capture.simulation import zed
+from p365_capture.simulation import zed_rig
 from p365_capture.simulation.cameras import equirect
 from p365_capture.simulation.motion import Motion, walk
-from p365_capture.simulation.render import Renderer
+from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Scene, default_boards, floor_scene
-from p365_capture.simulation.sensor import Sensor
-from p365_capture.video_writer import VideoWriter
+from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.geometry import poses
@@ -28,14 +27,16 @@ READOUT = 0.016  # s: the 360 camera's rolling shutter, which the calibration is
 def film(folder: Path, seconds: float) -> None:
     """Both look down at 8 boards. The ZED's video has left and right side by side."""
     scene, motion = floor_scene(default_boards(), 8), walk(radius=0.9, tilt=1.0)
-    sphere, lens = equirect(), zed.rectified_lens((1920, 1200))
-    stereo = Rig((Camera("left", lens, zed.RIG_FROM_LEFT), Camera("right", lens, zed.RIG_FROM_RIGHT)))
+    sphere, lens = equirect(), zed_rig.rectified_lens((1920, 1200))
+    stereo = Rig((Camera("left", lens, zed_rig.RIG_FROM_LEFT), Camera("right", lens, zed_rig.RIG_FROM_RIGHT)))
     write_boards(folder / "boards.yaml", default_boards())
     write_rig(folder / "zed.yaml", stereo)
     _video(
         folder / "360.mp4", scene, Rig((replace(sphere.cameras[0], readout=READOUT),)), motion, 30, seconds
     )
-    _video(folder / "zed.mp4", scene, stereo, lambda t: motion(t + OFFSET) @ zed.RIG_FROM_LEFT, 15, seconds)
+    _video(
+        folder / "zed.mp4", scene, stereo, lambda t: motion(t + OFFSET) @ zed_rig.RIG_FROM_LEFT, 15, seconds
+    )
 
 
 def _video(path: Path, scene: Scene, rig: Rig, motion: Motion, rate: int, seconds: float) -> None:
@@ -52,7 +53,7 @@ def solve(folder: Path) -> list[Row]:
     )
     found, rows = json.loads(cost.stdout)["cameras"], []
     cameras = load_rig(folder / "rig" / "rig.yaml").cameras[1:]
-    for camera, truth in zip(cameras, (zed.RIG_FROM_LEFT, zed.RIG_FROM_RIGHT), strict=True):
+    for camera, truth in zip(cameras, (zed_rig.RIG_FROM_LEFT, zed_rig.RIG_FROM_RIGHT), strict=True):
         error = poses.invert(truth) @ camera.rig_from_camera
         rows += [
             Row(f"{camera.name}, position", 1000 * float(np.linalg.norm(error[:3, 3])), "mm", at_most=0.5),

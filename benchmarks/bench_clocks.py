@@ -8,10 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import P365, Row, measure
-from p365_capture.simulation.imu import RIG_FROM_IMU, simulate_imu
-from p365_capture.simulation.motion import walk
-from p365_capture.simulation.whole_rig import RigSettings, SimulatedRig
-from p365_capture.video_writer import VideoWriter
+from p365_capture.simulation.motion import RIG_FROM_IMU, simulate_imu, walk
+from p365_capture.simulation.zed_rig import RigSettings, SimulatedRig
+from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.imu import write_imu
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory

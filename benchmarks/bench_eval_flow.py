@@ -10,10 +10,10 @@ from benchmarks.harness import Row, data_set, measure
 from benchmarks.oracles import oracle
 from p365_core import Lens
 from p365_eval import evaluate
-from p365_eval.depth import load_depth
+from p365_eval.depth.loading import load_depth
+from p365_eval.flow.induced_flow import View
+from p365_eval.inputs.reference import read_sequence
 from p365_eval.protocols import protocol_named
-from p365_eval.sequence import read_sequence
-from p365_eval.view import View
 
 _DISTORTION = (-0.05, 0.01, 0.0005, -0.0005)
 

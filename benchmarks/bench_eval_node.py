@@ -46,10 +46,9 @@ def _values(world_from_body: Floats) -> Any:
 
 
 def _hour(folder: Path) -> list[Row]:
-    from p365_eval.live import stream
-    from p365_eval.live.bodies import Bodies
-    from p365_eval.live.scene import Scene
-    from p365_eval.live.scorer import Scorer
+    from p365_eval.live import streams
+    from p365_eval.live.scorer import Scene, Scorer
+    from p365_eval.live.tf_frames import Bodies
 
     scene = Scene(str(folder / "camera.txt"), (1920, 1200), str(folder / "depth.npy"))
     scene.load()
@@ -59,8 +58,8 @@ def _hour(folder: Path) -> list[Row]:
         """The CPU time of taking the poses and of the update."""
         rows, began = _walk(start, count), time.thread_time()
         for stamp, truth, estimate in rows:
-            scorer.runs.add_reference(stream.Row(stamp, truth))
-            scorer.runs.add_estimate(stream.Row(stamp, estimate))
+            scorer.runs.add_reference(streams.Row(stamp, truth))
+            scorer.runs.add_estimate(streams.Row(stamp, estimate))
         scorer.update()
         return 1000 * (time.thread_time() - began)
 
@@ -111,7 +110,7 @@ def _drive(node: Any, pid: int) -> dict[str, float]:
 
     from p365_core.ros.messages import header, pose_message, stamp_of
     from p365_core.ros.subscriptions import qos
-    from p365_eval.live.stream import pose_from
+    from p365_eval.live.streams import pose_from
     from p365_eval.nodes.specs import REFERENCE, SCORE
 
     scores: list[tuple[float, Any]] = []

@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 
 from benchmarks.harness import P365, Row, measure
-from p365_capture.recordings import open_recording
-from p365_capture.video_writer import VideoWriter
+from p365_capture.recordings.recording import open_recording
+from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats

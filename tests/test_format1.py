@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from p365_capture.mounts import load_mounts
+from p365_capture.rig.mounts import load_mounts
 from p365_core import load_rig
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses

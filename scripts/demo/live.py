@@ -10,9 +10,9 @@ from p365_msgs.msg import Score
 from sensor_msgs.msg import Image
 from truth import print_error
 
-from p365_capture import names
 from p365_capture.nodes.specs import sim_spec, views_spec
-from p365_capture.simulation.whole_rig import RigSettings, SimulatedRig
+from p365_capture.rig import names
+from p365_capture.simulation.zed_rig import RigSettings, SimulatedRig
 from p365_core.ros.specs import NodeSpec, Process, running
 from p365_core.ros.subscriptions import qos
 from p365_eval.nodes.specs import ODOMETRY, SCORE, eval_spec, odometry_spec

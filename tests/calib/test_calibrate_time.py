@@ -8,11 +8,10 @@ import pytest
 
 from p365_calib.timing.pipeline import calibrate_time
 from p365_calib.timing.sources import identify_both
-from p365_capture.audio import find_snaps
-from p365_capture.imu_input import read_imu
-from p365_capture.simulation.imu import RIG_FROM_IMU
-from p365_capture.simulation.motion import walk
-from p365_capture.video_writer import VideoWriter
+from p365_capture.recordings.audio import find_snaps
+from p365_capture.recordings.imu import read_imu
+from p365_capture.simulation.motion import RIG_FROM_IMU, walk
+from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.imu import write_imu
 from p365_core.formats.trajectories import read_trajectory

@@ -7,12 +7,12 @@ import yaml
 
 from p365_calib.rig.calibrate import calibrate_rig
 from p365_calib.rig.inputs import RigRecording, open_recordings, read_ruler
-from p365_capture import names
-from p365_capture.mounts import load_mounts
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
-from p365_capture.recordings import open_recording
-from p365_capture.side_by_side import Splitter
-from p365_capture.simulation import zed
+from p365_capture.recordings.feeds import Splitter
+from p365_capture.recordings.recording import open_recording
+from p365_capture.rig import names
+from p365_capture.rig.mounts import load_mounts
+from p365_capture.simulation import zed_rig
 from p365_capture.simulation.cameras import dual_fisheye, equirect
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.motion import walk
@@ -33,12 +33,12 @@ from support.calibration_sets import write_images
 from support.recording_files import EPOCH, BagFile, picture
 from support.report_pages import Page
 
-BOARDS, LENS = default_boards(), zed.rectified_lens((1920, 1200))
+BOARDS, LENS = default_boards(), zed_rig.rectified_lens((1920, 1200))
 FLOOR, WALK = floor_scene(BOARDS, 5), walk(radius=0.8, tilt=1.0)
 SPHERE = Rig((replace(equirect((5760, 2880)).cameras[0], readout=0.0),))
 STEREO = Rig(
-    (Camera("left", LENS, zed.RIG_FROM_LEFT, readout=0.0), Camera("right", LENS, zed.RIG_FROM_RIGHT)),
-    Imu(zed.RIG_FROM_IMU, 0.002),
+    (Camera("left", LENS, zed_rig.RIG_FROM_LEFT, readout=0.0), Camera("right", LENS, zed_rig.RIG_FROM_RIGHT)),
+    Imu(zed_rig.RIG_FROM_IMU, 0.002),
 )
 OFFSET = -1234.5678  # s, from the ZED's clock to the 360 camera's
 
@@ -81,7 +81,9 @@ def calibrated(tmp_path_factory, p365):
     folder = tmp_path_factory.mktemp("rig")
     sphere = record(folder / "360.csv", FLOOR, SPHERE, WALK, np.arange(120) / 30)
     times = 0.4137 + np.arange(50) / 15
-    stereo = record(folder / "zed.csv", FLOOR, STEREO, lambda t: WALK(t) @ zed.RIG_FROM_LEFT, times, OFFSET)
+    stereo = record(
+        folder / "zed.csv", FLOOR, STEREO, lambda t: WALK(t) @ zed_rig.RIG_FROM_LEFT, times, OFFSET
+    )
     write_rig(folder / "360.yaml", SPHERE)
     write_rig(folder / "zed.yaml", STEREO)
     cameras = "--camera", folder / "360.yaml", "--camera", folder / "zed.yaml"
@@ -93,12 +95,12 @@ def test_the_360_camera_and_the_zed_are_tied_in_space_and_time(calibrated):
     folder, summary = calibrated
     rig = load_rig(folder / "rig/rig.yaml")
     assert rig.names == ["cam0", "left", "right"] and [c.readout for c in rig.cameras] == [0.0, 0.0, None]
-    for camera, truth in zip(rig.cameras[1:], (zed.RIG_FROM_LEFT, zed.RIG_FROM_RIGHT), strict=True):
+    for camera, truth in zip(rig.cameras[1:], (zed_rig.RIG_FROM_LEFT, zed_rig.RIG_FROM_RIGHT), strict=True):
         found, error = summary["cameras"][camera.name], errors(camera.rig_from_camera, truth)
         assert (error < (0.5, 0.02)).all()
         assert (error < 5 * np.array([1000 * found["sigma_position"], found["sigma_rotation_deg"]])).all()
         assert abs(found["offset"] - OFFSET) < min(0.001, 5 * found["offset_sigma"])
-    assert (errors(rig.imu.rig_from_imu, zed.RIG_FROM_IMU) < (0.5, 0.02)).all()
+    assert (errors(rig.imu.rig_from_imu, zed_rig.RIG_FROM_IMU) < (0.5, 0.02)).all()
     assert rig.imu.offset is None and "IMU's offset" in " ".join(summary["warnings"])
     assert "Clock offset" in Page(folder / "rig/report.html").text
 
@@ -108,13 +110,13 @@ def test_gt_eval_and_the_launch_file_take_the_one_rig_file(calibrated):
     file, times = folder / "rig/rig.yaml", np.arange(120) / 30
     ground_truth(folder / "360.csv", boards=folder / "boards.yaml", camera=file, output=folder / "gt")
     stamps = np.rint(times * SECOND).astype(np.int64)
-    write_tum(folder / "slam.txt", Trajectory(stamps, WALK(times) @ zed.RIG_FROM_LEFT))
+    write_tum(folder / "slam.txt", Trajectory(stamps, WALK(times) @ zed_rig.RIG_FROM_LEFT))
     score = evaluate(folder / "gt", folder / "slam.txt", camera=file, estimate_frame="left").summary
     assert score["ate_rmse"] < 0.001 and score["rotation_mean_deg"] < 0.05
     plan = plan_rig(RigArguments(source=str(folder), camera=str(file)), folder)
     [views] = [node.parameters for node in plan.nodes if node.name == "views"]
     mounts, nominal = load_mounts(views["mounts"])
-    assert not nominal and (errors(mounts[names.ZED_MOUNT_FRAME], zed.RIG_FROM_LEFT) < (0.5, 0.02)).all()
+    assert not nominal and (errors(mounts[names.ZED_MOUNT_FRAME], zed_rig.RIG_FROM_LEFT) < (0.5, 0.02)).all()
 
 
 @pytest.mark.parametrize(
@@ -128,7 +130,7 @@ def test_gt_eval_and_the_launch_file_take_the_one_rig_file(calibrated):
     ],
 )
 def test_a_recording_of_one_device_finds_its_cameras_in_the_rig_file(tmp_path, shapes, use, expected):
-    stereo = [replace(c, lens=zed.rectified_lens((80, 50))) for c in STEREO.cameras]
+    stereo = [replace(c, lens=zed_rig.rectified_lens((80, 50))) for c in STEREO.cameras]
     rig = Rig((*dual_fisheye((64, 64)).cameras, *stereo))
     for number, shape in enumerate(shapes):
         write_images(tmp_path / f"lens{number}", [np.zeros(shape)])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from p365_capture.health import Gap, Monitor, assess
+from p365_capture.recordings.timestamps import Gap, Monitor, assess
 
 EPOCH, MS = 1_700_000_000 * 10**9, 10**6
 

@@ -3,7 +3,7 @@ import pytest
 from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_typestore
 
-from p365_capture.imu_input import IMU_TYPE, read_imu
+from p365_capture.recordings.imu import IMU_TYPE, read_imu
 from p365_capture.simulation.motion import walk
 from p365_core.formats.imu import holds_imu, write_imu
 from p365_core.formats.imu_calibration import load_imu_calibration

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 
-from p365_capture.insv import read_insv_imu
-from p365_capture.playing import RecordedImu, Source
-from p365_capture.recordings import open_recording
-from p365_capture.recordings.recording import open_streams
+from p365_capture.insv.telemetry import read_insv_imu
+from p365_capture.recordings.player import RecordedImu, Source
+from p365_capture.recordings.recording import open_recording, open_streams
 from p365_capture.simulation.dataset import Settings, simulate, stage
-from p365_capture.simulation.imu import exact_imu
+from p365_capture.simulation.motion import exact_imu
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 from support.insv_files import BACK, FRONT, LENS_0, LENS_1, exposure_record, lens_text, trailer, write_insv

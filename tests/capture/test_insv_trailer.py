@@ -6,10 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from p365_capture.insv import read_insv_imu
-from p365_capture.insv.factory import factory_lenses
-from p365_capture.insv.protobuf import Fields, encode
-from p365_capture.insv.trailer import Trailer
+from p365_capture.insv.calibration import factory_lenses
+from p365_capture.insv.telemetry import read_insv_imu
+from p365_capture.insv.trailer import Fields, Trailer, encode
 from p365_capture.simulation.dataset import Settings, simulate
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import GRAVITY

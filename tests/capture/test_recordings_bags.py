@@ -5,7 +5,7 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_capture.recordings import open_recording
+from p365_capture.recordings.recording import open_recording
 from p365_core.formats.ros_images import image_pixels
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError

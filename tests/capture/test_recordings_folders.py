@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_capture.recordings import open_recording
-from p365_capture.recordings.names import stamps_from_names
+from p365_capture.recordings.image_files import stamps_from_names
+from p365_capture.recordings.recording import open_recording
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig

@@ -5,7 +5,8 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_capture.recordings import codec, open_recording
+from p365_capture.recordings import video
+from p365_capture.recordings.recording import open_recording
 from support.recording_files import EPOCH, BagFile, mono, picture, stereo, write_video
 
 PICTURES = [np.roll(picture(index // 50), index, 1) for index in range(300)]
@@ -58,8 +59,8 @@ def test_frames_that_an_edit_list_hides_are_not_counted(tmp_path):
 @pytest.mark.parametrize("name", ["a.mp4", "a.mkv"])
 def test_a_late_span_decodes_little(tmp_path, monkeypatch, name):
     recording = open_recording(write_video(tmp_path / name, PICTURES, g="24"), mono())
-    pushed, push = [], codec.Decoder.push
-    monkeypatch.setattr(codec.Decoder, "push", lambda self, packet: pushed.append(1) or push(self, packet))
+    pushed, push = [], video.Decoder.push
+    monkeypatch.setattr(video.Decoder, "push", lambda self, packet: pushed.append(1) or push(self, packet))
     assert len(list(recording.frames(280, 285))) == 5 and len(pushed) < 40
 
 

@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_capture.recordings import open_recording
-from p365_capture.recordings.ahead import read_ahead
+from p365_capture.recordings.recording import open_recording
+from p365_capture.recordings.stream import read_ahead
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Rig

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from p365_capture import names
-from p365_capture.mounts import load_mounts, write_mounts
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
-from p365_capture.side_by_side import Splitter
-from p365_capture.simulation import zed
+from p365_capture.recordings.feeds import Splitter
+from p365_capture.rig import names
+from p365_capture.rig.mounts import load_mounts, write_mounts
+from p365_capture.simulation import zed_rig
 from p365_core.runtime.errors import InputError
 
 CONFIG = Path(__file__).resolve().parents[2] / "config"
@@ -100,7 +100,7 @@ def test_bad_arguments(arguments, message):
 
 def test_the_shipped_rig_is_marked_nominal_and_fits_a_preview_stream():
     mounts, nominal = load_mounts(CONFIG / "mounts.yaml")
-    assert nominal and np.allclose(mounts[names.ZED_MOUNT_FRAME], zed.RIG_FROM_LEFT)
+    assert nominal and np.allclose(mounts[names.ZED_MOUNT_FRAME], zed_rig.RIG_FROM_LEFT)
     rig = Splitter(CONFIG / "insta360.yaml", (2304, 1152), "/image").rig
     assert [camera.lens.size for camera in rig.cameras] == [(1152, 1152)] * 2
 

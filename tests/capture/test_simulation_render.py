@@ -8,9 +8,8 @@ import pytest
 
 from p365_capture.simulation import cameras
 from p365_capture.simulation.motion import still, walk
-from p365_capture.simulation.render import Renderer
+from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Cover, Placement, Scene, default_boards
-from p365_capture.simulation.sensor import Sensor
 from p365_capture.simulation.sheets import INK, PAPER
 from p365_core.geometry import poses
 from p365_core.sensors.lens import Lens

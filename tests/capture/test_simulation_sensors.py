@@ -3,16 +3,15 @@
 import numpy as np
 import pytest
 
-from p365_capture.simulation import zed
-from p365_capture.simulation.depth import DepthRenderer
-from p365_capture.simulation.imu import ImuErrors, SimulatedImu, exact_imu
-from p365_capture.simulation.motion import still
+from p365_capture.simulation import zed_rig
+from p365_capture.simulation.motion import ImuErrors, SimulatedImu, exact_imu, still
+from p365_capture.simulation.render import DepthRenderer
 from p365_capture.simulation.scene import Cover, Scene
-from p365_capture.simulation.whole_rig import RigSettings, SimulatedRig
+from p365_capture.simulation.zed_rig import RigSettings, SimulatedRig
 from p365_core.geometry import poses
 from p365_core.sensors.imu import GRAVITY
 
-LENS = zed.rectified_lens((160, 100))
+LENS = zed_rig.rectified_lens((160, 100))
 FOCAL, _, CX, CY = LENS.parameters[:4]
 FACING_X = poses.compose([[0, 0, 1], [-1, 0, 0], [0, -1, 0]], [1.0, 0.0, 1.0])
 
@@ -38,7 +37,7 @@ def test_the_nearest_sheet_hides_the_rest_while_it_is_there():
 def test_invalid_depth_is_marked_as_a_zed_does():
     depth = np.full((100, 160), 2.0, np.float32)
     depth[0, 80], depth[1, 80] = 0.2, 16.0
-    marked = zed.as_measured(depth, LENS)
+    marked = zed_rig.as_measured(depth, LENS)
     assert (marked[0, 80], marked[1, 80], marked[2, 80]) == (-np.inf, np.inf, 2.0)
     assert np.flatnonzero(np.isnan(marked[5])).tolist() == list(range(round(FOCAL * 0.12 / 2.0)))
 
@@ -83,8 +82,8 @@ def test_noise_has_its_density_round_a_constant_bias():
 
 def test_the_zed_frames_agree_with_its_mount():
     placed = {"zed_camera_link": np.eye(4)}
-    for parent, child, pose in zed.frame_links():
+    for parent, child, pose in zed_rig.frame_links():
         placed[child] = placed[parent] @ pose
-    rig_from_link = zed.RIG_FROM_LEFT @ poses.invert(placed["zed_left_camera_frame_optical"])
-    assert np.allclose(rig_from_link @ placed["zed_right_camera_frame_optical"], zed.RIG_FROM_RIGHT)
-    assert np.allclose(rig_from_link @ placed["zed_imu_link"], zed.RIG_FROM_IMU)
+    rig_from_link = zed_rig.RIG_FROM_LEFT @ poses.invert(placed["zed_left_camera_frame_optical"])
+    assert np.allclose(rig_from_link @ placed["zed_right_camera_frame_optical"], zed_rig.RIG_FROM_RIGHT)
+    assert np.allclose(rig_from_link @ placed["zed_imu_link"], zed_rig.RIG_FROM_IMU)

@@ -6,11 +6,9 @@ import pytest
 from p365_capture.simulation import cameras
 from p365_capture.simulation.dataset import Settings, simulate, stage
 from p365_capture.simulation.detections import simulate_detections
-from p365_capture.simulation.imu import RIG_FROM_IMU, exact_imu
-from p365_capture.simulation.motion import walk
-from p365_capture.simulation.render import Renderer
+from p365_capture.simulation.motion import RIG_FROM_IMU, exact_imu, walk
+from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Cover, Scene, default_boards, floor_scene
-from p365_capture.simulation.sensor import Sensor
 from p365_core.formats.calibration import load_rig
 from p365_core.geometry import poses
 from p365_core.sensors.rig import Rig

@@ -4,7 +4,7 @@ import av
 import numpy as np
 import pytest
 
-from p365_capture.video_writer import VideoWriter
+from p365_capture.views.video_writer import VideoWriter
 from p365_core.runtime.errors import InputError
 
 RAMP = np.tile(np.arange(256, dtype=np.uint8), (32, 1))

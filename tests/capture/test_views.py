@@ -6,8 +6,8 @@ import pytest
 import yaml
 
 from p365_capture.commands import views as command
-from p365_capture.recordings import open_recording
-from p365_capture.views import View, ViewRenderer
+from p365_capture.recordings.recording import open_recording
+from p365_capture.views.renderer import View, ViewRenderer
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens

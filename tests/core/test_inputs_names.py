@@ -10,7 +10,7 @@ import pytest
 
 from p365_core.formats.detections import read_detections, write_detections
 from p365_core.targets.aruco import Detections
-from p365_eval import tables
+from p365_eval.report import text as tables
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", " \t=1+1", "a;=1+1", 'a;"=1+1', "a\t=1", "a\r=1", "a,=1"]
 

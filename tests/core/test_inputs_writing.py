@@ -150,7 +150,7 @@ def room_for(size):
 
 
 def video():
-    from p365_capture.video_writer import VideoWriter
+    from p365_capture.views.video_writer import VideoWriter
 
     def write(folder):
         with VideoWriter(folder / "a.mp4", (64, 64), 30) as writer:

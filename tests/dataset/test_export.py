@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_capture.recordings import open_recording
+from p365_capture.recordings.recording import open_recording
 from p365_core import InputError, Lens, Rig
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.points import read_cloud

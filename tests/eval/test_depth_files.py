@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from p365_core import InputError
-from p365_eval.depth import load_depth
+from p365_eval.depth.loading import load_depth
 from p365_eval.depth.sample import Sample
 
 VALID = [1.5, 2.0, 2.5, 4.0, 8.0]

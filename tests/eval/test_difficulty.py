@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from p365_core import InputError, UnsolvableError
-from p365_eval.difficulty.measure import measure_difficulty
+from p365_eval.flow.difficulty import measure_difficulty
 from support.recording_files import EPOCH, BagFile, write_video
 
 SIZE = (480, 320)

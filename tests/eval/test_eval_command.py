@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from p365_core.formats.trajectories import read_trajectory
-from p365_eval import evaluate, tables
-from p365_eval.describing import describe
-from p365_eval.options import PROTOCOLS
+from p365_eval import evaluate
+from p365_eval.inputs.options import PROTOCOLS
+from p365_eval.report import text as tables
+from p365_eval.report.text import describe
 from support.report_pages import Page, in_browser
 from support.walks import changed, noisy, part, pose, saved, walk, with_poses
 

@@ -8,8 +8,8 @@ import pytest
 from p365_core import InputError, Lens, Trajectory, UnsolvableError
 from p365_core.geometry import poses
 from p365_eval import evaluate
-from p365_eval.mixtures import mixture_rule
-from p365_eval.quadrature import empirical_rule
+from p365_eval.flow.induced_flow import empirical_rule
+from p365_eval.protocols.princeton365 import mixture_rule
 from support.walks import along, changed, noisy, pose, walk, with_poses
 
 LENS = Lens("pinhole", (800, 800, 639.5, 359.5), (1280, 720))

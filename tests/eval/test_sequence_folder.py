@@ -3,7 +3,7 @@ import pytest
 
 from p365_core import InputError
 from p365_core.geometry import poses
-from p365_eval.sequence import read_sequence
+from p365_eval.inputs.reference import read_sequence
 from support.recording_files import picture, write_video
 
 RELATIVE = poses.exp([0.1, 0.2, 0.3, 0, 0.05, 0])

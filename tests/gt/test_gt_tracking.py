@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from p365_capture.frames import Frame
+from p365_capture.recordings.stream import Frame
 from p365_capture.simulation import cameras
 from p365_capture.simulation.motion import still, walk
-from p365_capture.simulation.render import Renderer
+from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Cover, Placement, Scene
-from p365_capture.simulation.sensor import Sensor
 from p365_core import Lens, Rig, UnsolvableError
 from p365_core.geometry import poses
 from p365_core.targets.aruco import MarkerDetector

@@ -4,9 +4,8 @@ import gtsam
 import numpy as np
 import pytest
 
-from p365_capture.imu_input import read_imu
-from p365_capture.simulation.imu import RIG_FROM_IMU, exact_imu
-from p365_capture.simulation.motion import still, walk
+from p365_capture.recordings.imu import read_imu
+from p365_capture.simulation.motion import RIG_FROM_IMU, exact_imu, still, walk
 from p365_core.formats.imu import write_imu
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses

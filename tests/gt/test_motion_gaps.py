@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from p365_capture.simulation.motion import walk
-from p365_capture.views import View
+from p365_capture.views.renderer import View
 from p365_core import Camera, InputError, Rig, Trajectory
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.trajectories.stamp_list import read_stamp_list

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from p365_capture.imu_input import read_imu
+from p365_capture.recordings.imu import read_imu
 from p365_core import Rig, Trajectory, UnsolvableError, load_rig
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import interpolate

@@ -9,9 +9,8 @@ import pytest
 from p365_capture.simulation import cameras
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.motion import still, walk
-from p365_capture.simulation.render import Renderer
+from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Cover, default_boards, floor_scene
-from p365_capture.simulation.sensor import Sensor
 from p365_core.formats.boards import write_boards
 from p365_core.formats.detections import write_detections
 from p365_core.geometry import poses

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_capture.frames import Frame
+from p365_capture.recordings.stream import Frame
 from p365_capture.simulation.cameras import dual_fisheye, equirect
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, UnsolvableError

@@ -16,11 +16,9 @@ sys.path.append(str(Path(__file__).resolve().parents[2]))
 
 from benchmarks.loops import errors_of
 
-from p365_capture.recordings import open_recording
+from p365_capture.recordings.recording import open_recording
 from p365_capture.simulation.cameras import dual_fisheye
-from p365_capture.simulation.carrier import Carrier
-from p365_capture.simulation.imu import RIG_FROM_IMU
-from p365_capture.simulation.loop import Loop, simulate_loop
+from p365_capture.simulation.motion import RIG_FROM_IMU
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.points import read_points
 from p365_core.formats.trajectories import read_trajectory
@@ -43,6 +41,7 @@ from p365_gt.sfm.loop_closure import close_loops
 from p365_gt.sfm.points import pruned, reweighted
 from p365_gt.sfm.settings import Mapper, Settings
 from p365_gt.sfm.world_frame import load_odometry, poses_by_odometry
+from support.corridor_walk import Carrier, Loop, simulate_loop
 
 READOUT = 0.02
 

@@ -5,9 +5,9 @@ import signal
 import pytest
 from sensor_msgs.msg import Image
 
-from p365_capture import names
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
 from p365_capture.nodes.specs import record_spec
+from p365_capture.rig import names
 from p365_core.bags.reader import Bag
 from p365_core.ros.subscriptions import message_type
 from p365_core.runtime.errors import InputError

@@ -8,11 +8,11 @@ import pytest
 from geometry_msgs.msg import PoseStamped
 from sensor_msgs.msg import CameraInfo, Image, Imu
 
-from p365_capture import names
 from p365_capture.nodes.specs import player_spec
-from p365_capture.recordings import open_recording
+from p365_capture.recordings.recording import open_recording
+from p365_capture.rig import names
 from p365_capture.simulation import cameras
-from p365_capture.video_writer import VideoWriter
+from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.calibration import write_rig
 from p365_core.ros.images import image_array
 from p365_core.ros.messages import lens_of, stamp_of

@@ -6,10 +6,10 @@ from geometry_msgs.msg import PoseStamped
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image, Imu
 
-from p365_capture import names
-from p365_capture.mounts import load_mounts
 from p365_capture.nodes.specs import sim_spec
-from p365_capture.simulation.whole_rig import RigSettings, SimulatedRig
+from p365_capture.rig import names
+from p365_capture.rig.mounts import load_mounts
+from p365_capture.simulation.zed_rig import RigSettings, SimulatedRig
 from p365_core.ros.images import image_array
 from p365_core.ros.messages import baseline_of, pose_of, stamp_of
 from p365_core.ros.subscriptions import Subscription

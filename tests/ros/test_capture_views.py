@@ -7,14 +7,13 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 
-from p365_capture import names
-from p365_capture.frames import Frame
-from p365_capture.mounts import write_mounts
 from p365_capture.nodes.specs import relay_spec, views_spec
-from p365_capture.side_by_side import join
-from p365_capture.simulation import cameras, zed
-from p365_capture.view_options import parse_views
-from p365_capture.views import ViewRenderer
+from p365_capture.recordings.feeds import join
+from p365_capture.recordings.stream import Frame
+from p365_capture.rig import names
+from p365_capture.rig.mounts import write_mounts
+from p365_capture.simulation import cameras, zed_rig
+from p365_capture.views.renderer import ViewRenderer, parse_views
 from p365_core.formats.calibration import write_rig
 from p365_core.ros.images import image_array, image_message
 from p365_core.ros.messages import header, lens_of, stamp_of
@@ -36,7 +35,7 @@ def report(ros, reports, name, **wanted):
 def test_views_of_a_dual_fisheye_with_their_frames_and_diagnostics(ros, tmp_path):
     rig, texts = cameras.dual_fisheye((96, 96)), ["left:pan=-90,size=64x48", "down"]
     write_rig(tmp_path / "rig.yaml", rig)
-    write_mounts(tmp_path / "mounts.yaml", {"p365_zed_left": zed.RIG_FROM_LEFT})
+    write_mounts(tmp_path / "mounts.yaml", {"p365_zed_left": zed_rig.RIG_FROM_LEFT})
     reports, tf = ros.collect("/diagnostics", DiagnosticArray), Listener(ros.node)
     images, infos = (
         ros.collect("/p365/views/left/image", Image),
@@ -64,7 +63,7 @@ def test_views_of_a_dual_fisheye_with_their_frames_and_diagnostics(ros, tmp_path
     assert lens_of(infos[0]) == left.lens
     assert np.allclose(tf.lookup("p365_rig", "p365_view_down"), down.rig_from_view)
     assert np.allclose(tf.lookup("p365_rig", "p365_camera_cam1"), rig.cameras[1].rig_from_camera)
-    assert np.allclose(tf.lookup("p365_rig", "p365_zed_left"), zed.RIG_FROM_LEFT)
+    assert np.allclose(tf.lookup("p365_rig", "p365_zed_left"), zed_rig.RIG_FROM_LEFT)
     assert ros.stop(node) == 0
 
 

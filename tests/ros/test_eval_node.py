@@ -19,8 +19,8 @@ from nav_msgs.msg import Odometry, Path
 from p365_msgs.msg import Score
 from sensor_msgs.msg import CameraInfo, Image
 
-from p365_capture import names
-from p365_capture.simulation import zed
+from p365_capture.rig import names
+from p365_capture.simulation import zed_rig
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, write_tum
@@ -148,9 +148,9 @@ def test_a_killed_estimate_loses_coverage_and_sigint_writes_the_result(ros, scen
 
 
 def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_path):
-    old, lens = names.ZED_BEFORE_5_1, zed.rectified_lens((64, 40))
+    old, lens = names.ZED_BEFORE_5_1, zed_rig.rectified_lens((64, 40))
     base_from_left = poses.compose([[0, 0, 1], [-1, 0, 0], [0, -1, 0]], [-0.01, 0.06, 0.016])
-    rig_from_base = zed.RIG_FROM_LEFT @ poses.invert(base_from_left)
+    rig_from_base = zed_rig.RIG_FROM_LEFT @ poses.invert(base_from_left)
     truth = walk(60, rate=10)
     estimate = estimate_of(replace(truth, world_from_body=truth.world_from_body @ rig_from_base))
     sources = {"odom": "/odom", "path": "/trail", "tf": f"map->{names.ZED_BASE_FRAME}"}
@@ -181,7 +181,7 @@ def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_pat
     _score(ros, scores, lambda s: "waiting for a fixed tf" in s.status and s.pairs == 60, "the missing tf")
     StaticBroadcaster(ros.node).send(
         [
-            (names.RIG_FRAME, names.ZED_MOUNT_FRAME, zed.RIG_FROM_LEFT),
+            (names.RIG_FRAME, names.ZED_MOUNT_FRAME, zed_rig.RIG_FROM_LEFT),
             (names.ZED_BASE_FRAME, old.left_frame, base_from_left),
             ("map", "odom", poses.exp([0, 0, 1, 2, 0, 0])),
         ]
@@ -192,7 +192,7 @@ def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_pat
     out[old.left_info].publish(camera_info_message(lens, SECOND, old.left_frame))
     out[old.depth].publish(image_message(np.full((40, 64), 2500, np.uint16), SECOND, old.left_frame))
 
-    frames = {"estimate_frame": rig_from_base, "camera_frame": zed.RIG_FROM_LEFT}
+    frames = {"estimate_frame": rig_from_base, "camera_frame": zed_rig.RIG_FROM_LEFT}
     offline = evaluate(truth, estimate, camera=lens, depth=2.5, **frames).summary
     for name, source in sources.items():
         live = _score(ros, scores, lambda s: s.estimate == source and s.pairs == 60 and s.iof > 0, name)  # noqa: B023

@@ -5,8 +5,8 @@ import json
 from nav_msgs.msg import Odometry
 from p365_msgs.msg import Score
 
-from p365_capture import names
 from p365_capture.nodes.specs import sim_spec
+from p365_capture.rig import names
 from p365_eval.nodes.specs import ODOMETRY, SCORE, eval_spec, odometry_spec
 from support.ros import require
 

@@ -7,9 +7,8 @@ import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped, Vector3
 from sensor_msgs.msg import Image, Imu
 
-from p365_capture.names import IMAGE, IMU
-from p365_capture.simulation.render import Renderer
-from p365_capture.simulation.sensor import Sensor
+from p365_capture.rig.names import IMAGE, IMU
+from p365_capture.simulation.render import Renderer, Sensor
 from p365_core import Rig
 from p365_core.ros.images import image_message
 from p365_core.ros.messages import header, pose_of, stamp_of

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from p365_capture.simulation.imu import exact_imu
+from p365_capture.simulation.motion import exact_imu
 from p365_capture.simulation.scene import Placement, Scene
 from p365_core import Rig
 from p365_core.formats.imu import write_imu

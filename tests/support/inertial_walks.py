@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from p365_capture.simulation.imu import RIG_FROM_IMU, simulate_imu
+from p365_capture.simulation.motion import RIG_FROM_IMU, simulate_imu
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.sensors.imu import Imu, ImuSamples

@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from p365_capture.insv.protobuf import encode
+from p365_capture.insv.trailer import encode
 from support.recording_files import picture, write_video
 
 MAGIC = b"8db42d694ccc418790edff439fe026bf"

@@ -7,10 +7,9 @@ import numpy as np
 
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.motion import walk
-from p365_capture.simulation.render import Renderer
+from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Placement, Scene, default_boards, floor_scene
-from p365_capture.simulation.sensor import Sensor
-from p365_capture.video_writer import VideoWriter
+from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from p365_calib.optics.model import Instants, State, Views
-from p365_capture.frames import Frame
 from p365_capture.recordings.recording import Recording, open_recording, open_streams
+from p365_capture.recordings.stream import Frame
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text import AnyPath

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from p365_core.runtime.startup import exports
 
 if TYPE_CHECKING:
-    from p365_capture.frames import Frame
-    from p365_capture.recordings import open_recording
+    from p365_capture.recordings.recording import open_recording
+    from p365_capture.recordings.stream import Frame
 
 __all__ = ["Frame", "open_recording"]
-__getattr__ = exports(__name__, {"frames": ["Frame"], "recordings": ["open_recording"]})
+__getattr__ = exports(__name__, {"recordings.stream": ["Frame"], "recordings.recording": ["open_recording"]})

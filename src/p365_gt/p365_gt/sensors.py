@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_capture.stamp_input import read_any_stamps
-from p365_capture.view_options import parse_views
-from p365_capture.views import placed_view
+from p365_capture.recordings.timestamps import read_any_stamps
+from p365_capture.views.renderer import parse_views, placed_view
 from p365_core.formats.text import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints

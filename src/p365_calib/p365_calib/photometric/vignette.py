@@ -11,7 +11,7 @@ from scipy import sparse
 from p365_calib.footage import SolvedSequence, evenly
 from p365_calib.photometric.smooth import differences, fit_apart_from_points, spline_rows
 from p365_calib.results import CoverageGrid
-from p365_capture.frames import Frame
+from p365_capture.recordings.stream import Frame
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import UnsolvableError

@@ -188,7 +188,7 @@ def _flashes(source: Source) -> Events:
 
 
 def _snaps(source: Source) -> Events:
-    from p365_capture.audio import snaps_in
+    from p365_capture.recordings.audio import snaps_in
 
     if not (snaps := snaps_in(source.path)):
         raise UnsolvableError(f"{source} has no snap or clap. Clap once near both, in a quiet moment.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from p365_calib.timing.signals import Signal
 from p365_calib.timing.sources import Source
-from p365_capture.bodies import camera_of
+from p365_capture.rig.names import camera_of
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, UnsolvableError

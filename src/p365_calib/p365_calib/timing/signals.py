@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from p365_calib.timing.sources import Source
-from p365_capture.imu_input import read_imu
+from p365_capture.recordings.imu import read_imu
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry.arrays import Image
 from p365_core.runtime.errors import InputError, UnsolvableError
@@ -45,8 +45,8 @@ def read_signal(source: Source, camera: str | None = None, may_guess: bool = Tru
 
 def images(source: Source) -> Iterator[tuple[int, Image]]:
     """Those of the chosen or the first camera, as they are stored."""
-    from p365_capture.recordings.ahead import read_ahead
     from p365_capture.recordings.recording import open_stream
+    from p365_capture.recordings.stream import read_ahead
 
     stream = open_stream(source.path, source.choice)
     _refuse_untimed(source, stream.timed)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from p365_capture.imu_input import IMU_TYPE, imu_in_folder
-from p365_capture.insv import is_insv
+from p365_capture.insv.trailer import is_insv
+from p365_capture.recordings.imu import IMU_TYPE, imu_in_folder
 from p365_core.bags.files import is_bag, split_choice
 from p365_core.formats.imu import holds_imu
 from p365_core.formats.table_header import Column, has_header

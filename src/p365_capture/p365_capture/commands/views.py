@@ -17,8 +17,8 @@ from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
 
 if TYPE_CHECKING:
-    from p365_capture.recordings import Recording
-    from p365_capture.views import View, ViewRenderer
+    from p365_capture.recordings.recording import Recording
+    from p365_capture.views.renderer import View, ViewRenderer
 
 logger = logging.getLogger(__name__)
 
@@ -41,9 +41,8 @@ def views(
     use: UseOption = None,
 ) -> None:
     """Render pinhole videos, with their calibrations, from a 360 or fisheye recording."""
-    from p365_capture.recordings import open_recording
-    from p365_capture.view_options import check_coverage, parse_views
-    from p365_capture.views import ViewRenderer
+    from p365_capture.recordings.recording import open_recording
+    from p365_capture.views.renderer import ViewRenderer, check_coverage, parse_views
     from p365_core.formats.calibration import write_rig
     from p365_core.sensors.rig import Camera, Rig
 
@@ -69,7 +68,7 @@ def _refuse_overwriting(recording: Path, output: Path, wanted: list[View]) -> No
 
 def _write_videos(folder: Path, source: Recording, renderer: ViewRenderer) -> tuple[int, int]:
     """Returns the first stamp and the number of frames."""
-    from p365_capture.video_writer import VideoWriter
+    from p365_capture.views.video_writer import VideoWriter
 
     with ExitStack() as stack:
         frames = stack.enter_context(closing(source.frames()))
@@ -96,7 +95,7 @@ def _nominal_rate(stamps: list[int]) -> float:
 
 
 def _write_index(path: Path, source: Recording, wanted: list[View], start: int, count: int) -> None:
-    from p365_capture.views import placed_view
+    from p365_capture.views.renderer import placed_view
     from p365_core.formats.calibration.rig_file import pose_as_dict
     from p365_core.formats.documents import write_document
 

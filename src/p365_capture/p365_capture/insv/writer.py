@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from p365_capture.insv.factory import HALF_TURN
-from p365_capture.insv.protobuf import encode
-from p365_capture.insv.sensors import EXPOSURE, RAW_RANGES, RAW_SAMPLE, RAW_ZERO
-from p365_capture.insv.trailer import ENTRY, FOOTER, MAGIC, TAIL, Field, Record
+from p365_capture.insv.calibration import HALF_TURN
+from p365_capture.insv.telemetry import EXPOSURE, RAW_RANGES, RAW_SAMPLE, RAW_ZERO
+from p365_capture.insv.trailer import ENTRY, FOOTER, MAGIC, TAIL, Field, Record, encode
 from p365_core.geometry.arrays import Ints
 from p365_core.sensors.imu import GRAVITY, ImuSamples
 from p365_core.sensors.rig import Camera, Rig

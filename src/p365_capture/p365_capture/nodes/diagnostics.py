@@ -8,7 +8,7 @@ from collections.abc import Callable
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from p365_capture.health import Monitor, Tally
+from p365_capture.recordings.timestamps import Monitor, Tally
 from p365_core.ros.subscriptions import qos, steady_timer
 
 _MEMORY = 5  # reports, one a second, over which a fault is shown and the delivered rate is taken

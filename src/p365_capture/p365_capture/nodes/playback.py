@@ -14,8 +14,8 @@ from typing import Any
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 
-from p365_capture.health import Monitor
 from p365_capture.nodes.diagnostics import Diagnostics
+from p365_capture.recordings.timestamps import Monitor
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import stamp_of, time_message
 from p365_core.ros.parameters import list_parameter, parameter

@@ -8,9 +8,9 @@ from typing import Any
 from geometry_msgs.msg import Quaternion, Vector3
 from sensor_msgs.msg import CameraInfo, Image, Imu
 
-from p365_capture import names
 from p365_capture.nodes.playback import Moment, Moments, PlaybackNode
-from p365_capture.playing import RecordedImu, Source
+from p365_capture.recordings.player import RecordedImu, Source
+from p365_capture.rig import names
 from p365_core.geometry import arrays
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.images import image_message

@@ -7,7 +7,7 @@ from typing import Any
 
 from rclpy.node import Node
 
-from p365_capture import names
+from p365_capture.rig import names
 from p365_core.ros.parameters import list_parameter, parameter
 from p365_core.ros.recorder import Recorder
 from p365_core.ros.running import run

@@ -7,10 +7,10 @@ import av
 from rclpy.node import Node
 from sensor_msgs.msg import CompressedImage, Image, Imu
 
-from p365_capture import names
 from p365_capture.nodes.diagnostics import Diagnostics
-from p365_capture.recordings import codec
-from p365_capture.recordings.topics import video_codec
+from p365_capture.recordings import video as codec
+from p365_capture.recordings.bags import video_codec
+from p365_capture.rig import names
 from p365_core.geometry import arrays
 from p365_core.ros.images import Decoder, image_message
 from p365_core.ros.messages import stamp_of

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from p365_capture import names
 from p365_capture.nodes.specs import player_spec, record_spec, relay_spec, sim_spec, views_spec
-from p365_capture.recordings.live import is_live
+from p365_capture.recordings.player import is_live
+from p365_capture.rig import names
 from p365_core.ros.specs import NodeSpec
 from p365_core.runtime.errors import InputError
 
@@ -138,7 +138,7 @@ def _with_zed(given: RigArguments) -> str:
     """The calibration, if it holds the ZED too."""
     if given.source == "sim" or not Path(given.camera).is_file():
         return ""
-    from p365_capture.mounts import zed_left
+    from p365_capture.rig.mounts import zed_left
     from p365_core.formats.calibration import load_rig
 
     return given.camera if zed_left(load_rig(given.camera)) else ""

@@ -11,10 +11,10 @@ import numpy as np
 from geometry_msgs.msg import PoseStamped, Vector3
 from sensor_msgs.msg import CameraInfo, Image, Imu
 
-from p365_capture import names
 from p365_capture.nodes.playback import Moment, Moments, PlaybackNode
-from p365_capture.simulation import zed
-from p365_capture.simulation.whole_rig import RigSettings, SimulatedRig
+from p365_capture.rig import names
+from p365_capture.simulation import zed_rig
+from p365_capture.simulation.zed_rig import RigSettings, SimulatedRig
 from p365_core.ros.images import image_message
 from p365_core.ros.messages import camera_info_message, header, pose_message
 from p365_core.ros.parameters import parameter
@@ -37,8 +37,8 @@ class SimNode(PlaybackNode):
         if folder := parameter(self, "output", "", "A folder for the boards, calibrations and truth."):
             self._sim.write(Path(folder))
         self._advertise()
-        mount = names.RIG_FRAME, names.ZED_MOUNT_FRAME, zed.RIG_FROM_LEFT
-        StaticBroadcaster(self).send([mount, *zed.frame_links()])
+        mount = names.RIG_FRAME, names.ZED_MOUNT_FRAME, zed_rig.RIG_FROM_LEFT
+        StaticBroadcaster(self).send([mount, *zed_rig.frame_links()])
         self.play(self._moments)
 
     def _settings(self) -> RigSettings:
@@ -98,7 +98,7 @@ class SimNode(PlaybackNode):
     def _eye(self, stamp: int, right: bool) -> _Messages:
         colour, frame = (_ZED.right, _ZED.right_frame) if right else (_ZED.left, _ZED.left_frame)
         for publisher in self._wanted(_info(colour), _info(_grey(colour))):
-            yield publisher, camera_info_message(self._sim.zed_lens, stamp, frame, zed.BASELINE * right)
+            yield publisher, camera_info_message(self._sim.zed_lens, stamp, frame, zed_rig.BASELINE * right)
         if not self._wanted(colour, _grey(colour)):
             return
         pixels = self._sim.zed_image(stamp, right)

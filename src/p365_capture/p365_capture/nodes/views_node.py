@@ -7,13 +7,12 @@ from typing import Any
 from rclpy.node import Node
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
-from p365_capture import names
-from p365_capture.frames import Frame
-from p365_capture.mounts import load_mounts
 from p365_capture.nodes.diagnostics import Diagnostics
-from p365_capture.side_by_side import Splitter
-from p365_capture.view_options import check_coverage, parse_views
-from p365_capture.views import View, ViewRenderer, placed_view
+from p365_capture.recordings.feeds import Splitter
+from p365_capture.recordings.stream import Frame
+from p365_capture.rig import names
+from p365_capture.rig.mounts import load_mounts
+from p365_capture.views.renderer import View, ViewRenderer, check_coverage, parse_views, placed_view
 from p365_core.formats.calibration import load_rig
 from p365_core.geometry.arrays import Floats
 from p365_core.ros.images import Decoder, image_message

@@ -1,5 +1,1 @@
-"""Videos, image folders and ROS bags, read as the frames of a calibrated rig."""
-
-from p365_capture.recordings.recording import Recording, open_recording
-
-__all__ = ["Recording", "open_recording"]
+"""Videos, image folders, ROS bags and live cameras, read as the frames of a calibrated rig."""

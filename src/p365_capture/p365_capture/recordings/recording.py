@@ -7,13 +7,9 @@ from itertools import islice, takewhile
 from os import PathLike
 from pathlib import Path
 
-from p365_capture.frames import Frame
 from p365_capture.insv.trailer import RIGID, has_trailer, is_insv
-from p365_capture.recordings.ahead import read_ahead
-from p365_capture.recordings.devices import feeds_of
-from p365_capture.recordings.fitting import Feed, fit
-from p365_capture.recordings.pairing import chosen_streams, find_stream, is_rectified
-from p365_capture.recordings.stream import NEVER, Stream
+from p365_capture.recordings.feeds import Feed, chosen_streams, feeds_of, find_stream, fit, is_rectified
+from p365_capture.recordings.stream import NEVER, Frame, Stream, read_ahead
 from p365_core.bags.files import is_bag
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
@@ -128,16 +124,16 @@ def open_streams(path: str | PathLike[str], use: Sequence[str] = ()) -> list[Str
     streams: Sequence[Stream]
     with _opening(path):
         if is_bag(path):
-            from p365_capture.recordings.topics import topic_streams
+            from p365_capture.recordings.bags import topic_streams
             from p365_core.bags.reader import Bag
 
             streams = topic_streams(Bag(path), use)
         elif path.is_dir() or path.suffix.lower() in _IMAGE_SUFFIXES:
-            from p365_capture.recordings.folders import folder_streams
+            from p365_capture.recordings.image_files import folder_streams
 
             streams = folder_streams(path, _IMAGE_SUFFIXES)
         elif is_insv(path):
-            from p365_capture.insv.streams import Insv
+            from p365_capture.recordings.insta360 import Insv
 
             streams = Insv(path, strict=False).streams
         else:
@@ -167,7 +163,7 @@ def _video_streams(path: Path) -> Sequence[Stream]:
 
 
 def _insv_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
-    from p365_capture.insv.streams import Insv
+    from p365_capture.recordings.insta360 import Insv
 
     insv = Insv(path, strict=rig is None)
     if rig is not None:
@@ -182,7 +178,7 @@ def _insv_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
 
 
 def _folder_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
-    from p365_capture.recordings.folders import folder_streams, share_numbers
+    from p365_capture.recordings.image_files import folder_streams, share_numbers
 
     streams = folder_streams(path, _IMAGE_SUFFIXES)
     feeds, rig = _feeds(streams, rig, use)
@@ -191,13 +187,13 @@ def _folder_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
 
 
 def _bag_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
-    from p365_capture.recordings.topics import topic_streams
+    from p365_capture.recordings.bags import topic_streams
     from p365_core.bags.reader import Bag
 
     bag = Bag(path)
     streams = topic_streams(bag, use)
     if rig is None:
-        from p365_capture.recordings.bag_rig import rig_from_bag
+        from p365_capture.recordings.bags import rig_from_bag
 
         streams = chosen_streams(streams, use)
         own = rig_from_bag(bag, streams)

@@ -1,14 +1,36 @@
-"""One sequence of images: a video track, a folder or a topic."""
+"""What a recording delivers.
 
+MERGED: One sequence of images: a video track, a folder or a topic.
+
+MERGED: Run a generator on another core, a few items ahead of its consumer.
+"""
+
+import atexit
 import logging
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Generator
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from queue import Empty, Queue
+from typing import TypeVar
 
 from p365_core.geometry.arrays import Image
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The images taken at one stamp (nanoseconds), by camera index in the rig. A camera may be missing.
+
+    Images are 8-bit grey and C-contiguous, or RGB (height, width, 3) where colour was asked for.
+    """
+
+    stamp: int
+    images: dict[int, Image]
+
 
 logger = logging.getLogger(__name__)
 
@@ -86,3 +108,44 @@ class Stream(ABC):
 
 def size_text(size: tuple[int, ...]) -> str:
     return f"{size[0]}x{size[1]}"
+
+
+Item = TypeVar("Item")
+
+
+def read_ahead(items: Generator[Item, None, None], depth: int = 4) -> Generator[Item, None, None]:
+    """Yield `items`, or raise what they raise. Closing this generator closes them and ends the thread."""
+    ready: Queue[tuple[Item] | BaseException | None] = Queue(depth)
+    stop = threading.Event()
+
+    def produce() -> None:
+        end = None
+        try:
+            with closing(items):
+                for item in items:
+                    ready.put((item,))
+                    if stop.is_set():
+                        return
+        except BaseException as error:
+            end = error
+        if not stop.is_set():
+            ready.put(end)
+
+    def halt() -> None:
+        stop.set()
+        with suppress(Empty):
+            ready.get_nowait()  # the producer puts at most once more, and must not block on it
+        if thread is not threading.current_thread():  # the garbage collector may call from any thread
+            thread.join()
+
+    thread = threading.Thread(target=produce, name="p365-decode", daemon=True)
+    thread.start()
+    atexit.register(halt)  # a thread that the exit catches inside a codec can abort the process
+    try:
+        while isinstance(entry := ready.get(), tuple):
+            yield entry[0]
+        if entry is not None:
+            raise entry
+    finally:
+        atexit.unregister(halt)
+        halt()

@@ -1,23 +1,190 @@
-"""The video tracks of a file."""
+"""Opening a video or a sound file with FFmpeg.
 
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+MERGED: From compressed video packets to images.
+
+MERGED: Finding a frame of a video without decoding those before it.
+
+MERGED: The video tracks of a file.
+"""
+
+from bisect import bisect_left, insort
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from fractions import Fraction
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import av
 import numpy as np
+from av.video.reformatter import VideoReformatter
 
-from p365_capture.container import open_container
-from p365_capture.recordings.codec import Decoder
-from p365_capture.recordings.seeking import can_seek, from_key_frame, presentation_time, presentation_times
 from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream
+from p365_core.geometry.arrays import Image
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import check_pixel_count
+
+
+@contextmanager
+def open_container(path: Path, kind: str, fix: str) -> Iterator[Any]:
+    """FFmpeg's errors, the block's too, say that the file cannot be read as `kind`."""
+    try:
+        # The prefix keeps a colon in a name from being read as a protocol, and a playlist off the network.
+        options = {"protocol_whitelist": "file"}
+        with av.open(f"file:{path}", container_options=options, metadata_errors="replace") as container:
+            yield container
+    except av.FFmpegError as error:
+        if _lacks_index(path):
+            cause = f"cannot be read as {kind}: it was cut short or never closed, and has lost its index"
+            fix = "Copy it again, or rebuild the index with untrunc and a whole video from the same camera."
+            raise InputError.at(path, cause, fix) from error
+        raise InputError.at(path, f"cannot be read as {kind} ({error.strerror})", fix) from error
+
+
+def _lacks_index(path: Path) -> bool:
+    """Whether this is an MP4 whose frames come first, since the index then comes last."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    return head[4:8] == b"ftyp" and b"mdat" in head and b"moov" not in head
+
+
+_LUMA_PLANE_FIRST = ("yuv4", "yuvj4", "yuva4", "nv", "gray")
+
+
+class Decoder:
+    """Decodes packets, and counts them. Frames from a damaged one up to the next key frame are withheld,
+    because a codec patches them with blocks of earlier frames, which show the scene where it used to be.
+
+    With `sort_times`, packets may be stamped in decoding order, and frames take those times in turn.
+    """
+
+    def __init__(self, codec: Any, sort_times: bool = False) -> None:
+        self.packets, self.delivered, self.damaged = 0, 0, False
+        self._codec, self._healthy = codec, True
+        self._sort_times = sort_times
+        self._times: list[int] = []
+        self._reformatter = VideoReformatter()
+        # Frame threads cost more CPU, and report an error against the wrong packet.
+        codec.thread_count = 1
+
+    def frames(self, packets: Iterable[Any]) -> Iterator[av.VideoFrame]:
+        for packet in packets:
+            yield from self.push(packet)
+        yield from self._sound(self._drain())
+
+    def push(self, packet: Any) -> list[av.VideoFrame]:
+        """The frames that one more packet completes."""
+        if not packet.size:
+            return []
+        self.packets += not packet.is_discard
+        if self._sort_times and packet.pts is not None:
+            insort(self._times, packet.pts)
+        frames = None
+        if not packet.is_corrupt:
+            with suppress(av.FFmpegError):
+                frames = self._codec.decode(packet)
+        sound = list(self._sound(self._drain() if frames is None else frames))
+        if frames is None:
+            self._healthy, self.damaged = False, True
+        return sound
+
+    def image(self, frame: av.VideoFrame, colour: bool) -> Image:
+        """RGB, or the luma plane with its levels as stored."""
+        pixels = frame.format
+        if colour or not pixels.name.startswith(_LUMA_PLANE_FIRST) or pixels.components[0].bits != 8:
+            converted = self._reformatter.reformat(frame, format="rgb24" if colour else "gray")
+            return _copy_plane(converted, 3) if colour else _copy_plane(converted, 1)
+        return _copy_plane(frame, 1)
+
+    def _drain(self) -> list[av.VideoFrame]:
+        frames: list[av.VideoFrame] = []
+        with suppress(av.FFmpegError):
+            frames = self._codec.decode(None)
+        self._codec.flush_buffers()
+        return frames
+
+    def _sound(self, frames: list[av.VideoFrame]) -> Iterator[av.VideoFrame]:
+        for frame in frames:
+            if self._times and frame.pts is not None:
+                self._retime(frame, frame.pts)
+            self.damaged |= frame.is_corrupt
+            self._healthy = not frame.is_corrupt and (self._healthy or bool(frame.key_frame))
+            if self._healthy:
+                self.delivered += 1
+                yield frame
+
+    def _retime(self, frame: av.VideoFrame, own: int) -> None:
+        if frame.key_frame:  # earlier times belong to packets that gave no frame
+            del self._times[: bisect_left(self._times, own)]
+        frame.pts = self._times.pop(0) if self._times else own
+
+
+def _copy_plane(frame: av.VideoFrame, channels: int) -> Image:
+    """A copy, because the codec still predicts later frames from this memory."""
+    plane = frame.planes[0]
+    rows = np.frombuffer(plane, np.uint8).reshape(frame.height, -1)  # type: ignore[call-overload]
+    image: Image = rows[:: 1 if plane.line_size > 0 else -1, : frame.width * channels].copy()
+    return image.reshape(frame.height, frame.width, 3) if channels == 3 else image
+
+
+_MP4 = "mov,"
+_SEEKABLE = (_MP4, "matroska")  # their packets carry true presentation times
+_REORDERING = 64  # packets; codecs allow 16
+
+
+def can_seek(container: Any) -> bool:
+    return bool(container.format.name.startswith(_SEEKABLE))
+
+
+def presentation_time(container: Any, track: Any, index: int) -> int | None:
+    """The `index`th of the track's presentation times, in its own ticks. None beyond its end."""
+    passed = _jump_towards(container, track, index)
+    times = sorted(packet.pts for packet in islice(_shown(container, track), index - passed + _REORDERING))
+    return int(times[index - passed]) if index - passed < len(times) else None
+
+
+def presentation_times(container: Any, track: Any) -> list[int]:
+    """All of them, in order."""
+    return sorted(packet.pts for packet in _shown(container, track))
+
+
+def from_key_frame(packets: Iterator[Any]) -> Iterator[Any]:
+    """After a seek: without the frames that are shown before the key frame, and depend on earlier ones."""
+    key = None
+    for packet in packets:
+        if key is None and packet.is_keyframe:
+            key = packet.pts
+        if key is not None and (packet.pts is None or packet.pts >= key):
+            yield packet
+
+
+def _shown(container: Any, track: Any) -> Iterator[Any]:
+    with suppress(av.FFmpegError):  # whoever decodes that far reports it
+        for packet in container.demux(track):
+            if packet.size and packet.pts is not None and not packet.is_discard:
+                yield packet
+
+
+def _jump_towards(container: Any, track: Any, index: int) -> int:
+    """Seek to a key frame well before that frame, and return how many frames were passed.
+
+    Only an MP4 lists every packet, and only newer versions of PyAV show the list.
+    """
+    entries: Any = getattr(track, "index_entries", ()) if container.format.name.startswith(_MP4) else ()
+    if not 2 * _REORDERING < index < len(entries):
+        return 0
+    wanted = entries[index - _REORDERING].timestamp
+    container.seek(wanted, stream=track)
+    landed = next(_shown(container, track), None)
+    for place in range(index - _REORDERING, 0, -1):
+        if landed is not None and entries[place].pos == landed.pos:
+            container.seek(wanted, stream=track)
+            return sum(not entries[earlier].is_discard for earlier in range(place))
+    container.seek(entries[0].timestamp, stream=track)
+    return 0
+
 
 _FIX = "Give a video, a folder of images or a ROS bag; if a video was cut short, copy it again or repair it."
 _TEXT_FORMATS = ("tty", "bin", "xbin", "idf", "adf")  # FFmpeg draws text files as video

@@ -10,12 +10,10 @@ import numpy as np
 from p365_capture.insv.writer import write_trailer
 from p365_capture.simulation.cameras import Size, choose_rig, sees_underfoot
 from p365_capture.simulation.detections import simulate_detections
-from p365_capture.simulation.imu import RIG_FROM_IMU, simulate_imu
-from p365_capture.simulation.motion import Motion, walk
-from p365_capture.simulation.render import Renderer
+from p365_capture.simulation.motion import RIG_FROM_IMU, Motion, simulate_imu, walk
+from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Scene, default_boards, floor_scene
-from p365_capture.simulation.sensor import Sensor
-from p365_capture.video_writer import VideoWriter, check_size
+from p365_capture.views.video_writer import VideoWriter, check_size
 from p365_core.formats.boards import load_boards, write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections

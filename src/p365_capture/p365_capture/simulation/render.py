@@ -1,22 +1,101 @@
-"""Images of a scene through any rig."""
+"""From light to grey levels: optical blur, noise and gamma.
 
+MERGED: Images of a scene through any rig.
+
+MERGED: Exact depth images of a scene.
+"""
+
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from statistics import NormalDist
 
+import cv2
 import numpy as np
 
-from p365_capture.frames import Frame
-from p365_capture.simulation.coverage import draw_sheets
+from p365_capture.recordings.stream import Frame
 from p365_capture.simulation.motion import Motion
-from p365_capture.simulation.rays import TILE, ray_grid
 from p365_capture.simulation.room import Room
 from p365_capture.simulation.scene import Scene
-from p365_capture.simulation.sensor import Sensor
-from p365_capture.simulation.sheets import Sheets
+from p365_capture.simulation.sheets import TILE, Sheets, draw_sheets, ray_grid
 from p365_capture.simulation.shutter import Window, row_share
+from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
+from p365_core.runtime.jit import kernel
+from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
+
+_STEPS = 2**16 - 1  # of light, in the table of grey levels
+_NORMAL_BITS = 12
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """`exposure` is in seconds, and `blur` is the standard deviation of the optical blur in pixels.
+
+    `noise` is the standard deviation of a mid-grey pixel in grey levels. `read_share` of its variance is
+    read noise; the rest is shot noise, which grows with the light. Grey is `255 * light ** (1 / gamma)`.
+    """
+
+    exposure: float = 1 / 500
+    blur: float = 0.6
+    noise: float = 1.5
+    gamma: float = 2.2
+    read_share: float = 0.1
+    seed: int = 0
+
+    @property
+    def border(self) -> int:
+        """How many pixels the blur reaches."""
+        return math.ceil(3.5 * self.blur)
+
+    def develop(self, light: Floats, grey: Image, seed: list[int]) -> None:
+        """Fill `grey` from `light`, which is larger by `border` all round. `seed` picks the noise."""
+        if self.blur > 0:
+            light = cv2.GaussianBlur(light, (2 * self.border + 1,) * 2, self.blur)
+        middle = 0.5**self.gamma
+        variance = (self.noise / 255 * self.gamma * middle / 0.5) ** 2
+        noise = variance * (1 - self.read_share) / middle, variance * self.read_share
+        state = np.random.SeedSequence([self.seed, *seed]).generate_state(1, np.uint64)
+        light = np.ascontiguousarray(light)
+        _expose(light, self.border, noise, state, _normals(), _grey_levels(self.gamma), grey)
+
+
+@cache
+def _normals() -> Floats:
+    """Equally likely values of a standard normal."""
+    count = 2**_NORMAL_BITS
+    return np.array([NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)], np.float32)
+
+
+@lru_cache(maxsize=4)
+def _grey_levels(gamma: float) -> Image:
+    return np.asarray(np.rint(255 * np.linspace(0, 1, _STEPS + 1) ** (1 / gamma)), np.uint8)
+
+
+@kernel
+def _expose(
+    light: Floats,
+    border: int,
+    noise: tuple[float, float],
+    seed: Floats,
+    normals: Floats,
+    levels: Image,
+    grey: Image,
+) -> None:
+    """NumPy's normal deviates would cost as much as the whole picture; these are drawn from a table."""
+    shot, read, state = np.float32(noise[0]), np.float32(noise[1]), seed[0]
+    for i in range(grey.shape[0]):
+        line = light[i + border, border:]
+        for j in range(grey.shape[1]):
+            state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)  # Knuth's MMIX
+            normal = normals[state >> np.uint64(64 - _NORMAL_BITS)]
+            value = line[j] + normal * np.sqrt(shot * abs(line[j]) + read)
+            grey[i, j] = levels[np.uint64(min(max(int(value * np.float32(_STEPS) + 0.5), 0), _STEPS))]
+
 
 __all__ = ["Renderer", "Sensor"]
 
@@ -83,3 +162,47 @@ class Renderer:
 
         list(self._threads.map(develop, range(0, height, _BAND)))
         return grey
+
+
+class DepthRenderer:
+    """Depth along the optical axis at each pixel's centre, in metres, as float32."""
+
+    def __init__(self, scene: Scene, lens: Lens) -> None:
+        self._room, self._sheets = Room(scene), Sheets(scene)
+        width, height = lens.known_size
+        rays = lens.unproject(np.stack(np.meshgrid(np.arange(width), np.arange(height)), -1))
+        self._rays, self._shape = np.ascontiguousarray(rays.reshape(-1, 3).T, np.float32), (height, width)
+
+    def render(self, world_from_camera: Floats, time: float = 0.0) -> Floats:
+        """The camera is inside the room. `time` decides which boards and covers are there."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            walls = self._to_room(world_from_camera)
+            nearest, (starts, stops) = np.full_like(walls, np.inf), self._sheets.spans.T
+            for sheet in np.flatnonzero((starts <= time) & (time < stops)).tolist():
+                self._add_sheet(nearest, sheet, world_from_camera)
+        # As in the images, the floor does not hide a board that dips below it.
+        return np.asarray(np.where(nearest < np.inf, nearest, walls) * self._rays[2]).reshape(self._shape)
+
+    def _to_room(self, world_from_camera: Floats) -> Floats:
+        half, eye = self._room.half_width, world_from_camera[:3, 3:]
+        low, high = np.array([[-half], [-half], [0.0]]), np.array([[half], [half], [self._room.height]])
+        inverse = 1 / (world_from_camera[:3, :3].astype(np.float32) @ self._rays)
+        ahead = np.maximum(
+            (low - eye).astype(np.float32) * inverse, (high - eye).astype(np.float32) * inverse
+        )
+        return np.asarray(ahead.min(0))
+
+    def _add_sheet(self, nearest: Floats, sheet: int, world_from_camera: Floats) -> None:
+        sheet_from_camera = poses.invert(self._sheets.world_from_sheet[sheet]) @ world_from_camera
+        rotation, eye = sheet_from_camera[:3, :3], sheet_from_camera[:3, 3]
+        low, high = self._sheets.corners[sheet, [0, 2]]
+        # Only rays that meet the sphere round the sheet can meet the sheet.
+        to_middle = rotation.T @ ((low + high) / 2 - eye)
+        tangent2 = to_middle @ to_middle - (high - low) @ (high - low) / 4
+        least = 0.999 * np.sqrt(tangent2) if tangent2 > 0 else -np.inf
+        pixels = np.flatnonzero(to_middle.astype(np.float32) @ self._rays > np.float32(least))
+        rays = (rotation @ self._rays[:, pixels]).T
+        ranges = -eye[2] / rays[:, 2]
+        spots = eye[:2] + ranges[:, None] * rays[:, :2]
+        hit = (ranges > 0) & ((spots >= low[:2]) & (spots <= high[:2])).all(1)
+        nearest[pixels[hit]] = np.minimum(nearest[pixels[hit]], ranges[hit])

@@ -17,7 +17,7 @@ from p365_core.report.blocks import (
     tag,
 )
 from p365_core.report.page import write_page
-from p365_eval.tables import Column, columns_of
+from p365_eval.report.text import Column, columns_of
 
 Summary = dict[str, Any]
 

@@ -13,7 +13,7 @@ from p365_dataset.batch.inputs import fingerprint, resolved
 from p365_dataset.batch.manifest import Sequence
 from p365_dataset.batch.options import EVAL, GT
 from p365_dataset.batch.receipts import finished
-from p365_eval.folder import MARKER as SCORE
+from p365_eval.evaluation import MARKER as SCORE
 from p365_gt.results.folder import MARKER as SUMMARY
 
 WORK = ".work"

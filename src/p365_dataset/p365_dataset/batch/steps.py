@@ -11,7 +11,7 @@ from p365_core.runtime import warnings as notices
 from p365_dataset.batch.receipts import write_receipt
 
 if TYPE_CHECKING:
-    from p365_capture.recordings import Recording
+    from p365_capture.recordings.recording import Recording
     from p365_dataset.batch.chunks import Chunk, Span
     from p365_gt.pipeline import Job
 
@@ -55,8 +55,7 @@ def solve(options: Options, chunks: "list[tuple[Span, str]]", key: str) -> Summa
 
 
 def score(options: Options, key: str) -> Summary:
-    from p365_eval.evaluation import evaluate
-    from p365_eval.folder import MARKER
+    from p365_eval.evaluation import MARKER, evaluate
 
     size: Options = {"image_size": tuple(options["image_size"])} if "image_size" in options else {}
     with _receipted(Path(options["output"]), MARKER, key):
@@ -81,7 +80,7 @@ def _prepare(options: Options) -> "Job":
 
 
 def _open(job: "Job") -> "Recording":
-    from p365_capture.recordings import open_recording
+    from p365_capture.recordings.recording import open_recording
 
     return open_recording(job.options["recording"], job.options["camera"], job.options["use"])
 

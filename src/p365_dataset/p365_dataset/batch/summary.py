@@ -12,8 +12,8 @@ from p365_core.formats.text import csv_text
 from p365_core.runtime.atomic import whole_folder
 from p365_dataset.batch.page import remarks, write_report
 from p365_dataset.batch.sequences import Outcome, Run
-from p365_eval.comparison import mean_of
-from p365_eval.tables import columns_of
+from p365_eval.evaluation import mean_of
+from p365_eval.report.text import columns_of
 
 MARKER = "batch.json"
 

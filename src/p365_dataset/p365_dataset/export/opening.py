@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from p365_capture.bodies import camera_of
-from p365_capture.recordings import Recording, open_recording
+from p365_capture.recordings.recording import Recording, open_recording
+from p365_capture.rig.names import camera_of
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses

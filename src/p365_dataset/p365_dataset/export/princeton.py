@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from p365_capture.video_writer import VideoWriter
+from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.documents import write_document
 from p365_core.formats.numpy_files import write_npy
 from p365_core.geometry import poses
@@ -21,8 +21,8 @@ from p365_dataset.export.request import Request
 from p365_dataset.export.shots import Shot
 from p365_dataset.export.source import Source
 from p365_dataset.export.text import write_numbered
-from p365_eval.depth import load_depth
-from p365_eval.tracking import rows_of
+from p365_eval.association.coverage import rows_of
+from p365_eval.depth.loading import load_depth
 
 log = logging.getLogger(__name__)
 

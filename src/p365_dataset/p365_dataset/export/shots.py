@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_capture.view_options import check_coverage, parse_views
-from p365_capture.views import View, ViewRenderer, placed_view
+from p365_capture.views.renderer import View, ViewRenderer, check_coverage, parse_views, placed_view
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens

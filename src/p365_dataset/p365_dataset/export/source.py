@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from p365_capture.view_options import parse_views
-from p365_capture.views import placed_view
+from p365_capture.views.renderer import parse_views, placed_view
 from p365_core.formats.documents import read_document
 from p365_core.formats.points import Cloud, read_cloud
 from p365_core.formats.trajectories import Track, read_trajectory
@@ -19,9 +18,9 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
 from p365_dataset.export.request import Request
-from p365_eval.body_frames import pose_of_frame
-from p365_eval.inputs import Reference
-from p365_eval.tracking import rows_of
+from p365_eval.association.coverage import rows_of
+from p365_eval.inputs.body_frames import pose_of_frame
+from p365_eval.inputs.reference import Reference
 from p365_gt.frontend.reading import holds_images
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from p365_core.runtime.errors import InputError
 from p365_dataset.export.request import Request
 from p365_dataset.export.source import Source
 from p365_dataset.export.text import refuse_overwriting, write_numbered
-from p365_eval.runs import estimates_in, is_collection
+from p365_eval.inputs.runs import estimates_in, is_collection
 
 log = logging.getLogger(__name__)
 

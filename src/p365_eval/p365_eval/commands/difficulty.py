@@ -21,8 +21,7 @@ def difficulty(
 ) -> None:
     """Measure how fast the picture moves: optical flow over time, in px/s."""
     from p365_core.runtime.atomic import check_folder
-    from p365_eval.difficulty.measure import measure_difficulty
-    from p365_eval.difficulty.output import MARKER, describe, write_result
+    from p365_eval.flow.difficulty import MARKER, describe, measure_difficulty, write_result
 
     if output:
         check_folder(output, MARKER)

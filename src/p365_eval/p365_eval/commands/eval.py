@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from p365_core.runtime.terminal import parse_size
-from p365_eval.options import ALIGNMENTS, PROTOCOLS
+from p365_eval.inputs.options import ALIGNMENTS, PROTOCOLS
 
 logger = logging.getLogger(__name__)
 
@@ -76,7 +76,9 @@ def evaluate(
     ] = None,
 ) -> None:
     """Score trajectories against a reference: Flow AUC, coverage, ATE and RPE."""
-    from p365_eval import describing, evaluation, runs
+    from p365_eval import evaluation
+    from p365_eval.inputs.runs import is_collection
+    from p365_eval.report import text
 
     scene: dict[str, Any] = {
         "camera": camera,
@@ -92,7 +94,7 @@ def evaluate(
         "time_offset": 0.0 if time_offset is None else time_offset,
         "rpe_delta": rpe_delta,
     }
-    if len(estimates) > 1 or runs.is_collection(reference):
+    if len(estimates) > 1 or is_collection(reference):
         _compare(reference, estimates, scene, choices, as_json, output)
         return
     summary = evaluation.evaluate(reference, estimates[0], **scene, **choices, output=output).summary
@@ -101,7 +103,7 @@ def evaluate(
             logger.warning(diagnosis["message"])
         print(json.dumps(summary))
     else:
-        print(describing.describe(summary) + (f"\n\nReport: {output / 'report.html'}" if output else ""))
+        print(text.describe(summary) + (f"\n\nReport: {output / 'report.html'}" if output else ""))
 
 
 def _compare(
@@ -112,12 +114,10 @@ def _compare(
     as_json: bool,
     output: Path | None,
 ) -> None:
-    from p365_eval import tables
-    from p365_eval.comparison import compare
-    from p365_eval.evaluation import settings_of
-    from p365_eval.folder import score_folder
-    from p365_eval.inputs import Reference, as_track
-    from p365_eval.runs import find_runs
+    from p365_eval.evaluation import compare, score_folder, settings_of
+    from p365_eval.inputs.reference import Reference, as_track
+    from p365_eval.inputs.runs import find_runs
+    from p365_eval.report import text
 
     settings, runs = settings_of(**choices), find_runs(reference, estimates)
     with score_folder(output) if output else nullcontext() as folder:
@@ -127,4 +127,4 @@ def _compare(
     for result in comparison["results"]:
         for diagnosis in result.get("diagnoses", ()):
             logger.warning(f"{result['method']}, {result['sequence']}: {diagnosis['message']}")
-    print(json.dumps(comparison) if as_json else tables.markdown(comparison).rstrip())
+    print(json.dumps(comparison) if as_json else text.markdown(comparison).rstrip())

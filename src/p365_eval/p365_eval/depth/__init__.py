@@ -1,5 +1,1 @@
-"""How far away a scene is: a sample of depths, from whatever the user has."""
-
-from p365_eval.depth.loading import load_depth
-
-__all__ = ["load_depth"]
+"""How far away a scene is: a sample of depths from files, bags or stereo images."""

@@ -22,15 +22,13 @@ from p365_core.ros.subscriptions import qos, steady_timer
 from p365_core.ros.tf import Listener
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.runtime.terminal import parse_size
-from p365_eval.folder import MARKER
-from p365_eval.live.bodies import Bodies
-from p365_eval.live.scene import Scene
-from p365_eval.live.scorer import Scorer
+from p365_eval.association.pairing import Pairs
+from p365_eval.evaluation import MARKER
+from p365_eval.inputs.options import ALIGNMENTS
+from p365_eval.live.scorer import Scene, Scorer
+from p365_eval.live.tf_frames import Bodies
 from p365_eval.nodes import specs
-from p365_eval.nodes.camera import CameraTopics
-from p365_eval.nodes.sources import Source
-from p365_eval.options import ALIGNMENTS
-from p365_eval.pairing import Pairs
+from p365_eval.nodes.sources import CameraTopics, Source
 
 logger = logging.getLogger(__name__)
 

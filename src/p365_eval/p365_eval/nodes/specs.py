@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from p365_capture.names import ZED, ZED_BASE_FRAME, ZED_IMU_FRAME
+from p365_capture.rig.names import ZED, ZED_BASE_FRAME, ZED_IMU_FRAME
 from p365_core.ros.specs import NodeSpec
 from p365_core.runtime.errors import InputError
 

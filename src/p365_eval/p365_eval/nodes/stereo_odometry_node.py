@@ -9,7 +9,7 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
-from p365_capture.names import ZED_BASE_FRAME
+from p365_capture.rig.names import ZED_BASE_FRAME
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.ros.images import Decoder
@@ -19,8 +19,8 @@ from p365_core.ros.running import run
 from p365_core.ros.subscriptions import Subscription, qos, steady_timer
 from p365_core.ros.tf import Listener
 from p365_core.runtime.errors import InputError
+from p365_eval.live.odometry import StereoOdometry
 from p365_eval.nodes import specs
-from p365_eval.odometry import StereoOdometry
 
 logger = logging.getLogger(__name__)
 

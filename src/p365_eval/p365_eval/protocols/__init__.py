@@ -1,12 +1,9 @@
 """The protocols. Each overrides only those steps of the default in which it differs."""
 
-from p365_eval.options import PROTOCOLS, check_choice
-from p365_eval.protocols.bpod import Bpod
+from p365_eval.inputs.options import PROTOCOLS, check_choice
 from p365_eval.protocols.default import Protocol
-from p365_eval.protocols.evo import Evo
-from p365_eval.protocols.hilti import Hilti
-from p365_eval.protocols.penncosyvio import PennCosyvio
 from p365_eval.protocols.princeton365 import Princeton365
+from p365_eval.protocols.published import Bpod, Evo, Hilti, PennCosyvio
 
 __all__ = ["Protocol", "protocol_named"]
 

@@ -10,13 +10,13 @@ from p365_core.formats.trajectories import Track
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step
-from p365_eval import alignment, pose_errors
-from p365_eval.options import Delta
-from p365_eval.pairing import Pairs, pair_interpolated
-from p365_eval.view import View
+from p365_eval.association.pairing import Pairs, pair_interpolated
+from p365_eval.flow.induced_flow import View
+from p365_eval.inputs.options import Delta
+from p365_eval.metrics import alignment, pose_errors
 
 if TYPE_CHECKING:
-    from p365_eval.flow import Flow
+    from p365_eval.flow.induced_flow import Flow
 
 Figures = dict[str, float | None]
 
@@ -59,7 +59,7 @@ class Protocol:
 
     def flow(self, view: View, cameras: Pairs) -> Flow:
         """`cameras` are aligned poses of the optical frame."""
-        from p365_eval.flow import induced_flow
+        from p365_eval.flow.induced_flow import induced_flow
 
         return induced_flow(view.model, pose_errors.between(cameras.estimate, cameras.reference))
 

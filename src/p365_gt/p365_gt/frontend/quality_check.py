@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from p365_capture.health import Gap, assess
 from p365_capture.recordings.recording import open_streams
+from p365_capture.recordings.timestamps import Gap, assess
 from p365_core.bags.files import is_bag
 from p365_core.formats.boards import load_boards
 from p365_core.geometry.arrays import Bools, Ints

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from p365_capture.recordings import open_recording
+from p365_capture.recordings.recording import open_recording
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections

@@ -11,8 +11,8 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from p365_capture.frames import Frame
-from p365_capture.recordings import Recording
+from p365_capture.recordings.recording import Recording
+from p365_capture.recordings.stream import Frame
 from p365_core.geometry.arrays import Ints
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress

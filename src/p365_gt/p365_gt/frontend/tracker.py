@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_capture.frames import Frame
+from p365_capture.recordings.stream import Frame
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.geometry.stamps import SECOND

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from p365_capture.imu_input import read_imu
+from p365_capture.recordings.imu import read_imu
 from p365_core.bags.files import is_bag, split_choice
 from p365_core.formats.imu_calibration import load_imu_calibration
 from p365_core.formats.text import AnyPath

@@ -5,8 +5,8 @@ import math
 import cv2
 import numpy as np
 
-from p365_capture.frames import Frame
-from p365_capture.side_by_side import join
+from p365_capture.recordings.feeds import join
+from p365_capture.recordings.stream import Frame
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Image
 from p365_core.sensors.rig import Rig

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_capture.frames import Frame
-from p365_capture.imu_input import read_imu
+from p365_capture.recordings.imu import read_imu
+from p365_capture.recordings.stream import Frame
 from p365_core.formats.boards import write_boards
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError, P365Error

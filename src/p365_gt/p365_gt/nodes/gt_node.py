@@ -16,10 +16,9 @@ from rclpy.task import Future
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 from std_srvs.srv import Trigger
 
-from p365_capture import names as rig_names
 from p365_capture.nodes.diagnostics import Diagnostics
-from p365_capture.recordings.pairing import is_rectified
-from p365_capture.side_by_side import Splitter
+from p365_capture.recordings.feeds import Splitter, is_rectified
+from p365_capture.rig import names as rig_names
 from p365_core.formats.calibration import load_rig
 from p365_core.ros.images import Decoder
 from p365_core.ros.messages import header, lens_of, stamp_of

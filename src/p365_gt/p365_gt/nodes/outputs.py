@@ -18,8 +18,8 @@ from std_msgs.msg import ColorRGBA
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
-from p365_capture.frames import Frame
-from p365_capture.names import RIG_FRAME, camera_frame
+from p365_capture.recordings.stream import Frame
+from p365_capture.rig.names import RIG_FRAME, camera_frame
 from p365_core.geometry.arrays import Floats
 from p365_core.ros.images import image_message
 from p365_core.ros.messages import header, pose_message, pose_with_covariance, transform_message

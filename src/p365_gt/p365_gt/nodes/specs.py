@@ -22,7 +22,7 @@ def replay_specs(
     bag: str, boards: str, output: str, camera: str = "", use: str = "", rate: float = 0.0, **parameters: Any
 ) -> list[NodeSpec]:
     """The player waits for the GT node, so no frame is dropped. When either ends, a launch does."""
-    from p365_capture.recordings import open_recording
+    from p365_capture.recordings.recording import open_recording
     from p365_core.formats.calibration import write_rig
 
     cameras = [name.strip() for name in use.split(",") if name.strip()]

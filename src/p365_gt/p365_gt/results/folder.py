@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from p365_capture.names import RIG_FRAME, camera_frame
+from p365_capture.rig.names import RIG_FRAME, camera_frame
 from p365_core.bags.writer import write_pose_bag
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents import write_document

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from p365_capture.recordings import Recording
+from p365_capture.recordings.recording import Recording
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.terminal import progress

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from p365_capture.recordings import Recording, open_recording
+from p365_capture.recordings.recording import Recording, open_recording
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text import AnyPath
 from p365_core.geometry.arrays import Bools, Floats

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from p365_capture.views import View, ViewRenderer
+from p365_capture.views.renderer import View, ViewRenderer
 from p365_core.geometry.arrays import Bools, Floats, Image, Ints
 from p365_core.sensors.rig import Rig
 from p365_gt.sfm.settings import USUAL_VIEW_SIZE

@@ -87,7 +87,7 @@ def snap_time(given: str, option: str) -> int:
         if not Path(given).exists():
             fix = "Give the snap's time in seconds, or a recording with sound."
             raise InputError.at(option, f"{shown(given)} is neither a number nor a file", fix) from None
-    from p365_capture.audio import find_snaps
+    from p365_capture.recordings.audio import find_snaps
 
     snaps = find_snaps(Path(given))
     if not snaps:

@@ -1,0 +1,210 @@
+"""The camera topics of a ROS bag.
+
+MERGED: The calibration that a bag carries: camera_info for the lenses, and P or tf for the rig.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from p365_capture.recordings.feeds import base_topic, is_rectified
+from p365_capture.recordings.stream import Layout, Stamped, Stream
+from p365_core.bags.reader import Bag, header_stamp
+from p365_core.bags.transforms import fixed_transforms
+from p365_core.formats.calibration.camera_info import lens_from_camera_info
+from p365_core.formats.ros_images import compressed_pixels, image_pixels
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.runtime.errors import InputError
+from p365_core.sensors.images import EightBitScaler
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
+
+_RAW, _COMPRESSED = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
+_MEASUREMENT_TOPIC = re.compile(
+    r"depth(?!_?cam|ai)|disparity|confidence", re.IGNORECASE
+)  # not /depth_cam/rgb
+_MEASUREMENT_FORMAT = re.compile(r"32FC1|64FC1|compressedDepth", re.IGNORECASE)
+_CODECS = {"h264": "h264", "h265": "hevc", "hevc": "hevc"}
+
+
+def video_codec(image_format: str) -> str | None:
+    """FFmpeg's name for a CompressedImage's format, if that is video packets and not stills."""
+    return next((codec for word, codec in _CODECS.items() if word in image_format.lower()), None)
+
+
+def topic_streams(bag: Bag, use: Sequence[str]) -> list["ImageTopic"]:
+    """Raw topics come before their compressed copies. What looks like depth is left out, unless in `use`."""
+    names = sorted(t.name for t in bag.topics.values() if t.type in (_RAW, _COMPRESSED) and t.count)
+    streams = [ImageTopic(bag, name, first) for name, first in sorted(bag.first(names).items())]
+    if cameras := [stream for stream in streams if not stream.is_depth or stream.name in use]:
+        return cameras
+    listed = ", ".join(topic.name for topic in bag.topics.values() if topic.count) or "no messages"
+    fix = "Record a sensor_msgs/Image or CompressedImage topic."
+    raise InputError.at(bag.path, f"this bag has no camera images (it has {listed})", fix)
+
+
+class ImageTopic(Stream):
+    is_topic = True
+
+    def __init__(self, bag: Bag, name: str, first: Any) -> None:
+        super().__init__(bag.path, name, bag.topics[name].count)
+        self._bag, self._raw = bag, bag.topics[name].type == _RAW
+        self._format: str = (first.encoding if self._raw else first.format).lower()
+        self.frame_id: str = first.header.frame_id
+
+    @property
+    def is_depth(self) -> bool:
+        """16 bits alone do not tell: `mono16` labels depth in some drivers, `16UC1` infrared in others."""
+        if _MEASUREMENT_FORMAT.search(self._format):
+            return True
+        if "16uc1" in self._format and not re.search(r"[/_](ir|infra\w*)[/_]", self.name):
+            return True
+        return bool(_MEASUREMENT_TOPIC.search(self.name))
+
+    @cached_property
+    def layout(self) -> Layout:
+        for _, image in self.decode(colour=False):
+            return Layout((image.shape[1], image.shape[0]))
+        raise self.error("no image of this topic can be decoded", "Record from a key frame onwards.")
+
+    def decode(self, colour: bool) -> Stamped:
+        if codec := video_codec(self._format):
+            yield from self._decode_video(codec, colour)
+            return
+        eight_bit = EightBitScaler()
+        for count, (stamp, message) in enumerate(self._stamped(), 1):
+            try:
+                pixels = (image_pixels if self._raw else compressed_pixels)(message, colour)
+            except ValueError as error:
+                fix = "Record it as mono8, bgr8, JPEG or PNG, or choose another topic with --use."
+                raise self.error(f"image {count} cannot be read: {error}", fix) from error
+            yield stamp, eight_bit(pixels)
+
+    def _decode_video(self, codec: str, colour: bool) -> Stamped:
+        import av
+
+        from p365_capture.recordings.video import Decoder
+
+        def packets() -> Iterator[Any]:
+            for stamp, message in self._stamped():
+                packet = av.Packet(message.data.tobytes())
+                packet.pts = stamp
+                yield packet
+
+        decoder = Decoder(av.CodecContext.create(codec, "r"), sort_times=True)
+        for frame in decoder.frames(packets()):
+            if frame.pts is not None:
+                yield frame.pts, decoder.image(frame, colour)
+        if lost := decoder.packets - decoder.delivered:
+            self.warn(f"{lost} of {decoder.packets} video packets gave no sound image, and were left out.")
+
+    def _stamped(self) -> Iterator[tuple[int, Any]]:
+        for count, message in enumerate(self._bag.messages([self.name]), 1):
+            content = message.decode()
+            if not (stamp := header_stamp(content)):
+                fix = "Have the driver stamp its images; with simulated time, start /clock first."
+                raise self.error(f"image {count} has a zero header stamp", fix)
+            yield stamp, content
+
+
+_INFO = "sensor_msgs/msg/CameraInfo"
+_FIX = "Give a calibration with --camera."
+
+
+def rig_from_bag(bag: Bag, streams: Sequence[ImageTopic]) -> Rig:
+    """A camera for each stream, in that order."""
+    topics = [_info_topic(bag, stream.name) for stream in streams]
+    if missing := [stream.name for stream, topic in zip(streams, topics, strict=True) if not topic]:
+        if len(streams) == 1:
+            raise streams[0].error("there is no calibration: the bag has no camera_info for it", _FIX)
+        raise _unrelated(bag, streams, f"there is no camera_info for {', '.join(missing)}")
+    first = bag.first(topics)
+    infos = [first[topic] for topic in topics]
+    lenses = []
+    for stream, topic, info in zip(streams, topics, infos, strict=True):
+        try:
+            lenses.append(_lens(info, is_rectified(stream.name)))
+        except ValueError as error:
+            raise InputError.at(bag.path, str(error), _FIX, topic) from error
+    placed = zip(streams, lenses, _placements(bag, streams, infos), strict=True)
+    return Rig(tuple(Camera(_camera_name(s.name), lens, pose, s.name) for s, lens, pose in placed))
+
+
+def _camera_name(topic: str) -> str:
+    return re.sub(r"\W", "_", topic.strip("/"))
+
+
+def _info_topic(bag: Bag, image_topic: str) -> str:
+    base = base_topic(image_topic)
+    known = {base_topic(t.name): t.name for t in bag.topics.values() if t.type == _INFO and t.count}
+    places = (f"{base}/camera_info", f"{base.rpartition('/')[0]}/camera_info")
+    return next((known[place] for place in places if place in known), "")
+
+
+def _field(info: Any, name: str) -> Floats:
+    """ROS 1 spells the matrices in capitals."""
+    return np.array(getattr(info, name if hasattr(info, name) else name.upper()), float)
+
+
+def _lens(info: Any, rectified: bool) -> Lens:
+    size = (info.width, info.height) if info.width and info.height else None
+    if (info.roi.width, info.roi.height) not in ((0, 0), size):
+        raise ValueError("the images are a window (roi) of the calibrated image, which is not supported")
+    matrix = _field(info, "p").reshape(3, 4)[:, :3] if rectified else _field(info, "k").reshape(3, 3)
+    if not matrix[0, 0]:
+        raise ValueError(f"the camera is not calibrated: {'P' if rectified else 'K'} is zero")
+    if rectified:
+        return lens_from_camera_info("plumb_bob", matrix.ravel().tolist(), [0.0] * 5, size)
+    return lens_from_camera_info(
+        info.distortion_model, matrix.ravel().tolist(), _field(info, "d").tolist(), size
+    )
+
+
+def _placements(bag: Bag, streams: Sequence[ImageTopic], infos: Sequence[Any]) -> list[Floats]:
+    """Each image's optical frame in one common frame."""
+    if len(streams) == 1:
+        return [np.eye(4)]
+    rectified_from_raw = [_rectification(info) for info in infos]
+    common_from_rectified = _stereo_placements(infos)
+    if common_from_rectified is None:
+        frames = [
+            stream.frame_id or info.header.frame_id for stream, info in zip(streams, infos, strict=True)
+        ]
+        if len(set(frames)) < len(frames):
+            raise _unrelated(bag, streams, "some share a frame_id, and P gives no baseline")
+        common_from_raw = fixed_transforms(bag, frames)
+        if common_from_raw is None:
+            raise _unrelated(bag, streams, f"no fixed tf joins {', '.join(frames)}")
+        common_from_rectified = common_from_raw @ poses.invert(np.array(rectified_from_raw))
+    return [
+        pose if is_rectified(stream.name) else pose @ turn
+        for stream, pose, turn in zip(streams, common_from_rectified, rectified_from_raw, strict=True)
+    ]
+
+
+def _rectification(info: Any) -> Floats:
+    rotation = _field(info, "r").reshape(3, 3)
+    usable = np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-3)  # many drivers leave it zero
+    return poses.compose(poses.nearest_rotation(rotation)) if usable else np.eye(4)
+
+
+def _stereo_placements(infos: Sequence[Any]) -> Floats | None:
+    """The rectified frames of cameras calibrated as one stereo set: a shared P, but for its last column."""
+    projections = np.array([_field(info, "p").reshape(3, 4) for info in infos])
+    focals = projections[:, (0, 1), (0, 1)]
+    if not (focals > 0).all() or not np.allclose(focals, focals[0], rtol=1e-6):
+        return None
+    offsets = -projections[:, :2, 3] / focals
+    if any(np.allclose(a, b, atol=1e-6) for a, b in combinations(offsets, 2)):
+        return None
+    return poses.compose(np.eye(3), np.pad(offsets, ((0, 0), (0, 1))))
+
+
+def _unrelated(bag: Bag, streams: Sequence[ImageTopic], why: str) -> InputError:
+    cause = f"the image topics {', '.join(stream.name for stream in streams)} do not make a rig: {why}"
+    return InputError.at(bag.path, cause, "Choose with --use TOPIC, or give their calibration with --camera.")

@@ -1,0 +1,75 @@
+"""IMU samples from wherever a user has them: a text file, a bag or an Insta360 recording."""
+
+from array import array
+from pathlib import Path
+
+import numpy as np
+
+from p365_capture.insv.telemetry import read_insv_imu
+from p365_capture.insv.trailer import is_insv
+from p365_core.bags.files import is_bag, split_choice
+from p365_core.formats.imu import read_imu_text, write_imu
+from p365_core.formats.imu_calibration import load_imu_calibration
+from p365_core.formats.imu_checks import checked_samples
+from p365_core.formats.text import AnyPath, unreadable
+from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import ImuSamples
+
+__all__ = ["IMU_TYPE", "imu_in_folder", "load_imu_calibration", "read_imu", "write_imu"]
+
+IMU_TYPE = "sensor_msgs/msg/Imu"
+_IN_FOLDER = ("imu.csv", "imu0.csv", "imu0/data.csv", "mav0/imu0/data.csv", "imu.txt")
+_VIDEOS = (".mp4", ".mov", ".mkv", ".avi", ".webm")
+_KINDS = "Give the IMU's text file, a ROS bag or an .insv file."
+
+
+def read_imu(path: AnyPath, topic: str = "", need_force: bool = True) -> ImuSamples:
+    """`BAG:TOPIC` names a topic. `topic` is a calibration's, and chooses only where a bag has several.
+
+    Without `need_force`, the accelerometer may be absent or in any unit.
+    """
+    try:
+        file, choice = split_choice(path)
+        if file.exists() and is_bag(file):
+            return _read_bag(file, choice, topic, need_force)
+        inside = imu_in_folder(file)
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if choice:
+        raise InputError.at(file, f"this is no ROS bag, so it has no {choice}", f"Leave out :{choice}.")
+    if is_insv(file):
+        return read_insv_imu(file)
+    if (file.is_dir() and not inside) or (file.suffix.lower() in _VIDEOS and file.exists()):
+        raise InputError.at(file, "this recording holds no IMU samples", _KINDS)
+    return read_imu_text(inside or file, need_force)
+
+
+def imu_in_folder(folder: Path) -> Path | None:
+    """The IMU's file in a data set's folder, such as EuRoC's."""
+    return next((folder / name for name in _IN_FOLDER if (folder / name).is_file()), None)
+
+
+def _read_bag(path: Path, choice: str, preferred: str, need_force: bool) -> ImuSamples:
+    from p365_core.bags.reader import Bag, header_stamp
+
+    bag = Bag(path)
+    offered = sorted(topic.name for topic in bag.topics.values() if topic.type == IMU_TYPE and topic.count)
+    topic = _chosen_topic(path, offered, choice, preferred)
+    stamps, values = array("q"), array("d")
+    for message in bag.messages([topic]):
+        content = message.decode()
+        rate, force = content.angular_velocity, content.linear_acceleration
+        stamps.append(header_stamp(content))
+        values.extend((rate.x, rate.y, rate.z, force.x, force.y, force.z))
+    table = np.reshape(values, (-1, 6))
+    return checked_samples(np.array(stamps), table[:, :3], table[:, 3:], f"{path}:{topic}", need_force)
+
+
+def _chosen_topic(path: Path, offered: list[str], choice: str, preferred: str) -> str:
+    if not offered:
+        raise InputError.at(path, "this bag has no sensor_msgs/Imu messages", _KINDS)
+    named = [name for name in offered if name.lstrip("/") == (choice or preferred).lstrip("/")]
+    if named or (len(offered) == 1 and not choice):
+        return (named or offered)[0]
+    cause = f"this bag has no IMU topic {choice}" if choice else "this bag has several IMU topics"
+    raise InputError.at(path, cause, f"Name one of {', '.join(offered)}, as in {path}:{offered[0]}.")

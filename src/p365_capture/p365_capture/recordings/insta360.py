@@ -1,0 +1,146 @@
+"""An .insv's lenses as streams of images, and the rig that they make."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from p365_capture.insv.calibration import factory_lenses, lens_count
+from p365_capture.insv.telemetry import FrameClock, frame_clock, origin, read_exposures
+from p365_capture.insv.trailer import RIGID, Field, Record, Trailer, find_trailer, lens_files
+from p365_capture.recordings.stream import Stream
+from p365_capture.recordings.video import Track, video_streams
+from p365_core.runtime.errors import InputError
+from p365_core.sensors.imu import Imu
+from p365_core.sensors.rig import Rig
+
+logger = logging.getLogger(__name__)
+
+_GIVE = "Give one with --camera; `p365 calibrate rig` makes it."
+_SAME_EXPOSURE = 1e6  # nanoseconds
+
+
+class Insv:
+    """`streams` are the tracks in the file's order, or the _00_ file's and then the _10_ file's.
+
+    Without `strict`, a damaged trailer leaves a plain video.
+    """
+
+    def __init__(self, path: Path, strict: bool) -> None:
+        self.path = path
+        self.streams = video_streams(path)
+        self._in_real_time = True
+        # Which of the factory's lenses each stream shows, or each part of the only one.
+        self._lenses = self._add_twin()
+        try:
+            self._trailer = find_trailer(path)
+            if self._trailer:
+                self._apply(self._trailer)
+        except InputError as error:
+            if strict:
+                raise
+            self._trailer = None
+            logger.warning("%s It is read as a plain video.", error)
+
+    def factory_rig(self) -> tuple[Rig, list[Stream]]:
+        """The calibration, and the streams that it is for. cam0 is the first stream, or its left half."""
+        if self._trailer is None:
+            cause = "this file carries no calibration: Insta360's trailer is missing"
+            fix = "Give the file as the camera wrote it, with its _00_ twin if it has one, or use --camera."
+            raise InputError.at(self.path, cause, fix)
+        width, height = self.streams[0].layout.size
+        size = width * len(self.streams) // max(len(self._lenses), 1), height
+        try:
+            known = factory_lenses(self._trailer, size)
+            if not self._lenses or max(self._lenses) >= len(known):
+                raise ValueError("nothing says which lens these images are from")
+        except ValueError as error:
+            raise InputError.at(
+                self.path, f"this file's calibration cannot be used: {error}", _GIVE
+            ) from error
+        lenses = [known[index] for index in self._lenses]
+        if len(lenses) > 1 and any(lens.body_from_lens is None for lens in lenses):
+            cause = "the calibration does not say how the second lens is mounted"
+            if len(self.streams) == 1:
+                raise InputError.at(self.path, cause, _GIVE)
+            logger.warning("%s: %s, so only the first is used. %s", self.path, cause, _GIVE)
+            lenses = lenses[:1]
+        first = self._lenses[0] if len(self._lenses) == 1 else 0
+        cameras = tuple(lens.camera(f"cam{first + index}") for index, lens in enumerate(lenses))
+        imu = Imu() if self._trailer.length(Record.IMU) and self._in_real_time else None
+        if not self._in_real_time:
+            cameras = tuple(replace(camera, readout=None) for camera in cameras)
+        return Rig(cameras, imu), list(self.streams[: len(cameras)])
+
+    def warn_of_factory(self, both: bool) -> None:
+        doubt = ", and the angle between its lenses may be off by a degree" if both else ""
+        logger.warning(
+            "%s: the factory calibration is used. Insta360 does not publish how to read it%s. "
+            "For millimetres, calibrate with `p365 calibrate rig` and give --camera.",
+            self.path,
+            doubt,
+        )
+
+    def _add_twin(self) -> list[int]:
+        if len(self.streams) > 1:
+            return [0, 1] if len(self.streams) == 2 else []
+        own, files = self.streams[0], lens_files(self.path)
+        width, height = own.layout.size
+        if width == 2 * height:
+            return [0, 1]
+        if not files or width != height:
+            return []
+        if missing := [file.name for file in files if not file.exists()]:
+            own.warn(f"the other lens's file, {missing[0]}, is not beside it, so only this lens is used.")
+            return [files.index(self.path)]
+        self.streams = [own if file == self.path else video_streams(file)[0] for file in files]
+        for index, stream in enumerate(self.streams):
+            stream.name = f"track{index}"
+        return [0, 1]
+
+    def _apply(self, trailer: Trailer) -> None:
+        metadata, first = trailer.metadata, self.streams[0]
+        if metadata.integer(Field.STABILISED) or metadata.integer(Field.DEWARPED):
+            first.warn(f"the camera stabilised or dewarped this video. {RIGID}. Film with both turned off.")
+        if lens_count(trailer) == 1 and len(self.streams) == 1:
+            self._lenses = [0]
+        if len(self.streams) == 2 and first.path == self.streams[1].path and _reversed(trailer):
+            self._lenses.reverse()
+        lenses, zero = self._lenses or [0] * len(self.streams), origin(trailer)
+        tracks = self.streams * len(lenses) if len(self.streams) == 1 else self.streams
+        logs = [read_exposures(trailer, lens) for lens in lenses]
+        clocks = [
+            frame_clock(log, zero, trailer.tick, track.period, track.even_frames)
+            for log, track in zip(logs, tracks, strict=True)
+            if log and track.period
+        ]
+        if len(sound := [clock for clock in clocks if clock]) < len(clocks):
+            self._in_real_time = False
+            first.warn(
+                "the camera's log of exposures does not match the video's frames, as in a time lapse or slow "
+                "motion. Stamps are presentation times, and the IMU's do not go with them."
+            )
+        elif len(sound) == len(tracks):
+            _retime(self.streams, sound)
+
+
+def _retime(tracks: list[Track], clocks: list[FrameClock]) -> None:
+    for track, clock in zip(tracks, clocks, strict=False):
+        track.clock = clock
+    if len(clocks) > len(tracks):
+        left, right = clocks
+        apart = np.abs(np.interp(left.shown, right.shown, right.shifts) - left.shifts).max()
+        if apart > _SAME_EXPOSURE:
+            tracks[0].warn(
+                f"the right lens was exposed up to {apart / 1e6:.1f} ms from the left, and gets its stamps. "
+                "Fix the shutter speed, or add --use cam0."
+            )
+
+
+def _reversed(trailer: Trailer) -> bool:
+    """Whether the first track is the calibration's second lens."""
+    order = trailer.metadata.integer(Field.TRACK_ORDER)
+    return order == 1 if order in (1, 2) else trailer.metadata.integer(Field.STREAM_TYPE) == 4

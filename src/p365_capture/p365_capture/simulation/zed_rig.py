@@ -1,0 +1,138 @@
+"""A nominal ZED X: its lenses, its frames as zed-ros2-wrapper has them, and its place on the rig.
+
+MERGED: A 360 camera and a ZED X on one walk among boards.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from p365_capture.recordings.feeds import join
+from p365_capture.rig import names
+from p365_capture.rig.mounts import write_mounts
+from p365_capture.simulation.cameras import Size, check_size
+from p365_capture.simulation.dataset import TRUTH, Settings, stage, write_truth
+from p365_capture.simulation.motion import ImuErrors, SimulatedImu
+from p365_capture.simulation.render import DepthRenderer, Renderer, Sensor
+from p365_core.formats.calibration import write_rig
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Image, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.runtime.atomic import whole_folder
+from p365_core.runtime.errors import InputError
+from p365_core.sensors.lens import Lens
+from p365_core.sensors.rig import Camera, Rig
+
+BASELINE = 0.12
+NEAREST, FARTHEST = 0.3, 15.0
+
+# Under the 360 camera and tilted up, so that the boards stay below its view.
+RIG_FROM_LEFT = poses.compose(poses.rotation_from_vector([math.radians(15), 0, 0]), [-0.06, 0.15, 0.03])
+RIG_FROM_RIGHT = RIG_FROM_LEFT @ poses.compose(np.eye(3), [BASELINE, 0, 0])
+
+_BODY_FROM_OPTICAL = poses.compose([[0, 0, 1], [-1, 0, 0], [0, -1, 0]])
+RIG_FROM_IMU = RIG_FROM_LEFT @ poses.invert(_BODY_FROM_OPTICAL)
+
+
+def rectified_lens(size: tuple[int, int]) -> Lens:
+    """About 105 degrees across."""
+    focal = 0.385 * size[0]
+    return Lens("pinhole", (focal, focal, (size[0] - 1) / 2, (size[1] - 1) / 2), size)
+
+
+def frame_links() -> list[tuple[str, str, Floats]]:
+    """(parent, child, parent_from_child), from the mounting hole down."""
+    zed = names.ZED_SINCE_5_1
+    links = [(names.ZED_BASE_FRAME, "zed_camera_center", poses.compose(np.eye(3), [0, 0, 0.016]))]
+    for side, optical, y in (("left", zed.left_frame, 0.5), ("right", zed.right_frame, -0.5)):
+        body = f"zed_{side}_camera_frame"
+        links.append(("zed_camera_center", body, poses.compose(np.eye(3), [-0.01, y * BASELINE, 0])))
+        links.append((body, optical, _BODY_FROM_OPTICAL))
+    return [*links, ("zed_left_camera_frame", names.ZED_IMU_FRAME, np.eye(4))]
+
+
+def as_measured(depth: Floats, lens: Lens) -> Floats:
+    """With the ZED's marks: -inf too near, +inf too far, NaN where the right image does not reach."""
+    unseen = np.arange(depth.shape[1], dtype=np.float32) + 0.5 < lens.parameters[0] * BASELINE / depth
+    marked = depth.astype(np.float32)
+    marked[unseen], marked[depth < NEAREST], marked[depth > FARTHEST] = np.nan, -np.inf, np.inf
+    return marked
+
+
+START = SECOND  # the first stamp, since ROS takes zero for "no time"
+IMU_RATE = 200
+
+
+@dataclass(frozen=True)
+class RigSettings:
+    """The parameters of sim_node. `size` is that of each of `camera`'s images."""
+
+    camera: str = "equirect"
+    size: Size | None = None
+    zed_size: Size = (640, 400)
+    duration: float = 10.0
+    fps: float = 15.0
+    count: int = 12
+    seed: int = 0
+
+
+class SimulatedRig:
+    """Each sensor is set up when it is first asked for."""
+
+    def __init__(self, settings: RigSettings) -> None:
+        s = settings
+        walk = Settings(s.camera, s.size, s.duration, s.fps, count=s.count, exposure=0.0, seed=s.seed)
+        check_size(s.zed_size, "--zed_size")
+        self._stage, self._seed, self._exposure = stage(walk), s.seed, min(Sensor.exposure, 1 / s.fps)
+        self.rig, self.stamps = self._stage.rig, START + walk.stamps
+        if len({camera.lens.known_size[1] for camera in self.rig.cameras}) > 1:
+            fix = "Give a calibration of the 360 camera alone: the simulator has a ZED of its own."
+            raise InputError.at(s.camera, "these cameras' images differ in height", fix)
+        self.zed_lens = rectified_lens(s.zed_size)
+        self.imu = SimulatedImu(RIG_FROM_IMU, IMU_RATE, ImuErrors(), s.seed)
+        self._renderers: dict[int, Renderer] = {}
+
+    def write(self, folder: Path) -> None:
+        """The files that solve and score this walk, as `p365 simulate` writes them, and the ZED's."""
+        with whole_folder(folder, TRUTH) as fresh:
+            write_truth(fresh, self._stage, self.stamps)
+            write_mounts(fresh / "mounts.yaml", {names.ZED_MOUNT_FRAME: RIG_FROM_LEFT})
+            left = Camera("left", self.zed_lens, RIG_FROM_LEFT)
+            write_rig(fresh / "zed.yaml", Rig((left, Camera("right", self.zed_lens, RIG_FROM_RIGHT))))
+
+    def world_from_rig(self, stamp: int) -> Floats:
+        return np.asarray(self._stage.motion(np.array([stamp / SECOND]))[0])
+
+    def image(self, stamp: int) -> Image:
+        """The rig's cameras, side by side."""
+        return join(self._renderer(0, self.rig).render(self._stage.motion, stamp / SECOND), self.rig)
+
+    def zed_image(self, stamp: int, right: bool = False) -> Image:
+        rig_from_camera = RIG_FROM_RIGHT if right else RIG_FROM_LEFT
+        renderer = self._renderer(1 + right, Rig.single(self.zed_lens))
+        frame = renderer.render(lambda seconds: self._stage.motion(seconds) @ rig_from_camera, stamp / SECOND)
+        return frame.images[0]
+
+    def zed_depth(self, stamp: int) -> Floats:
+        exact = self._depth.render(self.world_from_rig(stamp) @ RIG_FROM_LEFT, stamp / SECOND)
+        return as_measured(exact, self.zed_lens)
+
+    def zed_imu(self, after: int, until: int) -> tuple[Ints, Floats, Floats]:
+        """The stamps, angular velocities and specific forces of the samples in that span."""
+        step = SECOND // IMU_RATE
+        stamps = np.arange(after // step + 1, until // step + 1) * step
+        return stamps, *self.imu.measure(self._stage.motion, stamps / SECOND)
+
+    @cached_property
+    def _depth(self) -> DepthRenderer:
+        return DepthRenderer(self._stage.scene, self.zed_lens)
+
+    def _renderer(self, number: int, rig: Rig) -> Renderer:
+        """Each has noise of its own."""
+        if number not in self._renderers:
+            sensor = Sensor(exposure=self._exposure, seed=3 * self._seed + number)
+            self._renderers[number] = Renderer(self._stage.scene, rig, sensor)
+        return self._renderers[number]

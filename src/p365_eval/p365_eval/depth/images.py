@@ -1,0 +1,236 @@
+"""Depth images in HDF5, NumPy and image files, a part at a time.
+
+MERGED: Depth images in a bag.
+"""
+
+import math
+import re
+import struct
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from p365_core.bags.reader import Bag
+from p365_core.formats.numpy_files import map_npy, npz_arrays, npz_shapes
+from p365_core.formats.text import MAX_WHOLE, natural_key, read_bytes, reading
+from p365_core.runtime.errors import InputError
+from p365_eval.depth.sample import Storage
+
+Parts = Iterator[tuple[NDArray[Any], Storage]]
+
+KINDS = "Give HDF5, NumPy or 16-bit PNG depth, a folder of them, a bag, LEFT,RIGHT, or a distance in metres."
+
+_SUFFIXES = (".h5", ".hdf5", ".hdf", ".npy", ".npz", ".png", ".tif", ".tiff", ".pgm", ".pfm")
+_OTHER_MEASURE = re.compile(r"confidence|disparity|mask", re.IGNORECASE)
+_UNIT_NAMES = {"mm": r"mm|millimet(er|re)s?", "m": r"m|met(er|re)s?"}
+_TUM_STEPS_PER_METRE = 5000
+_PART = 1 << 22  # values
+_MOST_VALUES = 1 << 40  # two hours of a ZED X at 60 fps
+
+
+def depth_files(folder: Path) -> list[Path]:
+    """The files with depth in their names, else those of a subfolder so named, else all that could be."""
+    entries = [entry for entry in folder.iterdir() if entry.name[0] != "."]
+    entries = [entry for entry in entries if not _OTHER_MEASURE.search(entry.name)]
+    entries.sort(key=lambda entry: natural_key(entry.name))
+    files = [entry for entry in entries if entry.suffix.lower() in _SUFFIXES and entry.is_file()]
+    if named := [file for file in files if "depth" in file.name.lower()]:
+        return named
+    inner = [entry for entry in entries if re.match(r"depth|data$", entry.name.lower()) and entry.is_dir()]
+    return depth_files(inner[0]) if inner else files
+
+
+def read_parts(path: Path, key: str = "") -> Parts:
+    """`key` chooses among the arrays of an HDF5 or .npz file."""
+    with reading(path) as file:
+        start = file.read(8)
+    if start.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5"):
+        return _hdf5(path, key)
+    if start.startswith(b"PK"):
+        return _npz(path, key)
+    if key:
+        raise InputError.at(
+            path, f"this file holds no named arrays, so it has no {key}", f"Leave out :{key}."
+        )
+    return _npy(path) if start.startswith(b"\x93NUMPY") else _image(path)
+
+
+def _hdf5(path: Path, key: str) -> Parts:
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            names: list[str] = []
+            file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
+            for name in _choose({name: file[name].shape or () for name in names}, key, path):
+                yield from _slices(file[name], path, _stated_unit({**file.attrs, **file[name].attrs}))
+    except (OSError, KeyError, RuntimeError) as error:
+        cause = f"cannot be read as HDF5 ({str(error).splitlines()[0][:200]})"
+        raise InputError.at(path, cause, "If it was cut short, copy it again.") from None
+
+
+def _stated_unit(attributes: dict[str, Any]) -> str | None:
+    for name, value in attributes.items():
+        text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        for unit, spellings in _UNIT_NAMES.items():
+            if re.fullmatch(r"(depth_)?units?", name.lower()) and re.fullmatch(
+                spellings, text.strip().lower()
+            ):
+                return unit
+    return None
+
+
+def _npy(path: Path) -> Parts:
+    if (array := map_npy(path)) is None:
+        raise InputError.at(path, "this is not a whole NumPy array of numbers", "Save it again.")
+    return _slices(array, path)
+
+
+def _npz(path: Path, key: str) -> Parts:
+    shapes = npz_shapes(path)
+    for array in npz_arrays(path, _choose(shapes, key, path)):
+        yield from _slices(array, path)
+
+
+def _choose(shapes: dict[str, tuple[int, ...]], key: str, path: Path) -> Sequence[str]:
+    """One array, or a series whose names differ only in their numbers."""
+    key = key.strip("/")
+    if key:
+        names = [name for name in shapes if name == key or name.startswith(f"{key}/")]
+    else:
+        names = [name for name in shapes if not _OTHER_MEASURE.search(name)]
+        names = [name for name in names if len(shapes[name]) > 1] or names
+        names = [n for n in names if n == "data"] or [n for n in names if "depth" in n.lower()] or names
+    if len({re.sub(r"[0-9]+", "", name) for name in names}) != 1:
+        listed = ", ".join(list(shapes)[:10]) or "none"
+        cause = f"no one array is {key}" if key else "nothing says which array is the depth"
+        raise InputError.at(path, f"{cause} (it has {listed})", f"Choose one as {path}:NAME.")
+    return sorted(names, key=natural_key)
+
+
+def _image(path: Path) -> Parts:
+    import cv2
+
+    from p365_core.sensors.images import decode_stored
+
+    if not cv2.haveImageReader(str(path)):
+        raise InputError.at(path, "this file is damaged, or holds no depth", KINDS)
+    try:
+        pixels = decode_stored(np.frombuffer(read_bytes(path), np.uint8))
+    except ValueError as error:
+        raise InputError.at(path, str(error), KINDS) from None
+    if pixels.ndim > 2:
+        raise InputError.at(path, "this is a colour picture, not a depth image", KINDS)
+    if pixels.dtype == np.uint16 and _is_tum_rgbd(path):
+        return _slices(pixels / _TUM_STEPS_PER_METRE, path, "m")
+    return _slices(pixels, path)
+
+
+def _is_tum_rgbd(image: Path) -> bool:
+    """The list of images beside their folder names the bag that they came from."""
+    listing = image.absolute().parent.parent / "depth.txt"
+    if not listing.is_file():
+        return False
+    with reading(listing) as file:
+        return b"rgbd_dataset_" in file.read(200)
+
+
+def _slices(array: Any, path: Path, unit: str | None = None) -> Parts:
+    if array.dtype.kind not in "fiu" or array.dtype.itemsize == 1:
+        cause = f"its values are {array.dtype}, and depth needs floats or at least 16 bits"
+        raise InputError.at(path, cause, KINDS)
+    if len(array.shape) > 2 and array.shape[-1] in (3, 4) and array.shape[-2] > 4:
+        cause = f"an array of shape {array.shape} holds colours or points, not depths"
+        raise InputError.at(path, cause, "Save the z of each pixel alone.")
+    storage = Storage(array.dtype.kind != "f", unit)
+    if not array.shape:
+        yield np.asarray(array[()]), storage
+        return
+    row = math.prod(array.shape[1:])
+    if row * array.dtype.itemsize > MAX_WHOLE or max(row, 1) * array.shape[0] > _MOST_VALUES:
+        cause = f"an array of shape {array.shape} is over the limit for depth"
+        raise InputError.at(path, cause, "Save fewer images, along the first axis.")
+    rows = max(_PART // max(row, 1), 1)
+    for start in range(0, array.shape[0], rows):
+        yield np.asarray(array[start : start + rows]), storage
+
+
+_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
+_SAMPLES = {"32fc1": "f4", "64fc1": "f8", "16uc1": "u2", "mono16": "u2"}
+_DEPTH_NAME = re.compile(r"depth(?!_?cam|ai)", re.IGNORECASE)
+_OTHER_NAME = re.compile(r"confidence|disparity|[/_](ir|infra\w*)(/|_|$)", re.IGNORECASE)
+_PNG = b"\x89PNG"
+
+
+def depth_topic(bag: Bag, choice: str) -> str | None:
+    """The chosen topic, or the bag's one depth topic. None where it has none."""
+    images = [topic.name for topic in bag.topics.values() if topic.type in _TYPES and topic.count]
+    if chosen := [name for name in images if choice and name.strip("/") == choice.strip("/")]:
+        return chosen[0]
+    found = sorted(name for name, first in bag.first(images).items() if _is_depth(name, first))
+    found = [name for name in found if name.removesuffix("/compressedDepth") not in set(found) - {name}]
+    if choice or len(found) > 1:
+        cause = f"this bag has no images on {choice}" if choice else "this bag has several depth topics"
+        fix = f"Choose from {', '.join(found)}, as in {bag.path}:{found[0]}." if found else "It has no depth."
+        raise InputError.at(bag.path, cause, fix)
+    return next(iter(found), None)
+
+
+def topic_parts(bag: Bag, topic: str) -> Parts:
+    for count, message in enumerate(bag.messages([topic]), 1):
+        try:
+            yield depth_image(message.decode())
+        except ValueError as error:
+            fix = "Record depth as 32FC1, 16UC1 or a PNG compressedDepth."
+            raise InputError.at(bag.path, f"image {count} is no depth: {error}", fix, topic) from None
+
+
+def depth_image(message: Any) -> tuple[NDArray[Any], Storage]:
+    """An Image or CompressedImage as floats in metres, or 16-bit millimetres. Raises ValueError."""
+    if _encoding(message) not in _SAMPLES:
+        raise ValueError(f"its encoding is {_encoding(message)}")
+    pixels = _raw(message) if hasattr(message, "encoding") else _compressed(message)
+    return pixels, Storage(False, "m") if pixels.dtype.kind == "f" else Storage(True, "mm")
+
+
+def _encoding(message: Any) -> str:
+    text: str = message.encoding if hasattr(message, "encoding") else message.format
+    return text.partition(";")[0].strip().lower()
+
+
+def _is_depth(topic: str, first: Any) -> bool:
+    """`mono16` labels depth in some drivers, and a camera's images in others."""
+    encoding = _encoding(first)
+    if encoding not in _SAMPLES or _OTHER_NAME.search(topic):
+        return False
+    return encoding != "mono16" or bool(_DEPTH_NAME.search(topic))
+
+
+def _raw(message: Any) -> NDArray[Any]:
+    sample = np.dtype((">" if message.is_bigendian else "<") + _SAMPLES[_encoding(message)])
+    data, used = np.frombuffer(message.data, np.uint8), message.width * sample.itemsize
+    step = message.step or used
+    if not 0 < used <= step or len(data) < message.height * step:
+        raise ValueError(f"its {len(data)} bytes do not make an image of {message.width}x{message.height}")
+    return np.ascontiguousarray(data[: message.height * step].reshape(-1, step)[:, :used]).view(sample)
+
+
+def _compressed(message: Any) -> NDArray[Any]:
+    """compressedDepth puts 12 bytes before the PNG, and stores a float depth as a / depth + b."""
+    from p365_core.sensors.images import decode_stored
+
+    data, floats = bytes(message.data), _SAMPLES[_encoding(message)][0] == "f"
+    start = data.find(_PNG, 0, 16)
+    if start not in ((12,) if floats else (0, 12)):
+        raise ValueError(f"its format {message.format!r} holds no PNG")
+    pixels = decode_stored(np.frombuffer(data, np.uint8, offset=start))
+    if pixels.dtype != np.uint16 or pixels.ndim > 2:
+        raise ValueError("its PNG is damaged, or not of 16 bits")
+    if not floats:
+        return np.asarray(pixels)
+    _, a, b = struct.unpack_from("<iff", data)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(pixels > 0, a / (pixels.astype(float) - b), np.nan)

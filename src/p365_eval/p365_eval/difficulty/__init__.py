@@ -1,1 +1,0 @@
-"""How hard a recording is for visual odometry: its optical flow over time, as BPOD plots it."""

@@ -1,0 +1,150 @@
+"""Where the estimate's body and the camera sit in the reference's body."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from p365_core.bags.files import split_choice
+from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.trajectories import Track
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.runtime.errors import InputError
+from p365_eval.inputs.reference import Reference
+
+if TYPE_CHECKING:
+    from p365_core.sensors.rig import Rig
+
+logger = logging.getLogger(__name__)
+
+Frame = AnyPath | Floats
+
+_NOT_OPTICAL = re.compile(r"(link|footprint|base|imu|body)[0-9]*$")
+_FORMS = 'Give "x y z qx qy qz qw", a file with those or a 4x4 matrix, a camera of the rig, or a tf frame.'
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """`origin` says where `reference_from_body` came from; `camera_name` may be a camera of the rig."""
+
+    reference_from_body: Floats
+    body_from_camera: Floats
+    origin: str | None
+    camera_name: str | None
+
+
+def find_frames(reference: Reference, estimate: Track, body: Frame | None, camera: Frame | None) -> Frames:
+    """The camera is the estimate's body unless said otherwise."""
+    tracks, own = (reference.track, estimate), reference.track.body_frame
+    if body is not None:
+        reference_from_body, origin = pose_of_frame(body, "--estimate-frame", reference, estimate)
+    elif reference.sequence:
+        reference_from_body, origin = reference.sequence.relative_transform, "the sequence"
+    elif (from_tf := _through_tf(tracks, own, estimate.body_frame)) is not None:
+        reference_from_body, origin = from_tf, None if own == estimate.body_frame else "tf"
+    else:
+        reference_from_body, origin = np.eye(4), None
+        if own and estimate.body_frame:
+            logger.warning(
+                f"The reference is the pose of {own} and the estimate that of {estimate.body_frame}, and no "
+                "fixed tf joins them. They are taken as one; otherwise give --estimate-frame."
+            )
+    named = body if camera is None else camera
+    name = named if isinstance(named, str) else None
+    if camera is None:
+        return Frames(reference_from_body, np.eye(4), origin, name)
+    body_from_camera = None if own or not name else _through_tf(tracks, estimate.body_frame, name)
+    if body_from_camera is None:
+        body_from_camera = (
+            poses.invert(reference_from_body)
+            @ pose_of_frame(camera, "--camera-frame", reference, estimate)[0]
+        )
+    return Frames(reference_from_body, body_from_camera, origin, name)
+
+
+def warn_unless_optical(estimate: Track, body: Frame | None) -> None:
+    name = body if isinstance(body, str) else estimate.body_frame
+    if name and _NOT_OPTICAL.search(name):
+        logger.warning(
+            f"Flow is computed as if {name} were the camera's optical frame (z forward). "
+            "If it is not, give --camera-frame."
+        )
+
+
+def moved(track: Track, body_from_new: Floats) -> Track:
+    """The track of another frame on the same rigid body."""
+    if np.array_equal(body_from_new, np.eye(4)):
+        return track
+    repeats = None if track.repeats is None else _moved(track.repeats, body_from_new)
+    return replace(track, trajectory=_moved(track.trajectory, body_from_new), repeats=repeats)
+
+
+def _moved(trajectory: Trajectory, body_from_new: Floats) -> Trajectory:
+    covariances = trajectory.covariances
+    if covariances is not None:
+        lever = np.tile(np.eye(6), (len(trajectory), 1, 1))
+        lever[:, :3, 3:] = -poses.skew(trajectory.world_from_body[:, :3, :3] @ body_from_new[:3, 3])
+        covariances = lever @ covariances @ lever.swapaxes(1, 2)
+    return Trajectory(trajectory.stamps, trajectory.world_from_body @ body_from_new, covariances)
+
+
+def pose_of_frame(
+    frame: Frame, flag: str, reference: Reference, estimate: Track
+) -> tuple[Floats, str | None]:
+    """The frame's pose in the reference's body, and where that came from."""
+    from p365_core.formats.trajectories.single import numbers_in, pose_in_file, pose_of
+
+    if isinstance(frame, np.ndarray):
+        return pose_of(frame, flag, _FORMS), "the given transform"
+    text, own = os.fspath(frame), reference.track.body_frame
+    if text == "reference":
+        return np.eye(4), None
+    if os.path.isfile(text):  # noqa: PTH113 (Path.is_file raises for a name that is too long)
+        return pose_in_file(Path(text), _FORMS), text
+    if (numbers := numbers_in(text)) is not None:
+        return pose_of(numbers, flag, _FORMS), "the given transform"
+    if (rig := reference.rig) and text in rig.names:
+        base, camera = rig.cameras[_own_index(reference, rig, flag)], rig.cameras[rig.names.index(text)]
+        return poses.invert(base.rig_from_camera) @ camera.rig_from_camera, f"the rig's {text}"
+    if (found := _through_tf((reference.track, estimate), own, text)) is not None:
+        return found, "tf"
+    known = [f"a camera of the rig ({', '.join(rig.names)})"] if rig else []
+    known += [f"a tf frame that is fixed to {own}"] if own else []
+    cause = f"{shown(text)} is not {', nor '.join(['a transform', 'a file', *known])}"
+    raise InputError.at(flag, cause, _FORMS)
+
+
+def _own_index(reference: Reference, rig: Rig, flag: str) -> int:
+    """Which of the rig's cameras the reference follows."""
+    if (own := reference.own_camera) is None or own in rig.names:
+        return rig.names.index(own) if own else 0
+    stranger = f"the poses of {own}, which is no camera of the calibration"
+    if reference.track.body_frame == f"p365_{own}":
+        fix = "Score against the result's folder, or give the transform itself."
+        raise InputError.at(flag, f"the reference has {stranger}", fix)
+    if len(rig.cameras) > 1:
+        logger.warning(f"The reference has {stranger}. It is taken to be the first one, {rig.names[0]}.")
+    return 0
+
+
+def _through_tf(tracks: tuple[Track, Track], parent: str | None, child: str | None) -> Floats | None:
+    if not parent or not child:
+        return None
+    if parent == child:
+        return np.eye(4)
+    paths = [split_choice(track.source)[0] for track in tracks if track.kind == "bag"]
+    for path in filter(Path.exists, dict.fromkeys(paths)):
+        from p365_core.bags.reader import Bag
+        from p365_core.bags.transforms import fixed_transforms
+
+        if (found := fixed_transforms(Bag(path), [parent, child])) is not None:
+            return np.asarray(found[1])
+    return None

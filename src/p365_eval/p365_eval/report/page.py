@@ -1,0 +1,194 @@
+"""The report from top to bottom.
+
+MERGED: The two paths, the errors over time, and the spans without an estimate.
+
+MERGED: The curve behind Flow AUC, and the flow across the image.
+"""
+
+from __future__ import annotations
+
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import gap_free_steps
+from p365_core.report import blocks, charts, space
+from p365_core.report.blocks import Content, Html
+from p365_core.report.page import write_page
+from p365_core.report.timeline import Panel, Series, Shading, timeline
+from p365_eval.metrics.score import Score
+from p365_eval.report.text import circumstances, figures
+
+_MOST_TILES = 6  # one row
+
+
+def write_report(path: Path, score: Score) -> None:
+    summary = score.summary
+    estimate, reference = (Path(summary[side]["source"]).name for side in ("estimate", "reference"))
+    rows = figures(summary)
+    tiles = [(name, value, remark.partition(";")[0]) for name, value, remark in rows[:_MOST_TILES]]
+    inputs = [(f"{side.title()} poses", _track(summary[side])) for side in ("reference", "estimate")]
+    content = [
+        blocks.warnings([each["message"] for each in summary["diagnoses"]] + summary["warnings"]),
+        blocks.headlines(tiles),
+        path_section(score),
+        time_section(score),
+        flow_section(score),
+        lost_section(score),
+        blocks.section("All figures", blocks.table(("Figure", "Value", "Details"), rows, (0, 2))),
+        blocks.section(
+            "How it was scored", blocks.table(("Item", "Value"), inputs + circumstances(summary), (0, 1))
+        ),
+    ]
+    subtitle = f"against {reference} · {summary['protocol']} protocol · p365 {version('p365')}"
+    write_page(path, f"Score: {estimate}", subtitle, content)
+
+
+def _track(track: dict[str, object]) -> str:
+    return f"{track['poses']:,} valid and {track['lost']:,} lost, in {track['source']} ({track['kind']})"
+
+
+_MOST_SPANS = 10
+_Z_UP = 0.5  # z stays up unless another axis varies less than this share of it
+
+
+def path_section(score: Score) -> Html:
+    positions = score.reference.positions
+    spreads = positions.std(0)
+    up = int(spreads.argmin()) if spreads.min() < _Z_UP * spreads[2] else 2
+    axes = [(up + 1) % 3, (up + 2) % 3, up]
+    # Charts hold seven digits, which georeferenced coordinates would use up.
+    shift = positions[0].round(-3) + 0.0
+    names = ["xyz"[axis] + (f" {-shift[axis]:+.0f}" if shift[axis] else "") for axis in axes]
+    when = "{} s" if score.summary["timed"] else "frame {}"
+    sides = (
+        (score.reference.stamps, positions, "reference", charts.GREY),
+        (score.stamps, score.aligned.estimate[:, :3, 3], "estimate, aligned", charts.BLUE),
+    )
+    traces = [
+        trace
+        for stamps, points, name, colour in sides
+        for trace in space.path(*_broken(score, stamps, (points - shift)[:, axes]), name, colour, when)
+    ]
+    start = {"color": charts.GREEN, "size": 11, "line": {"color": "white", "width": 1}}
+    traces.append(charts.trace((positions[:1] - shift)[:, axes], "markers", "start", marker=start))
+    plan = blocks.figure(
+        "Plan", space.plan(traces, names), f"Looking along the reference's {'xyz'[up]} axis."
+    )
+    view = blocks.figure("In space", space.view_3d(traces, names), "Drag to turn.")
+    return blocks.section("Trajectories", blocks.columns(plan, view))
+
+
+def time_section(score: Score) -> Html:
+    own = score.uncertainty
+    sigmas = None if own is None else own.position
+    panels = [Panel("Position error", "m", _series(score, score.position_errors, sigmas, named=True))]
+    if score.rotation_errors is not None:
+        sigmas = None if own is None else np.degrees(own.rotation)
+        panels.append(
+            Panel("Rotation error", "deg", _series(score, np.degrees(score.rotation_errors), sigmas))
+        )
+    if score.flows is not None:
+        panels.append(Panel("Induced flow", "px", _series(score, score.flows, None)))
+    times = _times(score, score.reference.stamps)
+    lost = np.searchsorted(np.ravel(score.summary["lost_spans"]), times) % 2 == 1
+    title = "Seconds" if score.summary["timed"] else "Frames"
+    shading = Shading("no estimate", lost, charts.RED)
+    return blocks.section(
+        "Errors over time", timeline(times, f"{title} from the reference's start", panels, [shading])
+    )
+
+
+def lost_section(score: Score) -> Content:
+    spans = score.summary["lost_spans"]
+    if not spans:
+        return None
+    longest = sorted(sorted(spans, key=lambda span: span[0] - span[1])[:_MOST_SPANS])
+    unit, digits = ("s", 2) if score.summary["timed"] else ("frames", 1)
+    rows = [[f"{value:.{digits}f}" for value in (max(start, 0), end, end - start)] for start, end in longest]
+    table = blocks.table([f"{name} ({unit})" for name in ("From", "To", "Length")], rows)
+    more = (
+        blocks.note(f"The longest {len(longest)} of {len(spans):,}.") if len(spans) > len(longest) else None
+    )
+    return blocks.section("Lost tracking", more, table)
+
+
+def _times(score: Score, stamps: Ints) -> Floats:
+    return np.asarray((stamps - score.reference.stamps[0]) / SECOND)
+
+
+def _broken(score: Score, stamps: Ints, values: Floats) -> tuple[Floats, Floats]:
+    """With a NaN in each gap, so that no line is drawn across it."""
+    times, gaps = _times(score, stamps), np.flatnonzero(~gap_free_steps(stamps)) + 1
+    return np.insert(times, gaps, (times[gaps] + times[gaps - 1]) / 2), np.insert(
+        values, gaps, np.nan, axis=0
+    )
+
+
+def _series(score: Score, errors: Floats, sigmas: Floats | None, named: bool = False) -> list[Series]:
+    series = [Series(*_broken(score, score.stamps, errors), "estimate" if named else "")]
+    if sigmas is not None:
+        name = "the reference's own uncertainty" if named else ""
+        series.append(Series(*_broken(score, score.stamps, sigmas), name, charts.ORANGE, "dot"))
+    return series
+
+
+if TYPE_CHECKING:
+    from p365_eval.flow.induced_flow import Flow
+
+_HEIGHT = 380  # px
+_POINTS = 500
+_COLOURS = [[0, "#fffbe0"], [0.35, "#fee08b"], [0.7, "#fc9a58"], [1, "#d7402b"]]
+
+
+def flow_section(score: Score) -> Content:
+    if score.flow is None:
+        return None
+    meaning = (
+        "The share of all flows, over poses and pixels, below each threshold. Flow AUC is the shaded area."
+    )
+    curve = blocks.figure("Flow AUC", _curve(score.flow), meaning)
+    meaning = "The mean over all poses, at each pixel of the grid."
+    return blocks.section(
+        "Induced flow", blocks.columns(curve, blocks.figure("Across the image", _image(score.flow), meaning))
+    )
+
+
+def _curve(flow: Flow) -> Html:
+    shares = 100 * np.append(0, flow.curve)[:: len(flow.curve) // _POINTS]
+    area = charts.trace(
+        np.column_stack([np.linspace(0, 100, len(shares)), shares]),
+        "lines",
+        line={"color": charts.BLUE, "width": 2},
+        fill="tozeroy",
+        fillcolor=charts.tinted(charts.BLUE, 0.15),
+        hovertemplate="%{y:.1f} % below %{x:.1f} px<extra></extra>",
+    )
+    layout = {
+        "xaxis": charts.axis("Threshold (px)", range=[0, 100]),
+        "yaxis": charts.axis("Flows below it (%)", range=[0, 101]),
+    }
+    return charts.chart([area], layout, _HEIGHT)
+
+
+def _image(flow: Flow) -> Html:
+    cells = {
+        "type": "heatmap",
+        "x": flow.pixels[0, :, 0],
+        "y": flow.pixels[:, 0, 1],
+        "z": flow.by_pixel,
+        "colorscale": _COLOURS,
+        "colorbar": {"title": {"text": "Mean flow (px)", "side": "right"}, "thickness": 10, "len": 0.7},
+        "hoverongaps": False,
+        "hovertemplate": "%{z:.3~r} px<extra></extra>",
+    }
+    fixed = {"constrain": "domain", "showgrid": False}
+    layout = {
+        "xaxis": charts.axis("u (px)", **fixed),
+        "yaxis": charts.axis("v (px)", autorange="reversed", scaleanchor="x", **fixed),
+    }
+    return charts.chart([cells], layout, _HEIGHT)
