@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import P365, Row, data_set, measure
-from p365_core.formats.points_ply import write_ply
+from p365_core.formats.point_clouds import write_ply
 
 _RESOLUTION = 0.01
 _EXTENTS = {"whole floors": np.inf, "parts of 12 m radius": 12.0, "parts of 6 m radius": 6.0}

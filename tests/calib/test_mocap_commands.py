@@ -11,7 +11,7 @@ from p365_calib.verification.centres import centre_rays
 from p365_calib.verification.measuring import measure
 from p365_calib.verification.pipeline import verify_calibration
 from p365_calib.verification.report import binned
-from p365_core.bags.writer import write_pose_bag
+from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses

@@ -8,7 +8,7 @@ from p365_capture.simulation.dataset import Settings, simulate
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.detections import read_detections
-from p365_core.formats.documents import read_document
+from p365_core.formats.documents.io import read_document
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.lens import Lens

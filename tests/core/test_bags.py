@@ -6,9 +6,8 @@ import yaml
 from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_typestore
 
-from p365_core.bags.reader import Bag, header_stamp
-from p365_core.bags.transforms import fixed_transforms
-from p365_core.bags.writer import write_pose_bag
+from p365_core.formats.bags.reader import Bag, fixed_transforms, header_stamp
+from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError

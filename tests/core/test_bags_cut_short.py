@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from rosbags import rosbag1, rosbag2
 
 from p365_capture.recordings.recording import open_recording
-from p365_core.bags.reader import Bag, header_stamp
-from p365_core.bags.salvage.salvaged import Salvaged
+from p365_core.formats.bags.reader import Bag, header_stamp
+from p365_core.formats.bags.recovery import Salvaged
 from p365_core.runtime.errors import InputError
 from support.recording_files import EPOCH, BagFile, mono
 

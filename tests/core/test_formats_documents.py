@@ -10,9 +10,9 @@ import pytest
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
-from p365_core.formats.distances import read_distances
-from p365_core.formats.documents import read_document, write_document
-from p365_core.formats.text import MAX_BYTES, natural_key, read_text
+from p365_core.formats.documents.io import read_document, write_document
+from p365_core.formats.surveys import read_distances
+from p365_core.formats.text.files import MAX_BYTES, natural_key, read_text
 from p365_core.runtime.errors import InputError
 
 BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}, *a{n}]\n" for n in range(40))

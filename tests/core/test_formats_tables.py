@@ -5,9 +5,9 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from p365_core.formats import table
 from p365_core.formats.detections import read_detections, write_detections
-from p365_core.formats.distances import Distance, MarkerCorner, read_distances
+from p365_core.formats.surveys import Distance, MarkerCorner, read_distances
+from p365_core.formats.text import table
 from p365_core.runtime.errors import InputError
 from p365_core.targets.aruco import Detections
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from p365_core.formats.calibration import load_rig
-from p365_core.formats.documents import read_document
-from p365_core.formats.trajectories.single import pose_in_file
+from p365_core.formats.documents.io import read_document
+from p365_core.formats.trajectories.loading import pose_in_file
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 from support import mocap_files

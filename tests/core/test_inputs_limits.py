@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 from p365_core.formats.calibration import load_rig
-from p365_core.formats.documents import read_document
-from p365_core.formats.points import read_points
-from p365_core.formats.text import MAX_BYTES, MAX_LINE, MAX_WHOLE, read_bytes
+from p365_core.formats.documents.io import read_document
+from p365_core.formats.point_clouds import read_points
+from p365_core.formats.text.files import MAX_BYTES, MAX_LINE, MAX_WHOLE, read_bytes
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.formats.trajectories.single import pose_in_file
+from p365_core.formats.trajectories.loading import pose_in_file
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import decode_still
 from p365_eval.depth.loading import load_depth

@@ -14,10 +14,9 @@ from hypothesis import strategies as st
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.numpy_files import read_saved
-from p365_core.formats.points import read_points
-from p365_core.formats.points_ply import write_ply
+from p365_core.formats.point_clouds import read_points, write_ply
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.formats.trajectories.single import pose_in_file
+from p365_core.formats.trajectories.loading import pose_in_file
 from p365_core.runtime.errors import InputError
 from p365_eval.depth.loading import load_depth
 from support import mocap_files

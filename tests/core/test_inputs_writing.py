@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from p365_core.bags.reader import Bag
-from p365_core.bags.writer import write_pose_bag
-from p365_core.formats.documents import write_document
+from p365_core.formats.bags.reader import Bag
+from p365_core.formats.bags.writer import write_pose_bag
+from p365_core.formats.documents.io import write_document
 from p365_core.formats.numpy_files import write_npy
-from p365_core.formats.points_ply import write_ply
+from p365_core.formats.point_clouds import write_ply
 from p365_core.geometry.trajectory import Trajectory, write_tum
-from p365_core.report.page import write_page
+from p365_core.report.blocks import write_page
 from p365_core.runtime.atomic import check_folder, whole_file, whole_folder
 from p365_core.runtime.errors import InputError
 from support.recording_files import EPOCH, BagFile, picture

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from p365_core.formats.mocap import read_export
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.formats.trajectories.mocap_readers import read_export
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError
@@ -164,7 +164,7 @@ def test_eval_takes_an_export_and_imports_no_reader_without_one(tmp_path, p365):
     script = (
         "import sys, p365_core.formats.trajectories as t; t.read_trajectory(sys.argv[1]); print(*sys.modules)"
     )
-    assert b"formats.mocap" not in subprocess.check_output([sys.executable, "-c", script, tum])
+    assert b"trajectories.mocap" not in subprocess.check_output([sys.executable, "-c", script, tum])
 
 
 @pytest.mark.parametrize(

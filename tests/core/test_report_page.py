@@ -4,9 +4,9 @@ import sys
 import numpy as np
 import pytest
 
-from p365_core.report import blocks, charts, space, thinning
+from p365_core.report import blocks, charts, space
+from p365_core.report.blocks import write_page
 from p365_core.report.field import Field, field_chart
-from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, Shading, timeline
 from support.report_pages import Page
 
@@ -45,7 +45,7 @@ def test_a_file_name_that_is_not_unicode_is_still_written(tmp_path):
 
 def test_writing_a_page_does_not_import_plotly(tmp_path):
     code = (
-        "import sys, pathlib; from p365_core.report.page import write_page;"
+        "import sys, pathlib; from p365_core.report.blocks import write_page;"
         "write_page(pathlib.Path(sys.argv[1]), '', '', []); assert 'plotly' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path / "page.html"], check=True)
@@ -63,7 +63,7 @@ def test_numbers_keep_three_digits_without_an_exponent(value, text):
 def test_thinning_keeps_peaks_ends_and_gaps():
     times, values = np.arange(200_000) / 60, np.random.default_rng(0).uniform(1, 2, 200_000)
     values[[777, 123_456, 50_001]] = 9.0, 0.1, np.nan
-    kept_times, kept = thinning.thin(times, values)
+    kept_times, kept = charts.thin(times, values)
     assert len(kept) < 2100
     assert (kept_times[np.nanargmax(kept)], kept_times[np.nanargmin(kept)]) == (times[777], times[123_456])
     assert kept_times[[0, -1]].tolist() == times[[0, -1]].tolist()
@@ -72,16 +72,16 @@ def test_thinning_keeps_peaks_ends_and_gaps():
 
 
 def test_a_line_breaks_at_a_pause_and_a_lone_sample_gets_a_dot():
-    times, _ = thinning.thin(np.array([0.0, 1, 2, 3, 50, 100, 101]), np.ones(7))
+    times, _ = charts.thin(np.array([0.0, 1, 2, 3, 50, 100, 101]), np.ones(7))
     np.testing.assert_equal(times, [0, 1, 2, 3, np.nan, 50, np.nan, 100, 101])
-    assert times[thinning.isolated(times)].tolist() == [50]
+    assert times[charts.isolated(times)].tolist() == [50]
 
 
 def test_spans_are_exact_when_few_and_cover_everything_when_many():
     times = np.arange(100_000.0)
-    few = thinning.spans(times, np.isin(times, [0, 5, 6, 99_999]))
+    few = charts.spans(times, np.isin(times, [0, 5, 6, 99_999]))
     assert few.tolist() == [[-0.5, 0.5], [4.5, 6.5], [99_998.5, 99_999.5]]
-    many = thinning.spans(times, (times % 2 == 0) & ((times < 30_000) | (times > 60_000)))
+    many = charts.spans(times, (times % 2 == 0) & ((times < 30_000) | (times > 60_000)))
     assert many.tolist() == [[-0.5, 29_998.5], [60_001.5, 99_998.5]]
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from p365_core import InputError, Trajectory
-from p365_core.bags.writer import write_pose_bag
+from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from support.recording_files import EPOCH, BagFile

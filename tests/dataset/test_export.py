@@ -14,8 +14,7 @@ import pytest
 from p365_capture.recordings.recording import open_recording
 from p365_core import InputError, Lens, Rig
 from p365_core.formats.calibration import load_rig, write_rig
-from p365_core.formats.points import read_cloud
-from p365_core.formats.points_ply import write_ply
+from p365_core.formats.point_clouds import read_cloud, write_ply
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from p365_core import Camera, InputError, Lens, Rig, Trajectory, UnsolvableError
-from p365_core.bags.writer import write_pose_bag
+from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.geometry import poses
 from p365_eval import evaluate
 from support.walks import START, along, changed, noisy, part, pose, saved, walk, walk_at, with_poses

@@ -4,8 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_core.formats.points import read_points
-from p365_core.formats.points_ply import write_ply
+from p365_core.formats.point_clouds import read_points, write_ply
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum

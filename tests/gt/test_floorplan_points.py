@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from p365_core.formats.points import read_cloud, read_points
-from p365_core.formats.points_ply import write_ply
+from p365_core.formats.point_clouds import read_cloud, read_points, write_ply
 from p365_core.runtime.errors import InputError
 
 POINTS = [[1.5, -2, 3], [4, 5, 6.25]]

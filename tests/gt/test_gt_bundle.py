@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from p365_core import Camera, Lens, Rig
-from p365_core.formats.distances import Distance, MarkerCorner
+from p365_core.formats.surveys import Distance, MarkerCorner
 from p365_core.geometry import poses
 from p365_gt.frontend.sequences import take_of_detections
 from p365_gt.knowledge import Knowledge

@@ -11,7 +11,7 @@ import yaml
 
 from p365_capture import open_recording
 from p365_core import InputError, Rig, UnsolvableError
-from p365_core.bags.reader import Bag, header_stamp
+from p365_core.formats.bags.reader import Bag, header_stamp
 from p365_core.formats.detections import write_detections
 from p365_core.geometry import poses
 from p365_gt import ground_truth

@@ -9,7 +9,7 @@ import pytest
 from p365_core import load_rig
 from p365_core.formats.boards import load_boards
 from p365_core.formats.detections import read_detections
-from p365_core.formats.distances import read_distances
+from p365_core.formats.surveys import read_distances
 from p365_core.geometry import poses
 from p365_core.targets.aruco import MarkerDetector
 from p365_gt import ground_truth

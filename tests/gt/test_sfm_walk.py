@@ -20,7 +20,7 @@ from p365_capture.recordings.recording import open_recording
 from p365_capture.simulation.cameras import dual_fisheye
 from p365_capture.simulation.motion import RIG_FROM_IMU
 from p365_core.formats.calibration import load_rig
-from p365_core.formats.points import read_points
+from p365_core.formats.point_clouds import read_points
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum

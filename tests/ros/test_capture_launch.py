@@ -8,7 +8,7 @@ from sensor_msgs.msg import Image
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
 from p365_capture.nodes.specs import record_spec
 from p365_capture.rig import names
-from p365_core.bags.reader import Bag
+from p365_core.formats.bags.reader import Bag
 from p365_core.ros.subscriptions import message_type
 from p365_core.runtime.errors import InputError
 from p365_gt.frontend.quality_check import check_recording

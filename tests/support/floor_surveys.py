@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from p365_core.formats.distances import Distance
+from p365_core.formats.surveys import Distance
 
 LAYOUTS = "scattered", "loop", "grid", "rectangle"
 

@@ -7,13 +7,11 @@ import numpy as np
 import pytest
 
 from p365_core.formats.detections import read_detections
-from p365_core.formats.distances import read_distances
-from p365_core.formats.floor_tables import read_crossings, read_templates
 from p365_core.formats.imu import read_imu_text
-from p365_core.formats.points import read_points
-from p365_core.formats.surveys import read_survey
+from p365_core.formats.point_clouds import read_points
+from p365_core.formats.surveys import read_crossings, read_distances, read_survey, read_templates
+from p365_core.formats.text.stamp_list import read_stamp_list
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.formats.trajectories.stamp_list import read_stamp_list
 
 
 def optional(module):

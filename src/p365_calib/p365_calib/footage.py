@@ -18,7 +18,7 @@ from p365_capture.recordings.recording import Recording, open_recording, open_st
 from p365_capture.recordings.stream import Frame
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Ints
 from p365_core.geometry.trajectory import Trajectory

@@ -15,12 +15,11 @@ import cv2
 import numpy as np
 
 from p365_calib.optics.model import State, Views
-from p365_core.formats.documents import write_document
+from p365_core.formats.documents.io import write_document
 from p365_core.geometry.arrays import Bools, Floats, Image
 from p365_core.report import blocks
-from p365_core.report.blocks import Content, Html, counted, number
+from p365_core.report.blocks import Content, Html, counted, number, write_page
 from p365_core.report.field import Field, field_chart
-from p365_core.report.page import write_page
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_gt.results.residuals import Residuals, residuals_at

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import format_seconds
@@ -46,7 +46,7 @@ def score_folder(output: Path) -> AbstractContextManager[Path]:
 
 
 def write_score(folder: Path, score: Score) -> None:
-    from p365_core.formats.documents import write_document
+    from p365_core.formats.documents.io import write_document
     from p365_eval.report.page import write_report
 
     _write_poses(folder / "poses.csv", score)
@@ -153,7 +153,7 @@ def compare(
     )
     comparison = {"format": 1, "protocol": settings.protocol.name, "results": results, "means": means}
     if folder is not None:
-        from p365_core.formats.documents import write_document
+        from p365_core.formats.documents.io import write_document
 
         for suffix, render in (("md", text.markdown), ("csv", text.as_csv), ("tex", text.latex)):
             (folder / f"comparison.{suffix}").write_text(render(comparison), "utf-8", errors="replace")

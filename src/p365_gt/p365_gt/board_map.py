@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from p365_core.formats.documents import read_document, validate, write_document
-from p365_core.formats.schema import FormatOne, Integer, Number, Pose, Strict
-from p365_core.formats.text import AnyPath
+from p365_core.formats.documents.io import read_document, validate, write_document
+from p365_core.formats.documents.schema import FormatOne, Integer, Number, Pose, Strict
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 

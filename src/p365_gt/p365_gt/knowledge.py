@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.formats.distances import Distance, MarkerCorner, read_distances
-from p365_core.formats.text import AnyPath
+from p365_core.formats.surveys import Distance, MarkerCorner, read_distances
+from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
 from p365_core.targets.board import BoardSet
 from p365_gt.board_map import BoardMap, load_map

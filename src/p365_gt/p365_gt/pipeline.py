@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from p365_core.formats.boards import load_boards
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.atomic import check_folder

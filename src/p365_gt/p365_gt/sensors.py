@@ -10,7 +10,7 @@ import numpy as np
 
 from p365_capture.recordings.timestamps import read_any_stamps
 from p365_capture.views.renderer import parse_views, placed_view
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND

@@ -14,7 +14,7 @@ from p365_calib.handeye.pairing import Clock, Pairing
 from p365_calib.handeye.solve import TURN_MORE, HandEye, solve
 from p365_calib.timing.pipeline import clock_summary, warn_of_clocks
 from p365_core.formats.calibration.rig_file import pose_as_dict
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory

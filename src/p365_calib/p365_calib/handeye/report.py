@@ -7,11 +7,10 @@ import numpy as np
 
 from p365_calib.handeye.solve import HandEye
 from p365_calib.timing.report import clock_headlines, motion_blocks
-from p365_core.formats.documents import write_document
+from p365_core.formats.documents.io import write_document
 from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.report import blocks
-from p365_core.report.blocks import Html, number
-from p365_core.report.page import write_page
+from p365_core.report.blocks import Html, number, write_page
 from p365_core.report.timeline import Panel, Series, timeline
 from p365_core.runtime.atomic import whole_folder
 from p365_core.sync.offset_fit import OffsetFit

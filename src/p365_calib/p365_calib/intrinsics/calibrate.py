@@ -25,8 +25,8 @@ from p365_calib.results import (
 )
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
-from p365_core.formats.documents import write_document
-from p365_core.formats.text import AnyPath
+from p365_core.formats.documents.io import write_document
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Ints
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.atomic import check_folder, whole_folder

@@ -17,7 +17,7 @@ from p365_calib.intrinsics.lens_models import equidistant
 from p365_capture.recordings.recording import open_streams
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import UNPLACED, Camera, Rig

@@ -14,7 +14,7 @@ import numpy as np
 from p365_calib.intrinsics.lens_models import convert_lens
 from p365_calib.intrinsics.quality import Quality
 from p365_calib.results import residual_figure, residual_rms
-from p365_core.formats.calibration.exports import KALIBR_MODELS, ROS_MODELS, camera_info, kalibr_chain
+from p365_core.formats.calibration.kalibr import KALIBR_MODELS, ROS_MODELS, camera_info, kalibr_chain
 from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks
 from p365_core.report.blocks import Html, counted, number

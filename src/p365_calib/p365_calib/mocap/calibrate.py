@@ -15,10 +15,10 @@ from p365_calib.mocap.solve import Solution, solve
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.calibration.rig_file import pose_as_dict
-from p365_core.formats.documents import write_document
-from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.documents.io import write_document
+from p365_core.formats.text.files import AnyPath, shown
 from p365_core.formats.trajectories import Track
-from p365_core.formats.trajectories.single import numbers_in, pose_in_file, pose_of
+from p365_core.formats.trajectories.loading import numbers_in, pose_in_file, pose_of
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices

@@ -21,9 +21,8 @@ from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.report import blocks, charts
-from p365_core.report.blocks import Html, counted, number
+from p365_core.report.blocks import Html, counted, number, write_page
 from p365_core.report.field import Field, field_chart
-from p365_core.report.page import write_page
 from p365_gt.results.residuals import residuals_at
 from p365_gt.solving.groups import spread_evenly
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints

@@ -7,9 +7,9 @@ import cv2
 import numpy as np
 
 from p365_core.formats.calibration.plain import number_rows
-from p365_core.formats.table import read_table
-from p365_core.formats.table_header import TIME_UNITS, Column, has_header
-from p365_core.formats.text import read_text
+from p365_core.formats.text.files import read_text
+from p365_core.formats.text.header import TIME_UNITS, Column, has_header
+from p365_core.formats.text.table import read_table
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 

@@ -13,7 +13,7 @@ from p365_calib.photometric.vignette import fit_vignette
 from p365_calib.results import summarised, write_summary
 from p365_capture.recordings.recording import Recording, open_streams
 from p365_core.formats.boards import load_boards
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.atomic import check_folder, whole_folder

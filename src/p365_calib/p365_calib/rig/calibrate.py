@@ -26,7 +26,7 @@ from p365_calib.rig.inputs import (
 from p365_calib.rig.report import figures, sections
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step, nearest_indices

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from p365_calib.footage import Footage
-from p365_core.formats.table import read_table
-from p365_core.formats.table_header import LENGTH_UNITS, Column
-from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.header import LENGTH_UNITS, Column
+from p365_core.formats.text.table import read_table
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError

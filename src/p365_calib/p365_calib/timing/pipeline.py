@@ -13,7 +13,7 @@ from p365_calib.timing.events import EventFit, Events, flashes, match_events
 from p365_calib.timing.rig_update import check_pair, write_imu_into_rig
 from p365_calib.timing.signals import Signal, images, read_signal
 from p365_calib.timing.sources import Source, chosen, identify, identify_both
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
 from p365_core.report.blocks import Html

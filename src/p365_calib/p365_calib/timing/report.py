@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from p365_calib.timing.events import EventFit, Events
-from p365_core.formats.documents import write_document
+from p365_core.formats.documents.io import write_document
 from p365_core.geometry.arrays import Floats
-from p365_core.report import blocks, charts, thinning
-from p365_core.report.blocks import Html, figure, number
+from p365_core.report import blocks, charts
+from p365_core.report.blocks import Html, figure, number, write_page
 from p365_core.report.charts import Spec
-from p365_core.report.page import write_page
 from p365_core.report.timeline import Panel, Series, timeline
 from p365_core.runtime.atomic import whole_folder
 from p365_core.sync.offset_fit import OffsetFit, stretches
@@ -87,7 +86,7 @@ def _search(fit: OffsetFit) -> Html | None:
     if fit.peak is None:
         return None
     tried = np.where(fit.peak.alike != 0, fit.peak.alike, np.nan)
-    points = np.column_stack(thinning.thin(fit.peak.lags - fit.peak.lag, tried))
+    points = np.column_stack(charts.thin(fit.peak.lags - fit.peak.lag, tried))
     line = charts.trace(points, "lines", line={"color": charts.BLUE, "width": 1.2})
     chart = _chart([line], "Seconds from the offset found", charts.axis("Correlation", range=[0, 1.03]))
     return figure("Every offset", chart, "One peak should stand well above the rest.")

@@ -7,10 +7,10 @@ from typing import Literal
 
 from p365_capture.insv.trailer import is_insv
 from p365_capture.recordings.imu import IMU_TYPE, imu_in_folder
-from p365_core.bags.files import is_bag, split_choice
+from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.imu import holds_imu
-from p365_core.formats.table_header import Column, has_header
-from p365_core.formats.text import AnyPath, open_text, reading, unreadable
+from p365_core.formats.text.files import AnyPath, open_text, reading, unreadable
+from p365_core.formats.text.header import Column, has_header
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.runtime.errors import InputError
 
@@ -103,7 +103,7 @@ def _in_folder(folder: Path) -> tuple[Kind, ...]:
 
 
 def _in_bag(path: Path, choice: str) -> tuple[Kind, ...]:
-    from p365_core.bags.reader import Bag
+    from p365_core.formats.bags.reader import Bag
 
     topics = [topic for topic in Bag(path).topics.values() if topic.count]
     types = {topic.type for topic in topics if not choice or topic.name.lstrip("/") == choice.lstrip("/")}

@@ -15,8 +15,8 @@ from p365_calib.verification.measuring import Measured, measure
 from p365_calib.verification.report import write_report
 from p365_calib.verification.saved import MARKER, Calibration, read_calibration, read_history
 from p365_core.formats.boards import load_boards
-from p365_core.formats.documents import write_document
-from p365_core.formats.text import AnyPath
+from p365_core.formats.documents.io import write_document
+from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import Track
 from p365_core.geometry.arrays import Bools
 from p365_core.geometry.stamps import SECOND

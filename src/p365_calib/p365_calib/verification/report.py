@@ -12,9 +12,8 @@ from p365_calib.results import image_size
 from p365_calib.verification.measuring import Measured
 from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts
-from p365_core.report.blocks import Html, counted, number, tag
+from p365_core.report.blocks import Html, counted, number, tag, write_page
 from p365_core.report.field import Field
-from p365_core.report.page import write_page
 from p365_gt.take import Snapshot
 
 BANDS = 0.5, 1.5, 3.0  # px

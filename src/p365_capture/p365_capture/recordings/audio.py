@@ -7,7 +7,7 @@ import av
 import numpy as np
 
 from p365_capture.recordings.video import open_container
-from p365_core.formats.text import AnyPath, reading
+from p365_core.formats.text.files import AnyPath, reading
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 

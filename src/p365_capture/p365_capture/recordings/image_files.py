@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream, size_text
-from p365_core.formats.text import natural_key, read_bytes
+from p365_core.formats.text.files import natural_key, read_bytes
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import EightBitScaler, decode_still

@@ -7,11 +7,10 @@ import numpy as np
 
 from p365_capture.insv.telemetry import read_insv_imu
 from p365_capture.insv.trailer import is_insv
-from p365_core.bags.files import is_bag, split_choice
-from p365_core.formats.imu import read_imu_text, write_imu
+from p365_core.formats.bags.files import is_bag, split_choice
+from p365_core.formats.imu import checked_samples, read_imu_text, write_imu
 from p365_core.formats.imu_calibration import load_imu_calibration
-from p365_core.formats.imu_checks import checked_samples
-from p365_core.formats.text import AnyPath, unreadable
+from p365_core.formats.text.files import AnyPath, unreadable
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import ImuSamples
 
@@ -50,7 +49,7 @@ def imu_in_folder(folder: Path) -> Path | None:
 
 
 def _read_bag(path: Path, choice: str, preferred: str, need_force: bool) -> ImuSamples:
-    from p365_core.bags.reader import Bag, header_stamp
+    from p365_core.formats.bags.reader import Bag, header_stamp
 
     bag = Bag(path)
     offered = sorted(topic.name for topic in bag.topics.values() if topic.type == IMU_TYPE and topic.count)

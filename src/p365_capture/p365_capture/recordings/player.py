@@ -19,7 +19,7 @@ from p365_capture.insv.trailer import Record, find_trailer, is_insv
 from p365_capture.recordings.feeds import Splitter, join
 from p365_capture.recordings.recording import Recording, open_recording, open_stream
 from p365_capture.recordings.stream import Stamped, read_ahead
-from p365_core.bags.files import is_bag
+from p365_core.formats.bags.files import is_bag
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.sensors.imu import ImuSamples
@@ -152,7 +152,7 @@ class RecordedImu:
         if self._insv:
             offered = [_INSV_TOPIC]
         elif not is_live(source) and is_bag(Path(source)):
-            from p365_core.bags.reader import Bag
+            from p365_core.formats.bags.reader import Bag
 
             self._bag = Bag(source)
             offered = sorted(t.name for t in self._bag.topics.values() if t.type == _IMU and t.count)
@@ -168,7 +168,7 @@ class RecordedImu:
         if self._insv:
             yield from _as_messages(self._insv)
         elif self.topic:
-            from p365_core.bags.reader import header_stamp
+            from p365_core.formats.bags.reader import header_stamp
 
             for message in self._bag.messages([self.topic]):
                 content = message.decode()

@@ -10,7 +10,7 @@ from pathlib import Path
 from p365_capture.insv.trailer import RIGID, has_trailer, is_insv
 from p365_capture.recordings.feeds import Feed, chosen_streams, feeds_of, find_stream, fit, is_rectified
 from p365_capture.recordings.stream import NEVER, Frame, Stream, read_ahead
-from p365_core.bags.files import is_bag
+from p365_core.formats.bags.files import is_bag
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
 
@@ -125,7 +125,7 @@ def open_streams(path: str | PathLike[str], use: Sequence[str] = ()) -> list[Str
     with _opening(path):
         if is_bag(path):
             from p365_capture.recordings.bags import topic_streams
-            from p365_core.bags.reader import Bag
+            from p365_core.formats.bags.reader import Bag
 
             streams = topic_streams(Bag(path), use)
         elif path.is_dir() or path.suffix.lower() in _IMAGE_SUFFIXES:
@@ -188,7 +188,7 @@ def _folder_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
 
 def _bag_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
     from p365_capture.recordings.bags import topic_streams
-    from p365_core.bags.reader import Bag
+    from p365_core.formats.bags.reader import Bag
 
     bag = Bag(path)
     streams = topic_streams(bag, use)

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from p365_capture.recordings.recording import open_stream
-from p365_core.bags.files import is_bag, split_choice
-from p365_core.bags.reader import Bag, header_stamp
-from p365_core.formats.text import AnyPath
+from p365_core.formats.bags.files import is_bag, split_choice
+from p365_core.formats.bags.reader import Bag, header_stamp
+from p365_core.formats.text.files import AnyPath
+from p365_core.formats.text.stamp_list import read_stamp_list
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.formats.trajectories.stamp_list import read_stamp_list
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError

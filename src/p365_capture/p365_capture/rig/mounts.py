@@ -8,9 +8,9 @@ from pydantic import Field
 
 from p365_capture.rig import names
 from p365_core.formats.calibration import load_rig
-from p365_core.formats.documents import read_document, validate, write_document
-from p365_core.formats.schema import FormatOne, Pose, Strict
-from p365_core.formats.text import AnyPath
+from p365_core.formats.documents.io import read_document, validate, write_document
+from p365_core.formats.documents.schema import FormatOne, Pose, Strict
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError

@@ -17,7 +17,7 @@ from p365_capture.views.video_writer import VideoWriter, check_size
 from p365_core.formats.boards import load_boards, write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
-from p365_core.formats.documents import write_document
+from p365_core.formats.documents.io import write_document
 from p365_core.formats.imu import write_imu
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Ints

@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
-from p365_core.formats.documents import read_document, validate, write_document
-from p365_core.formats.schema import ANY_CASE, FormatOne, Integer, Number, Strict
-from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.documents.io import read_document, validate, write_document
+from p365_core.formats.documents.schema import ANY_CASE, FormatOne, Integer, Number, Strict
+from p365_core.formats.text.files import AnyPath, shown
 from p365_core.runtime.errors import InputError
 from p365_core.targets import aruco
 from p365_core.targets.board import BoardRun, BoardSet, Kind, Layout

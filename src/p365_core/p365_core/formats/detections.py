@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.formats.table import Rows, encode, read_table
-from p365_core.formats.table_header import Column
-from p365_core.formats.text import AnyPath, csv_text, from_csv_text, natural_key
+from p365_core.formats.text.files import AnyPath, csv_text, from_csv_text, natural_key
+from p365_core.formats.text.header import Column
+from p365_core.formats.text.table import Rows, encode, read_table
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.atomic import whole_file

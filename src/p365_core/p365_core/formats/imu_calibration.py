@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from p365_core.formats.calibration import load_rig
-from p365_core.formats.calibration.fields import Field
-from p365_core.formats.calibration.inertial import read_noise
-from p365_core.formats.documents import read_document
-from p365_core.formats.text import AnyPath
+from p365_core.formats.calibration.conventions import read_noise
+from p365_core.formats.documents.fields import Field
+from p365_core.formats.documents.io import read_document
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.imu import Imu, ImuNoise

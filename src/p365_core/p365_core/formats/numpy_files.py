@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from p365_core.formats.text import MAX_WHOLE, AnyPath
+from p365_core.formats.text.files import MAX_WHOLE, AnyPath
 from p365_core.runtime.errors import InputError
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from p365_core.geometry.arrays import Floats
-from p365_core.report import charts, thinning
+from p365_core.report import charts
 from p365_core.report.blocks import Html
 from p365_core.report.charts import Spec
 
@@ -19,8 +19,8 @@ _GRID_STEPS = 10
 
 def path(times: Floats, positions: Floats, name: str, colour: str, when: str = "{} s") -> list[Spec]:
     """A line that breaks where positions are NaN. On hover, `when` frames the time."""
-    times, positions = thinning.thin(times, positions)
-    alone = thinning.isolated(times)
+    times, positions = charts.thin(times, positions)
+    alone = charts.isolated(times)
     hover = {
         "hovertemplate": when.format("%{customdata:.6~r}") + "<extra></extra>",
         "legendgroup": charts.label(name),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats
-from p365_core.report import charts, thinning
+from p365_core.report import charts
 from p365_core.report.blocks import Html
 from p365_core.report.charts import Spec
 
@@ -49,7 +49,7 @@ def timeline(times: Floats, title: str, panels: Sequence[Panel], shadings: Seque
     """`times` set the range of the axis that `title` names. Integers there count images."""
     height = len(panels) * (_PANEL_HEIGHT + _GAP) - _GAP
     ticks = {"dtick": 1} if times.dtype.kind == "i" and len(times) < 20 else {}
-    across = charts.axis(title, range=thinning.extent(times), anchor=f"y{len(panels) + 1}", **ticks)
+    across = charts.axis(title, range=charts.extent(times), anchor=f"y{len(panels) + 1}", **ticks)
     layout: Spec = {
         "xaxis": across | {"mirror": False, "showgrid": False},
         "yaxis": {"visible": False, "range": [0, 1], "fixedrange": True},
@@ -88,8 +88,8 @@ def _log_ticks(low: float, high: float) -> Spec:
 
 
 def _lines(series: Series, panel: Panel) -> list[Spec]:
-    points = np.column_stack(thinning.thin(series.times, series.values))
-    alone = thinning.isolated(points[:, 0]) | (len(points) <= _MOST_DOTS and series.dash == "solid")
+    points = np.column_stack(charts.thin(series.times, series.values))
+    alone = charts.isolated(points[:, 0]) | (len(points) <= _MOST_DOTS and series.dash == "solid")
     style: Spec = {
         "line": {
             "color": series.colour,
@@ -108,7 +108,7 @@ def _lines(series: Series, panel: Panel) -> list[Spec]:
 
 def _shade(times: Floats, shading: Shading) -> Spec:
     """The outline keeps a single frame among thousands visible."""
-    xs = thinning.spans(times, shading.chosen)[:, [0, 0, 1, 1, 0]]
+    xs = charts.spans(times, shading.chosen)[:, [0, 0, 1, 1, 0]]
     boxes = np.stack([xs, np.broadcast_to([-1, 2, 2, -1, -1], xs.shape)], -1)
     colour = charts.tinted(shading.colour, 0.3)
     style = {"fill": "toself", "fillcolor": colour, "line": {"color": colour, "width": 1}}

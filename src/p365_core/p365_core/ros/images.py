@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sensor_msgs.msg import CompressedImage, Image
 
-from p365_core.formats.ros_images import compressed_pixels, image_pixels, samples
+from p365_core.formats.images import compressed_pixels, image_pixels, samples
 from p365_core.geometry import arrays
 from p365_core.ros.messages import header
 from p365_core.sensors.images import EightBitScaler

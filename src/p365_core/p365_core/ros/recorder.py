@@ -128,7 +128,7 @@ class _Rosbags:
     def __init__(self, folder: Path) -> None:
         from rosbags.typesys import Stores, get_typestore
 
-        from p365_core.bags.writer import new_bag
+        from p365_core.formats.bags.writer import new_bag
 
         self._stack = ExitStack()
         self._writer = self._stack.enter_context(new_bag(folder))
@@ -136,7 +136,7 @@ class _Rosbags:
         self._connections: dict[str, Any] = {}
 
     def add(self, topic: str, kind: str, latched: bool) -> None:
-        from p365_core.bags.writer import connect
+        from p365_core.formats.bags.writer import connect
 
         self._register(kind)
         self._connections[topic] = connect(self._writer, topic, kind, self._types, latched)

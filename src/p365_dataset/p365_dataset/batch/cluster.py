@@ -10,7 +10,7 @@ import dask
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
-from p365_core.formats.documents import read_document
+from p365_core.formats.documents.io import read_document
 from p365_core.runtime.errors import InputError
 from p365_dataset.batch.worker import no_runners
 

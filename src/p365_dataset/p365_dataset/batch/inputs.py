@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from p365_capture.insv.trailer import is_insv, lens_files
-from p365_core.bags.files import is_bag, split_choice
+from p365_core.formats.bags.files import is_bag, split_choice
 
 _HASHED = 1 << 20  # bytes; a larger file is known by its size and time
 

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from p365_core.formats.documents import read_document, validate
-from p365_core.formats.schema import FormatOne, Strict
-from p365_core.formats.text import shown
+from p365_core.formats.documents.io import read_document, validate
+from p365_core.formats.documents.schema import FormatOne, Strict
+from p365_core.formats.text.files import shown
 from p365_core.runtime.errors import InputError
 from p365_dataset.batch.options import EVAL, GT, Options
 

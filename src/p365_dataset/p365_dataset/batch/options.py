@@ -8,8 +8,8 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 
 from pydantic import BeforeValidator, create_model
 
-from p365_core.formats.schema import Strict
-from p365_core.formats.text import shown
+from p365_core.formats.documents.schema import Strict
+from p365_core.formats.text.files import shown
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import parse_size
 from p365_core.sensors.lens import Lens

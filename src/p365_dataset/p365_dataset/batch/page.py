@@ -15,8 +15,8 @@ from p365_core.report.blocks import (
     section,
     table,
     tag,
+    write_page,
 )
-from p365_core.report.page import write_page
 from p365_eval.report.text import Column, columns_of
 
 Summary = dict[str, Any]

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from p365_core.formats.documents import write_document
+from p365_core.formats.documents.io import write_document
 
 _NAME = ".receipt.json"
 

@@ -7,8 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from p365_core.formats.documents import write_document
-from p365_core.formats.text import csv_text
+from p365_core.formats.documents.io import write_document
+from p365_core.formats.text.files import csv_text
 from p365_core.runtime.atomic import whole_folder
 from p365_dataset.batch.page import remarks, write_report
 from p365_dataset.batch.sequences import Outcome, Run

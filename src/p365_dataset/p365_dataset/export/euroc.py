@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from p365_core.formats import yaml_dialect
+from p365_core.formats.documents.io import dump_yaml
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
@@ -59,5 +59,5 @@ def _write_cameras(footage: Footage, body_from_rig: Floats, folder: Path) -> Non
 def _write_sensor(folder: Path, kind: str, body_from_sensor: Floats, **more: Any) -> None:
     """OpenCV's reader, which most users of this layout call, needs the first line."""
     matrix = {"cols": 4, "rows": 4, "data": (body_from_sensor.round(12) + 0.0).ravel().tolist()}
-    text = yaml_dialect.dump({"sensor_type": kind, "T_BS": matrix, **more})
+    text = dump_yaml({"sensor_type": kind, "T_BS": matrix, **more})
     write_lines(folder / "sensor.yaml", ["%YAML:1.0", text.rstrip()])

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from p365_capture.views.video_writer import VideoWriter
-from p365_core.formats.documents import write_document
+from p365_core.formats.documents.io import write_document
 from p365_core.formats.numpy_files import write_npy
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints

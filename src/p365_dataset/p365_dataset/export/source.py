@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from p365_capture.views.renderer import parse_views, placed_view
-from p365_core.formats.documents import read_document
-from p365_core.formats.points import Cloud, read_cloud
+from p365_core.formats.documents.io import read_document
+from p365_core.formats.point_clouds import Cloud, read_cloud
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints

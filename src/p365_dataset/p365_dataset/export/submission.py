@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_capture.recordings.video import video_streams
-from p365_core.bags.files import split_choice
+from p365_core.formats.bags.files import split_choice
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step, nearest_indices

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from p365_core.formats.documents import write_document
-from p365_core.formats.points import Cloud
-from p365_core.formats.points_ply import write_ply
+from p365_core.formats.documents.io import write_document
+from p365_core.formats.point_clouds import Cloud, write_ply
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image
 from p365_dataset.export.footage import Footage, Still

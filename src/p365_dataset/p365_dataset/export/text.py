@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.bags.files import split_choice
+from p365_core.formats.bags.files import split_choice
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import format_seconds

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from p365_core.formats.documents import read_document, write_document
+from p365_core.formats.documents.io import read_document, write_document
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.bags.reader import Bag
+from p365_core.formats.bags.reader import Bag
 from p365_core.formats.numpy_files import map_npy, npz_arrays, npz_shapes
-from p365_core.formats.text import MAX_WHOLE, natural_key, read_bytes, reading
+from p365_core.formats.text.files import MAX_WHOLE, natural_key, read_bytes, reading
 from p365_core.runtime.errors import InputError
 from p365_eval.depth.sample import Storage
 

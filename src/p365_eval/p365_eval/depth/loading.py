@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.bags.files import is_bag, split_choice
-from p365_core.formats.text import AnyPath, unreadable
+from p365_core.formats.bags.files import is_bag, split_choice
+from p365_core.formats.text.files import AnyPath, unreadable
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
@@ -56,7 +56,7 @@ def _from_path(source: str, unit: str | None, rig: Rig | None) -> Floats:
     if not path.exists():
         return _stereo(_two_paths(source), rig)
     if is_bag(path):
-        from p365_core.bags.reader import Bag
+        from p365_core.formats.bags.reader import Bag
         from p365_eval.depth.images import depth_topic, topic_parts
 
         bag = Bag(path)

@@ -16,7 +16,7 @@ import cv2
 import numpy as np
 
 from p365_capture.recordings.recording import open_recording
-from p365_core.bags.files import is_bag
+from p365_core.formats.bags.files import is_bag
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import InputError

@@ -17,11 +17,11 @@ import numpy as np
 
 from p365_capture.recordings.recording import open_stream
 from p365_capture.recordings.stream import read_ahead
-from p365_core.formats.documents import write_document
+from p365_core.formats.documents.io import write_document
 from p365_core.geometry.arrays import Bools, Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.report import blocks, charts
-from p365_core.report.page import write_page
+from p365_core.report.blocks import write_page
 from p365_core.report.timeline import Panel, Series, Shading, timeline
 from p365_core.runtime.atomic import whole_folder
 from p365_core.runtime.errors import InputError, UnsolvableError

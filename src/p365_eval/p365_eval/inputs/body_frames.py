@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.bags.files import split_choice
-from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.bags.files import split_choice
+from p365_core.formats.text.files import AnyPath, shown
 from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
@@ -100,7 +100,7 @@ def pose_of_frame(
     frame: Frame, flag: str, reference: Reference, estimate: Track
 ) -> tuple[Floats, str | None]:
     """The frame's pose in the reference's body, and where that came from."""
-    from p365_core.formats.trajectories.single import numbers_in, pose_in_file, pose_of
+    from p365_core.formats.trajectories.loading import numbers_in, pose_in_file, pose_of
 
     if isinstance(frame, np.ndarray):
         return pose_of(frame, flag, _FORMS), "the given transform"
@@ -142,8 +142,7 @@ def _through_tf(tracks: tuple[Track, Track], parent: str | None, child: str | No
         return np.eye(4)
     paths = [split_choice(track.source)[0] for track in tracks if track.kind == "bag"]
     for path in filter(Path.exists, dict.fromkeys(paths)):
-        from p365_core.bags.reader import Bag
-        from p365_core.bags.transforms import fixed_transforms
+        from p365_core.formats.bags.reader import Bag, fixed_transforms
 
         if (found := fixed_transforms(Bag(path), [parent, child])) is not None:
             return np.asarray(found[1])

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.formats.text import AnyPath, natural_key, unreadable
+from p365_core.formats.text.files import AnyPath, natural_key, unreadable
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.track import assemble
 from p365_core.geometry.arrays import Floats

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from p365_core.bags.files import is_bag
-from p365_core.formats.text import natural_key, unreadable
+from p365_core.formats.bags.files import is_bag
+from p365_core.formats.text.files import natural_key, unreadable
 from p365_core.runtime.errors import InputError
 
 logger = logging.getLogger(__name__)

@@ -21,7 +21,7 @@ from tf2_msgs.msg import TFMessage
 from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.recordings.feeds import is_rectified
 from p365_capture.rig.names import ZED_BEFORE_5_1, ZED_SINCE_5_1
-from p365_core.formats.trajectories.messages import frame_name
+from p365_core.formats.trajectories.bag import frame_name
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import lens_of, pose_of, stamp_of

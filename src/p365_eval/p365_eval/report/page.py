@@ -17,8 +17,7 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import gap_free_steps
 from p365_core.report import blocks, charts, space
-from p365_core.report.blocks import Content, Html
-from p365_core.report.page import write_page
+from p365_core.report.blocks import Content, Html, write_page
 from p365_core.report.timeline import Panel, Series, Shading, timeline
 from p365_eval.metrics.score import Score
 from p365_eval.report.text import circumstances, figures

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from p365_core.formats.text import csv_text
+from p365_core.formats.text.files import csv_text
 from p365_core.report.blocks import counted, number
 
 Summary = dict[str, Any]

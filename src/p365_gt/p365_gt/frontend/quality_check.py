@@ -11,7 +11,7 @@ import numpy as np
 
 from p365_capture.recordings.recording import open_streams
 from p365_capture.recordings.timestamps import Gap, assess
-from p365_core.bags.files import is_bag
+from p365_core.formats.bags.files import is_bag
 from p365_core.formats.boards import load_boards
 from p365_core.geometry.arrays import Bools, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
@@ -92,7 +92,7 @@ def _image_streams(path: Path) -> list[_Stream]:
 
 
 def _bag_streams(path: Path) -> list[_Stream]:
-    from p365_core.bags.reader import Bag, header_stamp
+    from p365_core.formats.bags.reader import Bag, header_stamp
 
     bag = Bag(path)
     stamps: dict[str, list[int]] = {t.name: [] for t in bag.topics.values() if t.type in _SENSORS}

@@ -7,7 +7,7 @@ from p365_capture.recordings.recording import open_recording
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet

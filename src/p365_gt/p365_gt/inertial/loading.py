@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from p365_capture.recordings.imu import read_imu
-from p365_core.bags.files import is_bag, split_choice
+from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.imu_calibration import load_imu_calibration
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import Imu, ImuNoise, ImuSamples
 from p365_core.sensors.rig import Rig

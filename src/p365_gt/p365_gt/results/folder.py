@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from p365_capture.rig.names import RIG_FRAME, camera_frame
-from p365_core.bags.writer import write_pose_bag
+from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.formats.calibration import write_rig
-from p365_core.formats.documents import write_document
+from p365_core.formats.documents.io import write_document
 from p365_core.geometry.trajectory import write_tum
 from p365_core.runtime.atomic import whole_folder
 from p365_core.sensors.rig import Rig

@@ -7,7 +7,7 @@ from typing import Any
 
 from p365_capture.recordings.recording import Recording, open_recording
 from p365_core.formats.boards import load_boards
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.atomic import check_folder

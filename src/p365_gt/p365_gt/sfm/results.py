@@ -15,12 +15,11 @@ from typing import Any
 import numpy as np
 import pycolmap
 
-from p365_core.formats.documents import write_document
-from p365_core.formats.points_ply import write_ply
+from p365_core.formats.documents.io import write_document
+from p365_core.formats.point_clouds import write_ply
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.report import blocks, charts, space
-from p365_core.report.blocks import Html, counted, number
-from p365_core.report.page import write_page
+from p365_core.report.blocks import Html, counted, number, write_page
 from p365_core.report.timeline import Panel, Series, Shading, timeline
 from p365_core.runtime.atomic import whole_folder
 from p365_core.sensors.rig import Rig

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
 from p365_gt.options import DEFAULT_MAX_SIGMA, check_max_sigma
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.track import Track
 from p365_core.geometry import poses

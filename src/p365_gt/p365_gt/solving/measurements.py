@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from p365_core.formats.distances import Distance, MarkerCorner
+from p365_core.formats.surveys import Distance, MarkerCorner
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError

@@ -3,7 +3,7 @@
 import numpy as np
 
 from p365_core.formats.surveys import SurveyedPoint, read_survey
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
 from p365_core.targets.board import BoardSet
 from p365_gt.solving.marks import Marks

@@ -4,10 +4,11 @@ import os
 import re
 from pathlib import Path
 
-from p365_core.formats.calibration import basalt, kalibr, opencv, plain, slam, zed
-from p365_core.formats.calibration.fields import Field, Size
-from p365_core.formats.documents import parse_document
-from p365_core.formats.text import AnyPath, read_text, reading
+from p365_core.formats.calibration import kalibr, opencv, plain, slam, zed
+from p365_core.formats.calibration import slam as basalt
+from p365_core.formats.documents.fields import Field, Size
+from p365_core.formats.documents.io import parse_document
+from p365_core.formats.text.files import AnyPath, read_text, reading
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 

@@ -3,9 +3,9 @@
 import logging
 import re
 
-from p365_core.formats.calibration.camera_info import FISHEYE_NAMES, lens_from_camera_info
-from p365_core.formats.calibration.fields import Field, Size, size_of
-from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.calibration.conventions import FISHEYE_NAMES, lens_from_camera_info
+from p365_core.formats.documents.fields import Field, Size, size_of
+from p365_core.formats.text.files import AnyPath, shown
 from p365_core.sensors.lens import Lens
 
 _log = logging.getLogger(__name__)

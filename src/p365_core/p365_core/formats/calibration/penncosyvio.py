@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from p365_core.formats.calibration.fields import Field
 from p365_core.formats.calibration.plain import number_rows
+from p365_core.formats.documents.fields import Field
 from p365_core.formats.surveys import axis_and_angle
-from p365_core.formats.text import read_text
+from p365_core.formats.text.files import read_text
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError

@@ -4,12 +4,12 @@ import re
 from itertools import dropwhile
 from pathlib import Path
 
-from p365_core.formats.calibration.camera_info import lens_from_camera_info
-from p365_core.formats.calibration.fields import Field, size_of
+from p365_core.formats.calibration.conventions import lens_from_camera_info
 from p365_core.formats.calibration.opencv import warn_if_maybe_fisheye
+from p365_core.formats.documents.fields import Field, size_of
 from p365_core.formats.numpy_files import map_npy
-from p365_core.formats.table_cells import SPREADSHEET_ERROR
-from p365_core.formats.text import AnyPath
+from p365_core.formats.text.cells import SPREADSHEET_ERROR
+from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens
 

@@ -3,8 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
-from p365_core.formats.documents import write_document
-from p365_core.formats.text import AnyPath
+from p365_core.formats.documents.io import write_document
+from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.imu import Imu, ImuNoise

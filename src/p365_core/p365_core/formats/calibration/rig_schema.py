@@ -8,11 +8,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
-from p365_core.formats.calibration.fields import MAX_SIDE
-from p365_core.formats.calibration.inertial import MAX_READOUT
-from p365_core.formats.documents import validate
-from p365_core.formats.schema import ANY_CASE, FormatOne, Integer, Number, Pose, Strict
-from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.calibration.conventions import MAX_READOUT
+from p365_core.formats.documents.fields import MAX_SIDE
+from p365_core.formats.documents.io import validate
+from p365_core.formats.documents.schema import ANY_CASE, FormatOne, Integer, Number, Pose, Strict
+from p365_core.formats.text.files import AnyPath, shown
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError

@@ -6,8 +6,8 @@ import re
 
 import numpy as np
 
-from p365_core.formats.calibration.fields import CHECK, Field, Size, named_lens, numbered_rig
-from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.documents.fields import CHECK, Field, Size, named_lens, numbered_rig
+from p365_core.formats.text.files import AnyPath, shown
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError

@@ -5,8 +5,7 @@ from typing import Any
 
 from p365_core.geometry.stamps import SECOND
 from p365_core.report import blocks
-from p365_core.report.blocks import counted, number
-from p365_core.report.page import write_page
+from p365_core.report.blocks import counted, number, write_page
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.report.charts import (
     halves_section,

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from p365_capture.recordings.stream import Frame
-from p365_core.formats.text import AnyPath, read_bytes
+from p365_core.formats.text.files import AnyPath, read_bytes
 from p365_core.geometry.arrays import Bools, Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import decode_still

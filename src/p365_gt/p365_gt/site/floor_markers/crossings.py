@@ -9,10 +9,10 @@ from typing import Annotated
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from p365_core.formats.documents import read_document, validate
-from p365_core.formats.floor_tables import Crossing, read_crossings
-from p365_core.formats.schema import FormatOne, Number, Strict
-from p365_core.formats.text import shown
+from p365_core.formats.documents.io import read_document, validate
+from p365_core.formats.documents.schema import FormatOne, Number, Strict
+from p365_core.formats.surveys import Crossing, read_crossings
+from p365_core.formats.text.files import shown
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds, parse_seconds
 from p365_core.runtime.atomic import whole_file

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from p365_core.formats.distances import Distance
-from p365_core.formats.floor_tables import Template
-from p365_core.formats.text import AnyPath, shown
+from p365_core.formats.surveys import Distance, Template
+from p365_core.formats.text.files import AnyPath, shown
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_gt.site.floor_markers.adjustment import (

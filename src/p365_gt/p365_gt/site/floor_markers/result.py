@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from p365_core.formats.distances import read_distances
-from p365_core.formats.documents import write_document
-from p365_core.formats.floor_tables import read_templates
-from p365_core.formats.text import natural_key
+from p365_core.formats.documents.io import write_document
+from p365_core.formats.surveys import read_distances, read_templates
+from p365_core.formats.text.files import natural_key
 from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts, space
-from p365_core.report.blocks import Content, Html, counted, number
+from p365_core.report.blocks import Content, Html, counted, number, write_page
 from p365_core.report.charts import Spec
-from p365_core.report.page import write_page
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_gt.site.floor_markers.floor_map import FloorMap, Measured, fill_in, map_floor

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import cKDTree
 
-from p365_core.formats.text import AnyPath, read_bytes
+from p365_core.formats.text.files import AnyPath, read_bytes
 from p365_core.geometry.arrays import Bools, Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import decode_still

@@ -16,10 +16,9 @@ from typing import Any
 import cv2
 import numpy as np
 
-from p365_core.formats.documents import write_document
-from p365_core.formats.points import Cloud, read_cloud
-from p365_core.formats.points_ply import write_ply
-from p365_core.formats.text import plain, shown
+from p365_core.formats.documents.io import write_document
+from p365_core.formats.point_clouds import Cloud, read_cloud, write_ply
+from p365_core.formats.text.files import plain, shown
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.track import rotations_from_quaternions
 from p365_core.geometry import poses

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from p365_core.formats.points import Cloud
-from p365_core.formats.text import AnyPath, read_bytes, shown
+from p365_core.formats.point_clouds import Cloud
+from p365_core.formats.text.files import AnyPath, read_bytes, shown
 from p365_core.geometry.arrays import Bools, Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress

@@ -1,0 +1,1 @@
+"""YAML, JSON and XML documents, and checked access to their values."""
