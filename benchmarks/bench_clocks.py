@@ -15,10 +15,10 @@ from p365_core.formats.imu import write_imu
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.sensors.imu import Imu, ImuNoise, ImuSamples
-from p365_gt.inertial.initialise import initialise
-from p365_gt.inertial.loading import Inertial
-from p365_gt.inertial.mounting import find_mounting
-from p365_gt.inertial.preintegration import preintegrate
+from p365_gt.motion.imu_extrinsics import find_mounting
+from p365_gt.motion.imu_initialisation import initialise_inertial
+from p365_gt.motion.imu_loading import ImuRecording
+from p365_gt.observations.preintegration import preintegrate
 
 _ZED_LATER = 323_400_000  # ns
 
@@ -58,8 +58,8 @@ def inertial_rows(seconds: float) -> list[Row]:
     )
     samples, trajectory = ImuSamples(joined, gyro, force), Trajectory(stamps, motion(stamps / SECOND))
     steps = {
-        "find_mounting": lambda: find_mounting(trajectory, Inertial(samples, Imu(offset=0.0))),
-        "initialise": lambda: initialise(trajectory, samples, RIG_FROM_IMU),
+        "find_mounting": lambda: find_mounting(trajectory, ImuRecording(samples, Imu(offset=0.0))),
+        "initialise": lambda: initialise_inertial(trajectory, samples, RIG_FROM_IMU),
         "preintegrate": lambda: preintegrate(samples, stamps, ImuNoise()),
     }
     rows = []

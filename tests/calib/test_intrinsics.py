@@ -21,7 +21,7 @@ from p365_core.sensors.imu import Imu
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardRun, BoardSet, Layout
-from p365_gt.sightings import Sightings
+from p365_gt.observations.sightings import Sightings
 from support import sites
 from support.calibration_sets import GRID, ONE_BOARD, on_plane, stepping, waved, write_images, write_waved
 from support.report_pages import Page

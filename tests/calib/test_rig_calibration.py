@@ -28,7 +28,7 @@ from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import UNPLACED, Camera, Rig
 from p365_eval import evaluate
 from p365_gt import ground_truth
-from p365_gt.board_map import BoardMap, MappedBoard, write_map
+from p365_gt.mapping.model.board_map import BoardMap, MappedBoard, write_map
 from support.calibration_sets import write_images
 from support.recording_files import EPOCH, BagFile, picture
 from support.report_pages import Page

@@ -154,7 +154,7 @@ SAMPLES = {f"{name}.csv": (table.read, table.text) for name, table in TABLES.ite
     "depth.npy": (load_depth, numpy_file(np.save, np.full((5, 5), 2.5, "f4"))),
     "depth.npz": (load_depth, numpy_file(np.savez_compressed, depth=np.full((5, 5), 2.5, "f4"))),
     "saved.npz": (read_saved, numpy_file(np.savez, a=np.eye(2), b="text")),
-    "map.yaml": (later("p365_gt.board_map", "load_map"), f"format: 1\nboards:\n  7: {POSE}\n"),
+    "map.yaml": (later("p365_gt.mapping.model.board_map", "load_map"), f"format: 1\nboards:\n  7: {POSE}\n"),
     "manifest.yaml": (later("p365_dataset.batch.manifest", "load_manifest"), MANIFEST),
 }
 

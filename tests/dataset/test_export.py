@@ -23,8 +23,8 @@ from p365_core.targets.aruco import MarkerDetector
 from p365_dataset.export.request import Request
 from p365_dataset.export.writing import write_export
 from p365_eval import evaluate
-from p365_gt.board_map import load_map
-from p365_gt.sensors import load_sensors
+from p365_gt.mapping.model.board_map import load_map
+from p365_gt.results.sensor_poses import load_sensors
 from support.recording_files import picture, pinhole, stereo, write_video
 from support.sites import GRIDS, floor_site
 

@@ -11,7 +11,7 @@ from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
 from p365_core.geometry import poses
 from p365_gt import load_map
-from p365_gt.board_map import write_map
+from p365_gt.mapping.model.board_map import write_map
 from support.sites import GRIDS, TAGS, floor_site, rms, rows_of
 
 

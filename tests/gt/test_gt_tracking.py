@@ -19,7 +19,7 @@ from p365_gt.frontend.prediction import correct_rig
 from p365_gt.frontend.sampling import slide
 from p365_gt.frontend.template import template_of
 from p365_gt.frontend.tracker import Tracker
-from p365_gt.pnp.planar import flipped
+from p365_gt.observations.pnp import flipped
 from support.sites import GRIDS, PINHOLE, TAGS, check, floor_site, rms
 
 LENS = PINHOLE.cameras[0].lens

@@ -14,10 +14,10 @@ from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.imu import GRAVITY, Imu, ImuNoise, ImuSamples
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
-from p365_gt.inertial.initialise import initialise
-from p365_gt.inertial.loading import Inertial, load_inertial
-from p365_gt.inertial.mounting import UntoldError, find_mounting
-from p365_gt.inertial.preintegration import preintegrate
+from p365_gt.motion.imu_extrinsics import UnobservableError, find_mounting
+from p365_gt.motion.imu_initialisation import initialise_inertial
+from p365_gt.motion.imu_loading import ImuRecording, load_imu_recording
+from p365_gt.observations.preintegration import preintegrate
 from support.inertial_walks import degrees_between, felt, part, tracked, turntable, waved
 
 WALK = walk(2)
@@ -44,19 +44,19 @@ def tilt(gravity, down):
 def test_flags_override_the_rig(tmp_path):
     write_imu(tmp_path / "imu.csv", samples := felt(WALK, 1.0))
     rig = replace(Rig.single(Lens("equirect")), imu=Imu(RIG_FROM_IMU, 0.5))
-    inertial = load_inertial(tmp_path / "imu.csv", None, 2.0, rig, tmp_path)
+    inertial = load_imu_recording(tmp_path / "imu.csv", None, 2.0, rig, tmp_path)
     assert np.array_equal(inertial.on_rig_clock.stamps, samples.stamps + 2 * 10**9)
     assert np.allclose(inertial.imu.rig_from_imu, RIG_FROM_IMU)
-    assert load_inertial(None, None, None, rig, tmp_path) is None
+    assert load_imu_recording(None, None, None, rig, tmp_path) is None
     with pytest.raises(InputError, match="Add --imu"):
-        load_inertial(None, None, 2.0, rig, tmp_path)
+        load_imu_recording(None, None, 2.0, rig, tmp_path)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_mounting_from_a_gentle_walk_with_a_gap(seed, caplog):
     motion = walk(seed, tilt=0.7 * (seed % 2))
     trajectory = part(tracked(motion), np.r_[:90, 120:230])
-    imu = find_mounting(trajectory, Inertial(felt(motion, offset=-12.3456), Imu())).imu
+    imu = find_mounting(trajectory, ImuRecording(felt(motion, offset=-12.3456), Imu())).imu
     assert imu.offset == pytest.approx(-12.3456, abs=1e-3)
     assert degrees_between(imu.rig_from_imu, RIG_FROM_IMU) < 0.5
     assert not caplog.messages
@@ -64,9 +64,9 @@ def test_mounting_from_a_gentle_walk_with_a_gap(seed, caplog):
 
 def test_given_mounting_is_kept_or_replaced_aloud(caplog):
     trajectory, samples = tracked(WALK), felt(WALK, offset=3.0)
-    kept = find_mounting(trajectory, Inertial(samples, Imu(RIG_FROM_IMU, 3.0))).imu
+    kept = find_mounting(trajectory, ImuRecording(samples, Imu(RIG_FROM_IMU, 3.0))).imu
     assert (kept.offset, kept.rig_from_imu is RIG_FROM_IMU, caplog.messages) == (3.0, True, [])
-    mended = find_mounting(trajectory, Inertial(samples, Imu(poses.invert(RIG_FROM_IMU), 0.0))).imu
+    mended = find_mounting(trajectory, ImuRecording(samples, Imu(poses.invert(RIG_FROM_IMU), 0.0))).imu
     assert mended.offset == pytest.approx(3.0, abs=1e-3)
     assert degrees_between(mended.rig_from_imu, RIG_FROM_IMU) < 0.5
     assert len(caplog.messages) == 2
@@ -74,22 +74,22 @@ def test_given_mounting_is_kept_or_replaced_aloud(caplog):
 
 def test_a_brief_take_is_matched_on_one_clock_and_on_no_other():
     trajectory = part(tracked(WALK), np.arange(45))
-    assert abs(find_mounting(trajectory, Inertial(felt(WALK, 2.0), Imu())).imu.offset) < 0.005
-    with pytest.raises(UntoldError):
-        find_mounting(trajectory, Inertial(felt(walk(7), 2.0), Imu()))
+    assert abs(find_mounting(trajectory, ImuRecording(felt(WALK, 2.0), Imu())).imu.offset) < 0.005
+    with pytest.raises(UnobservableError):
+        find_mounting(trajectory, ImuRecording(felt(walk(7), 2.0), Imu()))
 
 
 def test_motion_that_cannot_tell_the_mounting():
     with pytest.raises(UnsolvableError, match="one axis"):
-        find_mounting(tracked(turntable), Inertial(felt(turntable), Imu()))
+        find_mounting(tracked(turntable), ImuRecording(felt(turntable), Imu()))
     given = Imu(RIG_FROM_IMU)
-    assert abs(find_mounting(tracked(turntable), Inertial(felt(turntable), given)).imu.offset) < 1e-3
+    assert abs(find_mounting(tracked(turntable), ImuRecording(felt(turntable), given)).imu.offset) < 1e-3
     tripod = still(np.eye(4))
     with pytest.raises(UnsolvableError, match="--imu-offset"):
-        find_mounting(tracked(tripod), Inertial(felt(tripod), given))
-    assert find_mounting(tracked(tripod), Inertial(felt(tripod), Imu(RIG_FROM_IMU, 0.0))).imu.offset == 0
+        find_mounting(tracked(tripod), ImuRecording(felt(tripod), given))
+    assert find_mounting(tracked(tripod), ImuRecording(felt(tripod), Imu(RIG_FROM_IMU, 0.0))).imu.offset == 0
     with pytest.raises(UnsolvableError, match="contradicts"):
-        find_mounting(tracked(tripod), Inertial(felt(waved), Imu(RIG_FROM_IMU, 0.0)))
+        find_mounting(tracked(tripod), ImuRecording(felt(waved), Imu(RIG_FROM_IMU, 0.0)))
 
 
 @pytest.mark.parametrize(("step", "bound"), [(1 / 60, 5e-6), (1.0, 1e-4)])
@@ -117,10 +117,10 @@ def test_start_on_a_simulated_walk(seed):
     motion = walk(seed, tilt=0.7 * (seed % 2))
     truth = part(tracked(motion), np.r_[:90, 120:230])
     trajectory, scale, down = disguised(truth, seed)
-    start = initialise(trajectory, felt(motion), RIG_FROM_IMU)
+    start = initialise_inertial(trajectory, felt(motion), RIG_FROM_IMU)
     assert abs(start.scale / scale - 1) < min(0.005, 4 * start.scale_sigma)
     assert tilt(start.gravity, down) < 0.2
-    metric = initialise(truth, felt(motion), RIG_FROM_IMU, find_scale=False)
+    metric = initialise_inertial(truth, felt(motion), RIG_FROM_IMU, find_scale=False)
     assert metric.scale == 1
     assert np.abs(metric.velocities - velocities(motion, truth.stamps)).max() < 0.02
 
@@ -128,7 +128,7 @@ def test_start_on_a_simulated_walk(seed):
 def test_no_scale_without_acceleration():
     tripod = still(np.eye(4))
     with pytest.raises(UnsolvableError, match="scale"):
-        initialise(tracked(tripod), felt(tripod), RIG_FROM_IMU)
+        initialise_inertial(tracked(tripod), felt(tripod), RIG_FROM_IMU)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_no_scale_without_acceleration():
 def test_start_on_real_data(data, name, bias):
     path = data / "imu-gt" / name
     trajectory, scale, down = disguised(read_trajectory(path).trajectory, len(name))
-    start = initialise(trajectory, read_imu(path.with_name("imu.csv")), np.eye(4))
+    start = initialise_inertial(trajectory, read_imu(path.with_name("imu.csv")), np.eye(4))
     print(name, start.scale / scale, tilt(start.gravity, down), np.abs(start.gyro_bias - bias).max())
     assert start.scale == pytest.approx(scale, rel=0.02)
     assert tilt(start.gravity, down) < 1

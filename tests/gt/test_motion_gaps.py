@@ -10,7 +10,7 @@ from p365_core.formats.calibration import write_rig
 from p365_core.formats.text.stamp_list import read_stamp_list
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import interpolate
-from p365_gt.motion.filling import fill
+from p365_gt.motion.gap_filling import fill_gaps
 from support.inertial_sites import without
 from support.sites import floor_site, read_poses, rms
 
@@ -29,7 +29,7 @@ def noisy_walk(seed, noise, kept):
 def test_the_motion_prior_beats_a_line_and_knows_its_error(missing, noise):
     kept = (np.arange(3000) + 40) % 83 >= missing
     path, wanted = noisy_walk(missing, noise, kept), np.rint(np.flatnonzero(~kept) / 30 * 1e9).astype(int)
-    chosen, filled = fill(path, wanted, 0.5)
+    chosen, filled = fill_gaps(path, wanted, 0.5)
     truth = walk(missing)(wanted / 1e9)
     errors = filled.positions - truth[:, :3, 3]
     turns = poses.vector_from_rotation(filled.world_from_body @ poses.invert(truth))
@@ -41,7 +41,7 @@ def test_the_motion_prior_beats_a_line_and_knows_its_error(missing, noise):
 def test_neither_a_long_gap_nor_a_leap_nor_an_end_is_bridged():
     path = noisy_walk(0, 1e-5, ~np.isin(np.arange(200), [50, 150, *range(90, 110)]))
     path.world_from_body[path.stamps > 5e9, 0, 3] += 1
-    chosen, _ = fill(path, (np.array([-1, 50, 100, 150, 201]) / 30 * 1e9).astype(int), 0.5)
+    chosen, _ = fill_gaps(path, (np.array([-1, 50, 100, 150, 201]) / 30 * 1e9).astype(int), 0.5)
     assert chosen.tolist() == [False, True, False, False, False]
 
 

@@ -7,7 +7,7 @@ from p365_core import InputError, Rig, load_rig
 from p365_core.geometry import poses
 from p365_core.sensors.lens import Lens
 from p365_gt.motion.rolling import LENS, READOUT, linearise_rolling, straighten
-from p365_gt.pnp.reprojection import Observed
+from p365_gt.observations.reprojection import PackedSightings
 from p365_gt.solving.covariance import position_sigmas
 from support.sites import PINHOLE, check, floor_site, rms
 
@@ -103,7 +103,7 @@ def test_the_derivatives_match_differences():
     board = random.uniform(-0.2, 0.2, (30, 2))
     pixels = lens.project(poses.transform(pose, np.pad(board, ((0, 0), (0, 1)))))
     points, one = np.hstack([board, pixels]).astype(np.float32), np.zeros(1, int)
-    seen = Observed(
+    seen = PackedSightings(
         lens.packed[None], points, np.empty((0, 2), np.float32), np.array([[0, 30]]), one, np.full(1, 1e6)
     )
 

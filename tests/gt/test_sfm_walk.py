@@ -27,8 +27,8 @@ from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import Imu, ImuNoise
 from p365_core.sensors.rig import Rig
-from p365_gt.board_map import load_map
-from p365_gt.inertial.loading import load_inertial
+from p365_gt.mapping.model.board_map import load_map
+from p365_gt.motion.imu_loading import load_imu_recording
 from p365_gt.sfm import colmap, reconstruction
 from p365_gt.sfm import colmap as mapping
 from p365_gt.sfm.boards import find_sightings
@@ -193,7 +193,7 @@ def test_a_twice_printed_board_and_an_uncalibrated_imu_with_a_hole_are_named(
 
 def test_the_gravity_prior_points_down_unless_the_mounting_is_wrong(site, matched):
     keyframes, pairs = matched
-    inertial = load_inertial(site / "imu.csv", None, None, keyframes.panorama.rig, None)
+    inertial = load_imu_recording(site / "imu.csv", None, None, keyframes.panorama.rig, None)
     stamps = keyframes.stamps[keyframes.frames]
     misses = gravity_prior(inertial, stamps, pairs) + truth_of(site, keyframes.frames)[:, 2, :3]
     assert np.degrees(np.linalg.norm(misses, axis=1).max()) < 6

@@ -12,7 +12,7 @@ from p365_core.geometry import poses
 from p365_core.ros import recorder
 from p365_core.ros.messages import header, pose_of, stamp_of, transform_message
 from p365_core.ros.tf import Listener
-from p365_gt.board_map import load_map
+from p365_gt.mapping.model.board_map import load_map
 from support.ros import require
 from support.sites import floor_site
 

@@ -33,11 +33,11 @@ from p365_gt.frontend.sequences import TakeBuilder, match_cameras, take_of_detec
 from p365_gt.frontend.tracker import Tracker
 from p365_gt.knowledge import Knowledge
 from p365_gt.motion.solve import solve_take
+from p365_gt.observations.sequence import SightingSequence
+from p365_gt.observations.sightings import Sightings
 from p365_gt.options import DEFAULT_MAX_SIGMA
-from p365_gt.sightings import Sightings
 from p365_gt.solving.covariance import is_sure
 from p365_gt.solving.solve import Solved, solve
-from p365_gt.take import Take
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,9 @@ class Footage:
             source = replace(source, camera_names=tuple(camera.name for camera in used))
         return Footage(self.path, Rig(whole, self.rig.imu), used, source)
 
-    def takes(self, boards: BoardSet, lenses: Mapping[int, Lens] | None = None) -> dict[int, Take]:
+    def takes(
+        self, boards: BoardSet, lenses: Mapping[int, Lens] | None = None
+    ) -> dict[int, SightingSequence]:
         """A take for each camera, or for those that `lenses` gives another lens. All share their frames."""
         lenses = lenses or {index: camera.lens for index, camera in enumerate(self.cameras)}
         rigs = {index: Rig((replace(self.cameras[index], lens=lens),)) for index, lens in lenses.items()}
@@ -123,11 +125,13 @@ def _likely_size(path: Path) -> tuple[int, int] | None:
 
 @dataclass(frozen=True, eq=False)
 class SolvedSequence:
-    take: Take
+    take: SightingSequence
     solved: Solved
 
     @classmethod
-    def of(cls, take: Take, boards: BoardSet, knowledge: Knowledge, shutter: bool = False) -> SolvedSequence:
+    def of(
+        cls, take: SightingSequence, boards: BoardSet, knowledge: Knowledge, shutter: bool = False
+    ) -> SolvedSequence:
         """With `shutter`, a rolling shutter's observations are moved to where a global one has them."""
         if not shutter:
             return cls(take, solve(take, boards, knowledge))

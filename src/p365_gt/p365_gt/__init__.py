@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING
 from p365_core.runtime.startup import exports
 
 if TYPE_CHECKING:
-    from p365_gt.board_map import BoardMap, MappedBoard, load_map
+    from p365_gt.mapping.model.board_map import BoardMap, MappedBoard, load_map
     from p365_gt.pipeline import GroundTruth, ground_truth
 
 __all__ = ["BoardMap", "GroundTruth", "MappedBoard", "ground_truth", "load_map"]
 __getattr__ = exports(
     __name__,
-    {"board_map": ["BoardMap", "MappedBoard", "load_map"], "pipeline": ["GroundTruth", "ground_truth"]},
+    {
+        "mapping.model.board_map": ["BoardMap", "MappedBoard", "load_map"],
+        "pipeline": ["GroundTruth", "ground_truth"],
+    },
 )

@@ -12,7 +12,7 @@ from p365_core.formats.surveys import Distance, MarkerCorner, read_distances
 from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
 from p365_core.targets.board import BoardSet
-from p365_gt.board_map import BoardMap, load_map
+from p365_gt.mapping.model.board_map import BoardMap, load_map
 
 if TYPE_CHECKING:
     from p365_gt.solving.marks import Marks

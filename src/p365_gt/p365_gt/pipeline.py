@@ -15,19 +15,19 @@ from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
-from p365_gt.board_map import BoardMap
 from p365_gt.frontend.journal import journal_in
 from p365_gt.frontend.reading import check_closeup, holds_images, read_rigs, read_take
 from p365_gt.knowledge import Knowledge, load_knowledge
+from p365_gt.mapping.model.board_map import BoardMap
 from p365_gt.motion.settings import MotionSettings
 from p365_gt.motion.solve import solve_take
+from p365_gt.observations.sequence import SightingSequence
 from p365_gt.options import DEFAULT_MAX_SIGMA, check_max_sigma
 from p365_gt.results.assessment import assess
 from p365_gt.results.folder import MARKER, write_result
+from p365_gt.results.sensor_poses import Sensors, load_sensors, sensor_frames
 from p365_gt.results.summary import summarise
 from p365_gt.results.warnings import findings, why_no_pose
-from p365_gt.sensors import Sensors, load_sensors, sensor_frames
-from p365_gt.take import Take
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +104,7 @@ class Job:
             motion, sensors = _other_sensors(MotionSettings(given["readout"], given["max_gap"]), given)
         return cls(given, boards, knowledge, motion, sensors, warnings)
 
-    def run(self, take: Take | None = None) -> GroundTruth:
+    def run(self, take: SightingSequence | None = None) -> GroundTruth:
         """`take` is the main recording's, if it was tracked elsewhere."""
         given = self.options
         with notices.collected(every_thread=True) as warnings:  # frames are decoded in another
@@ -121,7 +121,7 @@ class Job:
                 take = take.with_closeup(read_take(Path(given["closeup"]), camera, self.boards, use))
             return self.conclude(take, warnings)
 
-    def conclude(self, take: Take, warnings: list[str]) -> GroundTruth:
+    def conclude(self, take: SightingSequence, warnings: list[str]) -> GroundTruth:
         """Solve, judge and write a take. Call it inside the `notices.collected` that gave `warnings`."""
         max_sigma, output = self.options["max_sigma"], self.options["output"]
         solution = solve_take(take, self.boards, self.knowledge, self.motion)
@@ -144,10 +144,10 @@ def _other_sensors(motion: MotionSettings, given: dict[str, Any]) -> tuple[Motio
     wanted = given["sensors"], given["stamps"], given["stamps_offset"]
     if imu == (None, None, None) and not any(wanted):
         return motion, None
-    from p365_gt.inertial.loading import load_inertial
+    from p365_gt.motion.imu_loading import load_imu_recording
 
     used, whole = read_rigs(Path(given["recording"]), given["camera"], given["use"])
-    motion = replace(motion, inertial=load_inertial(*imu, used, given["recording"]))
+    motion = replace(motion, inertial=load_imu_recording(*imu, used, given["recording"]))
     return motion, load_sensors(*wanted, used, whole, motion.inertial is not None) if any(wanted) else None
 
 

@@ -24,9 +24,9 @@ from p365_core.runtime.errors import UnsolvableError
 from p365_core.sensors.lens import Lens
 from p365_core.targets.board import BoardSet
 from p365_gt.knowledge import Knowledge
-from p365_gt.pnp.link import run_offsets
-from p365_gt.sightings import Sightings
-from p365_gt.take import Take
+from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.sequence import SightingSequence
+from p365_gt.observations.sightings import Sightings
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ def fit_alone(sightings: Sightings, lens: Lens, held: Collection[str] = ()) -> F
     return fit
 
 
-def fit_take(take: Take, boards: BoardSet) -> tuple[Fit, Ints]:
+def fit_take(take: SightingSequence, boards: BoardSet) -> tuple[Fit, Ints]:
     """The fit, and the frame of each of its sightings. Boards that lie still together become one target."""
     seen = take.sightings
     if seen.aligned.sum() > len(seen) / 2:  # blur draws a marker's corners inwards
@@ -114,7 +114,7 @@ def fit_views(sightings: Sightings, lens: Lens) -> tuple[Fit, Ints]:
     return fit, chosen.frames[np.isin(chosen.spans[:, 0], fit.views.sightings.spans[:, 0])]
 
 
-def _fit_mapped(take: Take, boards: BoardSet, lens: Lens) -> tuple[Fit, Ints]:
+def _fit_mapped(take: SightingSequence, boards: BoardSet, lens: Lens) -> tuple[Fit, Ints]:
     for is_last in (False, True):  # a better lens brings back sightings that seemed not to fit the map
         sightings = take.sightings.fitted([lens], guess=True)
         take = replace(take, cameras=(replace(take.cameras[0], lens=lens),), sightings=sightings)

@@ -24,8 +24,8 @@ from p365_core.sensors.rig import UNPLACED, Camera, Rig
 from p365_core.targets.aruco import Detections, MarkerDetector
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.reading import holds_images
-from p365_gt.pnp.link import run_offsets
-from p365_gt.sightings import Sightings, concatenate
+from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.sightings import Sightings, concatenate
 
 Size = tuple[int, int]
 

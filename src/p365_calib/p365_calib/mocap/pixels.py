@@ -13,8 +13,8 @@ from p365_calib.mocap.session import DRIFT_SIGMA, OFFSET_SIGMA, PairedSightings
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.lens import Lens
-from p365_gt.pnp.reprojection import linearise
-from p365_gt.sightings import Sightings
+from p365_gt.observations.reprojection import linearise_sightings
+from p365_gt.observations.sightings import Sightings
 
 _LENS_SIGMA = 10.0  # px: a parameter is expected to stay within what moves the board's image by this much
 _FOCAL_SIGMA = 1000.0
@@ -31,7 +31,7 @@ def point_counts(seen: Sightings) -> Floats:
 
 def image_errors(seen: Sightings, lenses: Sequence[Lens], camera_from_board: Floats) -> Floats:
     """Each sighting's RMS distance in pixels (Eq. 8), over the observations that are fitted."""
-    squares = linearise(seen.observed(lenses, _NO_KNEE), np.arange(len(seen)), camera_from_board)[2]
+    squares = linearise_sightings(seen.observed(lenses, _NO_KNEE), np.arange(len(seen)), camera_from_board)[2]
     return np.asarray(np.sqrt(squares / point_counts(seen)))
 
 
@@ -104,7 +104,7 @@ class Pixels:
                 steps = np.tile(lenses[camera].parameter_steps, (len(lenses), 1))
             own, columns = np.flatnonzero(seen.cameras == camera), chain.columns(blocks)
             for which in np.array_split(own, min(stretches, len(own))):
-                roots, costs, _ = linearise(observed, which, camera_from_board[which], steps)
+                roots, costs, _ = linearise_sightings(observed, which, camera_from_board[which], steps)
                 rows = np.concatenate([roots[..., :6] @ by_chain[which], roots[..., 6:]], -1).reshape(
                     -1, len(columns) + 1
                 )

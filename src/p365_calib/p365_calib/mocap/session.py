@@ -31,8 +31,8 @@ from p365_core.geometry.trajectory import (
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sync.cross_correlation import SpeedSignal, match_speeds, speed_signal
 from p365_core.targets.board import Board, BoardSet
-from p365_gt.sightings import Sightings
-from p365_gt.take import Take
+from p365_gt.observations.sequence import SightingSequence
+from p365_gt.observations.sightings import Sightings
 
 _LONGEST_STEP = SECOND // 5  # poses that are further apart belong to stills, and say nothing in between
 _SAME_INSTANT = SECOND // 1000
@@ -132,7 +132,7 @@ class PairedSightings:
 class MocapSession:
     """`sightings` are those of `board`, at `stamps`. Unless `timed`, stamps are the numbers of the poses."""
 
-    take: Take
+    take: SightingSequence
     board: Board
     sightings: Sightings
     stamps: Ints
@@ -140,7 +140,7 @@ class MocapSession:
     timed: bool
 
     @classmethod
-    def of(cls, take: Take, boards: BoardSet, motion: MocapMotion, source: Path) -> MocapSession:
+    def of(cls, take: SightingSequence, boards: BoardSet, motion: MocapMotion, source: Path) -> MocapSession:
         seen = take.sightings[np.isfinite(take.sightings.costs[:, 0])]
         if not len(seen):
             raise UnsolvableError(
@@ -204,7 +204,7 @@ def read_motion(
     return motion
 
 
-def _row_delays(take: Take, seen: Sightings) -> Ints:
+def _row_delays(take: SightingSequence, seen: Sightings) -> Ints:
     """A rolling shutter sees a board near the image's foot later than the frame's stamp."""
     cameras = take.cameras
     readouts = np.array([(camera.readout or 0.0) * bool(camera.lens.size) for camera in cameras])
@@ -218,7 +218,7 @@ def _row_delays(take: Take, seen: Sightings) -> Ints:
     )
 
 
-def _numbers(take: Take, motion: MocapMotion) -> Ints:
+def _numbers(take: SightingSequence, motion: MocapMotion) -> Ints:
     """Each frame's stamp among the poses, where one side has no times: in order, or else by number."""
     track = motion.tracks[0]
     rows = np.union1d(track.trajectory.stamps, track.lost)

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from p365_calib.optics.model import State, Views
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
-from p365_gt.pnp.reprojection import linearise
+from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.solving.factors import Linearised, robust_weight
 from p365_gt.solving.noise import variance_factor
 
@@ -92,7 +92,7 @@ def jackknife(estimates: Floats) -> Floats:
 def _linearised(views: Views, state: State, unknowns: Unknowns) -> Linearised:
     which, sigmas = np.arange(len(views)), views.sigmas
     steps = state.lenses[0].parameter_steps[None] if unknowns.free[state.columns.lens].any() else None
-    roots, costs, _ = linearise(
+    roots, costs, _ = linearise_sightings(
         views.sightings.observed(state.lenses), which, state.camera_from_board(views), steps
     )
     return Linearised(which, roots / sigmas[:, None, None], costs / sigmas**2)

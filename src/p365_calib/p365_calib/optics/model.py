@@ -10,7 +10,7 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.sensors.lens import Lens
-from p365_gt.sightings import Sightings
+from p365_gt.observations.sightings import Sightings
 from p365_gt.solving.noise import observation_sigmas
 
 KNOTS = 4  # frames round an instant, joined by a cubic

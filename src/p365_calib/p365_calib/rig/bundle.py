@@ -23,8 +23,8 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step
 from p365_core.runtime.errors import UnsolvableError
+from p365_gt.observations.sightings import concatenate
 from p365_gt.results.residuals import Residuals
-from p365_gt.sightings import concatenate
 
 _MOST_FRAMES = 250  # of each track
 _CLOCK_SIGMAS = np.array([0.1, 1e-4])  # seconds from the first guess, and a quartz clock's drift

@@ -35,11 +35,11 @@ from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.sync.cross_correlation import trajectory_offset
 from p365_core.targets.board import BoardSet
-from p365_gt.grouping import Tally
 from p365_gt.knowledge import Knowledge, load_knowledge
+from p365_gt.observations.grouping import DetectionStats
+from p365_gt.observations.sequence import SightingSequence
+from p365_gt.observations.sightings import concatenate
 from p365_gt.pipeline import plain_settings
-from p365_gt.sightings import concatenate
-from p365_gt.take import Take
 
 _PHOTO_STEP = 0.2 * SECOND  # no curve through frames this far apart follows a hand
 
@@ -87,11 +87,11 @@ def solve_group(
     return SolvedSequence.of(joined.take, boards, knowledge, shutter=True)
 
 
-def _merged(takes: Sequence[Take], rig_from_camera: Floats) -> Take:
+def _merged(takes: Sequence[SightingSequence], rig_from_camera: Floats) -> SightingSequence:
     """Takes of one camera each, which share their frames."""
     cameras = (replace(t.cameras[0], rig_from_camera=p) for t, p in zip(takes, rig_from_camera, strict=True))
     parts = [replace(t.sightings, cameras=t.sightings.cameras + index) for index, t in enumerate(takes)]
-    tally = sum((take.tally for take in takes), Tally())
+    tally = sum((take.tally for take in takes), DetectionStats())
     return replace(takes[0], cameras=tuple(cameras), sightings=concatenate(parts), tally=tally)
 
 

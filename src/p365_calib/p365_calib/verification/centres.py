@@ -7,7 +7,7 @@ import numpy as np
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.lens import Lens
 from p365_core.targets.board import Layout
-from p365_gt.sightings import Sightings
+from p365_gt.observations.sightings import Sightings
 
 _CHUNK = 500  # sightings
 

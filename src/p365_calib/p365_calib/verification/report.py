@@ -14,7 +14,7 @@ from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, tag, write_page
 from p365_core.report.field import Field
-from p365_gt.take import Snapshot
+from p365_gt.observations.sequence import Snapshot
 
 BANDS = 0.5, 1.5, 3.0  # px
 _COLOURS = "#2ca25f", "#ffd92f", "#e31a1c", "#d400d4"

@@ -12,9 +12,9 @@ from p365_core.formats.numpy_files import read_saved
 from p365_core.runtime.atomic import whole_file
 from p365_core.sensors.rig import Camera
 from p365_gt.frontend.sequences import evenly_chosen
-from p365_gt.grouping import Tally
-from p365_gt.sightings import Sightings, concatenate
-from p365_gt.take import Snapshot, Take
+from p365_gt.observations.grouping import DetectionStats
+from p365_gt.observations.sequence import SightingSequence, Snapshot
+from p365_gt.observations.sightings import Sightings, concatenate
 
 Span = tuple[int, int | None]
 
@@ -23,7 +23,7 @@ Span = tuple[int, int | None]
 class Chunk:
     """The take's frames count from 0. `before` is the stamp of the frame that this chunk saw before."""
 
-    take: Take
+    take: SightingSequence
     before: int | None
     warnings: list[str]
 
@@ -64,13 +64,15 @@ def read_chunk(path: Path, cameras: tuple[Camera, ...]) -> Chunk | None:
             Snapshot(frame, camera, file[f"snapshot{index}"])
             for index, (frame, camera) in enumerate(about["snapshots"])
         )
-        take = Take(cameras, stamps, len(stamps), sightings, about["timed"], tally=Tally(**about["tally"]))
+        take = SightingSequence(
+            cameras, stamps, len(stamps), sightings, about["timed"], tally=DetectionStats(**about["tally"])
+        )
         return Chunk(replace(take, snapshots=snapshots), about["before"], about["warnings"])
     except (ValueError, LookupError, TypeError):
         return None
 
 
-def join(chunks: Sequence[Chunk]) -> Take | None:
+def join(chunks: Sequence[Chunk]) -> SightingSequence | None:
     """None unless each chunk begins just where the last one ended, which damage to a video can upset."""
     chunks = [chunk for chunk in chunks if len(chunk.take.stamps)]
     ends = [None, *(int(chunk.take.stamps[-1]) for chunk in chunks)]
@@ -89,6 +91,6 @@ def join(chunks: Sequence[Chunk]) -> Take | None:
         sightings=concatenate(
             [replace(t.sightings, frames=t.sightings.frames + start) for t, start in placed]
         ),
-        tally=sum((take.tally for take in takes), Tally()),
+        tally=sum((take.tally for take in takes), DetectionStats()),
         snapshots=evenly_chosen(snapshots),
     )

@@ -122,7 +122,7 @@ class Source:
     def marker_corners(self) -> Floats:
         """(n, 3) in the world, for the boards of the map."""
         from p365_core.formats.boards import load_boards
-        from p365_gt.board_map import load_map, trusted
+        from p365_gt.mapping.model.board_map import load_map, trusted
 
         if self.folder is None or not (self.folder / "map.yaml").is_file():
             return np.empty((0, 3))

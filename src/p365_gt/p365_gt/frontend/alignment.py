@@ -33,8 +33,8 @@ from p365_gt.frontend.sampling import (
     read_markers,
 )
 from p365_gt.frontend.template import AXIS, Template, X, Y
-from p365_gt.pnp.algebra import retract, solve
-from p365_gt.pnp.planar import flipped
+from p365_gt.observations.pnp import flipped
+from p365_gt.observations.small_linalg import retract, solve
 
 _RIDGE = 0.05  # (noise / typical share of a neighbour)^2, in units of a marker's contrast
 _OUTLIER = 4.0  # mean absolute errors

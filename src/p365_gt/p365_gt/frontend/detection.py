@@ -19,8 +19,8 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.projection import project_point
 from p365_core.targets.aruco import MarkerDetector
 from p365_core.targets.board import BoardSet
-from p365_gt.grouping import Tally, group_markers
-from p365_gt.sightings import Sightings
+from p365_gt.observations.grouping import DetectionStats, group_markers
+from p365_gt.observations.sightings import Sightings
 
 _VIEW_FIELD = math.radians(84)  # the 12 views cover the sphere with 75 degrees; the rest is overlap
 _TILE_SHARE = 0.58
@@ -163,7 +163,7 @@ class Search:
         )
         self._detectors: dict[tuple[Style, range], MarkerDetector] = {}
         self._owed, self._turn, self._round = 0.0, 0, 0
-        self.tally = Tally()
+        self.tally = DetectionStats()
 
     def everywhere(self, image: Image, known: Sequence[Floats], thorough: bool) -> Sightings:
         """Corner sightings in the whole image, outside the `known` outlines (in the camera's frame)."""

@@ -24,9 +24,9 @@ from p365_core.formats.calibration.rig_schema import rig_from_dict
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
 from p365_gt.frontend.sequences import TakeBuilder
-from p365_gt.grouping import Tally
-from p365_gt.sightings import Sightings
-from p365_gt.take import Take
+from p365_gt.observations.grouping import DetectionStats
+from p365_gt.observations.sequence import SightingSequence
+from p365_gt.observations.sightings import Sightings
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ class Journal:
         self._file = path.open("xb", buffering=0)
         self._write(json.dumps({"format": 1, "rig": rig_as_dict(rig)}).encode() + b"\n")
 
-    def add(self, stamp: int, seen: Sightings, tally: Tally) -> None:
+    def add(self, stamp: int, seen: Sightings, tally: DetectionStats) -> None:
         """`seen` is as the tracker gave it."""
         table = np.zeros(len(seen), _SIGHTING)
         columns = (
@@ -99,9 +99,9 @@ def journal_in(path: Path) -> Path | None:
     return path if path.name == FILE_NAME else path / FILE_NAME if (path / FILE_NAME).is_file() else None
 
 
-def read_journal(path: Path) -> Take:
+def read_journal(path: Path) -> SightingSequence:
     with _opened(path) as file:
-        builder, tally = TakeBuilder(_read_rig(file, path)), Tally()
+        builder, tally = TakeBuilder(_read_rig(file, path)), DetectionStats()
         for frame, following in pairwise(chain(map(_parse, _payloads(file, path)), [None])):
             if frame and (following is None or frame[0] < following[0]):
                 stamp, seen, tally = frame
@@ -149,7 +149,7 @@ def _payloads(file: BinaryIO, path: Path) -> Iterator[bytes]:
         yield payload
 
 
-def _parse(payload: bytes) -> tuple[int, Sightings, Tally]:
+def _parse(payload: bytes) -> tuple[int, Sightings, DetectionStats]:
     stamp, count, rows, *tally = _FRAME.unpack_from(payload)
     table = np.frombuffer(payload, _SIGHTING, count, _FRAME.size)
     points = np.frombuffer(payload, "<f4", 6 * rows, _FRAME.size + table.nbytes).reshape(-1, 6)
@@ -159,5 +159,5 @@ def _parse(payload: bytes) -> tuple[int, Sightings, Tally]:
     return (
         stamp,
         replace(seen, normals=points[:, 4:], noise=table["noise"], scatter=table["scatter"]),
-        Tally(*tally),
+        DetectionStats(*tally),
     )

@@ -13,7 +13,7 @@ from p365_core.runtime.jit import inner_kernel, kernel
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import Board
 from p365_gt.frontend.alignment import Aligned
-from p365_gt.pnp.algebra import add_outer, copy, fill, multiply, retract, solve
+from p365_gt.observations.small_linalg import add_outer, copy, fill_identity, multiply, retract, solve
 
 _PREDICTION_SIGMA = 0.02  # rad or m
 _IMAGE_NOISE = 0.1  # of the contrast, per edge
@@ -21,7 +21,7 @@ _IMAGE_NOISE = 0.1  # of the contrast, per edge
 
 @inner_kernel
 def _invert(a_from_b: Floats, b_from_a: Floats) -> None:
-    fill(b_from_a, 1.0)
+    fill_identity(b_from_a, 1.0)
     for i in range(3):
         for j in range(3):
             b_from_a[i, j] = a_from_b[j, i]
@@ -62,7 +62,7 @@ def correct_rig(
     """Move the rig to where these boards say it is, each in the directions that its `root` is sure of."""
     normal, row, error = np.empty((7, 7)), np.empty(7), np.empty(6)
     rig_from_world, m = np.empty((4, 4)), np.empty((4, 4))
-    fill(normal, _PREDICTION_SIGMA**-2)
+    fill_identity(normal, _PREDICTION_SIGMA**-2)
     _invert(world_from_rig, rig_from_world)
     for hit in range(len(roots)):
         multiply(rig_from_world, world_from_board[hit], m)

@@ -13,7 +13,7 @@ from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.journal import journal_in, journal_rig, read_journal
 from p365_gt.frontend.sequences import chosen_cameras, take_of_detections, track_recording
-from p365_gt.take import Take
+from p365_gt.observations.sequence import SightingSequence
 
 
 def check_closeup(closeup: AnyPath | None, camera: Rig | AnyPath | None) -> None:
@@ -36,7 +36,9 @@ def holds_images(path: Path) -> bool:
     return path.suffix.lower() not in (".csv", ".tsv", ".txt") and not journal_in(path)
 
 
-def read_take(path: Path, camera: Rig | AnyPath | None, boards: BoardSet, use: Sequence[str] = ()) -> Take:
+def read_take(
+    path: Path, camera: Rig | AnyPath | None, boards: BoardSet, use: Sequence[str] = ()
+) -> SightingSequence:
     if journal := journal_in(path):
         if camera is not None or use:
             raise InputError.at(
@@ -67,7 +69,7 @@ def _given_rig(path: Path, camera: Rig | AnyPath | None) -> Rig:
     return camera if isinstance(camera, Rig) else load_rig(camera)
 
 
-def _checked(take: Take, boards: BoardSet, journal: Path) -> Take:
+def _checked(take: SightingSequence, boards: BoardSet, journal: Path) -> SightingSequence:
     """The sightings were measured against the boards as they were then described."""
     recorded = journal.with_name("boards.yaml")
     differs = recorded.is_file() and load_boards(recorded).runs != boards.runs

@@ -13,7 +13,7 @@ from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.projection import EQUIRECT, FAMILY, project_point
 from p365_gt.frontend.template import AXIS, OUTWARDS, REACH, SIGN, Template, X, Y
-from p365_gt.pnp.algebra import fill, on_board, turn_back
+from p365_gt.observations.small_linalg import fill_identity, rotate_inverse, transform_planar
 
 # The rows of the measured edges. The first six are how far an edge moves per twist of the board,
 # and the next how far it moves as markers swell in place.
@@ -72,10 +72,10 @@ def edge_geometry(
     """For an edge at (x, y): its pixel, its unit normal in the image, the image of a metre across it,
     and the pixels that it moves per metre across it and per metre into the board. NaN where unseen.
     """
-    px, py, pz = on_board(camera_from_board, x, y)
+    px, py, pz = transform_planar(camera_from_board, x, y)
     valid, u, v, ux, uy, uz, vx, vy, vz = project_point(lens, px, py, pz)
-    u_by_x, u_by_y, u_by_z = turn_back(camera_from_board, ux, uy, uz)
-    v_by_x, v_by_y, v_by_z = turn_back(camera_from_board, vx, vy, vz)
+    u_by_x, u_by_y, u_by_z = rotate_inverse(camera_from_board, ux, uy, uz)
+    v_by_x, v_by_y, v_by_z = rotate_inverse(camera_from_board, vx, vy, vz)
     du, dv, nu, nv = (u_by_y, v_by_y, -v_by_x, u_by_x) if axis else (u_by_x, v_by_x, v_by_y, -u_by_y)
     scale = 1 / math.sqrt(nu * nu + nv * nv) if valid else math.nan
     nu, nv = nu * scale, nv * scale
@@ -97,7 +97,7 @@ def measure_edges(
     The level is the marker's mid-grey where the edge lies as predicted, and off by slope x shift if not.
     """
     wraps, edges = lens[FAMILY] == EQUIRECT, template.edges
-    fill(markers, 0.0)
+    fill_identity(markers, 0.0)
     for marker in range(len(markers)):
         seen, grey, rise = 0, 0.0, 0.0
         for i in range(np.uint64(template.starts[marker]), np.uint64(template.starts[marker + 1])):
@@ -137,7 +137,7 @@ def read_markers(
         marker = int(bits[i, 3])
         if markers[marker, CONTRAST] > _LEAST_CONTRAST:
             strongest = max(strongest, markers[marker, CONTRAST])
-            x, y, z = on_board(pose, bits[i, X], bits[i, Y])
+            x, y, z = transform_planar(pose, bits[i, X], bits[i, Y])
             pixel = project_point(lens, x, y, z)
             margin = (brightness(image, wraps, pixel[1], pixel[2]) - markers[marker, GREY]) * bits[i, 2]
             if margin < -0.15 * markers[marker, CONTRAST]:

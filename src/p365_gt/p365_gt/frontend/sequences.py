@@ -20,10 +20,10 @@ from p365_core.sensors.rig import Rig
 from p365_core.targets.aruco import Detections
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.tracker import Tracker
-from p365_gt.grouping import Tally, group_markers
-from p365_gt.sightings import Sightings, concatenate
+from p365_gt.observations.grouping import DetectionStats, group_markers
+from p365_gt.observations.sequence import SightingSequence, Snapshot
+from p365_gt.observations.sightings import Sightings, concatenate
 from p365_gt.solving.noise import most_telling_first
-from p365_gt.take import Snapshot, Take
 
 _SNAPSHOTS = 4
 _SNAPSHOT_WIDTH = 1280
@@ -31,13 +31,13 @@ _FRAMES_PER_PART = 500
 LEAD_IN = 120  # frames
 
 
-def track_recording(recording: Recording, boards: BoardSet) -> Take:
+def track_recording(recording: Recording, boards: BoardSet) -> SightingSequence:
     return track_part(recording, boards, 0, None)[0]
 
 
 def track_part(
     recording: Recording, boards: BoardSet, first: int, stop: int | None
-) -> tuple[Take, int | None]:
+) -> tuple[SightingSequence, int | None]:
     """The take of frames `first` up to `stop`, counted from 0, and the stamp of the frame before them.
 
     The tracker starts earlier, so that by `first` it follows the boards as if it had run all along.
@@ -78,11 +78,13 @@ class TakeBuilder:
         if len(self._recent) == _FRAMES_PER_PART:  # many small arrays take far more room than their numbers
             self._parts, self._recent = [*self._parts, concatenate(self._recent)], []
 
-    def take(self, tally: Tally) -> Take:
+    def take(self, tally: DetectionStats) -> SightingSequence:
         sightings = concatenate(self._parts + self._recent).fitted(
             [c.lens for c in self._cameras], guess=True
         )
-        return Take(self._cameras, np.array(self._stamps, np.int64), self.frames, sightings, tally=tally)
+        return SightingSequence(
+            self._cameras, np.array(self._stamps, np.int64), self.frames, sightings, tally=tally
+        )
 
 
 class Snapshots:
@@ -123,7 +125,7 @@ def take_of_detections(
     boards: BoardSet,
     use: Sequence[str] = (),
     source: Path | str = "detections",
-) -> Take:
+) -> SightingSequence:
     rig, cameras = match_cameras(detections, rig, use, source)
     lenses, stamps = [camera.lens for camera in rig.cameras], np.unique(detections.stamps)
     _check_inside(detections, rig, cameras, source)
@@ -131,7 +133,7 @@ def take_of_detections(
     cuts = np.searchsorted(detections.stamps, detections.stamps[order[::_ROWS_PER_PART]], sorter=order)
     # Sorted part by part, and into one array, since a second copy of them all would not fit in memory.
     points, stored = np.empty((4 * len(order), 4), np.float32), 0
-    parts, tally, unlisted = [], Tally(), set()
+    parts, tally, unlisted = [], DetectionStats(), set()
     for rows in progress(np.split(order, np.unique(cuts)[1:]), "Fitting boards", len(cuts)):
         rows = rows[cameras[detections.cameras[rows]] >= 0]
         numbers, indices = boards.locate(detections.markers[rows])
@@ -152,7 +154,7 @@ def take_of_detections(
             "%s: markers %s belong to no one board in the boards file, and were not used.", source, shown
         )
     del detections, order
-    return Take(rig.cameras, stamps, len(stamps), concatenate(parts), tally=tally)
+    return SightingSequence(rig.cameras, stamps, len(stamps), concatenate(parts), tally=tally)
 
 
 def _check_inside(detections: Detections, rig: Rig, cameras: Ints, source: Path | str) -> None:

@@ -16,8 +16,8 @@ from p365_gt.frontend.detection import Search, is_wide
 from p365_gt.frontend.prediction import Hit, Predictor, Track
 from p365_gt.frontend.sampling import slide
 from p365_gt.frontend.template import apparent_cells, is_same_place, rim, template_of
-from p365_gt.grouping import Tally
-from p365_gt.sightings import Sightings, concatenate
+from p365_gt.observations.grouping import DetectionStats
+from p365_gt.observations.sightings import Sightings, concatenate
 
 _LEAST_CELL = 1.2  # px: below this a bit cannot be read
 _SURE_CELL = 3.0  # px: above this a true marker passes the check of its bits
@@ -41,18 +41,18 @@ class Tracker:
         self._searches = [Search(lens, boards) for lens in self._lenses]
         self._sweep = _SWEEP_WIDE if any(map(is_wide, self._lenses)) else _SWEEP_NARROW
         self._predictor = Predictor(rig)
-        self._frame, self._zero, self._stamp, self._tally = first - 1, first, math.inf, Tally()
+        self._frame, self._zero, self._stamp, self._tally = first - 1, first, math.inf, DetectionStats()
         self._timed, self._last_hits, self._streak, self._is_video = timed, 0, 0, False
 
     @property
-    def tally(self) -> Tally:
+    def tally(self) -> DetectionStats:
         return sum((search.tally for search in self._searches), self._tally)
 
     def count_afresh(self) -> None:
         """The next frame is frame 0, and the tally starts there. What was learnt stays."""
-        self._zero, self._tally = self._frame + 1, Tally()
+        self._zero, self._tally = self._frame + 1, DetectionStats()
         for search in self._searches:
-            search.tally = Tally()
+            search.tally = DetectionStats()
 
     def track(self, frame: Frame) -> Sightings:
         """This frame's sightings. Their own poses are only guesses until `Sightings.fitted`."""
@@ -73,7 +73,7 @@ class Tracker:
         self._predictor.finish(frame.stamp, hits)
         self._last_hits, self._is_video = len(hits), self._is_video or gap < _PHOTO_GAP
         fits = [hit.aligned for hit in hits if hit.aligned.markers > 3]
-        self._tally += Tally(
+        self._tally += DetectionStats(
             aligned=sum(f.markers for f in fits), swell=sum(f.markers * f.swell for f in fits)
         )
         return concatenate([self._as_sightings(hits), *(found for found in corners if found is not None)])

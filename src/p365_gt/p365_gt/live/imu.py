@@ -15,10 +15,10 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.imu import Imu, ImuSamples
-from p365_gt.inertial.loading import Inertial
-from p365_gt.inertial.mounting import find_mounting
 from p365_gt.live.mapper import LivePose
 from p365_gt.motion.coasting import Launch
+from p365_gt.motion.imu_extrinsics import find_mounting
+from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.motion.inertia import Inertia
 from p365_gt.solving.covariance import is_sure
 
@@ -103,12 +103,12 @@ class Bridge:
         try:
             if not self._mounted and abs(stamp - self._tried) > _RETRY:
                 self._tried = stamp
-                self._imu, self._mounted = find_mounting(path, Inertial(samples, self._imu)).imu, True
+                self._imu, self._mounted = find_mounting(path, ImuRecording(samples, self._imu)).imu, True
             if not self._mounted:
                 return None
             path = _thinned(path)
             launch = Launch.after(
-                path, Inertia.start(Inertial(samples, self._imu), path.stamps, path.world_from_body)
+                path, Inertia.start(ImuRecording(samples, self._imu), path.stamps, path.world_from_body)
             )
         except (UnsolvableError, np.linalg.LinAlgError):
             return None

@@ -10,9 +10,9 @@ from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
-from p365_gt.board_map import BoardMap, MappedBoard
 from p365_gt.live.graph import Fix, LiveGraph, fix_pose
-from p365_gt.sightings import POINT_KNEE, Sightings
+from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
+from p365_gt.observations.sightings import POINT_LOSS_SCALE_PX, Sightings
 from p365_gt.solving.covariance import in_world, is_sure, twist_covariance
 from p365_gt.solving.factors import Factors, Linearised, sighting_factors
 from p365_gt.solving.noise import make_problem, median_share, most_telling_first
@@ -87,7 +87,7 @@ class LiveMapper:
         if usable.sum() < _QUICK_BOARDS:
             return None
         seen, estimate.assigned = seen[usable], matches[usable].argmax(1)
-        problem = Problem(self._boards, seen, np.ones(len(seen)), POINT_KNEE, 1, 1)
+        problem = Problem(self._boards, seen, np.ones(len(seen)), POINT_LOSS_SCALE_PX, 1, 1)
         board_from_rig = poses.invert(self._rig_from_board(problem, np.zeros(1, int)))
         estimate.world_from_rig = estimate.world_from_place[estimate.assigned[:1]] @ board_from_rig
         linear = Linearised.at(problem, Priors(), estimate)

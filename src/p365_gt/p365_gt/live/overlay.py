@@ -11,8 +11,8 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Image
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
+from p365_gt.observations.sightings import Sightings
 from p365_gt.results.residuals import outline_in_image
-from p365_gt.sightings import Sightings
 
 _WIDTH = 960
 _ALIGNED, _CORNERS = (25, 227, 255), (255, 214, 10)

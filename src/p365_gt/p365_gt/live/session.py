@@ -22,14 +22,14 @@ from p365_core.sensors.rig import Rig
 from p365_gt.frontend.journal import FILE_NAME, Journal, read_journal
 from p365_gt.frontend.sequences import Snapshots
 from p365_gt.frontend.tracker import Tracker
-from p365_gt.inertial.loading import Inertial, described_imu
 from p365_gt.live.imu import FILE_NAME as IMU_FILE
 from p365_gt.live.imu import Bridge, ImuLog
 from p365_gt.live.mapper import LiveMapper, LivePose
+from p365_gt.motion.imu_loading import ImuRecording, described_imu
+from p365_gt.observations.sequence import SightingSequence
+from p365_gt.observations.sightings import Sightings
 from p365_gt.options import DEFAULT_MAX_SIGMA
 from p365_gt.pipeline import GroundTruth, Job
-from p365_gt.sightings import Sightings
-from p365_gt.take import Take
 
 Task = Callable[[], None]
 
@@ -199,14 +199,14 @@ class Session:
             warnings += self.site.job.warnings
             return self._with_imu(take, warnings) or self.site.job.conclude(take, warnings)
 
-    def _with_imu(self, take: Take, warnings: list[str]) -> GroundTruth | None:
+    def _with_imu(self, take: SightingSequence, warnings: list[str]) -> GroundTruth | None:
         """A topic that nobody asked for must not cost the result."""
         job, path = self.site.job, self.folder / IMU_FILE
         self._imu_log.store(path)
         if not self._imu_log.count:
             return None
         try:
-            motion = replace(job.motion, inertial=Inertial(read_imu(path), self._imu))
+            motion = replace(job.motion, inertial=ImuRecording(read_imu(path), self._imu))
             return replace(job, motion=motion, options=job.options | {"imu": path}).conclude(take, warnings)
         except P365Error as error:
             log.warning("The IMU is not used. %s", error)

@@ -12,7 +12,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_gt.motion.rolling import READOUT, TURN, linearise_rolling
 from p365_gt.motion.shutter import Shutters, camera_rates
-from p365_gt.pnp.link import run_offsets
+from p365_gt.observations.pose_hypotheses import run_offsets
 from p365_gt.solving.factors import robust_weight
 from p365_gt.solving.problem import Estimate, Problem
 

@@ -14,11 +14,11 @@ from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step
 from p365_core.sensors.imu import GRAVITY, ImuNoise, ImuSamples
-from p365_gt.inertial.loading import Inertial
-from p365_gt.inertial.preintegration import preintegrate
 from p365_gt.motion.chain import Terms
+from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.motion.knots import BIAS, SPEED, TURN, Knots, States
 from p365_gt.motion.links import Links, pinned
+from p365_gt.observations.preintegration import preintegrate
 
 # The shared unknowns: a tilt of gravity, a twist of the IMU on the rig, and its clock's offset and drift.
 TILT, MOUNT, LEVER, OFFSET, DRIFT, SIZE = slice(0, 2), slice(2, 8), slice(5, 8), 8, 9, 10
@@ -46,7 +46,7 @@ class Inertia:
     sigmas: Floats
 
     @classmethod
-    def start(cls, inertial: Inertial, stamps: Ints, world_from_rig: Floats) -> Inertia:
+    def start(cls, inertial: ImuRecording, stamps: Ints, world_from_rig: Floats) -> Inertia:
         """From a mounted IMU and the posed frames. The mean specific force points up."""
         imu, samples = inertial.imu, inertial.on_rig_clock
         assert imu.rig_from_imu is not None and imu.offset is not None

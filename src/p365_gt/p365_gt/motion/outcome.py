@@ -9,18 +9,17 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.sensors.imu import Imu
-from p365_gt.inertial.forces import with_checked_forces
-from p365_gt.inertial.loading import Inertial
-from p365_gt.inertial.mounting import UntoldError, find_mounting
 from p365_gt.motion import inertia
 from p365_gt.motion.bundle import Fit, Motion, adjust_motion
+from p365_gt.motion.imu_extrinsics import UnobservableError, find_mounting, with_checked_forces
+from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.motion.knots import Knots, States
 from p365_gt.motion.settings import MotionSettings
 from p365_gt.motion.shutter import Shutters, straightened
 from p365_gt.motion.uncertainty import Spread, spread
+from p365_gt.observations.sequence import SightingSequence
 from p365_gt.solving.covariance import Covariances, position_sigmas
 from p365_gt.solving.solve import Solved
-from p365_gt.take import Take
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +49,7 @@ class Outcome:
     imu: ImuOutcome | None
 
 
-def mount(solved: Solved, knots: Knots | None, inertial: Inertial) -> Inertial | None:
+def mount(solved: Solved, knots: Knots | None, inertial: ImuRecording) -> ImuRecording | None:
     """None, with a warning, where the motion cannot place the IMU. The boards' poses are sound without it."""
     if knots is None:
         log.warning("The IMU is not used: too few frames have a pose.")
@@ -59,20 +58,20 @@ def mount(solved: Solved, knots: Knots | None, inertial: Inertial) -> Inertial |
     path = Trajectory(knots.stamps, solved.estimate.world_from_rig[frames], solved.covariances.frames[frames])
     try:
         return with_checked_forces(path, find_mounting(path, inertial))
-    except UntoldError as error:
+    except UnobservableError as error:
         log.warning("The IMU is not used, so the world is not levelled. %s", error)
         return None
 
 
 def conclude_motion(
-    take: Take,
+    take: SightingSequence,
     solved: Solved,
     raw: Floats,
     knots: Knots,
     shutters: Shutters,
-    mounted: Inertial | None,
+    mounted: ImuRecording | None,
     settings: MotionSettings,
-) -> tuple[Take, Solved, Outcome]:
+) -> tuple[SightingSequence, Solved, Outcome]:
     """`solved` is of straightened points, and `raw` are the points as seen."""
     problem = replace(solved.problem, sightings=replace(solved.problem.sightings, points=raw))
     states = States.through(knots, solved.estimate.world_from_rig[knots.frames])
@@ -105,7 +104,7 @@ def conclude_motion(
     )
 
 
-def _with_imu(take: Take, motion: Motion, mounted: Inertial, longest: float) -> Motion:
+def _with_imu(take: SightingSequence, motion: Motion, mounted: ImuRecording, longest: float) -> Motion:
     knots = motion.knots
     imu = inertia.Inertia.start(mounted, knots.stamps, motion.states.world_from_rig[: len(knots.stamps)])
     covered = np.array([each is not None for each in imu.integrate(knots.stamps)], bool)
@@ -152,7 +151,7 @@ def _covariances(solved: Solved, fit: Fit, found: Spread) -> Covariances:
     return Covariances(frames, found.places, found.shared[calibration, calibration])
 
 
-def _imu_outcome(fit: Fit, found: Spread, inertial: Inertial, count: int) -> ImuOutcome:
+def _imu_outcome(fit: Fit, found: Spread, inertial: ImuRecording, count: int) -> ImuOutcome:
     motion, knots, imu = fit.motion, fit.motion.knots, fit.motion.imu
     assert imu is not None
     bridged, variances = np.flatnonzero(~knots.seen & fit.inertial), np.diag(found.shared)[-inertia.SIZE :]
@@ -174,7 +173,7 @@ def _imu_outcome(fit: Fit, found: Spread, inertial: Inertial, count: int) -> Imu
     )
 
 
-def _with_readouts(take: Take, outcome: Outcome) -> Take:
+def _with_readouts(take: SightingSequence, outcome: Outcome) -> SightingSequence:
     """A camera keeps a readout that is given or known to a tenth, and that runs along its rows."""
     shutters = outcome.shutters
     known = (

@@ -15,9 +15,9 @@ from p365_core.runtime.errors import UnsolvableError
 from p365_gt.motion.evidence import FITS, is_supported, scores, suspected
 from p365_gt.motion.knots import Knots, States
 from p365_gt.motion.shutter import Shutters
+from p365_gt.observations.sequence import SightingSequence
 from p365_gt.solving.covariance import position_sigmas, shared_covariance
 from p365_gt.solving.solve import Solved
-from p365_gt.take import Take
 
 if TYPE_CHECKING:
     from p365_gt.motion.bundle import Fit, Motion
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-def find_readouts(take: Take, solved: Solved, knots: Knots, shutters: Shutters) -> Fit | None:
+def find_readouts(take: SightingSequence, solved: Solved, knots: Knots, shutters: Shutters) -> Fit | None:
     """The fit with the readouts that are given or that the data support; None if those are all zero."""
     declared = bool(shutters.readouts.any())
     if not (declared or shutters.free.any()) or not knots.near.any():
@@ -53,7 +53,7 @@ def find_readouts(take: Take, solved: Solved, knots: Knots, shutters: Shutters) 
     return adjust_motion(problem, solved.priors, replace(start, shutters=shutters.held()))
 
 
-def _free_fits(take: Take, solved: Solved, start: Motion) -> list[Fit]:
+def _free_fits(take: SightingSequence, solved: Solved, start: Motion) -> list[Fit]:
     """If the boards still disagree, a second fit frees the lenses too: their error would bias the readout."""
     from p365_gt.motion.bundle import adjust_motion
 
@@ -86,7 +86,7 @@ def _sigmas(fit: Fit) -> Floats:
     )
 
 
-def _supported(take: Take, solved: Solved, fit: Fit, frames: Ints, given: Floats) -> Bools:
+def _supported(take: SightingSequence, solved: Solved, fit: Fit, frames: Ints, given: Floats) -> Bools:
     motion, seen, sigmas = fit.motion, solved.problem.sightings, _sigmas(fit)
     # The velocities of the poses alone: the bundle's have been fitted to these very sightings.
     rates = States.through(motion.knots, motion.states.world_from_rig).frame_rates(
@@ -104,7 +104,7 @@ def _supported(take: Take, solved: Solved, fit: Fit, frames: Ints, given: Floats
     )
 
 
-def _compare(take: Take, given: Floats, found: Floats) -> None:
+def _compare(take: SightingSequence, given: Floats, found: Floats) -> None:
     for index in np.flatnonzero((given != 0) & (np.abs(found - given) > 0.1 * np.abs(given))):
         log.warning(
             "%s reads an image in %.1f ms, not in the %.1f ms of its calibration.",

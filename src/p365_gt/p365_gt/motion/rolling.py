@@ -5,8 +5,16 @@ import numpy as np
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.jit import inline_kernel, kernel
 from p365_core.sensors.projection import parameter_derivative, project_point, wrap_column_difference
-from p365_gt.pnp.algebra import Vector, add_outer, factorise, fill, on_board, robust, turn_back
-from p365_gt.pnp.reprojection import Observed
+from p365_gt.observations.reprojection import PackedSightings
+from p365_gt.observations.small_linalg import (
+    Vector,
+    add_outer,
+    factorise,
+    fill_identity,
+    robust_loss_and_weight,
+    rotate_inverse,
+    transform_planar,
+)
 
 # The columns after a twist of the board: the camera's angular and linear velocity, and its readout time.
 TURN, SPEED, READOUT, LENS = 6, 9, 12, 13
@@ -57,7 +65,7 @@ def _fill_row(
     """`slope` is the derivative of one pixel coordinate by the point in the moved camera's frame."""
     by_turn, bend = _cross(slope, point), _cross(_mix(rates, 0, delay, delay * delay / 2), slope)
     by_shift = slope[0] + bend[0], slope[1] + bend[1], slope[2] + bend[2]
-    a, b, c = turn_back(pose, by_shift[0], by_shift[1], by_shift[2])
+    a, b, c = rotate_inverse(pose, by_shift[0], by_shift[1], by_shift[2])
     row[0], row[1], row[2], row[3], row[4], row[5] = y * c, -x * c, x * b - y * a, a, b, c
     turn, speed, row[READOUT] = _mix(rates, 0, 1.0, delay), _mix(rates, 3, 1.0, delay), 0.0
     for k in range(3):
@@ -67,20 +75,26 @@ def _fill_row(
 
 @kernel
 def _linearise(
-    seen: Observed, which: Ints, poses: Floats, rates: Floats, clocks: Floats, steps: Floats, roots: Floats
+    seen: PackedSightings,
+    which: Ints,
+    poses: Floats,
+    rates: Floats,
+    clocks: Floats,
+    steps: Floats,
+    roots: Floats,
 ) -> None:
     first, second, last = np.empty(roots.shape[1]), np.empty(roots.shape[1]), roots.shape[1] - 1
     for k in range(len(which)):
         index, pose, rate, normal = which[k], poses[k], rates[k], roots[k]
         camera = seen.cameras[index]
         lens = seen.lenses[camera]
-        fill(normal, 0.0)
+        fill_identity(normal, 0.0)
         for i in range(seen.spans[index, 0], seen.spans[index, 1]):
             x, y = np.float64(seen.points[i, 0]), np.float64(seen.points[i, 1])
             phase = clocks[camera, 0] * seen.points[i, 2] + clocks[camera, 1] * seen.points[i, 3]
             phase += clocks[camera, 2]
             delay = phase * clocks[camera, 3]
-            p = _later(on_board(pose, x, y), rate, delay)
+            p = _later(transform_planar(pose, x, y), rate, delay)
             valid, u, v, ux, uy, uz, vx, vy, vz = project_point(lens, p[0], p[1], p[2])
             if not valid:
                 continue
@@ -96,9 +110,11 @@ def _linearise(
             if len(seen.normals) > 0 and (seen.normals[i, 0] != 0 or seen.normals[i, 1] != 0):
                 for j in range(last + 1):
                     first[j] = first[j] * seen.normals[i, 0] + second[j] * seen.normals[i, 1]
-                add_outer(normal, first, robust(first[last] ** 2, seen.knees[index] ** 2)[1])
+                add_outer(normal, first, robust_loss_and_weight(first[last] ** 2, seen.knees[index] ** 2)[1])
             else:
-                weight = robust(first[last] ** 2 + second[last] ** 2, seen.knees[index] ** 2)[1]
+                weight = robust_loss_and_weight(first[last] ** 2 + second[last] ** 2, seen.knees[index] ** 2)[
+                    1
+                ]
                 add_outer(normal, first, weight)
                 add_outer(normal, second, weight)
         for j in range(TURN, last):  # one small board can hardly tell these columns apart
@@ -108,14 +124,14 @@ def _linearise(
 
 @kernel
 def _straighten(
-    seen: Observed, which: Ints, poses: Floats, rates: Floats, clocks: Floats, points: Floats
+    seen: PackedSightings, which: Ints, poses: Floats, rates: Floats, clocks: Floats, points: Floats
 ) -> None:
     for k in range(len(which)):
         index, camera = which[k], seen.cameras[which[k]]
         lens = seen.lenses[camera]
         for i in range(seen.spans[index, 0], seen.spans[index, 1]):
             phase = clocks[camera, 0] * seen.points[i, 2] + clocks[camera, 1] * seen.points[i, 3]
-            still = on_board(poses[k], np.float64(seen.points[i, 0]), np.float64(seen.points[i, 1]))
+            still = transform_planar(poses[k], np.float64(seen.points[i, 0]), np.float64(seen.points[i, 1]))
             moved = _later(still, rates[k], (phase + clocks[camera, 2]) * clocks[camera, 3])
             then = project_point(lens, still[0], still[1], still[2])
             now = project_point(lens, moved[0], moved[1], moved[2])
@@ -125,7 +141,7 @@ def _straighten(
 
 
 def linearise_rolling(
-    seen: Observed,
+    seen: PackedSightings,
     which: Ints,
     camera_from_board: Floats,
     rates: Floats,
@@ -145,7 +161,12 @@ def linearise_rolling(
 
 
 def straighten(
-    seen: Observed, which: Ints, camera_from_board: Floats, rates: Floats, clocks: Floats, points: Floats
+    seen: PackedSightings,
+    which: Ints,
+    camera_from_board: Floats,
+    rates: Floats,
+    clocks: Floats,
+    points: Floats,
 ) -> None:
     """Write into `points` where a global shutter would have seen those of these sightings."""
     _straighten(seen, which, np.ascontiguousarray(camera_from_board), rates, clocks, points)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from p365_core.runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from p365_gt.inertial.loading import Inertial
+    from p365_gt.motion.imu_loading import ImuRecording
 
 GAP_WITH_IMU, GAP_WITHOUT = 3.0, 0.25  # s
 _LONGEST_READOUT, _LONGEST_GAP = 0.2, 60.0
@@ -18,7 +18,7 @@ _LONGEST_READOUT, _LONGEST_GAP = 0.2, 60.0
 class MotionSettings:
     readout: float | None = None
     max_gap: float | None = None
-    inertial: Inertial | None = None
+    inertial: ImuRecording | None = None
 
     def __post_init__(self) -> None:
         if self.readout is not None and not abs(self.readout) <= _LONGEST_READOUT:

@@ -11,9 +11,9 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.sensors.lens import Lens
 from p365_gt.motion.rolling import straighten
-from p365_gt.sightings import Sightings
+from p365_gt.observations.sequence import SightingSequence
+from p365_gt.observations.sightings import Sightings
 from p365_gt.solving.problem import Estimate, chunks
-from p365_gt.take import Take
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Shutters:
     sigmas: Floats
 
     @classmethod
-    def given(cls, take: Take, readout: float | None) -> Shutters:
+    def given(cls, take: SightingSequence, readout: float | None) -> Shutters:
         """From the calibration, unless `readout` is given."""
         known = [
             readout if i < take.rig_size and readout is not None else c.readout

@@ -15,9 +15,9 @@ from p365_gt.motion.knots import Knots
 from p365_gt.motion.readouts import find_readouts
 from p365_gt.motion.settings import MotionSettings
 from p365_gt.motion.shutter import Shutters, straightened
+from p365_gt.observations.sequence import SightingSequence
 from p365_gt.results.frames import Status, frame_status
 from p365_gt.solving.solve import Solved, solve
-from p365_gt.take import Take
 
 if TYPE_CHECKING:
     from p365_gt.motion.bundle import Fit
@@ -32,13 +32,13 @@ _ROUGH = 0.25  # m: a pose that is less certain is no start for the bundle
 class Solution:
     """The observations in `take` and `solved` are as a global shutter would have made them."""
 
-    take: Take
+    take: SightingSequence
     solved: Solved
     motion: Outcome | None = None
 
 
 def solve_take(
-    take: Take, boards: BoardSet, knowledge: Knowledge, settings: MotionSettings | None = None
+    take: SightingSequence, boards: BoardSet, knowledge: Knowledge, settings: MotionSettings | None = None
 ) -> Solution:
     settings, solved = settings or MotionSettings(), solve(take, boards, knowledge)
     if not take.timed:
@@ -63,7 +63,7 @@ def solve_take(
     return Solution(*conclude_motion(take, solved, raw, knots, shutters, mounted, settings))
 
 
-def _without_motion(take: Take, solved: Solved, shutters: Shutters) -> Solution:
+def _without_motion(take: SightingSequence, solved: Solved, shutters: Shutters) -> Solution:
     if shutters.readouts.any():
         log.warning(
             "The readout time is not used: the poses are too few or too far apart to tell the rig's speed. "
@@ -72,7 +72,7 @@ def _without_motion(take: Take, solved: Solved, shutters: Shutters) -> Solution:
     return Solution(take, solved)
 
 
-def lay_knots(take: Take, solved: Solved) -> Knots | None:
+def lay_knots(take: SightingSequence, solved: Solved) -> Knots | None:
     """None where too few frames have a pose that can be trusted."""
     estimate, covariances = solved.estimate, solved.covariances.frames
     frames = np.flatnonzero(frame_status(take, solved, _ROUGH) == Status.POSED)
@@ -84,7 +84,7 @@ def lay_knots(take: Take, solved: Solved) -> Knots | None:
     )
 
 
-def _straight_take(take: Take, solved: Solved, fit: Fit) -> Take:
+def _straight_take(take: SightingSequence, solved: Solved, fit: Fit) -> SightingSequence:
     motion = fit.motion
     points = straightened(solved.problem.sightings, motion.estimate, motion.frame_rates, motion.shutters)
     return replace(take, sightings=replace(take.sightings, points=points).fitted(take.lenses, guess=True))

@@ -28,13 +28,13 @@ from p365_core.ros.subscriptions import qos
 from p365_core.ros.tf import Broadcaster
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
-from p365_gt.board_map import BoardMap
 from p365_gt.live.overlay import draw_overlay
 from p365_gt.live.session import Session, Step
-from p365_gt.pnp.reprojection import linearise
+from p365_gt.mapping.model.board_map import BoardMap
+from p365_gt.observations.reprojection import linearise_sightings
+from p365_gt.observations.sightings import Sightings
 from p365_gt.results import names
 from p365_gt.results.names import WORLD_FRAME
-from p365_gt.sightings import Sightings
 from p365_gt.solving.covariance import in_world
 from p365_gt.solving.noise import observation_sigmas
 
@@ -45,9 +45,9 @@ def sightings_message(stamp: int, rig: Rig, seen: Sightings) -> msg.Sightings:
         return message
     seen = seen.fitted([camera.lens for camera in rig.cameras], guess=True)
     own = seen.camera_from_board[:, 0]
-    roots = linearise(seen.observed([camera.lens for camera in rig.cameras]), np.arange(len(seen)), own)[0][
-        :, :, :6
-    ]
+    roots = linearise_sightings(
+        seen.observed([camera.lens for camera in rig.cameras]), np.arange(len(seen)), own
+    )[0][:, :, :6]
     roots /= observation_sigmas(seen)[:, None, None]
     covariances = in_world(own, np.linalg.inv(roots.transpose(0, 2, 1) @ roots + 1e-2 * np.eye(6)))
     errors = np.sqrt(seen.costs[:, 0] / seen.counts + seen.scatter**2)

@@ -16,9 +16,10 @@ import numpy as np
 from p365_core.geometry.arrays import Ints
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.sensors.rig import Rig
-from p365_gt.board_map import BoardMap, MappedBoard
-from p365_gt.motion.filling import fill
+from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
+from p365_gt.motion.gap_filling import fill_gaps
 from p365_gt.motion.solve import Solution
+from p365_gt.observations.sequence import SightingSequence
 from p365_gt.results.frames import Frames, Source, Status, judge_frames
 from p365_gt.solving.covariance import is_sure, position_sigmas
 from p365_gt.solving.halves import Halves, compare_halves
@@ -26,7 +27,6 @@ from p365_gt.solving.lens_check import lens_shift
 from p365_gt.solving.moves import confirmed_spans, is_moved, repeated_boards
 from p365_gt.solving.quarrels import unresolved_boards
 from p365_gt.solving.solve import Solved
-from p365_gt.take import Take
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ def bridge(frames: Frames, solution: Solution, longest: float, max_sigma: float)
     missing = np.setdiff1d(np.flatnonzero(~frames.posed), by_imu)
     if not (solution.take.timed and len(missing) and frames.posed.any()):
         return frames
-    chosen, filled = fill(frames.trajectory, frames.stamps[missing], longest)
+    chosen, filled = fill_gaps(frames.trajectory, frames.stamps[missing], longest)
     return _with(frames, missing[chosen], filled, Source.MOTION_PRIOR, max_sigma)
 
 
@@ -159,7 +159,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    take: Take
+    take: SightingSequence
     solved: Solved
     board_map: BoardMap
     faults: BoardFaults

@@ -10,7 +10,7 @@ from p365_core.formats.documents.io import write_document
 from p365_core.geometry.trajectory import write_tum
 from p365_core.runtime.atomic import whole_folder
 from p365_core.sensors.rig import Rig
-from p365_gt.board_map import BoardMap, write_map
+from p365_gt.mapping.model.board_map import BoardMap, write_map
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import Frames, write_frames
 from p365_gt.results.names import WORLD_FRAME, board_frame

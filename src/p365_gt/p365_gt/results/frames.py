@@ -16,14 +16,14 @@ import numpy as np
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.geometry.trajectory import Trajectory
-from p365_gt.pnp.reprojection import linearise
+from p365_gt.observations.reprojection import linearise_sightings
+from p365_gt.observations.sequence import SightingSequence
 from p365_gt.solving.continuity import jumps, unvouched
 from p365_gt.solving.covariance import is_sure, position_sigmas, rotation_sigmas
 from p365_gt.solving.groups import main_places
 from p365_gt.solving.problem import chunks
 from p365_gt.solving.quarrels import contested_frames, unresolved_boards
 from p365_gt.solving.solve import Solved
-from p365_gt.take import Take
 
 
 class Status(IntEnum):
@@ -77,7 +77,7 @@ class Frames:
         )
 
 
-def frame_status(take: Take, solved: Solved, max_sigma: float) -> Ints:
+def frame_status(take: SightingSequence, solved: Solved, max_sigma: float) -> Ints:
     estimate, count = solved.estimate, len(take.stamps)
     boards, covariances = (
         estimate.frame_counts(solved.problem.sightings)[:count],
@@ -96,7 +96,7 @@ def frame_status(take: Take, solved: Solved, max_sigma: float) -> Ints:
     return status
 
 
-def judge_frames(take: Take, solved: Solved, max_sigma: float) -> Frames:
+def judge_frames(take: SightingSequence, solved: Solved, max_sigma: float) -> Frames:
     estimate, count = solved.estimate, len(take.stamps)
     squares, points = (total[:count] for total in _squared_errors(solved))
     reprojection = np.sqrt(squares / np.where(points > 0, points, np.nan))
@@ -127,7 +127,7 @@ def _rests_on_doubt(solved: Solved, unresolved: list[int]) -> Bools:
     )
 
 
-def _may_be_misread(take: Take, solved: Solved, frames: Ints) -> Ints:
+def _may_be_misread(take: SightingSequence, solved: Solved, frames: Ints) -> Ints:
     estimate, problem = solved.estimate, solved.problem
     alone = estimate.frame_counts(problem.sightings)[frames] == 1
     single, fragment = (
@@ -145,7 +145,7 @@ def _squared_errors(solved: Solved) -> tuple[Floats, Floats]:
     estimate, seen, used = solved.estimate, solved.problem.sightings, solved.estimate.used
     observed, parts = seen.observed(estimate.lenses), (used[rows] for rows in chunks(len(used)))
     squares = np.concatenate(
-        [linearise(observed, part, estimate.camera_from_nominal(seen, part))[2] for part in parts]
+        [linearise_sightings(observed, part, estimate.camera_from_nominal(seen, part))[2] for part in parts]
     )
     squares = squares + seen.counts[used] * seen.scatter[used] ** 2
     frames, count = seen.frames[used], solved.problem.frame_count

@@ -68,7 +68,7 @@ def frames_summary(frames: Frames) -> dict[str, Any]:
 def _survey(result: Assessment) -> dict[str, Any] | None:
     if result.solved.estimate.marks is None:
         return None
-    from p365_gt.survey.findings import survey_summary
+    from p365_gt.results.survey import survey_summary
 
     return survey_summary(result.solved)
 

@@ -113,7 +113,7 @@ def findings(result: Assessment) -> list[str]:
     found += _measurements(result)
     found += motion_findings(result)
     if result.solved.estimate.marks:
-        from p365_gt.survey.findings import survey_findings
+        from p365_gt.results.survey import survey_findings
 
         found += survey_findings(result.solved)
     return found + ["No bag is written: ROS cannot hold stamps after 2038. Check their unit."] * (

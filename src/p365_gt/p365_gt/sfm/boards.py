@@ -12,17 +12,17 @@ from p365_core.runtime.terminal import progress
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.sequences import TakeBuilder
 from p365_gt.frontend.tracker import Tracker
-from p365_gt.pnp.reprojection import linearise
+from p365_gt.observations.reprojection import linearise_sightings
+from p365_gt.observations.sequence import SightingSequence
+from p365_gt.observations.sightings import Sightings
 from p365_gt.results.warnings import named
 from p365_gt.sfm.bundle import Factor, board_key, calibration_key
 from p365_gt.sfm.features.cache import Arrays, fingerprint
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.model import CORRELATED, Model, delays_of
-from p365_gt.sightings import Sightings
 from p365_gt.solving.groups import spread_evenly
 from p365_gt.solving.noise import median_share, observation_sigmas
 from p365_gt.solving.solve import check_layout, without_phantoms
-from p365_gt.take import Take
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ def find_sightings(recording: Recording, boards: BoardSet, keyframes: Keyframes)
     return Sightings(**keyframes.work.once(f"sightings-{fingerprint(boards.runs)}", track))
 
 
-def _follow_boards(recording: Recording, boards: BoardSet, keyframes: set[int]) -> Take:
+def _follow_boards(recording: Recording, boards: BoardSet, keyframes: set[int]) -> SightingSequence:
     """Only a keyframe's sightings count, so between them boards are followed but not looked for anew."""
     tracker, builder = Tracker(recording.rig, boards, recording.timed), TakeBuilder(recording.rig)
     seen = Sightings.empty()
@@ -111,7 +111,7 @@ class BoardTerm:
         observed = self.sightings.observed([camera.lens for camera in model.rig.cameras])
         return (
             rows,
-            linearise(observed, rows, camera_from_board)[0] / self.sigmas[rows, None, None],
+            linearise_sightings(observed, rows, camera_from_board)[0] / self.sigmas[rows, None, None],
             board_from_rig,
         )
 
@@ -163,7 +163,7 @@ def place_boards(term: BoardTerm, model: Model) -> tuple[BoardTerm, Model]:
         some = agreeing[spread_evenly(term.places[agreeing], _MOST_COMPARED)]
         options = world_from_board[some][np.isfinite(seen.costs[some])]
         costs = [
-            linearise(observed, some, poses.invert(world_from_camera[some]) @ each)[1].sum()
+            linearise_sightings(observed, some, poses.invert(world_from_camera[some]) @ each)[1].sum()
             for each in options
         ]
         kept.append(agreeing)

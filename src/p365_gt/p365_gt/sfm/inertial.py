@@ -12,8 +12,8 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.sensors.imu import Imu, ImuNoise, ImuSamples
-from p365_gt.inertial.loading import Inertial
-from p365_gt.inertial.preintegration import preintegrate
+from p365_gt.motion.imu_loading import ImuRecording
+from p365_gt.observations.preintegration import preintegrate
 from p365_gt.sfm.bundle import Factor, calibration_key
 from p365_gt.sfm.features.matching import Pair
 from p365_gt.sfm.model import MOUNTING, OFFSET, Model
@@ -27,7 +27,7 @@ _FREEDOM = 5  # of a step's nine errors, after the velocity and the poses have t
 _RATE_SPAN = 0.01 * SECOND
 
 
-def gravity_prior(inertial: Inertial, stamps: Ints, pairs: Sequence[Pair]) -> Floats | None:
+def gravity_prior(inertial: ImuRecording, stamps: Ints, pairs: Sequence[Pair]) -> Floats | None:
     """Down (n, 3), along the rig's axes: over a few seconds a walker's own acceleration averages out.
 
     NaN outside the samples, and None where the IMU's rotation on the rig or its clock is still unknown,
@@ -91,7 +91,7 @@ class ImuTerm:
     loudness: float = 1.0
 
     @classmethod
-    def between(cls, inertial: Inertial, keyframes: Ints, stamps: Ints, bias: Floats) -> "ImuTerm":
+    def between(cls, inertial: ImuRecording, keyframes: Ints, stamps: Ints, bias: Floats) -> "ImuTerm":
         samples, imu = inertial.on_rig_clock, inertial.imu
         assert imu.rig_from_imu is not None
         steps, gyro = preintegrate(samples, stamps, imu.noise, bias), gyro_at(samples, stamps) - bias[3:]

@@ -14,7 +14,7 @@ from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.rig import Rig
-from p365_gt.inertial.loading import Inertial, load_inertial
+from p365_gt.motion.imu_loading import ImuRecording, load_imu_recording
 from p365_gt.pipeline import GroundTruth, plain_settings
 from p365_gt.results.folder import MARKER
 from p365_gt.sfm import learned
@@ -117,11 +117,11 @@ def find_keyframes(
     )
 
 
-def _load_inertial(recording: Recording, settings: Settings) -> Inertial | None:
+def _load_inertial(recording: Recording, settings: Settings) -> ImuRecording | None:
     if settings.imu is not None and not recording.timed:
         fix = "Name the images by their timestamps, or leave out --imu."
         raise InputError.at(recording.path, "these images have no times to match the IMU's to", fix)
-    return load_inertial(
+    return load_imu_recording(
         settings.imu, settings.imu_calibration, settings.imu_offset, recording.rig, recording.path
     )
 
@@ -129,7 +129,7 @@ def _load_inertial(recording: Recording, settings: Settings) -> Inertial | None:
 def _first_model(
     keyframes: Keyframes,
     pairs: Sequence[Pair],
-    inertial: Inertial | None,
+    inertial: ImuRecording | None,
     odometry: Floats | None,
     mapper: Mapper,
 ) -> Model:

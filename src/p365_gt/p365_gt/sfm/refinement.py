@@ -10,9 +10,10 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.sensors.imu import Imu
-from p365_gt.inertial.initialise import Start, initialise
-from p365_gt.inertial.loading import Inertial
-from p365_gt.inertial.mounting import find_mounting
+from p365_gt.motion.imu_extrinsics import find_mounting
+from p365_gt.motion.imu_initialisation import InertialInitialisation, initialise_inertial
+from p365_gt.motion.imu_loading import ImuRecording
+from p365_gt.observations.sightings import Sightings
 from p365_gt.sfm.boards import BoardTerm, board_term, place_boards, scale_by_boards
 from p365_gt.sfm.bundle import Bundle
 from p365_gt.sfm.features.keyframes import Keyframes
@@ -24,7 +25,6 @@ from p365_gt.sfm.model import OFFSET, Model
 from p365_gt.sfm.points import pruned, reweighted
 from p365_gt.sfm.uncertainty import Marginals, marginals
 from p365_gt.sfm.world_frame import choose_world, in_world_of, level
-from p365_gt.sightings import Sightings
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ def solve(
     keyframes: Keyframes,
     pairs: Sequence[Pair],
     sightings: Sightings | None,
-    inertial: Inertial | None,
+    inertial: ImuRecording | None,
     odometry: Floats | None,
 ) -> Solution:
     model = Bundle().settle(reweighted(pruned(model).room_sized()))
@@ -95,7 +95,7 @@ def solve(
 
 
 def _start_in_metres(
-    model: Model, keyframes: Keyframes, sightings: Sightings | None, inertial: Inertial | None
+    model: Model, keyframes: Keyframes, sightings: Sightings | None, inertial: ImuRecording | None
 ) -> tuple[Model, BoardTerm | None, ImuTerm | None]:
     """The model scaled, with its boards placed and, with an IMU, z up and velocities and biases."""
     boards = None if sightings is None else board_term(sightings, keyframes, model)
@@ -104,7 +104,7 @@ def _start_in_metres(
     if inertial is not None:
         assert inertial.imu.rig_from_imu is not None
         path = _localised(model, keyframes, inertial).trajectory
-        start = initialise(path, inertial.on_rig_clock, inertial.imu.rig_from_imu)
+        start = initialise_inertial(path, inertial.on_rig_clock, inertial.imu.rig_from_imu)
         _compare_scales(scale, start)
         scale, stamps = scale or start.scale, keyframes.stamps[keyframes.frames[model.posed]]
         bias, states = np.append(start.accel_bias, start.gyro_bias), np.zeros((len(keyframes), 9))
@@ -127,7 +127,7 @@ def _start_in_metres(
     return model, boards, imu
 
 
-def _compare_scales(by_boards: float | None, start: Start) -> None:
+def _compare_scales(by_boards: float | None, start: InertialInitialisation) -> None:
     if by_boards and abs(ratio := start.scale / by_boards - 1) > _SCALES_DIFFER + 4 * start.scale_sigma:
         log.warning(
             "By the IMU the walk is %.1f %% %s than by the boards, which count for more. "
@@ -137,7 +137,7 @@ def _compare_scales(by_boards: float | None, start: Start) -> None:
         )
 
 
-def _localised(model: Model, keyframes: Keyframes, inertial: Inertial | None) -> Located:
+def _localised(model: Model, keyframes: Keyframes, inertial: ImuRecording | None) -> Located:
     located = localise(model, keyframes)
     if not model.rates.any():
         return located
@@ -146,7 +146,7 @@ def _localised(model: Model, keyframes: Keyframes, inertial: Inertial | None) ->
     return localise(model, keyframes, rates)
 
 
-def _rates(located: Located, inertial: Inertial | None) -> Floats:
+def _rates(located: Located, inertial: ImuRecording | None) -> Floats:
     """Each frame's twist per second, from its neighbours. A gyro follows a tremor that they miss."""
     path, spans = located.world_from_rig, np.diff(located.stamps)
     known = np.isfinite(path[:-1, 0, 0] + path[1:, 0, 0]) & (spans < _LONGEST_RATE_STEP)

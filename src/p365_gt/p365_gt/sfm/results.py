@@ -23,7 +23,8 @@ from p365_core.report.blocks import Html, counted, number, write_page
 from p365_core.report.timeline import Panel, Series, Shading, timeline
 from p365_core.runtime.atomic import whole_folder
 from p365_core.sensors.rig import Rig
-from p365_gt.board_map import BoardMap, MappedBoard
+from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
+from p365_gt.observations.sightings import Sightings
 from p365_gt.results.folder import MARKER, OPTIONAL, write_files
 from p365_gt.results.frames import Frames, Source, Status, clock_of
 from p365_gt.results.report.tables import settings_table
@@ -35,7 +36,6 @@ from p365_gt.sfm.features.panorama import VIEWS
 from p365_gt.sfm.localisation import reprojection_errors
 from p365_gt.sfm.model import Model
 from p365_gt.sfm.refinement import Solution
-from p365_gt.sightings import Sightings
 from p365_gt.solving.covariance import in_world, is_sure, position_sigmas, rotation_sigmas
 
 LEFT_OUT = {

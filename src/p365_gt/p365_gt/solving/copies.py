@@ -13,10 +13,10 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
+from p365_gt.observations.sequence import SightingSequence
 from p365_gt.solving.groups import connected_labels
 from p365_gt.solving.pose_graph import median_edges, place_boards
 from p365_gt.solving.problem import Problem, per_board, scaled
-from p365_gt.take import Take
 
 _LONGEST_BREAK = 0.6  # s within an episode
 _SWING = 1.5  # rad/s: how fast a board crosses the view
@@ -34,7 +34,7 @@ class _Copy:
     slack: float
 
 
-def label_copies(problem: Problem, take: Take, scale: float) -> tuple[Ints, Ints]:
+def label_copies(problem: Problem, take: SightingSequence, scale: float) -> tuple[Ints, Ints]:
     """A node of the pose graph for each sighting (-1 for none), and each node's board.
 
     A node is the board's number, except for boards that prove to lie in several places.
@@ -54,7 +54,9 @@ def label_copies(problem: Problem, take: Take, scale: float) -> tuple[Ints, Ints
     return nodes, np.array(node_boards)
 
 
-def _episodes(problem: Problem, take: Take, scale: float, which: Ints, seconds: Floats) -> list[int]:
+def _episodes(
+    problem: Problem, take: SightingSequence, scale: float, which: Ints, seconds: Floats
+) -> list[int]:
     seen = problem.sightings
     rig_from_board = take.rig_from_camera[seen.cameras[which]] @ scaled(
         seen.camera_from_board[which, 0], scale
@@ -85,7 +87,7 @@ def _episodes(problem: Problem, take: Take, scale: float, which: Ints, seconds: 
 
 
 def _copies(
-    problem: Problem, take: Take, scale: float, episodes: Ints, seconds: Floats
+    problem: Problem, take: SightingSequence, scale: float, episodes: Ints, seconds: Floats
 ) -> list[dict[int, list[_Copy]]]:
     """For each connected group of episodes, the copies of each board."""
     known = episodes[episodes >= 0]

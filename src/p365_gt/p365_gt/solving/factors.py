@@ -7,7 +7,7 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
-from p365_gt.pnp.reprojection import linearise
+from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.solving.priors import Priors
 from p365_gt.solving.problem import KNEE, Estimate, Problem, chunks
 
@@ -16,7 +16,7 @@ _CHUNK = 4000  # sightings; GTSAM holds a dense block per frame until the frames
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """For the sightings `which`: the [R, d] of `linearise` and the robust cost, in units of their noise."""
+    """For the sightings `which`: the [R, d] of `linearise_sightings` and the robust cost, in units of their noise."""
 
     which: Ints
     roots: Floats
@@ -30,7 +30,7 @@ class Linearised:
         roots, costs = np.empty((len(which), size, size + 1), np.float32), np.empty(len(which))
         for rows in chunks(len(which)):
             part, sigmas = which[rows], problem.sigmas[which[rows]]
-            root, cost, _ = linearise(
+            root, cost, _ = linearise_sightings(
                 observed, part, estimate.camera_from_nominal(seen, part), priors.lens_steps
             )
             roots[rows], costs[rows] = root / sigmas[:, None, None], cost / sigmas**2

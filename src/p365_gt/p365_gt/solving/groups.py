@@ -3,7 +3,7 @@
 import numpy as np
 
 from p365_core.geometry.arrays import Bools, Ints
-from p365_gt.pnp.link import run_offsets
+from p365_gt.observations.pose_hypotheses import run_offsets
 from p365_gt.solving.problem import Estimate, Problem
 
 

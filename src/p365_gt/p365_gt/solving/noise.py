@@ -7,8 +7,8 @@ import numpy as np
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.lens import Lens
 from p365_core.targets.board import BoardSet
-from p365_gt.pnp.link import run_offsets
-from p365_gt.sightings import POINT_KNEE, Sightings
+from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.sightings import POINT_LOSS_SCALE_PX, Sightings
 from p365_gt.solving.problem import Problem, per_board
 
 _LEAST_SIGMA = 0.005  # px
@@ -20,8 +20,8 @@ def make_problem(
     boards: BoardSet, lenses: Sequence[Lens], sightings: Sightings, frame_count: int, main_frames: int
 ) -> Problem:
     sigmas = observation_sigmas(sightings)
-    knee = max(POINT_KNEE, 5 * float(np.median(sigmas)))
-    if knee > POINT_KNEE:
+    knee = max(POINT_LOSS_SCALE_PX, 5 * float(np.median(sigmas)))
+    if knee > POINT_LOSS_SCALE_PX:
         sightings = sightings.fitted(lenses, guess=True, knee=knee)
         sigmas = observation_sigmas(sightings)
     return Problem(boards, sightings, sigmas, knee, frame_count, main_frames)

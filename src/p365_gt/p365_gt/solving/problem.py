@@ -12,7 +12,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.sensors.lens import Lens
 from p365_core.targets.board import BoardSet
-from p365_gt.sightings import Sightings
+from p365_gt.observations.sightings import Sightings
 
 if TYPE_CHECKING:
     from p365_gt.solving.marks import Marks

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats, Ints
-from p365_gt.pnp.link import Consensus, differ, run_offsets
+from p365_gt.observations.pose_hypotheses import PoseHypotheses, are_distinct, run_offsets
 from p365_gt.solving.continuity import choose_by_continuity
 from p365_gt.solving.groups import main_places, spread_evenly
 from p365_gt.solving.moves import limit_in_time, reclaim_gaps, repeated_boards
@@ -46,7 +46,7 @@ class Review:
         tied = self._margins < TIE
         undecided = self._follow_neighbours(tied)
         keep_connected(problem, estimate)
-        jumped = differ(world_from_rig, estimate.world_from_rig) & (
+        jumped = are_distinct(world_from_rig, estimate.world_from_rig) & (
             estimate.frame_counts(problem.sightings) > 0
         )
         changed = reseated or bool(jumped.any() or (assigned != estimate.assigned).any())
@@ -72,7 +72,7 @@ class Review:
             problem, estimate, which[picks], places[picks], estimate.world_from_place[voted]
         )
         tied = found.rival_scores - found.scores < TIE
-        better = differ(found.links, estimate.world_from_place[voted]) & ~tied
+        better = are_distinct(found.links, estimate.world_from_place[voted]) & ~tied
         if better.any():
             better &= ~self._only_drifts(found, which[picks], places[picks])
         estimate.world_from_place[voted[better]] = found.links[better]
@@ -83,7 +83,7 @@ class Review:
         )
         return bool(better.any()), voted[tied & all_agree]
 
-    def _only_drifts(self, found: Consensus, which: Ints, places: Ints) -> Bools:
+    def _only_drifts(self, found: PoseHypotheses, which: Ints, places: Ints) -> Bools:
         """A small tag's optimum is so flat that a sample of its sightings puts it a few degrees away."""
         starts = run_offsets(places)[:-1]
         gains = misfits(self._problem, self._estimate, which, places) - found.chi_squares
@@ -107,7 +107,7 @@ class Review:
         problem, estimate = self._problem, self._estimate
         vote, present = vote_on_frames(problem, estimate, frames), estimate.world_from_rig.copy()
         misfit = np.bincount(problem.sightings.frames, estimate.assigned < 0, problem.frame_count) > 0
-        take_new = differ(vote.world_from_rig, present[vote.frames]) | misfit[vote.frames]
+        take_new = are_distinct(vote.world_from_rig, present[vote.frames]) | misfit[vote.frames]
         estimate.world_from_rig[frames], self._margins[frames] = np.nan, np.inf
         estimate.world_from_rig[vote.frames] = np.where(
             take_new[:, None, None], vote.world_from_rig, present[vote.frames]

@@ -9,9 +9,10 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.terminal import progress
 from p365_core.targets.board import BoardSet
-from p365_gt.grouping import Tally
 from p365_gt.knowledge import Knowledge
-from p365_gt.sightings import Sightings
+from p365_gt.observations.grouping import DetectionStats
+from p365_gt.observations.sequence import SightingSequence
+from p365_gt.observations.sightings import Sightings
 from p365_gt.solving.bundle import Adjusted, adjust
 from p365_gt.solving.covariance import Covariances, covariances, position_sigmas
 from p365_gt.solving.cuts import cut_doubtful_links
@@ -22,7 +23,6 @@ from p365_gt.solving.priors import Priors
 from p365_gt.solving.problem import Z_UP_FROM_BOARD, Estimate, Problem, per_board
 from p365_gt.solving.review import Review, Verdict, keep_connected
 from p365_gt.solving.start import first_estimate
-from p365_gt.take import Take
 
 _MOST_ROUNDS = 16
 _MOST_NUDGES = 4
@@ -49,7 +49,7 @@ class Solved:
         return bool(np.nanmax(position_sigmas(self.covariances.frames)) > _SHAKY)
 
 
-def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
+def solve(take: SightingSequence, boards: BoardSet, knowledge: Knowledge) -> Solved:
     check_layout(take.tally)
     sightings = most_telling_first(boards, without_phantoms(boards, take.sightings))
     if not (sightings.frames < len(take.stamps)).any():
@@ -80,7 +80,7 @@ def solve(take: Take, boards: BoardSet, knowledge: Knowledge) -> Solved:
     return Solved(problem, priors, adjusted.estimate, verdict, covariances(problem, priors, adjusted), origin)
 
 
-def _start(problem: Problem, take: Take, knowledge: Knowledge) -> Estimate:
+def _start(problem: Problem, take: SightingSequence, knowledge: Knowledge) -> Estimate:
     """A survey is solved about its middle, since a map grid's coordinates would use up the digits."""
     if (marks := knowledge.marks) is None:
         return first_estimate(problem, take, knowledge.saved_map)
@@ -104,7 +104,7 @@ def _screen(problem: Problem, priors: Priors, adjusted: Adjusted) -> Adjusted:
     return adjusted
 
 
-def check_layout(tally: Tally) -> None:
+def check_layout(tally: DetectionStats) -> None:
     """Parts of a misdescribed board still fit, and would give poses at a wrong scale."""
     if abs(tally.swell) > _MOST_SWELL * tally.aligned:
         raise UnsolvableError(

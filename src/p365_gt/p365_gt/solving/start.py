@@ -7,14 +7,14 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.rig import Camera
-from p365_gt.board_map import BoardMap, trusted
+from p365_gt.mapping.model.board_map import BoardMap, trusted
+from p365_gt.observations.sequence import SightingSequence
 from p365_gt.solving.copies import label_copies
 from p365_gt.solving.groups import busiest, connected_labels
 from p365_gt.solving.places import are_apart
 from p365_gt.solving.pose_graph import Edge, is_consistent, median_edges, place_boards
 from p365_gt.solving.problem import Estimate, Place, Problem
 from p365_gt.solving.voting import assign, vote_on_frames
-from p365_gt.take import Take
 
 
 def empty_estimate(
@@ -33,7 +33,7 @@ def empty_estimate(
     )
 
 
-def first_estimate(problem: Problem, take: Take, saved: BoardMap | None) -> Estimate:
+def first_estimate(problem: Problem, take: SightingSequence, saved: BoardMap | None) -> Estimate:
     estimate = empty_estimate(take.cameras, saved, problem.frame_count, len(problem.sightings))
     start = {board.number: board.world_from_board for board in trusted(saved) if board.kind == "main"}
     _, _, node_boards, placed = graph_edges(problem, take, estimate.scale, start)
@@ -53,7 +53,7 @@ def with_places(problem: Problem, estimate: Estimate, places: list[tuple[int, Fl
 
 
 def graph_edges(
-    problem: Problem, take: Take, scale: float, start: dict[int, Floats]
+    problem: Problem, take: SightingSequence, scale: float, start: dict[int, Floats]
 ) -> tuple[list[Edge], Ints, Ints, dict[int, Floats]]:
     """The pose graph's edges, each sighting's node, each node's board, and the poses of its main part."""
     nodes = problem.sightings.boards

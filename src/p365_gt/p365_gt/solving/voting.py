@@ -9,8 +9,15 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
-from p365_gt.pnp.link import ALL_POINTS, Consensus, Members, consensus, identities, run_offsets
-from p365_gt.pnp.reprojection import linearise
+from p365_gt.observations.pose_hypotheses import (
+    ALL_POINTS,
+    PoseHypotheses,
+    PoseObservations,
+    fit_pose_hypotheses,
+    identities,
+    run_offsets,
+)
+from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.solving.problem import AGREE, GATE, HARMLESS, KNEE, Estimate, Problem, chunks, scaled
 
 _ROUGH = 0.002  # rad: the slack that a map straight from the pose graph is given
@@ -63,17 +70,17 @@ def _vote(
     ends: tuple[Floats, Floats],
     present: Floats,
     rough: bool,
-) -> Consensus:
+) -> PoseHypotheses:
     """`present` is each group's link so far, or NaN. All transforms are in nominal board units."""
     starts, seeds = run_offsets(groups)[:-1], np.full((len(which), 3, 4, 4), np.nan)
     seeds[starts, 0] = ends[0][starts] @ present @ ends[1][starts]
     seeds[:, 1:] = problem.own_poses(which, estimate.variance_factor)
     observed = problem.sightings.observed(estimate.lenses, np.inf if rough else problem.point_knee)
-    members = Members(which, *ends, *_chi_terms(problem, estimate, which, rough))
+    members = PoseObservations(which, *ends, *_chi_terms(problem, estimate, which, rough))
     gates = np.where(problem.lone[which], GATE / 4, GATE)  # a lone marker loses a vote of one against one
     if rough:
-        return consensus(observed, members, groups, seeds, AGREE / 10, gates / 10, _ROUGH_POINTS)
-    return consensus(observed, members, groups, seeds, KNEE, gates, ALL_POINTS)
+        return fit_pose_hypotheses(observed, members, groups, seeds, AGREE / 10, gates / 10, _ROUGH_POINTS)
+    return fit_pose_hypotheses(observed, members, groups, seeds, KNEE, gates, ALL_POINTS)
 
 
 def vote_on_frames(problem: Problem, estimate: Estimate, frames: Ints, rough: bool = False) -> FrameVote:
@@ -97,7 +104,7 @@ def vote_on_frames(problem: Problem, estimate: Estimate, frames: Ints, rough: bo
 
 def vote_on_places(
     problem: Problem, estimate: Estimate, which: Ints, groups: Ints, present: Floats, rough: bool = False
-) -> Consensus:
+) -> PoseHypotheses:
     """A `world_from_board` for each run of `groups`, from sightings in posed frames."""
     seen, shrink = problem.sightings, 1 / estimate.scale
     rig_from_world = poses.invert(estimate.world_from_rig[seen.frames[which]])
@@ -107,7 +114,7 @@ def vote_on_places(
     )
     found = _vote(problem, estimate, which, groups, ends, scaled(present, shrink), rough)
     links, rivals = scaled(found.links, estimate.scale), scaled(found.rivals, estimate.scale)
-    return Consensus(links, rivals, found.scores, found.rival_scores, found.chi_squares)
+    return PoseHypotheses(links, rivals, found.scores, found.rival_scores, found.chi_squares)
 
 
 def assign(problem: Problem, estimate: Estimate, among: Bools | None = None, rough: bool = False) -> Floats:
@@ -135,7 +142,7 @@ def misfits(problem: Problem, estimate: Estimate, which: Ints, places: Ints, rou
         part, world_from_board = which[rows], estimate.world_from_place[places[rows]]
         rig_from_board = poses.invert(estimate.world_from_rig[seen.frames[part]]) @ world_from_board
         camera_from_board = estimate.camera_from_rig[seen.cameras[part]] @ rig_from_board
-        _, costs, squares = linearise(observed, part, scaled(camera_from_board, 1 / estimate.scale))
+        _, costs, squares = linearise_sightings(observed, part, scaled(camera_from_board, 1 / estimate.scale))
         weights, floors = _chi_terms(problem, estimate, part, rough)
         chi[rows] = weights * ((squares if rough else costs) - floors)
     return chi

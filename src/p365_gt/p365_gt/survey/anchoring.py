@@ -10,7 +10,8 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
-from p365_gt.pnp.link import run_offsets
+from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.sequence import SightingSequence
 from p365_gt.solving.groups import connected_labels, spread_evenly
 from p365_gt.solving.marks import Marks
 from p365_gt.solving.pose_graph import Edge, place_boards
@@ -18,7 +19,6 @@ from p365_gt.solving.problem import Estimate, Problem, per_board, scaled
 from p365_gt.solving.start import empty_estimate, graph_edges, with_places
 from p365_gt.solving.voting import vote_on_places
 from p365_gt.survey.patches import Fit, Patch, check_handedness, fit_patch, survey_scale
-from p365_gt.take import Take
 
 _FRAMES_A_BOARD = 6
 _CHECKED_FRAMES = 60
@@ -28,7 +28,7 @@ _BEND = 0.02  # how far a pose graph strays, per metre
 _SLACK = 0.005  # per metre: what the lens and the print scale may add
 
 
-def anchored_estimate(problem: Problem, take: Take, marks: Marks) -> Estimate:
+def anchored_estimate(problem: Problem, take: SightingSequence, marks: Marks) -> Estimate:
     frames = _frame_patches(problem, take, marks)
     sample = list(frames.values())[:: len(frames) // _CHECKED_FRAMES + 1]
     scale = survey_scale(sample, marks)
@@ -40,7 +40,7 @@ def anchored_estimate(problem: Problem, take: Take, marks: Marks) -> Estimate:
     return _with_pose_graph(problem, take, marks, frames, sample)
 
 
-def _empty(problem: Problem, take: Take, marks: Marks, scale: float) -> Estimate:
+def _empty(problem: Problem, take: SightingSequence, marks: Marks, scale: float) -> Estimate:
     estimate = empty_estimate(take.cameras, None, problem.frame_count, len(problem.sightings))
     return replace(estimate, scale=scale, marks=replace(marks, scale=scale))
 
@@ -53,7 +53,7 @@ def _covers_the_site(problem: Problem, boards: list[int]) -> bool:
 
 
 def _with_pose_graph(
-    problem: Problem, take: Take, marks: Marks, frames: dict[int, Patch], sample: list[Patch]
+    problem: Problem, take: SightingSequence, marks: Marks, frames: dict[int, Patch], sample: list[Patch]
 ) -> Estimate:
     edges, nodes, node_boards, _ = graph_edges(problem, take, 1.0, {})
     islands = _islands(edges, nodes)
@@ -92,7 +92,7 @@ def _island_patch(marks: Marks, island: dict[int, Floats], node_boards: Ints) ->
     return Patch(rows, points, (_BEND * reach[:, None, None]) ** 2 * np.eye(3))
 
 
-def _frame_patches(problem: Problem, take: Take, marks: Marks) -> dict[int, Patch]:
+def _frame_patches(problem: Problem, take: SightingSequence, marks: Marks) -> dict[int, Patch]:
     """For a few frames of each surveyed board, among those that show three points or more."""
     seen, per_number = problem.sightings, np.bincount(marks.boards, minlength=len(problem.boards))
     shown = per_number[seen.boards] * ~problem.fragment
@@ -109,7 +109,7 @@ def _frame_patches(problem: Problem, take: Take, marks: Marks) -> dict[int, Patc
     }
 
 
-def _in_rig(problem: Problem, take: Take, which: Ints, on_board: Floats) -> tuple[Floats, Floats]:
+def _in_rig(problem: Problem, take: SightingSequence, which: Ints, on_board: Floats) -> tuple[Floats, Floats]:
     """A point of each sighting, and its covariance: a board's bearing is far surer than its range."""
     seen, cameras = problem.sightings, problem.sightings.cameras[which]
     in_camera = poses.transform(seen.camera_from_board[which, 0], on_board[:, None])[:, 0]

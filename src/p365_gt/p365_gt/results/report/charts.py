@@ -17,13 +17,13 @@ from p365_core.report.blocks import Html, counted, number, tag
 from p365_core.report.field import Field, field_chart
 from p365_core.report.timeline import Panel, Series, Shading, timeline
 from p365_core.sensors.lens import Lens
+from p365_gt.observations.sequence import Snapshot
 from p365_gt.results.assessment import Assessment
 from p365_gt.results.frames import Status, clock_of
 from p365_gt.results.report.tables import sigma_frame
 from p365_gt.results.residuals import Residuals, outline_in_image, residuals
 from p365_gt.results.warnings import rms
 from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
-from p365_gt.take import Snapshot
 
 LEFT_OUT = {
     Status.NO_BOARD: ("no board in view", charts.GREY),

@@ -41,7 +41,7 @@ def write_report(path: Path, result: Assessment, summary: dict[str, Any]) -> Non
 def _survey_section(result: Assessment) -> blocks.Html | None:
     if result.solved.estimate.marks is None:
         return None
-    from p365_gt.survey.findings import survey_section
+    from p365_gt.results.survey import survey_section
 
     return survey_section(result.solved)
 

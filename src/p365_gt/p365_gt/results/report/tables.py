@@ -10,7 +10,7 @@ import numpy as np
 
 from p365_core.report import blocks
 from p365_core.report.blocks import Content, Html, number
-from p365_gt.board_map import MappedBoard
+from p365_gt.mapping.model.board_map import MappedBoard
 from p365_gt.results.assessment import Assessment
 from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 

@@ -14,7 +14,7 @@ from p365_core.sensors.rig import Rig
 
 
 @dataclass(frozen=True, eq=False)
-class Inertial:
+class ImuRecording:
     """`samples` are on the IMU's own clock."""
 
     samples: ImuSamples
@@ -26,13 +26,13 @@ class Inertial:
         return self.samples.shifted(self.imu.offset or 0.0)
 
 
-def load_inertial(
+def load_imu_recording(
     imu_path: AnyPath | None,
     imu_calibration: AnyPath | None,
     imu_offset: float | None,
     rig: Rig,
     recording_path: AnyPath | None,
-) -> Inertial | None:
+) -> ImuRecording | None:
     """The flags override the rig's IMU field by field. `imu_path` may be the recording, or a topic in it."""
     if imu_path is None:
         if imu_calibration is not None or imu_offset is not None:
@@ -40,7 +40,7 @@ def load_inertial(
             raise InputError.at(flag, "there are no IMU samples to use it on", "Add --imu FILE.")
         return None
     imu = described_imu(rig, imu_calibration, imu_offset)
-    return Inertial(read_imu(_source(imu_path, recording_path), imu.topic or ""), imu)
+    return ImuRecording(read_imu(_source(imu_path, recording_path), imu.topic or ""), imu)
 
 
 def described_imu(rig: Rig, imu_calibration: AnyPath | None, imu_offset: float | None) -> Imu:

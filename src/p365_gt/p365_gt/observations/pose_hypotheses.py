@@ -13,15 +13,22 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.jit import kernel
-from p365_gt.pnp.algebra import copy, fill, multiply, retract, robust, solve
-from p365_gt.pnp.reprojection import Observed, accumulate
+from p365_gt.observations.reprojection import PackedSightings, accumulate
+from p365_gt.observations.small_linalg import (
+    copy,
+    fill_identity,
+    multiply,
+    retract,
+    robust_loss_and_weight,
+    solve,
+)
 
 ALL_POINTS = 1 << 30
 _MOST_SEEDERS = 12
 _APART = 1.4e-3  # squared matrix difference of two optima: 1.5 degrees, or 4 cm
 
 
-class Members(NamedTuple):
+class PoseObservations(NamedTuple):
     """The sightings that vote on links, group after group. `weights * (cost - floors)` is a chi-square."""
 
     sightings: Ints
@@ -32,7 +39,7 @@ class Members(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Consensus:
+class PoseHypotheses:
     """Per group, the best link and the best other local optimum, whose score is inf if none was found."""
 
     links: Floats
@@ -44,7 +51,14 @@ class Consensus:
 
 @kernel
 def _refine(
-    seen: Observed, members: Members, start: int, stop: int, most: int, knee: float, link: Floats, chi: Floats
+    seen: PackedSightings,
+    members: PoseObservations,
+    start: int,
+    stop: int,
+    most: int,
+    knee: float,
+    link: Floats,
+    chi: Floats,
 ) -> None:
     """Levenberg-Marquardt. Leaves each member's chi-square in `chi`."""
     trial, camera_from_link, rows, step = np.empty((4, 4)), np.empty((4, 4)), np.empty((2, 7)), np.empty(6)
@@ -52,7 +66,7 @@ def _refine(
     best, damping = math.inf, 1e-7
     copy(link, trial)
     for iteration in range(40):
-        fill(total, 0.0)
+        fill_identity(total, 0.0)
         cost = 0.0
         for m in range(start, stop):
             multiply(members.before[m], trial, camera_from_link)
@@ -60,7 +74,7 @@ def _refine(
                 seen, members.sightings[m], most, camera_from_link, members.after[m], step, rows, one
             )
             trial_chi[m - start] = members.weights[m] * (own[0] - members.floors[m])
-            loss, weight = robust(trial_chi[m - start], knee)
+            loss, weight = robust_loss_and_weight(trial_chi[m - start], knee)
             cost += loss
             for i in range(7):
                 for j in range(i, 7):
@@ -93,8 +107,8 @@ def _differ(first: Floats, second: Floats) -> bool:
 
 @kernel
 def _search(
-    seen: Observed,
-    members: Members,
+    seen: PackedSightings,
+    members: PoseObservations,
     offsets: Ints,
     seeds: Floats,
     most: int,
@@ -118,7 +132,9 @@ def _search(
                 _refine(seen, members, start, stop, most, knee, link, trial_chi)
                 score = 0.0
                 for k in range(start, stop):
-                    score += robust(trial_chi[k] if trial_chi[k] < gates[k] else gates[k], knee)[0]
+                    score += robust_loss_and_weight(
+                        trial_chi[k] if trial_chi[k] < gates[k] else gates[k], knee
+                    )[0]
                 is_new = _differ(link, links[group, 0])
                 if score < scores[group, 0]:
                     if is_new:
@@ -135,15 +151,15 @@ def _search(
                 seeder = m
 
 
-def consensus(
-    seen: Observed,
-    members: Members,
+def fit_pose_hypotheses(
+    seen: PackedSightings,
+    members: PoseObservations,
     groups: Ints,
     camera_from_board: Floats,
     knee: float = math.inf,
     gate: float | Floats = math.inf,
     most: int = ALL_POINTS,
-) -> Consensus:
+) -> PoseHypotheses:
     """Fit a link for each run of equal `groups`, starting from the poses (members, k, 4, 4) of its members.
 
     Members seed in their order, unless the best link explains both them and an earlier seeder;
@@ -154,14 +170,14 @@ def consensus(
     offsets = run_offsets(groups)
     links = np.tile(np.eye(4), (len(offsets) - 1, 2, 1, 1))
     scores, chi = np.full((len(links), 2), np.inf), np.full(len(groups), np.inf)
-    packed = Members(*(np.require(array, requirements=["C", "W"]) for array in members))
+    packed = PoseObservations(*(np.require(array, requirements=["C", "W"]) for array in members))
     _search(
         seen, packed, offsets, seeds, most, float(knee), np.full(len(chi), gate, float), links, scores, chi
     )
-    return Consensus(links[:, 0], links[:, 1], scores[:, 0], scores[:, 1], chi)
+    return PoseHypotheses(links[:, 0], links[:, 1], scores[:, 0], scores[:, 1], chi)
 
 
-def differ(first: Floats, second: Floats) -> Bools:
+def are_distinct(first: Floats, second: Floats) -> Bools:
     """Whether links are different optima. NaN differs from everything."""
     return np.asarray(~(((first - second) ** 2).sum((-1, -2)) <= _APART))
 

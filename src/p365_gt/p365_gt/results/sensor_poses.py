@@ -17,7 +17,7 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import GAP_STEPS, median_step, nearest_indices
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
-from p365_gt.motion.filling import fill
+from p365_gt.motion.gap_filling import fill_gaps
 from p365_gt.results.frames import Frames, Source, Status
 from p365_gt.solving.covariance import is_sure
 
@@ -89,7 +89,7 @@ def _at_stamps(frames: Frames, stamps: Ints, offset: int, max_sigma: float) -> F
     """Each stamp takes its status and source from the frames around it."""
     wanted, count = stamps + offset, len(stamps)
     longest = min(GAP_STEPS * median_step(frames.stamps) / SECOND, _LONGEST_STEP)
-    chosen, filled = fill(frames.trajectory, wanted, longest)
+    chosen, filled = fill_gaps(frames.trajectory, wanted, longest)
     world_from_rig, covariances = np.full((count, 4, 4), np.nan), np.full((count, 6, 6), np.nan)
     world_from_rig[chosen], covariances[chosen] = filled.world_from_body, filled.covariances
     near = nearest_indices(frames.stamps, wanted)

@@ -1,4 +1,7 @@
-"""Finding the IMU's clock offset and rotation from the motion, and checking those that were given."""
+"""Finding the IMU's clock offset and rotation from the motion, and checking those that were given.
+
+MERGED: Whether the accelerometer follows the poses. The gyro, which finds the mounting, cannot say.
+"""
 
 import logging
 from contextlib import suppress
@@ -23,7 +26,8 @@ from p365_core.sync.offset_fit import (
     rotation_pairs_at,
     warn_of_jumps,
 )
-from p365_gt.inertial.loading import Inertial
+from p365_gt.motion.imu_initialisation import acceleration_ratio
+from p365_gt.motion.imu_loading import ImuRecording
 
 _log = logging.getLogger(__name__)
 
@@ -37,11 +41,11 @@ _BRIEF = 5.0  # seconds of poses
 _SAME_CLOCK = 0.1  # seconds
 
 
-class UntoldError(UnsolvableError):
+class UnobservableError(UnsolvableError):
     """The samples may well be right, but this motion cannot place them."""
 
 
-def find_mounting(trajectory: Trajectory, inertial: Inertial) -> Inertial:
+def find_mounting(trajectory: Trajectory, inertial: ImuRecording) -> ImuRecording:
     """With the offset and rotation filled in, or replaced where `world_from_rig` contradicts them.
 
     If the two clocks drift apart, the samples are stamped anew so that one offset holds throughout.
@@ -53,14 +57,16 @@ def find_mounting(trajectory: Trajectory, inertial: Inertial) -> Inertial:
     except UnsolvableError as error:
         if imu.offset is None or imu.rig_from_imu is None:
             if not _could_tell(rig):
-                raise UntoldError(f"The rig turns too little to match it. {MOTION_ADVICE} {_GIVE}") from None
+                raise UnobservableError(
+                    f"The rig turns too little to match it. {MOTION_ADVICE} {_GIVE}"
+                ) from None
             raise UnsolvableError(f"The IMU cannot be matched to the camera. {error} {_GIVE}") from None
         _check_given(rig, gyro, imu.offset, imu.rig_from_imu[:3, :3])
         return inertial
     warn_of_jumps(fit, "the IMU's samples")
     steady = _without_drift(samples, fit)
     offset = _offset(imu, fit) if steady is samples else fit.offset
-    return Inertial(steady, replace(imu, offset=offset, rig_from_imu=_rig_from_imu(imu, fit)))
+    return ImuRecording(steady, replace(imu, offset=offset, rig_from_imu=_rig_from_imu(imu, fit)))
 
 
 def _fit(rig: Attitude, gyro: Attitude, given: float | None) -> OffsetFit:
@@ -105,7 +111,7 @@ def _rig_from_imu(imu: Imu, fit: OffsetFit) -> Floats:
         return given
     if not fit.rotation_sigma <= MAX_ROTATION_SIGMA:
         known = "is not given" if given is None else "as given contradicts the motion"
-        raise (UntoldError if given is None else UnsolvableError)(
+        raise (UnobservableError if given is None else UnsolvableError)(
             f"The IMU's rotation on the rig {known}, and the motion cannot tell it, as when the rig "
             "turns about one axis only. Film while nodding and rolling the rig too, or give it with "
             "--imu-calibration."
@@ -167,3 +173,25 @@ def _without_drift(samples: ImuSamples, fit: OffsetFit) -> ImuSamples:
     )
     gained = np.round((samples.stamps - fit.middle) * fit.drift).astype(np.int64)
     return replace(samples, stamps=samples.stamps + gained)
+
+
+_HARMLESS = 0.15  # of the ratio: a cheap accelerometer is off by a few per cent, and its mounting is rough
+
+
+def with_checked_forces(trajectory: Trajectory, mounted: ImuRecording) -> ImuRecording:
+    """`trajectory` is in metres. An iPhone's readings point along gravity, and would turn the world over."""
+    assert mounted.imu.rig_from_imu is not None
+    ratio, sigma, shrinkage = acceleration_ratio(trajectory, mounted.on_rig_clock, mounted.imu.rig_from_imu)
+    if ratio < -max(0.5, _SIGMAS * sigma):
+        _log.warning("The accelerometer reads the opposite of the motion, so its sign is changed.")
+        mounted, ratio = (
+            replace(mounted, samples=replace(mounted.samples, force=-mounted.samples.force)),
+            -ratio,
+        )
+    if abs(ratio - 1) > max(_HARMLESS, _SIGMAS * sigma) + shrinkage:
+        _log.warning(
+            f"By the boards, the rig accelerates {ratio:.2f} times as much as the IMU feels, so every length "
+            "or the direction of up may be wrong. Check the sizes in the boards file, and that the "
+            "accelerometer has the gyro's axes."
+        )
+    return mounted

@@ -18,7 +18,7 @@ from p365_core.runtime.errors import UnsolvableError
 from p365_core.sensors.imu import GRAVITY, ImuSamples
 from p365_core.sync.attitude import Attitude
 from p365_core.sync.offset_fit import fit_gyro_bias, rotation_pairs_at
-from p365_gt.inertial.integrals import covered, integrate
+from p365_gt.observations.preintegration import covered, integrate
 
 _SPANS = (0.12, 0.25, 0.5, 1.0, 2.0)  # seconds between a triple's poses; noisy poses need the long ones
 _RATIO_SPAN, _FELT_NOISE = 0.25, 0.02  # seconds, and m/s^2 over those
@@ -34,7 +34,7 @@ _TOO_SHORT = (
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
+class InertialInitialisation:
     """`scale` takes the trajectory's positions to metres. `gravity` points down.
 
     `gravity` and the IMU's `velocities` (n, 3) are in metres, along the axes of the trajectory's world.
@@ -77,9 +77,9 @@ class _Solution:
     covariance: Floats
 
 
-def initialise(
+def initialise_inertial(
     trajectory: Trajectory, samples: ImuSamples, rig_from_imu: Floats, find_scale: bool = True
-) -> Start:
+) -> InertialInitialisation:
     """`trajectory` is `world_from_rig`, on the samples' clock. Raises UnsolvableError if it cannot tell."""
     if min(len(trajectory), len(samples)) < _LEAST_TRIPLES + 2:
         raise UnsolvableError(_TOO_SHORT)
@@ -95,7 +95,7 @@ def initialise(
             "Film while starting, stopping and swaying the rig, and check the IMU's offset and rotation."
         )
     sigmas = np.sqrt(np.diag(best.covariance))
-    return Start(
+    return InertialInitialisation(
         best.scale,
         best.gravity,
         _velocities(path, best),
@@ -108,7 +108,7 @@ def initialise(
     )
 
 
-def seen_over_felt(
+def acceleration_ratio(
     trajectory: Trajectory, samples: ImuSamples, rig_from_imu: Floats
 ) -> tuple[float, float, float]:
     """The poses' acceleration over the IMU's, with gravity, the bias and the lever free.

@@ -8,8 +8,8 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.jit import kernel
 from p365_core.sensors.projection import unproject_point
-from p365_gt.pnp.link import Members, consensus, identities
-from p365_gt.pnp.reprojection import Observed
+from p365_gt.observations.pose_hypotheses import PoseObservations, fit_pose_hypotheses, identities
+from p365_gt.observations.reprojection import PackedSightings
 
 _CHUNK = 20_000
 _FEW_POINTS = 16  # enough to find both solutions
@@ -18,7 +18,7 @@ _WEIGHT = 100.0  # sets the fit's tolerance, as if the noise were 0.1 px
 
 
 @kernel
-def _moments(seen: Observed, which: Ints, moments: Floats) -> None:
+def _moments(seen: PackedSightings, which: Ints, moments: Floats) -> None:
     """Mean products of (1, board x, board y) with (1, board x, board y, ray), from some of the points."""
     for k in range(len(which)):
         start, stop = seen.spans[which[k], 0], seen.spans[which[k], 1]
@@ -62,7 +62,7 @@ def flipped(camera_from_board: Floats, centres: Floats) -> Floats:
     return poses.compose(mirrored, centre - np.einsum("nij,nj->ni", mirrored[:, :, :2], centres))
 
 
-def solve_pnp(seen: Observed, guesses: Floats | None = None) -> tuple[Floats, Floats]:
+def solve_pnp(seen: PackedSightings, guesses: Floats | None = None) -> tuple[Floats, Floats]:
     """Each sighting's `camera_from_board` (n, 2, 4, 4) and cost (n, 2), the better solution first.
 
     A solution that does not exist has an infinite cost. Edges need `guesses` (n, 4, 4); corners do not.
@@ -77,7 +77,7 @@ def solve_pnp(seen: Observed, guesses: Floats | None = None) -> tuple[Floats, Fl
             centres = moments[:, 0, 1:3] / moments[:, 0, :1]
             guess = _affine_guess(moments) if guesses is None else guesses[which]
             seeds = np.stack([guess, flipped(guess, centres)], 1)
-        found = consensus(seen, _alone(which), which, seeds, most=_FEW_POINTS)
+        found = fit_pose_hypotheses(seen, _alone(which), which, seeds, most=_FEW_POINTS)
         solutions[which] = np.stack([found.links, found.rivals], 1)
         costs[which] = np.stack([found.scores, found.rival_scores], 1) / _WEIGHT
         many = which[np.diff(seen.spans[which])[:, 0] > _FEW_POINTS]
@@ -86,12 +86,12 @@ def solve_pnp(seen: Observed, guesses: Floats | None = None) -> tuple[Floats, Fl
     return solutions, costs
 
 
-def _polish(seen: Observed, which: Ints, solutions: Floats, costs: Floats) -> tuple[Floats, Floats]:
+def _polish(seen: PackedSightings, which: Ints, solutions: Floats, costs: Floats) -> tuple[Floats, Floats]:
     """Go on with all the points. A second solution that is far worse keeps its rough pose and cost."""
     hopeless = ~(costs[:, 1] < _HOPELESS * costs[:, 0] + 1)
     seeds = solutions.copy()
     seeds[hopeless, 1] = np.nan
-    found = consensus(seen, _alone(which), which, seeds)
+    found = fit_pose_hypotheses(seen, _alone(which), which, seeds)
     rivals = np.where(hopeless[:, None, None], solutions[:, 1], found.rivals)
     rival_costs = np.where(
         hopeless, np.maximum(costs[:, 1], _HOPELESS * found.scores / _WEIGHT), found.rival_scores / _WEIGHT
@@ -99,6 +99,6 @@ def _polish(seen: Observed, which: Ints, solutions: Floats, costs: Floats) -> tu
     return np.stack([found.links, rivals], 1), np.stack([found.scores / _WEIGHT, rival_costs], 1)
 
 
-def _alone(which: Ints) -> Members:
+def _alone(which: Ints) -> PoseObservations:
     ends = identities(len(which))
-    return Members(which, ends, ends, np.full(len(which), _WEIGHT), np.zeros(len(which)))
+    return PoseObservations(which, ends, ends, np.full(len(which), _WEIGHT), np.zeros(len(which)))

@@ -7,12 +7,18 @@ import numpy as np
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 from p365_core.sensors.projection import parameter_derivative, project_point, wrap_column_difference
-from p365_gt.pnp.algebra import factorise, fill, on_board, robust, turn_back
+from p365_gt.observations.small_linalg import (
+    factorise,
+    fill_identity,
+    robust_loss_and_weight,
+    rotate_inverse,
+    transform_planar,
+)
 
 _UNSEEN = 1e6  # the squared error, in pixels, of a point that the lens cannot image
 
 
-class Observed(NamedTuple):
+class PackedSightings(NamedTuple):
     """Sightings as kernels take them.
 
     A row of `points` is board x, y and pixel u, v. It is a corner, unless `normals` has a non-zero
@@ -33,7 +39,7 @@ def _pose_row(
     row: Floats, camera_from_link: Floats, x: float, y: float, z: float, dx: float, dy: float, dz: float
 ) -> None:
     """The derivative by a twist of the link, from the derivative by the point in the camera's frame."""
-    a, b, c = turn_back(camera_from_link, dx, dy, dz)
+    a, b, c = rotate_inverse(camera_from_link, dx, dy, dz)
     row[0], row[1], row[2], row[3], row[4], row[5] = y * c - z * b, z * a - x * c, x * b - y * a, a, b, c
 
 
@@ -47,7 +53,7 @@ def _add_rows(normal: Floats, rows: Floats, weights: tuple[float, float], size: 
 
 @inner_kernel
 def accumulate(
-    seen: Observed,
+    seen: PackedSightings,
     index: int,
     most: int,
     camera_from_link: Floats,
@@ -66,14 +72,19 @@ def accumulate(
     stride = ((stop - start - 1) // most + 1) | 1  # odd, to visit all corners of markers and both edge axes
     share = (stop - start) / ((stop - start - 1) // stride + 1)
     first, second, cost, squares = rows[0], rows[1], 0.0, 0.0
-    fill(normal, 0.0)
+    fill_identity(normal, 0.0)
     for i in range(start, stop, stride):
-        x, y, z = on_board(link_from_board, np.float64(seen.points[i, 0]), np.float64(seen.points[i, 1]))
-        cx, cy, cz = on_board(m, x, y)
+        x, y, z = transform_planar(
+            link_from_board, np.float64(seen.points[i, 0]), np.float64(seen.points[i, 1])
+        )
+        cx, cy, cz = transform_planar(m, x, y)
         cx, cy, cz = cx + m[0, 2] * z, cy + m[1, 2] * z, cz + m[2, 2] * z
         valid, u, v, ux, uy, uz, vx, vy, vz = project_point(lens, cx, cy, cz)
         if not valid:
-            cost, squares = cost + robust(_UNSEEN, seen.knees[index] ** 2)[0], squares + _UNSEEN
+            cost, squares = (
+                cost + robust_loss_and_weight(_UNSEEN, seen.knees[index] ** 2)[0],
+                squares + _UNSEEN,
+            )
             continue
         _pose_row(first, m, x, y, z, ux, uy, uz)
         _pose_row(second, m, x, y, z, vx, vy, vz)
@@ -85,7 +96,7 @@ def accumulate(
             for k in range(last + 1):
                 first[k] = first[k] * seen.normals[i, 0] + second[k] * seen.normals[i, 1]
         square = first[last] ** 2 + (0.0 if is_edge else second[last] ** 2)
-        loss, weight = robust(square, seen.knees[index] ** 2)
+        loss, weight = robust_loss_and_weight(square, seen.knees[index] ** 2)
         cost, squares = cost + loss, squares + square
         weights = weight * share, 0.0 if is_edge else weight * share
         if last == 6:  # a constant size lets the compiler unroll the usual case
@@ -97,10 +108,10 @@ def accumulate(
 
 @kernel
 def _linearise(
-    seen: Observed, which: Ints, camera_from_board: Floats, steps: Floats, roots: Floats, sums: Floats
+    seen: PackedSightings, which: Ints, camera_from_board: Floats, steps: Floats, roots: Floats, sums: Floats
 ) -> None:
     rows, identity = np.empty((2, roots.shape[1])), np.empty((4, 4))
-    fill(identity, 1.0)
+    fill_identity(identity, 1.0)
     for k in range(len(which)):
         i = which[k]
         sums[k, 0], sums[k, 1] = accumulate(
@@ -109,8 +120,8 @@ def _linearise(
         factorise(roots[k])
 
 
-def linearise(
-    seen: Observed, which: Ints, camera_from_board: Floats, lens_steps: Floats | None = None
+def linearise_sightings(
+    seen: PackedSightings, which: Ints, camera_from_board: Floats, lens_steps: Floats | None = None
 ) -> tuple[Floats, Floats, Floats]:
     """For each chosen sighting at the given pose: [R, d], its robust cost and its sum of squares.
 

@@ -31,7 +31,7 @@ class _Kriged:
     gains: Floats
 
 
-def fill(trajectory: Trajectory, stamps: Ints, longest: float) -> tuple[Bools, Trajectory]:
+def fill_gaps(trajectory: Trajectory, stamps: Ints, longest: float) -> tuple[Bools, Trajectory]:
     """Which of the sorted `stamps` can be posed, across steps of up to `longest` seconds; and those poses."""
     assert trajectory.covariances is not None
     known, covariances = trajectory.stamps, trajectory.covariances

@@ -10,15 +10,15 @@ import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.sensors.lens import Lens
-from p365_gt.pnp.planar import solve_pnp
-from p365_gt.pnp.reprojection import Observed
+from p365_gt.observations.pnp import solve_pnp
+from p365_gt.observations.reprojection import PackedSightings
 
-POINT_KNEE = 3.0  # px: a single point that is off by more counts for less
+POINT_LOSS_SCALE_PX = 3.0  # px: a single point that is off by more counts for less
 
 
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """`points`, `normals` and `spans` are as in `Observed`; the other columns have a row per sighting."""
+    """`points`, `normals` and `spans` are as in `PackedSightings`; the other columns have a row per sighting."""
 
     points: Floats
     normals: Floats
@@ -89,11 +89,13 @@ class Sightings:
         points[start:][: self.counts.sum()] = self.points[self.rows(np.arange(len(self)))]
         return replace(self, points=points, spans=np.column_stack([stops - self.counts, stops]))
 
-    def observed(self, lenses: Sequence[Lens], knee: float = POINT_KNEE) -> Observed:
+    def observed(self, lenses: Sequence[Lens], knee: float = POINT_LOSS_SCALE_PX) -> PackedSightings:
         packed = np.array([lens.packed for lens in lenses])
-        return Observed(packed, self.points, self.normals, self.spans, self.cameras, np.full(len(self), knee))
+        return PackedSightings(
+            packed, self.points, self.normals, self.spans, self.cameras, np.full(len(self), knee)
+        )
 
-    def fitted(self, lenses: Sequence[Lens], guess: bool, knee: float = POINT_KNEE) -> Sightings:
+    def fitted(self, lenses: Sequence[Lens], guess: bool, knee: float = POINT_LOSS_SCALE_PX) -> Sightings:
         """With each sighting's own poses solved, from the present ones if `guess`."""
         solutions, costs = solve_pnp(
             self.observed(lenses, knee), self.camera_from_board[:, 0] if guess else None

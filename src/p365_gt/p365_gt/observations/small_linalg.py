@@ -9,7 +9,7 @@ Vector = tuple[float, float, float]
 
 
 @inline_kernel
-def on_board(a_from_board: Floats, x: float, y: float) -> Vector:
+def transform_planar(a_from_board: Floats, x: float, y: float) -> Vector:
     """A point of the board's plane, in a."""
     m = a_from_board
     return (
@@ -20,7 +20,7 @@ def on_board(a_from_board: Floats, x: float, y: float) -> Vector:
 
 
 @inline_kernel
-def turn_back(a_from_b: Floats, x: float, y: float, z: float) -> Vector:
+def rotate_inverse(a_from_b: Floats, x: float, y: float, z: float) -> Vector:
     """A direction in a, expressed in b."""
     m = a_from_b
     return (
@@ -31,7 +31,7 @@ def turn_back(a_from_b: Floats, x: float, y: float, z: float) -> Vector:
 
 
 @inner_kernel
-def fill(matrix: Floats, diagonal: float) -> None:
+def fill_identity(matrix: Floats, diagonal: float) -> None:
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             matrix[i, j] = diagonal if i == j else 0.0
@@ -111,7 +111,7 @@ def solve(normal: Floats, step: Floats) -> float:
 
 
 @inline_kernel
-def robust(square: float, knee: float) -> tuple[float, float]:
+def robust_loss_and_weight(square: float, knee: float) -> tuple[float, float]:
     """The loss and weight of a squared error: least squares up to `knee`, logarithmic beyond."""
     if square <= knee:
         return square, 1.0

@@ -10,8 +10,8 @@ from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera
-from p365_gt.grouping import Tally
-from p365_gt.sightings import Sightings, concatenate
+from p365_gt.observations.grouping import DetectionStats
+from p365_gt.observations.sightings import Sightings, concatenate
 
 _MOST_BLANKS = 20  # to a frame with markers
 
@@ -26,7 +26,7 @@ class Snapshot:
 
 
 @dataclass(frozen=True, eq=False)
-class Take:
+class SightingSequence:
     """Sightings with the cameras and frames that they index.
 
     The main recording's frames come first and have `stamps`. Any further ones, up to `frame_count`,
@@ -39,7 +39,7 @@ class Take:
     sightings: Sightings
     timed: bool = True
     closeup_cameras: int = 0  # the last of `cameras`
-    tally: Tally = field(default_factory=Tally)
+    tally: DetectionStats = field(default_factory=DetectionStats)
     snapshots: tuple[Snapshot, ...] = ()
 
     @property
@@ -54,7 +54,7 @@ class Take:
     def rig_from_camera(self) -> Floats:
         return np.array([camera.rig_from_camera for camera in self.cameras])
 
-    def with_blank_frames(self, longest: float) -> Take:
+    def with_blank_frames(self, longest: float) -> SightingSequence:
         """A detections file has no row for a frame without markers. Put those back, in gaps of up to
         `longest` seconds, so that they can be bridged.
         """
@@ -76,7 +76,7 @@ class Take:
         sightings = replace(self.sightings, frames=frames[self.sightings.frames])
         return replace(self, stamps=stamps, frame_count=len(stamps), sightings=sightings)
 
-    def with_closeup(self, closeup: Take) -> Take:
+    def with_closeup(self, closeup: SightingSequence) -> SightingSequence:
         """A camera that both passes use stays one camera, with one set of intrinsics."""
         cameras, indices = list(self.cameras), []
         for camera in closeup.cameras:

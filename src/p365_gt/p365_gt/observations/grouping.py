@@ -8,9 +8,14 @@ import numpy as np
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.sensors.lens import Lens
 from p365_core.targets.board import BoardSet
-from p365_gt.pnp.link import Members, consensus, identities, run_offsets
-from p365_gt.pnp.reprojection import linearise
-from p365_gt.sightings import Sightings, concatenate
+from p365_gt.observations.pose_hypotheses import (
+    PoseObservations,
+    fit_pose_hypotheses,
+    identities,
+    run_offsets,
+)
+from p365_gt.observations.reprojection import linearise_sightings
+from p365_gt.observations.sightings import Sightings, concatenate
 
 # How far, in pixels RMS, a marker may be from where its board has it: this many typical errors,
 # within bounds.
@@ -19,7 +24,7 @@ _MOST_COPIES = 3  # of one board in one image
 
 
 @dataclass(frozen=True)
-class Tally:
+class DetectionStats:
     """Of the markers on boards that showed several, `judged`, so many are `agreeing` with their board's pose.
 
     `misread` markers fit no sighting. `swell` is the sum of `Aligned.swell` over `aligned` markers.
@@ -31,13 +36,13 @@ class Tally:
     aligned: int = 0
     swell: float = 0.0
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+    def __add__(self, other: "DetectionStats") -> "DetectionStats":
+        return DetectionStats(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
 
 def group_markers(
     boards: BoardSet, lenses: Sequence[Lens], keys: Ints, indices: Ints, corners: Floats
-) -> tuple[Sightings, Tally]:
+) -> tuple[Sightings, DetectionStats]:
     """Fitted sightings, and how well the markers agreed. A marker has a key (frame, camera, board),
     an index on its board, and corners (4, 2).
 
@@ -49,7 +54,9 @@ def group_markers(
     keys, points = keys[order], _points(boards, keys[order, 2], indices[order], corners[order])
     groups = np.diff(keys, axis=0, prepend=-1).any(1).astype(int).cumsum()
     whole = _sightings(points, keys, groups).fitted(lenses, guess=False)
-    _, _, squares = linearise(whole.observed(lenses), np.arange(len(whole)), whole.camera_from_board[:, 0])
+    _, _, squares = linearise_sightings(
+        whole.observed(lenses), np.arange(len(whole)), whole.camera_from_board[:, 0]
+    )
     typical = float(np.median(np.sqrt(whole.costs[:, 0] / whole.counts))) if len(whole) else 0.0
     tolerance = min(max(_TOLERANCE * typical, _LEAST_TOLERANCE), _MOST_TOLERANCE)
     doubtful = (whole.markers > 1) & ~(
@@ -66,7 +73,7 @@ def group_markers(
         )
         whole = concatenate([whole[~doubtful], *parts])
     whole = whole[np.isfinite(whole.costs[:, 0])]
-    return whole, Tally(len(corners) - int(whole.markers.sum()), judged, agreeing)
+    return whole, DetectionStats(len(corners) - int(whole.markers.sum()), judged, agreeing)
 
 
 def _has_area(corners: Floats) -> Bools:
@@ -105,10 +112,10 @@ def _split(
     parts: list[Sightings] = []
     largest = np.zeros(groups.max() + 1, int)
     for _ in range(_MOST_COPIES):
-        members = Members(
+        members = PoseObservations(
             left, identities(len(left)), identities(len(left)), weights[left], np.zeros(len(left))
         )
-        found = consensus(seen, members, groups[left], seeds[left], knee=0.25, gate=1.0)
+        found = fit_pose_hypotheses(seen, members, groups[left], seeds[left], knee=0.25, gate=1.0)
         agree = found.chi_squares < 1
         part = _sightings(points[left[agree]], keys[left[agree]], groups[left[agree]])
         taken = np.unique(groups[left[agree]])

@@ -1,1 +1,0 @@
-"""The IMU: where it sits, what it measured between poses, and a start for the bundle."""
