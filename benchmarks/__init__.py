@@ -1,0 +1,1 @@
+"""What measures the figures of the manual. Run them with `make bench`."""

@@ -6,7 +6,7 @@ NAME = "p365_calib"
 
 setup(
     name=NAME,
-    version="0.1.0",
+    version="0.2.0",
     packages=find_packages(),
     package_data={"": ["py.typed", "*.css", "*.js"]},
     data_files=[

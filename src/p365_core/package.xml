@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>p365_core</name>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>Poses, lenses, boards, file formats and the p365 command</description>
   <maintainer email="maintainers@example.org">p365 maintainers</maintainer>
   <license>Apache-2.0</license>

@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>p365_eval</name>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>Scores a trajectory against a reference</description>
   <maintainer email="maintainers@example.org">p365 maintainers</maintainer>
   <license>Apache-2.0</license>

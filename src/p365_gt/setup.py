@@ -11,7 +11,7 @@ NODES = sorted(path.stem for path in Path(NAME, "nodes").glob("*_node.py"))
 
 setup(
     name=NAME,
-    version="0.1.0",
+    version="0.2.0",
     packages=find_packages(include=[f"{NAME}*"]),
     package_data={"": ["py.typed", "*.css", "*.js"]},
     data_files=[

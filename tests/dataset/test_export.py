@@ -3,7 +3,6 @@
 import json
 import shutil
 import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,9 +39,8 @@ def export(source, kind, output, **options):
 
 def in_oracle(package, script, *arguments):
     """What a script prints, as JSON, in the environment of the other tools."""
-    sys.path.append(str(ROOT))
-    from benchmarks.harness import Skipped
-    from benchmarks.oracles import oracle
+    from benchmarks.harness.measuring import Skipped
+    from benchmarks.harness.oracles import oracle
 
     try:
         command = [oracle("python", package), "-c", script, *map(str, arguments)]
@@ -341,7 +339,7 @@ def test_the_released_scorer_reads_a_sequence_and_a_submission(released, tmp_pat
     shutil.copy(released[1], case / "estimate.txt")
     (case / "expected.json").write_text('{"depth_model": {"components": [{"mean": 1.5, "std": 0.1}]}}')
     script = "import runpy, sys; runpy.run_path(sys.argv.pop(1), run_name='__main__')"
-    score = in_oracle("princeton365", script, ROOT / "benchmarks" / "released_flow.py", case)
+    score = in_oracle("princeton365", script, ROOT / "benchmarks/eval/released_flow.py", case)
     assert (score["total_valid_gt_frames"], score["coverage"]) == (19, 100)
     assert score["ate"] < 2e-4
     assert score["mean_rotation_error"] < 0.02

@@ -1,21 +1,14 @@
 """One small simulated loop, whose two halves look the same, filmed with a rolling shutter."""
 
 import json
-import sys
 from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pycolmap
 import pytest
 
-from support.report_pages import Page
-
-sys.path.append(str(Path(__file__).resolve().parents[2]))
-
-from benchmarks.loops import errors_of
-
+from benchmarks.harness.loops import errors_of
 from p365_capture.recordings.recording import open_recording
 from p365_capture.simulation.cameras import dual_fisheye
 from p365_capture.simulation.motion import RIG_FROM_IMU
@@ -42,6 +35,7 @@ from p365_gt.sfm.points import pruned, reweighted
 from p365_gt.sfm.settings import Mapper, Settings
 from p365_gt.sfm.world_frame import load_odometry, poses_by_odometry
 from support.corridor_walk import Carrier, Loop, simulate_loop
+from support.report_pages import Page
 
 READOUT = 0.02
 

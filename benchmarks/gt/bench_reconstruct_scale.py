@@ -4,8 +4,8 @@ import json
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import Cost, Row
-from benchmarks.loops import Errors, errors_of, reconstruct, simulate
+from benchmarks.harness.loops import Errors, errors_of, reconstruct, simulate
+from benchmarks.harness.measuring import Cost, Row
 
 _FPS, _SIZE = 6.0, (368, 360)
 _MAX_SIGMA = 0.1  # m: in images this small, 200 m are uncertain by just over the default

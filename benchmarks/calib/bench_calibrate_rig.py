@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import P365, Row, measure
+from benchmarks.harness.measuring import P365, Row, measure
 from p365_capture.simulation import zed_rig
 from p365_capture.simulation.cameras import equirect
 from p365_capture.simulation.motion import Motion, walk

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.harness import Row, data_set, measure
-from benchmarks.oracles import oracle
+from benchmarks.harness.measuring import Row, data_set, measure
+from benchmarks.harness.oracles import oracle
 from p365_core import Lens
 from p365_eval import evaluate
 from p365_eval.depth.loading import load_depth

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import P365, Row, Skipped, data_set
+from benchmarks.harness.measuring import P365, Row, Skipped, data_set
 from p365_capture.recordings.recording import open_stream
 from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.trajectories import read_trajectory

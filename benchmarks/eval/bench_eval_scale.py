@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import P365, Cost, Row, measure
+from benchmarks.harness.measuring import P365, Cost, Row, measure
 from p365_core import Trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import write_tum

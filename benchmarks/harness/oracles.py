@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-from benchmarks.harness import Skipped
+from benchmarks.harness.measuring import ROOT, Skipped
 
-_ENVIRONMENT = Path(os.environ.get("P365_BENCH_VENV") or Path(__file__).resolve().parents[1] / ".venv-bench")
+_ENVIRONMENT = Path(os.environ.get("P365_BENCH_VENV") or ROOT / ".venv-bench")
 
 
 def oracle(program: str, package: str) -> Path:

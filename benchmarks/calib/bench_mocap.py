@@ -1,16 +1,14 @@
 """Camera-to-mocap calibration of a simulated four-fisheye headset: convergence, ablation and verification."""
 
-import sys
 import tempfile
 from collections import defaultdict
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import P365, Row, measure
+from benchmarks.harness.measuring import P365, Row, measure
 from p365_calib.mocap.calibrate import calibrate_mocap
 from p365_calib.mocap.chain import Chain, minimise
 from p365_calib.mocap.initialisation import Points
@@ -18,9 +16,7 @@ from p365_calib.mocap.pixels import Pixels, image_errors, pooled
 from p365_calib.mocap.session import Clock, MocapSession
 from p365_calib.mocap.solve import first_stage, solve
 from p365_calib.verification.pipeline import verify_calibration
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-headset: Any = import_module("headset")
+from support import headset
 
 _RIGHT = 0.5, 0.05  # mm and degrees, for every camera
 _CLOCKS = 2.5, 1.234  # seconds: the offsets of the two recordings, which are to be found

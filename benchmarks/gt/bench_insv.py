@@ -9,7 +9,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from benchmarks.harness import P365, Row, measure
+from benchmarks.harness.measuring import P365, Row, measure
 from p365_capture.recordings.recording import open_recording
 from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.trajectories import read_trajectory

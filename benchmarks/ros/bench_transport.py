@@ -6,12 +6,11 @@ import subprocess
 import sys
 import time
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Row, Skipped
+from benchmarks.harness.measuring import ROOT, Row, Skipped
 
-PROFILE = Path(__file__).resolve().parents[1] / "build" / "fastdds-loopback.xml"
+PROFILE = ROOT / "build" / "fastdds-loopback.xml"
 FRAMES, RATE, SHAPE = 150, 30, (1200, 1920, 3)
 _PATIENCE = 60  # seconds for the two processes to find each other
 

@@ -1,13 +1,13 @@
 """PennCOSYVIO's tags, rig and walk, with simulated detections (2 px) and a simulated survey (25 mm)."""
 
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import DATA, Row, Skipped
+from benchmarks.harness.measuring import DATA, Row, Skipped
+from support.surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
 
 _THREE_SIGMA = 14.16  # the chi-square of 3 degrees of freedom that holds 99.73 %
 
@@ -15,9 +15,6 @@ _THREE_SIGMA = 14.16  # the chi-square of 3 degrees of freedom that holds 99.73 
 def run(every: int = 1) -> list[Row]:
     if not (DATA / "penncosyvio").is_dir():
         raise Skipped("the penncosyvio data set is absent")
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from support.surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
-
     site = penn_site(DATA / "penncosyvio", every)
     detections = detect_each(site, 2.0)
     with tempfile.TemporaryDirectory() as scratch:

@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import P365, Row, data_set, measure
+from benchmarks.harness.measuring import P365, Row, data_set, measure
 
 
 def run() -> list[Row]:

@@ -4,20 +4,17 @@ import itertools
 import logging
 import sys
 import tempfile
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import P365, Row, data_set, measure
+from benchmarks.harness.measuring import P365, Row, data_set, measure
 from p365_core.formats.point_clouds import write_ply
+from support import floor_clouds
 
 _RESOLUTION = 0.01
 _EXTENTS = {"whole floors": np.inf, "parts of 12 m radius": 12.0, "parts of 6 m radius": 6.0}
 _BOUND = 3.0  # cm
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-_clouds = import_module("floor_clouds")
 
 
 def _trials(path: Path, seeds: int) -> list[tuple[str, float, bool]]:
@@ -25,16 +22,16 @@ def _trials(path: Path, seeds: int) -> list[tuple[str, float, bool]]:
     from p365_gt.site.floorplan.plan import read_plan
     from p365_gt.site.floorplan.registration import Options, fit_floorplan
 
-    walls, found = _clouds.Walls(read_plan(path, _RESOLUTION).walls), []
-    cases = itertools.product(range(seeds), _clouds.KINDS, _EXTENTS)
+    walls, found = floor_clouds.Walls(read_plan(path, _RESOLUTION).walls), []
+    cases = itertools.product(range(seeds), floor_clouds.KINDS, _EXTENTS)
     for number, (_, kind, extent) in enumerate(cases):
         random = np.random.default_rng([number, *path.stem.encode()])
         truth = walls.cloud(random, kind, radius=_EXTENTS[extent])
-        moved = _clouds.displaced(random, truth, about_origin=random.random() < 0.5)
+        moved = floor_clouds.displaced(random, truth, about_origin=random.random() < 0.5)
         with tempfile.TemporaryDirectory() as folder:
-            write_ply(cloud := Path(folder) / "cloud.ply", _clouds.with_heights(random, moved))
+            write_ply(cloud := Path(folder) / "cloud.ply", floor_clouds.with_heights(random, moved))
             summary = fit_floorplan(cloud, path, _RESOLUTION, Options())
-        errors = np.abs(_clouds.placed(summary, moved) - truth)
+        errors = np.abs(floor_clouds.placed(summary, moved) - truth)
         found.append((extent, 100 * float(np.sqrt(np.mean(errors**2))), bool(summary["warnings"])))
     return found
 
@@ -78,7 +75,7 @@ if __name__ == "__main__":
     from p365_gt.site.floorplan.plan import read_plan
 
     random = np.random.default_rng(0)
-    points = _clouds.Walls(read_plan(sys.argv[1], _RESOLUTION).walls).cloud(
+    points = floor_clouds.Walls(read_plan(sys.argv[1], _RESOLUTION).walls).cloud(
         random, "outline", int(sys.argv[2])
     )
-    write_ply(sys.argv[3], _clouds.with_heights(random, _clouds.displaced(random, points, False)))
+    write_ply(sys.argv[3], floor_clouds.with_heights(random, floor_clouds.displaced(random, points, False)))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import P365, Row, measure
+from benchmarks.harness.measuring import P365, Row, measure
 from p365_capture.simulation.motion import RIG_FROM_IMU, simulate_imu, walk
 from p365_capture.simulation.zed_rig import RigSettings, SimulatedRig
 from p365_capture.views.video_writer import VideoWriter

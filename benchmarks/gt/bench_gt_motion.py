@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import P365, Cost, Row, measure
+from benchmarks.harness.measuring import P365, Cost, Row, measure
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 

@@ -1,7 +1,7 @@
 """The whole `p365 eval` process on two TUM files, against evo_ape."""
 
-from benchmarks.harness import P365, Row, data_set, measure
-from benchmarks.oracles import oracle
+from benchmarks.harness.measuring import P365, Row, data_set, measure
+from benchmarks.harness.oracles import oracle
 
 
 def run() -> list[Row]:

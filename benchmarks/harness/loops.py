@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import P365, Cost, data_set, measure
+from benchmarks.harness.measuring import P365, Cost, data_set, measure
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import nearest_indices

@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Row, Skipped
+from benchmarks.harness.measuring import ROOT, Row, Skipped
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 
-ROOT = Path(__file__).resolve().parents[1]
 RATE, SECONDS = 200, 20
 _TICK = RATE // 2  # poses between updates
 _PATIENCE = 120  # seconds

@@ -1,20 +1,16 @@
 """24 floor markers from 60 % of their distances, with 2 mm noise and 4 blunders, in many surveys."""
 
 import logging
-import sys
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Row
+from benchmarks.harness.measuring import Row
+from p365_gt.site.floor_markers.floor_map import map_floor
+from support.floor_surveys import LAYOUTS, map_errors, survey
 
 
 def run(seeds: int = 25) -> list[Row]:
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from p365_gt.site.floor_markers.floor_map import map_floor
-    from support.floor_surveys import LAYOUTS, map_errors, survey
-
-    logging.getLogger("p365_gt.survey").setLevel(logging.ERROR)
+    logging.getLogger("p365_gt").setLevel(logging.ERROR)
     worst, left_out, missed, blamed = [], 0, 0, 0
     for kind in LAYOUTS:
         for seed in range(seeds):

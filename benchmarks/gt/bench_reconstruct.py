@@ -4,8 +4,8 @@ import json
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import P365, Row, data_set, measure
-from benchmarks.loops import errors_of, reconstruct, simulate
+from benchmarks.harness.loops import errors_of, reconstruct, simulate
+from benchmarks.harness.measuring import P365, Row, data_set, measure
 
 
 def _photos(scratch: Path) -> list[Row]:

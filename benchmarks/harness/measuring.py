@@ -1,4 +1,4 @@
-"""What the benchmarks share: measuring a whole process, and the rows of the result."""
+"""Measuring a whole process, and the rows of a benchmark's result."""
 
 import os
 import subprocess
@@ -6,10 +6,10 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+ROOT = Path(__file__).resolve().parents[2]
+DATA = ROOT.parent / "shared" / "data"
 P365 = Path(sys.executable).with_name("p365")
 
 
@@ -65,23 +65,3 @@ def data_set(name: str) -> Path:
     if not (DATA / name).is_dir():
         raise Skipped(f"../shared/data/{name} is absent")
     return DATA / name
-
-
-def report(name: str) -> bool:
-    """Run one benchmark and print its rows. Returns whether any missed its bound."""
-    module = import_module(f"benchmarks.bench_{name}")
-    print(f"{name}: {str(module.__doc__).splitlines()[0]}", flush=True)
-    try:
-        rows = module.run()
-    except Skipped as reason:
-        print(f"  skipped: {reason}", flush=True)
-        return False
-    print("\n".join(map(_line, rows)), flush=True)
-    return any(row.missed for row in rows)
-
-
-def _line(row: Row) -> str:
-    limits = ("at most", row.at_most), ("at least", row.at_least)
-    bounds = [f"{word} {bound:g}" for word, bound in limits if bound is not None]
-    verdict = f"  ({', '.join(bounds)}: {'MISSED' if row.missed else 'ok'})" if bounds else ""
-    return f"  {row.name:<58} {row.value:>10.5g} {row.unit}".rstrip() + verdict

@@ -4,7 +4,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import P365, Cost, Row, measure
+from benchmarks.harness.measuring import P365, Cost, Row, measure
 
 
 def _solve(frames: int) -> Cost:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Row, Skipped, data_set
+from benchmarks.harness.measuring import Row, Skipped, data_set
 
 _HOUR_FPS = 5  # more than the map takes keyframes, so faster frames would not grow it further
 

@@ -1,0 +1,1 @@
+"""Benchmarks of p365_eval."""

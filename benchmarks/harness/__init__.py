@@ -1,0 +1,1 @@
+"""What the benchmarks share: measuring, reporting, simulated loops and the other tools."""
