@@ -59,7 +59,7 @@ def _convergence(trials: int) -> list[Row]:
 
 def _ablations(session: MocapSession) -> dict[str, tuple[Chain, float, int]]:
     """With the true clock and plain least squares. Without stage 1, transforms start as the identity."""
-    pairs, lenses, found = session.pair(Clock()), session.take.lenses, {}
+    pairs, lenses, found = session.pair(Clock()), session.sequence.lenses, {}
     points, pixels = Points.of(pairs), Pixels(pairs, lenses)
     first, blank = first_stage(session, points), Chain(np.eye(4), np.tile(np.eye(4), (len(lenses), 1, 1)))
     free = first.free_blocks(True)

@@ -195,6 +195,6 @@ def test_a_rolling_shutter_delays_low_boards():
     session = replace(SPARSE, rig=rig).session()
     seen = session.sightings
     rows = np.array([seen.points[start:stop, 3].mean() for start, stop in seen.spans])
-    assert (session.stamps - session.take.stamps[seen.frames]) / 1e9 == pytest.approx(
+    assert (session.stamps - session.sequence.stamps[seen.frames]) / 1e9 == pytest.approx(
         (rows - 511.5) / 1024 * 0.02, abs=1e-6
     )

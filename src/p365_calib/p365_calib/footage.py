@@ -87,7 +87,7 @@ class Footage:
             source = replace(source, camera_names=tuple(camera.name for camera in used))
         return Footage(self.path, Rig(whole, self.rig.imu), used, source)
 
-    def takes(
+    def sequences(
         self, boards: BoardSet, lenses: Mapping[int, Lens] | None = None
     ) -> dict[int, SightingSequence]:
         """A take for each camera, or for those that `lenses` gives another lens. All share their frames."""
@@ -125,7 +125,7 @@ def _likely_size(path: Path) -> tuple[int, int] | None:
 
 @dataclass(frozen=True, eq=False)
 class SolvedSequence:
-    take: SightingSequence
+    sequence: SightingSequence
     solved: Solved
 
     @classmethod
@@ -140,7 +140,7 @@ class SolvedSequence:
 
     @property
     def name(self) -> str:
-        return self.take.cameras[0].name
+        return self.sequence.cameras[0].name
 
     @cached_property
     def frames(self) -> Ints:
@@ -153,7 +153,7 @@ class SolvedSequence:
 
     @cached_property
     def trajectory(self) -> Trajectory:
-        return Trajectory(self.take.stamps[self.frames], self.solved.estimate.world_from_rig[self.frames])
+        return Trajectory(self.sequence.stamps[self.frames], self.solved.estimate.world_from_rig[self.frames])
 
     def part(self, frames: Ints) -> tuple[Views, State]:
         """The sightings in use in some frames, which are numbered anew in their increasing order."""

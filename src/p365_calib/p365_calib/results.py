@@ -46,7 +46,9 @@ def residual_rms(errors: Sequence[Residuals]) -> float:
     return float(np.sqrt(np.mean(np.concatenate([part.sizes for part in errors]) ** 2)))
 
 
-def summarised(figures: dict[str, Any], settings: dict[str, Any], warnings: Sequence[str]) -> dict[str, Any]:
+def make_summary(
+    figures: dict[str, Any], settings: dict[str, Any], warnings: Sequence[str]
+) -> dict[str, Any]:
     return {
         "format": 1,
         "version": version("p365"),

@@ -20,7 +20,7 @@ from p365_calib.results import (
     CalibrationResult,
     CoverageGrid,
     camera_residuals,
-    summarised,
+    make_summary,
     write_summary,
 )
 from p365_core.formats.boards import load_boards
@@ -70,7 +70,7 @@ def calibrate_intrinsics(
         qualities = _calibrate(footage, target, model, has_lenses, force)
         rig = _with_lenses(footage.rig, qualities)
         files = exports(rig.cameras, qualities)
-        summary = summarised({"cameras": {n: figures(q) for n, q in qualities.items()}}, settings, warnings)
+        summary = make_summary({"cameras": {n: figures(q) for n, q in qualities.items()}}, settings, warnings)
     if output is not None:
         with whole_folder(Path(output), MARKER) as folder:
             write_rig(folder / RIG_FILE, rig)
@@ -134,7 +134,7 @@ def _fit_tracked(
     markers = dict.fromkeys(lenses, 0)
     for _ in range(_MOST_PASSES):
         again = {}
-        for index, take in footage.takes(boards, lenses).items():
+        for index, take in footage.sequences(boards, lenses).items():
             with _naming(footage, index):
                 fits[index] = fit_take(take, boards)
             fit, before, markers[index] = fits[index][0], markers[index], int(take.sightings.markers.sum())

@@ -108,7 +108,7 @@ def _for_tracking(given: Rig | None) -> Rig | None:
 
 def _rig(solution: Solution, given: Rig | None) -> Rig:
     solved = zip(
-        solution.session.take.cameras, solution.lenses, solution.chain.mount_from_cameras, strict=True
+        solution.session.sequence.cameras, solution.lenses, solution.chain.mount_from_cameras, strict=True
     )
     cameras = tuple(replace(camera, lens=lens, rig_from_camera=pose) for camera, lens, pose in solved)
     return Rig(cameras, _imu(given, cameras) if given else None)

@@ -45,9 +45,9 @@ def check_turning(mount_from_body: Sequence[Floats]) -> None:
 
 def check_pairs(session: MocapSession, pairs: PairedSightings, free_board: bool) -> None:
     cameras = pairs.sightings.cameras
-    for index, camera in enumerate(session.take.cameras):
+    for index, camera in enumerate(session.sequence.cameras):
         if (count := int((cameras == index).sum())) < _LEAST_SIGHTINGS:
-            others = ", or choose the other cameras with --use" * (len(session.take.cameras) > 1)
+            others = ", or choose the other cameras with --use" * (len(session.sequence.cameras) > 1)
             raise UnsolvableError(
                 f"{camera.name} has {count} usable views of the board with a mocap pose, and needs "
                 f"{_LEAST_SIGHTINGS} or more. Show it the board while the mocap tracks{others}."
@@ -59,12 +59,12 @@ def check_pairs(session: MocapSession, pairs: PairedSightings, free_board: bool)
 def own_error(solution: Solution) -> float:
     """What is left when each image has a free pose: the floor for the chain's error."""
     seen = solution.pairs.sightings
-    return pooled(image_errors(seen, solution.session.take.lenses, seen.camera_from_board[:, 0]), seen)
+    return pooled(image_errors(seen, solution.session.sequence.lenses, seen.camera_from_board[:, 0]), seen)
 
 
 def judge(solution: Solution) -> None:
     _judge_fit(solution)
-    for index, camera in enumerate(solution.session.take.cameras):
+    for index, camera in enumerate(solution.session.sequence.cameras):
         sigmas = solution.sigmas(1 + index)
         text = (
             f"The pose of {camera.name} is uncertain by {1000 * sigmas[0]:.1f} mm and "

@@ -42,7 +42,7 @@ def summarise(solution: Solution, recording: Path, warnings: list[str]) -> dict[
             "sightings": int((own := seen.cameras == index).sum()),
             "reprojection_rms_px": pooled(solution.errors[own], seen[own]),
         }
-        for index, camera in enumerate(session.take.cameras)
+        for index, camera in enumerate(session.sequence.cameras)
     }
     return {
         "format": 1,
@@ -102,7 +102,7 @@ def error_timeline(session: MocapSession, pairs: PairedSightings, errors: Floats
     seen, traces = pairs.sightings, []
     shown = spread_evenly(seen.cameras, _MOST_SIGHTINGS)
     points = np.column_stack([pairs.elapsed if session.timed else seen.frames, errors])
-    for index, camera in enumerate(session.take.cameras):
+    for index, camera in enumerate(session.sequence.cameras):
         marker = {"size": 4 if len(shown) > 100 else 8, "color": COLOURS[index % len(COLOURS)]}
         own = points[shown[seen.cameras[shown] == index]]
         traces.append(charts.trace(own, "markers", camera.name, marker=marker, hovertemplate="%{y:.3~r} px"))
@@ -169,7 +169,9 @@ def _fields(solution: Solution) -> Html:
     seen, camera_from_board = solution.pairs.sightings, solution.chain.camera_from_board(solution.pairs)
     shown, figures = spread_evenly(seen.cameras, _MOST_SIGHTINGS), []
     top = max(3 * float(np.median(solution.errors)), 0.001)
-    for index, (camera, lens) in enumerate(zip(solution.session.take.cameras, solution.lenses, strict=True)):
+    for index, (camera, lens) in enumerate(
+        zip(solution.session.sequence.cameras, solution.lenses, strict=True)
+    ):
         own = shown[seen.cameras[shown] == index]
         found = residuals_at(seen, own, lens, camera_from_board[own])
         field = Field.of_points(image_size(lens.size, found.pixels), found.pixels, found.offsets, found.sizes)

@@ -132,7 +132,7 @@ class PairedSightings:
 class MocapSession:
     """`sightings` are those of `board`, at `stamps`. Unless `timed`, stamps are the numbers of the poses."""
 
-    take: SightingSequence
+    sequence: SightingSequence
     board: Board
     sightings: Sightings
     stamps: Ints
@@ -169,7 +169,7 @@ class MocapSession:
         return np.asarray(self.board.layout.outline.mean(0))
 
     def clock(self, offset: int) -> Clock:
-        return Clock(offset, 0.0, int(self.take.stamps[0]) if self.timed else 0)
+        return Clock(offset, 0.0, int(self.sequence.stamps[0]) if self.timed else 0)
 
     def pair(self, clock: Clock) -> PairedSightings:
         stamps = clock.to_mocap(self.stamps)
@@ -236,7 +236,6 @@ def _numbers(take: SightingSequence, motion: MocapMotion) -> Ints:
 
 
 OFFSET_SIGMA, DRIFT_SIGMA = 0.1, 2e-4  # what a refinement expects: seconds, and seconds per second
-SETTLED = 2e-5  # seconds
 
 _LEAST_WINDOW = 0.2 * SECOND  # the pose of a small board is noisy
 _ALIKE = SECOND // 50
@@ -274,7 +273,7 @@ def initial_clock(
 def _by_speed(session: MocapSession) -> tuple[list[int], str]:
     """Offsets from the board's turning and from its travel, and why there are none."""
     mocap, views, found, doubts = session.motion.trajectory(), _views(session), [], []
-    window = max(_LEAST_WINDOW, 2 * median_step(session.take.stamps), 2 * median_step(mocap.stamps))
+    window = max(_LEAST_WINDOW, 2 * median_step(session.sequence.stamps), 2 * median_step(mocap.stamps))
     for turning in (True, False):
         parts = [speed_signal(view, window, turning) for view in views]
         stamps, owners = np.unique(np.concatenate([part.stamps for part in parts]), return_inverse=True)
@@ -292,7 +291,7 @@ def _views(session: MocapSession) -> list[Trajectory]:
     seen, views = session.sightings, []
     for camera in np.unique(seen.cameras):
         own = np.flatnonzero(seen.cameras == camera)
-        stamps, first = np.unique(session.take.stamps[seen.frames[own]], return_index=True)
+        stamps, first = np.unique(session.sequence.stamps[seen.frames[own]], return_index=True)
         board_from_centre = poses.compose(np.eye(3), session.centre)
         views.append(Trajectory(stamps, seen.camera_from_board[own[first], 0] @ board_from_centre))
     return views

@@ -10,6 +10,7 @@ from p365_calib.mocap.chain import Chain, minimise
 from p365_calib.mocap.initialisation import Points, from_board, procrustes
 from p365_calib.mocap.pixels import Pixels, image_errors, lenses_of, pooled
 from p365_calib.mocap.session import Clock, MocapSession, PairedSightings
+from p365_calib.settings import MOCAP
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.lens import Lens
@@ -56,7 +57,7 @@ def solve(
     free_board, free_clock, lenses = (
         body_from_board is None,
         timing.is_clock_free(session, offset),
-        session.take.lenses,
+        session.sequence.lenses,
     )
     if free_board:
         checks.check_turning([session.motion.trajectory().world_from_body])
@@ -89,7 +90,7 @@ def solve(
 
 
 def first_stage(session: MocapSession, points: Points, body_from_board: Floats | None = None) -> Chain:
-    cameras = len(session.take.cameras)
+    cameras = len(session.sequence.cameras)
     if body_from_board is not None:
         return from_board(points, cameras, body_from_board)
     # A tracked board is near its body's origin. A fixed one is near the rig, wherever the world's origin is.
@@ -99,7 +100,7 @@ def first_stage(session: MocapSession, points: Points, body_from_board: Floats |
 
 def third_stage(session: MocapSession, chain: Chain, clock: Clock, free: list[int]) -> Solution:
     """Rounds of the solve, each with the poses of the latest clock and without the sightings that misfit."""
-    given, iterations, last = session.take.lenses, 0, None
+    given, iterations, last = session.sequence.lenses, 0, None
     for _ in range(_MOST_ROUNDS):
         pairs = session.pair(clock)
         errors = _errors(pairs, chain, given)
@@ -113,7 +114,7 @@ def third_stage(session: MocapSession, chain: Chain, clock: Clock, free: list[in
         moved = abs(chain.shift[0]) + abs(chain.shift[1]) * np.abs(pairs.elapsed).max()
         iterations, clock, solved = iterations + count, clock.shifted(*chain.shift), chain
         chain = replace(chain, shift=(0.0, 0.0))
-        if last and moved < timing.SETTLED and last[0] == used.sum() and usual > 0.9 * last[1]:
+        if last and moved < MOCAP.clock_tolerance_s and last[0] == used.sum() and usual > 0.9 * last[1]:
             break
         last = used.sum(), usual
     errors = _errors(pixels.pairs, solved, given)

@@ -10,7 +10,7 @@ from p365_calib.photometric import files
 from p365_calib.photometric.report import figures, sections
 from p365_calib.photometric.response import Response, fit_response, sample_patches
 from p365_calib.photometric.vignette import fit_vignette
-from p365_calib.results import summarised, write_summary
+from p365_calib.results import make_summary, write_summary
 from p365_capture.recordings.recording import Recording, open_streams
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text.files import AnyPath
@@ -64,9 +64,9 @@ def calibrate_photometric(
         vignette = None
         if filmed:
             (footage, recording), board_set = filmed
-            track = SolvedSequence.of(footage.takes(board_set)[0], board_set, Knowledge())
+            track = SolvedSequence.of(footage.sequences(board_set)[0], board_set, Knowledge())
             vignette = fit_vignette(frames_with_progress(recording, "Sampling"), track, curve)
-        summary = summarised(figures(response, vignette), settings, warnings)
+        summary = make_summary(figures(response, vignette), settings, warnings)
     if output is not None:
         with whole_folder(Path(output), MARKER) as folder:
             files.write_response(folder / RESPONSE_FILE, curve)

@@ -42,7 +42,7 @@ class Vignette:
 
 def fit_vignette(frames: Iterable[Frame], track: SolvedSequence, response: Floats) -> Vignette:
     """In logarithms, as a spline over the image. Each frame has a gain, so the exposure may change."""
-    lens = track.take.lenses[0]
+    lens = track.sequence.lenses[0]
     size, samples = lens.known_size, _sample(frames, track)
     samples = samples[np.bincount(samples[:, 1].astype(int))[samples[:, 1].astype(int)] > 1]
     if len(samples) < 1000:
@@ -74,7 +74,7 @@ def fit_vignette(frames: Iterable[Frame], track: SolvedSequence, response: Float
 
 def _sample(frames: Iterable[Frame], track: SolvedSequence) -> Floats:
     """Rows of frame, point, u, v and level."""
-    lens, (points, normal) = track.take.lenses[0], _plane_points(track)
+    lens, (points, normal) = track.sequence.lenses[0], _plane_points(track)
     chosen = evenly(np.arange(len(track.frames)), _MOST_FRAMES)
     trajectory, found = track.trajectory, [np.empty((0, 5))]
     world_from_camera = dict(

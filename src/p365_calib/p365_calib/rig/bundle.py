@@ -45,7 +45,7 @@ def solve_jointly(
 ) -> Joint:
     joint = _solve(main, links, ruler)
     shifts = (joint.fit.state.clocks[1:, 0] * SECOND).round().astype(int).tolist()
-    if max(map(abs, shifts), default=0) <= median_step(main.take.stamps) / 2:
+    if max(map(abs, shifts), default=0) <= median_step(main.sequence.stamps) / 2:
         return joint
     # The images now lie among other frames.
     timings = (Timing(k.timing.offset + s, k.timing.together) for k, s in zip(links, shifts, strict=True))
@@ -61,18 +61,18 @@ def _solve(main: SolvedSequence, links: Sequence[Link], ruler: Mapping[str, Rule
     kept = np.unique(np.concatenate([evenly(main.frames, _MOST_FRAMES), *(k.ravel() for _, k in overlaps)]))
     views, state = main.part(kept)
     known = sole_places(main)
-    names = [camera.name for camera in main.take.cameras]
+    names = [camera.name for camera in main.sequence.cameras]
     clocks, offsets = [0] * len(names), [0] * len(names)
     for clock, (link, (frames, knots)) in enumerate(zip(links, overlaps, strict=True), 1):
         instants = Instants.at_frames(np.searchsorted(kept, knots[:, 0]))
         if not link.timing.together:
-            stamps = link.track.take.stamps[frames] + link.timing.offset
-            times, elapsed = main.take.stamps[knots] - stamps[:, None], stamps - stamps[len(stamps) // 2]
+            stamps = link.track.sequence.stamps[frames] + link.timing.offset
+            times, elapsed = main.sequence.stamps[knots] - stamps[:, None], stamps - stamps[len(stamps) // 2]
             instants = Instants(
                 np.searchsorted(kept, knots), times / SECOND, np.full(len(frames), clock), elapsed / SECOND
             )
         views, state = _with(views, state, link, frames, instants, known)
-        own = [camera.name for camera in link.track.take.cameras]
+        own = [camera.name for camera in link.track.sequence.cameras]
         names, clocks = names + own, clocks + [int(instants.clocks[0])] * len(own)
         offsets += [link.timing.offset] * len(own)
     measured = {index: ruler[name] for index, name in enumerate(names) if name in ruler}

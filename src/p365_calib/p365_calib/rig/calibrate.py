@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_calib.footage import Footage, SolvedSequence
-from p365_calib.results import RIG_FILE, CalibrationResult, summarised, write_summary
+from p365_calib.results import RIG_FILE, CalibrationResult, make_summary, write_summary
 from p365_calib.rig.bundle import Placed, judge, solve_jointly
 from p365_calib.rig.initialisation import SAME_INSTANT, Timing, first_link, overlap
 from p365_calib.rig.inputs import (
@@ -63,7 +63,7 @@ def _coincide(stamps: Ints, track: SolvedSequence) -> bool:
     fewer, more = sorted((stamps, own), key=len)
     gaps = np.abs(more[nearest_indices(more, fewer)] - fewer)
     near = gaps < max(0.75 * min(median_step(stamps), median_step(own)), 2 * SAME_INSTANT)
-    return not track.take.timed or bool((gaps[near] <= SAME_INSTANT).sum() > 0.8 * near.sum())
+    return not track.sequence.timed or bool((gaps[near] <= SAME_INSTANT).sum() > 0.8 * near.sum())
 
 
 def solve_group(
@@ -82,9 +82,9 @@ def solve_group(
         placed.append(track)
         rig_from_camera = solve_jointly(joined, [link], ruler).fit.state.rig_from_camera
         joined = SolvedSequence.of(
-            _merged([each.take for each in placed], rig_from_camera), boards, knowledge
+            _merged([each.sequence for each in placed], rig_from_camera), boards, knowledge
         )
-    return SolvedSequence.of(joined.take, boards, knowledge, shutter=True)
+    return SolvedSequence.of(joined.sequence, boards, knowledge, shutter=True)
 
 
 def _merged(takes: Sequence[SightingSequence], rig_from_camera: Floats) -> SightingSequence:
@@ -97,15 +97,17 @@ def _merged(takes: Sequence[SightingSequence], rig_from_camera: Floats) -> Sight
 
 def first_timing(main: SolvedSequence, other: SolvedSequence, given: float | None, number: int) -> Timing:
     """`given` is a guess of the offset, in seconds. `number` is that of the other's recording."""
-    takes, offset = (main.take, other.take), round((given or 0.0) * SECOND)
+    takes, offset = (main.sequence, other.sequence), round((given or 0.0) * SECOND)
     if not all(take.timed for take in takes):
-        if any(take.timed for take in takes) or not np.array_equal(main.take.stamps, other.take.stamps):
+        if any(take.timed for take in takes) or not np.array_equal(
+            main.sequence.stamps, other.sequence.stamps
+        ):
             raise UnsolvableError(
                 "Images without stamps are paired in order, and these recordings do not pair up. Give each "
                 "camera one image of every pose, or film video with all of them."
             )
         return Timing()
-    if median_step(main.take.stamps) > _PHOTO_STEP:
+    if median_step(main.sequence.stamps) > _PHOTO_STEP:
         return Timing(offset)
     if given is not None:
         return Timing(offset, together=False)
@@ -154,7 +156,7 @@ def calibrate_rig(
         for footage in footages:
             _compare_baselines(footage, found)
         cameras = {camera.name: figures(camera, found.get(camera.name)) for camera in rig.cameras}
-        summary = summarised({"cameras": cameras}, settings, warnings)
+        summary = make_summary({"cameras": cameras}, settings, warnings)
     if output is not None:
         with whole_folder(Path(output), MARKER) as folder:
             write_rig(folder / RIG_FILE, rig)
@@ -188,7 +190,7 @@ def _place(
 def _each_alone(footage: Footage, boards: BoardSet, knowledge: Knowledge) -> list[SolvedSequence]:
     """Without the later cameras that see no board, if the calibration already places them."""
     tracks: list[SolvedSequence] = []
-    for index, take in footage.takes(boards).items():
+    for index, take in footage.sequences(boards).items():
         name, solved = footage.cameras[index].name, {track.name: np.eye(4) for track in tracks}
         if not len(take.sightings) and given_pose(footage, name, solved) is not None:
             log.warning("%s sees no board, and keeps the place that its calibration gives it.", name)

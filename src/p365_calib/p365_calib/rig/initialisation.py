@@ -53,7 +53,7 @@ def overlap(main: SolvedSequence, other: SolvedSequence, timing: Timing) -> tupl
         knots = np.searchsorted(stamps, wanted)[:, None] + np.arange(KNOTS) - KNOTS // 2
         spans = np.ptp(stamps[knots.clip(0, len(stamps) - 1)], axis=1)
         known = (knots[:, 0] >= 0) & (knots[:, -1] < len(stamps))
-        known &= spans < _LONGEST_SPAN * median_step(main.take.stamps)
+        known &= spans < _LONGEST_SPAN * median_step(main.sequence.stamps)
     return other.frames[known], main.frames[knots[known]]
 
 
@@ -67,7 +67,7 @@ def first_link(
             "There is no moment at which it and the cameras before it both have a pose. Lay out boards so "
             "that they see some at the same time, though not necessarily the same ones."
         )
-    world_from_rig = interpolate(main.trajectory, other.take.stamps[frames] + timing.offset)
+    world_from_rig = interpolate(main.trajectory, other.sequence.stamps[frames] + timing.offset)
     own_from_camera = other.solved.estimate.world_from_rig[frames]
     world_from_own = _by_boards(main, other)
     if world_from_own is not None:

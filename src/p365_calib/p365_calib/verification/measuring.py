@@ -11,6 +11,7 @@ from p365_calib.mocap import session as timing
 from p365_calib.mocap.checks import warn_of_unpaired
 from p365_calib.mocap.initialisation import point_jacobian
 from p365_calib.mocap.session import Clock, MocapSession, PairedSightings
+from p365_calib.settings import MOCAP
 from p365_calib.verification.centres import centre_rays
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
@@ -47,7 +48,7 @@ def measure(session: MocapSession, camera_from_mount: Floats, offset: float | No
         if not len(later := session.pair(clock.shifted(shift, drift))):
             break
         clock, pairs = clock.shifted(shift, drift), later
-        if abs(shift) + abs(drift) * pairs.elapsed.max() < timing.SETTLED:
+        if abs(shift) + abs(drift) * pairs.elapsed.max() < MOCAP.clock_tolerance_s:
             break
     warn_of_unpaired(len(session.sightings), len(pairs))
     return _compare(session, clock, pairs, camera_from_mount)
@@ -56,7 +57,7 @@ def measure(session: MocapSession, camera_from_mount: Floats, offset: float | No
 def _in_plain_view(session: MocapSession) -> MocapSession:
     """Without grazing views, and those of so little of a board that its centre would be extrapolated."""
     seen, layout = session.sightings, session.board.layout
-    rays = centre_rays(seen, session.take.lenses, layout)
+    rays = centre_rays(seen, session.sequence.lenses, layout)
     facing = (rays * seen.camera_from_board[:, 0, :3, 2]).sum(1) > math.cos(_STEEPEST)
     plain = facing & (2 * seen.markers > layout.marker_count)
     if not plain.any():
@@ -69,7 +70,7 @@ def _both(session: MocapSession, pairs: PairedSightings, camera_from_mount: Floa
     points = poses.transform(
         camera_from_mount[pairs.sightings.cameras], pairs.mount_from_body[:, None, :3, 3]
     )
-    return centre_rays(pairs.sightings, session.take.lenses, session.board.layout), points[:, 0]
+    return centre_rays(pairs.sightings, session.sequence.lenses, session.board.layout), points[:, 0]
 
 
 def _compare(
@@ -79,7 +80,7 @@ def _compare(
     seen, projected, errors_px = np.empty((len(rays), 2)), np.empty((len(rays), 2)), np.empty(len(rays))
     ranges = np.linalg.norm(points, axis=1)
     errors = np.linalg.norm(rays * ranges[:, None] - points, axis=1)
-    for camera, lens in enumerate(session.take.lenses):
+    for camera, lens in enumerate(session.sequence.lenses):
         own = pairs.sightings.cameras == camera
         seen[own], projected[own] = lens.project(rays[own]), lens.project(points[own])
         offsets = seen[own] - projected[own]
@@ -109,7 +110,7 @@ def _clock_step(
     sizes = np.linalg.norm(rows[..., -1], axis=1)
     typical = max(float(np.median(sizes)), 1e-7)
     rows /= np.hypot(typical, sizes / 3)[:, None, None]
-    priors = 1 / np.array([timing.OFFSET_SIGMA, timing.DRIFT_SIGMA])
+    priors = 1 / np.array([MOCAP.offset_sigma_s, MOCAP.drift_sigma])
     parts = [np.column_stack([np.diag(priors), priors * [0, drift]])]
     for camera in np.unique(cameras):
         by_pose, rest = np.hsplit(rows[cameras == camera].reshape(-1, 9), [6])

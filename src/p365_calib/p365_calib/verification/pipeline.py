@@ -99,7 +99,7 @@ def _check_mount(saved: Calibration, tracked: bool) -> None:
 def _verdict(measured: Measured, max_error: float) -> dict[str, Any]:
     """Every camera must pass, and one that hardly saw the target has not."""
     cameras, failures = {}, []
-    for index, camera in enumerate(measured.session.take.cameras):
+    for index, camera in enumerate(measured.session.sequence.cameras):
         own = measured.pairs.sightings.cameras == index
         cameras[camera.name] = figures = _figures(measured, own)
         if figures["sightings"] < _LEAST_SIGHTINGS:

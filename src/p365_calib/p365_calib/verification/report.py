@@ -96,7 +96,7 @@ def _drift(summary: dict[str, Any]) -> Html | None:
 
 def _heat_maps(measured: Measured) -> Html:
     figures = []
-    for index, camera in enumerate(measured.session.take.cameras):
+    for index, camera in enumerate(measured.session.sequence.cameras):
         own = (measured.pairs.sightings.cameras == index) & np.isfinite(measured.seen).all(1)
         if own.any():
             size = image_size(camera.lens.size, measured.seen[own])
@@ -137,14 +137,14 @@ def _heat_map(size: tuple[int, int], means: Floats) -> Html:
 
 def _frames(measured: Measured) -> Html | None:
     figures = [
-        figure for snapshot in measured.session.take.snapshots if (figure := _frame(measured, snapshot))
+        figure for snapshot in measured.session.sequence.snapshots if (figure := _frame(measured, snapshot))
     ]
     text = "Blue cross: the target's centre in the image. Red circle: the mocap's, through the calibration."
     return blocks.section("Sample frames", blocks.note(text), blocks.columns(*figures)) if figures else None
 
 
 def _frame(measured: Measured, snapshot: Snapshot) -> Html | None:
-    seen, camera = measured.pairs.sightings, measured.session.take.cameras[snapshot.camera]
+    seen, camera = measured.pairs.sightings, measured.session.sequence.cameras[snapshot.camera]
     found = np.flatnonzero((seen.frames == snapshot.frame) & (seen.cameras == snapshot.camera))
     if not len(found):
         return None
