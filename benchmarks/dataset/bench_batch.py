@@ -18,7 +18,7 @@ from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
 from p365_dataset.commands.batch import DEFAULT_CHUNK
-from p365_gt.frontend.sequences import LEAD_IN
+from p365_gt.frontend.tracker import LEAD_IN
 
 SEQUENCES, FRAMES = 365, 2_100_000
 _FPS = 30

@@ -76,7 +76,7 @@ def _an_hour() -> list[Row]:
     from p365_capture.simulation.detections import simulate_detections
     from p365_capture.simulation.motion import walk
     from p365_capture.simulation.scene import default_boards, floor_scene
-    from p365_gt.frontend.sequences import take_of_detections
+    from p365_gt.frontend.reading import sequence_from_detections
     from p365_gt.live.mapper import LiveMapper
     from p365_gt.observations.pose_hypotheses import run_offsets
 
@@ -85,7 +85,9 @@ def _an_hour() -> list[Row]:
     motion, costs, posed = walk(radius=0.85 * scene.reach, tilt=0.85), [], 0
     for minute in range(60):
         times = 60 * minute + np.arange(60 * _HOUR_FPS) / _HOUR_FPS
-        take = take_of_detections(simulate_detections(scene, rig, motion, times, 0.2, minute), rig, boards)
+        take = sequence_from_detections(
+            simulate_detections(scene, rig, motion, times, 0.2, minute), rig, boards
+        )
         offsets, start = run_offsets(take.sightings.frames), time.process_time()
         for stamp, first, stop in zip(take.stamps.tolist(), offsets, offsets[1:], strict=False):
             posed += mapper.update(stamp, take.sightings[np.arange(first, stop)]).world_from_rig is not None

@@ -23,7 +23,7 @@ from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.aruco import Detections
 from p365_eval import evaluate
 from p365_gt import ground_truth
-from p365_gt.frontend.sequences import take_of_detections
+from p365_gt.frontend.reading import sequence_from_detections
 from p365_gt.site.boards_pdf import TARGET
 from support.headset import LENS, MOCAP_RATE, RIG, Waving, bumped, lollypop, turn
 from support.report_pages import Page
@@ -155,7 +155,7 @@ def test_the_homography_finds_the_centre_beyond_a_right_angle(lens):
     camera_from_board = turn(y=70 if lens is LENS else 150) @ turn(40, 10, 25, (0, 0, 0.4))
     corners = lens.project(poses.transform(camera_from_board, layout.outline))[None].astype(np.float32)
     one = Detections(np.zeros(1, int), np.zeros(1, int), np.array([249]), corners, ("cam0",))
-    seen = take_of_detections(one, Rig.single(replace(lens, size=(4000, 2000))), TARGET).sightings
+    seen = sequence_from_detections(one, Rig.single(replace(lens, size=(4000, 2000))), TARGET).sightings
     centre = poses.transform(camera_from_board, layout.outline).mean(0)
     assert centre_rays(seen, [lens], layout)[0] == pytest.approx(centre / np.linalg.norm(centre), abs=1e-6)
 

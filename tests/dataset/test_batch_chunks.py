@@ -10,7 +10,7 @@ from p365_core.formats.trajectories import read_trajectory
 from p365_dataset.batch import steps
 from p365_dataset.batch.chunks import read_chunk, spans, write_chunk
 from p365_gt import ground_truth
-from p365_gt.frontend import sequences
+from p365_gt.frontend import tracker
 from support.sites import check, rms
 
 
@@ -49,7 +49,7 @@ def test_with_a_lead_in_from_the_start_the_files_are_the_same(walk_files, unspli
 def test_a_short_lead_in_moves_poses_by_far_less_than_their_uncertainty(
     walk_files, unsplit, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(sequences, "LEAD_IN", 8)
+    monkeypatch.setattr(tracker, "LEAD_IN", 8)
     options = options_of(walk_files, tmp_path / "gt")
     steps.solve(options, tracked(options, tmp_path, steps.plan(options, 16)), "key")
     ours, theirs = (read_trajectory(folder).trajectory for folder in (tmp_path / "gt", unsplit))

@@ -39,7 +39,7 @@ def site(tmp_path):
     class Site:
         plan, cloud, random = tmp_path / "plan.png", tmp_path / "cloud.ply", np.random.default_rng(1)
         walls = drawn(plan, ROOMS)
-        truth = wall_points.cloud(random, "seen", 800)
+        truth = walls.cloud(random, "seen", 800)
         moved = displaced(random, truth, True)
 
         def fit(self, points, output=None, **options):

@@ -9,7 +9,7 @@ import pytest
 from p365_core import Camera, Lens, Rig
 from p365_core.formats.surveys import Distance, MarkerCorner
 from p365_core.geometry import poses
-from p365_gt.frontend.sequences import take_of_detections
+from p365_gt.frontend.reading import sequence_from_detections
 from p365_gt.knowledge import Knowledge
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.solving import bundle
@@ -19,7 +19,7 @@ from support.sites import GRIDS, PINHOLE, TAGS, floor_site, rms
 
 
 def solved_site(site, noise=0.3, seed=0, **knowledge):
-    take = take_of_detections(site.detect(noise, seed), site.rig, site.boards)
+    take = sequence_from_detections(site.detect(noise, seed), site.rig, site.boards)
     return solve(take, site.boards, Knowledge(**knowledge))
 
 

@@ -13,7 +13,7 @@ from p365_core.formats.surveys import read_distances
 from p365_core.geometry import poses
 from p365_core.targets.aruco import MarkerDetector
 from p365_gt import ground_truth
-from p365_gt.frontend.reading import read_take
+from p365_gt.frontend.reading import read_sequence
 from p365_gt.knowledge import Knowledge
 from p365_gt.solving.solve import solve
 from support.sites import check, pose_errors, read_poses, rms
@@ -75,7 +75,7 @@ def test_table_photos_share_a_plane(data):
 def test_aviary_predicts_each_distance_left_out(data):
     site = data / "aviary"
     boards, measured = load_boards(site / "boards.yaml"), read_distances(site / "distances.csv")
-    take, misses = read_take(site / "detections.csv", site / "camera.yaml", boards), []
+    take, misses = read_sequence(site / "detections.csv", site / "camera.yaml", boards), []
     for left_out in measured:
         estimate = solve(
             take, boards, Knowledge(distances=[d for d in measured if d is not left_out])

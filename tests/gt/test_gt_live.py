@@ -10,14 +10,16 @@ from p365_capture.simulation.render import Renderer
 from p365_core import InputError
 from p365_core.geometry import poses
 from p365_gt import ground_truth
-from p365_gt.frontend.sequences import take_of_detections
+from p365_gt.frontend.reading import sequence_from_detections
 from p365_gt.live.mapper import LiveMapper
 from p365_gt.live.session import LiveSettings, Session, Site, Worker
 from support.sites import floor_site, pose_errors, rms, rows_of
 
 
 def run_live(site, detections=None, saved=None, grow=True):
-    take = take_of_detections(site.detect() if detections is None else detections, site.rig, site.boards)
+    take = sequence_from_detections(
+        site.detect() if detections is None else detections, site.rig, site.boards
+    )
     mapper, seen = LiveMapper(site.rig, site.boards, saved, grow, 0.05), take.sightings
     return mapper, [
         mapper.update(stamp, seen[seen.frames == frame]) for frame, stamp in enumerate(take.stamps.tolist())

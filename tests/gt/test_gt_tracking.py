@@ -16,7 +16,7 @@ from p365_core.targets.aruco import MarkerDetector
 from p365_core.targets.board import BoardRun, BoardSet, Layout
 from p365_gt.frontend.alignment import align
 from p365_gt.frontend.prediction import correct_rig
-from p365_gt.frontend.sampling import slide
+from p365_gt.frontend.sampling import search_shift
 from p365_gt.frontend.template import template_of
 from p365_gt.frontend.tracker import Tracker
 from p365_gt.observations.pnp import flipped
@@ -98,7 +98,7 @@ def test_a_covered_board_is_not_tracked():
 def test_sliding_catches_a_board_beyond_the_reach_of_alignment(board):
     image, template = picture(board), template_of(board)
     assert align(image, LENS.packed, template, nudged(22)) is None
-    guess = slide(image, LENS, template, nudged(22), template.cell * LENS.focal / 0.7)
+    guess = search_shift(image, LENS, template, nudged(22), template.cell * LENS.focal / 0.7)
     assert pixel_error(board, align(image, LENS.packed, template, guess).camera_from_board) < 0.1
 
 

@@ -18,7 +18,7 @@ from p365_core.geometry.trajectory import Trajectory
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import UNPLACED, Camera, Rig
 from p365_core.targets.board import BoardRun, BoardSet, Layout
-from p365_gt.frontend.sequences import take_of_detections
+from p365_gt.frontend.reading import sequence_from_detections
 from p365_gt.site.boards_pdf import TARGET
 from support.mocap_files import write_motive
 
@@ -142,7 +142,7 @@ class Waving:
         return mount @ np.array([HEAD_FROM_CAMERAS[name] for name in self.rig.names])
 
     def take(self, rig=None):
-        return take_of_detections(self.detections(), rig or self.rig, self.boards)
+        return sequence_from_detections(self.detections(), rig or self.rig, self.boards)
 
     def session(self, take=None, bodies=None):
         tracks = {

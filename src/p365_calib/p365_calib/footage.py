@@ -28,14 +28,13 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.aruco import Detections
 from p365_core.targets.board import BoardSet
-from p365_gt.frontend.reading import holds_images
-from p365_gt.frontend.sequences import TakeBuilder, match_cameras, take_of_detections
-from p365_gt.frontend.tracker import Tracker
+from p365_gt.frontend.reading import holds_images, match_cameras, sequence_from_detections
+from p365_gt.frontend.tracker import SequenceBuilder, Tracker
 from p365_gt.knowledge import Knowledge
 from p365_gt.motion.solve import solve_take
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
-from p365_gt.options import DEFAULT_MAX_SIGMA
+from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 from p365_gt.solving.covariance import is_sure
 from p365_gt.solving.solve import Solved, solve
 
@@ -95,11 +94,13 @@ class Footage:
         rigs = {index: Rig((replace(self.cameras[index], lens=lens),)) for index, lens in lenses.items()}
         if isinstance(self.source, Detections):
             return {
-                index: take_of_detections(self.source, rig, boards, rig.names, self.path)
+                index: sequence_from_detections(self.source, rig, boards, rig.names, self.path)
                 for index, rig in rigs.items()
             }
         timed = self.source.timed
-        followers = {index: (Tracker(rig, boards, timed), TakeBuilder(rig)) for index, rig in rigs.items()}
+        followers = {
+            index: (Tracker(rig, boards, timed), SequenceBuilder(rig)) for index, rig in rigs.items()
+        }
         for number, frame in enumerate(frames_with_progress(self.source, "Tracking")):
             for index, (tracker, builder) in followers.items():
                 found = Sightings.empty()
@@ -107,7 +108,7 @@ class Footage:
                     found = tracker.track(Frame(frame.stamp, {0: frame.images[index]}))
                 builder.add(frame.stamp, replace(found, frames=np.full(len(found), number)))
         return {
-            index: replace(builder.take(tracker.tally), timed=timed)
+            index: replace(builder.build(tracker.tally), timed=timed)
             for index, (tracker, builder) in followers.items()
         }
 

@@ -35,7 +35,7 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.reading import holds_images
-from p365_gt.pipeline import plain_settings
+from p365_gt.pipeline.options import plain_settings
 
 log = logging.getLogger(__name__)
 

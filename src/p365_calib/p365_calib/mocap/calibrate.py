@@ -27,7 +27,7 @@ from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.sync.cross_correlation import check_offset
-from p365_gt.frontend.reading import read_take
+from p365_gt.frontend.reading import read_sequence
 
 MARKER = "mocap.json"
 
@@ -67,7 +67,7 @@ def calibrate_mocap(
         known = None if body_from_board is None else _given_pose(body_from_board)
         board_set, motion = load_boards(boards), read_motion(board_poses, rig_poses)
         given = _calibration(camera)
-        take = read_take(Path(recording), _for_tracking(given) or camera, board_set, use)
+        take = read_sequence(Path(recording), _for_tracking(given) or camera, board_set, use)
         session = MocapSession.of(take, board_set, motion, Path(recording))
         solution = solve(session, offset, known, refine_intrinsics)
         checks.judge(solution)

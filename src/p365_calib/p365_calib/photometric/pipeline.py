@@ -21,7 +21,7 @@ from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.rig import Rig
 from p365_gt.knowledge import Knowledge
-from p365_gt.pipeline import plain_settings
+from p365_gt.pipeline.options import plain_settings
 
 MARKER, RESPONSE_FILE, VIGNETTE_FILE = "photometric.json", "pcalib.txt", "vignette.png"
 

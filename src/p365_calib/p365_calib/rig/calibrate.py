@@ -39,7 +39,7 @@ from p365_gt.knowledge import Knowledge, load_knowledge
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import concatenate
-from p365_gt.pipeline import plain_settings
+from p365_gt.pipeline.options import plain_settings
 
 _PHOTO_STEP = 0.2 * SECOND  # no curve through frames this far apart follows a hand
 

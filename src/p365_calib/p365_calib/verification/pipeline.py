@@ -24,7 +24,7 @@ from p365_core.runtime import warnings as notices
 from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError
 from p365_core.sync.cross_correlation import check_offset
-from p365_gt.frontend.reading import read_take
+from p365_gt.frontend.reading import read_sequence
 from p365_gt.site.boards_pdf import TARGET
 
 log = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ def verify_calibration(
         history = [] if previous is None else read_history(previous, saved)
         board_set = TARGET if boards is None else load_boards(boards)
         motion = read_motion(target_poses, rig_poses, turning=False)
-        take = read_take(Path(recording), saved.rig, board_set, use)
+        take = read_sequence(Path(recording), saved.rig, board_set, use)
         session = MocapSession.of(take, board_set, motion, Path(recording))
         measured = measure(
             session, np.array([saved.camera_from_mount(each.name) for each in take.cameras]), offset

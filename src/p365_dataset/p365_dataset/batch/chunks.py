@@ -11,7 +11,7 @@ import numpy as np
 from p365_core.formats.numpy_files import read_saved
 from p365_core.runtime.atomic import whole_file
 from p365_core.sensors.rig import Camera
-from p365_gt.frontend.sequences import evenly_chosen
+from p365_gt.frontend.tracker import subsample_snapshots
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sequence import SightingSequence, Snapshot
 from p365_gt.observations.sightings import Sightings, concatenate
@@ -92,5 +92,5 @@ def join(chunks: Sequence[Chunk]) -> SightingSequence | None:
             [replace(t.sightings, frames=t.sightings.frames + start) for t, start in placed]
         ),
         tally=sum((take.tally for take in takes), DetectionStats()),
-        snapshots=evenly_chosen(snapshots),
+        snapshots=subsample_snapshots(snapshots),
     )

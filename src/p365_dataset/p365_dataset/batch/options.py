@@ -15,7 +15,7 @@ from p365_core.runtime.terminal import parse_size
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_eval.evaluation import evaluate
-from p365_gt.pipeline import ground_truth
+from p365_gt.pipeline.offline import ground_truth
 
 Options = dict[str, Any]
 

@@ -13,7 +13,7 @@ from p365_dataset.batch.receipts import write_receipt
 if TYPE_CHECKING:
     from p365_capture.recordings.recording import Recording
     from p365_dataset.batch.chunks import Chunk, Span
-    from p365_gt.pipeline import Job
+    from p365_gt.pipeline.offline import Job
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ def solve(options: Options, chunks: "list[tuple[Span, str]]", key: str) -> Summa
         take, warnings = join(parts), [warning for part in parts for warning in part.warnings]
         if take is None:
             warnings = [f"The chunks of {options['recording']} do not meet, so it was tracked in one piece."]
-        job = replace(job, warnings=list(dict.fromkeys(job.warnings + warnings)))
+        job = replace(job, notices=job.notices + [notices.Notice("uncoded", text) for text in warnings])
         del parts
     with _receipted(Path(options["output"]), MARKER, key):
         return job.run(take).summary
@@ -67,8 +67,8 @@ STEPS: dict[str, Callable[..., Any]] = {step.__name__: step for step in (plan, t
 
 def _prepare(options: Options) -> "Job":
     from p365_core.formats.boards import load_boards
-    from p365_gt.options import parse_board_numbers
-    from p365_gt.pipeline import Job
+    from p365_gt.pipeline.offline import Job
+    from p365_gt.pipeline.options import GroundTruthOptions, parse_board_numbers
 
     def numbers(plane: str | list[int]) -> list[int]:
         if isinstance(plane, list):
@@ -76,18 +76,18 @@ def _prepare(options: Options) -> "Job":
         return parse_board_numbers(plane, len(load_boards(options["boards"])), "--coplanar")
 
     planes: Options = {"coplanar": [*map(numbers, options.get("coplanar", ()))]}
-    return Job.prepare(**options | planes)
+    return Job.prepare(GroundTruthOptions(**options | planes))
 
 
 def _open(job: "Job") -> "Recording":
     from p365_capture.recordings.recording import open_recording
 
-    return open_recording(job.options["recording"], job.options["camera"], job.options["use"])
+    return open_recording(job.options.recording, job.options.camera, job.options.use)
 
 
 def _track(job: "Job", span: "Span") -> "Chunk":
     from p365_dataset.batch.chunks import Chunk
-    from p365_gt.frontend.sequences import track_part
+    from p365_gt.frontend.tracker import track_part
 
     with notices.collected(every_thread=True) as warnings:
         take, before = track_part(_open(job), job.boards, *span)

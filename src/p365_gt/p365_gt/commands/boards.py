@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from p365_core.runtime.errors import InputError
-from p365_gt.options import parse_board_numbers
+from p365_gt.pipeline.options import parse_board_numbers
 
 if TYPE_CHECKING:
     from p365_core.targets.board import BoardSet

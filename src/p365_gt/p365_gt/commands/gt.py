@@ -11,7 +11,8 @@ from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.runtime.terminal import as_lines
 from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption, MaxSigmaOption
 from p365_gt.motion.settings import GAP_WITH_IMU, GAP_WITHOUT
-from p365_gt.options import DEFAULT_MAX_SIGMA, parse_board_numbers
+from p365_gt.pipeline.options import parse_board_numbers
+from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 
 
 def gt(
@@ -94,7 +95,7 @@ def gt(
     """Solve a recording of printed boards for the camera's trajectory and a board map."""
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")  # the other core decodes, and more threads only cost
     from p365_core.formats.boards import load_boards
-    from p365_gt.pipeline import ground_truth
+    from p365_gt.pipeline.offline import ground_truth
 
     count = len(load_boards(boards)) if coplanar else 0
     result = ground_truth(

@@ -12,7 +12,7 @@ from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import as_lines
 from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption, MaxSigmaOption
-from p365_gt.options import DEFAULT_MAX_SIGMA
+from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 from p365_gt.sfm.settings import USUAL_VIEW_SIZE, Mapper, Settings
 
 

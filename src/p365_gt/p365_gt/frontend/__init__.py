@@ -1,1 +1,1 @@
-"""MERGED: describe this folder."""
+"""The front end: from a recording to its sightings. Start at `reading`, and at `tracker` for images."""

@@ -1,6 +1,7 @@
-"""The parts of an image that are searched for markers, one at a time.
+"""Finds boards with OpenCV's marker detector, one region of the image at a time.
 
-MERGED: Finds boards with OpenCV's marker detector. It is the costly step, so the tracker calls it sparingly.
+Detection is the costly step, so the tracker spreads one sweep of the image over many frames. A pinhole image
+is cut into tiles. A fisheye or 360 image is resampled into pinhole views, in which markers are straight.
 """
 
 import math
@@ -19,23 +20,26 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.projection import project_point
 from p365_core.targets.aruco import MarkerDetector
 from p365_core.targets.board import BoardSet
+from p365_gt.frontend.settings import FRONTEND
 from p365_gt.observations.grouping import DetectionStats, group_markers
 from p365_gt.observations.sightings import Sightings
 
-_VIEW_FIELD = math.radians(84)  # the 12 views cover the sphere with 75 degrees; the rest is overlap
-_TILE_SHARE = 0.58
-_REDUCED_WIDTH = 720
+_ALL_THRESHOLD_WINDOWS = range(3, 34, 6)  # pixels; for photos, which get no second attempt
+
+MarkerStyle = tuple[str, int, bool]  # dictionary, border bits, inverted
 
 
-class Part(Protocol):
-    def cut(self, image: Image) -> Image:
-        """The part as a new image, in which straight lines are about straight."""
+class Region(Protocol):
+    """A piece of the raw image that the detector can search."""
+
+    def extract(self, image: Image) -> Image:
+        """The region as a new image, in which straight lines are about straight."""
 
     def project(self, points: Floats) -> Floats:
-        """The part's pixels of points in the camera's frame."""
+        """The region's pixels of points in the camera's frame."""
 
     def to_raw(self, pixels: Floats) -> Floats:
-        """The raw image's pixels of the part's."""
+        """The raw image's pixels of the region's."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Crop:
     size: tuple[int, int]
     factor: int = 1
 
-    def cut(self, image: Image) -> Image:
+    def extract(self, image: Image) -> Image:
         width, height = (length // self.factor for length in self.size)
         box = image[self.origin[1] :, self.origin[0] :][: height * self.factor, : width * self.factor]
         return np.asarray(cv2.resize(box, (width, height), interpolation=cv2.INTER_AREA))
@@ -68,13 +72,12 @@ class PinholeView:
 
     @property
     def side(self) -> int:
-        return round(2 * self.lens.focal * math.tan(_VIEW_FIELD / 2))
+        return round(2 * self.lens.focal * math.tan(math.radians(FRONTEND.view_field_deg) / 2))
 
-    def cut(self, image: Image) -> Image:
+    def extract(self, image: Image) -> Image:
         border = cv2.BORDER_WRAP if self.lens.model == "equirect" else cv2.BORDER_CONSTANT
-        return np.asarray(
-            cv2.remap(image, *self._tables, cv2.INTER_LINEAR, borderMode=border, borderValue=128)
-        )
+        view = cv2.remap(image, *self._tables, cv2.INTER_LINEAR, borderMode=border, borderValue=128)
+        return np.asarray(view)
 
     def project(self, points: Floats) -> Floats:
         rays = points @ self.camera_from_view
@@ -99,104 +102,105 @@ class PinholeView:
 
 @kernel
 def _project_plane(lens: Floats, rotation: Floats, pitch: float, raw: Floats) -> None:
-    m, middle = rotation, (len(raw) - 1) / 2
+    """Fill the remap table `raw` (n, n, 2) of a view whose pixels are `pitch` apart on the plane z = 1."""
+    middle = (len(raw) - 1) / 2
     for row in range(len(raw)):
         for col in range(len(raw)):
             a, b = (col - middle) * pitch, (row - middle) * pitch
-            x, y, z = (
-                m[0, 0] * a + m[0, 1] * b + m[0, 2],
-                m[1, 0] * a + m[1, 1] * b + m[1, 2],
-                m[2, 0] * a + m[2, 1] * b + m[2, 2],
-            )
+            x = rotation[0, 0] * a + rotation[0, 1] * b + rotation[0, 2]
+            y = rotation[1, 0] * a + rotation[1, 1] * b + rotation[1, 2]
+            z = rotation[2, 0] * a + rotation[2, 1] * b + rotation[2, 2]
             pixel = project_point(lens, x, y, z)
             usable = pixel[0] and abs(pixel[1]) < 32000 and abs(pixel[2]) < 32000
             raw[row, col, 0], raw[row, col, 1] = (pixel[1], pixel[2]) if usable else (-9.0, -9.0)
 
 
 def is_wide(lens: Lens) -> bool:
+    """Whether a lens bends markers so much that the detector needs pinhole views of its image."""
     return lens.model not in ("pinhole", "rational")
 
 
-def parts_of(lens: Lens) -> tuple[list[Part], list[Part]]:
-    """Parts to search in turn, and parts that cover the image at the least cost, to search at once."""
+def _regions(lens: Lens) -> tuple[list[Region], list[Region]]:
+    """The regions of a sweep over many frames, and the cheapest set that covers one frame."""
     width, height = lens.known_size
     whole = Crop(lens, (0, 0), (width, height))
-    # Markers too large to fit the overlap of two parts, or too blurred, show in a reduced image.
-    reduced = Crop(lens, (0, 0), (width, height), max(round(width / _REDUCED_WIDTH), 2))
+    # Markers too large to fit the overlap of two regions, or too blurred, show in a reduced image.
+    reduced = Crop(lens, (0, 0), (width, height), max(round(width / FRONTEND.reduced_width_px), 2))
     if is_wide(lens):
         views = [PinholeView(lens, rotation) for rotation in _view_rotations()]
-        parts: list[Part] = [
+        regions: list[Region] = [
             view for view in views if lens.in_image(view.grid(view.side // 16 + 1)).mean() > 0.02
         ]
-        return [*parts, reduced], [*parts, reduced]
-    size = round(width * _TILE_SHARE), round(height * _TILE_SHARE)
+        return [*regions, reduced], [*regions, reduced]
+    size = round(width * FRONTEND.tile_share), round(height * FRONTEND.tile_share)
     tiles = [Crop(lens, (x, y), size) for x in (0, width - size[0]) for y in (0, height - size[1])]
     return [*tiles, reduced], [whole, reduced]
 
 
 def _view_rotations() -> list[Floats]:
-    """Towards the corners of an icosahedron, one of them on the optical axis."""
-    turns = [(math.atan(2), 2 * k * math.pi / 5) for k in range(5)]
-    turns = [(0.0, 0.0), *turns, *((math.pi - lean, spin + math.pi) for lean, spin in turns), (math.pi, 0.0)]
+    """`camera_from_view` towards the 12 vertices of an icosahedron, one of them on the optical axis."""
+    angles = [(math.atan(2), 2 * k * math.pi / 5) for k in range(5)]
+    angles = [
+        (0.0, 0.0),
+        *angles,
+        *((math.pi - tilt, azimuth + math.pi) for tilt, azimuth in angles),
+        (math.pi, 0.0),
+    ]
     return [
-        poses.rotation_from_vector([0, 0, spin]) @ poses.rotation_from_vector([lean, 0, 0])
-        for lean, spin in turns
+        poses.rotation_from_vector([0, 0, azimuth]) @ poses.rotation_from_vector([tilt, 0, 0])
+        for tilt, azimuth in angles
     ]
 
 
-# Thresholding windows in pixels. In a video, successive searches take turns with them.
-_WINDOWS = (13, 7, 23)
-_ALL_WINDOWS = range(3, 34, 6)
-
-Style = tuple[str, int, bool]  # dictionary, border bits, inverted
-
-
-class Search:
-    """For one camera."""
+class BoardDetector:
+    """Detects boards in one camera. It skips the `masked` outlines (n, 3), given in that camera's frame."""
 
     def __init__(self, lens: Lens, boards: BoardSet) -> None:
         self._lens, self._boards = lens, boards
-        self._in_turn, self._at_once = parts_of(lens)
+        self._sweep_regions, self._full_regions = _regions(lens)
         layouts = [run.layout for run in boards.runs]
         self._styles = sorted(
             {(layout.dictionary, layout.border_bits, layout.inverted) for layout in layouts}
         )
-        self._detectors: dict[tuple[Style, range], MarkerDetector] = {}
-        self._owed, self._turn, self._round = 0.0, 0, 0
+        self._detectors: dict[tuple[MarkerStyle, range], MarkerDetector] = {}
+        self._budget, self._next_region, self._sweeps = 0.0, 0, 0
         self.tally = DetectionStats()
 
-    def everywhere(self, image: Image, known: Sequence[Floats], thorough: bool) -> Sightings:
-        """Corner sightings in the whole image, outside the `known` outlines (in the camera's frame)."""
-        self._round += 1
-        return self._search(image, self._at_once, known, _ALL_WINDOWS if thorough else self._window())
+    def detect_all(self, image: Image, masked: Sequence[Floats], thorough: bool) -> Sightings:
+        """Corner sightings in the whole image. `thorough` tries every thresholding window."""
+        self._sweeps += 1
+        return self._detect_in(
+            image, self._full_regions, masked, _ALL_THRESHOLD_WINDOWS if thorough else self._window()
+        )
 
-    def onwards(self, image: Image, known: Sequence[Floats], share: float) -> Sightings | None:
-        """As `everywhere`, in the next `share` of the image; None until that adds up to a part."""
-        self._owed += share * len(self._in_turn)
-        parts = []
-        while self._owed >= 1:
-            parts.append(self._in_turn[self._turn])
-            self._owed, self._turn = self._owed - 1, (self._turn + 1) % len(self._in_turn)
-            self._round += self._turn == 0
-        return self._search(image, parts, known, self._window()) if parts else None
+    def detect_next(self, image: Image, masked: Sequence[Floats], share: float) -> Sightings | None:
+        """Corner sightings in the next `share` of the sweep; None until the shares add up to a region."""
+        self._budget += share * len(self._sweep_regions)
+        regions = []
+        while self._budget >= 1:
+            regions.append(self._sweep_regions[self._next_region])
+            self._budget -= 1
+            self._next_region = (self._next_region + 1) % len(self._sweep_regions)
+            self._sweeps += self._next_region == 0
+        return self._detect_in(image, regions, masked, self._window()) if regions else None
 
     def _window(self) -> range:
-        window = _WINDOWS[self._round % len(_WINDOWS)]
+        window = FRONTEND.threshold_windows_px[self._sweeps % len(FRONTEND.threshold_windows_px)]
         return range(window, window + 1)
 
-    def _search(
-        self, image: Image, parts: Sequence[Part], known: Sequence[Floats], windows: range
+    def _detect_in(
+        self, image: Image, regions: Sequence[Region], masked: Sequence[Floats], windows: range
     ) -> Sightings:
         found = []
-        for part in parts:
-            pixels = part.cut(image)
-            for outline in part.project(np.array(known)) if known else ():
-                _paint_out(pixels, outline)
+        for region in regions:
+            pixels = region.extract(image)
+            for outline in region.project(np.array(masked)) if masked else ():
+                _mask(pixels, outline)
             for style in self._styles:
-                numbers, indices, corners = self._detect(pixels, style, windows)
-                found.append((numbers, indices, part.to_raw(corners)))
+                numbers, indices, corners = self._detect_markers(pixels, style, windows)
+                found.append((numbers, indices, region.to_raw(corners)))
         numbers, indices, corners = (np.concatenate(column) for column in zip(*found, strict=True))
-        keep = _first_of_each(numbers, indices, corners)
+        keep = _without_duplicates(numbers, indices, corners)
         if not len(keep):
             return Sightings.empty()
         keys = np.column_stack([np.zeros((len(keep), 2), int), numbers[keep]])
@@ -204,41 +208,41 @@ class Search:
         self.tally += tally
         return sightings
 
-    def _detect(self, pixels: Image, style: Style, windows: range) -> tuple[Ints, Ints, Floats]:
+    def _detect_markers(self, pixels: Image, style: MarkerStyle, windows: range) -> tuple[Ints, Ints, Floats]:
+        """Each detected marker's board, its index on that board, and its corners (n, 4, 2)."""
         dictionary, border_bits, inverted = style
         if (style, windows) not in self._detectors:
             self._detectors[style, windows] = MarkerDetector(dictionary, border_bits, windows)
         ids, corners = self._detectors[style, windows].detect(~pixels if inverted else pixels)
         numbers, indices = self._boards.locate(ids, dictionary)
         listed = numbers >= 0
-        return numbers[listed], indices[listed], _sharpen(pixels, corners[listed])
+        return numbers[listed], indices[listed], _refine_corners(pixels, corners[listed])
 
 
-def _paint_out(pixels: Image, outline: Floats) -> None:
+def _mask(pixels: Image, outline: Floats) -> None:
     outline = outline[np.isfinite(outline[:, 0])]
     crosses_seam = len(outline) > 2 and np.abs(np.diff(outline[:, 0])).max() > pixels.shape[1] / 2
     if len(outline) > 2 and not crosses_seam:
         cv2.fillPoly(pixels, [outline.clip(-1e4, 1e4).round().astype(np.int32)], 128)
 
 
-def _sharpen(pixels: Image, corners: Floats) -> Floats:
+def _refine_corners(pixels: Image, corners: Floats) -> Floats:
     """Sub-pixel corners, in a window of about half a cell."""
-    sharp = corners.astype(np.float32)
+    refined = corners.astype(np.float32)
     stop = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 10, 0.02)
-    for marker in sharp:
+    for marker in refined:
         half = int(np.clip(np.linalg.norm(marker - np.roll(marker, 1, 0), axis=1).min() / 10, 2, 6))
-        marker[:] = cv2.cornerSubPix(pixels, marker[:, None].copy(), (half, half), (-1, -1), stop).reshape(
-            4, 2
-        )
-    return sharp.astype(float)
+        found = cv2.cornerSubPix(pixels, marker[:, None].copy(), (half, half), (-1, -1), stop)
+        marker[:] = found.reshape(4, 2)
+    return refined.astype(float)
 
 
-def _first_of_each(numbers: Ints, indices: Ints, corners: Floats) -> Ints:
-    """Parts overlap, so a marker can be found twice in the same place."""
+def _without_duplicates(numbers: Ints, indices: Ints, corners: Floats) -> Ints:
+    """The rows to keep: regions overlap, so one marker can be found twice."""
     kept: dict[tuple[int, int], list[int]] = {}
     for row in np.flatnonzero(np.isfinite(corners).all((1, 2))).tolist():
         earlier = kept.setdefault((numbers[row], indices[row]), [])
-        reach = np.linalg.norm(corners[row, 0] - corners[row, 2]) / 2
-        if all(np.abs(corners[row] - corners[other]).max() > reach for other in earlier):
+        radius = np.linalg.norm(corners[row, 0] - corners[row, 2]) / 2
+        if all(np.abs(corners[row] - corners[other]).max() > radius for other in earlier):
             earlier.append(row)
     return np.array([row for rows in kept.values() for row in rows], int)

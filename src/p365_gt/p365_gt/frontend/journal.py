@@ -23,7 +23,7 @@ from p365_core.formats.calibration import rig_as_dict
 from p365_core.formats.calibration.rig_schema import rig_from_dict
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
-from p365_gt.frontend.sequences import TakeBuilder
+from p365_gt.frontend.tracker import SequenceBuilder
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
@@ -101,12 +101,12 @@ def journal_in(path: Path) -> Path | None:
 
 def read_journal(path: Path) -> SightingSequence:
     with _opened(path) as file:
-        builder, tally = TakeBuilder(_read_rig(file, path)), DetectionStats()
+        builder, tally = SequenceBuilder(_read_rig(file, path)), DetectionStats()
         for frame, following in pairwise(chain(map(_parse, _payloads(file, path)), [None])):
             if frame and (following is None or frame[0] < following[0]):
                 stamp, seen, tally = frame
-                builder.add(stamp, replace(seen, frames=np.full(len(seen), builder.frames)))
-    return builder.take(tally)
+                builder.add(stamp, replace(seen, frames=np.full(len(seen), len(builder.stamps))))
+    return builder.build(tally)
 
 
 def journal_rig(path: Path) -> Rig:

@@ -1,6 +1,6 @@
-"""Kernels for the tracker's rough rig pose. NumPy's overhead here would rival the alignment.
+"""A constant-velocity prediction of the rig's pose, and a rough map of the boards.
 
-MERGED: A rough, running picture of where the rig and the boards are. It only says where to look.
+Both only tell the tracker where to look. Their world is the tracker's own, and never reaches a result.
 """
 
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from p365_core.geometry.arrays import Floats
 from p365_core.runtime.jit import inner_kernel, kernel
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import Board
-from p365_gt.frontend.alignment import Aligned
+from p365_gt.frontend.alignment import AlignedBoard
+from p365_gt.frontend.settings import FRONTEND
 from p365_gt.observations.small_linalg import add_outer, copy, fill_identity, multiply, retract, solve
 
-_PREDICTION_SIGMA = 0.02  # rad or m
-_IMAGE_NOISE = 0.1  # of the contrast, per edge
+_PREDICTION_SIGMA, _EDGE_SIGMA = FRONTEND.prediction_sigma, FRONTEND.edge_sigma
 
 
 @inner_kernel
@@ -55,125 +55,126 @@ def move(pose: Floats, twist: Floats) -> None:
                 pose[i, j] -= before[i, k] * (excess[k, j] - (k == j)) / 2
 
 
-@kernel
-def correct_rig(
-    world_from_rig: Floats, world_from_board: Floats, rig_from_board: Floats, roots: Floats
-) -> None:
-    """Move the rig to where these boards say it is, each in the directions that its `root` is sure of."""
-    normal, row, error = np.empty((7, 7)), np.empty(7), np.empty(6)
-    rig_from_world, m = np.empty((4, 4)), np.empty((4, 4))
-    fill_identity(normal, _PREDICTION_SIGMA**-2)
-    _invert(world_from_rig, rig_from_world)
-    for hit in range(len(roots)):
-        multiply(rig_from_world, world_from_board[hit], m)
-        small_twist(m, rig_from_board[hit], error)
-        for root in roots[hit]:
-            row[6] = 0.0
-            for i in range(6):
-                row[i] = (
-                    m[i % 3, 0] * root[i // 3 * 3]
-                    + m[i % 3, 1] * root[i // 3 * 3 + 1]
-                    + m[i % 3, 2] * root[i // 3 * 3 + 2]
-                )
-                row[6] += root[i] * error[i]
-            for i in range(3):
-                j, k = (i + 1) % 3, (i + 2) % 3
-                row[i] += m[j, 3] * row[3 + k] - m[k, 3] * row[3 + j]
-            add_outer(normal, row, _IMAGE_NOISE**-2)
-    solve(normal, error)
-    move(world_from_rig, error)
-
-
-_MOST_COPIES = 3  # places remembered for one board
-
-
 @dataclass(eq=False)
-class Track:
-    """A board in one place."""
+class BoardTrack:
+    """One instance of a board. `failures` counts its failed alignments since `last_frame`."""
 
     board: Board
     world_from_board: Floats
-    last_seen: int
-    misses: int = 0
+    last_frame: int
+    failures: int = 0
+
+    def distance_to(self, world_from_board: Floats) -> float:
+        return float(np.linalg.norm(self.world_from_board[:3, 3] - world_from_board[:3, 3]))
 
 
 @dataclass(frozen=True, eq=False)
-class Hit:
-    track: Track
+class TrackedBoard:
+    """A track that was aligned in one camera of the current frame."""
+
+    track: BoardTrack
     camera: int
-    aligned: Aligned
+    aligned: AlignedBoard
 
 
 class Predictor:
+    """For each frame call `advance`, then `correct` and `adopt` as boards are found, then `finish`."""
+
     def __init__(self, rig: Rig) -> None:
-        self.tracks: list[Track] = []
+        self.tracks: list[BoardTrack] = []
         self._rig_from_camera = np.array([camera.rig_from_camera for camera in rig.cameras])
         self._camera_from_rig = poses.invert(self._rig_from_camera)
         self._velocity = np.zeros(6)  # the rig's twist per nanosecond
-        self._last: tuple[int, Floats] | None = None
-        self._place_rig(np.eye(4))
+        self._last: tuple[int, Floats] | None = None  # the previous frame's stamp and `world_from_rig`
+        self._set_pose(np.eye(4))
 
-    def _place_rig(self, world_from_rig: Floats) -> None:
+    def _set_pose(self, world_from_rig: Floats) -> None:
         self._world_from_rig = world_from_rig
         self.camera_from_world = self._camera_from_rig @ np.linalg.inv(world_from_rig)
 
     def advance(self, stamp: int) -> None:
+        """Extrapolate the rig's pose to a new frame."""
         if self._last is not None and stamp <= self._last[0]:
             self._last = None
         if self._last is not None:
             world_from_rig = self._last[1].copy()
             move(world_from_rig, self._velocity * (stamp - self._last[0]))
-            self._place_rig(world_from_rig)
+            self._set_pose(world_from_rig)
 
-    def correct(self, hits: list[Hit]) -> None:
-        world_from_rig, roots = self._world_from_rig.copy(), np.array([hit.aligned.root for hit in hits])
-        correct_rig(
-            world_from_rig,
-            np.array([hit.track.world_from_board for hit in hits]),
-            self._rig_from_board(hits),
-            roots,
-        )
-        self._place_rig(world_from_rig)
+    def correct(self, tracked: list[TrackedBoard]) -> None:
+        """Update the rig's pose from the boards aligned so far."""
+        world_from_rig = self._world_from_rig.copy()
+        world_from_board = np.array([each.track.world_from_board for each in tracked])
+        sqrt_information = np.array([each.aligned.sqrt_information for each in tracked])
+        correct_rig(world_from_rig, world_from_board, self._rig_from_board(tracked), sqrt_information)
+        self._set_pose(world_from_rig)
 
-    def adopt(self, board: Board, camera: int, aligned: Aligned, frame: int, lost: bool) -> Track:
-        """The track for a board that search found. If all was `lost`, a known board places the rig."""
+    def adopt(self, board: Board, camera: int, aligned: AlignedBoard, frame: int, lost: bool) -> BoardTrack:
+        """The track, old or new, of a detected board. If tracking is `lost`, an old one relocalises."""
         rig_from_board = self._rig_from_camera[camera] @ aligned.camera_from_board
         known = [track for track in self.tracks if track.board.number == board.number]
-        known.sort(key=lambda track: -track.last_seen)
+        known.sort(key=lambda track: -track.last_frame)
         if lost and known:
-            self._place_rig(known[0].world_from_board @ poses.invert(rig_from_board))
+            self._set_pose(known[0].world_from_board @ poses.invert(rig_from_board))
             self._last = None
-        world_from_board = self._world_from_rig @ rig_from_board
-        free = [track for track in known if track.last_seen < frame or _is_near(track, world_from_board)]
-        if not free and len(known) < _MOST_COPIES:
-            self.tracks.append(Track(board, world_from_board, frame))
+        world_from_board, size = self._world_from_rig @ rig_from_board, min(board.layout.size)
+        free = [
+            each for each in known if each.last_frame < frame or each.distance_to(world_from_board) < size
+        ]
+        if not free and len(known) < FRONTEND.max_instances:
+            self.tracks.append(BoardTrack(board, world_from_board, frame))
             return self.tracks[-1]
-        track = min(free or known, key=lambda track: _distance(track, world_from_board))
+        track = min(free or known, key=lambda track: track.distance_to(world_from_board))
         track.world_from_board = world_from_board
         return track
 
-    def finish(self, stamp: int, hits: list[Hit]) -> None:
-        """Take this frame's boards as the best word on where they are, and update the velocity."""
+    def finish(self, stamp: int, tracked: list[TrackedBoard]) -> None:
+        """Move the tracks to where this frame shows them, and update the velocity."""
         self._velocity = np.zeros(6)
-        if not hits:
+        if not tracked:
             self._last = None
             return
-        self.correct(hits)
-        for hit, pose in zip(hits, self._world_from_rig @ self._rig_from_board(hits), strict=True):
-            hit.track.world_from_board = pose
+        self.correct(tracked)
+        for each, pose in zip(tracked, self._world_from_rig @ self._rig_from_board(tracked), strict=True):
+            each.track.world_from_board = pose
         if self._last is not None:
             small_twist(self._last[1], self._world_from_rig, self._velocity)
             self._velocity /= stamp - self._last[0]
         self._last = stamp, self._world_from_rig
 
-    def _rig_from_board(self, hits: list[Hit]) -> Floats:
-        camera_from_board = np.array([hit.aligned.camera_from_board for hit in hits])
-        return np.asarray(self._rig_from_camera[[hit.camera for hit in hits]] @ camera_from_board)
+    def _rig_from_board(self, tracked: list[TrackedBoard]) -> Floats:
+        camera_from_board = np.array([each.aligned.camera_from_board for each in tracked])
+        return np.asarray(self._rig_from_camera[[each.camera for each in tracked]] @ camera_from_board)
 
 
-def _distance(track: Track, world_from_board: Floats) -> float:
-    return float(np.linalg.norm(track.world_from_board[:3, 3] - world_from_board[:3, 3]))
+@kernel
+def correct_rig(
+    world_from_rig: Floats, world_from_board: Floats, rig_from_board: Floats, sqrt_information: Floats
+) -> None:
+    """One Gauss-Newton step on `world_from_rig`, in place, with its present value as the prior.
 
-
-def _is_near(track: Track, world_from_board: Floats) -> bool:
-    return _distance(track, world_from_board) < min(track.board.layout.size)
+    The boards' mapped and measured poses are (n, 4, 4), and `sqrt_information` (n, 6, 6) weights the twist
+    between them. It is a kernel because NumPy's overhead would rival the alignment itself.
+    """
+    normal, row, twist = np.empty((7, 7)), np.empty(7), np.empty(6)
+    rig_from_world, predicted = np.empty((4, 4)), np.empty((4, 4))
+    fill_identity(normal, _PREDICTION_SIGMA**-2)
+    _invert(world_from_rig, rig_from_world)
+    for board in range(len(sqrt_information)):
+        multiply(rig_from_world, world_from_board[board], predicted)
+        small_twist(predicted, rig_from_board[board], twist)
+        for weights in sqrt_information[board]:
+            # The row is [weights @ adjoint(inverse(predicted)), weights @ twist].
+            row[6] = 0.0
+            for i in range(6):
+                axis, first = predicted[i % 3], i // 3 * 3
+                row[i] = (
+                    axis[0] * weights[first] + axis[1] * weights[first + 1] + axis[2] * weights[first + 2]
+                )
+                row[6] += weights[i] * twist[i]
+            for i in range(3):
+                j, k = (i + 1) % 3, (i + 2) % 3
+                row[i] += predicted[j, 3] * row[3 + k] - predicted[k, 3] * row[3 + j]
+            add_outer(normal, row, _EDGE_SIGMA**-2)
+    solve(normal, twist)
+    move(world_from_rig, twist)

@@ -49,10 +49,10 @@ def check_recording(
         problems += [f"{stream.name}: {fault}." for fault in _stream_faults(stream, report)]
     seen = None
     if board_set is not None:
-        from p365_gt.frontend.reading import read_take
+        from p365_gt.frontend.reading import read_sequence
 
         try:
-            take = read_take(path, camera, board_set, use)
+            take = read_sequence(path, camera, board_set, use)
         except InputError as error:
             if not problems:
                 raise

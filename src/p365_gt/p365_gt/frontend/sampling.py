@@ -1,6 +1,7 @@
-"""Kernels that read a board's pattern from the raw image, through the true lens model.
+"""Samples a board's template in the raw image, through the true lens model.
 
-MERGED: Finds a board that is further from its prediction than alignment can reach, by sliding its bits about.
+Nothing is undistorted or warped: each template point is projected and read by bilinear interpolation.
+In kernels `lens` is `Lens.packed`, and `wraps` says that the image is a 360 one, whose sides join.
 """
 
 import math
@@ -12,17 +13,18 @@ from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.projection import EQUIRECT, FAMILY, project_point
-from p365_gt.frontend.template import AXIS, OUTWARDS, REACH, SIGN, Template, X, Y
+from p365_gt.frontend.settings import FRONTEND
+from p365_gt.frontend.template import AXIS, HALF_WINDOW, OUTWARDS, SIGN, Template, X, Y
 from p365_gt.observations.small_linalg import fill_identity, rotate_inverse, transform_planar
 
-# The rows of the measured edges. The first six are how far an edge moves per twist of the board,
-# and the next how far it moves as markers swell in place.
-SWELL, LEVEL, SLOPE, WEIGHT, ERROR, MEASURED_ROWS = range(6, 12)
-# The columns of the markers. One that is mostly out of view has no contrast.
+# The rows of `measured`, which has a column per edge. Rows 0 to 5 are the Jacobian of the edge's shift in
+# pixels by the board's twist, and MARKER_SCALE its Jacobian by the markers' size.
+MARKER_SCALE, LEVEL, SLOPE, WEIGHT, RESIDUAL, MEASURED_ROWS = range(6, 12)
+# The columns of `markers`, which has a row per marker. One that is mostly out of view has no contrast.
 GREY, CONTRAST, WRONG_BITS, READ, MARKER_COLUMNS = range(5)
 
-_LEAST_CONTRAST = 5.0  # grey levels
-_SAMPLES = 1.6  # per pixel of half a window
+_MIN_CONTRAST, _WRONG_BIT_MARGIN = FRONTEND.min_contrast, FRONTEND.wrong_bit_margin
+_SAMPLES_PER_PX = FRONTEND.samples_per_px
 
 
 @inline_kernel
@@ -40,8 +42,8 @@ def _is_inside(image: Image, u: float, v: float) -> bool:
 
 
 @inline_kernel
-def brightness(image: Image, wraps: bool, u: float, v: float) -> float:
-    """Bilinear, and NaN outside the image."""
+def _brightness(image: Image, wraps: bool, u: float, v: float) -> float:
+    """The grey level at a pixel, or NaN outside the image."""
     if _is_inside(image, u, v):
         return _bilinear(image, u, v, False)
     if wraps and abs(u) < 1e6 and _is_inside(image, 0.0, v):
@@ -53,24 +55,27 @@ def brightness(image: Image, wraps: bool, u: float, v: float) -> float:
 def _profile(
     image: Image, wraps: bool, u: float, v: float, du: float, dv: float, steps: int
 ) -> tuple[float, float]:
-    """The mean level along a line, and its rise from end to end."""
-    start, end = brightness(image, wraps, u, v), brightness(image, wraps, u + du * steps, v + dv * steps)
+    """The mean grey level along `steps` steps of (du, dv) from (u, v), and its rise from end to end."""
+    start, end = _brightness(image, wraps, u, v), _brightness(image, wraps, u + du * steps, v + dv * steps)
     level = (start + end) / 2
     if _is_inside(image, u, v) and _is_inside(image, u + du * steps, v + dv * steps):
         for step in range(1, steps):
             level += _bilinear(image, u + du * step, v + dv * step, False)
     else:
         for step in range(1, steps):
-            level += brightness(image, wraps, u + du * step, v + dv * step)
+            level += _brightness(image, wraps, u + du * step, v + dv * step)
     return level / steps, end - start
 
 
 @inline_kernel
-def edge_geometry(
+def project_edge(
     lens: Floats, camera_from_board: Floats, x: float, y: float, axis: int
 ) -> tuple[float, float, float, float, float, float, float, float]:
-    """For an edge at (x, y): its pixel, its unit normal in the image, the image of a metre across it,
-    and the pixels that it moves per metre across it and per metre into the board. NaN where unseen.
+    """Project the edge at board point (x, y) that crosses `axis`.
+
+    Returns its pixel (u, v); its unit normal in the image; the image (du, dv) of one metre across it; and
+    the pixels that it moves along that normal per metre across it and per metre into the board.
+    The normal and those two rates are NaN where the lens cannot see the point.
     """
     px, py, pz = transform_planar(camera_from_board, x, y)
     valid, u, v, ux, uy, uz, vx, vy, vz = project_point(lens, px, py, pz)
@@ -88,43 +93,41 @@ def measure_edges(
     lens: Floats,
     pose: Floats,
     template: Template,
-    widest: float,
+    window: float,
     measured: Floats,
     markers: Floats,
 ) -> None:
-    """The mean level and the slope across each edge, in a window of at most `widest` pixels each way.
+    """Fill `measured`, and each marker's mid-grey and contrast, for `camera_from_board` = `pose`.
 
-    The level is the marker's mid-grey where the edge lies as predicted, and off by slope x shift if not.
+    An edge's `LEVEL` is the mean grey across it, within `window` pixels each way. That is the marker's
+    mid-grey if the edge lies as predicted, and differs from it by `SLOPE` times the shift if not.
     """
     wraps, edges = lens[FAMILY] == EQUIRECT, template.edges
     fill_identity(markers, 0.0)
     for marker in range(len(markers)):
-        seen, grey, rise = 0, 0.0, 0.0
+        visible, grey_sum, contrast_sum = 0, 0.0, 0.0
         for i in range(np.uint64(template.starts[marker]), np.uint64(template.starts[marker + 1])):
             x, y, axis = edges[i, X], edges[i, Y], int(edges[i, AXIS])
-            u, v, _, _, du, dv, gain, lift = edge_geometry(lens, pose, x, y, axis)
-            level, contrast, reach = math.nan, 0.0, min(edges[i, REACH] * gain, widest)
-            if gain > 0:  # else the board faces away
-                steps, du, dv = (
-                    min(max(int(_SAMPLES * reach + 0.99), 2), 8),
-                    du * reach / gain,
-                    dv * reach / gain,
-                )
-                level, contrast = _profile(
-                    image, wraps, u - du, v - dv, 2 * du / steps, 2 * dv / steps, steps
-                )
+            u, v, _, _, du, dv, by_across, by_z = project_edge(lens, pose, x, y, axis)
+            level, rise, half = math.nan, 0.0, min(edges[i, HALF_WINDOW] * by_across, window)
+            if by_across > 0:  # else the board faces away
+                steps = min(max(int(_SAMPLES_PER_PX * half + 0.99), 2), 8)
+                du, dv = du * half / by_across, dv * half / by_across
+                level, rise = _profile(image, wraps, u - du, v - dv, 2 * du / steps, 2 * dv / steps, steps)
             if math.isnan(level):
-                level, contrast, reach, gain, lift = 0.0, 0.0, 1.0, 0.0, 0.0
+                level, rise, half, by_across, by_z = 0.0, 0.0, 1.0, 0.0, 0.0
             else:
-                seen, grey, rise = seen + 1, grey + level, rise + contrast * edges[i, SIGN]
-            a, b = (0.0, gain) if axis else (gain, 0.0)
-            measured[0, i], measured[1, i], measured[2, i] = y * lift, -x * lift, x * b - y * a
-            measured[3, i], measured[4, i], measured[5, i] = a, b, lift
-            measured[SWELL, i] = gain * edges[i, OUTWARDS]
-            measured[LEVEL, i], measured[SLOPE, i] = level, contrast / (2 * reach)
-            measured[WEIGHT, i] = 1.0 if contrast * edges[i, SIGN] > 0 else 0.0
-        if seen > 0.75 * (template.starts[marker + 1] - template.starts[marker]):
-            markers[marker, GREY], markers[marker, CONTRAST] = grey / seen, rise / seen
+                visible += 1
+                grey_sum += level
+                contrast_sum += rise * edges[i, SIGN]
+            by_x, by_y = (0.0, by_across) if axis else (by_across, 0.0)
+            measured[0, i], measured[1, i], measured[2, i] = y * by_z, -x * by_z, x * by_y - y * by_x
+            measured[3, i], measured[4, i], measured[5, i] = by_x, by_y, by_z
+            measured[MARKER_SCALE, i] = by_across * edges[i, OUTWARDS]
+            measured[LEVEL, i], measured[SLOPE, i] = level, rise / (2 * half)
+            measured[WEIGHT, i] = 1.0 if rise * edges[i, SIGN] > 0 else 0.0
+        if visible > 0.75 * (template.starts[marker + 1] - template.starts[marker]):
+            markers[marker, GREY], markers[marker, CONTRAST] = grey_sum / visible, contrast_sum / visible
 
 
 @inner_kernel
@@ -132,59 +135,56 @@ def read_markers(
     image: Image, lens: Floats, pose: Floats, template: Template, markers: Floats
 ) -> tuple[int, int]:
     """Set `READ` for each marker that shows its own bits. Returns their number, and how many show any."""
-    wraps, bits, strongest = lens[FAMILY] == EQUIRECT, template.bits, 0.0
+    wraps, bits, max_contrast = lens[FAMILY] == EQUIRECT, template.bits, 0.0
     for i in range(len(bits)):
         marker = int(bits[i, 3])
-        if markers[marker, CONTRAST] > _LEAST_CONTRAST:
-            strongest = max(strongest, markers[marker, CONTRAST])
+        if markers[marker, CONTRAST] > _MIN_CONTRAST:
+            max_contrast = max(max_contrast, markers[marker, CONTRAST])
             x, y, z = transform_planar(pose, bits[i, X], bits[i, Y])
             pixel = project_point(lens, x, y, z)
-            margin = (brightness(image, wraps, pixel[1], pixel[2]) - markers[marker, GREY]) * bits[i, 2]
-            if margin < -0.15 * markers[marker, CONTRAST]:
+            margin = (_brightness(image, wraps, pixel[1], pixel[2]) - markers[marker, GREY]) * bits[i, 2]
+            if margin < -_WRONG_BIT_MARGIN * markers[marker, CONTRAST]:
                 markers[marker, WRONG_BITS] += 1
-    allowed = len(bits) // len(markers) // 16 if len(markers) > 1 else 0
-    read, showing = 0, 0
+    max_wrong_bits = len(bits) // len(markers) // 16 if len(markers) > 1 else 0
+    read, visible = 0, 0
     for marker in range(len(markers)):
-        if markers[marker, CONTRAST] > max(_LEAST_CONTRAST, strongest / 4):
-            showing += 1
-            if markers[marker, WRONG_BITS] <= allowed:
+        if markers[marker, CONTRAST] > max(_MIN_CONTRAST, max_contrast / 4):
+            visible += 1
+            if markers[marker, WRONG_BITS] <= max_wrong_bits:
                 markers[marker, READ] = 1.0
                 read += 1
-    return read, showing
-
-
-_PROBES = 96
-_REACH = 0.04  # rad
-_MOST_STEPS = 16
-_LEAST_CORRELATION = 0.45
+    return read, visible
 
 
 @kernel
 def _best_shift(
     image: Image, wraps: bool, pixels: Floats, colours: Floats, step: float, steps: int
 ) -> tuple[float, float, float]:
-    """The shift at which the image correlates best with the colours, and that correlation."""
+    """The highest normalised cross-correlation of `colours` (n,) with the image, and its shift (u, v)."""
     best, best_u, best_v = 0.0, 0.0, 0.0
     for down in range(-steps, steps + 1):
         for across in range(-steps, steps + 1):
             count, levels, squares, signs, products = 0.0, 0.0, 0.0, 0.0, 0.0
             for i in range(len(pixels)):
-                level = brightness(image, wraps, pixels[i, 0] + across * step, pixels[i, 1] + down * step)
+                level = _brightness(image, wraps, pixels[i, 0] + across * step, pixels[i, 1] + down * step)
                 if not math.isnan(level):
                     count, levels, squares = count + 1, levels + level, squares + level * level
                     signs, products = signs + colours[i], products + colours[i] * level
             if 2 * count > len(pixels):
-                spread = (count * squares - levels * levels + count * count) * (count * count - signs * signs)
-                correlation = (count * products - signs * levels) / math.sqrt(spread + 1e-9)
+                norm = (count * squares - levels * levels + count * count) * (count * count - signs * signs)
+                correlation = (count * products - signs * levels) / math.sqrt(norm + 1e-9)
                 if correlation > best:
                     best, best_u, best_v = correlation, across * step, down * step
     return best, best_u, best_v
 
 
-def slide(
-    image: Image, lens: Lens, template: Template, camera_from_board: Floats, cell: float
+def search_shift(
+    image: Image, lens: Lens, template: Template, camera_from_board: Floats, cell_px: float
 ) -> Floats | None:
-    """A better `camera_from_board`, or None. `cell` is the size of a bit in pixels."""
+    """Correct a predicted pose that is too far off to align, by template matching over image shifts.
+
+    The best shift is applied as a rotation of the camera. Returns None if no shift correlates well.
+    """
     bits = template.bits
     if template.markers == 1:  # too few bits alone: add the cells on both sides of its edges
         edges = template.edges[:: len(template.edges) // 32 + 1]
@@ -192,17 +192,16 @@ def slide(
         sides = [np.column_stack([edges[:, :2] + side * across, side * edges[:, SIGN]]) for side in (-1, 1)]
         bits = np.vstack([bits[:, :3], *sides])
     pixels = lens.project(bits[:, :2] @ camera_from_board[:3, :2].T + camera_from_board[:3, 3])
-    visible = np.flatnonzero(lens.in_image(pixels))
-    if len(visible) < 24:
+    probes = np.flatnonzero(lens.in_image(pixels))
+    if len(probes) < FRONTEND.shift_probes // 4:
         return None
-    visible = visible[:: (len(visible) // _PROBES) | 1]
-    step = max(cell / 2, 1.0)
-    steps = min(math.ceil(_REACH * lens.focal / step), _MOST_STEPS)
-    correlation, *shift = _best_shift(
-        image, lens.model == "equirect", pixels[visible], bits[visible, 2], step, steps
-    )
-    middle = pixels[visible[len(visible) // 2]]
+    probes = probes[:: (len(probes) // FRONTEND.shift_probes) | 1]
+    step = max(cell_px / 2, 1.0)
+    steps = min(math.ceil(FRONTEND.shift_range_rad * lens.focal / step), FRONTEND.max_shift_steps)
+    wraps = lens.model == "equirect"
+    correlation, *shift = _best_shift(image, wraps, pixels[probes], bits[probes, 2], step, steps)
+    middle = pixels[probes[len(probes) // 2]]
     before, after = lens.unproject([middle, middle + shift])
-    if correlation < _LEAST_CORRELATION or np.isnan(after[0]):
+    if correlation < FRONTEND.min_correlation or np.isnan(after[0]):
         return None
     return poses.compose(poses.rotation_from_vector(np.cross(before, after))) @ camera_from_board

@@ -16,20 +16,19 @@ import numpy as np
 from p365_capture.recordings.imu import read_imu
 from p365_capture.recordings.stream import Frame
 from p365_core.formats.boards import write_boards
-from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError, P365Error
+from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.rig import Rig
 from p365_gt.frontend.journal import FILE_NAME, Journal, read_journal
-from p365_gt.frontend.sequences import Snapshots
-from p365_gt.frontend.tracker import Tracker
+from p365_gt.frontend.tracker import SnapshotSampler, Tracker
 from p365_gt.live.imu import FILE_NAME as IMU_FILE
 from p365_gt.live.imu import Bridge, ImuLog
 from p365_gt.live.mapper import LiveMapper, LivePose
 from p365_gt.motion.imu_loading import ImuRecording, described_imu
-from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
-from p365_gt.options import DEFAULT_MAX_SIGMA
-from p365_gt.pipeline import GroundTruth, Job
+from p365_gt.pipeline.offline import GroundTruth, Job
+from p365_gt.pipeline.options import GroundTruthOptions
+from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 
 Task = Callable[[], None]
 
@@ -129,7 +128,7 @@ class Site:
                 "localise_only", "there is no map to localise in", "Give one with the parameter map."
             )
         options = {name: value for name, value in vars(settings).items() if name not in _LIVE_ONLY}
-        self.job = Job.prepare(f"{settings.output.resolve()}.live", **options)
+        self.job = Job.prepare(GroundTruthOptions(f"{settings.output.resolve()}.live", **options))
         self.settings, self.boards, self.knowledge = settings, self.job.boards, self.job.knowledge
 
 
@@ -146,7 +145,7 @@ class Session:
         self._bridge = Bridge(
             self._imu_log, self._imu, site.job.motion.longest_gap(by_imu=True), settings.max_sigma
         )
-        self._tracker, self._snapshots = Tracker(rig, site.boards), Snapshots()
+        self._tracker, self._snapshots = Tracker(rig, site.boards), SnapshotSampler()
         self._only = [board.number for board in saved.boards] if saved and settings.localise_only else None
         self._recent = [-np.inf, -np.inf]  # the last two stamps in the result
         self._kept, self._repeats = 0, 0
@@ -188,29 +187,30 @@ class Session:
 
     def finish(self, dropped: int = 0) -> GroundTruth:
         """Write the result folder for the frames so far. More frames may follow."""
-        with notices.collected() as warnings:
+        job, imu_file = self.site.job, self.folder / IMU_FILE
+        with recorded() as notices:
             if self._repeats:
-                log.warning("%d frames came out of order, and are not in the result.", self._repeats)
-            if dropped:
-                log.warning(
-                    "%d frames were dropped because the node was behind. Replay a bag to lose none.", dropped
+                warn(
+                    "frames_out_of_order",
+                    f"{self._repeats} frames came out of order, and are not in the result.",
                 )
-            take = replace(read_journal(self.journal.path), snapshots=self._snapshots.chosen())
-            warnings += self.site.job.warnings
-            return self._with_imu(take, warnings) or self.site.job.conclude(take, warnings)
-
-    def _with_imu(self, take: SightingSequence, warnings: list[str]) -> GroundTruth | None:
-        """A topic that nobody asked for must not cost the result."""
-        job, path = self.site.job, self.folder / IMU_FILE
-        self._imu_log.store(path)
-        if not self._imu_log.count:
-            return None
-        try:
-            motion = replace(job.motion, inertial=ImuRecording(read_imu(path), self._imu))
-            return replace(job, motion=motion, options=job.options | {"imu": path}).conclude(take, warnings)
-        except P365Error as error:
-            log.warning("The IMU is not used. %s", error)
-            return None
+            if dropped:
+                message = (
+                    f"{dropped} frames were dropped because the node was behind. Replay a bag to lose none."
+                )
+                warn("frames_dropped_live", message)
+            sequence = replace(read_journal(self.journal.path), snapshots=self._snapshots.chosen())
+            self._imu_log.store(imu_file)
+            if self._imu_log.count:
+                try:
+                    motion = replace(job.motion, inertial=ImuRecording(read_imu(imu_file), self._imu))
+                    options = replace(job.options, imu=imu_file)
+                    return replace(job, options=options, motion=motion, notices=notices + job.notices).run(
+                        sequence
+                    )
+                except P365Error as error:  # a topic that nobody asked for must not cost the result
+                    warn("imu_not_used", f"The IMU is not used. {error}")
+        return replace(job, notices=notices + job.notices).run(sequence)
 
 
 def _fresh_folder(output: Path) -> Path:

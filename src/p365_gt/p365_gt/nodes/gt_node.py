@@ -31,8 +31,8 @@ from p365_core.sensors.rig import Rig
 from p365_gt.live.imu import ImuLog
 from p365_gt.live.session import LiveSettings, Session, Site, Worker
 from p365_gt.nodes.outputs import Outputs
-from p365_gt.options import DEFAULT_MAX_SIGMA
 from p365_gt.results import names
+from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 
 
 def live_settings(node: Node) -> LiveSettings:

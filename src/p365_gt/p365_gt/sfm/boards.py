@@ -10,8 +10,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.terminal import progress
 from p365_core.targets.board import BoardSet
-from p365_gt.frontend.sequences import TakeBuilder
-from p365_gt.frontend.tracker import Tracker
+from p365_gt.frontend.tracker import SequenceBuilder, Tracker
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
@@ -46,13 +45,13 @@ def find_sightings(recording: Recording, boards: BoardSet, keyframes: Keyframes)
 
 def _follow_boards(recording: Recording, boards: BoardSet, keyframes: set[int]) -> SightingSequence:
     """Only a keyframe's sightings count, so between them boards are followed but not looked for anew."""
-    tracker, builder = Tracker(recording.rig, boards, recording.timed), TakeBuilder(recording.rig)
+    tracker, builder = Tracker(recording.rig, boards, recording.timed), SequenceBuilder(recording.rig)
     seen = Sightings.empty()
     for index, frame in enumerate(progress(recording.frames(), "Looking for boards", recording.length)):
         if len(seen) or index in keyframes:
             seen = tracker.track(frame)
         builder.add(frame.stamp, replace(seen, frames=np.full(len(seen), index)))
-    return builder.take(tracker.tally)
+    return builder.build(tracker.tally)
 
 
 @dataclass(frozen=True, eq=False)

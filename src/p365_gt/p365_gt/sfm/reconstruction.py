@@ -15,7 +15,8 @@ from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.rig import Rig
 from p365_gt.motion.imu_loading import ImuRecording, load_imu_recording
-from p365_gt.pipeline import GroundTruth, plain_settings
+from p365_gt.pipeline.offline import GroundTruth
+from p365_gt.pipeline.options import plain_settings
 from p365_gt.results.folder import MARKER
 from p365_gt.sfm import learned
 from p365_gt.sfm.boards import find_sightings

@@ -6,7 +6,7 @@ from enum import Enum
 
 from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
-from p365_gt.options import DEFAULT_MAX_SIGMA, check_max_sigma
+from p365_gt.results.settings import DEFAULT_MAX_SIGMA, check_max_sigma
 
 USUAL_VIEW_SIZE = 512
 _VIEW_SIZES = 128, 4096

@@ -1,0 +1,170 @@
+"""The main job: a recording in, ground truth out. `Job.run` lists its steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from p365_core.formats.boards import load_boards
+from p365_core.formats.text.files import AnyPath
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.runtime.atomic import check_folder
+from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.warnings import Notice, recorded, warn, warning_fields
+from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardSet
+from p365_gt.frontend.journal import journal_in
+from p365_gt.frontend.reading import check_closeup, holds_images, read_rigs, read_sequence
+from p365_gt.knowledge import Knowledge, load_knowledge
+from p365_gt.mapping.model.board_map import BoardMap
+from p365_gt.motion.settings import MotionSettings
+from p365_gt.motion.solve import solve_take
+from p365_gt.observations.sequence import SightingSequence
+from p365_gt.pipeline.options import GroundTruthOptions, plain_settings
+from p365_gt.results.assessment import assess
+from p365_gt.results.folder import MARKER, write_result
+from p365_gt.results.sensor_poses import Sensors, load_sensors, sensor_frames
+from p365_gt.results.settings import DEFAULT_MAX_SIGMA, check_max_sigma
+from p365_gt.results.summary import summarise
+from p365_gt.results.warnings import findings, why_no_pose
+
+
+@dataclass(frozen=True, eq=False)
+class GroundTruth:
+    """The result of a run.
+
+    Attributes:
+        trajectory: `world_from_rig` of the posed frames, with covariances.
+        rig: The cameras, with their lenses as solved.
+        summary: The content of summary.json.
+        sensors: `world_from_sensor` for each sensor that was asked for, by its name under sensors/.
+    """
+
+    trajectory: Trajectory
+    board_map: BoardMap
+    rig: Rig
+    summary: dict[str, Any]
+    sensors: dict[str, Trajectory]
+
+
+def ground_truth(
+    recording: AnyPath,
+    *,
+    boards: AnyPath,
+    camera: Rig | AnyPath | None = None,
+    output: AnyPath | None = None,
+    use: Sequence[str] = (),
+    closeup: AnyPath | None = None,
+    closeup_camera: Rig | AnyPath | None = None,
+    saved_map: AnyPath | None = None,
+    distances: AnyPath | None = None,
+    survey: AnyPath | None = None,
+    coplanar: Sequence[Sequence[int]] = (),
+    refine_intrinsics: bool = False,
+    readout: float | None = None,
+    imu: AnyPath | None = None,
+    imu_calibration: AnyPath | None = None,
+    imu_offset: float | None = None,
+    max_gap: float | None = None,
+    max_sigma: float = DEFAULT_MAX_SIGMA,
+    sensors: Sequence[str] = (),
+    stamps: AnyPath | None = None,
+    stamps_offset: float = 0.0,
+) -> GroundTruth:
+    """Solve a recording as `p365 gt` does, and write the result folder if `output` is given.
+
+    Raises InputError for bad input and UnsolvableError if no frame can be posed.
+    """
+    return Job.prepare(GroundTruthOptions(**locals())).run()
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A run whose small input files are read and checked, so that bad input fails before the long work.
+
+    `notices` are the warnings so far, which the result's summary will list.
+    """
+
+    options: GroundTruthOptions
+    boards: BoardSet
+    knowledge: Knowledge
+    motion: MotionSettings
+    sensors: Sensors | None
+    notices: list[Notice]
+
+    @classmethod
+    def prepare(cls, options: GroundTruthOptions) -> "Job":
+        """Check the options, and read every file that they name except the recordings."""
+        with recorded() as notices:
+            check_max_sigma(options.max_sigma)
+            check_closeup(options.closeup, options.closeup_camera)
+            if options.output is not None:
+                check_folder(Path(options.output), MARKER)
+            boards = load_boards(options.boards)
+            knowledge = load_knowledge(
+                boards,
+                options.saved_map,
+                options.distances,
+                options.coplanar,
+                options.refine_intrinsics,
+                options.survey,
+            )
+            motion, sensors = _load_motion_and_sensors(options)
+        return cls(options, boards, knowledge, motion, sensors, notices)
+
+    def run(self, sequence: SightingSequence | None = None) -> GroundTruth:
+        """Make the ground truth. `sequence` holds the recording's sightings if it was tracked elsewhere."""
+        max_sigma, output = self.options.max_sigma, self.options.output
+        with recorded(every_thread=True) as notices:  # frames are decoded in another thread
+            # Find the boards in every frame.
+            sequence = self._add_closeup(sequence or self._read_recording())
+            # Estimate the map and the poses together.
+            solution = solve_take(sequence, self.boards, self.knowledge, self.motion)
+            # Keep the poses that can be trusted, bridge short gaps, and cross-validate.
+            result = assess(solution, max_sigma, self.motion.longest_gap(by_imu=False))
+            if not result.frames.posed.any():
+                raise UnsolvableError(why_no_pose(result))
+            for finding in findings(result):
+                warn("uncoded", finding)
+            # Carry the poses over to the rig's other sensors.
+            sensors = (
+                sensor_frames(result.frames, self.sensors, result.rig, max_sigma) if self.sensors else {}
+            )
+
+        summary = summarise(result, plain_settings(vars(self.options)), [])
+        summary |= warning_fields([*self.notices, *notices])
+        if output is not None:
+            write_result(Path(output), result, summary, sensors)
+        trajectories = {name: frames.trajectory for name, frames in sensors.items()}
+        return GroundTruth(result.frames.trajectory, result.board_map, result.rig, summary, trajectories)
+
+    def _read_recording(self) -> SightingSequence:
+        path = Path(self.options.recording)
+        sequence = read_sequence(path, self.options.camera, self.boards, self.options.use)
+        if holds_images(path) or journal_in(path):
+            return sequence
+        # A detections file has no row for a frame without markers, so such frames are inferred.
+        return sequence.with_blank_frames(self.motion.longest_gap(by_imu=self.motion.inertial is not None))
+
+    def _add_closeup(self, sequence: SightingSequence) -> SightingSequence:
+        options = self.options
+        if options.closeup is None:
+            return sequence
+        camera, use = (
+            (options.camera, options.use) if options.closeup_camera is None else (options.closeup_camera, ())
+        )
+        return sequence.with_closeup(read_sequence(Path(options.closeup), camera, self.boards, use))
+
+
+def _load_motion_and_sensors(options: GroundTruthOptions) -> tuple[MotionSettings, Sensors | None]:
+    """Read the IMU, and what is needed to write the poses of other sensors."""
+    motion = MotionSettings(options.readout, options.max_gap)
+    imu = options.imu, options.imu_calibration, options.imu_offset
+    wanted = options.sensors, options.stamps, options.stamps_offset
+    if imu == (None, None, None) and not any(wanted):
+        return motion, None
+    from p365_gt.motion.imu_loading import load_imu_recording
+
+    rig, whole_rig = read_rigs(Path(options.recording), options.camera, options.use)
+    motion = replace(motion, inertial=load_imu_recording(*imu, rig, options.recording))
+    return motion, load_sensors(*wanted, rig, whole_rig, motion.inertial is not None) if any(wanted) else None
