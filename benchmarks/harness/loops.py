@@ -45,8 +45,7 @@ def reconstruct(site: Path, result: Path, *options: object) -> Cost:
 
 
 def _simulate(calib: Path, site: Path, length: float, fps: float, size: tuple[int, int] | None) -> None:
-    from p365_core.formats.calibration import load_rig
-    from p365_core.formats.imu_calibration import load_imu_calibration
+    from p365_core.formats.calibration import load_imu_calibration, load_rig
     from p365_core.sensors.rig import Rig
     from support.corridor_walk import Loop, simulate_loop
 

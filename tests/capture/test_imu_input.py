@@ -5,8 +5,8 @@ from rosbags.typesys import Stores, get_typestore
 
 from p365_capture.recordings.imu import IMU_TYPE, read_imu
 from p365_capture.simulation.motion import walk
+from p365_core.formats.calibration import load_imu_calibration
 from p365_core.formats.imu import holds_imu, write_imu
-from p365_core.formats.imu_calibration import load_imu_calibration
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import GRAVITY
 from support.inertial_walks import felt, waved

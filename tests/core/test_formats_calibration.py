@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from p365_core.formats.calibration import load_rig, rig_as_dict, write_rig
-from p365_core.formats.calibration.conventions import lens_from_camera_info
+from p365_core.formats.calibration.opencv import lens_from_camera_info
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens

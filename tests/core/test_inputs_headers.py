@@ -5,7 +5,7 @@ import pytest
 
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.documents.io import read_document
-from p365_core.formats.trajectories.loading import pose_in_file
+from p365_core.formats.trajectories.loading import read_pose_file
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 from support import mocap_files
@@ -16,7 +16,7 @@ LAST, FIRST, MILLIMETRES = "1.5,2,3,0,0.6,0,0.8", "1.5,2,3,0.8,0,0.6,0", "1500,2
 NAMES = "x,y,z,qx,qy,qz,qw"
 TAGS = "1 160 10 20 30 0 0 1 0.5\n2 160 40 20 30 0 1 0 1.5\n"
 READERS = {name: table.read for name, table in TABLES.items()} | {
-    "pose": lambda path: pose_in_file(path, "Give a pose."),
+    "pose": lambda path: read_pose_file(path, "Give a pose."),
     "camera": lambda path: load_rig(path).cameras[0].lens.parameters[:4],
     "document": read_document,
 }

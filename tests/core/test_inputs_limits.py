@@ -15,7 +15,7 @@ from p365_core.formats.documents.io import read_document
 from p365_core.formats.point_clouds import read_points
 from p365_core.formats.text.files import MAX_BYTES, MAX_LINE, MAX_WHOLE, read_bytes
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.formats.trajectories.loading import pose_in_file
+from p365_core.formats.trajectories.loading import read_pose_file
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import decode_still
 from p365_eval.depth.loading import load_depth
@@ -67,7 +67,7 @@ def png(side):
 
 
 def read_pose(path):
-    return pose_in_file(path, "Give a pose.")
+    return read_pose_file(path, "Give a pose.")
 
 
 CASES = {

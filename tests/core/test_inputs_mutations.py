@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig
-from p365_core.formats.numpy_files import read_saved
+from p365_core.formats.numpy_files import read_cached_npz
 from p365_core.formats.point_clouds import read_points, write_ply
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.formats.trajectories.loading import pose_in_file
+from p365_core.formats.trajectories.loading import read_pose_file
 from p365_core.runtime.errors import InputError
 from p365_eval.depth.loading import load_depth
 from support import mocap_files
@@ -107,7 +107,7 @@ def later(module, function):
     return lambda path: getattr(optional(module), function)(path)
 
 
-read_pose = partial(pose_in_file, fix="Give a pose.")
+read_pose = partial(read_pose_file, fix="Give a pose.")
 SAMPLES = {f"{name}.csv": (table.read, table.text) for name, table in TABLES.items()} | {
     "tum.txt": (read_trajectory, "".join(f"1.{i} {i} 2 3 0 0 0 1\n" for i in range(4))),
     "kitti.txt": (read_trajectory, "1 0 0 1 0 1 0 2 0 0 1 3\n" * 3),
@@ -153,7 +153,7 @@ SAMPLES = {f"{name}.csv": (table.read, table.text) for name, table in TABLES.ite
     "camera.npy": (load_rig, numpy_file(np.save, [[9.0, 0, 5], [0, 9, 5], [0, 0, 1]])),
     "depth.npy": (load_depth, numpy_file(np.save, np.full((5, 5), 2.5, "f4"))),
     "depth.npz": (load_depth, numpy_file(np.savez_compressed, depth=np.full((5, 5), 2.5, "f4"))),
-    "saved.npz": (read_saved, numpy_file(np.savez, a=np.eye(2), b="text")),
+    "saved.npz": (read_cached_npz, numpy_file(np.savez, a=np.eye(2), b="text")),
     "map.yaml": (later("p365_gt.mapping.model.board_map", "load_map"), f"format: 1\nboards:\n  7: {POSE}\n"),
     "manifest.yaml": (later("p365_dataset.batch.manifest", "load_manifest"), MANIFEST),
 }

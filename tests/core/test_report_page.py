@@ -4,10 +4,9 @@ import sys
 import numpy as np
 import pytest
 
-from p365_core.report import blocks, charts, space
+from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import write_page
-from p365_core.report.field import Field, field_chart
-from p365_core.report.timeline import Panel, Series, Shading, timeline
+from p365_core.report.plots import ErrorField, Panel, Series, Shading, field_chart, timeline
 from support.report_pages import Page
 
 NAME = '</script><img src="picture.png"><!-- & é'
@@ -28,7 +27,7 @@ def test_names_stay_text_in_every_block_and_chart(tmp_path):
         blocks.section(NAME, blocks.note(NAME), blocks.table([NAME], [[NAME], [blocks.flagged(NAME)]])),
         blocks.figure(NAME, timeline(times, NAME, [panel], [Shading(NAME, times > 1, charts.RED)]), NAME),
         blocks.tag("p", title=NAME),
-        space.view_3d(space.path(times, np.eye(3), NAME, charts.BLUE), [NAME] * 3),
+        plots.view_3d(plots.path(times, np.eye(3), NAME, charts.BLUE), [NAME] * 3),
         title=NAME,
     )
     assert page.text.count(NAME) == 14
@@ -100,7 +99,7 @@ def test_a_timeline_is_bounded_even_if_every_other_frame_is_missing(tmp_path):
 
 def test_the_field_puts_size_and_direction_where_they_were_measured(tmp_path):
     pixels, offsets = np.tile([790.0, 10.0], (8, 1)), np.tile([0.0, 0.5], (8, 1))
-    field = Field.of_points((800, 400), pixels, offsets, np.full(8, 0.5))
+    field = ErrorField.of_points((800, 400), pixels, offsets, np.full(8, 0.5))
     cells, arrows = written(tmp_path, field_chart(field, top=1.0)).charts[0]["data"]
     assert cells["z"] == [[None] * 7 + [0.5]] + [[None] * 8] * 3
     assert (arrows["x"][:2], arrows["y"][:2]) == ([750, 750], [25, 75])

@@ -7,7 +7,7 @@ from p365_capture.simulation.motion import walk
 from p365_capture.views.renderer import View
 from p365_core import Camera, InputError, Rig, Trajectory
 from p365_core.formats.calibration import write_rig
-from p365_core.formats.text.stamp_list import read_stamp_list
+from p365_core.formats.text.stamps import read_stamp_list
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import interpolate
 from p365_gt.motion.gap_filling import fill_gaps

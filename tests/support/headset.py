@@ -12,7 +12,7 @@ from p365_capture.simulation.scene import Placement, Scene
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.detections import write_detections
-from p365_core.formats.trajectories.track import assemble
+from p365_core.formats.trajectories.track import assemble_track
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.sensors.lens import Lens
@@ -146,7 +146,7 @@ class Waving:
 
     def session(self, take=None, bodies=None):
         tracks = {
-            name: assemble(
+            name: assemble_track(
                 Trajectory(np.rint(np.arange(len(each)) * 1e9 / MOCAP_RATE).astype(int), each), "memory", name
             )
             for name, each in (bodies or self.bodies()).items()

@@ -10,7 +10,7 @@ from p365_core.formats.detections import read_detections
 from p365_core.formats.imu import read_imu_text
 from p365_core.formats.point_clouds import read_points
 from p365_core.formats.surveys import read_crossings, read_distances, read_survey, read_templates
-from p365_core.formats.text.stamp_list import read_stamp_list
+from p365_core.formats.text.stamps import read_stamp_list
 from p365_core.formats.trajectories import read_trajectory
 
 

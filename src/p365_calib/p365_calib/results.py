@@ -19,7 +19,7 @@ from p365_core.formats.documents.io import write_document
 from p365_core.geometry.arrays import Bools, Floats, Image
 from p365_core.report import blocks
 from p365_core.report.blocks import Content, Html, counted, number, write_page
-from p365_core.report.field import Field, field_chart
+from p365_core.report.plots import ErrorField, field_chart
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_gt.results.residuals import Residuals, residuals_at
@@ -74,7 +74,7 @@ def image_size(size: tuple[int, int] | None, pixels: Floats) -> tuple[int, int]:
 
 
 def residual_figure(title: str, size: tuple[int, int] | None, errors: Residuals) -> Html:
-    field = Field.of_points(image_size(size, errors.pixels), errors.pixels, errors.offsets, errors.sizes)
+    field = ErrorField.of_points(image_size(size, errors.pixels), errors.pixels, errors.offsets, errors.sizes)
     top = max(3 * float(np.nanmedian(field.rms)), 0.001)
     caption = (
         f"{number(residual_rms([errors]), 'px')} RMS over {counted(len(errors.sizes), 'point')}. Arrows are the mean "

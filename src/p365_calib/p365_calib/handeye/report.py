@@ -11,7 +11,7 @@ from p365_core.formats.documents.io import write_document
 from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.report import blocks
 from p365_core.report.blocks import Html, number, write_page
-from p365_core.report.timeline import Panel, Series, timeline
+from p365_core.report.plots import Panel, Series, timeline
 from p365_core.runtime.atomic import whole_folder
 from p365_core.sync.offset_fit import OffsetFit
 

@@ -18,7 +18,7 @@ from p365_core.formats.calibration.kalibr import KALIBR_MODELS, ROS_MODELS, came
 from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks
 from p365_core.report.blocks import Html, counted, number
-from p365_core.report.field import image_chart
+from p365_core.report.plots import image_chart
 from p365_core.sensors.rig import Camera
 
 log = logging.getLogger(__name__)

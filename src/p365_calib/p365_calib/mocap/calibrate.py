@@ -16,9 +16,9 @@ from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.formats.documents.io import write_document
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.formats.trajectories import Track
-from p365_core.formats.trajectories.loading import numbers_in, pose_in_file, pose_of
+from p365_core.formats.trajectories.loading import parse_numbers, pose_from_numbers, read_pose_file
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices
@@ -81,12 +81,14 @@ def calibrate_mocap(
 
 def _given_pose(pose: Floats | AnyPath) -> Floats:
     if isinstance(pose, np.ndarray):
-        return pose_of(pose, "body_from_board", _POSE_FORMS)
+        return pose_from_numbers(pose, "body_from_board", _POSE_FORMS)
     if os.path.isfile(pose):  # noqa: PTH113 (Path.is_file raises for a name that is too long)
-        return pose_in_file(Path(pose), _POSE_FORMS)
-    if (numbers := numbers_in(os.fspath(pose))) is None:
-        raise InputError.at("--body-from-board", f"{shown(pose)} is neither a pose nor a file", _POSE_FORMS)
-    return pose_of(numbers, "--body-from-board", _POSE_FORMS)
+        return read_pose_file(Path(pose), _POSE_FORMS)
+    if (numbers := parse_numbers(os.fspath(pose))) is None:
+        raise InputError.at(
+            "--body-from-board", f"{short_repr(pose)} is neither a pose nor a file", _POSE_FORMS
+        )
+    return pose_from_numbers(numbers, "--body-from-board", _POSE_FORMS)
 
 
 def _calibration(camera: Rig | AnyPath | None) -> Rig | None:

@@ -22,7 +22,7 @@ from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, write_page
-from p365_core.report.field import Field, field_chart
+from p365_core.report.plots import ErrorField, field_chart
 from p365_gt.results.residuals import residuals_at
 from p365_gt.solving.groups import spread_evenly
 
@@ -174,7 +174,9 @@ def _fields(solution: Solution) -> Html:
     ):
         own = shown[seen.cameras[shown] == index]
         found = residuals_at(seen, own, lens, camera_from_board[own])
-        field = Field.of_points(image_size(lens.size, found.pixels), found.pixels, found.offsets, found.sizes)
+        field = ErrorField.of_points(
+            image_size(lens.size, found.pixels), found.pixels, found.offsets, found.sizes
+        )
         caption = f"{counted(int((seen.cameras == index).sum()), 'sighting')}."
         figures.append(blocks.figure(camera.name, field_chart(field, top), caption))
     text = "Grey parts saw no board. Arrows are the mean error; a pattern of long ones suggests a poor lens."

@@ -10,7 +10,7 @@ from p365_calib.photometric.vignette import Vignette
 from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number
-from p365_core.report.field import image_chart
+from p365_core.report.plots import image_chart
 
 
 def figures(response: Response | None, vignette: Vignette | None) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_calib.footage import Footage
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.formats.text.header import LENGTH_UNITS, Column
 from p365_core.formats.text.table import read_table
 from p365_core.geometry import poses
@@ -145,7 +145,9 @@ def read_ruler(path: AnyPath, names: Sequence[str]) -> dict[str, RulerMeasuremen
             if name == names[0] and not position.any():
                 continue
             if name in found or name not in names[1:]:
-                cause = f"{shown(name)} is {'listed twice' if name in found else 'no camera to be placed'}"
+                cause = (
+                    f"{short_repr(name)} is {'listed twice' if name in found else 'no camera to be placed'}"
+                )
                 fix = f"List each of {', '.join(names[1:])} at most once, measured from {names[0]}."
                 raise InputError.at(path, cause, fix, f"line {line}")
             found[name] = RulerMeasurement(position, _DEFAULT_SIGMA if np.isnan(sigma) else float(sigma))

@@ -11,7 +11,7 @@ from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, figure, number, write_page
 from p365_core.report.charts import Spec
-from p365_core.report.timeline import Panel, Series, timeline
+from p365_core.report.plots import Panel, Series, timeline
 from p365_core.runtime.atomic import whole_folder
 from p365_core.sync.offset_fit import OffsetFit, stretches
 

@@ -9,7 +9,7 @@ from p365_capture.insv.trailer import is_insv
 from p365_capture.recordings.imu import IMU_TYPE, imu_in_folder
 from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.imu import holds_imu
-from p365_core.formats.text.files import AnyPath, open_text, reading, unreadable
+from p365_core.formats.text.files import AnyPath, open_binary, open_text, unreadable
 from p365_core.formats.text.header import Column, has_header
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.runtime.errors import InputError
@@ -75,7 +75,7 @@ def _kinds(path: Path, choice: str) -> tuple[Kind, ...]:
         return _in_bag(path, choice)
     if path.is_dir():
         return ("video",) if choice else _in_folder(path)
-    with reading(path):
+    with open_binary(path):
         pass
     if is_insv(path):
         return ("video",) if choice else ("imu", "video")

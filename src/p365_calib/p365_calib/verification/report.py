@@ -13,7 +13,7 @@ from p365_calib.verification.measuring import Measured
 from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, tag, write_page
-from p365_core.report.field import Field
+from p365_core.report.plots import ErrorField
 from p365_gt.observations.sequence import Snapshot
 
 BANDS = 0.5, 1.5, 3.0  # px
@@ -40,7 +40,7 @@ def write_report(path: Path, measured: Measured, summary: dict[str, Any]) -> Non
 
 def binned(size: tuple[int, int], pixels: Floats, errors: Floats) -> Floats:
     """The mean error (rows, columns) in each part of the image, or NaN."""
-    return Field.of_points(size, pixels, np.column_stack([errors, errors]), errors).means[..., 0]
+    return ErrorField.of_points(size, pixels, np.column_stack([errors, errors]), errors).means[..., 0]
 
 
 def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:

@@ -7,7 +7,7 @@ import av
 import numpy as np
 
 from p365_capture.recordings.video import open_container
-from p365_core.formats.text.files import AnyPath, reading
+from p365_core.formats.text.files import AnyPath, open_binary
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 
@@ -56,7 +56,7 @@ def snaps_in(path: AnyPath) -> list[Snap]:
 
 def _treble_power(path: Path) -> tuple[Floats, Floats]:
     """The start and the power of each cell. Differences of samples leave out wind and hum."""
-    with reading(path):
+    with open_binary(path):
         pass
     with open_container(path, "sound", _FIX) as container:
         if not container.streams.audio:

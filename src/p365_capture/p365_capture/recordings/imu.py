@@ -8,8 +8,8 @@ import numpy as np
 from p365_capture.insv.telemetry import read_insv_imu
 from p365_capture.insv.trailer import is_insv
 from p365_core.formats.bags.files import is_bag, split_choice
+from p365_core.formats.calibration import load_imu_calibration
 from p365_core.formats.imu import checked_samples, read_imu_text, write_imu
-from p365_core.formats.imu_calibration import load_imu_calibration
 from p365_core.formats.text.files import AnyPath, unreadable
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import ImuSamples

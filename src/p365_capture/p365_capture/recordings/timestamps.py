@@ -16,7 +16,7 @@ from p365_capture.recordings.recording import open_stream
 from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.bags.reader import Bag, header_stamp
 from p365_core.formats.text.files import AnyPath
-from p365_core.formats.text.stamp_list import read_stamp_list
+from p365_core.formats.text.stamps import read_stamp_list
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND

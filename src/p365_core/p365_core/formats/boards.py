@@ -11,7 +11,7 @@ from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from p365_core.formats.documents.io import read_document, validate, write_document
 from p365_core.formats.documents.schema import ANY_CASE, FormatOne, Integer, Number, Strict
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.runtime.errors import InputError
 from p365_core.targets import aruco
 from p365_core.targets.board import BoardRun, BoardSet, Kind, Layout
@@ -56,7 +56,9 @@ def _dictionary(name: str) -> str:
     wanted = "DICT_" + name.strip().upper().removeprefix("DICT_")
     if wanted not in known:
         close = known[get_close_matches(wanted[:60], known, 1, 0)[0]]
-        raise ValueError(f"OpenCV has no dictionary {shown(name)}", f"Use one of its names, such as {close}.")
+        raise ValueError(
+            f"OpenCV has no dictionary {short_repr(name)}", f"Use one of its names, such as {close}."
+        )
     return known[wanted]
 
 

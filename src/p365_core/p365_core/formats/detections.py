@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.formats.text.files import AnyPath, csv_text, from_csv_text, natural_key
+from p365_core.formats.text.files import AnyPath, escape_formula, natural_key, unescape_formula
 from p365_core.formats.text.header import Column
 from p365_core.formats.text.table import Rows, encode, read_table
 from p365_core.geometry.arrays import Floats, Ints
@@ -63,7 +63,9 @@ def _warn_of_unit(rows: Rows) -> None:
 
 
 def _arrays(rows: Rows, codes: dict[str, int]) -> tuple[NDArray[Any], ...]:
-    cameras = encode(rows["camera"], lambda name: codes.setdefault(from_csv_text(name), len(codes)), np.int64)
+    cameras = encode(
+        rows["camera"], lambda name: codes.setdefault(unescape_formula(name), len(codes)), np.int64
+    )
     markers, corners = rows["marker"], np.column_stack([rows[name] for name in _CORNERS])
     rows.refuse(
         cameras >= _MAX_CAMERAS, f"there are over {_MAX_CAMERAS} camera names", "Check the columns' order."
@@ -78,7 +80,7 @@ def write_detections(path: AnyPath, detections: Detections) -> None:
     widest = np.max([detections.corners.max(initial=0), -detections.corners.min(initial=0)])
     if not widest <= _MAX_PIXELS:
         raise ValueError("a corner is not finite, or lies far outside any image")
-    names = np.array([f",{_quoted(csv_text(name))},".encode() for name in detections.camera_names], "S")
+    names = np.array([f",{_quoted(escape_formula(name))},".encode() for name in detections.camera_names], "S")
     wholes = np.arange(int(widest) + 2).astype(f"S{len(str(int(widest) + 1))}")
     fractions = np.array([b".%04d" % step for step in range(_STEPS_PER_PIXEL)])
     with whole_file(Path(path)) as scratch, scratch.open("wb") as file:

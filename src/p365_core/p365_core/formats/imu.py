@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.formats.text.grid import Grid
 from p365_core.formats.text.header import TIME_UNITS
 from p365_core.formats.text.headings import Heading, Named, headers_above, warn_of_unknown_header
@@ -86,7 +86,9 @@ def _columns(header: Named) -> ImuColumns:
 def _factor(header: Named, place: int, unit: str, units: dict[str, float], known: str) -> float:
     factors = [factor for pattern, factor in units.items() if re.fullmatch(pattern, unit)]
     if unit and not factors:
-        raise header.error(f"the unit of {shown(header.headings[place].text)} is unknown", f"Use {known}.")
+        raise header.error(
+            f"the unit of {short_repr(header.headings[place].text)} is unknown", f"Use {known}."
+        )
     return factors[0] if unit else 1.0
 
 

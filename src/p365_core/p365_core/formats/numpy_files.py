@@ -49,7 +49,7 @@ def npz_arrays(path: AnyPath, names: Iterable[str]) -> Iterator[NDArray[Any]]:
         raise _damaged(path) from None
 
 
-def read_saved(path: AnyPath) -> dict[str, Any] | None:
+def read_cached_npz(path: AnyPath) -> dict[str, Any] | None:
     """All the arrays that an earlier run kept, or None if the file is missing or damaged."""
     try:
         names = npz_shapes(path)

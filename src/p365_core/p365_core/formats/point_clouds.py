@@ -14,7 +14,15 @@ from typing import Any, BinaryIO, TextIO
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from p365_core.formats.text.files import MAX_LINE, AnyPath, lines_of, open_text, plain, reading, shown
+from p365_core.formats.text.files import (
+    MAX_LINE,
+    AnyPath,
+    lines_of,
+    normalise_text,
+    open_binary,
+    open_text,
+    short_repr,
+)
 from p365_core.formats.text.grid import Grid
 from p365_core.formats.text.headings import headers_above, warn_of_unknown_header
 from p365_core.geometry.arrays import Floats
@@ -38,13 +46,13 @@ class _Element:
 
     def dtype(self, order: str, path: AnyPath) -> np.dtype[Any]:
         if None in self.types.values():
-            cause = f"its element {shown(self.name)} has a list, in or before the vertices"
+            cause = f"its element {short_repr(self.name)} has a list, in or before the vertices"
             raise InputError.at(path, cause, "Export the points alone.")
         return np.dtype([(name, f"{order}{code}") for name, code in self.types.items()])
 
 
 def is_ply(path: AnyPath) -> bool:
-    with reading(path) as file:
+    with open_binary(path) as file:
         start = file.read(64)
     # Without its mark and its zeros, UTF-16 text reads as ASCII.
     return start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").lower().split()[:1] == [b"ply"]
@@ -52,7 +60,7 @@ def is_ply(path: AnyPath) -> bool:
 
 def read_vertices(path: AnyPath) -> dict[str, NDArray[Any]]:
     """Each property of the vertices, by its name in lower case. There are x, y and z."""
-    with reading(path) as file:
+    with open_binary(path) as file:
         if b"format binary" in file.peek(4096)[:4096].partition(b"end_header")[0]:
             order, elements, _ = _header(file, path)
             if order:
@@ -82,7 +90,7 @@ def _header(file: BinaryIO | TextIO, path: AnyPath) -> tuple[str, list[_Element]
     elements: list[_Element] = []
     while line := file.readline(MAX_LINE):
         number += 1
-        text = plain(line.decode("latin-1") if isinstance(line, bytes) else line).strip()
+        text = normalise_text(line.decode("latin-1") if isinstance(line, bytes) else line).strip()
         match text.lower().split():
             case ["end_header"]:
                 return order, _up_to_vertices(elements, path), number
@@ -97,7 +105,9 @@ def _header(file: BinaryIO | TextIO, path: AnyPath) -> tuple[str, list[_Element]
             case ["property", kind, name] if kind in _TYPES and elements and name not in elements[-1].types:
                 elements[-1].types[name] = _TYPES[kind]
             case _:
-                raise InputError.at(path, f"{shown(text)} does not fit a PLY header", _FIX, f"line {number}")
+                raise InputError.at(
+                    path, f"{short_repr(text)} does not fit a PLY header", _FIX, f"line {number}"
+                )
     raise InputError.at(path, "the PLY header has no end_header", _FIX)
 
 
@@ -145,11 +155,11 @@ def _numbers(rows: dict[int, str], width: int, path: AnyPath) -> NDArray[Any]:
 
 def _row(text: str, width: int, path: AnyPath, line: int) -> list[float]:
     try:
-        if len(values := [float(cell) for cell in plain(text).split()]) == width:
+        if len(values := [float(cell) for cell in normalise_text(text).split()]) == width:
             return values
     except ValueError:
         pass
-    cause = f"{shown(text.strip())} is not the {width} numbers that the header announces"
+    cause = f"{short_repr(text.strip())} is not the {width} numbers that the header announces"
     raise InputError.at(path, cause, _FIX, f"line {line}")
 
 

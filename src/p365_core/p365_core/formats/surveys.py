@@ -14,7 +14,7 @@ import numpy as np
 
 from p365_core.formats.calibration.plain import number_rows
 from p365_core.formats.documents.fields import Field
-from p365_core.formats.text.files import AnyPath, read_text, shown
+from p365_core.formats.text.files import AnyPath, read_text, short_repr
 from p365_core.formats.text.header import LENGTH_UNITS, Column, has_header
 from p365_core.formats.text.table import Rows, read_table
 from p365_core.geometry import poses
@@ -62,7 +62,9 @@ def read_distances(path: AnyPath) -> list[Distance]:
         for start, end, length, sigma, line in zip(*columns, rows.lines.tolist(), strict=True):
             ends = _point(start, path, line), _point(end, path, line)
             if ends[0] == ends[1]:
-                raise InputError.at(path, f"both ends are {shown(start)}", "Correct one.", f"line {line}")
+                raise InputError.at(
+                    path, f"both ends are {short_repr(start)}", "Correct one.", f"line {line}"
+                )
             distances.append(Distance(*ends, length, None if math.isnan(sigma) else sigma, line))
     return distances
 
@@ -86,7 +88,7 @@ def _point(name: str, path: AnyPath, line: int) -> MarkerCorner | str:
     if found := re.fullmatch(r"marker\s*:\s*([0-9]{1,9})\s*:\s*([0-3])", name, re.IGNORECASE):
         return MarkerCorner(int(found[1]), int(found[2]))
     fix = "Write marker:ID:CORNER, with a corner from 0 to 3."
-    raise InputError.at(path, f"{shown(name)} is not a marker's corner", fix, f"line {line}")
+    raise InputError.at(path, f"{short_repr(name)} is not a marker's corner", fix, f"line {line}")
 
 
 _TEMPLATE_COLUMNS = (
@@ -144,9 +146,7 @@ def read_crossings(path: AnyPath) -> list[Crossing]:
     for before, after in pairwise(crossings):
         if after.stamp <= before.stamp:
             first, second = (format_seconds(each.stamp).rstrip("0").rstrip(".") for each in (before, after))
-            cause = (
-                f"{shown(after.marker)} at {second} s is not later than {shown(before.marker)} at {first} s"
-            )
+            cause = f"{short_repr(after.marker)} at {second} s is not later than {short_repr(before.marker)} at {first} s"
             fix = "Correct the time, and list the crossings of one walk in order."
             raise InputError.at(path, cause, fix, f"line {after.line}")
     return crossings

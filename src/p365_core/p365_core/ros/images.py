@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sensor_msgs.msg import CompressedImage, Image
 
-from p365_core.formats.images import compressed_pixels, image_pixels, samples
+from p365_core.formats.bags.images import compressed_pixels, image_pixels, raw_samples
 from p365_core.geometry import arrays
 from p365_core.ros.messages import header
 from p365_core.sensors.images import EightBitScaler
@@ -60,7 +60,7 @@ def image_array(message: Image) -> NDArray[Any]:
     packed = message.step == message.width * channels * depth and not message.is_bigendian
     if packed and 0 < len(message.data) == message.height * message.step and (bridge := _bridge()):
         return np.asarray(bridge.imgmsg_to_cv2(message))
-    return samples(message, channels, depth).view(kind)
+    return raw_samples(message, channels, depth).view(kind)
 
 
 class Decoder:

@@ -8,7 +8,7 @@ from geometry_msgs.msg import Point, Pose, PoseWithCovariance, Quaternion, Trans
 from sensor_msgs.msg import CameraInfo
 from std_msgs.msg import Header
 
-from p365_core.formats.calibration.conventions import lens_from_camera_info
+from p365_core.formats.calibration.opencv import lens_from_camera_info
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND

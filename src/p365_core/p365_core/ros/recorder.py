@@ -136,10 +136,10 @@ class _Rosbags:
         self._connections: dict[str, Any] = {}
 
     def add(self, topic: str, kind: str, latched: bool) -> None:
-        from p365_core.formats.bags.writer import connect
+        from p365_core.formats.bags.writer import add_topic
 
         self._register(kind)
-        self._connections[topic] = connect(self._writer, topic, kind, self._types, latched)
+        self._connections[topic] = add_topic(self._writer, topic, kind, self._types, latched)
 
     def write(self, topic: str, data: bytes, stamp: int) -> None:
         self._writer.write(self._connections[topic], stamp, data)

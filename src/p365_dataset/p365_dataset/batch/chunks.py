@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.formats.numpy_files import read_saved
+from p365_core.formats.numpy_files import read_cached_npz
 from p365_core.runtime.atomic import whole_file
 from p365_core.sensors.rig import Camera
 from p365_gt.frontend.tracker import subsample_snapshots
@@ -55,7 +55,7 @@ def write_chunk(path: Path, chunk: Chunk) -> None:
 
 def read_chunk(path: Path, cameras: tuple[Camera, ...]) -> Chunk | None:
     """None if the file is missing or damaged."""
-    if (file := read_saved(path)) is None:
+    if (file := read_cached_npz(path)) is None:
         return None
     try:
         about, stamps = json.loads(file["about"].item()), file["stamps"]

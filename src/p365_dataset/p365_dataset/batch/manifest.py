@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from p365_core.formats.documents.io import read_document, validate
 from p365_core.formats.documents.schema import FormatOne, Strict
-from p365_core.formats.text.files import shown
+from p365_core.formats.text.files import short_repr
 from p365_core.runtime.errors import InputError
 from p365_dataset.batch.options import EVAL, GT, Options
 
@@ -59,17 +59,19 @@ def _check_names(names: list[Any]) -> None:
     for name in names:
         if isinstance(name, dict | list):
             raise ValueError(
-                f"{shown(name)} is not a name", "Write each as NAME: and its keys, with no dash."
+                f"{short_repr(name)} is not a name", "Write each as NAME: and its keys, with no dash."
             )
         if not isinstance(name, str):
-            raise ValueError(f"the name {shown(name)} is not text", "Put it in quotes.")
+            raise ValueError(f"the name {short_repr(name)} is not text", "Put it in quotes.")
         if not name.strip() or name[0] == "." or re.search(r"[/\\]", name) or not name.isprintable():
             fix = "Choose one that is printable, has no slash and starts with no dot."
-            raise ValueError(f"the name {shown(name)} cannot be a folder's", fix)
+            raise ValueError(f"the name {short_repr(name)} cannot be a folder's", fix)
         if len(name.encode()) > _LONGEST_NAME:
-            raise ValueError(f"the name {shown(name)} is too long", f"Keep it to {_LONGEST_NAME} bytes.")
+            raise ValueError(f"the name {short_repr(name)} is too long", f"Keep it to {_LONGEST_NAME} bytes.")
         if (folded := unicodedata.normalize("NFC", name).casefold()) in seen:
-            raise ValueError(f"the name {shown(name)} appears twice", "Names must differ in more than case.")
+            raise ValueError(
+                f"the name {short_repr(name)} appears twice", "Names must differ in more than case."
+            )
         seen.add(folded)
 
 

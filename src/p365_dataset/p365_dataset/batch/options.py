@@ -9,7 +9,7 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 from pydantic import BeforeValidator, create_model
 
 from p365_core.formats.documents.schema import Strict
-from p365_core.formats.text.files import shown
+from p365_core.formats.text.files import short_repr
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import parse_size
 from p365_core.sensors.lens import Lens
@@ -66,7 +66,7 @@ def _checked(name: str, kinds: tuple[Any, ...], value: Any) -> Any:
         try:
             return list(parse_size(value))
         except InputError:
-            raise ValueError(f"{shown(value)} is not a size", "Write it like 1920x1200.") from None
+            raise ValueError(f"{short_repr(value)} is not a size", "Write it like 1920x1200.") from None
     if name == "coplanar":
         kinds = (Sequence[str | Sequence[int]],)
     if any(_is_a(value, kind) for kind in kinds):
@@ -74,7 +74,7 @@ def _checked(name: str, kinds: tuple[Any, ...], value: Any) -> Any:
     if any(_is_a([value], kind) for kind in kinds):
         return [value]
     wanted = dict.fromkeys(filter(None, map(_in_words, kinds)))
-    raise ValueError(f"expected {' or '.join(wanted)}, found {shown(value)}")
+    raise ValueError(f"expected {' or '.join(wanted)}, found {short_repr(value)}")
 
 
 def _is_a(value: Any, kind: Any) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from p365_core.formats.documents.io import write_document
-from p365_core.formats.text.files import csv_text
+from p365_core.formats.text.files import escape_formula
 from p365_core.runtime.atomic import whole_folder
 from p365_dataset.batch.page import remarks, write_report
 from p365_dataset.batch.sequences import Outcome, Run
@@ -75,7 +75,7 @@ def _write_csv(path: Path, runs: Sequence[Run]) -> None:
         for run in runs:
             for method, outcome in [*([("", run.gt)] if run.gt else []), *run.scores.items()]:
                 texts = {"sequence": run.sequence.name, "method": method, "error": outcome.error or ""}
-                row: Summary = {key: csv_text(text) for key, text in texts.items()}
+                row: Summary = {key: escape_formula(text) for key, text in texts.items()}
                 if summary := outcome.summary:
                     row["warnings"] = len(remarks(summary))
                     row |= {c.key: c.value(summary) for c in columns} if method else {}

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from p365_core.formats.bags.reader import Bag
 from p365_core.formats.numpy_files import map_npy, npz_arrays, npz_shapes
-from p365_core.formats.text.files import MAX_WHOLE, natural_key, read_bytes, reading
+from p365_core.formats.text.files import MAX_WHOLE, natural_key, open_binary, read_bytes
 from p365_core.runtime.errors import InputError
 from p365_eval.depth.sample import Storage
 
@@ -45,7 +45,7 @@ def depth_files(folder: Path) -> list[Path]:
 
 def read_parts(path: Path, key: str = "") -> Parts:
     """`key` chooses among the arrays of an HDF5 or .npz file."""
-    with reading(path) as file:
+    with open_binary(path) as file:
         start = file.read(8)
     if start.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5"):
         return _hdf5(path, key)
@@ -134,7 +134,7 @@ def _is_tum_rgbd(image: Path) -> bool:
     listing = image.absolute().parent.parent / "depth.txt"
     if not listing.is_file():
         return False
-    with reading(listing) as file:
+    with open_binary(listing) as file:
         return b"rgbd_dataset_" in file.read(200)
 
 

@@ -22,7 +22,7 @@ from p365_core.geometry.arrays import Bools, Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import write_page
-from p365_core.report.timeline import Panel, Series, Shading, timeline
+from p365_core.report.plots import Panel, Series, Shading, timeline
 from p365_core.runtime.atomic import whole_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.terminal import progress

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from p365_core.formats.bags.files import split_choice
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
@@ -100,17 +100,17 @@ def pose_of_frame(
     frame: Frame, flag: str, reference: Reference, estimate: Track
 ) -> tuple[Floats, str | None]:
     """The frame's pose in the reference's body, and where that came from."""
-    from p365_core.formats.trajectories.loading import numbers_in, pose_in_file, pose_of
+    from p365_core.formats.trajectories.loading import parse_numbers, pose_from_numbers, read_pose_file
 
     if isinstance(frame, np.ndarray):
-        return pose_of(frame, flag, _FORMS), "the given transform"
+        return pose_from_numbers(frame, flag, _FORMS), "the given transform"
     text, own = os.fspath(frame), reference.track.body_frame
     if text == "reference":
         return np.eye(4), None
     if os.path.isfile(text):  # noqa: PTH113 (Path.is_file raises for a name that is too long)
-        return pose_in_file(Path(text), _FORMS), text
-    if (numbers := numbers_in(text)) is not None:
-        return pose_of(numbers, flag, _FORMS), "the given transform"
+        return read_pose_file(Path(text), _FORMS), text
+    if (numbers := parse_numbers(text)) is not None:
+        return pose_from_numbers(numbers, flag, _FORMS), "the given transform"
     if (rig := reference.rig) and text in rig.names:
         base, camera = rig.cameras[_own_index(reference, rig, flag)], rig.cameras[rig.names.index(text)]
         return poses.invert(base.rig_from_camera) @ camera.rig_from_camera, f"the rig's {text}"
@@ -118,7 +118,7 @@ def pose_of_frame(
         return found, "tf"
     known = [f"a camera of the rig ({', '.join(rig.names)})"] if rig else []
     known += [f"a tf frame that is fixed to {own}"] if own else []
-    cause = f"{shown(text)} is not {', nor '.join(['a transform', 'a file', *known])}"
+    cause = f"{short_repr(text)} is not {', nor '.join(['a transform', 'a file', *known])}"
     raise InputError.at(flag, cause, _FORMS)
 
 

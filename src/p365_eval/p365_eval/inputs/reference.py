@@ -16,7 +16,7 @@ import numpy as np
 
 from p365_core.formats.text.files import AnyPath, natural_key, unreadable
 from p365_core.formats.trajectories import Track, read_trajectory
-from p365_core.formats.trajectories.track import assemble
+from p365_core.formats.trajectories.track import assemble_track
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime import warnings as notices
@@ -122,7 +122,7 @@ def as_track(source: Source, role: str) -> Track:
     if isinstance(source, Track):
         return source
     return (
-        assemble(source, "memory", f"the {role}")
+        assemble_track(source, "memory", f"the {role}")
         if isinstance(source, Trajectory)
         else read_trajectory(source)
     )

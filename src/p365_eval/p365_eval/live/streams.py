@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from p365_core.formats.trajectories.track import Track, assemble
+from p365_core.formats.trajectories.track import Track, assemble_track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
@@ -118,7 +118,7 @@ class Stream:
         rows = self.take(np.arange(len(self)))
         if len(self._covariances) == 36 * len(self) and np.frombuffer(self._covariances).any():
             rows = replace(rows, covariances=np.array(self._covariances).reshape(-1, 6, 6))
-        return assemble(rows, "topic", source)
+        return assemble_track(rows, "topic", source)
 
     def _checked(self, values: Values) -> Values:
         length = math.hypot(*values[3:])

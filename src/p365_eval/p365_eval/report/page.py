@@ -16,9 +16,9 @@ import numpy as np
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import gap_free_steps
-from p365_core.report import blocks, charts, space
+from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Content, Html, write_page
-from p365_core.report.timeline import Panel, Series, Shading, timeline
+from p365_core.report.plots import Panel, Series, Shading, timeline
 from p365_eval.metrics.score import Score
 from p365_eval.report.text import circumstances, figures
 
@@ -71,14 +71,14 @@ def path_section(score: Score) -> Html:
     traces = [
         trace
         for stamps, points, name, colour in sides
-        for trace in space.path(*_broken(score, stamps, (points - shift)[:, axes]), name, colour, when)
+        for trace in plots.path(*_broken(score, stamps, (points - shift)[:, axes]), name, colour, when)
     ]
     start = {"color": charts.GREEN, "size": 11, "line": {"color": "white", "width": 1}}
     traces.append(charts.trace((positions[:1] - shift)[:, axes], "markers", "start", marker=start))
     plan = blocks.figure(
-        "Plan", space.plan(traces, names), f"Looking along the reference's {'xyz'[up]} axis."
+        "Plan", plots.plan(traces, names), f"Looking along the reference's {'xyz'[up]} axis."
     )
-    view = blocks.figure("In space", space.view_3d(traces, names), "Drag to turn.")
+    view = blocks.figure("In space", plots.view_3d(traces, names), "Drag to turn.")
     return blocks.section("Trajectories", blocks.columns(plan, view))
 
 

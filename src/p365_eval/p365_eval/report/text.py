@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from p365_core.formats.text.files import csv_text
+from p365_core.formats.text.files import escape_formula
 from p365_core.report.blocks import counted, number
 
 Summary = dict[str, Any]
@@ -222,8 +222,8 @@ def as_csv(comparison: Summary) -> str:
     writer.writerow(["sequence", "method", *(column.key for column in columns), "notes"])
     for row in (*comparison["results"], *comparison["means"]):
         notes = row.get("error") or " ".join(each["kind"] for each in row.get("diagnoses", ()))
-        names = csv_text(row.get("sequence", "mean")), csv_text(row["method"])
-        writer.writerow([*names, *(c.value(row) for c in columns), csv_text(notes)])
+        names = escape_formula(row.get("sequence", "mean")), escape_formula(row["method"])
+        writer.writerow([*names, *(c.value(row) for c in columns), escape_formula(notes)])
     return text.getvalue()
 
 

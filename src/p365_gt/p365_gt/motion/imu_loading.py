@@ -6,7 +6,7 @@ from pathlib import Path
 
 from p365_capture.recordings.imu import read_imu
 from p365_core.formats.bags.files import is_bag, split_choice
-from p365_core.formats.imu_calibration import load_imu_calibration
+from p365_core.formats.calibration import load_imu_calibration
 from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import Imu, ImuNoise, ImuSamples

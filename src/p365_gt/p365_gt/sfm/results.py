@@ -18,9 +18,9 @@ import pycolmap
 from p365_core.formats.documents.io import write_document
 from p365_core.formats.point_clouds import write_ply
 from p365_core.geometry.arrays import Floats, Image
-from p365_core.report import blocks, charts, space
+from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Html, counted, number, write_page
-from p365_core.report.timeline import Panel, Series, Shading, timeline
+from p365_core.report.plots import Panel, Series, Shading, timeline
 from p365_core.runtime.atomic import whole_folder
 from p365_core.sensors.rig import Rig
 from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
@@ -298,7 +298,7 @@ def _scene(result: Result) -> Html:
     positions = np.where(frames.posed[:, None], frames.world_from_rig[:, :3, 3], np.nan)
     traces = [
         charts.trace(points, "markers", "points", marker={"color": charts.GREY, "size": 2}),
-        *space.path(clock.times, positions, "path", charts.BLUE, clock.wording),
+        *plots.path(clock.times, positions, "path", charts.BLUE, clock.wording),
         charts.trace(
             positions[frames.posed][:1], "markers", "start", marker={"color": charts.GREEN, "size": 11}
         ),
@@ -312,7 +312,7 @@ def _scene(result: Result) -> Html:
         marker = {"color": charts.ORANGE, "size": 8, "symbol": "square"}
         traces.append(charts.trace(origins, "markers", "boards", marker=marker, **hover))
     note = _UP[solution.up_from] + ("" if solution.scale_from else " The axes are not in true metres.")
-    plan, view = space.plan(traces, "xyz"), space.view_3d(traces, "xyz")
+    plan, view = plots.plan(traces, "xyz"), plots.view_3d(traces, "xyz")
     figures = blocks.figure("Plan", plan), blocks.figure("3D", view, "Drag to turn; double-click to reset.")
     return blocks.section("Trajectory and points", blocks.note(note), blocks.columns(*figures))
 

@@ -174,7 +174,7 @@ def _records_ros1(data: memoryview, nested: bool = False) -> Iterator[tuple[dict
         fields, (length,) = _fields(head), struct.unpack_from("<I", data)
         if fields["op"] == _CHUNK_ROS1 and not nested:
             length = length or len(data)  # the recorder fills it in when it closes the chunk
-            yield from _records(unpack_chunk(fields["compression"].decode(), data[4 : 4 + length]), True)
+            yield from _records_ros1(unpack_chunk(fields["compression"].decode(), data[4 : 4 + length]), True)
             data = data[4 + length :]
         else:
             body, data = _sized(data)

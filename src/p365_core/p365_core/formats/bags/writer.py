@@ -50,11 +50,11 @@ def write_pose_bag(folder: Path, trajectory: Trajectory, static: Sequence[tuple[
         raise InputError.at(folder, "a ROS 2 stamp cannot hold times past 2038", "Check the stamps' unit.")
     covariances = trajectory.covariances
     with new_bag(folder) as writer:
-        pose, tf = connect(writer, POSE_TOPIC, _POSE, types), connect(writer, "/tf", _TF, types)
+        pose, tf = add_topic(writer, POSE_TOPIC, _POSE, types), add_topic(writer, "/tf", _TF, types)
         if static:
             start = stamps[0] if stamps else 0
             links = [(parent, child, _rows(parent_from_child)) for parent, child, parent_from_child in static]
-            latched = connect(writer, "/tf_static", _TF, types, latched=True)
+            latched = add_topic(writer, "/tf_static", _TF, types, latched=True)
             writer.write(latched, start, _tf_message(start, links))
         for index, (stamp, row) in enumerate(zip(stamps, _rows(trajectory.world_from_body), strict=True)):
             covariance = np.zeros(36) if covariances is None else covariances[index]
@@ -72,7 +72,7 @@ def new_bag(folder: Path) -> Iterator[Writer]:
         raise OSError(str(error)) from error
 
 
-def connect(writer: Writer, topic: str, kind: str, types: Typestore, latched: bool = False) -> Any:
+def add_topic(writer: Writer, topic: str, kind: str, types: Typestore, latched: bool = False) -> Any:
     durability = QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE
     return writer.add_connection(topic, kind, typestore=types, offered_qos_profiles=[_qos(durability)])
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from p365_core.formats.documents.fields import Field
-from p365_core.formats.text.files import shown
+from p365_core.formats.text.files import short_repr
 from p365_core.sensors.imu import ImuNoise
 from p365_core.sensors.lens import Lens
 
@@ -58,17 +58,19 @@ def distorted_lens(
     if name in ("", "none"):
         return Lens("pinhole", (*intrinsics, *first_terms(terms, 0, "none")), size)
     known = "plumb_bob, radtan, rational_polynomial, equidistant, none"
-    raise ValueError(f"the distortion model {shown(model)} is not supported (supported: {known})")
+    raise ValueError(f"the distortion model {short_repr(model)} is not supported (supported: {known})")
 
 
 def first_terms(terms: Sequence[float], count: int, model: str) -> Sequence[float]:
     """The first `count` terms, provided that the others are zero."""
     if any(terms[count:]):
         raise ValueError(
-            f"there are {len(terms)} distortion terms, and p365 models {count} for {shown(model)}"
+            f"there are {len(terms)} distortion terms, and p365 models {count} for {short_repr(model)}"
         )
     if any(terms) and len(terms) < 4:
-        raise ValueError(f"there are only {len(terms)} distortion terms, and {shown(model)} has at least 4")
+        raise ValueError(
+            f"there are only {len(terms)} distortion terms, and {short_repr(model)} has at least 4"
+        )
     return terms[:count]
 
 

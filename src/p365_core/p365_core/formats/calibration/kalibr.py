@@ -21,7 +21,7 @@ from p365_core.formats.calibration.conventions import (
 )
 from p365_core.formats.documents.fields import Field
 from p365_core.formats.documents.io import read_document
-from p365_core.formats.text.files import natural_key, shown
+from p365_core.formats.text.files import natural_key, short_repr
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.imu import Imu
@@ -93,7 +93,7 @@ def _camera(name: str, camera: Field, pose: Floats) -> Camera:
 def read_lens(camera: Field) -> Lens:
     kind = camera["camera_model"]
     if kind.word() not in _MODELS:
-        cause = f"the camera model {shown(kind.value)} is not supported"
+        cause = f"the camera model {short_repr(kind.value)} is not supported"
         raise kind.error(cause, f"Calibrate again with one of {', '.join(_MODELS)}.")
     model, count = _MODELS[kind.word()]
     values, size = camera["intrinsics"].numbers(count + 4), camera["resolution"].size()
@@ -102,7 +102,7 @@ def read_lens(camera: Field) -> Lens:
         if model == "pinhole":
             return distorted_lens(distortion, values, terms, size)
         if distortion != "none" and (distortion not in RADTAN_NAMES or (count == 2 and any(terms))):
-            raise ValueError(f"p365 cannot model {kind.word()} with {shown(distortion)} distortion")
+            raise ValueError(f"p365 cannot model {kind.word()} with {short_repr(distortion)} distortion")
         terms = list(first_terms(terms, 5 if model == "unified" and distortion != "none" else 0, distortion))
         return Lens(model, (*values[count:], *values[:count], *terms), size)
 

@@ -5,7 +5,7 @@ import re
 
 from p365_core.formats.calibration.conventions import FISHEYE_NAMES, lens_from_camera_info
 from p365_core.formats.documents.fields import Field, Size, size_of
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.sensors.lens import Lens
 
 _log = logging.getLogger(__name__)
@@ -85,7 +85,7 @@ def _refuse_unread(document: Field, read: set[str]) -> None:
             and _LOOKS_LIKE_DISTORTION.search(_simple(name))
             and document[name].value
         ):
-            cause = f"{shown(name)} looks like distortion that p365 would leave out"
+            cause = f"{short_repr(name)} looks like distortion that p365 would leave out"
             raise document.error(cause, "List all terms under distortion_coefficients, in OpenCV's order.")
 
 

@@ -12,7 +12,7 @@ from p365_core.formats.calibration.conventions import MAX_READOUT
 from p365_core.formats.documents.fields import MAX_SIDE
 from p365_core.formats.documents.io import validate
 from p365_core.formats.documents.schema import ANY_CASE, FormatOne, Integer, Number, Pose, Strict
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
@@ -40,13 +40,13 @@ class _Camera(Strict):
     def _is_a_lens(self) -> _Camera:
         if self.model not in MODELS:
             raise ValueError(
-                f"the lens model {shown(self.model)} is unknown", f"Use one of {', '.join(MODELS)}."
+                f"the lens model {short_repr(self.model)} is unknown", f"Use one of {', '.join(MODELS)}."
             )
         names = MODELS[self.model][1]
         fix = f"Its parameters are {', '.join(names)}." if names else "Remove the parameters."
         for name in self.parameters:
             if name not in names:
-                raise ValueError(f"the {self.model} model has no parameter {shown(name)}", fix)
+                raise ValueError(f"the {self.model} model has no parameter {short_repr(name)}", fix)
         for name in names:
             if name not in self.parameters and not _MAY_BE_LEFT_OUT.fullmatch(name):
                 raise ValueError(f"the {self.model} model needs the parameter {name}", fix)
@@ -103,6 +103,6 @@ def rig_from_dict(data: Any, path: AnyPath, unplaced: bool = False) -> Rig:
     )
     for camera in cameras:
         if not (camera.is_placed or unplaced):
-            cause = f"camera {shown(camera.name)} has no rig_from_camera"
+            cause = f"camera {short_repr(camera.name)} has no rig_from_camera"
             raise InputError.at(path, cause, "Add it, or measure it with p365 calibrate rig.")
     return Rig(cameras, content.imu.imu() if content.imu else None)

@@ -18,7 +18,7 @@ from p365_core.formats.calibration.conventions import (
 )
 from p365_core.formats.documents.fields import Field, named_lens, numbered_rig, size_of
 from p365_core.formats.documents.io import read_document
-from p365_core.formats.text.files import shown
+from p365_core.formats.text.files import short_repr
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.imu import Imu
@@ -66,7 +66,7 @@ def _orb_lens(settings: Field, camera: str) -> Lens:
     kind = settings["Camera.type"] or Field("pinhole", settings.path)
     if kind.word() not in _ORB_MODELS:
         raise kind.error(
-            f"the camera type {shown(kind.value)} is not supported", "Use PinHole or KannalaBrandt8."
+            f"the camera type {short_repr(kind.value)} is not supported", "Use PinHole or KannalaBrandt8."
         )
     terms = [name.partition(".")[2] for name in settings.names if re.fullmatch(rf"{camera}\.[kp]\d", name)]
     values = {name: settings[f"{camera}.{name}"] for name in ("fx", "fy", "cx", "cy", *terms)}
@@ -102,7 +102,7 @@ def _raw_side(settings: Field, side: str) -> tuple[Lens, Floats]:
 def read_vins_camera(camera: Field) -> Lens:
     kind = camera["model_type"]
     if kind.word() not in _VINS_MODELS:
-        cause = f"the model {shown(kind.value)} is not supported"
+        cause = f"the model {short_repr(kind.value)} is not supported"
         raise kind.error(cause, f"Calibrate again with one of {', '.join(_VINS_MODELS).upper()}.")
     model, renamed = _VINS_MODELS[kind.word()]
     groups = [camera[f"{name}_parameters"] for name in ("projection", "distortion", "mirror")]
@@ -172,7 +172,7 @@ def _imu(calibration: Field, imu_from_first: Floats) -> Imu | None:
 def _lens(camera: Field, size: Field) -> Lens:
     kind, intrinsics = camera["camera_type"], camera["intrinsics"]
     if kind.word() not in _MODELS:
-        cause = f"the camera type {shown(kind.value)} is not supported"
+        cause = f"the camera type {short_repr(kind.value)} is not supported"
         raise kind.error(cause, f"Calibrate again with one of {', '.join(_MODELS)}.")
     # rpmax is the radius at which the model folds back, which a lens finds for itself.
     values = {name: intrinsics[name] for name in intrinsics.names if name != "rpmax"}

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from p365_core.formats.documents.fields import CHECK, Field, Size, named_lens, numbered_rig
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
@@ -55,7 +55,11 @@ def _sections(text: str, path: AnyPath) -> dict[str, dict[str, str]]:
         elif equals and key.lower() not in current:
             current[key.lower()] = value.strip("\"'").replace(",", ".")
         elif line:
-            cause = f"{shown(key)} appears twice" if equals else f"expected key=value, found {shown(line)}"
+            cause = (
+                f"{short_repr(key)} appears twice"
+                if equals
+                else f"expected key=value, found {short_repr(line)}"
+            )
             raise InputError.at(path, cause, CHECK, f"line {number}")
     return sections
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
@@ -37,7 +37,7 @@ class Field:
 
     def __getitem__(self, key: str) -> Field:
         if self and not isinstance(self.value, dict):
-            raise self.error(f"expected keys with values, found {shown(self.value)}")
+            raise self.error(f"expected keys with values, found {short_repr(self.value)}")
         return Field(self.value.get(key) if self else None, self.path, f"{self.place}.{key}".lstrip("."))
 
     @property
@@ -69,7 +69,7 @@ class Field:
 
     def entries(self) -> list[Field]:
         if not isinstance(self.required(), list):
-            raise self.error(f"expected a list, found {shown(self.value)}")
+            raise self.error(f"expected a list, found {short_repr(self.value)}")
         return [Field(item, self.path, f"{self.place}[{index}]") for index, item in enumerate(self.value)]
 
     def word(self) -> str:
@@ -81,7 +81,7 @@ class Field:
         except (TypeError, ValueError, OverflowError):
             number = math.nan
         if not abs(number) < 1e30:
-            raise self.error(f"expected a number, found {shown(self.value)}")
+            raise self.error(f"expected a number, found {short_repr(self.value)}")
         return number
 
     def numbers(self, count: int | None = None) -> list[float]:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import yaml
 
-from p365_core.formats.text.files import MAX_BYTES, SAVE_AS_UTF8, UNDECODED, AnyPath, read_text, shown
+from p365_core.formats.text.files import MAX_BYTES, SAVE_AS_UTF8, UNDECODED, AnyPath, read_text, short_repr
 from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
 
@@ -41,7 +41,7 @@ class _Loader(SafeLoader):
             if isinstance(key, yaml.ScalarNode) and key.tag != _TAG + "merge":
                 name = self.construct_object(key)
                 if name in seen:
-                    raise _problem(f"the key {shown(name)} appears twice", key.start_mark)
+                    raise _problem(f"the key {short_repr(name)} appears twice", key.start_mark)
                 seen.add(name)
         return super().construct_mapping(node, deep)
 
@@ -191,7 +191,7 @@ def _parse(text: str, named_json: bool) -> Any:
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     for key, count in Counter(key for key, _ in pairs).items():
         if count > 1:
-            raise ValueError(f"the key {shown(key)} appears twice")
+            raise ValueError(f"the key {short_repr(key)} appears twice")
     return dict(pairs)
 
 
@@ -218,7 +218,7 @@ def _check_values(value: Any, text: str, path: AnyPath, depth: int = 0) -> None:
         raise ValueError(_TOO_DEEP)
     if isinstance(value, str) and UNDECODED in value:
         line = text.count("\n", 0, text.find(value if value in text else UNDECODED)) + 1
-        raise InputError.at(path, f"{shown(value)} is not valid UTF-8", SAVE_AS_UTF8, f"line {line}")
+        raise InputError.at(path, f"{short_repr(value)} is not valid UTF-8", SAVE_AS_UTF8, f"line {line}")
     if isinstance(value, dict | list):
         for item in [*value, *value.values()] if isinstance(value, dict) else value:
             _check_values(item, text, path, depth + 1)
@@ -243,7 +243,7 @@ def _builtin(value: Any) -> Any:
 
 def _explain(fault: ErrorDetails, model: type[BaseModel]) -> tuple[str, str]:
     """The cause and the next step. A validator's ValueError may hold both, as its two arguments."""
-    found = shown(fault["input"])
+    found = short_repr(fault["input"])
     if fault["type"] == "extra_forbidden":
         schema = model.model_json_schema()
         keys = [

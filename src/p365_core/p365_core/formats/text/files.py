@@ -31,7 +31,7 @@ _TYPOGRAPHY = str.maketrans(
 
 
 @contextmanager
-def reading(path: AnyPath) -> Iterator[io.BufferedReader]:
+def open_binary(path: AnyPath) -> Iterator[io.BufferedReader]:
     """The file's bytes. Any failure to read them becomes an InputError."""
     try:
         if Path(path).is_dir():
@@ -55,7 +55,7 @@ def open_text(path: AnyPath) -> Iterator[TextIO]:
 
     Bytes of a legacy code page become `UNDECODED`: harmless in a comment, and to be refused in a value.
     """
-    with reading(path) as file:
+    with open_binary(path) as file:
         start = file.peek(4096)[:4096]
         encoding = _encoding(start)
         _check_is_text(start.decode(encoding, "replace"), path)
@@ -68,7 +68,7 @@ def read_text(path: AnyPath) -> str:
     with open_text(path) as file:
         text = file.read(MAX_BYTES + 1)
     _check_size(len(text), MAX_BYTES, path)
-    text = FENCE.sub("", plain(text))
+    text = FENCE.sub("", normalise_text(text))
     if not text.strip():
         raise InputError.at(path, "the file is empty", "Check the path.")
     return text
@@ -76,7 +76,7 @@ def read_text(path: AnyPath) -> str:
 
 def read_bytes(path: AnyPath) -> bytes:
     """The whole of a binary file, such as an image."""
-    with reading(path) as file:
+    with open_binary(path) as file:
         _check_size(os.fstat(file.fileno()).st_size, MAX_WHOLE, path)
         return file.read()
 
@@ -101,23 +101,23 @@ def long_line(path: AnyPath, number: int, longest: int = MAX_LINE) -> InputError
     return InputError.at(path, cause, "Check that this is the right file.", f"line {number}")
 
 
-def plain(text: str) -> str:
+def normalise_text(text: str) -> str:
     """Without the invisible characters, fixed spaces and split accents that pasting brings along."""
     return unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
 
 
-def shown(value: object) -> str:
+def short_repr(value: object) -> str:
     """A user's value, short enough for a message."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def csv_text(text: str) -> str:
+def escape_formula(text: str) -> str:
     """An apostrophe keeps a spreadsheet from running the text as a formula, wherever it may start a cell."""
     return re.sub(_CELL_START + _FORMULA, r"\1'", text)
 
 
-def from_csv_text(cell: str) -> str:
+def unescape_formula(cell: str) -> str:
     return re.sub(f"{_CELL_START}'{_FORMULA}", r"\1", cell)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p365_core.formats.text.cells import SPREADSHEET_ERROR, Numbers
-from p365_core.formats.text.files import AnyPath, plain, read_lines
+from p365_core.formats.text.files import AnyPath, normalise_text, read_lines
 from p365_core.formats.text.header import MAX_TITLE_ROWS, split
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.errors import InputError
@@ -57,7 +57,7 @@ class Block:
         self, path: AnyPath, lines: list[str], start: int, delimiter: str | None, width: int
     ) -> None:
         self.path, self._lines, self._start, self.delimiter = path, lines, start, delimiter
-        self.above = [plain(line).strip(" \n") for line in lines[:start]]
+        self.above = [normalise_text(line).strip(" \n") for line in lines[:start]]
         self.width = self.filled = width
 
     def read(self, numbers: Sequence[int], exact: Sequence[int] = ()) -> Cells:
@@ -78,7 +78,7 @@ class Block:
 
     def _split(self, line: str, delimiter: str | None) -> list[str]:
         """No cells for a comment."""
-        line = line if line.isascii() and "\x1a" not in line else plain(line)
+        line = line if line.isascii() and "\x1a" not in line else normalise_text(line)
         start = line.lstrip(' \t"')
         if start.startswith(("#", "%", "//", "```")) and not SPREADSHEET_ERROR.match(start):
             return []
@@ -108,7 +108,7 @@ class Block:
     ) -> _Part:
         rows, headers = {}, set(self.above)
         for number, line in lines.items():
-            if plain(line).strip(" \n") not in headers and (cells := self._row(line, number)):
+            if normalise_text(line).strip(" \n") not in headers and (cells := self._row(line, number)):
                 rows[number] = [self._text(parser, cells, place, number) for place in (*numbers, *exact)]
         table = np.array(list(rows.values()), object).reshape(len(rows), len(numbers) + len(exact))
         values, texts = np.hsplit(table, [len(numbers)])
@@ -166,7 +166,7 @@ class Grid(Block):
             titles += bool(splits[None])
             if titles > MAX_TITLE_ROWS:
                 break
-        empty = not any(plain(line).strip() for line in lines)
+        empty = not any(normalise_text(line).strip() for line in lines)
         cause = "the file is empty" if empty else "there are no rows of numbers in this file"
         raise InputError.at(
             path, cause, "Check that this is the right file, and that it was written in full."

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Literal, TextIO
 
-from p365_core.formats.text.files import AnyPath, lines_of, open_text, plain, shown
+from p365_core.formats.text.files import AnyPath, lines_of, normalise_text, open_text, short_repr
 from p365_core.runtime.errors import InputError
 
 MAX_TITLE_ROWS = 100
@@ -82,7 +82,7 @@ def find_header(file: TextIO, columns: Sequence[Column], path: AnyPath) -> Heade
     above: list[str] = []
     closest: tuple[int, list[str]] = (0, needed)
     for line in islice(lines_of(file, path), MAX_TITLE_ROWS + 1):
-        above.append(plain(line))
+        above.append(normalise_text(line))
         for delimiter in (",", ";", "\t", None):
             cells = _cells(above[-1].lstrip("#% "), delimiter)
             matches = [_match(cell, columns) for cell in cells]
@@ -153,11 +153,13 @@ def _header(
         if not name:
             continue
         if name in header.places:
-            cause = f"{shown(cells[header.places[name]])} and {shown(cell)} both name the {name} column"
+            cause = (
+                f"{short_repr(cells[header.places[name]])} and {short_repr(cell)} both name the {name} column"
+            )
             raise InputError.at(path, cause, "Remove or rename one.", f"line {line}")
         if unit and by_name[name].kind in ("number", "stamp") and unit not in _units(by_name[name]):
             fix = use_one_of(_units(by_name[name])) if _units(by_name[name]) else "Remove it."
-            raise InputError.at(path, f"the unit in {shown(cell)} is unknown", fix, f"line {line}")
+            raise InputError.at(path, f"the unit in {short_repr(cell)} is unknown", fix, f"line {line}")
         header.places[name], header.units[name] = place, unit
     return header
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import TypeVar
 
-from p365_core.formats.text.files import shown
+from p365_core.formats.text.files import short_repr
 from p365_core.formats.text.grid import Grid, trimmed
 from p365_core.formats.text.header import LENGTH_UNITS, TIME_UNITS, split, use_one_of
 from p365_core.runtime.errors import InputError
@@ -75,7 +75,9 @@ class Named:
         """Of the column's unit, or else of `unit`. None if there is neither."""
         heading = self.headings[place]
         if (unit := heading.unit or unit) and unit not in units:
-            raise self.error(f"the unit {shown(unit)} of {shown(heading.text)} is unknown", use_one_of(units))
+            raise self.error(
+                f"the unit {short_repr(unit)} of {short_repr(heading.text)} is unknown", use_one_of(units)
+            )
         return units.get(unit)
 
     def metres(self, places: Sequence[int]) -> tuple[float, ...]:
@@ -83,7 +85,7 @@ class Named:
         if None in factors and set(factors) - {None, 1.0}:
             bare = self.headings[places[factors.index(None)]].text
             _log.warning(
-                f"{self.grid.path}: {shown(bare)} is read as metres, as only another axis names a unit."
+                f"{self.grid.path}: {short_repr(bare)} is read as metres, as only another axis names a unit."
             )
         return tuple(factor or 1.0 for factor in factors)
 

@@ -14,7 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p365_core.formats.text import cells as table_cells
-from p365_core.formats.text.files import FENCE, MAX_LINE, AnyPath, long_line, open_text, plain, shown
+from p365_core.formats.text.files import (
+    FENCE,
+    MAX_LINE,
+    AnyPath,
+    long_line,
+    normalise_text,
+    open_text,
+    short_repr,
+)
 from p365_core.formats.text.header import LENGTH_UNITS, TIME_UNITS, Column, Header, find_header, split
 from p365_core.geometry.arrays import Bools, Ints
 from p365_core.runtime.errors import InputError
@@ -53,7 +61,9 @@ def read_table(path: AnyPath, columns: Sequence[Column], among_others: bool = Fa
     with open_text(path) as file:
         header = find_header(file, columns, path)
         if header.unused and not among_others:
-            _log.warning(f"{path}: these columns are not used: {', '.join(map(shown, header.unused[:10]))}.")
+            _log.warning(
+                f"{path}: these columns are not used: {', '.join(map(short_repr, header.unused[:10]))}."
+            )
         parser, line, count = _Parser(path, header, columns), header.line + 1, 0
         while block := file.read(_CHUNK_CHARACTERS):
             rest = file.readline(MAX_LINE + 1)
@@ -66,7 +76,7 @@ def read_table(path: AnyPath, columns: Sequence[Column], among_others: bool = Fa
                 yield rows
     if parser.numbers.doubt:
         line, cell = parser.numbers.doubt
-        cause = f"the comma in {shown(cell)} could mark decimals or thousands"
+        cause = f"the comma in {short_repr(cell)} could mark decimals or thousands"
         raise InputError.at(path, cause, "Use decimal points, and no thousands separators.", f"line {line}")
     if skipped := parser.commented_rows:
         _log.warning(f"{path}: rows that start with # are left out: {len(skipped)}, from line {skipped[0]}.")
@@ -84,7 +94,7 @@ def encode(cells: NDArray[Any], code: Callable[[str], Any], dtype: Any) -> NDArr
 def _unquoted_name(cell: str) -> str:
     if '"' in cell:
         raise ValueError("NumPy keeps the quotes of a cell that starts with a space")
-    return table_cells.name(plain(cell).strip())
+    return table_cells.name(normalise_text(cell).strip())
 
 
 def _are_units(cells: list[str]) -> bool:
@@ -151,7 +161,9 @@ class _Parser:
     def _parse_cells(self, lines: list[str], first_line: int) -> tuple[Ints, dict[str, NDArray[Any]]]:
         rows = {}
         for number, line in enumerate(lines, first_line):
-            if cells := self._cells(line if line.isascii() and "\x1a" not in line else plain(line), number):
+            if cells := self._cells(
+                line if line.isascii() and "\x1a" not in line else normalise_text(line), number
+            ):
                 rows[number] = [self._value(column, cells, number) for column in self.present]
         values = {
             column.name: np.array([row[index] for row in rows.values()], _TYPES[column.kind])

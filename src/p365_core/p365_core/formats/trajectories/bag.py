@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from p365_core.formats.bags.reader import TF_TYPES, Bag, Topic, header_stamp
-from p365_core.formats.trajectories.track import Track, assemble, rotations_from_quaternions
+from p365_core.formats.trajectories.track import Track, assemble_track, rotations_from_quaternions
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
@@ -74,7 +74,7 @@ class Samples:
         rows = Trajectory(
             stamps[kept], self.poses()[kept], None if covariances is None else covariances[kept]
         )
-        track = assemble(rows, "bag", self.source)
+        track = assemble_track(rows, "bag", self.source)
         if _are_known(track.trajectory.covariances):
             return track
         return replace(track, trajectory=replace(track.trajectory, covariances=None))
@@ -121,7 +121,9 @@ class Tree:
         stamps = self._shared_stamps(tracks, pace, self._source(world, body))
         root_from_world, root_from_body = (self._compose(links, tracks, stamps) for links in (up, down))
         rows = Trajectory(stamps, poses.invert(root_from_world) @ root_from_body)
-        return replace(assemble(rows, "bag", self._source(world, body)), world_frame=world, body_frame=body)
+        return replace(
+            assemble_track(rows, "bag", self._source(world, body)), world_frame=world, body_frame=body
+        )
 
     def _source(self, parent: str, child: str) -> str:
         return f"{self._path}:{parent}->{child}"

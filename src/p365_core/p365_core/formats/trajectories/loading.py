@@ -18,7 +18,7 @@ import numpy as np
 
 from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.numpy_files import map_npy
-from p365_core.formats.text.files import MAX_LINE, AnyPath, open_text, plain, read_text, unreadable
+from p365_core.formats.text.files import MAX_LINE, AnyPath, normalise_text, open_text, read_text, unreadable
 from p365_core.formats.text.grid import Grid
 from p365_core.formats.text.header import MAX_TITLE_ROWS
 from p365_core.formats.text.times import read_stamps
@@ -39,7 +39,7 @@ def recognise_export(path: Path) -> tuple[str, str] | None:
         return None
     with open_text(path) as file:
         for line in islice(iter(partial(file.readline, MAX_LINE), ""), MAX_TITLE_ROWS):
-            if found := _SIGN.match(start := plain(line[:60])) or _VICON.search(start):
+            if found := _SIGN.match(start := normalise_text(line[:60])) or _VICON.search(start):
                 return _SIGNS[found[1].lower()], found[2]
     return None
 
@@ -96,20 +96,20 @@ def _read_result(folder: Path) -> Track:
 _NOT_NUMBERS = "this file holds something other than numbers"
 
 
-def numbers_in(text: str) -> Floats | None:
+def parse_numbers(text: str) -> Floats | None:
     try:
         return np.array(re.sub(r"#.*|[\[\],;]", " ", text).split(), float)
     except ValueError:
         return None
 
 
-def pose_in_file(path: Path, fix: str) -> Floats:
+def read_pose_file(path: Path, fix: str) -> Floats:
     if path.suffix.lower() != ".npy":
         return _pose_in_text(path, fix)
     array = map_npy(path)
     if array is None or array.dtype.kind not in "fiu":
         raise InputError.at(path, _NOT_NUMBERS, fix)
-    return pose_of(np.array(array.flat[:17], float), str(path), fix)
+    return pose_from_numbers(np.array(array.flat[:17], float), str(path), fix)
 
 
 def _pose_in_text(path: Path, fix: str) -> Floats:
@@ -127,10 +127,10 @@ def _pose_in_text(path: Path, fix: str) -> Floats:
         numbers = found[0].ravel().tolist()
     elif len(numbers) == 7:
         refuse_w_first(text.split("\n"), path)
-    return pose_of(np.array(numbers), str(path), fix)
+    return pose_from_numbers(np.array(numbers), str(path), fix)
 
 
-def pose_of(numbers: Floats, source: str, fix: str) -> Floats:
+def pose_from_numbers(numbers: Floats, source: str, fix: str) -> Floats:
     flat = np.asarray(numbers, float).ravel()
     if len(flat) == 7:
         position, (rotations, wrong) = flat[:3], rotations_from_quaternions(flat[None, 3:])

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from p365_core.formats.text.files import AnyPath, natural_key, plain, shown
+from p365_core.formats.text.files import AnyPath, natural_key, normalise_text, short_repr
 from p365_core.formats.text.grid import Block
-from p365_core.formats.trajectories.track import Track, assemble
+from p365_core.formats.trajectories.track import Track, assemble_track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.trajectory import Trajectory
@@ -150,7 +150,7 @@ class Export:
 
     def track(self, choice: str = "") -> Track:
         """Of a rigid body, a cluster, three or more markers between commas, or one marker."""
-        choice = plain(choice).strip() or self._only_choice()
+        choice = normalise_text(choice).strip() or self._only_choice()
         if name := _match(choice, list(self.bodies)):
             return self._tracked(self._body(name), name)
         if name := _match(choice, list(self.clusters)):
@@ -161,7 +161,7 @@ class Export:
             return replace(self._tracked(rows, name), has_orientation=False)
         members = {part: _match(part.strip(), list(self.markers)) for part in choice.split(",")}
         if unknown := [part for part, name in members.items() if not name]:
-            raise self._no_choice(f"this export has no body or marker {shown(unknown[0].strip())}")
+            raise self._no_choice(f"this export has no body or marker {short_repr(unknown[0].strip())}")
         return self._tracked(self._cluster(list(set(members.values())), choice), choice)
 
     def _only_choice(self) -> str:
@@ -199,7 +199,7 @@ class Export:
         return Trajectory(stamps, body_of_markers(points, ordered, f"{self.path}:{name}"))
 
     def _tracked(self, rows: Trajectory, name: str) -> Track:
-        track = assemble(rows, self.kind, str(self.path))
+        track = assemble_track(rows, self.kind, str(self.path))
         if not len(track.trajectory):
             raise InputError.at(self.path, f"{name} is tracked in no frame", "Check the take, or the name.")
         return replace(track, body_frame=name)

@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_core.formats.text.cells import SPREADSHEET_ERROR
-from p365_core.formats.text.files import AnyPath, plain, read_lines, reading, shown
+from p365_core.formats.text.files import AnyPath, normalise_text, open_binary, read_lines, short_repr
 from p365_core.formats.text.grid import Block, trimmed
 from p365_core.formats.text.header import LENGTH_UNITS, MAX_TITLE_ROWS, split
 from p365_core.formats.text.times import read_stamps
@@ -49,14 +49,16 @@ class Sheet:
         """Without the empty cells at the end, but at least `width` of them."""
         try:
             cells = (
-                trimmed(split(plain(self.lines[index]), self.delimiter)) if index < len(self.lines) else []
+                trimmed(split(normalise_text(self.lines[index]), self.delimiter))
+                if index < len(self.lines)
+                else []
             )
         except csv.Error:
             raise self.error(index, "a quote is not closed on its line") from None
         return cells + [""] * (width - len(cells))
 
     def first_cell(self, index: int) -> str:
-        return plain(self.lines[index][:60]).partition(self.delimiter)[0].strip(' "\n').lower()
+        return normalise_text(self.lines[index][:60]).partition(self.delimiter)[0].strip(' "\n').lower()
 
     def filled(self, indices: range) -> list[int]:
         """The lines that are neither blank nor a comment."""
@@ -72,7 +74,7 @@ class Sheet:
 
     def metres(self, unit: str, index: int) -> float:
         if unit.lower() not in LENGTH_UNITS:
-            cause = f"the length unit {shown(unit)} is unknown" if unit else "no length unit is given"
+            cause = f"the length unit {short_repr(unit)} is unknown" if unit else "no length unit is given"
             raise self.error(index, cause, "Export in metres or millimetres.")
         return LENGTH_UNITS[unit.lower()]
 
@@ -82,7 +84,7 @@ class Sheet:
         except ValueError:
             rate = math.nan
         if not 0.01 < rate < 1e6:
-            raise self.error(index, f"{shown(text)} is not a frame rate")
+            raise self.error(index, f"{short_repr(text)} is not a frame rate")
         return rate
 
     def block(self, start: int, stop: int, width: int) -> Block:
@@ -171,7 +173,7 @@ def _convention(sheet: Sheet, name: str, row: int) -> tuple[str, Convention]:
         return "xyzw", rotations_from_quaternions
     if name.lower() == "xyz":
         return "xyz", _from_xyz_degrees
-    raise sheet.error(row, f"the rotation type {shown(name)} is not read", "Export with Quaternion.")
+    raise sheet.error(row, f"the rotation type {short_repr(name)} is not read", "Export with Quaternion.")
 
 
 def _from_xyz_degrees(angles: Floats) -> tuple[Floats, Bools]:
@@ -225,9 +227,9 @@ def _convention_vicon(sheet: Sheet, rows: list[int], count: int, style: str, uni
         return rotations_from_quaternions
     fix = "Export rotations as quaternions or helical angles."
     if style.lower() not in ("", "helical"):
-        raise sheet.error(rows[1], f"rotations as {shown(style)} are not read", fix)
+        raise sheet.error(rows[1], f"rotations as {short_repr(style)} are not read", fix)
     if unit.lower() not in _RADIANS:
-        raise sheet.error(rows[3], f"the angle unit {shown(unit)} is unknown", fix)
+        raise sheet.error(rows[3], f"the angle unit {short_repr(unit)} is unknown", fix)
     return partial(_from_helical, _RADIANS[unit.lower()])
 
 
@@ -313,7 +315,7 @@ _READERS = {"motive": read_motive, "vicon": read_vicon, "qualisys": read_qualisy
 
 
 def read_export(path: AnyPath) -> Export:
-    with reading(path):
+    with open_binary(path):
         found = recognise_export(Path(path))
     if found is None:
         raise InputError.at(

@@ -14,13 +14,13 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.formats.text.grid import Cells, Grid
 from p365_core.formats.text.headings import ANGLE_UNITS, Named, headers_above, warn_of_unknown_header
 from p365_core.formats.text.times import read_stamps
 from p365_core.formats.trajectories.track import (
     Track,
-    assemble,
+    assemble_track,
     rotations_from_matrices,
     rotations_from_quaternions,
 )
@@ -211,7 +211,7 @@ class _Header:
         names = [heading.name for heading in self.headings]
         twice = [self.headings[place].text for place in used if names.count(names[place]) > 1]
         if twice or len(self.quaternions) > 1 or len(self._points) > 1:
-            what = f"{shown(twice[0])} twice" if twice else "more than one position or quaternion"
+            what = f"{short_repr(twice[0])} twice" if twice else "more than one position or quaternion"
             raise self.named.error(f"the header names {what}", "Keep the columns of one pose.")
 
 
@@ -227,7 +227,7 @@ def read_text_file(path: Path, time_unit: str = "") -> Track:
         _refuse_coarse(stamps, world_from_body, path)
     else:
         stamps, timed = _stamps_beside(path, len(world_from_body))
-    track = assemble(Trajectory(stamps, world_from_body), layout.kind, str(path))
+    track = assemble_track(Trajectory(stamps, world_from_body), layout.kind, str(path))
     track = replace(
         track, timed=timed, has_orientation=bool(layout.rotation), planar=len(layout.position) == 2
     )

@@ -59,7 +59,7 @@ def rotations_from_matrices(matrices: Floats) -> tuple[Floats, Bools]:
     return rotations, wrong
 
 
-def assemble(rows: Trajectory, kind: str, source: str) -> Track:
+def assemble_track(rows: Trajectory, kind: str, source: str) -> Track:
     """A track from rows in any order, whose poses are not finite where tracking was lost."""
     valid = (np.abs(rows.world_from_body) < _LARGEST).all((1, 2))
     posed = np.flatnonzero(valid)

@@ -14,8 +14,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, tag
-from p365_core.report.field import Field, field_chart
-from p365_core.report.timeline import Panel, Series, Shading, timeline
+from p365_core.report.plots import ErrorField, Panel, Series, Shading, field_chart, timeline
 from p365_core.sensors.lens import Lens
 from p365_gt.observations.sequence import Snapshot
 from p365_gt.results.assessment import Assessment
@@ -97,7 +96,7 @@ def reprojection_section(result: Assessment) -> Html:
     cameras = result.take.cameras
     found = {index: _sample(result, index) for index in range(len(cameras))}
     fields = {
-        index: Field.of_points(_size(result, index, errors), errors.pixels, errors.offsets, errors.sizes)
+        index: ErrorField.of_points(_size(result, index, errors), errors.pixels, errors.offsets, errors.sizes)
         for index, errors in found.items()
         if len(errors.sizes)
     }

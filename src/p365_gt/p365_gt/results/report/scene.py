@@ -12,7 +12,7 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.report import blocks, charts, space
+from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Html
 from p365_core.report.charts import Spec
 from p365_gt.results.assessment import Assessment
@@ -104,8 +104,8 @@ def scene_section(result: Assessment) -> Html:
     plan_from_rig[~frames.posed] = np.nan
     size = np.ptp(np.vstack([corners.reshape(-1, 3), plan_from_rig[frames.posed, :3, 3]]), axis=0).max()
     traces = [*_boards(result, corners), *_cameras(result, plan_from_rig, 0.07 * size)]
-    plan = space.plan([*traces, _numbers(result, corners[..., :2], size)], upright.names)
-    view = space.view_3d([*traces, _numbers(result, corners, size)], upright.names)
+    plan = plots.plan([*traces, _numbers(result, corners[..., :2], size)], upright.names)
+    view = plots.view_3d([*traces, _numbers(result, corners, size)], upright.names)
     world = f"The world frame is the {'survey' if result.solved.estimate.marks else 'saved map'}'s."
     if origin is not None:
         world = f"The world's origin is the top-left corner of board {origin}, with z "
@@ -164,7 +164,7 @@ def _cameras(result: Assessment, plan_from_rig: Floats, reach: float) -> list[Sp
     clock, posed = clock_of(result.take), plan_from_rig[result.frames.posed]
     some = posed[np.linspace(0, len(posed) - 1, min(len(posed), _SIGHT_LINES)).round().astype(int)]
     sights = charts.strokes(poses.transform(some, np.outer([0, reach], [0, 0, 1])))
-    line, dots = space.path(clock.times, plan_from_rig[:, :3, 3], "path", charts.BLUE, clock.wording)
+    line, dots = plots.path(clock.times, plan_from_rig[:, :3, 3], "path", charts.BLUE, clock.wording)
     if not result.take.timed:  # nothing says how the camera went from one photo to the next
         line |= {"mode": "lines+markers", "line": {"color": charts.BLUE, "width": 0.8, "dash": "dot"}}
     start = {"color": charts.GREEN, "size": 11, "line": {"color": "white", "width": 1}}

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from p365_core.formats.numpy_files import read_saved
+from p365_core.formats.numpy_files import read_cached_npz
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.atomic import whole_file
 
@@ -43,7 +43,7 @@ class Work:
 
     def load(self, name: str) -> Arrays | None:
         """None for what is missing, or was damaged by a power cut."""
-        return read_saved(self.folder / f"{name}.npz")
+        return read_cached_npz(self.folder / f"{name}.npz")
 
     def save(self, name: str, arrays: Mapping[str, Any]) -> None:
         with whole_file(self.folder / f"{name}.npz") as path:

@@ -12,7 +12,7 @@ from pydantic import ConfigDict, Field
 from p365_core.formats.documents.io import read_document, validate
 from p365_core.formats.documents.schema import FormatOne, Number, Strict
 from p365_core.formats.surveys import Crossing, read_crossings
-from p365_core.formats.text.files import shown
+from p365_core.formats.text.files import short_repr
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds, parse_seconds
 from p365_core.runtime.atomic import whole_file
@@ -86,7 +86,7 @@ def snap_time(given: str, option: str) -> int:
     except ValueError:
         if not Path(given).exists():
             fix = "Give the snap's time in seconds, or a recording with sound."
-            raise InputError.at(option, f"{shown(given)} is neither a number nor a file", fix) from None
+            raise InputError.at(option, f"{short_repr(given)} is neither a number nor a file", fix) from None
     from p365_capture.recordings.audio import find_snaps
 
     snaps = find_snaps(Path(given))
@@ -108,9 +108,13 @@ def _on_the_map(crossings: list[Crossing], floor: _MapFile, table: Path) -> list
         if each.marker not in floor.points and each.marker not in floor.undetermined:
             folded = {name.casefold(): name for name in floor.points}
             near = difflib.get_close_matches(each.marker.casefold(), folded, 1)
-            fix = f"Is it {shown(folded[near[0]])}?" if near else "Correct its name, or add it to the survey."
+            fix = (
+                f"Is it {short_repr(folded[near[0]])}?"
+                if near
+                else "Correct its name, or add it to the survey."
+            )
             raise InputError.at(
-                table, f"the map has no marker {shown(each.marker)}", fix, f"line {each.line}"
+                table, f"the map has no marker {short_repr(each.marker)}", fix, f"line {each.line}"
             )
     if skipped := sorted({each.marker for each in crossings} - floor.points.keys()):
         log.warning(f"{table}: crossings of markers that are not determined are left out: {listed(skipped)}.")

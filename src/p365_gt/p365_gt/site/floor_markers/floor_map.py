@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from p365_core.formats.surveys import Distance, Template
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_gt.site.floor_markers.adjustment import (
@@ -203,10 +203,10 @@ def _check_names(template: Template, new: list[str], known: set[str], path: AnyP
     for end in (template.start, template.end):
         if end not in known:
             raise InputError.at(
-                path, f"no distance names the marker {shown(end)}", "Correct its name.", place
+                path, f"no distance names the marker {short_repr(end)}", "Correct its name.", place
             )
     if taken := known.intersection(new):
-        cause = f"there already is a marker {shown(min(taken))}"
+        cause = f"there already is a marker {short_repr(min(taken))}"
         raise InputError.at(path, cause, "List each template once, or from its other end.", place)
 
 

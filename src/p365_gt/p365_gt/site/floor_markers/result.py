@@ -13,7 +13,7 @@ from p365_core.formats.documents.io import write_document
 from p365_core.formats.surveys import read_distances, read_templates
 from p365_core.formats.text.files import natural_key
 from p365_core.geometry.arrays import Floats
-from p365_core.report import blocks, charts, space
+from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Content, Html, counted, number, write_page
 from p365_core.report.charts import Spec
 from p365_core.runtime import warnings as notices
@@ -37,7 +37,7 @@ def write_report(path: Path, source: str, summary: dict[str, Any]) -> None:
     content = [
         blocks.warnings(summary["warnings"]),
         blocks.headlines(_headlines(summary, len(used))),
-        blocks.section("Map", blocks.figure("Markers and residuals", space.plan(traces, "xyz"), caption)),
+        blocks.section("Map", blocks.figure("Markers and residuals", plots.plan(traces, "xyz"), caption)),
         blocks.columns(_marker_section(summary), _distance_section(summary, used)),
     ]
     write_page(path, f"Floor markers: {source}", counted(len(summary["points"]), "marker"), content)

@@ -18,7 +18,7 @@ import numpy as np
 
 from p365_core.formats.documents.io import write_document
 from p365_core.formats.point_clouds import Cloud, read_cloud, write_ply
-from p365_core.formats.text.files import plain, shown
+from p365_core.formats.text.files import normalise_text, short_repr
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.track import rotations_from_quaternions
 from p365_core.geometry import poses
@@ -50,7 +50,7 @@ class Start:
 def start_from(anchor: str | None, track: Track | None) -> Start:
     if anchor is None:
         return Start(np.eye(4), np.zeros(3))
-    cells = re.split(r"[,;\s]+", plain(anchor).strip())
+    cells = re.split(r"[,;\s]+", normalise_text(anchor).strip())
     if not (numbers := _numbers(cells)):
         return _from_pose(*_first_pose(anchor), track)
     if len(numbers) == 3:
@@ -87,7 +87,7 @@ def _first_pose(anchor: str) -> tuple[int, Floats]:
     except OSError:
         exists = False
     if not exists:
-        raise InputError.at("--anchor", f"{shown(anchor)} is neither numbers nor a file", _FORMS)
+        raise InputError.at("--anchor", f"{short_repr(anchor)} is neither numbers nor a file", _FORMS)
     track = read_trajectory(anchor)
     if not len(track.trajectory) or not track.has_orientation:
         raise InputError.at(anchor, "it has no pose with an orientation", _FORMS)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from p365_core.formats.point_clouds import Cloud
-from p365_core.formats.text.files import AnyPath, read_bytes, shown
+from p365_core.formats.text.files import AnyPath, read_bytes, short_repr
 from p365_core.geometry.arrays import Bools, Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
@@ -28,10 +28,12 @@ _MIN_RISE = 0.15  # metres among the neighbours, apart from the highest and the 
 def by_labels(cloud: Cloud, labels: str, path: AnyPath) -> Bools:
     """`labels` is PROPERTY=ID,ID,... or the name of a property that is at least a half on walls."""
     if not (parts := re.fullmatch(r"([^=]+?)(?:=(-?\d+(?:,-?\d+)*))?", labels.lower().replace(" ", ""))):
-        raise InputError.at("--labels", f"{shown(labels)} is not PROPERTY=ID,ID", "Write, say, label=0,14.")
+        raise InputError.at(
+            "--labels", f"{short_repr(labels)} is not PROPERTY=ID,ID", "Write, say, label=0,14."
+        )
     if parts[1] not in cloud.properties:
         fix = f"Use one of {', '.join(cloud.properties)}." if cloud.properties else "Leave out --labels."
-        raise InputError.at(path, f"its points have no PLY property {shown(parts[1])}", fix)
+        raise InputError.at(path, f"its points have no PLY property {short_repr(parts[1])}", fix)
     values = cloud.properties[parts[1]]
     if not parts[2] and np.nanmax(values) > 1 and len(np.unique(values)) > 2:
         cause = f"its property {parts[1]} has several classes"

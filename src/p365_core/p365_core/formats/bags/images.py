@@ -20,13 +20,13 @@ def image_pixels(message: Any, colour: bool) -> NDArray[Any]:
     """Grey or RGB, at the message's own depth. Raises ValueError."""
     encoding = _ALIASES.get(message.encoding.lower(), message.encoding.lower())
     if encoding in _PACKED_YUV:
-        pixels, code = samples(message, 2, 1), f"YUV2{{}}_{_PACKED_YUV[encoding]}"
+        pixels, code = raw_samples(message, 2, 1), f"YUV2{{}}_{_PACKED_YUV[encoding]}"
     elif encoding in ("nv12", "nv21"):
-        pixels, code = samples(message, 1, 1, message.height * 3 // 2), f"YUV2{{}}_{encoding.upper()}"
+        pixels, code = raw_samples(message, 1, 1, message.height * 3 // 2), f"YUV2{{}}_{encoding.upper()}"
     elif plain := _PLAIN.fullmatch(encoding):
         order = "GRAY" if plain[1] == "mono" else _BAYER.get(plain[1], plain[1].upper())
         channels = len(order) if order.startswith(("RGB", "BGR")) else 1
-        pixels, code = samples(message, channels, int(plain[2]) // 8), f"{order}2{{}}"
+        pixels, code = raw_samples(message, channels, int(plain[2]) // 8), f"{order}2{{}}"
     else:
         raise ValueError(f"its encoding {message.encoding!r} is not supported")
     code = code.format("RGB" if colour else "GRAY")
@@ -53,7 +53,7 @@ def _demosaic(mosaic: NDArray[Any], encoding: str, colour: bool) -> NDArray[Any]
     return np.asarray(cv2.cvtColor(mosaic, getattr(cv2, f"COLOR_{pattern}2{'RGB' if colour else 'GRAY'}")))
 
 
-def samples(message: Any, channels: int, depth: int, height: int | None = None) -> NDArray[Any]:
+def raw_samples(message: Any, channels: int, depth: int, height: int | None = None) -> NDArray[Any]:
     """The samples, of `depth` bytes each, without the rows' padding and in this machine's byte order."""
     height, used = height or message.height, message.width * channels * depth
     data, step = np.frombuffer(message.data, np.uint8), message.step or used
