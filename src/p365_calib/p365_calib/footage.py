@@ -56,14 +56,14 @@ class Footage:
                     path, "a detections file carries no calibration", "Give one with --camera."
                 )
             rig = camera if isinstance(camera, Rig) else load_rig(camera, unplaced=True)
-            return cls.of_detections(path, read_detections(path), rig, use)
+            return cls.from_detections(path, read_detections(path), rig, use)
         if camera is not None and not isinstance(camera, Rig):
             camera = load_rig(camera, _likely_size(path), unplaced=True)
         recording = open_recording(path, camera, use)
         return cls(path, recording.whole_rig, recording.rig.cameras, recording)
 
     @classmethod
-    def of_detections(cls, path: Path, detections: Detections, rig: Rig, use: Sequence[str]) -> Footage:
+    def from_detections(cls, path: Path, detections: Detections, rig: Rig, use: Sequence[str]) -> Footage:
         rig_in_use, indices = match_cameras(detections, rig, use, path)
         present = np.unique(indices[indices >= 0])
         if not len(present):

@@ -15,6 +15,7 @@ class IntrinsicsSettings:
     marker_images: int = 24  # enough for a first lens, after which the tracker reads every image
     chessboard_images: int = 80  # more, since a chessboard has no tracker
     search_width_px: int = 1400  # larger images are reduced for speed; markers get twice this
+    max_corner_reach: float = 1.05  # times --image-size: corners beyond it come from a larger image
     max_pinhole_angle_rad: float = radians(80)  # from the axis; the projection diverges at 90 degrees
     pinhole_rms_ratio: float = 1.1  # more tools take a pinhole, so its error may be this much larger
 
@@ -55,6 +56,7 @@ class RigSettings:
     offset_sigma_s: float = 0.1  # prior on a clock's offset from its first guess
     drift_sigma: float = 1e-4  # prior on its drift, in seconds a second: a quartz oscillator's tolerance
     ruler_sigma_m: float = 0.005  # by default, since a lens's centre is hidden in its barrel
+    max_ruler_position_m: float = 5.0  # no rig is this large, so the file must be in millimetres
 
     warn_rotation_sigma_rad: float = radians(0.1)  # about 2 px in a typical camera
     max_rotation_sigma_rad: float = radians(1)

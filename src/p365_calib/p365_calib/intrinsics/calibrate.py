@@ -11,7 +11,7 @@ import numpy as np
 from p365_calib.footage import Footage
 from p365_calib.intrinsics.fitting import LEAST_VIEWS, check_count, first_lens, fit_take, fit_views
 from p365_calib.intrinsics.inputs import Corners, find_corners, open_footage, parse_chessboard
-from p365_calib.intrinsics.lens_models import CALIBRATED, convert_lens, projection_difference
+from p365_calib.intrinsics.lens_models import CALIBRATED_MODELS, convert_lens, projection_difference
 from p365_calib.intrinsics.quality import Quality, judge
 from p365_calib.intrinsics.report import exports, figures, lens_section
 from p365_calib.optics.bundle import Fit
@@ -60,9 +60,9 @@ def calibrate_intrinsics(
     settings, path = plain_settings(locals()), Path(recording)
     with notices.collected(every_thread=True) as warnings:
         target = _target(path, boards, chessboard)
-        if model is not None and (model := model.strip().lower()) not in CALIBRATED:
+        if model is not None and (model := model.strip().lower()) not in CALIBRATED_MODELS:
             raise InputError.at(
-                "--model", f"{model!r} is no lens to calibrate", f"Use {', '.join(CALIBRATED)}."
+                "--model", f"{model!r} is no lens to calibrate", f"Use {', '.join(CALIBRATED_MODELS)}."
             )
         if output is not None:
             check_folder(Path(output), MARKER)
@@ -110,7 +110,7 @@ def _calibrate(
     for index, camera in enumerate(footage.cameras):
         with _naming(footage, index):
             fit, frames = fits.get(index) or fit_views(corners[index].sightings, lenses[index])
-            qualities[camera.name] = judge(camera.name, fit, frames, corners[index].brightest, force)
+            qualities[camera.name] = judge(camera.name, fit, frames, corners[index].max_brightness, force)
     return qualities
 
 
@@ -147,7 +147,7 @@ def _fit_tracked(
 
 def _moved(fit: Fit, before: Lens, corners: Corners) -> bool:
     lens = fit.state.lenses[0]
-    grid = CoverageGrid.of(lens, camera_residuals(fit.views, fit.state).pixels, corners.brightest)
+    grid = CoverageGrid.of(lens, camera_residuals(fit.views, fit.state).pixels, corners.max_brightness)
     moves = np.linalg.norm(projection_difference(lens, before, *grid.flat), axis=1)[grid.counts.ravel() > 0]
     return bool((moves < _NEAR_ENOUGH).mean() < 0.95)
 

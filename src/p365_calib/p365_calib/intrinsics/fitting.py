@@ -8,16 +8,16 @@ import numpy as np
 
 from p365_calib.footage import SolvedSequence, evenly
 from p365_calib.intrinsics.lens_models import (
-    WIDEST_PINHOLE,
     convert_lens,
     equidistant,
     free_parameters,
-    off_axis,
+    off_axis_angles,
     parameter_units,
 )
 from p365_calib.optics.bundle import FOLDS, Fit, Unknowns, adjust
 from p365_calib.optics.model import State, Views, each_alone
 from p365_calib.results import camera_residuals, residual_rms
+from p365_calib.settings import INTRINSICS
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
@@ -50,10 +50,10 @@ def first_lens(corners: Sightings, size: tuple[int, int], given: Lens | None, mo
     start = min(starts, key=lambda lens: _misfit(few, lens))
     wide = fit_alone(corners, start, ("k3", "k4"))
     lens, rays = wide.state.lenses[0], seen_rays(wide)
-    is_narrow = off_axis(rays).max() < WIDEST_PINHOLE
+    is_narrow = off_axis_angles(rays).max() < INTRINSICS.max_pinhole_angle_rad
     if model in ("pinhole", "rational") and not is_narrow:
         raise UnsolvableError(
-            f"This lens sees {np.degrees(off_axis(rays).max()):.0f} degrees from its axis, too far for "
+            f"This lens sees {np.degrees(off_axis_angles(rays).max()):.0f} degrees from its axis, too far for "
             f"the {model} model. Choose --model kannala_brandt, eucm or double_sphere."
         )
     if model is None and is_narrow:
@@ -165,7 +165,7 @@ def _rays(views: Views, state: State) -> Floats:
     on_board = np.pad(seen.points[seen.rows(np.arange(len(seen))), :2], ((0, 0), (0, 1)))[:, None]
     points = poses.transform(np.repeat(state.camera_from_board(views), seen.counts, 0), on_board)[:, 0]
     points = points[np.isfinite(state.lenses[0].project(points)[:, 0])]
-    points = points[evenly(np.argsort(off_axis(points)), 400)]
+    points = points[evenly(np.argsort(off_axis_angles(points)), 400)]
     return np.asarray(points / np.linalg.norm(points, axis=1, keepdims=True))
 
 

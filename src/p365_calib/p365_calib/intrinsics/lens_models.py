@@ -1,4 +1,4 @@
-"""One lens in terms of another model, and how far two lenses differ."""
+"""Converting a lens to another model, and measuring how far two lenses differ."""
 
 from collections.abc import Collection
 
@@ -10,80 +10,91 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.sensors.lens import MODELS, Lens
 
-CALIBRATED = tuple(model for model in MODELS if model != "equirect")
-WIDEST_PINHOLE = np.radians(80)  # from the axis
+CALIBRATED_MODELS = tuple(model for model in MODELS if model != "equirect")
 
-# OCamCalib fixes a1 and stops at the fourth power. Its e would only turn the camera about its axis.
-_HELD = {"ocam": {"e", "a1", "a5", "a6", "a7", "a8", "a9"}}
+# OCamCalib fixes a1 and stops at the fourth power. Its e would only rotate the camera about its axis.
+_ALWAYS_HELD = {"ocam": {"e", "a1", "a5", "a6", "a7", "a8", "a9"}}
 _BOUNDS = {"alpha": (0, 1), "beta": (1e-3, np.inf), "a0": (-np.inf, -1e-3)}
 _BOUNDS |= dict.fromkeys(("fx", "fy", "c"), (1e-3, np.inf))
-_UNSEEN = 1e3  # px: the error of a ray that a lens cannot image
+_NOT_IMAGED_PX = 1e3  # the residual of a ray that a lens cannot image
+_RIDGE = 1e-3  # a weak penalty on parameters, which keeps small those that can cancel one another
 
 
-def equidistant(size: tuple[int, int], focal: float, terms: tuple[float, ...] = ()) -> Lens:
-    return Lens("kannala_brandt", (focal, focal, (size[0] - 1) / 2, (size[1] - 1) / 2, *terms), size)
+def equidistant(size: tuple[int, int], focal: float, distortion: tuple[float, ...] = ()) -> Lens:
+    """A Kannala-Brandt lens with its principal point at the image's centre."""
+    return Lens("kannala_brandt", (focal, focal, (size[0] - 1) / 2, (size[1] - 1) / 2, *distortion), size)
 
 
 def free_parameters(lens: Lens, held: Collection[str] = ()) -> Bools:
-    return np.array([name not in {*held, *_HELD.get(lens.model, ())} for name in lens.parameter_names])
+    """A mask of the parameters to estimate: all but those named in `held` and those that the model fixes."""
+    held = {*held, *_ALWAYS_HELD.get(lens.model, ())}
+    return np.array([name not in held for name in lens.parameter_names])
 
 
 def parameter_units(lens: Lens, rays: Floats) -> Floats:
-    """The change of each parameter that moves one of these rays by a pixel."""
+    """The change (parameters,) of each parameter that moves the image of one of the `rays` (n, 3) by 1 px.
+
+    It is capped, since a parameter may have almost no effect on these rays.
+    """
     effects = np.nanmax(np.abs(lens.parameter_jacobian(rays)), (0, 1))
-    return np.asarray(np.minimum(1 / effects.clip(1e-300), 1e3 * lens.parameter_steps * 10))
+    return np.asarray(np.minimum(1 / effects.clip(1e-300), 1e4 * lens.parameter_steps))
 
 
-def off_axis(rays: Floats) -> Floats:
+def off_axis_angles(rays: Floats) -> Floats:
+    """The angles (n,) in radians between `rays` (n, 3) and the optical axis."""
     return np.asarray(np.arctan2(np.hypot(rays[:, 0], rays[:, 1]), rays[:, 2]))
 
 
 def convert_lens(lens: Lens, model: str, rays: Floats, held: Collection[str] = ()) -> Lens:
-    """The lens of that model which images `rays` most nearly as this one does. `held` terms are zero."""
+    """Fit a lens of another `model` to this one's projections of `rays` (n, 3), by bounded least squares.
+
+    The parameters named in `held` are zero in the result.
+    """
     named = dict(zip(lens.parameter_names, lens.parameters, strict=True))
     if model == lens.model and not any(named.get(name) for name in held):
         return lens
-    start, pixels = _plain(lens, model), lens.project(rays)
+    start, pixels = _typical_lens(lens, model), lens.project(rays)
     free = free_parameters(start, held)
-    units = parameter_units(start, rays)[free]
+    units = parameter_units(start, rays)[free]  # the unknowns are steps from `start`, in these units
+
+    def lens_at(step: Floats) -> Lens:
+        return changed(start, np.eye(len(free))[:, free] @ (step * units))
+
+    def residuals(step: Floats) -> Floats:
+        differences = np.nan_to_num(lens_at(step).project(rays) - pixels, nan=_NOT_IMAGED_PX)
+        return np.append(differences, _RIDGE * step)
+
+    def jacobian(step: Floats) -> Floats:
+        rows = np.nan_to_num(lens_at(step).parameter_jacobian(rays)[..., free] * units)
+        return np.vstack([rows.reshape(-1, len(units)), _RIDGE * np.eye(len(units))])
+
     limits = np.array([_BOUNDS.get(name, (-np.inf, np.inf)) for name in start.parameter_names])
-
-    def at(change: Floats) -> Lens:
-        return changed(start, np.eye(len(free))[:, free] @ (change * units))
-
-    def errors(change: Floats) -> Floats:
-        """The last ones are slight, and keep terms that can cancel one another small."""
-        return np.append(np.nan_to_num(at(change).project(rays) - pixels, nan=_UNSEEN), 1e-3 * change)
-
-    def derivative(change: Floats) -> Floats:
-        rows = np.nan_to_num(at(change).parameter_jacobian(rays)[..., free] * units)
-        return np.vstack([rows.reshape(-1, len(units)), 1e-3 * np.eye(len(units))])
-
     bounds = (limits.T - start.parameters)[:, free] / units
-    return at(least_squares(errors, np.zeros(len(units)), derivative, bounds, ftol=1e-5, max_nfev=60).x)
+    return lens_at(least_squares(residuals, np.zeros(len(units)), jacobian, bounds, ftol=1e-5, max_nfev=60).x)
 
 
-def _plain(lens: Lens, model: str) -> Lens:
-    """With this lens's centre and focal length, and a typical shape."""
+def _typical_lens(lens: Lens, model: str) -> Lens:
+    """A lens of `model` with this one's principal point and focal length, and a typical distortion."""
     focal, centre = lens.focal, lens.project([0.0, 0.0, 1.0])
     if model == "ocam":
         return Lens(model, (*centre, 1, 0, 0, -focal, 0, 1 / (3 * focal)), lens.size)
+    # For each model: fx over the focal length on the axis, and then its shape parameters.
     shapes = {"eucm": (1, 0.6, 1), "double_sphere": (0.8, -0.2, 0.55), "unified": (2.5, 1.5)}
     gain, *shape = shapes.get(model, (1,))
     return Lens(model, (gain * focal, gain * focal, *centre, *shape), lens.size)
 
 
-def projection_difference(lens: Lens, other: Lens, rays: Floats, trusted: Bools) -> Floats:
-    """How far (n, 2) the other lens moves each ray's pixel, beyond what turning the camera would.
+def projection_difference(lens: Lens, other: Lens, rays: Floats, fitted: Bools) -> Floats:
+    """The differences (n, 2) in pixels between two lenses' images of `rays` (n, 3), less a camera rotation.
 
-    The turn is fitted to the `trusted` rays. A pose absorbs it, so it is no error of the lens.
+    A camera's pose absorbs a rotation, so that is no error of the lens. It is fitted to the rays `fitted`.
     """
-    moves = other.project(rays) - lens.project(rays)
-    return without_turn(lens, rays, trusted & np.isfinite(moves).all(1), moves[..., None])[..., 0]
+    shifts = other.project(rays) - lens.project(rays)
+    return without_rotation(lens, rays, fitted & np.isfinite(shifts).all(1), shifts[..., None])[..., 0]
 
 
-def without_turn(lens: Lens, rays: Floats, trusted: Bools, moves: Floats) -> Floats:
-    """Moves (n, 2, k) of the rays' pixels, less the turn of the camera that best explains each."""
-    by_turn = lens.point_jacobian(rays) @ poses.skew(rays)
-    turns = np.linalg.pinv(by_turn[trusted].reshape(-1, 3)) @ moves[trusted].reshape(-1, moves.shape[2])
-    return np.asarray(moves - by_turn @ turns)
+def without_rotation(lens: Lens, rays: Floats, fitted: Bools, shifts: Floats) -> Floats:
+    """Remove from each of k fields of pixel `shifts` (n, 2, k) the small rotation that best explains it."""
+    jacobian = lens.point_jacobian(rays) @ poses.skew(rays)
+    rotations = np.linalg.pinv(jacobian[fitted].reshape(-1, 3)) @ shifts[fitted].reshape(-1, shifts.shape[2])
+    return np.asarray(shifts - jacobian @ rotations)

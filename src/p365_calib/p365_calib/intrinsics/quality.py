@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_calib.intrinsics.fitting import check_count, distinct_frames, seen_rays
-from p365_calib.intrinsics.lens_models import off_axis, projection_difference, without_turn
+from p365_calib.intrinsics.lens_models import off_axis_angles, projection_difference, without_rotation
 from p365_calib.optics.bundle import Fit, Unknowns, adjust, folds, jackknife, without_each
 from p365_calib.results import CoverageGrid, camera_residuals, residual_rms
 from p365_core.geometry.arrays import Floats, Image, Ints
@@ -49,7 +49,7 @@ class Quality:
     @property
     def field(self) -> float:
         """Twice the widest angle from the axis at which a board was seen."""
-        return 2 * float(off_axis(self.rays).max())
+        return 2 * float(off_axis_angles(self.rays).max())
 
     @property
     def typical_sigma(self) -> float:
@@ -115,7 +115,7 @@ def _focal_sigma(lens: Lens, covariance: Floats, others: list[Lens]) -> float:
 
 def _pixel_sigmas(lens: Lens, covariance: Floats, others: list[Lens], grid: CoverageGrid) -> Floats:
     rays, covered = grid.flat
-    moves = without_turn(lens, rays, covered, lens.parameter_jacobian(rays))
+    moves = without_rotation(lens, rays, covered, lens.parameter_jacobian(rays))
     formal = np.einsum("nik,kl,nil->n", moves, covariance, moves)
     spread = np.array([projection_difference(lens, other, rays, covered) for other in others]).var(0).sum(1)
     return np.asarray(np.sqrt(np.fmax(formal, spread * (len(others) - 1))).reshape(grid.counts.shape))

@@ -18,10 +18,10 @@ from p365_calib.rig.initialisation import SAME_INSTANT, Timing, first_link, over
 from p365_calib.rig.inputs import (
     RigRecording,
     RulerMeasurement,
-    given_pose,
+    combined_rig,
     open_recordings,
+    pose_from_calibration,
     read_ruler,
-    whole_rig,
 )
 from p365_calib.rig.report import figures, sections
 from p365_core.formats.boards import load_boards
@@ -152,7 +152,7 @@ def calibrate_rig(
         names = [camera.name for footage in footages for camera in footage.cameras]
         measured = {} if ruler is None else read_ruler(ruler, names)
         found = _place(sources, footages, board_set, knowledge, measured)
-        rig = whole_rig(footages, {name: placed.rig_from_camera for name, placed in found.items()})
+        rig = combined_rig(footages, {name: placed.rig_from_camera for name, placed in found.items()})
         for footage in footages:
             _compare_baselines(footage, found)
         cameras = {camera.name: figures(camera, found.get(camera.name)) for camera in rig.cameras}
@@ -192,7 +192,7 @@ def _each_alone(footage: Footage, boards: BoardSet, knowledge: Knowledge) -> lis
     tracks: list[SolvedSequence] = []
     for index, take in footage.sequences(boards).items():
         name, solved = footage.cameras[index].name, {track.name: np.eye(4) for track in tracks}
-        if not len(take.sightings) and given_pose(footage, name, solved) is not None:
+        if not len(take.sightings) and pose_from_calibration(footage, name, solved) is not None:
             log.warning("%s sees no board, and keeps the place that its calibration gives it.", name)
             continue
         with naming(name):
