@@ -9,7 +9,7 @@ import numpy as np
 
 from p365_calib.footage import Footage
 from p365_calib.settings import RIG
-from p365_core.formats.text.files import AnyPath, shown
+from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.formats.text.header import LENGTH_UNITS, Column
 from p365_core.formats.text.table import read_table
 from p365_core.geometry import poses
@@ -105,7 +105,7 @@ def read_ruler(path: AnyPath, names: Sequence[str]) -> dict[str, RulerMeasuremen
             if name in measurements or name not in names[1:]:
                 fault = "listed twice" if name in measurements else "no camera to be placed"
                 fix = f"List each of {', '.join(names[1:])} at most once, measured from {names[0]}."
-                raise InputError.at(path, f"{shown(name)} is {fault}", fix, f"line {line}")
+                raise InputError.at(path, f"{short_repr(name)} is {fault}", fix, f"line {line}")
             measurements[name] = RulerMeasurement(position, float(sigma))
     return measurements
 
