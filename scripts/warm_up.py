@@ -7,11 +7,14 @@ from pathlib import Path
 
 
 def _simulate(folder: Path, detections: bool) -> Path:
-    from p365_capture.simulation.dataset import Settings, simulate
+    from p365_capture.simulation.dataset import SimulationOptions, simulate
 
     duration, readout = (1.5, 0.03) if detections else (0.1, None)
     return simulate(
-        folder, Settings(size=(2400, 1200), duration=duration, fps=30, detections=detections, readout=readout)
+        folder,
+        SimulationOptions(
+            size=(2400, 1200), duration=duration, fps=30, detections=detections, readout=readout
+        ),
     )
 
 

@@ -10,8 +10,8 @@ from benchmarks.harness.measuring import Row, data_set, measure
 from benchmarks.harness.oracles import oracle
 from p365_core import Lens
 from p365_eval import evaluate
-from p365_eval.depth.loading import load_depth
-from p365_eval.flow.induced_flow import View
+from p365_eval.flow.induced_flow import FlowScene
+from p365_eval.inputs.depth import load_depth
 from p365_eval.inputs.reference import read_sequence
 from p365_eval.protocols import protocol_named
 
@@ -32,7 +32,7 @@ def run() -> list[Row]:
     printed = measure(oracle("python", "princeton365"), script, case).stdout
     theirs = json.loads(printed.splitlines()[-1])  # evo prints a line when it is first imported
     ours = evaluate(case, case / "estimate.txt", protocol="princeton365")
-    view = View(read_sequence(case).lens.resized((3840, 2160)), load_depth(case))
+    view = FlowScene(read_sequence(case).lens.resized((3840, 2160)), load_depth(case))
     distorted = replace(view, lens=Lens("pinhole", view.lens.parameters[:4] + _DISTORTION, view.lens.size))
     default, released = protocol_named("default"), protocol_named("princeton365")
     # A new view has to build its depth rule again. The mixture fit is left out, as it is for their scorer.

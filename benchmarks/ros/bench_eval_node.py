@@ -46,19 +46,19 @@ def _values(world_from_body: Floats) -> Any:
 
 def _hour(folder: Path) -> list[Row]:
     from p365_eval.live import streams
-    from p365_eval.live.scorer import Scene, Scorer
-    from p365_eval.live.tf_frames import Bodies
+    from p365_eval.live.scorer import LiveScene, Scorer
+    from p365_eval.live.tf_frames import BodyResolver
 
-    scene = Scene(str(folder / "camera.txt"), (1920, 1200), str(folder / "depth.npy"))
+    scene = LiveScene(str(folder / "camera.txt"), (1920, 1200), str(folder / "depth.npy"))
     scene.load()
-    young, old = (Scorer(scene, Bodies(), folder / "unwritten") for _ in range(2))
+    young, old = (Scorer(scene, BodyResolver(), folder / "unwritten") for _ in range(2))
 
     def tick(scorer: Scorer, start: int, count: int) -> float:
         """The CPU time of taking the poses and of the update."""
         rows, began = _walk(start, count), time.thread_time()
         for stamp, truth, estimate in rows:
-            scorer.runs.add_reference(streams.Row(stamp, truth))
-            scorer.runs.add_estimate(streams.Row(stamp, estimate))
+            scorer.runs.add_reference(streams.PoseSample(stamp, truth))
+            scorer.runs.add_estimate(streams.PoseSample(stamp, estimate))
         scorer.update()
         return 1000 * (time.thread_time() - began)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from p365_capture.recordings.timestamps import Gap, Monitor, assess
+from p365_capture.recordings.timestamps import Gap, TimingMonitor, assess_timing
 
 EPOCH, MS = 1_700_000_000 * 10**9, 10**6
 
@@ -16,7 +16,7 @@ def steady(count, rate=60):
 @pytest.mark.parametrize("unit", [1, MS])
 def test_drops_are_counted_and_placed(jitter, unit):
     stamps = (steady(600) + np.random.default_rng(0).integers(-jitter, jitter + 1, 600)) // unit * unit
-    health = assess(np.delete(stamps, [1, 100, 101, 102, 105, 598]))
+    health = assess_timing(np.delete(stamps, [1, 100, 101, 102, 105, 598]))
     assert [(gap.index, gap.lost) for gap in health.drops] == [(0, 1), (98, 3), (100, 1), (592, 1)]
     assert (health.dropped, health.jumps) == (6, ())
     assert health.nominal_rate == pytest.approx(60, rel=0.005)
@@ -25,47 +25,47 @@ def test_drops_are_counted_and_placed(jitter, unit):
 
 
 def test_regular_drops_do_not_pass_for_a_lower_rate():
-    assert assess(np.delete(steady(301), slice(2, None, 3))).dropped == 100
+    assert assess_timing(np.delete(steady(301), slice(2, None, 3))).dropped == 100
 
 
 def test_a_delay_that_is_made_up_is_no_drop():
     stamps = steady(200)
     stamps[50:54] = stamps[54] - np.arange(4, 0, -1) * MS
-    assert assess(stamps).dropped == 0
+    assert assess_timing(stamps).dropped == 0
 
 
 @pytest.mark.parametrize("spacing", [0, 10_000])
 def test_batches_are_no_drops_but_a_lost_batch_is(spacing):
     stamps = np.repeat(steady(200, 50), 20) + np.tile(np.arange(20) * spacing, 200)
-    assert assess(stamps).dropped == 0
-    assert assess(stamps).rate == pytest.approx(1000, rel=0.01)
-    assert assess(np.delete(stamps, slice(400, 420))).dropped == 20
+    assert assess_timing(stamps).dropped == 0
+    assert assess_timing(stamps).rate == pytest.approx(1000, rel=0.01)
+    assert assess_timing(np.delete(stamps, slice(400, 420))).dropped == 20
 
 
 @pytest.mark.parametrize("shift", [-30 * MS, -(10**12), 5000 * MS])
 def test_a_jump_is_no_drop_and_leaves_the_rate_alone(shift):
     stamps = steady(100)
     stamps[40:] += shift
-    health = assess(stamps)
+    health = assess_timing(stamps)
     assert health.jumps == (Gap(39, stamps[39], stamps[40]),)
     assert (health.dropped, round(health.rate)) == (0, 60)
 
 
 def test_a_slow_stream_does_not_jump():
-    assert assess(steady(10, 0.2)).jumps == ()
+    assert assess_timing(steady(10, 0.2)).jumps == ()
 
 
 @pytest.mark.parametrize("stamps", [[], [5], [5, 5, 5]])
 def test_without_steps_there_is_no_rate(stamps):
-    assert (assess(stamps).count, assess(stamps).rate) == (len(stamps), 0)
+    assert (assess_timing(stamps).count, assess_timing(stamps).rate) == (len(stamps), 0)
 
 
 def test_a_monitor_agrees_with_the_whole_and_keeps_little():
     stamps = np.delete(steady(7000), [999, 1001, 1002, 2003, 4500, 6990])
     stamps[3000:] -= 10**10
-    monitor = Monitor()
+    monitor = TimingMonitor()
     for stamp in stamps.tolist():
         monitor.add(stamp)
-    tally = monitor.tally()
-    assert (tally.count, tally.dropped, tally.jumps) == (6994, 6, 1)
-    assert tally.recent.count < 2000
+    totals = monitor.totals()
+    assert (totals.count, totals.dropped, totals.jumps) == (6994, 6, 1)
+    assert totals.recent.count < 2000

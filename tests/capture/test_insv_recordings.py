@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from p365_capture.insv.telemetry import read_insv_imu
-from p365_capture.recordings.player import RecordedImu, Source
+from p365_capture.recordings.player import ImageSource, RecordedImu
 from p365_capture.recordings.recording import open_recording, open_streams
-from p365_capture.simulation.dataset import Settings, simulate, stage
+from p365_capture.simulation.dataset import SimulationOptions, build_setup, simulate
 from p365_capture.simulation.motion import exact_imu
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
@@ -170,7 +170,7 @@ def test_what_breaks_the_rig_is_warned_of(tmp_path, caplog):
 
 def test_the_player_gets_both_lenses_and_the_imu(tmp_path):
     path = write_insv(tmp_path / "a.insv")
-    assert alike(next(Source(str(path)).images())[1], SIDE_BY_SIDE[0])
+    assert alike(next(ImageSource(str(path)).images())[1], SIDE_BY_SIDE[0])
     played, imu = list(RecordedImu(str(path)).samples()), read_insv_imu(path)
     assert [stamp for stamp, _ in played] == imu.stamps[20:].tolist()
     assert (
@@ -181,8 +181,8 @@ def test_the_player_gets_both_lenses_and_the_imu(tmp_path):
 
 
 def test_the_simulators_file_reads_back(tmp_path):
-    settings = Settings("insta360", (64, 64), duration=0.1, readout=0.01, exposure=0.01, count=1)
-    recording, staged = open_recording(path := simulate(tmp_path, settings)), stage(settings)
+    settings = SimulationOptions("insta360", (64, 64), duration=0.1, readout=0.01, exposure=0.01, count=1)
+    recording, staged = open_recording(path := simulate(tmp_path, settings)), build_setup(settings)
     assert [frame.stamp for frame in recording.frames()] == settings.stamps.tolist()
     for found, true in zip(recording.rig.cameras, staged.rig.cameras, strict=True):
         assert np.allclose(found.lens.parameters, true.lens.parameters) and found.readout == 0.01

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from p365_capture.insv.calibration import factory_lenses
 from p365_capture.insv.telemetry import read_insv_imu
 from p365_capture.insv.trailer import Fields, Trailer, encode
-from p365_capture.simulation.dataset import Settings, simulate
+from p365_capture.simulation.dataset import SimulationOptions, simulate
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import GRAVITY
 from support.insv_files import (
@@ -59,7 +59,7 @@ def test_the_imu_is_what_telemetry_parser_reads(tmp_path, raw, indexed):
 
 
 def test_telemetry_parser_reads_the_simulators_file(tmp_path):
-    path = simulate(tmp_path, Settings("insta360", (64, 64), duration=0.05, readout=0.012, count=1))
+    path = simulate(tmp_path, SimulationOptions("insta360", (64, 64), duration=0.05, readout=0.012, count=1))
     theirs, ours = parsed(path), factory_lenses(Trailer(path), (64, 64))[0]
     fx, fy, cx, cy, xi, k1, k2, p1, p2, k3 = ours.lens.parameters
     lens = theirs["Lens"]["Data"]

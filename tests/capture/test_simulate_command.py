@@ -4,7 +4,7 @@ import pytest
 
 from p365_capture.commands.simulate import simulate as command
 from p365_capture.simulation import cameras
-from p365_capture.simulation.dataset import Settings, simulate
+from p365_capture.simulation.dataset import SimulationOptions, simulate
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.detections import read_detections
@@ -66,7 +66,7 @@ def test_a_rig_s_video_matches_the_files_beside_it(p365, tmp_path):
 @pytest.mark.parametrize("camera", ["equirect", "pinhole", "dual-fisheye"])
 def test_detections_match_the_files_beside_them_and_boards_stay_in_view(tmp_path, camera):
     found = read_detections(
-        simulate(tmp_path, Settings(camera, duration=20, fps=2, noise=0, detections=True))
+        simulate(tmp_path, SimulationOptions(camera, duration=20, fps=2, noise=0, detections=True))
     )
     assert np.unique(found.stamps, return_counts=True)[1].min() >= 40
     assert len(np.unique(found.stamps)) == 40
@@ -80,7 +80,7 @@ def test_detections_match_the_files_beside_them_and_boards_stay_in_view(tmp_path
 
 def test_the_seed_decides_the_result(tmp_path):
     paths = [
-        simulate(tmp_path / name, Settings(fps=2, seed=len(name), detections=True))
+        simulate(tmp_path / name, SimulationOptions(fps=2, seed=len(name), detections=True))
         for name in ("a", "b", "cc")
     ]
     assert paths[0].read_bytes() == paths[1].read_bytes() != paths[2].read_bytes()
@@ -119,14 +119,14 @@ def test_calibrations_that_give_no_one_video_size_are_refused(tmp_path):
     write_rig(tmp_path / "unequal.yaml", Rig(unequal))
     for name, cause in (("sizeless", "no image size"), ("unequal", "differ in height")):
         with pytest.raises(InputError, match=f"{cause}.*--size"):
-            simulate(tmp_path / "out", Settings(tmp_path / f"{name}.yaml"))
+            simulate(tmp_path / "out", SimulationOptions(tmp_path / f"{name}.yaml"))
 
 
 def test_an_earlier_recording_is_never_left_beside_new_truth(tmp_path):
-    simulate(tmp_path, Settings(fps=2, detections=True))
+    simulate(tmp_path, SimulationOptions(fps=2, detections=True))
     truth = (tmp_path / "truth.txt").read_text()
     with pytest.raises(InputError, match=r"detections\.csv would not match"):
-        simulate(tmp_path, Settings(seed=1))
+        simulate(tmp_path, SimulationOptions(seed=1))
     with pytest.raises(UnsolvableError, match="--size"):
-        simulate(tmp_path, Settings(size=(64, 32), seed=1, detections=True))
+        simulate(tmp_path, SimulationOptions(size=(64, 32), seed=1, detections=True))
     assert (tmp_path / "truth.txt").read_text() == truth

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from p365_capture.simulation import cameras
-from p365_capture.simulation.dataset import Settings, simulate, stage
+from p365_capture.simulation.dataset import SimulationOptions, build_setup, simulate
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.motion import RIG_FROM_IMU, exact_imu, walk
 from p365_capture.simulation.render import Renderer, Sensor
@@ -87,16 +87,16 @@ def test_each_corner_is_seen_at_the_time_of_its_own_row(make):
 
 
 def test_the_readout_and_the_imu_go_with_the_truth(tmp_path):
-    simulate(tmp_path, Settings("pinhole", duration=0.5, detections=True, readout=0.012, imu=True))
+    simulate(tmp_path, SimulationOptions("pinhole", duration=0.5, detections=True, readout=0.012, imu=True))
     given, true = load_rig(tmp_path / "camera.yaml"), load_rig(tmp_path / "truth_camera.yaml")
     assert given.cameras[0].readout is None and given.imu is None
     assert true.cameras[0].readout == 0.012 and np.allclose(true.imu.rig_from_imu, RIG_FROM_IMU)
 
 
 def test_the_imu_file_has_eurocs_columns(tmp_path):
-    settings = Settings("pinhole", duration=0.5, detections=True, imu=True)
+    settings = SimulationOptions("pinhole", duration=0.5, detections=True, imu=True)
     simulate(tmp_path, settings)
     rows = np.loadtxt(tmp_path / "imu.csv", delimiter=",")
-    gyro, force = exact_imu(stage(settings).motion, RIG_FROM_IMU, rows[:, 0] / 1e9)
+    gyro, force = exact_imu(build_setup(settings).motion, RIG_FROM_IMU, rows[:, 0] / 1e9)
     assert np.all(np.diff(rows[:, 0]) == 5e6) and rows[0, 0] <= 0 and rows[-1, 0] >= settings.stamps[-1]
     assert np.abs(rows[:, 1:4] - gyro).max() < 0.02 and np.abs(rows[:, 4:] - force).max() < 0.2

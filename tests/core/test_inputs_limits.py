@@ -18,7 +18,7 @@ from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.loading import read_pose_file
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import decode_still
-from p365_eval.depth.loading import load_depth
+from p365_eval.inputs.depth import load_depth
 from support.input_samples import TABLES
 
 XYZ = "property float x\nproperty float y\nproperty float z\n"

@@ -18,7 +18,7 @@ from p365_core.formats.point_clouds import read_points, write_ply
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.loading import read_pose_file
 from p365_core.runtime.errors import InputError
-from p365_eval.depth.loading import load_depth
+from p365_eval.inputs.depth import load_depth
 from support import mocap_files
 from support.input_samples import TABLES, optional
 

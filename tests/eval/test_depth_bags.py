@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from p365_core import InputError
-from p365_eval.depth.loading import load_depth
+from p365_eval.inputs.depth import load_depth
 from support.recording_files import EPOCH, BagFile, picture
 
 METRES = np.array([[1.5, 2, 4], [0, np.nan, np.inf]], np.float32)

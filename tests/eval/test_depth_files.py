@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from p365_core import InputError
-from p365_eval.depth.loading import load_depth
-from p365_eval.depth.sample import Sample
+from p365_eval.inputs.depth import load_depth
+from p365_eval.inputs.depth_sample import DepthSample
 
 VALID = [1.5, 2.0, 2.5, 4.0, 8.0]
 METRES = np.array([[*VALID], [0, np.nan, np.inf, -np.inf, -1]], np.float32)
@@ -138,7 +138,7 @@ def test_files_cut_short(tmp_path, name):
 
 
 def test_the_sample_is_bounded_even_and_repeatable():
-    samples = Sample(20_000), Sample(20_000)
+    samples = DepthSample(20_000), DepthSample(20_000)
     for sample in samples:
         for frame in range(1, 41):
             sample.add(np.tile([frame, frame + 0.5], 5000))

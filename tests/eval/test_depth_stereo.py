@@ -7,7 +7,7 @@ from p365_capture.simulation.room import Room
 from p365_capture.simulation.scene import Scene
 from p365_core import Camera, InputError, Lens, Rig, load_rig
 from p365_core.geometry import poses
-from p365_eval.depth.loading import load_depth
+from p365_eval.inputs.depth import load_depth
 from support.recording_files import EPOCH, BagFile, write_video
 
 SIZE, SCENE = (640, 400), Scene(())

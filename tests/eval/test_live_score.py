@@ -14,9 +14,9 @@ from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.lens import Lens
 from p365_eval import evaluate
 from p365_eval.live import streams
-from p365_eval.live.scorer import Depths, Scene, Scorer
-from p365_eval.live.streams import Row
-from p365_eval.live.tf_frames import Bodies, Chain
+from p365_eval.live.scorer import DepthReservoir, LiveScene, Scorer
+from p365_eval.live.streams import PoseSample
+from p365_eval.live.tf_frames import BodyResolver, TfChain
 from p365_eval.nodes.specs import PATH, PRESETS, REFERENCE, score_specs
 from p365_gt.results import names as gt
 from support.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
@@ -28,8 +28,8 @@ LENS = Lens("pinhole", (500, 500, 319.5, 199.5), (640, 400))
 def make(tmp_path):
     def make(bodies=None, **more):
         (tmp_path / "camera.txt").write_text(MATRIX)
-        scene = Scene(str(tmp_path / "camera.txt"), (640, 400), "3")
-        scorer = Scorer(scene, bodies or Bodies(), tmp_path / "out", **more)
+        scene = LiveScene(str(tmp_path / "camera.txt"), (640, 400), "3")
+        scorer = Scorer(scene, bodies or BodyResolver(), tmp_path / "out", **more)
         scorer.load()
         return scorer
 
@@ -38,9 +38,9 @@ def make(tmp_path):
 
 def _feed(scorer, reference=(), estimate=()):
     for row in reference:
-        scorer.runs.add_reference(Row(*row))
+        scorer.runs.add_reference(PoseSample(*row))
     for row in estimate:
-        scorer.runs.add_estimate(Row(*row))
+        scorer.runs.add_estimate(PoseSample(*row))
     return scorer.update()
 
 
@@ -131,9 +131,9 @@ def test_a_looping_bag_starts_new_runs_and_the_last_whole_one_is_kept(make, star
     theirs = [row for lap in laps for row in rows_of(lap)][: 400 + last]
     for tick in range(0, 650, 10):  # the estimate is 30 poses behind
         for row in ours[tick : tick + 10]:
-            scorer.runs.add_reference(Row(*row))
+            scorer.runs.add_reference(PoseSample(*row))
         for row in theirs[max(tick - 30, 0) : max(tick - 20, 0)]:
-            scorer.runs.add_estimate(Row(*row))
+            scorer.runs.add_estimate(PoseSample(*row))
     assert scorer.update().figures["pairs"] == last and "run 3" in scorer.remarks()[0]
     summary = scorer.finish()
     assert _figures(summary) == pytest.approx(_offline(truth, laps[scored - 1]))
@@ -177,17 +177,17 @@ def test_frames_may_be_given_as_numbers(make):
     truth, body = walk(200), "0.1 0.2 0 0 0.6 0 0.8"
     moved = truth.world_from_body @ streams.pose_from(np.array(body.split(), float))
     estimate = estimate_of(Trajectory(truth.stamps, moved))
-    scorer = make(Bodies({"estimate": body, "camera": "reference"}))
+    scorer = make(BodyResolver({"estimate": body, "camera": "reference"}))
     offline = _offline(truth, estimate, estimate_frame=body, camera_frame="reference")
     assert _feed(scorer, rows_of(truth), rows_of(estimate)).figures == pytest.approx(offline, 1e-6)
     assert _figures(scorer.finish()) == pytest.approx(offline)
     with pytest.raises(InputError, match="neither a pose"):
-        make(Bodies({"estimate": "1 2 3"}))
+        make(BodyResolver({"estimate": "1 2 3"}))
 
 
 def test_on_the_rig_a_body_must_be_fixed_to_it(make):
     links = {(names.RIG_FRAME, names.ZED_MOUNT_FRAME): np.eye(4)}
-    bodies, truth = Bodies({}, lambda a, b: links.get((a, b))), walk(50)
+    bodies, truth = BodyResolver({}, lambda a, b: links.get((a, b))), walk(50)
     bodies.seen = {"reference": names.RIG_FRAME, "estimate": "base_link"}
     scorer = make(bodies)
     assert "base_link is not joined" in _feed(scorer, rows_of(truth), rows_of(truth)).waiting
@@ -198,21 +198,21 @@ def test_on_the_rig_a_body_must_be_fixed_to_it(make):
 
 
 def test_depth_stays_bounded_and_even_over_the_run():
-    depths = Depths()
+    depths = DepthReservoir()
     for index in range(5000):
         depths.offer(index * SECOND // 10, lambda: np.array([1 + index / 5000, np.inf, np.nan, 0]))  # noqa: B023
     assert len(depths.values) <= 100 and depths.values.mean() == pytest.approx(1.5, abs=0.02)
 
 
 def test_a_chain_waits_for_its_slower_link_and_an_inverted_link_is_turned():
-    shift, chain, rows = poses.exp([0, 0, 0, 1, 0, 0]), Chain("map", "lens"), []
+    shift, chain, rows = poses.exp([0, 0, 0, 1, 0, 0]), TfChain("map", "lens"), []
     chain.add("base", "lens", shift, None)
     for tick in range(1, 11):
         rows += chain.add("odom", "base", shift, tick * 10**8)
         if tick in (3, 9):
             rows += chain.add("map", "odom", shift, tick * 10**8)
     assert [(row.stamp // 10**8, row.values[0]) for row in rows] == [(tick, 3) for tick in range(3, 10)]
-    assert Chain("odom", "base").add("base", "odom", shift, SECOND)[0].values[0] == -1
+    assert TfChain("odom", "base").add("base", "odom", shift, SECOND)[0].values[0] == -1
 
 
 def test_presets_become_nodes_with_names_and_folders_of_their_own():

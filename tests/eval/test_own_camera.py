@@ -53,4 +53,4 @@ def test_without_flow_no_lens_is_loaded(tmp_path):
     file = str(sensor_file(tmp_path, "rig"))
     code = f"import sys, p365_eval; p365_eval.evaluate({file!r}, {file!r}); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert "p365_eval.scoring" in loaded and not {"numba", "scipy", "cv2"} & set(loaded.split())
+    assert "p365_eval.protocols.scoring" in loaded and not {"numba", "scipy", "cv2"} & set(loaded.split())

@@ -7,7 +7,7 @@ import pytest
 from rosbags import rosbag2
 
 from p365_capture.simulation import cameras
-from p365_capture.simulation.dataset import Settings, stage, write_truth
+from p365_capture.simulation.dataset import SimulationOptions, build_setup, write_truth
 from p365_capture.simulation.render import Renderer
 from p365_core.runtime.errors import InputError
 from p365_gt.frontend.quality_check import check_recording
@@ -83,7 +83,7 @@ def test_zero_stamps_are_a_fault(tmp_path):
 
 
 def test_spans_without_a_board(p365, tmp_path):
-    staged = stage(Settings(camera="pinhole", size=(960, 540), count=3))
+    staged = build_setup(SimulationOptions(camera="pinhole", size=(960, 540), count=3))
     write_truth(tmp_path, staged, np.array([0]))
     seen = Renderer(staged.scene, cameras.pinhole((960, 540))).render(staged.motion, 0.0).images[0]
     blank = np.full_like(seen, 90)

@@ -8,7 +8,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu
 
 from p365_capture.nodes.specs import relay_spec, views_spec
-from p365_capture.recordings.feeds import join
+from p365_capture.recordings.feeds import join_images
 from p365_capture.recordings.stream import Frame
 from p365_capture.rig import names
 from p365_capture.rig.mounts import write_mounts
@@ -50,10 +50,10 @@ def test_views_of_a_dual_fisheye_with_their_frames_and_diagnostics(ros, tmp_path
 
     camera, frame = ros.publisher(names.IMAGE, Image), Frame(0, {k: picture(k, (96, 96)) for k in (0, 1)})
     for k in (0, 1, 2, 3, 6, 7, 8):
-        camera.publish(image_message(join(frame, rig), EPOCH + k * STEP, names.RIG_FRAME))
+        camera.publish(image_message(join_images(frame, rig), EPOCH + k * STEP, names.RIG_FRAME))
     status = report(ros, reports, name, messages="7", dropped="2", nominal_hz="25.00", clock_jumps="0")
     assert status.level == DiagnosticStatus.WARN
-    camera.publish(image_message(join(frame, rig), EPOCH, names.RIG_FRAME))
+    camera.publish(image_message(join_images(frame, rig), EPOCH, names.RIG_FRAME))
     assert report(ros, reports, name, clock_jumps="1").level == DiagnosticStatus.ERROR
 
     ros.wait_until(lambda: len(images) == len(infos) == 8, "every view")

@@ -15,16 +15,16 @@ import numpy as np
 
 from p365_capture.recordings.stream import Frame
 from p365_capture.simulation.dataset import IMU, TRUTH, VIDEO, write_truth_map
-from p365_capture.simulation.motion import RAMP, RIG_FROM_IMU, ImuErrors, simulate_imu, stride_round
+from p365_capture.simulation.motion import RAMP, RIG_FROM_IMU, ImuErrors, ring_walk, simulate_imu
 from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.room import (
     COARSEST,
     FINEST,
     SIDE,
     Room,
+    clamp,
     shade_line,
     texture_pyramid,
-    within,
 )
 from p365_capture.simulation.scene import Placement, Scene
 from p365_capture.views.video_writer import VideoWriter
@@ -93,12 +93,12 @@ def _trace(rays: Floats, row: int, view: Floats, size: tuple[Any, Any, Any], spo
         along = (math.atan2(py, px) + math.pi) * radius
         along = (along - period * int(along / period)) * scale
         smear = (view[12] * distance + view[13]) / 2
-        footprint = within(
+        footprint = clamp(
             scale * math.sqrt((diagonal2 * distance**2 / facing + smear**2) / 2), FINEST, COARSEST
         )
         tile, inset = int(along / side), footprint + FINEST
-        spots[0, j] = within(along - tile * side, inset, side - inset)
-        spots[1, j] = within((strip + 0.25) * side / 4 + across * scale, inset, side - inset)
+        spots[0, j] = clamp(along - tile * side, inset, side - inset)
+        spots[1, j] = clamp((strip + 0.25) * side / 4 + across * scale, inset, side - inset)
         spots[3, j], spots[4, j] = footprint, tile
 
 
@@ -192,7 +192,7 @@ def simulate_loop(folder: Path, rig: Rig, loop: Loop) -> Path:
     boards = BoardSet([BoardRun(Layout("grid", "DICT_4X4_1000", marker, 3, 3, gap=marker / 5), count=6)])
     corridor, motion = (
         Corridor(loop.length, loop.seed, loop.copies),
-        stride_round(loop.length, _SPEED, loop.seed),
+        ring_walk(loop.length, _SPEED, loop.seed),
     )
     scene = Scene(_placements(boards, corridor.radius, loop.duration))
     renderer, carrier = Renderer(scene, rig, Sensor(seed=loop.seed), corridor), Carrier(rig)

@@ -6,7 +6,7 @@ from p365_core.runtime.startup import exports
 
 if TYPE_CHECKING:
     from p365_eval.evaluation import evaluate
-    from p365_eval.metrics.score import Score
+    from p365_eval.protocols.scoring import Score
 
 __all__ = ["Score", "evaluate"]
-__getattr__ = exports(__name__, {"evaluation": ["evaluate"], "metrics.score": ["Score"]})
+__getattr__ = exports(__name__, {"evaluation": ["evaluate"], "protocols.scoring": ["Score"]})

@@ -30,10 +30,9 @@ from p365_eval.inputs.body_frames import Frame
 from p365_eval.inputs.options import ALIGNMENTS, Delta, check_choice
 from p365_eval.inputs.reference import Reference, Size, Source, as_track
 from p365_eval.inputs.runs import Sequences
-from p365_eval.metrics.score import Score
 from p365_eval.protocols import protocol_named
+from p365_eval.protocols.scoring import Score, Settings, score
 from p365_eval.report import text
-from p365_eval.scoring import Settings, score
 
 MARKER = "score.json"
 
@@ -149,7 +148,7 @@ def compare(
         raise UnsolvableError(f"no estimate could be scored. The first: {results[0]['error']}")
     columns = text.columns_of(results)
     means = (
-        [mean_of(method, results, columns) for method in runs.estimates] if len(runs.references) > 1 else []
+        [mean_row(method, results, columns) for method in runs.estimates] if len(runs.references) > 1 else []
     )
     comparison = {"format": 1, "protocol": settings.protocol.name, "results": results, "means": means}
     if folder is not None:
@@ -194,7 +193,7 @@ def _file_name(name: str) -> str:
     return re.sub(r"[^\w.-]+", "_", name)[-100:]
 
 
-def mean_of(method: str, results: list[Summary], columns: list[text.Column]) -> Summary:
+def mean_row(method: str, results: list[Summary], columns: list[text.Column]) -> Summary:
     """A failed run scores 0. It has no errors to average, and leaving it out would reward failing."""
     own, mean = [result for result in results if result["method"] == method], dict[str, Any](method=method)
     for column in columns:

@@ -37,7 +37,7 @@ def simulate(
     """Simulate a walk among boards, with its exact truth."""
     from p365_capture.simulation import dataset
 
-    settings = dataset.Settings(
+    settings = dataset.SimulationOptions(
         camera=camera,
         size=None if size is None else parse_size(size, "--size"),
         duration=duration,

@@ -95,7 +95,7 @@ def _nominal_rate(stamps: list[int]) -> float:
 
 
 def _write_index(path: Path, source: Recording, wanted: list[View], start: int, count: int) -> None:
-    from p365_capture.views.renderer import placed_view
+    from p365_capture.views.renderer import locate_view
     from p365_core.formats.calibration.rig_file import pose_as_dict
     from p365_core.formats.documents.io import write_document
 
@@ -103,7 +103,7 @@ def _write_index(path: Path, source: Recording, wanted: list[View], start: int, 
         return {
             "video": f"{view.name}.mp4",
             "camera": f"{view.name}.yaml",
-            "rig_from_view": pose_as_dict(placed_view(source.rig, view)),
+            "rig_from_view": pose_as_dict(locate_view(source.rig, view)),
         }
 
     index = {

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from p365_capture.recordings.timestamps import Monitor, Tally
+from p365_capture.recordings.timestamps import TimingMonitor, TimingTotals
 from p365_core.ros.subscriptions import qos, steady_timer
 
 _MEMORY = 5  # reports, one a second, over which a fault is shown and the delivered rate is taken
@@ -23,7 +23,7 @@ class Diagnostics:
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", qos())
         steady_timer(node, 1.0, self.publish)
 
-    def watch(self, topic: str, waiting: Callable[[], str] = str) -> Monitor:
+    def watch(self, topic: str, waiting: Callable[[], str] = str) -> TimingMonitor:
         """Give the monitor the stamp of each message. `waiting` may say why none has come."""
         self._streams.append(_Stream(f"{self._node.get_name()}: {topic}", waiting))
         return self._streams[-1].monitor
@@ -36,32 +36,32 @@ class Diagnostics:
 
 class _Stream:
     def __init__(self, name: str, waiting: Callable[[], str]) -> None:
-        self.monitor = Monitor()
+        self.monitor = TimingMonitor()
         self._name, self._waiting = name, waiting
-        self._earlier = deque([(time.monotonic(), self.monitor.tally())], _MEMORY)
+        self._earlier = deque([(time.monotonic(), self.monitor.totals())], _MEMORY)
 
     def status(self) -> DiagnosticStatus:
-        now, tally = time.monotonic(), self.monitor.tally()
+        now, totals = time.monotonic(), self.monitor.totals()
         then, before = self._earlier[0]
-        self._earlier.append((now, tally))
+        self._earlier.append((now, totals))
         values = {
-            "messages": str(tally.count),
-            "delivered_hz": f"{(tally.count - before.count) / max(now - then, math.ulp(1)):.2f}",
-            "nominal_hz": f"{tally.recent.nominal_rate:.2f}",
-            "jitter_ms": f"{1000 * tally.recent.jitter:.3f}",
-            "dropped": str(tally.dropped),
-            "clock_jumps": str(tally.jumps),
+            "messages": str(totals.count),
+            "delivered_hz": f"{(totals.count - before.count) / max(now - then, math.ulp(1)):.2f}",
+            "nominal_hz": f"{totals.recent.nominal_rate:.2f}",
+            "jitter_ms": f"{1000 * totals.recent.jitter:.3f}",
+            "dropped": str(totals.dropped),
+            "clock_jumps": str(totals.jumps),
         }
-        level, text = self._verdict(tally, before)
+        level, text = self._verdict(totals, before)
         pairs = [KeyValue(key=key, value=value) for key, value in values.items()]
         return DiagnosticStatus(level=level, name=self._name, message=text, hardware_id="p365", values=pairs)
 
-    def _verdict(self, tally: Tally, before: Tally) -> tuple[bytes, str]:
-        if tally.count == before.count:
-            why = "messages have stopped" if tally.count else self._waiting() or "no message yet"
+    def _verdict(self, totals: TimingTotals, before: TimingTotals) -> tuple[bytes, str]:
+        if totals.count == before.count:
+            why = "messages have stopped" if totals.count else self._waiting() or "no message yet"
             return DiagnosticStatus.STALE, why
-        if tally.jumps > before.jumps:
+        if totals.jumps > before.jumps:
             return DiagnosticStatus.ERROR, "the clock jumped"
-        if tally.dropped > before.dropped:
-            return DiagnosticStatus.WARN, f"{tally.dropped - before.dropped} dropped just now"
+        if totals.dropped > before.dropped:
+            return DiagnosticStatus.WARN, f"{totals.dropped - before.dropped} dropped just now"
         return DiagnosticStatus.OK, "steady"

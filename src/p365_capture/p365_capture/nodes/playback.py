@@ -15,7 +15,7 @@ from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 
 from p365_capture.nodes.diagnostics import Diagnostics
-from p365_capture.recordings.timestamps import Monitor
+from p365_capture.recordings.timestamps import TimingMonitor
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import stamp_of, time_message
 from p365_core.ros.parameters import list_parameter, parameter
@@ -65,7 +65,7 @@ class PlaybackNode(Node):
         self._unanswered: dict[str, deque[int]] = {topic: deque() for topic in paced}
         self._paces = {t: Subscription(self, t, partial(self._on_answer, t), depth=100) for t in paced}
         self._diagnostics = Diagnostics(self)
-        self._outputs: dict[Any, Monitor | None] = {}
+        self._outputs: dict[Any, TimingMonitor | None] = {}
         self._thread: threading.Thread | None = None
 
     def output(self, topic: str, kind: type, depth: int = 10, watched: bool = False) -> Any:

@@ -9,7 +9,7 @@ from geometry_msgs.msg import Quaternion, Vector3
 from sensor_msgs.msg import CameraInfo, Image, Imu
 
 from p365_capture.nodes.playback import Moment, Moments, PlaybackNode
-from p365_capture.recordings.player import RecordedImu, Source
+from p365_capture.recordings.player import ImageSource, RecordedImu
 from p365_capture.rig import names
 from p365_core.geometry import arrays
 from p365_core.geometry.stamps import SECOND
@@ -24,7 +24,7 @@ class PlayerNode(PlaybackNode):
     def __init__(self) -> None:
         super().__init__("player_node")
         recording = required_parameter(self, "recording", "A video, images, a bag, /dev/videoN or a URL.")
-        self._source = Source(
+        self._source = ImageSource(
             recording,
             camera=parameter(
                 self, "camera", "", "A calibration file, or equirect. A bag or .insv has its own."

@@ -12,7 +12,7 @@ from p365_capture.recordings.feeds import Splitter
 from p365_capture.recordings.stream import Frame
 from p365_capture.rig import names
 from p365_capture.rig.mounts import load_mounts
-from p365_capture.views.renderer import View, ViewRenderer, check_coverage, parse_views, placed_view
+from p365_capture.views.renderer import View, ViewRenderer, check_coverage, locate_view, parse_views
 from p365_core.formats.calibration import load_rig
 from p365_core.geometry.arrays import Floats
 from p365_core.ros.images import Decoder, image_message
@@ -52,7 +52,7 @@ class ViewsNode(Node):
         if nominal:
             log.warning("%s is only nominal: calibrate the rig before you trust a score.", mounts_file)
         cameras = {names.camera_frame(camera.name): camera.rig_from_camera for camera in self._rig.cameras}
-        views = {names.view_frame(view.name): placed_view(self._rig, view) for view in self._views}
+        views = {names.view_frame(view.name): locate_view(self._rig, view) for view in self._views}
         return mounts | cameras | views
 
     def _on_image(self, message: Any) -> None:

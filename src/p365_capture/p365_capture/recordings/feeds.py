@@ -319,7 +319,7 @@ def _shows(streams: Sequence[Stream], device: Sequence[Camera]) -> bool:
     return len(streams) in (1, len(device)) and all(fits(device[0], stream) for stream in streams)
 
 
-def join(frame: Frame, rig: Rig) -> Image:
+def join_images(frame: Frame, rig: Rig) -> Image:
     """The cameras are of one height. One that the frame lacks is black."""
     if len(rig.cameras) == 1:
         return frame.images[0]

@@ -16,7 +16,7 @@ import numpy as np
 
 from p365_capture.insv.telemetry import read_insv_imu
 from p365_capture.insv.trailer import Record, find_trailer, is_insv
-from p365_capture.recordings.feeds import Splitter, join
+from p365_capture.recordings.feeds import Splitter, join_images
 from p365_capture.recordings.recording import Recording, open_recording, open_stream
 from p365_capture.recordings.stream import Stamped, read_ahead
 from p365_core.formats.bags.files import is_bag
@@ -85,7 +85,7 @@ _IMU = "sensor_msgs/msg/Imu"
 _INSV_TOPIC, _INSV_FRAME = "imu", "p365_imu"
 
 
-class Source:
+class ImageSource:
     """`rig` is None without a calibration and, for a live camera, before its first image."""
 
     def __init__(
@@ -130,7 +130,7 @@ class Source:
         with closing(recording.frames()) as frames:
             for frame in frames:
                 incomplete += len(frame.images) < len(recording.rig.cameras)
-                yield frame.stamp, join(frame, recording.rig)
+                yield frame.stamp, join_images(frame, recording.rig)
         if incomplete:
             log.warning("%d frames lack a camera, whose part of the image is black.", incomplete)
 

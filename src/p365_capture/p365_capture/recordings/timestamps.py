@@ -81,7 +81,7 @@ class Health:
         return sum(gap.lost for gap in self.drops)
 
 
-def assess(stamps: ArrayLike) -> Health:
+def assess_timing(stamps: ArrayLike) -> Health:
     """Judge stamps in the order in which they came."""
     times = np.asarray(stamps, np.int64)
     steps = np.diff(times)
@@ -123,7 +123,7 @@ def _gaps(times: Ints, indices: Ints, lost: Ints | None = None) -> tuple[Gap, ..
 
 
 @dataclass(frozen=True)
-class Tally:
+class TimingTotals:
     """Counts since the start, and the health of the latest messages."""
 
     count: int
@@ -132,8 +132,8 @@ class Tally:
     recent: Health
 
 
-class Monitor:
-    """`assess` for a stream without end, in bounded memory. Any thread may use it."""
+class TimingMonitor:
+    """`assess_timing` for a stream without end, in bounded memory. Any thread may use it."""
 
     def __init__(self) -> None:
         self._stamps: list[int] = []
@@ -144,14 +144,14 @@ class Monitor:
         with self._lock:
             self._stamps.append(stamp)
             if len(self._stamps) == 2 * _KEPT:
-                health = assess(self._stamps)
+                health = assess_timing(self._stamps)
                 self._count += _KEPT
                 self._dropped += sum(gap.lost for gap in health.drops if gap.index < _KEPT)
                 self._jumps += sum(gap.index < _KEPT for gap in health.jumps)
                 del self._stamps[:_KEPT]
 
-    def tally(self) -> Tally:
+    def totals(self) -> TimingTotals:
         with self._lock:
-            recent = assess(self._stamps)
+            recent = assess_timing(self._stamps)
             dropped, jumps = self._dropped + recent.dropped, self._jumps + len(recent.jumps)
-            return Tally(self._count + recent.count, dropped, jumps, recent)
+            return TimingTotals(self._count + recent.count, dropped, jumps, recent)

@@ -46,7 +46,7 @@ _LIMITS = {
 
 
 @dataclass(frozen=True)
-class Settings:
+class SimulationOptions:
     """The options of `p365 simulate`. `noise` is in grey levels, or in pixels with `detections`."""
 
     camera: str | Path = "equirect"
@@ -92,7 +92,7 @@ class Stage:
     motion: Motion
 
 
-def stage(settings: Settings) -> Stage:
+def build_setup(settings: SimulationOptions) -> Stage:
     boards = default_boards() if settings.boards is None else load_boards(settings.boards)
     rig, scene = _equip(choose_rig(settings.camera, settings.size), settings), _lay_out(boards, settings)
     return Stage(boards, scene, rig, _walk_round(scene, rig, settings.seed))
@@ -107,9 +107,9 @@ def write_truth(folder: Path, staged: Stage, stamps: Ints) -> None:
     write_truth_map(folder / "truth_map.yaml", staged.scene)
 
 
-def simulate(folder: Path, settings: Settings) -> Path:
+def simulate(folder: Path, settings: SimulationOptions) -> Path:
     """Write the folder, whole or not at all, and return the path of its recording."""
-    staged = stage(settings)
+    staged = build_setup(settings)
     name = settings.recording
     for other in {VIDEO, INSV, DETECTIONS, IMU} - {name, IMU if settings.imu else name}:
         if (folder / other).exists():
@@ -133,7 +133,7 @@ def _check_range(name: str, value: float | None, low: float, high: float) -> Non
         raise InputError.at(f"--{name}", f"{value:g} is out of range", f"Choose from {low:g} to {high:g}.")
 
 
-def _equip(rig: Rig, settings: Settings) -> Rig:
+def _equip(rig: Rig, settings: SimulationOptions) -> Rig:
     """With the readout that was asked for, and an IMU only if one was."""
     readouts = [(c.readout or 0.0) if settings.readout is None else settings.readout for c in rig.cameras]
     cameras = tuple(replace(c, readout=readout) for c, readout in zip(rig.cameras, readouts, strict=True))
@@ -144,13 +144,13 @@ def _equip(rig: Rig, settings: Settings) -> Rig:
     return Rig(cameras, replace(imu, rig_from_imu=rig_from_imu, offset=imu.offset or 0.0))
 
 
-def _measure(staged: Stage, settings: Settings) -> ImuSamples:
+def _measure(staged: Stage, settings: SimulationOptions) -> ImuSamples:
     rate = _INSV_IMU_RATE if settings.recording == INSV else _IMU_RATE
     span = 0.0, settings.stamps[-1] / SECOND + 1 / settings.fps
     return simulate_imu(staged.motion, staged.rig.imu or Imu(), span, rate, settings.seed)
 
 
-def _lay_out(boards: BoardSet, settings: Settings) -> Scene:
+def _lay_out(boards: BoardSet, settings: SimulationOptions) -> Scene:
     _check_range("count", settings.count, 1, len(boards))
     return floor_scene(boards, settings.count or min(len(boards), _BOARDS_LAID), settings.seed)
 
@@ -163,7 +163,7 @@ def _walk_round(scene: Scene, rig: Rig, seed: int) -> Motion:
     return walk(seed, radius=radius, tilt=math.atan2(1.0, min(radius, 0.9)))
 
 
-def _write_video(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: Settings) -> None:
+def _write_video(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: SimulationOptions) -> None:
     widths, heights = zip(*(camera.lens.known_size for camera in rig.cameras), strict=True)
     if len(set(heights)) > 1:
         cause = "these cameras' images differ in height, so they cannot lie side by side in one video"
@@ -181,7 +181,7 @@ def _write_video(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: S
                 video.write(image, stamp, track)
 
 
-def _write_corners(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: Settings) -> None:
+def _write_corners(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: SimulationOptions) -> None:
     noise = _CORNER_NOISE if settings.noise is None else settings.noise
     detections = simulate_detections(scene, rig, motion, settings.stamps / SECOND, noise, settings.seed)
     if not len(detections.stamps):

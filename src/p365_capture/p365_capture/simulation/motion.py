@@ -53,7 +53,7 @@ def walk(
     return world_from_rig
 
 
-def stride_round(length: float, speed: float, seed: int = 0) -> Motion:
+def ring_walk(length: float, speed: float, seed: int = 0) -> Motion:
     """Once round a ring of that length, from rest to rest, with an upright 360 camera at head height."""
     random = np.random.default_rng([seed, 5])
     along, across, up, glance = (_waves(rows, random) for rows in (_ALONG, _ACROSS, _UP, _GLANCE))

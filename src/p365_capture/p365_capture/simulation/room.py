@@ -93,7 +93,7 @@ class Room:
 
 
 @inline_kernel
-def within(value: Any, low: Any, high: Any) -> Any:
+def clamp(value: Any, low: Any, high: Any) -> Any:
     """NaN gives `low`."""
     return (value if value < high else high) if value > low else low
 
@@ -128,10 +128,10 @@ def _trace(rays: Floats, row: int, view: Floats, size: tuple[Any, Any], spots: I
         v = py * scale if level else pz * scale + face + (face * _HALF if on_x else zero)
         smear = (turn * distance + travel) * _HALF
         spread = (diagonal2 * distance * distance / abs(facing) + smear * smear) * _HALF
-        footprint = within(scale * math.sqrt(spread), FINEST, COARSEST)
+        footprint = clamp(scale * math.sqrt(spread), FINEST, COARSEST)
         inset = footprint + FINEST  # keeps every texel that is read inside the texture
-        spots[0, j] = np.int32(within(u, inset, face + face - inset))
-        spots[1, j] = np.int32(within(v, inset, face + face - inset))
+        spots[0, j] = np.int32(clamp(u, inset, face + face - inset))
+        spots[1, j] = np.int32(clamp(v, inset, face + face - inset))
         spots[2, j] = np.int32(footprint if diagonal2 >= 0 else zero)
 
 

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_capture.recordings.feeds import join
+from p365_capture.recordings.feeds import join_images
 from p365_capture.rig import names
 from p365_capture.rig.mounts import write_mounts
 from p365_capture.simulation.cameras import Size, check_size
-from p365_capture.simulation.dataset import TRUTH, Settings, stage, write_truth
+from p365_capture.simulation.dataset import TRUTH, SimulationOptions, build_setup, write_truth
 from p365_capture.simulation.motion import ImuErrors, SimulatedImu
 from p365_capture.simulation.render import DepthRenderer, Renderer, Sensor
 from p365_core.formats.calibration import write_rig
@@ -84,9 +84,11 @@ class SimulatedRig:
 
     def __init__(self, settings: RigSettings) -> None:
         s = settings
-        walk = Settings(s.camera, s.size, s.duration, s.fps, count=s.count, exposure=0.0, seed=s.seed)
+        walk = SimulationOptions(
+            s.camera, s.size, s.duration, s.fps, count=s.count, exposure=0.0, seed=s.seed
+        )
         check_size(s.zed_size, "--zed_size")
-        self._stage, self._seed, self._exposure = stage(walk), s.seed, min(Sensor.exposure, 1 / s.fps)
+        self._stage, self._seed, self._exposure = build_setup(walk), s.seed, min(Sensor.exposure, 1 / s.fps)
         self.rig, self.stamps = self._stage.rig, START + walk.stamps
         if len({camera.lens.known_size[1] for camera in self.rig.cameras}) > 1:
             fix = "Give a calibration of the 360 camera alone: the simulator has a ZED of its own."
@@ -108,7 +110,7 @@ class SimulatedRig:
 
     def image(self, stamp: int) -> Image:
         """The rig's cameras, side by side."""
-        return join(self._renderer(0, self.rig).render(self._stage.motion, stamp / SECOND), self.rig)
+        return join_images(self._renderer(0, self.rig).render(self._stage.motion, stamp / SECOND), self.rig)
 
     def zed_image(self, stamp: int, right: bool = False) -> Image:
         rig_from_camera = RIG_FROM_RIGHT if right else RIG_FROM_LEFT

@@ -119,7 +119,7 @@ class ViewRenderer:
         return rendered
 
 
-def placed_view(rig: Rig, view: View) -> Floats:
+def locate_view(rig: Rig, view: View) -> Floats:
     """`rig_from_view`. A view that one camera renders has that camera's centre, and another the rig's."""
     rig_from_view = view.rig_from_view
     if len(_distinct_directions(rig)) > 1 and all(camera.lens.size for camera in rig.cameras):

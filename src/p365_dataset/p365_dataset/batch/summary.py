@@ -12,7 +12,7 @@ from p365_core.formats.text.files import escape_formula
 from p365_core.runtime.atomic import whole_folder
 from p365_dataset.batch.page import remarks, write_report
 from p365_dataset.batch.sequences import Outcome, Run
-from p365_eval.evaluation import mean_of
+from p365_eval.evaluation import mean_row
 from p365_eval.report.text import columns_of
 
 MARKER = "batch.json"
@@ -59,7 +59,7 @@ def _means(runs: Sequence[Run]) -> list[Summary]:
             result = {"method": method, **(outcome.summary or {"error": outcome.error})}
             groups.setdefault(run.sequence.eval.get("protocol", "default"), []).append(result)
     return [
-        mean_of(method, results, columns_of(results)) | {"protocol": protocol, "sequences": count}
+        mean_row(method, results, columns_of(results)) | {"protocol": protocol, "sequences": count}
         for protocol, results in groups.items()
         for method, count in Counter(result["method"] for result in results).items()
     ]

@@ -21,8 +21,8 @@ from p365_dataset.export.request import Request
 from p365_dataset.export.shots import Shot
 from p365_dataset.export.source import Source
 from p365_dataset.export.text import write_numbered
-from p365_eval.association.coverage import rows_of
-from p365_eval.depth.loading import load_depth
+from p365_eval.association.coverage import row_stamps
+from p365_eval.inputs.depth import load_depth
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +79,7 @@ def _shots(footage: Footage, request: Request) -> list[Shot]:
 
 def _rate(source: Source) -> float:
     """For the videos' headers: each frame keeps its own time."""
-    return float(np.clip(SECOND / (median_step(rows_of(source.track)) or SECOND), 1, 1000))
+    return float(np.clip(SECOND / (median_step(row_stamps(source.track)) or SECOND), 1, 1000))
 
 
 def _write_videos(footage: Footage, shots: list[Shot], paths: list[Path], fps: float) -> tuple[Ints, Floats]:

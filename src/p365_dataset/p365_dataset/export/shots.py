@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_capture.views.renderer import View, ViewRenderer, check_coverage, parse_views, placed_view
+from p365_capture.views.renderer import View, ViewRenderer, check_coverage, locate_view, parse_views
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens
@@ -57,7 +57,7 @@ def camera_shots(cameras: Sequence[Camera], chosen: Sequence[int], terms: int) -
 def view_shots(cameras: Sequence[Camera], texts: Sequence[str]) -> list[Shot]:
     rig, shots = Rig(tuple(cameras)), []
     for view in parse_views(texts, "--view"):
-        renderer, rig_from_view = ViewRenderer(rig, [view]), placed_view(rig, view)
+        renderer, rig_from_view = ViewRenderer(rig, [view]), locate_view(rig, view)
         check_coverage(renderer, "--view")
         centres = np.array([rig.cameras[index].rig_from_camera[:3, 3] for index in renderer.cameras])
         if (offset := np.linalg.norm(centres - rig_from_view[:3, 3], axis=1).max()) > 1e-3:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from p365_capture.views.renderer import parse_views, placed_view
+from p365_capture.views.renderer import locate_view, parse_views
 from p365_core.formats.documents.io import read_document
 from p365_core.formats.point_clouds import Cloud, read_cloud
 from p365_core.formats.trajectories import Track, read_trajectory
@@ -18,7 +18,7 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
 from p365_dataset.export.request import Request
-from p365_eval.association.coverage import rows_of
+from p365_eval.association.coverage import row_stamps
 from p365_eval.inputs.body_frames import pose_of_frame
 from p365_eval.inputs.reference import Reference
 from p365_gt.frontend.reading import holds_images
@@ -73,7 +73,7 @@ class Source:
 
     def frame_stamps(self) -> Ints:
         """Where no recording gives them. A frame whose number the trajectory leaves out keeps its place."""
-        rows = rows_of(self.track)
+        rows = row_stamps(self.track)
         if self.track.timed:
             return rows
         first, last = rows[[0, -1]] // SECOND
@@ -84,7 +84,7 @@ class Source:
 
     def check_numbers(self, recording: Path, count: int) -> None:
         """Frame numbers that count from 1 would put every pose on the next frame."""
-        first, last = rows_of(self.track)[[0, -1]] // SECOND
+        first, last = row_stamps(self.track)[[0, -1]] // SECOND
         if first < 0 or last >= count:
             cause = f"it numbers frames {first} to {last}, and those of {recording} are 0 to {count - 1}"
             raise InputError.at(self.track.source, cause, "Give its own recording, and number from 0.")
@@ -111,7 +111,7 @@ class Source:
             raise InputError.at("--view", cause, "Give one --view or one --frame.")
         if request.view:
             view, rig = parse_views(request.view, "--view")[0], self.rig
-            return placed_view(rig, view) if rig else view.rig_from_view
+            return locate_view(rig, view) if rig else view.rig_from_view
         return self.rig_from_frame(request.frame)
 
     def cloud(self) -> Cloud | None:

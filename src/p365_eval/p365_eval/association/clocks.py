@@ -12,7 +12,7 @@ from p365_core.geometry.arrays import Ints
 from p365_core.geometry.stamps import SECOND, format_seconds, parse_seconds
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sync.cross_correlation import SpeedMatch, trajectory_offset
-from p365_eval.association.coverage import rows_of
+from p365_eval.association.coverage import row_stamps
 
 logger = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ _FINE = 0.002  # s, a sigma
 
 def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: bool) -> tuple[Track, Track]:
     """Both in seconds, or both in frame numbers. With `by_row`, equally many rows always pair in order."""
-    ours, theirs = rows_of(reference), rows_of(estimate)
+    ours, theirs = row_stamps(reference), row_stamps(estimate)
     same_count = len(ours) == len(theirs)
     if by_row and same_count:
         if not np.array_equal(ours, theirs):
@@ -78,7 +78,7 @@ def parse_offset(given: float | str, estimate: Track) -> int:
     """Nanoseconds to add to the estimate's stamps."""
     try:
         offset = parse_seconds(str(given))
-        if max(abs(int(stamp) + offset) for stamp in rows_of(estimate)[[0, -1]]) < 2**63:
+        if max(abs(int(stamp) + offset) for stamp in row_stamps(estimate)[[0, -1]]) < 2**63:
             return offset
     except ValueError:
         pass
@@ -134,7 +134,7 @@ def _range(stamps: Ints) -> str:
 
 
 def _restamped_as(track: Track, model: Track) -> Track:
-    rows, wanted = rows_of(track), rows_of(model)
+    rows, wanted = row_stamps(track), row_stamps(model)
     return replace(_restamped(track, lambda stamps: wanted[np.searchsorted(rows, stamps)]), timed=model.timed)
 
 

@@ -74,7 +74,7 @@ def without(track: Track, lost: Bools) -> Track:
     return replace(track, trajectory=kept, lost=np.union1d(track.lost, whole.stamps[lost]))
 
 
-def rows_of(track: Track) -> Ints:
+def row_stamps(track: Track) -> Ints:
     """The stamps of all rows, posed or lost."""
     return np.union1d(track.trajectory.stamps, track.lost).astype(np.int64)
 
@@ -82,11 +82,11 @@ def rows_of(track: Track) -> Ints:
 def coverage(reference: Track, estimate: Track) -> Coverage:
     """Each row stands for the time halfway to its neighbours, or half a usual step beside a gap."""
     origin, last = (int(reference.trajectory.stamps[end]) for end in (0, -1))
-    own_step = median_step(rows_of(reference)) or 1.0
-    step = min(median_step(rows_of(estimate)), max((last - origin) / _LEAST_STEPS, own_step)) or own_step
+    own_step = median_step(row_stamps(reference)) or 1.0
+    step = min(median_step(row_stamps(estimate)), max((last - origin) / _LEAST_STEPS, own_step)) or own_step
     posed, tracked = _spans(reference, own_step, origin), _spans(estimate, step, origin)
     # At a lower rate, the first and the last pose may fall up to a step inside the reference.
-    rows, stamps = rows_of(estimate), estimate.trajectory.stamps
+    rows, stamps = row_stamps(estimate), estimate.trajectory.stamps
     if stamps[0] == rows[0] and stamps[0] - origin < step:
         tracked[0, 0] = -np.inf
     if stamps[-1] == rows[-1] and last - stamps[-1] < step:
@@ -100,7 +100,7 @@ def coverage(reference: Track, estimate: Track) -> Coverage:
 
 
 def _spans(track: Track, step: float, origin: int) -> Floats:
-    rows = rows_of(track)
+    rows = row_stamps(track)
     times, steps = (rows - origin).astype(float), np.diff(rows)
     joined = steps <= (GAP_STEPS if track.timed else _NUMBERED_GAP_STEPS) * step
     reach = np.pad(np.where(joined, steps, step), 1, constant_values=step) / 2

@@ -174,7 +174,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class FlowScene:
     """A lens of known size, valid depths in metres, and the one file that they came from, if so."""
 
     lens: Lens

@@ -21,7 +21,7 @@ from p365_core.geometry.arrays import Floats
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError
-from p365_eval.flow.induced_flow import View
+from p365_eval.flow.induced_flow import FlowScene
 
 if TYPE_CHECKING:
     from p365_core.sensors.lens import Lens
@@ -138,7 +138,7 @@ class Reference:
     depth: AnyPath | float | Floats | None = None
     depth_unit: str | None = None
     warnings: list[str] = field(default_factory=list)  # those about the camera and the depth
-    _views: dict[tuple[str | None, bool], View | None] = field(default_factory=dict)
+    _views: dict[tuple[str | None, bool], FlowScene | None] = field(default_factory=dict)
 
     @cached_property
     def sequence(self) -> Sequence | None:
@@ -173,7 +173,7 @@ class Reference:
             return load_rig(self.camera, self.image_size)
         return self.camera if isinstance(self.camera, Rig) else Rig.single(self.camera)
 
-    def view(self, camera_name: str | None, first_file_only: bool) -> View | None:
+    def view(self, camera_name: str | None, first_file_only: bool) -> FlowScene | None:
         """None without a camera or without depth."""
         if (camera_name, first_file_only) not in self._views:
             with notices.collected() as warnings:
@@ -181,7 +181,7 @@ class Reference:
             self.warnings += warnings
         return self._views[camera_name, first_file_only]
 
-    def _view(self, camera_name: str | None, first_file_only: bool) -> View | None:
+    def _view(self, camera_name: str | None, first_file_only: bool) -> FlowScene | None:
         depth = self.depth
         if depth is None and self.sequence and self.sequence.depth_files:
             # The released scorer sorts its files as text.
@@ -195,11 +195,11 @@ class Reference:
             logger.warning("There is no flow without the camera's calibration. Give --camera.")
             return None
         if isinstance(depth, np.ndarray):
-            return View(lens, _valid_depths(depth, self.depth_unit))
-        from p365_eval.depth.loading import load_depth
+            return FlowScene(lens, _valid_depths(depth, self.depth_unit))
+        from p365_eval.inputs.depth import load_depth
 
         file = Path(depth) if isinstance(depth, str | os.PathLike) and os.path.isfile(depth) else None  # noqa: PTH113
-        return View(lens, load_depth(depth, self.depth_unit, self._stereo(camera_name)), file)
+        return FlowScene(lens, load_depth(depth, self.depth_unit, self._stereo(camera_name)), file)
 
     def _stereo(self, name: str | None) -> Rig | None:
         """Of a rig with several devices, the pair that holds this camera, or else the first pair."""
@@ -226,10 +226,10 @@ class Reference:
 
 
 def _valid_depths(depths: Floats, unit: str | None) -> Floats:
-    from p365_eval.depth.sample import Sample, Storage, check_unit, in_metres
+    from p365_eval.inputs.depth_sample import DepthSample, Storage, check_unit, in_metres
 
     check_unit(unit)
-    sample = Sample()
+    sample = DepthSample()
     sample.add(depths)
     if not len(sample.values):
         raise InputError.at("depth", "none of the values is finite and positive", "Give depths in metres.")

@@ -16,9 +16,9 @@ from p365_core.geometry.trajectory import GAP_STEPS, Trajectory, can_interpolate
 from p365_core.runtime.errors import UnsolvableError
 from p365_eval.association import coverage as tracking
 from p365_eval.association.pairing import SAME_STAMP, Pairs
-from p365_eval.flow.induced_flow import CAP, FlowModel, View
+from p365_eval.flow.induced_flow import CAP, FlowModel, FlowScene
 from p365_eval.inputs.body_frames import Frames
-from p365_eval.live.streams import Stream, spread_out
+from p365_eval.live.streams import PoseBuffer, spread_out
 from p365_eval.metrics.alignment import align
 from p365_eval.metrics.pose_errors import between
 
@@ -31,7 +31,7 @@ _OVERLAP_ROWS = 1000  # at most; the last second is judged again, as a freeze sh
 class Pairing:
     """Keeps which rows of the estimate have a pose of the reference, by the default protocol's rules."""
 
-    def __init__(self, reference: Stream, estimate: Stream) -> None:
+    def __init__(self, reference: PoseBuffer, estimate: PoseBuffer) -> None:
         self.reference, self.estimate = reference, estimate
         self.behind = False
         self._paired, self._frozen = array("q"), array("q")
@@ -148,7 +148,7 @@ class Provisional:
     path: Pairs | None = None
 
 
-def provisional(pairing: Pairing, frames: Frames, view: View | None, alignment: str) -> Provisional:
+def provisional(pairing: Pairing, frames: Frames, view: FlowScene | None, alignment: str) -> Provisional:
     figures = {"pairs": len(pairing), "coverage": pairing.coverage()}
     if len(pairing) < _LEAST_PAIRS:
         return Provisional(f"waiting for poses to pair up: {len(pairing)} so far", figures)

@@ -20,21 +20,21 @@ from p365_core.runtime import warnings as notices
 from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import P365Error, UnsolvableError
 from p365_core.sensors.lens import Lens
-from p365_eval.depth.loading import load_depth
-from p365_eval.depth.sample import Sample
 from p365_eval.evaluation import MARKER, score_folder, settings_of, write_score
-from p365_eval.flow.induced_flow import View
+from p365_eval.flow.induced_flow import FlowScene
+from p365_eval.inputs.depth import load_depth
+from p365_eval.inputs.depth_sample import DepthSample
 from p365_eval.inputs.reference import Reference, Size
 from p365_eval.live.provisional import Pairing, Provisional, provisional
-from p365_eval.live.streams import Run, Runs, Stream, spread_out
-from p365_eval.live.tf_frames import Bodies
-from p365_eval.scoring import score
+from p365_eval.live.streams import PoseBuffer, Run, Runs, spread_out
+from p365_eval.live.tf_frames import BodyResolver
+from p365_eval.protocols.scoring import score
 
 _IMAGES, _PIXELS = 100, 4000
 _FIRST_INTERVAL = SECOND // 10
 
 
-class Depths:
+class DepthReservoir:
     """Some pixels of at most 100 images, which thin out to stay evenly spread over the run."""
 
     def __init__(self) -> None:
@@ -45,7 +45,7 @@ class Depths:
         """Whether the image was used. It is decoded only then."""
         if abs(stamp - self._last) < self._interval:
             return False
-        self._last, image, sample = stamp, metres().ravel(), Sample()
+        self._last, image, sample = stamp, metres().ravel(), DepthSample()
         sample.add(image[spread_out(len(image), _PIXELS)])
         if not len(sample.values):
             return False
@@ -59,18 +59,18 @@ class Depths:
         return np.concatenate(self._parts)
 
 
-class Scene:
+class LiveScene:
     """`camera`, `image_size` and `depth` are those of `p365 eval`. Call `load` before anything else."""
 
     def __init__(self, camera: str = "", image_size: Size | None = None, depth: str = "") -> None:
         self.camera, self._size, self._depth = camera, image_size, depth
         self.lens: Lens | None = None
         self.has_depth, self.changes = bool(depth), 0
-        self._images = Depths()
-        self._given = Reference(Stream().track(""), camera or None, image_size, depth or None)
+        self._images = DepthReservoir()
+        self._given = Reference(PoseBuffer().track(""), camera or None, image_size, depth or None)
         self._latest: tuple[int, Reference] | None = None
         self._warnings: list[str] = []
-        self._views: dict[str | None, tuple[int, View]] = {}
+        self._views: dict[str | None, tuple[int, FlowScene]] = {}
 
     @property
     def has_camera(self) -> bool:
@@ -83,7 +83,7 @@ class Scene:
                 load_rig(self.camera, self._size)
             elif self._depth:
                 self._given.depth, self._given.depth_unit = load_depth(self._depth), "m"
-            view = self.view(None) or View(Lens("pinhole", (1, 1), (2, 2)), np.ones(1))
+            view = self.view(None) or FlowScene(Lens("pinhole", (1, 1), (2, 2)), np.ones(1))
         view.model.flows(np.eye(4)[None])
 
     def set_lens(self, lens: Lens) -> None:
@@ -106,13 +106,13 @@ class Scene:
         known = self._latest[1]
         return known if track is None else replace(known, track=track)
 
-    def view(self, camera_name: str | None) -> View | None:
+    def view(self, camera_name: str | None) -> FlowScene | None:
         """For the provisional score. The lens is prepared once, so that its warnings are given once."""
         changes, (then, view) = self.changes, self._views.get(camera_name, (0, None))
         if view is None and self.has_camera and self.has_depth:
             view = self.reference().view(camera_name, False)
         elif view is not None and then != changes and not self._depth:
-            view = View(view.lens, self._images.values)
+            view = FlowScene(view.lens, self._images.values)
         if view is not None:
             self._views[camera_name] = changes, view
         return view
@@ -130,8 +130,8 @@ class Scorer:
 
     def __init__(
         self,
-        scene: Scene,
-        bodies: Bodies,
+        scene: LiveScene,
+        bodies: BodyResolver,
         output: Path,
         sources: tuple[str, str] = ("the reference", "the estimate"),
         alignment: str = "sim3",
@@ -237,5 +237,5 @@ class Scorer:
         return faults
 
 
-def _counts_frames(stream: Stream) -> bool:
+def _counts_frames(stream: PoseBuffer) -> bool:
     return not (stream.stamps % SECOND).any() and stream.last < 10**8 * SECOND

@@ -30,7 +30,7 @@ _STEPS = 500
 
 
 @dataclass(frozen=True)
-class Row:
+class PoseSample:
     stamp: int
     values: Values
     covariance: Floats | None = None
@@ -52,7 +52,7 @@ def values_of(pose: Floats) -> Values:
     return [*pose[:3, 3], *poses.quaternion_from_rotation(pose)]
 
 
-class Stream:
+class PoseBuffer:
     """The rows of one run of the clock. A lost row holds NaN. `left_out` counts rows by the reason."""
 
     def __init__(self) -> None:
@@ -81,7 +81,7 @@ class Stream:
             return True
         return stamp < self.last - SECOND and stamp < self._stamps[-min(len(self), 4)]
 
-    def add(self, row: Row) -> None:
+    def add(self, row: PoseSample) -> None:
         self.changes += 1
         if len(self) == 1 and not self.last and not 0 < row.stamp < _EARLY:
             del self._stamps[:], self._values[:], self._covariances[:]
@@ -142,27 +142,27 @@ class Resets:
     def __init__(self, join: bool) -> None:
         self.stamps: list[int] = []
         self._join = join
-        self._last: Row | None = None
+        self._last: PoseSample | None = None
         self._speed = 0.0  # metres a nanosecond
         self._first_from_current: Floats | None = None
 
-    def check(self, row: Row) -> Row:
+    def check(self, row: PoseSample) -> PoseSample:
         """The row as it is to be scored."""
         if not 0 < math.hypot(*row.values[3:]) < math.inf or not all(map(math.isfinite, row.values)):
             return row
         last = self._last
         if last and not any(row.values[:6]) and any(last.values[:6]):
             # Some systems send the identity while lost. Only the next pose tells whether this is a reset.
-            return Row(row.stamp, LOST) if self._join else row
+            return PoseSample(row.stamp, LOST) if self._join else row
         if last is None or row.stamp > last.stamp:
             self._last = row
         if last and row.stamp > last.stamp:
             self._compare(last, row)
         if self._first_from_current is None:
             return row
-        return Row(row.stamp, values_of(self._first_from_current @ pose_from(np.array(row.values))))
+        return PoseSample(row.stamp, values_of(self._first_from_current @ pose_from(np.array(row.values))))
 
-    def _compare(self, last: Row, row: Row) -> None:
+    def _compare(self, last: PoseSample, row: PoseSample) -> None:
         before, now, time = last.values[:3], row.values[:3], row.stamp - last.stamp
         leap = math.dist(before, now)
         at_origin = math.hypot(*now) < _NEAR * math.hypot(*before) and abs(row.values[6]) > _UNTURNED
@@ -185,11 +185,11 @@ class Run:
 
     number: int
     resets: Resets
-    beside: Counter[Stream]
-    estimate: Stream = field(default_factory=Stream)
+    beside: Counter[PoseBuffer]
+    estimate: PoseBuffer = field(default_factory=PoseBuffer)
 
     @property
-    def reference(self) -> Stream:
+    def reference(self) -> PoseBuffer:
         return max(reversed(self.beside), key=self.beside.__getitem__)
 
 
@@ -197,9 +197,9 @@ class Runs:
     """Keeps the current run, and the last one that was whole."""
 
     def __init__(self, join_resets: bool = False) -> None:
-        self._join, self._reference = join_resets, Stream()
+        self._join, self._reference = join_resets, PoseBuffer()
         self.current = self._whole = self._new_run(1)
-        self._held: dict[str, Row] = {}
+        self._held: dict[str, PoseSample] = {}
 
     @property
     def scored(self) -> Run:
@@ -207,28 +207,28 @@ class Runs:
         short = len(self.current.estimate) < _NEARLY_WHOLE * len(self._whole.estimate)
         return self._whole if short else self.current
 
-    def add_reference(self, row: Row) -> None:
+    def add_reference(self, row: PoseSample) -> None:
         restarted, rows = self._release("reference", self._reference, row)
         if restarted:
-            self._reference = Stream()
+            self._reference = PoseBuffer()
         for each in rows:
             self._reference.add(each)
 
-    def add_estimate(self, row: Row) -> None:
+    def add_estimate(self, row: PoseSample) -> None:
         restarted, rows = self._release("estimate", self.current.estimate, row)
         if restarted:
             self._whole, self.current = self.scored, self._new_run(self.current.number + 1)
         for each in rows:
             self._add(each)
 
-    def replace_reference(self, rows: Iterable[Row]) -> None:
+    def replace_reference(self, rows: Iterable[PoseSample]) -> None:
         """For a source that sends its whole trajectory each time."""
-        self._reference = Stream()
+        self._reference = PoseBuffer()
         self.current.beside = Counter({self._reference: 0})
         for row in rows:
             self._reference.add(row)
 
-    def replace_estimate(self, rows: Iterable[Row]) -> None:
+    def replace_estimate(self, rows: Iterable[PoseSample]) -> None:
         self.current = self._whole = self._new_run(self.current.number)
         for row in rows:
             self._add(row)
@@ -243,11 +243,11 @@ class Runs:
     def _new_run(self, number: int) -> Run:
         return Run(number, Resets(self._join), Counter({self._reference: 0}))
 
-    def _add(self, row: Row) -> None:
+    def _add(self, row: PoseSample) -> None:
         self.current.estimate.add(self.current.resets.check(row))
         self.current.beside[self._reference] += 1
 
-    def _release(self, side: str, stream: Stream, row: Row) -> tuple[bool, list[Row]]:
+    def _release(self, side: str, stream: PoseBuffer, row: PoseSample) -> tuple[bool, list[PoseSample]]:
         """One old stamp may be a stray, so it is held until the next shows whether time went back."""
         held = self._held.pop(side, None)
         earlier = [held] if held else []

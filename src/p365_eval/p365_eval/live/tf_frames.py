@@ -18,7 +18,7 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import UnsolvableError
 from p365_eval.inputs.body_frames import Frame, Frames, find_frames
 from p365_eval.inputs.reference import Reference
-from p365_eval.live.streams import LOST, Row, values_of
+from p365_eval.live.streams import LOST, PoseSample, values_of
 
 Lookup = Callable[[str, str], Floats | None]
 
@@ -32,7 +32,7 @@ def body_named(world: str, child: str) -> str:
     return child or (names.RIG_FRAME if world in _RIG_WORLDS else "")
 
 
-class Bodies:
+class BodyResolver:
     """`given` are the frames from parameters, and `seen` those from messages, each by role.
 
     The roles are reference, estimate and camera. `lookup(a, b)` gives the latest `a_from_b`, or None.
@@ -127,7 +127,7 @@ _PATIENCE, _HISTORY = 10 * SECOND, 20 * SECOND
 _MOST_PENDING = 10_000  # should the stamps stand still
 
 
-class Chain:
+class TfChain:
     """A pose is due with each moving link that `body` is fixed to, and given once all links have come."""
 
     def __init__(self, world: str, body: str) -> None:
@@ -137,11 +137,11 @@ class Chain:
         self._latest: dict[str, int] = {}
         self._started = False
 
-    def add(self, parent: str, child: str, parent_from_child: Floats, stamp: int | None) -> list[Row]:
+    def add(self, parent: str, child: str, parent_from_child: Floats, stamp: int | None) -> list[PoseSample]:
         """The poses that this link completes. A link without a stamp is fixed, and a lost one is NaN."""
         if stamp is not None and {parent, child} == {self._world, self._body}:
             pose = parent_from_child if child == self._body else poses.invert(parent_from_child)
-            return [Row(stamp, values_of(pose))]
+            return [PoseSample(stamp, values_of(pose))]
         if stamp is None:
             self._fixed.add(parent, child, parent_from_child, None)
         else:
@@ -155,7 +155,7 @@ class Chain:
         self._tree.add(parent, child, parent_from_child, stamp)
         return self._completed()
 
-    def _completed(self) -> list[Row]:
+    def _completed(self) -> list[PoseSample]:
         rows = []
         while self._pending:
             found = self._tree.lookup(self._world, self._body, self._pending[0])
@@ -167,7 +167,9 @@ class Chain:
                 break
             stamp, self._started = self._pending.popleft(), self._started or found is not None
             if self._started:
-                rows.append(Row(stamp, LOST if found is None or np.isnan(found).any() else values_of(found)))
+                rows.append(
+                    PoseSample(stamp, LOST if found is None or np.isnan(found).any() else values_of(found))
+                )
         return rows
 
     def _is_known_after(self, stamp: int) -> bool:

@@ -25,8 +25,8 @@ from p365_core.runtime.terminal import parse_size
 from p365_eval.association.pairing import Pairs
 from p365_eval.evaluation import MARKER
 from p365_eval.inputs.options import ALIGNMENTS
-from p365_eval.live.scorer import Scene, Scorer
-from p365_eval.live.tf_frames import Bodies
+from p365_eval.live.scorer import LiveScene, Scorer
+from p365_eval.live.tf_frames import BodyResolver
 from p365_eval.nodes import specs
 from p365_eval.nodes.sources import CameraTopics, Source
 
@@ -73,7 +73,7 @@ class EvalNode(Node):
 
     def _make_scorer(self, sources: tuple[str, str], tf: Listener) -> Scorer:
         size = parameter(self, "image_size", "", "WxH, if the calibration states none or another.")
-        scene = Scene(
+        scene = LiveScene(
             parameter(self, "camera", "", "A calibration. Default: camera_info."),
             parse_size(size) if size else None,
             parameter(self, "depth", "", "Depth images, or one distance. Default: the depth topic."),
@@ -81,7 +81,7 @@ class EvalNode(Node):
         frames = {role: parameter(self, f"{role}_frame", "", text) for role, text in _FRAMES.items()}
         return Scorer(
             scene,
-            Bodies(frames, tf.lookup),
+            BodyResolver(frames, tf.lookup),
             Path(parameter(self, "output", "p365_score", "The result folder.")),
             sources,
             parameter(self, "align", "sim3", "As for p365 eval.", ALIGNMENTS),

@@ -28,11 +28,11 @@ from p365_core.ros.messages import lens_of, pose_of, stamp_of
 from p365_core.ros.parameters import parameter
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError
-from p365_eval.depth.images import depth_image
-from p365_eval.depth.sample import METRES
-from p365_eval.live.scorer import Scene
-from p365_eval.live.streams import Row, Values
-from p365_eval.live.tf_frames import Chain, body_named
+from p365_eval.inputs.depth_images import depth_image
+from p365_eval.inputs.depth_sample import METRES
+from p365_eval.live.scorer import LiveScene
+from p365_eval.live.streams import PoseSample, Values
+from p365_eval.live.tf_frames import TfChain, body_named
 
 _KINDS = PoseStamped, PoseWithCovarianceStamped, Odometry, TransformStamped, Path
 _QUEUE = 200_000  # messages, since a full queue overwrites even reliable ones
@@ -83,8 +83,8 @@ class Source:
         self,
         node: Node,
         name: str,
-        add: Callable[[Row], None],
-        replace: Callable[[Iterable[Row]], None],
+        add: Callable[[PoseSample], None],
+        replace: Callable[[Iterable[PoseSample]], None],
         diagnostics: Diagnostics,
         offset: int = 0,
         covariances: bool = False,
@@ -101,7 +101,7 @@ class Source:
             if not self.world or self.body in ("", self.world):
                 raise InputError.at(name, "this is no pair of frames", "Give it as in odom->base_link.")
             # Not the node's Listener: its queue is short, and may lag behind this one.
-            self._chain = Chain(self.world, self.body)
+            self._chain = TfChain(self.world, self.body)
             self._messages = Backlog(node, "/tf", self._on_tf, [TFMessage])
             node.create_subscription(
                 TFMessage, "/tf_static", lambda m: self._on_tf(m, True), qos(100, latched=True)
@@ -133,7 +133,9 @@ class Source:
         """Pass on the latest Path, which is too long to convert each time that it comes."""
         if self._path is not None:
             path, self._path = self._path, None
-            self._replace(Row(stamp_of(each) + self._offset, _values(each.pose)) for each in path.poses)
+            self._replace(
+                PoseSample(stamp_of(each) + self._offset, _values(each.pose)) for each in path.poses
+            )
 
     def _on_pose(self, message: Any) -> None:
         self.world = frame_name(message.header.frame_id)
@@ -161,7 +163,7 @@ class Source:
     def _emit(self, stamp: int, values: Values, covariance: Floats | None = None) -> None:
         self._heard = time.monotonic()
         self._monitor.add(stamp)
-        self._add(Row(stamp and stamp + self._offset, values, covariance))
+        self._add(PoseSample(stamp and stamp + self._offset, values, covariance))
 
 
 def _values(pose: Any) -> Values:
@@ -176,7 +178,7 @@ _ZED_INFOS = ZED_SINCE_5_1.left_info, ZED_BEFORE_5_1.left_info, ZED_SINCE_5_1.de
 class CameraTopics:
     """Fills in what `scene` was not given. `frame` is the optical frame that the messages name."""
 
-    def __init__(self, node: Node, scene: Scene) -> None:
+    def __init__(self, node: Node, scene: LiveScene) -> None:
         self._scene, self.frame = scene, ""
         self._faults: dict[str, str] = {}
         self._infos: list[Subscription] = []

@@ -11,7 +11,7 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step
 from p365_eval.association.pairing import Pairs, pair_interpolated
-from p365_eval.flow.induced_flow import View
+from p365_eval.flow.induced_flow import FlowScene
 from p365_eval.inputs.options import Delta
 from p365_eval.metrics import alignment, pose_errors
 
@@ -57,7 +57,7 @@ class Protocol:
     def spans(self, pairs: Pairs, delta: Delta) -> tuple[Ints, Ints]:
         return pose_errors.spans(pairs, delta)
 
-    def flow(self, view: View, cameras: Pairs) -> Flow:
+    def flow(self, view: FlowScene, cameras: Pairs) -> Flow:
         """`cameras` are aligned poses of the optical frame."""
         from p365_eval.flow.induced_flow import induced_flow
 

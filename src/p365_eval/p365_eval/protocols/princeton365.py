@@ -19,7 +19,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_eval.association.pairing import SAME_STAMP, Pairs, pair_nearest
-from p365_eval.flow.induced_flow import DepthRule, View, binned, empirical_rule, gauss_rule
+from p365_eval.flow.induced_flow import DepthRule, FlowScene, binned, empirical_rule, gauss_rule
 from p365_eval.protocols.default import Protocol
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class Princeton365(Protocol):
     def coverage(self, reference: Track, pairs: Pairs, by_time: float) -> float:
         return 100 * len(pairs) / len(reference.trajectory)
 
-    def flow(self, view: View, cameras: Pairs) -> Flow:
+    def flow(self, view: FlowScene, cameras: Pairs) -> Flow:
         """The error is taken in the world's frame, and the area by trapezoids that stop at 99.99 px."""
         from p365_eval.flow.induced_flow import BINS, CAP, induced_flow
 
@@ -65,7 +65,7 @@ class Princeton365(Protocol):
 
 
 @lru_cache(maxsize=1)
-def _model(view: View) -> FlowModel:
+def _model(view: FlowScene) -> FlowModel:
     from p365_core.sensors.lens import Lens
     from p365_eval.flow.induced_flow import GRID, FlowModel
 
@@ -77,7 +77,7 @@ def _model(view: View) -> FlowModel:
     return FlowModel.on_grid(undistorted, us, vs, mixture_rule(_sample(view)), miss=0.0, ceiling=math.inf)
 
 
-def _sample(view: View) -> Floats:
+def _sample(view: FlowScene) -> Floats:
     """The very pixels that the released scorer draws, if the depth is in a file that it could read."""
     drawn = _drawn(view.depth_file) if view.depth_file and view.depth_file.suffix == ".h5" else np.empty(0)
     drawn = drawn[np.isfinite(drawn) & (drawn > 0)]

@@ -19,7 +19,7 @@ from p365_core.geometry.trajectory import gap_free_steps
 from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Content, Html, write_page
 from p365_core.report.plots import Panel, Series, Shading, timeline
-from p365_eval.metrics.score import Score
+from p365_eval.protocols.scoring import Score
 from p365_eval.report.text import circumstances, figures
 
 _MOST_TILES = 6  # one row

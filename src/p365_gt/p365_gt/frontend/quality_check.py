@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from p365_capture.recordings.recording import open_streams
-from p365_capture.recordings.timestamps import Gap, assess
+from p365_capture.recordings.timestamps import Gap, assess_timing
 from p365_core.formats.bags.files import is_bag
 from p365_core.formats.boards import load_boards
 from p365_core.geometry.arrays import Bools, Ints
@@ -113,7 +113,7 @@ def _bag_streams(path: Path) -> list[_Stream]:
 
 def _report(stream: _Stream) -> dict[str, Any]:
     timed = stream.timed and len(stream.stamps) > 0
-    health = assess(stream.stamps if timed else [])
+    health = assess_timing(stream.stamps if timed else [])
 
     def span(gap: Gap) -> dict[str, Any]:
         return {

@@ -5,7 +5,7 @@ import math
 import cv2
 import numpy as np
 
-from p365_capture.recordings.feeds import join
+from p365_capture.recordings.feeds import join_images
 from p365_capture.recordings.stream import Frame
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Image
@@ -20,7 +20,7 @@ _ALIGNED, _CORNERS = (25, 227, 255), (255, 214, 10)
 
 def draw_overlay(frame: Frame, rig: Rig, boards: BoardSet, seen: Sightings) -> Image:
     """RGB, with the cameras side by side. Aligned boards are cyan; those known only by corners, yellow."""
-    grey = join(frame, rig)
+    grey = join_images(frame, rig)
     scale = 1 / math.ceil(grey.shape[1] / _WIDTH)
     picture = cv2.cvtColor(
         cv2.resize(grey, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA), cv2.COLOR_GRAY2RGB

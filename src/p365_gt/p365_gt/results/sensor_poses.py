@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_capture.recordings.timestamps import read_any_stamps
-from p365_capture.views.renderer import parse_views, placed_view
+from p365_capture.views.renderer import locate_view, parse_views
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
@@ -62,7 +62,7 @@ def load_sensors(
             raise InputError.at("--sensor", f"the calibration has no sensor {name!r}", fix)
     views = parse_views([name for name in names if name not in known], "--sensor", list(known))
     chosen = {name: known[name] for name in names or [first] if name in known}
-    chosen |= {view.name: placed_view(used, view) for view in views}
+    chosen |= {view.name: locate_view(used, view) for view in views}
     return Sensors(chosen, None if stamps is None else read_any_stamps(stamps), round(offset * SECOND))
 
 

@@ -17,7 +17,7 @@ from p365_core.formats.bags.reader import Bag
 from p365_core.formats.numpy_files import map_npy, npz_arrays, npz_shapes
 from p365_core.formats.text.files import MAX_WHOLE, natural_key, open_binary, read_bytes
 from p365_core.runtime.errors import InputError
-from p365_eval.depth.sample import Storage
+from p365_eval.inputs.depth_sample import Storage
 
 Parts = Iterator[tuple[NDArray[Any], Storage]]
 

@@ -16,7 +16,7 @@ from p365_core.runtime.errors import InputError
 MOST = 4_000_000
 
 
-class Sample:
+class DepthSample:
     """Keeps every valid depth until there are `most`, and then each with the same chance.
 
     The choice is seeded, so it repeats. A fixed stride would lock on to an image's columns.

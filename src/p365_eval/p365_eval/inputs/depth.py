@@ -17,8 +17,8 @@ from p365_core.formats.text.files import AnyPath, unreadable
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
-from p365_eval.depth.images import KINDS, Parts, depth_files, read_parts
-from p365_eval.depth.sample import Sample, Storage, check_unit, in_metres
+from p365_eval.inputs.depth_images import KINDS, Parts, depth_files, read_parts
+from p365_eval.inputs.depth_sample import DepthSample, Storage, check_unit, in_metres
 
 if TYPE_CHECKING:
     from p365_core.sensors.rig import Rig
@@ -57,7 +57,7 @@ def _from_path(source: str, unit: str | None, rig: Rig | None) -> Floats:
         return _stereo(_two_paths(source), rig)
     if is_bag(path):
         from p365_core.formats.bags.reader import Bag
-        from p365_eval.depth.images import depth_topic, topic_parts
+        from p365_eval.inputs.depth_images import depth_topic, topic_parts
 
         bag = Bag(path)
         if "," in choice or (topic := depth_topic(bag, choice)) is None:
@@ -91,13 +91,13 @@ def _is_side_by_side(file: Path, rig: Rig | None) -> bool:
 
 
 def _stereo(paths: list[Path], rig: Rig | None, cameras: Iterable[str] = ()) -> Floats:
-    from p365_eval.depth.stereo import stereo_depths
+    from p365_eval.inputs.stereo import stereo_depths
 
     return stereo_depths(paths, rig, list(cameras))
 
 
 def _gather(parts: Parts, unit: str | None, source: str) -> Floats:
-    sample, storages = Sample(), set()
+    sample, storages = DepthSample(), set()
     for values, storage in progress(parts, "Reading depth"):
         sample.add(values)
         storages.add(storage)

@@ -3,6 +3,8 @@
 MERGED: Scoring one estimate: the steps that all protocols share.
 """
 
+from __future__ import annotations
+
 import logging
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -11,24 +13,24 @@ import numpy as np
 
 from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
-from p365_core.geometry.trajectory import gap_free_steps
+from p365_core.geometry.trajectory import Trajectory, gap_free_steps
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_eval.association import clocks
 from p365_eval.association import coverage as tracking
 from p365_eval.association.pairing import Pairs
-from p365_eval.flow.induced_flow import View
+from p365_eval.flow.induced_flow import Flow, FlowScene
 from p365_eval.inputs import body_frames
 from p365_eval.inputs.body_frames import moved
 from p365_eval.inputs.options import Delta
 from p365_eval.inputs.reference import Reference
 from p365_eval.metrics import pose_errors
-from p365_eval.metrics import score as reference_share
+from p365_eval.metrics import uncertainty as reference_share
 from p365_eval.metrics.alignment import Alignment, body_rotation
 from p365_eval.metrics.diagnoses import diagnose
-from p365_eval.metrics.score import Score
-from p365_eval.protocols import Protocol
+from p365_eval.metrics.uncertainty import Uncertainty
+from p365_eval.protocols.default import Protocol
 
 logger = logging.getLogger(__name__)
 
@@ -121,7 +123,7 @@ def _warn_of_losses(estimate: Track, protocol: Protocol, frozen: int) -> None:
     if frozen:
         fate = f"The {protocol.name} protocol scores them" if protocol.scores_frozen else "They count as lost"
         logger.warning(f"The estimate is frozen at {frozen} poses while the reference moves. {fate}.")
-    rows = tracking.rows_of(estimate)
+    rows = tracking.row_stamps(estimate)
     if estimate.timed and len(rows) > 1 and (~gap_free_steps(rows)).mean() > _KEYFRAME_GAPS:
         logger.warning(
             f"The estimate's stamps are uneven, up to {np.diff(rows).max() / SECOND:.3g} s apart, like those "
@@ -187,7 +189,7 @@ def score(reference: Reference, estimate: Track, settings: Settings) -> Score:
 
 def _view(
     reference: Reference, estimate: Track, frames: body_frames.Frames, settings: Settings, oriented: bool
-) -> View | None:
+) -> FlowScene | None:
     view = reference.view(frames.camera_name, settings.protocol.first_depth_file_only)
     if view is not None and not oriented:
         logger.warning("There is no flow, because it needs orientations in both trajectories.")
@@ -251,7 +253,7 @@ def _alignment(pairs: Pairs, fit: Alignment, kind: str, oriented: bool) -> dict[
 
 
 def _circumstances(
-    matched: Match, protocol: Protocol, frames: body_frames.Frames, view: View | None
+    matched: Match, protocol: Protocol, frames: body_frames.Frames, view: FlowScene | None
 ) -> dict[str, Any]:
     body = {"from": frames.origin, **_pose(frames.reference_from_body)} if frames.origin else None
     camera = view and {"model": view.lens.model, "size": list(view.lens.known_size), "focal": view.lens.focal}
@@ -279,3 +281,29 @@ def _track(track: Track) -> dict[str, Any]:
 
 def _pose(pose: Floats) -> dict[str, list[float]]:
     return {"position": pose[:3, 3].tolist(), "orientation": poses.quaternion_from_rotation(pose).tolist()}
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """`summary` is what `p365 eval --json` prints. The arrays have a value for each of `stamps`.
+
+    Errors are in metres and radians; `rotation_errors` is None where a trajectory has no orientations.
+    """
+
+    summary: dict[str, Any]
+    position_errors: Floats
+    rotation_errors: Floats | None
+    aligned: Pairs
+    reference: Trajectory
+    flow: Flow | None
+    uncertainty: Uncertainty | None
+
+    @property
+    def stamps(self) -> Ints:
+        """Nanoseconds on the reference's clock."""
+        return self.aligned.stamps
+
+    @property
+    def flows(self) -> Floats | None:
+        """The mean induced flow in pixels. None without camera and depth."""
+        return None if self.flow is None else self.flow.by_pose

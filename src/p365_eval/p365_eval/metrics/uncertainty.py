@@ -1,20 +1,16 @@
-"""How much of the error could be the reference's own, by its covariances.
-
-MERGED: The result of scoring one estimate.
-"""
+"""New."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats
 from p365_core.geometry.trajectory import Trajectory, nearest_indices
 from p365_eval.association.pairing import Pairs
-from p365_eval.flow.induced_flow import View
+from p365_eval.flow.induced_flow import FlowScene
 from p365_eval.metrics.pose_errors import between
 
 _DRAWS = 500
@@ -30,7 +26,7 @@ class Uncertainty:
 
 
 def uncertainty(
-    reference: Trajectory, pairs: Pairs, view: View | None, body_from_camera: Floats
+    reference: Trajectory, pairs: Pairs, view: FlowScene | None, body_from_camera: Floats
 ) -> Uncertainty | None:
     """None unless every pair has a covariance. ROS writes zeros, or -1, for one that is unknown."""
     if reference.covariances is None:
@@ -49,7 +45,7 @@ def share(sigmas: Floats, errors: Floats) -> float:
     return 100.0 if own >= whole else 100 * own / whole
 
 
-def _flow(world_from_body: Floats, covariances: Floats, view: View, body_from_camera: Floats) -> float:
+def _flow(world_from_body: Floats, covariances: Floats, view: FlowScene, body_from_camera: Floats) -> float:
     """Of an estimate that is the truth: one draw of the reference's error at each of some poses."""
     rows = np.linspace(0, len(covariances) - 1, _DRAWS).round().astype(int)
     variances, axes = np.linalg.eigh(covariances[rows])
@@ -58,33 +54,3 @@ def _flow(world_from_body: Floats, covariances: Floats, view: View, body_from_ca
     turned = poses.rotation_from_vector(errors[:, 3:]) @ given[:, :3, :3]
     truth = poses.compose(turned, given[:, :3, 3] + errors[:, :3])
     return float(view.model.flows(between(truth @ body_from_camera, given @ body_from_camera)).mean())
-
-
-if TYPE_CHECKING:
-    from p365_eval.flow.induced_flow import Flow
-
-
-@dataclass(frozen=True, eq=False)
-class Score:
-    """`summary` is what `p365 eval --json` prints. The arrays have a value for each of `stamps`.
-
-    Errors are in metres and radians; `rotation_errors` is None where a trajectory has no orientations.
-    """
-
-    summary: dict[str, Any]
-    position_errors: Floats
-    rotation_errors: Floats | None
-    aligned: Pairs
-    reference: Trajectory
-    flow: Flow | None
-    uncertainty: Uncertainty | None
-
-    @property
-    def stamps(self) -> Ints:
-        """Nanoseconds on the reference's clock."""
-        return self.aligned.stamps
-
-    @property
-    def flows(self) -> Floats | None:
-        """The mean induced flow in pixels. None without camera and depth."""
-        return None if self.flow is None else self.flow.by_pose

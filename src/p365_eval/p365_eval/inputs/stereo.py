@@ -23,7 +23,7 @@ from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
-from p365_eval.depth.sample import Sample
+from p365_eval.inputs.depth_sample import DepthSample
 
 _WIDEST = 960  # px; larger images are matched at this width
 _NEAREST = 0.25  # the largest disparity, as a share of the width
@@ -135,7 +135,7 @@ def stereo_depths(paths: Sequence[Path], rig: Rig | None, topics: Sequence[str] 
     _check_geometry(rig, source)
     pairs = _spread(progress(frames, "Reading stereo images", length))
     matcher, row_offset = _fitting_matcher(rig, pairs, source)
-    sample = Sample()
+    sample = DepthSample()
     for pair in pairs:
         sample.add(matcher.depths(*pair, row_offset))
     if not len(values := sample.values):
