@@ -18,8 +18,10 @@ from p365_core.formats.numpy_files import write_npy
 from p365_core.formats.point_clouds import write_ply
 from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.report.blocks import write_page
-from p365_core.runtime.atomic import check_folder, whole_file, whole_folder
+from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import GROUND_TRUTH
 from support.recording_files import EPOCH, BagFile, picture
 
 MARKER = "summary.json"
@@ -27,7 +29,9 @@ STILL = Trajectory(np.arange(300) * 10**8, np.tile(np.eye(4), (300, 1, 1)))
 # Kills itself in place of the given rename, or else while it writes.
 KILLED = """
 import os, pathlib, signal, sys
-from p365_core.runtime.atomic import whole_file, whole_folder
+from p365_core.runtime.atomic import whole_file
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import GROUND_TRUTH
 
 target, step = pathlib.Path(sys.argv[1]), sys.argv[2]
 rename, calls = pathlib.Path.rename, iter(range(100))
@@ -37,7 +41,7 @@ if step == "file":
     with whole_file(target) as file:
         file.write_text("killed")
         die()
-with whole_folder(target, "summary.json", ["old"]) as folder:
+with ResultFolder(target, GROUND_TRUTH).staged() as folder:
     for name in ("summary.json", "poses", "killed"):
         (folder / name).write_text("killed")
     if step == "writing":
@@ -50,7 +54,7 @@ def tree(folder):
 
 
 def write_result(target, text):
-    with whole_folder(target, MARKER) as folder:
+    with ResultFolder(target, GROUND_TRUTH).staged() as folder:
         for name in (MARKER, "poses", text):
             (folder / name).write_text(text)
 
@@ -68,7 +72,7 @@ def test_the_next_run_puts_back_what_a_killed_one_was_replacing(tmp_path, step):
     kill(tmp_path, step)
     left = {name: text for name, text in tree(tmp_path).items() if not name.startswith(".")}
     assert left == before or MARKER not in left
-    check_folder(tmp_path, MARKER)
+    ResultFolder(tmp_path, GROUND_TRUTH).check()
     assert tree(tmp_path) == before
 
 
@@ -77,7 +81,7 @@ def test_a_kill_while_putting_back_loses_nothing(tmp_path):
     before = tree(tmp_path)
     for step in (5, 1, 2):
         kill(tmp_path, step)
-    check_folder(tmp_path, MARKER)
+    ResultFolder(tmp_path, GROUND_TRUTH).check()
     assert tree(tmp_path) == before
 
 
@@ -103,9 +107,9 @@ def test_a_killed_file_leaves_the_earlier_one(tmp_path):
 
 
 def test_a_living_run_is_left_alone(tmp_path):
-    with whole_folder(tmp_path, MARKER) as folder:
+    with ResultFolder(tmp_path, GROUND_TRUTH).staged() as folder:
         (folder / MARKER).write_text("slow")
-        check_folder(tmp_path, MARKER)
+        ResultFolder(tmp_path, GROUND_TRUTH).check()
     assert tree(tmp_path) == {MARKER: "slow"}
 
 
@@ -122,7 +126,7 @@ def test_the_earlier_result_survives_a_disk_that_also_fails_to_put_it_back(tmp_p
         patch.setattr(Path, "rename", failing)
         with pytest.raises(InputError, match="gone"):
             write_result(tmp_path, "new")
-    check_folder(tmp_path, MARKER)
+    ResultFolder(tmp_path, GROUND_TRUTH).check()
     assert tree(tmp_path) == before
 
 
@@ -206,7 +210,11 @@ def test_a_full_disk_gives_one_error_that_names_the_result(tmp_path, name):
     write_result(target, "old")
     before = tree(target)
     for size in (150, largest * 3 // 4, largest - 1):
-        with pytest.raises(InputError) as error, room_for(size), whole_folder(target, MARKER) as folder:
+        with (
+            pytest.raises(InputError) as error,
+            room_for(size),
+            ResultFolder(target, GROUND_TRUTH).staged() as folder,
+        ):
             write(folder)
         assert str(error.value).startswith(f"{target}: cannot be written")
         assert tree(target) == before

@@ -3,8 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from p365_core.runtime.atomic import check_folder, whole_file, whole_folder
+from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import GROUND_TRUTH
 
 MARKER = "summary.json"
 
@@ -14,7 +16,7 @@ def tree(folder):
 
 
 def write_result(target, text, failure=None):
-    with whole_folder(target, MARKER) as folder:
+    with ResultFolder(target, GROUND_TRUTH).staged() as folder:
         (folder / "bag").mkdir()
         (folder / "bag" / text).write_text(text)
         (folder / MARKER).write_text(text)
@@ -80,7 +82,7 @@ def test_unsuitable_targets(tmp_path):
     causes = {"file": "this is a file", ".": "not empty", "file/out": "not a folder", "x" * 300: "too long"}
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):
-            check_folder(tmp_path / name, MARKER)
+            ResultFolder(tmp_path / name, GROUND_TRUTH).check()
     for name, cause in {".": "this is a folder", "x" * 300: "too long"}.items():
         with pytest.raises(InputError, match=cause):
             write_file(tmp_path / name, "text")

@@ -35,8 +35,9 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, write_tum
-from p365_core.runtime.atomic import whole_folder
 from p365_core.runtime.jit import inner_kernel, kernel
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import SIMULATION
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Rig
@@ -198,7 +199,7 @@ def simulate_loop(folder: Path, rig: Rig, loop: Loop) -> Path:
     renderer, carrier = Renderer(scene, rig, Sensor(seed=loop.seed), corridor), Carrier(rig)
     stamps = np.rint(np.arange(int(loop.duration * loop.fps)) * SECOND / loop.fps).astype(np.int64)
     widths, heights = zip(*(camera.lens.known_size for camera in rig.cameras), strict=True)
-    with whole_folder(folder, TRUTH) as fresh:
+    with ResultFolder(folder, SIMULATION).staged() as fresh:
         with VideoWriter(fresh / VIDEO, (sum(widths), heights[0]), loop.fps) as video:
             for stamp in progress(stamps.tolist(), "Rendering", len(stamps)):
                 frame = carrier.paint(renderer.render(motion, stamp / SECOND))

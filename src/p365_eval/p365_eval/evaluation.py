@@ -9,10 +9,8 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
@@ -24,8 +22,9 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import format_seconds
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import reserve
+from p365_core.runtime.output_kinds import SCORE
 from p365_eval.inputs.body_frames import Frame
 from p365_eval.inputs.options import ALIGNMENTS, Delta, check_choice
 from p365_eval.inputs.reference import Reference, Size, Source, as_track
@@ -34,15 +33,6 @@ from p365_eval.protocols import protocol_named
 from p365_eval.protocols.scoring import Score, Settings, score
 from p365_eval.report import text
 
-MARKER = "score.json"
-
-
-def score_folder(output: Path) -> AbstractContextManager[Path]:
-    """For one score or a comparison. Either replaces the other whole, and leaves the user's own files."""
-    compared = os.path.lexists(output / "comparison.md")
-    earlier = ("comparison.md", "comparison.csv", "comparison.tex", "runs") if compared else ()
-    return whole_folder(output, MARKER, ("poses.csv", "report.html", *earlier))
-
 
 def write_score(folder: Path, score: Score) -> None:
     from p365_core.formats.documents.io import write_document
@@ -50,7 +40,7 @@ def write_score(folder: Path, score: Score) -> None:
 
     _write_poses(folder / "poses.csv", score)
     write_report(folder / "report.html", score)
-    write_document(folder / MARKER, score.summary)
+    write_document(folder / SCORE.main_file, score.summary)
 
 
 def _write_poses(path: Path, score: Score) -> None:
@@ -101,15 +91,16 @@ def evaluate(
     where there are too few poses or too little motion.
     """
     settings = settings_of(protocol, align, estimate_frame, camera_frame, time_offset, rpe_delta)
-    if output is not None:
-        check_folder(Path(output), MARKER)
-    with notices.collected() as warnings:
-        truth = Reference(as_track(reference, "reference"), camera, image_size, depth, depth_unit)
-        result = score(truth, as_track(estimate, "estimate"), settings)
-    result.summary["warnings"] = warnings
-    if output is not None:
-        with score_folder(Path(output)) as folder:
-            write_score(folder, result)
+    with reserve(
+        output, SCORE, [reference, estimate, camera, depth, estimate_frame, camera_frame]
+    ) as destination:
+        with notices.collected() as warnings:
+            truth = Reference(as_track(reference, "reference"), camera, image_size, depth, depth_unit)
+            result = score(truth, as_track(estimate, "estimate"), settings)
+        result.summary["warnings"] = warnings
+        if destination:
+            with destination.staged() as folder:
+                write_score(folder, result)
     return result
 
 
@@ -156,7 +147,7 @@ def compare(
 
         for suffix, render in (("md", text.markdown), ("csv", text.as_csv), ("tex", text.latex)):
             (folder / f"comparison.{suffix}").write_text(render(comparison), "utf-8", errors="replace")
-        write_document(folder / MARKER, comparison)
+        write_document(folder / SCORE.main_file, comparison)
     return comparison
 
 

@@ -18,8 +18,9 @@ from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory
-from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import reserve
+from p365_core.runtime.output_kinds import HANDEYE
 from p365_core.runtime.warnings import collected
 from p365_core.sync.attitude import Attitude
 from p365_core.sync.cross_correlation import check_offset
@@ -40,16 +41,15 @@ def calibrate_handeye(
     hand: AnyPath, eye: AnyPath, offset: float | None = None, output: Path | None = None
 ) -> dict[str, Any]:
     check_offset(offset)
-    if output:
-        check_folder(output, report.MARKER)
-    with collected() as warnings:
-        tracks = _read(hand), _read(eye)
-        of_hand, of_eye = (track.trajectory for track in tracks)
-        found = calibrate(of_hand, of_eye, _implied_offset(*tracks) if offset is None else offset)
-    summary = {"format": 1, **_summary(found), "hand": str(hand), "eye": str(eye), "warnings": warnings}
-    if output:
-        reference = _reference(of_hand, of_eye, found.solution)
-        report.write(output, summary, found.solution, found.timing, reference, _frames(tracks[1]))
+    with reserve(output, HANDEYE, [hand, eye]) as destination:
+        with collected() as warnings:
+            tracks = _read(hand), _read(eye)
+            of_hand, of_eye = (track.trajectory for track in tracks)
+            found = calibrate(of_hand, of_eye, _implied_offset(*tracks) if offset is None else offset)
+        summary = {"format": 1, **_summary(found), "hand": str(hand), "eye": str(eye), "warnings": warnings}
+        if destination:
+            reference = _reference(of_hand, of_eye, found.solution)
+            report.write(destination, summary, found.solution, found.timing, reference, _frames(tracks[1]))
     return summary
 
 

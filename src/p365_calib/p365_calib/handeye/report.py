@@ -1,6 +1,5 @@
 """The folder that `calibrate handeye` writes."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,13 @@ from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.report import blocks
 from p365_core.report.blocks import Html, number, write_page
 from p365_core.report.plots import Panel, Series, timeline
-from p365_core.runtime.atomic import whole_folder
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import HANDEYE
 from p365_core.sync.offset_fit import OffsetFit
-
-MARKER = "handeye.json"
 
 
 def write(
-    output: Path,
+    destination: ResultFolder,
     summary: dict[str, Any],
     solution: HandEye,
     timing: OffsetFit | None,
@@ -35,8 +33,8 @@ def write(
     ]
     parts += motion_blocks(timing, ("HAND", "EYE")) if timing else []
     subtitle = f"HAND: {summary['hand']}, EYE: {summary['eye']}"
-    with whole_folder(output, MARKER) as folder:
-        write_document(folder / MARKER, summary)
+    with destination.staged() as folder:
+        write_document(folder / HANDEYE.main_file, summary)
         write_tum(folder / "reference.txt", reference, frames)
         write_page(folder / "report.html", "Hand-eye calibration", subtitle, parts)
 

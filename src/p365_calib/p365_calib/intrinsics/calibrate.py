@@ -29,8 +29,9 @@ from p365_core.formats.documents.io import write_document
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Ints
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import reserve
+from p365_core.runtime.output_kinds import INTRINSICS
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
@@ -39,7 +40,6 @@ from p365_gt.pipeline.options import plain_settings
 
 log = logging.getLogger(__name__)
 
-MARKER = "intrinsics.json"
 _MOST_PASSES = 3
 _NEAR_ENOUGH = 3.0  # px: with a lens this good, the tracker has found all that it can
 
@@ -58,26 +58,27 @@ def calibrate_intrinsics(
 ) -> CalibrationResult:
     """As `p365 calibrate intrinsics`. Raises InputError, or UnsolvableError if the views are too poor."""
     settings, path = plain_settings(locals()), Path(recording)
-    with notices.collected(every_thread=True) as warnings:
-        target = _target(path, boards, chessboard)
-        if model is not None and (model := model.strip().lower()) not in CALIBRATED_MODELS:
-            raise InputError.at(
-                "--model", f"{model!r} is no lens to calibrate", f"Use {', '.join(CALIBRATED_MODELS)}."
+    with reserve(output, INTRINSICS, [recording, boards, camera]) as destination:
+        with notices.collected(every_thread=True) as warnings:
+            target = _target(path, boards, chessboard)
+            if model is not None and (model := model.strip().lower()) not in CALIBRATED_MODELS:
+                raise InputError.at(
+                    "--model", f"{model!r} is no lens to calibrate", f"Use {', '.join(CALIBRATED_MODELS)}."
+                )
+            footage, has_lenses = open_footage(path, camera, use, image_size)
+            qualities = _calibrate(footage, target, model, has_lenses, force)
+            rig = _with_lenses(footage.rig, qualities)
+            files = exports(rig.cameras, qualities)
+            summary = make_summary(
+                {"cameras": {n: figures(q) for n, q in qualities.items()}}, settings, warnings
             )
-        if output is not None:
-            check_folder(Path(output), MARKER)
-        footage, has_lenses = open_footage(path, camera, use, image_size)
-        qualities = _calibrate(footage, target, model, has_lenses, force)
-        rig = _with_lenses(footage.rig, qualities)
-        files = exports(rig.cameras, qualities)
-        summary = make_summary({"cameras": {n: figures(q) for n, q in qualities.items()}}, settings, warnings)
-    if output is not None:
-        with whole_folder(Path(output), MARKER) as folder:
-            write_rig(folder / RIG_FILE, rig)
-            for name, content in files.items():
-                write_document(folder / "export" / name, content)
-            sections = [lens_section(*pair) for pair in qualities.items()]
-            write_summary(folder, MARKER, summary, f"Intrinsics: {path.name}", sections)
+        if destination:
+            with destination.staged() as folder:
+                write_rig(folder / RIG_FILE, rig)
+                for name, content in files.items():
+                    write_document(folder / "export" / name, content)
+                sections = [lens_section(*pair) for pair in qualities.items()]
+                write_summary(folder, INTRINSICS.main_file, summary, f"Intrinsics: {path.name}", sections)
     return CalibrationResult(rig, summary)
 
 

@@ -22,14 +22,13 @@ from p365_core.formats.trajectories.loading import parse_numbers, pose_from_numb
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import ResultFolder, reserve
+from p365_core.runtime.output_kinds import MOCAP
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.sync.cross_correlation import check_offset
 from p365_gt.frontend.reading import read_sequence
-
-MARKER = "mocap.json"
 
 _POSE_FORMS = 'Give "x y z qx qy qz qw", or a file with those or a 4x4 matrix.'
 
@@ -61,21 +60,22 @@ def calibrate_mocap(
     if board_poses is None and rig_poses is None:
         raise InputError.at("--board-poses", "nothing is tracked", "Give --board-poses, --rig-poses or both.")
     check_offset(offset)
-    if output is not None:
-        check_folder(Path(output), MARKER)
-    with notices.collected() as warnings:
-        known = None if body_from_board is None else _given_pose(body_from_board)
-        board_set, motion = load_boards(boards), read_motion(board_poses, rig_poses)
-        given = _calibration(camera)
-        take = read_sequence(Path(recording), _for_tracking(given) or camera, board_set, use)
-        session = MocapSession.of(take, board_set, motion, Path(recording))
-        solution = solve(session, offset, known, refine_intrinsics)
-        checks.judge(solution)
-        rig = _rig(solution, given)
-    chain, summary = solution.chain, summarise(solution, Path(recording), warnings)
-    result = MocapCalibration(rig, chain.mount_from_cameras[0], chain.body_from_board, summary)
-    if output is not None:
-        _write(Path(output), result, solution)
+    with reserve(
+        output, MOCAP, [recording, boards, camera, board_poses, rig_poses, body_from_board]
+    ) as destination:
+        with notices.collected() as warnings:
+            known = None if body_from_board is None else _given_pose(body_from_board)
+            board_set, motion = load_boards(boards), read_motion(board_poses, rig_poses)
+            given = _calibration(camera)
+            take = read_sequence(Path(recording), _for_tracking(given) or camera, board_set, use)
+            session = MocapSession.of(take, board_set, motion, Path(recording))
+            solution = solve(session, offset, known, refine_intrinsics)
+            checks.judge(solution)
+            rig = _rig(solution, given)
+        chain, summary = solution.chain, summarise(solution, Path(recording), warnings)
+        result = MocapCalibration(rig, chain.mount_from_cameras[0], chain.body_from_board, summary)
+        if destination:
+            _write(destination, result, solution)
     return result
 
 
@@ -128,8 +128,8 @@ def _imu(given: Rig, solved: Sequence[Camera]) -> Imu | None:
     return replace(given.imu, rig_from_imu=None)
 
 
-def _write(output: Path, result: MocapCalibration, solution: Solution) -> None:
-    with whole_folder(output, MARKER) as folder:
+def _write(destination: ResultFolder, result: MocapCalibration, solution: Solution) -> None:
+    with destination.staged() as folder:
         write_rig(folder / "rig.yaml", result.rig)
         for name, pose in (
             ("mount_from_rig", result.mount_from_rig),
@@ -139,4 +139,4 @@ def _write(output: Path, result: MocapCalibration, solution: Solution) -> None:
             text = f"# format: 1, {name}: x y z qx qy qz qw\n{numbers}\n"
             (folder / f"{name}.txt").write_text(text, encoding="utf-8")
         write_report(folder / "report.html", solution, result.summary)
-        write_document(folder / MARKER, result.summary)
+        write_document(folder / MOCAP.main_file, result.summary)

@@ -16,14 +16,15 @@ from p365_core.formats.boards import load_boards
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import reserve
+from p365_core.runtime.output_kinds import PHOTOMETRIC
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.rig import Rig
 from p365_gt.knowledge import Knowledge
 from p365_gt.pipeline.options import plain_settings
 
-MARKER, RESPONSE_FILE, VIGNETTE_FILE = "photometric.json", "pcalib.txt", "vignette.png"
+RESPONSE_FILE, VIGNETTE_FILE = "pcalib.txt", "vignette.png"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,37 +48,44 @@ def calibrate_photometric(
 ) -> Photometry:
     """As `p365 calibrate photometric`. Raises InputError, or UnsolvableError if the images will not do."""
     settings, path = plain_settings(locals()), Path(sweep)
-    with notices.collected(every_thread=True) as warnings:
-        if (wall is None) != (boards is None) or (wall is None and (camera or path.suffix == ".txt")):
-            raise InputError.at("--wall and --boards", "the vignette needs both", "Give them, with --camera.")
-        if exposures is not None and path.suffix == ".txt":
-            raise InputError.at("--exposures", f"{path} is a response, not a sweep", "Leave it out.")
-        if output is not None:
-            check_folder(Path(output), MARKER)
-        filmed = (
-            None
-            if wall is None or boards is None
-            else (_open_wall(Path(wall), camera, use), load_boards(boards))
-        )
-        response = None if path.suffix == ".txt" else _response(path, exposures, use)
-        curve = response.curve if response else files.read_response(path)
-        vignette = None
-        if filmed:
-            (footage, recording), board_set = filmed
-            track = SolvedSequence.of(footage.sequences(board_set)[0], board_set, Knowledge())
-            vignette = fit_vignette(frames_with_progress(recording, "Sampling"), track, curve)
-        summary = make_summary(figures(response, vignette), settings, warnings)
-    if output is not None:
-        with whole_folder(Path(output), MARKER) as folder:
-            files.write_response(folder / RESPONSE_FILE, curve)
-            if vignette:
-                files.write_vignette(folder / VIGNETTE_FILE, vignette.image)
-            elif Path(output, VIGNETTE_FILE).exists():
-                cause = f"its {VIGNETTE_FILE} would not match the new response"
-                raise InputError.at(output, cause, "Give --wall too, or choose another output path.")
-            write_summary(
-                folder, MARKER, summary, "Photometric calibration", sections(curve, response, vignette)
+    with reserve(output, PHOTOMETRIC, [sweep, exposures, wall, boards, camera]) as destination:
+        with notices.collected(every_thread=True) as warnings:
+            if (wall is None) != (boards is None) or (wall is None and (camera or path.suffix == ".txt")):
+                raise InputError.at(
+                    "--wall and --boards", "the vignette needs both", "Give them, with --camera."
+                )
+            if exposures is not None and path.suffix == ".txt":
+                raise InputError.at("--exposures", f"{path} is a response, not a sweep", "Leave it out.")
+            filmed = (
+                None
+                if wall is None or boards is None
+                else (_open_wall(Path(wall), camera, use), load_boards(boards))
             )
+            response = None if path.suffix == ".txt" else _response(path, exposures, use)
+            curve = response.curve if response else files.read_response(path)
+            vignette = None
+            if filmed:
+                (footage, recording), board_set = filmed
+                track = SolvedSequence.of(footage.sequences(board_set)[0], board_set, Knowledge())
+                vignette = fit_vignette(frames_with_progress(recording, "Sampling"), track, curve)
+            summary = make_summary(figures(response, vignette), settings, warnings)
+        if destination:
+            with destination.staged() as folder:
+                files.write_response(folder / RESPONSE_FILE, curve)
+                if vignette:
+                    files.write_vignette(folder / VIGNETTE_FILE, vignette.image)
+                elif (destination.path / VIGNETTE_FILE).exists():
+                    cause = f"its {VIGNETTE_FILE} would not match the new response"
+                    raise InputError.at(
+                        destination.path, cause, "Give --wall too, or choose another output path."
+                    )
+                write_summary(
+                    folder,
+                    PHOTOMETRIC.main_file,
+                    summary,
+                    "Photometric calibration",
+                    sections(curve, response, vignette),
+                )
     return Photometry(curve, vignette.image if vignette else None, summary)
 
 

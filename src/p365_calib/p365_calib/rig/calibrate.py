@@ -7,7 +7,6 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -31,8 +30,9 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step, nearest_indices
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.output import reserve
+from p365_core.runtime.output_kinds import RIG
 from p365_core.sync.cross_correlation import trajectory_offset
 from p365_core.targets.board import BoardSet
 from p365_gt.knowledge import Knowledge, load_knowledge
@@ -129,7 +129,6 @@ def naming(camera: str) -> Iterator[None]:
 
 log = logging.getLogger(__name__)
 
-MARKER = "rig.json"
 _BASELINE_SHARE = 0.01
 
 
@@ -144,24 +143,25 @@ def calibrate_rig(
     """As `p365 calibrate rig`. Raises InputError, or UnsolvableError if a camera cannot be placed."""
     settings = plain_settings({"boards": boards, "saved_map": saved_map, "ruler": ruler})
     settings["sources"] = [plain_settings(vars(source)) for source in sources]
-    with notices.collected(every_thread=True) as warnings:
-        if output is not None:
-            check_folder(Path(output), MARKER)
-        board_set, footages = load_boards(boards), open_recordings(sources)
-        knowledge = load_knowledge(board_set, saved_map, None, (), False)
-        names = [camera.name for footage in footages for camera in footage.cameras]
-        measured = {} if ruler is None else read_ruler(ruler, names)
-        found = _place(sources, footages, board_set, knowledge, measured)
-        rig = combined_rig(footages, {name: placed.rig_from_camera for name, placed in found.items()})
-        for footage in footages:
-            _compare_baselines(footage, found)
-        cameras = {camera.name: figures(camera, found.get(camera.name)) for camera in rig.cameras}
-        summary = make_summary({"cameras": cameras}, settings, warnings)
-    if output is not None:
-        with whole_folder(Path(output), MARKER) as folder:
-            write_rig(folder / RIG_FILE, rig)
-            title = f"Rig: {', '.join(footage.path.name for footage in footages)}"
-            write_summary(folder, MARKER, summary, title, sections(rig, found))
+    with reserve(
+        output, RIG, [boards, saved_map, ruler, [(each.recording, each.camera) for each in sources]]
+    ) as destination:
+        with notices.collected(every_thread=True) as warnings:
+            board_set, footages = load_boards(boards), open_recordings(sources)
+            knowledge = load_knowledge(board_set, saved_map, None, (), False)
+            names = [camera.name for footage in footages for camera in footage.cameras]
+            measured = {} if ruler is None else read_ruler(ruler, names)
+            found = _place(sources, footages, board_set, knowledge, measured)
+            rig = combined_rig(footages, {name: placed.rig_from_camera for name, placed in found.items()})
+            for footage in footages:
+                _compare_baselines(footage, found)
+            cameras = {camera.name: figures(camera, found.get(camera.name)) for camera in rig.cameras}
+            summary = make_summary({"cameras": cameras}, settings, warnings)
+        if destination:
+            with destination.staged() as folder:
+                write_rig(folder / RIG_FILE, rig)
+                title = f"Rig: {', '.join(footage.path.name for footage in footages)}"
+                write_summary(folder, RIG.main_file, summary, title, sections(rig, found))
     return CalibrationResult(rig, summary)
 
 

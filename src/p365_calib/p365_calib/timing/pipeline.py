@@ -10,15 +10,16 @@ import numpy as np
 
 from p365_calib.timing import report
 from p365_calib.timing.events import EventFit, Events, flashes, match_events
-from p365_calib.timing.rig_update import check_pair, write_imu_into_rig
+from p365_calib.timing.rig_update import RIG_WITH_IMU, check_pair, write_imu_into_rig
 from p365_calib.timing.signals import Signal, images, read_signal
 from p365_calib.timing.sources import Source, chosen, identify, identify_both
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
 from p365_core.report.blocks import Html
-from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import check_file, reserve
+from p365_core.runtime.output_kinds import CLOCKS
 from p365_core.runtime.warnings import collected
 from p365_core.sync.cross_correlation import trajectory_offset
 from p365_core.sync.offset_fit import MAX_ROTATION_SIGMA, OffsetFit, fit_offset, warn_of_jumps
@@ -44,32 +45,33 @@ def calibrate_time(
     use: Sequence[str] = (),
 ) -> Summary:
     """`cameras` calibrate the videos, in order; "unknown" skips one. `by` is motion, flash or audio."""
-    if output:
-        check_folder(output, report.MARKER)
-    with collected(every_thread=True) as warnings:
-        if by == "motion":
-            sources = chosen(identify_both(a, b, filmed=bool(cameras or rig_output or use)), use)
-            found, blocks = _by_motion(sources, cameras, rig_output)
-        elif cameras or rig_output:
-            flag = "--camera" if cameras else "--write-rig"
-            raise InputError.at(flag, f"this has no use with --by {by}", "Leave it out.")
-        else:
-            sources = chosen((identify(a).as_video(), identify(b).as_video()), use)
-            found, blocks = _by_events(sources, by)
-    inputs = {
-        name: {"source": str(source), "kind": "audio" if by == "audio" else source.kind}
-        for name, source in zip("ab", sources, strict=True)
-    }
-    summary = {
-        "format": 1,
-        **dict.fromkeys(_KEYS + _TURN_KEYS),
-        **found,
-        "by": by,
-        **inputs,
-        "warnings": warnings,
-    }
-    if output:
-        report.write(output, summary, blocks)
+    if rig_output:
+        check_file(rig_output, RIG_WITH_IMU, [a, b, cameras])
+    with reserve(output, CLOCKS, [a, b, cameras]) as destination:
+        with collected(every_thread=True) as warnings:
+            if by == "motion":
+                sources = chosen(identify_both(a, b, filmed=bool(cameras or rig_output or use)), use)
+                found, blocks = _by_motion(sources, cameras, rig_output)
+            elif cameras or rig_output:
+                flag = "--camera" if cameras else "--write-rig"
+                raise InputError.at(flag, f"this has no use with --by {by}", "Leave it out.")
+            else:
+                sources = chosen((identify(a).as_video(), identify(b).as_video()), use)
+                found, blocks = _by_events(sources, by)
+        inputs = {
+            name: {"source": str(source), "kind": "audio" if by == "audio" else source.kind}
+            for name, source in zip("ab", sources, strict=True)
+        }
+        summary = {
+            "format": 1,
+            **dict.fromkeys(_KEYS + _TURN_KEYS),
+            **found,
+            "by": by,
+            **inputs,
+            "warnings": warnings,
+        }
+        if destination:
+            report.write(destination, summary, blocks)
     return summary
 
 

@@ -1,6 +1,5 @@
 """The folder that `calibrate time` writes, and its charts of two motions on one clock."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,12 @@ from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, figure, number, write_page
 from p365_core.report.charts import Spec
 from p365_core.report.plots import Panel, Series, timeline
-from p365_core.runtime.atomic import whole_folder
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import CLOCKS
 from p365_core.sync.offset_fit import OffsetFit, stretches
 
-MARKER = "time.json"
 
-
-def write(output: Path, summary: dict[str, Any], parts: list[Html]) -> None:
+def write(destination: ResultFolder, summary: dict[str, Any], parts: list[Html]) -> None:
     subtitle = ", ".join(
         f"{name.upper()}: {summary[name]['source']} ({summary[name]['kind']})" for name in "ab"
     )
@@ -27,8 +25,8 @@ def write(output: Path, summary: dict[str, Any], parts: list[Html]) -> None:
     if summary["a_from_b"]:
         row = [f"{value:.5f}" for value in summary["a_from_b"]["orientation"]]
         top.append(blocks.section("Rotation: a_from_b", blocks.table(["qx", "qy", "qz", "qw"], [row])))
-    with whole_folder(output, MARKER) as folder:
-        write_document(folder / MARKER, summary)
+    with destination.staged() as folder:
+        write_document(folder / CLOCKS.main_file, summary)
         write_page(folder / "report.html", "Clock offset", subtitle, [*top, *parts])
 
 

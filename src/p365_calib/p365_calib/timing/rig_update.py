@@ -1,5 +1,6 @@
 """Writing the IMU's rotation and clock offset into a rig file."""
 
+import json
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,8 +12,11 @@ from p365_calib.timing.signals import Signal
 from p365_calib.timing.sources import Source
 from p365_capture.rig.names import camera_of
 from p365_core.formats.calibration import load_rig, write_rig
+from p365_core.formats.documents.io import dump_yaml, read_document
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import result_file
+from p365_core.runtime.output_kinds import FileKind
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Rig
 from p365_core.sync.cross_correlation import MOTION_ADVICE
@@ -21,6 +25,23 @@ from p365_core.sync.offset_fit import MAX_ROTATION_SIGMA, OffsetFit
 _log = logging.getLogger(__name__)
 
 _SAME_MOUNTING = np.radians(5.0)
+
+
+def _is_written_rig(path: Path) -> bool:
+    """Whether this is a rig file with a timed IMU, laid out exactly as p365 writes one."""
+    try:
+        rig = read_document(path)
+        return rig["format"] == 1 and "offset" in rig["imu"] and path.read_bytes() == _as_written(rig, path)
+    except (InputError, LookupError, TypeError, ValueError):
+        return False
+
+
+def _as_written(document: object, path: Path) -> bytes:
+    is_json = path.suffix.lower() == ".json"
+    return (json.dumps(document, indent=2) + "\n" if is_json else dump_yaml(document)).encode()
+
+
+RIG_WITH_IMU = FileKind(_is_written_rig)
 
 
 def check_pair(sources: Sequence[Source], cameras: Sequence[str]) -> Rig | None:
@@ -59,4 +80,7 @@ def write_imu_into_rig(path: Path, given: Rig | None, a: Signal, b: Signal, fit:
             )
     offset = round(-fit.offset if imu_first else fit.offset, 9)
     topic = f"/{felt.source.choice.lstrip('/')}" if felt.source.choice else imu.topic
-    write_rig(path, replace(rig, imu=replace(imu, rig_from_imu=rig_from_imu, offset=offset, topic=topic)))
+    with result_file(path, RIG_WITH_IMU) as staged:
+        write_rig(
+            staged, replace(rig, imu=replace(imu, rig_from_imu=rig_from_imu, offset=offset, topic=topic))
+        )

@@ -13,7 +13,7 @@ from p365_calib.mocap.session import MocapSession, read_motion
 from p365_calib.verification import DEFAULT_MAX_ERROR
 from p365_calib.verification.measuring import Measured, measure
 from p365_calib.verification.report import write_report
-from p365_calib.verification.saved import MARKER, Calibration, read_calibration, read_history
+from p365_calib.verification.saved import Calibration, read_calibration, read_history
 from p365_core.formats.boards import load_boards
 from p365_core.formats.documents.io import write_document
 from p365_core.formats.text.files import AnyPath
@@ -21,8 +21,9 @@ from p365_core.formats.trajectories import Track
 from p365_core.geometry.arrays import Bools
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import reserve
+from p365_core.runtime.output_kinds import VERIFICATION
 from p365_core.sync.cross_correlation import check_offset
 from p365_gt.frontend.reading import read_sequence
 from p365_gt.site.boards_pdf import TARGET
@@ -50,40 +51,41 @@ def verify_calibration(
     if not 0 < max_error < 1e6:
         raise InputError.at("--max-error", f"{max_error} is not a usable error", "Give pixels, such as 0.5.")
     check_offset(offset)
-    if output is not None:
-        check_folder(Path(output), MARKER)
-    with notices.collected() as warnings:
-        saved = read_calibration(calibration)
-        _check_mount(saved, rig_poses is not None)
-        history = [] if previous is None else read_history(previous, saved)
-        board_set = TARGET if boards is None else load_boards(boards)
-        motion = read_motion(target_poses, rig_poses, turning=False)
-        take = read_sequence(Path(recording), saved.rig, board_set, use)
-        session = MocapSession.of(take, board_set, motion, Path(recording))
-        measured = measure(
-            session, np.array([saved.camera_from_mount(each.name) for each in take.cameras]), offset
-        )
-        verdict = _verdict(measured, max_error)
-    summary = {
-        "format": 1,
-        "version": version("p365"),
-        "recording": str(recording),
-        **verdict,
-        "left_out": len(session.sightings) - len(measured.pairs),
-        "offset": measured.clock.offset / SECOND if session.timed else None,
-        "drift": measured.clock.drift if timing.is_clock_free(session, offset) else None,
-        "mount_from_rig": saved.pose.model_dump(mode="json"),
-        "calibration_rms_px": saved.residual,
-        "warnings": warnings,
-    }
-    summary["history"] = [
-        *history,
-        {key: summary[key] for key in ("recording", "error_rms_px", "error_rms", "passed")},
-    ]
-    if output is not None:
-        with whole_folder(Path(output), MARKER) as folder:
-            write_report(folder / "report.html", measured, summary)
-            write_document(folder / MARKER, summary)
+    with reserve(
+        output, VERIFICATION, [recording, calibration, target_poses, rig_poses, boards, previous]
+    ) as destination:
+        with notices.collected() as warnings:
+            saved = read_calibration(calibration)
+            _check_mount(saved, rig_poses is not None)
+            history = [] if previous is None else read_history(previous, saved)
+            board_set = TARGET if boards is None else load_boards(boards)
+            motion = read_motion(target_poses, rig_poses, turning=False)
+            take = read_sequence(Path(recording), saved.rig, board_set, use)
+            session = MocapSession.of(take, board_set, motion, Path(recording))
+            measured = measure(
+                session, np.array([saved.camera_from_mount(each.name) for each in take.cameras]), offset
+            )
+            verdict = _verdict(measured, max_error)
+        summary = {
+            "format": 1,
+            "version": version("p365"),
+            "recording": str(recording),
+            **verdict,
+            "left_out": len(session.sightings) - len(measured.pairs),
+            "offset": measured.clock.offset / SECOND if session.timed else None,
+            "drift": measured.clock.drift if timing.is_clock_free(session, offset) else None,
+            "mount_from_rig": saved.pose.model_dump(mode="json"),
+            "calibration_rms_px": saved.residual,
+            "warnings": warnings,
+        }
+        summary["history"] = [
+            *history,
+            {key: summary[key] for key in ("recording", "error_rms_px", "error_rms", "passed")},
+        ]
+        if destination:
+            with destination.staged() as folder:
+                write_report(folder / "report.html", measured, summary)
+                write_document(folder / VERIFICATION.main_file, summary)
     return summary
 
 

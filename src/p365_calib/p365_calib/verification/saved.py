@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
-from p365_calib.mocap.calibrate import MARKER as CALIBRATION
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.documents.io import read_document, validate
 from p365_core.formats.documents.schema import FormatOne, Number, Pose, Strict
@@ -14,9 +13,8 @@ from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output_kinds import MOCAP, VERIFICATION
 from p365_core.sensors.rig import Rig
-
-MARKER = "verification.json"
 
 
 class _Partial(Strict):
@@ -63,13 +61,13 @@ class Calibration:
 
 
 def read_calibration(source: AnyPath) -> Calibration:
-    folder, saved = _read(source, CALIBRATION, _Calibration, "calibrate mocap")
+    folder, saved = _read(source, MOCAP.main_file, _Calibration, "calibrate mocap")
     rig = load_rig(folder / "rig.yaml")
     return Calibration(rig, saved.mount_from_rig, saved.rig_poses is not None, saved.reprojection_rms_px)
 
 
 def read_history(source: AnyPath, calibration: Calibration) -> list[dict[str, Any]]:
-    folder, saved = _read(source, MARKER, _Verification, "verify")
+    folder, saved = _read(source, VERIFICATION.main_file, _Verification, "verify")
     if saved.mount_from_rig != calibration.pose:
         raise InputError.at(
             folder, "this verified another calibration", "Leave out --previous, to start anew."

@@ -12,8 +12,8 @@ import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.geometry.stamps import SECOND, format_seconds
-from p365_core.runtime.atomic import check_folder, whole_folder
-from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import VIEWS
 from p365_core.runtime.terminal import progress
 
 if TYPE_CHECKING:
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_INDEX = "views.yaml"
 _FRAMES_FOR_RATE = 4
 
 
@@ -46,24 +45,18 @@ def views(
     from p365_core.formats.calibration import write_rig
     from p365_core.sensors.rig import Camera, Rig
 
-    wanted = parse_views(view or ["user", "down"], "--view", taken=[Path(_INDEX).stem])
-    check_folder(output, _INDEX)
-    _refuse_overwriting(recording, output, wanted)
-    source = open_recording(recording, camera, use or (), colour=True)
-    renderer = ViewRenderer(source.rig, wanted)
-    check_coverage(renderer, "--view")
-    with whole_folder(output, _INDEX) as folder:
-        start, count = _write_videos(folder, source, renderer)
-        for each in wanted:
-            write_rig(folder / f"{each.name}.yaml", Rig((Camera(each.name, each.lens),)))
-        _write_index(folder / _INDEX, source, wanted, start, count)
+    wanted = parse_views(view or ["user", "down"], "--view", taken=[Path(VIEWS.main_file).stem])
+    with ResultFolder(output, VIEWS, [recording, camera]) as destination:
+        source = open_recording(recording, camera, use or (), colour=True)
+        renderer = ViewRenderer(source.rig, wanted)
+        check_coverage(renderer, "--view")
+        with destination.staged() as folder:
+            start, count = _write_videos(folder, source, renderer)
+            for each in wanted:
+                write_rig(folder / f"{each.name}.yaml", Rig((Camera(each.name, each.lens),)))
+            _write_index(folder / VIEWS.main_file, source, wanted, start, count)
     for each in wanted:
         print(f"{output / each.name}.mp4: {count} frames, calibration in {output / each.name}.yaml")
-
-
-def _refuse_overwriting(recording: Path, output: Path, wanted: list[View]) -> None:
-    if any((output / f"{view.name}.mp4").resolve() == recording.resolve() for view in wanted):
-        raise InputError.at(recording, "a view would replace this recording", "Choose another output folder.")
 
 
 def _write_videos(folder: Path, source: Recording, renderer: ViewRenderer) -> tuple[int, int]:

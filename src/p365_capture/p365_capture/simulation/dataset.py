@@ -23,8 +23,9 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, write_tum
-from p365_core.runtime.atomic import whole_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import SIMULATION
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.imu import Imu, ImuSamples
 from p365_core.sensors.rig import Rig
@@ -115,7 +116,7 @@ def simulate(folder: Path, settings: SimulationOptions) -> Path:
         if (folder / other).exists():
             cause = f"this folder's {other} would not match the new truth"
             raise InputError.at(folder, cause, "Remove that file, or choose another output path.")
-    with whole_folder(folder, TRUTH) as fresh:
+    with ResultFolder(folder, SIMULATION, [settings.camera, settings.boards]).staged() as fresh:
         write = _write_corners if settings.detections else _write_video
         write(fresh / name, staged.scene, staged.rig, staged.motion, settings)
         if name == INSV:

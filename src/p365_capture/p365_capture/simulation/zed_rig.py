@@ -14,15 +14,16 @@ from p365_capture.recordings.feeds import join_images
 from p365_capture.rig import names
 from p365_capture.rig.mounts import write_mounts
 from p365_capture.simulation.cameras import Size, check_size
-from p365_capture.simulation.dataset import TRUTH, SimulationOptions, build_setup, write_truth
+from p365_capture.simulation.dataset import SimulationOptions, build_setup, write_truth
 from p365_capture.simulation.motion import ImuErrors, SimulatedImu
 from p365_capture.simulation.render import DepthRenderer, Renderer, Sensor
 from p365_core.formats.calibration import write_rig
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
-from p365_core.runtime.atomic import whole_folder
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import SIMULATION
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 
@@ -99,7 +100,7 @@ class SimulatedRig:
 
     def write(self, folder: Path) -> None:
         """The files that solve and score this walk, as `p365 simulate` writes them, and the ZED's."""
-        with whole_folder(folder, TRUTH) as fresh:
+        with ResultFolder(folder, SIMULATION).staged() as fresh:
             write_truth(fresh, self._stage, self.stamps)
             write_mounts(fresh / "mounts.yaml", {names.ZED_MOUNT_FRAME: RIG_FROM_LEFT})
             left = Camera("left", self.zed_lens, RIG_FROM_LEFT)

@@ -1,6 +1,6 @@
-"""The hidden folder in which a result is made, and from which a killed run's work is undone.
+"""File system steps that survive a full disk or a kill: staging, swapping files into place, and locking.
 
-MERGED: Results are written whole or not at all.
+These steps do not ask whose files they replace. Commands write through `runtime.output`, which does.
 """
 
 import errno
@@ -10,72 +10,149 @@ import os
 import shutil
 import tempfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from p365_core.runtime.errors import InputError
 
-PREFIX = ".p365-"
-NEW, OLD = "new", "old"
+HIDDEN_PREFIX = ".p365-"
+CHOOSE_ANOTHER = "Choose another output path."
 
-_LOCK, _PLAN = "lock", "plan.json"
+# The entries of a scratch folder: the staged files, the files they displaced, its lock and the swap's plan.
+_NEW, _OLD, _LOCK, _PLAN = "new", "old", "lock", "plan.json"
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EACCES)
 
 
+class _WriteError(InputError):
+    """A failed write, which an enclosing `writing` block reports under its own target."""
+
+
 @contextmanager
-def scratch_folder(parent: Path, name: str = "") -> Iterator[Path]:
-    """For the entry `name` of `parent`, or else for `parent` itself. It holds the empty folder `NEW`."""
+def writing(target: Path) -> Iterator[None]:
+    """Turn a failure to write into one InputError. It names the outermost target, which the user chose."""
+    try:
+        yield
+    except (OSError, _WriteError) as error:
+        reason = error.__cause__ if isinstance(error, _WriteError) else error
+        cause = f"cannot be written ({getattr(reason, 'strerror', None) or reason})"
+        raise _WriteError.at(target, cause, "Free some space, or choose another output path.") from reason
+
+
+@contextmanager
+def whole_file(target: Path) -> Iterator[Path]:
+    """Yield a temporary path of the same name, which replaces `target` once the block has succeeded."""
+    with writing(target):
+        check_regular_file(target)
+        with staging(target.parent, target.name) as staged:
+            yield staged / target.name
+            sync(staged / target.name)
+            (staged / target.name).replace(target)
+
+
+def check_regular_file(target: Path) -> None:
+    """Refuse a target that exists and is no regular file."""
+    if target.exists() and not target.is_file():
+        kind = "a folder" if target.is_dir() else "a device or a pipe"
+        raise InputError.at(target, f"this is {kind}, and the result is a file", CHOOSE_ANOTHER)
+
+
+@contextmanager
+def staging(parent: Path, name: str = "") -> Iterator[Path]:
+    """Yield an empty hidden folder in which to prepare the entry `name` of `parent`, or else its content.
+
+    It lies in a scratch folder, which is removed at the end. A `swap` that did not finish is undone first.
+    """
     parent.mkdir(parents=True, exist_ok=True)
     recover(parent, name)
-    scratch = Path(tempfile.mkdtemp(prefix=_prefix(name), dir=parent))
+    scratch = Path(tempfile.mkdtemp(prefix=f"{_hidden_name(name)}-", dir=parent))
     try:
         # The lock gets its name once it is held, so that `recover` never takes this run for a dead one.
         with (scratch / "unheld").open("wb") as lock:
             with suppress(OSError):  # some cluster file systems have no locks
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 os.replace(lock.name, scratch / _LOCK)  # noqa: PTH105
-            (scratch / NEW).mkdir()
+            (scratch / _NEW).mkdir()
             try:
-                yield scratch
+                yield scratch / _NEW
             finally:
-                _undo(scratch)
+                _undo_swap(scratch)
     finally:
         if not (scratch / _PLAN).exists():  # otherwise it still holds parts of the earlier result
             shutil.rmtree(scratch, ignore_errors=True)
 
 
 def recover(parent: Path, name: str = "") -> None:
-    """Undo and remove the `scratch_folder`s of runs that were killed. A lock shows a run that is alive."""
-    for scratch in list(parent.glob(f"{_prefix(name)}*")):
+    """Undo and remove what `staging` left when a run was killed. A held lock shows a run that is alive."""
+    for scratch in list(parent.glob(f"{_hidden_name(name)}-*")):
         with suppress(OSError, ValueError), (scratch / _LOCK).open("r+b") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            _undo(scratch)
+            _undo_swap(scratch)
             shutil.rmtree(scratch)
 
 
-def swap_entries(scratch: Path, marker: str, optional: Sequence[str]) -> None:
-    """Replace entries beside `scratch` with those of its `NEW`, after noting which.
+def swap(staged: Path, leaving: Sequence[str], arriving: Sequence[str]) -> None:
+    """Take the files `leaving` out of the folder that holds the staging, and move those `arriving` in.
 
-    The marker leaves first and arrives last, so a mix of two results never passes for one.
+    Both are relative paths, and their first entries leave first and arrive last. The plan is on the disk
+    before the first rename, so that the swap can be undone from any point.
     """
-    target = scratch.parent
-    names = sorted((entry.name for entry in (scratch / NEW).iterdir()), key=lambda name: name != marker)
-    leaving = [name for name in dict.fromkeys([*names, *optional]) if os.path.lexists(target / name)]
-    (scratch / OLD).mkdir()
-    (draft := scratch / "draft").write_text(json.dumps([names, leaving]), encoding="ascii")
+    scratch, target = staged.parent, staged.parent.parent
+    folders = sorted(str(path.relative_to(staged)) for path in staged.rglob("*") if path.is_dir())
+    created = [name for name in folders if not (target / name).is_dir()]
+    (draft := scratch / "draft").write_text(json.dumps([arriving, leaving, *created]), encoding="ascii")
     sync(draft)
     draft.replace(scratch / _PLAN)
     sync(scratch)
     for name in leaving:
-        (target / name).rename(scratch / OLD / name)
-    for name in reversed(names):
-        (scratch / NEW / name).rename(target / name)
-    sync(target)
+        (scratch / _OLD / name).parent.mkdir(parents=True, exist_ok=True)
+        (target / name).rename(scratch / _OLD / name)
+    for name in created:
+        (target / name).mkdir()
+    for name in reversed(arriving):
+        (staged / name).rename(target / name)
+    for name in [*folders, "."]:
+        sync(target / name)
+    remove_if_empty(target, parent_folders(leaving) - set(folders))
+
+
+def _undo_swap(scratch: Path) -> None:
+    """Take back a swap that did not finish. This may itself be interrupted and done again."""
+    plan, target = scratch / _PLAN, scratch.parent
+    if not plan.exists():
+        return
+    arriving, leaving, *created = json.loads(plan.read_bytes())
+    arrived = [name for name in arriving if not os.path.lexists(scratch / _NEW / name)]
+    if len(arrived) < len(arriving):
+        for name in arrived:
+            # A file that is younger than the plan was put there after the kill, and is not ours to take.
+            if (target / name).exists() and (target / name).lstat().st_mtime <= plan.stat().st_mtime:
+                (target / name).rename(scratch / _NEW / name)
+        remove_if_empty(target, created)
+        for name in reversed(leaving):
+            if os.path.lexists(scratch / _OLD / name):
+                if os.path.lexists(target / name):
+                    raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(target / name))
+                (scratch / _OLD / name).rename(target / name)
+        sync(target)
+    plan.unlink()
+
+
+def parent_folders(names: Iterable[str]) -> set[str]:
+    """Every folder on the way to these relative paths."""
+    return {name[:end] for name in names for end, letter in enumerate(name) if letter == "/"}
+
+
+def remove_if_empty(root: Path, folders: Iterable[str]) -> None:
+    """Remove those of the folders under `root` that hold nothing, the deepest first."""
+    for name in sorted(folders, reverse=True):
+        with suppress(OSError):
+            (root / name).rmdir()
 
 
 def sync(path: Path) -> None:
-    """Wait for the disk. Network file systems may report a lack of space only now."""
+    """Wait until a file or folder is on the disk. Network file systems may report a lack of space only now."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -87,92 +164,52 @@ def sync(path: Path) -> None:
             raise
 
 
-def _undo(scratch: Path) -> None:
-    """Take back a swap, unless it was finished. This may be interrupted and done again."""
-    if not (scratch / _PLAN).exists():
-        return
-    target, new, old = scratch.parent, scratch / NEW, scratch / OLD
-    names, leaving = json.loads((scratch / _PLAN).read_bytes())
-    if any(new.iterdir()):
-        waiting, left = ({entry.name for entry in folder.iterdir()} for folder in (new, old))
-        arrived = {entry.name for entry in target.iterdir()} - waiting - (set(leaving) - left)
-        for name in (name for name in names if name in arrived):
-            (target / name).rename(new / name)
-        for name in (name for name in reversed(leaving) if name in left):
-            (old / name).rename(target / name)
-        sync(target)
-    (scratch / _PLAN).unlink()
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Hold the lock of a folder that need not exist yet. Raises BlockingIOError if another run has it.
 
-
-def _prefix(name: str) -> str:
-    return f"{PREFIX}{zlib.crc32(os.fsencode(name)):08x}-"
-
-
-_FIX = "Choose another output path."
-
-
-class _WriteError(InputError):
-    pass
-
-
-def check_folder(target: Path, marker: str) -> None:
-    """Refuse, before any long work, a folder that `whole_folder` would refuse or could not write.
-
-    An earlier result that a killed run was replacing is first put back.
+    The lock is a hidden file in the folder or in its nearest ancestor that exists. An earlier run may have
+    found fewer ancestors, so the lock files further up are tried too. Without file locks, nothing is held.
     """
-    with writing(target):
-        if target.exists() and not target.is_dir():
-            raise InputError.at(target, "this is a file, and the result is a folder", _FIX)
-        recover(target)
-        used = target.is_dir() and any(not entry.name.startswith(PREFIX) for entry in target.iterdir())
-        if used and not (target / marker).is_file():
-            raise InputError.at(target, f"this folder is not empty and holds no earlier {marker}", _FIX)
-        nearest = next(path for path in (target, *target.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError.at(target, f"{nearest} is not a folder that you can write to", _FIX)
-
-
-@contextmanager
-def whole_folder(target: Path, marker: str, optional: Sequence[str] = ()) -> Iterator[Path]:
-    """Yield an empty folder whose entries appear in `target` once the block has succeeded.
-
-    `marker` is the file by which a result of this kind is known. An earlier result's entries are
-    replaced, and whatever else the user keeps beside them stays. `optional` are entries that only some
-    results have: an earlier one's go, as they would pass for this one's.
-    """
-    check_folder(target, marker)
-    existed = target.is_dir()
-    place = (target, "") if existed else (target.parent, target.name)
-    with writing(target), scratch_folder(*place) as scratch:
-        yield scratch / NEW
-        for path in [*(scratch / NEW).rglob("*"), scratch / NEW]:
-            sync(path)
-        if existed:
-            swap_entries(scratch, marker, optional)
-        else:
-            (scratch / NEW).rename(target)
-            sync(target.parent)
-
-
-@contextmanager
-def whole_file(target: Path) -> Iterator[Path]:
-    """Yield a path of the same name that replaces `target` once the block has succeeded."""
-    with writing(target):
-        if target.exists() and not target.is_file():
-            kind = "a folder" if target.is_dir() else "a device or a pipe"
-            raise InputError.at(target, f"this is {kind}, and the result is a file", _FIX)
-        with scratch_folder(target.parent, target.name) as scratch:
-            yield (fresh := scratch / NEW / target.name)
-            sync(fresh)
-            fresh.replace(target)
-
-
-@contextmanager
-def writing(target: Path) -> Iterator[None]:
-    """A failure to write becomes one InputError. It names the outermost target, which the user chose."""
-    try:
+    folder = folder.resolve()
+    own, *further_up = (
+        place / f"{_hidden_name(str(folder.relative_to(place)))}.lock"
+        for place in (folder, *folder.parents)
+        if place.is_dir()
+    )
+    with _locked(own):
+        for path in filter(os.path.lexists, further_up):
+            with suppress(PermissionError), _locked(path):
+                pass
         yield
-    except (OSError, _WriteError) as error:
-        reason = error.__cause__ if isinstance(error, _WriteError) else error
-        cause = f"cannot be written ({getattr(reason, 'strerror', None) or reason})"
-        raise _WriteError.at(target, cause, "Free some space, or choose another output path.") from reason
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Create, lock and finally remove a lock file."""
+    while True:
+        with path.open("ab") as file:
+            if _try_lock(file, path):
+                try:
+                    yield
+                finally:
+                    with suppress(OSError):
+                        path.unlink()
+                return
+
+
+def _try_lock(file: BinaryIO, path: Path) -> bool:
+    """False if the last holder removed the file between our opening and locking it."""
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return os.path.samestat(os.fstat(file.fileno()), path.stat())
+    except FileNotFoundError:
+        return False
+    except BlockingIOError:
+        raise
+    except OSError:  # the file system has no locks
+        return True
+
+
+def _hidden_name(name: str) -> str:
+    return f"{HIDDEN_PREFIX}{zlib.crc32(os.fsencode(name)):08x}"

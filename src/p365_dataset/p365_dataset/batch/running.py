@@ -9,13 +9,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import InputError, P365Error
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import BATCH
 from p365_dataset.batch.cluster import connected
 from p365_dataset.batch.dispatch import Dispatcher, Job
 from p365_dataset.batch.manifest import load_manifest
 from p365_dataset.batch.sequences import WORK, Run
-from p365_dataset.batch.summary import MARKER, write_summary
+from p365_dataset.batch.summary import write_summary
 
 _REFRESH_SECONDS = 60
 _GO_ON = "Run the same command again to go on; finished work is kept."
@@ -26,11 +27,11 @@ def run_batch(
 ) -> dict[str, Any]:
     """Returns the content of batch.json. A sequence that fails is listed there, and raises nothing."""
     loaded, output = load_manifest(manifest), output.absolute()
-    check_folder(output, MARKER)
+    ResultFolder(output, BATCH).check()
     runs = [Run(sequence, loaded.path.parent, output, chunk) for sequence in loaded.sequences]
     write = partial(write_summary, output, loaded.path, runs)
     with connected(scheduler, workers) as client:
-        if not output.joinpath(MARKER).is_file():
+        if not output.joinpath(BATCH.main_file).is_file():
             write()  # the folder must be a batch's before it can hold a lock
         with _locked(output):
             write()  # a kill must not leave an earlier run's verdict

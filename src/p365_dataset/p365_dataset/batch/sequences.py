@@ -8,13 +8,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
 
+from p365_core.runtime.output_kinds import GROUND_TRUTH, SCORE
 from p365_dataset.batch.dispatch import Job, Message
 from p365_dataset.batch.inputs import fingerprint, resolved
 from p365_dataset.batch.manifest import Sequence
 from p365_dataset.batch.options import EVAL, GT
 from p365_dataset.batch.receipts import finished
-from p365_eval.evaluation import MARKER as SCORE
-from p365_gt.results.folder import MARKER as SUMMARY
 
 WORK = ".work"
 
@@ -71,7 +70,7 @@ class Run:
     def _solve(self, outcome: Outcome) -> Job:
         given = {"recording": self.sequence.recording, **self.sequence.gt}
         key = fingerprint(given | {"chunk": self.chunk}, self.base, self.output)
-        if self._is_finished(outcome, SUMMARY, key):
+        if self._is_finished(outcome, GROUND_TRUTH.main_file, key):
             return
         options = resolved(given, {"recording", *GT.paths}, self.base)
         options["output"] = str(self.output / outcome.folder)
@@ -109,7 +108,7 @@ class Run:
             key = fingerprint(given, self.base, self.output)
             if self.gt:
                 given["reference"] = str(self.output / self.gt.folder)
-            if not self._is_finished(outcome, SCORE, key):
+            if not self._is_finished(outcome, SCORE.main_file, key):
                 options = resolved(given, {"reference", "estimate", *EVAL.paths}, self.base)
                 options["output"] = str(self.output / outcome.folder)
                 due.append((outcome, self._request("score", f"eval-{method}", options=options, key=key)))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from p365_core.runtime import warnings as notices
+from p365_core.runtime.output_kinds import GROUND_TRUTH, SCORE
 from p365_dataset.batch.receipts import write_receipt
 
 if TYPE_CHECKING:
@@ -39,7 +40,6 @@ def track(options: Options, span: "Span", file: str) -> None:
 def solve(options: Options, chunks: "list[tuple[Span, str]]", key: str) -> Summary:
     """With no `chunks`, this is `p365 gt`."""
     from p365_dataset.batch.chunks import join, read_chunk
-    from p365_gt.results.folder import MARKER
 
     job, take = _prepare(options), None
     if chunks:
@@ -50,15 +50,15 @@ def solve(options: Options, chunks: "list[tuple[Span, str]]", key: str) -> Summa
             warnings = [f"The chunks of {options['recording']} do not meet, so it was tracked in one piece."]
         job = replace(job, notices=job.notices + [notices.Notice("uncoded", text) for text in warnings])
         del parts
-    with _receipted(Path(options["output"]), MARKER, key):
+    with _receipted(Path(options["output"]), GROUND_TRUTH.main_file, key):
         return job.run(take).summary
 
 
 def score(options: Options, key: str) -> Summary:
-    from p365_eval.evaluation import MARKER, evaluate
+    from p365_eval.evaluation import evaluate
 
     size: Options = {"image_size": tuple(options["image_size"])} if "image_size" in options else {}
-    with _receipted(Path(options["output"]), MARKER, key):
+    with _receipted(Path(options["output"]), SCORE.main_file, key):
         return evaluate(**options | size).summary
 
 

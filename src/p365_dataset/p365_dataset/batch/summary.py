@@ -9,13 +9,12 @@ from typing import Any
 
 from p365_core.formats.documents.io import write_document
 from p365_core.formats.text.files import escape_formula
-from p365_core.runtime.atomic import whole_folder
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import BATCH
 from p365_dataset.batch.page import remarks, write_report
 from p365_dataset.batch.sequences import Outcome, Run
 from p365_eval.evaluation import mean_row
 from p365_eval.report.text import columns_of
-
-MARKER = "batch.json"
 
 Summary = dict[str, Any]
 
@@ -39,10 +38,10 @@ def write_summary(output: Path, manifest: Path, runs: Sequence[Run]) -> Summary:
         ],
         "means": [] if counts["pending"] else _means(runs),
     }
-    with whole_folder(output, MARKER) as folder:
+    with ResultFolder(output, BATCH).staged() as folder:
         _write_csv(folder / "batch.csv", runs)
         write_report(folder / "report.html", summary)
-        write_document(folder / MARKER, summary)
+        write_document(folder / BATCH.main_file, summary)
     return summary
 
 

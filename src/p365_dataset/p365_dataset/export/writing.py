@@ -4,8 +4,9 @@ from pathlib import Path
 
 from p365_core.formats.documents.io import read_document, write_document
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import EXPORT
 from p365_dataset.export.euroc import export_euroc
 from p365_dataset.export.princeton import export_sequence
 from p365_dataset.export.request import Request
@@ -13,8 +14,6 @@ from p365_dataset.export.source import Source
 from p365_dataset.export.submission import export_submission
 from p365_dataset.export.synthesis import export_colmap, export_nerfstudio
 from p365_dataset.export.text import export_kitti, export_tum
-
-MARKER = "export.json"
 
 _FILES = {"tum": export_tum, "kitti": export_kitti}
 _FOLDERS = {
@@ -31,22 +30,23 @@ def write_export(request: Request) -> int:
         return export_submission(request)
     if request.format in _FILES:
         return _FILES[request.format](Source.read(request.source), request)
-    check_folder(request.output, MARKER)
+    destination = ResultFolder(request.output, EXPORT, [request.source, request.recording])
+    destination.check()
     earlier = _earlier_entries(request)
-    with notices.collected(every_thread=True) as warnings, whole_folder(request.output, MARKER) as folder:
+    with notices.collected(every_thread=True) as warnings, destination.staged() as folder:
         count = _FOLDERS[request.format](Source.read(request.source), request, folder)
         entries = sorted(entry.name for entry in folder.iterdir())
         if stale := [name for name in earlier if name not in entries]:
             cause = f"{stale[0]}, from an earlier export, would not match this one"
             raise InputError.at(request.output, cause, "Remove it, or choose another output path.")
         about = {"format": 1, "kind": request.format, "source": request.source, "entries": entries}
-        write_document(folder / MARKER, about | {"warnings": warnings})
+        write_document(folder / EXPORT.main_file, about | {"warnings": warnings})
     return count
 
 
 def _earlier_entries(request: Request) -> list[str]:
     """What an earlier export of the same kind left in the folder."""
-    if not (marker := Path(request.output, MARKER)).is_file():
+    if not (marker := Path(request.output, EXPORT.main_file)).is_file():
         return []
     about = read_document(marker)
     if not isinstance(about, dict) or about.get("kind") != request.format:

@@ -20,13 +20,13 @@ def difficulty(
     ] = None,
 ) -> None:
     """Measure how fast the picture moves: optical flow over time, in px/s."""
-    from p365_core.runtime.atomic import check_folder
-    from p365_eval.flow.difficulty import MARKER, describe, measure_difficulty, write_result
+    from p365_core.runtime.output import reserve
+    from p365_core.runtime.output_kinds import DIFFICULTY
+    from p365_eval.flow.difficulty import describe, measure_difficulty, write_result
 
-    if output:
-        check_folder(output, MARKER)
-    result = measure_difficulty(recording, use, fps)
-    if output:
-        write_result(output, result)
+    with reserve(output, DIFFICULTY, [recording]) as destination:
+        result = measure_difficulty(recording, use, fps)
+        if destination:
+            write_result(destination, result)
     unicode = (sys.stdout.encoding or "").lower().startswith("utf")
     print(json.dumps(result.summary(), indent=2) if as_json else describe(result, draw=unicode))

@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import SCORE
 from p365_core.runtime.terminal import parse_size
 from p365_eval.inputs.options import ALIGNMENTS, PROTOCOLS
 
@@ -114,13 +116,19 @@ def _compare(
     as_json: bool,
     output: Path | None,
 ) -> None:
-    from p365_eval.evaluation import compare, score_folder, settings_of
+    from p365_eval.evaluation import compare, settings_of
     from p365_eval.inputs.reference import Reference, as_track
     from p365_eval.inputs.runs import find_runs
     from p365_eval.report import text
 
     settings, runs = settings_of(**choices), find_runs(reference, estimates)
-    with score_folder(output) if output else nullcontext() as folder:
+    inputs = [
+        *runs.references.values(),
+        *([*each.values()] for each in runs.estimates.values()),
+        *scene.values(),
+        *choices.values(),
+    ]
+    with ResultFolder(output, SCORE, inputs).staged() if output else nullcontext() as folder:
         comparison = compare(
             runs, lambda source: Reference(as_track(source, "reference"), **scene), settings, folder
         )

@@ -23,8 +23,9 @@ from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import write_page
 from p365_core.report.plots import Panel, Series, Shading, timeline
-from p365_core.runtime.atomic import whole_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import DIFFICULTY
 from p365_core.runtime.terminal import progress
 
 _LONGEST_SIDE = 640  # px; larger images are measured at this size
@@ -149,8 +150,6 @@ def _report_unmeasured(result: Difficulty) -> None:
         )
 
 
-MARKER = "difficulty.json"
-
 _LABELS = {"median": "Median", "p90": "90th percentile"}
 _BARS, _MOST_BARS = "▁▂▃▄▅▆▇█", 60
 
@@ -165,11 +164,11 @@ def describe(result: Difficulty, draw: bool) -> str:
     return "\n".join(lines + ["", f"Median over time  {_bars(result)}"] * draw)
 
 
-def write_result(output: Path, result: Difficulty) -> None:
-    with whole_folder(output, MARKER) as folder:
+def write_result(destination: ResultFolder, result: Difficulty) -> None:
+    with destination.staged() as folder:
         _write_csv(folder / "flow.csv", result)
         _write_report(folder / "report.html", result)
-        write_document(folder / MARKER, result.summary())
+        write_document(folder / DIFFICULTY.main_file, result.summary())
 
 
 def _subtitle(result: Difficulty) -> str:

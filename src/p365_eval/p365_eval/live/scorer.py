@@ -17,10 +17,11 @@ from p365_core.formats.trajectories import Track
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import P365Error, UnsolvableError
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import SCORE
 from p365_core.sensors.lens import Lens
-from p365_eval.evaluation import MARKER, score_folder, settings_of, write_score
+from p365_eval.evaluation import settings_of, write_score
 from p365_eval.flow.induced_flow import FlowScene
 from p365_eval.inputs.depth import load_depth
 from p365_eval.inputs.depth_sample import DepthSample
@@ -64,6 +65,7 @@ class LiveScene:
 
     def __init__(self, camera: str = "", image_size: Size | None = None, depth: str = "") -> None:
         self.camera, self._size, self._depth = camera, image_size, depth
+        self.inputs = [camera, depth]
         self.lens: Lens | None = None
         self.has_depth, self.changes = bool(depth), 0
         self._images = DepthReservoir()
@@ -137,7 +139,8 @@ class Scorer:
         alignment: str = "sim3",
         join_resets: bool = False,
     ) -> None:
-        check_folder(output, MARKER)
+        self.destination = ResultFolder(output, SCORE, scene.inputs)
+        self.destination.check()
         self.scene, self.bodies, self.output, self.runs = scene, bodies, output, Runs(join_resets)
         self._sources, self._alignment, self._join = sources, alignment, join_resets
         self.pairing = Pairing(self.runs.current.reference, self.runs.current.estimate)
@@ -200,7 +203,7 @@ class Scorer:
             settings = settings_of("default", self._alignment, body, camera, 0.0, None)
             result = score(self.scene.reference(reference), estimate, settings)
         result.summary["warnings"] = list(dict.fromkeys(self.scene.warnings + warnings))
-        with score_folder(self.output) as folder:
+        with self.destination.staged() as folder:
             write_score(folder, result)
         return result.summary
 

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,9 @@ from p365_core.ros.running import run
 from p365_core.ros.subscriptions import qos, steady_timer
 from p365_core.ros.tf import Listener
 from p365_core.runtime.errors import InputError, P365Error
+from p365_core.runtime.output_kinds import SCORE
 from p365_core.runtime.terminal import parse_size
 from p365_eval.association.pairing import Pairs
-from p365_eval.evaluation import MARKER
 from p365_eval.inputs.options import ALIGNMENTS
 from p365_eval.live.scorer import LiveScene, Scorer
 from p365_eval.live.tf_frames import BodyResolver
@@ -49,6 +50,8 @@ class EvalNode(Node):
         estimate = required_parameter(self, "estimate_topic", "Poses to score, or a tf PARENT->CHILD.")
         diagnostics, offset = Diagnostics(self), self._offset()
         self._scorer = self._make_scorer((reference, estimate), Listener(self))
+        self._reservation = ExitStack()
+        self._reservation.enter_context(self._scorer.destination)
         runs = self._scorer.runs
         self._reference = Source(
             self, reference, runs.add_reference, runs.replace_reference, diagnostics, covariances=True
@@ -155,7 +158,11 @@ class EvalNode(Node):
         self._drain()
         self._catch_up()
         scorer = self._scorer
-        if not self._final or self._final[0] != scorer.state or not (scorer.output / MARKER).is_file():
+        if (
+            not self._final
+            or self._final[0] != scorer.state
+            or not (scorer.output / SCORE.main_file).is_file()
+        ):
             scorer.update()
             summary = scorer.finish(self._remarks())
             status = f"Scored {summary['pairs']} poses. Report: {scorer.output / 'report.html'}"
@@ -185,6 +192,10 @@ class EvalNode(Node):
             if not any(source.waiting for source in self._sources.values()):
                 raise
             logger.warning(f"Nothing is written. It was still {error}.")
+
+    def destroy_node(self) -> None:
+        self._reservation.close()
+        super().destroy_node()
 
 
 def main() -> None:

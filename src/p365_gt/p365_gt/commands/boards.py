@@ -1,11 +1,14 @@
 """`p365 boards`."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import result_file
+from p365_core.runtime.output_kinds import BOARDS_PDF
 from p365_gt.pipeline.options import parse_board_numbers
 
 if TYPE_CHECKING:
@@ -34,7 +37,6 @@ def boards(
     """Write boards as a PDF to print at true size."""
     from p365_capture.simulation.scene import default_boards
     from p365_core.formats.boards import load_boards, write_boards
-    from p365_core.runtime.atomic import whole_file
     from p365_gt.site.boards_pdf import RULER, write_pdf
 
     if output.suffix.lower() != ".pdf":
@@ -51,10 +53,10 @@ def boards(
     chosen, beside = [board_set[number] for number in numbers], output.with_name("boards.yaml")
     if boards_file is None and beside.exists():
         _check_same(beside, board_set)
-    write_pdf(output, chosen, paper.lower())
-    if boards_file is None and not beside.exists():
-        with whole_file(beside) as scratch:
-            write_boards(scratch, board_set)
+    with result_file(output, BOARDS_PDF, [boards_file]) as staged:
+        write_pdf(staged, chosen, paper.lower())
+    if boards_file is None and not os.path.lexists(beside):
+        write_boards(beside, board_set)
     pages = f"{len(chosen)} page{'s' * (len(chosen) > 1)}"
     print(f"Wrote {output}: {pages} of the boards in {boards_file or beside}.")
     print(f"Print at 100% (actual size), and check that the ruler measures {RULER} mm.")
@@ -63,7 +65,8 @@ def boards(
 def _write_target(output: Path, paper: str) -> None:
     from p365_gt.site.boards_pdf import DOT_DIAMETER, write_target_pdf
 
-    write_target_pdf(output, paper)
+    with result_file(output, BOARDS_PDF) as staged:
+        write_target_pdf(staged, paper)
     print(f"Wrote {output}. Glue it to a panel, and fill each {DOT_DIAMETER:g} mm ring with reflective tape.")
     print("Track the six dots as one rigid body, with its origin at their centroid.")
 

@@ -15,6 +15,8 @@ from typing import Annotated, Any
 import typer
 
 from p365_core.cli import command_group
+from p365_core.runtime.output import result_file
+from p365_core.runtime.output_kinds import CROSSINGS
 from p365_core.runtime.terminal import as_lines
 
 survey = command_group("p365.commands.survey", "Ground truth from tape measurements.")
@@ -85,7 +87,8 @@ def crossings(
 
     offset = snap_time(snap, "--snap") - snap_time(table_snap, "--table-snap")
     walk = walk_of_crossings(markers, table, offset)
-    (walk if rate is None else walk.resampled(rate)).write(output)
+    with result_file(output, CROSSINGS, [markers, table, snap, table_snap]) as staged:
+        (walk if rate is None else walk.resampled(rate)).write(staged)
     start, stop = (walk.stamps[[0, -1]] / SECOND).tolist()
     count, length = len(walk.stamps), float(np.linalg.norm(np.diff(walk.positions, axis=0), axis=1).sum())
     summary = {

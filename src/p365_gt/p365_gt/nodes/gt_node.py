@@ -5,6 +5,7 @@ MERGED: Live ground truth: images and an IMU in; poses, tf and the board map out
 
 import gc
 import time
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -89,6 +90,8 @@ class GtNode(Node):
             load_rig(self._camera)  # refuses a bad file now, not at the first image
         Lens("pinhole", (1, 1)).project([0, 0, 1])  # loads numba's runtime, for the same reason
 
+        self._reservation = ExitStack()  # no other run may write the result while the node lives
+        self._reservation.enter_context(self._site.job.destination or nullcontext())
         self._session: Session | None = None
         self._split: Splitter | None = None
         self._decode, self._outputs, self._status = Decoder(), Outputs(self), Status()
@@ -228,6 +231,7 @@ class GtNode(Node):
     def destroy_node(self) -> None:
         self._worker.close()
         self._outputs.close()
+        self._reservation.close()
         super().destroy_node()
 
 

@@ -1,6 +1,7 @@
 """The main job: a recording in, ground truth out. `Job.run` lists its steps."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,9 @@ from typing import Any
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.trajectory import Trajectory
-from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.warnings import Notice, recorded, warn, warning_fields
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
@@ -22,7 +24,7 @@ from p365_gt.motion.solve import solve_take
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.pipeline.options import GroundTruthOptions, plain_settings
 from p365_gt.results.assessment import assess
-from p365_gt.results.folder import MARKER, write_result
+from p365_gt.results.folder import write_result
 from p365_gt.results.sensor_poses import Sensors, load_sensors, sensor_frames
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA, check_max_sigma
 from p365_gt.results.summary import summarise
@@ -91,6 +93,7 @@ class Job:
     motion: MotionSettings
     sensors: Sensors | None
     notices: list[Notice]
+    destination: ResultFolder | None
 
     @classmethod
     def prepare(cls, options: GroundTruthOptions) -> "Job":
@@ -98,8 +101,10 @@ class Job:
         with recorded() as notices:
             check_max_sigma(options.max_sigma)
             check_closeup(options.closeup, options.closeup_camera)
+            destination = None
             if options.output is not None:
-                check_folder(Path(options.output), MARKER)
+                destination = ResultFolder(options.output, GROUND_TRUTH, options.inputs)
+                destination.check()
             boards = load_boards(options.boards)
             knowledge = load_knowledge(
                 boards,
@@ -110,11 +115,15 @@ class Job:
                 options.survey,
             )
             motion, sensors = _load_motion_and_sensors(options)
-        return cls(options, boards, knowledge, motion, sensors, notices)
+        return cls(options, boards, knowledge, motion, sensors, notices, destination)
 
     def run(self, sequence: SightingSequence | None = None) -> GroundTruth:
         """Make the ground truth. `sequence` holds the recording's sightings if it was tracked elsewhere."""
-        max_sigma, output = self.options.max_sigma, self.options.output
+        with self.destination or nullcontext():  # keeps other runs out of the result folder
+            return self._run(sequence)
+
+    def _run(self, sequence: SightingSequence | None) -> GroundTruth:
+        max_sigma = self.options.max_sigma
         with recorded(every_thread=True) as notices:  # frames are decoded in another thread
             # Find the boards in every frame.
             sequence = self._add_closeup(sequence or self._read_recording())
@@ -133,8 +142,8 @@ class Job:
 
         summary = summarise(result, plain_settings(vars(self.options)), [])
         summary |= warning_fields([*self.notices, *notices])
-        if output is not None:
-            write_result(Path(output), result, summary, sensors)
+        if self.destination:
+            write_result(self.destination, result, summary, sensors)
         trajectories = {name: frames.trajectory for name, frames in sensors.items()}
         return GroundTruth(result.frames.trajectory, result.board_map, result.rig, summary, trajectories)
 

@@ -37,6 +37,11 @@ class GroundTruthOptions:
     stamps: AnyPath | None = None
     stamps_offset: float = 0.0
 
+    @property
+    def inputs(self) -> list[object]:
+        """The values that may name input files, which the result must leave alone."""
+        return [value for name, value in vars(self).items() if name not in ("output", "use", "sensors")]
+
 
 def parse_board_numbers(text: str, count: int, option: str) -> list[int]:
     """Parse the word all, or numbers and ranges like 0-9,12, among `count` boards."""

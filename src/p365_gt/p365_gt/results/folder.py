@@ -8,7 +8,8 @@ from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents.io import write_document
 from p365_core.geometry.trajectory import write_tum
-from p365_core.runtime.atomic import whole_folder
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.sensors.rig import Rig
 from p365_gt.mapping.model.board_map import BoardMap, write_map
 from p365_gt.results.assessment import Assessment
@@ -17,21 +18,18 @@ from p365_gt.results.names import WORLD_FRAME, board_frame
 from p365_gt.results.report.document import write_report
 from p365_gt.results.warnings import fits_a_bag
 
-MARKER = "summary.json"
-OPTIONAL = ("bag", "sensors", "points.ply", "colmap")  # a reconstruction and a result replace each other
-
 
 def write_result(
-    output: Path, result: Assessment, summary: dict[str, Any], sensors: dict[str, Frames]
+    destination: ResultFolder, result: Assessment, summary: dict[str, Any], sensors: dict[str, Frames]
 ) -> None:
-    with whole_folder(output, MARKER, OPTIONAL) as folder:
+    with destination.staged() as folder:
         write_files(folder, result.frames, result.board_map, result.rig)
         for name, frames in sensors.items():
             (folder / "sensors").mkdir(exist_ok=True)
             write_tum(folder / "sensors" / f"{name}.txt", frames.trajectory, f"world_from_{name}")
             write_frames(folder / "sensors" / f"{name}.csv", frames)
         write_report(folder / "report.html", result, summary)
-        write_document(folder / MARKER, summary)
+        write_document(folder / GROUND_TRUTH.main_file, summary)
 
 
 def write_files(folder: Path, frames: Frames, board_map: BoardMap, rig: Rig) -> None:

@@ -18,7 +18,7 @@ import pycolmap
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.runtime.atomic import writing
+from p365_core.runtime.atomic import HIDDEN_PREFIX, writing
 from p365_core.runtime.errors import UnsolvableError
 from p365_gt.sfm.features.cache import Arrays
 from p365_gt.sfm.features.keyframes import Keyframes, image_name
@@ -193,7 +193,7 @@ def map_keyframes(
     """
     if len(keyframes) < _LEAST_KEYFRAMES or not pairs:
         raise UnsolvableError(NO_MAP)
-    with tempfile.TemporaryDirectory(dir=keyframes.work.folder) as scratch:
+    with tempfile.TemporaryDirectory(prefix=HIDDEN_PREFIX, dir=keyframes.work.folder) as scratch:
         database = Path(scratch, "database.db")
         write_database(database, keyframes, _trusted(keyframes, pairs), down)
         try:

@@ -10,14 +10,14 @@ from p365_core.formats.boards import load_boards
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.rig import Rig
 from p365_gt.motion.imu_loading import ImuRecording, load_imu_recording
 from p365_gt.pipeline.offline import GroundTruth
 from p365_gt.pipeline.options import plain_settings
-from p365_gt.results.folder import MARKER
 from p365_gt.sfm import learned
 from p365_gt.sfm.boards import find_sightings
 from p365_gt.sfm.colmap import hush, map_keyframes
@@ -48,8 +48,19 @@ def reconstruction(
     """
     path, output = Path(recording), Path(output)
     hush()
-    with notices.collected(every_thread=True) as warnings:
-        check_folder(output, MARKER)
+    inputs = [
+        path,
+        camera,
+        settings.boards,
+        settings.imu,
+        settings.imu_calibration,
+        settings.odometry,
+        settings.masks,
+    ]
+    with (
+        ResultFolder(output, GROUND_TRUTH, inputs) as destination,
+        notices.collected(every_thread=True) as warnings,
+    ):
         boards = None if settings.boards is None else load_boards(settings.boards)
         track = None if settings.odometry is None else load_odometry(settings.odometry)
         frames = open_recording(path, camera, settings.use, colour=True)
@@ -77,7 +88,7 @@ def reconstruction(
         for finding in findings(result):
             log.warning("%s", finding)
         summary = summarise(result, _listed(path, camera, settings), warnings)
-        write_result(output, result, summary)
+        write_result(destination, result, summary)
     if settings.work is None:
         work.discard()
     return GroundTruth(result.frames.trajectory, result.board_map, result.rig, summary, {})
@@ -89,7 +100,7 @@ def open_work(
     """Beside the output, unless the user names a place. It holds for whatever leaves the features alone."""
     resolved = output.resolve()
     parent = resolved.with_name(f"{resolved.name}.partial") if settings.work is None else Path(settings.work)
-    check_folder(parent / "p365-work", MARKER)
+    ResultFolder(parent / "p365-work", GROUND_TRUTH).check()  # that the place can be written
     optics = [(c.name, c.lens, c.rig_from_camera.round(9).tolist()) for c in recording.rig.cameras]
     models = settings.feature_model, settings.retrieval_model, settings.person_model
     return Work(

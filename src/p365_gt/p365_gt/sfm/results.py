@@ -21,11 +21,12 @@ from p365_core.geometry.arrays import Floats, Image
 from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Html, counted, number, write_page
 from p365_core.report.plots import Panel, Series, Shading, timeline
-from p365_core.runtime.atomic import whole_folder
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.sensors.rig import Rig
 from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
 from p365_gt.observations.sightings import Sightings
-from p365_gt.results.folder import MARKER, OPTIONAL, write_files
+from p365_gt.results.folder import write_files
 from p365_gt.results.frames import Frames, Source, Status, clock_of
 from p365_gt.results.report.tables import settings_table
 from p365_gt.results.summary import frames_summary
@@ -170,10 +171,10 @@ def _biases(states: Floats) -> dict[str, list[float]]:
     return {"gyro_bias": states[:, 6:].mean(0).tolist(), "accel_bias": states[:, 3:6].mean(0).tolist()}
 
 
-def write_result(output: Path, result: Result, summary: dict[str, Any]) -> None:
+def write_result(destination: ResultFolder, result: Result, summary: dict[str, Any]) -> None:
     model, keyframes = result.solution.model, result.keyframes
     colours = _colours(model, keyframes)
-    with whole_folder(output, MARKER, OPTIONAL) as folder:
+    with destination.staged() as folder:
         write_files(folder, result.frames, result.board_map, result.rig)
         write_ply(folder / "points.ply", model.points, colours)
         (folder / "colmap/sparse/0").mkdir(parents=True)
@@ -181,7 +182,7 @@ def write_result(output: Path, result: Result, summary: dict[str, Any]) -> None:
         for name in (image_name(index, view) for index in model.posed for view in range(VIEWS)):
             _share(image_folder(keyframes.work) / name, folder / "colmap/images" / name)
         write_report(folder / "report.html", result, summary)
-        write_document(folder / MARKER, summary)
+        write_document(folder / GROUND_TRUTH.main_file, summary)
 
 
 def _colours(model: Model, keyframes: Keyframes) -> Image:

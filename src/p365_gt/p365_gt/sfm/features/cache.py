@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import shutil
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from importlib.metadata import version
@@ -13,13 +12,16 @@ import numpy as np
 
 from p365_core.formats.numpy_files import read_cached_npz
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import whole_file
+from p365_core.runtime.atomic import HIDDEN_PREFIX, whole_file
+from p365_core.runtime.output import WorkFolder
 
 log = logging.getLogger(__name__)
 
 Arrays = dict[str, Any]
 
 _PREFIX = "p365-work-"
+# What p365 0.1 kept in a work folder.
+_UNLISTED = r"(carrier|keyframes|\w+-[0-9a-f]{16}|(keyframes|matches)/\d{6})\.npz|images/view\d\d/\d{6}\.jpg"
 
 
 def fingerprint(*inputs: object) -> str:
@@ -28,7 +30,9 @@ def fingerprint(*inputs: object) -> str:
     for item in inputs:
         if isinstance(item, Path):
             files = sorted(
-                path for path in (item, *item.rglob("*")) if path.is_file() and _PREFIX not in str(path)
+                path
+                for path in (item, *item.rglob("*"))
+                if path.is_file() and _PREFIX not in str(path) and HIDDEN_PREFIX not in str(path)
             )
             item = [(str(f.relative_to(item)), f.stat().st_size, f.stat().st_mtime_ns) for f in files]
         digest.update(item.tobytes() if isinstance(item, np.ndarray) else repr(item).encode())
@@ -41,12 +45,16 @@ class Work:
     def __init__(self, parent: Path, key: str) -> None:
         self.folder = parent / f"{_PREFIX}{key}"
 
+    def add(self, name: str) -> Path:
+        """The path for a new file, which `discard` will remove."""
+        return WorkFolder(self.folder, _UNLISTED).add(name)
+
     def load(self, name: str) -> Arrays | None:
         """None for what is missing, or was damaged by a power cut."""
         return read_cached_npz(self.folder / f"{name}.npz")
 
     def save(self, name: str, arrays: Mapping[str, Any]) -> None:
-        with whole_file(self.folder / f"{name}.npz") as path:
+        with whole_file(self.add(f"{name}.npz")) as path:
             np.savez(path, **arrays)
 
     def once(self, name: str, make: Callable[[], Arrays]) -> Arrays:
@@ -63,6 +71,6 @@ class Work:
     def discard(self) -> None:
         """With what runs on other inputs left beside it."""
         for folder in self.folder.parent.glob(f"{_PREFIX}*"):
-            shutil.rmtree(folder, ignore_errors=True)
+            WorkFolder(folder, _UNLISTED).discard()
         with suppress(OSError):
             self.folder.parent.rmdir()

@@ -226,7 +226,7 @@ class _Reader:
             self.describer(images) if self.describer else np.empty((0, 0)),
         )
         for view, image in enumerate(images):
-            with whole_file(image_folder(self.work) / image_name(index, view)) as path:
+            with whole_file(self.work.add(f"images/{image_name(index, view)}")) as path:
                 path.write_bytes(cv2.imencode(".jpg", cv2.cvtColor(image, cv2.COLOR_RGB2BGR), _JPEG)[1])
         arrays = vars(keyframe) | vars(keyframe.features)
         del arrays["features"]

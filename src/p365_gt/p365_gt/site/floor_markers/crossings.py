@@ -17,8 +17,8 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds, parse_seconds
 from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output_kinds import FLOOR_MARKERS
 from p365_gt.site.floor_markers.floor_map import listed
-from p365_gt.site.floor_markers.result import MARKER
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ class Walk:
 
 def walk_of_crossings(markers: Path, table: Path, offset: int = 0) -> Walk:
     """`offset` is the nanoseconds to add to the table's times."""
-    markers = markers / MARKER if markers.is_dir() else markers
+    markers = markers / FLOOR_MARKERS.main_file if markers.is_dir() else markers
     floor = validate(_MapFile, read_document(markers), markers)
     crossings = _on_the_map(read_crossings(table), floor, table)
     if len(crossings) < 2:

@@ -17,7 +17,8 @@ from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Content, Html, counted, number, write_page
 from p365_core.report.charts import Spec
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder, whole_folder
+from p365_core.runtime.output import reserve
+from p365_core.runtime.output_kinds import FLOOR_MARKERS
 from p365_gt.site.floor_markers.floor_map import FloorMap, Measured, fill_in, map_floor
 
 Row = dict[str, Any]
@@ -130,23 +131,19 @@ def _distance_section(summary: dict[str, Any], used: list[Row]) -> Html:
     return blocks.section("Distances, the worst first", blocks.table(header, rows[:_MOST_ROWS], [0, 1]))
 
 
-MARKER = "markers.json"
-
-
 def survey_markers(
     distances: Path, templates: Path | None = None, mirror: bool = False, output: Path | None = None
 ) -> dict[str, Any]:
     """The content of markers.json."""
-    with notices.collected() as warnings:
-        if output is not None:
-            check_folder(output, MARKER)
-        measured, laid = read_distances(distances), read_templates(templates) if templates else []
-        floor = map_floor(measured, mirror)
-        summary = _summary(floor, fill_in(floor, laid, templates) if templates else {}, mirror, warnings)
-    if output is not None:
-        with whole_folder(output, MARKER) as folder:
-            write_document(folder / MARKER, summary)
-            write_report(folder / "report.html", distances.name, summary)
+    with reserve(output, FLOOR_MARKERS, [distances, templates]) as destination:
+        with notices.collected() as warnings:
+            measured, laid = read_distances(distances), read_templates(templates) if templates else []
+            floor = map_floor(measured, mirror)
+            summary = _summary(floor, fill_in(floor, laid, templates) if templates else {}, mirror, warnings)
+        if destination:
+            with destination.staged() as folder:
+                write_document(folder / FLOOR_MARKERS.main_file, summary)
+                write_report(folder / "report.html", distances.name, summary)
     return summary
 
 

@@ -26,8 +26,9 @@ from p365_core.geometry.arrays import Floats, Image
 from p365_core.geometry.stamps import format_seconds, parse_seconds
 from p365_core.geometry.trajectory import Trajectory, can_interpolate, gap_free_steps, interpolate, write_tum
 from p365_core.runtime import warnings as notices
-from p365_core.runtime.atomic import check_folder, whole_folder
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import reserve
+from p365_core.runtime.output_kinds import FLOORPLAN
 from p365_gt.sfm.learned import load_wall_segmenter
 from p365_gt.site.floorplan import wall_points
 from p365_gt.site.floorplan.alignment import MIN_POINTS, Alignment, Limits, align, describe
@@ -175,8 +176,6 @@ def _with_legend(picture: Image, metre: float, has_path: bool) -> Image:
     return picture
 
 
-MARKER = "floorplan.json"
-
 _BAND = 1.0  # metres below and above the camera
 _MAX_POINTS_PIPELINE = 300_000
 
@@ -198,35 +197,36 @@ def fit_floorplan(
 ) -> dict[str, Any]:
     """The summary. With `output`, also the moved cloud and trajectory, and the overlay."""
     _check(resolution, options)
-    if output:
-        check_folder(output, MARKER)
-    with notices.collected() as warnings:
-        cloud = read_cloud(points / "points.ply" if points.is_dir() else points)
-        track = _read_track(points, options.trajectory)
-        start, plan = start_from(options.anchor, track), read_plan(plan_file, resolution)
-        candidates, source = _candidates(points, cloud, options)
-        candidates = _in_band(poses.transform(start.plan_from_cloud, candidates), start, track, options.band)
-        limits = Limits(shift=options.search, pivot=complex(*start.pivot[:2]))
-        alignment, used = _align(plan, candidates, limits, by_shape=source == "geometry")
-    plan_from_cloud = _matrix(alignment.placement, start.pivot[2]) @ start.plan_from_cloud
-    summary = _summary(plan_from_cloud, alignment) | {
-        "points": len(cloud.points),
-        "wall_points": len(used),
-        "walls_by": source,
-        "warnings": warnings,
-    }
-    if output:
-        moved = _moved(track.trajectory, plan_from_cloud) if track else None
-        path = flat(moved.positions if moved else np.empty((0, 3)))
-        picture = draw_overlay(plan, alignment.placement(used), alignment.noise, path)
-        with whole_folder(output, MARKER) as folder:
-            (folder / "overlay.png").write_bytes(cv2.imencode(".png", picture)[1].tobytes())
-            write_ply(folder / "points.ply", poses.transform(plan_from_cloud, cloud.points), cloud.colours)
-            if moved:
-                write_tum(folder / "trajectory.txt", moved, "plan_from_rig")
-            write_document(folder / MARKER, summary)
-        if not moved and (output / "trajectory.txt").exists():
-            _log.warning(f"{output / 'trajectory.txt'} is from an earlier run: this one has no trajectory.")
+    with reserve(output, FLOORPLAN, [points, plan_file, options.trajectory]) as destination:
+        with notices.collected() as warnings:
+            cloud = read_cloud(points / "points.ply" if points.is_dir() else points)
+            track = _read_track(points, options.trajectory)
+            start, plan = start_from(options.anchor, track), read_plan(plan_file, resolution)
+            candidates, source = _candidates(points, cloud, options)
+            candidates = _in_band(
+                poses.transform(start.plan_from_cloud, candidates), start, track, options.band
+            )
+            limits = Limits(shift=options.search, pivot=complex(*start.pivot[:2]))
+            alignment, used = _align(plan, candidates, limits, by_shape=source == "geometry")
+        plan_from_cloud = _matrix(alignment.placement, start.pivot[2]) @ start.plan_from_cloud
+        summary = _summary(plan_from_cloud, alignment) | {
+            "points": len(cloud.points),
+            "wall_points": len(used),
+            "walls_by": source,
+            "warnings": warnings,
+        }
+        if destination:
+            moved = _moved(track.trajectory, plan_from_cloud) if track else None
+            path = flat(moved.positions if moved else np.empty((0, 3)))
+            picture = draw_overlay(plan, alignment.placement(used), alignment.noise, path)
+            with destination.staged() as folder:
+                (folder / "overlay.png").write_bytes(cv2.imencode(".png", picture)[1].tobytes())
+                write_ply(
+                    folder / "points.ply", poses.transform(plan_from_cloud, cloud.points), cloud.colours
+                )
+                if moved:
+                    write_tum(folder / "trajectory.txt", moved, "plan_from_rig")
+                write_document(folder / FLOORPLAN.main_file, summary)
     return summary
 
 
