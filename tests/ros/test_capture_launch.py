@@ -12,8 +12,8 @@ from p365_core.formats.bags.reader import Bag
 from p365_core.ros.subscriptions import message_type
 from p365_core.runtime.errors import InputError
 from p365_gt.frontend.quality_check import check_recording
+from support import CHECKOUT
 from support.recording_files import picture, write_video
-from support.ros import ROOT
 
 
 def launch(ros, **arguments):
@@ -41,7 +41,7 @@ def assert_a_good_take(bag, counts):
 
 
 def test_the_planned_nodes_record_a_file_whole(ros, tmp_path, from_a_file):
-    nodes = ros.start_all(plan_rig(RigArguments(**from_a_file), ROOT / "config").nodes)
+    nodes = ros.start_all(plan_rig(RigArguments(**from_a_file), CHECKOUT / "config").nodes)
     assert ros.wait_for_exit(nodes["player"]) == 0
     assert ros.stop(nodes["record"]) == 0
     assert_a_good_take(tmp_path / "bag", {names.IMAGE: 8})
@@ -72,7 +72,7 @@ def test_launch_with_the_simulation_and_then_with_its_bag(ros, tmp_path):
 
 def test_launch_without_the_drivers_says_what_to_install(ros, tmp_path):
     try:
-        plan_rig(RigArguments(), ROOT / "config")
+        plan_rig(RigArguments(), CHECKOUT / "config")
     except InputError as error:
         expected = str(error)
     else:

@@ -11,12 +11,12 @@ import pytest
 from ament_index_python import get_package_share_path
 
 from p365_core.ros.specs import NodeSpec
-from support.ros import ROOT
+from support import CHECKOUT
 
 BARE = {"PATH": "/usr/bin:/bin", "HOME": os.environ.get("HOME", "/")}
 
 
-def _run(*command, cwd=ROOT, **environment):
+def _run(*command, cwd=CHECKOUT, **environment):
     return subprocess.run(
         command, cwd=cwd, env=BARE | environment, capture_output=True, text=True, check=False
     )
@@ -27,22 +27,22 @@ def test_env_enters_the_workspace_from_a_bare_strict_shell(shell, tmp_path):
     if not shutil.which(shell, path=BARE["PATH"]):
         pytest.skip(f"{shell} is not installed")
     # Only bash and zsh can tell where a sourced file is.
-    folder, script = (ROOT, "./env.sh") if shell == "sh" else (tmp_path, f"'{ROOT}/env.sh'")
+    folder, script = (CHECKOUT, "./env.sh") if shell == "sh" else (tmp_path, f"'{CHECKOUT}/env.sh'")
     show = "echo $ROS_AUTOMATIC_DISCOVERY_RANGE; echo $FASTRTPS_DEFAULT_PROFILES_FILE; command -v p365"
     check = "python -c 'import rclpy.node, p365_msgs.msg, tf2_msgs.msg'"
     done = _run(shell, "-euc", f". {script}; {check}; {show}", cwd=folder)
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.splitlines() == [
         "LOCALHOST",
-        f"{ROOT}/build/fastdds-loopback.xml",
-        f"{ROOT}/.venv/bin/p365",
+        f"{CHECKOUT}/build/fastdds-loopback.xml",
+        f"{CHECKOUT}/.venv/bin/p365",
     ]
 
 
 @pytest.mark.parametrize("wish", ["ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET", "ROS_STATIC_PEERS=jetson"])
 def test_env_opens_the_network_when_asked(wish):
     done = _run("sh", "-c", f". ./env.sh; {wish}; . ./env.sh; echo $FASTRTPS_DEFAULT_PROFILES_FILE")
-    assert done.stdout == f"{ROOT}/config/fastdds.xml\n"
+    assert done.stdout == f"{CHECKOUT}/config/fastdds.xml\n"
 
 
 def test_a_node_listens_on_loopback_only(ros):
@@ -59,19 +59,19 @@ def test_env_keeps_the_users_choices():
 
 
 def test_the_command_needs_no_env():
-    assert _run(ROOT / ".venv" / "bin" / "p365", "--help").returncode == 0
+    assert _run(CHECKOUT / ".venv" / "bin" / "p365", "--help").returncode == 0
 
 
 def test_nodes_launch_files_and_config_are_installed_as_links_to_the_source():
-    for source in ROOT.glob("src/*/*/nodes/*_node.py"):
+    for source in CHECKOUT.glob("src/*/*/nodes/*_node.py"):
         executable = NodeSpec(source.parents[1].name, source.stem, "any").command[0]
         assert os.access(executable, os.X_OK)
     for package, name in {"p365_capture": "rig", "p365_gt": "replay", "p365_eval": "score"}.items():
-        for source in [*ROOT.glob(f"launch/{name}.launch.py"), *ROOT.glob("config/**/*.*")]:
-            assert (get_package_share_path(package) / source.relative_to(ROOT)).resolve() == source
+        for source in [*CHECKOUT.glob(f"launch/{name}.launch.py"), *CHECKOUT.glob("config/**/*.*")]:
+            assert (get_package_share_path(package) / source.relative_to(CHECKOUT)).resolve() == source
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("src/p365_msgs/msg/*.msg")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(CHECKOUT.glob("src/p365_msgs/msg/*.msg")), ids=lambda path: path.stem)
 def test_every_field_of_a_message_is_documented(path):
     import p365_msgs.msg
 
@@ -83,7 +83,7 @@ def test_every_field_of_a_message_is_documented(path):
 
 def test_package_xml_names_every_ros_package_that_is_imported():
     ros = r"\w+_(?:msgs|srvs|interfaces)|rclpy|launch\w*|tf2_ros|cv_bridge|rosbag2_py|ament_index_python"
-    for manifest in ROOT.glob("src/*/package.xml"):
+    for manifest in CHECKOUT.glob("src/*/package.xml"):
         code = "".join(path.read_text() for path in manifest.parent.glob("p365_*/**/*.py"))
         imported = set(re.findall(rf"^\s*(?:from|import) ({ros})\b", code, re.MULTILINE))
         declared = re.findall(r"depend>(\w+)<", manifest.read_text().replace("tf2_ros_py", "tf2_ros"))
@@ -93,9 +93,9 @@ def test_package_xml_names_every_ros_package_that_is_imported():
 @pytest.fixture
 def checkout(tmp_path):
     """A checkout whose Python is installed, and whose `pytest` only says that it ran."""
-    shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
+    shutil.copytree(CHECKOUT / "scripts", tmp_path / "scripts")
     for name in ("Makefile", "env.sh", "pyproject.toml", "requirements.lock"):
-        shutil.copy(ROOT / name, tmp_path)
+        shutil.copy(CHECKOUT / name, tmp_path)
     tools = tmp_path / ".venv" / "bin"
     tools.mkdir(parents=True)
     (tools / "python").symlink_to(sys.executable)

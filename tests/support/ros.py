@@ -18,15 +18,15 @@ from pathlib import Path
 import pytest
 
 from p365_core.ros.specs import NodeSpec, Process
+from support import CHECKOUT
 
-ROOT = Path(__file__).resolve().parents[2]
 PATIENCE = 120.0  # seconds: only a failing test ever waits this long
 
 
 @cache
 def why_no_ros():
     """Empty where the workspace is built and entered."""
-    failure = ROOT / "build" / "failure"
+    failure = CHECKOUT / "build" / "failure"
     if failure.is_file():
         return failure.read_text().strip()
     if not all(map(importlib.util.find_spec, ["rclpy", "p365_msgs"])):
@@ -214,7 +214,7 @@ def graph(folder):
 
 def _lighter_profile(folder):
     """Ours, with a quarter of the shared memory: every process starts by clearing all of it."""
-    text = (ROOT / "build" / "fastdds-loopback.xml").read_text()
+    text = (CHECKOUT / "build" / "fastdds-loopback.xml").read_text()
     path = folder / "fastdds.xml"
     path.write_text(re.sub(r"(?<=<segment_size>)\d+", lambda size: str(int(size[0]) // 4), text))
     return path
