@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_calib.timing.pipeline import calibrate_time
-from p365_calib.timing.sources import identify_both
+from p365_calib.clocks.pipeline import calibrate_time
+from p365_calib.clocks.sources import identify_both
 from p365_capture.recordings.audio import find_snaps
 from p365_capture.recordings.imu import read_imu
 from p365_capture.simulation.motion import RIG_FROM_IMU, walk

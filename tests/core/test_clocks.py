@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation, Slerp
 from p365_core import Trajectory, UnsolvableError
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import can_interpolate, gap_free_steps, interpolate, median_step
-from p365_core.sync.cross_correlation import trajectory_offset
+from p365_core.sync.pose_streams import find_offset
 from support.walks import START, changed, noisy, part, pose, stamps_at, walk, walk_at
 
 
@@ -14,7 +14,7 @@ from support.walks import START, changed, noisy, part, pose, stamps_at, walk, wa
 def test_the_offset_is_found_far_below_one_sample(offset, turning):
     body = pose((1, 2, 0.5), (0.2, 0, 0.1)) if turning else None
     other = changed(walk_at(np.arange(4.013, 26, 1 / 15)), pose((0, 1, 1)), body, 0.4, -offset)
-    found = trajectory_offset(walk(30, 100), other, turning)
+    found = find_offset(walk(30, 100), other, ["rotation" if turning else "translation"])
     assert found.nanoseconds / 1e9 == pytest.approx(offset, abs=5e-4)
     assert found.correlation > 0.99
 
@@ -24,7 +24,7 @@ def test_noise_gaps_and_a_partial_overlap_cost_little():
     second = changed(
         noisy(walk_at(np.r_[20.004 : 30 : 1 / 30, 33 : 55 : 1 / 30]), radians=0.001, seed=1), delay=77.7
     )
-    assert trajectory_offset(first, second).nanoseconds / 1e9 == pytest.approx(-77.7, abs=0.005)
+    assert find_offset(first, second, ["rotation"]).nanoseconds / 1e9 == pytest.approx(-77.7, abs=0.005)
 
 
 def _turning(angles):
@@ -43,7 +43,7 @@ def _turning(angles):
 )
 def test_an_offset_in_doubt_is_refused(first, second, cause):
     with pytest.raises(UnsolvableError, match=cause):
-        trajectory_offset(first, second or first)
+        find_offset(first, second or first, ["rotation"])
 
 
 def test_interpolation_is_linear_and_slerp():

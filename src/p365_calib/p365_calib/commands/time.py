@@ -43,7 +43,7 @@ def time(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")] = False,
 ) -> None:
     """Find the seconds to add to B's stamps to reach A's clock."""
-    from p365_calib.timing.pipeline import calibrate_time
+    from p365_calib.clocks.pipeline import calibrate_time
 
     summary = calibrate_time(a, b, camera or (), by.value, output, write_rig, use or ())
     rows = {name.upper(): f"{summary[name]['source']} ({summary[name]['kind']})" for name in "ab"}

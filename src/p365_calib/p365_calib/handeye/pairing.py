@@ -40,7 +40,7 @@ class Stream:
 
     def at(self, seconds: Floats) -> Floats:
         rotations = poses.rotation_from_quaternion(self.attitude.at(seconds))
-        return poses.compose(rotations, self.attitude.between(self.trajectory.positions, seconds))
+        return poses.compose(rotations, self.attitude.interpolate(self.trajectory.positions, seconds))
 
     def has(self, seconds: Floats) -> Bools:
         stamps = self.attitude.stamps - self.attitude.stamps[0]

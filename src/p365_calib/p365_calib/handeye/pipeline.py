@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from p365_calib.clocks.pipeline import clock_summary, warn_of_clocks
 from p365_calib.handeye import report
 from p365_calib.handeye.checks import DOUBTFUL, check, medians, misfit_of, scale_of
 from p365_calib.handeye.pairing import Clock, Pairing
 from p365_calib.handeye.solve import TURN_MORE, HandEye, solve
-from p365_calib.timing.pipeline import clock_summary, warn_of_clocks
 from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
@@ -23,7 +23,7 @@ from p365_core.runtime.output import reserve
 from p365_core.runtime.output_kinds import HANDEYE
 from p365_core.runtime.warnings import collected
 from p365_core.sync.attitude import Attitude
-from p365_core.sync.cross_correlation import check_offset
+from p365_core.sync.clock import check_offset
 from p365_core.sync.offset_fit import OffsetFit, fit_offset
 
 _log = logging.getLogger(__name__)
@@ -102,7 +102,7 @@ def _attempt(hand: Trajectory, eye: Trajectory, offset: float | None) -> Calibra
         timing = fit_offset(Attitude.from_trajectory(hand), Attitude.from_trajectory(eye))
     except UnsolvableError as error:
         raise UnsolvableError(f"{error} If the offset is known, give --offset.") from None
-    clock = Clock(timing.offset, timing.drift, timing.middle)
+    clock = Clock(timing.offset, timing.drift, timing.clock.origin)
     return Calibration(solve(hand, eye, clock, refine_offset=True), timing)
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from p365_calib.clocks.report import clock_headlines, motion_blocks
 from p365_calib.handeye.solve import HandEye
-from p365_calib.timing.report import clock_headlines, motion_blocks
 from p365_core.formats.documents.io import write_document
 from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.report import blocks

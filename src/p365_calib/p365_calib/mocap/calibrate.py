@@ -27,7 +27,7 @@ from p365_core.runtime.output import ResultFolder, reserve
 from p365_core.runtime.output_kinds import MOCAP
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Camera, Rig
-from p365_core.sync.cross_correlation import check_offset
+from p365_core.sync.clock import check_offset
 from p365_gt.frontend.reading import read_sequence
 
 _POSE_FORMS = 'Give "x y z qx qy qz qw", or a file with those or a 4x4 matrix.'

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from p365_calib.clocks.report import offset_headline
 from p365_calib.mocap import checks
 from p365_calib.mocap.pixels import pooled
 from p365_calib.mocap.session import MocapSession, PairedSightings
 from p365_calib.mocap.solve import Solution
 from p365_calib.results import image_size
-from p365_calib.timing.report import offset_headline
 from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND

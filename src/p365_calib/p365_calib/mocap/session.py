@@ -29,7 +29,7 @@ from p365_core.geometry.trajectory import (
     nearest_indices,
 )
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.sync.cross_correlation import SpeedSignal, match_speeds, speed_signal
+from p365_core.sync.pose_streams import candidate_offsets
 from p365_core.targets.board import Board, BoardSet
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
@@ -272,18 +272,12 @@ def initial_clock(
 
 def _by_speed(session: MocapSession) -> tuple[list[int], str]:
     """Offsets from the board's turning and from its travel, and why there are none."""
-    mocap, views, found, doubts = session.motion.trajectory(), _views(session), [], []
+    mocap = session.motion.trajectory()
     window = max(_LEAST_WINDOW, 2 * median_step(session.sequence.stamps), 2 * median_step(mocap.stamps))
-    for turning in (True, False):
-        parts = [speed_signal(view, window, turning) for view in views]
-        stamps, owners = np.unique(np.concatenate([part.stamps for part in parts]), return_inverse=True)
-        means = np.bincount(owners, np.concatenate([part.values for part in parts])) / np.bincount(owners)
-        try:
-            seen = SpeedSignal(stamps, means, window)
-            found.append(match_speeds(speed_signal(mocap, window, turning), seen).nanoseconds)
-        except UnsolvableError as error:
-            doubts.append(str(error))
-    return found, "" if found else doubts[0]
+    try:
+        return [match.nanoseconds for match in candidate_offsets(mocap, _views(session), window=window)], ""
+    except UnsolvableError as error:
+        return [], str(error)
 
 
 def _views(session: MocapSession) -> list[Trajectory]:

@@ -33,7 +33,7 @@ from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.output import reserve
 from p365_core.runtime.output_kinds import RIG
-from p365_core.sync.cross_correlation import trajectory_offset
+from p365_core.sync.pose_streams import find_offset
 from p365_core.targets.board import BoardSet
 from p365_gt.knowledge import Knowledge, load_knowledge
 from p365_gt.observations.grouping import DetectionStats
@@ -112,7 +112,9 @@ def first_timing(main: SolvedSequence, other: SolvedSequence, given: float | Non
     if given is not None:
         return Timing(offset, together=False)
     try:
-        return Timing(trajectory_offset(main.trajectory, other.trajectory).nanoseconds, together=False)
+        return Timing(
+            find_offset(main.trajectory, other.trajectory, ["rotation"]).nanoseconds, together=False
+        )
     except UnsolvableError as error:
         if number == 1:  # stamped by one computer, so only their delays differ
             return Timing(0, together=False)

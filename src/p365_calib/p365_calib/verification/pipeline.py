@@ -24,7 +24,7 @@ from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import reserve
 from p365_core.runtime.output_kinds import VERIFICATION
-from p365_core.sync.cross_correlation import check_offset
+from p365_core.sync.clock import check_offset
 from p365_gt.frontend.reading import read_sequence
 from p365_gt.site.boards_pdf import TARGET
 

@@ -1,7 +1,8 @@
-"""Rigid transforms as 4x4 matrices. Every function takes one or a stack of them.
+"""Rigid transforms, SE(3), as 4x4 matrices. Leading axes (...) broadcast, so stacks work too.
 
+`a_from_b` takes points in frame b to frame a. Lengths are in metres, and angles in radians.
 A twist is (rotation, translation) and acts on the right, `a_from_b @ exp(twist)`, as in GTSAM.
-Quaternions are x y z w.
+Quaternions are Hamilton's, in the order x y z w.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from p365_core.geometry.arrays import Floats
 
 
 def compose(rotation: ArrayLike, translation: ArrayLike = (0.0, 0.0, 0.0)) -> Floats:
+    """Poses (..., 4, 4) from rotations (..., 3, 3) and translations (..., 3)."""
     rotation, translation = np.asarray(rotation, float), np.asarray(translation, float)
     pose = np.zeros((*np.broadcast_shapes(rotation.shape[:-2], translation.shape[:-1]), 4, 4))
     pose[..., :3, :3], pose[..., :3, 3], pose[..., 3, 3] = rotation, translation, 1.0
@@ -18,18 +20,19 @@ def compose(rotation: ArrayLike, translation: ArrayLike = (0.0, 0.0, 0.0)) -> Fl
 
 
 def invert(a_from_b: Floats) -> Floats:
+    """The inverse `b_from_a` (..., 4, 4)."""
     rotation = np.swapaxes(a_from_b[..., :3, :3], -1, -2)
     return compose(rotation, -np.einsum("...ij,...j->...i", rotation, a_from_b[..., :3, 3]))
 
 
 def transform(a_from_b: Floats, points: ArrayLike) -> Floats:
-    """Points (..., n, 3) in b, expressed in a."""
+    """Points (..., n, 3) in frame b, expressed in frame a."""
     rotation = np.swapaxes(a_from_b[..., :3, :3], -1, -2)
     return np.asarray(np.asarray(points, float) @ rotation + a_from_b[..., None, :3, 3])
 
 
 def skew(vector: Floats) -> Floats:
-    """The matrix that takes `b` to `vector x b`."""
+    """The skew-symmetric matrices (..., 3, 3) that take `b` to the cross product `vector x b`."""
     matrix = np.zeros((*vector.shape, 3))
     for row, column, axis in ((2, 1, 0), (0, 2, 1), (1, 0, 2)):
         matrix[..., row, column], matrix[..., column, row] = vector[..., axis], -vector[..., axis]
@@ -37,6 +40,7 @@ def skew(vector: Floats) -> Floats:
 
 
 def rotation_from_quaternion(quaternion: ArrayLike) -> Floats:
+    """Rotations (..., 3, 3) of quaternions (..., 4), which are normalised first."""
     unit = np.asarray(quaternion, float)
     unit = unit / np.linalg.norm(unit, axis=-1, keepdims=True)
     cross = skew(unit[..., :3])
@@ -44,7 +48,7 @@ def rotation_from_quaternion(quaternion: ArrayLike) -> Floats:
 
 
 def quaternion_from_rotation(rotation: Floats) -> Floats:
-    """The unit quaternion with w >= 0. Takes poses too."""
+    """Unit quaternions (..., 4) with w >= 0, of rotations (..., 3, 3) or of poses."""
     r = rotation[..., :3, :3]
     trace = np.einsum("...ii", r)
     outer = np.empty((*r.shape[:-2], 4, 4))  # 4 q q^T, of which the longest row is the most precise
@@ -56,46 +60,53 @@ def quaternion_from_rotation(rotation: Floats) -> Floats:
     return np.asarray(np.where(row[..., 3:] < 0, -row, row) / np.linalg.norm(row, axis=-1, keepdims=True))
 
 
-def rotation_from_vector(vector: ArrayLike) -> Floats:
-    """The rotation about `vector` by its length."""
+def quaternion_from_vector(vector: ArrayLike) -> Floats:
+    """Unit quaternions (..., 4) of rotation vectors (..., 3). Beyond 180 degrees, w is negative."""
     vector = np.asarray(vector, float)
     half = np.linalg.norm(vector, axis=-1, keepdims=True) / 2
-    return rotation_from_quaternion(np.concatenate([vector * np.sinc(half / np.pi) / 2, np.cos(half)], -1))
+    return np.concatenate([vector * np.sinc(half / np.pi) / 2, np.cos(half)], -1)
+
+
+def rotation_from_vector(vector: ArrayLike) -> Floats:
+    """The exponential map of SO(3): rotations (..., 3, 3) of vectors (..., 3), axis times radians."""
+    return rotation_from_quaternion(quaternion_from_vector(vector))
 
 
 def vector_from_rotation(rotation: Floats) -> Floats:
-    """Axis times angle. Takes poses too."""
+    """The logarithm of SO(3): vectors (..., 3), axis times radians, of rotations (..., 3, 3) or of poses."""
     quaternion = quaternion_from_rotation(rotation)
     half = np.arctan2(np.linalg.norm(quaternion[..., :3], axis=-1, keepdims=True), quaternion[..., 3:])
     return np.asarray(2 * quaternion[..., :3] / np.sinc(half / np.pi))
 
 
 def angle(rotation: Floats) -> Floats:
-    """How far a rotation or pose turns, in radians."""
+    """The angles (...) of rotations (..., 3, 3) or of poses, from 0 to pi."""
     return np.asarray(np.linalg.norm(vector_from_rotation(rotation), axis=-1))
 
 
-def _screw_matrix(vector: Floats) -> Floats:
-    """The left Jacobian of SO(3), which turns a twist's velocity into a translation."""
-    turn = np.maximum(np.linalg.norm(vector, axis=-1)[..., None, None], 1e-5)
+def _left_jacobian(vector: Floats) -> Floats:
+    """The left Jacobian (..., 3, 3) of SO(3), which takes a twist's linear part to a translation."""
+    theta = np.maximum(np.linalg.norm(vector, axis=-1)[..., None, None], 1e-5)
     cross = skew(vector)
-    first, second = np.sinc(turn / (2 * np.pi)) ** 2 / 2, (turn - np.sin(turn)) / turn**3
+    first, second = np.sinc(theta / (2 * np.pi)) ** 2 / 2, (theta - np.sin(theta)) / theta**3
     return np.asarray(np.eye(3) + first * cross + second * cross @ cross)
 
 
 def exp(twist: ArrayLike) -> Floats:
+    """The exponential map of SE(3): poses (..., 4, 4) of twists (..., 6)."""
     twist = np.asarray(twist, float)
-    translation = _screw_matrix(twist[..., :3]) @ twist[..., 3:, None]
+    translation = _left_jacobian(twist[..., :3]) @ twist[..., 3:, None]
     return compose(rotation_from_vector(twist[..., :3]), translation[..., 0])
 
 
 def log(pose: Floats) -> Floats:
+    """The logarithm of SE(3): twists (..., 6) of poses (..., 4, 4)."""
     vector = vector_from_rotation(pose)
-    return np.concatenate([vector, np.linalg.solve(_screw_matrix(vector), pose[..., :3, 3:])[..., 0]], -1)
+    return np.concatenate([vector, np.linalg.solve(_left_jacobian(vector), pose[..., :3, 3:])[..., 0]], -1)
 
 
 def adjoint(a_from_b: Floats) -> Floats:
-    """The 6x6 matrix that expresses a twist of b's frame in a's."""
+    """The adjoint matrices (..., 6, 6), which express a twist of frame b in frame a."""
     rotation = a_from_b[..., :3, :3]
     matrix = np.zeros((*a_from_b.shape[:-2], 6, 6))
     matrix[..., :3, :3] = matrix[..., 3:, 3:] = rotation
@@ -104,13 +115,20 @@ def adjoint(a_from_b: Floats) -> Floats:
 
 
 def nearest_rotation(matrix: Floats) -> Floats:
+    """The rotations (..., 3, 3) nearest to any matrices in the Frobenius norm, by SVD."""
     left, _, right = np.linalg.svd(matrix)
     left[..., 2] *= np.linalg.det(left @ right)[..., None]
     return np.asarray(left @ right)
 
 
 def rigid_fit(in_a: Floats, in_b: Floats) -> Floats:
-    """The least-squares `a_from_b` for the same points (n, 3) in two frames."""
+    """The least-squares `a_from_b` (4, 4) for the same points (n, 3) in two frames, by Kabsch's method."""
     mean_a, mean_b = in_a.mean(0), in_b.mean(0)
     rotation = nearest_rotation((in_a - mean_a).T @ (in_b - mean_b))
     return compose(rotation, mean_a - rotation @ mean_b)
+
+
+def median(many: Floats) -> Floats:
+    """A robust average (4, 4) of poses (n, 4, 4): the median of their twists about a rough centre."""
+    centre = compose(nearest_rotation(many[:, :3, :3].mean(0)), np.median(many[:, :3, 3], 0))
+    return np.asarray(centre @ exp(np.median(log(invert(centre) @ many), 0)))

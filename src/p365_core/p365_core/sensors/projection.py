@@ -1,8 +1,9 @@
-"""Kernels that take one point to its pixel, with the derivative, for every lens model.
+"""Compiled projection and unprojection for every lens model, with analytic Jacobians by the point.
 
-A lens arrives packed in one array: the five header slots below, then its parameters, padded with zeros.
-
-MERGED: Kernels built on `project_point`: its inverse, its derivative by the parameters, and array forms.
+Points (x, y, z) are in the camera's optical frame: x right, y down, z forward. Pixel (0, 0) is the centre of
+the top-left pixel. A lens arrives as one array, `Lens.packed`: five header slots, then its parameters,
+padded with zeros. The header holds the family of models, the image size, the cosine of the widest angle
+from the axis at which the model holds, and the number of parameters.
 """
 
 import math
@@ -14,14 +15,15 @@ FAMILY, WIDTH, HEIGHT, MIN_COSINE, COUNT, FIRST = range(6)
 PINHOLE, FISHEYE, EUCM, DOUBLE_SPHERE, UNIFIED, OCAM, EQUIRECT = range(7)
 SHAPE = FIRST + 4  # the first parameter after fx, fy, cx, cy
 
-# Two coordinates, then the derivative of the first by x, y, z, then that of the second.
+# Normalised image coordinates (a, b), then da/d(x, y, z) and db/d(x, y, z).
 Mapped = tuple[float, float, float, float, float, float, float, float]
+# Whether the point can be imaged, its pixel (u, v), then du/d(x, y, z) and dv/d(x, y, z).
 Projected = tuple[bool, float, float, float, float, float, float, float, float]
 
 
 @inline_kernel
 def _divide(x: float, y: float, depth: float, dx: float, dy: float, dz: float) -> Mapped:
-    """(x, y) / depth, given the gradient of depth."""
+    """The perspective division (x, y) / depth, where (dx, dy, dz) is the gradient of the depth."""
     s = 1.0 / depth
     a, b = x * s, y * s
     return a, b, s - a * s * dx, -a * s * dy, -a * s * dz, -b * s * dx, s - b * s * dy, -b * s * dz
@@ -29,7 +31,10 @@ def _divide(x: float, y: float, depth: float, dx: float, dy: float, dz: float) -
 
 @inline_kernel
 def _radial(x: float, y: float, z: float, r: float, radius: float, slope: float) -> Mapped:
-    """The point at `radius` in the direction of (x, y); `slope` is its derivative by the ray's angle."""
+    """The image point at `radius` in the direction of (x, y), for a radially symmetric lens.
+
+    `r` is the length of (x, y), and `slope` the derivative of `radius` by the ray's angle from the axis.
+    """
     if r < 1e-9 * abs(z):
         s = slope / z
         return x * s, y * s, s, 0.0, 0.0, 0.0, s, 0.0
@@ -50,7 +55,7 @@ def _radial(x: float, y: float, z: float, r: float, radius: float, slope: float)
 
 @inline_kernel
 def _distort(m: Mapped, gain: float, slope: float, p1: float, p2: float) -> Mapped:
-    """OpenCV's distortion; `gain` is its radial factor and `slope` that factor's derivative by r^2."""
+    """Radial-tangential distortion. `gain` is the radial factor, and `slope` its derivative by r^2."""
     a, b = m[0], m[1]
     r2 = a * a + b * b
     aa = gain + 2 * a * a * slope + 2 * p1 * b + 6 * p2 * a
@@ -70,18 +75,20 @@ def _distort(m: Mapped, gain: float, slope: float, p1: float, p2: float) -> Mapp
 
 @inline_kernel
 def _rational(m: Mapped, lens: Floats, at: int) -> Mapped:
-    """Distort by k1 k2 p1 p2 k3 k4 k5 k6, which start at slot `at`."""
+    """OpenCV's rational distortion, with k1 k2 p1 p2 k3 k4 k5 k6 in the slots from `at` on."""
     r2 = m[0] * m[0] + m[1] * m[1]
     k1, k2, k3, k4, k5, k6 = lens[at], lens[at + 1], lens[at + 4], lens[at + 5], lens[at + 6], lens[at + 7]
-    below = 1.0 / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
-    gain = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) * below
-    slope = (k1 + r2 * (2 * k2 + 3 * r2 * k3) - gain * (k4 + r2 * (2 * k5 + 3 * r2 * k6))) * below
+    inverse_denominator = 1.0 / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
+    gain = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) * inverse_denominator
+    slope = (
+        k1 + r2 * (2 * k2 + 3 * r2 * k3) - gain * (k4 + r2 * (2 * k5 + 3 * r2 * k6))
+    ) * inverse_denominator
     return _distort(m, gain, slope, lens[at + 2], lens[at + 3])
 
 
 @inline_kernel
 def _fisheye(lens: Floats, x: float, y: float, z: float) -> Mapped:
-    """Kannala-Brandt. Fisheye62 has two more radial terms and a tangential pair, x's first."""
+    """The Kannala-Brandt model. Fisheye62 adds two radial terms and a tangential pair, that of x first."""
     r = math.sqrt(x * x + y * y)
     theta = math.atan2(r, z)
     gain, slope = 0.0, 0.0
@@ -94,6 +101,7 @@ def _fisheye(lens: Floats, x: float, y: float, z: float) -> Mapped:
 
 @inline_kernel
 def _eucm(lens: Floats, x: float, y: float, z: float) -> Mapped:
+    """The extended unified camera model, with the parameters alpha and beta."""
     alpha, beta = lens[SHAPE], lens[SHAPE + 1]
     d = math.sqrt(beta * (x * x + y * y) + z * z)
     s = alpha / d
@@ -102,6 +110,7 @@ def _eucm(lens: Floats, x: float, y: float, z: float) -> Mapped:
 
 @inline_kernel
 def _double_sphere(lens: Floats, x: float, y: float, z: float) -> Mapped:
+    """The double sphere model, with the parameters xi and alpha."""
     xi, alpha = lens[SHAPE], lens[SHAPE + 1]
     first = math.sqrt(x * x + y * y + z * z)
     shifted = xi * first + z
@@ -114,6 +123,7 @@ def _double_sphere(lens: Floats, x: float, y: float, z: float) -> Mapped:
 
 @inline_kernel
 def _unified(lens: Floats, x: float, y: float, z: float) -> Mapped:
+    """Mei's unified model: a sphere shifted by xi, then radial-tangential distortion."""
     length = math.sqrt(x * x + y * y + z * z)
     s = lens[SHAPE] / length
     return _rational(_divide(x, y, z + lens[SHAPE] * length, s * x, s * y, s * z + 1), lens, SHAPE + 1)
@@ -121,7 +131,7 @@ def _unified(lens: Floats, x: float, y: float, z: float) -> Mapped:
 
 @inline_kernel
 def _ocam(lens: Floats, x: float, y: float, z: float) -> Mapped:
-    """Newton's method on OCamCalib's direct polynomial; its fitted inverse is only approximate."""
+    """Scaramuzza's model, by Newton's method on its direct polynomial. The fitted inverse is approximate."""
     r = math.sqrt(x * x + y * y)
     theta = math.atan2(r, z)
     radius, slope = -lens[FIRST + 5] * theta, 1.0
@@ -140,6 +150,7 @@ def _ocam(lens: Floats, x: float, y: float, z: float) -> Mapped:
 
 @inline_kernel
 def _equirect(lens: Floats, x: float, y: float, z: float) -> Projected:
+    """The equirectangular projection: columns are longitude, and rows latitude."""
     fu, fv = lens[WIDTH] / (2 * math.pi), lens[HEIGHT] / math.pi
     flat2 = max(x * x + z * z, 1e-24)
     flat = math.sqrt(flat2)
@@ -161,7 +172,7 @@ def _equirect(lens: Floats, x: float, y: float, z: float) -> Projected:
 
 @inner_kernel
 def project_point(lens: Floats, x: float, y: float, z: float) -> Projected:
-    """Whether the model holds there, u, v, then du/d(x, y, z) and dv/d(x, y, z)."""
+    """Project one point of the optical frame. `Projected` lists what is returned."""
     family = int(lens[FAMILY])
     if family == EQUIRECT:
         return _equirect(lens, x, y, z)
@@ -178,17 +189,13 @@ def project_point(lens: Floats, x: float, y: float, z: float) -> Projected:
         m = _unified(lens, x, y, z)
     else:
         m = _ocam(lens, x, y, z)
+    # The affine map to pixels: the matrix [[uu, uv], [vu, vv]], and the principal point.
     if family == OCAM:
-        cx, cy, uu, uv, vu, vv = (
-            lens[FIRST],
-            lens[FIRST + 1],
-            1.0,
-            lens[FIRST + 4],
-            lens[FIRST + 3],
-            lens[FIRST + 2],
-        )
+        cx, cy = lens[FIRST], lens[FIRST + 1]
+        uu, uv, vu, vv = 1.0, lens[FIRST + 4], lens[FIRST + 3], lens[FIRST + 2]
     else:
-        cx, cy, uu, uv, vu, vv = lens[FIRST + 2], lens[FIRST + 3], lens[FIRST], 0.0, 0.0, lens[FIRST + 1]
+        cx, cy = lens[FIRST + 2], lens[FIRST + 3]
+        uu, uv, vu, vv = lens[FIRST], 0.0, 0.0, lens[FIRST + 1]
     return (
         valid and math.isfinite(m[0]),
         uu * m[0] + uv * m[1] + cx,
@@ -204,7 +211,7 @@ def project_point(lens: Floats, x: float, y: float, z: float) -> Projected:
 
 @inline_kernel
 def wrap_column_difference(lens: Floats, du: float) -> float:
-    """A difference of columns, taken the short way round in a 360 image."""
+    """A difference of pixel columns, taken the short way round in an equirectangular image."""
     if lens[FAMILY] == EQUIRECT:
         du -= lens[WIDTH] * math.floor(du / lens[WIDTH] + 0.5)
     return du
@@ -212,13 +219,13 @@ def wrap_column_difference(lens: Floats, du: float) -> float:
 
 @inline_kernel
 def _stereographic_ray(a: float, b: float) -> tuple[float, float, float]:
-    """A ray, not of unit length, for every point of the plane: a chart with no edge at 90 degrees."""
+    """Inverse stereographic projection, not normalised. Unlike z = 1, it also reaches beyond 90 degrees."""
     return a, b, 1 - (a * a + b * b) / 4
 
 
 @inner_kernel
 def unproject_point(lens: Floats, u: float, v: float) -> tuple[float, float, float]:
-    """The unit ray of a pixel, or NaN where the lens has none. Damped Newton, from the optical axis."""
+    """The unit ray of a pixel, or NaN if it has none, by damped Newton iteration from the optical axis."""
     if lens[FAMILY] == EQUIRECT:
         longitude = ((u + 0.5) / lens[WIDTH] - 0.5) * 2 * math.pi
         latitude = ((v + 0.5) / lens[HEIGHT] - 0.5) * math.pi
@@ -246,7 +253,7 @@ def unproject_point(lens: Floats, u: float, v: float) -> tuple[float, float, flo
 def parameter_derivative(
     lens: Floats, index: int, step: float, x: float, y: float, z: float
 ) -> tuple[float, float]:
-    """d(u, v) by one parameter, as a central difference. `lens` must be the caller's own copy."""
+    """d(u, v) by one parameter, as a central difference. It writes to `lens`, so pass a private copy."""
     value = lens[FIRST + index]
     lens[FIRST + index] = value + step
     above = project_point(lens, x, y, z)
@@ -258,24 +265,26 @@ def parameter_derivative(
 
 @kernel
 def project_all(lens: Floats, points: Floats, pixels: Floats, jacobians: Floats) -> None:
-    """Fill `pixels` (n, 2) and, unless it is empty, `jacobians` (n, 2, 3)."""
+    """Project `points` (n, 3) into `pixels` (n, 2) and, unless it is empty, `jacobians` (n, 2, 3)."""
     for i in range(len(points)):
         valid, u, v, ux, uy, uz, vx, vy, vz = project_point(lens, points[i, 0], points[i, 1], points[i, 2])
-        spoil = 0.0 if valid else math.nan
-        pixels[i, 0], pixels[i, 1] = u + spoil, v + spoil
+        nan_if_invalid = 0.0 if valid else math.nan
+        pixels[i, 0], pixels[i, 1] = u + nan_if_invalid, v + nan_if_invalid
         if len(jacobians):
             for k, value in enumerate((ux, uy, uz, vx, vy, vz)):
-                jacobians[i, k // 3, k % 3] = value + spoil
+                jacobians[i, k // 3, k % 3] = value + nan_if_invalid
 
 
 @kernel
 def unproject_all(lens: Floats, pixels: Floats, rays: Floats) -> None:
+    """Unproject `pixels` (n, 2) into unit `rays` (n, 3)."""
     for i in range(len(pixels)):
         rays[i, 0], rays[i, 1], rays[i, 2] = unproject_point(lens, pixels[i, 0], pixels[i, 1])
 
 
 @kernel
 def parameter_derivatives_all(lens: Floats, steps: Floats, points: Floats, jacobians: Floats) -> None:
+    """Fill `jacobians` (n, 2, p) by the lens's parameters at `points` (n, 3), with difference `steps` (p,)."""
     for i in range(len(points)):
         for k in range(len(steps)):
             jacobians[i, 0, k], jacobians[i, 1, k] = parameter_derivative(

@@ -1,347 +1,373 @@
-"""Clock offset, drift, mounting and gyro bias between two sensors on one rigid body.
+"""Clock offset, drift, mounting and gyro bias between two sensors, A and B, on one rigid body.
 
-Over any span both turn by the same rotation, so their rotation vectors differ only by the mounting and
-by the bias. Spans end on the slower signal's own stamps, and only the faster one is interpolated.
+Over any interval both undergo the same rotation, so their rotation vectors satisfy
 
-MERGED: Whether one clock offset holds throughout a take. A fit that ignores outliers would not say.
+    a = a_from_b @ b + excess_rate * duration,
+
+where the excess rate comes from a gyro's bias. The clock decides which intervals correspond. It starts from
+a cross-correlation, and is refined by Gauss-Newton with a Cauchy loss. Intervals begin and end on the
+slower signal's own stamps, so only the faster one is interpolated.
 """
 
 from __future__ import annotations
 
-import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.geometry.stamps import SECOND
-from p365_core.optim import least_squares
+from p365_core.optim.hand_eye import align_rotation_vectors, remove_mean_rate
+from p365_core.optim.least_squares import (
+    Linearisation,
+    cauchy_weights,
+    gauss_newton,
+    largest_sigma,
+    score_covariance,
+)
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.warnings import warn
 from p365_core.sync.attitude import Attitude
-from p365_core.sync.cross_correlation import MOTION_ADVICE, CorrelationPeak, search, search_near
+from p365_core.sync.clock import Clock, ClockEstimate
+from p365_core.sync.cross_correlation import CorrelationPeak, match_angular_velocities, match_part
+from p365_core.sync.settings import MOTION_ADVICE, SETTINGS
 
-WINDOW = 0.25  # seconds
-MAX_ROTATION_SIGMA = np.radians(2.0)  # a sigma; beyond it the mounting counts as unknown
-
-_SLOW_WINDOW = 1.0  # for noisy poses of a slow motion
-_MOST_SPANS = 30_000
-_LEAST_SPANS = 10
-_LEAST_CORRELATION = 0.7
-_LOOSEST_OFFSET = 0.025  # seconds, a sigma
-_SHORTEST_FOR_DRIFT, _LONG = 20.0, 240.0  # seconds
-_DRIFT_SIGMAS = 4.0
+_MOUNTING, _RATE, _LAG, _DRIFT = slice(0, 3), slice(3, 6), 6, 7  # the Jacobian's columns
 
 
 @dataclass(frozen=True, eq=False)
 class RotationPairs:
-    """The rotation vectors (n, 3) that A and B saw, each in its own axes. `middles` are in B's seconds.
+    """The rotation vectors `a` and `b` (n, 3) over the same intervals, in radians in each sensor's axes.
 
-    `slopes` are how A's vector, less B's in A's axes, changes with the lag.
+    `midpoints` (n,) are in seconds since B's first stamp, and `durations` (n,) in seconds.
+    `jacobian_lag` (n, 3) is the derivative of `a - a_from_b @ b` by the clock offset, in rad/s.
     """
 
-    middles: Floats
-    lengths: Floats
+    midpoints: Floats
+    durations: Floats
     a: Floats
     b: Floats
-    slopes: Floats
+    jacobian_lag: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class OffsetFit:
-    """A's stamp is B's, plus `offset` seconds, plus `drift` times the time since B's stamp `middle`.
+class OffsetFit(ClockEstimate):
+    """The clock that takes B's stamps to A's, with its origin in the middle of the overlap.
 
-    `drift` is 0 where the data do not show one; `drift_sigma` is infinite where they are too short to.
-    `bias` is what B's rate has over A's, in B's axes. `a_from_b` is 3x3; `rotation_sigma` is about its
-    worst axis. `peak` is None for a fit from a given offset.
+    `a_from_b` (3, 3) is the mounting, and `rotation_sigma` its uncertainty about the worst axis, in radians.
+    `bias` and `bias_sigma` (3,) are B's angular velocity less A's, in rad/s in B's axes. `residuals` (n, 3)
+    are those of `pairs`, in radians in A's axes. `peak` is None for a fit that started from a given offset.
     """
 
-    offset: float
-    offset_sigma: float
-    middle: int
-    drift: float
-    drift_sigma: float
     a_from_b: Floats
     rotation_sigma: float
     bias: Floats
     bias_sigma: Floats
     correlation: float
-    spans: RotationPairs
+    pairs: RotationPairs
     residuals: Floats
     peak: CorrelationPeak | None = None
 
+    @property
+    def has_rotation(self) -> bool:
+        """Whether the motion determines the mounting. Rotation about one axis does not."""
+        return self.rotation_sigma <= SETTINGS.max_rotation_sigma_rad
+
 
 @dataclass(frozen=True, eq=False)
-class _State:
-    """A's vector is `a_from_b` times B's, plus `excess` for each second."""
+class OffsetState:
+    """The unknowns of the fit. Times are seconds since each signal's own first stamp.
+
+    B's time t is A's time `t + lag + drift * (t - origin)`. `excess_rate` (3,) is in rad/s in A's axes.
+    """
 
     lag: float
-    middle: float
-    drift: float
-    a_from_b: Floats
-    excess: Floats
+    origin: float = 0.0
+    drift: float = 0.0
+    a_from_b: Floats = field(default_factory=lambda: np.eye(3))
+    excess_rate: Floats = field(default_factory=lambda: np.zeros(3))
+
+    def residuals(self, pairs: RotationPairs) -> Floats:
+        """A's rotation vectors less those that B predicts (n, 3), in radians."""
+        return np.asarray(pairs.a - pairs.b @ self.a_from_b.T - np.outer(pairs.durations, self.excess_rate))
+
+    def jacobian(self, pairs: RotationPairs, with_drift: bool, b_in_a: Floats | None = None) -> Floats:
+        """The residuals' derivative (n, 3, 7 or 8) by mounting, excess rate, lag and perhaps drift.
+
+        The mounting is perturbed on the left. `b_in_a` (n, 3) replaces B's vectors in A's axes.
+        """
+        columns = [
+            poses.skew(pairs.b @ self.a_from_b.T if b_in_a is None else b_in_a),
+            -pairs.durations[:, None, None] * np.eye(3),
+            pairs.jacobian_lag[:, :, None],
+        ]
+        if with_drift:
+            columns.append(columns[-1] * (pairs.midpoints - self.origin)[:, None, None])
+        return np.concatenate(columns, 2)
 
 
 def fit_offset(a: Attitude, b: Attitude, near: float | None = None, rigid: bool = True) -> OffsetFit:
-    """Search every offset, or start `near` one. Raises UnsolvableError where the motion cannot tell.
+    """Estimate B's clock against A's. Raises UnsolvableError if the motion does not determine it.
 
-    Unless `rigid`, any linear map may join the two, as for image motion through an unknown lens.
+    Every offset is searched, unless the fit is to start `near` one, in seconds. Unless `rigid`, any linear
+    map may relate the two rotations, as for image motion through an unknown lens.
     """
-    if min(len(a.stamps), len(b.stamps)) < _LEAST_SPANS:
+    if min(len(a.stamps), len(b.stamps)) < SETTINGS.min_samples:
         raise UnsolvableError(f"There are too few samples to tell the clock offset. {MOTION_ADVICE}")
-    window = max(WINDOW, a.step, b.step)
+    window = max(SETTINGS.window_s, a.step, b.step)
     try:
         return _fit(a, b, window, near, rigid)
     except UnsolvableError as error:
         try:
-            return _fit(a, b, max(_SLOW_WINDOW, 2 * window), near, rigid)
+            return _fit(a, b, max(SETTINGS.slow_window_s, 2 * window), near, rigid)
         except UnsolvableError:
             raise error from None
 
 
 def rotation_pairs_at(a: Attitude, b: Attitude, offset: float) -> RotationPairs:
-    """What both saw at a known offset. There may be none."""
-    state = _State(offset - _origin(a, b), 0.0, 0.0, np.eye(3), np.zeros(3))
-    return _Pairing(a, b, max(WINDOW, a.step, b.step)).spans(state)
+    """The rotations that both measured, for a known offset in seconds. There may be none."""
+    problem = OffsetProblem(a, b, max(SETTINGS.window_s, a.step, b.step))
+    return problem.pairs(OffsetState(offset - _start_difference(a, b) / SECOND))
 
 
-def fit_gyro_bias(spans: RotationPairs, a_from_b: Floats) -> tuple[Floats, Floats, Floats]:
-    """For a known mounting: B's bias, its sigmas, and the residuals (n, 3) in B's axes."""
-    surplus, lengths = spans.b - spans.a @ a_from_b, spans.lengths[:, None]
-    bias = np.median(surplus / lengths, axis=0)
+def fit_gyro_bias(pairs: RotationPairs, a_from_b: Floats) -> tuple[Floats, Floats, Floats]:
+    """B's bias (3,) and its sigmas in rad/s, and the residuals (n, 3) in B's axes, for a known mounting."""
+    excess, durations = pairs.b - pairs.a @ a_from_b, pairs.durations
+    residuals = excess - np.outer(durations, np.median(excess / durations[:, None], axis=0))
     for _ in range(5):
-        weighted = least_squares.cauchy_weights(surplus - bias * lengths)[:, None] * lengths
-        bias = (weighted * surplus).sum(0) / (weighted * lengths).sum()
-    residuals = surplus - bias * lengths
-    spread = least_squares.score_covariance(weighted * residuals, spans.middles, float(np.median(lengths)))
-    return bias, np.sqrt(np.diag(spread)) / (weighted * lengths).sum(), residuals
+        weights = cauchy_weights(residuals)
+        residuals, bias = remove_mean_rate(excess, durations, weights)
+    scores = (weights * durations)[:, None] * residuals
+    covariance = score_covariance(scores, pairs.midpoints, float(np.median(durations)))
+    return bias, np.sqrt(np.diag(covariance)) / (weights @ durations**2), residuals
 
 
-def _origin(a: Attitude, b: Attitude) -> float:
-    return (int(a.stamps[0]) - int(b.stamps[0])) / SECOND
+def _start_difference(a: Attitude, b: Attitude) -> int:
+    """The nanoseconds by which a clock offset exceeds the lag."""
+    return int(a.stamps[0]) - int(b.stamps[0])
 
 
 def _fit(a: Attitude, b: Attitude, window: float, near: float | None, rigid: bool) -> OffsetFit:
-    peak = search(a, b, window) if near is None else None
-    state = _start(a, b, window, peak.lag if peak else (near or 0.0) - _origin(a, b))
-    state = _Pairing(a, b, window).settle(state, rigid, drifting=state.drift != 0)
-    removed = np.zeros(3)
-    if b.samples is not None and a.samples is None:  # a bias is linear in a rotation vector only when small
-        removed = -state.excess @ poses.nearest_rotation(state.a_from_b)
-        b = Attitude.from_gyro(b.samples, removed)
-    elif a.samples is not None and b.samples is None:
-        removed = -state.excess @ poses.nearest_rotation(state.a_from_b)
-        a = Attitude.from_gyro(a.samples, state.excess)
-    pairing = _Pairing(a, b, window)
-    fit = pairing.result(pairing.settle(state, rigid, drifting=state.drift != 0), state.drift != 0)
-    if np.ptp(fit.spans.middles) >= _SHORTEST_FOR_DRIFT:
-        state = replace(state, lag=fit.offset - _origin(a, b))
-        free = pairing.result(pairing.settle(state, rigid, drifting=True), drifting=True)
-        shown = abs(free.drift) > _DRIFT_SIGMAS * free.drift_sigma
-        if not shown and fit.drift:
-            fit = pairing.result(pairing.settle(replace(state, drift=0.0), rigid, False), False)
-        fit = free if shown else replace(fit, drift_sigma=free.drift_sigma)
-    if not fit.correlation >= _LEAST_CORRELATION:
-        cause = f"The two motions are not alike (correlation {fit.correlation:.2f})."
-        raise UnsolvableError(
-            f"{cause} Check that both are of the same take and one rigid rig. {MOTION_ADVICE}"
-        )
-    if not fit.offset_sigma <= _LOOSEST_OFFSET:
-        cause = (
-            f"The motion is too gentle: it leaves the offset uncertain by {fit.offset_sigma * 1e3:.0f} ms."
-        )
-        raise UnsolvableError(f"{cause} {MOTION_ADVICE}")
-    return replace(fit, bias=fit.bias + removed, peak=peak)
+    """One attempt, with rotations over `window` seconds."""
+    peak = match_angular_velocities(a, b, window) if near is None else None
+    lag = peak.lag if peak else (near or 0.0) - _start_difference(a, b) / SECOND
+    state = _initial_state(a, b, window, lag)
+    with_drift = state.drift != 0
+    state = OffsetProblem(a, b, window, rigid).optimise(state, with_drift)
 
+    # A bias is linear in a rotation vector only while it is small, so a lone gyro is integrated again.
+    removed_bias = np.zeros(3)
+    if (a.samples is None) != (b.samples is None):
+        removed_bias = -state.excess_rate @ poses.nearest_rotation(state.a_from_b)
+        a = a if a.samples is None else Attitude.from_gyro(a.samples, state.excess_rate)
+        b = b if b.samples is None else Attitude.from_gyro(b.samples, removed_bias)
+    problem = OffsetProblem(a, b, window, rigid)
+    state = problem.optimise(state, with_drift)
+    fit = problem.result(state, with_drift)
 
-def _start(a: Attitude, b: Attitude, window: float, lag: float) -> _State:
-    """Over a long take a drift outgrows the reach of the fit, so its minutes are first matched one by one."""
-    first, last = max(0.0, -lag), min(b.seconds[-1], a.seconds[-1] - lag)
-    state = _State(lag, (first + last) / 2, 0.0, np.eye(3), np.zeros(3))
-    if last - first < _LONG:
-        return state
-    middles, reach = np.linspace(first + 20, last - 20, 12), 0.5 + 3e-4 * (last - first)
-    lags = np.array([search_near(a, b, window, at + np.array([-20, 20]), lag, reach) for at in middles])
-    middles, lags = middles[np.isfinite(lags)], lags[np.isfinite(lags)]
-    if len(lags) < 4:
-        return state
-    one, other = np.triu_indices(len(lags), 1)
-    drift = float(np.median((lags[other] - lags[one]) / (middles[other] - middles[one])))
-    return replace(state, lag=float(np.median(lags - drift * (middles - state.middle))), drift=drift)
-
-
-class _Pairing:
-    def __init__(self, a: Attitude, b: Attitude, window: float) -> None:
-        self.a, self.b, self.window = a, b, window
-        self._on_a = a.step >= b.step
-        slow, self._fast = (a, b) if self._on_a else (b, a)
-        self._start, self._end = slow.spans(window, _MOST_SPANS)
-        self._turns = slow.turns(self._start, self._end)
-        # A slope over several samples does not share their noise, which would pull the lag between them.
-        self._nudge = max(self._fast.step, window / 10)
-
-    def spans(self, state: _State) -> RotationPairs:
-        own, nudge = np.stack([self._start, self._end]), self._nudge
-        if self._on_a:
-            other = state.middle + (own - state.lag - state.middle) / (1 + state.drift)
+    if np.ptp(fit.pairs.midpoints) >= SETTINGS.min_drift_duration_s:
+        drifting = problem.result(problem.optimise(state, True), True)
+        if abs(drifting.drift) > SETTINGS.significance_sigmas * drifting.drift_sigma:
+            fit = drifting
         else:
-            other = own + state.lag + state.drift * (own - state.middle)
-        kept = self._fast.covers(other[0] - nudge, other[1] + nudge)
-        kept &= np.linalg.norm(self._turns, axis=1) < 1.5 * np.pi
-        own, other, slow = own[:, kept], other[:, kept], self._turns[kept]
-        early, fast, late = (self._fast.turns(*(other + shift)) for shift in (-nudge, 0.0, nudge))
-        slopes, lengths = (late - early) / (2 * nudge), own[1] - own[0]
-        if self._on_a:
-            return RotationPairs(other.mean(0), lengths, slow, fast, slopes @ state.a_from_b.T)
-        return RotationPairs(own.mean(0), lengths, fast, slow, slopes)
+            if with_drift:
+                fit = problem.result(problem.optimise(replace(state, drift=0.0), False), False)
+            fit = replace(fit, drift_sigma=drifting.drift_sigma)
+    _check(fit)
+    return replace(fit, bias=fit.bias + removed_bias, peak=peak, confidence=peak.confidence if peak else None)
 
-    def settle(self, state: _State, rigid: bool, drifting: bool) -> _State:
-        for _ in range(30):
-            spans = self.spans(state)
-            if len(spans.a) < _LEAST_SPANS:
-                raise UnsolvableError(
-                    f"The two overlap too briefly to tell the clock offset. {MOTION_ADVICE}"
-                )
-            before, state = state.a_from_b, _mounted(spans, state, rigid)
-            if self._on_a and np.abs(before - state.a_from_b).max() > 0.01:
-                spans = self.spans(state)
-            residuals = _residuals(spans, state)
-            jacobian = _jacobian(spans, state, drifting).reshape(residuals.size, -1)
-            root = np.repeat(np.sqrt(least_squares.cauchy_weights(residuals)), 3)
-            step = -np.linalg.lstsq(jacobian * root[:, None], residuals.ravel() * root, rcond=1e-9)[0]
-            lag = state.lag + float(np.clip(step[6], -self.window / 2, self.window / 2))
-            state = replace(state, lag=lag, drift=state.drift + (step[7] if drifting else 0.0))
-            if np.abs(step[6:] * [1.0, state.middle][: len(step) - 6]).max() < 2e-6:
-                break
-        return state
 
-    def result(self, state: _State, drifting: bool) -> OffsetFit:
-        spans = self.spans(state)
-        residuals = _residuals(spans, state)
-        weights = least_squares.cauchy_weights(residuals)
-        covariance = _covariance(spans, state, drifting, weights, self.window)
+def _check(fit: OffsetFit) -> None:
+    """Refuse a fit of two different motions, and one that is too uncertain."""
+    if not fit.correlation >= SETTINGS.min_fit_correlation:
+        raise UnsolvableError(
+            f"The two motions are not alike (correlation {fit.correlation:.2f}). "
+            f"Check that both are of the same take and one rigid rig. {MOTION_ADVICE}"
+        )
+    if not fit.offset_sigma <= SETTINGS.max_offset_sigma_s:
+        raise UnsolvableError(
+            f"The motion is too gentle: it leaves the offset uncertain by {fit.offset_sigma * 1e3:.0f} ms. "
+            f"{MOTION_ADVICE}"
+        )
+
+
+def _initial_state(a: Attitude, b: Attitude, window: float, lag: float) -> OffsetState:
+    """The state at `lag`. A long overlap also gets a drift: the Theil-Sen line through 12 parts' lags."""
+    first, last = max(0.0, -lag), min(b.seconds[-1], a.seconds[-1] - lag)
+    origin, half = (first + last) / 2, SETTINGS.part_duration_s / 2
+    if last - first < SETTINGS.long_overlap_s:
+        return OffsetState(lag, origin)
+    times = np.linspace(first + half, last - half, 12)
+    radius = SETTINGS.part_search_s + SETTINGS.part_search_drift * (last - first)
+    lags = np.array([match_part(a, b, window, time + np.array([-half, half]), lag, radius) for time in times])
+    times, lags = times[np.isfinite(lags)], lags[np.isfinite(lags)]
+    if len(lags) < 4:
+        return OffsetState(lag, origin)
+    i, j = np.triu_indices(len(lags), 1)
+    drift = float(np.median((lags[j] - lags[i]) / (times[j] - times[i])))
+    return OffsetState(float(np.median(lags - drift * (times - origin))), origin, drift)
+
+
+_Iterate = tuple[OffsetState, RotationPairs]
+
+
+class OffsetProblem:
+    """The least-squares problem of two attitudes, compared over intervals of `window` seconds."""
+
+    def __init__(self, a: Attitude, b: Attitude, window: float, rigid: bool = True) -> None:
+        self._a, self._b, self._window, self._rigid = a, b, window, rigid
+        self._a_is_slower = a.step >= b.step
+        slow, self._fast = (a, b) if self._a_is_slower else (b, a)
+        self._intervals = np.stack(slow.intervals(window, SETTINGS.max_pairs))
+        self._slow_vectors = slow.rotation_vectors(*self._intervals)
+        # A difference over several samples does not share their noise, which would bias the lag.
+        self._difference_step = max(self._fast.step, window / 10)
+
+    def pairs(self, state: OffsetState) -> RotationPairs:
+        """The rotations over the intervals that both signals cover, under the state's clock."""
+        slow_times, delta = self._intervals, self._difference_step
+        if self._a_is_slower:
+            fast_times = state.origin + (slow_times - state.lag - state.origin) / (1 + state.drift)
+        else:
+            fast_times = slow_times + state.lag + state.drift * (slow_times - state.origin)
+        valid = self._fast.covers(fast_times[0] - delta, fast_times[1] + delta)
+        valid &= np.linalg.norm(self._slow_vectors, axis=1) < SETTINGS.max_angle_rad
+        slow_times, fast_times, slow = slow_times[:, valid], fast_times[:, valid], self._slow_vectors[valid]
+        early, fast, late = (self._fast.rotation_vectors(*(fast_times + d)) for d in (-delta, 0.0, delta))
+        derivative, durations = (late - early) / (2 * delta), slow_times[1] - slow_times[0]
+        if self._a_is_slower:
+            return RotationPairs(fast_times.mean(0), durations, slow, fast, derivative @ state.a_from_b.T)
+        return RotationPairs(slow_times.mean(0), durations, fast, slow, derivative)
+
+    def optimise(self, start: OffsetState, with_drift: bool) -> OffsetState:
+        """Gauss-Newton on the clock. After each step the mounting and the rate are solved in closed form."""
+
+        def linearise(iterate: _Iterate) -> Linearisation:
+            state, pairs = iterate
+            residuals, jacobian = state.residuals(pairs), state.jacobian(pairs, with_drift)
+            return Linearisation(residuals, jacobian, cauchy_weights(residuals)[:, None], rcond=1e-9)
+
+        def update(iterate: _Iterate, step: Floats) -> _Iterate:
+            state = iterate[0]
+            lag = state.lag + float(np.clip(step[_LAG], -self._window / 2, self._window / 2))
+            return self._aligned(replace(state, lag=lag, drift=state.drift + float(step[_DRIFT:].sum())))
+
+        tolerance = np.r_[np.full(_LAG, np.inf), SETTINGS.tolerance_s]
+        if with_drift:
+            tolerance = np.r_[tolerance, SETTINGS.tolerance_s / start.origin]
+        minimum = gauss_newton(
+            self._aligned(start), linearise, update, max_iterations=30, tolerance=tolerance
+        )
+        return minimum.state[0]
+
+    def result(self, state: OffsetState, with_drift: bool) -> OffsetFit:
+        """The state with its uncertainties, and the correlation of A's rotations with B's."""
+        pairs = self.pairs(state)
+        residuals = state.residuals(pairs)
+        weights = cauchy_weights(residuals)
+        covariance = self._covariance(state, pairs, with_drift, weights)
         sigmas, rotation = np.sqrt(np.diag(covariance).clip(0)), poses.nearest_rotation(state.a_from_b)
-        seen, explained = _centred(spans.a, spans, weights), _centred(spans.a - residuals, spans, weights)
-        moments = np.einsum("n,ink,jnk->ij", weights, *[np.stack([seen, explained])] * 2)
+        # A constant rate is left out of the correlation, since a bias would explain it as well.
+        centred = [remove_mean_rate(v, pairs.durations, weights)[0] for v in (pairs.a, pairs.a - residuals)]
+        moments = np.einsum("n,ink,jnk->ij", weights, centred, centred)
+        offset = _start_difference(self._a, self._b) + round(state.lag * SECOND)
         return OffsetFit(
-            offset=_origin(self.a, self.b) + state.lag,
-            offset_sigma=float(sigmas[6]),
-            middle=int(self.b.stamps[0]) + round(state.middle * SECOND),
-            drift=float(state.drift),
-            drift_sigma=float(sigmas[7]) if drifting else np.inf,
+            clock=Clock(offset, float(state.drift), int(self._b.stamps[0]) + round(state.origin * SECOND)),
+            offset_sigma=float(sigmas[_LAG]),
+            drift_sigma=float(sigmas[_DRIFT]) if with_drift else np.inf,
+            confidence=None,
             a_from_b=state.a_from_b,
-            rotation_sigma=float(np.sqrt(np.linalg.eigvalsh(covariance[:3, :3])[-1].clip(0))),
-            bias=-state.excess @ rotation,
-            bias_sigma=np.sqrt(np.diag(rotation.T @ covariance[3:6, 3:6] @ rotation).clip(0)),
+            rotation_sigma=largest_sigma(covariance[_MOUNTING, _MOUNTING]),
+            bias=-state.excess_rate @ rotation,
+            bias_sigma=np.sqrt(np.diag(rotation.T @ covariance[_RATE, _RATE] @ rotation).clip(0)),
             correlation=float(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1] + 1e-300)),
-            spans=spans,
+            pairs=pairs,
             residuals=residuals,
         )
 
+    def _aligned(self, state: OffsetState) -> _Iterate:
+        """The state with the mounting and the rate that suit its clock, and its pairs."""
+        pairs = self.pairs(state)
+        if len(pairs.a) < SETTINGS.min_samples:
+            raise UnsolvableError(f"The two overlap too briefly to tell the clock offset. {MOTION_ADVICE}")
+        a_from_b, rate, _ = align_rotation_vectors(pairs.a, pairs.b, pairs.durations, self._rigid)
+        aligned = replace(state, a_from_b=a_from_b, excess_rate=rate)
+        if self._a_is_slower and np.abs(a_from_b - state.a_from_b).max() > SETTINGS.max_mounting_change:
+            pairs = self.pairs(aligned)
+        return aligned, pairs
 
-def _centred(vectors: Floats, spans: RotationPairs, weights: Floats) -> Floats:
-    """Less the steady rate, which a bias would explain as well."""
-    weighted = weights * spans.lengths
-    return np.asarray(vectors - np.outer(spans.lengths, weighted @ vectors / (weighted @ spans.lengths)))
+    def _covariance(
+        self, state: OffsetState, pairs: RotationPairs, with_drift: bool, weights: Floats
+    ) -> Floats:
+        """The sandwich covariance of the unknowns, in the order of the Jacobian's columns.
 
-
-def _residuals(spans: RotationPairs, state: _State) -> Floats:
-    return np.asarray(spans.a - spans.b @ state.a_from_b.T - np.outer(spans.lengths, state.excess))
-
-
-def _mounted(spans: RotationPairs, state: _State, rigid: bool) -> _State:
-    weights = least_squares.cauchy_weights(np.linalg.norm([spans.a, spans.b], axis=2).T @ [[1], [-1]], 0.05)
-    for _ in range(4):
-        a, b = _centred(spans.a, spans, weights), _centred(spans.b, spans, weights)
-        cross, own = (a.T * weights) @ b, (b.T * weights) @ b
-        a_from_b = poses.nearest_rotation(cross) if rigid else cross @ np.linalg.pinv(own, 1e-9)
-        weighted = weights * spans.lengths
-        excess = weighted @ (spans.a - spans.b @ a_from_b.T) / (weighted @ spans.lengths)
-        state = replace(state, a_from_b=a_from_b, excess=excess)
-        weights = least_squares.cauchy_weights(_residuals(spans, state))
-    return state
-
-
-def _jacobian(spans: RotationPairs, state: _State, drifting: bool, turned: Floats | None = None) -> Floats:
-    """By the mounting (3), the excess rate (3), the lag and perhaps the drift."""
-    turned = spans.b @ state.a_from_b.T if turned is None else turned
-    by_lag = spans.slopes[:, :, None]
-    by_drift = [by_lag * (spans.middles - state.middle)[:, None, None]] if drifting else []
-    return np.concatenate(
-        [poses.skew(turned), -spans.lengths[:, None, None] * np.eye(3), by_lag, *by_drift], 2
-    )
-
-
-def _covariance(
-    spans: RotationPairs, state: _State, drifting: bool, weights: Floats, window: float
-) -> Floats:
-    """Only the turning that both saw counts as information, or noise would seem to fix an unused axis."""
-    by_b, by_a = _jacobian(spans, state, drifting), _jacobian(spans, state, drifting, spans.a)
-    scores = np.einsum("n,nkp,nk->np", weights, by_b, _residuals(spans, state))
-    slope = weights * (1 + 2 * weights) / 3  # of a Cauchy score, in the mean over directions
-    information = np.einsum("n,nkp,nkq->pq", slope, by_b, by_a)
-    inverse = np.linalg.inv(information + 1e-14 * np.eye(len(information)))
-    floor = np.einsum("n,nkp,nkq->pq", weights, by_b, by_b) * 1e-12 + 1e-20 * np.eye(len(information))
-    return np.asarray(
-        inverse @ (least_squares.score_covariance(scores, spans.middles, window) + floor) @ inverse.T
-    )
-
-
-_log = logging.getLogger(__name__)
-
-_SHORTEST, _MOST = 3.0, 60  # seconds a stretch, and stretches
-_LEAST_SPANS_TURN_CHECKS = 6
-_SIGMAS = 4.0
-_HARMLESS = 0.005  # seconds
+        The information matrix multiplies a Jacobian from B's rotations with one from A's. So only rotation
+        that both measured counts, and the noise of one does not seem to determine an unexcited axis.
+        """
+        from_b, from_a = state.jacobian(pairs, with_drift), state.jacobian(pairs, with_drift, pairs.a)
+        system = Linearisation(state.residuals(pairs), from_b, weights[:, None])
+        identity = np.eye(from_b.shape[2])
+        score_slopes = weights * (1 + 2 * weights) / 3  # of the Cauchy loss, averaged over directions
+        inverse = np.linalg.inv(np.einsum("n,nkp,nkq->pq", score_slopes, from_b, from_a) + 1e-14 * identity)
+        floor = 1e-12 * system.information + 1e-20 * identity  # for data without noise
+        scatter = score_covariance(system.scores, pairs.midpoints, self._window)
+        return np.asarray(inverse @ (scatter + floor) @ inverse.T)
 
 
 @dataclass(frozen=True, eq=False)
-class Stretches:
-    """Parts of the overlap, in B's seconds, and what each would add to the fitted offset.
+class SegmentOffsets:
+    """Segments (m,) of the overlap in B's seconds, with the seconds that each would add to the offset.
 
-    In a `wrong` one the offset differs, or the two motions do.
+    In an `inconsistent` segment the offset differs significantly, or the two motions do.
     """
 
     starts: Floats
     ends: Floats
     shifts: Floats
     sigmas: Floats
-    wrong: Bools
+    inconsistent: Bools
 
 
-def stretches(fit: OffsetFit) -> Stretches:
-    middles, rows = fit.spans.middles, []
-    length = max(_SHORTEST, float(np.ptp(middles)) / _MOST, 8 * float(np.median(fit.spans.lengths)))
-    parts = (middles - middles.min()) // length
-    sizes = np.linalg.norm(fit.residuals, axis=1)
-    for part in np.unique(parts):
-        if (chosen := parts == part).sum() >= _LEAST_SPANS_TURN_CHECKS:
-            shift, sigma = _shift(fit.residuals[chosen], fit.spans.slopes[chosen], middles[chosen], length)
-            motion = np.linalg.norm(fit.spans.a[chosen] - np.median(fit.spans.a[chosen], axis=0), axis=1)
-            unlike = np.median(sizes[chosen]) > max(np.median(motion) / 2, 6 * np.median(sizes))
-            wrong = unlike or abs(shift) > _HARMLESS + _SIGMAS * sigma
-            rows.append((middles[chosen].min(), middles[chosen].max(), shift, sigma, wrong))
+def segment_offsets(fit: OffsetFit) -> SegmentOffsets:
+    """Estimate the offset in each segment alone. The robust fit would hide a jump among its outliers."""
+    pairs, times, errors = fit.pairs, fit.pairs.midpoints, np.linalg.norm(fit.residuals, axis=1)
+    shortest = max(SETTINGS.min_segment_s, 8 * float(np.median(pairs.durations)))
+    duration = max(shortest, float(np.ptp(times)) / SETTINGS.max_segments)
+    labels, rows = (times - times.min()) // duration, []
+    for label in np.unique(labels):
+        own = labels == label
+        if own.sum() < SETTINGS.min_segment_pairs:
+            continue
+        shift, sigma = _segment_shift(fit.residuals[own], pairs.jacobian_lag[own], times[own], duration)
+        motion = np.median(np.linalg.norm(pairs.a[own] - np.median(pairs.a[own], axis=0), axis=1))
+        differs = np.median(errors[own]) > max(motion / 2, SETTINGS.max_segment_residual * np.median(errors))
+        jumped = abs(shift) > SETTINGS.min_jump_s + SETTINGS.significance_sigmas * sigma
+        rows.append((times[own].min(), times[own].max(), shift, sigma, differs or jumped))
     starts, ends, shifts, sigmas, flags = np.reshape(rows, (-1, 5)).T
-    return Stretches(starts, ends, shifts, sigmas, flags > 0)
+    return SegmentOffsets(starts, ends, shifts, sigmas, flags > 0)
 
 
-def warn_of_jumps(fit: OffsetFit, second: str) -> None:
-    """One odd stretch may be chance. `second` names B."""
-    parts = stretches(fit)
-    twice = parts.wrong[1:] & parts.wrong[:-1]
-    if twice.any():
-        start, end = parts.starts[:-1][twice][0], parts.ends[1:][twice][-1]
-        _log.warning(
+def warn_of_jumps(fit: OffsetFit, name_of_b: str) -> None:
+    """Warn if two consecutive segments contradict the fitted clock. One alone may be chance."""
+    segments = segment_offsets(fit)
+    consecutive = segments.inconsistent[1:] & segments.inconsistent[:-1]
+    if consecutive.any():
+        start, end = segments.starts[:-1][consecutive][0], segments.ends[1:][consecutive][-1]
+        warn(
+            "clock_jump",
             f"The clock offset does not hold throughout: it fails between {start:.0f} s and {end:.0f} s into "
-            f"{second}. A clock may have jumped, or the rig flexed. Treat each part of the take alone."
+            f"{name_of_b}. A clock may have jumped, or the rig flexed. Treat each part of the take alone.",
         )
 
 
-def _shift(residuals: Floats, slopes: Floats, middles: Floats, length: float) -> tuple[float, float]:
-    weighted = least_squares.cauchy_weights(residuals)[:, None] * slopes
-    information = float((weighted * slopes).sum()) + 1e-30
-    shift = -float((weighted * residuals).sum()) / information
-    scores = (weighted * (residuals + shift * slopes)).sum(1, keepdims=True)
+def _segment_shift(
+    residuals: Floats, jacobian: Floats, times: Floats, duration: float
+) -> tuple[float, float]:
+    """One Gauss-Newton step on the lag alone, and its standard deviation, in seconds."""
+    system = Linearisation(residuals, jacobian[..., None], cauchy_weights(residuals)[:, None], damping=1e-30)
+    shift = float(system.step()[0])
+    scores = replace(system, residuals=residuals + shift * jacobian).scores
     return shift, float(
-        np.sqrt(least_squares.score_covariance(scores, middles, length / 12)[0, 0])
-    ) / information
+        np.sqrt(score_covariance(scores, times, duration / 12)[0, 0]) / system.information[0, 0]
+    )

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +10,13 @@ from p365_core.formats.trajectories import Track
 from p365_core.geometry.arrays import Ints
 from p365_core.geometry.stamps import SECOND, format_seconds, parse_seconds
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.sync.cross_correlation import SpeedMatch, trajectory_offset
+from p365_core.sync import pose_streams
+from p365_core.sync.cross_correlation import SpeedMatch
 from p365_eval.association.coverage import row_stamps
 
 logger = logging.getLogger(__name__)
 
 _OTHER_UNIT = 300  # times the other's duration
-_FINE = 0.002  # s, a sigma
 
 
 def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: bool) -> tuple[Track, Track]:
@@ -53,25 +52,9 @@ def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: b
 
 def automatic_offset(reference: Track, estimate: Track) -> int:
     try:
-        offset = find_offset(reference, estimate).nanoseconds
+        return find_offset(reference, estimate, refine=True).nanoseconds
     except UnsolvableError as error:
         raise UnsolvableError(f"--time-offset auto: {error} Give the offset in seconds.") from error
-    if reference.timed and reference.has_orientation and estimate.has_orientation:
-        return offset + _remainder(reference, shifted(estimate, offset))
-    return offset
-
-
-def _remainder(reference: Track, estimate: Track) -> int:
-    """Turns about all three axes tell the offset more finely than their speed alone."""
-    from p365_core.sync.attitude import Attitude
-    from p365_core.sync.offset_fit import fit_offset
-
-    ours, theirs = (Attitude.from_trajectory(track.trajectory) for track in (reference, estimate))
-    try:
-        fit = fit_offset(ours, theirs, near=0.0)
-    except UnsolvableError:
-        return 0
-    return round(fit.offset * SECOND) if fit.offset_sigma < _FINE else 0
 
 
 def parse_offset(given: float | str, estimate: Track) -> int:
@@ -86,13 +69,15 @@ def parse_offset(given: float | str, estimate: Track) -> int:
     raise InputError.at("--time-offset", f"{given!r} is not an offset", fix)
 
 
-def find_offset(reference: Track, estimate: Track) -> SpeedMatch:
+def find_offset(reference: Track, estimate: Track, refine: bool = False) -> SpeedMatch:
     """From how both turn; failing that, from how both speed up and slow down."""
-    found = None
-    if reference.has_orientation and estimate.has_orientation:
-        with suppress(UnsolvableError):
-            found = trajectory_offset(reference.trajectory, estimate.trajectory)
-    found = found or trajectory_offset(reference.trajectory, estimate.trajectory, turning=False)
+    oriented = reference.has_orientation and estimate.has_orientation
+    found = pose_streams.find_offset(
+        reference.trajectory,
+        estimate.trajectory,
+        pose_streams.ANY_MOTION if oriented else ["translation"],
+        refine=refine and oriented and reference.timed,
+    )
     return found if reference.timed else replace(found, nanoseconds=round(found.nanoseconds, -9))
 
 

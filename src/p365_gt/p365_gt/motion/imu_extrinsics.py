@@ -16,9 +16,7 @@ from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.sensors.imu import Imu, ImuSamples
 from p365_core.sync.attitude import Attitude
-from p365_core.sync.cross_correlation import MOTION_ADVICE
 from p365_core.sync.offset_fit import (
-    MAX_ROTATION_SIGMA,
     OffsetFit,
     RotationPairs,
     fit_gyro_bias,
@@ -26,6 +24,7 @@ from p365_core.sync.offset_fit import (
     rotation_pairs_at,
     warn_of_jumps,
 )
+from p365_core.sync.settings import MOTION_ADVICE
 from p365_gt.motion.imu_initialisation import acceleration_ratio
 from p365_gt.motion.imu_loading import ImuRecording
 
@@ -86,10 +85,10 @@ def _could_tell(rig: Attitude) -> bool:
     """Whether the rig turns long and unevenly enough that its own IMU would have been recognised."""
     if (np.diff(rig.seconds) * rig.joined).sum() < _BRIEF:
         return False
-    start, end = rig.spans(max(1.0, rig.step), 10_000)
+    start, end = rig.intervals(max(1.0, rig.step), 10_000)
     if not len(start):
         return False
-    rates = rig.turns(start, end) / (end - start)[:, None]
+    rates = rig.rotation_vectors(start, end) / (end - start)[:, None]
     return _size(rates - np.median(rates, axis=0)) > _WRONG_RATE
 
 
@@ -109,7 +108,7 @@ def _rig_from_imu(imu: Imu, fit: OffsetFit) -> Floats:
     given = imu.rig_from_imu
     if given is not None and not _contradicted(given[:3, :3], fit):
         return given
-    if not fit.rotation_sigma <= MAX_ROTATION_SIGMA:
+    if not fit.has_rotation:
         known = "is not given" if given is None else "as given contradicts the motion"
         raise (UnobservableError if given is None else UnsolvableError)(
             f"The IMU's rotation on the rig {known}, and the motion cannot tell it, as when the rig "
@@ -127,11 +126,11 @@ def _rig_from_imu(imu: Imu, fit: OffsetFit) -> Floats:
 
 def _contradicted(given: Floats, fit: OffsetFit) -> bool:
     """By the misfit and not by the angle, which is arbitrary about an axis that the motion leaves open."""
-    with_given, with_found = (_size(fit_gyro_bias(fit.spans, turn)[2]) for turn in (given, fit.a_from_b))
+    with_given, with_found = (_size(fit_gyro_bias(fit.pairs, turn)[2]) for turn in (given, fit.a_from_b))
     angle = poses.angle(given.T @ fit.a_from_b)
-    if fit.rotation_sigma <= MAX_ROTATION_SIGMA:
+    if fit.has_rotation:
         return bool(angle > max(_SIGMAS * fit.rotation_sigma, _WRONG_ROTATION))
-    return bool(with_given > 2 * with_found + _WRONG_ROTATION * _motion(fit.spans))
+    return bool(with_given > 2 * with_found + _WRONG_ROTATION * _motion(fit.pairs))
 
 
 def _size(vectors: Floats) -> float:
@@ -158,7 +157,7 @@ def _check_given(rig: Attitude, gyro: Attitude, offset: float, rotation: Floats)
     if len(spans.a) < 3:
         return
     misfit = _size(fit_gyro_bias(spans, rotation)[2])
-    if misfit > max(_motion(spans) / 2, _WRONG_RATE * float(np.median(spans.lengths))):
+    if misfit > max(_motion(spans) / 2, _WRONG_RATE * float(np.median(spans.durations))):
         raise UnsolvableError(
             "The gyro contradicts the camera's motion at the given offset and rotation, and no others fit. "
             "Check that both are of the same take, and that the gyro is in rad/s with right-handed axes."
@@ -166,12 +165,12 @@ def _check_given(rig: Attitude, gyro: Attitude, offset: float, rotation: Floats)
 
 
 def _without_drift(samples: ImuSamples, fit: OffsetFit) -> ImuSamples:
-    if abs(fit.drift) * np.ptp(fit.spans.middles) < _HARMLESS_DRIFT:
+    if abs(fit.drift) * np.ptp(fit.pairs.midpoints) < _HARMLESS_DRIFT:
         return samples
     _log.warning(
         f"The IMU's clock drifts by {-fit.drift * 1e6:+.0f} ppm from the camera's, and is corrected."
     )
-    gained = np.round((samples.stamps - fit.middle) * fit.drift).astype(np.int64)
+    gained = np.round((samples.stamps - fit.clock.origin) * fit.drift).astype(np.int64)
     return replace(samples, stamps=samples.stamps + gained)
 
 

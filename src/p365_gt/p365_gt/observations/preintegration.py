@@ -64,7 +64,7 @@ def _integrate(samples: ImuSamples, stamps: Ints, biases: Floats) -> tuple[Float
     owner = np.repeat(np.arange(len(biases)), np.diff(knots))
     early, late = readings[:-1] - biases[owner], readings[1:] - biases[owner]
     coning = np.cross(early[:, 3:], late[:, 3:]) * lengths[:, None] / 12
-    attitudes = quaternions.chain(((early + late)[:, 3:] / 2 + coning) * lengths[:, None])
+    attitudes = quaternions.accumulate(((early + late)[:, 3:] / 2 + coning) * lengths[:, None])
     rotations = poses.rotation_from_quaternion(attitudes)
     before, after = _turned(rotations[:-1], early[:, :3]), _turned(rotations[1:], late[:, :3])
     step, left = lengths[:, None, None], (seconds[knots[1:]][owner] - seconds[1:])[:, None, None]
@@ -72,7 +72,7 @@ def _integrate(samples: ImuSamples, stamps: Ints, biases: Floats) -> tuple[Float
     moved = gained * left + (2 * before + after) * (step**2 / 6)
     back = rotations[knots[:-1]].swapaxes(1, 2)
     velocities, positions = (back @ np.add.reduceat(part, knots[:-1]) for part in (gained, moved))
-    return quaternions.turn(attitudes[knots[:-1]], attitudes[knots[1:]]), velocities, positions
+    return quaternions.relative_vector(attitudes[knots[:-1]], attitudes[knots[1:]]), velocities, positions
 
 
 def _turned(rotations: Floats, force: Floats) -> Floats:
@@ -137,8 +137,10 @@ def _readings(
 ) -> tuple[Floats, Floats, Floats]:
     """The force and rate of each step between `knots`, and how far its interval has turned by its end."""
     sums, lengths = integrate(samples, knots, biases), (np.diff(knots) / SECOND)[:, None]
-    attitudes = quaternions.chain(sums.turns)
-    before, after = (quaternions.turn(attitudes[bounds[owner]], at) for at in (attitudes[:-1], attitudes[1:]))
+    attitudes = quaternions.accumulate(sums.turns)
+    before, after = (
+        quaternions.relative_vector(attitudes[bounds[owner]], at) for at in (attitudes[:-1], attitudes[1:])
+    )
     # GTSAM adds to its rotation vector the rate through the inverse of the right Jacobian there.
     twists = np.hstack([-before, (after - before) / lengths])
     rates = poses.exp(twists)[:, :3, 3]

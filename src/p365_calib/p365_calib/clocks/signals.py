@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
-from p365_calib.timing.sources import Source
+from p365_calib.clocks.sources import Source
 from p365_capture.recordings.imu import read_imu
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry.arrays import Image
@@ -55,7 +55,7 @@ def images(source: Source) -> Iterator[tuple[int, Image]]:
 
 
 def _filmed(source: Source, calibration: str | None, may_guess: bool) -> Signal:
-    from p365_calib.timing.image_motion import attitude, follow, guess_lens
+    from p365_calib.clocks.image_motion import attitude, follow, guess_lens
     from p365_capture.recordings.recording import open_recording
 
     try:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_calib.timing.signals import Signal
-from p365_calib.timing.sources import Source
+from p365_calib.clocks.signals import Signal
+from p365_calib.clocks.sources import Source
 from p365_capture.rig.names import camera_of
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.documents.io import dump_yaml, read_document
@@ -19,8 +19,8 @@ from p365_core.runtime.output import result_file
 from p365_core.runtime.output_kinds import FileKind
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Rig
-from p365_core.sync.cross_correlation import MOTION_ADVICE
-from p365_core.sync.offset_fit import MAX_ROTATION_SIGMA, OffsetFit
+from p365_core.sync.offset_fit import OffsetFit
+from p365_core.sync.settings import MOTION_ADVICE
 
 _log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ def check_pair(sources: Sequence[Source], cameras: Sequence[str]) -> Rig | None:
 
 def write_imu_into_rig(path: Path, given: Rig | None, a: Signal, b: Signal, fit: OffsetFit) -> None:
     """A video brings its own rig. Turning cannot tell the lever arm: a known one stays, or it is 0."""
-    if not fit.rotation_sigma <= MAX_ROTATION_SIGMA:
+    if not fit.has_rotation:
         raise UnsolvableError(
             f"The motion does not tell the IMU's rotation, so no rig is written. {MOTION_ADVICE}"
         )

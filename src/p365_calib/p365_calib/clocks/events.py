@@ -8,6 +8,7 @@ import numpy as np
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.sync.clock import Clock, ClockEstimate
 
 _MOST_EVENTS = 20
 _STANDS_OUT = 2.0  # times the strength of the next event
@@ -27,15 +28,9 @@ class Events:
 
 
 @dataclass(frozen=True, eq=False)
-class EventFit:
-    """`pairs` (n, 2) are A's and B's seconds of each shared event. The rest is as in `TurnFit`."""
+class EventFit(ClockEstimate):
+    """`pairs` (n, 2) are A's and B's seconds of each shared event."""
 
-    offset: float
-    offset_sigma: float
-    middle: int
-    drift: float
-    drift_sigma: float
-    confidence: float
     pairs: Floats
 
 
@@ -86,8 +81,11 @@ def _fitted(pairs: Floats, origin_a: int, origin_b: int, sigma: float, confidenc
     spread = float(((pairs[:, 1] - middle) ** 2).sum())
     drift_sigma = sigma / np.sqrt(spread) if np.ptp(pairs[:, 1]) > 20 else np.inf
     drift = float((pairs[:, 1] - middle) @ lags / spread) if spread else 0.0
-    offset, stamp = (origin_a - origin_b) / SECOND + float(lags.mean()), origin_b + round(middle * SECOND)
+    offset, stamp = (
+        origin_a - origin_b + round(float(lags.mean()) * SECOND),
+        origin_b + round(middle * SECOND),
+    )
     shown = drift if abs(drift) > 4 * drift_sigma else 0.0
     return EventFit(
-        offset, sigma, stamp, shown, float(drift_sigma), confidence, pairs[np.argsort(pairs[:, 1])]
+        Clock(offset, shown, stamp), sigma, float(drift_sigma), confidence, pairs[np.argsort(pairs[:, 1])]
     )

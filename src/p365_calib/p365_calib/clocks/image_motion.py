@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from p365_calib.timing.epipolar import relative_rotation
+from p365_calib.clocks.epipolar import relative_rotation
 from p365_core.geometry import poses, quaternions
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
@@ -50,7 +50,7 @@ def attitude(matches: Matches, lens: Lens, readout: float = 0.0) -> Attitude:
     joined = np.isfinite(turns[:, 0]) & gap_free_steps(matches.stamps)
     rows = [pixels[:, :, 1].mean() for pixels in matches.pixels if len(pixels)] or [0.0]
     late = round(readout * (float(np.median(rows)) / matches.size[1] - 0.5) * SECOND)
-    return Attitude(matches.stamps + late, quaternions.chain(np.nan_to_num(turns)), joined)
+    return Attitude(matches.stamps + late, quaternions.accumulate(np.nan_to_num(turns)), joined)
 
 
 def guess_lens(matches: Matches) -> Lens:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from p365_calib.timing import report
-from p365_calib.timing.events import EventFit, Events, flashes, match_events
-from p365_calib.timing.rig_update import RIG_WITH_IMU, check_pair, write_imu_into_rig
-from p365_calib.timing.signals import Signal, images, read_signal
-from p365_calib.timing.sources import Source, chosen, identify, identify_both
+from p365_calib.clocks import report
+from p365_calib.clocks.events import Events, flashes, match_events
+from p365_calib.clocks.rig_update import RIG_WITH_IMU, check_pair, write_imu_into_rig
+from p365_calib.clocks.signals import Signal, images, read_signal
+from p365_calib.clocks.sources import Source, chosen, identify, identify_both
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
@@ -21,8 +21,9 @@ from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import check_file, reserve
 from p365_core.runtime.output_kinds import CLOCKS
 from p365_core.runtime.warnings import collected
-from p365_core.sync.cross_correlation import trajectory_offset
-from p365_core.sync.offset_fit import MAX_ROTATION_SIGMA, OffsetFit, fit_offset, warn_of_jumps
+from p365_core.sync.clock import ClockEstimate
+from p365_core.sync.offset_fit import OffsetFit, fit_offset, warn_of_jumps
+from p365_core.sync.pose_streams import find_offset
 
 _log = logging.getLogger(__name__)
 
@@ -75,11 +76,11 @@ def calibrate_time(
     return summary
 
 
-def clock_summary(fit: OffsetFit | EventFit) -> Summary:
+def clock_summary(fit: ClockEstimate) -> Summary:
     return {
         "offset": round(fit.offset, 9),
         "offset_sigma": fit.offset_sigma,
-        "at": fit.middle / SECOND,
+        "at": fit.clock.origin / SECOND,
         "drift": fit.drift or None,
         "drift_sigma": fit.drift_sigma if math.isfinite(fit.drift_sigma) else None,
     }
@@ -139,7 +140,7 @@ def _warn_if_same(a: Signal, b: Signal) -> None:
 
 
 def _mounting(fit: OffsetFit, a: Signal, b: Signal) -> Summary:
-    if not fit.rotation_sigma <= MAX_ROTATION_SIGMA:
+    if not fit.has_rotation:
         _log.warning(
             "The motion does not tell the rotation between the two: turn about all three axes for it."
         )
@@ -155,7 +156,7 @@ def _mounting(fit: OffsetFit, a: Signal, b: Signal) -> Summary:
 
 
 def _warn_of_gain(fit: OffsetFit, a: Signal, b: Signal) -> None:
-    sizes = [np.linalg.norm(v - np.median(v, axis=0), axis=1) for v in (fit.spans.a, fit.spans.b)]
+    sizes = [np.linalg.norm(v - np.median(v, axis=0), axis=1) for v in (fit.pairs.a, fit.pairs.b)]
     brisk = sizes[0] + sizes[1] > np.quantile(sizes[0] + sizes[1], 0.7)
     gain = float(np.median(sizes[0][brisk] / sizes[1][brisk].clip(1e-12)))
     if abs(math.log(gain)) > _GAIN_TOLERANCE + (1 - fit.correlation):
@@ -171,7 +172,7 @@ def _by_speed(a: Signal, b: Signal, rig_output: Path | None) -> Summary:
         cause = "this trajectory has no orientations, so it can be timed only against another trajectory"
         raise InputError.at(str(bare.source), cause, "Add qx, qy, qz and qw.")
     _log.warning(f"{bare.source} has no orientations, so speeds are matched. A lever arm biases that offset.")
-    found = trajectory_offset(a.track.trajectory, b.track.trajectory, turning=False)
+    found = find_offset(a.track.trajectory, b.track.trajectory, ["translation"])
     return {"offset": found.nanoseconds / SECOND, "correlation": found.correlation}
 
 

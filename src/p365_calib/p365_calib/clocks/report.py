@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from p365_calib.timing.events import EventFit, Events
+from p365_calib.clocks.events import EventFit, Events
 from p365_core.formats.documents.io import write_document
 from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks, charts
@@ -13,7 +13,7 @@ from p365_core.report.charts import Spec
 from p365_core.report.plots import Panel, Series, timeline
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import CLOCKS
-from p365_core.sync.offset_fit import OffsetFit, stretches
+from p365_core.sync.offset_fit import OffsetFit, segment_offsets
 
 
 def write(destination: ResultFolder, summary: dict[str, Any], parts: list[Html]) -> None:
@@ -57,15 +57,15 @@ def clock_headlines(summary: dict[str, Any], second: str) -> list[tuple[str, str
 
 
 def motion_blocks(fit: OffsetFit, names: tuple[str, str]) -> list[Html]:
-    spans, title = fit.spans, f"Seconds into {names[1]}"
+    spans, title = fit.pairs, f"Seconds into {names[1]}"
     a, b, left = (
-        np.degrees(np.linalg.norm(vectors, axis=1)) / spans.lengths
+        np.degrees(np.linalg.norm(vectors, axis=1)) / spans.durations
         for vectors in (spans.a, spans.a - fit.residuals, fit.residuals)
     )
-    both = [Series(spans.middles, a, names[0]), Series(spans.middles, b, names[1], charts.ORANGE, "dot")]
-    difference = [Series(spans.middles, left, colour=charts.GREY)]
+    both = [Series(spans.midpoints, a, names[0]), Series(spans.midpoints, b, names[1], charts.ORANGE, "dot")]
+    difference = [Series(spans.midpoints, left, colour=charts.GREY)]
     panels = [Panel("Rate of turn", "deg/s", both), Panel("Difference", "deg/s", difference)]
-    together = figure("Both on one clock", timeline(spans.middles, title, panels))
+    together = figure("Both on one clock", timeline(spans.midpoints, title, panels))
     return [blocks.section("Clocks", together, blocks.columns(_search(fit), _stretches(fit, title)))]
 
 
@@ -83,7 +83,7 @@ def event_blocks(a: Events, b: Events, fit: EventFit) -> list[Html]:
 def _search(fit: OffsetFit) -> Html | None:
     if fit.peak is None:
         return None
-    tried = np.where(fit.peak.alike != 0, fit.peak.alike, np.nan)
+    tried = np.where(fit.peak.correlations != 0, fit.peak.correlations, np.nan)
     points = np.column_stack(charts.thin(fit.peak.lags - fit.peak.lag, tried))
     line = charts.trace(points, "lines", line={"color": charts.BLUE, "width": 1.2})
     chart = _chart([line], "Seconds from the offset found", charts.axis("Correlation", range=[0, 1.03]))
@@ -91,13 +91,13 @@ def _search(fit: OffsetFit) -> Html | None:
 
 
 def _stretches(fit: OffsetFit, title: str) -> Html:
-    parts = stretches(fit)
+    parts = segment_offsets(fit)
     middles = (parts.starts + parts.ends) / 2
-    shifts = 1000 * (parts.shifts + fit.drift * (middles - float(np.mean(fit.spans.middles[[0, -1]]))))
-    told = parts.sigmas <= 5 * np.median(parts.sigmas) if len(middles) else parts.wrong
+    shifts = 1000 * (parts.shifts + fit.drift * (middles - float(np.mean(fit.pairs.midpoints[[0, -1]]))))
+    told = parts.sigmas <= 5 * np.median(parts.sigmas) if len(middles) else parts.inconsistent
     dots = [
         _dots(np.column_stack([middles, shifts])[chosen], 1000 * parts.sigmas[chosen], colour)
-        for chosen, colour in ((told & ~parts.wrong, charts.BLUE), (parts.wrong, charts.RED))
+        for chosen, colour in ((told & ~parts.inconsistent, charts.BLUE), (parts.inconsistent, charts.RED))
     ]
     chart = _chart(dots, title, charts.axis("From the offset found (ms)"))
     return figure("Each stretch alone", chart, "A slope is drift, and a step is a clock that jumped.")
