@@ -28,7 +28,7 @@ def _cpu_seconds(pid: int) -> float:
 def _raw_bag(data: Path, folder: Path) -> Path:
     """Like a camera's driver, the sender should not be busy decoding: the two cores may share their units."""
     from p365_capture import open_recording
-    from p365_core.ros.images import image_message
+    from p365_core.ros.messages import image_message
     from p365_core.ros.recorder import Recorder
 
     with Recorder(folder) as bag:

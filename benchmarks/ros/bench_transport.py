@@ -57,8 +57,8 @@ def _send(node: Any, topic: str, reliable: bool) -> None:
     import numpy as np
     from sensor_msgs.msg import Image
 
-    from p365_core.ros.images import image_message
-    from p365_core.ros.running import stop
+    from p365_core.ros.messages import image_message
+    from p365_core.ros.node import stop
     from p365_core.ros.subscriptions import qos
 
     publisher = node.create_publisher(Image, topic, qos(reliable=reliable))
@@ -80,8 +80,7 @@ def _receive(node: Any, topic: str) -> None:
     import numpy as np
     from sensor_msgs.msg import Image
 
-    from p365_core.ros.images import image_array
-    from p365_core.ros.messages import stamp_of
+    from p365_core.ros.messages import image_array, stamp_of
     from p365_core.ros.subscriptions import Subscription
 
     delays = {}
@@ -100,7 +99,7 @@ def _receive(node: Any, topic: str) -> None:
 def _main(topic: str, reliable: str, role: str) -> None:
     from rclpy.node import Node
 
-    from p365_core.ros import running
+    from p365_core.ros import node as running
 
     def make_node() -> Node:
         node = Node(role)

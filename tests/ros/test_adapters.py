@@ -16,7 +16,8 @@ from std_msgs.msg import String
 
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
-from p365_core.ros import images, messages, recorder, tf
+from p365_core.ros import messages, recorder, tf
+from p365_core.ros import messages as images
 from p365_core.ros.subscriptions import Subscription
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens

@@ -7,7 +7,7 @@ import sys
 import pytest
 from std_msgs.msg import String
 
-from p365_core.ros.parameters import list_parameter, parameter, required_parameter
+from p365_core.ros.node import list_parameter, parameter, required_parameter
 from p365_core.ros.specs import NodeSpec, running
 from p365_core.runtime.errors import InputError
 
@@ -17,8 +17,8 @@ from rclpy.node import Node
 from std_msgs.msg import String
 from std_srvs.srv import Trigger
 from p365_core.runtime.errors import UnsolvableError
-from p365_core.ros.parameters import list_parameter, parameter
-from p365_core.ros.running import run, stop
+from p365_core.ros.node import list_parameter, parameter
+from p365_core.ros.node import run, stop
 from p365_core.ros.subscriptions import Subscription, qos
 
 class Echo(Node):

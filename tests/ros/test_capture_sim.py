@@ -10,8 +10,7 @@ from p365_capture.nodes.specs import sim_spec
 from p365_capture.rig import names
 from p365_capture.rig.mounts import load_mounts
 from p365_capture.simulation.zed_rig import RigSettings, SimulatedRig
-from p365_core.ros.images import image_array
-from p365_core.ros.messages import baseline_of, pose_of, stamp_of
+from p365_core.ros.messages import baseline_of, image_array, pose_of, stamp_of
 from p365_core.ros.subscriptions import Subscription
 from p365_core.ros.tf import Listener
 

@@ -24,8 +24,7 @@ from p365_capture.simulation import zed_rig
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, write_tum
-from p365_core.ros.images import image_message
-from p365_core.ros.messages import camera_info_message, header
+from p365_core.ros.messages import camera_info_message, header, image_message
 from p365_core.ros.tf import Broadcaster, StaticBroadcaster
 from p365_eval import evaluate
 from p365_eval.nodes.specs import PATH, REFERENCE, SCORE, eval_spec

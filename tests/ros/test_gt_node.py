@@ -13,8 +13,7 @@ from tf2_msgs.msg import TFMessage
 from p365_capture import open_recording
 from p365_capture.rig.names import CAMERA_INFO, IMAGE
 from p365_core.formats.bags.reader import Bag
-from p365_core.ros.images import image_array, image_message
-from p365_core.ros.messages import camera_info_message, pose_of, stamp_of
+from p365_core.ros.messages import camera_info_message, image_array, image_message, pose_of, stamp_of
 from p365_gt.nodes.specs import gt_spec, replay_specs
 from p365_gt.results import names
 from support.recording_files import EPOCH, BagFile

@@ -10,8 +10,7 @@ from sensor_msgs.msg import Image, Imu
 from p365_capture.rig.names import IMAGE, IMU
 from p365_capture.simulation.render import Renderer, Sensor
 from p365_core import Rig
-from p365_core.ros.images import image_message
-from p365_core.ros.messages import header, pose_of, stamp_of
+from p365_core.ros.messages import header, image_message, pose_of, stamp_of
 from p365_gt.nodes.specs import gt_spec
 from p365_gt.results import names
 from support.inertial_sites import simulated_imu

@@ -67,6 +67,7 @@ def _root(
 
 
 def main() -> None:
+    """Run the command. Warnings go to stderr, and a P365Error becomes one line and an exit code."""
     tune_command()
     (printer := logging.StreamHandler()).addFilter(FirstTime())
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING, handlers=[printer])
@@ -78,7 +79,7 @@ def main() -> None:
 
 
 def _run() -> None:
-    """Writers report a full disk themselves. This is for redirected output, and libraries' own files."""
+    """Run the app, and report a full disk under redirected output or a library's own files."""
     try:
         try:
             app(prog_name="p365")

@@ -18,8 +18,7 @@ from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.recordings.timestamps import TimingMonitor
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import stamp_of, time_message
-from p365_core.ros.parameters import list_parameter, parameter
-from p365_core.ros.running import stop
+from p365_core.ros.node import list_parameter, parameter, stop
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError, P365Error
 

@@ -13,10 +13,8 @@ from p365_capture.recordings.player import ImageSource, RecordedImu
 from p365_capture.rig import names
 from p365_core.geometry import arrays
 from p365_core.geometry.stamps import SECOND
-from p365_core.ros.images import image_message
-from p365_core.ros.messages import camera_info_message, header
-from p365_core.ros.parameters import list_parameter, parameter, required_parameter
-from p365_core.ros.running import run
+from p365_core.ros.messages import camera_info_message, header, image_message
+from p365_core.ros.node import list_parameter, parameter, required_parameter, run
 from p365_core.runtime.errors import InputError
 
 

@@ -8,9 +8,8 @@ from typing import Any
 from rclpy.node import Node
 
 from p365_capture.rig import names
-from p365_core.ros.parameters import list_parameter, parameter
+from p365_core.ros.node import list_parameter, parameter, run
 from p365_core.ros.recorder import Recorder
-from p365_core.ros.running import run
 from p365_core.ros.subscriptions import message_type, steady_timer
 from p365_core.runtime.errors import InputError, P365Error
 

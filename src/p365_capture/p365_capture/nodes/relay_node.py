@@ -12,10 +12,8 @@ from p365_capture.recordings import video as codec
 from p365_capture.recordings.bags import video_codec
 from p365_capture.rig import names
 from p365_core.geometry import arrays
-from p365_core.ros.images import Decoder, image_message
-from p365_core.ros.messages import stamp_of
-from p365_core.ros.parameters import parameter
-from p365_core.ros.running import run
+from p365_core.ros.messages import Decoder, image_message, stamp_of
+from p365_core.ros.node import parameter, run
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError
 

@@ -15,10 +15,8 @@ from p365_capture.nodes.playback import Moment, Moments, PlaybackNode
 from p365_capture.rig import names
 from p365_capture.simulation import zed_rig
 from p365_capture.simulation.zed_rig import RigSettings, SimulatedRig
-from p365_core.ros.images import image_message
-from p365_core.ros.messages import camera_info_message, header, pose_message
-from p365_core.ros.parameters import parameter
-from p365_core.ros.running import run
+from p365_core.ros.messages import camera_info_message, header, image_message, pose_message
+from p365_core.ros.node import parameter, run
 from p365_core.ros.tf import StaticBroadcaster
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import parse_size

@@ -15,10 +15,8 @@ from p365_capture.rig.mounts import load_mounts
 from p365_capture.views.renderer import View, ViewRenderer, check_coverage, locate_view, parse_views
 from p365_core.formats.calibration import load_rig
 from p365_core.geometry.arrays import Floats
-from p365_core.ros.images import Decoder, image_message
-from p365_core.ros.messages import camera_info_message, stamp_of
-from p365_core.ros.parameters import list_parameter, parameter, required_parameter
-from p365_core.ros.running import run
+from p365_core.ros.messages import Decoder, camera_info_message, image_message, stamp_of
+from p365_core.ros.node import list_parameter, parameter, required_parameter, run
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.ros.tf import StaticBroadcaster
 from p365_core.runtime.errors import InputError

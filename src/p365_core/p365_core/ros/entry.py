@@ -8,6 +8,7 @@ from pathlib import Path
 
 
 def main() -> None:
+    """Import and run `PACKAGE.nodes.NODE` for the executable lib/PACKAGE/NODE."""
     # The imports take seconds. A node that is stopped meanwhile has nothing to finish, and nothing to say.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: os._exit(0))

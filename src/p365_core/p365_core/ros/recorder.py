@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import sqlite3
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -23,23 +23,28 @@ try:
 except ImportError:
     rosbag2_py = None
 
-_DEPTH = 100  # messages that may wait for the disk
+_QUEUE_DEPTH = 100  # messages that may wait for the disk
 
 
 class Recorder:
-    """Writes a new ROS 2 bag, in SQLite. It is complete once it is closed. Any thread may write."""
+    """Writes a ROS 2 bag in SQLite, from any thread. It is complete once it is closed.
 
-    def __init__(self, folder: str | PathLike[str]) -> None:
+    The folder must not exist, so that a recording never replaces anything.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
         folder = Path(folder)
-        if folder.exists():
+        if os.path.lexists(folder):
             raise InputError.at(folder, "this exists already", "Name a new folder for the bag.")
         self.counts: dict[str, int] = {}
         self._folder, self._thread = folder, ThreadPoolExecutor(1, "bag")
-        self._do(lambda: folder.parent.mkdir(parents=True, exist_ok=True))
-        self._writer = self._do(lambda: _Rosbag2(folder) if rosbag2_py else _Rosbags(folder))
+        self._in_writer_thread(lambda: folder.parent.mkdir(parents=True, exist_ok=True))
+        self._writer = self._in_writer_thread(
+            lambda: _Rosbag2Writer(folder) if rosbag2_py else _RosbagsWriter(folder)
+        )
 
     def write(self, topic: str, message: Any, stamp: int, latched: bool = False) -> None:
-        """`stamp` is when the message is to be played. A `latched` topic reaches late subscribers then."""
+        """Add a message, to be played at `stamp`. A `latched` topic is played to late subscribers too."""
         self._write(topic, type(message), serialize_message(message), stamp, latched)
 
     def record(self, node: Node, topic: str) -> Subscription:
@@ -49,12 +54,12 @@ class Recorder:
             now = node.get_clock().now().nanoseconds
             self._write(subscription.topic, subscription.kind, data, now, subscription.latched)
 
-        subscription = Subscription(node, topic, write, depth=_DEPTH, raw=True)
+        subscription = Subscription(node, topic, write, depth=_QUEUE_DEPTH, raw=True)
         return subscription
 
     def close(self) -> None:
-        """Messages that come after this are not written."""
-        self._do(self._close)
+        """Complete the bag. Later messages are dropped."""
+        self._in_writer_thread(self._close)
 
     def __enter__(self) -> Recorder:
         return self
@@ -71,9 +76,9 @@ class Recorder:
             self._writer.write(topic, data, int(stamp))
             self.counts[topic] = self.counts.get(topic, 0) + 1
 
-        self._do(append)
+        self._in_writer_thread(append)
 
-    def _do(self, work: Callable[[], object]) -> Any:
+    def _in_writer_thread(self, work: Callable[[], object]) -> Any:
         """SQLite may only be used by the thread that opened it."""
         try:
             return self._thread.submit(work).result()
@@ -87,7 +92,9 @@ class Recorder:
             writer.close()
 
 
-class _Rosbag2:
+class _Rosbag2Writer:
+    """The back end that uses ROS's own rosbag2_py."""
+
     def __init__(self, folder: Path) -> None:
         self._writer = rosbag2_py.SequentialWriter()
         storage = rosbag2_py.StorageOptions(uri=str(folder), storage_id="sqlite3")
@@ -112,7 +119,7 @@ class _Rosbag2:
 
 
 def _humble_qos(latched: bool) -> str:
-    """The numbers are those of rmw's policies: keep the last, reliable, automatic liveliness."""
+    """QoS as Humble's YAML text, with rmw's numbers for keep last, reliable and automatic liveliness."""
     unset = {name: {"sec": 0, "nsec": 0} for name in ("deadline", "lifespan", "liveliness_lease_duration")}
     policies = {
         "history": 1,
@@ -124,7 +131,9 @@ def _humble_qos(latched: bool) -> str:
     return yaml.safe_dump([{**policies, **unset, "avoid_ros_namespace_conventions": False}])
 
 
-class _Rosbags:
+class _RosbagsWriter:
+    """The back end that uses the pure Python package rosbags."""
+
     def __init__(self, folder: Path) -> None:
         from rosbags.typesys import Stores, get_typestore
 

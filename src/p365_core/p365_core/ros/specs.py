@@ -18,12 +18,15 @@ from typing import Any
 
 from p365_core.runtime.errors import InputError
 
-_FINISHING = 3600  # seconds that a node may take to write its results before it is killed
+_MAX_SHUTDOWN_SECONDS = 3600  # a node may solve and write its result before it is killed
 
 
 @dataclass(frozen=True)
 class NodeSpec:
-    """A parameter that is None or an empty list is not given. A launch ends with a `required` node."""
+    """One node to start. A launch ends when a `required` node does.
+
+    A parameter that is None or an empty list is left at the node's default.
+    """
 
     package: str
     executable: str
@@ -34,7 +37,7 @@ class NodeSpec:
 
     @property
     def ros_arguments(self) -> list[str]:
-        """Values are written as JSON, which is YAML too, so that text such as "no" or "007" stays text."""
+        """The parameters and remappings as arguments. JSON values keep text such as "no" or "007" text."""
         arguments = []
         for name, value in self.parameters.items():
             if (text := json.dumps(value, default=os.fspath, ensure_ascii=False)) not in ("null", "[]"):
@@ -45,6 +48,7 @@ class NodeSpec:
 
     @property
     def command(self) -> list[str]:
+        """The command line that starts the installed node without `ros2 run`."""
         prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
         for prefix in prefixes:
             if (path := Path(prefix, "lib", self.package, self.executable)).is_file():
@@ -59,7 +63,7 @@ def launch_nodes(specs: Iterable[NodeSpec]) -> list[Any]:
     from launch_ros.actions import Node
 
     def shut_down(event: Any, context: Any) -> list[Any]:
-        """Only once: a second shutdown raises in a launch that has loaded a component, as the ZED's does."""
+        """Shut down once: a second time raises in a launch with a component, such as the ZED's."""
         return [] if context.is_shutdown else [Shutdown(reason=f"{event.process_name} has ended")]
 
     return [
@@ -70,7 +74,7 @@ def launch_nodes(specs: Iterable[NodeSpec]) -> list[Any]:
             ros_arguments=spec.ros_arguments,
             output="screen",
             additional_env={"PYTHONUNBUFFERED": "1"},
-            sigterm_timeout=str(_FINISHING),
+            sigterm_timeout=str(_MAX_SHUTDOWN_SECONDS),
             on_exit=shut_down if spec.required else None,
         )
         for spec in specs
@@ -106,13 +110,15 @@ class Process:
 
     @property
     def output(self) -> str:
+        """What it has written to its log so far."""
         return self.log.read_text(encoding="utf-8", errors="replace") if self.log else ""
 
     def wait(self, timeout: float | None = None) -> int:
+        """Wait for its end and return the exit code."""
         return self._process.wait(timeout)
 
-    def stop(self, how: int = signal.SIGINT, timeout: float = _FINISHING) -> int:
-        """Signal it and return its exit code. If the wait ends otherwise, it is killed with its children."""
+    def stop(self, how: int = signal.SIGINT, timeout: float = _MAX_SHUTDOWN_SECONDS) -> int:
+        """Signal it and return its exit code. After a timeout or Ctrl-C it is killed with its children."""
         try:
             self._process.send_signal(how)
             self._process.wait(timeout)

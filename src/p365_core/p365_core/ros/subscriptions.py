@@ -17,11 +17,11 @@ try:
 except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
 
-_POLL = 0.1  # seconds between looks at the graph
+_POLL_SECONDS = 0.1  # between queries of the ROS graph
 
 
 def qos(depth: int = 10, reliable: bool = True, latched: bool = False) -> QoSProfile:
-    """A latched publisher gives its last `depth` messages to subscribers that come later."""
+    """A QoS profile. A latched publisher gives its last `depth` messages to late subscribers."""
     return QoSProfile(
         depth=depth,
         reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
@@ -35,12 +35,12 @@ def steady_timer(node: Node, seconds: float, callback: Callable[[], object]) -> 
 
 
 def type_name(kind: type) -> str:
-    """As in "sensor_msgs/msg/Image"."""
+    """The ROS name of a message class, such as "sensor_msgs/msg/Image"."""
     return "/".join([*kind.__module__.split(".")[:2], kind.__name__])
 
 
 def message_type(name: str) -> Any:
-    """The class of that name, or None if it is not installed."""
+    """The message class with that ROS name, or None if it is not installed."""
     module, _, kind = name.replace("/", ".").rpartition(".")
     try:
         return getattr(import_module(module), kind)
@@ -49,9 +49,10 @@ def message_type(name: str) -> Any:
 
 
 class Subscription:
-    """Follows a topic's publishers, whenever they appear: reliable if all are, and latched if all are.
+    """A subscription that adopts the type and QoS of the topic's publishers, whenever they appear.
 
-    `kinds` are the message classes to accept; any, if there are none. With `raw`, the callback gets bytes.
+    It is reliable if all of them are, and latched if all of them are. `kinds` are the message classes to
+    accept, or empty for any. With `raw`, the callback gets serialised bytes.
     """
 
     def __init__(
@@ -75,12 +76,12 @@ class Subscription:
         self._node, self._name, self._callback, self._depth, self._raw = node, topic, callback, depth, raw
         self._kinds = {type_name(kind): kind for kind in kinds}
         self._subscription: Any = None
-        self._heard = False
-        self._follow()
+        self._has_received = False
+        self._match_publishers()
         if self._subscription is None and len(kinds) == 1 and not self._publishers():
             # Most publishers are like this, and their first messages should not have to wait for a poll.
             self._subscribe(kinds[0], reliable=True, latched=False)
-        self._timer = steady_timer(node, _POLL, self._follow)
+        self._timer = steady_timer(node, _POLL_SECONDS, self._match_publishers)
 
     @property
     def waiting(self) -> str:
@@ -96,6 +97,7 @@ class Subscription:
         return f"{self.topic} has a publisher, which has sent nothing yet"
 
     def close(self) -> None:
+        """Stop receiving and polling."""
         self._node.destroy_timer(self._timer)
         self._unsubscribe()
 
@@ -105,29 +107,30 @@ class Subscription:
     def _accepted(self, name: str) -> Any:
         return self._kinds.get(name) if self._kinds else message_type(name)
 
-    def _follow(self) -> None:
+    def _match_publishers(self) -> None:
+        """Subscribe again if the publishers' type or QoS has changed."""
         offers = [(self._accepted(p.topic_type), p.qos_profile) for p in self._publishers()]
         kinds = [kind for kind, _ in offers if kind]
         if not kinds:
-            self._heard = False
+            self._has_received = False
             return
         kind = self.kind if self.kind in kinds else kinds[0]
         profiles = [profile for offered, profile in offers if offered is kind]
         reliable = all(p.reliability == ReliabilityPolicy.RELIABLE for p in profiles)
         latched = all(p.durability == DurabilityPolicy.TRANSIENT_LOCAL for p in profiles)
         # Asking for the latched messages once some have come would bring those again.
-        latched = latched and (self.latched or not self._heard)
+        latched = latched and (self.latched or not self._has_received)
         if (kind, reliable, latched) != (self.kind, self.reliable, self.latched):
             self._subscribe(kind, reliable, latched)
 
     def _subscribe(self, kind: type, reliable: bool, latched: bool) -> None:
         self._unsubscribe()
-        self.kind, self.reliable, self.latched, self._heard = kind, reliable, latched, False
-        # The default would warn of a mismatch that the next poll mends.
-        silent = SubscriptionEventCallbacks(use_default_callbacks=False)
+        self.kind, self.reliable, self.latched, self._has_received = kind, reliable, latched, False
+        # The default would warn of a mismatch that the next poll corrects.
+        no_callbacks = SubscriptionEventCallbacks(use_default_callbacks=False)
         profile = qos(self._depth, reliable, latched)
         self._subscription = self._node.create_subscription(
-            kind, self._name, self._receive, profile, event_callbacks=silent, raw=self._raw
+            kind, self._name, self._receive, profile, event_callbacks=no_callbacks, raw=self._raw
         )
 
     def _unsubscribe(self) -> None:
@@ -137,5 +140,5 @@ class Subscription:
 
     def _receive(self, message: Any) -> None:
         self.received += 1
-        self._heard = True
+        self._has_received = True
         self._callback(message)

@@ -21,29 +21,32 @@ try:
 except ImportError:
     tf2_ros = None
 
-_DEPTH = 100  # messages, as tf2_ros has it
-_HISTORY = 10 * SECOND
-_RESTART = SECOND  # a link whose stamp goes back by more has started again, as in a looping bag
+_QUEUE_DEPTH = 100  # messages, as tf2_ros has it
+_HISTORY_NS = 10 * SECOND
+_MAX_BACKWARD_STEP_NS = SECOND  # a larger step back means a restart, as in a looping bag
 
 
 class Broadcaster:
+    """Publishes moving transforms on /tf."""
+
     def __init__(self, node: Node) -> None:
         self._send = _sender(node, static=False)
 
     def send(self, stamp: int, parent: str, child: str, parent_from_child: Floats) -> None:
+        """Publish a 4x4 transform at a timestamp in nanoseconds."""
         link = transform_message(parent_from_child)
         self._send([TransformStamped(header=header(stamp, parent), child_frame_id=child, transform=link)])
 
 
 class StaticBroadcaster:
-    """Late subscribers get every link that was ever sent, each as it was sent last."""
+    """Publishes fixed transforms on /tf_static. Late subscribers get the latest value of every link."""
 
     def __init__(self, node: Node) -> None:
         self._send = _sender(node, static=True)
         self._links: dict[str, TransformStamped] = {}
 
     def send(self, links: Iterable[tuple[str, str, Floats]], stamp: int = 0) -> None:
-        """Each link is (parent, child, parent_from_child)."""
+        """Add or update links, each given as (parent, child, parent_from_child)."""
         for parent, child, parent_from_child in links:
             # Changed in place, since some versions of tf2_ros keep a child's first message for ever.
             link = self._links.setdefault(child, TransformStamped(child_frame_id=child))
@@ -55,7 +58,7 @@ def _sender(node: Node, static: bool) -> Any:
     if tf2_ros:
         kind = tf2_ros.StaticTransformBroadcaster if static else tf2_ros.TransformBroadcaster
         return kind(node).sendTransform
-    topic, profile = ("/tf_static", qos(1, latched=True)) if static else ("/tf", qos(_DEPTH))
+    topic, profile = ("/tf_static", qos(1, latched=True)) if static else ("/tf", qos(_QUEUE_DEPTH))
     publisher = node.create_publisher(TFMessage, topic, profile)
     return lambda links: publisher.publish(TFMessage(transforms=links))
 
@@ -64,15 +67,15 @@ class Listener:
     """Keeps the static transforms, and the last ten seconds of the others."""
 
     def __init__(self, node: Node) -> None:
-        self._tree = _Tf2Tree() if tf2_ros else FrameTree(_HISTORY)
+        self._tree = _Tf2Tree() if tf2_ros else FrameTree(_HISTORY_NS)
         self._latest: dict[str, int] = {}
-        Subscription(node, "/tf", lambda message: self._add(message, False), [TFMessage], _DEPTH)
+        Subscription(node, "/tf", lambda message: self._add(message, False), [TFMessage], _QUEUE_DEPTH)
         node.create_subscription(
-            TFMessage, "/tf_static", lambda message: self._add(message, True), qos(_DEPTH, latched=True)
+            TFMessage, "/tf_static", lambda message: self._add(message, True), qos(_QUEUE_DEPTH, latched=True)
         )
 
     def lookup(self, a: str, b: str, stamp: int | None = None) -> Floats | None:
-        """`a_from_b` at that time, or at the latest that is known. None if unknown; it never waits."""
+        """`a_from_b` (4x4) at that time, or else the latest. It never waits, and is None if unknown."""
         a, b = a.lstrip("/"), b.lstrip("/")
         return np.eye(4) if a == b else self._tree.lookup(a, b, stamp or None)
 
@@ -83,7 +86,7 @@ class Listener:
             if not parent or child in ("", parent) or stamp < 0 or np.isnan(parent_from_child[0, 0]):
                 continue
             if not static:
-                if stamp < self._latest.get(child, stamp) - _RESTART:
+                if stamp < self._latest.get(child, stamp) - _MAX_BACKWARD_STEP_NS:
                     self._tree.forget_motion()
                     self._latest.clear()
                 self._latest[child] = stamp
@@ -107,7 +110,7 @@ class _Tf2Tree:
             self._buffer.set_transform(link, "p365")
 
     def forget_motion(self) -> None:
-        self._buffer = tf2_ros.Buffer(Duration(nanoseconds=_HISTORY))
+        self._buffer = tf2_ros.Buffer(Duration(nanoseconds=_HISTORY_NS))
         for link in self._static.values():
             self._buffer.set_transform_static(link, "p365")
 

@@ -21,7 +21,7 @@ class InputError(P365Error):
 
     @classmethod
     def at(cls, source: str | PathLike[str], cause: str, fix: str, place: str = "") -> InputError:
-        """`source` is a file or an option; `place` is, say, "line 7" or "cam0.intrinsics"."""
+        """The error for a file or an option `source`, at a `place` such as "line 7" or "cam0.intrinsics"."""
         where = f"{source}, {place}" if place else f"{source}"
         return cls(f"{where}: {cause.rstrip('.')}. {fix}")
 

@@ -1,11 +1,7 @@
-"""What the `p365` command does to start quickly. A program that imports p365 is left as it is.
-
-Package exports that are imported on first use, so that a command pays only for what it calls.
-"""
+"""A fast start: lazy package exports, and process settings that only the `p365` command applies."""
 
 import atexit
 import gc
-import importlib
 import os
 import sys
 from collections.abc import Callable
@@ -17,6 +13,7 @@ _is_command = False
 
 
 def tune_command() -> None:
+    """Set up BLAS and the garbage collector for a process of our own. Importing p365 never does this."""
     global _is_command
     _is_command = True
     # Our matrices are small, and idle BLAS threads spin on the core that decodes the video.
@@ -27,17 +24,17 @@ def tune_command() -> None:
 
 
 def spare_numba_blas() -> None:
-    """numba spends a third of a second loading SciPy's BLAS, which no kernel calls."""
+    """Keep numba from loading SciPy's BLAS, which takes a third of a second and which no kernel calls."""
     if _is_command and "scipy.linalg" not in sys.modules:
         sys.modules[_BLAS] = None  # type: ignore[assignment]
         try:
-            importlib.import_module("numba.np.arraymath")
+            import_module("numba.np.arraymath")
         finally:
             del sys.modules[_BLAS]
 
 
 def exports(package: str, modules: dict[str, list[str]]) -> Callable[[str], Any]:
-    """A module-level `__getattr__` that finds each name in the submodule that lists it."""
+    """A module-level `__getattr__` that imports each name, on first use, from its submodule."""
 
     def find(name: str) -> Any:
         for module, names in modules.items():

@@ -1,7 +1,4 @@
-"""What the commands share in reading their arguments and printing their results. Importing this is cheap.
-
-Progress of long work on stderr: a bar in a terminal, an occasional line in a log.
-"""
+"""What the commands share in reading arguments and printing results and progress. It imports quickly."""
 
 import re
 import sys
@@ -11,8 +8,13 @@ from typing import TypeVar
 
 from p365_core.runtime.errors import InputError
 
+Item = TypeVar("Item")
+
+_LOG_EVERY_SECONDS = 10.0
+
 
 def parse_size(text: str, option: str = "--image-size") -> tuple[int, int]:
+    """Parse WIDTHxHEIGHT in pixels. An error names `option`."""
     if not (found := re.fullmatch(r"0*([1-9][0-9]{0,5})x0*([1-9][0-9]{0,5})", text.strip().lower())):
         fix = "Give the width and height in pixels, as in 1920x1200."
         raise InputError.at(option, f"{text!r} is not a size", fix)
@@ -20,15 +22,12 @@ def parse_size(text: str, option: str = "--image-size") -> tuple[int, int]:
 
 
 def as_lines(rows: Iterable[tuple[str, str]]) -> str:
+    """Lay out labels and their values in two columns."""
     return "\n".join(f"{name:<14} {text}" for name, text in rows)
 
 
-Item = TypeVar("Item")
-
-_LOG_EVERY_SECONDS = 10.0
-
-
 def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
+    """Yield the items, and show progress on stderr: a bar in a terminal, an occasional line in a log."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import track

@@ -17,8 +17,7 @@ from std_srvs.srv import Trigger
 from p365_capture.nodes.diagnostics import Diagnostics
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import header, pose_message
-from p365_core.ros.parameters import parameter, required_parameter
-from p365_core.ros.running import run
+from p365_core.ros.node import parameter, required_parameter, run
 from p365_core.ros.subscriptions import qos, steady_timer
 from p365_core.ros.tf import Listener
 from p365_core.runtime.errors import InputError, P365Error

@@ -25,7 +25,7 @@ from p365_core.formats.trajectories.bag import frame_name
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import lens_of, pose_of, stamp_of
-from p365_core.ros.parameters import parameter
+from p365_core.ros.node import parameter
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError
 from p365_eval.inputs.depth_images import depth_image

@@ -12,10 +12,8 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from p365_capture.rig.names import ZED_BASE_FRAME
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.ros.images import Decoder
-from p365_core.ros.messages import baseline_of, header, lens_of, pose_message, stamp_of
-from p365_core.ros.parameters import parameter
-from p365_core.ros.running import run
+from p365_core.ros.messages import Decoder, baseline_of, header, lens_of, pose_message, stamp_of
+from p365_core.ros.node import parameter, run
 from p365_core.ros.subscriptions import Subscription, qos, steady_timer
 from p365_core.ros.tf import Listener
 from p365_core.runtime.errors import InputError

@@ -21,10 +21,8 @@ from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.recordings.feeds import Splitter, is_rectified
 from p365_capture.rig import names as rig_names
 from p365_core.formats.calibration import load_rig
-from p365_core.ros.images import Decoder
-from p365_core.ros.messages import header, lens_of, stamp_of
-from p365_core.ros.parameters import optional_number, parameter, required_parameter
-from p365_core.ros.running import run, stop
+from p365_core.ros.messages import Decoder, header, lens_of, stamp_of
+from p365_core.ros.node import optional_number, parameter, required_parameter, run, stop
 from p365_core.ros.subscriptions import Subscription, qos, steady_timer
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.sensors.lens import Lens

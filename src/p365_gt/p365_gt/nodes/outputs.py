@@ -21,8 +21,13 @@ from visualization_msgs.msg import Marker, MarkerArray
 from p365_capture.recordings.stream import Frame
 from p365_capture.rig.names import RIG_FRAME, camera_frame
 from p365_core.geometry.arrays import Floats
-from p365_core.ros.images import image_message
-from p365_core.ros.messages import header, pose_message, pose_with_covariance, transform_message
+from p365_core.ros.messages import (
+    header,
+    image_message,
+    pose_message,
+    pose_with_covariance,
+    transform_message,
+)
 from p365_core.ros.recorder import Recorder
 from p365_core.ros.subscriptions import qos
 from p365_core.ros.tf import Broadcaster
