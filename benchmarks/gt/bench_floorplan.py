@@ -20,7 +20,7 @@ _BOUND = 3.0  # cm
 def _trials(path: Path, seeds: int) -> list[tuple[str, float, bool]]:
     """For each cloud its extent, its RMS error in cm, and whether the result came with a doubt."""
     from p365_gt.site.floorplan.plan import read_plan
-    from p365_gt.site.floorplan.registration import Options, fit_floorplan
+    from p365_gt.site.floorplan.registration import FloorplanOptions, fit_floorplan
 
     walls, found = floor_clouds.Walls(read_plan(path, _RESOLUTION).walls), []
     cases = itertools.product(range(seeds), floor_clouds.KINDS, _EXTENTS)
@@ -30,7 +30,7 @@ def _trials(path: Path, seeds: int) -> list[tuple[str, float, bool]]:
         moved = floor_clouds.displaced(random, truth, about_origin=random.random() < 0.5)
         with tempfile.TemporaryDirectory() as folder:
             write_ply(cloud := Path(folder) / "cloud.ply", floor_clouds.with_heights(random, moved))
-            summary = fit_floorplan(cloud, path, _RESOLUTION, Options())
+            summary = fit_floorplan(cloud, path, _RESOLUTION, FloorplanOptions())
         errors = np.abs(floor_clouds.placed(summary, moved) - truth)
         found.append((extent, 100 * float(np.sqrt(np.mean(errors**2))), bool(summary["warnings"])))
     return found

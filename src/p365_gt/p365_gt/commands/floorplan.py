@@ -59,14 +59,15 @@ def floorplan(
     as_json: Annotated[bool, typer.Option("--json", help="Print floorplan.json, and nothing else.")] = False,
 ) -> None:
     """Find the scale, yaw and translation that put a point cloud on a floor plan."""
-    from p365_gt.site.floorplan.registration import Options, fit_floorplan
+    from p365_gt.site.floorplan.registration import FloorplanOptions, fit_floorplan
 
-    options = Options(trajectory, anchor, None if band is None else _band(band), labels, wall_model, search)
+    heights = None if band is None else _parse_band(band)
+    options = FloorplanOptions(trajectory, anchor, heights, labels, wall_model, search)
     summary = fit_floorplan(points, plan, resolution, options, output)
     print(json.dumps(summary) if as_json else _describe(summary, output))
 
 
-def _band(text: str) -> tuple[float, float]:
+def _parse_band(text: str) -> tuple[float, float]:
     try:
         low, high = map(float, text.split(","))
     except ValueError:

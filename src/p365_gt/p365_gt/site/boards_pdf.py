@@ -1,6 +1,6 @@
-"""The target of `p365 verify`: one marker, and six dots of reflective tape whose centroid is its centre.
+"""Boards, and the target of `p365 verify`, as a vector PDF at true size.
 
-MERGED: Boards as a vector PDF at true size. Lengths here are millimetres, with y up from the page's foot.
+Lengths here are in millimetres, with y up from the foot of the page.
 """
 
 from __future__ import annotations
@@ -22,34 +22,34 @@ from p365_core.runtime.errors import InputError
 from p365_core.targets.board import Board, BoardRun, BoardSet, Layout
 from p365_core.targets.pattern import pattern_of
 
+# The verification target is one marker, and six dots of reflective tape whose centroid is its centre.
 TARGET = BoardSet([BoardRun(Layout("marker", "DICT_6X6_250", 0.1), first_id=249)])
 
 # Millimetres right of and above the centre. They have no symmetry, so the mocap cannot flip the body.
 DOTS = (-85, 90), (-30, 75), (90, 70), (75, -20), (30, -105), (-80, -110)
 DOT_DIAMETER = 8.0
 
-
 PAPERS = {"a4": (210.0, 297.0), "letter": (215.9, 279.4), "a3": (297.0, 420.0), "a2": (420.0, 594.0)}
-RULER = 150
+RULER = 150  # the length of the ruler in each caption
 
 _UNPRINTABLE = 4.3  # office printers cannot reach the outer sixth of an inch
 _CAPTION_WIDTH, _CAPTION_HEIGHT, _CAPTION_FOOT = 186.0, 6.0, 5.0
 _NUMBER_WIDTH, _TICK_WIDTH = 16.0, 0.2
-_LARGEST_PAGE = 5080.0  # that a PDF can have
+_MAX_PAGE_SIDE = 5080.0  # the PDF format's limit
 
 Vertex = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class _Ink:
-    """The size of what a board prints, and the blank paper that it wants round that."""
+class _PrintedArea:
+    """The size of a board's printed pattern, and the `quiet` margin of blank paper that detection needs."""
 
     width: float
     height: float
     quiet: float
 
     @classmethod
-    def of(cls, board: Board, scale: float = 1.0) -> _Ink:
+    def of(cls, board: Board, scale: float = 1.0) -> _PrintedArea:
         pattern = pattern_of(board)
         width, height = (float(np.ptp(lines)) * 1000 * scale for lines in (pattern.xs, pattern.ys))
         quiet = pattern.cell * 1000 * scale
@@ -59,21 +59,25 @@ class _Ink:
 
 
 @dataclass(frozen=True)
-class _Page:
-    """`middle` is the height of the board's centre, `caption` that of the caption's foot.
+class _PageLayout:
+    """Where a board and its caption go on a page.
 
-    `clearance` is the share of the quiet margin that lies on the paper.
+    Attributes:
+        rotated: Whether the board is drawn at 90 degrees.
+        middle: The height of the board's centre.
+        caption: The height of the caption's foot.
+        clearance: The share of the quiet margin that lies on the paper.
     """
 
     size: tuple[float, float]
-    turned: bool
+    rotated: bool
     middle: float
     caption: float
     clearance: float
 
 
 def write_pdf(path: Path, boards: Sequence[Board], paper: str = "a4") -> None:
-    """One board a page. `paper` is one of `PAPERS`, or "fit" for a page cut to each board."""
+    """Write a page for each board. `paper` is one of `PAPERS`, or "fit" for a page cut to the board."""
     _check_paper(paper)
     pages = [_page_for(board, paper) for board in boards]
     with _document(path) as canvas:
@@ -83,10 +87,10 @@ def write_pdf(path: Path, boards: Sequence[Board], paper: str = "a4") -> None:
 
 
 def write_target_pdf(path: Path, paper: str = "a4") -> None:
-    """The verification target, with a ring and a cross for each dot of tape. It fits every paper."""
+    """Write the verification target, with a ring and a cross for each dot. It fits every paper."""
     _check_paper(paper)
     width, height = (2 * float(np.abs(side).max()) + 2 * DOT_DIAMETER for side in np.transpose(DOTS))
-    page = _best_page(_Ink(width, height, 2.0), paper)
+    page = _best_page(_PrintedArea(width, height, 2.0), paper)
     assert page
     with _document(path) as canvas:
         _draw_board(canvas, TARGET[0], page, "Verification target")
@@ -114,8 +118,8 @@ def _document(path: Path) -> Iterator[Canvas]:
         canvas.save()
 
 
-def _draw_board(canvas: Canvas, board: Board, page: _Page, title: str) -> None:
-    """Leaves the origin at the board's centre."""
+def _draw_board(canvas: Canvas, board: Board, page: _PageLayout, title: str) -> None:
+    """Start a page with a board and its caption, and leave the origin at the board's centre."""
     canvas.setPageSize((page.size[0] * mm, page.size[1] * mm))
     canvas.scale(mm, mm)
     canvas.setFillGray(0)  # black ink alone: colour planes never register exactly
@@ -123,51 +127,56 @@ def _draw_board(canvas: Canvas, board: Board, page: _Page, title: str) -> None:
     _draw_pattern(canvas, board, page)
 
 
-def _page_for(board: Board, paper: str) -> _Page:
-    ink = _Ink.of(board)
-    if page := _best_page(ink, paper):
+def _page_for(board: Board, paper: str) -> _PageLayout:
+    """Lay out a board's page, or say which paper or marker size would fit."""
+    area = _PrintedArea.of(board)
+    if page := _best_page(area, paper):
         return page
     width, height = (side * 1000 for side in board.layout.size)
     cause = f"board {board.number} is {width:g} x {height:g} mm, and with its margins and ruler does not fit"
-    fixes = [f"use --paper {other}" for other in (*PAPERS, "fit") if _best_page(ink, other)][:1]
+    fixes = [f"use --paper {other}" for other in (*PAPERS, "fit") if _best_page(area, other)][:1]
     marker = board.layout.marker_size * 1000
-    sizes = range(min(math.ceil(marker), int(_LARGEST_PAGE)), 0, -1)
-    if fitting := next((size for size in sizes if _best_page(_Ink.of(board, size / marker), paper)), None):
+    sizes = range(min(math.ceil(marker), int(_MAX_PAGE_SIDE)), 0, -1)
+    if fitting := next(
+        (size for size in sizes if _best_page(_PrintedArea.of(board, size / marker), paper)), None
+    ):
         fixes.append(f"scale the board down to {fitting} mm markers in the boards file")
     fix = ", or ".join(fixes) or "check that the boards file gives its sizes in metres"
     raise InputError.at(f"--paper {paper}", cause, f"{fix[0].upper()}{fix[1:]}.")
 
 
-def _best_page(ink: _Ink, paper: str) -> _Page | None:
-    """Of the four ways to turn page and board, the first that leaves the most of the quiet margin."""
+def _best_page(area: _PrintedArea, paper: str) -> _PageLayout | None:
+    """Of the four orientations of page and board, the first that keeps the most of the quiet margin."""
     if paper == "fit":
-        border = 2 * max(ink.quiet, 2 * _CAPTION_FOOT)
-        width = max(ink.width + border, _CAPTION_WIDTH + 4 * _CAPTION_FOOT)
-        size = width, ink.height + border + _CAPTION_HEIGHT + 2 * _CAPTION_FOOT
-        return _arrange(ink, size, False) if max(size) <= _LARGEST_PAGE else None
+        border = 2 * max(area.quiet, 2 * _CAPTION_FOOT)
+        width = max(area.width + border, _CAPTION_WIDTH + 4 * _CAPTION_FOOT)
+        size = width, area.height + border + _CAPTION_HEIGHT + 2 * _CAPTION_FOOT
+        return _arrange(area, size, False) if max(size) <= _MAX_PAGE_SIDE else None
     sizes = PAPERS[paper], PAPERS[paper][::-1]
-    pages = [_arrange(ink, size, turned) for turned in (False, True) for size in sizes]
+    pages = [_arrange(area, size, rotated) for rotated in (False, True) for size in sizes]
     return max(filter(None, pages), key=lambda page: page.clearance, default=None)
 
 
-def _arrange(ink: _Ink, size: tuple[float, float], turned: bool) -> _Page | None:
-    """The caption stays clear of the whole quiet margin, of which the paper's edge may cut off half."""
-    width, height = (ink.height, ink.width) if turned else (ink.width, ink.height)
-    below = _CAPTION_FOOT + _CAPTION_HEIGHT + ink.quiet
+def _arrange(area: _PrintedArea, size: tuple[float, float], rotated: bool) -> _PageLayout | None:
+    """One orientation, if it fits. The paper's edge may cut half the quiet margin, and the caption none."""
+    width, height = (area.height, area.width) if rotated else (area.width, area.height)
+    below = _CAPTION_FOOT + _CAPTION_HEIGHT + area.quiet
     beside, above = (size[0] - width) / 2, size[1] - height - below
-    if min(beside, above) < max(_UNPRINTABLE, ink.quiet / 2):
+    if min(beside, above) < max(_UNPRINTABLE, area.quiet / 2):
         return None
-    lift = max(above - max(ink.quiet, _UNPRINTABLE), 0) / 2
-    clearance = min(beside / ink.quiet, above / ink.quiet, 1.0)
-    return _Page(size, turned, below + lift + height / 2, _CAPTION_FOOT + min(lift, 10) * 0.8, clearance)
+    lift = max(above - max(area.quiet, _UNPRINTABLE), 0) / 2
+    clearance = min(beside / area.quiet, above / area.quiet, 1.0)
+    return _PageLayout(
+        size, rotated, below + lift + height / 2, _CAPTION_FOOT + min(lift, 10) * 0.8, clearance
+    )
 
 
-def _draw_pattern(canvas: Canvas, board: Board, page: _Page) -> None:
-    """Each black region is one outline: abutting rectangles would show hairlines between them."""
+def _draw_pattern(canvas: Canvas, board: Board, page: _PageLayout) -> None:
+    """Fill each black region as one outline, since abutting rectangles would show hairlines."""
     pattern = pattern_of(board)
     xs, ys = (((lines - (lines[0] + lines[-1]) / 2) * 1000).tolist() for lines in (pattern.xs, pattern.ys))
     canvas.translate(page.size[0] / 2, page.middle)
-    canvas.rotate(90 * page.turned)
+    canvas.rotate(90 * page.rotated)
     path = canvas.beginPath()
     for outline in _outlines(~pattern.white):
         for index, (col, row) in enumerate(outline):
@@ -179,22 +188,24 @@ def _draw_pattern(canvas: Canvas, board: Board, page: _Page) -> None:
 def _outlines(black: Bools) -> Iterator[list[Vertex]]:
     """Closed loops of grid vertices (col, row), clockwise round black and the other way round holes."""
     padded = np.pad(black, 1)
-    onward: dict[Vertex, list[Vertex]] = defaultdict(list)
+    successors: dict[Vertex, list[Vertex]] = defaultdict(list)
     for row, col in np.argwhere(black).tolist():
         corners = (col, row), (col + 1, row), (col + 1, row + 1), (col, row + 1)
         for side, (across, down) in enumerate(((0, -1), (1, 0), (0, 1), (-1, 0))):
             if not padded[row + 1 + down, col + 1 + across]:
-                onward[corners[side]].append(corners[(side + 1) % 4])
-    for start in list(onward):
+                successors[corners[side]].append(corners[(side + 1) % 4])
+    for start in list(successors):
         loop = [start]
-        while onward[loop[-1]]:
-            loop.append(onward[loop[-1]].pop())
+        while successors[loop[-1]]:
+            loop.append(successors[loop[-1]].pop())
         if len(loop) > 1:
+            # Keep only the vertices at which the outline bends.
             triples = zip([loop[-2], *loop], loop, loop[1:], strict=False)
             yield [at for before, at, after in triples if before[0] != after[0] and before[1] != after[1]]
 
 
-def _draw_caption(canvas: Canvas, board: Board, page: _Page, title: str) -> None:
+def _draw_caption(canvas: Canvas, board: Board, page: _PageLayout, title: str) -> None:
+    """Draw the board's number, the ruler and a line that describes the board."""
     left, top = (page.size[0] - _CAPTION_WIDTH) / 2, page.caption + _CAPTION_HEIGHT
     canvas.setFont("Helvetica-Bold", 6.5)
     canvas.drawString(left, page.caption + 0.7, str(board.number))

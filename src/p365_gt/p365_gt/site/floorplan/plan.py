@@ -1,12 +1,5 @@
-"""Similarities of the plane. A point of the plane is the complex number x + iy throughout this package.
+"""A floor plan: reading its image, the signed distance to its walls, and drawing a result on it."""
 
-MERGED: A floor plan: its wall pixels, and the faces of its walls.
-"""
-
-from __future__ import annotations
-
-import cmath
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,84 +12,71 @@ from p365_core.formats.text.files import AnyPath, read_bytes
 from p365_core.geometry.arrays import Bools, Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import decode_still
+from p365_gt.site.settings import FLOORPLAN
+
+_BLACK_ON_WHITE = "Give a plan with black walls on white."
+
+# The overlay.
+_SIDE_PX, _LEGEND_PX, _MARGIN_M = 2400, 60, 3.0
+_MAX_DRAWN_POINTS = 30_000
+_BLUE, _RED, _ORANGE, _INK = (200, 100, 0), (90, 60, 220), (0, 150, 255), (40, 40, 40)  # BGR
+_FRACTION_BITS = 4  # of OpenCV's fixed-point pixels
 
 
-@dataclass(frozen=True)
-class Placement:
-    """Takes a point p to `turn * p + shift`: `turn` holds both the scale and the yaw."""
-
-    turn: complex = 1
-    shift: complex = 0
-
-    def __call__(self, points: Floats) -> Floats:
-        return np.asarray(self.turn * points + self.shift)
-
-    def moved(self, step: Floats, points: Floats) -> Placement:
-        """A step is x, y, yaw and scale about the points' centre, each in metres RMS at the points."""
-        centre, radius = spread(self(points))
-        turn = cmath.exp(complex(step[3], step[2]) / radius)
-        return Placement(turn * self.turn, turn * (self.shift - centre) + centre + complex(step[0], step[1]))
-
-    def step_to(self, other: Placement, points: Floats) -> Floats:
-        centre, radius = spread(self(points))
-        shift, turn = other(points).mean() - centre, radius * cmath.log(other.turn / self.turn)
-        return np.array([shift.real, shift.imag, turn.imag, turn.real])
-
-    def distance(self, other: Placement, points: Floats) -> float:
-        """How far apart the two put the points, RMS."""
-        return float(np.sqrt(np.mean(np.abs(self(points) - other(points)) ** 2)))
-
-
-def flat(points: Floats) -> Floats:
-    """Rows that start with x and y, as points of the plane."""
+def to_complex(points: Floats) -> Floats:
+    """Rows (n, 2 or more) that start with x and y, as complex numbers (n,)."""
     return np.asarray(points[:, 0] + 1j * points[:, 1])
 
 
-def rows(points: Floats) -> Floats:
+def to_xy(points: Floats) -> Floats:
+    """Complex numbers (n,) as rows (n, 2)."""
     return np.stack([points.real, points.imag], -1)
 
 
-def spread(points: Floats) -> tuple[complex, float]:
-    """The centre, and the RMS distance from it."""
+def centre_and_radius(points: Floats) -> tuple[complex, float]:
+    """The mean of the points, and their RMS distance from it."""
     return complex(points.mean()), max(float(points.std()), 1e-3)
 
 
-_SMOOTHING = 2.0  # pixels along an outline, which turns a slanted wall's stairs into its direction
-_BLACK_ON_WHITE = "Give a plan with black walls on white."
-
-
 class Plan:
-    """`walls` is not zero on a wall. The origin is the image's bottom-left corner, and y is up.
+    """A wall mask at `resolution` metres a pixel. Its origin is the bottom-left corner, and y is up.
 
-    Distances come from a tree of the walls' outlines: a distance image would take 4 bytes a pixel.
+    `faces` (n,) are points along the walls' outlines, and `normals` (n,) point out of the walls there.
+    Distances come from a k-d tree of those, since a distance image would take 4 bytes a pixel.
     """
 
     def __init__(self, walls: Image, resolution: float) -> None:
         self.walls, self.resolution = walls, resolution
-        outlines = [_outline(c) for c in cv2.findContours(walls, cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)[0]]
+        outlines = [_face_points(c) for c in cv2.findContours(walls, cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)[0]]
         pixels, normals = map(np.concatenate, zip(*outlines, strict=True))
         self.faces = (pixels.conj() + complex(0.5, len(walls) - 0.5)) * resolution
         self.normals = normals.conj()
 
     @property
     def size(self) -> complex:
+        """Width + i height, in metres."""
         return complex(self.walls.shape[1], self.walls.shape[0]) * self.resolution
 
     def pixels(self, points: Floats) -> Floats:
-        """Column + i row, with pixel centres at integers."""
+        """Each point's column + i row, with pixel centres at integers."""
         return np.asarray((points / self.resolution - complex(0.5, len(self.walls) - 0.5)).conj())
 
     def inside(self, points: Floats) -> Bools:
+        """Whether each point is within a wall."""
         pixels, (height, width) = self.pixels(points), self.walls.shape
         column, row = np.rint(pixels.real).astype(int), np.rint(pixels.imag).astype(int)
         on_plan = (column >= 0) & (column < width) & (row >= 0) & (row < height)
         return np.asarray(on_plan & (self.walls[row.clip(0, height - 1), column.clip(0, width - 1)] != 0))
 
     def distances(self, points: Floats, reach: float) -> tuple[Floats, Floats]:
-        """To the nearest face, negative in a wall and at most `reach`, and the way in which it grows."""
-        lengths, nearest = self._tree.query(rows(points), distance_upper_bound=reach)
+        """Each point's signed distance to the nearest face, and that distance's unit gradient.
+
+        Distances are in metres, negative within a wall, and clipped to `reach`.
+        """
+        lengths, nearest = self._tree.query(to_xy(points), distance_upper_bound=reach)
         nearest = nearest.clip(0, len(self.faces) - 1)
         offsets, normals = points - self.faces[nearest], self.normals[nearest]
+        # Beside a face the distance is measured along its normal, and past a corner to the corner.
         local, signs = offsets * normals.conj(), np.where(self.inside(points), -1, 1)
         past_corner = (np.abs(local.imag) > self.resolution) | (lengths > reach)
         distances = np.where(past_corner, signs * np.minimum(lengths, reach), local.real)
@@ -104,29 +84,27 @@ class Plan:
 
     @cached_property
     def _tree(self) -> Any:
-        return cKDTree(rows(self.faces), balanced_tree=False)
+        return cKDTree(to_xy(self.faces), balanced_tree=False)
 
 
 def read_plan(path: AnyPath, resolution: float) -> Plan:
-    """Whatever is nearer to black than to white is a wall, and what is transparent is free."""
+    """Read a plan's image. A pixel nearer to black than to white is wall, unless it is transparent."""
     grey = _read_grey(path)
     cv2.threshold(grey, 127, 255, cv2.THRESH_BINARY_INV, dst=grey)
     share = cv2.countNonZero(grey) / grey.size
     if not share:
         raise InputError.at(path, "the plan has no dark pixel, so it has no walls", _BLACK_ON_WHITE)
     if share > 0.5 and _mostly_thin(cv2.bitwise_not(grey), resolution):
-        raise InputError.at(
-            path, f"{share:.0%} of the plan is black, as if it were inverted", _BLACK_ON_WHITE
-        )
+        cause = f"{share:.0%} of the plan is black, as if it were inverted"
+        raise InputError.at(path, cause, _BLACK_ON_WHITE)
     return Plan(grey, resolution)
 
 
 def _mostly_thin(free: Image, resolution: float) -> bool:
-    """Rooms cut out of a black ground are wider than walls drawn in white."""
-    side = int(np.clip(0.6 / resolution, 2, 255))
-    return bool(
-        cv2.countNonZero(cv2.erode(free, np.ones((side, side), np.uint8))) <= 0.1 * cv2.countNonZero(free)
-    )
+    """Whether the white parts are as thin as walls, and so are not rooms cut out of a black ground."""
+    side = int(np.clip(FLOORPLAN.min_room_width_m / resolution, 2, 255))
+    eroded = cv2.erode(free, np.ones((side, side), np.uint8))
+    return bool(cv2.countNonZero(eroded) <= 0.1 * cv2.countNonZero(free))
 
 
 def _read_grey(path: AnyPath) -> Image:
@@ -145,8 +123,48 @@ def _read_grey(path: AnyPath) -> Image:
     return grey
 
 
-def _outline(contour: Floats) -> tuple[Floats, Floats]:
+def _face_points(contour: Floats) -> tuple[Floats, Floats]:
     """The outer edges of a contour's pixels, and their normals out of the wall, in the image's axes."""
-    centres = flat(contour[:, 0])
-    normals = np.exp(1j * np.angle(1j * gaussian_filter1d(centres, _SMOOTHING, order=1, mode="wrap")))
-    return centres + normals * np.abs(rows(normals)).max(1) / 2, normals
+    centres = to_complex(contour[:, 0])
+    normals = np.exp(
+        1j * np.angle(1j * gaussian_filter1d(centres, FLOORPLAN.outline_smoothing_px, order=1, mode="wrap"))
+    )
+    return centres + normals * np.abs(to_xy(normals)).max(1) / 2, normals
+
+
+def draw_overlay(plan: Plan, points: Floats, noise: float, path: Floats) -> Image:
+    """A BGR picture of the plan around the wall points and the path, which are in the plan's frame."""
+    points = points[:: len(points) // _MAX_DRAWN_POINTS + 1]
+    on_wall = plan.distances(points, 4 * noise)[0] < 3 * noise
+    shown, margin = to_xy(plan.pixels(np.concatenate([points[on_wall], path]))), _MARGIN_M / plan.resolution
+    left, top = (shown.min(0) - margin).clip(0).astype(int)
+    right, bottom = (shown.max(0) + margin + 1).astype(int)
+    part = plan.walls[top:bottom, left:right]
+    zoom = _SIDE_PX / max(part.shape)
+    size = max(round(zoom * part.shape[1]), 1), max(round(zoom * part.shape[0]), 1)
+    small = cv2.resize(part, size, interpolation=cv2.INTER_AREA)
+    picture = cv2.cvtColor(255 - small // 4, cv2.COLOR_GRAY2BGR)
+
+    def to_picture(positions: Floats) -> Floats:
+        pixels = (to_xy(plan.pixels(positions)) - (left, top) + 0.5) * np.divide(size, part.shape[::-1]) - 0.5
+        return np.asarray(np.rint(pixels.clip(-1e6, 1e6) * 2**_FRACTION_BITS), np.int32)
+
+    radius = round(2**_FRACTION_BITS * float(np.clip(200 / np.sqrt(len(points)), 1.5, 3)))
+    for chosen, colour in ((~on_wall, _RED), (on_wall, _BLUE)):
+        for centre in to_picture(points[chosen]).tolist():
+            cv2.circle(picture, centre, radius, colour, -1, cv2.LINE_AA, _FRACTION_BITS)
+    if len(path):
+        cv2.polylines(picture, [to_picture(path)], False, _ORANGE, 3, cv2.LINE_AA, _FRACTION_BITS)
+    return _with_legend(picture, zoom / plan.resolution, bool(len(path)))
+
+
+def _with_legend(picture: Image, metre_px: float, has_path: bool) -> Image:
+    wider = max(_SIDE_PX // 2 - picture.shape[1], 0)
+    picture = np.pad(picture, ((0, _LEGEND_PX), (0, wider), (0, 0)), constant_values=255)
+    row, entries = len(picture) - _LEGEND_PX // 3, [("on a wall", _BLUE), ("on none", _RED)]
+    for index, (text, colour) in enumerate([*entries, *[("trajectory", _ORANGE)] * has_path, ("1 m", _INK)]):
+        origin = 20 + 200 * index, row
+        cv2.putText(picture, text, origin, cv2.FONT_HERSHEY_SIMPLEX, 1, colour, 2, cv2.LINE_AA)
+    start = 100 + 200 * index
+    cv2.rectangle(picture, (start, row - 12), (start + round(metre_px), row - 6), _INK, -1)
+    return picture

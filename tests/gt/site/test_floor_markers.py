@@ -25,6 +25,10 @@ TRACK = np.array([0, 4, 6 + 2j, 6 + 5j, 1 + 6j])  # a straight, a quarter circle
 TEMPLATES = "from,to,shape,between\nM0,M1,straight,3\nM1,M2,left,1\nM2,M3,Straight,2\n"
 
 
+def codes(caplog):
+    return {record.code for record in caplog.records}
+
+
 def blunders(floor):
     return {each.distance.line for each in floor.distances if each.blunder}
 
@@ -44,7 +48,7 @@ def test_a_coarser_tape_is_noticed(caplog):
     _, distances, wrong = survey("loop", 0, noise=0.01)
     floor = map_floor(distances)
     assert blunders(floor) == wrong and floor.noise == pytest.approx(0.01, rel=0.25)
-    assert "scatter by" in caplog.text
+    assert "distances_noisy" in codes(caplog)
 
 
 def test_the_frame_and_its_mirror_image():
@@ -83,7 +87,7 @@ def test_stations_and_targets_need_no_triangle():
 
 def test_a_triangle_is_mapped_but_not_checked(caplog):
     assert len(map_floor(tape(POINTS, [(0, 1), (1, 2), (0, 2)])).points) == 3
-    assert "No other distance checks" in caplog.text
+    assert "distances_unchecked" in codes(caplog)
 
 
 @pytest.mark.parametrize("pairs", [[(0, 1)], [(0, 1), (1, 2), (2, 3), (3, 0)]])
@@ -111,7 +115,7 @@ def test_templates_fill_in_markers_and_betray_a_mirror_image(track):
     assert result["points"]["M1-M2-1"] == pytest.approx([4 + 2**0.5, 2 - 2**0.5], abs=1e-4)
     assert result["points"]["M2-M3-2"] == pytest.approx([6, 4], abs=1e-4)
     assert not result["warnings"]
-    assert "bulge the wrong way" in survey_markers(*track, mirror=True)["warnings"][0]
+    assert survey_markers(*track, mirror=True)["warning_codes"][0] == "templates_mirrored"
 
 
 @pytest.mark.parametrize(
@@ -191,6 +195,6 @@ def test_the_rail(tmp_path, p365, caplog):
     assert {key: result[key] for key in expected} == pytest.approx(expected, abs=1e-6)
     assert result["direction"] == pytest.approx([np.cos(0.7), np.sin(0.7), 0], abs=1e-6)
     rail_test(read_trajectory(tmp_path / "rail.txt"))
-    assert "far from straight" in caplog.text
+    assert "rail_not_straight" in codes(caplog)
     with pytest.raises(InputError, match="from 0 to 25"):
         rail_test(read_trajectory(tmp_path / "rail.txt"), start=30)

@@ -11,7 +11,7 @@ from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_gt.site.floorplan import wall_points
 from p365_gt.site.floorplan.plan import read_plan
-from p365_gt.site.floorplan.registration import Options, fit_floorplan
+from p365_gt.site.floorplan.registration import FloorplanOptions, fit_floorplan
 from support.floor_clouds import KINDS, Walls, displaced, placed, with_heights
 
 RESOLUTION = 0.02
@@ -44,7 +44,7 @@ def site(tmp_path):
 
         def fit(self, points, output=None, **options):
             write_ply(self.cloud, points if points.ndim == 2 else with_heights(self.random, points))
-            return fit_floorplan(self.cloud, self.plan, RESOLUTION, Options(**options), output)
+            return fit_floorplan(self.cloud, self.plan, RESOLUTION, FloorplanOptions(**options), output)
 
         def error(self, summary):
             return np.abs(placed(summary, self.moved) - self.truth).max()
@@ -69,7 +69,7 @@ def test_real_plans_within_3_cm(data, tmp_path, name, kind, radius):
     truth = Walls(255 - cv2.imread(str(plan), cv2.IMREAD_GRAYSCALE)).cloud(random, kind, radius=radius)
     moved = displaced(random, truth, about_origin=True)
     np.savetxt(tmp_path / "cloud.txt", with_heights(random, moved))
-    summary = fit_floorplan(tmp_path / "cloud.txt", plan, 0.01, Options())
+    summary = fit_floorplan(tmp_path / "cloud.txt", plan, 0.01, FloorplanOptions())
     assert np.abs(placed(summary, moved) - truth).max() < 0.03
     assert not summary["warnings"]
 
@@ -109,7 +109,7 @@ def test_a_corridor_leaves_its_direction_at_the_start(site, degrees, kind):
     (x, y, *_), what = summary["undetermined"][0]["step"], summary["undetermined"][0]["what"]
     assert abs((complex(x, y) / along).real) > 0.999 and what.startswith("the position along")
     assert summary["ambiguity"] is None
-    assert "undetermined" in summary["warnings"][0]
+    assert summary["warning_codes"][0] == "plan_undetermined"
     assert (placed(summary, moved) - truth).mean() / along == pytest.approx(0.7, abs=0.02)
 
 
@@ -126,7 +126,7 @@ def test_a_start_beyond_the_limits_is_searched_wider(site):
     site.moved = site.truth + 6 - 2j
     summary = site.fit(site.moved)
     assert site.error(summary) < 0.02
-    assert "wider search" in summary["warnings"][0]
+    assert summary["warning_codes"][0] == "plan_wider_search"
 
 
 @pytest.mark.parametrize(
@@ -163,14 +163,17 @@ def test_labels_choose_the_walls(site):
     header += "".join(f"property float {name}\n" for name in ("x", "y", "z", "label")) + "end_header"
     labels = np.repeat([14, 3, 4], len(site.moved))
     np.savetxt(site.cloud, np.column_stack([points, labels]), header=header, comments="")
-    assert site.error(fit_floorplan(site.cloud, site.plan, RESOLUTION, Options(labels="label=0,14"))) < 0.02
+    assert (
+        site.error(fit_floorplan(site.cloud, site.plan, RESOLUTION, FloorplanOptions(labels="label=0,14")))
+        < 0.02
+    )
     for labels, cause in (
         ("class=1", "Use one of label"),
         ("label", "several classes"),
         ("label=a", "is not"),
     ):
         with pytest.raises(InputError, match=cause):
-            fit_floorplan(site.cloud, site.plan, RESOLUTION, Options(labels=labels))
+            fit_floorplan(site.cloud, site.plan, RESOLUTION, FloorplanOptions(labels=labels))
 
 
 def test_images_vote_for_walls(tmp_path):
@@ -252,4 +255,4 @@ def test_a_wrong_plan(site):
     with pytest.raises(InputError, match="not an image"):
         site.fit(site.moved)
     with pytest.raises(InputError, match="--resolution"):
-        fit_floorplan(site.cloud, site.plan, 100, Options())
+        fit_floorplan(site.cloud, site.plan, 100, FloorplanOptions())
