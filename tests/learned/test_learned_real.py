@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_gt.sfm.learned import load_person_masker, load_retrieval
+from p365_gt.sfm.features.learned import load_person_masker, load_retrieval
 
 pytest.importorskip("torch", reason="the learned extra is not installed")
 pytest.importorskip("transformers", reason="the learned extra is not installed")

@@ -7,7 +7,12 @@ import numpy as np
 import pytest
 
 from p365_core.runtime.errors import InputError
-from p365_gt.sfm.learned import load_features, load_person_masker, load_retrieval, load_wall_segmenter
+from p365_gt.sfm.features.learned import (
+    load_features,
+    load_person_masker,
+    load_retrieval,
+    load_wall_segmenter,
+)
 
 torch = pytest.importorskip("torch", reason="the learned extra is not installed")
 transformers = pytest.importorskip("transformers", reason="the learned extra is not installed")

@@ -13,7 +13,7 @@ from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import as_lines
 from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption, MaxSigmaOption
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA
-from p365_gt.sfm.settings import USUAL_VIEW_SIZE, Mapper, Settings
+from p365_gt.sfm.settings import SETTINGS, Mapper, ReconstructionOptions
 
 
 def reconstruct(
@@ -45,7 +45,7 @@ def reconstruct(
     view_size: Annotated[
         int | None,
         typer.Option(
-            metavar="PIXELS", help=f"The side of the twelve views. Default: up to {USUAL_VIEW_SIZE}."
+            metavar="PIXELS", help=f"The side of the twelve views. Default: up to {SETTINGS.view_size_px}."
         ),
     ] = None,
     feature_model: Annotated[
@@ -67,7 +67,7 @@ def reconstruct(
     if find_spec("pycolmap") is None:
         fix = 'Install it with pip install ".[sfm]" in the p365 folder.'
         raise InputError.at("p365 reconstruct", "pycolmap is not installed", fix)
-    settings = Settings(
+    options = ReconstructionOptions(
         use=use or (),
         boards=boards,
         imu=imu,
@@ -84,9 +84,9 @@ def reconstruct(
         work=work,
     )
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")  # the views already share out the cores
-    from p365_gt.sfm.reconstruction import reconstruction
+    from p365_gt.sfm.pipeline import reconstruction
 
-    summary = reconstruction(recording, camera, output, settings).summary
+    summary = reconstruction(recording, camera, output, options).summary
     print(json.dumps(summary) if as_json else _describe(summary, output))
 
 

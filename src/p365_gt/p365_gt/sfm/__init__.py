@@ -1,1 +1,5 @@
-"""Ground truth between the boards: panorama SfM, joined with boards and an IMU in one bundle."""
+"""`p365 reconstruct`: structure from motion on 360 frames, adjusted together with boards and an IMU.
+
+Start with `pipeline.py`. `features/` turns frames into keyframes and matches, `colmap.py` gives the first
+model, `refinement.py` adjusts it with the estimator, and `results.py` writes the folder.
+"""

@@ -1,6 +1,5 @@
 """Board sightings in the bundle. The features' path places each board, so no two need share a view."""
 
-import logging
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -9,6 +8,7 @@ from p365_capture.recordings.recording import Recording
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.terminal import progress
+from p365_core.runtime.warnings import warn
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.tracker import SequenceBuilder, Tracker
 from p365_gt.observations.reprojection import linearise_sightings
@@ -18,16 +18,17 @@ from p365_gt.results.warnings import named
 from p365_gt.sfm.bundle import Factor, board_key, calibration_key
 from p365_gt.sfm.features.cache import Arrays, fingerprint
 from p365_gt.sfm.features.keyframes import Keyframes
-from p365_gt.sfm.model import CORRELATED, Model, delays_of
+from p365_gt.sfm.model import SparseModel, row_delays
+from p365_gt.sfm.settings import SETTINGS
 from p365_gt.solving.groups import spread_evenly
 from p365_gt.solving.noise import median_share, observation_sigmas
 from p365_gt.solving.solve import check_layout, without_phantoms
 
-log = logging.getLogger(__name__)
-
 _KNEE = 25.0  # chi-square, of Cauchy's loss
 _GATE = 100.0
-_FREEDOM = 6 / CORRELATED  # of a sighting's chi-square: like features, sightings share their errors
+_FREEDOM = (
+    6 / SETTINGS.correlation_factor
+)  # of a sighting's chi-square: like features, sightings share their errors
 _APART = 0.02, 0.1  # of its distance, by edges and by corners: a board seen further off was moved
 _LEAST_STRIDE = 0.1  # m between two sightings that are to tell the scale
 _MOST_COMPARED = 40  # sightings a board
@@ -40,7 +41,7 @@ def find_sightings(recording: Recording, boards: BoardSet, keyframes: Keyframes)
         sightings = without_phantoms(boards, take.sightings)
         return {field.name: getattr(sightings, field.name) for field in fields(Sightings)}
 
-    return Sightings(**keyframes.work.once(f"sightings-{fingerprint(boards.runs)}", track))
+    return Sightings(**keyframes.work.cached(f"sightings-{fingerprint(boards.runs)}", track))
 
 
 def _follow_boards(recording: Recording, boards: BoardSet, keyframes: set[int]) -> SightingSequence:
@@ -56,7 +57,7 @@ def _follow_boards(recording: Recording, boards: BoardSet, keyframes: set[int]) 
 
 @dataclass(frozen=True, eq=False)
 class BoardTerm:
-    """The sightings in keyframes. `places` index `Model.world_from_board`, whose boards are `numbers`."""
+    """The sightings in keyframes. `places` index `SparseModel.world_from_board`, whose boards are `numbers`."""
 
     sightings: Sightings
     keyframes: Ints
@@ -65,7 +66,7 @@ class BoardTerm:
     delays: Floats
     sigmas: Floats
 
-    def factors(self, model: Model) -> list[Factor]:
+    def factors(self, model: SparseModel) -> list[Factor]:
         rows, roots, board_from_rig = self._linearised(model)
         chi_squares = np.square(roots[:, :, 6]).sum(1)
         roots /= np.sqrt(1 + chi_squares / _KNEE)[:, None, None]
@@ -84,7 +85,7 @@ class BoardTerm:
             for k, row in enumerate(rows)
         ]
 
-    def reweighted(self, model: Model) -> "BoardTerm":
+    def reweighted(self, model: SparseModel) -> "BoardTerm":
         """With the noise that their disagreement shows, and without the sightings that are far off."""
         rows, roots, _ = self._linearised(model)
         chi_squares = np.square(roots[:, :, 6]).sum(1)
@@ -94,13 +95,13 @@ class BoardTerm:
     def among(self, rows: Ints) -> "BoardTerm":
         return replace(self, **{name: each[rows] for name, each in vars(self).items() if name != "numbers"})
 
-    def rig_from_camera(self, model: Model) -> Floats:
+    def rig_from_camera(self, model: SparseModel) -> Floats:
         """For each sighting, at the time when the shutter passes its middle."""
         rotations = np.array([camera.rig_from_camera[:3, :3] for camera in model.rig.cameras])
         still = poses.compose(rotations, model.centres)[self.sightings.cameras]
-        return np.asarray(poses.exp(model.rates[self.keyframes] * self.delays[:, None]) @ still)
+        return np.asarray(poses.exp(model.twists[self.keyframes] * self.delays[:, None]) @ still)
 
-    def _linearised(self, model: Model) -> tuple[Ints, Floats, Floats]:
+    def _linearised(self, model: SparseModel) -> tuple[Ints, Floats, Floats]:
         rows = np.flatnonzero(np.isin(self.keyframes, model.posed))
         board_from_rig = (
             poses.invert(model.world_from_board[self.places[rows]])
@@ -115,22 +116,22 @@ class BoardTerm:
         )
 
 
-def board_term(sightings: Sightings, keyframes: Keyframes, model: Model) -> BoardTerm:
+def board_term(sightings: Sightings, keyframes: Keyframes, model: SparseModel) -> BoardTerm:
     seen = sightings[np.isin(sightings.frames, keyframes.frames[model.posed])]
     numbers, places = np.unique(seen.boards, return_inverse=True)
     middles = np.reshape([seen.points[start:stop, 2:].mean(0) for start, stop in seen.spans], (-1, 2))
-    delays = delays_of(model.rig, seen.cameras, middles)
+    delays = row_delays(model.rig, seen.cameras, middles)
     return BoardTerm(
         seen,
         np.searchsorted(keyframes.frames, seen.frames),
         places,
         numbers,
         delays,
-        np.sqrt(CORRELATED) * observation_sigmas(seen),
+        np.sqrt(SETTINGS.correlation_factor) * observation_sigmas(seen),
     )
 
 
-def scale_by_boards(term: BoardTerm, model: Model) -> float | None:
+def scale_by_boards(term: BoardTerm, model: SparseModel) -> float | None:
     """Metres to the model's unit: a board's sightings say how far the rig went between them."""
     world_from_camera = model.world_from_rig[term.keyframes] @ term.rig_from_camera(model)
     reaches = (world_from_camera[:, :3, :3] @ term.sightings.camera_from_board[:, 0, :3, 3:])[..., 0]
@@ -144,7 +145,7 @@ def scale_by_boards(term: BoardTerm, model: Model) -> float | None:
     return float(np.median(metres[far] / units[far])) if far.any() else None
 
 
-def place_boards(term: BoardTerm, model: Model) -> tuple[BoardTerm, Model]:
+def place_boards(term: BoardTerm, model: SparseModel) -> tuple[BoardTerm, SparseModel]:
     """Each where most of its sightings put it, with the tilt that fits them best. `model` is in metres."""
     seen = term.sightings
     world_from_camera = model.world_from_rig[term.keyframes] @ term.rig_from_camera(model)
@@ -168,8 +169,9 @@ def place_boards(term: BoardTerm, model: Model) -> tuple[BoardTerm, Model]:
         kept.append(agreeing)
         placed.append(options[np.argmin(costs)])
     if restless:
-        log.warning(
-            "%s: seen in more than one place, so moved or printed twice. Only one place is used.",
-            named(restless),
+        warn(
+            "board_in_several_places",
+            f"{named(restless)}: seen in more than one place, so moved or printed twice. "
+            "Only one place is used.",
         )
     return term.among(np.sort(np.concatenate(kept))), replace(model, world_from_board=np.array(placed))

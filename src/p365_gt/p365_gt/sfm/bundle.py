@@ -14,7 +14,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError
 from p365_gt.sfm import points
-from p365_gt.sfm.model import CALIBRATION_SIZE, SPACING, Model
+from p365_gt.sfm.model import CALIBRATION_SIZE, SPACING, SparseModel
 
 _GAUGE_SIGMA = 0.01  # of a step that moves the whole model, which nothing else opposes
 _STEP_SIGMA = 100.0
@@ -33,14 +33,14 @@ class Factor(NamedTuple):
 
 
 class Term(Protocol):
-    def factors(self, model: Model) -> list[Factor]: ...
+    def factors(self, model: SparseModel) -> list[Factor]: ...
 
 
-def board_key(model: Model, board: int) -> int:
+def board_key(model: SparseModel, board: int) -> int:
     return len(model.world_from_rig) + 1 + int(board)
 
 
-def calibration_key(model: Model) -> int:
+def calibration_key(model: SparseModel) -> int:
     return len(model.world_from_rig)
 
 
@@ -55,7 +55,7 @@ class Bundle:
     metric: bool = False
     imu_sigmas: Sequence[float] = (1.0,) * (CALIBRATION_SIZE - 1)
 
-    def adjust(self, model: Model) -> Model:
+    def adjust(self, model: SparseModel) -> SparseModel:
         factors = self._factors(model)
         cost = _total(model, factors)
         for _ in range(_MOST_STEPS):
@@ -67,24 +67,24 @@ class Bundle:
                 if (fall := cost - _total(trial, trial_factors)) > 0:
                     model, factors, cost = trial, trial_factors, cost - fall
                     break
-            if not fall > _SETTLED * len(model.sights):
+            if not fall > _SETTLED * len(model.observations):
                 break
         return model
 
-    def settle(self, model: Model, rounds: int = 2) -> Model:
+    def settle(self, model: SparseModel, rounds: int = 2) -> SparseModel:
         """Adjust, and measure the features' noise again, in turn."""
         for _ in range(rounds):
-            model = points.reweighted(self.adjust(model))
+            model = self.adjust(model).reweighted()
         return self.adjust(model)
 
-    def cost(self, model: Model) -> float:
+    def cost(self, model: SparseModel) -> float:
         return _total(model, self._factors(model))
 
-    def graph(self, model: Model) -> Any:
+    def graph(self, model: SparseModel) -> Any:
         """The linear system at `model`, without its points."""
         return _graph(model, points.reduce(model), self._factors(model), self.metric)
 
-    def _factors(self, model: Model) -> list[Factor]:
+    def _factors(self, model: SparseModel) -> list[Factor]:
         roots = 1 / np.array([_SPACING_SIGMA if self.metric else _FREE_SPACING, *self.imu_sigmas])
         errors = roots * model.calibration
         prior = Factor({calibration_key(model): np.diag(roots)}, errors, errors @ errors)
@@ -100,7 +100,7 @@ def solve(graph: Any) -> Any:
         ) from error
 
 
-def size_of(model: Model, key: int) -> int:
+def size_of(model: SparseModel, key: int) -> int:
     if key < calibration_key(model):
         return int(6 + model.inertial.shape[1])
     return CALIBRATION_SIZE if key == calibration_key(model) else 6
@@ -112,11 +112,11 @@ def widened(block: Floats, columns: int) -> Floats:
     return wide
 
 
-def _total(model: Model, factors: Sequence[Factor]) -> float:
+def _total(model: SparseModel, factors: Sequence[Factor]) -> float:
     return points.cost(model) + sum(factor.cost for factor in factors)
 
 
-def _graph(model: Model, reduced: points.Reduced, factors: Sequence[Factor], metric: bool) -> Any:
+def _graph(model: SparseModel, reduced: points.Reduced, factors: Sequence[Factor], metric: bool) -> Any:
     graph = gtsam.GaussianFactorGraph()
     _add_reduced(graph, model, reduced)
     for factor in (*factors, *_gauge(model, metric)):
@@ -127,7 +127,7 @@ def _graph(model: Model, reduced: points.Reduced, factors: Sequence[Factor], met
     return graph
 
 
-def _add_reduced(graph: Any, model: Model, reduced: points.Reduced) -> None:
+def _add_reduced(graph: Any, model: SparseModel, reduced: points.Reduced) -> None:
     size, among, calibration = size_of(model, 0), reduced.among, calibration_key(model)
     zero, block, none = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
     information, descent = np.zeros((CALIBRATION_SIZE, CALIBRATION_SIZE)), np.zeros(CALIBRATION_SIZE)
@@ -148,7 +148,7 @@ def _add_reduced(graph: Any, model: Model, reduced: points.Reduced) -> None:
     graph.push_back(gtsam.HessianFactor(calibration, information, descent, 0.0))
 
 
-def _gauge(model: Model, metric: bool) -> list[Factor]:
+def _gauge(model: SparseModel, metric: bool) -> list[Factor]:
     """They hold back a step, and shift no optimum."""
     first, boards = int(model.posed[0]), range(len(model.world_from_board))
     held = [Factor({first: np.eye(6) / _GAUGE_SIGMA}, np.zeros(6), 0.0)]
@@ -161,7 +161,7 @@ def _gauge(model: Model, metric: bool) -> list[Factor]:
     return held
 
 
-def _stepped(model: Model, reduced: points.Reduced, steps: Any, share: float) -> Model:
+def _stepped(model: SparseModel, reduced: points.Reduced, steps: Any, share: float) -> SparseModel:
     states = np.zeros((len(model.world_from_rig), size_of(model, 0)))
     states[model.posed] = [steps.at(key) for key in model.posed.tolist()]
     boards = np.reshape([steps.at(board_key(model, b)) for b in range(len(model.world_from_board))], (-1, 6))

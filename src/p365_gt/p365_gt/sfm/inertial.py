@@ -15,8 +15,7 @@ from p365_core.sensors.imu import Imu, ImuNoise, ImuSamples
 from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.observations.preintegration import preintegrate
 from p365_gt.sfm.bundle import Factor, calibration_key
-from p365_gt.sfm.features.matching import Pair
-from p365_gt.sfm.model import MOUNTING, OFFSET, Model
+from p365_gt.sfm.model import MOUNTING, OFFSET, SparseModel
 from p365_gt.solving.noise import median_share
 
 _GRAVITY_WINDOW = 2.0  # seconds, a standard deviation
@@ -25,41 +24,6 @@ _BIAS_SIGMAS = np.repeat([0.5, 0.1], 3)
 _KNEE = 50.0  # chi-square, of Cauchy's loss: a knock clips the accelerometer
 _FREEDOM = 5  # of a step's nine errors, after the velocity and the poses have taken theirs
 _RATE_SPAN = 0.01 * SECOND
-
-
-def gravity_prior(inertial: ImuRecording, stamps: Ints, pairs: Sequence[Pair]) -> Floats | None:
-    """Down (n, 3), along the rig's axes: over a few seconds a walker's own acceleration averages out.
-
-    NaN outside the samples, and None where the IMU's rotation on the rig or its clock is still unknown,
-    or is given so that the gyro does not turn as the images do.
-    """
-    imu = inertial.imu
-    if imu.rig_from_imu is None or imu.offset is None:
-        return None
-    steps = preintegrate(inertial.on_rig_clock, stamps, imu.noise, None)
-    if not _turns_alike(steps, imu.rig_from_imu[:3, :3], pairs):
-        return None
-    attitudes, gains = np.tile(np.eye(3), (len(stamps), 1, 1)), np.zeros((len(steps), 3))
-    for index, step in enumerate(steps):
-        if step is not None:
-            gains[index] = attitudes[index] @ step.deltaVij()
-            attitudes[index + 1] = attitudes[index] @ step.deltaRij().matrix()
-    seconds, runs = (stamps - stamps[0]) / SECOND, np.cumsum([0, *(step is None for step in steps)])
-    middles, down = (seconds[1:] + seconds[:-1]) / 2, np.full((len(stamps), 3), np.nan)
-    for index, now in enumerate(seconds):
-        up = (np.exp(-0.5 * ((middles - now) / _GRAVITY_WINDOW) ** 2) * (runs[1:] == runs[index])) @ gains
-        if (length := np.linalg.norm(up)) > 10 * _GRAVITY_WINDOW:
-            down[index] = imu.rig_from_imu[:3, :3] @ attitudes[index].T @ -up / length
-    return down if np.isfinite(down).any() else None
-
-
-def _turns_alike(steps: Sequence[Any], rig_from_imu: Floats, pairs: Sequence[Pair]) -> bool:
-    angles = [
-        poses.angle(pair.second_from_first[:3, :3] @ rig_from_imu @ step.deltaRij().matrix() @ rig_from_imu.T)
-        for pair in pairs
-        if pair.second == pair.first + 1 and (step := steps[pair.first]) is not None
-    ]
-    return bool(angles) and bool(np.median(angles) < _TURNS_DIFFER)
 
 
 def imu_sigmas(given: Imu) -> list[float]:
@@ -99,18 +63,18 @@ class ImuTerm:
             keyframes, np.diff(stamps) / SECOND, steps, np.nan_to_num(gyro), imu.rig_from_imu, imu.noise
         )
 
-    def factors(self, model: Model) -> list[Factor]:
+    def factors(self, model: SparseModel) -> list[Factor]:
         return [*self._motion(model), *self._biases(model)]
 
-    def reweighted(self, model: Model) -> "ImuTerm":
+    def reweighted(self, model: SparseModel) -> "ImuTerm":
         costs = [factor.cost for factor in self._motion(model)]
         excess = float(np.median(costs) / (_FREEDOM * median_share(_FREEDOM))) if costs else 1.0
         return replace(self, loudness=max(self.loudness * math.sqrt(excess), 1.0))
 
-    def mounted(self, model: Model) -> Floats:
+    def mounted(self, model: SparseModel) -> Floats:
         return np.asarray(self.rig_from_imu @ poses.exp(model.calibration[MOUNTING]))
 
-    def _motion(self, model: Model) -> list[Factor]:
+    def _motion(self, model: SparseModel) -> list[Factor]:
         """If the offset is larger than was thought, the IMU's step lies that much later on the rig's path."""
         rig_from_imu, states = self.mounted(model), model.inertial[self.keyframes]
         world_from_imu = model.world_from_rig[self.keyframes] @ rig_from_imu
@@ -133,7 +97,7 @@ class ImuTerm:
             factors.append(Factor(blocks, root * errors, _KNEE * math.log1p(chi_square / _KNEE)))
         return factors
 
-    def _biases(self, model: Model) -> list[Factor]:
+    def _biases(self, model: SparseModel) -> list[Factor]:
         """A random walk from a loosely known start."""
         posed = np.isin(self.keyframes, model.posed)
         keys, biases = self.keyframes[posed].tolist(), model.inertial[self.keyframes[posed], 3:]

@@ -1,4 +1,4 @@
-"""Poses for the frames between keyframes, from the tracks of the earlier one's points."""
+"""Poses for the frames between keyframes, by robust PnP on KLT tracks of the earlier keyframe's points."""
 
 from dataclasses import dataclass
 
@@ -7,145 +7,157 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.trajectory import Trajectory, interpolate
-from p365_gt.sfm.features.keyframes import Keyframes, pixels_of, rays_of
-from p365_gt.sfm.model import CORRELATED, Model, delays_of, rolled
-from p365_gt.sfm.points import KNEE, RAYLEIGH_MEDIAN, directions
+from p365_core.optim.least_squares import NormalEquations, gauss_newton
+from p365_gt.sfm.features.keyframes import Keyframes, tracked_rows
+from p365_gt.sfm.features.panorama import normalised, project_rays, unproject_pixels
+from p365_gt.sfm.model import RAYLEIGH_MEDIAN, SparseModel, after_twist, row_delays
+from p365_gt.sfm.settings import SETTINGS
 
-_STEPS = 8
-_LEAST_POINTS = 12
-_MOST_DRIFT, _MOST_SCATTER = 3.0, 1.5  # px of a view
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """`covariances` are of a twist, against the points. `misses` are angles, NaN for a point not seen."""
-
-    world_from_rig: Floats
-    covariances: Floats
-    misses: Floats
-    sigmas: Floats
+_PNP_ITERATIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Located:
-    """A row per frame; NaN without a pose. `reprojection` is the RMS over `points`, in the camera's pixels.
-
-    `covariances` are of a twist against the neighbouring keyframes, and so 0 for a keyframe.
-    """
+class FramePoses:
+    """A row for each frame of the recording, NaN where it has no pose."""
 
     stamps: Ints
-    world_from_rig: Floats
-    covariances: Floats
-    reprojection: Floats
-    points: Ints
+    world_from_rig: Floats  # (f, 4, 4)
+    covariances: Floats  # (f, 6, 6): of a twist relative to the keyframes around it, so zero for a keyframe
+    reprojection: Floats  # RMS, in the camera's own pixels
+    points: Ints  # how many observations that is taken over
 
     @property
     def trajectory(self) -> Trajectory:
+        """The frames that have a pose."""
         posed = np.isfinite(self.world_from_rig[:, 0, 0])
         return Trajectory(self.stamps[posed], self.world_from_rig[posed])
 
 
-def localise(model: Model, keyframes: Keyframes, rates: Floats | None = None) -> Located:
-    """`rates` are every frame's twist per second, for a rolling shutter."""
+@dataclass(frozen=True, eq=False)
+class RayPnpResult:
+    """The poses of f frames, from n points."""
+
+    world_from_rig: Floats  # (f, 4, 4)
+    covariances: Floats  # (f, 6, 6): of a twist in the rig's frame, with the points taken as exact
+    residuals: Floats  # (f, n): angles in radians, NaN where a point is not observed
+    sigmas: Floats  # (f,): the noise per axis, from the median residual
+
+
+def localise(model: SparseModel, keyframes: Keyframes, twists: Floats | None = None) -> FramePoses:
+    """Pose every frame. `twists` (f, 6) are the rig's velocities in its own frame, for a rolling shutter."""
     count = len(keyframes.stamps)
-    located = Located(
+    result = FramePoses(
         keyframes.stamps,
-        np.full((count, 4, 4), np.nan),
-        np.zeros((count, 6, 6)),
-        np.full(count, np.nan),
-        np.zeros(count, int),
+        world_from_rig=np.full((count, 4, 4), np.nan),
+        covariances=np.zeros((count, 6, 6)),
+        reprojection=np.full(count, np.nan),
+        points=np.zeros(count, int),
     )
-    located.world_from_rig[keyframes.frames] = model.world_from_rig
-    seen = np.bincount(model.sights.keyframes, minlength=len(keyframes))
-    squares = np.bincount(model.sights.keyframes, reprojection_errors(model) ** 2, len(keyframes))
-    located.points[keyframes.frames] = seen
-    located.reprojection[keyframes.frames] = np.sqrt(squares / np.where(seen > 0, seen, np.nan))
+    counts = np.bincount(model.observations.keyframes, minlength=len(keyframes))
+    squares = np.bincount(model.observations.keyframes, model.reprojection_errors() ** 2, len(keyframes))
+    result.world_from_rig[keyframes.frames] = model.world_from_rig
+    result.points[keyframes.frames] = counts
+    result.reprojection[keyframes.frames] = np.sqrt(squares / np.where(counts > 0, counts, np.nan))
+    twists = np.zeros((count, 6)) if twists is None else twists
     for index in np.intersect1d(model.posed, np.flatnonzero(np.diff(keyframes.frames) > 1)):
-        _fill(located, model, keyframes, index, np.zeros((count, 6)) if rates is None else rates)
-    return located
+        _localise_after(result, model, keyframes, index, twists)
+    return result
 
 
-def reprojection_errors(model: Model) -> Floats:
-    """Of each sight, in the pixels of the camera's own image."""
-    rig, sights = model.rig, model.sights
-    offsets = pixels_of(rig, sights.cameras, model.offsets()[1]) - pixels_of(rig, sights.cameras, sights.rays)
-    if rig.cameras[0].lens.model == "equirect":
-        width = rig.cameras[0].lens.known_size[0]
-        offsets[:, 0] -= width * np.round(offsets[:, 0] / width)
-    return np.asarray(np.nan_to_num(np.linalg.norm(offsets, axis=1)))
+def solve_ray_pnp(
+    start: Floats, points: Floats, centres: Floats, rays: Floats, row_twists: Floats | None = None
+) -> RayPnpResult:
+    """Refine `world_from_rig` (f, 4, 4) of a generalised camera, by Gauss-Newton with a Cauchy loss.
 
-
-def fit_poses(
-    start: Floats, points: Floats, centres: Floats, rays: Floats, rolls: Floats | None = None
-) -> Fit:
-    """Robustly, for frames (f,) that see points (n, 3) along rays (f, n, 3), which are NaN where they do not.
-
-    `rolls` (f, n, 6) are the twists of the rig until each ray's row is exposed.
+    World points (n, 3) are observed along unit rays (f, n, 3), NaN where they are not, from lens centres
+    (n, 3). Rays and centres are in the rig's frame. `row_twists` (f, n, 6) are the rig's motion between the
+    frame's stamp and the exposure of each ray.
     """
-    world_from_rig, seen = start, np.isfinite(rays[..., 0])
-    for _ in range(_STEPS):
-        in_rig = _in_rig(world_from_rig, points, rolls)
-        units, distances = directions(in_rig - centres)
-        errors = units - rays
-        misses = np.linalg.norm(errors, axis=2)
-        sigmas = np.maximum(np.nanmedian(misses, axis=1) / RAYLEIGH_MEDIAN, 1e-6)
-        roots = np.where(seen, np.hypot(sigmas[:, None], misses / KNEE) ** -1, 0)[..., None]
-        by_offset = (np.eye(3) - units[..., None] * units[..., None, :]) * (roots / distances)[..., None]
-        rows = np.concatenate([by_offset @ poses.skew(in_rig), -by_offset], 3).reshape(len(rays), -1, 6)
-        covariances = np.linalg.inv(rows.swapaxes(1, 2) @ rows + 1e-6 * np.eye(6))
-        descent = -rows.swapaxes(1, 2) @ (roots * np.nan_to_num(errors)).reshape(len(rays), -1, 1)
-        world_from_rig = world_from_rig @ poses.exp((covariances @ descent)[..., 0])
-    return Fit(world_from_rig, CORRELATED * covariances, misses, sigmas)
 
+    def errors(world_from_rig: Floats) -> tuple[Floats, Floats, Floats]:
+        """The points in the rig (f, n, 3), the angular residuals (f, n), and their sigmas (f,)."""
+        in_rig = _in_rig(world_from_rig, points, row_twists)
+        angles = np.linalg.norm(normalised(in_rig - centres) - rays, axis=2)
+        return in_rig, angles, np.maximum(np.nanmedian(angles, axis=1) / RAYLEIGH_MEDIAN, 1e-6)
 
-def _in_rig(world_from_rig: Floats, points: Floats, rolls: Floats | None) -> Floats:
-    in_rig = poses.transform(poses.invert(world_from_rig), points)
-    return in_rig if rolls is None or not rolls.any() else rolled(in_rig, rolls)
+    def linearise(world_from_rig: Floats) -> NormalEquations:
+        in_rig, angles, sigmas = errors(world_from_rig)
+        robust_sigmas = np.hypot(sigmas[:, None], angles / SETTINGS.feature_loss_sigmas)
+        sqrt_weights = np.nan_to_num(1 / robust_sigmas)[..., None]
+        ranges = np.linalg.norm(in_rig - centres, axis=2, keepdims=True)
+        predicted = (in_rig - centres) / ranges
+        projectors = np.eye(3) - predicted[..., None] * predicted[..., None, :]
+        by_point = projectors * (sqrt_weights / ranges)[..., None]
+        jacobian = np.concatenate([by_point @ poses.skew(in_rig), -by_point], 3).reshape(len(rays), -1, 6)
+        residuals = (sqrt_weights * np.nan_to_num(predicted - rays)).reshape(len(rays), -1, 1)
+        transposed = jacobian.swapaxes(1, 2)
+        return NormalEquations(transposed @ jacobian + 1e-6 * np.eye(6), transposed @ residuals)
 
-
-def _fill(located: Located, model: Model, keyframes: Keyframes, index: int, rates: Floats) -> None:
-    """A track slides as its patch changes shape. Both keyframes show by how much, and that is taken off."""
-    rig, after, focal = model.rig, keyframes[index + 1], keyframes.panorama.lens.focal
-    numbers = model.sights.points_of(index, after.followed)
-    rows, points = after.followed[numbers >= 0], model.points[numbers[numbers >= 0]]
-    cameras, frames = (
-        keyframes[index].features.cameras[rows],
-        np.arange(keyframes.frames[index], keyframes.frames[index + 1] + 1),
+    fit = gauss_newton(
+        start, linearise, lambda pose, step: pose @ poses.exp(step[..., 0]), max_iterations=_PNP_ITERATIONS
     )
-    first = pixels_of(rig, cameras, keyframes.rays(index)[rows])
-    pixels = np.concatenate([first[None], after.pixels[:, numbers >= 0]])
-    rays, centres = rays_of(rig, cameras, pixels), model.centres[cameras]
-    rolls = rates[frames, None] * delays_of(rig, cameras, pixels)[..., None]
+    covariances = SETTINGS.correlation_factor * fit.system.covariance()
+    return RayPnpResult(fit.state, covariances, *errors(fit.state)[1:])
 
-    ends, stamps = model.world_from_rig[index : index + 2], keyframes.stamps[frames]
-    slid = rays[[0, -1]] - directions(_in_rig(ends, points, rolls[[0, -1]]) - centres)[0]
-    drift = np.linalg.norm(slid[1] - slid[0], axis=1)
-    shares = _progress(pixels)[:, None, None]
-    rays = rays - slid[0] - shares * np.nan_to_num(slid[1] - slid[0])
-    checked = drift < _MOST_DRIFT / focal
-    rays[:, ~checked if checked.sum() >= 4 * _LEAST_POINTS else drift >= _MOST_DRIFT / focal] = np.nan
 
-    inner = 1 + np.flatnonzero(np.isfinite(rays[1:-1, :, 0]).sum(1) >= _LEAST_POINTS)
+def _in_rig(world_from_rig: Floats, points: Floats, row_twists: Floats | None) -> Floats:
+    in_rig = poses.transform(poses.invert(world_from_rig), points)
+    return in_rig if row_twists is None or not row_twists.any() else after_twist(in_rig, row_twists)
+
+
+def _localise_after(
+    result: FramePoses, model: SparseModel, keyframes: Keyframes, index: int, twists: Floats
+) -> None:
+    """Fill in the frames between keyframe `index` and the next."""
+    rig, features, view_focal = model.rig, keyframes[index].features, keyframes.panorama.lens.focal
+    frames = np.arange(keyframes.frames[index], keyframes.frames[index + 1] + 1)  # with both keyframes
+    rows = tracked_rows(features)
+    indices = model.observations.points_of(index, rows)
+    mapped = indices >= 0
+    points, cameras = model.points[indices[mapped]], features.cameras[rows[mapped]]
+    first_pixels = project_rays(rig, cameras, keyframes.rays(index)[rows[mapped]])
+    pixels = np.concatenate([first_pixels[None], keyframes[index + 1].track_pixels[:, mapped]])
+    centres, row_twists = (
+        model.centres[cameras],
+        twists[frames, None] * row_delays(rig, cameras, pixels)[..., None],
+    )
+
+    world_from_ends = model.world_from_rig[index : index + 2]
+    predicted = normalised(_in_rig(world_from_ends, points, row_twists[[0, -1]]) - centres)
+    rays = _without_drift(unproject_pixels(rig, cameras, pixels), predicted, pixels, view_focal)
+    inner = 1 + np.flatnonzero(np.isfinite(rays[1:-1, :, 0]).sum(1) >= SETTINGS.min_frame_points)
     if not len(inner):
         return
-    known = np.isfinite(ends[:, 0, 0])
-    start = interpolate(Trajectory(stamps[[0, -1]][known], ends[known]), stamps[inner])
-    fit = fit_poses(start, points, centres, rays[inner], rolls[inner])
-    good = fit.sigmas < _MOST_SCATTER / focal
-    inliers, frames = (fit.misses < 2 * KNEE * fit.sigmas[:, None])[good], frames[inner[good]]
-    located.world_from_rig[frames], located.covariances[frames] = (
-        fit.world_from_rig[good],
-        fit.covariances[good],
-    )
-    located.points[frames] = inliers.sum(1)
-    squares = np.where(inliers, fit.misses[good] ** 2, 0).sum(1)
-    located.reprojection[frames] = np.sqrt(squares / inliers.sum(1)) * rig.cameras[0].lens.focal
+    stamps, posed = keyframes.stamps[frames], np.isfinite(world_from_ends[:, 0, 0])
+    start = interpolate(Trajectory(stamps[[0, -1]][posed], world_from_ends[posed]), stamps[inner])
+    fit = solve_ray_pnp(start, points, centres, rays[inner], row_twists[inner])
+
+    good = fit.sigmas < SETTINGS.max_frame_sigma_px / view_focal
+    frames, residuals = frames[inner[good]], fit.residuals[good]
+    inliers = residuals < 2 * SETTINGS.feature_loss_sigmas * fit.sigmas[good, None]
+    mean_squares = np.where(inliers, residuals**2, 0).sum(1) / inliers.sum(1)
+    result.world_from_rig[frames] = fit.world_from_rig[good]
+    result.covariances[frames] = fit.covariances[good]
+    result.points[frames] = inliers.sum(1)
+    result.reprojection[frames] = np.sqrt(mean_squares) * rig.cameras[0].lens.focal
 
 
-def _progress(pixels: Floats) -> Floats:
-    """From 0 to 1, by how far the tracks have gone: a rig may stand still for most of the time."""
-    gone = np.linalg.norm(pixels - pixels[0], axis=2)
-    both = np.isfinite(gone + gone[-1])
-    return np.asarray(
-        np.where(both, gone, 0).sum(1) / np.maximum(np.where(both, gone[-1], 0).sum(1), 1e-9)
-    ).clip(0, 1)
+def _without_drift(rays: Floats, predicted: Floats, pixels: Floats, view_focal: float) -> Floats:
+    """Correct tracked rays (f, n, 3) for their drift, and set the tracks that drift too far to NaN.
+
+    A KLT track drifts as its patch changes shape. The model's `predicted` rays (2, n, 3) at the two
+    keyframes measure that. It is subtracted in proportion to the way that the `pixels` (f, n, 2) have
+    travelled, and not to time, because a rig may stand still for most of the interval.
+    """
+    start_errors, end_errors = rays[[0, -1]] - predicted
+    travelled = np.linalg.norm(pixels - pixels[0], axis=2)
+    alive = np.isfinite(travelled + travelled[-1])
+    fractions = np.where(alive, travelled, 0).sum(1) / np.where(alive, travelled[-1], 0).sum(1).clip(1e-9)
+    drifts = end_errors - start_errors
+    rays = rays - start_errors - fractions.clip(0, 1)[:, None, None] * np.nan_to_num(drifts)
+
+    drifts_px = view_focal * np.linalg.norm(drifts, axis=1)  # NaN for a track that was lost on the way
+    verified = drifts_px < SETTINGS.max_track_drift_px
+    enough = verified.sum() >= SETTINGS.min_verified_tracks
+    rays[:, ~verified if enough else drifts_px >= SETTINGS.max_track_drift_px] = np.nan
+    return np.asarray(rays)

@@ -1,10 +1,9 @@
-"""Closes the loops that the open map bears out, and no others.
+"""Loop closure, with a test of each loop against the open map.
 
-Two places may look the same. But the map from neighbouring keyframes alone already knows where each is,
-up to its drift, so a loop that asks for more than drift is wrong.
+Two places may look the same. But the map from neighbouring keyframes alone already knows where each place
+is, up to its drift, so a loop that needs a larger correction than drift is false.
 """
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,135 +13,140 @@ import pycolmap
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
+from p365_core.runtime.warnings import warn
 from p365_gt.sfm.bundle import Bundle, Factor
-from p365_gt.sfm.colmap import cameras_of, rigid
+from p365_gt.sfm.colmap import to_rigid3d, view_cameras
 from p365_gt.sfm.features.keyframes import Keyframes
-from p365_gt.sfm.features.matching import Pair, matrix_of
-from p365_gt.sfm.localisation import fit_poses
-from p365_gt.sfm.model import Model
-from p365_gt.sfm.points import pruned
+from p365_gt.sfm.features.matching import KeyframePair, from_rigid3d
+from p365_gt.sfm.localisation import solve_ray_pnp
+from p365_gt.sfm.model import SparseModel
+from p365_gt.sfm.settings import SETTINGS
 from p365_gt.solving.groups import connected_labels
 
-log = logging.getLogger(__name__)
-
-_TOLERANCE = 4.0  # px of a view
-_LEAST_INLIERS, _LEAST_SHARE = 20, 0.5
-_LEAST_VIEWS = 3  # with several inliers each: one thing that was moved between the visits fills fewer
-# The most drift after so many metres. It is a larger share of a short way, which has no two places alike
-# so near each other.
-_WALKED, _DRIFT, _TURN_DRIFT = [0, 40, 10_000], [0, 1.2, 50], np.radians([5, 15, 180])
-_TIE_SIGMAS = np.repeat([1e-3, 2e-3], 3)
-_TIE_GATE = 20.0  # sigmas
-_MOST_ROUNDS = 6
-_SAME_VISIT = 10  # keyframes
-_ALARMING = 9.0
+_SIGMAS = np.repeat([SETTINGS.loop_sigma_rad, SETTINGS.loop_sigma_m], 3)
 
 
 @dataclass(frozen=True, eq=False)
-class Tie:
-    """`same` (m, 2) are points of the first keyframe and of the second that are one."""
+class LoopConstraint:
+    """The measured relative pose of two keyframes."""
 
     first: int
     second: int
     first_from_second: Floats
-    same: Ints
+    same_points: Ints  # (m, 2): a point of the first keyframe, and its duplicate in the second
 
-    def misfit(self, model: Model) -> Floats:
-        first, second = model.world_from_rig[[self.first, self.second]]
-        return poses.log(poses.invert(first @ self.first_from_second) @ second)
+    def residual(self, model: SparseModel) -> Floats:
+        """Return the twist (6,) from the measured pose of the second keyframe to the model's."""
+        world_from_first, world_from_second = model.world_from_rig[[self.first, self.second]]
+        return poses.log(poses.invert(world_from_first @ self.first_from_second) @ world_from_second)
 
-    def factors(self, model: Model) -> list[Factor]:
+    def factors(self, model: SparseModel) -> list[Factor]:
         first, second = model.world_from_rig[[self.first, self.second]]
-        errors, roots = self.misfit(model) / _TIE_SIGMAS, np.diag(1 / _TIE_SIGMAS)
+        errors, roots = self.residual(model) / _SIGMAS, np.diag(1 / _SIGMAS)
         blocks = {self.first: -roots @ poses.adjoint(poses.invert(second) @ first), self.second: roots}
         return [Factor(blocks, errors, errors @ errors)]
 
 
 @dataclass(frozen=True)
-class Closure:
-    """`strain` is the rise in chi-square from closing, over what the features' noise explains."""
+class LoopSummary:
+    """How many loops were closed and rejected, and what closing them cost."""
 
     closed: int = 0
     rejected: int = 0
-    strain: float = 0.0
+    chi2_increase: float = 0.0  # per degree of freedom: about 1 if the features' noise explains the drift
 
 
-def close_loops(model: Model, keyframes: Keyframes, pairs: Sequence[Pair]) -> tuple[Model, Closure]:
-    """`model` is settled, and roughly in metres."""
-    found = [tie for pair in pairs if pair.is_loop and (tie := _tie(model, keyframes, pair))]
-    ties, tied = _agreeing(model, [tie for tie in found if _is_drift(model, tie)])
-    rejected = len(found) - len(ties)
-    if rejected:
-        log.warning(
-            "%d of %d loops were left open: their two ends look alike, but the walk between them does not "
-            "lead back. If it did, check the calibration.",
-            rejected,
-            len(found),
+def close_loops(
+    model: SparseModel, keyframes: Keyframes, pairs: Sequence[KeyframePair]
+) -> tuple[SparseModel, LoopSummary]:
+    """Close the true loops among the pairs, and merge their points. `model` is adjusted and room-sized."""
+    candidates = [loop for pair in pairs if pair.is_loop and (loop := _measure_loop(model, keyframes, pair))]
+    loops, closed = _consistent_loops(model, [loop for loop in candidates if _within_drift(model, loop)])
+    if rejected := len(candidates) - len(loops):
+        warn(
+            "loops_rejected",
+            f"{rejected} of {len(candidates)} loops were left open: their two ends look alike, but the walk "
+            "between them does not lead back. If it did, check the calibration.",
         )
-    if not ties:
-        return model, Closure(0, rejected)
-    visits = len({(tie.first // _SAME_VISIT, tie.second // _SAME_VISIT) for tie in ties})
-    strain = (Bundle().cost(tied) - Bundle().cost(model)) / (6 * visits)
-    if strain > _ALARMING:
-        log.warning(
-            "The map drifted %.0f times as far as the features' noise explains before it closed its loops, "
-            "and its sigmas are raised to match. Check the calibration, and the readout time.",
-            math.sqrt(strain),
+    if not loops:
+        return model, LoopSummary(0, rejected)
+    visits = np.array([(loop.first, loop.second) for loop in loops]) // SETTINGS.visit_keyframes
+    chi2_increase = (Bundle().cost(closed) - Bundle().cost(model)) / (6 * len(np.unique(visits, axis=0)))
+    if chi2_increase > SETTINGS.max_chi2_increase:
+        warn(
+            "large_drift",
+            f"The map drifted {math.sqrt(chi2_increase):.0f} times as far as the features' noise explains "
+            "before it closed its loops, and its sigmas are raised to match. Check the calibration, and the "
+            "readout time.",
         )
-    return Bundle().settle(_merged(tied, ties), 1), Closure(len(ties), rejected, strain)
+    return Bundle().settle(_merge_points(closed, loops), 1), LoopSummary(len(loops), rejected, chi2_increase)
 
 
-def _tie(model: Model, keyframes: Keyframes, pair: Pair) -> Tie | None:
-    """The second keyframe's pose among the first one's points."""
-    ends = zip((pair.first, pair.second), pair.matches.T, strict=True)
-    points = np.column_stack([model.sights.points_of(keyframe, rows) for keyframe, rows in ends])
-    rows, points = pair.matches[points[:, 0] >= 0, 1], points[points[:, 0] >= 0]
-    if len(rows) < _LEAST_INLIERS or pair.second not in model.posed:
+def _measure_loop(model: SparseModel, keyframes: Keyframes, pair: KeyframePair) -> LoopConstraint | None:
+    """Localise the second keyframe among the first one's points, by generalised PnP in RANSAC."""
+    first_points = model.observations.points_of(pair.first, pair.matches[:, 0])
+    rows, first_points = pair.matches[first_points >= 0, 1], first_points[first_points >= 0]
+    if len(rows) < SETTINGS.min_loop_inliers or pair.second not in model.posed:
         return None
     features, panorama = keyframes[pair.second].features, keyframes.panorama
+    options = pycolmap.RANSACOptions(
+        max_error=SETTINGS.max_loop_error_px, min_num_trials=30, max_num_trials=500, random_seed=0
+    )
     found = pycolmap.estimate_generalized_absolute_pose(
         features.keypoints[rows] + 0.5,
-        model.points[points[:, 0]],
+        model.points[first_points],
         features.views[rows].tolist(),
-        list(map(rigid, poses.invert(panorama.rig_from_view))),
-        cameras_of(panorama),
-        pycolmap.RANSACOptions(max_error=_TOLERANCE, min_num_trials=30, max_num_trials=500, random_seed=0),
+        list(map(to_rigid3d, poses.invert(panorama.rig_from_view))),
+        view_cameras(panorama),
+        options,
     )
-    if found is None or found["num_inliers"] < max(_LEAST_INLIERS, _LEAST_SHARE * len(rows)):
+    needed = max(SETTINGS.min_loop_inliers, SETTINGS.min_loop_inlier_fraction * len(rows))
+    if found is None or found["num_inliers"] < needed:
         return None
-    rows, points = rows[found["inlier_mask"]], points[found["inlier_mask"]]
-    if (np.bincount(features.views[rows]) >= 3).sum() < _LEAST_VIEWS:
+    rows, first_points = rows[found["inlier_mask"]], first_points[found["inlier_mask"]]
+    if (np.bincount(features.views[rows]) >= SETTINGS.min_view_inliers).sum() < SETTINGS.min_loop_views:
         return None
-    start, rays = poses.invert(matrix_of(found["rig_from_world"])), keyframes.rays(pair.second)[rows]
-    fit = fit_poses(
-        start[None], model.points[points[:, 0]], model.centres[features.cameras[rows]], rays[None]
+
+    start, rays = poses.invert(from_rigid3d(found["rig_from_world"])), keyframes.rays(pair.second)[rows]
+    fit = solve_ray_pnp(
+        start[None], model.points[first_points], model.centres[features.cameras[rows]], rays[None]
     )
     first_from_second = poses.invert(model.world_from_rig[pair.first]) @ fit.world_from_rig[0]
-    return Tie(pair.first, pair.second, first_from_second, points[points[:, 1] >= 0])
+    second_points = model.observations.points_of(pair.second, rows)
+    same_points = np.column_stack([first_points, second_points])[second_points >= 0]
+    return LoopConstraint(pair.first, pair.second, first_from_second, same_points)
 
 
-def _is_drift(model: Model, tie: Tie) -> bool:
-    between = model.posed[(model.posed >= tie.first) & (model.posed <= tie.second)]
+def _within_drift(model: SparseModel, loop: LoopConstraint) -> bool:
+    """Whether drift over the distance walked can explain the loop's residual in the open map."""
+    between = model.posed[(model.posed >= loop.first) & (model.posed <= loop.second)]
     walked = np.linalg.norm(np.diff(model.world_from_rig[between, :3, 3], axis=0), axis=1).sum()
-    turn, shift = np.linalg.norm(tie.misfit(model).reshape(2, 3), axis=1) - 5 * _TIE_SIGMAS[::3]
-    return bool(shift < np.interp(walked, _WALKED, _DRIFT) and turn < np.interp(walked, _WALKED, _TURN_DRIFT))
+    margins = SETTINGS.drift_margin_sigmas * _SIGMAS[::3]
+    angle, distance = np.linalg.norm(loop.residual(model).reshape(2, 3), axis=1) - margins
+    max_distance = np.interp(walked, SETTINGS.walked_m, SETTINGS.max_drift_m)
+    max_angle = math.radians(np.interp(walked, SETTINGS.walked_m, SETTINGS.max_drift_deg))
+    return bool(distance < max_distance and angle < max_angle)
 
 
-def _agreeing(model: Model, ties: list[Tie]) -> tuple[list[Tie], Model]:
-    """The loops that can all hold at once, and the model in which they do."""
-    for _ in range(_MOST_ROUNDS):
-        if not ties:
+def _consistent_loops(
+    model: SparseModel, loops: list[LoopConstraint]
+) -> tuple[list[LoopConstraint], SparseModel]:
+    """Drop the worst loops until the rest can all hold. Returns those, and the model adjusted to them."""
+    for _ in range(SETTINGS.max_loop_rounds):
+        if not loops:
             break
-        tied = Bundle(ties).adjust(model)
-        misfits = np.array([np.linalg.norm(tie.misfit(tied) / _TIE_SIGMAS) for tie in ties])
-        if misfits.max() < _TIE_GATE:
-            return ties, tied
-        bound = max(_TIE_GATE, 0.8 * misfits.max())
-        ties = [tie for tie, misfit in zip(ties, misfits, strict=True) if misfit < bound]
+        closed = Bundle(loops).adjust(model)
+        errors = np.array([np.linalg.norm(loop.residual(closed) / _SIGMAS) for loop in loops])
+        if errors.max() < SETTINGS.loop_outlier_sigmas:
+            return loops, closed
+        threshold = max(SETTINGS.loop_outlier_sigmas, SETTINGS.loop_rejection_fraction * errors.max())
+        loops = [loop for loop, error in zip(loops, errors, strict=True) if error < threshold]
     return [], model
 
 
-def _merged(model: Model, ties: Sequence[Tie]) -> Model:
-    same = np.concatenate([tie.same for tie in ties])
-    labels = connected_labels(len(model.points), same[:, 0], same[:, 1])
-    return pruned(replace(model, sights=replace(model.sights, points=labels[model.sights.points])))
+def _merge_points(model: SparseModel, loops: Sequence[LoopConstraint]) -> SparseModel:
+    """Join the tracks of the points that were mapped on both visits."""
+    same_points = np.concatenate([loop.same_points for loop in loops])
+    labels = connected_labels(len(model.points), same_points[:, 0], same_points[:, 1])
+    observations = replace(model.observations, points=labels[model.observations.points])
+    return replace(model, observations=observations).pruned()

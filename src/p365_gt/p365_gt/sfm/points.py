@@ -4,18 +4,16 @@ A sight's error is the difference of two unit rays, which holds all round the sp
 would cost GTSAM's Python layer more than the whole solution, so it gets their sum over pairs of keyframes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
-from p365_core.runtime.errors import UnsolvableError
-from p365_gt.sfm.colmap import NO_MAP
-from p365_gt.sfm.model import CORRELATED, Model
+from p365_gt.sfm.model import SparseModel
+from p365_gt.sfm.settings import SETTINGS
 
 KNEE = 2.5  # sigmas, of Cauchy's loss
 RAYLEIGH_MEDIAN = 1.1774  # sigmas: the median length of an error in two axes
@@ -47,13 +45,17 @@ class Reduced:
         return np.asarray(np.einsum("nij,nj->ni", self.roots, rest))
 
 
-def misses(model: Model) -> Floats:
+def misses(model: SparseModel) -> Floats:
     """Each sight's angle from its point."""
-    return np.asarray(np.linalg.norm(directions(model.offsets()[1])[0] - model.sights.rays, axis=1))
+    return np.asarray(np.linalg.norm(directions(model.offsets()[1])[0] - model.observations.rays, axis=1))
 
 
-def cost(model: Model) -> float:
-    return float(KNEE**2 * np.log1p((misses(model) / (KNEE * model.sights.sigmas)) ** 2).sum() / CORRELATED)
+def cost(model: SparseModel) -> float:
+    return float(
+        KNEE**2
+        * np.log1p((misses(model) / (KNEE * model.observations.sigmas)) ** 2).sum()
+        / SETTINGS.correlation_factor
+    )
 
 
 def directions(offsets: Floats) -> tuple[Floats, Floats]:
@@ -61,11 +63,13 @@ def directions(offsets: Floats) -> tuple[Floats, Floats]:
     return offsets / distances, distances
 
 
-def reduce(model: Model) -> Reduced:
-    sights, (in_rig, offsets) = model.sights, model.offsets()
+def reduce(model: SparseModel) -> Reduced:
+    sights, (in_rig, offsets) = model.observations, model.offsets()
     units, distances = directions(offsets)
     errors = units - sights.rays
-    roots = ((CORRELATED * (sights.sigmas**2 + np.square(errors).sum(1) / KNEE**2)) ** -0.5)[:, None]
+    roots = ((SETTINGS.correlation_factor * (sights.sigmas**2 + np.square(errors).sum(1) / KNEE**2)) ** -0.5)[
+        :, None
+    ]
     by_offset = (np.eye(3) - units[:, :, None] * units[:, None]) * (roots / distances)[..., None]
     by_spacing = -by_offset @ model.calibrated_centres[sights.cameras, :, None]
     by_point = by_offset @ model.world_from_rig[sights.keyframes, :3, :3].swapaxes(1, 2)
@@ -87,44 +91,6 @@ def reduce(model: Model) -> Reduced:
     spacing = own[:, 6, 6:].sum(0) - flat[:, 0] @ flat
     among = diagonal - coupling @ coupling.T
     return Reduced(among, sides[..., 1], sides[..., 0], tuple(spacing), coupling, point_roots, point_terms)
-
-
-def reweighted(model: Model) -> Model:
-    """With sigmas measured on the sights, by feature size, and without those that are far off."""
-    sights, errors = model.sights, misses(model)
-    lengths = np.bincount(sights.points)[sights.points]
-    errors = errors * np.sqrt(2 * lengths / np.maximum(2 * lengths - 3, 1))  # a point absorbs part of them
-    sigmas = np.empty(len(sights))
-    count = np.clip(len(sights) // _CLASS_SIGHTS, 1, _SIZE_CLASSES if np.ptp(sights.sizes) else 1)
-    for rows in np.array_split(np.argsort(sights.sizes), count):
-        sigmas[rows] = max(np.median(errors[rows]) / RAYLEIGH_MEDIAN, 1e-6)
-    return pruned(replace(model, sights=replace(sights, sigmas=sigmas)[errors < _GATE * sigmas]))
-
-
-def pruned(model: Model) -> Model:
-    """Without points of unknown depth, keyframes that see too few, and parts that hang on nothing."""
-    sights, count, before = model.sights, len(model.world_from_rig), -1
-    while len(sights) != before:
-        before = len(sights)
-        rays = np.einsum("nij,nj->ni", model.world_from_rig[sights.keyframes, :3, :3], sights.rays)
-        mean = _sums(sights.points, rays, len(model.points))[sights.points]
-        mean /= np.bincount(sights.points)[sights.points, None]
-        sights = sights[1 - np.square(mean).sum(1) > _LEAST_SPREAD**2]
-        sights = sights[np.bincount(sights.keyframes, minlength=1)[sights.keyframes] >= _LEAST_SIGHTS]
-        if not len(sights):
-            raise UnsolvableError(NO_MAP)
-    size = count + len(model.points)
-    links = sparse.coo_matrix((np.ones(len(sights)), (sights.keyframes, count + sights.points)), (size, size))
-    pieces = connected_components(links, directed=False)[1][sights.keyframes]
-    sights = sights[pieces == np.bincount(pieces).argmax()]
-    kept, numbers = np.unique(sights.points, return_inverse=True)
-    posed = np.bincount(sights.keyframes, minlength=count) > 0
-    return replace(
-        model,
-        sights=replace(sights, points=numbers),
-        points=model.points[kept],
-        world_from_rig=np.where(posed[:, None, None], model.world_from_rig, np.nan),
-    )
 
 
 def _sums(groups: Ints, values: Floats, count: int) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_gt.sfm.bundle import Bundle, board_key, size_of, solve, widened
-from p365_gt.sfm.model import Model
+from p365_gt.sfm.model import SparseModel
 from p365_gt.solving.covariance import in_world
 
 _AT_ONCE = 24  # neighbours, which share nearly all the work
@@ -29,7 +29,7 @@ class Marginals:
     scale_sigma: float
 
 
-def marginals(bundle: Bundle, model: Model, variance_factor: float) -> Marginals:
+def marginals(bundle: Bundle, model: SparseModel, variance_factor: float) -> Marginals:
     graph, posed = bundle.graph(model), model.posed
     keys = [*posed.tolist(), *(board_key(model, board) for board in range(len(model.world_from_board)))]
     world_from_body = np.concatenate([model.world_from_rig[posed], model.world_from_board])

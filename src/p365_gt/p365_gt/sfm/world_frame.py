@@ -1,10 +1,8 @@
-"""The world frame of a reconstruction: z up, as far as anything tells.
-
-MERGED: The light mode: a given trajectory takes the mapper's place, and keeps its scale and its world.
-"""
+"""What ties a reconstruction to the world: gravity, boards on the floor, or a given odometry."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,107 +10,155 @@ from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.track import Track
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats
-from p365_core.geometry.stamps import format_seconds
+from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.geometry.trajectory import can_interpolate, gap_free_steps, interpolate
 from p365_core.runtime.errors import InputError
+from p365_gt.motion.imu_loading import ImuRecording
+from p365_gt.observations.preintegration import preintegrate
 from p365_gt.sfm.boards import BoardTerm
-from p365_gt.sfm.features.keyframes import Keyframes, best_rotation
-from p365_gt.sfm.features.matching import Pair
-from p365_gt.sfm.model import Model
-from p365_gt.sfm.points import directions
+from p365_gt.sfm.features.keyframes import Keyframes
+from p365_gt.sfm.features.matching import KeyframePair
+from p365_gt.sfm.features.panorama import fit_rotation, normalised
+from p365_gt.sfm.model import SparseModel
+from p365_gt.sfm.settings import SETTINGS
 
-_ON_THE_FLOOR = math.cos(math.radians(30))
 _UP = np.array([0.0, 0.0, 1.0])
+_AXIS_TIPS_M = np.vstack([np.zeros(3), 0.1 * np.eye(3)])  # fitted at each pose, so a straight path has a roll
 
 
-def level(up: Floats, world_from_origin: Floats) -> Floats:
-    """`level_from_world`, with its origin at that frame's, and x along the frame's x or else its y."""
-    up = up / np.linalg.norm(up)
-    along = world_from_origin[:3, int(abs(world_from_origin[:3, 0] @ up) > _ON_THE_FLOOR)]
-    across = np.cross(up, along) / np.linalg.norm(np.cross(up, along))
-    axes = np.column_stack([np.cross(across, up), across, up])
-    return poses.invert(poses.compose(axes, world_from_origin[:3, 3]))
+def gravity_prior(inertial: ImuRecording, stamps: Ints, pairs: Sequence[KeyframePair]) -> Floats | None:
+    """Estimate down (k, 3) in each keyframe's rig, from the specific force averaged over a few seconds.
+
+    Rows outside the samples are NaN. Returns None if the IMU's rotation on the rig or its clock offset is
+    unknown, or if with the given ones the gyro does not rotate as the images do.
+    """
+    imu = inertial.imu
+    if imu.rig_from_imu is None or imu.offset is None:
+        return None
+    steps, rig_from_imu = (
+        preintegrate(inertial.on_rig_clock, stamps, imu.noise, None),
+        imu.rig_from_imu[:3, :3],
+    )
+    if not _gyro_matches_images(steps, rig_from_imu, pairs):
+        return None
+    # The velocity increments, in a frame that the gyro holds still. A hole in the samples starts a new run.
+    still_from_imu, impulses = np.tile(np.eye(3), (len(stamps), 1, 1)), np.zeros((len(steps), 3))
+    for index, step in enumerate(steps):
+        if step is not None:
+            impulses[index] = still_from_imu[index] @ step.deltaVij()
+            still_from_imu[index + 1] = still_from_imu[index] @ step.deltaRij().matrix()
+    seconds, runs = (stamps - stamps[0]) / SECOND, np.cumsum([0, *(step is None for step in steps)])
+    middles, down = (seconds[1:] + seconds[:-1]) / 2, np.full((len(stamps), 3), np.nan)
+    for index, time in enumerate(seconds):
+        weights = np.exp(-0.5 * ((middles - time) / SETTINGS.gravity_window_s) ** 2)
+        up = (weights * (runs[1:] == runs[index])) @ impulses
+        if (length := np.linalg.norm(up)) > SETTINGS.min_gravity_impulse_m_s:
+            down[index] = rig_from_imu @ still_from_imu[index].T @ -up / length
+    return down if np.isfinite(down).any() else None
 
 
-def choose_world(model: Model, boards: BoardTerm | None, by_gravity: bool) -> tuple[Model, str, int | None]:
-    """The model in that world, what gave the vertical, and the board at the origin.
+def _gyro_matches_images(steps: Sequence[Any], rig_from_imu: Floats, pairs: Sequence[KeyframePair]) -> bool:
+    """Compare the preintegrated rotations between successive keyframes with those from their matches."""
+    errors = [
+        poses.angle(pair.second_from_first[:3, :3] @ rig_from_imu @ step.deltaRij().matrix() @ rig_from_imu.T)
+        for pair in pairs
+        if pair.second == pair.first + 1 and (step := steps[pair.first]) is not None
+    ]
+    return bool(errors) and bool(np.median(errors) < SETTINGS.max_gyro_error_rad)
 
-    The origin is the corner of the board that is seen most, or else the first pose.
+
+def level_frame(up: Floats, world_from_body: Floats) -> Floats:
+    """Return `level_from_world`: z along `up`, at the body's origin, with x along its x or else its y."""
+    up = normalised(up)
+    x_is_steep = abs(world_from_body[:3, 0] @ up) > math.cos(SETTINGS.max_floor_tilt_rad)
+    y_axis = normalised(np.cross(up, world_from_body[:3, int(x_is_steep)]))
+    axes = np.column_stack([np.cross(y_axis, up), y_axis, up])
+    return poses.invert(poses.compose(axes, world_from_body[:3, 3]))
+
+
+def choose_world(
+    model: SparseModel, boards: BoardTerm | None, by_gravity: bool
+) -> tuple[SparseModel, str, int | None]:
+    """Move the model so that z is up, with the origin at the board seen most or else at the first pose.
+
+    `by_gravity` says that z is up already. Also returns what gave the vertical, and the origin's board.
     """
     world_from_rig = model.world_from_rig[model.posed]
-    held_up = -world_from_rig[:, :3, 1].mean(0) + 1e-9
-    up, source = (_UP, "imu") if by_gravity else (held_up, "camera")
+    camera_up = normalised(-world_from_rig[:, :3, 1].mean(0) + 1e-9)
+    up, up_from = (_UP, "imu") if by_gravity else (camera_up, "camera")
     if boards is None:
-        return model.moved(level(up, world_from_rig[0])), source, None
+        return model.transformed(level_frame(up, world_from_rig[0])), up_from, None
     counts = np.bincount(boards.places, minlength=len(boards.numbers))
-    faces = -model.world_from_board[:, :3, 2]
-    lying = (np.abs(faces @ held_up) > _ON_THE_FLOOR * np.linalg.norm(held_up)) & (counts > 0)
-    if lying.any() and not by_gravity:  # the camera may be upside down, but a board on the floor is not
-        up, source = faces[lying].sum(0), "boards"
+    normals = -model.world_from_board[:, :3, 2]
+    on_floor = (np.abs(normals @ camera_up) > math.cos(SETTINGS.max_floor_tilt_rad)) & (counts > 0)
+    if on_floor.any() and not by_gravity:  # the camera may be upside down, but a board on the floor is not
+        up, up_from = normals[on_floor].sum(0), "boards"
     origin = int(counts.argmax())
-    return model.moved(level(up, model.world_from_board[origin])), source, int(boards.numbers[origin])
-
-
-_MOST_TURN, _MOST_VEER = math.radians(1.5), math.radians(15)  # the median misfit between two keyframes
-_TURN_WEIGHT = 20  # a turn is known that much better than a heading
-_STRIDE = 5  # keyframes: far enough to be above the odometry's jitter, and too near for it to drift
-_AXES = np.vstack([np.zeros(3), 0.1 * np.eye(3)])  # m; so that a straight path still fixes the roll
+    level_from_world = level_frame(up, model.world_from_board[origin])
+    return model.transformed(level_from_world), up_from, int(boards.numbers[origin])
 
 
 def load_odometry(path: AnyPath) -> Track:
+    """Read the trajectory that takes the mapper's place."""
     track = read_trajectory(path)
     if not track.has_orientation:
         raise InputError.at(path, "it has positions only", "Give a trajectory with orientations.")
     return track
 
 
-def poses_by_odometry(track: Track, keyframes: Keyframes, pairs: Sequence[Pair]) -> Floats:
-    """`world_from_rig` for each keyframe, or NaN. The body that it follows may be turned on the rig."""
+def poses_by_odometry(track: Track, keyframes: Keyframes, pairs: Sequence[KeyframePair]) -> Floats:
+    """Interpolate `world_from_rig` (k, 4, 4) at the keyframes, NaN where the odometry has no pose.
+
+    The body that it follows may be rotated on the rig. That rotation is estimated from the pairs.
+    """
     trajectory, stamps = track.trajectory, keyframes.stamps[keyframes.frames]
     known = can_interpolate(trajectory.stamps, gap_free_steps(trajectory.stamps, track.lost), stamps)
-    near = [pair for pair in pairs if not pair.is_loop and known[pair.first] and known[pair.second]]
-    if known.sum() < 3:
+    if known.sum() < SETTINGS.min_keyframes:
         spans = (" to ".join(map(format_seconds, each[[0, -1]])) for each in (trajectory.stamps, stamps))
         cause = "it runs from {} s, and the recording from {} s".format(*spans)
         raise InputError.at(track.source, cause, "Put it on the recording's clock; see p365 calibrate time.")
     world_from_body = np.where(known[:, None, None], interpolate(trajectory, stamps), np.nan)
-    return world_from_body @ _body_from_rig(track, world_from_body, near) if near else world_from_body
+    pairs = [pair for pair in pairs if not pair.is_loop and known[pair.first] and known[pair.second]]
+    return world_from_body @ _body_from_rig(track, world_from_body, pairs) if pairs else world_from_body
 
 
-def in_world_of(model: Model, odometry: Floats) -> Model:
-    ours, theirs = model.world_from_rig[model.posed], odometry[model.posed]
-    stride = min(_STRIDE, len(ours) - 1)
-    lengths = [
-        np.linalg.norm((each[stride:] - each[:-stride])[:, :3, 3], axis=1).sum() for each in (theirs, ours)
-    ]
-    model = model.moved(np.eye(4), lengths[0] / lengths[1])
-    marks = (
-        poses.transform(each, _AXES).reshape(-1, 3) for each in (theirs, model.world_from_rig[model.posed])
-    )
-    return model.moved(poses.rigid_fit(*marks))
+def _body_from_rig(track: Track, world_from_body: Floats, pairs: Sequence[KeyframePair]) -> Floats:
+    """Solve the rotation-only hand-eye problem, from the pairs' rotation vectors and directions of travel."""
 
+    def vectors(second_from_first: Floats) -> Floats:
+        rotations = SETTINGS.odometry_rotation_weight * poses.vector_from_rotation(second_from_first)
+        return np.vstack([rotations, normalised(second_from_first[:, :3, 3] + 1e-12)])
 
-def _body_from_rig(track: Track, world_from_body: Floats, pairs: Sequence[Pair]) -> Floats:
-    """The rotation under which both tell of the same turns and headings."""
+    firsts, seconds = np.transpose([(pair.first, pair.second) for pair in pairs])
     by_images = np.array([pair.second_from_first for pair in pairs])
-    first, second = (
-        world_from_body[list(ends)] for ends in zip(*((p.first, p.second) for p in pairs), strict=True)
-    )
-    motions = by_images, poses.invert(second) @ first
-    hints = [
-        np.vstack(
-            [_TURN_WEIGHT * poses.vector_from_rotation(motion), directions(motion[:, :3, 3] + 1e-12)[0]]
-        )
-        for motion in motions
-    ]
-    rotation, misses = best_rotation(*hints)
-    turn, veer = np.median(misses[: len(pairs)]) / _TURN_WEIGHT, np.median(misses[len(pairs) :])
-    if turn > _MOST_TURN or veer > _MOST_VEER:
+    by_odometry = poses.invert(world_from_body[seconds]) @ world_from_body[firsts]
+    rotation, residuals = fit_rotation(vectors(by_images), vectors(by_odometry))
+    angle, heading = np.median(residuals.reshape(2, -1), axis=1) / (SETTINGS.odometry_rotation_weight, 1)
+    if angle > SETTINGS.max_odometry_rotation_rad or heading > SETTINGS.max_odometry_heading_rad:
         cause = (
-            f"it does not move as the images do: between keyframes it turns {math.degrees(turn):.1f} degrees "
-            f"and heads {math.degrees(veer):.0f} degrees differently"
+            f"it does not move as the images do: between keyframes it turns {math.degrees(angle):.1f} "
+            f"degrees and heads {math.degrees(heading):.0f} degrees differently"
         )
         fix = "Check that it is world_from_body for this recording, and on its clock."
         raise InputError.at(track.source, cause, fix)
-    return poses.compose(rotation if poses.angle(rotation) > _MOST_TURN else np.eye(3))
+    significant = poses.angle(rotation) > SETTINGS.max_odometry_rotation_rad
+    return poses.compose(rotation if significant else np.eye(3))
+
+
+def align_to_odometry(model: SparseModel, world_from_rig: Floats) -> SparseModel:
+    """Give the model the scale and the world of the odometry's poses (k, 4, 4).
+
+    The scale comes from the lengths of short steps, which the odometry's drift does not change.
+    """
+    stride = min(SETTINGS.odometry_stride, len(model.posed) - 1)
+
+    def length(path: Floats) -> float:
+        positions = path[model.posed, :3, 3]
+        return float(np.linalg.norm(positions[stride:] - positions[:-stride], axis=1).sum())
+
+    def axis_tips(path: Floats) -> Floats:
+        return poses.transform(path[model.posed], _AXIS_TIPS_M).reshape(-1, 3)
+
+    model = model.transformed(np.eye(4), length(world_from_rig) / length(model.world_from_rig))
+    return model.transformed(poses.rigid_fit(axis_tips(world_from_rig), axis_tips(model.world_from_rig)))

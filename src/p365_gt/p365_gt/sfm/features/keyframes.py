@@ -1,16 +1,14 @@
-"""Follows a keyframe's features through the frames after it, in the cameras' own images.
+"""Keyframe selection: one pass over the recording, which leaves each keyframe's features and views on disk.
 
-The tracks say when the rig has moved enough for the next keyframe, and later pose the frames in between.
-
-MERGED: One pass over the recording: keyframes chosen by motion, with their features and views kept on disk.
+A keyframe's features are followed through the frames after it by Kanade-Lucas-Tomasi (KLT) tracking, in the
+cameras' own images. The tracks decide when the next keyframe is due, and later localise the frames between.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import lru_cache
-from itertools import count, islice, takewhile
-from pathlib import Path
+from itertools import islice
 
 import cv2
 import numpy as np
@@ -22,129 +20,31 @@ from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.terminal import progress
-from p365_core.sensors.rig import Rig
-from p365_gt.sfm.features.cache import Arrays, Work
-from p365_gt.sfm.features.detectors import Extractor, Features
-from p365_gt.sfm.features.panorama import Panorama
+from p365_gt.sfm.features.cache import Arrays, Cache
+from p365_gt.sfm.features.detectors import FeatureExtractor, Features
+from p365_gt.sfm.features.panorama import Panorama, fit_rotation, project_rays, unproject_pixels
+from p365_gt.sfm.settings import SETTINGS
 
-_MOST_TRACKS, _LEAST_TRACKS = 700, 40
-_WINDOW, _LEVELS = (15, 15), 4
-_ROUND_TRIP = 0.7  # px
-_PARALLAX, _TURN, _SURVIVING = math.radians(9), math.radians(25), 0.4
-_LEAST_PARALLAX = math.radians(1.5)
-_SLOW, _STILL = SECOND, 10 * SECOND  # the longest between keyframes, with and without that parallax
-_BLIND = 0.095 * SECOND  # between looks, where there is nothing to follow
-
-
-def pixels_of(rig: Rig, cameras: Ints, rays: Floats) -> Floats:
-    """Where rays along the rig's axes land, each in the image of its camera."""
-    pixels = np.empty((len(rays), 2))
-    for index, camera in enumerate(rig.cameras):
-        pixels[cameras == index] = camera.lens.project(
-            rays[cameras == index] @ camera.rig_from_camera[:3, :3]
-        )
-    return pixels
-
-
-def rays_of(rig: Rig, cameras: Ints, pixels: Floats) -> Floats:
-    """The inverse, for pixels (..., n, 2). NaN stays NaN."""
-    rays = np.empty((*pixels.shape[:-1], 3))
-    for index, camera in enumerate(rig.cameras):
-        own = camera.lens.unproject(np.nan_to_num(pixels[..., cameras == index, :]))
-        rays[..., cameras == index, :] = own @ camera.rig_from_camera[:3, :3].T
-    return np.where(np.isnan(pixels[..., :1]), np.nan, rays)
-
-
-def best_rotation(before: Floats, after: Floats) -> tuple[Floats, Floats]:
-    """`after_from_before` for rays that only turned, and the angle by which each then misses."""
-    weights = np.ones((len(before), 1))
-    for _ in range(5):
-        rotation = poses.nearest_rotation((weights * after).T @ before)
-        misses = np.linalg.norm(after - before @ rotation.T, axis=1)
-        weights = 1 / (1 + (misses[:, None] / (2 * np.median(misses) + 1e-9)) ** 2)
-    return rotation, misses
-
-
-class Follower:
-    """`chosen` are the features followed. `pixels` gains an array (chosen, 2) a frame, NaN once lost."""
-
-    def __init__(self, panorama: Panorama, frame: Frame, features: Features) -> None:
-        self._rig, self._stamp = panorama.rig, frame.stamp
-        finer = panorama.rig.cameras[0].lens.focal / panorama.lens.focal
-        self._halvings = max(round(math.log2(finer)), 0)
-        usable = np.flatnonzero(~features.blended)
-        self.chosen = usable[np.linspace(0, len(usable) - 1, min(len(usable), _MOST_TRACKS)).astype(int)]
-        self._cameras = features.cameras[self.chosen]
-        self._rays = panorama.rays(features.views[self.chosen], features.keypoints[self.chosen])
-        self._now = pixels_of(self._rig, self._cameras, self._rays).astype(np.float32)
-        self._images = {camera: self._reduced(image) for camera, image in frame.images.items()}
-        self.pixels: list[Floats] = []
-        self.stamps: list[int] = []
-
-    def follow(self, frame: Frame) -> None:
-        """A camera that the frame lacks takes up its tracks again in the next."""
-        for camera in frame.images.keys() & self._images.keys():
-            rows = np.flatnonzero((self._cameras == camera) & np.isfinite(self._now[:, 0]))
-            image, factor = self._reduced(frame.images[camera]), 2**self._halvings
-            if len(rows):
-                self._now[rows] = factor * _flow(self._images[camera], image, self._now[rows] / factor)
-            self._images[camera] = image
-        self.pixels.append(np.where(np.isin(self._cameras, list(frame.images))[:, None], self._now, np.nan))
-        self.stamps.append(frame.stamp)
-
-    def wants_keyframe(self, timed: bool) -> bool:
-        rays = rays_of(self._rig, self._cameras, self._now)
-        alive = np.isfinite(rays[:, 0])
-        waited = self.stamps[-1] - self._stamp
-        if len(alive) < _LEAST_TRACKS:
-            return waited >= _BLIND
-        if alive.sum() < max(_LEAST_TRACKS / 2, _SURVIVING * len(alive)):
-            return True
-        rotation, misses = best_rotation(self._rays[alive], rays[alive])
-        enough = _PARALLAX if timed and waited < _SLOW else _LEAST_PARALLAX
-        return bool(
-            np.median(misses) > enough or poses.angle(rotation) > _TURN or (timed and waited >= _STILL)
-        )
-
-    def _reduced(self, image: Image) -> Image:
-        image = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
-        for _ in range(self._halvings):
-            image = cv2.pyrDown(image)
-        return image
-
-
-def _flow(before: Image, after: Image, points: Floats) -> Floats:
-    """NaN for a point that does not come back to where it was."""
-    there, found, _ = cv2.calcOpticalFlowPyrLK(before, after, points, None, winSize=_WINDOW, maxLevel=_LEVELS)
-    back, again, _ = cv2.calcOpticalFlowPyrLK(after, before, there, None, winSize=_WINDOW, maxLevel=_LEVELS)
-    good = (found & again).ravel().astype(bool) & (np.linalg.norm(back - points, axis=1) < _ROUND_TRIP)
-    return np.where(good[:, None], there, np.nan)
-
-
-Describer = Callable[[Sequence[Image]], Floats]
+GlobalDescriptor = Callable[[Sequence[Image]], Floats]
 
 _JPEG = cv2.IMWRITE_JPEG_QUALITY, 90
+_PYRAMID = {"winSize": (15, 15), "maxLevel": 4}
 
 
 @dataclass(frozen=True, eq=False)
 class Keyframe:
-    """`pixels` (frames, followed, 2) are the tracks of the last keyframe's features `followed`.
-
-    They and `stamps` cover the frames after that keyframe, up to and with this one.
-    `appearance` has a learned descriptor for each view, or is empty.
-    """
+    """A keyframe's features, and the KLT tracks that lead to it from the keyframe before."""
 
     features: Features
-    stamps: Ints
-    followed: Ints
-    pixels: Floats
-    appearance: Floats
+    stamps: Ints  # (f,): of the frames after the previous keyframe, up to and including this one
+    track_pixels: Floats  # (f, n, 2): in those frames, the previous keyframe's `tracked_rows`
+    global_descriptors: Floats  # (12, d): a learned descriptor for each view, or empty
 
 
 class Keyframes:
-    """`stamps` are those of all frames, and `frames` says which of them are keyframes."""
+    """The keyframes, loaded on demand. `stamps` are those of all frames, which `frames` indexes."""
 
-    def __init__(self, work: Work, panorama: Panorama, stamps: Ints, frames: Ints, timed: bool) -> None:
+    def __init__(self, work: Cache, panorama: Panorama, stamps: Ints, frames: Ints, timed: bool) -> None:
         self.work, self.panorama = work, panorama
         self.stamps, self.frames, self.timed = stamps, frames, timed
         self._load = lru_cache(8)(lambda index: _load(work, index))
@@ -159,71 +59,145 @@ class Keyframes:
         return keyframe
 
     def rays(self, index: int) -> Floats:
+        """Return the unit rays (n, 3) of a keyframe's features, along the rig's axes."""
         features = self[index].features
         return self.panorama.rays(features.views, features.keypoints)
 
 
+def tracked_rows(features: Features) -> Ints:
+    """Return the features that KLT follows: an even sample of those outside the lenses' blend."""
+    usable = np.flatnonzero(~features.blended)
+    return usable[np.linspace(0, len(usable) - 1, min(len(usable), SETTINGS.max_tracks)).astype(int)]
+
+
 def image_name(keyframe: int, view: int) -> str:
+    """Return a view's file name, as COLMAP knows it."""
     return f"view{view:02d}/{keyframe:06d}.jpg"
 
 
-def image_folder(work: Work) -> Path:
-    return work.folder / "images"
-
-
-def choose_keyframes(
+def select_keyframes(
     recording: Recording,
     panorama: Panorama,
-    work: Work,
-    extractor: Callable[[], Extractor],
-    describer: Describer | None = None,
+    work: Cache,
+    make_extractor: Callable[[], FeatureExtractor],
+    describe: GlobalDescriptor | None = None,
 ) -> Keyframes:
-    """The recording is in colour. Keyframes that an interrupted run saved are not made again."""
-    saved = takewhile(lambda keyframe: keyframe is not None, (_load(work, index) for index in count()))
-    spans = [keyframe.stamps for keyframe in saved if keyframe]
+    """Select the keyframes of a colour recording, going on from those that an interrupted run saved."""
+    spans: list[Ints] = []
+    while keyframe := _load(work, len(spans)):
+        spans.append(keyframe.stamps)
 
-    def read_on() -> Arrays:
-        spans.extend(_Reader(panorama, work, extractor(), describer).read(recording, list(spans)))
+    def resume() -> Arrays:
+        selector = _KeyframeSelector(panorama, work, make_extractor(), describe)
+        spans.extend(selector.run(recording, list(spans)))
         return {"count": len(spans)}
 
-    if work.once("keyframes", read_on)["count"] > len(spans):  # one was damaged
-        read_on()
+    if work.cached("keyframes", resume)["count"] > len(spans):  # a saved keyframe was damaged
+        resume()
     frames = np.cumsum([len(span) for span in spans]) - 1
     return Keyframes(work, panorama, np.concatenate(spans), frames, recording.timed)
 
 
-@dataclass(frozen=True, eq=False)
-class _Reader:
-    panorama: Panorama
-    work: Work
-    extractor: Extractor
-    describer: Describer | None
+class KltTracker:
+    """Tracks rays (n, 3) that cameras (n,) saw in a keyframe.
 
-    def read(self, recording: Recording, done: Sequence[Ints]) -> Iterator[Ints]:
-        """The stamps that each new keyframe covers. The first and the last frame are keyframes."""
+    Each frame adds its stamp to `stamps` and an array (n, 2) to `pixels`, NaN where a track is lost.
+    """
+
+    def __init__(self, panorama: Panorama, keyframe: Frame, cameras: Ints, rays: Floats) -> None:
+        self._rig, self._start = panorama.rig, keyframe.stamp
+        self._cameras, self._rays = cameras, rays
+        # The images are halved until they are about as fine as the views in which the features were found.
+        self._halvings = max(round(math.log2(self._rig.cameras[0].lens.focal / panorama.lens.focal)), 0)
+        self._images = {camera: self._downsampled(image) for camera, image in keyframe.images.items()}
+        self._positions = project_rays(self._rig, cameras, rays).astype(np.float32)
+        self.pixels: list[Floats] = []
+        self.stamps: list[int] = []
+
+    def track(self, frame: Frame) -> None:
+        """Advance the tracks. A camera that this frame lacks takes up its tracks again in the next."""
+        factor = 2**self._halvings
+        for camera in frame.images.keys() & self._images.keys():
+            image = self._downsampled(frame.images[camera])
+            rows = np.flatnonzero((self._cameras == camera) & np.isfinite(self._positions[:, 0]))
+            if len(rows):
+                moved = _track_points(self._images[camera], image, self._positions[rows] / factor)
+                self._positions[rows] = factor * moved
+            self._images[camera] = image
+        present = np.isin(self._cameras, list(frame.images))
+        self.pixels.append(np.where(present[:, None], self._positions, np.nan))
+        self.stamps.append(frame.stamp)
+
+    def needs_keyframe(self, timed: bool) -> bool:
+        """Whether lost tracks, parallax, rotation or elapsed time make the last frame a keyframe."""
+        rays = unproject_pixels(self._rig, self._cameras, self._positions)
+        alive = np.isfinite(rays[:, 0])
+        elapsed = (self.stamps[-1] - self._start) / SECOND
+        if len(alive) < SETTINGS.min_tracks:
+            return elapsed >= SETTINGS.blind_interval_s
+        if alive.sum() < max(SETTINGS.min_tracks / 2, SETTINGS.min_surviving_fraction * len(alive)):
+            return True
+        if timed and elapsed >= SETTINGS.max_interval_s:
+            return True
+        rotation, parallax = fit_rotation(self._rays[alive], rays[alive])
+        recent = timed and elapsed < SETTINGS.slow_interval_s
+        threshold = SETTINGS.keyframe_parallax_rad if recent else SETTINGS.slow_parallax_rad
+        return bool(np.median(parallax) > threshold or poses.angle(rotation) > SETTINGS.keyframe_rotation_rad)
+
+    def _downsampled(self, image: Image) -> Image:
+        image = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+        for _ in range(self._halvings):
+            image = cv2.pyrDown(image)
+        return image
+
+
+def _track_points(before: Image, after: Image, points: Floats) -> Floats:
+    """Track pixels (n, 2) into the next grey image. Those that fail the forward-backward check are NaN."""
+    forward, found, _ = cv2.calcOpticalFlowPyrLK(before, after, points, None, **_PYRAMID)
+    backward, found_again, _ = cv2.calcOpticalFlowPyrLK(after, before, forward, None, **_PYRAMID)
+    consistent = np.linalg.norm(backward - points, axis=1, keepdims=True) < SETTINGS.max_round_trip_px
+    return np.where(found & found_again & consistent, forward, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class _KeyframeSelector:
+    panorama: Panorama
+    work: Cache
+    extractor: FeatureExtractor
+    describe: GlobalDescriptor | None
+
+    def run(self, recording: Recording, done: Sequence[Ints]) -> Iterator[Ints]:
+        """Yield the `stamps` of each keyframe after those `done`. The first and last frames are keyframes."""
+        index = max(len(done) - 1, 0)
         frames = progress(recording.frames(), "Finding features", recording.length)
-        frames, index = islice(frames, max(sum(map(len, done)) - 1, 0), None), max(len(done) - 1, 0)
+        frames = islice(frames, max(sum(map(len, done)) - 1, 0), None)
         frame = next(frames)
         if (keyframe := _load(self.work, index)) is None:
-            yield (keyframe := self._make(index, frame, None)).stamps
-        follower = Follower(self.panorama, frame, keyframe.features)
+            keyframe = self._save(index, frame, None)
+            yield keyframe.stamps
+        tracker = self._start_tracks(frame, keyframe.features)
         for frame in frames:
-            follower.follow(frame)
-            if follower.wants_keyframe(recording.timed):
+            tracker.track(frame)
+            if tracker.needs_keyframe(recording.timed):
                 index += 1
-                yield (keyframe := self._make(index, frame, follower)).stamps
-                follower = Follower(self.panorama, frame, keyframe.features)
-        if follower.stamps:
-            yield self._make(index + 1, frame, follower).stamps
+                keyframe = self._save(index, frame, tracker)
+                yield keyframe.stamps
+                tracker = self._start_tracks(frame, keyframe.features)
+        if tracker.stamps:
+            yield self._save(index + 1, frame, tracker).stamps
 
-    def _make(self, index: int, frame: Frame, follower: Follower | None) -> Keyframe:
+    def _start_tracks(self, frame: Frame, features: Features) -> KltTracker:
+        rows = tracked_rows(features)
+        rays = self.panorama.rays(features.views[rows], features.keypoints[rows])
+        return KltTracker(self.panorama, frame, features.cameras[rows], rays)
+
+    def _save(self, index: int, frame: Frame, tracker: KltTracker | None) -> Keyframe:
         images = self.panorama.render(frame.images)
         keyframe = Keyframe(
-            self.extractor.extract(images, list(frame.images)),
-            np.array(follower.stamps if follower else [frame.stamp], np.int64),
-            follower.chosen if follower else np.empty(0, int),
-            np.array(follower.pixels) if follower else np.empty((1, 0, 2)),
-            self.describer(images) if self.describer else np.empty((0, 0)),
+            features=self.extractor.extract(images, list(frame.images)),
+            stamps=np.array(tracker.stamps if tracker else [frame.stamp], np.int64),
+            track_pixels=np.array(tracker.pixels) if tracker else np.empty((1, 0, 2)),
+            global_descriptors=self.describe(images) if self.describe else np.empty((0, 0)),
         )
         for view, image in enumerate(images):
             with whole_file(self.work.add(f"images/{image_name(index, view)}")) as path:
@@ -234,7 +208,7 @@ class _Reader:
         return keyframe
 
 
-def _load(work: Work, index: int) -> Keyframe | None:
+def _load(work: Cache, index: int) -> Keyframe | None:
     if (arrays := work.load(f"keyframes/{index:06d}")) is None:
         return None
     features = Features(**{field.name: arrays.pop(field.name) for field in fields(Features)})

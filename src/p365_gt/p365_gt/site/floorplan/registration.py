@@ -23,7 +23,7 @@ from p365_core.runtime import output_kinds
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import reserve
 from p365_core.runtime.warnings import recorded, warn, warning_fields
-from p365_gt.sfm.learned import load_wall_segmenter
+from p365_gt.sfm.features.learned import load_wall_segmenter
 from p365_gt.site.floorplan import wall_points
 from p365_gt.site.floorplan.alignment import PlanAlignment, SearchLimits, align, describe_step
 from p365_gt.site.floorplan.icp import Similarity

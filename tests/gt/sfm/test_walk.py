@@ -22,18 +22,14 @@ from p365_core.sensors.imu import Imu, ImuNoise
 from p365_core.sensors.rig import Rig
 from p365_gt.mapping.model.board_map import load_map
 from p365_gt.motion.imu_loading import load_imu_recording
-from p365_gt.sfm import colmap, reconstruction
-from p365_gt.sfm import colmap as mapping
+from p365_gt.sfm import colmap, pipeline
 from p365_gt.sfm.boards import find_sightings
 from p365_gt.sfm.bundle import Bundle
-from p365_gt.sfm.features.detectors import Extractor, Sift
-from p365_gt.sfm.features.matching import Pair, match_keyframes
-from p365_gt.sfm.features.panorama import Panorama
-from p365_gt.sfm.inertial import gravity_prior
+from p365_gt.sfm.features.detectors import FeatureExtractor, SiftDetector
+from p365_gt.sfm.features.matching import KeyframePair, match_keyframes
 from p365_gt.sfm.loop_closure import close_loops
-from p365_gt.sfm.points import pruned, reweighted
-from p365_gt.sfm.settings import Mapper, Settings
-from p365_gt.sfm.world_frame import load_odometry, poses_by_odometry
+from p365_gt.sfm.settings import Mapper, ReconstructionOptions
+from p365_gt.sfm.world_frame import gravity_prior, load_odometry, poses_by_odometry
 from support.corridor_walk import Carrier, Loop, simulate_loop
 from support.report_pages import Page
 
@@ -50,14 +46,14 @@ def site(tmp_path_factory):
 
 
 def solve(site, name, **options):
-    settings = Settings(work=site / "work", **options)
-    return reconstruction.reconstruction(site / "recording.mp4", site / "camera.yaml", site / name, settings)
+    settings = ReconstructionOptions(work=site / "work", **options)
+    return pipeline.reconstruction(site / "recording.mp4", site / "camera.yaml", site / name, settings)
 
 
 @pytest.fixture(scope="module")
 def whole(site):
     """With boards and the IMU, after a run that was interrupted."""
-    calls, extract = [], Extractor.extract
+    calls, extract = [], FeatureExtractor.extract
 
     def counted(*arguments):
         calls.append(None)
@@ -67,7 +63,7 @@ def whole(site):
 
     options = {"boards": site / "boards.yaml", "imu": site / "imu.csv"}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Extractor, "extract", counted)
+        patch.setattr(FeatureExtractor, "extract", counted)
         with pytest.raises(KeyboardInterrupt):
             solve(site, "whole", **options)
         assert not (site / "whole").exists()
@@ -76,14 +72,10 @@ def whole(site):
 
 @pytest.fixture(scope="module")
 def matched(site, whole):
-    recording, settings = (
-        open_recording(site / "recording.mp4", site / "camera.yaml"),
-        Settings(work=site / "work"),
-    )
-    panorama = Panorama(recording.rig)
-    work = reconstruction.open_work(recording, panorama, [], site / "whole", settings)
-    keyframes = reconstruction.find_keyframes(recording, panorama, [], Sift(), work, settings)
-    return keyframes, match_keyframes(keyframes, Sift())
+    recording = open_recording(site / "recording.mp4", site / "camera.yaml")
+    options = ReconstructionOptions(work=site / "work")
+    keyframes = pipeline.find_keyframes(recording, SiftDetector(), site / "whole", options)
+    return keyframes, match_keyframes(keyframes, SiftDetector())
 
 
 def truth_of(site, frames=slice(None)):
@@ -112,7 +104,7 @@ def test_boards_that_share_no_view_join_one_map(site, whole):
 
 def test_the_true_loop_is_closed(whole):
     assert whole.summary["loops"] >= 1
-    assert [warning for warning in whole.summary["warnings"] if "left open" not in warning] == []
+    assert set(whole.summary["warning_codes"]) <= {"loops_rejected"}
 
 
 def test_a_place_that_only_looks_the_same_closes_no_loop(site, matched):
@@ -121,10 +113,12 @@ def test_a_place_that_only_looks_the_same_closes_no_loop(site, matched):
     twins = np.linalg.norm(places[:, None] + places, axis=2).argmin(1)  # across the ring
     wrong = []
     for first, second in filter(lambda ends: ends[0] < ends[1], enumerate(twins.tolist())):
-        rows = Sift().match(keyframes[first].features, keyframes[second].features, np.ones((12, 12), bool))
-        wrong.append(Pair(first, second, rows, np.eye(4), True))
-    model = reconstruction._first_model(keyframes, pairs, None, None, Mapper.GLOBAL)
-    model = Bundle().settle(reweighted(pruned(model).room_sized()))
+        rows = SiftDetector().match(
+            keyframes[first].features, keyframes[second].features, np.ones((12, 12), bool)
+        )
+        wrong.append(KeyframePair(first, second, rows, np.eye(4), True))
+    model = pipeline.initial_model(keyframes, pairs, Mapper.GLOBAL)
+    model = Bundle().settle(model.pruned().room_sized().reweighted())
     after, closure = close_loops(model, keyframes, near + wrong)
     assert closure.closed == 0 and closure.rejected >= 3
     assert np.array_equal(after.world_from_rig, model.world_from_rig)
@@ -136,7 +130,7 @@ def test_an_interrupted_run_makes_no_keyframe_twice(whole):
 
 def test_the_carrier_is_found(matched):
     keyframes, _ = matched
-    front, back = keyframes.work.once("carrier", dict).values()
+    front, back = keyframes.work.cached("operator", dict).values()
     carrier = Carrier(keyframes.panorama.rig).shapes[1] > 0
     assert back[carrier].mean() > 0.97
     assert back[~carrier].mean() < 0.05
@@ -172,12 +166,14 @@ def test_a_twice_printed_board_and_an_uncalibrated_imu_with_a_hole_are_named(
         seen = find_sightings(*arguments)
         return replace(seen, boards=np.where(seen.boards == 4, 0, seen.boards))
 
-    monkeypatch.setattr(reconstruction, "find_sightings", misnumbered)
+    monkeypatch.setattr(pipeline, "find_sightings", misnumbered)
     lines = (site / "imu.csv").read_text().splitlines()
     (tmp_path / "imu.csv").write_text("\n".join(lines[:2000] + lines[2300:]))
-    settings = Settings(boards=site / "boards.yaml", imu=tmp_path / "imu.csv", work=site / "work")
+    settings = ReconstructionOptions(
+        boards=site / "boards.yaml", imu=tmp_path / "imu.csv", work=site / "work"
+    )
     rig = Rig(load_rig(site / "camera.yaml").cameras)
-    result = reconstruction.reconstruction(site / "recording.mp4", rig, tmp_path / "result", settings)
+    result = pipeline.reconstruction(site / "recording.mp4", rig, tmp_path / "result", settings)
     warnings = " ".join(result.summary["warnings"])
     assert "Board 0: seen in more than one place" in warnings
     assert "samples do not cover" in warnings
@@ -200,11 +196,11 @@ def test_the_rig_stays_frozen_in_every_stage(site, matched, mapper, tmp_path):
     keyframes, pairs = matched
     panorama, database = keyframes.panorama, tmp_path / "database.db"
     colmap.write_database(database, keyframes, [p for p in pairs if not p.is_loop and p.second < 8], None)
-    mapped = mapping.run_mapper(database, mapper, use_gravity=False)
-    world_from_rig = colmap.poses_in(mapped, keyframes)
+    mapped = colmap.run_mapper(database, mapper, use_gravity=False)
+    world_from_rig = colmap.keyframe_poses(mapped, keyframes)
     posed = colmap.posed_model(keyframes, world_from_rig, panorama.rig_from_view)
-    for model in (mapped, mapping.triangulate(database, posed)):
-        for view, camera in enumerate(colmap.cameras_of(panorama)):
+    for model in (mapped, colmap.triangulate(database, posed)):
+        for view, camera in enumerate(colmap.view_cameras(panorama)):
             assert list(model.camera(view + 1).params) == list(camera.params)
         for sensor, pose in model.rig(1).non_ref_sensors.items():
             given = poses.invert(panorama.rig_from_view[sensor.id - 1]) @ panorama.rig_from_view[0]

@@ -1,6 +1,5 @@
-"""Views, masks, features and the work folder; real photos; and bad input."""
+"""The reconstruction's front end: views, masks, features, matches and the work folder."""
 
-import logging
 import math
 from types import SimpleNamespace
 
@@ -11,16 +10,14 @@ import pytest
 from p365_capture.recordings.stream import Frame
 from p365_capture.simulation.cameras import dual_fisheye, equirect
 from p365_core.geometry import poses
-from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_gt.commands import reconstruct as command
-from p365_gt.sfm.colmap import hush
-from p365_gt.sfm.features.cache import Work, fingerprint
-from p365_gt.sfm.features.detectors import Extractor, Learned, Sift, unit
-from p365_gt.sfm.features.matching import verify
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import recorded, warn
+from p365_gt.sfm.colmap import silence_logging
+from p365_gt.sfm.features.cache import Cache, fingerprint
+from p365_gt.sfm.features.detectors import FeatureExtractor, LearnedDetector, SiftDetector
+from p365_gt.sfm.features.matching import verify_matches
 from p365_gt.sfm.features.operator_mask import find_masks, read_masks
-from p365_gt.sfm.features.panorama import Panorama
-from p365_gt.sfm.reconstruction import reconstruction
-from p365_gt.sfm.settings import Mapper, Settings
+from p365_gt.sfm.features.panorama import Panorama, normalised
 
 
 def mottled(size, seed=0):
@@ -31,14 +28,14 @@ def mottled(size, seed=0):
 def test_the_cells_cover_the_sphere_once_but_for_its_poles():
     panorama = Panorama(equirect((800, 400)), 128)
     rays = panorama.lens.unproject(np.stack(np.meshgrid(range(128), range(128)), -1))
-    areas = (panorama.cells() * rays[..., 2] ** 3 / panorama.lens.focal**2).sum((1, 2))
+    areas = (panorama.voronoi_cells() * rays[..., 2] ** 3 / panorama.lens.focal**2).sum((1, 2))
     assert len(areas) == 12
     assert 0.97 < areas.sum() / (4 * math.pi) < 1
 
 
 def test_lenses_blend_by_one_over_theta_and_each_cell_has_one():
     panorama = Panorama(dual_fisheye((400, 400)), 230)
-    front, cells = panorama.shares()[0] / 255, panorama.cells()
+    front, cells = panorama.blend_weights()[0] / 255, panorama.voronoi_cells()
     rays = panorama.lens.unproject(np.stack(np.meshgrid(range(230), range(230)), -1))
     theta = np.arccos(rays @ panorama.rig_from_view[4, 2, :3])
     seam = np.abs(theta - math.pi / 2) < math.radians(2.5)
@@ -47,15 +44,15 @@ def test_lenses_blend_by_one_over_theta_and_each_cell_has_one():
     assert np.round(owned, 1).tolist() == [1, 0, 0, 1] * 3
 
 
-def test_no_feature_lies_on_the_template_or_near_a_person():
-    hush()
+def test_no_feature_lies_on_the_mask_or_near_a_person():
+    silence_logging()
     panorama, hidden, person = (
         Panorama(equirect((640, 320))),
         np.zeros((320, 640), bool),
         np.zeros((204, 204), bool),
     )
     hidden[200:], person[:, :100] = True, True
-    extractor = Extractor(panorama, [hidden], Sift(), lambda _: person)
+    extractor = FeatureExtractor(panorama, [hidden], SiftDetector(), lambda _: person)
     found = extractor.extract(panorama.render({0: mottled((640, 320))}), [0])
     rows = panorama.rig.cameras[0].lens.project(panorama.rays(found.views, found.keypoints))[:, 1]
     assert len(rows) > 100
@@ -68,8 +65,8 @@ def test_learned_features_are_matched_view_by_view():
     model = SimpleNamespace(
         extract=lambda image, mask: (spots, np.eye(2)), match=lambda a, b: np.array([[0, 1]])
     )
-    panorama, detector = Panorama(equirect((320, 160)), 128), Learned(model)
-    extractor = Extractor(panorama, [np.zeros((160, 320), bool)], detector)
+    panorama, detector = Panorama(equirect((320, 160)), 128), LearnedDetector(model)
+    extractor = FeatureExtractor(panorama, [np.zeros((160, 320), bool)], detector)
     found = extractor.extract(panorama.render({0: mottled((320, 160))}), [0])
     assert detector.match(found, found, np.eye(12, k=10, dtype=bool)).tolist() == [[0, 21], [2, 23]]
 
@@ -78,19 +75,20 @@ def test_learned_features_are_matched_view_by_view():
 def test_matches_are_verified_all_round_the_sphere(stride):
     random = np.random.default_rng(0)
     points, motion = 3 * random.normal(size=(200, 3)), poses.exp([0.1, 2.0, 0, stride, 0, 0])
-    first, second = unit(points), unit(poses.transform(motion, points))
-    second[:40] = unit(random.normal(size=(40, 3)))
-    found, inliers = verify(first, second, 0.004)
+    first, second = normalised(points), normalised(poses.transform(motion, points))
+    second[:40] = normalised(random.normal(size=(40, 3)))
+    found, inliers = verify_matches(first, second, 0.004)
     assert poses.angle(poses.invert(found) @ motion) < 0.002
     assert inliers[40:].all()
     assert inliers[:40].sum() < 3
-    assert verify(first, second[::-1], 0.004) is None
+    assert verify_matches(first, second[::-1], 0.004) is None
 
 
-def test_a_camera_that_stands_still_gets_no_template(caplog):
+def test_a_camera_that_stands_still_gets_no_mask():
     frames = [Frame(stamp, {0: mottled((320, 160))}) for stamp in range(20)]
-    assert not find_masks(frames, equirect((320, 160)))[0].any()
-    assert "give --mask" in caplog.text
+    with recorded() as notices:
+        assert not find_masks(frames, equirect((320, 160)))[0].any()
+    assert [notice.code for notice in notices] == ["operator_not_masked"]
 
 
 def test_masks_are_scaled_and_checked(tmp_path):
@@ -110,17 +108,18 @@ def test_masks_are_scaled_and_checked(tmp_path):
 
 
 def test_work_is_done_once_and_warns_again_unless_it_is_damaged(tmp_path, caplog):
-    work, calls = Work(tmp_path / "partial", "key"), []
+    work, calls = Cache(tmp_path / "partial", "key"), []
 
     def make():
         calls.append(None)
-        logging.getLogger("p365_gt").warning("Look.")
+        warn("look", "Look.")
         return {"value": np.arange(3)}
 
-    assert work.once("step", make)["value"].tolist() == work.once("step", make)["value"].tolist()
+    assert work.cached("step", make)["value"].tolist() == work.cached("step", make)["value"].tolist()
     assert (len(calls), caplog.messages) == (1, ["Look.", "Look."])
+    assert [record.code for record in caplog.records] == ["look", "look"]
     (work.folder / "step.npz").write_bytes(b"PK\x03\x04")
-    work.once("step", make)
+    work.cached("step", make)
     assert len(calls) == 2
     work.discard()
     assert not list(tmp_path.iterdir())
@@ -129,44 +128,7 @@ def test_work_is_done_once_and_warns_again_unless_it_is_damaged(tmp_path, caplog
 def test_a_changed_recording_starts_afresh(tmp_path):
     (tmp_path / "a.png").write_bytes(b"1")
     before = fingerprint(tmp_path)
-    Work(tmp_path / "partial", before).save("step", {})
+    Cache(tmp_path / "partial", before).save("step", {})
     assert fingerprint(tmp_path) == before
     (tmp_path / "a.png").write_bytes(b"12")
     assert fingerprint(tmp_path) != before
-
-
-@pytest.mark.parametrize("turn", [0, 12])
-def test_images_without_a_map_are_unsolvable(tmp_path, turn):
-    """Black ones, and those of a camera that only turns."""
-    (tmp_path / "images").mkdir()
-    for index in range(4):
-        image = np.roll(mottled((400, 200)), index * (turn + 24), 1) * bool(turn)
-        cv2.imwrite(str(tmp_path / f"images/{index}.png"), image)
-    with pytest.raises(UnsolvableError, match="do not give a map"):
-        reconstruction(tmp_path / "images", "equirect", tmp_path / "result")
-    with pytest.raises(InputError, match="no times"):
-        reconstruction(tmp_path / "images", "equirect", tmp_path / "result", Settings(imu="imu.csv"))
-    assert not (tmp_path / "result").exists()
-
-
-@pytest.mark.parametrize(
-    "options", [{"view_size": 5}, {"max_sigma": 0}, {"mapper": Mapper.GLOBAL, "odometry": "a"}]
-)
-def test_bad_options_are_refused(options):
-    with pytest.raises(InputError, match=r"^--"):
-        Settings(**options)
-
-
-def test_the_missing_extra_is_named(monkeypatch, tmp_path):
-    monkeypatch.setattr(command, "find_spec", lambda _: None)
-    with pytest.raises(InputError, match=r"\.\[sfm\]"):
-        command.reconstruct(tmp_path / "walk.mp4", tmp_path / "result")
-
-
-def test_real_photos_form_one_model(data, tmp_path):
-    summary = reconstruction(data / "theta-flat/images", "equirect", tmp_path / "flat").summary
-    assert summary["posed"] == summary["keyframes"] == 11
-    assert summary["reprojection_mean_px"] < 1
-    assert summary["scale_from"] == []
-    assert any("scale is arbitrary" in warning for warning in summary["warnings"])
-    assert [path.name for path in tmp_path.iterdir()] == ["flat"]
