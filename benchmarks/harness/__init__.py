@@ -1,1 +1,1 @@
-"""What the benchmarks share: measuring, reporting, simulated loops and the other tools."""
+"""What the benchmarks share: measuring, reporting, simulated loops, the release and the other tools."""

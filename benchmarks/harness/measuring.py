@@ -43,15 +43,16 @@ class Cost:
     stdout: str
 
 
-def measure(*command: object, repeats: int = 1) -> Cost:
+def measure(*command: object, repeats: int = 1, environment: dict[str, str] | None = None) -> Cost:
     """Run a command to its end; of several runs, the one with the least CPU counts."""
-    return min((_run([str(word) for word in command]) for _ in range(repeats)), key=lambda cost: cost.cpu)
+    words = [str(word) for word in command]
+    return min((_run(words, environment) for _ in range(repeats)), key=lambda cost: cost.cpu)
 
 
-def _run(command: list[str]) -> Cost:
+def _run(command: list[str], environment: dict[str, str] | None) -> Cost:
     with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
         start = time.perf_counter()
-        process = subprocess.Popen(command, stdout=stdout, stderr=stderr)
+        process = subprocess.Popen(command, stdout=stdout, stderr=stderr, env=environment)
         _, status, usage = os.wait4(process.pid, 0)
         wall, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
         stdout.seek(0)
