@@ -1,4 +1,4 @@
-"""`p365 boards`."""
+"""`p365 boards`: boards, or the verification target, as a PDF to print."""
 
 import os
 from pathlib import Path
@@ -9,7 +9,6 @@ import typer
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import result_file
 from p365_core.runtime.output_kinds import BOARDS_PDF
-from p365_gt.pipeline.options import parse_board_numbers
 
 if TYPE_CHECKING:
     from p365_core.targets.board import BoardSet
@@ -37,6 +36,7 @@ def boards(
     """Write boards as a PDF to print at true size."""
     from p365_capture.simulation.scene import default_boards
     from p365_core.formats.boards import load_boards, write_boards
+    from p365_gt.pipeline.options import parse_board_numbers
     from p365_gt.site.boards_pdf import RULER, write_pdf
 
     if output.suffix.lower() != ".pdf":
@@ -50,15 +50,15 @@ def boards(
         return
     board_set = default_boards() if boards_file is None else load_boards(boards_file)
     numbers = range(len(board_set)) if only is None else parse_board_numbers(only, len(board_set), "--only")
-    chosen, beside = [board_set[number] for number in numbers], output.with_name("boards.yaml")
-    if boards_file is None and beside.exists():
-        _check_same(beside, board_set)
+    chosen, yaml_file = [board_set[number] for number in numbers], output.with_name("boards.yaml")
+    if boards_file is None and yaml_file.exists():
+        _check_same(yaml_file, board_set)
     with result_file(output, BOARDS_PDF, [boards_file]) as staged:
         write_pdf(staged, chosen, paper.lower())
-    if boards_file is None and not os.path.lexists(beside):
-        write_boards(beside, board_set)
+    if boards_file is None and not os.path.lexists(yaml_file):
+        write_boards(yaml_file, board_set)
     pages = f"{len(chosen)} page{'s' * (len(chosen) > 1)}"
-    print(f"Wrote {output}: {pages} of the boards in {boards_file or beside}.")
+    print(f"Wrote {output}: {pages} of the boards in {boards_file or yaml_file}.")
     print(f"Print at 100% (actual size), and check that the ruler measures {RULER} mm.")
 
 
@@ -72,7 +72,7 @@ def _write_target(output: Path, paper: str) -> None:
 
 
 def _check_same(existing: Path, board_set: "BoardSet") -> None:
-    """A file that describes boards already printed is never replaced."""
+    """Refuse a boards.yaml that describes other boards, since it may belong to some already printed."""
     from p365_core.formats.boards import load_boards
 
     if load_boards(existing).runs != board_set.runs:

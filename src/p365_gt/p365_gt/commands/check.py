@@ -1,4 +1,4 @@
-"""`p365 check`: is this take good?"""
+"""`p365 check`: whether a recording is a good take."""
 
 import json
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import typer
 from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.runtime.errors import InputError
 
-_SHOWN = 10  # spans of each kind; --json has all
+_MAX_SPANS = 10  # spans of each kind; --json has all
 
 
 def check(
@@ -41,10 +41,12 @@ def _describe(report: dict[str, Any]) -> Iterator[str]:
         rate, jitter = (f"{stream['rate']:.2f}", f"{1000 * stream['jitter']:.2f}") if stream["rate"] else "--"
         counts = f"{stream['dropped']:>7}  {len(stream['clock_jumps']):>11}"
         yield f"{stream['name']:<{width}}  {stream['messages']:>8}  {rate:>9}  {jitter:>11}  {counts}"
-        yield from _first([f"  {gap['lost']} dropped after {gap['start']:.3f} s" for gap in stream["drops"]])
+        yield from _cut_short(
+            [f"  {gap['lost']} dropped after {gap['start']:.3f} s" for gap in stream["drops"]]
+        )
     if boards := report["boards"]:
         yield f"\nA board is usable in {boards['usable']} of {boards['frames']} frames."
-        yield from _first([_blind(span) for span in boards["blind_spans"]])
+        yield from _cut_short([_describe_blind_span(span) for span in boards["blind_spans"]])
     yield f"\n{_verdict(report)}"
     yield from (f"  {problem}" for problem in report["problems"])
 
@@ -59,10 +61,12 @@ def _verdict(report: dict[str, Any]) -> str:
     return "The images can be read, and have no times to check: --boards checks the rest."
 
 
-def _blind(span: dict[str, Any]) -> str:
+def _describe_blind_span(span: dict[str, Any]) -> str:
     seconds = "" if span["start"] is None else f" ({span['start']:.2f} s to {span['stop']:.2f} s)"
     return f"  none in frames {span['first_frame']} to {span['last_frame']}{seconds}"
 
 
-def _first(lines: list[str]) -> list[str]:
-    return lines if len(lines) <= _SHOWN else [*lines[:_SHOWN], f"  and {len(lines) - _SHOWN} more"]
+def _cut_short(lines: list[str]) -> list[str]:
+    return (
+        lines if len(lines) <= _MAX_SPANS else [*lines[:_MAX_SPANS], f"  and {len(lines) - _MAX_SPANS} more"]
+    )

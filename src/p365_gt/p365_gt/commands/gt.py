@@ -11,7 +11,6 @@ from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.runtime.terminal import as_lines
 from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption, MaxSigmaOption
 from p365_gt.motion.settings import GAP_WITH_IMU, GAP_WITHOUT
-from p365_gt.pipeline.options import parse_board_numbers
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 
 
@@ -93,51 +92,31 @@ def gt(
     as_json: Annotated[bool, typer.Option("--json", help="Print summary.json, and nothing else.")] = False,
 ) -> None:
     """Solve a recording of printed boards for the camera's trajectory and a board map."""
+    options = dict(locals())  # but for --json, the flags are the arguments of `ground_truth`
+    del options["as_json"]
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")  # the other core decodes, and more threads only cost
     from p365_core.formats.boards import load_boards
     from p365_gt.pipeline.offline import ground_truth
+    from p365_gt.pipeline.options import parse_board_numbers
 
     count = len(load_boards(boards)) if coplanar else 0
-    result = ground_truth(
-        recording,
-        boards=boards,
-        camera=camera,
-        output=output,
-        use=use or (),
-        closeup=closeup,
-        closeup_camera=closeup_camera,
-        saved_map=saved_map,
-        distances=distances,
-        survey=survey,
-        coplanar=[parse_board_numbers(text, count, "--coplanar") for text in coplanar or ()],
-        refine_intrinsics=refine_intrinsics,
-        readout=readout,
-        imu=imu,
-        imu_calibration=imu_calibration,
-        imu_offset=imu_offset,
-        max_gap=max_gap,
-        max_sigma=max_sigma,
-        sensors=sensors or (),
-        stamps=stamps,
-        stamps_offset=stamps_offset,
-    )
+    planes = [parse_board_numbers(text, count, "--coplanar") for text in coplanar or ()]
+    options |= {"use": use or (), "sensors": sensors or (), "coplanar": planes}
+    result = ground_truth(**options)
     print(json.dumps(result.summary) if as_json else _describe(result.summary, output))
 
 
 def _describe(summary: dict[str, Any], output: Path) -> str:
+    sigma_mm, sigma_deg = 1000 * summary["sigma_position_median"], summary["sigma_rotation_median_deg"]
     rows = {
         "Posed": f"{summary['posed']} of {summary['frames']} frames",
         "Boards": f"{summary['boards']}, in {summary['sightings']} sightings",
         "Reprojection": f"{summary['reprojection_rms_px']:.3f} px RMS",
-        "Uncertainty": (
-            f"{1000 * summary['sigma_position_median']:.3f} mm, "
-            f"{summary['sigma_rotation_median_deg']:.4f} deg (median)"
-        ),
+        "Uncertainty": f"{sigma_mm:.3f} mm, {sigma_deg:.4f} deg (median)",
     }
     if halves := summary["halves"]:
-        rows["Halves differ"] = (
-            f"{1000 * halves['position_rms']:.3f} mm, {halves['rotation_rms_deg']:.4f} deg RMS"
-        )
+        rms_mm, rms_deg = 1000 * halves["position_rms"], halves["rotation_rms_deg"]
+        rows["Halves differ"] = f"{rms_mm:.3f} mm, {rms_deg:.4f} deg RMS"
     if bridged := summary["sources"]["imu"] + summary["sources"]["motion_prior"]:
         rows["Posed"] += f", {bridged} of them bridged"
     if readouts := summary["readout"].values():

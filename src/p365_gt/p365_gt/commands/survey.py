@@ -1,11 +1,4 @@
-"""`p365 survey`.
-
-MERGED: `p365 survey markers`: a 2D map from distances.
-
-MERGED: `p365 survey crossings`: a 2D reference from crossing times.
-
-MERGED: `p365 survey rail`: deviation from a straight line.
-"""
+"""`p365 survey`: a map of floor markers, a 2D reference from crossing them, and the rail test."""
 
 import json
 from collections.abc import Iterator
@@ -40,10 +33,10 @@ def markers(
     from p365_gt.site.floor_markers.result import survey_markers
 
     summary = survey_markers(distances, templates, mirror, output)
-    print(json.dumps(summary) if as_json else "\n".join(_describe(summary, output)))
+    print(json.dumps(summary) if as_json else "\n".join(_describe_markers(summary, output)))
 
 
-def _describe(summary: dict[str, Any], output: Path | None) -> Iterator[str]:
+def _describe_markers(summary: dict[str, Any], output: Path | None) -> Iterator[str]:
     width = max(map(len, ["Marker", *summary["points"]]))
     yield f"{'Marker':<{width}}      x (m)      y (m)  Sigma (mm)"
     for name, (x, y) in summary["points"].items():
@@ -120,10 +113,10 @@ def rail(
 
 def _describe_rail(result: dict[str, Any]) -> str:
     direction = ", ".join(f"{round(value, 3) + 0.0:.3f}" for value in result["direction"])
-    rms, most = 1000 * result["deviation_rms"], 1000 * result["deviation_max"]
+    rms, largest = 1000 * result["deviation_rms"], 1000 * result["deviation_max"]
     rows = {
         "Rail": f"{result['length']:.3f} m along ({direction}), {result['poses']} poses",
-        "Deviation": f"{rms:.2f} mm RMS, {most:.2f} mm at most",
+        "Deviation": f"{rms:.2f} mm RMS, {largest:.2f} mm at most",
     }
     for name in ("lateral", "vertical"):
         if (span := result[f"{name}_peak_to_peak"]) is not None:

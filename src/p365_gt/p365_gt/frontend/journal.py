@@ -1,12 +1,11 @@
-"""Sightings on disk as they come, so that a killed node's work can be finished with `p365 gt`.
+"""The node's journal: sightings on disk as they come, so that `p365 gt` can finish a killed node's work.
 
-The file is a line of JSON (`format`, `rig`), then a record per frame: a header with the payload's length
-and CRC-32, and the payload. Numbers are little-endian. A record that was cut short ends the file.
-A frame counts only if the next one's stamp is later.
+The file is a line of JSON (`format`, `rig`) and then a record for each frame: the payload's length and
+CRC-32, and the payload. A payload is a `_FRAME`, a `_SIGHTING` for each sighting, and six float32 for each
+point (board x, y; pixel u, v; edge normal). Numbers are little-endian. A damaged record ends the file.
 """
 
 import json
-import logging
 import os
 import struct
 import zlib
@@ -22,18 +21,17 @@ import numpy as np
 from p365_core.formats.calibration import rig_as_dict
 from p365_core.formats.calibration.rig_schema import rig_from_dict
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Rig
 from p365_gt.frontend.tracker import SequenceBuilder
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
 
-log = logging.getLogger(__name__)
-
 FILE_NAME = "sightings.bin"
 
 _RECORD = struct.Struct("<II")
-_FRAME = struct.Struct("<qIIqqqqd")  # stamp, sightings, points, and the running Tally
+_FRAME = struct.Struct("<qIIqqqqd")  # stamp, sightings, points, and the running DetectionStats
 _SIGHTING = np.dtype(
     [
         ("camera", "<i4"),
@@ -45,44 +43,39 @@ _SIGHTING = np.dtype(
         ("camera_from_board", "<f8", (3, 4)),
     ]
 )
-_LONGEST = 1 << 26  # bytes of a record or of the first line
+_MAX_RECORD_BYTES = 1 << 26  # and of the first line
 
 
 class Journal:
-    """Each frame goes straight to the operating system, so killing the process loses none."""
+    """Writes a new journal. Nothing is buffered, so killing the process loses no frame."""
 
     def __init__(self, path: Path, rig: Rig) -> None:
         self.path = path
         self._file = path.open("xb", buffering=0)
         self._write(json.dumps({"format": 1, "rig": rig_as_dict(rig)}).encode() + b"\n")
 
-    def add(self, stamp: int, seen: Sightings, tally: DetectionStats) -> None:
-        """`seen` is as the tracker gave it."""
-        table = np.zeros(len(seen), _SIGHTING)
-        columns = (
-            seen.cameras,
-            seen.boards,
-            seen.markers,
-            seen.counts,
-            seen.noise,
-            seen.scatter,
-            seen.camera_from_board[:, 0, :3],
-        )
-        for name, column in zip(_SIGHTING.names or (), columns, strict=True):
-            table[name] = column
-        rows = seen.rows(np.arange(len(seen)))
+    def add(self, stamp: int, sightings: Sightings, stats: DetectionStats) -> None:
+        """Append a frame's sightings, as the tracker gave them, and its statistics so far."""
+        table = np.zeros(len(sightings), _SIGHTING)
+        table["camera"], table["board"] = sightings.cameras, sightings.boards
+        table["markers"], table["points"] = sightings.markers, sightings.counts
+        table["noise"], table["scatter"] = sightings.noise, sightings.scatter
+        table["camera_from_board"] = sightings.camera_from_board[:, 0, :3]
+        rows = sightings.rows(np.arange(len(sightings)))
         points = np.zeros((len(rows), 6), "<f4")
-        points[:, :4], points[:, 4:] = seen.points[rows], seen.normals[rows] if len(seen.normals) else 0
-        payload = (
-            _FRAME.pack(stamp, len(table), len(points), *astuple(tally)) + table.tobytes() + points.tobytes()
-        )
+        points[:, :4] = sightings.points[rows]
+        if len(sightings.normals):
+            points[:, 4:] = sightings.normals[rows]
+        header = _FRAME.pack(stamp, len(table), len(points), *astuple(stats))
+        payload = header + table.tobytes() + points.tobytes()
         self._write(_RECORD.pack(len(payload), zlib.crc32(payload)) + payload)
 
     def sync(self) -> None:
-        """Against a loss of power."""
+        """Flush to the disk, so that the frames so far survive a loss of power."""
         os.fsync(self._file.fileno())
 
     def close(self) -> None:
+        """Close the file."""
         self._file.close()
 
     def _write(self, data: bytes) -> None:
@@ -95,21 +88,25 @@ class Journal:
 
 
 def journal_in(path: Path) -> Path | None:
-    """The journal that a path means, if it means one."""
-    return path if path.name == FILE_NAME else path / FILE_NAME if (path / FILE_NAME).is_file() else None
+    """The journal that a path names, directly or as its folder; None if it names none."""
+    if path.name == FILE_NAME:
+        return path
+    return path / FILE_NAME if (path / FILE_NAME).is_file() else None
 
 
 def read_journal(path: Path) -> SightingSequence:
+    """Read the sightings. A frame is dropped if the next one's timestamp is not later."""
     with _opened(path) as file:
-        builder, tally = SequenceBuilder(_read_rig(file, path)), DetectionStats()
+        builder, stats = SequenceBuilder(_read_rig(file, path)), DetectionStats()
         for frame, following in pairwise(chain(map(_parse, _payloads(file, path)), [None])):
             if frame and (following is None or frame[0] < following[0]):
-                stamp, seen, tally = frame
-                builder.add(stamp, replace(seen, frames=np.full(len(seen), len(builder.stamps))))
-    return builder.build(tally)
+                stamp, sightings, stats = frame
+                builder.add(stamp, replace(sightings, frames=np.full(len(sightings), len(builder.stamps))))
+    return builder.build(stats)
 
 
 def journal_rig(path: Path) -> Rig:
+    """The rig with which a journal was recorded."""
     with _opened(path) as file:
         return _read_rig(file, path)
 
@@ -125,39 +122,36 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
 
 def _read_rig(file: BinaryIO, path: Path) -> Rig:
     try:
-        header = json.loads(file.readline(_LONGEST))
+        header = json.loads(file.readline(_MAX_RECORD_BYTES))
         if header["format"] != 1:
-            raise InputError.at(
-                path, f"format {header['format']} is unknown to this version of p365", "Upgrade p365."
-            )
+            cause = f"format {header['format']} is unknown to this version of p365"
+            raise InputError.at(path, cause, "Upgrade p365.")
         return rig_from_dict(header["rig"], path)
     except (ValueError, LookupError, TypeError) as error:
-        raise InputError.at(
-            path, "this is not a file of sightings from gt_node", "Check the path."
-        ) from error
+        cause = "this is not a file of sightings from gt_node"
+        raise InputError.at(path, cause, "Check the path.") from error
 
 
 def _payloads(file: BinaryIO, path: Path) -> Iterator[bytes]:
     count = 0
     while header := file.read(_RECORD.size):
         length, checksum = _RECORD.unpack(header.ljust(_RECORD.size, b"\0"))
-        payload = file.read(min(length, _LONGEST))
+        payload = file.read(min(length, _MAX_RECORD_BYTES))
         if length < _FRAME.size or len(payload) != length or zlib.crc32(payload) != checksum:
-            log.warning("%s is cut short or damaged after %d frames; the rest is not used.", path, count)
+            message = f"{path} is cut short or damaged after {count} frames; the rest is not used."
+            warn("journal_cut_short", message)
             return
         count += 1
         yield payload
 
 
 def _parse(payload: bytes) -> tuple[int, Sightings, DetectionStats]:
-    stamp, count, rows, *tally = _FRAME.unpack_from(payload)
+    stamp, count, rows, *stats = _FRAME.unpack_from(payload)
     table = np.frombuffer(payload, _SIGHTING, count, _FRAME.size)
     points = np.frombuffer(payload, "<f4", 6 * rows, _FRAME.size + table.nbytes).reshape(-1, 6)
     keys = np.column_stack([np.zeros(count, int), table["camera"], table["board"]])
-    seen = Sightings.unfitted(points[:, :4], table["points"].astype(int), table["markers"].astype(int), keys)
-    seen.camera_from_board[:, :, :3] = table["camera_from_board"][:, None]
-    return (
-        stamp,
-        replace(seen, normals=points[:, 4:], noise=table["noise"], scatter=table["scatter"]),
-        DetectionStats(*tally),
-    )
+    counts, markers = table["points"].astype(int), table["markers"].astype(int)
+    sightings = Sightings.unfitted(points[:, :4], counts, markers, keys)
+    sightings.camera_from_board[:, :, :3] = table["camera_from_board"][:, None]
+    sightings = replace(sightings, normals=points[:, 4:], noise=table["noise"], scatter=table["scatter"])
+    return stamp, sightings, DetectionStats(*stats)

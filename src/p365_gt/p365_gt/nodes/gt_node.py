@@ -1,6 +1,6 @@
-"""The parameters of gt_node that shape its result.
+"""Live ground truth: images and an IMU in; poses, tf and the board map out; the result folder at the end.
 
-MERGED: Live ground truth: images and an IMU in; poses, tf and the board map out; the result folder at the end.
+Callbacks only queue their messages. One worker thread tracks, poses and publishes each frame in turn.
 """
 
 import gc
@@ -33,16 +33,188 @@ from p365_gt.nodes.outputs import Outputs
 from p365_gt.results import names
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 
+_QUEUE_FRAMES = 45  # enough to ride out the first search for boards
+_FINISH_DELAY_S = 0.5  # for images that were sent before a request to finish, and are still on their way
+_TIMING_FRAMES = 30  # over which the time a frame takes is averaged
 
-def live_settings(node: Node) -> LiveSettings:
+
+class GtNode(Node):
+    """Feeds a live `Session`, which starts with the first image because it needs the image's size."""
+
+    def __init__(self) -> None:
+        super().__init__("gt_node")
+        self._site = Site(_read_options(self))
+        self._camera: Rig | str = parameter(
+            self, "camera", "", "A calibration, or equirect. Default: camera_info."
+        )
+        topic = parameter(
+            self, "image_topic", rig_names.IMAGE, "Image or CompressedImage; a rig's side by side."
+        )
+        info_topic = parameter(
+            self,
+            "camera_info_topic",
+            f"{topic.removesuffix('/compressed').rpartition('/')[0]}/camera_info",
+            "Used without a camera.",
+        )
+        imu_topic = parameter(self, "imu_topic", rig_names.IMU, "Used if it has samples; none to ignore it.")
+        lossless = parameter(self, "lossless", False, "Make the sender wait instead of dropping frames.")
+        if self._camera:
+            load_rig(self._camera)  # refuses a bad file now, rather than at the first image
+        Lens("pinhole", (1, 1)).project([0, 0, 1])  # loads numba's runtime, for the same reason
+
+        self._reservation = ExitStack()  # no other run may write the result while the node lives
+        self._reservation.enter_context(self._site.job.destination or nullcontext())
+        self._session: Session | None = None
+        self._splitter: Splitter | None = None
+        self._decode, self._outputs, self._status = Decoder(), Outputs(self), Status()
+        self._finished_at: tuple[int, str] | None = None  # the frames in the written result, and its message
+        self._worker = Worker(_QUEUE_FRAMES, lossless, self._idle, stop)
+        self._status_publisher = self.create_publisher(Status, names.STATUS, qos(latched=True))
+        self._info = None if self._camera else Subscription(self, info_topic, self._on_info, [CameraInfo])
+        self._images = Subscription(
+            self, topic, self._on_image, [Image, CompressedImage], depth=2 * _QUEUE_FRAMES
+        )
+        self._imu_log = ImuLog()
+        if imu_topic not in ("", "none"):
+            self._imu = Subscription(self, imu_topic, self._on_imu, [Imu], depth=2000)
+        self._monitor = Diagnostics(self).watch(topic, lambda: self._images.waiting)
+        self._early_images: list[Any] = []  # those that came before the calibration
+        steady_timer(self, 0.5, self._send_status)
+        self.create_service(
+            Trigger, "~/finish", self._on_finish, callback_group=MutuallyExclusiveCallbackGroup()
+        )
+        gc.freeze()  # or each full collection would stall a frame, walking through numba's objects
+
+    def _on_imu(self, message: Imu) -> None:
+        rate, force = message.angular_velocity, message.linear_acceleration
+        self._imu_log.add(stamp_of(message), (rate.x, rate.y, rate.z, force.x, force.y, force.z))
+
+    def _on_info(self, message: CameraInfo) -> None:
+        if self._info and not self._camera:
+            try:
+                self._camera = Rig.single(lens_of(message, rectified=is_rectified(self._images.topic)))
+            except ValueError as error:
+                fix = "Give a calibration with the parameter camera."
+                raise InputError.at(self._info.topic, str(error), fix) from None
+            for image in self._early_images:
+                self._worker.add_frame(partial(self._process, image))
+            self._early_images = []
+
+    def _on_image(self, message: Any) -> None:
+        self._status.frames_received += 1
+        self._monitor.add(stamp_of(message))
+        if self._camera:
+            self._worker.add_frame(partial(self._process, message))
+        else:  # camera_info may come just after its image
+            self._worker.dropped += len(self._early_images) == _QUEUE_FRAMES
+            self._early_images = [*self._early_images, message][-_QUEUE_FRAMES:]
+
+    def _process(self, message: Any) -> None:
+        """Handle one image, in the worker's thread."""
+        began = time.perf_counter()
+        try:
+            image = self._decode(message)
+        except ValueError as error:
+            if self._session is None:
+                fix = "Name a topic of camera images."
+                raise InputError.at(self._images.topic, str(error), fix) from None
+            self.get_logger().warning(f"An image is left out: {error}", throttle_duration_sec=5)
+            self._outputs.answer(stamp_of(message), self._session)
+            return
+        if self._session is None or self._splitter is None:
+            self._splitter = Splitter(self._camera, (image.shape[1], image.shape[0]), self._images.topic)
+            self._session = Session(self._site, self._splitter.rig, self._imu_log)
+            self._outputs.record_to(self._session.folder / "bag")
+        frame = self._splitter(stamp_of(message), image)
+        step = self._session.process(frame)
+        sightings, pose = step.sightings, step.pose
+        self._outputs.send_frame(self._session, frame, sightings, pose)
+
+        status, posed = self._status, pose.world_from_rig is not None
+        status.header = header(frame.stamp, rig_names.RIG_FRAME)
+        status.state, status.text = Status.TRACKING if posed else Status.SEARCHING, pose.reason or "tracking"
+        status.boards_in_view, status.boards_mapped = len(set(sightings.boards)), self._session.mapper.boards
+        status.frames_posed += posed
+        status.frames_processed += 1
+        change = 1000 * (time.perf_counter() - began) - status.milliseconds_per_frame
+        status.milliseconds_per_frame += change / min(status.frames_processed, _TIMING_FRAMES)
+
+    def _idle(self) -> None:
+        if self._session:
+            self._outputs.send_slow(self._session)
+
+    def _send_status(self) -> None:
+        if self._status.state == Status.WAITING:
+            lacks_info = self._info and not self._camera and self._info.waiting
+            self._status.text = self._images.waiting or (
+                f"no calibration: {lacks_info}" if lacks_info else "starting"
+            )
+        self._status.frames_dropped = self._worker.dropped
+        self._status_publisher.publish(self._status)
+
+    async def _on_finish(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        """Queue the offline solve behind the frames so far, and answer when it is done."""
+        done = Future(executor=self.executor)
+
+        def queue() -> None:
+            timer.cancel()
+            self._worker.add(lambda: done.set_result(self._finish()))
+
+        timer = steady_timer(self, _FINISH_DELAY_S, queue)
+        response.success, response.message = await done
+        self.destroy_timer(timer)
+        return response
+
+    def _finish(self) -> tuple[bool, str]:
+        """Write the result folder unless it is up to date. Returns success, and a message for the user."""
+        status, output = self._status, self._site.settings.output
+        if self._session is None:
+            return False, f"No image has been processed: {status.text}"
+        if self._finished_at and self._finished_at[0] == status.frames_processed:
+            status.state, status.text = Status.FINISHED, self._finished_at[1]
+            return True, status.text
+        status.state, status.text = Status.FINISHING, "running the full Bundle PnP"
+        self._outputs.send_slow(self._session, now=True)
+        try:
+            summary = self._session.finish(self._worker.dropped).summary
+        except P365Error as error:
+            state, text = Status.FAILED, f"{error} The sightings are kept in {self._session.folder}."
+        else:
+            state = Status.FINISHED
+            text = f"Posed {summary['posed']} of {summary['frames']} frames. See {output}/report.html"
+            self._finished_at = status.frames_processed, text
+        self.get_logger().info(text)
+        status.state, status.text = state, text
+        return state == Status.FINISHED, text
+
+    def on_shutdown(self) -> None:
+        """Work off the queue, and write the result."""
+        self._worker.close()
+        self._outputs.close()
+        success, text = self._finish()
+        self._send_status()
+        if not success and self._session:
+            raise P365Error(text)
+
+    def destroy_node(self) -> None:
+        """Stop the worker, close the bag and release the result folder."""
+        self._worker.close()
+        self._outputs.close()
+        self._reservation.close()
+        super().destroy_node()
+
+
+def _read_options(node: Node) -> LiveSettings:
+    """Declare and read the parameters that shape the result."""
+
     def path(name: str, text: str) -> Path | None:
         return Path(value) if (value := parameter(node, name, "", text)) else None
 
+    boards = required_parameter(node, "boards", "The boards file.")
+    output = parameter(node, "output", "p365_gt", "The result folder. Live records go to OUTPUT.live.")
     return LiveSettings(
-        boards=Path(required_parameter(node, "boards", "The boards file.")),
-        output=Path(
-            parameter(node, "output", "p365_gt", "The result folder. Live records go to OUTPUT.live.")
-        ),
+        boards=Path(boards),
+        output=Path(output),
         saved_map=path("map", "A saved map, whose boards and world are kept."),
         localise_only=parameter(node, "localise_only", False, "Use only the map's boards."),
         distances=path("distances", "Measured distances, used when finishing."),
@@ -62,176 +234,6 @@ def live_settings(node: Node) -> LiveSettings:
     )
 
 
-_QUEUE = 45  # frames: enough to ride out the first search
-_GRACE = 0.5  # seconds for images that were sent before a request to finish, and are still on their way
-
-
-class GtNode(Node):
-    def __init__(self) -> None:
-        super().__init__("gt_node")
-        self._site = Site(live_settings(self))
-        self._camera: Rig | str = parameter(
-            self, "camera", "", "A calibration, or equirect. Default: camera_info."
-        )
-        topic = parameter(
-            self, "image_topic", rig_names.IMAGE, "Image or CompressedImage; a rig's side by side."
-        )
-        info_topic = parameter(
-            self,
-            "camera_info_topic",
-            f"{topic.removesuffix('/compressed').rpartition('/')[0]}/camera_info",
-            "Used without a camera.",
-        )
-        imu_topic = parameter(self, "imu_topic", rig_names.IMU, "Used if it has samples; none to ignore it.")
-        lossless = parameter(self, "lossless", False, "Make the sender wait instead of dropping frames.")
-        if self._camera:
-            load_rig(self._camera)  # refuses a bad file now, not at the first image
-        Lens("pinhole", (1, 1)).project([0, 0, 1])  # loads numba's runtime, for the same reason
-
-        self._reservation = ExitStack()  # no other run may write the result while the node lives
-        self._reservation.enter_context(self._site.job.destination or nullcontext())
-        self._session: Session | None = None
-        self._split: Splitter | None = None
-        self._decode, self._outputs, self._status = Decoder(), Outputs(self), Status()
-        self._finished: tuple[int, bool, str] = -1, False, ""
-        self._worker = Worker(_QUEUE, lossless, self._idle, stop)
-        self._status_publisher = self.create_publisher(Status, names.STATUS, qos(latched=True))
-        self._info = None if self._camera else Subscription(self, info_topic, self._on_info, [CameraInfo])
-        self._images = Subscription(self, topic, self._on_image, [Image, CompressedImage], depth=2 * _QUEUE)
-        self._imu_log = ImuLog()
-        if imu_topic not in ("", "none"):
-            self._imu = Subscription(self, imu_topic, self._on_imu, [Imu], depth=2000)
-        self._monitor = Diagnostics(self).watch(topic, lambda: self._images.waiting)
-        self._early: list[Any] = []
-        steady_timer(self, 0.5, self._send_status)
-        self.create_service(
-            Trigger, "~/finish", self._on_finish, callback_group=MutuallyExclusiveCallbackGroup()
-        )
-        gc.freeze()  # or each full collection would stall a frame, walking through numba's objects
-
-    def _on_imu(self, message: Imu) -> None:
-        rate, force = message.angular_velocity, message.linear_acceleration
-        self._imu_log.add(stamp_of(message), (rate.x, rate.y, rate.z, force.x, force.y, force.z))
-
-    def _on_info(self, message: CameraInfo) -> None:
-        if self._info and not self._camera:
-            try:
-                self._camera = Rig.single(lens_of(message, rectified=is_rectified(self._images.topic)))
-            except ValueError as error:
-                raise InputError.at(
-                    self._info.topic, str(error), "Give a calibration with the parameter camera."
-                ) from None
-            for image in self._early:
-                self._worker.add_frame(partial(self._process, image))
-            self._early = []
-
-    def _on_image(self, message: Any) -> None:
-        self._status.frames_received += 1
-        self._monitor.add(stamp_of(message))
-        if self._camera:
-            self._worker.add_frame(partial(self._process, message))
-        else:  # camera_info may come just after its image
-            self._worker.dropped += len(self._early) == _QUEUE
-            self._early = [*self._early, message][-_QUEUE:]
-
-    def _process(self, message: Any) -> None:
-        began, status = time.perf_counter(), self._status
-        try:
-            image = self._decode(message)
-        except ValueError as error:
-            if self._session is None:
-                raise InputError.at(
-                    self._images.topic, str(error), "Name a topic of camera images."
-                ) from None
-            self.get_logger().warning(f"An image is left out: {error}", throttle_duration_sec=5)
-            self._outputs.answer(stamp_of(message), self._session)
-            return
-        if self._session is None or self._split is None:
-            self._split = Splitter(self._camera, (image.shape[1], image.shape[0]), self._images.topic)
-            self._session = Session(self._site, self._split.rig, self._imu_log)
-            self._outputs.record_to(self._session.folder / "bag")
-        frame = self._split(stamp_of(message), image)
-        step = self._session.process(frame)
-        self._outputs.send_frame(self._session, frame, step)
-        posed = step.pose.world_from_rig is not None
-        status.header, status.frames_posed = (
-            header(frame.stamp, rig_names.RIG_FRAME),
-            status.frames_posed + posed,
-        )
-        status.state, status.text = (
-            Status.TRACKING if posed else Status.SEARCHING,
-            step.pose.reason or "tracking",
-        )
-        status.boards_in_view, status.boards_mapped = (
-            len(set(step.sightings.boards)),
-            self._session.mapper.boards,
-        )
-        status.frames_processed += 1
-        spent = 1000 * (time.perf_counter() - began)
-        status.milliseconds_per_frame += (spent - status.milliseconds_per_frame) / min(
-            status.frames_processed, 30
-        )
-
-    def _idle(self) -> None:
-        if self._session:
-            self._outputs.send_slow(self._session)
-
-    def _send_status(self) -> None:
-        if self._status.state == Status.WAITING:
-            lacks_info = self._info and not self._camera and self._info.waiting
-            self._status.text = self._images.waiting or (
-                f"no calibration: {lacks_info}" if lacks_info else "starting"
-            )
-        self._status.frames_dropped = self._worker.dropped
-        self._status_publisher.publish(self._status)
-
-    async def _on_finish(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        done = Future(executor=self.executor)
-
-        def queue() -> None:
-            timer.cancel()
-            self._worker.add(lambda: done.set_result(self._finish()))
-
-        timer = steady_timer(self, _GRACE, queue)
-        response.success, response.message = await done
-        self.destroy_timer(timer)
-        return response
-
-    def _finish(self) -> tuple[bool, str]:
-        status, output = self._status, self._site.settings.output
-        if self._session is None:
-            return False, f"No image has been processed: {status.text}"
-        if self._finished[0] != status.frames_processed or not self._finished[1]:
-            status.state, status.text = Status.FINISHING, "running the full Bundle PnP"
-            self._outputs.send_slow(self._session, now=True)
-            try:
-                summary = self._session.finish(self._worker.dropped).summary
-                outcome = (
-                    True,
-                    f"Posed {summary['posed']} of {summary['frames']} frames. See {output}/report.html",
-                )
-            except P365Error as error:
-                outcome = False, f"{error} The sightings are kept in {self._session.folder}."
-            self._finished = status.frames_processed, *outcome
-            self.get_logger().info(outcome[1])
-        _, success, status.text = self._finished
-        status.state = Status.FINISHED if success else Status.FAILED
-        return success, status.text
-
-    def on_shutdown(self) -> None:
-        self._worker.close()
-        self._outputs.close()
-        success, text = self._finish()
-        self._send_status()
-        if not success and self._session:
-            raise P365Error(text)
-
-    def destroy_node(self) -> None:
-        self._worker.close()
-        self._outputs.close()
-        self._reservation.close()
-        super().destroy_node()
-
-
 def main() -> None:
+    """Run the node until it is stopped."""
     run(GtNode)

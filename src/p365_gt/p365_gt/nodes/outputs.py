@@ -1,7 +1,4 @@
-"""The GT node's results as messages.
-
-MERGED: What the GT node publishes, and records in its bag.
-"""
+"""What the GT node publishes and records in its bag, and the conversion of its results to messages."""
 
 import time
 from functools import partial
@@ -33,8 +30,9 @@ from p365_core.ros.subscriptions import qos
 from p365_core.ros.tf import Broadcaster
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
+from p365_gt.live.mapper import LivePose
 from p365_gt.live.overlay import draw_overlay
-from p365_gt.live.session import Session, Step
+from p365_gt.live.session import Session
 from p365_gt.mapping.model.board_map import BoardMap
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import Sightings
@@ -43,51 +41,143 @@ from p365_gt.results.names import WORLD_FRAME
 from p365_gt.solving.covariance import in_world
 from p365_gt.solving.noise import observation_sigmas
 
+_MAX_PATH_POSES = 500  # the path is subsampled as it grows, so that sending it always costs the same
+_SLOW_PERIOD_S, _OVERLAY_PERIOD_S = 1.0, 0.2
 
-def sightings_message(stamp: int, rig: Rig, seen: Sightings) -> msg.Sightings:
+
+class Outputs:
+    """The node's publishers and its bag. Only one thread at a time may call it."""
+
+    def __init__(self, node: Node) -> None:
+        # Each default handler of QoS events would be polled at every image.
+        quiet = PublisherEventCallbacks(use_default_callbacks=False)
+        publisher = partial(node.create_publisher, event_callbacks=quiet)
+        self._pose = publisher(PoseWithCovarianceStamped, names.POSE, qos(1000))
+        self._sightings = publisher(msg.Sightings, names.SIGHTINGS, qos(100))
+        self._overlay = publisher(Image, names.OVERLAY, qos(1))
+        self._path = publisher(PathMessage, names.PATH, qos(1, latched=True))
+        self._map = publisher(msg.BoardMap, names.MAP, qos(1, latched=True))
+        self._markers = publisher(MarkerArray, names.MARKERS, qos(1, latched=True))
+        self._tf = Broadcaster(node)
+        self._bag: Recorder | None = None
+        self._path_poses: list[PoseStamped] = []
+        self._posed, self._path_stride, self._stamp = 0, 1, 0
+        self._synced_stamp, self._sent_poses, self._sent_map_version = -1, 0, -1
+        self._slow_due = self._overlay_due = 0.0
+
+    def record_to(self, folder: Path) -> None:
+        """Start recording poses, tf and the map as a bag."""
+        self._bag = Recorder(folder)
+
+    def close(self) -> None:
+        """Finish the bag."""
+        if self._bag:
+            self._bag.close()
+
+    def send_frame(self, session: Session, frame: Frame, sightings: Sightings, pose: LivePose) -> None:
+        """Publish a frame's pose and, if anyone listens, its sightings and a picture of them."""
+        self._stamp = frame.stamp
+        if pose.world_from_rig is not None:
+            self._send_pose(frame.stamp, pose.world_from_rig, pose.covariance)
+        if self._sightings.get_subscription_count():
+            self._sightings.publish(_sightings_message(frame.stamp, session.rig, sightings))
+        if time.monotonic() >= self._overlay_due and self._overlay.get_subscription_count():
+            picture = draw_overlay(frame, session.rig, session.site.boards, sightings)
+            self._overlay.publish(image_message(picture, frame.stamp, RIG_FRAME))
+            self._overlay_due = time.monotonic() + _OVERLAY_PERIOD_S
+        self.send_slow(session)
+
+    def answer(self, stamp: int, session: Session) -> None:
+        """Publish no sightings for an unusable image, since a paced sender waits for a reply to each."""
+        self._sightings.publish(_sightings_message(stamp, session.rig, Sightings.empty()))
+
+    def send_slow(self, session: Session, now: bool = False) -> None:
+        """About once a second, or `now`: flush the journal, and publish a changed path or map."""
+        if not now and time.monotonic() < self._slow_due:
+            return
+        if self._synced_stamp != self._stamp:
+            session.journal.sync()
+            self._synced_stamp = self._stamp
+        if self._sent_poses != self._posed and (now or self._path.get_subscription_count()):
+            self._path.publish(
+                PathMessage(header=header(self._stamp, names.WORLD_FRAME), poses=self._path_poses)
+            )
+            self._sent_poses = self._posed
+        if self._sent_map_version != session.mapper.version:
+            content = self._stamp, session.site.boards, session.mapper.board_map()
+            self._map.publish(message := _map_message(*content))
+            self._markers.publish(_markers_message(*content))
+            self._record(names.MAP, message, latched=True)
+            self._sent_map_version = session.mapper.version
+        self._slow_due = time.monotonic() + _SLOW_PERIOD_S
+
+    def _send_pose(self, stamp: int, world_from_rig: Floats, covariance: Floats | None) -> None:
+        stamped = header(stamp, names.WORLD_FRAME)
+        message = PoseWithCovarianceStamped(
+            header=stamped, pose=pose_with_covariance(world_from_rig, covariance)
+        )
+        self._pose.publish(message)
+        self._tf.send(stamp, names.WORLD_FRAME, RIG_FRAME, world_from_rig)
+        link = TransformStamped(
+            header=stamped, child_frame_id=RIG_FRAME, transform=transform_message(world_from_rig)
+        )
+        self._record(names.POSE, message)
+        self._record("/tf", TFMessage(transforms=[link]))
+        if self._posed % self._path_stride == 0:
+            self._path_poses.append(PoseStamped(header=stamped, pose=pose_message(world_from_rig)))
+        if len(self._path_poses) > _MAX_PATH_POSES:
+            self._path_poses, self._path_stride = self._path_poses[::2], 2 * self._path_stride
+        self._posed += 1
+
+    def _record(self, topic: str, message: object, latched: bool = False) -> None:
+        if self._bag:
+            self._bag.write(topic, message, self._stamp, latched)
+
+
+def _sightings_message(stamp: int, rig: Rig, sightings: Sightings) -> msg.Sightings:
+    """Each sighting's own PnP pose in its camera, with its covariance and RMS reprojection error."""
     message = msg.Sightings(header=header(stamp, RIG_FRAME))
-    if not len(seen):
+    if not len(sightings):
         return message
-    seen = seen.fitted([camera.lens for camera in rig.cameras], guess=True)
-    own = seen.camera_from_board[:, 0]
-    roots = linearise_sightings(
-        seen.observed([camera.lens for camera in rig.cameras]), np.arange(len(seen)), own
+    sightings = sightings.fitted([camera.lens for camera in rig.cameras], guess=True)
+    camera_from_board = sightings.camera_from_board[:, 0]
+    sqrt_information = linearise_sightings(
+        sightings.observed([camera.lens for camera in rig.cameras]),
+        np.arange(len(sightings)),
+        camera_from_board,
     )[0][:, :, :6]
-    roots /= observation_sigmas(seen)[:, None, None]
-    covariances = in_world(own, np.linalg.inv(roots.transpose(0, 2, 1) @ roots + 1e-2 * np.eye(6)))
-    errors = np.sqrt(seen.costs[:, 0] / seen.counts + seen.scatter**2)
+    sqrt_information /= observation_sigmas(sightings)[:, None, None]
+    covariances = in_world(
+        camera_from_board,
+        np.linalg.inv(sqrt_information.transpose(0, 2, 1) @ sqrt_information + 1e-2 * np.eye(6)),
+    )
+    errors = np.sqrt(sightings.costs[:, 0] / sightings.counts + sightings.scatter**2)
     message.sightings = [
         msg.Sighting(
-            board=int(seen.boards[i]),
-            camera_frame=camera_frame(rig.names[seen.cameras[i]]),
-            camera_from_board=pose_with_covariance(own[i], covariances[i]),
-            markers=int(seen.markers[i]),
-            aligned=bool(seen.aligned[i]),
+            board=int(sightings.boards[i]),
+            camera_frame=camera_frame(rig.names[sightings.cameras[i]]),
+            camera_from_board=pose_with_covariance(camera_from_board[i], covariances[i]),
+            markers=int(sightings.markers[i]),
+            aligned=bool(sightings.aligned[i]),
             reprojection=float(errors[i]),
         )
-        for i in range(len(seen))
+        for i in range(len(sightings))
     ]
     return message
 
 
-def map_message(stamp: int, boards: BoardSet, board_map: BoardMap) -> msg.BoardMap:
+def _map_message(stamp: int, boards: BoardSet, board_map: BoardMap) -> msg.BoardMap:
     message = msg.BoardMap(header=header(stamp, WORLD_FRAME))
     for board in board_map.boards:
         width, height = (board_map.print_scale * length for length in boards[board.number].layout.size)
         pose = pose_with_covariance(board.world_from_board, board.covariance)
-        message.boards.append(
-            msg.Board(
-                board=board.number,
-                world_from_board=pose,
-                width=width,
-                height=height,
-                sightings=board.sightings,
-            )
-        )
+        size = {"width": width, "height": height}
+        entry = msg.Board(board=board.number, world_from_board=pose, sightings=board.sightings, **size)
+        message.boards.append(entry)
     return message
 
 
-def markers_message(stamp: int, boards: BoardSet, board_map: BoardMap) -> MarkerArray:
+def _markers_message(stamp: int, boards: BoardSet, board_map: BoardMap) -> MarkerArray:
     """Each board's outline and number, for RViz."""
     markers, colour = [], ColorRGBA(r=0.1, g=0.9, b=1.0, a=1.0)
     for index, board in enumerate(board_map.boards):
@@ -103,91 +193,3 @@ def markers_message(stamp: int, boards: BoardSet, board_map: BoardMap) -> Marker
         label.pose.position, label.scale.z = Point(x=x, y=y, z=z), 0.08
         markers += [outline, label]
     return MarkerArray(markers=markers)
-
-
-_PATH_POSES = 500  # at most; the path thins as it grows, so that sending it costs the same
-_SLOW_PERIOD, _OVERLAY_PERIOD = 1.0, 0.2  # seconds
-
-
-class Outputs:
-    """One thread at a time may call it."""
-
-    def __init__(self, node: Node) -> None:
-        # Each default handler of QoS events would be polled at every image.
-        quiet = PublisherEventCallbacks(use_default_callbacks=False)
-        publisher = partial(node.create_publisher, event_callbacks=quiet)
-        self._pose = publisher(PoseWithCovarianceStamped, names.POSE, qos(1000))
-        self._sightings = publisher(msg.Sightings, names.SIGHTINGS, qos(100))
-        self._overlay = publisher(Image, names.OVERLAY, qos(1))
-        self._path = publisher(PathMessage, names.PATH, qos(1, latched=True))
-        self._map = publisher(msg.BoardMap, names.MAP, qos(1, latched=True))
-        self._markers = publisher(MarkerArray, names.MARKERS, qos(1, latched=True))
-        self._tf = Broadcaster(node)
-        self._bag: Recorder | None = None
-        self._trail: list[PoseStamped] = []
-        self._posed, self._every, self._stamp = 0, 1, 0
-        self._sent = {"frame": -1, "path": 0, "map": -1}
-        self._slow_due = self._overlay_due = 0.0
-
-    def record_to(self, folder: Path) -> None:
-        self._bag = Recorder(folder)
-
-    def close(self) -> None:
-        if self._bag:
-            self._bag.close()
-
-    def send_frame(self, session: Session, frame: Frame, step: Step) -> None:
-        self._stamp = frame.stamp
-        if step.pose.world_from_rig is not None:
-            self._send_pose(frame.stamp, step.pose.world_from_rig, step.pose.covariance)
-        if self._sightings.get_subscription_count():
-            self._sightings.publish(sightings_message(frame.stamp, session.rig, step.sightings))
-        if time.monotonic() >= self._overlay_due and self._overlay.get_subscription_count():
-            picture = draw_overlay(frame, session.rig, session.site.boards, step.sightings)
-            self._overlay.publish(image_message(picture, frame.stamp, RIG_FRAME))
-            self._overlay_due = time.monotonic() + _OVERLAY_PERIOD
-        self.send_slow(session)
-
-    def answer(self, stamp: int, session: Session) -> None:
-        """For an image that gave nothing, since a paced sender waits for each."""
-        self._sightings.publish(sightings_message(stamp, session.rig, Sightings.empty()))
-
-    def send_slow(self, session: Session, now: bool = False) -> None:
-        """The path and the map, if they changed, about once a second."""
-        if not now and time.monotonic() < self._slow_due:
-            return
-        if self._sent["frame"] != self._stamp:
-            session.journal.sync()
-            self._sent["frame"] = self._stamp
-        if self._sent["path"] != self._posed and (now or self._path.get_subscription_count()):
-            self._path.publish(PathMessage(header=header(self._stamp, names.WORLD_FRAME), poses=self._trail))
-            self._sent["path"] = self._posed
-        if self._sent["map"] != session.mapper.version:
-            content = self._stamp, session.site.boards, session.mapper.board_map()
-            self._map.publish(message := map_message(*content))
-            self._markers.publish(markers_message(*content))
-            self._record(names.MAP, message, latched=True)
-            self._sent["map"] = session.mapper.version
-        self._slow_due = time.monotonic() + _SLOW_PERIOD
-
-    def _send_pose(self, stamp: int, world_from_rig: Floats, covariance: Floats | None) -> None:
-        where = header(stamp, names.WORLD_FRAME)
-        message = PoseWithCovarianceStamped(
-            header=where, pose=pose_with_covariance(world_from_rig, covariance)
-        )
-        self._pose.publish(message)
-        self._tf.send(stamp, names.WORLD_FRAME, RIG_FRAME, world_from_rig)
-        link = TransformStamped(
-            header=where, child_frame_id=RIG_FRAME, transform=transform_message(world_from_rig)
-        )
-        self._record(names.POSE, message)
-        self._record("/tf", TFMessage(transforms=[link]))
-        if self._posed % self._every == 0:
-            self._trail.append(PoseStamped(header=where, pose=pose_message(world_from_rig)))
-        if len(self._trail) > _PATH_POSES:
-            self._trail, self._every = self._trail[::2], 2 * self._every
-        self._posed += 1
-
-    def _record(self, topic: str, message: object, latched: bool = False) -> None:
-        if self._bag:
-            self._bag.write(topic, message, self._stamp, latched)

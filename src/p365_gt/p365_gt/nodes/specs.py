@@ -13,15 +13,15 @@ from p365_gt.results.names import SIGHTINGS
 def gt_spec(
     boards: str | PathLike[str], output: str | PathLike[str], required: bool = False, **parameters: Any
 ) -> NodeSpec:
-    return NodeSpec(
-        "p365_gt", "gt_node", "gt_node", {"boards": boards, "output": output, **parameters}, {}, required
-    )
+    """The GT node with these parameters. If it is `required`, a launch ends when it does."""
+    parameters = {"boards": boards, "output": output, **parameters}
+    return NodeSpec("p365_gt", "gt_node", "gt_node", parameters, {}, required)
 
 
 def replay_specs(
     bag: str, boards: str, output: str, camera: str = "", use: str = "", rate: float = 0.0, **parameters: Any
 ) -> list[NodeSpec]:
-    """The player waits for the GT node, so no frame is dropped. When either ends, a launch does."""
+    """A player and a GT node. The player waits for the node, so no frame is dropped, and both end together."""
     from p365_capture.recordings.recording import open_recording
     from p365_core.formats.calibration import write_rig
 
