@@ -13,9 +13,10 @@ from p365_calib.mocap.calibrate import calibrate_mocap
 from p365_calib.mocap.chain import Chain, minimise
 from p365_calib.mocap.initialisation import Points
 from p365_calib.mocap.pixels import Pixels, image_errors, pooled
-from p365_calib.mocap.session import Clock, MocapSession
+from p365_calib.mocap.session import MocapSession
 from p365_calib.mocap.solve import first_stage, solve
 from p365_calib.verification.pipeline import verify_calibration
+from p365_core.sync.clock import Clock
 from support import headset
 
 _RIGHT = 0.5, 0.05  # mm and degrees, for every camera

@@ -9,11 +9,11 @@ from p365_calib.mocap import checks
 from p365_calib.mocap.chain import Chain
 from p365_calib.mocap.initialisation import Points, spread_rotations
 from p365_calib.mocap.pixels import Pixels
-from p365_calib.mocap.session import Clock
 from p365_calib.mocap.solve import solve
 from p365_core.geometry import poses
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.sensors.rig import Camera, Rig
+from p365_core.sync.clock import Clock
 from support.headset import HEAD_FROM_CAMERAS, LENS, RIG, Waving, random_transform, turn
 from support.sites import check
 

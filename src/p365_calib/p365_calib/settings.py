@@ -49,9 +49,11 @@ class RigSettings:
 
     same_instant_s: float = 0.001  # stamps this close come from one trigger
     min_simultaneous_share: float = 0.8  # of two cameras' neighbouring frames, if they share a trigger
+    max_neighbour_gap_frames: float = 0.75  # while both see boards, a frame has a neighbour within 0.5
     max_frame_interval_s: float = 0.2  # no curve through frames further apart follows a hand
     max_knot_span_frames: float = 4.5  # four knots span three intervals, and one may be a dropped frame
-    min_turn_rad: float = radians(2)  # RMS about an axis; less does not determine a hand-eye transform
+    min_rotation_rad: float = radians(2)  # RMS about an axis; less does not determine a hand-eye transform
+    max_start_frames: int = 400  # for the first estimate of a transform
     max_frames: int = 250  # of each sequence in the bundle; neighbours share their errors anyway
     offset_sigma_s: float = 0.1  # prior on a clock's offset from its first guess
     drift_sigma: float = 1e-4  # prior on its drift, in seconds a second: a quartz oscillator's tolerance
@@ -86,6 +88,8 @@ class MocapSettings:
     start_rotations: int = 30  # the paper's; every rotation is within 80 degrees of one
     procrustes_rounds: int = 10  # enough to tell the right basin
     max_start_sightings: int = 150  # a camera, in stages 1 and 2; stage 3 uses them all
+    max_iterations: int = 100  # of one solve
+    min_cost_decrease: float = 1e-4  # relative; the paper's rule for stopping
     max_rounds: int = 8  # of pairing, rejecting outliers and solving; three are usual
     loss_scale_ratio: float = 4.0  # times a camera's median error: beyond it a point is downweighted
     outlier_ratio: float = 6.0  # likewise: beyond it a sighting is rejected

@@ -11,7 +11,7 @@ import numpy as np
 
 from p365_calib.mocap.initialisation import point_jacobian
 from p365_calib.mocap.pixels import image_errors, pooled
-from p365_calib.mocap.session import MocapSession, PairedSightings
+from p365_calib.mocap.session import MocapSession, PairedSightings, warn_of_unpaired
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError
@@ -81,11 +81,6 @@ def judge(solution: Solution) -> None:
             f"{solution.rejected} of {paired} sightings contradict the rest, and were left out. "
             "The mocap may have lost or flipped a body there, or the image was blurred."
         )
-
-
-def warn_of_unpaired(total: int, paired: int) -> None:
-    if total - paired > _NOTABLE_SHARE * total:
-        log.warning(f"{total - paired} of {total} sightings fall in gaps of the poses or beyond their ends.")
 
 
 def _judge_fit(solution: Solution) -> None:

@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from p365_calib.mocap.chain import Chain, Normal
-from p365_calib.mocap.session import DRIFT_SIGMA, OFFSET_SIGMA, PairedSightings
+from p365_calib.mocap.session import PairedSightings
+from p365_calib.settings import MOCAP
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.lens import Lens
@@ -121,7 +122,10 @@ class Pixels:
 
     def _priors(self, chain: Chain) -> Normal:
         """One sigma of a prior costs as much as a typical sighting does."""
-        offsets, sigmas = [np.add(chain.shift, (0.0, self.drift))], [np.array([OFFSET_SIGMA, DRIFT_SIGMA])]
+        offsets, sigmas = (
+            [np.add(chain.shift, (0.0, self.drift))],
+            [np.array([MOCAP.offset_sigma_s, MOCAP.drift_sigma])],
+        )
         if chain.intrinsics:
             offsets += [
                 values - lens.parameters for values, lens in zip(chain.intrinsics, self.given, strict=True)

@@ -1,118 +1,116 @@
-"""What the mocap says at any instant: the pose of the board's body in the cameras' mount.
-
-MERGED: One recording of a board, beside the mocap's account of it.
-
-MERGED: A first offset between the cameras' clock and the mocap's. The solves refine it.
-"""
+"""A recording of one board with its mocap poses, and the pairing of the two in time."""
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from p365_calib.settings import MOCAP
 from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
-from p365_core.geometry.trajectory import (
-    Trajectory,
-    can_interpolate,
-    gap_free_steps,
-    interpolate,
-    median_step,
-    nearest_indices,
-)
+from p365_core.geometry.trajectory import Trajectory, gap_free_steps, median_step
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.sync.pose_streams import candidate_offsets
+from p365_core.runtime.warnings import warn
+from p365_core.sync.clock import Clock
+from p365_core.sync.pose_streams import PoseStream, candidate_offsets
 from p365_core.targets.board import Board, BoardSet
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
 
-_LONGEST_STEP = SECOND // 5  # poses that are further apart belong to stills, and say nothing in between
-_SAME_INSTANT = SECOND // 1000
-_HALF_WINDOW = SECOND // 50  # for velocities: longer than the jitter, shorter than a hand's motion
-
 
 @dataclass(frozen=True, eq=False)
 class MocapMotion:
-    """A track that is None stands still in the mocap world. The two share a clock."""
+    """The tracked bodies of the board and of the rig, on one clock. One that is None is fixed in the world."""
 
     board: Track | None
     rig: Track | None
 
     @property
     def tracks(self) -> list[Track]:
+        """The one or two bodies that are tracked."""
         return [track for track in (self.board, self.rig) if track]
 
     @property
     def continuous(self) -> bool:
-        return all(0 < median_step(track.trajectory.stamps) <= _LONGEST_STEP for track in self.tracks)
+        """Whether the poses are frequent enough to interpolate, unlike those of still photos."""
+        steps = (median_step(track.trajectory.stamps) for track in self.tracks)
+        return all(0 < step <= MOCAP.max_pose_interval_s * SECOND for step in steps)
 
-    def known(self, stamps: Ints) -> Bools:
-        """Which stamps lie in no gap."""
-        return np.asarray(
-            np.all(
-                [np.abs(_usable(track, stamps) - stamps) <= _SAME_INSTANT for track in self.tracks], axis=0
-            )
-        )
+    def covers(self, stamps: Ints) -> Bools:
+        """Whether every body has a pose at each of `stamps` (n,), in nanoseconds of the mocap's clock."""
+        return np.asarray(np.all([stream.covers(stamps) for stream in self._streams if stream], axis=0))
 
     def mount_from_body(self, stamps: Ints) -> Floats:
-        world_from_body, world_from_mount = (
-            interpolate(track.trajectory, _usable(track, stamps)) if track else np.eye(4)
-            for track in (self.board, self.rig)
-        )
+        """The interpolated poses (n, 4, 4) of the board's body in the cameras' mount."""
+        world_from_body, world_from_mount = (each.at(stamps) if each else np.eye(4) for each in self._streams)
         return np.asarray(poses.invert(world_from_mount) @ world_from_body)
 
     def twists(self, stamps: Ints) -> Floats:
-        """The body's velocity (n, 6) in its own frame, per second. It is 0 beside a gap."""
-        before, after = stamps - _HALF_WINDOW, stamps + _HALF_WINDOW
+        """The body's velocity (n, 6) relative to the mount, in its own frame, in rad/s and m/s.
+
+        It is a central difference, and is 0 beside a gap.
+        """
+        half_window = round(MOCAP.velocity_window_s * SECOND / 2)
+        before, after = stamps - half_window, stamps + half_window
         change = poses.log(poses.invert(self.mount_from_body(before)) @ self.mount_from_body(after))
-        return np.asarray(
-            change * (self.known(before) & self.known(after))[:, None] * SECOND / _HALF_WINDOW / 2
-        )
+        is_valid = self.covers(before) & self.covers(after)
+        return np.asarray(change * is_valid[:, None] / MOCAP.velocity_window_s)
 
     def trajectory(self) -> Trajectory:
+        """`mount_from_body` at the mocap's own stamps."""
         stamps = self.tracks[0].trajectory.stamps
-        stamps = stamps[self.known(stamps)]
+        stamps = stamps[self.covers(stamps)]
         return Trajectory(stamps, self.mount_from_body(stamps))
 
-
-def _usable(track: Track, wanted: Ints) -> Ints:
-    """The wanted stamps, with each that lies in a gap moved to the gap's nearer edge."""
-    stamps = track.trajectory.stamps
-    joined = gap_free_steps(stamps) & (np.diff(stamps) <= _LONGEST_STEP)
-    return np.where(can_interpolate(stamps, joined, wanted), wanted, stamps[nearest_indices(stamps, wanted)])
+    @cached_property
+    def _streams(self) -> list[PoseStream | None]:
+        return [_pose_stream(track.trajectory) if track else None for track in (self.board, self.rig)]
 
 
-log = logging.getLogger(__name__)
+def _pose_stream(trajectory: Trajectory) -> PoseStream:
+    stamps = trajectory.stamps
+    joined = gap_free_steps(stamps) & (np.diff(stamps) <= MOCAP.max_pose_interval_s * SECOND)
+    return PoseStream(trajectory, joined, round(MOCAP.same_instant_s * SECOND))
 
 
-@dataclass(frozen=True)
-class Clock:
-    """Mocap time is a camera's stamp, plus `offset` ns, plus `drift` times the time since `origin`."""
-
-    offset: int = 0
-    drift: float = 0.0
-    origin: int = 0
-
-    def to_mocap(self, stamps: Ints) -> Ints:
-        return np.asarray(
-            stamps + self.offset + np.rint(self.drift * (stamps - self.origin)).astype(np.int64)
-        )
-
-    def shifted(self, seconds: float, drift: float) -> Clock:
-        return Clock(self.offset + round(seconds * SECOND), self.drift + float(drift), self.origin)
+def read_motion(
+    board: Track | AnyPath | None, rig: Track | AnyPath | None, turning: bool = True
+) -> MocapMotion:
+    """Read and check the bodies' poses. Unless `turning`, the board's body needs no orientations."""
+    tracks = (
+        each if each is None or isinstance(each, Track) else read_trajectory(each) for each in (board, rig)
+    )
+    motion = MocapMotion(*tracks)
+    for track in motion.tracks:
+        if not len(track.trajectory):
+            raise InputError.at(track.source, "it has no valid pose", "Check the export.")
+        if not track.has_orientation and (turning or track is motion.rig):
+            fix = "Give a rigid body, with its rotations."
+            raise InputError.at(track.source, "it has positions only", fix)
+    if motion.board and motion.rig:
+        if np.array_equal(motion.board.trajectory.positions, motion.rig.trajectory.positions):
+            fix = "Name each body, as in take.csv:board and take.csv:headset."
+            raise InputError.at(motion.rig.source, "the board and the rig have the same poses", fix)
+        if not motion.covers(motion.board.trajectory.stamps).any():
+            cause = f"it has no pose while {motion.board.source} has one"
+            raise InputError.at(motion.rig.source, cause, "Give both bodies of one take, on one clock.")
+    return motion
 
 
 @dataclass(frozen=True, eq=False)
 class PairedSightings:
-    """Sightings with the mocap's pose and velocity, `elapsed` seconds after the clock's origin."""
+    """Sightings, each with the mocap's `mount_from_body` (n, 4, 4) and `twists` (n, 6) at its time.
+
+    `elapsed` (n,) is that time in seconds after the clock's origin.
+    """
 
     sightings: Sightings
     mount_from_body: Floats
@@ -122,15 +120,18 @@ class PairedSightings:
     def __len__(self) -> int:
         return len(self.sightings)
 
-    def __getitem__(self, which: Ints | Bools) -> PairedSightings:
+    def __getitem__(self, rows: Ints | Bools) -> PairedSightings:
         return PairedSightings(
-            self.sightings[which], self.mount_from_body[which], self.twists[which], self.elapsed[which]
+            self.sightings[rows], self.mount_from_body[rows], self.twists[rows], self.elapsed[rows]
         )
 
 
 @dataclass(frozen=True, eq=False)
 class MocapSession:
-    """`sightings` are those of `board`, at `stamps`. Unless `timed`, stamps are the numbers of the poses."""
+    """The `sightings` of the tracked `board`, with their `stamps` (n,) on the cameras' clock.
+
+    Unless `timed`, the images or the poses have no times, and `stamps` are those of the matching poses.
+    """
 
     sequence: SightingSequence
     board: Board
@@ -140,163 +141,156 @@ class MocapSession:
     timed: bool
 
     @classmethod
-    def of(cls, take: SightingSequence, boards: BoardSet, motion: MocapMotion, source: Path) -> MocapSession:
-        seen = take.sightings[np.isfinite(take.sightings.costs[:, 0])]
-        if not len(seen):
+    def of(
+        cls, sequence: SightingSequence, boards: BoardSet, motion: MocapMotion, source: Path
+    ) -> MocapSession:
+        """The session of the board with the most detected markers. `source` names the recording in errors."""
+        sightings = sequence.sightings[np.isfinite(sequence.sightings.costs[:, 0])]
+        if not len(sightings):
             raise UnsolvableError(
                 f"No board was found in {source}. Check the boards file's dictionary and ids, or film closer."
             )
-        number = int(np.bincount(seen.boards, seen.markers).argmax())
-        if others := sorted(set(seen.boards.tolist()) - {number}):
-            log.warning(
+        number = int(np.bincount(sightings.boards, sightings.markers).argmax())
+        if others := sorted(set(sightings.boards.tolist()) - {number}):
+            warn(
+                "several_boards_in_view",
                 f"Board {number} is seen most, and is taken for the one that the poses belong to. "
-                f"Not used: {', '.join(map(str, others))}."
+                f"Not used: {', '.join(map(str, others))}.",
             )
-        seen, timed = seen[seen.boards == number], take.timed and all(track.timed for track in motion.tracks)
-        stamps = (
-            take.stamps[seen.frames] + _row_delays(take, seen)
-            if timed
-            else _numbers(take, motion)[seen.frames]
-        )
-        return cls(take, boards[number], seen, stamps, motion, timed)
+        sightings = sightings[sightings.boards == number]
+        timed = sequence.timed and all(track.timed for track in motion.tracks)
+        if timed:
+            stamps = sequence.stamps[sightings.frames] + _mean_row_delays(sequence, sightings)
+        else:
+            stamps = _untimed_stamps(sequence, motion)[sightings.frames]
+        return cls(sequence, boards[number], sightings, stamps, motion, timed)
 
-    def __getitem__(self, which: Bools) -> MocapSession:
-        return replace(self, sightings=self.sightings[which], stamps=self.stamps[which])
+    def __getitem__(self, rows: Bools) -> MocapSession:
+        return replace(self, sightings=self.sightings[rows], stamps=self.stamps[rows])
 
     @property
     def centre(self) -> Floats:
-        """The middle of the board's pattern, in its frame."""
+        """The centre (3,) of the board's pattern, in the board's frame."""
         return np.asarray(self.board.layout.outline.mean(0))
 
-    def clock(self, offset: int) -> Clock:
-        return Clock(offset, 0.0, int(self.sequence.stamps[0]) if self.timed else 0)
-
     def pair(self, clock: Clock) -> PairedSightings:
-        stamps = clock.to_mocap(self.stamps)
-        known = self.motion.known(stamps)
-        stamps, elapsed = stamps[known], (self.stamps[known] - clock.origin) / SECOND
+        """The sightings that have a mocap pose, if `clock` converts their stamps to the mocap's."""
+        stamps = clock.to_reference(self.stamps)
+        covered = self.motion.covers(stamps)
+        stamps, elapsed = stamps[covered], (self.stamps[covered] - clock.origin) / SECOND
         return PairedSightings(
-            self.sightings[known], self.motion.mount_from_body(stamps), self.motion.twists(stamps), elapsed
+            self.sightings[covered], self.motion.mount_from_body(stamps), self.motion.twists(stamps), elapsed
         )
 
 
-def read_motion(
-    board: Track | AnyPath | None, rig: Track | AnyPath | None, turning: bool = True
-) -> MocapMotion:
-    """Without `turning`, only the board's position is needed."""
-    motion = MocapMotion(
-        *(each if each is None or isinstance(each, Track) else read_trajectory(each) for each in (board, rig))
-    )
-    for track in motion.tracks:
-        if not len(track.trajectory):
-            raise InputError.at(track.source, "it has no valid pose", "Check the export.")
-        if not track.has_orientation and (turning or track is motion.rig):
-            raise InputError.at(
-                track.source, "it has positions only", "Give a rigid body, with its rotations."
-            )
-    if motion.board and motion.rig:
-        if np.array_equal(motion.board.trajectory.positions, motion.rig.trajectory.positions):
-            fix = "Name each body, as in take.csv:board and take.csv:headset."
-            raise InputError.at(motion.rig.source, "the board and the rig have the same poses", fix)
-        if not motion.known(motion.board.trajectory.stamps).any():
-            cause = f"it has no pose while {motion.board.source} has one"
-            raise InputError.at(motion.rig.source, cause, "Give both bodies of one take, on one clock.")
-    return motion
+def warn_of_unpaired(total: int, paired: int) -> None:
+    """Warn if many sightings have no mocap pose."""
+    if total - paired > MOCAP.warn_unpaired_share * total:
+        message = f"{total - paired} of {total} sightings fall in gaps of the poses or beyond their ends."
+        warn("sightings_without_pose", message)
 
 
-def _row_delays(take: SightingSequence, seen: Sightings) -> Ints:
-    """A rolling shutter sees a board near the image's foot later than the frame's stamp."""
-    cameras = take.cameras
+def _mean_row_delays(sequence: SightingSequence, sightings: Sightings) -> Ints:
+    """The nanoseconds (n,) from each frame's stamp until a rolling shutter reads the sighting's mean row."""
+    cameras = sequence.cameras
     readouts = np.array([(camera.readout or 0.0) * bool(camera.lens.size) for camera in cameras])
     if not readouts.any():
-        return np.zeros(len(seen), np.int64)
-    heights = np.array([(camera.lens.size or (1, 1))[1] for camera in cameras])[seen.cameras]
-    owners = np.repeat(np.arange(len(seen)), seen.counts)
-    rows = np.bincount(owners, seen.points[seen.rows(np.arange(len(seen))), 3]) / seen.counts
-    return np.asarray(
-        np.rint(((rows + 0.5) / heights - 0.5) * readouts[seen.cameras] * SECOND).astype(np.int64)
-    )
+        return np.zeros(len(sightings), np.int64)
+    heights = np.array([(camera.lens.size or (1, 1))[1] for camera in cameras])[sightings.cameras]
+    indices = np.arange(len(sightings))
+    image_rows = sightings.points[sightings.rows(indices), 3]
+    mean_rows = np.bincount(np.repeat(indices, sightings.counts), image_rows) / sightings.counts
+    seconds = ((mean_rows + 0.5) / heights - 0.5) * readouts[sightings.cameras]
+    return np.asarray(np.rint(seconds * SECOND).astype(np.int64))
 
 
-def _numbers(take: SightingSequence, motion: MocapMotion) -> Ints:
-    """Each frame's stamp among the poses, where one side has no times: in order, or else by number."""
-    track = motion.tracks[0]
-    rows = np.union1d(track.trajectory.stamps, track.lost)
-    if len(rows) == len(take.stamps):
-        return rows
-    if not track.timed and not (take.stamps % SECOND).any():
-        log.warning(
-            f"There are {len(take.stamps)} frames and {len(rows)} poses without times, so they are paired "
-            f"by number, with the first frame as number {take.stamps[0] // SECOND}."
+def _untimed_stamps(sequence: SightingSequence, motion: MocapMotion) -> Ints:
+    """The stamp of each frame's pose, where one side has no times: paired in order, or else by number."""
+    track, frame_stamps = motion.tracks[0], sequence.stamps
+    pose_stamps = np.union1d(track.trajectory.stamps, track.lost)
+    if len(pose_stamps) == len(frame_stamps):
+        return pose_stamps
+    if not track.timed and not (frame_stamps % SECOND).any():
+        warn(
+            "poses_paired_by_number",
+            f"There are {len(frame_stamps)} frames and {len(pose_stamps)} poses without times, so they are "
+            f"paired by number, with the first frame as number {frame_stamps[0] // SECOND}.",
         )
-        return take.stamps
-    untimed = "poses" if take.timed else "images"
-    cause = f"it has {len(rows)} poses for {len(take.stamps)} frames, and the {untimed} have no times"
+        return frame_stamps
+    untimed = "poses" if sequence.timed else "images"
+    cause = f"it has {len(pose_stamps)} poses for {len(frame_stamps)} frames, and the {untimed} have no times"
     raise InputError.at(track.source, cause, "Give one pose for each frame, or times to both.")
 
 
-OFFSET_SIGMA, DRIFT_SIGMA = 0.1, 2e-4  # what a refinement expects: seconds, and seconds per second
-
-_LEAST_WINDOW = 0.2 * SECOND  # the pose of a small board is noisy
-_ALIKE = SECOND // 50
-_CLEARLY_BETTER = 0.5
-
-
 def is_clock_free(session: MocapSession, offset: float | None) -> bool:
-    """Whether the clock is to be found."""
+    """Whether the clock is to be estimated: no `offset` is given, and the poses can be interpolated."""
     return offset is None and session.timed and session.motion.continuous
 
 
 def initial_clock(
-    session: MocapSession, offset: float | None, misfit: Callable[[PairedSightings], float]
+    session: MocapSession, offset: float | None, error: Callable[[PairedSightings], float]
 ) -> Clock:
-    """The given offset. Or else, of those that match the speeds and then 0, the first not clearly beaten."""
+    """A first clock from the cameras to the mocap: the given `offset` in seconds, or else a candidate.
+
+    The candidates are the offsets that correlate the angular speeds, then the linear speeds, and then 0.
+    A later one wins only if the `error` of its pairing is clearly smaller.
+    """
     if offset is not None and not session.timed:
         raise InputError.at("--offset", "the images or the poses have no times", "Leave it out.")
-    found, doubt = _by_speed(session) if is_clock_free(session, offset) else ([], "")
+    candidates, failure = _offsets_from_speeds(session) if is_clock_free(session, offset) else ([], "")
+    origin = int(session.sequence.stamps[0]) if session.timed else 0
     clocks: list[Clock] = []
-    for each in [*found, round((offset or 0.0) * SECOND)]:
-        if all(abs(each - other.offset) > _ALIKE for other in clocks):
-            clocks.append(session.clock(each))
-    paired = [(clock, pairs) for clock in clocks if len(pairs := session.pair(clock))]
-    if not paired:
-        raise UnsolvableError(_apart(session, offset, doubt))
-    if doubt:
-        log.warning(f"The clocks are taken to be nearly the same; if they are not, give --offset. {doubt}")
-    best, least = paired[0][0], math.inf
-    for clock, pairs in paired if len(paired) > 1 else []:
-        if (value := misfit(pairs)) < _CLEARLY_BETTER * least:
-            best, least = clock, value
+    for candidate in [*candidates, round((offset or 0.0) * SECOND)]:
+        if all(abs(candidate - clock.offset) > MOCAP.same_offset_s * SECOND for clock in clocks):
+            clocks.append(Clock(candidate, 0.0, origin))
+    pairings = [(clock, pairs) for clock in clocks if len(pairs := session.pair(clock))]
+    if not pairings:
+        raise UnsolvableError(_no_overlap_message(session, offset, failure))
+    if failure:
+        message = f"The clocks are taken to be nearly the same; if they are not, give --offset. {failure}"
+        warn("mocap_offset_assumed", message)
+    best, best_error = pairings[0][0], math.inf
+    if len(pairings) > 1:
+        for clock, pairs in pairings:
+            if (value := error(pairs)) < MOCAP.better_offset_ratio * best_error:
+                best, best_error = clock, value
     return best
 
 
-def _by_speed(session: MocapSession) -> tuple[list[int], str]:
-    """Offsets from the board's turning and from its travel, and why there are none."""
+def _offsets_from_speeds(session: MocapSession) -> tuple[list[int], str]:
+    """Offsets in nanoseconds from cross-correlating the board's speeds, and the reason if there are none."""
     mocap = session.motion.trajectory()
-    window = max(_LEAST_WINDOW, 2 * median_step(session.sequence.stamps), 2 * median_step(mocap.stamps))
+    slowest_step = max(median_step(session.sequence.stamps), median_step(mocap.stamps))
+    window = max(MOCAP.min_speed_window_s * SECOND, 2 * slowest_step)
     try:
-        return [match.nanoseconds for match in candidate_offsets(mocap, _views(session), window=window)], ""
+        matches = list(candidate_offsets(mocap, _pnp_trajectories(session), window=window))
     except UnsolvableError as error:
         return [], str(error)
+    return [match.nanoseconds for match in matches], ""
 
 
-def _views(session: MocapSession) -> list[Trajectory]:
-    """The path of the board's centre before each camera."""
-    seen, views = session.sightings, []
-    for camera in np.unique(seen.cameras):
-        own = np.flatnonzero(seen.cameras == camera)
-        stamps, first = np.unique(session.sequence.stamps[seen.frames[own]], return_index=True)
-        board_from_centre = poses.compose(np.eye(3), session.centre)
-        views.append(Trajectory(stamps, seen.camera_from_board[own[first], 0] @ board_from_centre))
-    return views
+def _pnp_trajectories(session: MocapSession) -> list[Trajectory]:
+    """For each camera, the trajectory of the board's centre in its frame, from the PnP poses."""
+    sightings, board_from_centre = session.sightings, poses.compose(np.eye(3), session.centre)
+    trajectories = []
+    for camera in np.unique(sightings.cameras):
+        rows = np.flatnonzero(sightings.cameras == camera)
+        stamps, first = np.unique(session.sequence.stamps[sightings.frames[rows]], return_index=True)
+        trajectories.append(
+            Trajectory(stamps, sightings.camera_from_board[rows[first], 0] @ board_from_centre)
+        )
+    return trajectories
 
 
-def _apart(session: MocapSession, offset: float | None, doubt: str) -> str:
+def _no_overlap_message(session: MocapSession, offset: float | None, failure: str) -> str:
     spans = (session.stamps, session.motion.trajectory().stamps)
-    seen, tracked = (f"from {each.min() / SECOND:.3f} to {each.max() / SECOND:.3f} s" for each in spans)
-    cause = f"No sighting has a pose: the board is seen {seen}, and tracked {tracked}."
-    if doubt:
-        return f"{cause} {doubt} Or give --offset."
+    filmed, tracked = (f"from {each.min() / SECOND:.3f} to {each.max() / SECOND:.3f} s" for each in spans)
+    cause = f"No sighting has a pose: the board is seen {filmed}, and tracked {tracked}."
+    if failure:
+        return f"{cause} {failure} Or give --offset."
     if not session.motion.continuous:
-        return f"{cause} Poses that are over 0.2 s apart must have the frames' own stamps, after --offset."
+        return (
+            f"{cause} Poses that are over {MOCAP.max_pose_interval_s} s apart must have the frames' own "
+            "stamps, after --offset."
+        )
     return f"{cause} Check that both are of one take{'' if offset is None else ', and the sign of --offset'}."

@@ -9,11 +9,12 @@ from p365_calib.mocap import session as timing
 from p365_calib.mocap.chain import Chain, minimise
 from p365_calib.mocap.initialisation import Points, from_board, procrustes
 from p365_calib.mocap.pixels import Pixels, image_errors, lenses_of, pooled
-from p365_calib.mocap.session import Clock, MocapSession, PairedSightings
+from p365_calib.mocap.session import MocapSession, PairedSightings
 from p365_calib.settings import MOCAP
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.lens import Lens
+from p365_core.sync.clock import Clock
 
 _MOST_ROUNDS = 8
 _KNEE, _GATE = 4.0, 6.0  # in typical errors: where a point counts for less, and a sighting for nothing

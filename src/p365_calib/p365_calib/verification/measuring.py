@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_calib.mocap import session as timing
-from p365_calib.mocap.checks import warn_of_unpaired
 from p365_calib.mocap.initialisation import point_jacobian
-from p365_calib.mocap.session import Clock, MocapSession, PairedSightings
+from p365_calib.mocap.session import MocapSession, PairedSightings, warn_of_unpaired
 from p365_calib.settings import MOCAP
 from p365_calib.verification.centres import centre_rays
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.sync.clock import Clock
 
 _STEEPEST = math.radians(75)  # beyond it the tape's thickness counts in full, and corners are poor
 _MOST_ROUNDS = 8
