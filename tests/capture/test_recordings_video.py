@@ -185,7 +185,7 @@ def test_reading_ahead_passes_an_error_on_after_the_good_items():
 def test_a_process_exits_with_frames_unread(tmp_path):
     path = write_video(tmp_path / "a.mp4", [picture(0, (96, 48))] * 30)
     script = (
-        "import sys; from p365_capture.recordings import open_recording;"
+        "import sys; from p365_capture import open_recording;"
         "frames = open_recording(sys.argv[1], 'equirect').frames(); next(frames);"
         "assert 'rosbags' not in sys.modules"
     )

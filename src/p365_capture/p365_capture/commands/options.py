@@ -1,4 +1,4 @@
-"""The options that every command on a recording has."""
+"""The command-line options that every command on a recording shares."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""`p365 simulate`."""
+"""`p365 simulate`: a simulated recording with its exact ground truth."""
 
 from fractions import Fraction
 from pathlib import Path
@@ -37,7 +37,7 @@ def simulate(
     """Simulate a walk among boards, with its exact truth."""
     from p365_capture.simulation import dataset
 
-    settings = dataset.SimulationOptions(
+    options = dataset.SimulationOptions(
         camera=camera,
         size=None if size is None else parse_size(size, "--size"),
         duration=duration,
@@ -52,8 +52,8 @@ def simulate(
         seed=seed,
         detections=detections,
     )
-    recording = dataset.simulate(output, settings)
-    print(f"Wrote {len(settings.stamps)} frames to {recording}, and their poses to {output / dataset.TRUTH}.")
+    recording = dataset.simulate(output, options)
+    print(f"Wrote {len(options.stamps)} frames to {recording}, and their poses to {output / dataset.TRUTH}.")
 
 
 def _parse_seconds(text: str, option: str) -> float:

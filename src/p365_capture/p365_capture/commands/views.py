@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from contextlib import ExitStack, closing
 from itertools import chain, islice, pairwise
 from pathlib import Path
@@ -15,12 +14,12 @@ from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import VIEWS
 from p365_core.runtime.terminal import progress
+from p365_core.runtime.warnings import warn
 
 if TYPE_CHECKING:
     from p365_capture.recordings.recording import Recording
     from p365_capture.views.renderer import View, ViewRenderer
 
-logger = logging.getLogger(__name__)
 
 _FRAMES_FOR_RATE = 4
 
@@ -60,7 +59,7 @@ def views(
 
 
 def _write_videos(folder: Path, source: Recording, renderer: ViewRenderer) -> tuple[int, int]:
-    """Returns the first stamp and the number of frames."""
+    """Render a video for each view. Returns the first stamp and the number of frames."""
     from p365_capture.views.video_writer import VideoWriter
 
     with ExitStack() as stack:
@@ -77,17 +76,21 @@ def _write_videos(folder: Path, source: Recording, renderer: ViewRenderer) -> tu
                 writer.write(image, frame.stamp)
             count, incomplete = count + 1, incomplete + (not renderer.cameras <= set(frame.images))
     if incomplete:
-        logger.warning("%d of %d frames lack a camera, whose part of the views is black.", incomplete, count)
+        warn(
+            "frames_incomplete",
+            f"{incomplete} of {count} frames lack a camera, whose part of the views is black.",
+        )
     return first[0].stamp, count
 
 
 def _nominal_rate(stamps: list[int]) -> float:
-    """For the video's header only: each frame keeps its own time."""
+    """The frame rate for the video's header. Each frame keeps its own time regardless."""
     step = min((b - a for a, b in pairwise(stamps)), default=SECOND)
     return min(max(SECOND / step, 1.0), 1000.0)
 
 
 def _write_index(path: Path, source: Recording, wanted: list[View], start: int, count: int) -> None:
+    """Write views.yaml, which lists each view's files and its pose on the rig."""
     from p365_capture.views.renderer import locate_view
     from p365_core.formats.calibration.rig_file import pose_as_dict
     from p365_core.formats.documents.io import write_document

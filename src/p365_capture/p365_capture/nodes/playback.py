@@ -1,6 +1,9 @@
-"""Publishing a sequence of messages in its own time, or no faster than other nodes take them."""
+"""The base of the nodes that publish a recording or a simulation.
 
-import logging
+Playback runs on its own thread, at a multiple of real time. With `pace_topic` it also waits for consumers: a
+frame counts as acknowledged once each of those topics has carried its stamp or a later one.
+"""
+
 import math
 import threading
 import time
@@ -21,37 +24,52 @@ from p365_core.ros.messages import stamp_of, time_message
 from p365_core.ros.node import list_parameter, parameter, stop
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError, P365Error
-
-log = logging.getLogger(__name__)
-
-_AHEAD = 3  # frames that may be unanswered
-# A node may say nothing of its first frames, or say it before discovery is done. So until its first
-# answer it gets one more frame every so many seconds, up to a number that a queue of ten still holds.
-_PROD_EVERY, _MOST_AHEAD = 2.0, 8
-_SETTLE = 0.7  # seconds without a new subscriber, before the start
-_COMPLAIN_AFTER = 20.0  # seconds of waiting
-_LONGEST_PAUSE = 5.0  # seconds
-_CLOCK_STEP = SECOND // 50
+from p365_core.runtime.warnings import warn
 
 
 @dataclass(frozen=True)
-class Moment:
-    """Messages of one stamp, each with its publisher. Pacing counts only those that are a `frame`."""
+class PlaybackSettings:
+    """Flow control and timing of a playback."""
+
+    # How many frames may be unacknowledged.
+    max_pending_frames: int = 3
+    # A consumer may not acknowledge its first frames, or may do so before discovery is done. Until its first
+    # acknowledgement it gets one more frame at this interval, up to a number that a queue of ten still holds.
+    retry_interval_s: float = 2.0
+    max_startup_frames: int = 8
+    # Playback starts once no new subscriber has appeared for this long.
+    discovery_s: float = 0.7
+    # A wait that lasts longer is reported.
+    warn_after_s: float = 20.0
+    # A longer gap in the recording is shortened to this.
+    max_pause_s: float = 5.0
+    # At most this much lost time is made up, since a longer burst would overflow the subscribers' queues.
+    max_catch_up_s: float = 0.1
+    # /clock is published with each frame, and otherwise at most this often.
+    clock_step_ns: int = SECOND // 50
+
+
+SETTINGS = PlaybackSettings()
+
+
+@dataclass(frozen=True)
+class MessageBatch:
+    """The (publisher, message) pairs of one stamp. Only a batch that is a `frame` is acknowledged."""
 
     stamp: int
     messages: Sequence[tuple[Any, Any]]
     frame: bool = False
 
 
-Moments = Generator[Moment, None, None]
+MessageBatches = Generator[MessageBatch, None, None]
 
 
 class _HaltedError(Exception):
-    pass
+    """Unwinds the playback thread when the node shuts down."""
 
 
 class PlaybackNode(Node):
-    """A subclass makes its publishers with `output`, and then calls `play`."""
+    """A node that plays message batches. A subclass makes publishers with `output`, then calls `play`."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
@@ -61,19 +79,25 @@ class PlaybackNode(Node):
         paced = list_parameter(self, "pace_topic", str, "Topics whose stamps the frames stay just ahead of.")
         self._awaited = list_parameter(self, "wait_for", str, "Topics that need a subscriber at the start.")
         self._changed, self._halted = threading.Condition(), False
-        self._unanswered: dict[str, deque[int]] = {topic: deque() for topic in paced}
-        self._paces = {t: Subscription(self, t, partial(self._on_answer, t), depth=100) for t in paced}
+        self._pending: dict[str, deque[int]] = {topic: deque() for topic in paced}
+        self._paces = {
+            t: Subscription(self, t, partial(self._on_acknowledgement, t), depth=100) for t in paced
+        }
         self._diagnostics = Diagnostics(self)
         self._outputs: dict[Any, TimingMonitor | None] = {}
         self._thread: threading.Thread | None = None
 
     def output(self, topic: str, kind: type, depth: int = 10, watched: bool = False) -> Any:
+        """Create a publisher. A `watched` one is reported on /diagnostics."""
         publisher = self.create_publisher(kind, topic, qos(depth))
         self._outputs[publisher] = self._diagnostics.watch(publisher.topic_name) if watched else None
         return publisher
 
-    def play(self, moments: Callable[[], Moments], loop: bool = False, live: bool = False) -> None:
-        """The node ends with the moments. A `live` source keeps its own time, and publishes no /clock."""
+    def play(self, batches: Callable[[], MessageBatches], loop: bool = False, live: bool = False) -> None:
+        """Start playing what `batches()` yields. The node ends with it, unless it is to `loop`.
+
+        A `live` source keeps its own time, and publishes no /clock.
+        """
         own = {publisher.topic_name for publisher in self._outputs}
         if unknown := [topic for topic in self._awaited if self.resolve_topic_name(topic) not in own]:
             fix = f"Choose from {', '.join(sorted(own))}."
@@ -81,7 +105,7 @@ class PlaybackNode(Node):
         clock = parameter(self, "clock", True, "Whether to publish /clock.") and not live
         self._clock_out = self.create_publisher(Clock, "/clock", qos()) if clock else None
         self._speed = 0.0 if live else self._speed
-        self._thread = threading.Thread(target=self._run, args=(moments, loop), name="playback", daemon=True)
+        self._thread = threading.Thread(target=self._run, args=(batches, loop), name="playback", daemon=True)
         self._thread.start()
 
     def on_shutdown(self) -> None:
@@ -99,51 +123,52 @@ class PlaybackNode(Node):
         if self._thread:
             self._thread.join()
 
-    def _run(self, moments: Callable[[], Moments], loop: bool) -> None:
+    def _run(self, batches: Callable[[], MessageBatches], loop: bool) -> None:
         try:
             self._wait_for_subscribers()
-            self._play_once(moments())
+            self._play_once(batches())
             while loop:
-                self._play_once(moments())
+                self._play_once(batches())
             stop()
         except _HaltedError:
             pass
         except BaseException as error:
             stop(error)
 
-    def _play_once(self, moments: Moments) -> None:
-        due, latest, ticked = 0.0, None, -math.inf
-        with closing(moments):
-            for moment in moments:
+    def _play_once(self, batches: MessageBatches) -> None:
+        due, latest, last_clock = 0.0, None, -math.inf
+        with closing(batches):
+            for batch in batches:
                 if latest is not None and self._speed:
-                    due += min(max(moment.stamp - latest, 0) / SECOND, _LONGEST_PAUSE) / self._speed
-                latest = moment.stamp if latest is None else max(latest, moment.stamp)
-                # Time that was lost is not made up in a burst, which would overflow the subscribers' queues.
-                due = max(due, time.monotonic() - 0.1 * (ticked > -math.inf))
+                    pause = max(batch.stamp - latest, 0) / SECOND
+                    due += min(pause, SETTINGS.max_pause_s) / self._speed
+                latest = batch.stamp if latest is None else max(latest, batch.stamp)
+                catch_up = SETTINGS.max_catch_up_s if last_clock > -math.inf else 0.0
+                due = max(due, time.monotonic() - catch_up)
                 self._sleep(due - time.monotonic())
-                if moment.frame:
-                    self._wait_for_answers(_AHEAD - 1)
+                if batch.frame:
+                    self._wait_for_acknowledgements(SETTINGS.max_pending_frames - 1)
                     with self._changed:
-                        for stamps in self._unanswered.values():
-                            stamps.append(moment.stamp)
-                if moment.frame or latest >= ticked + _CLOCK_STEP:
-                    ticked = latest
+                        for stamps in self._pending.values():
+                            stamps.append(batch.stamp)
+                if batch.frame or latest >= last_clock + SETTINGS.clock_step_ns:
+                    last_clock = latest
                     if self._clock_out:
                         self._clock_out.publish(Clock(clock=time_message(latest)))
-                self._publish(moment)
-        self._wait_for_answers(0)
+                self._publish(batch)
+        self._wait_for_acknowledgements(0)
 
-    def _publish(self, moment: Moment) -> None:
-        for publisher, message in moment.messages:
+    def _publish(self, batch: MessageBatch) -> None:
+        for publisher, message in batch.messages:
             publisher.publish(message)
             if monitor := self._outputs[publisher]:
-                monitor.add(moment.stamp)
+                monitor.add(batch.stamp)
 
-    def _on_answer(self, topic: str, message: Any) -> None:
+    def _on_acknowledgement(self, topic: str, message: Any) -> None:
         if not hasattr(message, "header"):
             raise InputError.at("parameter pace_topic", f"{topic} has no header", "Choose a stamped topic.")
         with self._changed:
-            stamps = self._unanswered[topic]
+            stamps = self._pending[topic]
             while stamps and stamps[0] <= stamp_of(message):
                 stamps.popleft()
             self._changed.notify_all()
@@ -153,30 +178,31 @@ class PlaybackNode(Node):
             if self._changed.wait_for(lambda: self._halted, max(seconds, 0)):
                 raise _HaltedError
 
-    def _wait_until(self, obstacle: Callable[[float], str]) -> None:
-        """`obstacle` is given the seconds waited, and names what is still awaited."""
-        start, complained = time.monotonic(), False
+    def _wait_until(self, blocked_on: Callable[[float], str]) -> None:
+        """Wait until `blocked_on`, given the seconds waited, no longer names anything to wait for."""
+        start, warned = time.monotonic(), False
         with self._changed:
-            while not self._halted and (awaited := obstacle(waited := time.monotonic() - start)):
-                if waited > _COMPLAIN_AFTER and not complained:
-                    complained = True
-                    log.warning("Still waiting for %s.", awaited)
+            while not self._halted and (awaited := blocked_on(waited := time.monotonic() - start)):
+                if waited > SETTINGS.warn_after_s and not warned:
+                    warned = True
+                    warn("playback_waiting", f"Still waiting for {awaited}.")
                 self._changed.wait(0.1)
             if self._halted:
                 raise _HaltedError
 
     def _wait_for_subscribers(self) -> None:
-        """A node's subscriptions are discovered one by one, so their number must also have settled."""
+        """Wait for the required peers, and until discovery finds no further subscription."""
         counts = None
         while (self._paces or self._awaited) and counts != self._subscribers():
-            self._wait_until(lambda _: self._absentee())
+            self._wait_until(lambda _: self._missing_peer())
             counts = self._subscribers()
-            self._sleep(_SETTLE)
+            self._sleep(SETTINGS.discovery_s)
 
     def _subscribers(self) -> dict[str, int]:
         return {publisher.topic_name: publisher.get_subscription_count() for publisher in self._outputs}
 
-    def _absentee(self) -> str:
+    def _missing_peer(self) -> str:
+        """A subscriber or publisher that is still needed for the start; empty if none is."""
         counts = self._subscribers()
         missing = [f"a subscriber of {t}" for t in self._awaited if not counts[self.resolve_topic_name(t)]]
         missing += [f"pace_topic: {pace.waiting}" for pace in self._paces.values() if pace.kind is None]
@@ -185,15 +211,18 @@ class PlaybackNode(Node):
             missing.append("a subscriber of the images")
         return next(iter(missing), "")
 
-    def _wait_for_answers(self, allowed: int) -> None:
-        def laggard(waited: float) -> str:
+    def _wait_for_acknowledgements(self, allowed: int) -> None:
+        """Wait until at most `allowed` frames are pending on each pace topic."""
+
+        def slow_consumer(waited: float) -> str:
             for topic, pace in self._paces.items():
-                count = len(self._unanswered[topic])
-                prod = allowed and not pace.received and waited > _PROD_EVERY and count < _MOST_AHEAD
-                if count > allowed and not prod:
-                    if waited > _PROD_EVERY and not self.count_publishers(pace.topic):
+                count = len(self._pending[topic])
+                overdue = waited > SETTINGS.retry_interval_s
+                retry = allowed and not pace.received and overdue and count < SETTINGS.max_startup_frames
+                if count > allowed and not retry:
+                    if overdue and not self.count_publishers(pace.topic):
                         raise P365Error(f"{pace.topic} has lost its publisher. See why that node ended.")
                     return f"{pace.topic} to answer the last {count} frames"
             return ""
 
-        self._wait_until(laggard)
+        self._wait_until(slow_consumer)

@@ -8,7 +8,7 @@ from typing import Any
 from geometry_msgs.msg import Quaternion, Vector3
 from sensor_msgs.msg import CameraInfo, Image, Imu
 
-from p365_capture.nodes.playback import Moment, Moments, PlaybackNode
+from p365_capture.nodes.playback import MessageBatch, MessageBatches, PlaybackNode
 from p365_capture.recordings.player import ImageSource, RecordedImu
 from p365_capture.rig import names
 from p365_core.geometry import arrays
@@ -19,6 +19,8 @@ from p365_core.runtime.errors import InputError
 
 
 class PlayerNode(PlaybackNode):
+    """Publishes a source's images and IMU samples in the order of their stamps."""
+
     def __init__(self) -> None:
         super().__init__("player_node")
         recording = required_parameter(self, "recording", "A video, images, a bag, /dev/videoN or a URL.")
@@ -41,9 +43,9 @@ class PlayerNode(PlaybackNode):
         self._image_out = self.output(names.IMAGE, Image, watched=True)
         self._info_out = self.output(names.CAMERA_INFO, CameraInfo)
         self._imu_out = self.output(names.IMU, Imu, depth=1000, watched=bool(self._imu.topic))
-        self.play(self._moments, parameter(self, "loop", False, "Whether to repeat."), self._source.live)
+        self.play(self._batches, parameter(self, "loop", False, "Whether to repeat."), self._source.live)
 
-    def _moments(self) -> Moments:
+    def _batches(self) -> MessageBatches:
         with closing(self._source.images()) as images, closing(self._imu.samples()) as samples:
             if (first := next(images, None)) is None:
                 raise InputError.at("parameter recording", "it gave no image", "Check the recording.")
@@ -51,31 +53,33 @@ class PlayerNode(PlaybackNode):
             yield from heapq.merge(
                 (self._sample(stamp + shift, content) for stamp, content in samples),
                 (self._frame(stamp + shift, image) for stamp, image in chain([first], images)),
-                key=lambda moment: moment.stamp,
+                key=lambda batch: batch.stamp,
             )
 
-    def _frame(self, stamp: int, image: arrays.Image) -> Moment:
+    def _frame(self, stamp: int, image: arrays.Image) -> MessageBatch:
         messages, rig = [], self._source.rig
         if rig and len(rig.cameras) == 1:
             with suppress(ValueError):  # camera_info has no model for this lens
                 info = camera_info_message(rig.cameras[0].lens, stamp, names.RIG_FRAME)
                 messages.append((self._info_out, info))
         messages.append((self._image_out, image_message(image, stamp, names.RIG_FRAME)))
-        return Moment(stamp, messages, frame=True)
+        return MessageBatch(stamp, messages, frame=True)
 
-    def _sample(self, stamp: int, stored: Any) -> Moment:
-        turn = stored.orientation
+    def _sample(self, stamp: int, stored: Any) -> MessageBatch:
+        """A bag's IMU message, converted to rclpy's type."""
+        rotation = stored.orientation
         message = Imu(
             header=header(stamp, stored.header.frame_id),
-            orientation=Quaternion(x=turn.x, y=turn.y, z=turn.z, w=turn.w),
+            orientation=Quaternion(x=rotation.x, y=rotation.y, z=rotation.z, w=rotation.w),
         )
         for name in ("angular_velocity", "linear_acceleration"):
             vector = getattr(stored, name)
             setattr(message, name, Vector3(x=vector.x, y=vector.y, z=vector.z))
         for name in ("orientation", "angular_velocity", "linear_acceleration"):
             setattr(message, f"{name}_covariance", getattr(stored, f"{name}_covariance").astype(float))
-        return Moment(stamp, [(self._imu_out, message)])
+        return MessageBatch(stamp, [(self._imu_out, message)])
 
 
 def main() -> None:
+    """Run the node."""
     run(PlayerNode)

@@ -1,6 +1,5 @@
 """Records topics as a bag, and has the ZED wrapper record an SVO file."""
 
-import logging
 import time
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,16 @@ from p365_core.ros.node import list_parameter, parameter, run
 from p365_core.ros.recorder import Recorder
 from p365_core.ros.subscriptions import message_type, steady_timer
 from p365_core.runtime.errors import InputError, P365Error
-
-log = logging.getLogger(__name__)
+from p365_core.runtime.warnings import warn
 
 _START_SVO = f"{names.ZED}/start_svo_rec"
-_QUIET, _LONGEST_DRAIN = 0.2, 5.0  # seconds
+# At shutdown, queued messages are written until none has come for the first time, or for the second at most.
+_QUIET_S, _MAX_DRAIN_S = 0.2, 5.0
 
 
 class RecordNode(Node):
+    """Records until it is shut down, and then reports what the bag holds."""
+
     _recorder: Recorder | None = None
 
     def __init__(self) -> None:
@@ -42,7 +43,7 @@ class RecordNode(Node):
         kind = message_type("zed_msgs/srv/StartSvoRec") or message_type("zed_interfaces/srv/StartSvoRec")
         if kind is None:
             raise InputError.at("parameter svo", "zed_msgs is not installed", "Install zed-ros2-wrapper.")
-        self._client, self._asked = self.create_client(kind, _START_SVO), False
+        self._client, self._requested = self.create_client(kind, _START_SVO), False
         self._svo_timer = steady_timer(self, 0.2, self._start_svo)
 
     def _start_svo(self) -> None:
@@ -50,17 +51,17 @@ class RecordNode(Node):
         if self._client.service_is_ready():
             self._svo_timer.cancel()
             request = self._client.srv_type.Request(svo_filename=str(Path(self._svo).absolute()))
-            self._client.call_async(request).add_done_callback(self._on_svo_answer)
-            self._asked = True
+            self._client.call_async(request).add_done_callback(self._on_svo_response)
+            self._requested = True
 
-    def _on_svo_answer(self, future: Any) -> None:
-        if not (answer := future.result()).success:
-            raise P365Error(f"{self._svo}: the ZED wrapper does not record it: {answer.message}")
+    def _on_svo_response(self, future: Any) -> None:
+        if not (response := future.result()).success:
+            raise P365Error(f"{self._svo}: the ZED wrapper does not record it: {response.message}")
         self.get_logger().info(f"The ZED wrapper is recording {self._svo}.")
 
     def on_shutdown(self) -> None:
-        if self._svo and not self._asked:
-            log.warning("%s was not recorded: %s never appeared.", self._svo, _START_SVO)
+        if self._svo and not self._requested:
+            warn("svo_not_recorded", f"{self._svo} was not recorded: {_START_SVO} never appeared.")
         if self._recorder:
             self._drain(self._recorder)
             counts = ", ".join(f"{count} {topic}" for topic, count in self._recorder.counts.items())
@@ -69,9 +70,9 @@ class RecordNode(Node):
     def _drain(self, recorder: Recorder) -> None:
         """Write what has arrived and still waits in the queues."""
         start = changed = time.monotonic()
-        while time.monotonic() < min(changed + _QUIET, start + _LONGEST_DRAIN):
+        while time.monotonic() < min(changed + _QUIET_S, start + _MAX_DRAIN_S):
             before = sum(recorder.counts.values())
-            self.executor.spin_once(_QUIET)
+            self.executor.spin_once(_QUIET_S)
             changed = time.monotonic() if sum(recorder.counts.values()) > before else changed
 
     def destroy_node(self) -> None:
@@ -81,4 +82,5 @@ class RecordNode(Node):
 
 
 def main() -> None:
+    """Run the node."""
     run(RecordNode)

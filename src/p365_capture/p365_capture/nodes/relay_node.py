@@ -1,6 +1,5 @@
 """Passes a camera driver's topics on under the rig's names, decoding them if they are compressed."""
 
-import logging
 from typing import Any
 
 import av
@@ -8,7 +7,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import CompressedImage, Image, Imu
 
 from p365_capture.nodes.diagnostics import Diagnostics
-from p365_capture.recordings import video as codec
+from p365_capture.recordings import video
 from p365_capture.recordings.bags import video_codec
 from p365_capture.rig import names
 from p365_core.geometry import arrays
@@ -16,30 +15,31 @@ from p365_core.ros.messages import Decoder, image_message, stamp_of
 from p365_core.ros.node import parameter, run
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError
-
-log = logging.getLogger(__name__)
+from p365_core.runtime.warnings import warn
 
 _QUEUE = 60  # a lost packet spoils every frame up to the next key frame
-_PATIENCE = 300  # packets without an image
+_MAX_UNDECODED = 300  # packets in a row without an image, before that is reported
 
 
 class RelayNode(Node):
+    """Republishes a driver's images as raw ones, and its IMU unchanged."""
+
     def __init__(self) -> None:
         super().__init__("relay_node")
         image_topic = parameter(self, "image_topic", names.INSTA360_IMAGE, "Images, stills or video packets.")
         imu_topic = parameter(self, "imu_topic", names.INSTA360_IMU, "The camera's IMU; empty for none.")
         self._colour = parameter(self, "colour", False, "Whether to publish rgb8, and not mono8.")
-        self._stills, self._fruitless = Decoder(self._colour), 0
-        self._video: codec.Decoder | None = None
+        self._stills, self._undecoded = Decoder(self._colour), 0
+        self._video: video.Decoder | None = None
         self._image_out = self.create_publisher(Image, names.IMAGE, qos())
         self._imu_out = self.create_publisher(Imu, names.IMU, qos(1000))
         diagnostics = Diagnostics(self)
         self._images = self._subscribe(image_topic, self._on_image, [Image, CompressedImage], _QUEUE)
-        self._received = diagnostics.watch(self._images.topic, lambda: self._images.waiting)
-        self._sent = diagnostics.watch(self._image_out.topic_name)
+        self._input_monitor = diagnostics.watch(self._images.topic, lambda: self._images.waiting)
+        self._output_monitor = diagnostics.watch(self._image_out.topic_name)
         if imu_topic:
             samples = self._subscribe(imu_topic, self._on_imu, [Imu], 1000)
-            self._sampled = diagnostics.watch(samples.topic, lambda: samples.waiting)
+            self._imu_monitor = diagnostics.watch(samples.topic, lambda: samples.waiting)
 
     def _subscribe(self, topic: str, callback: Any, kinds: list[type], depth: int) -> Subscription:
         subscription = Subscription(self, topic, callback, kinds, depth)
@@ -48,16 +48,17 @@ class RelayNode(Node):
         return subscription
 
     def _on_imu(self, message: Imu) -> None:
-        self._sampled.add(stamp_of(message))
+        self._imu_monitor.add(stamp_of(message))
         self._imu_out.publish(message)
 
     def _on_image(self, message: Any) -> None:
-        self._received.add(stamp_of(message))
+        self._input_monitor.add(stamp_of(message))
         for stamp, pixels in self._decode(message):
             self._image_out.publish(image_message(pixels, stamp, names.RIG_FRAME))
-            self._sent.add(stamp)
+            self._output_monitor.add(stamp)
 
     def _decode(self, message: Any) -> list[tuple[int, arrays.Image]]:
+        """The stamped images that a message completes. A video packet may give none, or several."""
         if name := video_codec(getattr(message, "format", "")):
             return self._decode_packet(message, name)
         try:
@@ -67,14 +68,15 @@ class RelayNode(Node):
             raise InputError.at(self._images.topic, f"an image cannot be read: {error}", fix) from None
 
     def _decode_packet(self, message: CompressedImage, name: str) -> list[tuple[int, arrays.Image]]:
-        self._video = self._video or codec.Decoder(av.CodecContext.create(name, "r"), sort_times=True)
+        self._video = self._video or video.Decoder(av.CodecContext.create(name, "r"), sort_times=True)
         packet = av.Packet(message.data.tobytes())
         packet.pts = stamp_of(message)
         frames = self._video.push(packet)
-        self._fruitless = 0 if frames else self._fruitless + 1
-        if self._fruitless == _PATIENCE:
-            log.warning(
-                "%s: %d packets held no key frame. Restart the driver.", self._images.topic, _PATIENCE
+        self._undecoded = 0 if frames else self._undecoded + 1
+        if self._undecoded == _MAX_UNDECODED:
+            warn(
+                "no_key_frame",
+                f"{self._images.topic}: {_MAX_UNDECODED} packets held no key frame. Restart the driver.",
             )
         return [
             (frame.pts, self._video.image(frame, self._colour)) for frame in frames if frame.pts is not None
@@ -82,4 +84,5 @@ class RelayNode(Node):
 
 
 def main() -> None:
+    """Run the node."""
     run(RelayNode)

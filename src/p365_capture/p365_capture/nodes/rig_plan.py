@@ -55,15 +55,17 @@ class RigArguments:
 
     @property
     def is_recording(self) -> bool:
+        """Whether the 360 source is a file or a folder."""
         return self.source not in ("sim", "none") and not self.is_live
 
     @property
     def is_live(self) -> bool:
+        """Whether the 360 source is a real camera: through its driver, a topic, a device or a URL."""
         return self.source == "insta360" or self.source.startswith(_TOPIC) or is_live(self.source)
 
     @property
     def zed_mode(self) -> str:
-        """live, none, or the path of an SVO file."""
+        """`zed` with auto resolved: live, none, or the path of an SVO file."""
         if self.zed == "auto":
             return "live" if self.is_live or self.source == "none" else "none"
         return self.zed
@@ -71,41 +73,51 @@ class RigArguments:
 
 @dataclass(frozen=True)
 class RigPlan:
-    """`includes` are the drivers' launch files, each with its arguments. `notes` are for the user."""
+    """What to launch: p365's `nodes`, the drivers' launch files with their arguments, and notes to print."""
 
     nodes: list[NodeSpec]
     includes: dict[Path, dict[str, str]]
     notes: list[str]
 
 
-def plan_rig(given: RigArguments, config: Path) -> RigPlan:
-    """`config` is the folder of shipped files. Raises InputError, before anything has been started."""
-    _check(given)
-    wanted = {"zed_wrapper": given.zed_mode != "none", "insta360_ros_driver": given.source == "insta360"}
+def plan_rig(arguments: RigArguments, config: Path) -> RigPlan:
+    """Decide what to launch. `config` is the folder of the shipped configuration files.
+
+    Bad arguments and missing drivers raise InputError, before anything has been started.
+    """
+    _check_arguments(arguments)
+    wanted = {
+        "zed_wrapper": arguments.zed_mode != "none",
+        "insta360_ros_driver": arguments.source == "insta360",
+    }
     drivers = _launch_files([package for package in wanted if wanted[package]])
     includes = {
-        file: _zed_arguments(given, config) if package == "zed_wrapper" else _INSTA360_ARGUMENTS
+        file: _zed_arguments(arguments, config) if package == "zed_wrapper" else _INSTA360_ARGUMENTS
         for package, file in drivers.items()
     }
-    camera, notes = given.camera or "equirect", []
-    if given.source == "insta360" and not given.camera:
+    camera, notes = arguments.camera or "equirect", []
+    if arguments.source == "insta360" and not arguments.camera:
         camera = str(config / "insta360.yaml")
         notes.append(f"{camera} is only nominal: good for looking at views, and not for ground truth.")
     mounts = (
-        given.mounts or _with_zed(given) or (config / "mounts.yaml" if "zed_wrapper" in drivers else None)
+        arguments.mounts
+        or _calibration_with_zed(arguments)
+        or (config / "mounts.yaml" if "zed_wrapper" in drivers else None)
     )
-    nodes = _source(given, camera)
-    nodes.append(views_spec(camera, True, mounts=mounts, **_set(given, "views", "colour")))
-    if given.record or given.record_svo:
-        topics = _recorded_topics(given, drivers.get("zed_wrapper"))
+    nodes = _source_nodes(arguments, camera)
+    nodes.append(views_spec(camera, True, mounts=mounts, **_non_empty(arguments, "views", "colour")))
+    if arguments.record or arguments.record_svo:
+        topics = _recorded_topics(arguments, drivers.get("zed_wrapper"))
         nodes.append(
-            record_spec(True, output=given.record or None, topics=topics, svo=given.record_svo or None)
+            record_spec(
+                True, output=arguments.record or None, topics=topics, svo=arguments.record_svo or None
+            )
         )
     return RigPlan(nodes, includes, notes)
 
 
 def zed_names(launch_file: Path) -> names.ZedNames:
-    """By the version of the installed wrapper."""
+    """The topic and frame names of the ZED wrapper that this launch file belongs to, by its version."""
     manifest = launch_file.parents[1] / "package.xml"
     version = re.search(
         r"<version>\s*(\d+)\.(\d+)", manifest.read_text("utf-8") if manifest.is_file() else ""
@@ -114,41 +126,45 @@ def zed_names(launch_file: Path) -> names.ZedNames:
     return names.ZED_BEFORE_5_1 if old else names.ZED_SINCE_5_1
 
 
-def _check(given: RigArguments) -> None:
-    if given.is_recording and not Path(given.source).exists():
+def _check_arguments(arguments: RigArguments) -> None:
+    if arguments.is_recording and not Path(arguments.source).exists():
         fix = "Give insta360, sim, none, a recording, /dev/videoN, a URL or topic:NAME."
-        raise InputError.at(f"source:={given.source}", "there is no such file or folder", fix)
-    if given.zed_mode not in ("live", "none") and not Path(given.zed).is_file():
-        raise InputError.at(f"zed:={given.zed}", "there is no such file", "Give live, none or an SVO file.")
-    if given.source == "sim" and (given.zed_mode != "none" or given.mounts):
+        raise InputError.at(f"source:={arguments.source}", "there is no such file or folder", fix)
+    if arguments.zed_mode not in ("live", "none") and not Path(arguments.zed).is_file():
+        raise InputError.at(
+            f"zed:={arguments.zed}", "there is no such file", "Give live, none or an SVO file."
+        )
+    if arguments.source == "sim" and (arguments.zed_mode != "none" or arguments.mounts):
         raise InputError.at("source:=sim", "the simulation has a ZED of its own", "Leave out zed and mounts.")
-    if given.record_svo and given.zed_mode != "live":
+    if arguments.record_svo and arguments.zed_mode != "live":
         raise InputError.at(
             "record_svo", "only a live ZED can be recorded", "Add zed:=live, or leave it out."
         )
-    for name, path in _set(given, "zed_config", "mounts").items():
+    for name, path in _non_empty(arguments, "zed_config", "mounts").items():
         if not Path(path).is_file():
             raise InputError.at(f"{name}:={path}", "there is no such file", "Check the path.")
-    for name, path in _set(given, "record", "record_svo").items():
+    for name, path in _non_empty(arguments, "record", "record_svo").items():
         if Path(path).exists():
             raise InputError.at(f"{name}:={path}", "this exists already", "Give a new name.")
 
 
-def _with_zed(given: RigArguments) -> str:
-    """The calibration, if it holds the ZED too."""
-    if given.source == "sim" or not Path(given.camera).is_file():
+def _calibration_with_zed(arguments: RigArguments) -> str:
+    """The `camera` file if it calibrates the ZED too, and otherwise empty."""
+    if arguments.source == "sim" or not Path(arguments.camera).is_file():
         return ""
     from p365_capture.rig.mounts import zed_left
     from p365_core.formats.calibration import load_rig
 
-    return given.camera if zed_left(load_rig(given.camera)) else ""
+    return arguments.camera if zed_left(load_rig(arguments.camera)) else ""
 
 
-def _set(given: RigArguments, *arguments: str) -> dict[str, Any]:
-    return {name: getattr(given, name) for name in arguments if getattr(given, name)}
+def _non_empty(arguments: RigArguments, *fields: str) -> dict[str, Any]:
+    """Those of the named arguments that are set."""
+    return {name: getattr(arguments, name) for name in fields if getattr(arguments, name)}
 
 
 def _launch_files(packages: list[str]) -> dict[str, Path]:
+    """Each driver package's launch file, found through AMENT_PREFIX_PATH."""
     prefixes = [prefix for prefix in os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep) if prefix]
     found = {}
     for package in packages:
@@ -165,49 +181,54 @@ def _launch_files(packages: list[str]) -> dict[str, Path]:
     return found
 
 
-def _zed_arguments(given: RigArguments, config: Path) -> dict[str, str]:
-    """The tf switches are arguments, because the wrapper's launch file sets them over any YAML."""
-    arguments = {
+def _zed_arguments(arguments: RigArguments, config: Path) -> dict[str, str]:
+    """The ZED wrapper's arguments. The tf switches are among them, since they override any YAML."""
+    values = {
         "camera_model": "zedx",
-        "ros_params_override_path": str(Path(given.zed_config or config / "zed_x.yaml").absolute()),
+        "ros_params_override_path": str(Path(arguments.zed_config or config / "zed_x.yaml").absolute()),
         "publish_tf": "false",
         "publish_map_tf": "false",
         "publish_imu_tf": "true",
     }
-    if given.zed_mode != "live":
-        arguments |= {"svo_path": str(Path(given.zed).absolute()), "publish_svo_clock": "true"}
-    return arguments
+    if arguments.zed_mode != "live":
+        values |= {"svo_path": str(Path(arguments.zed).absolute()), "publish_svo_clock": "true"}
+    return values
 
 
-def _recorded_topics(given: RigArguments, zed_launch_file: Path | None) -> list[str]:
-    """A driver's own topic is recorded, since its packets are far smaller than their images."""
-    topics = [_driver_topic(given) or names.IMAGE, names.CAMERA_INFO, names.IMU]
-    if given.source == "sim":
+def _recorded_topics(arguments: RigArguments, zed_launch_file: Path | None) -> list[str]:
+    """The topics for the bag. A driver's own is preferred: packets are far smaller than images."""
+    topics = [_driver_topic(arguments) or names.IMAGE, names.CAMERA_INFO, names.IMU]
+    if arguments.source == "sim":
         topics += [*names.ZED_SINCE_5_1.topics, names.TRUTH]
     elif zed_launch_file:
         zed = zed_names(zed_launch_file)
-        topics += [zed.left_info, zed.right_info, zed.imu] if given.record_svo else zed.topics
+        topics += [zed.left_info, zed.right_info, zed.imu] if arguments.record_svo else zed.topics
     return [*topics, "/tf", "/tf_static", "/diagnostics"]
 
 
-def _driver_topic(given: RigArguments) -> str:
-    if given.source.startswith(_TOPIC):
-        return given.source.removeprefix(_TOPIC)
-    return names.INSTA360_IMAGE if given.source == "insta360" else ""
+def _driver_topic(arguments: RigArguments) -> str:
+    if arguments.source.startswith(_TOPIC):
+        return arguments.source.removeprefix(_TOPIC)
+    return names.INSTA360_IMAGE if arguments.source == "insta360" else ""
 
 
-def _source(given: RigArguments, camera: str) -> list[NodeSpec]:
-    if given.source == "none":
+def _source_nodes(arguments: RigArguments, camera: str) -> list[NodeSpec]:
+    """The node that supplies the 360 images, if any."""
+    if arguments.source == "none":
         return []
-    if topic := _driver_topic(given):
-        return [relay_spec(True, image_topic=topic, **_set(given, "colour"))]
+    if topic := _driver_topic(arguments):
+        return [relay_spec(True, image_topic=topic, **_non_empty(arguments, "colour"))]
     # The views subscribe to the image too, so it is the other topics that tell when the recorder is ready.
-    awaited = [names.IMAGE, names.CAMERA_INFO] if given.record else [names.IMAGE]
-    if given.source == "sim":
-        awaited += [*names.ZED_SINCE_5_1.topics, names.TRUTH] if given.record else []
-        return [sim_spec(True, camera=camera, wait_for=awaited, **_set(given, "rate", "duration", "size"))]
-    awaited += [names.IMU] if given.record else []
-    parameters = _set(given, "use", "rate", "loop", "options", "colour")
+    awaited = [names.IMAGE, names.CAMERA_INFO] if arguments.record else [names.IMAGE]
+    if arguments.source == "sim":
+        awaited += [*names.ZED_SINCE_5_1.topics, names.TRUTH] if arguments.record else []
+        return [
+            sim_spec(
+                True, camera=camera, wait_for=awaited, **_non_empty(arguments, "rate", "duration", "size")
+            )
+        ]
+    awaited += [names.IMU] if arguments.record else []
+    parameters = _non_empty(arguments, "use", "rate", "loop", "options", "colour")
     # ROS takes a stamp of zero for none, and a video starts there. A replayed SVO drives /clock itself.
-    parameters |= {"min_stamp": 1.0, "clock": given.zed_mode in ("live", "none"), "wait_for": awaited}
-    return [player_spec(given.source, True, camera=camera, **parameters)]
+    parameters |= {"min_stamp": 1.0, "clock": arguments.zed_mode in ("live", "none"), "wait_for": awaited}
+    return [player_spec(arguments.source, True, camera=camera, **parameters)]

@@ -11,7 +11,7 @@ import numpy as np
 from geometry_msgs.msg import PoseStamped, Vector3
 from sensor_msgs.msg import CameraInfo, Image, Imu
 
-from p365_capture.nodes.playback import Moment, Moments, PlaybackNode
+from p365_capture.nodes.playback import MessageBatch, MessageBatches, PlaybackNode
 from p365_capture.rig import names
 from p365_capture.simulation import zed_rig
 from p365_capture.simulation.zed_rig import RigSettings, SimulatedRig
@@ -26,6 +26,8 @@ _Messages = Iterator[tuple[Any, Any]]
 
 
 class SimNode(PlaybackNode):
+    """Publishes a simulated walk. Only the topics that have a subscriber are rendered."""
+
     def __init__(self) -> None:
         super().__init__("sim_node")
         try:
@@ -37,7 +39,7 @@ class SimNode(PlaybackNode):
         self._advertise()
         mount = names.RIG_FRAME, names.ZED_MOUNT_FRAME, zed_rig.RIG_FROM_LEFT
         StaticBroadcaster(self).send([mount, *zed_rig.frame_links()])
-        self.play(self._moments)
+        self.play(self._batches)
 
     def _settings(self) -> RigSettings:
         size = parameter(self, "size", "", "WxH of each camera's image; by default the camera's own.")
@@ -68,21 +70,26 @@ class SimNode(PlaybackNode):
             self._out[topic] = self.output(topic, Image)
             self._out[_info(topic)] = self.output(_info(topic), CameraInfo)
 
-    def _wanted(self, *topics: str) -> list[Any]:
+    def _subscribed(self, *topics: str) -> list[Any]:
+        """The publishers of those topics that have a subscriber."""
         return [self._out[topic] for topic in topics if self._out[topic].get_subscription_count()]
 
-    def _moments(self) -> Moments:
+    def _batches(self) -> MessageBatches:
         previous = int(self._sim.stamps[0]) - 1
         for stamp in map(int, self._sim.stamps):
-            if self._wanted(_ZED.imu):
+            if self._subscribed(_ZED.imu):
                 yield from self._imu(previous, stamp)
             pose = pose_message(self._sim.world_from_rig(stamp))
             truth = (
                 self._out[names.TRUTH],
                 PoseStamped(header=header(stamp, names.SIM_WORLD_FRAME), pose=pose),
             )
-            eyes = [*self._eye(stamp, right=False), *self._eye(stamp, right=True), *self._depth(stamp)]
-            yield Moment(stamp, [truth, *eyes, *self._camera(stamp)], frame=True)
+            zed = [
+                *self._zed_camera(stamp, right=False),
+                *self._zed_camera(stamp, right=True),
+                *self._depth(stamp),
+            ]
+            yield MessageBatch(stamp, [truth, *zed, *self._camera(stamp)], frame=True)
             previous = stamp
 
     def _camera(self, stamp: int) -> _Messages:
@@ -90,28 +97,30 @@ class SimNode(PlaybackNode):
         if not others:
             with suppress(ValueError):  # camera_info has no model for this lens
                 yield self._out[names.CAMERA_INFO], camera_info_message(first.lens, stamp, names.RIG_FRAME)
-        for publisher in self._wanted(names.IMAGE):
+        for publisher in self._subscribed(names.IMAGE):
             yield publisher, image_message(self._sim.image(stamp), stamp, names.RIG_FRAME)
 
-    def _eye(self, stamp: int, right: bool) -> _Messages:
+    def _zed_camera(self, stamp: int, right: bool) -> _Messages:
+        """The camera_info and the grey and colour images of one of the ZED's cameras."""
         colour, frame = (_ZED.right, _ZED.right_frame) if right else (_ZED.left, _ZED.left_frame)
-        for publisher in self._wanted(_info(colour), _info(_grey(colour))):
+        for publisher in self._subscribed(_info(colour), _info(_grey(colour))):
             yield publisher, camera_info_message(self._sim.zed_lens, stamp, frame, zed_rig.BASELINE * right)
-        if not self._wanted(colour, _grey(colour)):
+        if not self._subscribed(colour, _grey(colour)):
             return
         pixels = self._sim.zed_image(stamp, right)
-        for publisher in self._wanted(_grey(colour)):
+        for publisher in self._subscribed(_grey(colour)):
             yield publisher, image_message(pixels, stamp, frame)
-        for publisher in self._wanted(colour):
+        for publisher in self._subscribed(colour):
             yield publisher, image_message(cv2.cvtColor(pixels, cv2.COLOR_GRAY2BGRA), stamp, frame, "bgra8")
 
     def _depth(self, stamp: int) -> _Messages:
-        for publisher in self._wanted(_ZED.depth_info):
+        for publisher in self._subscribed(_ZED.depth_info):
             yield publisher, camera_info_message(self._sim.zed_lens, stamp, _ZED.left_frame)
-        for publisher in self._wanted(_ZED.depth):
+        for publisher in self._subscribed(_ZED.depth):
             yield publisher, image_message(self._sim.zed_depth(stamp), stamp, _ZED.left_frame)
 
-    def _imu(self, after: int, until: int) -> Moments:
+    def _imu(self, after: int, until: int) -> MessageBatches:
+        """The ZED's IMU samples with `after < stamp <= until`."""
         gyro_covariance, force_covariance = (np.eye(3).ravel() * sigma**2 for sigma in self._sim.imu.sigmas)
         for stamp, gyro, force in zip(*(c.tolist() for c in self._sim.zed_imu(after, until)), strict=True):
             message = Imu(
@@ -122,7 +131,7 @@ class SimNode(PlaybackNode):
                 linear_acceleration_covariance=force_covariance,
             )
             message.orientation_covariance[0] = -1  # there is no orientation
-            yield Moment(stamp, [(self._out[_ZED.imu], message)])
+            yield MessageBatch(stamp, [(self._out[_ZED.imu], message)])
 
 
 def _grey(topic: str) -> str:
@@ -134,4 +143,5 @@ def _info(image_topic: str) -> str:
 
 
 def main() -> None:
+    """Run the node."""
     run(SimNode)

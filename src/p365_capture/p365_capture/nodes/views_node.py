@@ -1,6 +1,5 @@
 """Pinhole views of the 360 image, and the rig's static tf."""
 
-import logging
 import re
 from typing import Any
 
@@ -20,17 +19,20 @@ from p365_core.ros.node import list_parameter, parameter, required_parameter, ru
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.ros.tf import StaticBroadcaster
 from p365_core.runtime.errors import InputError
-
-log = logging.getLogger(__name__)
+from p365_core.runtime.warnings import warn
 
 _OPTION = "parameter views"
 
 
 class ViewsNode(Node):
+    """Renders each view that has a subscriber, and publishes camera_info for all of them."""
+
     def __init__(self) -> None:
         super().__init__("views_node")
         self._rig = load_rig(required_parameter(self, "camera", "A calibration file, or equirect."))
-        self._views = _views(list_parameter(self, "views", str, "NAME:KEY=VALUE,...", ["user", "down"]))
+        self._views = _parse_view_list(
+            list_parameter(self, "views", str, "NAME:KEY=VALUE,...", ["user", "down"])
+        )
         self._decode = Decoder(parameter(self, "colour", False, "Whether to publish rgb8, and not mono8."))
         self._split: Splitter | None = None
         self._renderers: dict[View, ViewRenderer] = {}
@@ -46,9 +48,13 @@ class ViewsNode(Node):
         return self.create_publisher(kind, names.view_topic(view.name, leaf), qos())
 
     def _frames(self, mounts_file: str) -> dict[str, Floats]:
+        """`rig_from_frame` (4, 4) by tf frame, for the mounted sensors, the cameras and the views."""
         mounts, nominal = load_mounts(mounts_file) if mounts_file else ({}, False)
         if nominal:
-            log.warning("%s is only nominal: calibrate the rig before you trust a score.", mounts_file)
+            warn(
+                "nominal_mounts",
+                f"{mounts_file} is only nominal: calibrate the rig before you trust a score.",
+            )
         cameras = {names.camera_frame(camera.name): camera.rig_from_camera for camera in self._rig.cameras}
         views = {names.view_frame(view.name): locate_view(self._rig, view) for view in self._views}
         return mounts | cameras | views
@@ -75,15 +81,15 @@ class ViewsNode(Node):
         return self._split(stamp_of(message), pixels)
 
     def _renderer(self, view: View) -> ViewRenderer:
-        """A view's tables take a second or so, and are built only for one that is looked at."""
+        """A view's renderer. Its tables take about a second, so they are built on first use."""
         if view not in self._renderers:
             self._renderers[view] = ViewRenderer(self._rig, [view])
             check_coverage(self._renderers[view], _OPTION)
         return self._renderers[view]
 
 
-def _views(words: list[str]) -> list[View]:
-    """Commas part both the views and their settings, and only a setting has = after its first word."""
+def _parse_view_list(words: list[str]) -> list[View]:
+    """Parse the parameter. Commas separate views and settings alike; a setting starts with KEY=."""
     views = parse_views(re.split(r"[,\s]+(?![\s,]|\w+\s*=)", ",".join(words)) if words else [], _OPTION)
     for view in views:
         if not re.fullmatch(r"[A-Za-z](_?[A-Za-z0-9])*", view.name):
@@ -93,4 +99,5 @@ def _views(words: list[str]) -> list[View]:
 
 
 def main() -> None:
+    """Run the node."""
     run(ViewsNode)

@@ -1,6 +1,7 @@
-"""The camera topics of a ROS bag.
+"""The camera topics of a ROS bag as streams, and the calibration that the bag carries.
 
-MERGED: The calibration that a bag carries: camera_info for the lenses, and P or tf for the rig.
+Lenses come from camera_info. The transforms between cameras come from a stereo pair's projection matrices P,
+or else from tf.
 """
 
 import re
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from p365_capture.recordings.feeds import base_topic, is_rectified
-from p365_capture.recordings.stream import Layout, Stamped, Stream
+from p365_capture.recordings.stream import ImageLayout, StampedImages, Stream
 from p365_core.formats.bags.images import compressed_pixels, image_pixels
 from p365_core.formats.bags.reader import Bag, fixed_transforms, header_stamp
 from p365_core.formats.calibration.opencv import lens_from_camera_info
@@ -24,10 +25,12 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 
 _RAW, _COMPRESSED = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
-_MEASUREMENT_TOPIC = re.compile(
-    r"depth(?!_?cam|ai)|disparity|confidence", re.IGNORECASE
-)  # not /depth_cam/rgb
-_MEASUREMENT_FORMAT = re.compile(r"32FC1|64FC1|compressedDepth", re.IGNORECASE)
+
+_INFO = "sensor_msgs/msg/CameraInfo"
+_FIX = "Give a calibration with --camera."
+# /depth_cam/rgb and /depthai/left are ordinary cameras.
+_DEPTH_TOPIC = re.compile(r"depth(?!_?cam|ai)|disparity|confidence", re.IGNORECASE)
+_DEPTH_FORMAT = re.compile(r"32FC1|64FC1|compressedDepth", re.IGNORECASE)
 _CODECS = {"h264": "h264", "h265": "hevc", "hevc": "hevc"}
 
 
@@ -37,7 +40,10 @@ def video_codec(image_format: str) -> str | None:
 
 
 def topic_streams(bag: Bag, use: Sequence[str]) -> list["ImageTopic"]:
-    """Raw topics come before their compressed copies. What looks like depth is left out, unless in `use`."""
+    """The bag's image topics by name, so that a raw topic precedes its compressed copy.
+
+    Topics that look like depth are left out, unless `use` names them.
+    """
     names = sorted(t.name for t in bag.topics.values() if t.type in (_RAW, _COMPRESSED) and t.count)
     streams = [ImageTopic(bag, name, first) for name, first in sorted(bag.first(names).items())]
     if cameras := [stream for stream in streams if not stream.is_depth or stream.name in use]:
@@ -48,6 +54,8 @@ def topic_streams(bag: Bag, use: Sequence[str]) -> list["ImageTopic"]:
 
 
 class ImageTopic(Stream):
+    """A topic of raw images, compressed stills or video packets, stamped by its headers."""
+
     is_topic = True
 
     def __init__(self, bag: Bag, name: str, first: Any) -> None:
@@ -58,25 +66,29 @@ class ImageTopic(Stream):
 
     @property
     def is_depth(self) -> bool:
-        """16 bits alone do not tell: `mono16` labels depth in some drivers, `16UC1` infrared in others."""
-        if _MEASUREMENT_FORMAT.search(self._format):
+        """Whether the topic holds depth or a similar measurement, and not a camera's images.
+
+        Having 16 bits does not decide it: some drivers label depth `mono16`, and others label infrared
+        `16UC1`.
+        """
+        if _DEPTH_FORMAT.search(self._format):
             return True
         if "16uc1" in self._format and not re.search(r"[/_](ir|infra\w*)[/_]", self.name):
             return True
-        return bool(_MEASUREMENT_TOPIC.search(self.name))
+        return bool(_DEPTH_TOPIC.search(self.name))
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> ImageLayout:
         for _, image in self.decode(colour=False):
-            return Layout((image.shape[1], image.shape[0]))
+            return ImageLayout((image.shape[1], image.shape[0]))
         raise self.error("no image of this topic can be decoded", "Record from a key frame onwards.")
 
-    def decode(self, colour: bool) -> Stamped:
+    def decode(self, colour: bool) -> StampedImages:
         if codec := video_codec(self._format):
             yield from self._decode_video(codec, colour)
             return
         eight_bit = EightBitScaler()
-        for count, (stamp, message) in enumerate(self._stamped(), 1):
+        for count, (stamp, message) in enumerate(self._messages(), 1):
             try:
                 pixels = (image_pixels if self._raw else compressed_pixels)(message, colour)
             except ValueError as error:
@@ -84,13 +96,13 @@ class ImageTopic(Stream):
                 raise self.error(f"image {count} cannot be read: {error}", fix) from error
             yield stamp, eight_bit(pixels)
 
-    def _decode_video(self, codec: str, colour: bool) -> Stamped:
+    def _decode_video(self, codec: str, colour: bool) -> StampedImages:
         import av
 
         from p365_capture.recordings.video import Decoder
 
         def packets() -> Iterator[Any]:
-            for stamp, message in self._stamped():
+            for stamp, message in self._messages():
                 packet = av.Packet(message.data.tobytes())
                 packet.pts = stamp
                 yield packet
@@ -100,9 +112,10 @@ class ImageTopic(Stream):
             if frame.pts is not None:
                 yield frame.pts, decoder.image(frame, colour)
         if lost := decoder.packets - decoder.delivered:
-            self.warn(f"{lost} of {decoder.packets} video packets gave no sound image, and were left out.")
+            text = f"{lost} of {decoder.packets} video packets gave no intact image, and were left out."
+            self.warn("video_damaged", text)
 
-    def _stamped(self) -> Iterator[tuple[int, Any]]:
+    def _messages(self) -> Iterator[tuple[int, Any]]:
         for count, message in enumerate(self._bag.messages([self.name]), 1):
             content = message.decode()
             if not (stamp := header_stamp(content)):
@@ -111,17 +124,13 @@ class ImageTopic(Stream):
             yield stamp, content
 
 
-_INFO = "sensor_msgs/msg/CameraInfo"
-_FIX = "Give a calibration with --camera."
-
-
 def rig_from_bag(bag: Bag, streams: Sequence[ImageTopic]) -> Rig:
-    """A camera for each stream, in that order."""
+    """The rig that the bag's camera_info and tf describe, with a camera for each stream, in order."""
     topics = [_info_topic(bag, stream.name) for stream in streams]
     if missing := [stream.name for stream, topic in zip(streams, topics, strict=True) if not topic]:
         if len(streams) == 1:
             raise streams[0].error("there is no calibration: the bag has no camera_info for it", _FIX)
-        raise _unrelated(bag, streams, f"there is no camera_info for {', '.join(missing)}")
+        raise _not_a_rig(bag, streams, f"there is no camera_info for {', '.join(missing)}")
     first = bag.first(topics)
     infos = [first[topic] for topic in topics]
     lenses = []
@@ -130,8 +139,8 @@ def rig_from_bag(bag: Bag, streams: Sequence[ImageTopic]) -> Rig:
             lenses.append(_lens(info, is_rectified(stream.name)))
         except ValueError as error:
             raise InputError.at(bag.path, str(error), _FIX, topic) from error
-    placed = zip(streams, lenses, _placements(bag, streams, infos), strict=True)
-    return Rig(tuple(Camera(_camera_name(s.name), lens, pose, s.name) for s, lens, pose in placed))
+    members = zip(streams, lenses, _camera_poses(bag, streams, infos), strict=True)
+    return Rig(tuple(Camera(_camera_name(s.name), lens, pose, s.name) for s, lens, pose in members))
 
 
 def _camera_name(topic: str) -> str:
@@ -139,62 +148,70 @@ def _camera_name(topic: str) -> str:
 
 
 def _info_topic(bag: Bag, image_topic: str) -> str:
+    """The camera_info topic under or beside an image topic; empty if there is none."""
     base = base_topic(image_topic)
     known = {base_topic(t.name): t.name for t in bag.topics.values() if t.type == _INFO and t.count}
-    places = (f"{base}/camera_info", f"{base.rpartition('/')[0]}/camera_info")
-    return next((known[place] for place in places if place in known), "")
+    candidates = (f"{base}/camera_info", f"{base.rpartition('/')[0]}/camera_info")
+    return next((known[name] for name in candidates if name in known), "")
 
 
-def _field(info: Any, name: str) -> Floats:
-    """ROS 1 spells the matrices in capitals."""
+def _matrix(info: Any, name: str) -> Floats:
+    """A CameraInfo's K, D, R or P as a flat array. ROS 1 spells them in capitals."""
     return np.array(getattr(info, name if hasattr(info, name) else name.upper()), float)
 
 
 def _lens(info: Any, rectified: bool) -> Lens:
+    """The lens of the raw images, from K and D, or of the rectified ones, from P. Raises ValueError."""
     size = (info.width, info.height) if info.width and info.height else None
     if (info.roi.width, info.roi.height) not in ((0, 0), size):
         raise ValueError("the images are a window (roi) of the calibrated image, which is not supported")
-    matrix = _field(info, "p").reshape(3, 4)[:, :3] if rectified else _field(info, "k").reshape(3, 3)
+    matrix = _matrix(info, "p").reshape(3, 4)[:, :3] if rectified else _matrix(info, "k").reshape(3, 3)
     if not matrix[0, 0]:
         raise ValueError(f"the camera is not calibrated: {'P' if rectified else 'K'} is zero")
     if rectified:
         return lens_from_camera_info("plumb_bob", matrix.ravel().tolist(), [0.0] * 5, size)
     return lens_from_camera_info(
-        info.distortion_model, matrix.ravel().tolist(), _field(info, "d").tolist(), size
+        info.distortion_model, matrix.ravel().tolist(), _matrix(info, "d").tolist(), size
     )
 
 
-def _placements(bag: Bag, streams: Sequence[ImageTopic], infos: Sequence[Any]) -> list[Floats]:
-    """Each image's optical frame in one common frame."""
+def _camera_poses(bag: Bag, streams: Sequence[ImageTopic], infos: Sequence[Any]) -> list[Floats]:
+    """The pose (4, 4) of each stream's optical frame in one common frame."""
     if len(streams) == 1:
         return [np.eye(4)]
     rectified_from_raw = [_rectification(info) for info in infos]
-    common_from_rectified = _stereo_placements(infos)
+    common_from_rectified = _stereo_poses(infos)
     if common_from_rectified is None:
         frames = [
             stream.frame_id or info.header.frame_id for stream, info in zip(streams, infos, strict=True)
         ]
         if len(set(frames)) < len(frames):
-            raise _unrelated(bag, streams, "some share a frame_id, and P gives no baseline")
+            raise _not_a_rig(bag, streams, "some share a frame_id, and P gives no baseline")
         common_from_raw = fixed_transforms(bag, frames)
         if common_from_raw is None:
-            raise _unrelated(bag, streams, f"no fixed tf joins {', '.join(frames)}")
+            raise _not_a_rig(bag, streams, f"no fixed tf joins {', '.join(frames)}")
         common_from_rectified = common_from_raw @ poses.invert(np.array(rectified_from_raw))
     return [
-        pose if is_rectified(stream.name) else pose @ turn
-        for stream, pose, turn in zip(streams, common_from_rectified, rectified_from_raw, strict=True)
+        pose if is_rectified(stream.name) else pose @ rectification
+        for stream, pose, rectification in zip(
+            streams, common_from_rectified, rectified_from_raw, strict=True
+        )
     ]
 
 
 def _rectification(info: Any) -> Floats:
-    rotation = _field(info, "r").reshape(3, 3)
+    """`rectified_from_raw` (4, 4), from a CameraInfo's R."""
+    rotation = _matrix(info, "r").reshape(3, 3)
     usable = np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-3)  # many drivers leave it zero
     return poses.compose(poses.nearest_rotation(rotation)) if usable else np.eye(4)
 
 
-def _stereo_placements(infos: Sequence[Any]) -> Floats | None:
-    """The rectified frames of cameras calibrated as one stereo set: a shared P, but for its last column."""
-    projections = np.array([_field(info, "p").reshape(3, 4) for info in infos])
+def _stereo_poses(infos: Sequence[Any]) -> Floats | None:
+    """The poses (n, 4, 4) of the rectified frames, or None unless the cameras are one stereo set.
+
+    The cameras of such a set share P, except for its last column, which holds the baseline.
+    """
+    projections = np.array([_matrix(info, "p").reshape(3, 4) for info in infos])
     focals = projections[:, (0, 1), (0, 1)]
     if not (focals > 0).all() or not np.allclose(focals, focals[0], rtol=1e-6):
         return None
@@ -204,6 +221,6 @@ def _stereo_placements(infos: Sequence[Any]) -> Floats | None:
     return poses.compose(np.eye(3), np.pad(offsets, ((0, 0), (0, 1))))
 
 
-def _unrelated(bag: Bag, streams: Sequence[ImageTopic], why: str) -> InputError:
+def _not_a_rig(bag: Bag, streams: Sequence[ImageTopic], why: str) -> InputError:
     cause = f"the image topics {', '.join(stream.name for stream in streams)} do not make a rig: {why}"
     return InputError.at(bag.path, cause, "Choose with --use TOPIC, or give their calibration with --camera.")

@@ -1,6 +1,6 @@
-"""The times that image files carry in their names.
+"""Image files as streams: one file, a folder of them, or a subfolder for each camera.
 
-MERGED: Image files: one, a folder of them, or a subfolder for each camera.
+File names give the stamps where they are times. Otherwise the images are counted in natural order.
 """
 
 import re
@@ -15,51 +15,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream, size_text
+from p365_capture.recordings.stream import NEVER, SETTINGS, ImageLayout, StampedImages, Stream, size_text
 from p365_core.formats.text.files import natural_key, read_bytes
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import EightBitScaler, decode_still
 
-_UNITS = (SECOND, 1_000_000, 1000, 1)
-_UNIX_TIMES = (900_000_000 * SECOND, 4_200_000_000 * SECOND)  # 1998 to 2103
-_LONGEST_STEP = 3600 * SECOND
-# Steps of 4 ms to 2 s. No frame number skips so far, and the ranges of the two units do not meet.
-_FRAME_STEPS = (4_000_000, 2 * SECOND)
+_UNITS_NS = (SECOND, 1_000_000, 1000, 1)
 _NUMBER = re.compile(r"[0-9]{10}_[0-9]{9}(?![0-9])|[0-9]+(?:\.[0-9]+)?")
 _DATE = re.compile(r"20[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9][0-2][0-9][0-5][0-9][0-5][0-9]([0-9]{3})*")
-
-
-def stamps_from_names(stems: Sequence[str]) -> list[int] | None:
-    """Nanoseconds, or None unless every name is a time. Frame numbers and calendar dates are not."""
-    texts = [max(_NUMBER.findall(stem), key=len, default="") for stem in stems]
-    if not all(texts) or all(_DATE.fullmatch(text) for text in texts):
-        return None
-    numbers = [Decimal(text.replace("_", ".")) for text in texts]
-    unit = _unit(numbers, bare=texts == list(stems), decimal=any("." in text for text in texts))
-    if unit is None or max(numbers) * unit >= 2**63:
-        return None
-    return [round(number * unit) for number in numbers]
-
-
-def _unit(numbers: list[Decimal], bare: bool, decimal: bool) -> int | None:
-    step = median_low([b - a for a, b in pairwise(sorted(set(numbers)))] or [Decimal(0)])
-    low, high = min(numbers), max(numbers)
-    for unit in _UNITS:
-        if _UNIX_TIMES[0] <= low * unit and high * unit <= _UNIX_TIMES[1] and step * unit < _LONGEST_STEP:
-            return unit
-    if not bare:
-        return None
-    if decimal:
-        return SECOND
-    return next((unit for unit in (1, 1000) if _FRAME_STEPS[0] <= step * unit <= _FRAME_STEPS[1]), None)
-
-
-def frame_number(stem: str) -> str:
-    """What `left_007` and `right_7` have in common; the whole name where it has no number."""
-    numbers = re.findall(r"[0-9]+", stem)
-    return str(int(max(reversed(numbers), key=len))) if numbers else stem
-
 
 _NOT_A_CAMERA = re.compile(r"depth|disparity|mask", re.IGNORECASE)
 _FIX = "Replace it, or move it out of the folder."
@@ -67,7 +31,7 @@ _FIX = "Replace it, or move it out of the folder."
 
 def folder_streams(path: Path, suffixes: Sequence[str]) -> list["ImageFiles"]:
     """A stream for each camera whose image files, known by `suffixes`, are at `path`."""
-    found = {"": [path]} if path.is_file() else _cameras(path, suffixes)
+    found = {"": [path]} if path.is_file() else _files_by_camera(path, suffixes)
     if not found:
         fix = "Give a video, a ROS bag, or a folder of PNG, JPEG or TIFF images."
         raise InputError.at(path, "this folder holds no images and no ROS 2 bag", fix)
@@ -75,32 +39,34 @@ def folder_streams(path: Path, suffixes: Sequence[str]) -> list["ImageFiles"]:
 
 
 class ImageFiles(Stream):
+    """One camera's image files. `files` holds each with its stamp, in order."""
+
     def __init__(self, path: Path, name: str, files: list[Path]) -> None:
         stamps = stamps_from_names([file.stem for file in files])
         super().__init__(path, name, len(files), timed=stamps is not None)
         self.files = sorted(zip(stamps or range(0, len(files) * SECOND, SECOND), files, strict=True))
-        for (stamp, file), (next_stamp, twin) in pairwise(self.files):
+        for (stamp, file), (next_stamp, next_file) in pairwise(self.files):
             if stamp == next_stamp:
                 fix = "Keep each camera's images in a subfolder of its own."
-                raise InputError.at(twin, f"its name gives the same time as {file.name}", fix)
+                raise InputError.at(next_file, f"its name gives the same time as {file.name}", fix)
 
     @cached_property
-    def layout(self) -> Layout:
-        """The first image's orientation stands for all: a phone's changes as it is held, its sensor's not."""
+    def layout(self) -> ImageLayout:
+        """That of the first image. A phone's orientation tag changes as it is held; its sensor does not."""
         first = self.files[0][1]
         stored, upright = _load(first, False), _load(first, False, upright=True)
         turns = next((k for k in range(4) if np.array_equal(np.rot90(stored, k), upright)), None)
-        return Layout((stored.shape[1], stored.shape[0]), turns or 0, mirrored=turns is None)
+        return ImageLayout((stored.shape[1], stored.shape[0]), turns or 0, mirrored=turns is None)
 
     def stamp_of(self, index: int) -> int | None:
         if _load(self.files[0][1], False).dtype != np.uint8:  # a deep image's scale depends on those before
             return None
         return self.files[index][0] if index < len(self.files) else NEVER
 
-    def decode(self, colour: bool) -> Stamped:
+    def decode(self, colour: bool) -> StampedImages:
         return self.decode_from(colour, -NEVER)
 
-    def decode_from(self, colour: bool, since: int) -> Stamped:
+    def decode_from(self, colour: bool, since: int) -> StampedImages:
         eight_bit = EightBitScaler()
         for stamp, file in (entry for entry in self.files if entry[0] >= since):
             pixels = _load(file, colour)
@@ -110,13 +76,13 @@ class ImageFiles(Stream):
             yield stamp, eight_bit(pixels)
 
 
-def share_numbers(streams: Sequence[ImageFiles]) -> None:
-    """Give one stamp to the cameras' images of one number, so that a missing file shifts nothing."""
+def align_by_number(streams: Sequence[ImageFiles]) -> None:
+    """Give one stamp to the cameras' images that share a number, so a missing file shifts nothing."""
     if len(streams) < 2 or all(stream.timed for stream in streams):
         return
     keys = [[file.stem for _, file in stream.files] for stream in streams]
     if not set.intersection(*map(set, keys)):
-        keys = [[frame_number(stem) for stem in stems] for stems in keys]
+        keys = [[_frame_number(stem) for stem in stems] for stems in keys]
     if not set.intersection(*map(set, keys)) or any(len(set(own)) < len(own) for own in keys):
         cause = f"the names in {' and '.join(s.name for s in streams)} do not say which images go together"
         raise InputError.at(streams[0].path, cause, "Give images taken together the same number.")
@@ -126,10 +92,53 @@ def share_numbers(streams: Sequence[ImageFiles]) -> None:
         stream.files = sorted(zip((order[key] * SECOND for key in own), files, strict=True))
         stream.timed = False
         if len(own) < len(order):
-            stream.warn(f"{len(order) - len(own)} of the {len(order)} image numbers are missing here.")
+            text = f"{len(order) - len(own)} of the {len(order)} image numbers are missing here."
+            stream.warn("frames_incomplete", text)
 
 
-def _cameras(folder: Path, suffixes: Sequence[str]) -> dict[str, list[Path]]:
+def _frame_number(stem: str) -> str:
+    """The number that `left_007` and `right_7` share; the whole name where it has no number."""
+    numbers = re.findall(r"[0-9]+", stem)
+    return str(int(max(reversed(numbers), key=len))) if numbers else stem
+
+
+def stamps_from_names(stems: Sequence[str]) -> list[int] | None:
+    """The stamps in nanoseconds that file names give, or None unless every name is a time.
+
+    Frame numbers and calendar dates are not times.
+    """
+    texts = [max(_NUMBER.findall(stem), key=len, default="") for stem in stems]
+    if not all(texts) or all(_DATE.fullmatch(text) for text in texts):
+        return None
+    numbers = [Decimal(text.replace("_", ".")) for text in texts]
+    unit = _time_unit(numbers, bare=texts == list(stems), decimal=any("." in text for text in texts))
+    if unit is None or max(numbers) * unit >= 2**63:
+        return None
+    return [round(number * unit) for number in numbers]
+
+
+def _time_unit(numbers: list[Decimal], bare: bool, decimal: bool) -> int | None:
+    """The nanoseconds in one unit of the names' numbers, or None if they are not times.
+
+    `bare` says that the names are nothing but these numbers, and `decimal` that some have a decimal point.
+    """
+    step = median_low([b - a for a, b in pairwise(sorted(set(numbers)))] or [Decimal(0)])
+    earliest, latest = SETTINGS.unix_time_range_ns
+    for unit in _UNITS_NS:
+        in_range = earliest <= min(numbers) * unit and max(numbers) * unit <= latest
+        if in_range and step * unit < SETTINGS.max_unix_step_ns:
+            return unit
+    if not bare:
+        return None
+    if decimal:
+        return SECOND
+    shortest, longest = SETTINGS.frame_step_range_ns
+    return next((unit for unit in (1, 1000) if shortest <= step * unit <= longest), None)
+
+
+def _files_by_camera(folder: Path, suffixes: Sequence[str]) -> dict[str, list[Path]]:
+    """The folder's own images under an empty name, or else each subfolder's under its name."""
+
     def images(inside: Path) -> list[Path]:
         return [
             entry for entry in _entries(inside) if entry.suffix.lower() in suffixes and not entry.is_dir()
@@ -143,6 +152,7 @@ def _cameras(folder: Path, suffixes: Sequence[str]) -> dict[str, list[Path]]:
 
 
 def _entries(folder: Path) -> list[Path]:
+    """A folder's visible entries, in natural order."""
     entries = [entry for entry in folder.iterdir() if entry.name[0] != "."] if folder.is_dir() else []
     return sorted(entries, key=lambda entry: (natural_key(entry.stem), entry.name))
 

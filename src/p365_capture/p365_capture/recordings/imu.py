@@ -1,20 +1,23 @@
 """IMU samples from wherever a user has them: a text file, a bag or an Insta360 recording."""
 
+from __future__ import annotations
+
 from array import array
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from p365_capture.insv.telemetry import read_insv_imu
 from p365_capture.insv.trailer import is_insv
 from p365_core.formats.bags.files import is_bag, split_choice
-from p365_core.formats.calibration import load_imu_calibration
-from p365_core.formats.imu import checked_samples, read_imu_text, write_imu
+from p365_core.formats.imu import checked_samples, read_imu_text
 from p365_core.formats.text.files import AnyPath, unreadable
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import ImuSamples
 
-__all__ = ["IMU_TYPE", "imu_in_folder", "load_imu_calibration", "read_imu", "write_imu"]
+if TYPE_CHECKING:
+    from p365_core.formats.bags.reader import Bag
 
 IMU_TYPE = "sensor_msgs/msg/Imu"
 _IN_FOLDER = ("imu.csv", "imu0.csv", "imu0/data.csv", "mav0/imu0/data.csv", "imu.txt")
@@ -23,9 +26,10 @@ _KINDS = "Give the IMU's text file, a ROS bag or an .insv file."
 
 
 def read_imu(path: AnyPath, topic: str = "", need_force: bool = True) -> ImuSamples:
-    """`BAG:TOPIC` names a topic. `topic` is a calibration's, and chooses only where a bag has several.
+    """Read IMU samples from a text file, a data set's folder, an .insv or `BAG[:TOPIC]`.
 
-    Without `need_force`, the accelerometer may be absent or in any unit.
+    `topic` is the one that a calibration names; it is used only to choose among a bag's several IMUs. Without
+    `need_force`, the accelerometer may be absent or in any unit.
     """
     try:
         file, choice = split_choice(path)
@@ -48,12 +52,16 @@ def imu_in_folder(folder: Path) -> Path | None:
     return next((folder / name for name in _IN_FOLDER if (folder / name).is_file()), None)
 
 
+def imu_topics(bag: Bag) -> list[str]:
+    """The bag's topics that hold IMU messages, in order of name."""
+    return sorted(topic.name for topic in bag.topics.values() if topic.type == IMU_TYPE and topic.count)
+
+
 def _read_bag(path: Path, choice: str, preferred: str, need_force: bool) -> ImuSamples:
     from p365_core.formats.bags.reader import Bag, header_stamp
 
     bag = Bag(path)
-    offered = sorted(topic.name for topic in bag.topics.values() if topic.type == IMU_TYPE and topic.count)
-    topic = _chosen_topic(path, offered, choice, preferred)
+    topic = _chosen_topic(path, imu_topics(bag), choice, preferred)
     stamps, values = array("q"), array("d")
     for message in bag.messages([topic]):
         content = message.decode()
@@ -65,6 +73,7 @@ def _read_bag(path: Path, choice: str, preferred: str, need_force: bool) -> ImuS
 
 
 def _chosen_topic(path: Path, offered: list[str], choice: str, preferred: str) -> str:
+    """The topic that the user chose, or else the calibration's, or else the only one."""
     if not offered:
         raise InputError.at(path, "this bag has no sensor_msgs/Imu messages", _KINDS)
     named = [name for name in offered if name.lstrip("/") == (choice or preferred).lstrip("/")]

@@ -2,51 +2,49 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from p365_capture.insv.calibration import factory_lenses, lens_count
-from p365_capture.insv.telemetry import FrameClock, frame_clock, origin, read_exposures
-from p365_capture.insv.trailer import RIGID, Field, Record, Trailer, find_trailer, lens_files
+from p365_capture.insv.telemetry import FrameClock, clock_origin, frame_clock, read_exposures
+from p365_capture.insv.trailer import RIGID, SETTINGS, Field, Record, Trailer, find_trailer, lens_files
 from p365_capture.recordings.stream import Stream
-from p365_capture.recordings.video import Track, video_streams
+from p365_capture.recordings.video import VideoTrack, video_streams
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Rig
 
-logger = logging.getLogger(__name__)
-
-_GIVE = "Give one with --camera; `p365 calibrate rig` makes it."
-_SAME_EXPOSURE = 1e6  # nanoseconds
+_FIX = "Give one with --camera; `p365 calibrate rig` makes it."
 
 
-class Insv:
-    """`streams` are the tracks in the file's order, or the _00_ file's and then the _10_ file's.
+class InsvFile:
+    """An Insta360 recording, whose lenses are two tracks, two files, or the halves of one image.
 
-    Without `strict`, a damaged trailer leaves a plain video.
+    `streams` are the tracks in the file's order, or the _00_ file's and then the _10_ file's. Without
+    `strict`, a damaged trailer is only a warning, and the file is read as a plain video.
     """
 
     def __init__(self, path: Path, strict: bool) -> None:
         self.path = path
         self.streams = video_streams(path)
         self._in_real_time = True
-        # Which of the factory's lenses each stream shows, or each part of the only one.
-        self._lenses = self._add_twin()
+        # For each stream, or each half of the only one, its lens's index in the factory calibration.
+        self._lenses = self._identify_lenses()
         try:
             self._trailer = find_trailer(path)
             if self._trailer:
-                self._apply(self._trailer)
+                self._apply_trailer(self._trailer)
         except InputError as error:
             if strict:
                 raise
             self._trailer = None
-            logger.warning("%s It is read as a plain video.", error)
+            warn("insv_trailer_damaged", f"{error} It is read as a plain video.")
 
     def factory_rig(self) -> tuple[Rig, list[Stream]]:
-        """The calibration, and the streams that it is for. cam0 is the first stream, or its left half."""
+        """The factory calibration and its streams. cam0 is the first stream, or its left half."""
         if self._trailer is None:
             cause = "this file carries no calibration: Insta360's trailer is missing"
             fix = "Give the file as the camera wrote it, with its _00_ twin if it has one, or use --camera."
@@ -54,19 +52,19 @@ class Insv:
         width, height = self.streams[0].layout.size
         size = width * len(self.streams) // max(len(self._lenses), 1), height
         try:
-            known = factory_lenses(self._trailer, size)
-            if not self._lenses or max(self._lenses) >= len(known):
+            calibrated = factory_lenses(self._trailer, size)
+            if not self._lenses or max(self._lenses) >= len(calibrated):
                 raise ValueError("nothing says which lens these images are from")
         except ValueError as error:
             raise InputError.at(
-                self.path, f"this file's calibration cannot be used: {error}", _GIVE
+                self.path, f"this file's calibration cannot be used: {error}", _FIX
             ) from error
-        lenses = [known[index] for index in self._lenses]
+        lenses = [calibrated[index] for index in self._lenses]
         if len(lenses) > 1 and any(lens.body_from_lens is None for lens in lenses):
             cause = "the calibration does not say how the second lens is mounted"
             if len(self.streams) == 1:
-                raise InputError.at(self.path, cause, _GIVE)
-            logger.warning("%s: %s, so only the first is used. %s", self.path, cause, _GIVE)
+                raise InputError.at(self.path, cause, _FIX)
+            warn("insv_lens_unused", f"{self.path}: {cause}, so only the first is used. {_FIX}")
             lenses = lenses[:1]
         first = self._lenses[0] if len(self._lenses) == 1 else 0
         cameras = tuple(lens.camera(f"cam{first + index}") for index, lens in enumerate(lenses))
@@ -76,15 +74,16 @@ class Insv:
         return Rig(cameras, imu), list(self.streams[: len(cameras)])
 
     def warn_of_factory(self, both: bool) -> None:
-        doubt = ", and the angle between its lenses may be off by a degree" if both else ""
-        logger.warning(
-            "%s: the factory calibration is used. Insta360 does not publish how to read it%s. "
-            "For millimetres, calibrate with `p365 calibrate rig` and give --camera.",
-            self.path,
-            doubt,
+        """Warn that the factory calibration is used, for one lens or for `both`."""
+        caveat = ", and the angle between its lenses may be off by a degree" if both else ""
+        warn(
+            "factory_calibration",
+            f"{self.path}: the factory calibration is used. Insta360 does not publish how to read it"
+            f"{caveat}. For millimetres, calibrate with `p365 calibrate rig` and give --camera.",
         )
 
-    def _add_twin(self) -> list[int]:
+    def _identify_lenses(self) -> list[int]:
+        """Which lenses the streams show; empty if unknown. Adds the other lens's file to `streams`."""
         if len(self.streams) > 1:
             return [0, 1] if len(self.streams) == 2 else []
         own, files = self.streams[0], lens_files(self.path)
@@ -94,53 +93,65 @@ class Insv:
         if not files or width != height:
             return []
         if missing := [file.name for file in files if not file.exists()]:
-            own.warn(f"the other lens's file, {missing[0]}, is not beside it, so only this lens is used.")
+            own.warn(
+                "insv_lens_unused",
+                f"the other lens's file, {missing[0]}, is not beside it, so only this lens is used.",
+            )
             return [files.index(self.path)]
         self.streams = [own if file == self.path else video_streams(file)[0] for file in files]
         for index, stream in enumerate(self.streams):
             stream.name = f"track{index}"
         return [0, 1]
 
-    def _apply(self, trailer: Trailer) -> None:
+    def _apply_trailer(self, trailer: Trailer) -> None:
+        """Correct the order of the lenses, and stamp the frames by the exposure log."""
         metadata, first = trailer.metadata, self.streams[0]
         if metadata.integer(Field.STABILISED) or metadata.integer(Field.DEWARPED):
-            first.warn(f"the camera stabilised or dewarped this video. {RIGID}. Film with both turned off.")
+            first.warn(
+                "stabilised_video",
+                f"the camera stabilised or dewarped this video. {RIGID}. Film with both turned off.",
+            )
         if lens_count(trailer) == 1 and len(self.streams) == 1:
             self._lenses = [0]
-        if len(self.streams) == 2 and first.path == self.streams[1].path and _reversed(trailer):
+        if len(self.streams) == 2 and first.path == self.streams[1].path and _tracks_swapped(trailer):
             self._lenses.reverse()
-        lenses, zero = self._lenses or [0] * len(self.streams), origin(trailer)
+        lenses, origin = self._lenses or [0] * len(self.streams), clock_origin(trailer)
         tracks = self.streams * len(lenses) if len(self.streams) == 1 else self.streams
         logs = [read_exposures(trailer, lens) for lens in lenses]
         clocks = [
-            frame_clock(log, zero, trailer.tick, track.period, track.even_frames)
+            frame_clock(log, origin, trailer.tick, track.period, track.even_frames)
             for log, track in zip(logs, tracks, strict=True)
             if log and track.period
         ]
-        if len(sound := [clock for clock in clocks if clock]) < len(clocks):
+        if len(matched := [clock for clock in clocks if clock]) < len(clocks):
             self._in_real_time = False
             first.warn(
+                "insv_not_real_time",
                 "the camera's log of exposures does not match the video's frames, as in a time lapse or slow "
-                "motion. Stamps are presentation times, and the IMU's do not go with them."
+                "motion. Stamps are presentation times, and the IMU's do not go with them.",
             )
-        elif len(sound) == len(tracks):
-            _retime(self.streams, sound)
+        elif len(matched) == len(tracks):
+            _set_clocks(self.streams, matched)
 
 
-def _retime(tracks: list[Track], clocks: list[FrameClock]) -> None:
+def _set_clocks(tracks: list[VideoTrack], clocks: list[FrameClock]) -> None:
+    """Give each track its clock. Two lenses in one track both get the left one's."""
     for track, clock in zip(tracks, clocks, strict=False):
         track.clock = clock
     if len(clocks) > len(tracks):
         left, right = clocks
-        apart = np.abs(np.interp(left.shown, right.shown, right.shifts) - left.shifts).max()
-        if apart > _SAME_EXPOSURE:
+        offset = np.abs(
+            np.interp(left.presentation_times, right.presentation_times, right.shifts) - left.shifts
+        ).max()
+        if offset > SETTINGS.max_exposure_offset_ns:
             tracks[0].warn(
-                f"the right lens was exposed up to {apart / 1e6:.1f} ms from the left, and gets its stamps. "
-                "Fix the shutter speed, or add --use cam0."
+                "insv_lenses_unsynchronised",
+                f"the right lens was exposed up to {offset / 1e6:.1f} ms from the left, and gets its stamps. "
+                "Fix the shutter speed, or add --use cam0.",
             )
 
 
-def _reversed(trailer: Trailer) -> bool:
+def _tracks_swapped(trailer: Trailer) -> bool:
     """Whether the first track is the calibration's second lens."""
     order = trailer.metadata.integer(Field.TRACK_ORDER)
     return order == 1 if order in (1, 2) else trailer.metadata.integer(Field.STREAM_TYPE) == 4

@@ -1,6 +1,5 @@
 """Opening a recording, and grouping its cameras' images into frames."""
 
-import logging
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import islice, takewhile
@@ -8,27 +7,33 @@ from os import PathLike
 from pathlib import Path
 
 from p365_capture.insv.trailer import RIGID, has_trailer, is_insv
-from p365_capture.recordings.feeds import Feed, chosen_streams, feeds_of, find_stream, fit, is_rectified
-from p365_capture.recordings.stream import NEVER, Frame, Stream, read_ahead
+from p365_capture.recordings.feeds import (
+    Feed,
+    chosen_streams,
+    find_stream,
+    fit_feed,
+    is_rectified,
+    match_feeds,
+)
+from p365_capture.recordings.stream import NEVER, SETTINGS, Frame, Stream, read_ahead
 from p365_core.formats.bags.files import is_bag
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Rig
-
-logger = logging.getLogger(__name__)
 
 _Calibration = Rig | str | PathLike[str] | None
 _Fitted = tuple[list[Feed], Rig]  # with the calibration that the feeds' cameras come from
 
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2")
-_SAME_INSTANT = 1_000_000  # ns; images further apart get a pose each, since the rig moves in between
 _KINDS = "Give a video, a folder of images or a ROS bag."
 
 
 class Recording:
-    """`rig` has the cameras with images. `timed` is False where stamps only count images: 0, 1, 2 s.
+    """The frames of a calibrated rig. `open_recording` makes one.
 
-    `whole_rig` is the calibration with all its cameras, used or not, and in its own frame.
-    `length` is the number of frames that the file declares, if it does; good for a progress bar.
+    `rig` has the cameras that have images. `whole_rig` is the calibration with all its cameras, used or not,
+    and in its own frame. `timed` is False where the stamps only count images: 0, 1, 2 s. `length` is the
+    number of frames that the file declares, if it does; it is good enough for a progress bar.
     """
 
     def __init__(self, path: Path, feeds: Sequence[Feed], calibration: Rig, colour: bool) -> None:
@@ -52,6 +57,7 @@ class Recording:
         return read_ahead(self._grouped() if first == 0 and stop is None else self._span(first, stop))
 
     def _span(self, first: int, stop: int | None) -> Generator[Frame, None, None]:
+        """Frames `first` up to `stop`: by seeking if every stream can, and otherwise by skipping."""
         lead = self._streams[0]
         if any(stream.length != lead.length or stream.stamp_of(0) is None for stream in self._streams):
             with closing(self._grouped()) as frames:
@@ -64,28 +70,32 @@ class Recording:
                 yield from (f for f in takewhile(lambda frame: frame.stamp < end, frames) if f.stamp >= start)
 
     def _grouped(self, since: int | None = None) -> Generator[Frame, None, None]:
-        """Each stream has a reader of its own, so nothing piles up however far one lags in the file."""
+        """Merge the streams into frames by stamp, from about the stamp `since`.
+
+        Each stream has a reader of its own, so nothing piles up however far one lags in the file.
+        """
         if since is not None and len(self._streams) > 1:
-            since -= 2 * _SAME_INSTANT
+            since -= 2 * SETTINGS.max_frame_spread_ns
         with ExitStack() as stack:
             readers = {s: stack.enter_context(closing(s.read(self._colour, since))) for s in self._streams}
             heads = {stream: head for stream, reader in readers.items() if (head := next(reader, None))}
-            last, count, partial = None, 0, 0
+            last, count, incomplete = None, 0, 0
             while heads:
-                until = min(stamp for stamp, _ in heads.values()) + _SAME_INSTANT
+                until = min(stamp for stamp, _ in heads.values()) + SETTINGS.max_frame_spread_ns
                 due = [stream for stream in readers if stream in heads and heads[stream][0] <= until]
                 last = heads[due[0]][0] if last is None else max(heads[due[0]][0], last + 1)
                 feeds = [(index, feed) for index, feed in enumerate(self._feeds) if feed.stream in due]
                 yield Frame(last, {index: feed.cut(heads[feed.stream][1]) for index, feed in feeds})
-                count, partial = count + 1, partial + (len(due) < len(readers))
+                count, incomplete = count + 1, incomplete + (len(due) < len(readers))
                 for stream in due:
                     del heads[stream]
                     if head := next(readers[stream], None):
                         heads[stream] = head
-        if partial > count / 2:
+        if incomplete > count / 2:
             self._streams[0].warn(
-                f"{partial} of {count} frames lack a camera: the cameras' stamps are more than "
-                f"{_SAME_INSTANT / 1e6:g} ms apart, or their rates differ."
+                "frames_incomplete",
+                f"{incomplete} of {count} frames lack a camera: the cameras' stamps are more than "
+                f"{SETTINGS.max_frame_spread_ns / 1e6:g} ms apart, or their rates differ.",
             )
 
 
@@ -114,12 +124,12 @@ def open_recording(
 
 
 def open_stream(path: str | PathLike[str], name: str = "") -> Stream:
-    """One topic, subfolder or track, by default the first, for work that needs no calibration."""
+    """Open one topic, subfolder or track, by default the first, for work that needs no calibration."""
     return open_streams(path, [name] if name else [])[0]
 
 
 def open_streams(path: str | PathLike[str], use: Sequence[str] = ()) -> list[Stream]:
-    """As `open_stream`, for several; by default all."""
+    """Open the topics, subfolders or tracks that `use` names, by default all, without a calibration."""
     path = Path(path)
     streams: Sequence[Stream]
     with _opening(path):
@@ -133,9 +143,9 @@ def open_streams(path: str | PathLike[str], use: Sequence[str] = ()) -> list[Str
 
             streams = folder_streams(path, _IMAGE_SUFFIXES)
         elif is_insv(path):
-            from p365_capture.recordings.insta360 import Insv
+            from p365_capture.recordings.insta360 import InsvFile
 
-            streams = Insv(path, strict=False).streams
+            streams = InsvFile(path, strict=False).streams
         else:
             streams = _video_streams(path)
     return chosen_streams(streams, use)
@@ -143,6 +153,7 @@ def open_streams(path: str | PathLike[str], use: Sequence[str] = ()) -> list[Str
 
 @contextmanager
 def _opening(path: Path) -> Iterator[None]:
+    """Check that the path can hold images, and turn the block's I/O errors into InputErrors."""
     try:
         if not path.exists():
             raise InputError.at(path, "there is no such file or folder", _KINDS)
@@ -158,18 +169,24 @@ def _video_streams(path: Path) -> Sequence[Stream]:
     from p365_capture.recordings.video import video_streams
 
     if has_trailer(path):
-        logger.warning("%s is from an Insta360, but is no .insv. %s. Prefer the camera's .insv.", path, RIGID)
+        warn(
+            "stabilised_video",
+            f"{path} is from an Insta360, but is no .insv. {RIGID}. Prefer the camera's .insv.",
+        )
     return video_streams(path)
 
 
 def _insv_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
-    from p365_capture.recordings.insta360 import Insv
+    from p365_capture.recordings.insta360 import InsvFile
 
-    insv = Insv(path, strict=rig is None)
+    insv = InsvFile(path, strict=rig is None)
     if rig is not None:
         feeds, rig = _feeds(insv.streams, rig, use, tracks=True)
         if feeds[0].camera.lens.model == "equirect":
-            feeds[0].stream.warn("a camera's .insv holds fisheye images, not a panorama. Leave out --camera.")
+            feeds[0].stream.warn(
+                "insv_as_panorama",
+                "a camera's .insv holds fisheye images, not a panorama. Leave out --camera.",
+            )
         return feeds, rig
     rig, streams = insv.factory_rig()
     feeds, _ = _feeds(streams, rig, use, tracks=True)
@@ -178,38 +195,40 @@ def _insv_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
 
 
 def _folder_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
-    from p365_capture.recordings.image_files import folder_streams, share_numbers
+    from p365_capture.recordings.image_files import align_by_number, folder_streams
 
     streams = folder_streams(path, _IMAGE_SUFFIXES)
     feeds, rig = _feeds(streams, rig, use)
-    share_numbers([stream for stream in streams if any(feed.stream is stream for feed in feeds)])
+    align_by_number([stream for stream in streams if any(feed.stream is stream for feed in feeds)])
     return feeds, rig
 
 
 def _bag_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
-    from p365_capture.recordings.bags import topic_streams
+    from p365_capture.recordings.bags import rig_from_bag, topic_streams
     from p365_core.formats.bags.reader import Bag
 
     bag = Bag(path)
     streams = topic_streams(bag, use)
     if rig is None:
-        from p365_capture.recordings.bags import rig_from_bag
-
         streams = chosen_streams(streams, use)
         own = rig_from_bag(bag, streams)
-        return [fit(camera, stream, ()) for camera, stream in zip(own.cameras, streams, strict=True)], own
+        return [
+            fit_feed(camera, stream, ()) for camera, stream in zip(own.cameras, streams, strict=True)
+        ], own
     feeds, rig = _feeds(streams, rig, use)
     for feed in feeds:
         lens, topic = feed.camera.lens, feed.camera.topic
         if is_rectified(feed.stream.name) and any(lens.parameters[4:]) and not is_rectified(topic or ""):
             feed.stream.warn(
+                "rectified_topic",
                 f"this topic is rectified, but the calibration of {feed.camera.name} has distortion. "
-                "If that describes the raw images, leave out --camera or choose the raw topic with --use."
+                "If that describes the raw images, leave out --camera or choose the raw topic with --use.",
             )
     return feeds, rig
 
 
 def _feeds(streams: Sequence[Stream], rig: _Calibration, use: Sequence[str], tracks: bool = False) -> _Fitted:
+    """Load the calibration if it is a file, and match its cameras to the streams."""
     if rig is None:
         fix = "Give one with --camera FILE, or --camera equirect for a stitched 360 recording."
         raise InputError.at(streams[0].path, "this recording carries no calibration", fix)
@@ -217,11 +236,14 @@ def _feeds(streams: Sequence[Stream], rig: _Calibration, use: Sequence[str], tra
         from p365_core.formats.calibration import load_rig
 
         rig = load_rig(rig, _likely_size(streams, use))
-    return feeds_of(streams, rig, use, tracks), rig
+    return match_feeds(streams, rig, use, tracks), rig
 
 
 def _likely_size(streams: Sequence[Stream], use: Sequence[str]) -> tuple[int, int] | None:
-    """For a calibration of several resolutions. A stream that cannot be read matters only if it is used."""
+    """The image size by which to choose among a calibration's resolutions.
+
+    A stream that cannot be read is skipped: that matters only if it is used.
+    """
     for stream in [*filter(None, (find_stream(streams, name) for name in use)), *streams]:
         with suppress(InputError):
             return stream.layout.size

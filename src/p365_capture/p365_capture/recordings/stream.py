@@ -1,12 +1,10 @@
-"""What a recording delivers.
+"""The interface that every source of images implements, and what a recording delivers.
 
-MERGED: One sequence of images: a video track, a folder or a topic.
-
-MERGED: Run a generator on another core, a few items ahead of its consumer.
+A `Stream` is one sequence of images: a video track, a folder or a topic. A `Frame` holds the images that a
+rig's cameras took at one instant.
 """
 
 import atexit
-import logging
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Generator
@@ -19,6 +17,39 @@ from typing import TypeVar
 from p365_core.geometry.arrays import Image
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
+
+StampedImages = Generator[tuple[int, Image], None, None]  # with stamps in nanoseconds
+Item = TypeVar("Item")
+
+NEVER = 2**63 - 1  # the stamp of an image beyond the end
+
+
+@dataclass(frozen=True)
+class RecordingSettings:
+    """Thresholds for reading recordings and matching them to a calibration."""
+
+    # Images this close in time form one frame. Further apart, the rig has moved and each gets its own pose.
+    max_frame_spread_ns: int = 1_000_000
+    # A stamp that steps back by less is an image delivered late. By more, the clock was reset.
+    max_step_back_ns: int = SECOND
+    # A calibration that states no image size is checked by how far its principal point lies from the
+    # image's centre, as a share of the image: beyond the first it is warned of, beyond the second refused.
+    suspect_principal_point_offset: float = 0.05
+    max_principal_point_offset: float = 0.1
+    # Numbers in file names are Unix times if they fall in the years 1998 to 2103 and step by under an hour.
+    unix_time_range_ns: tuple[int, int] = (900_000_000 * SECOND, 4_200_000_000 * SECOND)
+    max_unix_step_ns: int = 3600 * SECOND
+    # Other whole numbers are nanoseconds or microseconds if they step by this much. No frame number skips
+    # so far, and the ranges of the two units do not overlap.
+    frame_step_range_ns: tuple[int, int] = (4_000_000, 2 * SECOND)
+    # A video that ends this many frame steps before its header says is truncated. The last frame is one step.
+    max_missing_steps: float = 1.5
+    # A live camera may take this long to connect, and between packets.
+    live_timeout_s: float = 10.0
+
+
+SETTINGS = RecordingSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,26 +63,24 @@ class Frame:
     images: dict[int, Image]
 
 
-logger = logging.getLogger(__name__)
-
-NEVER = 2**63 - 1  # the stamp of an image beyond the end
-
-Stamped = Generator[tuple[int, Image], None, None]
-
-_LONGEST_STEP_BACK = SECOND  # less is an image delivered late; more is a clock that was reset
-
-
 @dataclass(frozen=True)
-class Layout:
-    """The stored (width, height), and what the metadata asks a viewer to do: anticlockwise quarter turns."""
+class ImageLayout:
+    """The images' stored (width, height), and how their metadata asks a viewer to display them.
+
+    `quarter_turns` are anticlockwise.
+    """
 
     size: tuple[int, int]
-    turns: int = 0
+    quarter_turns: int = 0
     mirrored: bool = False
 
 
 class Stream(ABC):
-    """`name` tells it from the other streams of the recording at `path`."""
+    """One sequence of images in the recording at `path`.
+
+    `name` distinguishes it from the recording's other streams. `length` is the number of images that the file
+    declares, if any. `timed` is False where the stamps only count images: 0, 1, 2 s.
+    """
 
     is_topic = False
 
@@ -61,22 +90,26 @@ class Stream(ABC):
 
     @property
     @abstractmethod
-    def layout(self) -> Layout: ...
+    def layout(self) -> ImageLayout:
+        """The size and orientation of the images."""
 
     @abstractmethod
-    def decode(self, colour: bool) -> Stamped:
-        """Every image with its stamp, as stored."""
+    def decode(self, colour: bool) -> StampedImages:
+        """Yield every image with its stamp, in stored order: grey, or RGB with `colour`."""
 
     def stamp_of(self, index: int) -> int | None:
-        """The stamp of that image, if `decode_from` can reach it without decoding those before."""
+        """The stamp of image `index`, or `NEVER` beyond the end. None if this stream cannot seek."""
         return None
 
-    def decode_from(self, colour: bool, since: int) -> Stamped:
+    def decode_from(self, colour: bool, since: int) -> StampedImages:
         """As `decode`, but it may leave out images from before the stamp `since`."""
         return self.decode(colour)
 
-    def read(self, colour: bool, since: int | None = None) -> Stamped:
-        """The images, all of one size, at strictly increasing stamps. See `decode_from` for `since`."""
+    def read(self, colour: bool, since: int | None = None) -> StampedImages:
+        """Yield the images, checked to be of one size and at strictly increasing stamps.
+
+        Images from before the stamp `since` may be skipped.
+        """
         last, late = None, 0
         try:
             for stamp, image in self.decode(colour) if since is None else self.decode_from(colour, since):
@@ -87,34 +120,40 @@ class Stream(ABC):
                 if last is None or stamp > last:
                     last = stamp
                     yield stamp, image
-                elif last - stamp > _LONGEST_STEP_BACK:
+                elif last - stamp > SETTINGS.max_step_back_ns:
                     cause = f"time jumps back from {format_seconds(last)} s to {format_seconds(stamp)} s"
                     raise self.error(cause, "Split the recording there.")
                 else:
                     late += 1
-        finally:  # a reader of a span stops early, and is told too
+        finally:  # also for a reader that stops early
             if late:
-                self.warn(f"{late} images were left out, because their stamps repeat or run backwards.")
+                self.warn(
+                    "stamps_not_increasing",
+                    f"{late} images were left out, because their stamps repeat or run backwards.",
+                )
 
     def error(self, cause: str, fix: str) -> InputError:
+        """An error that names this stream."""
         return InputError.at(self.path, cause, fix, self.name)
 
-    def warn(self, text: str) -> None:
-        """Say it once, however often the stream is read."""
+    def warn(self, code: str, text: str) -> None:
+        """Give a warning that names this stream, once however often the stream is read."""
         if text not in self._warned:
             self._warned.add(text)
-            logger.warning("%s: %s", f"{self.path}, {self.name}" if self.name else self.path, text)
+            source = f"{self.path}, {self.name}" if self.name else self.path
+            warn(code, f"{source}: {text}")
 
 
 def size_text(size: tuple[int, ...]) -> str:
+    """A (width, height) written as WxH."""
     return f"{size[0]}x{size[1]}"
 
 
-Item = TypeVar("Item")
-
-
 def read_ahead(items: Generator[Item, None, None], depth: int = 4) -> Generator[Item, None, None]:
-    """Yield `items`, or raise what they raise. Closing this generator closes them and ends the thread."""
+    """Run a generator on another thread, up to `depth` items ahead of its consumer.
+
+    Its exceptions are raised here. Closing this generator closes `items` and ends the thread.
+    """
     ready: Queue[tuple[Item] | BaseException | None] = Queue(depth)
     stop = threading.Event()
 

@@ -1,7 +1,4 @@
-"""The stamps of anything that has some.
-
-MERGED: What a stream's stamps say of its rate, its drops and its clock.
-"""
+"""The timestamps of a stream: reading them from any source, and finding its rate, drops and clock jumps."""
 
 from __future__ import annotations
 
@@ -23,8 +20,26 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 
 
+@dataclass(frozen=True)
+class TimingSettings:
+    """Thresholds that separate dropped messages, late ones and jumps of the clock."""
+
+    # A step that is longer than both of these is a jump of the clock, and not a run of dropped messages.
+    max_gap_ns: int = SECOND
+    max_gap_steps: int = 10
+    # A step of more periods than this is nearer to two than to one, so it may hide a drop.
+    min_drop_periods: float = 1.5
+    # A stream that makes up for a gap within this many messages was only delayed.
+    catch_up_messages: int = 64
+    # A live stream is assessed on between one and two times this many stamps.
+    window_messages: int = 1000
+
+
+SETTINGS = TimingSettings()
+
+
 def read_any_stamps(source: AnyPath) -> Ints:
-    """Sorted nanoseconds of a text file's first column, a recording, `BAG:TOPIC` or a result folder."""
+    """The sorted stamps in nanoseconds of a text file, a recording, `BAG:TOPIC` or a result folder."""
     path, choice = split_choice(source)
     if path.suffix.lower() in (".txt", ".csv", ".tsv", ".tum"):
         return read_stamp_list(path)
@@ -47,14 +62,12 @@ def _topic_stamps(path: Path, name: str) -> Ints:
     return np.unique([header_stamp(message.decode()) for message in bag.messages([name])])
 
 
-_LONGEST_GAP, _LONGEST_GAP_STEPS = SECOND, 10  # a step beyond both is a jump, and no run of drops
-_CATCH_UP = 64  # messages within which a late stream may make up for a gap
-_KEPT = 1000  # stamps by which a live stream is judged
-
-
 @dataclass(frozen=True)
 class Gap:
-    """The step from message `index`, at `start`, to the next one, at `stop`. Nothing is `lost` in a jump."""
+    """The step from message `index`, stamped `start`, to the next one, stamped `stop`.
+
+    `lost` counts the messages that are missing in it, and is 0 for a jump of the clock.
+    """
 
     index: int
     start: int
@@ -63,10 +76,11 @@ class Gap:
 
 
 @dataclass(frozen=True)
-class Health:
-    """`rate` is what was delivered and `nominal_rate` what the usual step gives, in hertz; 0 if unknown.
+class TimingHealth:
+    """What the stamps of `count` messages show about a stream.
 
-    `jitter` is the RMS of the steps about whole periods, in seconds.
+    `rate` is the delivered rate and `nominal_rate` that of the usual step, both in hertz and 0 if unknown.
+    `jitter` is the RMS deviation of the steps from whole periods, in seconds.
     """
 
     count: int
@@ -78,20 +92,22 @@ class Health:
 
     @property
     def dropped(self) -> int:
+        """The number of messages lost."""
         return sum(gap.lost for gap in self.drops)
 
 
-def assess_timing(stamps: ArrayLike) -> Health:
-    """Judge stamps in the order in which they came."""
+def assess_timing(stamps: ArrayLike) -> TimingHealth:
+    """Find the rate, jitter, drops and clock jumps of stamps (n,) in nanoseconds, in order of arrival."""
     times = np.asarray(stamps, np.int64)
     steps = np.diff(times)
     if not (steps > 0).any():
-        return Health(len(times), jumps=_gaps(times, np.flatnonzero(steps < 0)))
-    jumped = (steps < 0) | (steps > max(_LONGEST_GAP, _LONGEST_GAP_STEPS * np.median(steps[steps > 0])))
-    period = _period(steps[~jumped])
+        return TimingHealth(len(times), jumps=_gaps(times, np.flatnonzero(steps < 0)))
+    longest = max(SETTINGS.max_gap_ns, SETTINGS.max_gap_steps * np.median(steps[steps > 0]))
+    jumped = (steps < 0) | (steps > longest)
+    period = _nominal_period(steps[~jumped])
     periods = np.where(jumped, 1.0, steps / period)
-    lost = _lost(periods)
-    return Health(
+    lost = _lost_messages(periods)
+    return TimingHealth(
         len(times),
         rate=float(SECOND / steps[~jumped].mean()),
         nominal_rate=SECOND / period,
@@ -101,19 +117,24 @@ def assess_timing(stamps: ArrayLike) -> Health:
     )
 
 
-def _period(steps: Ints) -> float:
-    """Where most steps are tiny, messages come in batches, and only the mean tells the rate."""
-    usual, mean = np.sort(steps)[(len(steps) - 1) // 2], float(steps.mean())
-    if usual < mean / 10:
+def _nominal_period(steps: Ints) -> float:
+    """The usual step in nanoseconds. If most steps are tiny, messages come in batches: use the mean."""
+    median, mean = np.sort(steps)[(len(steps) - 1) // 2], float(steps.mean())
+    if median < mean / 10:
         return mean
-    return float(steps[np.abs(steps - usual) < usual / 2].mean())
+    return float(steps[np.abs(steps - median) < median / 2].mean())
 
 
-def _lost(periods: Floats) -> Ints:
-    """A stream that was only delayed catches up again; one that lost messages stays behind for good."""
-    behind = np.concatenate([[0.0], np.cumsum(periods - 1), np.full(_CATCH_UP - 1, np.inf)])
-    lasting = np.lib.stride_tricks.sliding_window_view(behind, _CATCH_UP).min(1)
-    return np.where(periods > 1.5, np.rint(np.diff(lasting)).clip(0), 0).astype(np.int64)
+def _lost_messages(periods: Floats) -> Ints:
+    """The number of messages lost in each step, from the steps' lengths (n,) in periods.
+
+    A stream that was only delayed catches up again, and one that lost messages stays behind for good.
+    """
+    lag = np.concatenate([[0.0], np.cumsum(periods - 1), np.full(SETTINGS.catch_up_messages - 1, np.inf)])
+    lasting_lag = np.lib.stride_tricks.sliding_window_view(lag, SETTINGS.catch_up_messages).min(1)
+    return np.where(periods > SETTINGS.min_drop_periods, np.rint(np.diff(lasting_lag)).clip(0), 0).astype(
+        np.int64
+    )
 
 
 def _gaps(times: Ints, indices: Ints, lost: Ints | None = None) -> tuple[Gap, ...]:
@@ -124,16 +145,16 @@ def _gaps(times: Ints, indices: Ints, lost: Ints | None = None) -> tuple[Gap, ..
 
 @dataclass(frozen=True)
 class TimingTotals:
-    """Counts since the start, and the health of the latest messages."""
+    """A live stream's counts since its start, and the assessment of its latest messages."""
 
     count: int
     dropped: int
     jumps: int
-    recent: Health
+    recent: TimingHealth
 
 
 class TimingMonitor:
-    """`assess_timing` for a stream without end, in bounded memory. Any thread may use it."""
+    """`assess_timing` for an endless stream, in bounded memory. It is thread-safe."""
 
     def __init__(self) -> None:
         self._stamps: list[int] = []
@@ -141,16 +162,19 @@ class TimingMonitor:
         self._lock = threading.Lock()
 
     def add(self, stamp: int) -> None:
+        """Note a message's stamp, in nanoseconds."""
+        window = SETTINGS.window_messages
         with self._lock:
             self._stamps.append(stamp)
-            if len(self._stamps) == 2 * _KEPT:
+            if len(self._stamps) == 2 * window:
                 health = assess_timing(self._stamps)
-                self._count += _KEPT
-                self._dropped += sum(gap.lost for gap in health.drops if gap.index < _KEPT)
-                self._jumps += sum(gap.index < _KEPT for gap in health.jumps)
-                del self._stamps[:_KEPT]
+                self._count += window
+                self._dropped += sum(gap.lost for gap in health.drops if gap.index < window)
+                self._jumps += sum(gap.index < window for gap in health.jumps)
+                del self._stamps[:window]
 
     def totals(self) -> TimingTotals:
+        """Assess the stream so far."""
         with self._lock:
             recent = assess_timing(self._stamps)
             dropped, jumps = self._dropped + recent.dropped, self._jumps + len(recent.jumps)

@@ -1,17 +1,15 @@
-"""Opening a video or a sound file with FFmpeg.
+"""The video tracks of a file as streams, decoded with FFmpeg.
 
-MERGED: From compressed video packets to images.
-
-MERGED: Finding a frame of a video without decoding those before it.
-
-MERGED: The video tracks of a file.
+`Decoder` turns packets into images, here and for bags and live cameras. `VideoTrack` adds stamps, seeking and
+the detection of truncated files.
 """
+
+from __future__ import annotations
 
 from bisect import bisect_left, insort
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from fractions import Fraction
-from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -20,204 +18,49 @@ import av
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
-from p365_capture.recordings.stream import NEVER, Layout, Stamped, Stream
+from p365_capture.recordings.stream import NEVER, SETTINGS, ImageLayout, StampedImages, Stream
 from p365_core.geometry.arrays import Image
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import check_pixel_count
 
-
-@contextmanager
-def open_container(path: Path, kind: str, fix: str) -> Iterator[Any]:
-    """FFmpeg's errors, the block's too, say that the file cannot be read as `kind`."""
-    try:
-        # The prefix keeps a colon in a name from being read as a protocol, and a playlist off the network.
-        options = {"protocol_whitelist": "file"}
-        with av.open(f"file:{path}", container_options=options, metadata_errors="replace") as container:
-            yield container
-    except av.FFmpegError as error:
-        if _lacks_index(path):
-            cause = f"cannot be read as {kind}: it was cut short or never closed, and has lost its index"
-            fix = "Copy it again, or rebuild the index with untrunc and a whole video from the same camera."
-            raise InputError.at(path, cause, fix) from error
-        raise InputError.at(path, f"cannot be read as {kind} ({error.strerror})", fix) from error
-
-
-def _lacks_index(path: Path) -> bool:
-    """Whether this is an MP4 whose frames come first, since the index then comes last."""
-    with path.open("rb") as file:
-        head = file.read(4096)
-    return head[4:8] == b"ftyp" and b"mdat" in head and b"moov" not in head
-
-
-_LUMA_PLANE_FIRST = ("yuv4", "yuvj4", "yuva4", "nv", "gray")
-
-
-class Decoder:
-    """Decodes packets, and counts them. Frames from a damaged one up to the next key frame are withheld,
-    because a codec patches them with blocks of earlier frames, which show the scene where it used to be.
-
-    With `sort_times`, packets may be stamped in decoding order, and frames take those times in turn.
-    """
-
-    def __init__(self, codec: Any, sort_times: bool = False) -> None:
-        self.packets, self.delivered, self.damaged = 0, 0, False
-        self._codec, self._healthy = codec, True
-        self._sort_times = sort_times
-        self._times: list[int] = []
-        self._reformatter = VideoReformatter()
-        # Frame threads cost more CPU, and report an error against the wrong packet.
-        codec.thread_count = 1
-
-    def frames(self, packets: Iterable[Any]) -> Iterator[av.VideoFrame]:
-        for packet in packets:
-            yield from self.push(packet)
-        yield from self._sound(self._drain())
-
-    def push(self, packet: Any) -> list[av.VideoFrame]:
-        """The frames that one more packet completes."""
-        if not packet.size:
-            return []
-        self.packets += not packet.is_discard
-        if self._sort_times and packet.pts is not None:
-            insort(self._times, packet.pts)
-        frames = None
-        if not packet.is_corrupt:
-            with suppress(av.FFmpegError):
-                frames = self._codec.decode(packet)
-        sound = list(self._sound(self._drain() if frames is None else frames))
-        if frames is None:
-            self._healthy, self.damaged = False, True
-        return sound
-
-    def image(self, frame: av.VideoFrame, colour: bool) -> Image:
-        """RGB, or the luma plane with its levels as stored."""
-        pixels = frame.format
-        if colour or not pixels.name.startswith(_LUMA_PLANE_FIRST) or pixels.components[0].bits != 8:
-            converted = self._reformatter.reformat(frame, format="rgb24" if colour else "gray")
-            return _copy_plane(converted, 3) if colour else _copy_plane(converted, 1)
-        return _copy_plane(frame, 1)
-
-    def _drain(self) -> list[av.VideoFrame]:
-        frames: list[av.VideoFrame] = []
-        with suppress(av.FFmpegError):
-            frames = self._codec.decode(None)
-        self._codec.flush_buffers()
-        return frames
-
-    def _sound(self, frames: list[av.VideoFrame]) -> Iterator[av.VideoFrame]:
-        for frame in frames:
-            if self._times and frame.pts is not None:
-                self._retime(frame, frame.pts)
-            self.damaged |= frame.is_corrupt
-            self._healthy = not frame.is_corrupt and (self._healthy or bool(frame.key_frame))
-            if self._healthy:
-                self.delivered += 1
-                yield frame
-
-    def _retime(self, frame: av.VideoFrame, own: int) -> None:
-        if frame.key_frame:  # earlier times belong to packets that gave no frame
-            del self._times[: bisect_left(self._times, own)]
-        frame.pts = self._times.pop(0) if self._times else own
-
-
-def _copy_plane(frame: av.VideoFrame, channels: int) -> Image:
-    """A copy, because the codec still predicts later frames from this memory."""
-    plane = frame.planes[0]
-    rows = np.frombuffer(plane, np.uint8).reshape(frame.height, -1)  # type: ignore[call-overload]
-    image: Image = rows[:: 1 if plane.line_size > 0 else -1, : frame.width * channels].copy()
-    return image.reshape(frame.height, frame.width, 3) if channels == 3 else image
-
-
-_MP4 = "mov,"
-_SEEKABLE = (_MP4, "matroska")  # their packets carry true presentation times
-_REORDERING = 64  # packets; codecs allow 16
-
-
-def can_seek(container: Any) -> bool:
-    return bool(container.format.name.startswith(_SEEKABLE))
-
-
-def presentation_time(container: Any, track: Any, index: int) -> int | None:
-    """The `index`th of the track's presentation times, in its own ticks. None beyond its end."""
-    passed = _jump_towards(container, track, index)
-    times = sorted(packet.pts for packet in islice(_shown(container, track), index - passed + _REORDERING))
-    return int(times[index - passed]) if index - passed < len(times) else None
-
-
-def presentation_times(container: Any, track: Any) -> list[int]:
-    """All of them, in order."""
-    return sorted(packet.pts for packet in _shown(container, track))
-
-
-def from_key_frame(packets: Iterator[Any]) -> Iterator[Any]:
-    """After a seek: without the frames that are shown before the key frame, and depend on earlier ones."""
-    key = None
-    for packet in packets:
-        if key is None and packet.is_keyframe:
-            key = packet.pts
-        if key is not None and (packet.pts is None or packet.pts >= key):
-            yield packet
-
-
-def _shown(container: Any, track: Any) -> Iterator[Any]:
-    with suppress(av.FFmpegError):  # whoever decodes that far reports it
-        for packet in container.demux(track):
-            if packet.size and packet.pts is not None and not packet.is_discard:
-                yield packet
-
-
-def _jump_towards(container: Any, track: Any, index: int) -> int:
-    """Seek to a key frame well before that frame, and return how many frames were passed.
-
-    Only an MP4 lists every packet, and only newer versions of PyAV show the list.
-    """
-    entries: Any = getattr(track, "index_entries", ()) if container.format.name.startswith(_MP4) else ()
-    if not 2 * _REORDERING < index < len(entries):
-        return 0
-    wanted = entries[index - _REORDERING].timestamp
-    container.seek(wanted, stream=track)
-    landed = next(_shown(container, track), None)
-    for place in range(index - _REORDERING, 0, -1):
-        if landed is not None and entries[place].pos == landed.pos:
-            container.seek(wanted, stream=track)
-            return sum(not entries[earlier].is_discard for earlier in range(place))
-    container.seek(entries[0].timestamp, stream=track)
-    return 0
-
-
 _FIX = "Give a video, a folder of images or a ROS bag; if a video was cut short, copy it again or repair it."
+_MP4 = "mov,"
+_SEEKABLE_FORMATS = (_MP4, "matroska")  # their packets carry true presentation times
 _TEXT_FORMATS = ("tty", "bin", "xbin", "idf", "adf")  # FFmpeg draws text files as video
 _BARE_FORMATS = ("h264", "hevc", "mjpeg")  # no container, so any times are FFmpeg's guess
+_LUMA_PLANE_FIRST = ("yuv4", "yuvj4", "yuva4", "nv", "gray")
+_REORDERING = 64  # how many packets a frame may be stored from its place in the video; codecs allow 16
 
-_open = partial(open_container, kind="a video", fix=_FIX)
-
-_Decoded = Generator[tuple[Fraction, av.VideoFrame, Decoder], None, None]
+_Decoded = Generator[tuple[Fraction, av.VideoFrame, "Decoder"], None, None]
 
 
-def video_streams(path: Path) -> list["Track"]:
-    with _open(path) as container:
+def video_streams(path: Path) -> list[VideoTrack]:
+    """The video tracks of a file. Their stamps count from the earliest track's first frame."""
+    with open_container(path) as container:
         cover = av.stream.Disposition.attached_pic
         found = [track for track in container.streams.video if not track.disposition & cover]
         if not found or container.format.name in _TEXT_FORMATS:
             raise InputError.at(path, "this file holds no video", _FIX)
         names = [f"track{number}" for number in range(len(found))] if len(found) > 1 else [""]
-        tracks = [Track(path, name, container, track) for name, track in zip(names, found, strict=True)]
+        tracks = [VideoTrack(path, name, container, track) for name, track in zip(names, found, strict=True)]
     origin = min(track.start for track in tracks)
     for track in tracks:
         track.origin = origin
     return tracks
 
 
-class Track(Stream):
-    """`period` is the nanoseconds a frame by the header, and `even_frames` the length if that leaves no gap.
+class VideoTrack(Stream):
+    """One video track of a file.
 
-    `clock` turns nanoseconds of presentation time into stamps.
+    `period` is the header's frame period in nanoseconds. `even_frames` is the number of frames if the
+    header's duration leaves no room for a gap, and otherwise 0. `clock` maps nanoseconds of presentation time
+    to stamps; an .insv replaces it.
     """
 
     def __init__(self, path: Path, name: str, container: Any, track: Any) -> None:
         super().__init__(path, name, track.frames or None, timed=container.format.name not in _BARE_FORMATS)
-        self._index, self._seekable = track.index, can_seek(container)
+        self._index, self._seekable = track.index, container.format.name.startswith(_SEEKABLE_FORMATS)
         self.clock: Callable[[int], int] = int
         self.period = float(SECOND / track.guessed_rate) if track.guessed_rate else 0.0
         even = self.period and _declared_seconds(track) * SECOND / self.period < track.frames + 0.5
@@ -233,39 +76,41 @@ class Track(Stream):
             raise self.error("no frame of this video can be decoded", _FIX)
         self.start = self.origin = first[0]
         frame = first[1]
-        self._layout = Layout((frame.width, frame.height), round(frame.rotation / 90) % 4, _mirrored(frame))
-        self._begun = [(first, rest)]  # the first read carries on from here
+        self._layout = ImageLayout(
+            (frame.width, frame.height), round(frame.rotation / 90) % 4, _mirrored(frame)
+        )
+        self._started = [(first, rest)]  # the first read carries on from here
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> ImageLayout:
         return self._layout
 
     def stamp_of(self, index: int) -> int | None:
         if not self._seekable:
             return None
-        with _open(self.path) as container:
+        with open_container(self.path) as container:
             track = container.streams[self._index]
-            time = presentation_time(container, track, index)
+            time = _presentation_time(container, track, index)
             return NEVER if time is None else self._stamp(time * track.time_base)
 
     def stamps(self) -> list[int]:
-        """Of every stored frame, without decoding where the container allows."""
+        """The stamp of every stored frame, found without decoding where the container allows."""
         if not self._seekable:
             return [stamp for stamp, _ in self.read(colour=False)]
-        with _open(self.path) as container:
+        with open_container(self.path) as container:
             track = container.streams[self._index]
-            return [self._stamp(time * track.time_base) for time in presentation_times(container, track)]
+            return [self._stamp(time * track.time_base) for time in _presentation_times(container, track)]
 
-    def decode(self, colour: bool) -> Stamped:
+    def decode(self, colour: bool) -> StampedImages:
         try:
-            first, rest = self._begun.pop()
+            first, rest = self._started.pop()
         except IndexError:
             first = next(rest := self._frames())
         with closing(rest):
             for time, frame, decoder in chain([first], rest):
                 yield self._stamp(time), decoder.image(frame, colour)
 
-    def decode_from(self, colour: bool, since: int) -> Stamped:
+    def decode_from(self, colour: bool, since: int) -> StampedImages:
         presented = 2 * since - self.clock(since)
         for target in (self.origin + Fraction(presented, SECOND), None):
             with closing(self._frames(target)) as frames:
@@ -281,8 +126,8 @@ class Track(Stream):
         return self.clock(round((time - self.origin) * SECOND))
 
     def _frames(self, target: Fraction | None = None) -> _Decoded:
-        """From the start, or from the last key frame before `target` seconds."""
-        with _open(self.path) as container:
+        """Yield (seconds, frame, decoder) from the start, or from the last key frame before `target`."""
+        with open_container(self.path) as container:
             track = container.streams[self._index]
             unsorted = container.format.name == "avi"  # it has only decoding times; FFmpeg guesses the rest
             decoder, packets = (
@@ -295,7 +140,7 @@ class Track(Stream):
                     container.seek(int(target / track.time_base), stream=track)
                 except av.FFmpegError:
                     return
-                packets, step = from_key_frame(packets), Fraction(round(self.period), SECOND)
+                packets, step = _from_key_frame(packets), Fraction(round(self.period), SECOND)
             try:
                 for count, frame in enumerate(decoder.frames(packets)):
                     if self.timed and frame.pts is None:
@@ -303,22 +148,27 @@ class Track(Stream):
                     previous, time = time, frame.pts * track.time_base if self.timed else Fraction(count)
                     step = step if previous is None else max(step, time - previous)
                     yield time, frame, decoder
-            except GeneratorExit:  # a reader of a span stops early, and is told too
+            except GeneratorExit:  # also warn a reader that stops early
                 if decoder.damaged:
-                    self.warn("the video is damaged, and some frames were left out.")
+                    self.warn("video_damaged", "the video is damaged, and some frames were left out.")
                 raise
             if time is not None:
                 self._warn_of_losses(track, decoder, float(time - self.start), float(step))
 
-    def _warn_of_losses(self, track: Any, decoder: Decoder, held: float, longest_step: float) -> None:
+    def _warn_of_losses(
+        self, track: Any, decoder: Decoder, decoded_seconds: float, longest_step: float
+    ) -> None:
         if decoder.damaged:
             lost = f"{decoder.packets - decoder.delivered} of {decoder.packets} frames were left out"
-            self.warn(f"the video is damaged or cut short: {lost}.")
+            self.warn("video_damaged", f"the video is damaged or cut short: {lost}.")
         declared = _declared_seconds(track)
         # An edit list hides packets, so a count short of the header's proves nothing by itself.
         short = decoder.packets < track.frames or (not track.frames and longest_step > 0)
-        if self.timed and short and declared > held + 1.5 * longest_step:
-            self.warn(f"the video is cut short: it holds {held:.2f} s of {declared:.2f} s.")
+        if self.timed and short and declared > decoded_seconds + SETTINGS.max_missing_steps * longest_step:
+            self.warn(
+                "video_truncated",
+                f"the video is cut short: it holds {decoded_seconds:.2f} s of {declared:.2f} s.",
+            )
 
     def _packets(self, container: Any, track: Any, unsorted: bool) -> Iterator[Any]:
         try:
@@ -327,16 +177,124 @@ class Track(Stream):
                     packet.pts = packet.dts
                 yield packet
         except av.FFmpegError as error:
-            self.warn(f"the video is cut short: its end cannot be read ({error.strerror}).")
+            self.warn(
+                "video_truncated", f"the video is cut short: its end cannot be read ({error.strerror})."
+            )
+
+
+class Decoder:
+    """Decodes video packets, and counts the `packets` received and the frames `delivered`.
+
+    Frames from a damaged one up to the next key frame are withheld. A codec patches them with blocks of
+    earlier frames, which show the scene where it no longer is.
+
+    With `sort_times`, the packets may be stamped in decoding order, and the frames take those times in turn.
+    """
+
+    def __init__(self, codec: Any, sort_times: bool = False) -> None:
+        self.packets, self.delivered, self.damaged = 0, 0, False
+        self._codec, self._healthy = codec, True
+        self._sort_times = sort_times
+        self._times: list[int] = []
+        self._reformatter = VideoReformatter()
+        # Frame threads cost more CPU, and report an error against the wrong packet.
+        codec.thread_count = 1
+
+    def frames(self, packets: Iterable[Any]) -> Iterator[av.VideoFrame]:
+        """Yield the intact frames of a whole sequence of packets."""
+        for packet in packets:
+            yield from self.push(packet)
+        yield from self._intact(self._drain())
+
+    def push(self, packet: Any) -> list[av.VideoFrame]:
+        """Decode one more packet, and return the intact frames that it completes."""
+        if not packet.size:
+            return []
+        self.packets += not packet.is_discard
+        if self._sort_times and packet.pts is not None:
+            insort(self._times, packet.pts)
+        frames = None
+        if not packet.is_corrupt:
+            with suppress(av.FFmpegError):
+                frames = self._codec.decode(packet)
+        intact = list(self._intact(self._drain() if frames is None else frames))
+        if frames is None:
+            self._healthy, self.damaged = False, True
+        return intact
+
+    def image(self, frame: av.VideoFrame, colour: bool) -> Image:
+        """A frame's pixels: RGB, or the luma plane with its levels as stored."""
+        pixels = frame.format
+        if colour or not pixels.name.startswith(_LUMA_PLANE_FIRST) or pixels.components[0].bits != 8:
+            converted = self._reformatter.reformat(frame, format="rgb24" if colour else "gray")
+            return _copy_plane(converted, 3 if colour else 1)
+        return _copy_plane(frame, 1)
+
+    def _drain(self) -> list[av.VideoFrame]:
+        frames: list[av.VideoFrame] = []
+        with suppress(av.FFmpegError):
+            frames = self._codec.decode(None)
+        self._codec.flush_buffers()
+        return frames
+
+    def _intact(self, frames: list[av.VideoFrame]) -> Iterator[av.VideoFrame]:
+        for frame in frames:
+            if self._times and frame.pts is not None:
+                self._retime(frame, frame.pts)
+            self.damaged |= frame.is_corrupt
+            self._healthy = not frame.is_corrupt and (self._healthy or bool(frame.key_frame))
+            if self._healthy:
+                self.delivered += 1
+                yield frame
+
+    def _retime(self, frame: av.VideoFrame, packet_time: int) -> None:
+        if frame.key_frame:  # earlier times belong to packets that gave no frame
+            del self._times[: bisect_left(self._times, packet_time)]
+        frame.pts = self._times.pop(0) if self._times else packet_time
+
+
+@contextmanager
+def open_container(path: Path, kind: str = "a video", fix: str = _FIX) -> Iterator[Any]:
+    """Open a video or sound file. FFmpeg's errors, in the block too, become InputErrors.
+
+    They say that the file cannot be read as `kind`, and give `fix` as the remedy.
+    """
+    try:
+        # The prefix keeps a colon in a name from being read as a protocol, and a playlist off the network.
+        options = {"protocol_whitelist": "file"}
+        with av.open(f"file:{path}", container_options=options, metadata_errors="replace") as container:
+            yield container
+    except av.FFmpegError as error:
+        if _lacks_index(path):
+            cause = f"cannot be read as {kind}: it was cut short or never closed, and has lost its index"
+            fix = "Copy it again, or rebuild the index with untrunc and a whole video from the same camera."
+            raise InputError.at(path, cause, fix) from error
+        raise InputError.at(path, f"cannot be read as {kind} ({error.strerror})", fix) from error
+
+
+def _lacks_index(path: Path) -> bool:
+    """Whether this is an MP4 whose frames come first. Its index comes last, and truncation loses it."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    return head[4:8] == b"ftyp" and b"mdat" in head and b"moov" not in head
+
+
+def _copy_plane(frame: av.VideoFrame, channels: int) -> Image:
+    """Copy a frame's first plane. The codec still predicts later frames from the original."""
+    plane = frame.planes[0]
+    rows = np.frombuffer(plane, np.uint8).reshape(frame.height, -1)  # type: ignore[call-overload]
+    image: Image = rows[:: 1 if plane.line_size > 0 else -1, : frame.width * channels].copy()
+    return image.reshape(frame.height, frame.width, 3) if channels == 3 else image
 
 
 def _mirrored(frame: av.VideoFrame) -> bool:
+    """Whether the frame's display matrix is a reflection."""
     data = frame.side_data.get("DISPLAYMATRIX")
     return data is not None and np.linalg.det(np.frombuffer(bytes(data), np.int32).reshape(3, 3)[:2, :2]) < 0
 
 
 def _declared_seconds(track: Any) -> float:
-    """How long the header says that the track is; 0 where it does not say."""
+    """The track's duration by its header; 0 where the header does not say."""
     if track.duration:
         return float(track.duration * track.time_base)
     try:  # Matroska gives the track's end, in a tag
@@ -344,3 +302,53 @@ def _declared_seconds(track: Any) -> float:
     except ValueError:
         return 0.0
     return float(3600 * hours + 60 * minutes + seconds - (track.start_time or 0) * track.time_base)
+
+
+def _presentation_time(container: Any, track: Any, index: int) -> int | None:
+    """The presentation time of frame `index`, in the track's ticks. None beyond its end."""
+    skipped = _seek_before(container, track, index)
+    times = sorted(
+        packet.pts for packet in islice(_displayed_packets(container, track), index - skipped + _REORDERING)
+    )
+    return int(times[index - skipped]) if index - skipped < len(times) else None
+
+
+def _presentation_times(container: Any, track: Any) -> list[int]:
+    """The presentation times of all frames, in order and in the track's ticks."""
+    return sorted(packet.pts for packet in _displayed_packets(container, track))
+
+
+def _from_key_frame(packets: Iterator[Any]) -> Iterator[Any]:
+    """After a seek, drop the packets that are displayed before the key frame and need earlier ones."""
+    key = None
+    for packet in packets:
+        if key is None and packet.is_keyframe:
+            key = packet.pts
+        if key is not None and (packet.pts is None or packet.pts >= key):
+            yield packet
+
+
+def _displayed_packets(container: Any, track: Any) -> Iterator[Any]:
+    with suppress(av.FFmpegError):  # whoever decodes that far reports it
+        for packet in container.demux(track):
+            if packet.size and packet.pts is not None and not packet.is_discard:
+                yield packet
+
+
+def _seek_before(container: Any, track: Any, index: int) -> int:
+    """Seek to a key frame well before that frame, and return how many frames were passed.
+
+    Only an MP4 lists every packet, and only newer versions of PyAV show the list.
+    """
+    entries: Any = getattr(track, "index_entries", ()) if container.format.name.startswith(_MP4) else ()
+    if not 2 * _REORDERING < index < len(entries):
+        return 0
+    wanted = entries[index - _REORDERING].timestamp
+    container.seek(wanted, stream=track)
+    landed = next(_displayed_packets(container, track), None)
+    for entry in range(index - _REORDERING, 0, -1):
+        if landed is not None and entries[entry].pos == landed.pos:
+            container.seek(wanted, stream=track)
+            return sum(not entries[earlier].is_discard for earlier in range(entry))
+    container.seek(entries[0].timestamp, stream=track)
+    return 0

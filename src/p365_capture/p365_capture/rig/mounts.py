@@ -1,6 +1,5 @@
 """The frames of other sensors, fixed to the rig: from a mounts file, or from the rig file itself."""
 
-import logging
 from collections.abc import Mapping
 from typing import Annotated
 
@@ -14,9 +13,8 @@ from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Camera, Rig
-
-log = logging.getLogger(__name__)
 
 
 class _MountsFile(Strict):
@@ -26,7 +24,10 @@ class _MountsFile(Strict):
 
 
 def load_mounts(path: AnyPath) -> tuple[dict[str, Floats], bool]:
-    """`rig_from_frame` by frame, and whether the file says that it is only nominal."""
+    """Read `rig_from_frame` (4, 4) by frame, and whether the file says that it is only nominal.
+
+    A calibration may stand in for a mounts file. It then gives the ZED's left camera.
+    """
     document = read_document(path)
     if isinstance(document, dict) and not {"rig_from_frame", "nominal"} & set(document):
         return _from_rig(path), False
@@ -43,7 +44,7 @@ def load_mounts(path: AnyPath) -> tuple[dict[str, Floats], bool]:
 
 
 def zed_left(rig: Rig) -> Camera | None:
-    """By its topic, or else by its name. The rig's first camera is the 360 one."""
+    """The ZED's left camera, by its topic or else its name. The rig's first camera is the 360 one."""
     topics = names.ZED_SINCE_5_1.left, names.ZED_BEFORE_5_1.left
     by_topic = (c for c in rig.cameras[1:] if (c.topic or "").removesuffix("/compressed") in topics)
     return next(by_topic, None) or next((c for c in rig.cameras[1:] if c.name in ("left", "zed_left")), None)
@@ -55,14 +56,16 @@ def _from_rig(path: AnyPath) -> dict[str, Floats]:
         fix = "Name that camera left or zed_left, or give it the wrapper's topic."
         raise InputError.at(path, "no camera after the first is the ZED's left one", fix)
     if any(camera.lens.parameters[4:]):
-        log.warning(
+        warn(
+            "zed_not_rectified",
             f"{path}: {camera.name} has distortion, so it may be the ZED's raw camera. "
-            f"{names.ZED_MOUNT_FRAME} is the rectified one: calibrate the rig with rectified images."
+            f"{names.ZED_MOUNT_FRAME} is the rectified one: calibrate the rig with rectified images.",
         )
     return {names.ZED_MOUNT_FRAME: camera.rig_from_camera}
 
 
 def write_mounts(path: AnyPath, mounts: Mapping[str, Floats]) -> None:
+    """Write `rig_from_frame` (4, 4) by frame as a mounts file."""
     entries = {
         name: {"position": pose[:3, 3], "orientation": poses.quaternion_from_rotation(pose)}
         for name, pose in mounts.items()

@@ -1,15 +1,12 @@
-"""The rig's topics and tf frames.
+"""The names of the rig's topics and tf frames, and which camera a trajectory's frame name stands for."""
 
-MERGED: Which camera of a calibration a trajectory belongs to.
-"""
-
-import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import Track
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Camera, Rig
 
 IMAGE, CAMERA_INFO, IMU = "/p365/camera/image", "/p365/camera/camera_info", "/p365/imu"
@@ -26,7 +23,7 @@ ZED = "/zed/zed_node"
 
 @dataclass(frozen=True)
 class ZedNames:
-    """The rectified colour images, as one version of zed-ros2-wrapper names them."""
+    """The ZED's rectified topics and optical frames, as one version of zed-ros2-wrapper names them."""
 
     left: str
     right: str
@@ -40,6 +37,7 @@ class ZedNames:
 
     @property
     def topics(self) -> list[str]:
+        """Every topic that a bag of the ZED needs."""
         return [self.left, self.right, self.left_info, self.right_info, self.depth, self.depth_info, self.imu]
 
 
@@ -62,22 +60,25 @@ ZED_BEFORE_5_1 = ZedNames(
 
 
 def camera_frame(camera: str) -> str:
+    """The optical tf frame of a camera of the rig."""
     return f"p365_camera_{camera}"
 
 
 def view_frame(view: str) -> str:
+    """The optical tf frame of a rendered view."""
     return f"p365_view_{view}"
 
 
 def view_topic(view: str, leaf: str = "image") -> str:
+    """A rendered view's `image` or `camera_info` topic."""
     return f"/p365/views/{view}/{leaf}"
 
 
-log = logging.getLogger(__name__)
-
-
 def camera_of(track: Track, rig: Rig) -> Camera | None:
-    """That which a result or a file under its sensors/ names. None for one that names none of this rig's."""
+    """The camera whose poses a result, or a file under its sensors/, holds.
+
+    None if the track names no camera, or one that this rig lacks.
+    """
     if (name := solved_camera(track)) is not None:
         found = next((camera for camera in rig.cameras if camera.name == name), None)
     elif (name := track.body_frame) in (None, RIG_FRAME):
@@ -85,15 +86,19 @@ def camera_of(track: Track, rig: Rig) -> Camera | None:
     else:
         found = next((camera for camera in rig.cameras if name in _frames(camera)), None)
     if found is None:
-        log.warning(
+        warn(
+            "unknown_camera",
             f"{track.source} holds the poses of {name}, which the calibration does not have. They are taken "
-            f"as those of {rig.names[0]}."
+            f"as those of {rig.names[0]}.",
         )
     return found
 
 
 def solved_camera(track: Track) -> str | None:
-    """A result's poses are those of the first camera that filmed it, whatever its calibration began with."""
+    """The name of the camera whose poses a result holds; None if the track is no result.
+
+    That is the first camera that recorded, which need not be the first of the calibration.
+    """
     path = Path(track.source)
     file = (path.parent if path.name == "trajectory.txt" else path) / "rig.yaml"
     is_result = track.kind == "gt" or (track.kind != "bag" and track.body_frame == RIG_FRAME)
@@ -101,4 +106,5 @@ def solved_camera(track: Track) -> str | None:
 
 
 def _frames(camera: Camera) -> tuple[str, str]:
+    """The two names that a trajectory file may give this camera's frame."""
     return camera_frame(camera.name), "p365_" + re.sub(r"\W+", "_", camera.name).strip("_")

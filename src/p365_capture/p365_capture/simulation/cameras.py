@@ -1,4 +1,4 @@
-"""The rig that a simulation films with."""
+"""The rigs that a simulation can film with: built-in models, or a user's calibration."""
 
 import math
 from dataclasses import replace
@@ -12,21 +12,22 @@ from p365_core.sensors.rig import Camera, Rig
 
 Size = tuple[int, int]
 
-_MOST_PIXELS = 2**26
+MAX_PIXELS = 2**26
 
 
 def pinhole(size: Size = (1920, 1080)) -> Rig:
-    """About 90 degrees across, with slight barrel distortion."""
+    """One pinhole camera, about 90 degrees across, with slight barrel distortion."""
     focal, centre = max(size) * 0.52, _centre(size)
     return Rig.single(Lens("pinhole", (focal, focal, *centre, -0.05, 0.01), size))
 
 
 def equirect(size: Size = (2880, 1440)) -> Rig:
+    """One stitched 360 camera."""
     return Rig.single(Lens("equirect", (), size))
 
 
 def dual_fisheye(size: Size = (1600, 1600)) -> Rig:
-    """Two lenses of 200 degrees, back to back and 30 mm apart. `size` is each one's."""
+    """Two fisheye lenses of 200 degrees, back to back and 30 mm apart. `size` is each one's."""
     half_view, k1 = math.radians(100), -0.01
     focal = min(size) / 2 / (half_view + k1 * half_view**3)
     lens = Lens("kannala_brandt", (focal, focal, *_centre(size), k1), size)
@@ -35,25 +36,30 @@ def dual_fisheye(size: Size = (1600, 1600)) -> Rig:
 
 
 def insta360(size: Size = (1920, 1920)) -> Rig:
-    """Two unlike lenses of 195 degrees in Insta360's model, a little askew and 40 mm apart."""
+    """Two different lenses of 195 degrees in Insta360's model, slightly misaligned and 40 mm apart."""
     focal, (cx, cy) = 0.81 * min(size), _centre(size)
-    off = 0.002 * min(size)
-    front = Lens("unified", (focal, focal, cx + off, cy - off, 1.95, 0.38, 1.4, -0.001, 0.0005, -4.2), size)
-    back = Lens(
-        "unified", (0.997 * focal, 0.997 * focal, cx - off, cy, 1.95, 0.39, 1.3, 0.001, 0, -4.0), size
+    offset = 0.002 * min(size)
+    front = Lens(
+        "unified", (focal, focal, cx + offset, cy - offset, 1.95, 0.38, 1.4, -0.001, 0.0005, -4.2), size
     )
-    turn = poses.rotation_from_vector([0.0, math.pi, 0.0]) @ poses.rotation_from_vector(
+    back = Lens(
+        "unified", (0.997 * focal, 0.997 * focal, cx - offset, cy, 1.95, 0.39, 1.3, 0.001, 0, -4.0), size
+    )
+    rotation = poses.rotation_from_vector([0.0, math.pi, 0.0]) @ poses.rotation_from_vector(
         [0.006, -0.004, 0.008]
     )
-    return Rig((Camera("cam0", front), Camera("cam1", back, poses.compose(turn, [0.0008, 0.0001, -0.04]))))
+    return Rig(
+        (Camera("cam0", front), Camera("cam1", back, poses.compose(rotation, [0.0008, 0.0001, -0.04])))
+    )
 
 
 _BUILT_IN = {"equirect": equirect, "pinhole": pinhole, "dual-fisheye": dual_fisheye, "insta360": insta360}
 
 
 def check_size(size: Size, option: str) -> None:
-    if not (min(size) >= 16 and size[0] * size[1] <= _MOST_PIXELS):
-        fix = f"Choose at least 16x16 and at most {_MOST_PIXELS:,} pixels."
+    """Refuse an image size that is too small or too large to render."""
+    if not (min(size) >= 16 and size[0] * size[1] <= MAX_PIXELS):
+        fix = f"Choose at least 16x16 and at most {MAX_PIXELS:,} pixels."
         raise InputError.at(option, f"{size[0]}x{size[1]} cannot be simulated", fix)
 
 
@@ -75,8 +81,8 @@ def choose_rig(camera: str | Path, size: Size | None = None) -> Rig:
 def sees_underfoot(rig: Rig) -> bool:
     """Whether the rig, held upright, sees the floor 60 degrees below the horizon ahead and behind."""
     rays = [[0.0, math.sqrt(3), 1.0], [0.0, math.sqrt(3), -1.0]]
-    seen = [c.lens.in_image(c.lens.project(rays @ c.rig_from_camera[:3, :3])) for c in rig.cameras]
-    return all(map(any, zip(*seen, strict=True)))
+    visible = [c.lens.in_image(c.lens.project(rays @ c.rig_from_camera[:3, :3])) for c in rig.cameras]
+    return all(map(any, zip(*visible, strict=True)))
 
 
 def _centre(size: Size) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_capture.insv.writer import write_trailer
+from p365_capture.insv.telemetry import write_trailer
 from p365_capture.simulation.cameras import Size, choose_rig, sees_underfoot
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.motion import RIG_FROM_IMU, Motion, simulate_imu, walk
@@ -34,10 +34,10 @@ from p365_core.targets.board import BoardSet
 VIDEO, DETECTIONS, TRUTH = "recording.mp4", "detections.csv", "truth.txt"
 INSV, IMU, TRUE_CAMERA = "recording.insv", "imu.csv", "truth_camera.yaml"
 
-_BOARDS_LAID, _CORNER_NOISE = 12, 0.2
-_IMU_RATE, _INSV_IMU_RATE = 200, 1000
-_MOST_FRAMES = 10**6
-_LIMITS = {
+_DEFAULT_BOARD_COUNT, _DEFAULT_CORNER_NOISE_PX = 12, 0.2
+_IMU_RATE_HZ, _INSV_IMU_RATE_HZ = 200, 1000
+MAX_FRAMES = 10**6
+_OPTION_RANGES = {
     "duration": (0.001, 86400),
     "fps": (0.1, 1000),
     "noise": (0, 100),
@@ -65,9 +65,9 @@ class SimulationOptions:
     imu: bool = False
 
     def __post_init__(self) -> None:
-        for name, (low, high) in _LIMITS.items():
+        for name, (low, high) in _OPTION_RANGES.items():
             _check_range(name, getattr(self, name), low, high)
-        _check_range("duration", self.duration, 0.001, _MOST_FRAMES / self.fps)
+        _check_range("duration", self.duration, 0.001, MAX_FRAMES / self.fps)
         _check_range("exposure", self.exposure, 0, 1 / self.fps)
         _check_range("readout", self.readout, -1 / self.fps, 1 / self.fps)
 
@@ -78,14 +78,15 @@ class SimulationOptions:
 
     @property
     def stamps(self) -> Ints:
+        """The frames' stamps (n,) in nanoseconds, from 0."""
         rate = Fraction(self.fps).limit_denominator(1001)
         frames = np.arange(max(round(self.duration * self.fps), 1), dtype=np.int64)
         return (frames * (SECOND * rate.denominator) + rate.numerator // 2) // rate.numerator
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """Everything that the settings and their seed decide."""
+class SimulationSetup:
+    """Everything that the options and their seed decide."""
 
     boards: BoardSet
     scene: Scene
@@ -93,39 +94,46 @@ class Stage:
     motion: Motion
 
 
-def build_setup(settings: SimulationOptions) -> Stage:
-    boards = default_boards() if settings.boards is None else load_boards(settings.boards)
-    rig, scene = _equip(choose_rig(settings.camera, settings.size), settings), _lay_out(boards, settings)
-    return Stage(boards, scene, rig, _walk_round(scene, rig, settings.seed))
+def build_setup(options: SimulationOptions) -> SimulationSetup:
+    """Lay out the boards, and choose the rig and its walk."""
+    boards = default_boards() if options.boards is None else load_boards(options.boards)
+    rig, scene = (
+        _with_readout_and_imu(choose_rig(options.camera, options.size), options),
+        _board_layout(boards, options),
+    )
+    return SimulationSetup(boards, scene, rig, _walk_for(scene, rig, options.seed))
 
 
-def write_truth(folder: Path, staged: Stage, stamps: Ints) -> None:
-    """The readout and the IMU's mounting go with the truth, since a solver is to find them."""
-    write_rig(folder / "camera.yaml", Rig(tuple(replace(c, readout=None) for c in staged.rig.cameras)))
-    write_rig(folder / TRUE_CAMERA, staged.rig)
-    write_boards(folder / "boards.yaml", staged.boards)
-    write_tum(folder / TRUTH, Trajectory(stamps, staged.motion(stamps / SECOND)))
-    write_truth_map(folder / "truth_map.yaml", staged.scene)
+def write_truth(folder: Path, setup: SimulationSetup, stamps: Ints) -> None:
+    """Write the calibration, the boards, and the true trajectory and map.
+
+    The readout and the IMU's mounting are only in the true calibration, since a solver has to find them.
+    """
+    write_rig(folder / "camera.yaml", Rig(tuple(replace(c, readout=None) for c in setup.rig.cameras)))
+    write_rig(folder / TRUE_CAMERA, setup.rig)
+    write_boards(folder / "boards.yaml", setup.boards)
+    write_tum(folder / TRUTH, Trajectory(stamps, setup.motion(stamps / SECOND)))
+    write_truth_map(folder / "truth_map.yaml", setup.scene)
 
 
-def simulate(folder: Path, settings: SimulationOptions) -> Path:
+def simulate(folder: Path, options: SimulationOptions) -> Path:
     """Write the folder, whole or not at all, and return the path of its recording."""
-    staged = build_setup(settings)
-    name = settings.recording
-    for other in {VIDEO, INSV, DETECTIONS, IMU} - {name, IMU if settings.imu else name}:
+    setup = build_setup(options)
+    name = options.recording
+    for other in {VIDEO, INSV, DETECTIONS, IMU} - {name, IMU if options.imu else name}:
         if (folder / other).exists():
             cause = f"this folder's {other} would not match the new truth"
             raise InputError.at(folder, cause, "Remove that file, or choose another output path.")
-    with ResultFolder(folder, SIMULATION, [settings.camera, settings.boards]).staged() as fresh:
-        write = _write_corners if settings.detections else _write_video
-        write(fresh / name, staged.scene, staged.rig, staged.motion, settings)
+    with ResultFolder(folder, SIMULATION, [options.camera, options.boards]).staged() as fresh:
+        write = _write_detections if options.detections else _write_video
+        write(fresh / name, setup.scene, setup.rig, setup.motion, options)
         if name == INSV:
             write_trailer(
-                fresh / name, staged.rig, settings.stamps, settings.exposure, _measure(staged, settings)
+                fresh / name, setup.rig, options.stamps, options.exposure, _imu_samples(setup, options)
             )
-        write_truth(fresh, staged, settings.stamps)
-        if settings.imu:
-            write_imu(fresh / IMU, _measure(staged, settings))
+        write_truth(fresh, setup, options.stamps)
+        if options.imu:
+            write_imu(fresh / IMU, _imu_samples(setup, options))
     return folder / name
 
 
@@ -134,57 +142,57 @@ def _check_range(name: str, value: float | None, low: float, high: float) -> Non
         raise InputError.at(f"--{name}", f"{value:g} is out of range", f"Choose from {low:g} to {high:g}.")
 
 
-def _equip(rig: Rig, settings: SimulationOptions) -> Rig:
-    """With the readout that was asked for, and an IMU only if one was."""
-    readouts = [(c.readout or 0.0) if settings.readout is None else settings.readout for c in rig.cameras]
+def _with_readout_and_imu(rig: Rig, options: SimulationOptions) -> Rig:
+    """The rig with the readout that was asked for, and with an IMU only if one is needed."""
+    readouts = [(c.readout or 0.0) if options.readout is None else options.readout for c in rig.cameras]
     cameras = tuple(replace(c, readout=readout) for c, readout in zip(rig.cameras, readouts, strict=True))
-    if not settings.imu and settings.recording != INSV:
+    if not options.imu and options.recording != INSV:
         return Rig(cameras)
     imu = rig.imu or Imu()
     rig_from_imu = RIG_FROM_IMU if imu.rig_from_imu is None else imu.rig_from_imu
     return Rig(cameras, replace(imu, rig_from_imu=rig_from_imu, offset=imu.offset or 0.0))
 
 
-def _measure(staged: Stage, settings: SimulationOptions) -> ImuSamples:
-    rate = _INSV_IMU_RATE if settings.recording == INSV else _IMU_RATE
-    span = 0.0, settings.stamps[-1] / SECOND + 1 / settings.fps
-    return simulate_imu(staged.motion, staged.rig.imu or Imu(), span, rate, settings.seed)
+def _imu_samples(setup: SimulationSetup, options: SimulationOptions) -> ImuSamples:
+    rate = _INSV_IMU_RATE_HZ if options.recording == INSV else _IMU_RATE_HZ
+    span = 0.0, options.stamps[-1] / SECOND + 1 / options.fps
+    return simulate_imu(setup.motion, setup.rig.imu or Imu(), span, rate, options.seed)
 
 
-def _lay_out(boards: BoardSet, settings: SimulationOptions) -> Scene:
-    _check_range("count", settings.count, 1, len(boards))
-    return floor_scene(boards, settings.count or min(len(boards), _BOARDS_LAID), settings.seed)
+def _board_layout(boards: BoardSet, options: SimulationOptions) -> Scene:
+    _check_range("count", options.count, 1, len(boards))
+    return floor_scene(boards, options.count or min(len(boards), _DEFAULT_BOARD_COUNT), options.seed)
 
 
-def _walk_round(scene: Scene, rig: Rig, seed: int) -> Motion:
-    """A 360 camera passes over the boards; a narrower one looks down at them from their edge."""
+def _walk_for(scene: Scene, rig: Rig, seed: int) -> Motion:
+    """A walk that suits the rig: a 360 camera passes over the boards, a narrower one looks down at them."""
     if sees_underfoot(rig):
         return walk(seed, radius=max(0.65 * scene.reach, 0.7))
     radius = max(0.85 * scene.reach, 0.7)
     return walk(seed, radius=radius, tilt=math.atan2(1.0, min(radius, 0.9)))
 
 
-def _write_video(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: SimulationOptions) -> None:
+def _write_video(path: Path, scene: Scene, rig: Rig, motion: Motion, options: SimulationOptions) -> None:
     widths, heights = zip(*(camera.lens.known_size for camera in rig.cameras), strict=True)
     if len(set(heights)) > 1:
         cause = "these cameras' images differ in height, so they cannot lie side by side in one video"
-        raise InputError.at(settings.camera, cause, "Give them one size with --size, or use --detections.")
-    tracks = len(widths) if settings.recording == INSV else 1
+        raise InputError.at(options.camera, cause, "Give them one size with --size, or use --detections.")
+    tracks = len(widths) if options.recording == INSV else 1
     size = sum(widths) // tracks, heights[0]
     check_size(size, "--size")
-    noise = Sensor.noise if settings.noise is None else settings.noise
-    renderer = Renderer(scene, rig, Sensor(exposure=settings.exposure, noise=noise, seed=settings.seed))
-    stamps = settings.stamps.tolist()
-    with VideoWriter(path, size, settings.fps, settings.crf, tracks) as video:
+    noise = Sensor.noise if options.noise is None else options.noise
+    renderer = Renderer(scene, rig, Sensor(exposure=options.exposure, noise=noise, seed=options.seed))
+    stamps = options.stamps.tolist()
+    with VideoWriter(path, size, options.fps, options.crf, tracks) as video:
         for stamp in progress(stamps, "Rendering", len(stamps)):
             images = list(renderer.render(motion, stamp / SECOND).images.values())
             for track, image in enumerate(images if tracks > 1 else [np.hstack(images)]):
                 video.write(image, stamp, track)
 
 
-def _write_corners(path: Path, scene: Scene, rig: Rig, motion: Motion, settings: SimulationOptions) -> None:
-    noise = _CORNER_NOISE if settings.noise is None else settings.noise
-    detections = simulate_detections(scene, rig, motion, settings.stamps / SECOND, noise, settings.seed)
+def _write_detections(path: Path, scene: Scene, rig: Rig, motion: Motion, options: SimulationOptions) -> None:
+    noise = _DEFAULT_CORNER_NOISE_PX if options.noise is None else options.noise
+    detections = simulate_detections(scene, rig, motion, options.stamps / SECOND, noise, options.seed)
     if not len(detections.stamps):
         raise UnsolvableError(
             "no marker appears large enough to detect. Use a larger --size, or larger markers."
@@ -193,6 +201,7 @@ def _write_corners(path: Path, scene: Scene, rig: Rig, motion: Motion, settings:
 
 
 def write_truth_map(path: Path, scene: Scene) -> None:
+    """Write each board's true `world_from_board` in the form of map.yaml."""
     boards = {
         placement.board.number: {
             "position": placement.world_from_board[:3, 3],

@@ -14,7 +14,7 @@ from p365_core.targets.board import Board, BoardRun, BoardSet, Layout
 from p365_core.targets.pattern import Box, pattern_of
 
 _FACE_UP = np.diag([1.0, -1.0, -1.0])
-_EXTRA_PAPER = 0.005
+_EXTRA_PAPER_M = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +56,16 @@ class Scene:
     paper_margin: float | None = None
 
     def paper(self, board: Board) -> Box:
-        """The sheet that a board is printed on, in the board's frame."""
+        """The sheet that a board is printed on: (left, top, right, bottom) in metres on the board."""
         pattern = pattern_of(board)
         inked = board.layout.inverted or self.paper_margin is None
         xs, ys = ((lines if inked else lines[1:-1]) * self.print_scale for lines in (pattern.xs, pattern.ys))
-        margin = _EXTRA_PAPER if self.paper_margin is None else self.paper_margin
+        margin = _EXTRA_PAPER_M if self.paper_margin is None else self.paper_margin
         return xs[0] - margin, ys[0] - margin, xs[-1] + margin, ys[-1] + margin
 
     @property
     def reach(self) -> float:
-        """How far the boards extend from the room's vertical axis."""
+        """How far the boards extend from the room's vertical axis, in metres."""
         corners = [poses.transform(p.world_from_board, p.board.layout.outline) for p in self.placements]
         return max((float(np.linalg.norm(each[:, :2], axis=1).max()) for each in corners), default=0.0)
 
@@ -95,32 +95,32 @@ def floor_scene(
     `density` is the share of the disc that the sheets' enclosing circles fill. Each sheet's height, and
     the lift of its edges, has a standard deviation of `unevenness` metres.
     """
-    random = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     chosen = [boards[number] for number in range(len(boards) if count is None else count)]
     sheets = np.array([box_corners(Scene((), print_scale=print_scale).paper(board)) for board in chosen])
-    middles, radii = sheets.mean(1), np.linalg.norm(sheets[:, 2] - sheets[:, 0], axis=1) / 2
+    centres, radii = sheets.mean(1), np.linalg.norm(sheets[:, 2] - sheets[:, 0], axis=1) / 2
     placements = []
-    for board, middle, radius, spot in zip(
-        chosen, middles, radii, _scatter(radii, density, random), strict=True
+    for board, centre, radius, target in zip(
+        chosen, centres, radii, _scatter(radii, density, rng), strict=True
     ):
-        lean = poses.rotation_from_vector([*random.normal(0, unevenness / radius, 2), 0.0])
-        rotation = lean @ poses.rotation_from_vector([0.0, 0.0, random.uniform(0, 2 * np.pi)]) @ _FACE_UP
-        position = np.append(spot, random.normal(0, unevenness)) - rotation @ middle
+        tilt = poses.rotation_from_vector([*rng.normal(0, unevenness / radius, 2), 0.0])
+        rotation = tilt @ poses.rotation_from_vector([0.0, 0.0, rng.uniform(0, 2 * np.pi)]) @ _FACE_UP
+        position = np.append(target, rng.normal(0, unevenness)) - rotation @ centre
         placements.append(Placement(board, poses.compose(rotation, position)))
     return Scene(tuple(placements), print_scale=print_scale, seed=seed)
 
 
-def _scatter(radii: Floats, density: float, random: np.random.Generator) -> Floats:
-    """Centres (n, 2) of circles that do not overlap. The disc grows whenever it proves too full."""
+def _scatter(radii: Floats, density: float, rng: np.random.Generator) -> Floats:
+    """Centres (n, 2) of circles that do not overlap, by rejection sampling in a disc that grows if full."""
     disc = math.sqrt((radii**2).sum() / density) - radii.mean()
     centres = np.empty((0, 2))
     while len(centres) < len(radii):
-        distances, angles = disc * np.sqrt(random.random(100)), random.uniform(0, 2 * np.pi, 100)
-        tries = distances[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+        distances, angles = disc * np.sqrt(rng.random(100)), rng.uniform(0, 2 * np.pi, 100)
+        candidates = distances[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
         needed = radii[: len(centres)] + radii[len(centres)]
-        free = (np.linalg.norm(tries[:, None] - centres, axis=2) > needed).all(1)
+        free = (np.linalg.norm(candidates[:, None] - centres, axis=2) > needed).all(1)
         if free.any():
-            centres = np.vstack([centres, tries[free.argmax()]])
+            centres = np.vstack([centres, candidates[free.argmax()]])
         else:
             disc = max(disc, radii.min()) * 1.02
     return centres

@@ -1,8 +1,8 @@
-"""The rays through the corners of a lens's pixels, and the tiles by which boards are culled.
+"""Exact rendering of flat sheets: boards and covers.
 
-MERGED: A scene's boards and covers as flat sheets, in the arrays that `coverage.draw_sheets` takes.
-
-MERGED: Kernels that draw flat sheets of rectangles, each pixel as the exact mean over its footprint.
+A sheet's face is a grid of rectangles. Each pixel gets the exact mean of that pattern over its footprint, so
+edges carry no sampling bias. `RayGrid` holds the rays of a lens and the tiles by which sheets are culled,
+`Sheets` packs a scene into arrays, and `draw_sheets` runs the kernels.
 """
 
 import math
@@ -19,7 +19,13 @@ from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 from p365_core.sensors.lens import Lens
 from p365_core.targets.pattern import Box, pattern_of
 
-TILE = 16
+TILE = 16  # pixels along a tile's side
+INK, PAPER = 0.03, 0.8  # the share of the light that each reflects
+
+_LIGHT, _OPACITY, _DEPTH = range(3)  # the planes of a layer
+_X, _Y = range(2)  # with _DEPTH, the planes of `hits`
+_MAX_TIME_SAMPLES = 48.0
+_SAME_PLANE = 1 + 1e-6  # sheets within this ratio of depths are coplanar, and the later one lies on top
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,10 @@ class RayGrid:
 
 @lru_cache(maxsize=4)
 def ray_grid(lens: Lens, border: int) -> RayGrid:
-    """The border lets blur draw on what lies just outside the image, as at a 360 image's seam."""
+    """The rays of a lens, on a canvas with `border` extra pixels all round.
+
+    The border lets blur draw on what lies just outside the image, as at a 360 image's seam.
+    """
     across, down = (-(-(side + 2 * border) // TILE) for side in lens.known_size)
     us, vs = (np.arange(count * TILE + 1) - border - 0.5 for count in (across, down))
     corners, tiles = np.empty((3, len(vs), len(us)), np.float32), np.empty((down, across, 5))
@@ -50,14 +59,15 @@ def ray_grid(lens: Lens, border: int) -> RayGrid:
         strip = slice(row * TILE, (row + 1) * TILE + 1)
         rays = lens.unproject(np.stack(np.meshgrid(us, vs[strip]), -1))
         corners[:, strip] = np.moveaxis(rays, -1, 0)
-        tiles[row] = _describe_tiles(corners[:, strip])
+        tiles[row] = _tile_cones(corners[:, strip])
 
     with ThreadPoolExecutor(2) as threads:
         list(threads.map(fill, range(down)))
     return RayGrid(corners, tiles, border)
 
 
-def _describe_tiles(strip: Floats) -> Floats:
+def _tile_cones(strip: Floats) -> Floats:
+    """A row of `RayGrid.tiles`, from the corner rays (3, TILE + 1, columns + 1) of that row."""
     windows = np.lib.stride_tricks.sliding_window_view(strip, TILE + 1, axis=2)[:, :, ::TILE]
     rays = np.ascontiguousarray(windows.transpose(0, 2, 1, 3))  # axis, tile, row, column
     axes = np.nansum(rays, axis=(2, 3))
@@ -78,11 +88,10 @@ def _longest(vectors: Floats) -> Floats:
     return np.asarray(np.sqrt(np.fmax.reduce(np.einsum("k...,k...", vectors, vectors), axis=(1, 2))))
 
 
-INK, PAPER = 0.03, 0.8  # the share of the light that each reflects
-
-
 @dataclass(frozen=True, eq=False)
 class _Face:
+    """A grid of rectangles: its lines `xs` and `ys` in metres, and each cell's reflectance."""
+
     xs: Floats
     ys: Floats
     shades: Floats
@@ -100,28 +109,29 @@ class Sheets:
             [p.world_from_board for p in scene.placements] + [c.world_from_cover for c in scene.covers],
             (-1, 4, 4),
         ).astype(float)
-        things: list[Placement | Cover] = [*scene.placements, *scene.covers]
-        self.spans = np.reshape([(thing.start, thing.stop) for thing in things], (-1, 2))
+        items: list[Placement | Cover] = [*scene.placements, *scene.covers]
+        self.spans = np.reshape([(item.start, item.stop) for item in items], (-1, 2))
         boxes = [scene.paper(p.board) for p in scene.placements] + [(0, 0, *c.size) for c in scene.covers]
         self.corners = np.reshape([box_corners(box) for box in boxes], (-1, 4, 3))
-        faces = [_faces(scene, thing, box) for thing, box in zip(things, boxes, strict=True)]
+        faces = [_faces(scene, item, box) for item, box in zip(items, boxes, strict=True)]
         self.tables = _pack([face for pair in faces for face in pair])
 
     def view(self, world_from_camera: Floats, time: float) -> tuple[Ints, Floats, Floats, Floats]:
-        """The sheets that exist at `time`, for a camera's poses (knots, 4, 4) through one exposure.
+        """The sheets that exist at `time`, for `world_from_camera` (knots, 4, 4) through one exposure.
 
-        For each: the face that shows, `sheet_from_camera` at the knots, the inward normals of the pyramid
-        from the camera to its outline at mid-exposure, and the angle through which it moves.
+        Returns, for each of them: the visible face (n,), `sheet_from_camera` at the knots (n, knots, 4, 4),
+        the inward normals (n, 4, 3) of the pyramid from the camera to its outline at mid-exposure, and the
+        angle (n,) through which it moves in the camera's frame.
         """
         present = np.flatnonzero((self.spans[:, 0] <= time) & (time < self.spans[:, 1]))
         paths = poses.invert(self.world_from_sheet[present])[:, None] @ world_from_camera
         middle, corners = len(world_from_camera) // 2, self.corners[present]
-        eyes = paths[:, middle, :3, 3]
-        nearest = np.clip(eyes, corners[:, 0], corners[:, 2])
+        camera_centres = paths[:, middle, :3, 3]
+        nearest = np.clip(camera_centres, corners[:, 0], corners[:, 2])
         points = np.concatenate([corners, nearest[:, None]], axis=1)
         directions = _unit(poses.transform(poses.invert(paths), points[:, None]))
         sweeps = np.linalg.norm(np.diff(directions, axis=1), axis=-1).sum(1).max(1)
-        outline, behind = directions[:, middle, :4], eyes[:, 2] > 0
+        outline, behind = directions[:, middle, :4], camera_centres[:, 2] > 0
         sides = (
             _unit(np.cross(outline, np.roll(outline, -1, axis=1))) * np.where(behind, -1, 1)[:, None, None]
         )
@@ -132,13 +142,14 @@ def _unit(vectors: Floats) -> Floats:
     return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12))
 
 
-def _faces(scene: Scene, thing: Placement | Cover, box: Box) -> tuple[_Face, _Face]:
+def _faces(scene: Scene, item: Placement | Cover, box: Box) -> tuple[_Face, _Face]:
+    """The front and the back of a board or a cover."""
     xs, ys = np.array(box[0::2], float), np.array(box[1::2], float)
-    if isinstance(thing, Cover):
+    if isinstance(item, Cover):
         # Light of exactly 0 marks empty space.
-        plain = _Face(xs, ys, np.array([[max(thing.shade, 1e-6)]]))
+        plain = _Face(xs, ys, np.array([[max(item.shade, 1e-6)]]))
         return plain, plain
-    pattern = pattern_of(thing.board)
+    pattern = pattern_of(item.board)
     printed = _Face(
         np.concatenate([xs[:1], np.clip(pattern.xs * scene.print_scale, *xs), xs[1:]]),
         np.concatenate([ys[:1], np.clip(pattern.ys * scene.print_scale, *ys), ys[1:]]),
@@ -158,12 +169,6 @@ def _pack(faces: list[_Face]) -> tuple[Floats, Floats, Floats]:
     return lines, light, (light > 0).astype(float)
 
 
-LIGHT, OPACITY, DEPTH = range(3)
-_X, _Y = range(2)
-_MOST_SAMPLES = 48.0
-_SAME_PLANE = 1 + 1e-6
-
-
 @inline_kernel
 def _mean_ramp(a: float, b: float) -> float:
     """The mean of max(x, 0) for x from a to b."""
@@ -174,7 +179,7 @@ def _mean_ramp(a: float, b: float) -> float:
 
 
 @inner_kernel
-def _mean_over(
+def _footprint_mean(
     hits: Floats, i: int, j: int, lines: Floats, table: Floats, cells: tuple[int, int, int, int]
 ) -> float:
     """The mean of `table` over pixel (i, j)'s quadrilateral, which lies within `cells`.
@@ -205,12 +210,13 @@ def _mean_over(
 
 
 @inline_kernel
-def _interpolate(path: Floats, share: float, pose: Floats) -> None:
-    at = share * (len(path) - 1)
-    knot = min(int(at), len(path) - 2)
+def _interpolate(path: Floats, fraction: float, pose: Floats) -> None:
+    """Fill `pose` (3, 4) linearly from the poses of `path`, at a fraction of its length."""
+    position = fraction * (len(path) - 1)
+    knot = min(int(position), len(path) - 2)
     for i in range(3):
         for j in range(4):
-            pose[i, j] = path[knot, i, j] + (at - knot) * (path[knot + 1, i, j] - path[knot, i, j])
+            pose[i, j] = path[knot, i, j] + (position - knot) * (path[knot + 1, i, j] - path[knot, i, j])
 
 
 @inner_kernel
@@ -218,25 +224,27 @@ def _cast(
     rays: Floats,
     corner: tuple[int, int],
     path: Floats,
-    when: tuple[float, float],
+    exposure_time: tuple[float, float],
     lines: Floats,
-    found: tuple[Floats, Floats, Ints],
+    outputs: tuple[Floats, Floats, Ints],
 ) -> None:
-    """Where a tile's corner rays meet the sheet: x, y and distance, and the cell's column and row.
+    """Intersect a tile's corner rays with a sheet.
 
-    `when` is how far along `path` the first row of corners is seen, and how much further each next one.
+    `outputs` are a scratch pose, `hits` for x, y and distance, and `cells` for the column and row of the
+    face's grid; the column is -1 where a ray misses the plane. `exposure_time` is the fraction of `path` at
+    which the first row of corners is exposed, and how much later each next row is.
     """
-    (top, left), (pose, hits, cells) = corner, found
+    (top, left), (pose, hits, cells) = corner, outputs
     col, row = 0, 0
     for i in range(TILE + 1):
-        if i == 0 or when[1] != 0:
-            _interpolate(path, when[0] + i * when[1], pose)
+        if i == 0 or exposure_time[1] != 0:
+            _interpolate(path, exposure_time[0] + i * exposure_time[1], pose)
         for j in range(TILE + 1):
             x, y, z = rays[0, top + i, left + j], rays[1, top + i, left + j], rays[2, top + i, left + j]
             distance = -pose[2, 3] / (pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z)
             hits[_X, i, j] = pose[0, 3] + distance * (pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z)
             hits[_Y, i, j] = pose[1, 3] + distance * (pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z)
-            hits[DEPTH, i, j] = distance
+            hits[_DEPTH, i, j] = distance
         for j in range(TILE + 1):
             while hits[_X, i, j] < lines[_X, col]:
                 col -= 1
@@ -246,16 +254,16 @@ def _cast(
                 row -= 1
             while hits[_Y, i, j] > lines[_Y, row + 1]:
                 row += 1
-            cells[_X, i, j], cells[_Y, i, j] = col if 0 < hits[DEPTH, i, j] < 1e6 else -1, row
+            cells[_X, i, j], cells[_Y, i, j] = col if 0 < hits[_DEPTH, i, j] < 1e6 else -1, row
 
 
 @inline_kernel
-def _span(a: int, b: int, c: int, d: int) -> tuple[int, int]:
+def _extent(a: int, b: int, c: int, d: int) -> tuple[int, int]:
     return min(min(a, b), min(c, d)), max(max(a, b), max(c, d))
 
 
 @inline_kernel
-def _is_plain(table: Floats, cells: tuple[int, int, int, int]) -> bool:
+def _is_uniform(table: Floats, cells: tuple[int, int, int, int]) -> bool:
     left, top, right, bottom = cells
     for row in range(top, bottom + 1):
         for col in range(left, right + 1):
@@ -268,32 +276,33 @@ def _is_plain(table: Floats, cells: tuple[int, int, int, int]) -> bool:
 def _add_sheet(
     hits: Floats, cells: Ints, lines: Floats, light: Floats, opacity: Floats, layer: Floats
 ) -> None:
-    """Put the sheet over or under what `layer` holds, whose light is already multiplied by its opacity."""
+    """Composite a sheet over or under `layer`, whose light is premultiplied by its opacity."""
     cols, rows = cells[_X], cells[_Y]
     for i in range(TILE):
         for j in range(TILE):
-            left, right = _span(cols[i, j], cols[i, j + 1], cols[i + 1, j], cols[i + 1, j + 1])
-            top, bottom = _span(rows[i, j], rows[i, j + 1], rows[i + 1, j], rows[i + 1, j + 1])
+            left, right = _extent(cols[i, j], cols[i, j + 1], cols[i + 1, j], cols[i + 1, j + 1])
+            top, bottom = _extent(rows[i, j], rows[i, j + 1], rows[i + 1, j], rows[i + 1, j + 1])
             if left < 0:
                 continue
             span = (left, top, right, bottom)
             shade, covered = float(light[top, left]), float(opacity[top, left])
-            if not _is_plain(light, span):
-                shade = _mean_over(hits, i, j, lines, light, span)
+            if not _is_uniform(light, span):
+                shade = _footprint_mean(hits, i, j, lines, light, span)
                 if covered * opacity[bottom, right] == 0:
-                    covered = _mean_over(hits, i, j, lines, opacity, span)
+                    covered = _footprint_mean(hits, i, j, lines, opacity, span)
             if covered < 1e-9:
                 continue
-            if layer[OPACITY, i, j] == 0 or hits[DEPTH, i, j] < layer[DEPTH, i, j] * _SAME_PLANE:
-                layer[LIGHT, i, j] = shade + (1 - covered) * layer[LIGHT, i, j]
-                layer[DEPTH, i, j] = hits[DEPTH, i, j]
+            if layer[_OPACITY, i, j] == 0 or hits[_DEPTH, i, j] < layer[_DEPTH, i, j] * _SAME_PLANE:
+                layer[_LIGHT, i, j] = shade + (1 - covered) * layer[_LIGHT, i, j]
+                layer[_DEPTH, i, j] = hits[_DEPTH, i, j]
             else:
-                layer[LIGHT, i, j] += shade * (1 - layer[OPACITY, i, j])
-            layer[OPACITY, i, j] += covered * (1 - layer[OPACITY, i, j])
+                layer[_LIGHT, i, j] += shade * (1 - layer[_OPACITY, i, j])
+            layer[_OPACITY, i, j] += covered * (1 - layer[_OPACITY, i, j])
 
 
 @inline_kernel
-def _may_show(tile: Floats, sides: Floats, sweep: float) -> bool:
+def _may_be_visible(tile: Floats, sides: Floats, sweep: float) -> bool:
+    """Whether a tile's cone may meet a sheet's pyramid, widened by the angle that the sheet sweeps."""
     for k in range(len(sides)):
         inwards = sides[k, 0] * tile[0] + sides[k, 1] * tile[1] + sides[k, 2] * tile[2]
         if not inwards > -(tile[3] + sweep):
@@ -305,15 +314,15 @@ def _may_show(tile: Floats, sides: Floats, sweep: float) -> bool:
 def _clear(layer: Floats) -> None:
     for i in range(TILE):
         for j in range(TILE):
-            layer[LIGHT, i, j], layer[OPACITY, i, j] = 0.0, 0.0
+            layer[_LIGHT, i, j], layer[_OPACITY, i, j] = 0.0, 0.0
 
 
 @inline_kernel
 def _accumulate(total: Floats, layer: Floats, weight: float) -> None:
     for i in range(TILE):
         for j in range(TILE):
-            total[LIGHT, i, j] += weight * layer[LIGHT, i, j]
-            total[OPACITY, i, j] += weight * layer[OPACITY, i, j]
+            total[_LIGHT, i, j] += weight * layer[_LIGHT, i, j]
+            total[_OPACITY, i, j] += weight * layer[_OPACITY, i, j]
 
 
 @inline_kernel
@@ -321,7 +330,7 @@ def _blend(canvas: Floats, top: int, left: int, layer: Floats) -> None:
     for i in range(TILE):
         for j in range(TILE):
             behind = canvas[top + i, left + j]
-            canvas[top + i, left + j] = layer[LIGHT, i, j] + (1 - layer[OPACITY, i, j]) * behind
+            canvas[top + i, left + j] = layer[_LIGHT, i, j] + (1 - layer[_OPACITY, i, j]) * behind
 
 
 def draw_sheets(
@@ -332,9 +341,9 @@ def draw_sheets(
     view: tuple[Ints, Floats, Floats, Floats],
     timing: tuple[float, float, float],
 ) -> None:
-    """Draw over the canvas's `rows`, which are whole tiles.
+    """Draw the sheets over `rows` of the canvas, which are whole tiles.
 
-    `tables` and `view` come from `Sheets`, and `timing` from the rows' `shutter.Window`.
+    `tables` and `view` come from `Sheets`, and `timing` from the rows' `shutter.ExposureWindow`.
     """
     # Allocated here because a kernel that makes arrays takes seconds longer to compile.
     indices = np.empty(len(view[0]), np.int64), np.empty((2, TILE + 1, TILE + 1), np.int64)
@@ -354,28 +363,28 @@ def _draw_tiles(
     timing: tuple[float, float, float],
     scratch: tuple[Floats, ...],
 ) -> None:
-    """A tile takes one time sample for each pixel that its fastest sheet moves."""
+    """Draw each tile, with one time sample for each pixel that its fastest sheet moves."""
     (lines, light, opacity), (faces, paths, sides, sweeps) = tables, view
-    shown, cells, hits, pose, layer, total = scratch
+    candidates, cells, hits, pose, layer, total = scratch
     first, per_row, exposure = timing
     for row in range(rows[0], rows[1]):
         opens = first + (row - rows[0]) * TILE * per_row
         for col in range(tiles.shape[1]):
             count, sweep = 0, 0.0
             for k in range(len(faces)):
-                if _may_show(tiles[row, col], sides[k], sweeps[k]):
-                    shown[count], count, sweep = k, count + 1, max(sweep, sweeps[k])
+                if _may_be_visible(tiles[row, col], sides[k], sweeps[k]):
+                    candidates[count], count, sweep = k, count + 1, max(sweep, sweeps[k])
             if count == 0:
                 continue
-            samples = max(math.ceil(min(exposure * sweep / tiles[row, col, 4], _MOST_SAMPLES)), 1)
+            samples = max(math.ceil(min(exposure * sweep / tiles[row, col, 4], _MAX_TIME_SAMPLES)), 1)
             _clear(total)
             for sample in range(samples):
                 _clear(layer)
-                when = opens + exposure * (sample + 0.5) / samples, per_row
+                exposure_time = opens + exposure * (sample + 0.5) / samples, per_row
                 for k in range(count):
-                    face = faces[shown[k]]
+                    face = faces[candidates[k]]
                     corner = row * TILE, col * TILE
-                    _cast(rays, corner, paths[shown[k]], when, lines[face], (pose, hits, cells))
+                    _cast(rays, corner, paths[candidates[k]], exposure_time, lines[face], (pose, hits, cells))
                     _add_sheet(hits, cells, lines[face], light[face], opacity[face], layer)
                 _accumulate(total, layer, 1 / samples)
             _blend(canvas, row * TILE, col * TILE, total)

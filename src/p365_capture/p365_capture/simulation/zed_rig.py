@@ -1,7 +1,4 @@
-"""A nominal ZED X: its lenses, its frames as zed-ros2-wrapper has them, and its place on the rig.
-
-MERGED: A 360 camera and a ZED X on one walk among boards.
-"""
+"""The rig of `sim_node`: a 360 camera and a nominal ZED X on one walk among boards."""
 
 import math
 from dataclasses import dataclass
@@ -27,8 +24,10 @@ from p365_core.runtime.output_kinds import SIMULATION
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 
-BASELINE = 0.12
-NEAREST, FARTHEST = 0.3, 15.0
+BASELINE = 0.12  # metres
+MIN_DEPTH_M, MAX_DEPTH_M = 0.3, 15.0
+START = SECOND  # the first stamp, since ROS takes zero for "no time"
+IMU_RATE = 200  # hertz
 
 # Under the 360 camera and tilted up, so that the boards stay below its view.
 RIG_FROM_LEFT = poses.compose(poses.rotation_from_vector([math.radians(15), 0, 0]), [-0.06, 0.15, 0.03])
@@ -39,13 +38,13 @@ RIG_FROM_IMU = RIG_FROM_LEFT @ poses.invert(_BODY_FROM_OPTICAL)
 
 
 def rectified_lens(size: tuple[int, int]) -> Lens:
-    """About 105 degrees across."""
+    """The ZED's rectified lens at this image size: about 105 degrees across."""
     focal = 0.385 * size[0]
     return Lens("pinhole", (focal, focal, (size[0] - 1) / 2, (size[1] - 1) / 2), size)
 
 
 def frame_links() -> list[tuple[str, str, Floats]]:
-    """(parent, child, parent_from_child), from the mounting hole down."""
+    """The ZED wrapper's static tf as (parent, child, parent_from_child), from the mounting hole down."""
     zed = names.ZED_SINCE_5_1
     links = [(names.ZED_BASE_FRAME, "zed_camera_center", poses.compose(np.eye(3), [0, 0, 0.016]))]
     for side, optical, y in (("left", zed.left_frame, 0.5), ("right", zed.right_frame, -0.5)):
@@ -56,15 +55,11 @@ def frame_links() -> list[tuple[str, str, Floats]]:
 
 
 def as_measured(depth: Floats, lens: Lens) -> Floats:
-    """With the ZED's marks: -inf too near, +inf too far, NaN where the right image does not reach."""
-    unseen = np.arange(depth.shape[1], dtype=np.float32) + 0.5 < lens.parameters[0] * BASELINE / depth
+    """Mark exact depths as the ZED does: -inf too near, +inf too far, NaN outside the right image."""
+    outside_right = np.arange(depth.shape[1], dtype=np.float32) + 0.5 < lens.parameters[0] * BASELINE / depth
     marked = depth.astype(np.float32)
-    marked[unseen], marked[depth < NEAREST], marked[depth > FARTHEST] = np.nan, -np.inf, np.inf
+    marked[outside_right], marked[depth < MIN_DEPTH_M], marked[depth > MAX_DEPTH_M] = np.nan, -np.inf, np.inf
     return marked
-
-
-START = SECOND  # the first stamp, since ROS takes zero for "no time"
-IMU_RATE = 200
 
 
 @dataclass(frozen=True)
@@ -81,61 +76,73 @@ class RigSettings:
 
 
 class SimulatedRig:
-    """Each sensor is set up when it is first asked for."""
+    """Every sensor of the simulated rig, by stamp in nanoseconds. Each is set up on first use."""
 
     def __init__(self, settings: RigSettings) -> None:
-        s = settings
         walk = SimulationOptions(
-            s.camera, s.size, s.duration, s.fps, count=s.count, exposure=0.0, seed=s.seed
+            settings.camera,
+            settings.size,
+            settings.duration,
+            settings.fps,
+            count=settings.count,
+            exposure=0.0,
+            seed=settings.seed,
         )
-        check_size(s.zed_size, "--zed_size")
-        self._stage, self._seed, self._exposure = build_setup(walk), s.seed, min(Sensor.exposure, 1 / s.fps)
-        self.rig, self.stamps = self._stage.rig, START + walk.stamps
+        check_size(settings.zed_size, "--zed_size")
+        self._setup, self._seed, self._exposure = (
+            build_setup(walk),
+            settings.seed,
+            min(Sensor.exposure, 1 / settings.fps),
+        )
+        self.rig, self.stamps = self._setup.rig, START + walk.stamps
         if len({camera.lens.known_size[1] for camera in self.rig.cameras}) > 1:
             fix = "Give a calibration of the 360 camera alone: the simulator has a ZED of its own."
-            raise InputError.at(s.camera, "these cameras' images differ in height", fix)
-        self.zed_lens = rectified_lens(s.zed_size)
-        self.imu = SimulatedImu(RIG_FROM_IMU, IMU_RATE, ImuErrors(), s.seed)
+            raise InputError.at(settings.camera, "these cameras' images differ in height", fix)
+        self.zed_lens = rectified_lens(settings.zed_size)
+        self.imu = SimulatedImu(RIG_FROM_IMU, IMU_RATE, ImuErrors(), settings.seed)
         self._renderers: dict[int, Renderer] = {}
 
     def write(self, folder: Path) -> None:
         """The files that solve and score this walk, as `p365 simulate` writes them, and the ZED's."""
         with ResultFolder(folder, SIMULATION).staged() as fresh:
-            write_truth(fresh, self._stage, self.stamps)
+            write_truth(fresh, self._setup, self.stamps)
             write_mounts(fresh / "mounts.yaml", {names.ZED_MOUNT_FRAME: RIG_FROM_LEFT})
             left = Camera("left", self.zed_lens, RIG_FROM_LEFT)
             write_rig(fresh / "zed.yaml", Rig((left, Camera("right", self.zed_lens, RIG_FROM_RIGHT))))
 
     def world_from_rig(self, stamp: int) -> Floats:
-        return np.asarray(self._stage.motion(np.array([stamp / SECOND]))[0])
+        """The true pose (4, 4)."""
+        return np.asarray(self._setup.motion(np.array([stamp / SECOND]))[0])
 
     def image(self, stamp: int) -> Image:
-        """The rig's cameras, side by side."""
-        return join_images(self._renderer(0, self.rig).render(self._stage.motion, stamp / SECOND), self.rig)
+        """The 360 camera's images, side by side."""
+        return join_images(self._renderer(0, self.rig).render(self._setup.motion, stamp / SECOND), self.rig)
 
     def zed_image(self, stamp: int, right: bool = False) -> Image:
+        """The ZED's left or right rectified grey image."""
         rig_from_camera = RIG_FROM_RIGHT if right else RIG_FROM_LEFT
         renderer = self._renderer(1 + right, Rig.single(self.zed_lens))
-        frame = renderer.render(lambda seconds: self._stage.motion(seconds) @ rig_from_camera, stamp / SECOND)
+        frame = renderer.render(lambda seconds: self._setup.motion(seconds) @ rig_from_camera, stamp / SECOND)
         return frame.images[0]
 
     def zed_depth(self, stamp: int) -> Floats:
+        """The ZED's depth image in metres, registered to the left camera."""
         exact = self._depth.render(self.world_from_rig(stamp) @ RIG_FROM_LEFT, stamp / SECOND)
         return as_measured(exact, self.zed_lens)
 
     def zed_imu(self, after: int, until: int) -> tuple[Ints, Floats, Floats]:
-        """The stamps, angular velocities and specific forces of the samples in that span."""
+        """The stamps, angular velocities and specific forces with `after < stamp <= until`."""
         step = SECOND // IMU_RATE
         stamps = np.arange(after // step + 1, until // step + 1) * step
-        return stamps, *self.imu.measure(self._stage.motion, stamps / SECOND)
+        return stamps, *self.imu.measure(self._setup.motion, stamps / SECOND)
 
     @cached_property
     def _depth(self) -> DepthRenderer:
-        return DepthRenderer(self._stage.scene, self.zed_lens)
+        return DepthRenderer(self._setup.scene, self.zed_lens)
 
     def _renderer(self, number: int, rig: Rig) -> Renderer:
-        """Each has noise of its own."""
+        """The renderer of camera `number`, which has noise of its own."""
         if number not in self._renderers:
             sensor = Sensor(exposure=self._exposure, seed=3 * self._seed + number)
-            self._renderers[number] = Renderer(self._stage.scene, rig, sensor)
+            self._renderers[number] = Renderer(self._setup.scene, rig, sensor)
         return self._renderers[number]

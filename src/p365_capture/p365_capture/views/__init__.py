@@ -1,1 +1,1 @@
-"""MERGED: describe this folder."""
+"""Pinhole views rendered from a rig's images, and the writer of their videos."""

@@ -1,11 +1,11 @@
 """Pinhole views rendered from a rig's images: a 360 frame, a fisheye, or a dual fisheye.
 
-MERGED: Views as a user asks for them: NAME:KEY=VALUE,...
+Each view is a remap through lookup tables, with an image pyramid against aliasing and feathering between
+lenses. Users write a view as NAME:KEY=VALUE,..., which `parse_views` reads.
 """
 
 from __future__ import annotations
 
-import logging
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -19,19 +19,38 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 
-_BLEND = math.radians(5)  # the width of the band in which one lens fades into the next
-_SAME_DIRECTION = math.radians(30)  # blending the cameras of a stereo pair would only double the scene
-_COARSEST_SAMPLING = 1.2  # source pixels per sample, beyond which interpolation alone aliases
-_MARGIN = 3  # pixels, at a pyramid's top, that its filters and the interpolation reach
+_MARGIN_PX = 3  # pixels, at a pyramid's top, that its filters and the interpolation reach
 _BINOMIAL = np.array([0.25, 0.5, 0.25])
 _ROWS_AT_ONCE = 64
-_SKETCH = 96  # pixels along the longer side of a view that only has to tell which cameras it needs
 
-# The cameras' shares of each sample, from its angles off their axes and to their images' borders.
+_THUMBNAIL_PX = 96  # the longer side of a view that only has to show which cameras it needs
+_MAX_SIDE_PX = 8192
+_EXAMPLE = "Write it like left:pan=-90,tilt=-20,roll=0,fov=80,size=1280x720."
+
+# Gives each camera's weight in each sample, from the sample's angles off that camera's axis and to the
+# border of its image. All three arrays are (cameras, height, width), and the angles are radians.
 Blend = Callable[[Floats, Floats], Floats]
+
+
+@dataclass(frozen=True)
+class ViewSettings:
+    """Thresholds for sampling and blending."""
+
+    # The width of the band in which one lens fades into the next.
+    blend_rad: float = math.radians(5)
+    # Of cameras whose axes lie closer, only the first is used. Blending a stereo pair would double the scene.
+    min_axis_angle_rad: float = math.radians(30)
+    # With more source pixels per sample than this, interpolation alone would alias.
+    max_source_pixels_per_sample: float = 1.2
+    # The user is warned of a view of which the cameras see a smaller share.
+    min_coverage: float = 0.995
+
+
+SETTINGS = ViewSettings()
 
 
 @dataclass(frozen=True)
@@ -58,11 +77,13 @@ class View:
 
     @property
     def rig_from_view(self) -> Floats:
+        """The view's pose (4, 4), at the rig's origin. `locate_view` gives its true centre."""
         pan, tilt, roll = poses.rotation_from_vector([[0, self.pan, 0], [self.tilt, 0, 0], [0, 0, self.roll]])
         return poses.compose(pan @ tilt @ roll)
 
     @property
     def lens(self) -> Lens:
+        """The view's pinhole lens."""
         width, height = self.size
         focal = width / 2 / math.tan(self.fov / 2)
         return Lens("pinhole", (focal, focal, (width - 1) / 2, (height - 1) / 2), self.size)
@@ -73,8 +94,11 @@ DOWN_VIEW = View("down", tilt=-math.pi / 2, fov=math.radians(110), size=(1600, 1
 
 
 @dataclass(frozen=True, eq=False)
-class _Table:
-    """Where a view's samples lie in one camera's image, halved `level` times, and that camera's share."""
+class _RemapTable:
+    """Where a view's samples lie in one camera's image, after that is halved `level` times.
+
+    `maps` are in `cv2.remap`'s fixed point. `weights` are that camera's, from 0 to 255; None if all are full.
+    """
 
     camera: int
     level: int
@@ -91,7 +115,7 @@ class ViewRenderer:
 
     def __init__(self, rig: Rig, views: Sequence[View], blend: Blend | None = None) -> None:
         self.rig, self.views = rig, tuple(views)
-        planned = [_tables(rig, view, blend or _shares) for view in self.views]
+        planned = [_remap_tables(rig, view, blend or _blend_weights) for view in self.views]
         self._tables = [tables for tables, _ in planned]
         self.coverage = [coverage for _, coverage in planned]
 
@@ -110,57 +134,71 @@ class ViewRenderer:
             for table in (table for table in tables if table.camera in images):
                 if (key := (table.camera, table.level)) not in sources:
                     lens = self.rig.cameras[table.camera].lens
-                    sources[key] = _source(images[table.camera], lens, table.level)
+                    sources[key] = _pyramid_level(images[table.camera], lens, table.level)
                 parts.append(_sample(sources[key], table))
             blank = (*view.size[::-1], *channels)
             rendered.append(
-                _shrink(reduce(cv2.add, parts), view.size) if parts else np.zeros(blank, np.uint8)
+                _downsample(reduce(cv2.add, parts), view.size) if parts else np.zeros(blank, np.uint8)
             )
         return rendered
 
 
 def locate_view(rig: Rig, view: View) -> Floats:
-    """`rig_from_view`. A view that one camera renders has that camera's centre, and another the rig's."""
+    """`rig_from_view` (4, 4), centred on the camera that renders the view if one does so alone."""
     rig_from_view = view.rig_from_view
     if len(_distinct_directions(rig)) > 1 and all(camera.lens.size for camera in rig.cameras):
-        width, height = (math.ceil(_SKETCH * side / max(view.size)) for side in view.size)
-        if len(tables := _tables(rig, replace(view, size=(width, height)), _shares)[0]) == 1:
+        width, height = (math.ceil(_THUMBNAIL_PX * side / max(view.size)) for side in view.size)
+        if len(tables := _remap_tables(rig, replace(view, size=(width, height)), _blend_weights)[0]) == 1:
             rig_from_view[:3, 3] = rig.cameras[tables[0].camera].rig_from_camera[:3, 3]
     return rig_from_view
 
 
-def _tables(rig: Rig, view: View, blend: Blend) -> tuple[list[_Table], float]:
-    """A coarse view is sampled twice as finely, from a source halved until that is fine enough."""
+def _remap_tables(rig: Rig, view: View, blend: Blend) -> tuple[list[_RemapTable], float]:
+    """A table for each camera that a view draws on, and the share of the view that they cover.
+
+    A view that is coarser than its source is supersampled twofold, from a source halved until that suffices.
+    """
     cameras = _distinct_directions(rig)
     lenses = [rig.cameras[index].lens for index in cameras]
     densities = [lens.focal / view.lens.focal for lens in lenses]
-    factor = 2 if max(densities) > _COARSEST_SAMPLING else 1
+    factor = 2 if max(densities) > SETTINGS.max_source_pixels_per_sample else 1
     grid = view.lens.resized((view.size[0] * factor, view.size[1] * factor))
     camera_from_view = [poses.invert(rig.cameras[i].rig_from_camera) @ view.rig_from_view for i in cameras]
-    looks = [_look(lens, pose[:3, :3], grid) for lens, pose in zip(lenses, camera_from_view, strict=True)]
-    shares = blend(np.array([off_axis for _, off_axis, _ in looks]), np.array([edge for *_, edge in looks]))
+    projections = [
+        _project_grid(lens, pose[:3, :3], grid) for lens, pose in zip(lenses, camera_from_view, strict=True)
+    ]
+    shares = blend(
+        np.array([off_axis for _, off_axis, _ in projections]), np.array([edge for *_, edge in projections])
+    )
     tables = []
     for camera, lens, density, (pixels, *_), share in zip(
-        cameras, lenses, densities, looks, shares, strict=True
+        cameras, lenses, densities, projections, shares, strict=True
     ):
         if share.any():
-            level = max(0, math.ceil(math.log2(density / factor / _COARSEST_SAMPLING)))
+            level = max(0, math.ceil(math.log2(density / factor / SETTINGS.max_source_pixels_per_sample)))
             coordinates = np.where(share[..., None] > 0, pixels + _padding(lens, level), 0) / 2**level
             maps = cv2.convertMaps(coordinates.astype(np.float32), None, cv2.CV_16SC2)
             weights = None if (share == 1).all() else np.rint(share * 255).astype(np.uint8)
-            tables.append(_Table(camera, level, maps, weights))
+            tables.append(_RemapTable(camera, level, maps, weights))
     return tables, float(shares.any(0).mean())
 
 
 def _distinct_directions(rig: Rig) -> list[int]:
+    """The indices of the cameras that look another way than those before them."""
     axes = np.array([camera.rig_from_camera[:3, 2] for camera in rig.cameras])
     if rig.cameras[0].lens.model == "equirect":
         return [0]
-    return [i for i, axis in enumerate(axes) if (axes[:i] @ axis < math.cos(_SAME_DIRECTION)).all()]
+    return [
+        i for i, axis in enumerate(axes) if (axes[:i] @ axis < math.cos(SETTINGS.min_axis_angle_rad)).all()
+    ]
 
 
-def _look(lens: Lens, camera_from_view: Floats, grid: Lens) -> tuple[Floats, Floats, Floats]:
-    """For each of the grid's pixels: the lens's pixel, its angle off the axis and its angle to the border."""
+def _project_grid(lens: Lens, camera_from_view: Floats, grid: Lens) -> tuple[Floats, Floats, Floats]:
+    """Project each pixel of the pinhole `grid` into `lens`, through the rotation (3, 3) between them.
+
+    Returns the pixels (height, width, 2), and the angles (height, width) in radians off the lens's axis and
+    to the border of its image. The latter is negative outside the image.
+    """
     (width, height), (focal, _, cx, cy) = grid.known_size, grid.parameters[:4]
     pixels, off_axis = np.empty((height, width, 2), np.float32), np.empty((height, width), np.float32)
     for top in range(0, height, _ROWS_AT_ONCE):
@@ -175,22 +213,25 @@ def _look(lens: Lens, camera_from_view: Floats, grid: Lens) -> tuple[Floats, Flo
     return pixels, off_axis, np.nan_to_num(np.minimum(inside[..., 0], inside[..., 1]), nan=-1) / lens.focal
 
 
-def _shares(off_axis: Floats, to_border: Floats) -> Floats:
-    """Each sample goes to the camera that faces it best: a fisheye's rim is dark, and poorly calibrated."""
-    seen = to_border > 0
-    off_axis = np.where(seen, off_axis, np.float32(2 * np.pi))
-    behind = (off_axis - off_axis.min(0)) / _BLEND
-    weights = np.clip((1 - behind) / (1 + behind), 0, 1) * np.clip(to_border / _BLEND, 0, 1)
+def _blend_weights(off_axis: Floats, to_border: Floats) -> Floats:
+    """The default `Blend`. It favours the most central view: a fisheye's rim is dark and ill calibrated."""
+    visible = to_border > 0
+    off_axis = np.where(visible, off_axis, np.float32(2 * np.pi))
+    excess = (off_axis - off_axis.min(0)) / SETTINGS.blend_rad
+    weights = np.clip((1 - excess) / (1 + excess), 0, 1) * np.clip(to_border / SETTINGS.blend_rad, 0, 1)
     total = weights.sum(0)
     return np.asarray(weights / np.where(total > 0, total, 1))
 
 
 def _padding(lens: Lens, level: int) -> int:
-    return min(_MARGIN << level, lens.known_size[1]) if lens.model == "equirect" else 0
+    return min(_MARGIN_PX << level, lens.known_size[1]) if lens.model == "equirect" else 0
 
 
-def _source(image: Image, lens: Lens, level: int) -> Image:
-    """The image, continued across a sphere's seam and poles, then halved: pixel 2n becomes pixel n."""
+def _pyramid_level(image: Image, lens: Lens, level: int) -> Image:
+    """The image, continued across a sphere's seam and poles, then halved `level` times.
+
+    Each halving makes pixel 2n pixel n.
+    """
     if image.shape[1::-1] != lens.known_size:
         raise ValueError(f"an image of shape {image.shape} does not fit a lens of size {lens.size}")
     if pad := _padding(lens, level):
@@ -205,8 +246,8 @@ def _source(image: Image, lens: Lens, level: int) -> Image:
     return image
 
 
-def _sample(source: Image, table: _Table) -> Image:
-    """Linear, because OpenCV's cubic kernel shifts edges by an amount that depends on their phase."""
+def _sample(source: Image, table: _RemapTable) -> Image:
+    """Remap and weight a source. OpenCV's cubic kernel would shift edges by their phase, so it is linear."""
     part: Image = cv2.remap(source, *table.maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     if table.weights is not None:
         weights = table.weights if part.ndim == 2 else cv2.merge([table.weights] * part.shape[2])
@@ -214,25 +255,22 @@ def _sample(source: Image, table: _Table) -> Image:
     return part
 
 
-def _shrink(samples: Image, size: tuple[int, int]) -> Image:
+def _downsample(samples: Image, size: tuple[int, int]) -> Image:
     if samples.shape[1::-1] == size:
         return samples
     smooth = cv2.sepFilter2D(samples, -1, _BINOMIAL, _BINOMIAL, borderType=cv2.BORDER_REPLICATE)
     return np.asarray(cv2.resize(smooth, size, interpolation=cv2.INTER_AREA))
 
 
-logger = logging.getLogger(__name__)
-
-_EXAMPLE = "Write it like left:pan=-90,tilt=-20,roll=0,fov=80,size=1280x720."
-_LARGEST_SIDE = 8192
-
-
 def parse_views(texts: Sequence[str], option: str, taken: Sequence[str] = ()) -> list[View]:
-    """`option` names their source in errors, and `taken` are names that no view may have."""
+    """Parse views written as NAME:KEY=VALUE,..., with angles in degrees.
+
+    `option` names their source in errors, and `taken` are names that no view may have.
+    """
     wanted: dict[str, View] = {}
     for text in texts:
         try:
-            view = _parse(text)
+            view = _parse_view(text)
         except ValueError as error:
             raise InputError.at(f"{option} {text}", str(error), _EXAMPLE) from error
         if view.name.lower() in (*wanted, *taken):
@@ -241,7 +279,7 @@ def parse_views(texts: Sequence[str], option: str, taken: Sequence[str] = ()) ->
     return list(wanted.values())
 
 
-def _parse(text: str) -> View:
+def _parse_view(text: str) -> View:
     name, _, settings = text.partition(":")
     if not re.fullmatch(r"\w[\w-]{0,63}", name):
         raise ValueError("a view starts with its name, of letters, digits, _ and -")
@@ -257,8 +295,8 @@ def _parse(text: str) -> View:
 def _parse_value(key: str, value: str) -> float | tuple[int, int]:
     if key == "size":
         sides = re.fullmatch(r"([0-9]+)x([0-9]+)", value.lower())
-        if not sides or any(int(side) % 2 or int(side) > _LARGEST_SIDE for side in sides.groups()):
-            raise ValueError(f"the size must be WxH, both even and at most {_LARGEST_SIDE}")
+        if not sides or any(int(side) % 2 or int(side) > _MAX_SIDE_PX for side in sides.groups()):
+            raise ValueError(f"the size must be WxH, both even and at most {_MAX_SIDE_PX}")
         return int(sides[1]), int(sides[2])
     if key not in ("pan", "tilt", "roll", "fov"):
         raise ValueError(f"{key!r} is not one of pan, tilt, roll, fov and size")
@@ -269,9 +307,12 @@ def _parse_value(key: str, value: str) -> float | tuple[int, int]:
 
 
 def check_coverage(renderer: ViewRenderer, option: str) -> None:
+    """Refuse a view that no camera sees, and warn of one that is partly black."""
     for view, coverage in zip(renderer.views, renderer.coverage, strict=True):
         if not coverage:
             fix = f"Choose views that the lens sees with {option}, such as {option} user."
             raise InputError.at(f"view {view.name}", "no camera looks that way", fix)
-        if coverage < 0.995:
-            logger.warning("the cameras see %.0f%% of view %s; the rest is black.", 100 * coverage, view.name)
+        if coverage < SETTINGS.min_coverage:
+            warn(
+                "view_not_covered", f"the cameras see {coverage:.0%} of view {view.name}; the rest is black."
+            )

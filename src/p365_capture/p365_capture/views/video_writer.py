@@ -20,8 +20,8 @@ from p365_core.runtime.errors import InputError
 
 # Other containers round presentation times, Matroska to milliseconds.
 _FORMATS = {".mp4": "mp4", ".mov": "mov", ".insv": "mp4"}
-_LARGEST_SIDE = 16384
-_LONGEST_GAP = 2**31 - 1  # in ticks
+_MAX_SIDE_PX = 16384
+_MAX_GAP_TICKS = 2**31 - 1
 _FULL_RANGE, _BT601 = 2, 6  # FFmpeg's AVCOL_RANGE_JPEG and AVCOL_SPC_SMPTE170M
 
 
@@ -88,10 +88,11 @@ class VideoWriter:
             self._container.mux(packet)
 
     def _tick(self, stamp: int, track: int) -> int:
+        """A stamp's presentation time in ticks, checked to follow the track's last one."""
         if self._first_stamp is None:
             self._first_stamp = stamp
         tick = round(Fraction((stamp - self._first_stamp) * self._ticks_per_second, SECOND))
-        if not 0 < tick - self._last_ticks[track] <= _LONGEST_GAP:
+        if not 0 < tick - self._last_ticks[track] <= _MAX_GAP_TICKS:
             gap = (tick - self._last_ticks[track]) / self._ticks_per_second
             cause = f"a video cannot hold a frame that comes {gap:g} s after the one before"
             raise InputError.at(self.path.name, cause, "Write images instead, or split the recording there.")
@@ -100,18 +101,20 @@ class VideoWriter:
 
 
 def check_size(size: tuple[int, int], source: str) -> None:
-    if any(side % 2 or not 0 < side <= _LARGEST_SIDE for side in size):
+    """Refuse a (width, height) that H.264 in 4:2:0 cannot hold. `source` is named in the error."""
+    if any(side % 2 or not 0 < side <= _MAX_SIDE_PX for side in size):
         cause = f"a video cannot be {size[0]}x{size[1]}"
-        raise InputError.at(source, cause, f"Choose an even width and height of at most {_LARGEST_SIDE}.")
+        raise InputError.at(source, cause, f"Choose an even width and height of at most {_MAX_SIDE_PX}.")
 
 
 def _ticks_per_second(rate: Fraction) -> int:
-    """A clock that holds the frame period exactly, and microseconds too if long gaps still fit."""
+    """A time base that holds the frame period exactly, and microseconds too if long gaps still fit."""
     both = math.lcm(rate.numerator, 10**6)
     return both if both <= 10**7 else rate.numerator * math.ceil(10**6 / rate.numerator)
 
 
 def _yuv420(image: Image) -> Image:
+    """A grey or RGB image as full-range planar YUV 4:2:0, of shape (height * 3 / 2, width)."""
     height, width = image.shape[:2]
     planes = np.full((height * 3 // 2, width), 128, np.uint8)
     if image.ndim == 2:
