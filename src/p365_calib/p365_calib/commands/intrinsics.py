@@ -58,16 +58,13 @@ def intrinsics(
 
 def _describe(summary: dict[str, Any], output: Path) -> str:
     lines = []
-    for name, found in summary["cameras"].items():
+    for name, lens in summary["cameras"].items():
         lines += [
-            f"{name}: {found['model']}, {found['views']} views over {found['coverage']:.0%} of the image",
-            f"  Error {found['reprojection_rms_px']:.3f} px RMS, {found['held_out_rms_px']:.3f} px held out",
-            *(
-                f"  {term:<6}{value:>13.6g} +- {found['sigmas'][term]:.2g}"
-                for term, value in found["parameters"].items()
-                if found["sigmas"][term]
-            ),
+            f"{name}: {lens['model']}, {lens['views']} views over {lens['coverage']:.0%} of the image",
+            f"  Error {lens['reprojection_rms_px']:.3f} px RMS, {lens['held_out_rms_px']:.3f} px held out",
         ]
-    return "\n".join(
-        [*lines, f"Calibration  {output / 'rig.yaml'}", f"Report       {output / 'report.html'}"]
-    )
+        for parameter, value in lens["parameters"].items():
+            if sigma := lens["sigmas"][parameter]:  # held parameters are not shown
+                lines.append(f"  {parameter:<6}{value:>13.6g} +- {sigma:.2g}")
+    lines += [f"Calibration  {output / 'rig.yaml'}", f"Report       {output / 'report.html'}"]
+    return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""`p365 calibrate mocap`."""
+"""`p365 calibrate mocap`: the cameras' poses in a motion-capture system's frames."""
 
 import json
 from pathlib import Path
@@ -75,16 +75,11 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         ("Reprojection", f"{summary['reprojection_rms_px']:.3f} px RMS in {summary['sightings']} sightings")
     ]
     for name, camera in summary["cameras"].items():
-        place = listed(camera["mount_from_camera"]["position"], 4)
+        position = listed(camera["mount_from_camera"]["position"], 4)
         frame = "on its body" if summary["rig_poses"] else "in the world"
         sigmas = f"{1000 * camera['sigma_position']:.2f} mm, {camera['sigma_rotation_deg']:.3f} deg"
-        rows.append((name, f"at {place} m {frame}, uncertain by {sigmas}"))
-    if summary["offset_sigma"]:
-        rows.append(
-            (
-                "Clock offset",
-                f"{summary['offset']:.5f} s, uncertain by {1000 * summary['offset_sigma']:.2f} ms",
-            )
-        )
+        rows.append((name, f"at {position} m {frame}, uncertain by {sigmas}"))
+    if sigma := summary["offset_sigma"]:
+        rows.append(("Clock offset", f"{summary['offset']:.5f} s, uncertain by {1000 * sigma:.2f} ms"))
     rows.append(("Report", str(output / "report.html")))
     return as_lines(rows)

@@ -11,6 +11,7 @@ import typer
 from p365_core.runtime.errors import InputError
 
 _OWN = "own"
+_MAX_OFFSET_S = 4e9  # beyond it, stamps may not fit 64 bits of nanoseconds
 
 
 def rig(
@@ -63,7 +64,7 @@ def rig(
         raise InputError.at("--camera", f"there are {len(cameras)} of these, for {count} recordings", fix)
     names, guesses = _by_recording("--use", use, count), _by_recording("--offset", offsets, count)
     sources = [
-        RigRecording(path, None if camera == _OWN else camera, names[index], _seconds(guesses[index], index))
+        RigRecording(path, None if camera == _OWN else camera, names[index], _offset(guesses[index], index))
         for index, (path, camera) in enumerate(zip(recordings, cameras, strict=True))
     ]
     summary = calibrate_rig(sources, boards=boards, saved_map=saved_map, ruler=ruler, output=output).summary
@@ -71,7 +72,8 @@ def rig(
 
 
 def _by_recording(option: str, values: list[str] | None, count: int) -> list[list[str]]:
-    found: list[list[str]] = [[] for _ in range(count)]
+    """Sort an option's values of the form [N:]TEXT into one list for each recording."""
+    texts: list[list[str]] = [[] for _ in range(count)]
     for value in values or ():
         parts = re.fullmatch(r"([0-9]{1,9}):(.*)", value)
         number, text = (int(parts[1]), parts[2]) if parts else (1, value)
@@ -79,18 +81,19 @@ def _by_recording(option: str, values: list[str] | None, count: int) -> list[lis
             raise InputError.at(
                 f"{option} {value}", "there is no such recording", f"Count from 1 to {count}."
             )
-        found[number - 1].append(text)
-    return found
+        texts[number - 1].append(text)
+    return texts
 
 
-def _seconds(texts: list[str], index: int) -> float | None:
+def _offset(texts: list[str], index: int) -> float | None:
+    """The seconds that --offset gives for the recording at `index`, if any."""
     if not texts:
         return None
     try:
         seconds = float(texts[0])
     except ValueError:
         seconds = math.nan
-    if index == 0 or len(texts) > 1 or not abs(seconds) < 4e9:
+    if index == 0 or len(texts) > 1 or not abs(seconds) < _MAX_OFFSET_S:
         fix = "Write N:SECONDS, such as 2:-3.5, at most once for each recording after the first."
         raise InputError.at("--offset", f"{texts[-1]!r} is no offset for recording {index + 1}", fix)
     return seconds
@@ -98,18 +101,16 @@ def _seconds(texts: list[str], index: int) -> float | None:
 
 def _describe(summary: dict[str, Any], output: Path) -> str:
     lines = []
-    for name, found in summary["cameras"].items():
-        position = ", ".join(f"{1000 * value:.2f}" for value in found["rig_from_camera"]["position"])
-        lines.append(
-            f"{name}: at ({position}) mm" + ("" if found["solved"] else ", as its calibration has it")
-        )
-        if found["solved"]:
-            lines.append(f"  Error        {found['reprojection_rms_px']:.3f} px RMS")
-        if found.get("sigma_position"):
-            millimetres, degrees = 1000 * found["sigma_position"], found["sigma_rotation_deg"]
+    for name, camera in summary["cameras"].items():
+        position = ", ".join(f"{1000 * value:.2f}" for value in camera["rig_from_camera"]["position"])
+        if not camera["solved"]:
+            lines.append(f"{name}: at ({position}) mm, as its calibration has it")
+            continue
+        lines += [f"{name}: at ({position}) mm", f"  Error        {camera['reprojection_rms_px']:.3f} px RMS"]
+        if camera["sigma_position"]:
+            millimetres, degrees = 1000 * camera["sigma_position"], camera["sigma_rotation_deg"]
             lines.append(f"  Uncertainty  {millimetres:.3f} mm, {degrees:.4f} deg")
-        if found.get("offset_sigma"):
-            lines.append(f"  Clock        {found['offset']:+.5f} s +- {1000 * found['offset_sigma']:.3f} ms")
-    return "\n".join(
-        [*lines, f"Calibration  {output / 'rig.yaml'}", f"Report       {output / 'report.html'}"]
-    )
+        if sigma := camera["offset_sigma"]:
+            lines.append(f"  Clock        {camera['offset']:+.5f} s +- {1000 * sigma:.3f} ms")
+    lines += [f"Calibration  {output / 'rig.yaml'}", f"Report       {output / 'report.html'}"]
+    return "\n".join(lines)
