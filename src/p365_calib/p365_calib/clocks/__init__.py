@@ -1,1 +1,1 @@
-"""The offset between two clocks: from motion, a flash or a sound."""
+"""`p365 calibrate time`: the offset between two clocks, from motion, flashes or sounds."""

@@ -27,8 +27,8 @@ def handeye(
     from p365_calib.handeye.pipeline import calibrate_handeye
 
     summary = calibrate_handeye(hand, eye, offset, output)
-    found = summary["hand_from_eye"]
-    position, orientation = listed(found["position"], 4), listed(found["orientation"], 5)
+    pose = summary["hand_from_eye"]
+    position, orientation = listed(pose["position"], 4), listed(pose["orientation"], 5)
     rows = clock_rows(summary, "EYE") | {
         "Position": f"{position} m +- {1000 * summary['sigma_position']:.2f} mm, of hand_from_eye",
         "Orientation": f"{orientation} (x y z w) +- {summary['sigma_rotation_deg']:.3f} deg",

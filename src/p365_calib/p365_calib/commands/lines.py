@@ -1,9 +1,10 @@
-"""A result as lines for the terminal."""
+"""Terminal lines that several commands print."""
 
 from typing import Any
 
 
 def clock_rows(summary: dict[str, Any], second: str) -> dict[str, str]:
+    """The rows for a clock's offset, drift and confidence. `second` names the input that the offset is added to."""
     sigma = f" +- {1000 * summary['offset_sigma']:.2f} ms" if summary["offset_sigma"] else ""
     rows = {"Offset": f"{summary['offset']:.6f} s{sigma}, to add to {second}'s stamps"}
     if summary["drift"]:
@@ -15,4 +16,5 @@ def clock_rows(summary: dict[str, Any], second: str) -> dict[str, str]:
 
 
 def listed(values: list[float], digits: int) -> str:
+    """Numbers with `digits` decimals, separated by spaces."""
     return " ".join(f"{value:.{digits}f}" for value in values)

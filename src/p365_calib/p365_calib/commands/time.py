@@ -14,6 +14,8 @@ _SOURCE = "An IMU file, a trajectory or a recording; BAG:TOPIC picks a topic."
 
 
 class By(StrEnum):
+    """What the two recordings are matched by."""
+
     motion = "motion"
     flash = "flash"
     audio = "audio"
@@ -47,7 +49,7 @@ def time(
 
     summary = calibrate_time(a, b, camera or (), by.value, output, write_rig, use or ())
     rows = {name.upper(): f"{summary[name]['source']} ({summary[name]['kind']})" for name in "ab"}
-    rows |= clock_rows(summary, "B") | _turn_rows(summary)
+    rows |= clock_rows(summary, "B") | _rotation_rows(summary)
     rows |= {
         name: str(path)
         for name, path in (("Rig", write_rig), ("Report", output and output / "report.html"))
@@ -56,11 +58,11 @@ def time(
     print(json.dumps(summary) if as_json else as_lines(rows.items()))
 
 
-def _turn_rows(summary: dict[str, Any]) -> dict[str, str]:
+def _rotation_rows(summary: dict[str, Any]) -> dict[str, str]:
     rows = {}
-    if turn := summary["a_from_b"]:
+    if rotation := summary["a_from_b"]:
         rows["a_from_b"] = (
-            f"{listed(turn['orientation'], 5)} (x y z w) +- {summary['sigma_rotation_deg']:.2f} deg"
+            f"{listed(rotation['orientation'], 5)} (x y z w) +- {summary['sigma_rotation_deg']:.2f} deg"
         )
     if summary["gyro_bias"]:
         rows["Gyro bias"] = f"{listed(summary['gyro_bias'], 4)} rad/s"

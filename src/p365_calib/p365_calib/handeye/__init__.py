@@ -1,1 +1,1 @@
-"""The fixed transform and the clock offset between two pose streams of one rigid body."""
+"""`p365 calibrate handeye`: the fixed transform and the clock offset between two pose streams of one body."""

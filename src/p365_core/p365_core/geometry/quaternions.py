@@ -26,7 +26,7 @@ def product(a_from_b: Floats, b_from_c: Floats) -> Floats:
 
 
 def relative_vector(start: Floats, end: Floats) -> Floats:
-    """The rotation vectors (..., 3) from attitudes `start` to `end` (..., 4), in the body's axes, up to 2 pi."""
+    """The rotation vectors (..., 3) from `start` to `end` (..., 4), in the body's axes, of up to 2 pi."""
     relative = product(start * [-1, -1, -1, 1], end)
     sine = np.linalg.norm(relative[..., :3], axis=-1, keepdims=True).clip(1e-300)
     return np.asarray(relative[..., :3] / sine * 2 * np.arctan2(sine, relative[..., 3:]))

@@ -1,4 +1,4 @@
-"""Stamps are integer nanoseconds. Text is converted exactly, never through a float."""
+"""Timestamps, which are integer nanoseconds. Text is converted exactly, never through a float."""
 
 from decimal import Decimal, InvalidOperation
 
@@ -17,5 +17,6 @@ def parse_seconds(text: str) -> int:
 
 
 def format_seconds(stamp: int) -> str:
+    """A stamp as decimal seconds with nine places."""
     seconds, nanoseconds = divmod(abs(int(stamp)), SECOND)
     return f"{'-' if stamp < 0 else ''}{seconds}.{nanoseconds:09d}"

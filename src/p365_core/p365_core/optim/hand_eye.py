@@ -90,7 +90,7 @@ def align_rotation_vectors(
 
 
 def remove_mean_rate(vectors: Floats, durations: Floats | None, weights: Floats) -> tuple[Floats, Floats]:
-    """Rotation vectors (n, 3) less their weighted mean rate, and that rate (3,). Without durations it is 0."""
+    """Rotation vectors (n, 3) less their weighted mean rate, and that rate (3,): 0 without durations."""
     if durations is None:
         return vectors, np.zeros(3)
     rate = (weights * durations) @ vectors / (weights @ durations**2)

@@ -1,4 +1,4 @@
-"""Still images and raw pixels as 8-bit grey or RGB."""
+"""Decoding still images within a limit on their size, and scaling pixels to 8 bits."""
 
 import struct
 from typing import Any
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from p365_core.geometry.arrays import Image
 
 MAX_PIXELS = 2**28
-_JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}  # the start-of-frame markers, which hold the size
 
 
 class EightBitScaler:
@@ -31,12 +31,16 @@ class EightBitScaler:
 
 
 def check_pixel_count(width: int, height: int) -> None:
+    """Raise ValueError for an image of more than `MAX_PIXELS`."""
     if width * height > MAX_PIXELS:
         raise ValueError(f"its size of {width}x{height} is over the limit of {MAX_PIXELS:,} pixels")
 
 
 def decode_still(data: NDArray[np.uint8], colour: bool, upright: bool = False) -> NDArray[Any]:
-    """The grey or RGB pixels of a JPEG, PNG or the like, at their own depth. Raises ValueError."""
+    """The grey (h, w) or RGB (h, w, 3) pixels of an encoded image, in 8 or 16 bits. Raises ValueError.
+
+    The EXIF orientation is applied only if `upright`.
+    """
     flags = cv2.IMREAD_ANYDEPTH | (cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE)
     pixels = decode_stored(data, flags if upright else flags | cv2.IMREAD_IGNORE_ORIENTATION)
     if pixels.dtype not in (np.uint8, np.uint16):
@@ -45,7 +49,7 @@ def decode_still(data: NDArray[np.uint8], colour: bool, upright: bool = False) -
 
 
 def decode_stored(data: NDArray[np.uint8], flags: int = cv2.IMREAD_UNCHANGED) -> NDArray[Any]:
-    """An image's values as OpenCV gives them, within the limit on its size. Raises ValueError."""
+    """An encoded image's values as `cv2.imdecode` gives them. Raises ValueError."""
     check_pixel_count(*_declared_size(data.data))
     try:
         pixels = cv2.imdecode(data, flags)
@@ -58,13 +62,13 @@ def decode_stored(data: NDArray[np.uint8], flags: int = cv2.IMREAD_UNCHANGED) ->
 
 
 def _declared_size(data: memoryview) -> tuple[int, int]:
-    """The size in a PNG's or JPEG's header, where a few bytes can ask for gigabytes; otherwise zeros."""
+    """The size in a PNG's or JPEG's header, or else zeros. A few bytes there can ask for gigabytes."""
     if bytes(data[:4]) == b"\x89PNG" and len(data) >= 24:
         return struct.unpack_from(">II", data, 16)
-    at = 2 if bytes(data[:2]) == b"\xff\xd8" else len(data)
-    while at + 9 <= len(data) and data[at] == 0xFF:
-        length, height, width = struct.unpack_from(">HxHH", data, at + 2)
-        if data[at + 1] in _JPEG_FRAMES:
+    position = 2 if bytes(data[:2]) == b"\xff\xd8" else len(data)
+    while position + 9 <= len(data) and data[position] == 0xFF:
+        length, height, width = struct.unpack_from(">HxHH", data, position + 2)
+        if data[position + 1] in _JPEG_FRAMES:
             return width, height
-        at += 2 + length
+        position += 2 + length
     return 0, 0

@@ -1,4 +1,4 @@
-"""A lens: the mapping between rays in a camera's optical frame and its pixels."""
+"""A lens: the mapping between rays in a camera's optical frame (x right, y down, z forward) and its pixels."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from p365_core.sensors import projection
 
 _MATRIX = ("fx", "fy", "cx", "cy")
 _RADTAN = ("k1", "k2", "p1", "p2", "k3")
-_SLOTS = 24
+_SLOTS = 24  # the length of a packed lens
 
 # Each model's kernel and parameter names.
 MODELS: dict[str, tuple[int, tuple[str, ...]]] = {
@@ -32,9 +32,9 @@ MODELS: dict[str, tuple[int, tuple[str, ...]]] = {
 
 @dataclass(frozen=True)
 class Lens:
-    """A model from `MODELS`, its parameters in that order (missing ones are 0), and (width, height).
+    """A `model` from `MODELS`, its `parameters` in that order, and the image `size` as (width, height).
 
-    The size is None where a calibration does not state it; `resized` supplies it.
+    Missing parameters are 0. The size is None if a calibration does not state it; `resized` supplies it.
     Raises ValueError for parameters that describe no lens.
     """
 
@@ -63,24 +63,25 @@ class Lens:
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
+        """The names of `parameters`, in order."""
         return MODELS[self.model][1]
 
     @property
     def principal_point(self) -> tuple[float, float]:
-        """An equirectangular lens has none."""
+        """The pixel (cx, cy) of the optical axis. An equirectangular lens has none."""
         names = self.parameter_names
         return self.parameters[names.index("cx")], self.parameters[names.index("cy")]
 
     def project(self, points: ArrayLike) -> Floats:
-        """Pixels (..., 2) of points (..., 3); NaN where the model does not hold."""
+        """The pixels (..., 2) of points (..., 3) in the optical frame, or NaN where the model does not hold."""
         return _project(self.packed, points, False)[0]
 
     def point_jacobian(self, points: ArrayLike) -> Floats:
-        """The derivative (..., 2, 3) of `project` by the point."""
+        """The Jacobian (..., 2, 3) of `project` by the point."""
         return _project(self.packed, points, True)[1]
 
     def parameter_jacobian(self, points: ArrayLike) -> Floats:
-        """The derivative (..., 2, parameters) of `project` by the parameters."""
+        """The Jacobian (..., 2, p) of `project` by the parameters, from central differences."""
         flat = _rows(points, 3)
         jacobians = np.empty((len(flat), 2, len(self.parameters)))
         projection.parameter_derivatives_all(self.packed.copy(), self.parameter_steps, flat, jacobians)
@@ -88,7 +89,7 @@ class Lens:
         return jacobians.reshape(*np.shape(points)[:-1], 2, len(self.parameters))
 
     def unproject(self, pixels: ArrayLike) -> Floats:
-        """Unit rays (..., 3) of pixels (..., 2); NaN where no ray lands."""
+        """The unit rays (..., 3) of pixels (..., 2), or NaN for a pixel that no ray reaches."""
         flat = _rows(pixels, 2)
         rays = np.empty((len(flat), 3))
         projection.unproject_all(self.packed, flat, rays)
@@ -98,20 +99,22 @@ class Lens:
         """This lens for its image scaled to `size`. A lens of unknown size only takes the size."""
         if self.size is None or self.model == "equirect":
             return replace(self, size=size)
-        across, down = size[0] / self.size[0], size[1] / self.size[1]
+        scale_u, scale_v = size[0] / self.size[0], size[1] / self.size[1]
         named = dict(zip(self.parameter_names, self.parameters, strict=True))
-        named["cx"], named["cy"] = (named["cx"] + 0.5) * across - 0.5, (named["cy"] + 0.5) * down - 0.5
-        factors = {"fx": across, "fy": down, "c": down / across, "d": down / across}
-        factors |= {f"a{power}": across ** (1 - power) for power in range(10)}
+        named["cx"], named["cy"] = (named["cx"] + 0.5) * scale_u - 0.5, (named["cy"] + 0.5) * scale_v - 0.5
+        factors = {"fx": scale_u, "fy": scale_v, "c": scale_v / scale_u, "d": scale_v / scale_u}
+        factors |= {f"a{power}": scale_u ** (1 - power) for power in range(10)}
         return Lens(self.model, tuple(value * factors.get(name, 1) for name, value in named.items()), size)
 
     @property
     def known_size(self) -> tuple[int, int]:
+        """The image's (width, height). Raises ValueError if it is unknown."""
         if self.size is None:
             raise ValueError("this lens has no image size; give it one with resized()")
         return self.size
 
     def in_image(self, pixels: Floats) -> Bools:
+        """Whether each of the pixels (..., 2) lies within the image."""
         return np.asarray(((pixels >= -0.5) & (pixels <= np.subtract(self.known_size, 0.5))).all(-1))
 
     @cached_property
@@ -121,7 +124,7 @@ class Lens:
 
     @cached_property
     def parameter_steps(self) -> Floats:
-        """A small change of each parameter, for differences."""
+        """The step (p,) of each parameter for finite differences, scaled to its effect."""
         named = dict(zip(self.parameter_names, self.parameters, strict=True))
         radius = abs(named.get("a0", 1.0))
         scales = {f"a{power}": radius ** (1 - power) for power in range(10)} | dict.fromkeys(_MATRIX, 1e3)
@@ -129,7 +132,7 @@ class Lens:
 
     @cached_property
     def packed(self) -> Floats:
-        """The lens as kernels take it, with the angle at which its image folds back on itself."""
+        """The lens as one array, which the kernels in `projection` take."""
         family = MODELS[self.model][0]
         width, height = self.known_size if self.model == "equirect" else self.size or (0, 0)
         packed = np.zeros(_SLOTS)
@@ -141,6 +144,7 @@ class Lens:
 
 
 def _rows(values: ArrayLike, width: int) -> Floats:
+    """Values (..., width) as the contiguous, writable float64 array (n, width) that kernels take."""
     if np.shape(values)[-1:] != (width,):
         raise ValueError(f"expected an array of shape (..., {width}), not {np.shape(values)}")
     return np.require(values, np.float64, ["C", "W"]).reshape(-1, width)
@@ -154,12 +158,15 @@ def _project(packed: Floats, points: ArrayLike, with_jacobian: bool) -> tuple[Fl
 
 
 def _widest_angle(packed: Floats) -> float:
-    """How far from the axis the image radius keeps growing, all round: tangential terms are lopsided."""
+    """The angle from the axis, in radians, up to which the image radius grows. Beyond it the image folds back.
+
+    Twelve directions are tested, since tangential distortion is not symmetric.
+    """
     limit = 89.9 if packed[projection.FAMILY] == projection.PINHOLE else 179.9
     angles = np.radians(np.arange(0, limit + 0.05, 0.1))
-    turns = np.radians(np.arange(0, 360, 30))
-    directions = np.column_stack([np.cos(turns), np.sin(turns)])
-    rays = np.empty((len(angles), len(turns), 3))
+    azimuths = np.radians(np.arange(0, 360, 30))
+    directions = np.column_stack([np.cos(azimuths), np.sin(azimuths)])
+    rays = np.empty((len(angles), len(azimuths), 3))
     rays[..., :2], rays[..., 2] = np.sin(angles)[:, None, None] * directions, np.cos(angles)[:, None]
     radii = np.einsum("adk,dk->ad", _project(packed, rays, False)[0], directions)
     growing = (np.diff(radii, axis=0) > 0).all(1)

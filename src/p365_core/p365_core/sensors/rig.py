@@ -1,4 +1,4 @@
-"""Cameras fixed to one another."""
+"""A rig: cameras, and perhaps an IMU, that are fixed to one another."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from p365_core.geometry.arrays import Floats
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.lens import Lens
 
-UNPLACED = np.full((4, 4), np.nan)
+UNPLACED = np.full((4, 4), np.nan)  # the `rig_from_camera` of a camera whose pose is still to be calibrated
 
 
 @dataclass(frozen=True, eq=False)
 class Camera:
-    """`topic` is the image topic that the calibration names, if it names one.
+    """A lens at the pose `rig_from_camera` (4, 4), with the image `topic` that its calibration names, if any.
 
     `readout` is the seconds from the top row's exposure to the bottom row's: 0 for a global shutter,
     negative for an image stored upside down, and None where it is not known.
@@ -31,13 +31,13 @@ class Camera:
 
     @property
     def is_placed(self) -> bool:
-        """Only the calibration commands meet a camera whose pose is not known yet, and so is NaN."""
+        """Whether the camera's pose on the rig is known. Only the calibration commands accept one without."""
         return bool(np.isfinite(self.rig_from_camera).all())
 
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """One camera or more. The rig's frame is the first camera's optical frame."""
+    """One camera or more. All poses are expressed anew so that the rig's frame is the first camera's."""
 
     cameras: tuple[Camera, ...]
     imu: Imu | None = None
@@ -54,10 +54,12 @@ class Rig:
 
     @classmethod
     def single(cls, lens: Lens) -> Rig:
+        """A rig of one camera, named cam0."""
         return cls((Camera("cam0", lens),))
 
     @property
     def names(self) -> list[str]:
+        """The cameras' names, in order."""
         return [camera.name for camera in self.cameras]
 
     @property

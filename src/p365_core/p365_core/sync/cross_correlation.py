@@ -53,10 +53,11 @@ class SpeedMatch:
 
 
 def find_peak(a: Floats, b: Floats, step: float, window: float, settings: SearchSettings) -> CorrelationPeak:
-    """The lag at which two signals (see `cross_correlate`) match. Raises UnsolvableError unless just one does.
+    """The lag at which two signals match. Raises UnsolvableError if none does, or several do.
 
-    `step` is the sampling period and `window` the averaging time, in the unit that the lags will have.
-    Peaks are ranked by Fisher's z and by their overlap, so that a short chance match does not win.
+    The signals are as for `cross_correlate`. `step` is their sampling period and `window` their averaging
+    time, in the unit of the lags. Peaks are ranked by Fisher's z and by their overlap, so that a short
+    chance match does not win.
     """
     correlations, overlaps = cross_correlate(a, b)
     min_overlap = max(settings.min_overlap * overlaps.max(), settings.min_overlap_windows * window / step)
@@ -134,7 +135,7 @@ def match_angular_velocities(a: Attitude, b: Attitude, window: float) -> Correla
 
 
 def match_part(a: Attitude, b: Attitude, window: float, part: Floats, lag: float, radius: float) -> float:
-    """The best lag within `radius` of `lag` for B's seconds `part[0]` to `part[1]`, or NaN if none is good."""
+    """The best lag within `radius` of `lag` for B's seconds `part` (2,), or NaN if none is good."""
     step = window / SETTINGS.angular_velocity.cells_per_window
     try:
         second = _angular_velocities(b, np.arange(part[0], part[1], step), window)

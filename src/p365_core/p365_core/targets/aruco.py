@@ -1,6 +1,6 @@
-"""Every call to OpenCV's marker module, whose interface differs between 4.x and 5.x.
+"""ArUco and AprilTag markers: their dictionaries, their detection, and tables of detected corners.
 
-MERGED: Marker corners found by any detector.
+Every call to OpenCV's marker module is here, since its interface differs between 4.x and 5.x.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from p365_core.geometry.arrays import Bools, Floats, Image, Ints
 
 
 def dictionary_names() -> list[str]:
+    """The names of OpenCV's marker dictionaries, such as DICT_4X4_50."""
     return [name for name in dir(cv2.aruco) if name.startswith("DICT_")]
 
 
@@ -26,17 +27,18 @@ def _dictionary(name: str) -> Any:
 
 
 def dictionary_size(name: str) -> int:
+    """The number of markers in a dictionary."""
     return len(_dictionary(name).bytesList)
 
 
 def marker_bits(dictionary: str, marker: int) -> Bools:
-    """The marker's data cells without its border; True is white."""
+    """A marker's data cells (side, side) without its border. True is white."""
     side = _dictionary(dictionary).markerSize + 2
     return np.asarray(cv2.aruco.generateImageMarker(_dictionary(dictionary), marker, side)[1:-1, 1:-1] > 0)
 
 
 class MarkerDetector:
-    """Finds one dictionary's markers. `windows` are the thresholding window sizes; None is OpenCV's own."""
+    """Finds one dictionary's markers. `windows` are the sizes for adaptive thresholding, in pixels."""
 
     def __init__(self, dictionary: str, border_bits: int = 1, windows: range | None = None) -> None:
         settings = cv2.aruco.DetectorParameters()
@@ -48,17 +50,17 @@ class MarkerDetector:
         self._detector = cv2.aruco.ArucoDetector(_dictionary(dictionary), settings)
 
     def detect(self, image: Image) -> tuple[Ints, Floats]:
-        """Marker ids (n,) and corners (n, 4, 2)."""
+        """The ids (n,) and the corner pixels (n, 4, 2) of the markers in a grey image."""
         corners, ids, _ = self._detector.detectMarkers(image)
-        found = np.array([] if ids is None else ids, np.int64).reshape(-1)
-        return found, np.array(corners, np.float64).reshape(-1, 4, 2)
+        markers = np.array([] if ids is None else ids, np.int64).reshape(-1)
+        return markers, np.array(corners, np.float64).reshape(-1, 4, 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Detections:
-    """One row per marker in one image, in any order.
+    """Markers that any detector found, with one row for each marker in each image, in any order.
 
-    `cameras` index `camera_names`. `corners` (n, 4, 2) are float32 raw pixels in OpenCV's order.
+    `cameras` (n,) index `camera_names`. `corners` (n, 4, 2) are float32 raw pixels in OpenCV's order.
     """
 
     stamps: Ints

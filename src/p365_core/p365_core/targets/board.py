@@ -1,4 +1,4 @@
-"""Board layouts and the geometry of their markers.
+"""Board layouts and the geometry of their markers. Lengths are in metres.
 
 A board's frame has its origin at the pattern's top-left corner, x right, y down and z into the board.
 """
@@ -23,9 +23,9 @@ _UNIT_SQUARE = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
 
 @dataclass(frozen=True)
 class Layout:
-    """What a run of boards has in common. For ChArUco, `cols` and `rows` count squares.
+    """A board's geometry, without its marker ids. For ChArUco, `cols` and `rows` count squares.
 
-    An AprilGrid's pattern starts at its top-left tag; its small corner squares lie partly outside.
+    An AprilGrid's pattern starts at its top-left tag, so its small corner squares lie partly outside.
     """
 
     kind: Kind
@@ -53,39 +53,43 @@ class Layout:
         return np.column_stack([_UNIT_SQUARE * self.size, np.zeros(4)])
 
     def is_black_square(self, col: int, row: int) -> bool:
-        """For ChArUco. Before OpenCV 4.6, a board with an even number of rows began with a white square."""
+        """Whether a ChArUco square is black. A `legacy` board (before OpenCV 4.6) with even rows starts white."""
         return (col + row) % 2 == int(self.legacy and self.rows % 2 == 0)
 
     @cached_property
     def marker_origins(self) -> Floats:
         """Each marker's top-left corner (markers, 2), in the order of their ids."""
-        places = [(col, row) for row in range(self.rows) for col in range(self.cols)]
+        cells = [(col, row) for row in range(self.rows) for col in range(self.cols)]
         if self.kind == "charuco":
-            white = np.array([place for place in places if not self.is_black_square(*place)], float)
+            white = np.array([cell for cell in cells if not self.is_black_square(*cell)], float)
             return np.asarray(white * self.square_size + (self.square_size - self.marker_size) / 2)
         if self.kind == "aprilgrid":
-            places = [(col, self.rows - 1 - row) for col, row in places]
-        return np.asarray(np.array(places, float) * (self.marker_size + self.gap))
+            cells = [(col, self.rows - 1 - row) for col, row in cells]
+        return np.asarray(np.array(cells, float) * (self.marker_size + self.gap))
 
     @property
     def marker_count(self) -> int:
+        """The number of markers on one board."""
         return len(self.marker_origins)
 
     @cached_property
     def marker_corners(self) -> Floats:
-        """(markers, 4, 2) in OpenCV's corner order. AprilGrid tags are upside down to OpenCV."""
+        """The corners (markers, 4, 2) in OpenCV's order, to which AprilGrid tags are upside down."""
         square = np.roll(_UNIT_SQUARE, 2, axis=0) if self.kind == "aprilgrid" else _UNIT_SQUARE
         return np.asarray(self.marker_origins[:, None] + square * self.marker_size)
 
 
 @dataclass(frozen=True)
 class Board:
+    """One board of a site: its number, its layout, and the id of its first marker."""
+
     number: int
     layout: Layout
     first_id: int
 
     @property
     def ids(self) -> range:
+        """The ids of its markers."""
         return range(self.first_id, self.first_id + self.layout.marker_count)
 
 
@@ -99,6 +103,7 @@ class BoardRun:
 
     @property
     def ids(self) -> range:
+        """The ids of all its boards' markers."""
         return range(self.first_id, self.first_id + self.count * self.layout.marker_count)
 
 
@@ -127,27 +132,28 @@ class BoardSet:
         return (self[number] for number in range(len(self)))
 
     def locate(self, ids: Ints, dictionary: str | None = None) -> tuple[Ints, Ints]:
-        """For each marker id, its board's number (-1 if none has it) and its index on that board.
+        """For each marker id (n,), its board's number (-1 if no board has it) and its index on that board.
 
-        Without a dictionary, an id that several dictionaries use has no board.
+        Without a `dictionary`, an id that several dictionaries use has no board.
         """
-        numbers, indices, claims = np.full(len(ids), -1), np.zeros(len(ids), int), np.zeros(len(ids), int)
+        numbers, indices, matches = np.full(len(ids), -1), np.zeros(len(ids), int), np.zeros(len(ids), int)
         for run, first_number in zip(self.runs, self._first_numbers, strict=False):
             if dictionary in (None, run.layout.dictionary):
                 inside = (ids >= run.ids.start) & (ids < run.ids.stop)
                 offsets, indices[inside] = np.divmod(ids[inside] - run.first_id, run.layout.marker_count)
                 numbers[inside] = first_number + offsets
-                claims += inside
-        return np.where(claims == 1, numbers, -1), indices
+                matches += inside
+        return np.where(matches == 1, numbers, -1), indices
 
 
 def _family(dictionary: str) -> str:
-    """DICT_4X4_50 is the start of DICT_4X4_1000, and so on."""
+    """The name without its size: DICT_4X4_50 holds the first markers of DICT_4X4_1000."""
     name = dictionary.upper()
     return name.rpartition("_")[0] if name[5:6].isdigit() else name
 
 
 def _check_ids(run: BoardRun, earlier: Iterable[BoardRun]) -> None:
+    """Raise ValueError for ids that the dictionary lacks, or that an earlier run uses."""
     name, ids = run.layout.dictionary, run.ids
     if ids.stop > aruco.dictionary_size(name):
         raise ValueError(f"marker ids run to {ids[-1]}, but {name} ends at {aruco.dictionary_size(name) - 1}")

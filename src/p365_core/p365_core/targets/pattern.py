@@ -25,14 +25,14 @@ class Pattern:
     cell: float
 
     def is_white(self, points: Floats) -> Bools:
-        """The colour at points (..., 2). The margin goes on for ever."""
+        """The colour at points (..., 2) on the board, in metres. The margin extends without limit."""
         cols = np.searchsorted(self.xs[1:-1], points[..., 0])
         rows = np.searchsorted(self.ys[1:-1], points[..., 1])
         return np.asarray(self.white[rows, cols])
 
 
 def marker_cells(board: Board) -> Bools:
-    """(markers, side, side): each marker with its border, upright on the board, before any inversion."""
+    """Each marker's cells (markers, side, side) with its border, upright on the board, before any inversion."""
     layout = board.layout
     bits = np.array([aruco.marker_bits(layout.dictionary, marker) for marker in board.ids])
     border = (layout.border_bits, layout.border_bits)
@@ -41,6 +41,7 @@ def marker_cells(board: Board) -> Bools:
 
 @lru_cache(maxsize=256)
 def pattern_of(board: Board) -> Pattern:
+    """The pattern of a board, with a margin of one cell."""
     layout, cells = board.layout, marker_cells(board)
     cell = layout.marker_size / cells.shape[1]
     marker, row, col = np.nonzero(~cells)
@@ -62,13 +63,13 @@ def _squares(layout: Layout) -> list[Box]:
     """The black squares that are no part of a marker."""
     if layout.kind == "charuco":
         pitch, side, start = layout.square_size, layout.square_size, 0.0
-        places = [
+        cells = [
             (c, r) for r in range(layout.rows) for c in range(layout.cols) if layout.is_black_square(c, r)
         ]
     elif layout.kind == "aprilgrid":
         pitch, side, start = layout.marker_size + layout.gap, layout.gap, -layout.gap
-        places = [(c, r) for r in range(layout.rows + 1) for c in range(layout.cols + 1)]
+        cells = [(c, r) for r in range(layout.rows + 1) for c in range(layout.cols + 1)]
     else:
         return []
-    corners = [(start + col * pitch, start + row * pitch) for col, row in places]
+    corners = [(start + col * pitch, start + row * pitch) for col, row in cells]
     return [(x, y, x + side, y + side) for x, y in corners]

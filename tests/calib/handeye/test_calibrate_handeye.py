@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from p365_calib.handeye.pipeline import calibrate, calibrate_handeye
+from p365_calib.handeye.pipeline import calibrate_handeye
+from p365_calib.handeye.solve import calibrate
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum
@@ -49,7 +50,7 @@ def test_command_with_outliers(p365, tmp_path):
 def test_a_few_still_poses_with_a_known_offset():
     hand = Trajectory(np.arange(8) * 10**9, waved(np.arange(8) * 3.3))
     eye = Trajectory(hand.stamps, TARGET_FROM_BASE @ hand.world_from_body @ HAND_FROM_EYE)
-    assert np.allclose(calibrate(hand, eye, 0.0).solution.hand_from_eye, HAND_FROM_EYE, atol=1e-6)
+    assert np.allclose(calibrate(hand, eye, 0.0).state.hand_from_eye, HAND_FROM_EYE, atol=1e-6)
 
 
 def test_numbered_poses_pair_by_number(tmp_path):
