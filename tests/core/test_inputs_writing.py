@@ -165,7 +165,7 @@ def video():
 
 
 def hdf5():
-    module = pytest.importorskip("p365_dataset.export.princeton")
+    module = pytest.importorskip("p365_dataset.export.folders")
     return lambda folder: module.write_depths(folder / "a.h5", np.ones(5000))
 
 

@@ -1,4 +1,4 @@
-"""A long recording's parts: tracked apart, kept on disk, and joined into one take."""
+"""The chunks of a long recording, which are tracked in parallel, kept on the disk, and joined."""
 
 import json
 from collections.abc import Sequence
@@ -10,51 +10,57 @@ import numpy as np
 
 from p365_core.formats.numpy_files import read_cached_npz
 from p365_core.runtime.atomic import whole_file
+from p365_core.runtime.warnings import Notice, warning_fields
 from p365_core.sensors.rig import Camera
 from p365_gt.frontend.tracker import subsample_snapshots
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sequence import SightingSequence, Snapshot
 from p365_gt.observations.sightings import Sightings, concatenate
 
+# A chunk's first frame, and the frame after its last or None for the end of the recording.
 Span = tuple[int, int | None]
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """The take's frames count from 0. `before` is the stamp of the frame that this chunk saw before."""
+    """The sightings of a span, with frames counted from 0. `stamp_before` is that of the preceding frame."""
 
-    take: SightingSequence
-    before: int | None
-    warnings: list[str]
+    sequence: SightingSequence
+    stamp_before: int | None
+    notices: list[Notice]
 
 
-def spans(length: int | None, most: int) -> list[Span]:
-    """The first frame and the stop of equal chunks. The last runs to the end, whatever `length` declared."""
-    count = -(-length // most) if length and most else 1
+def split_into_spans(length: int | None, max_frames: int) -> list[Span]:
+    """Split a recording into equal spans. The last runs to the end, since a declared `length` may be wrong."""
+    count = -(-length // max_frames) if length and max_frames else 1
     starts = [(length or 0) * index // count for index in range(count)]
     return list(zip(starts, [*starts[1:], None], strict=True))
 
 
 def write_chunk(path: Path, chunk: Chunk) -> None:
-    take = chunk.take
+    """Save a chunk as an .npz file of plain arrays, with what is no array as JSON under `about`."""
+    sequence = chunk.sequence
     about = {
         "format": 1,
-        "before": chunk.before,
-        "warnings": chunk.warnings,
-        "timed": take.timed,
-        "tally": asdict(take.tally),
-        "snapshots": [(snapshot.frame, snapshot.camera) for snapshot in take.snapshots],
+        "before": chunk.stamp_before,
+        **warning_fields(chunk.notices),
+        "timed": sequence.timed,
+        "tally": asdict(sequence.tally),
+        "snapshots": [(snapshot.frame, snapshot.camera) for snapshot in sequence.snapshots],
     }
-    arrays = {column.name: getattr(take.sightings, column.name) for column in fields(Sightings)}
-    arrays |= {f"snapshot{index}": snapshot.image for index, snapshot in enumerate(take.snapshots)}
+    arrays = {column.name: getattr(sequence.sightings, column.name) for column in fields(Sightings)}
+    arrays |= {f"snapshot{index}": snapshot.image for index, snapshot in enumerate(sequence.snapshots)}
     with whole_file(path) as file:
         np.savez(
-            file, about=json.dumps(about, default=lambda value: value.item()), stamps=take.stamps, **arrays
+            file,
+            about=json.dumps(about, default=lambda value: value.item()),
+            stamps=sequence.stamps,
+            **arrays,
         )
 
 
 def read_chunk(path: Path, cameras: tuple[Camera, ...]) -> Chunk | None:
-    """None if the file is missing or damaged."""
+    """Load a chunk, or return None if the file is missing or damaged."""
     if (file := read_cached_npz(path)) is None:
         return None
     try:
@@ -64,33 +70,38 @@ def read_chunk(path: Path, cameras: tuple[Camera, ...]) -> Chunk | None:
             Snapshot(frame, camera, file[f"snapshot{index}"])
             for index, (frame, camera) in enumerate(about["snapshots"])
         )
-        take = SightingSequence(
+        sequence = SightingSequence(
             cameras, stamps, len(stamps), sightings, about["timed"], tally=DetectionStats(**about["tally"])
         )
-        return Chunk(replace(take, snapshots=snapshots), about["before"], about["warnings"])
+        if "warning_codes" in about:
+            notices = list(map(Notice, about["warning_codes"], about["warnings"]))
+        else:  # p365 0.1 had no codes
+            notices = [Notice("batch_chunk_warning", message) for message in about["warnings"]]
+        return Chunk(replace(sequence, snapshots=snapshots), about["before"], notices)
     except (ValueError, LookupError, TypeError):
         return None
 
 
-def join(chunks: Sequence[Chunk]) -> SightingSequence | None:
-    """None unless each chunk begins just where the last one ended, which damage to a video can upset."""
-    chunks = [chunk for chunk in chunks if len(chunk.take.stamps)]
-    ends = [None, *(int(chunk.take.stamps[-1]) for chunk in chunks)]
-    if not chunks or any(chunk.before != end for chunk, end in zip(chunks, ends, strict=False)):
+def join_chunks(chunks: Sequence[Chunk]) -> SightingSequence | None:
+    """Concatenate chunks. None unless each begins where the last ended, which a damaged video can upset."""
+    chunks = [chunk for chunk in chunks if len(chunk.sequence.stamps)]
+    ends = [None, *(int(chunk.sequence.stamps[-1]) for chunk in chunks)]
+    if not chunks or any(chunk.stamp_before != end for chunk, end in zip(chunks, ends, strict=False)):
         return None
-    takes = [chunk.take for chunk in chunks]
-    if any(second.stamps[0] <= first.stamps[-1] for first, second in pairwise(takes)):
+    parts = [chunk.sequence for chunk in chunks]
+    if any(second.stamps[0] <= first.stamps[-1] for first, second in pairwise(parts)):
         return None
-    starts = np.cumsum([0, *(take.frame_count for take in takes)]).tolist()
-    placed = list(zip(takes, starts, strict=False))
-    snapshots = [replace(s, frame=s.frame + start) for take, start in placed for s in take.snapshots]
+    starts = np.cumsum([0, *(sequence.frame_count for sequence in parts)]).tolist()
+    with_starts = list(zip(parts, starts, strict=False))
+    snapshots = [
+        replace(each, frame=each.frame + start) for part, start in with_starts for each in part.snapshots
+    ]
+    sightings = [replace(part.sightings, frames=part.sightings.frames + start) for part, start in with_starts]
     return replace(
-        takes[0],
-        stamps=np.concatenate([take.stamps for take in takes]),
+        parts[0],
+        stamps=np.concatenate([sequence.stamps for sequence in parts]),
         frame_count=starts[-1],
-        sightings=concatenate(
-            [replace(t.sightings, frames=t.sightings.frames + start) for t, start in placed]
-        ),
-        tally=sum((take.tally for take in takes), DetectionStats()),
+        sightings=concatenate(sightings),
+        tally=sum((sequence.tally for sequence in parts), DetectionStats()),
         snapshots=subsample_snapshots(snapshots),
     )

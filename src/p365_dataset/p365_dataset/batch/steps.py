@@ -1,65 +1,72 @@
-"""The pieces of work, as a runner does them. Their arguments and results are plain JSON."""
+"""The steps that a runner does: plan, track, solve and score. Their arguments and results are plain JSON.
 
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+Each step imports what it needs, so that a runner that only scores never loads the tracker.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from p365_core.runtime import warnings as notices
 from p365_core.runtime.output_kinds import GROUND_TRUTH, SCORE
-from p365_dataset.batch.receipts import write_receipt
+from p365_core.runtime.warnings import Notice, recorded
 
 if TYPE_CHECKING:
     from p365_capture.recordings.recording import Recording
     from p365_dataset.batch.chunks import Chunk, Span
     from p365_gt.pipeline.offline import Job
 
-log = logging.getLogger(__name__)
-
 Options = dict[str, Any]
 Summary = dict[str, Any]
 
 
-def plan(options: Options, most: int) -> "list[Span]":
-    """Checks the inputs before any long work, and splits a recording of images."""
-    from p365_dataset.batch.chunks import spans
+def plan(options: Options, max_frames: int) -> "list[Span]":
+    """Check a sequence's inputs before any long work, and split a recording of images into chunks."""
+    from p365_dataset.batch.chunks import split_into_spans
     from p365_gt.frontend.reading import holds_images
 
     job = _prepare(options)
-    return spans(_open(job).length if holds_images(Path(options["recording"])) else None, most)
+    return split_into_spans(
+        _open(job).length if holds_images(Path(options["recording"])) else None, max_frames
+    )
 
 
 def track(options: Options, span: "Span", file: str) -> None:
+    """Find the boards in one span of the recording, and save the chunk as `file`."""
     from p365_dataset.batch.chunks import write_chunk
 
     write_chunk(Path(file), _track(_prepare(options), span))
 
 
 def solve(options: Options, chunks: "list[tuple[Span, str]]", key: str) -> Summary:
-    """With no `chunks`, this is `p365 gt`."""
-    from p365_dataset.batch.chunks import join, read_chunk
+    """Solve a sequence from its chunks, tracking any damaged one again. With none, this is `p365 gt`."""
+    from p365_dataset.batch.chunks import join_chunks, read_chunk
+    from p365_dataset.batch.fingerprints import write_receipt
 
-    job, take = _prepare(options), None
+    job, sequence = _prepare(options), None
     if chunks:
         cameras = _open(job).rig.cameras
         parts = [read_chunk(Path(file), cameras) or _track(job, span) for span, file in chunks]
-        take, warnings = join(parts), [warning for part in parts for warning in part.warnings]
-        if take is None:
-            warnings = [f"The chunks of {options['recording']} do not meet, so it was tracked in one piece."]
-        job = replace(job, notices=job.notices + [notices.Notice("uncoded", text) for text in warnings])
-        del parts
-    with _receipted(Path(options["output"]), GROUND_TRUTH.main_file, key):
-        return job.run(take).summary
+        sequence, notices = join_chunks(parts), [notice for part in parts for notice in part.notices]
+        if sequence is None:
+            message = f"The chunks of {options['recording']} do not meet, so it was tracked in one piece."
+            notices = [Notice("batch_chunks_not_joined", message)]
+        job = replace(job, notices=job.notices + notices)
+        del parts  # the solve needs their memory
+    summary = job.run(sequence).summary
+    write_receipt(Path(options["output"]), GROUND_TRUTH, key)
+    return summary
 
 
 def score(options: Options, key: str) -> Summary:
+    """Score one estimate, as `p365 eval` does."""
+    from p365_dataset.batch.fingerprints import write_receipt
     from p365_eval.evaluation import evaluate
 
     size: Options = {"image_size": tuple(options["image_size"])} if "image_size" in options else {}
-    with _receipted(Path(options["output"]), SCORE.main_file, key):
-        return evaluate(**options | size).summary
+    summary = evaluate(**options | size).summary
+    write_receipt(Path(options["output"]), SCORE, key)
+    return summary
 
 
 STEPS: dict[str, Callable[..., Any]] = {step.__name__: step for step in (plan, track, solve, score)}
@@ -89,18 +96,6 @@ def _track(job: "Job", span: "Span") -> "Chunk":
     from p365_dataset.batch.chunks import Chunk
     from p365_gt.frontend.tracker import track_part
 
-    with notices.collected(every_thread=True) as warnings:
-        take, before = track_part(_open(job), job.boards, *span)
-    return Chunk(take, before, warnings)
-
-
-@contextmanager
-def _receipted(folder: Path, marker: str, key: str) -> Iterator[None]:
-    """The result's entries are those that the block replaces."""
-
-    def identities() -> set[tuple[str, int]]:
-        return {(entry.name, entry.lstat().st_ino) for entry in folder.glob("[!.]*")}
-
-    before = identities()
-    yield
-    write_receipt(folder, marker, key, sorted(name for name, _ in identities() - before))
+    with recorded(every_thread=True) as notices:  # frames are decoded in another thread
+        sequence, stamp_before = track_part(_open(job), job.boards, *span)
+    return Chunk(sequence, stamp_before, notices)

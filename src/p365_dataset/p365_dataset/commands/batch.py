@@ -10,8 +10,8 @@ import typer
 from p365_core.runtime.errors import InputError, P365Error
 
 DEFAULT_CHUNK = 3600
-_SHORTEST_CHUNK = 10
-_MOST_WORKERS = 1024
+MIN_CHUNK_FRAMES = 10
+MAX_WORKERS = 1024
 
 
 def batch(
@@ -31,24 +31,26 @@ def batch(
 ) -> None:
     """Solve and score many sequences in parallel, skipping what is already done."""
     _check(workers, scheduler, chunk)
-    from p365_dataset.batch.page import failures
-    from p365_dataset.batch.running import run_batch
+    from p365_dataset.batch.pipeline import run_batch
+    from p365_dataset.batch.report import failures
 
     summary = run_batch(manifest, output, chunk, scheduler, workers)
     counts = ", ".join(f"{count} {status}" for status, count in summary["counts"].items() if count)
     print(json.dumps(summary) if as_json else f"Results: {counts}\nReport: {output / 'report.html'}")
     if failed := failures(summary):
-        raise P365Error("\n  ".join(["not everything succeeded.", *(f"{n}: {why}" for n, why in failed)]))
+        raise P365Error(
+            "\n  ".join(["not everything succeeded.", *(f"{name}: {why}" for name, why in failed)])
+        )
 
 
 def _check(workers: int | None, scheduler: str | None, chunk: int) -> None:
     if workers is not None and scheduler is not None:
         raise InputError.at("--workers", "a given cluster has its own workers", "Leave it out.")
-    if workers is not None and not 1 <= workers <= _MOST_WORKERS:
-        raise InputError.at("--workers", f"{workers} is out of range", f"Choose from 1 to {_MOST_WORKERS}.")
-    if chunk and chunk < _SHORTEST_CHUNK:
+    if workers is not None and not 1 <= workers <= MAX_WORKERS:
+        raise InputError.at("--workers", f"{workers} is out of range", f"Choose from 1 to {MAX_WORKERS}.")
+    if chunk and chunk < MIN_CHUNK_FRAMES:
         raise InputError.at(
-            "--chunk", f"{chunk} frames are too few", f"Give {_SHORTEST_CHUNK} or more, or 0."
+            "--chunk", f"{chunk} frames are too few", f"Give {MIN_CHUNK_FRAMES} or more, or 0."
         )
     if not all(map(find_spec, ("distributed", "gtsam"))):
         fix = 'With Python 3.11 or later, run pip install ".[cluster]" in the p365 folder.'

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
-from p365_dataset.export.request import FORMATS, Request
+from p365_dataset.export.options import FORMATS, ExportOptions
 
 
 def export(
@@ -49,7 +49,7 @@ def export(
     ] = None,
 ) -> None:
     """Write a result for TUM, KITTI, EuRoC, COLMAP, Nerfstudio or Princeton365."""
-    request = Request(
+    options = ExportOptions(
         source,
         kind.lower(),
         output,
@@ -63,6 +63,13 @@ def export(
         depth=depth,
         depth_unit=depth_unit,
     )
-    from p365_dataset.export.writing import write_export
+    print(f"Wrote {write_export(options)} poses to {output}.")
 
-    print(f"Wrote {write_export(request)} poses to {output}.")
+
+def write_export(options: ExportOptions) -> int:
+    """Run the export in the chosen format, and return the number of poses written."""
+    from p365_dataset.export.folders import export_folder
+    from p365_dataset.export.trajectories import export_kitti, export_submission, export_tum
+
+    single_files = {"tum": export_tum, "kitti": export_kitti, "submission": export_submission}
+    return single_files.get(options.format, export_folder)(options)

@@ -1,6 +1,6 @@
-"""What is exported: a trajectory, and whatever its result folder knows besides."""
+"""What is exported: a trajectory, and what its result folder tells about the rig, the map and the inputs."""
 
-import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,31 +9,36 @@ from typing import Any
 import numpy as np
 
 from p365_capture.views.renderer import locate_view, parse_views
+from p365_core.formats.bags.files import split_choice
 from p365_core.formats.documents.io import read_document
 from p365_core.formats.point_clouds import Cloud, read_cloud
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output_kinds import GROUND_TRUTH
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Rig
-from p365_dataset.export.request import Request
+from p365_dataset.export.options import ExportOptions
 from p365_eval.association.coverage import row_stamps
 from p365_eval.inputs.body_frames import pose_of_frame
 from p365_eval.inputs.reference import Reference
 from p365_gt.frontend.reading import holds_images
 
-log = logging.getLogger(__name__)
-
-_MOST_FRAMES = 5_000_000
+MAX_FRAME_NUMBER = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class ExportSource:
+    """A trajectory with orientations, from a `gt` or `reconstruct` result or from any other file."""
+
     track: Track
 
     @classmethod
-    def read(cls, source: str) -> "Source":
+    def read(cls, source: str) -> "ExportSource":
+        """Read a result folder or a trajectory, and refuse one that no format could hold."""
         track = read_trajectory(source)
         if not len(track.trajectory):
             raise InputError.at(source, "there is no pose in it", "Check that this is the right file.")
@@ -44,95 +49,121 @@ class Source:
 
     @property
     def folder(self) -> Path | None:
-        """That of a `gt` or `reconstruct` result."""
+        """The result folder, or None for any other trajectory."""
         return Path(self.track.source) if self.track.kind == "gt" else None
 
     @property
     def rig(self) -> Rig | None:
+        """The calibration that comes with the trajectory, if any."""
         return Reference(self.track).own_rig
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         """The options that the result was made with."""
-        if self.folder is None or not (file := self.folder / "summary.json").is_file():
+        if self.folder is None or not (file := self.folder / GROUND_TRUTH.main_file).is_file():
             return {}
         summary = read_document(file)
         settings = summary.get("settings") if isinstance(summary, dict) else None
         return settings if isinstance(settings, dict) else {}
 
-    def input(self, option: str) -> Path | None:
-        """Where one of those inputs still is. A relative path may start from any folder above the result."""
-        named = self.settings.get(option)
-        if self.folder is None or not isinstance(named, str):
-            return None
-        places = (start / named for start in (*self.folder.absolute().parents, Path()))
-        found = list(filter(Path.exists, places))
-        if others := [place for place in found if not place.samefile(found[0])]:
-            log.warning("%s is taken to be %s, but could also be %s.", named, found[0], others[0])
+    def find_input(self, option: str) -> Path | None:
+        """Where the file that the result's `option` named is to be found, if it still exists."""
+        found = self._candidates(option)
+        if others := [path for path in found if not path.samefile(found[0])]:
+            message = f"{self.settings[option]} is taken to be {found[0]}, but could also be {others[0]}."
+            warn("export_input_ambiguous", message)
         return found[0] if found else None
 
+    def inputs(self, options: ExportOptions) -> list[object]:
+        """Everything that an export of this source may read, and so must leave alone."""
+        own = [self.folder / name for name in ("trajectory.txt", "frames.csv")] if self.folder else []
+        remembered = []
+        with suppress(InputError):  # a trajectory can be exported even if its summary is damaged
+            remembered = [self._candidates(option) for option in ("recording", "camera", "boards")]
+        given = [options.source, options.recording, options.camera, options.frame, options.depth]
+        return [*given, split_choice(self.track.source)[0], *own, *remembered]
+
+    def _candidates(self, option: str) -> list[Path]:
+        """The run's working folder is unknown, so a relative path is tried from each one above the result."""
+        named = self.settings.get(option)
+        if self.folder is None or not isinstance(named, str):
+            return []
+        paths = (start / named for start in (*self.folder.absolute().parents, Path()))
+        return [path for path in paths if path.exists()]
+
+    def subsampled(self, rig_from_body: Floats, every: int) -> Trajectory:
+        """Every `every`-th pose, as `world_from_body`."""
+        whole = self.track.trajectory
+        return Trajectory(whole.stamps[::every], whole.world_from_body[::every] @ rig_from_body)
+
     def frame_stamps(self) -> Ints:
-        """Where no recording gives them. A frame whose number the trajectory leaves out keeps its place."""
-        rows = row_stamps(self.track)
+        """The timestamps of all frames, posed or not, for when no recording gives them.
+
+        A trajectory of frame numbers gets one for every number from 0, so that no frame is renumbered.
+        """
+        stamps = row_stamps(self.track)
         if self.track.timed:
-            return rows
-        first, last = rows[[0, -1]] // SECOND
-        if first < 0 or last > _MOST_FRAMES:
+            return stamps
+        first, last = stamps[[0, -1]] // SECOND
+        if first < 0 or last > MAX_FRAME_NUMBER:
             cause = f"frame numbers from {first} to {last} are not those of a video"
             raise InputError.at(self.track.source, cause, "Number the frames from 0.")
         return np.arange(last + 1) * SECOND
 
-    def check_numbers(self, recording: Path, count: int) -> None:
-        """Frame numbers that count from 1 would put every pose on the next frame."""
+    def check_frame_numbers(self, recording: Path, count: int) -> None:
+        """Refuse numbers beyond a recording's `count` frames. Counting from 1 would shift every pose."""
         first, last = row_stamps(self.track)[[0, -1]] // SECOND
         if first < 0 or last >= count:
             cause = f"it numbers frames {first} to {last}, and those of {recording} are 0 to {count - 1}"
             raise InputError.at(self.track.source, cause, "Give its own recording, and number from 0.")
 
     def warn_if_renumbered(self) -> None:
-        """For the formats that go by frame number, where no recording gives the numbers."""
+        """Warn a format that goes by frame number that a result of detections may skip frames."""
         if isinstance(named := self.settings.get("recording"), str) and not holds_images(Path(named)):
-            log.warning(
+            warn(
+                "export_frames_renumbered",
                 f"{self.folder} was not solved from images, so frames in which nothing was found may be "
-                "missing from its numbering. Give --recording to number by the video."
+                "missing from its numbering. Give --recording to number by the video.",
             )
 
     def rig_from_frame(self, frame: str | None) -> Floats:
+        """The pose (4, 4) of `--frame` in the trajectory's own body frame."""
         if frame is None:
             return np.eye(4)
         # A result keeps only the cameras that filmed it. The rig's other devices are in its calibration.
-        whole = self.input("camera") if (own := self.rig) and frame not in own.names else None
-        return pose_of_frame(frame, "--frame", Reference(self.track, whole), self.track)[0]
+        calibration = self.find_input("camera") if (own := self.rig) and frame not in own.names else None
+        return pose_of_frame(frame, "--frame", Reference(self.track, calibration), self.track)[0]
 
-    def rig_from_body(self, request: Request) -> Floats:
-        """For the formats that hold the poses of one frame: a view, a given frame, or the source's own."""
-        if len(request.view) + (request.frame is not None) > 1:
-            cause = f"{request.format} holds the poses of one frame"
+    def rig_from_body(self, options: ExportOptions) -> Floats:
+        """The pose (4, 4) of the one frame that a trajectory file is for: a view, `--frame`, or the rig."""
+        if len(options.view) + (options.frame is not None) > 1:
+            cause = f"{options.format} holds the poses of one frame"
             raise InputError.at("--view", cause, "Give one --view or one --frame.")
-        if request.view:
-            view, rig = parse_views(request.view, "--view")[0], self.rig
+        if options.view:
+            view, rig = parse_views(options.view, "--view")[0], self.rig
             return locate_view(rig, view) if rig else view.rig_from_view
-        return self.rig_from_frame(request.frame)
+        return self.rig_from_frame(options.frame)
 
     def cloud(self) -> Cloud | None:
-        """A reconstruction's points."""
+        """The points of a reconstruction, or None for any other source."""
         file = self.folder and self.folder / "points.ply"
         return read_cloud(file) if file and file.is_file() else None
 
     def marker_corners(self) -> Floats:
-        """(n, 3) in the world, for the boards of the map."""
+        """The marker corners of the map's trusted boards: (n, 3), in metres in the world frame."""
         from p365_core.formats.boards import load_boards
         from p365_gt.mapping.model.board_map import load_map, trusted
 
         if self.folder is None or not (self.folder / "map.yaml").is_file():
             return np.empty((0, 3))
-        board_map, file = load_map(self.folder), self.input("boards")
+        board_map, file = load_map(self.folder), self.find_input("boards")
         boards = load_boards(file) if file else None
         if boards is None or max(board.number for board in board_map.boards) >= len(boards):
-            log.warning("%s: its boards file is gone or changed, so there are no 3D points.", self.folder)
+            message = f"{self.folder}: its boards file is gone or changed, so there are no 3D points."
+            warn("export_boards_missing", message)
             return np.empty((0, 3))
-        parts = []
+        corners = []
         for board in trusted(board_map):
-            flat = boards[board.number].layout.marker_corners.reshape(-1, 2) * board_map.print_scale
-            parts.append(poses.transform(board.world_from_board, np.pad(flat, ((0, 0), (0, 1)))))
-        return np.concatenate(parts)
+            in_plane = boards[board.number].layout.marker_corners.reshape(-1, 2) * board_map.print_scale
+            corners.append(poses.transform(board.world_from_board, np.pad(in_plane, ((0, 0), (0, 1)))))
+        return np.concatenate(corners)

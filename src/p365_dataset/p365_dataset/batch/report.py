@@ -1,9 +1,12 @@
-"""A batch's report.html: every sequence on one page, with links to their own reports."""
+"""A batch's summary on the disk: batch.json, batch.csv, and a page with links to each result's report."""
 
+import csv
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from p365_core.formats.documents.io import write_document
+from p365_core.formats.text.files import escape_formula
 from p365_core.report.blocks import (
     Content,
     Html,
@@ -17,50 +20,63 @@ from p365_core.report.blocks import (
     tag,
     write_page,
 )
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import BATCH
 from p365_eval.report.text import Column, columns_of
 
 Summary = dict[str, Any]
 
+_GT_COLUMNS = ("frames", "posed", "boards", "path_length", "reprojection_rms_px", "sigma_position_median")
 
-def remarks(summary: Summary) -> list[str]:
+
+def write_summary(destination: ResultFolder, summary: Summary) -> None:
+    """Write the three files at the top of the batch's folder, from the content of batch.json."""
+    with destination.staged() as folder:
+        _write_csv(folder / "batch.csv", summary)
+        _write_report(folder / "report.html", summary)
+        write_document(folder / BATCH.main_file, summary)
+
+
+def _remarks(summary: Summary) -> list[str]:
     """A result's warnings, and a score's diagnoses."""
     return [*summary.get("warnings", ()), *(each["message"] for each in summary.get("diagnoses", ()))]
 
 
 def failures(summary: Summary) -> list[tuple[str, str]]:
-    """What failed, and why. The scores of a sequence without ground truth are not listed again."""
+    """The name and cause of each failure. Scores that only lack their ground truth are left out."""
     found = []
     for sequence in summary["sequences"]:
         name, gt = sequence["name"], sequence["gt"]
         if gt and gt["error"]:
             found.append((name, gt["error"]))
         else:
-            found += [
-                (f"{name}, {m}", each["error"]) for m, each in sequence["scores"].items() if each["error"]
-            ]
+            scores = sequence["scores"].items()
+            found += [(f"{name}, {method}", entry["error"]) for method, entry in scores if entry["error"]]
     return found
 
 
-def write_report(path: Path, summary: Summary) -> None:
+def _write_report(path: Path, summary: Summary) -> None:
     sequences = summary["sequences"]
     truths = [(each["name"], each["gt"]) for each in sequences if each["gt"]]
     scores = [(each["name"], method, entry) for each in sequences for method, entry in each["scores"].items()]
     columns = columns_of([entry["summary"] for *_, entry in scores if entry["summary"]])
     named = [*truths, *((f"{name}, {method}", entry) for name, method, entry in scores)]
-    warned = [(name, text) for name, entry in named for text in remarks(entry["summary"] or {})]
+    warned = [(name, text) for name, entry in named for text in _remarks(entry["summary"] or {})]
     blocks = [
-        _state(summary),
+        _banner(summary),
         _headlines(summary, truths, len(scores)),
         _listing("Failures", "Cause", failures(summary)),
-        _truths(truths) if truths else None,
-        _means(summary["means"], columns) if columns and len(sequences) > 1 and summary["means"] else None,
-        _scores(scores, columns) if scores else None,
+        _ground_truth_table(truths) if truths else None,
+        _means_table(summary["means"], columns)
+        if columns and len(sequences) > 1 and summary["means"]
+        else None,
+        _scores_table(scores, columns) if scores else None,
         _listing("Warnings", "Warning", warned),
     ]
     write_page(path, f"Batch of {counted(len(sequences), 'sequence')}", summary["manifest"], blocks)
 
 
-def _state(summary: Summary) -> Html:
+def _banner(summary: Summary) -> Html:
     if pending := summary["counts"]["pending"]:
         text = f"The batch is running, or was stopped, with {counted(pending, 'result')} to go."
         return tag("div", text, class_="notice")
@@ -74,22 +90,24 @@ def _headlines(summary: Summary, truths: list[tuple[str, Summary]], estimates: i
     frames, posed, length = (sum(each[key] for each in solved) for key in ("frames", "posed", "path_length"))
     counts = summary["counts"]
     scored = counts["done"] + counts["unchanged"] - len(solved)
-    tiles = [
-        ("Solved", f"{len(solved):,}", f"of {counted(len(truths), 'recording')}"),
-        ("Posed", f"{posed:,}", f"of {counted(frames, 'frame')}"),
-        ("Path", number(length, "m"), "in all"),
-    ] * bool(truths)
-    tiles += [("Scored", f"{scored:,}", f"of {counted(estimates, 'estimate')}")] * bool(estimates)
-    return headlines(
-        [*tiles, ("Made in this run", f"{counts['done']:,}", f"{counts['unchanged']:,} unchanged")]
-    )
+    tiles = []
+    if truths:
+        tiles += [
+            ("Solved", f"{len(solved):,}", f"of {counted(len(truths), 'recording')}"),
+            ("Posed", f"{posed:,}", f"of {counted(frames, 'frame')}"),
+            ("Path", number(length, "m"), "in all"),
+        ]
+    if estimates:
+        tiles.append(("Scored", f"{scored:,}", f"of {counted(estimates, 'estimate')}"))
+    tiles.append(("Made in this run", f"{counts['done']:,}", f"{counts['unchanged']:,} unchanged"))
+    return headlines(tiles)
 
 
 def _listing(title: str, heading: str, rows: list[tuple[str, str]]) -> Html | None:
     return section(title, table(["Sequence", heading], rows, text_columns=(0, 1))) if rows else None
 
 
-def _truths(truths: list[tuple[str, Summary]]) -> Html:
+def _ground_truth_table(truths: list[tuple[str, Summary]]) -> Html:
     header = ["Frames", "Posed", "Boards", "Path (m)", "Reprojection (px)", "Uncertainty (mm)", "Warnings"]
 
     def figures(summary: Summary | None) -> list[Content]:
@@ -103,14 +121,14 @@ def _truths(truths: list[tuple[str, Summary]]) -> Html:
             number(summary["path_length"]),
             number(summary["reprojection_rms_px"]),
             number(1000 * summary["sigma_position_median"]),
-            _warnings(summary),
+            _warning_count(summary),
         ]
 
     rows = [[_link(name, entry), _status(entry), *figures(entry["summary"])] for name, entry in truths]
     return section("Ground truth", table(["Sequence", "Status", *header], rows, text_columns=(0, 1)))
 
 
-def _means(means: list[Summary], columns: list[Column]) -> Html:
+def _means_table(means: list[Summary], columns: list[Column]) -> Html:
     rows = [[m["method"], m["protocol"], str(m["sequences"]), *_figures(m, columns)] for m in means]
     return section(
         "Means",
@@ -119,9 +137,15 @@ def _means(means: list[Summary], columns: list[Column]) -> Html:
     )
 
 
-def _scores(scores: list[tuple[str, str, Summary]], columns: list[Column]) -> Html:
+def _scores_table(scores: list[tuple[str, str, Summary]], columns: list[Column]) -> Html:
     rows = [
-        [name, _link(method, e), _status(e), *_figures(e["summary"] or {}, columns), _warnings(e["summary"])]
+        [
+            name,
+            _link(method, e),
+            _status(e),
+            *_figures(e["summary"] or {}, columns),
+            _warning_count(e["summary"]),
+        ]
         for name, method, e in scores
     ]
     header = ["Sequence", "Method", "Status", *(column.title for column in columns), "Warnings"]
@@ -133,10 +157,10 @@ def _figures(result: Summary, columns: list[Column]) -> list[str]:
     return [number(None) if value is None else f"{value:.{decimals}f}" for value, decimals in values]
 
 
-def _warnings(summary: Summary | None) -> Content:
+def _warning_count(summary: Summary | None) -> Content:
     if summary is None:
         return number(None)
-    return flagged(str(len(remarks(summary)))) if remarks(summary) else "0"
+    return flagged(str(len(_remarks(summary)))) if _remarks(summary) else "0"
 
 
 def _link(text: str, entry: Summary) -> Content:
@@ -145,3 +169,25 @@ def _link(text: str, entry: Summary) -> Content:
 
 def _status(entry: Summary) -> Content:
     return entry["status"] if entry["summary"] else flagged(entry["status"])
+
+
+def _write_csv(path: Path, summary: Summary) -> None:
+    """A row for each ground truth, with no method, and one for each score. Lengths are in metres."""
+    scores = [entry["summary"] for each in summary["sequences"] for entry in each["scores"].values()]
+    columns = columns_of(list(filter(None, scores)))
+    header = ["sequence", "method", "status", *_GT_COLUMNS, *(c.key for c in columns), "warnings", "error"]
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        writer = csv.DictWriter(file, header, lineterminator="\n")
+        writer.writeheader()
+        for sequence in summary["sequences"]:
+            entries = ({"": sequence["gt"]} if sequence["gt"] else {}) | sequence["scores"]
+            for method, entry in entries.items():
+                texts = {"sequence": sequence["name"], "method": method, "error": entry["error"] or ""}
+                row: Summary = {key: escape_formula(text) for key, text in texts.items()}
+                if result := entry["summary"]:
+                    row["warnings"] = len(_remarks(result))
+                    if method:
+                        row |= {column.key: column.value(result) for column in columns}
+                    else:
+                        row |= {key: result.get(key) for key in _GT_COLUMNS}
+                writer.writerow(row | {"status": entry["status"]})

@@ -22,7 +22,7 @@ from support.report_pages import Page
 
 dask, distributed, psutil = map(pytest.importorskip, ("dask", "distributed", "psutil"))
 
-from p365_dataset.batch.running import run_batch  # noqa: E402
+from p365_dataset.batch.pipeline import run_batch  # noqa: E402
 
 ODD = '=1+1 <img src=x> "é" #%'
 SOLVING = "gt: {boards: boards.yaml, camera: rig.yaml}\n"
@@ -151,7 +151,7 @@ def test_a_local_cluster_keeps_to_loopback_outlives_a_crash_and_stops_cleanly(fo
     sockets = [socket for each in family(process) for socket in each.net_connections("inet")]
     assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
     assert sum(socket.status == psutil.CONN_LISTEN for socket in sockets) == 2  # the scheduler and its worker
-    with pytest.raises(InputError, match="another batch"):
+    with pytest.raises(InputError, match="another run is writing here"):
         run_batch(folder / "m.yaml", folder / "out", 0, workers=1)
     first.kill()
     until(lambda: (second := runner_of("crash/eval-slam.log", process)) != first and second).kill()

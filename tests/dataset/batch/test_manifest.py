@@ -1,16 +1,24 @@
 """Reading a manifest, and telling whether a sequence's inputs have changed."""
 
+import hashlib
 import inspect
+import json
 import os
 import re
 
 import pytest
 
 from p365_core import InputError
-from p365_dataset.batch.inputs import fingerprint, located, resolved
-from p365_dataset.batch.manifest import load_manifest
-from p365_dataset.batch.options import EVAL, GT
-from p365_dataset.batch.receipts import finished, write_receipt
+from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.output_kinds import SCORE
+from p365_dataset.batch.fingerprints import (
+    fingerprint,
+    finished_summary,
+    locate_paths,
+    with_absolute_paths,
+    write_receipt,
+)
+from p365_dataset.batch.manifest import EVAL_KEYS, GT_KEYS, load_manifest
 from p365_eval import evaluate
 from p365_gt import ground_truth
 
@@ -19,7 +27,7 @@ SHARED = "recording: videos/{name}.mp4\ngt: {boards: boards.yaml, camera: equire
 
 def load(folder, text, encoding="utf-8"):
     (folder / "manifest.yaml").write_text(text, encoding)
-    return load_manifest(folder / "manifest.yaml").sequences
+    return load_manifest(folder / "manifest.yaml")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -41,7 +49,9 @@ sequences:
     assert (old.recording, old.reference) == (None, "old.txt")
 
 
-@pytest.mark.parametrize(("key", "function", "keys"), [("gt", ground_truth, GT), ("eval", evaluate, EVAL)])
+@pytest.mark.parametrize(
+    ("key", "function", "keys"), [("gt", ground_truth, GT_KEYS), ("eval", evaluate, EVAL_KEYS)]
+)
 def test_every_keyword_argument_is_a_key(tmp_path, key, function, keys):
     arguments = list(inspect.signature(function).parameters.values())
     defaults = {a.name: a.default for a in arguments if a.default is not a.empty and a.name != "output"}
@@ -88,9 +98,9 @@ def test_a_faulty_manifest_is_refused(tmp_path, sequences, message):
 def test_paths_start_from_the_manifest(tmp_path):
     for name in ("a.bag", "l.mp4", "r.mp4"):
         (tmp_path / name).touch()
-    assert located("a.bag:/odom", tmp_path) == (f"{tmp_path}/a.bag:/odom", [tmp_path / "a.bag"])
-    assert located("l.mp4,r.mp4", tmp_path)[0] == f"{tmp_path}/l.mp4,{tmp_path}/r.mp4"
-    assert [located(word, tmp_path)[1] for word in ("equirect", "", "1,2", "x" * 5000)] == [[]] * 4
+    assert locate_paths("a.bag:/odom", tmp_path) == (f"{tmp_path}/a.bag:/odom", [tmp_path / "a.bag"])
+    assert locate_paths("l.mp4,r.mp4", tmp_path)[0] == f"{tmp_path}/l.mp4,{tmp_path}/r.mp4"
+    assert [locate_paths(word, tmp_path)[1] for word in ("equirect", "", "1,2", "x" * 5000)] == [[]] * 4
 
 
 def test_a_cameras_name_is_not_taken_for_its_folder_of_images(tmp_path):
@@ -98,7 +108,7 @@ def test_a_cameras_name_is_not_taken_for_its_folder_of_images(tmp_path):
     (tmp_path / "pose.txt").touch()
     given = {"estimate_frame": "left", "camera_frame": "pose.txt", "depth": "left"}
     paths = {"camera_frame": f"{tmp_path}/pose.txt", "depth": f"{tmp_path}/left"}
-    assert resolved(given, EVAL.paths, tmp_path) == given | paths
+    assert with_absolute_paths(given, EVAL_KEYS.paths, tmp_path) == given | paths
 
 
 @pytest.mark.parametrize(
@@ -134,11 +144,22 @@ def test_only_a_large_file_is_known_by_its_time(tmp_path, size, matters):
 
 @pytest.mark.parametrize("spoilt", ["score.json", "poses.csv", ".receipt.json"])
 def test_a_result_is_finished_only_while_it_is_whole(tmp_path, spoilt):
-    (tmp_path / "score.json").write_text('{"pairs": 3}')
-    (tmp_path / "poses.csv").write_text("stamp")
-    write_receipt(tmp_path, "score.json", "key", ["score.json", "poses.csv"])
+    with ResultFolder(tmp_path, SCORE).staged() as folder:
+        (folder / "score.json").write_text('{"pairs": 3}')
+        (folder / "poses.csv").write_text("stamp")
+    write_receipt(tmp_path, SCORE, "key")
     (tmp_path / "notes.txt").write_text("the user's own")
-    assert finished(tmp_path, "score.json", "key") == {"pairs": 3}
-    assert finished(tmp_path, "score.json", "another") is None
+    assert finished_summary(tmp_path, SCORE, "key") == {"pairs": 3}
+    assert finished_summary(tmp_path, SCORE, "another") is None
     (tmp_path / spoilt).write_text('{"pairs": 4}')
-    assert finished(tmp_path, "score.json", "key") is None
+    assert finished_summary(tmp_path, SCORE, "key") is None
+
+
+def test_a_receipt_of_the_first_release_is_read(tmp_path):
+    """It lists a folder without a size."""
+    (tmp_path / "score.json").write_text(content := '{"pairs": 3}')
+    (tmp_path / "runs").mkdir()
+    marker, entries = hashlib.sha256(content.encode()).hexdigest(), {"runs": None, "score.json": len(content)}
+    receipt = {"format": 1, "key": "key", "marker": marker, "entries": entries}
+    (tmp_path / ".receipt.json").write_text(json.dumps(receipt))
+    assert finished_summary(tmp_path, SCORE, "key") == {"pairs": 3}

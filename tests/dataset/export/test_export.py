@@ -19,21 +19,21 @@ from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.sensors.rig import Camera
 from p365_core.targets.aruco import MarkerDetector
-from p365_dataset.export.request import Request
-from p365_dataset.export.writing import write_export
+from p365_dataset.commands.export import write_export
+from p365_dataset.export.options import ExportOptions
 from p365_eval import evaluate
 from p365_gt.mapping.model.board_map import load_map
 from p365_gt.results.sensor_poses import load_sensors
 from support.recording_files import picture, pinhole, stereo, write_video
 from support.sites import GRIDS, floor_site
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[3]
 LENS = Lens("pinhole", (520, 521, 322.2, 237.1, -0.08, 0.02, 1e-3, -1e-3), (640, 480))
 STEP = 40_000_000
 
 
 def export(source, kind, output, **options):
-    write_export(Request(str(source), kind, output, **options))
+    write_export(ExportOptions(str(source), kind, output, **options))
     return output
 
 
@@ -417,4 +417,4 @@ def test_the_command(p365, detected, tmp_path):
     assert "Wrote 19 poses" in done.stdout
     assert "not solved from images" in done.stderr
     refused = p365("export", detected, "--format", "tum", "-o", detected / "trajectory.txt", code=2)
-    assert "its own source" in refused.stderr
+    assert "its own input" in refused.stderr

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.runtime.warnings import Notice
 from p365_dataset.batch import steps
-from p365_dataset.batch.chunks import read_chunk, spans, write_chunk
+from p365_dataset.batch.chunks import read_chunk, split_into_spans, write_chunk
 from p365_gt import ground_truth
 from p365_gt.frontend import tracker
 from support.sites import check, rms
@@ -34,8 +35,8 @@ def unsplit(walk_files, tmp_path_factory):
 
 
 def test_spans_are_even_and_the_last_has_no_end():
-    assert spans(10, 4) == [(0, 3), (3, 6), (6, None)]
-    assert spans(4, 4) == spans(None, 4) == spans(10, 0) == [(0, None)]
+    assert split_into_spans(10, 4) == [(0, 3), (3, 6), (6, None)]
+    assert split_into_spans(4, 4) == split_into_spans(None, 4) == split_into_spans(10, 0) == [(0, None)]
 
 
 def test_with_a_lead_in_from_the_start_the_files_are_the_same(walk_files, unsplit, tmp_path):
@@ -84,6 +85,20 @@ def test_chunks_that_do_not_meet_are_not_joined(walk_files, unsplit, tmp_path):
 def test_a_chunk_keeps_its_warnings_for_the_summary(walk_files, tmp_path):
     options = options_of(walk_files, tmp_path / "gt")
     chunks = tracked(options, tmp_path, [(0, 3), (3, 12)])
-    write_chunk(tmp_path / "3.npz", replace(read_chunk(tmp_path / "3.npz", ()), warnings=["it is cut short"]))
+    write_chunk(
+        tmp_path / "3.npz",
+        replace(read_chunk(tmp_path / "3.npz", ()), notices=[Notice("cut_short", "it is cut short")]),
+    )
     steps.solve(options, chunks, "key")
     assert "it is cut short" in json.loads((tmp_path / "gt" / "summary.json").read_text())["warnings"]
+
+
+def test_a_chunk_of_the_first_release_opens_with_its_warnings(walk_files, tmp_path):
+    """Its warnings have no codes."""
+    ((_, file),) = tracked(options_of(walk_files, tmp_path / "gt"), tmp_path, [(0, 3)])
+    with np.load(file) as saved:
+        arrays = dict(saved)
+    about = json.loads(arrays["about"].item()) | {"warnings": ["it is cut short"]}
+    del about["warning_codes"]
+    np.savez(file, **arrays | {"about": json.dumps(about)})
+    assert read_chunk(tmp_path / "0.npz", ()).notices == [Notice("batch_chunk_warning", "it is cut short")]
