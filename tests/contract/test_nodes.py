@@ -108,7 +108,7 @@ def test_the_manual_lists_exactly_the_published_topics(running_nodes):
         return {re.sub(r"(?<=/views/)\w+", "NAME", topic) for topic in topics if topic.startswith("/p365/")}
 
     for node in NODES:
-        parameters_of(ros, node)  # waits until it spins
+        ros.wait_for_node(node)
     expected = {topic for topic in listed if topic.startswith("/p365/")}
     with suppress(AssertionError):  # the last line says what is missing
         ros.wait_until(lambda: published() >= expected)

@@ -17,7 +17,6 @@ from std_msgs.msg import String
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros import messages, recorder, tf
-from p365_core.ros import messages as images
 from p365_core.ros.subscriptions import Subscription
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens
@@ -34,12 +33,12 @@ def side(request, monkeypatch):
     def choose(package):
         if request.param == "real":
             require(package)
-            if package == "cv_bridge" and not images._bridge():
+            if package == "cv_bridge" and not messages._bridge():
                 pytest.skip(
                     f"cv_bridge does not work with NumPy {np.__version__} and OpenCV {cv2.__version__}"
                 )
         elif package == "cv_bridge":
-            monkeypatch.setattr(images, "_bridge", lambda: None)
+            monkeypatch.setattr(messages, "_bridge", lambda: None)
         else:
             monkeypatch.setattr({"tf2_ros": tf, "rosbag2_py": recorder}[package], package, None)
 
@@ -117,38 +116,38 @@ def test_what_camera_info_cannot_say_is_refused():
 def test_image_round_trip(side, kind, shape, encoding):
     side("cv_bridge")
     pixels = np.random.default_rng(0).uniform(0, 255, (5, 14, *shape)).astype(kind)[:, ::2]
-    message = images.image_message(pixels, STAMP, "camera")
+    message = messages.image_message(pixels, STAMP, "camera")
     assert (message.encoding, message.width, message.height) == (encoding, 7, 5)
     assert (message.step, messages.stamp_of(message)) == (pixels.nbytes // 5, STAMP)
     assert isinstance(message.data, array.array)
-    np.testing.assert_array_equal(images.image_array(message), pixels)
+    np.testing.assert_array_equal(messages.image_array(message), pixels)
 
 
 def test_images_with_padding_another_byte_order_or_too_few_bytes(side):
     side("cv_bridge")
     data = bytes([1, 0, 0, 2, 9, 0, 3, 0, 4, 9])
     message = Image(height=2, width=2, encoding="16UC1", is_bigendian=1, step=5, data=data)
-    assert images.image_array(message).tolist() == [[256, 2], [3, 4]]
+    assert messages.image_array(message).tolist() == [[256, 2], [3, 4]]
     with pytest.raises(ValueError, match="do not make an image"):
-        images.image_array(Image(height=3, width=2, encoding="16UC1", step=4, data=data))
+        messages.image_array(Image(height=3, width=2, encoding="16UC1", step=4, data=data))
     with pytest.raises(ValueError, match="is no bgr8 image"):
-        images.image_message(np.zeros((2, 2), np.uint8), 1, "camera", "bgr8")
+        messages.image_message(np.zeros((2, 2), np.uint8), 1, "camera", "bgr8")
 
 
 def test_the_decoder_gives_grey_or_rgb(side):
     side("cv_bridge")
     blue = np.full((4, 6, 3), (255, 0, 0), np.uint8)
     png = CompressedImage(format="png", data=cv2.imencode(".png", blue)[1].tobytes())
-    for message in (images.image_message(blue, 1, "camera", "bgr8"), png):
-        assert images.Decoder(colour=True)(message)[0, 0].tolist() == [0, 0, 255]
-        assert images.Decoder()(message).tolist() == [[29] * 6] * 4
+    for message in (messages.image_message(blue, 1, "camera", "bgr8"), png):
+        assert messages.Decoder(colour=True)(message)[0, 0].tolist() == [0, 0, 255]
+        assert messages.Decoder()(message).tolist() == [[29] * 6] * 4
 
 
 def test_a_broken_cv_bridge_is_passed_over_quietly(tmp_path, monkeypatch, capsys):
     (tmp_path / "cv_bridge.py").write_text("import sys; print('NumPy 1', file=sys.stderr); raise SystemError")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "cv_bridge", raising=False)
-    assert images._bridge.__wrapped__() is None
+    assert messages._bridge.__wrapped__() is None
     assert not capsys.readouterr().err
 
 

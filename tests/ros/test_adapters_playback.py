@@ -27,10 +27,10 @@ def _play(ros, bag, topic, kind, parent, child):
     ros.wait_until(lambda: ros.node.count_publishers(topic))
     assert ros.call("/rosbag2_player/play_next", PlayNext).success
     late = Listener(ros.add_node("late"))
-    ros.wait_until(lambda: late.lookup(parent, child) is not None, "/tf_static")
+    parent_from_child = ros.wait_for_transform(late, parent, child)
     ros.call("/rosbag2_player/resume", Resume)
     assert ros.wait_for_exit(player) == 0
-    return messages, late.lookup(parent, child)
+    return messages, parent_from_child
 
 
 def test_the_bag_of_a_result(ros, p365, tmp_path):
@@ -44,7 +44,7 @@ def test_the_bag_of_a_result(ros, p365, tmp_path):
     played, world_from_board = _play(ros, result / "bag", "/p365/gt/pose", PoseWithCovarianceStamped, *frames)
 
     np.testing.assert_allclose(world_from_board, board.world_from_board, atol=1e-8)
-    ros.wait_until(lambda: len(played) == len(trajectory))
+    ros.wait_for_count(played, len(trajectory), "poses")
     assert [stamp_of(message) for message in played] == trajectory.stamps.tolist()
     np.testing.assert_allclose([pose_of(m.pose.pose) for m in played], trajectory.world_from_body, atol=1e-8)
 

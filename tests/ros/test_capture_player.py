@@ -41,6 +41,7 @@ def test_a_paced_video_stays_just_ahead_of_the_answers_and_waits_for_the_last(ro
     frames = list(open_recording(path, rig).frames())
     assert [stamp_of(m) for m in images] == [frame.stamp for frame in frames]
     assert all(np.array_equal(image_array(m), f.images[0]) for m, f in zip(images, frames, strict=True))
+    ros.wait_until(lambda: infos, "camera_info")
     assert lens_of(infos[0]) == rig.cameras[0].lens
 
 
@@ -79,7 +80,7 @@ def test_a_stream_keeps_its_own_steps(ros, tmp_path):
         url = f"tcp://127.0.0.1:{server.getsockname()[1]}"
         player = ros.start(player_spec(url, wait_for=names.IMAGE))
         assert ros.wait_for_exit(player) == 0
-    ros.wait_until(lambda: len(images) == 10, "every image")
+    ros.wait_for_count(images, 10, "images")
     assert stamp_of(images[0]) > EPOCH and set(np.diff([stamp_of(m) for m in images])) == {STEP}
     assert alike(image_array(images[9]), picture(9))
 

@@ -24,13 +24,15 @@ def test_a_paced_walk_arrives_whole_with_its_truth_and_frames(ros, tmp_path):
     grey = "/zed/zed_node/right/gray/rect/image"
     kinds = dict.fromkeys([names.IMAGE, ZED.left, grey, ZED.depth], Image)
     kinds |= {ZED.right_info: CameraInfo, ZED.imu: Imu, names.TRUTH: PoseStamped}
-    got = {topic: ros.collect(topic, kind) for topic, kind in kinds.items()}
+    # These two come first, so that the node knows them once it knows those that it waits for.
     clock, tf = ros.collect("/clock", Clock), Listener(ros.node)
+    got = {topic: ros.collect(topic, kind) for topic, kind in kinds.items()}
     spec = sim_spec(
         **SMALL, duration=0.6, pace_topic="/answer", wait_for=list(kinds), output=tmp_path / "sim"
     )
     assert ros.wait_for_exit(ros.start(spec)) == 0
-    ros.wait_until(lambda: min(map(len, got.values())) == 6 and len(got[ZED.imu]) == 101, "every message")
+    for topic, messages in got.items():
+        ros.wait_for_count(messages, 101 if topic == ZED.imu else 6, topic)
 
     sim = SimulatedRig(RigSettings(size=(256, 128), zed_size=(160, 100), duration=0.6, fps=10, count=3))
     stamps = [1_000_000_000 + 100_000_000 * k for k in range(6)]
@@ -47,9 +49,11 @@ def test_a_paced_walk_arrives_whole_with_its_truth_and_frames(ros, tmp_path):
     assert np.allclose(truth[:, 0] * 1e9, stamps)
     assert np.allclose(truth[:, 1:4], [pose_of(m.pose)[:3, 3] for m in got[names.TRUTH]], atol=1e-6)
     mounts, _ = load_mounts(tmp_path / "sim" / "mounts.yaml")
-    assert np.allclose(tf.lookup("p365_rig", "p365_zed_left"), mounts["p365_zed_left"])
-    assert np.allclose(tf.lookup("zed_camera_link", ZED.left_frame)[:3, 3], [-0.01, 0.06, 0.016])
-    assert np.allclose(tf.lookup(ZED.left_frame, ZED.right_frame)[:3, 3], [0.12, 0, 0])
+    assert np.allclose(ros.wait_for_transform(tf, "p365_rig", "p365_zed_left"), mounts["p365_zed_left"])
+    assert np.allclose(
+        ros.wait_for_transform(tf, "zed_camera_link", ZED.left_frame)[:3, 3], [-0.01, 0.06, 0.016]
+    )
+    assert np.allclose(ros.wait_for_transform(tf, ZED.left_frame, ZED.right_frame)[:3, 3], [0.12, 0, 0])
     assert tf.lookup("p365_rig", "zed_camera_link") is None
 
 

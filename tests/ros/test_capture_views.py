@@ -45,7 +45,7 @@ def test_views_of_a_dual_fisheye_with_their_frames_and_diagnostics(ros, tmp_path
     )
     name = f"views: {names.IMAGE}"
     assert report(ros, reports, name, messages="0").message == f"nothing publishes {names.IMAGE}"
-    ros.wait_until(lambda: ros.node.count_publishers("/p365/views/left/image"), "the view's publisher")
+    ros.wait_for_node("views")
 
     camera, frame = ros.publisher(names.IMAGE, Image), Frame(0, {k: picture(k, (96, 96)) for k in (0, 1)})
     for k in (0, 1, 2, 3, 6, 7, 8):
@@ -60,9 +60,11 @@ def test_views_of_a_dual_fisheye_with_their_frames_and_diagnostics(ros, tmp_path
     assert np.array_equal(image_array(images[0]), ViewRenderer(rig, [left]).render(frame.images)[0])
     assert (stamp_of(images[4]), images[4].header.frame_id) == (EPOCH + 6 * STEP, "p365_view_left")
     assert lens_of(infos[0]) == left.lens
-    assert np.allclose(tf.lookup("p365_rig", "p365_view_down"), down.rig_from_view)
-    assert np.allclose(tf.lookup("p365_rig", "p365_camera_cam1"), rig.cameras[1].rig_from_camera)
-    assert np.allclose(tf.lookup("p365_rig", "p365_zed_left"), zed_rig.RIG_FROM_LEFT)
+    assert np.allclose(ros.wait_for_transform(tf, "p365_rig", "p365_view_down"), down.rig_from_view)
+    assert np.allclose(
+        ros.wait_for_transform(tf, "p365_rig", "p365_camera_cam1"), rig.cameras[1].rig_from_camera
+    )
+    assert np.allclose(ros.wait_for_transform(tf, "p365_rig", "p365_zed_left"), zed_rig.RIG_FROM_LEFT)
     assert ros.stop(node) == 0
 
 
@@ -95,6 +97,6 @@ def test_the_relay_decodes_h264_from_the_next_key_frame_and_takes_a_best_effort_
     for k in range(2, 12):
         stamped = header(EPOCH + k * STEP, "camera_frame")
         camera.publish(CompressedImage(header=stamped, format="h264", data=array("B", packets[k])))
-    ros.wait_until(lambda: len(images) == 7, "the images")
+    ros.wait_for_count(images, 7, "images")
     assert [stamp_of(image) for image in images] == [EPOCH + k * STEP for k in range(5, 12)]
     assert all(alike(image_array(image), picture(k)) for k, image in enumerate(images, 5))

@@ -167,6 +167,8 @@ def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_pat
     }
     out = {topic: ros.publisher(topic, kind, latched=True, wait=False) for topic, kind in kinds.items()}
     ros.wait_until(lambda: len({s.estimate for s in scores if "load" not in s.status}) == 3, "three nodes")
+    for name in nodes:
+        ros.wait_for_node(name)
 
     for stamped in _stamped(rows_of(truth), "p365_world"):
         content = PoseWithCovariance(pose=stamped.pose, covariance=1e-6 * np.eye(6).ravel())

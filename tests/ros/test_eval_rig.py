@@ -17,10 +17,13 @@ def _play(ros, folders):
     """Returns once each folder's node has scored every frame."""
     scores, answers = ros.collect(SCORE, Score), ros.collect(ODOMETRY, Odometry)
     ros.wait_until(lambda: len({score.estimate for score in scores}) == len(folders), "the scorers")
+    # The probe and the scorer: a scorer subscribes only once it has found the odometry's publisher.
+    ros.wait_until(lambda: ros.node.count_subscribers(ODOMETRY) >= 2, "the scorer's subscription")
     awaited = [names.TRUTH, names.ZED_SINCE_5_1.depth]
     sim = sim_spec(zed_size="320x200", fps=10, duration=1.5, rate=0, pace_topic=ODOMETRY, wait_for=awaited)
     assert ros.wait_for_exit(ros.start(sim)) == 0
     ros.wait_until(lambda: any(score.pairs == FRAMES and score.flow_auc > 0 for score in scores), "the score")
+    ros.wait_until(lambda: answers, "odometry")
     assert {answer.child_frame_id for answer in answers} == {names.ZED_BASE_FRAME}
 
 

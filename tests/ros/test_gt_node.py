@@ -6,9 +6,11 @@ import signal
 import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from p365_msgs.msg import BoardMap, Status
+from nav_msgs.msg import Path
+from p365_msgs.msg import BoardMap, Sightings, Status
 from sensor_msgs.msg import CameraInfo, Image
 from tf2_msgs.msg import TFMessage
+from visualization_msgs.msg import MarkerArray
 
 from p365_capture import open_recording
 from p365_capture.rig.names import CAMERA_INFO, IMAGE
@@ -35,7 +37,7 @@ def start(ros, video, output, **parameters):
 
 def send(ros, images, video, answers):
     """Each frame after the answer to the one before, so that none is lost even on a best-effort topic."""
-    ros.wait_until(lambda: ros.node.count_publishers(names.SIGHTINGS), "the node")
+    ros.wait_for_node("gt_node")
     for frame in open_recording(video, SITE.rig).frames():
         images.publish(image_message(frame.images[0], frame.stamp, "camera"))
         ros.wait_until(lambda frame=frame: answers and stamp_of(answers[-1]) == frame.stamp, "an answer")
@@ -52,14 +54,15 @@ def test_a_bag_of_rendered_floor(ros, data, tmp_path):
     bag.write()
     del bag
     live = ros.collect(names.POSE, PoseWithCovarianceStamped)
-    player, node = map(
-        ros.start, replay_specs(tmp_path / "bag", site / "boards.yaml", tmp_path / "gt", site / "intrinsics")
-    )
+    truth = read_poses(site / "main.truth.txt")[1]
+    specs = replay_specs(tmp_path / "bag", site / "boards.yaml", tmp_path / "gt", site / "intrinsics")
+    node = ros.start(specs[1])
+    ros.wait_for_node("gt_node")
+    player = ros.start(specs[0])
     ros.wait_until(lambda: len(live) >= 120, "half of the poses")
     assert ros.wait_for_exit(player) == 0
+    ros.wait_for_count(live, len(truth), "poses")
     assert ros.stop(node) == 0
-    truth = read_poses(site / "main.truth.txt")[1]
-    assert len(live) == len(truth)
     check("worst live pose, m", pose_errors(truth, live_poses(live))[0].max(), 0.001)
     check("final RMS, m", rms(pose_errors(truth, read_poses(tmp_path / "gt/trajectory.txt")[1])[0]), 0.0001)
 
@@ -69,9 +72,8 @@ def test_every_output_then_the_same_folder_as_the_command(ros, filmed, tmp_path)
     node = start(ros, video, tmp_path / "gt")
     statuses, maps = ros.collect(names.STATUS, Status), ros.collect(names.MAP, BoardMap)
     live, tf = ros.collect(names.POSE, PoseWithCovarianceStamped), ros.collect("/tf", TFMessage)
-    answers, paths, markers, overlays = map(
-        ros.collect, (names.SIGHTINGS, names.PATH, names.MARKERS, names.OVERLAY)
-    )
+    answers, paths = ros.collect(names.SIGHTINGS, Sightings), ros.collect(names.PATH, Path)
+    markers, overlays = ros.collect(names.MARKERS, MarkerArray), ros.collect(names.OVERLAY, Image)
     ros.wait_until(lambda: statuses, "a status")
     assert statuses[-1].state == Status.WAITING
     assert IMAGE in statuses[-1].text
@@ -92,6 +94,10 @@ def test_every_output_then_the_same_folder_as_the_command(ros, filmed, tmp_path)
         lambda: statuses[-1].state == Status.FINISHED and paths and len(paths[-1].poses) == 15, "the end"
     )
     assert (statuses[-1].frames_posed, statuses[-1].frames_dropped, statuses[-1].boards_mapped) == (15, 0, 5)
+    ros.wait_for_count(live, 15, "poses")
+    ros.wait_until(lambda: tf and overlays, "tf and an overlay")
+    ros.wait_until(lambda: maps and len(maps[-1].boards) >= 5, "the whole map")
+    ros.wait_until(lambda: markers and len(markers[-1].markers) >= 10, "every board's markers")
     assert rms(pose_errors(SITE.motion(SITE.times), live_poses(live))[0]) < 0.001
     assert 0 < live[-1].pose.covariance[0] < 0.001**2
     assert (tf[-1].transforms[0].header.frame_id, tf[-1].transforms[0].child_frame_id) == (
@@ -110,7 +116,7 @@ def test_every_output_then_the_same_folder_as_the_command(ros, filmed, tmp_path)
 def test_a_killed_node_is_finished_by_the_command(ros, filmed, p365, tmp_path):
     video, offline = filmed
     node = start(ros, video, tmp_path / "gt", camera=video.with_name("rig.yaml"))
-    send(ros, ros.publisher(IMAGE, Image), video, ros.collect(names.SIGHTINGS))
+    send(ros, ros.publisher(IMAGE, Image), video, ros.collect(names.SIGHTINGS, Sightings))
     ros.stop(node, signal.SIGKILL)
     assert not (tmp_path / "gt").exists()
     p365("gt", tmp_path / "gt.live", "--boards", tmp_path / "gt.live/boards.yaml", "-o", tmp_path / "gt")

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped, Vector3
+from p365_msgs.msg import Sightings
 from sensor_msgs.msg import Image, Imu
 
 from p365_capture.rig.names import IMAGE, IMU
@@ -24,9 +25,10 @@ def test_a_covered_lens_is_bridged_live_and_in_the_result(ros, tmp_path):
     site = replace(site, rig=Rig.single(site.rig.cameras[0].lens.resized((960, 540))))
     _, boards, _, camera = site.describe(tmp_path)
     node = ros.start(gt_spec(boards, tmp_path / "gt", camera=camera, max_gap=1))
-    live, answers = ros.collect(names.POSE, PoseWithCovarianceStamped), ros.collect(names.SIGHTINGS)
+    live = ros.collect(names.POSE, PoseWithCovarianceStamped)
+    answers = ros.collect(names.SIGHTINGS, Sightings)
     images, imu = ros.publisher(IMAGE, Image), ros.publisher(IMU, Imu)
-    ros.wait_until(lambda: ros.node.count_publishers(names.SIGHTINGS), "its answers")
+    ros.wait_for_node("gt_node")
     samples, renderer = simulated_imu(site, rate=100), Renderer(site.scene, site.rig, Sensor())
     rows = list(zip(samples.stamps.tolist(), samples.gyro.tolist(), samples.force.tolist(), strict=True))
     for time in site.times:
@@ -42,8 +44,8 @@ def test_a_covered_lens_is_bridged_live_and_in_the_result(ros, tmp_path):
             lambda frame=frame: answers and stamp_of(answers[-1]) == EPOCH + frame.stamp, "an answer"
         )
 
+    ros.wait_for_count(live, len(site.times), "poses")
     assert ros.stop(node) == 0
-    ros.wait_until(lambda: len(live) == len(site.times), "every pose")
     assert (
         pose_errors(site.motion(site.times), np.array([pose_of(each.pose.pose) for each in live]))[0].max()
         < 0.005

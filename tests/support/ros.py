@@ -1,4 +1,8 @@
-"""Running real nodes in tests: a ROS domain for each test, its processes, and a probe node in it."""
+"""Running real nodes in tests: a ROS domain for each test, its processes, and a probe node in it.
+
+DDS promises no order between topics, and tells each side of a match separately. So a test waits for every
+message that it looks at, and calls `wait_for_node` before it makes a node send what is not latched.
+"""
 
 import fcntl
 import importlib.util
@@ -77,6 +81,7 @@ class Graph:
         self.context.init(args=[], domain_id=domain, initialize_logging=False)
         self._folder, self._numbers = folder, itertools.count()
         self._processes, self._excused, self._nodes, self._errors = [], set(), [], []
+        self._clients = {}
         self._executor = SingleThreadedExecutor(context=self.context)
         self._closing = threading.Event()
         self.node = self.add_node("probe")
@@ -147,6 +152,37 @@ class Graph:
 
         return wait_until(checked, what, timeout)
 
+    def wait_for_node(self, name):
+        """Returns once the node spins, and knows every subscription that the probe has made so far.
+
+        A process announces its subscriptions in order, and an answer reaches a new client only when the node
+        knows that client's own. An earlier answer is lost, so the request is repeated.
+        """
+        from rcl_interfaces.srv import ListParameters
+
+        client = self.node.create_client(ListParameters, f"/{name}/list_parameters")
+        self.wait_until(client.service_is_ready, f"the node {name}")
+        requests, next_request = [], 0.0
+
+        def answered():
+            nonlocal next_request
+            if time.monotonic() > next_request:
+                requests.append(client.call_async(ListParameters.Request()))
+                next_request = time.monotonic() + 2
+            return any(request.done() for request in requests)
+
+        self.wait_until(answered, f"an answer of the node {name}")
+
+    def wait_for_count(self, messages, count, what="messages"):
+        """Waits until a list from `collect` has this many, and fails if it has more."""
+        self.wait_until(lambda: len(messages) >= count, f"{count} {what}")
+        assert len(messages) == count
+
+    def wait_for_transform(self, listener, parent, child):
+        """Returns `parent_from_child`, once a tf `Listener` has it."""
+        self.wait_until(lambda: listener.lookup(parent, child) is not None, f"tf from {parent} to {child}")
+        return listener.lookup(parent, child)
+
     def publisher(self, topic, kind, depth=1000, reliable=True, latched=False, wait=True):
         """With `wait`, it returns once a subscriber is matched."""
         from p365_core.ros.subscriptions import qos
@@ -157,7 +193,7 @@ class Graph:
         return publisher
 
     def collect(self, topic, *kinds, depth=1000):
-        """A list that grows by each message of the topic."""
+        """A list that grows by each message of the topic. Given one kind, it subscribes at once."""
         from p365_core.ros.subscriptions import Subscription
 
         messages = []
@@ -169,9 +205,11 @@ class Graph:
         from std_srvs.srv import Trigger
 
         kind = kind or Trigger
-        client = self.node.create_client(kind, service)
-        self.wait_until(client.service_is_ready, f"the service {service}")
-        future = client.call_async(request or kind.Request())
+        if service not in self._clients:
+            self._clients[service] = self.node.create_client(kind, service)
+            self.wait_until(self._clients[service].service_is_ready, f"the service {service}")
+            self.wait_for_node(service.split("/")[1])  # or the answer could be lost
+        future = self._clients[service].call_async(request or kind.Request())
         self.wait_until(future.done, f"the answer of {service}")
         return future.result()
 
