@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+# A file's tests stay on one worker, so that its scenes are rendered once.
+WORKERS := -n 2 --dist loadfile
 
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
-.PHONY: install build demo demo-offline test test-oldest test-3.10 test-learned test-install lint format bench lock clean
+.PHONY: install build demo demo-offline test test-all test-compat test-oldest test-3.10 test-learned \
+	test-learned-if-changed test-install lint format bench lock clean
 
 install: $(INSTALLED)
 
@@ -17,8 +20,8 @@ $(INSTALLED): pyproject.toml
 else
 $(INSTALLED): requirements.lock pyproject.toml
 	scripts/make-venv.sh $(PYTHON) .venv
-	$(BIN)/python -m pip install --quiet --require-hashes -r requirements.lock
-	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	scripts/install-into.sh .venv --require-hashes -r requirements.lock
+	scripts/install-into.sh .venv --no-deps --editable .
 	$(BIN)/python -m compileall -q src
 	@echo "Compiling the image kernels, once."
 	$(BIN)/python scripts/warm_up.py
@@ -37,24 +40,37 @@ demo-offline: install
 
 test: install
 	@scripts/ros/build.sh || { [ "$(CI)" != true ] && echo "The ROS tests will be skipped."; }
-	[ -f build/failure ] || . ./env.sh; $(BIN)/pytest -n 2 $(ARGS)
+	[ -f build/failure ] || . ./env.sh; $(BIN)/pytest $(WORKERS) $(ARGS)
+
+test-all: lint test test-oldest test-3.10 test-learned test-install
+
+# In one process each, so that every kernel is compiled once.
+test-compat:
+	$(MAKE) test-oldest test-3.10 WORKERS= ARGS="-q -m compat $(ARGS)"
 
 test-oldest:
-	scripts/test-in.sh $(PYTHON) .venv-oldest --ignore tests/ros $(ARGS)
+	scripts/test-in.sh $(PYTHON) .venv-oldest --ignore tests/ros $(WORKERS) $(ARGS)
 
 # The Python of a Jetson on Humble. pyenv's own python3.10 runs only when that version is selected.
 test-3.10:
 	@for python in python3.10 "$$(pyenv root 2>/dev/null)"/versions/3.10*/bin/python; do \
 		if "$$python" -c '' 2>/dev/null; then \
-			exec scripts/test-in.sh "$$python" .venv-3.10 tests/core tests/capture tests/eval $(ARGS); fi; \
+			exec scripts/test-in.sh "$$python" .venv-3.10 tests/core tests/capture tests/eval $(WORKERS) $(ARGS); fi; \
 	done; echo "Python 3.10 is not installed, so its tests are skipped."
 
-# PyTorch is large, so it stays out of .venv and of the lock.
+# PyTorch is large, so it stays out of .venv and of the lock. A full run that passes records what it tested.
+LEARNED := $(sort $(wildcard src/p365_gt/p365_gt/sfm/features/*.py tests/learned/*.py)) tests/learned/requirements.txt
+LEARNED_CHECKSUM = cat $(LEARNED) | cksum
+
 test-learned:
 	scripts/make-venv.sh $(PYTHON) .venv-learned
-	.venv-learned/bin/python -m pip install --quiet --editable '.[learned]' torch==2.13.0 transformers==5.27.1 \
-		pytest pytest-xdist
+	.venv-learned/bin/python -m pip install --quiet --editable '.[learned]' -r tests/learned/requirements.txt
 	.venv-learned/bin/pytest tests/learned $(ARGS)
+	$(if $(ARGS),,$(LEARNED_CHECKSUM) >tests/learned/passed.cksum)
+
+test-learned-if-changed:
+	@if $(LEARNED_CHECKSUM) | cmp -s - tests/learned/passed.cksum; \
+	then echo "The learned models' code is as it was when its tests last passed."; else $(MAKE) test-learned; fi
 
 test-install:
 	scripts/test-install.sh $(PYTHON)
@@ -85,6 +101,8 @@ lock:
 		--custom-compile-command "make lock" pyproject.toml -o requirements.lock
 	uv pip compile --quiet --universal --python-version 3.10 --extra dev --generate-hashes \
 		--resolution lowest-direct --custom-compile-command "make lock" pyproject.toml -o requirements-oldest.lock
+	echo uv | uv pip compile --quiet --generate-hashes --no-annotate --custom-compile-command "make lock" - \
+		-o .ci/requirements.lock
 	scripts/ros/lock.sh
 
 clean:

@@ -5,10 +5,10 @@ python=$1 venv=$2
 shift 2
 
 if ! cmp -s requirements-oldest.lock "$venv/installed.lock"; then
-    "$python" -m venv --clear "$venv"
-    "$venv/bin/python" -m pip install --quiet --require-hashes -r requirements-oldest.lock
+    "$python" -m venv --clear ${UV:+--without-pip} "$venv"
+    scripts/install-into.sh "$venv" --require-hashes -r requirements-oldest.lock
     cp requirements-oldest.lock "$venv/installed.lock"
 fi
-"$venv/bin/python" -m pip install --quiet --no-deps --editable .
+scripts/install-into.sh "$venv" --no-deps --editable .
 # Each version of numba keeps its own kernels, or they would take turns compiling.
-NUMBA_CACHE_DIR=$PWD/$venv/kernels "$venv/bin/pytest" -n 2 "$@"
+NUMBA_CACHE_DIR=$PWD/$venv/kernels "$venv/bin/pytest" -o "cache_dir=$venv/pytest" "$@"

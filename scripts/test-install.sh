@@ -24,7 +24,7 @@ sys.exit(score["pairs"] != 30 or not score["ate_rmse"] < 0.0005)' "$1:"
 
 git clone --quiet "$root" source
 pip wheel --quiet --no-deps --wheel-dir dist ./source
-pip install --quiet dist/p365-*.whl
+"$root/scripts/install-into.sh" venv dist/p365-*.whl
 rm -rf source
 p365 simulate -o walk --camera pinhole --size 1280x720 --duration 1 --fps 30 >/dev/null
 main_job wheel

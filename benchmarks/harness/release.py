@@ -5,10 +5,9 @@ import os
 import subprocess
 import sys
 import tarfile
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
-
-import tomllib
 
 from benchmarks.harness.measuring import ROOT, Cost, Skipped, measure
 

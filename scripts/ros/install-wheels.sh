@@ -7,8 +7,12 @@ prefix=$PWD/.venv/ros
 python=$PWD/.venv/bin/python
 
 install() {
-    "$python" -m pip install --quiet --disable-pip-version-check --prefix "$prefix" --ignore-installed \
-        --no-deps --no-warn-script-location --require-hashes -r "$1"
+    if [ -n "${UV:-}" ]; then
+        "$UV" pip install --quiet --python "$python" --prefix "$prefix" --no-deps --require-hashes -r "$1"
+    else
+        "$python" -m pip install --quiet --disable-pip-version-check --prefix "$prefix" --ignore-installed \
+            --no-deps --no-warn-script-location --require-hashes -r "$1"
+    fi
 }
 
 rm -rf "$prefix"
