@@ -32,8 +32,8 @@ _stops: list[BaseException | None] = []
 def run(make_node: Callable[[], Node], threads: int = 1) -> None:
     """Spin a node until SIGINT, SIGTERM or `stop`. Then call its `on_shutdown()`, if it has one.
 
-    `on_shutdown` can still publish, and further signals do not interrupt it. A P365Error ends the process with one
-    line and its exit code, without `on_shutdown`. `destroy_node` is called in every case.
+    `on_shutdown` can still publish, and further signals do not interrupt it. A P365Error ends the process
+    with one line and its exit code, without `on_shutdown`. `destroy_node` is called in every case.
     """
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop())

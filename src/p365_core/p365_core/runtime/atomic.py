@@ -152,7 +152,7 @@ def remove_if_empty(root: Path, folders: Iterable[str]) -> None:
 
 
 def sync(path: Path) -> None:
-    """Wait until a file or folder is on the disk. Network file systems may report a lack of space only now."""
+    """Flush a file or folder to the disk. A network file system may not report a full disk before this."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
         try:

@@ -100,7 +100,7 @@ class ResultFolder:
             raise InputError.at(self.path, f"{nearest} is not a folder that you can write to", CHOOSE_ANOTHER)
 
     def _replaceable_files(self) -> list[str]:
-        """The files of the earlier result. Refuses if there is none but other content, or if one must stay."""
+        """The earlier result's files. Refuses a foreign folder, and a file that is an input or changed."""
         if not self.path.is_dir():
             return []
         recorded = recorded_files(self.path, self.kind)
@@ -239,31 +239,25 @@ class WorkFolder:
         """List a file that is about to be written, make its folder, and return its path."""
         with atomic.writing(self.path):
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-            with (self.path / _WORK_LIST).open("a", encoding="ascii") as file:
-                file.write(f"{json.dumps(name)}\n")
+            with (self.path / _WORK_LIST).open("ab") as file:
+                file.write(os.fsencode(f"{name}\n"))
         return self.path / name
 
     def discard(self) -> None:
         """Remove p365's files, and the folders that this leaves empty. Whatever else is there stays."""
         listed: set[str] = set()
         with suppress(OSError):
-            listed = set((self.path / _WORK_LIST).read_text(encoding="ascii", errors="replace").splitlines())
-        removed = []
+            listed = set(os.fsdecode((self.path / _WORK_LIST).read_bytes()).splitlines())
         for path in [] if self.path.is_symlink() else list(self.path.rglob("*")):
             name = path.relative_to(self.path).as_posix()
-            if (
-                path.name.startswith(HIDDEN_PREFIX)
-                or json.dumps(name) in listed
-                or self._unlisted.fullmatch(name)
-            ):
+            is_hidden = path.name.startswith(HIDDEN_PREFIX)  # the list itself, or a killed run's staging
+            if is_hidden and path.is_dir():
+                shutil.rmtree(path, ignore_errors=True)
+            elif is_hidden or name in listed or self._unlisted.fullmatch(name):
+                listed.add(name)
                 with suppress(OSError):
-                    if path.is_dir() and path.name.startswith(HIDDEN_PREFIX):
-                        shutil.rmtree(path)
-                    else:
-                        path.unlink()
-                removed.append(name)
-        removed += [line.strip('"') for line in listed]
-        atomic.remove_if_empty(self.path, {"", *atomic.parent_folders(removed)})
+                    path.unlink()
+        atomic.remove_if_empty(self.path, {"", *atomic.parent_folders(listed)})
 
 
 def input_paths(arguments: Iterable[object]) -> Iterator[Path]:

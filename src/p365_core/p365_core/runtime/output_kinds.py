@@ -141,7 +141,7 @@ def _simulation_files(folder: Path, _: Document) -> Iterator[str]:
 
 
 def _export_files(folder: Path, about: Document) -> Iterator[str]:
-    """`entries` are the top-level names. What lies in the folders among them is told by the format's index."""
+    """`entries` are the top-level names. The format's own index tells what lies in the subfolders."""
     yield from (name for name in about["entries"] if not (folder / name).is_dir())
     if about["kind"] == "colmap":
         yield from (f"sparse/0/{name}.txt" for name in ("cameras", "images", "points3D"))
@@ -151,7 +151,7 @@ def _export_files(folder: Path, about: Document) -> Iterator[str]:
     elif about["kind"] == "nerfstudio" and (folder / "transforms.json").is_file():
         yield from (frame["file_path"] for frame in _read_main_file(folder / "transforms.json")["frames"])
     elif about["kind"] == "euroc":
-        for sensor in _matching(folder, "mav0/cam[0-9]*") + ["mav0/state_groundtruth_estimate0"]:
+        for sensor in (*_matching(folder, "mav0/cam[0-9]*"), "mav0/state_groundtruth_estimate0"):
             if _lines(folder / sensor / "sensor.yaml")[:1] == ["%YAML:1.0"]:
                 yield from (f"{sensor}/sensor.yaml", f"{sensor}/data.csv")
                 rows = (line.split(",") for line in _lines(folder / sensor / "data.csv")[1:])
@@ -213,8 +213,11 @@ def _text_file(header: str, row: str) -> FileKind:
 
 
 def _is_boards_pdf(path: Path) -> bool:
+    """A viewer saves annotations after the first end-of-file mark, so an annotated copy does not count."""
     content = path.read_bytes()
-    return b"/Title (p365 boards)" in content and b"ReportLab" in content[:200]
+    return (
+        b"/Title (p365 boards)" in content and content.endswith(b"%%EOF\n") and content.count(b"%%EOF") == 1
+    )
 
 
 _DECIMAL = r"-?\d+\.\d{9}"

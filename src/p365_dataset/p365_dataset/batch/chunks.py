@@ -31,7 +31,7 @@ class Chunk:
 
 
 def split_into_spans(length: int | None, max_frames: int) -> list[Span]:
-    """Split a recording into equal spans. The last runs to the end, since a declared `length` may be wrong."""
+    """Split a recording into equal spans. The last is open, since a declared `length` may be wrong."""
     count = -(-length // max_frames) if length and max_frames else 1
     starts = [(length or 0) * index // count for index in range(count)]
     return list(zip(starts, [*starts[1:], None], strict=True))

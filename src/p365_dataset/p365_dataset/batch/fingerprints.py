@@ -113,7 +113,7 @@ def _signature(path: Path, output: Path) -> Any:
 
 
 def _folder_digest(folder: Path, output: Path) -> str:
-    """A hash of the names, sizes and times in a folder. Links are followed: data sets often consist of them."""
+    """A hash of the names, sizes and times in a folder. It follows links, which data sets often use."""
     digest, visited = hashlib.sha256(), {os.path.realpath(output)}
     for root, folders, files in os.walk(folder, followlinks=True):
         if (real := os.path.realpath(root)) in visited:

@@ -1,6 +1,6 @@
 """The batch manifest: the sequences of a data set, and how each is solved and scored.
 
-Its `gt` and `eval` keys are the keyword arguments of `ground_truth` and `evaluate`, read from their signatures.
+Its `gt` and `eval` keys are read from the signatures of `ground_truth` and `evaluate`.
 """
 
 import inspect

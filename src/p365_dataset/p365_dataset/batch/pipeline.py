@@ -52,7 +52,7 @@ def run_batch(
 
 @dataclass
 class ResultState:
-    """How far one result has got. `folder` is relative to the batch's, and `key` is its inputs' fingerprint."""
+    """One result's progress. `folder` is relative to the batch's, and `key` is its inputs' fingerprint."""
 
     folder: Path
     status: Literal["pending", "done", "unchanged", "failed"] = "pending"

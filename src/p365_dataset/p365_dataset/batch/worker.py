@@ -134,9 +134,8 @@ def _listen(requests: Queue[str]) -> None:
 def _answer(request: Message, own_version: str) -> Message:
     """Do one step in the manifest's folder, with all output going to the step's log."""
     if request["version"] != own_version:
-        return {
-            "error": f"a worker has p365 {own_version}, not {request['version']}. Install one version everywhere."
-        }
+        cause = f"a worker has p365 {own_version}, not {request['version']}"
+        return {"error": f"{cause}. Install one version everywhere."}
     log = Path(request["log"])
     try:
         os.chdir(request["base"])

@@ -147,7 +147,7 @@ def _colmap_image(number: int, image: PosedImage) -> str:
 
 
 def _write_nerfstudio(source: ExportSource, options: ExportOptions, folder: Path) -> int:
-    """Images and transforms.json. Only a reconstruction adds points: flat boards are a poor seed for a splat."""
+    """Images and transforms.json. Only a reconstruction adds points: flat boards seed a splat poorly."""
     cloud = source.cloud()
     cameras, images = _write_jpegs(source, options, folder)
     keys = ("fl_x", "fl_y", "cx", "cy", "w", "h", *_RADTAN_TERMS)

@@ -106,7 +106,7 @@ class Footage:
         return _with_file_names(cameras)
 
     def frames(self) -> Iterator[PosedFrame]:
-        """Yield every frame. A result's poses go only to its own frames; other trajectories are interpolated."""
+        """Yield every frame. A result poses only its own frames; other trajectories are interpolated."""
         track, is_result = self._source.track, self._source.folder is not None
         stamps = track.trajectory.stamps
         bridged = gap_free_steps(stamps, track.lost) & (track.timed and not is_result)
@@ -124,7 +124,7 @@ class Footage:
     def write_images(self, cameras: Sequence[ExportCamera], folder: Path, pattern: str) -> list[PosedImage]:
         """Write each camera's image of every `--every`-th posed frame. Without a recording, only list them.
 
-        `pattern` formats a file's name from the camera's `index` and `name` and the frame's `number` and `stamp`.
+        A file's name is `pattern` with the camera's `index` and `name` and the frame's `number` and `stamp`.
         """
         written = []
         posed = (frame for frame in self.frames() if frame.world_from_rig is not None)
@@ -220,7 +220,7 @@ def _original_calibration(source: ExportSource, options: ExportOptions) -> Rig |
 
 
 def _rig_cameras(source: ExportSource, options: ExportOptions, recording: Recording | None) -> list[Camera]:
-    """The cameras in the recording's order. A result's own lenses are used, since they may have been refined."""
+    """The cameras in the recording's order. A result keeps its own lenses, which may have been refined."""
     if (solved := source.rig) is None:
         if recording is None and options.camera is None:
             raise InputError.at(options.source, "a trajectory carries no calibration", "Give --camera.")

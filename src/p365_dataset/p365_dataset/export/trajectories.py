@@ -130,7 +130,7 @@ def _poses_by_frame(source: ExportSource, video: Path | None) -> Floats:
 
 
 def write_numbered_poses(path: Path, world_from_camera: Floats) -> None:
-    """Write (frames, 4, 4) poses in TUM format with frame numbers as timestamps. NaN poses become NaN rows."""
+    """Write (frames, 4, 4) poses in TUM format with frame numbers as timestamps. NaN stays NaN."""
     rows = np.full((len(world_from_camera), 7), np.nan)
     posed = np.isfinite(world_from_camera).all((1, 2))
     known = world_from_camera[posed]

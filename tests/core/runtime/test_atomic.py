@@ -5,6 +5,7 @@ import resource
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
+from support.folders import tree
 from support.recording_files import EPOCH, BagFile, picture
 
 MARKER = "summary.json"
@@ -49,10 +51,6 @@ with ResultFolder(target, GROUND_TRUTH).staged() as folder:
 """
 
 
-def tree(folder):
-    return {str(path.relative_to(folder)): path.is_file() and path.read_text() for path in folder.rglob("*")}
-
-
 def write_result(target, text):
     with ResultFolder(target, GROUND_TRUTH).staged() as folder:
         for name in (MARKER, "poses", text):
@@ -64,7 +62,7 @@ def kill(target, step):
     assert done.returncode == -signal.SIGKILL
 
 
-@pytest.mark.parametrize("step", ["writing", *range(6)])
+@pytest.mark.parametrize("step", ["writing", *range(8)])
 def test_the_next_run_puts_back_what_a_killed_one_was_replacing(tmp_path, step):
     write_result(tmp_path, "old")
     (tmp_path / "notes").write_text("mine")
@@ -72,16 +70,31 @@ def test_the_next_run_puts_back_what_a_killed_one_was_replacing(tmp_path, step):
     kill(tmp_path, step)
     left = {name: text for name, text in tree(tmp_path).items() if not name.startswith(".")}
     assert left == before or MARKER not in left
-    ResultFolder(tmp_path, GROUND_TRUTH).check()
+    with ResultFolder(tmp_path, GROUND_TRUTH):
+        pass
     assert tree(tmp_path) == before
+
+
+def test_a_file_that_the_user_adds_after_a_kill_is_not_lost_in_putting_back(tmp_path):
+    write_result(tmp_path, "old")
+    kill(tmp_path, 6)
+    (tmp_path / "poses").write_text("mine")
+    os.utime(tmp_path / "poses", (time.time() + 5,) * 2)
+    with pytest.raises(InputError):
+        write_result(tmp_path, "new")
+    assert (tmp_path / "poses").read_text() == "mine"
+    (tmp_path / "poses").unlink()
+    ResultFolder(tmp_path, GROUND_TRUTH).check()
+    assert tree(tmp_path) == dict.fromkeys((MARKER, "poses", "old"), "old")
 
 
 def test_a_kill_while_putting_back_loses_nothing(tmp_path):
     write_result(tmp_path, "old")
     before = tree(tmp_path)
-    for step in (5, 1, 2):
+    for step in (7, 1, 2):
         kill(tmp_path, step)
-    ResultFolder(tmp_path, GROUND_TRUTH).check()
+    with ResultFolder(tmp_path, GROUND_TRUTH):
+        pass
     assert tree(tmp_path) == before
 
 
@@ -126,7 +139,8 @@ def test_the_earlier_result_survives_a_disk_that_also_fails_to_put_it_back(tmp_p
         patch.setattr(Path, "rename", failing)
         with pytest.raises(InputError, match="gone"):
             write_result(tmp_path, "new")
-    ResultFolder(tmp_path, GROUND_TRUTH).check()
+    with ResultFolder(tmp_path, GROUND_TRUTH):
+        pass
     assert tree(tmp_path) == before
 
 
