@@ -35,15 +35,9 @@ def _cost(minutes: int) -> Cost:
         folder = Path(name)
         # In a process of its own, because a child's peak memory starts at its parent's.
         measure(sys.executable, "-m", __name__, folder, minutes)
-        scene = (
-            "--camera",
-            folder / "camera.txt",
-            "--image-size",
-            "1920x1200",
-            "--depth",
-            folder / "depth.npy",
-        )
-        command = P365, "eval", folder / "reference.txt", folder / "estimate.txt", *scene
+        camera = "--camera", folder / "camera.txt", "--image-size", "1920x1200"
+        files = folder / "reference.txt", folder / "estimate.txt"
+        command = P365, "eval", *files, *camera, "--depth", folder / "depth.npy"
         return measure(*command, "--json", "-o", folder / "score", repeats=2)
 
 

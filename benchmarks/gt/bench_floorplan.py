@@ -18,7 +18,7 @@ _BOUND = 3.0  # cm
 
 
 def _trials(path: Path, seeds: int) -> list[tuple[str, float, bool]]:
-    """For each cloud its extent, its RMS error in cm, and whether the result came with a doubt."""
+    """For each cloud its extent, its RMS error in cm, and whether the result came with a warning."""
     from p365_gt.site.floorplan.plan import read_plan
     from p365_gt.site.floorplan.registration import FloorplanOptions, fit_floorplan
 
@@ -40,12 +40,12 @@ def accuracy(plans: list[Path], seeds: int) -> list[Row]:
     logging.getLogger("p365_gt").addHandler(logging.NullHandler())
     trials, rows = [trial for plan in plans for trial in _trials(plan, seeds)], []
     for extent in _EXTENTS:
-        errors, doubted = np.array([trial[1:] for trial in trials if trial[0] == extent]).T
+        errors, warned = np.array([trial[1:] for trial in trials if trial[0] == extent]).T
         rows += [
             Row(f"{extent}: median error of {len(errors)}", float(np.median(errors)), "cm"),
-            Row(f"{extent}: largest without a warning", errors[doubted == 0].max(initial=0), "cm", _BOUND),
-            Row(f"{extent}: with a warning", doubted.sum(), at_most=0 if extent == "whole floors" else None),
-            Row(f"{extent}: of those, beyond 3 cm", (errors[doubted == 1] > _BOUND).sum()),
+            Row(f"{extent}: largest without a warning", errors[warned == 0].max(initial=0), "cm", _BOUND),
+            Row(f"{extent}: with a warning", warned.sum(), at_most=0 if extent == "whole floors" else None),
+            Row(f"{extent}: of those, beyond 3 cm", (errors[warned == 1] > _BOUND).sum()),
         ]
     return rows
 

@@ -10,20 +10,8 @@ from benchmarks.harness.measuring import P365, Cost, Row, measure
 def _solve(frames: int) -> Cost:
     with tempfile.TemporaryDirectory() as scratch:
         site = Path(scratch, "site")
-        scene = (
-            "--detections",
-            "--camera",
-            "pinhole",
-            "--size",
-            "1280x720",
-            "--count",
-            50,
-            "--fps",
-            60,
-            "--duration",
-            frames / 60,
-        )
-        measure(P365, "simulate", "-o", site, *scene)
+        scene = "--camera", "pinhole", "--size", "1280x720", "--count", 50
+        measure(P365, "simulate", "-o", site, "--detections", *scene, "--fps", 60, "--duration", frames / 60)
         inputs = site / "detections.csv", "--camera", site / "camera.yaml", "--boards", site / "boards.yaml"
         return measure(P365, "gt", *inputs, "-o", Path(scratch, "result"), "--json")
 

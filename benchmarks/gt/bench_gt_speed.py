@@ -10,27 +10,14 @@ from benchmarks.harness.measuring import P365, Row, data_set, measure
 def run() -> list[Row]:
     data, script = data_set("rendered-floor"), Path(__file__).with_name("baseline.py")
     video = data / "main.mp4"
+    site = "--camera", data / "intrinsics", "--boards", data / "boards.yaml"
+    runs, decodings, baselines = [], [], []
     with tempfile.TemporaryDirectory() as output:
-        command = (
-            P365,
-            "gt",
-            video,
-            "--camera",
-            data / "intrinsics",
-            "--boards",
-            data / "boards.yaml",
-            "-o",
-            output,
-        )
         # In turn, and the best of each, so that a slow spell of the machine does not fall on one side alone.
-        rounds = [
-            (
-                measure(*command),
-                *(float(measure(sys.executable, script, video, *job).stdout) for job in ([], ["detect"])),
-            )
-            for _ in range(3)
-        ]
-    runs, decodings, baselines = zip(*rounds, strict=True)
+        for _ in range(3):
+            runs.append(measure(P365, "gt", video, *site, "-o", output))
+            decodings.append(float(measure(sys.executable, script, video).stdout))
+            baselines.append(float(measure(sys.executable, script, video, "detect").stdout))
     ours, decoding, baseline = min(runs, key=lambda cost: cost.cpu), min(decodings), min(baselines)
     return [
         Row("decoding alone", decoding, "s CPU"),

@@ -52,14 +52,11 @@ def _errors(
 
 def _stitch(walk: Path, distance: float) -> tuple[Path, Path]:
     """A panorama seen from midway between the lenses, with the true calibration, and that point's truth."""
-    recording, video, truth = (
-        open_recording(walk / "recording.insv", walk / "camera.yaml"),
-        walk / "360.mp4",
-        walk / "360.txt",
-    )
+    recording = open_recording(walk / "recording.insv", walk / "camera.yaml")
+    video, truth = walk / "360.mp4", walk / "360.txt"
     middle = np.mean([camera.rig_from_camera[:3, 3] for camera in recording.rig.cameras], axis=0)
     side = recording.rig.cameras[0].lens.known_size[1]
-    maps, weights = _tables(recording.rig, middle, distance, (2 * side, side))
+    maps, weights = _remap_tables(recording.rig, middle, distance, (2 * side, side))
     with VideoWriter(video, (2 * side, side), _FPS) as writer:
         for frame in recording.frames():
             parts = [
@@ -71,14 +68,15 @@ def _stitch(walk: Path, distance: float) -> tuple[Path, Path]:
     return video, truth
 
 
-def _tables(
+def _remap_tables(
     rig: Rig, middle: Floats, distance: float, size: tuple[int, int]
 ) -> tuple[list[Floats], list[Floats]]:
+    """For each lens, the pixel that each pixel of the panorama samples, and its weight in the blend."""
     rays = Lens("equirect", (), size).unproject(np.stack(np.meshgrid(*map(np.arange, size)), -1))
     points = (middle + distance * rays).reshape(-1, 3)
-    seen = (c.lens.project(poses.transform(poses.invert(c.rig_from_camera), points)) for c in rig.cameras)
-    front = np.clip(0.5 + rays[..., 2] / _BLEND, 0, 1).astype(np.float32)
-    return [np.nan_to_num(pixels).reshape(*front.shape, 2).astype(np.float32) for pixels in seen], [
-        front,
-        1 - front,
-    ]
+    tables = []
+    for camera in rig.cameras:
+        pixels = camera.lens.project(poses.transform(poses.invert(camera.rig_from_camera), points))
+        tables.append(np.nan_to_num(pixels).reshape(*rays.shape[:2], 2).astype(np.float32))
+    front_weight = np.clip(0.5 + rays[..., 2] / _BLEND, 0, 1).astype(np.float32)
+    return tables, [front_weight, 1 - front_weight]

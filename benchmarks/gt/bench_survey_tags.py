@@ -6,16 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness.measuring import DATA, Row, Skipped
+from benchmarks.harness.measuring import Row, data_set
 from support.surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
 
 _THREE_SIGMA = 14.16  # the chi-square of 3 degrees of freedom that holds 99.73 %
 
 
 def run(every: int = 1) -> list[Row]:
-    if not (DATA / "penncosyvio").is_dir():
-        raise Skipped("the penncosyvio data set is absent")
-    site = penn_site(DATA / "penncosyvio", every)
+    site = penn_site(data_set("penncosyvio"), every)
     detections = detect_each(site, 2.0)
     with tempfile.TemporaryDirectory() as scratch:
         survey, start = write_survey(Path(scratch), measured(site, 0.025), 0.025), time.process_time()

@@ -1,30 +1,28 @@
 """eval_node at 200 Hz, and the cost of its update after a simulated hour."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
 import time
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness.measuring import ROOT, Row, Skipped
+from benchmarks.harness.measuring import ROOT, Row
+from benchmarks.harness.ros import cpu_seconds, printed_figures, require_ros, ros_environment
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 
 RATE, SECONDS = 200, 20
 _TICK = RATE // 2  # poses between updates
-_PATIENCE = 120  # seconds
+_TIMEOUT_S = 120
 
 
 def run() -> list[Row]:
-    if not find_spec("rclpy"):
-        raise Skipped("the ROS 2 workspace is not entered")
+    require_ros()
     with tempfile.TemporaryDirectory() as name:
         (Path(name) / "camera.txt").write_text("740 0 959.5\n0 740 599.5\n0 0 1\n")
         np.save(Path(name) / "depth.npy", np.random.default_rng(0).gamma(6, 0.5, (100, 100)))
@@ -77,16 +75,10 @@ def _hour(folder: Path) -> list[Row]:
 
 
 def _node(folder: Path) -> list[Row]:
-    environment = os.environ | {
-        "FASTRTPS_DEFAULT_PROFILES_FILE": str(ROOT / "config" / "fastdds.xml"),
-        "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
-        "ROS_DOMAIN_ID": str(1 + os.getpid() % 101),
-        "ROS_LOG_DIR": str(folder),
-    }
+    environment = ros_environment() | {"ROS_LOG_DIR": str(folder)}
     command = [sys.executable, "-m", __name__, str(folder)]
     printed = subprocess.run(command, env=environment, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
-    # Fast DDS writes its own warnings to the same stream.
-    (figures,) = (json.loads(line) for line in printed.splitlines() if line.startswith(b"{"))
+    figures = printed_figures(printed)
     return [
         Row("rate of sending, on each of both topics", figures["rate"], "Hz", at_least=0.95 * RATE),
         Row(f"poses paired, of {RATE * SECONDS}", figures["pairs"], at_least=RATE * SECONDS),
@@ -94,11 +86,6 @@ def _node(folder: Path) -> list[Row]:
         Row("longest time between scores", figures["gap"], "s", at_most=1),
         Row("eval_node's share of one core", figures["cpu"], "%", at_most=100),
     ]
-
-
-def _cpu(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def _drive(node: Any, pid: int) -> dict[str, float]:
@@ -125,15 +112,15 @@ def _drive(node: Any, pid: int) -> dict[str, float]:
         while (left := deadline - time.monotonic()) > 0 and not done():
             rclpy.spin_once(node, timeout_sec=min(left, 0.1))
 
-    spin(_PATIENCE, lambda: scores and "sent nothing" in scores[-1][1].status)
+    spin(_TIMEOUT_S, lambda: scores and "sent nothing" in scores[-1][1].status)
     spin(1)
     scores.clear()
-    start, cpu = time.monotonic(), _cpu(pid)
+    start, cpu = time.monotonic(), cpu_seconds(pid)
     for index, pair in enumerate(messages):
         spin(start + index / RATE - time.monotonic())
         for publisher, message in zip(publishers, pair, strict=True):
             publisher.publish(message)
-    took, cpu = time.monotonic() - start, _cpu(pid) - cpu
+    took, cpu = time.monotonic() - start, cpu_seconds(pid) - cpu
     age = max(when - start - (stamp_of(score) / SECOND - 1) for when, score in scores if score.pairs)
     spin(10, lambda: scores[-1][1].pairs == len(messages))
     gap = float(np.diff([when for when, _ in scores]).max())

@@ -4,25 +4,19 @@ import json
 import os
 import tempfile
 import time
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness.measuring import Row, Skipped, data_set
+from benchmarks.harness.measuring import Row, data_set
+from benchmarks.harness.ros import cpu_seconds, require_ros, ros_environment
 
 _HOUR_FPS = 5  # more than the map takes keyframes, so faster frames would not grow it further
 
 
 def run() -> list[Row]:
-    if not find_spec("rclpy"):
-        raise Skipped("the ROS 2 workspace is not entered")
+    require_ros()
     return [*_real_time(), *_an_hour()]
-
-
-def _cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def _raw_bag(data: Path, folder: Path) -> Path:
@@ -44,7 +38,6 @@ def _real_time() -> list[Row]:
     from p365_gt.nodes.specs import gt_spec
 
     data, cores = data_set("rendered-floor"), os.sched_getaffinity(0)
-    domain = {"ROS_DOMAIN_ID": str(1 + os.getpid() % 101)}
     with tempfile.TemporaryDirectory() as scratch:
         output = Path(scratch, "gt")
         node = gt_spec(data / "boards.yaml", output, camera=data / "intrinsics")
@@ -53,14 +46,14 @@ def _real_time() -> list[Row]:
         )
         try:
             os.sched_setaffinity(0, {min(cores)})  # a child inherits it
-            with running([node], Path(scratch), os.environ | domain) as started:
+            with running([node], Path(scratch), ros_environment()) as started:
                 os.sched_setaffinity(0, cores - {min(cores)} or cores)
-                with running([player], Path(scratch), os.environ | domain) as playing:
+                with running([player], Path(scratch), ros_environment()) as playing:
                     while not Path(f"{output}.live").exists() and started["gt_node"].code is None:
                         time.sleep(0.01)
-                    idle = _cpu_seconds(started["gt_node"].pid)
+                    idle = cpu_seconds(started["gt_node"].pid)
                     playing["player"].wait(600)
-                spent = _cpu_seconds(started["gt_node"].pid) - idle
+                spent = cpu_seconds(started["gt_node"].pid) - idle
         finally:
             os.sched_setaffinity(0, cores)
         frames = json.loads((output / "summary.json").read_text())["frames"]

@@ -5,22 +5,20 @@ import os
 import subprocess
 import sys
 import time
-from importlib.util import find_spec
 from typing import Any
 
-from benchmarks.harness.measuring import ROOT, Row, Skipped
+from benchmarks.harness.measuring import ROOT, Row
+from benchmarks.harness.ros import printed_figures, require_ros, ros_environment
 
-PROFILE = ROOT / "build" / "fastdds-loopback.xml"
 FRAMES, RATE, SHAPE = 150, 30, (1200, 1920, 3)
-_PATIENCE = 60  # seconds for the two processes to find each other
+_TIMEOUT_S = 60  # for the two processes to find each other
 
 
 def run() -> list[Row]:
-    if not find_spec("rclpy"):
-        raise Skipped("the ROS 2 workspace is not entered")
+    require_ros()
     rows = []
     for name, reliable in (("best effort", False), ("reliable", True)):
-        figures = _exchange(reliable, str(PROFILE))
+        figures = _exchange(reliable, with_profile=True)
         rows += [
             Row(f"{name}: images that arrive, of {FRAMES}", figures["arrived"], at_least=FRAMES),
             Row(f"{name}: rate of sending", figures["rate"], "Hz", at_least=0.95 * RATE),
@@ -28,29 +26,26 @@ def run() -> list[Row]:
         ]
     return [
         *rows,
-        Row("best effort without the profile: images that arrive", _exchange(False, "")["arrived"]),
+        Row(
+            "best effort without the profile: images that arrive",
+            _exchange(False, with_profile=False)["arrived"],
+        ),
     ]
 
 
-def _exchange(reliable: bool, profile: str) -> dict[str, float]:
-    environment = os.environ | {
-        "FASTRTPS_DEFAULT_PROFILES_FILE": profile,
-        "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
-        "ROS_DOMAIN_ID": str(1 + os.getpid() % 101),
-    }
-    if not profile:
+def _exchange(reliable: bool, with_profile: bool) -> dict[str, float]:
+    environment = ros_environment()
+    if not with_profile:
         del environment["FASTRTPS_DEFAULT_PROFILES_FILE"]
     command = [sys.executable, "-m", __name__, f"/bench_{os.getpid()}", str(reliable)]
-    options: dict[str, Any] = {"env": environment, "cwd": PROFILE.parents[1], "stdout": subprocess.PIPE}
+    options: dict[str, Any] = {"env": environment, "cwd": ROOT, "stdout": subprocess.PIPE}
     with subprocess.Popen([*command, "receive"], **options) as receiver:
         try:
             sent = subprocess.run([*command, "send"], check=True, **options).stdout
         finally:
             receiver.terminate()
         received = receiver.communicate()[0]
-    # Fast DDS writes its own warnings to the same stream.
-    lines = [line for line in (sent + received).splitlines() if line.startswith(b"{")]
-    return {name: value for line in lines for name, value in json.loads(line).items()}
+    return printed_figures(sent + received)
 
 
 def _send(node: Any, topic: str, reliable: bool) -> None:
@@ -63,7 +58,7 @@ def _send(node: Any, topic: str, reliable: bool) -> None:
 
     publisher = node.create_publisher(Image, topic, qos(reliable=reliable))
     pixels = np.random.default_rng(0).integers(0, 256, SHAPE, np.uint8)
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _TIMEOUT_S
     while not publisher.get_subscription_count() and time.monotonic() < deadline:
         time.sleep(0.05)
     time.sleep(1)  # for the subscriber to have found us too
@@ -99,7 +94,7 @@ def _receive(node: Any, topic: str) -> None:
 def _main(topic: str, reliable: str, role: str) -> None:
     from rclpy.node import Node
 
-    from p365_core.ros import node as running
+    from p365_core.ros.node import run as run_node
 
     def make_node() -> Node:
         node = Node(role)
@@ -109,7 +104,7 @@ def _main(topic: str, reliable: str, role: str) -> None:
             _receive(node, topic)
         return node
 
-    running.run(make_node)
+    run_node(make_node)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+import time
 from pathlib import Path
 
 import rclpy
@@ -41,12 +42,14 @@ class _Watcher:
 
     def __init__(self) -> None:
         self.node, self._last = rclpy.create_node("demo"), ""
+        self.has_final_score = False
         self.node.create_subscription(Score, SCORE, self._on_score, qos())
         self.node.create_subscription(Image, names.view_topic("user"), lambda _: None, qos(reliable=False))
 
     def _on_score(self, score: Score) -> None:
         line = score.status.partition(":")[0].partition(";")[0]
         if score.flow_auc >= 0:
+            self.has_final_score = not score.provisional
             kind = "live " if score.provisional else "final"
             figures = f"Flow AUC {score.flow_auc:.2f}, ATE {1000 * score.ate_rmse:.1f} mm"
             line = f"{kind} {score.pairs:3d} poses: {figures}"
@@ -73,7 +76,8 @@ def main(folder: Path) -> None:
             rclpy.spin_once(watcher.node, timeout_sec=0.2)
             _check(processes)
     _check(processes)
-    for _ in range(20):  # the final score
+    deadline = time.monotonic() + 10
+    while not watcher.has_final_score and time.monotonic() < deadline:
         rclpy.spin_once(watcher.node, timeout_sec=0.02)
     rclpy.shutdown()
     print_error(folder / "walk/truth.txt", folder / "gt")

@@ -13,7 +13,7 @@ import cv2
 from offline import p365
 
 _ROOT = Path(__file__).resolve().parents[2]
-_PICTURE, _MOST_BYTES = _ROOT / "docs" / "report.jpg", 200_000
+_PICTURE, _MAX_BYTES = _ROOT / "docs" / "report.jpg", 200_000
 _FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --hide-scrollbars --virtual-time-budget=5000 "
@@ -57,7 +57,7 @@ def _as_jpeg(shot: Path) -> bytes:
     for quality in range(90, 0, -5):
         settings = [cv2.IMWRITE_JPEG_QUALITY, quality, cv2.IMWRITE_JPEG_OPTIMIZE, 1]
         jpeg = cv2.imencode(".jpg", image[: last + 20], settings)[1].tobytes()
-        if len(jpeg) < _MOST_BYTES:
+        if len(jpeg) < _MAX_BYTES:
             break
     return jpeg
 

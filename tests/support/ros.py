@@ -24,7 +24,7 @@ import pytest
 from p365_core.ros.specs import NodeSpec, Process
 from support import CHECKOUT
 
-PATIENCE = 120.0  # seconds: only a failing test ever waits this long
+TIMEOUT_S = 120.0  # only a failing test ever waits this long
 
 
 @cache
@@ -45,7 +45,7 @@ def require(*modules):
             pytest.skip(f"{module} is not installed: the ROS 2 wheels lack it")
 
 
-def wait_until(condition, what="the condition", timeout=PATIENCE):
+def wait_until(condition, what="the condition", timeout=TIMEOUT_S):
     """Returns the first true value of `condition()`."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
@@ -130,7 +130,7 @@ class Graph:
         self._excused.add(process)
         if how == signal.SIGKILL and process.code is None:
             _kill(process.pid)
-        return process.stop(how, PATIENCE)
+        return process.stop(how, TIMEOUT_S)
 
     def wait_for_exit(self, process):
         """Returns the exit code of a process that ends by itself."""
@@ -138,7 +138,7 @@ class Graph:
         self.wait_until(lambda: process.code is not None, "a process to end")
         return process.code
 
-    def wait_until(self, condition, what="the condition", timeout=PATIENCE):
+    def wait_until(self, condition, what="the condition", timeout=TIMEOUT_S):
         """Fails at once if a process fails meanwhile, or a callback of the probe raises."""
 
         def checked():

@@ -103,7 +103,7 @@ def corridor_site(boards, pitch, seed, there_and_back):
 
 
 def pose_errors(truth, estimate):
-    probes = np.vstack([np.eye(3), -np.eye(3)]) * 1e-3  # settle the turn about a straight path
+    probes = np.vstack([np.eye(3), -np.eye(3)]) * 1e-3  # fix the rotation about a straight path
     fit = poses.rigid_fit(*(poses.transform(p, probes).reshape(-1, 3) for p in (truth, estimate)))
     errors = poses.invert(truth) @ fit @ estimate
     return np.linalg.norm(errors[:, :3, 3], axis=1), np.degrees(poses.angle(errors))
