@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from p365_calib.mocap.calibrate import calibrate_mocap
-from p365_calib.verification.centres import centre_rays
-from p365_calib.verification.measuring import measure
+from p365_calib.verification.measuring import centre_rays, measure
 from p365_calib.verification.pipeline import verify_calibration
 from p365_calib.verification.report import binned
 from p365_core.formats.bags.writer import write_pose_bag

@@ -64,7 +64,7 @@ def _ruler(path):
 
 
 def _exposures(path):
-    return np.asarray(optional("p365_calib.photometric.files").read_exposures(path)).tolist()
+    return np.asarray(optional("p365_calib.photometric.response").read_exposures(path)).tolist()
 
 
 _STAMPS = [f"1700000000.{step * 25 + 10:03d}" for step in range(6)]

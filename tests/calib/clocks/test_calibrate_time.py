@@ -62,16 +62,15 @@ def test_drift(tmp_path, seconds):
 def test_a_drift_that_no_clock_has_is_warned_of(tmp_path):
     nominal = tracked(lambda seconds: waved(seconds * 30 / 29.97), 25)
     summary = calibrate_time(*files(tmp_path, nominal, felt(waved, 25, rate=50))[::-1])
-    assert (
-        summary["drift"] == pytest.approx(1e-3, abs=5e-5) and "nominal frame rate" in summary["warnings"][0]
-    )
+    assert summary["drift"] == pytest.approx(1e-3, abs=5e-5)
+    assert summary["warning_codes"][0] == "clock_drift_implausible"
 
 
 def test_a_clock_that_jumps_is_reported(tmp_path):
     steady = tracked(waved, 40)
     jumped = Trajectory(steady.stamps + (steady.stamps > 28e9) * 100_000_000, steady.world_from_body)
-    (warning,) = calibrate_time(*files(tmp_path, jumped, felt(waved, 40, rate=50))[::-1])["warnings"]
-    assert "does not hold throughout" in warning
+    summary = calibrate_time(*files(tmp_path, jumped, felt(waved, 40, rate=50))[::-1])
+    assert summary["warning_codes"] == ["clock_jump"]
 
 
 def test_two_imus(tmp_path):
@@ -94,10 +93,12 @@ def test_the_sensors_of_one_bag(tmp_path):
     assert calibrate_time(tmp_path / "poses.txt", path)["offset"] == pytest.approx(0.25, abs=1e-3)
     assert [source.kind for source in identify_both(imu, path)] == ["imu", "video"]
     assert [source.kind for source in identify_both(path / "../bag", imu)] == ["video", "imu"]
-    assert "the same imu" in calibrate_time(imu, imu)["warnings"][0]
+    assert calibrate_time(imu, imu)["warning_codes"][0] == "same_sensor_twice"
     write_rig(rig := tmp_path / "rig.yaml", replace(Rig.single(LENS), imu=Imu(topic="/another")))
-    calibrate_time(tmp_path / "poses.txt", imu, [str(rig)], rig_output=rig)
-    assert load_rig(rig).imu.topic == "/imu"
+    with pytest.raises(InputError, match="its own input"):
+        calibrate_time(tmp_path / "poses.txt", imu, [str(rig)], rig_output=rig)
+    calibrate_time(tmp_path / "poses.txt", imu, [str(rig)], rig_output=tmp_path / "with_imu.yaml")
+    assert load_rig(tmp_path / "with_imu.yaml").imu.topic == "/imu"
 
 
 @pytest.mark.parametrize("given", ["", "trajectory.txt", "sensors/side_eye.txt"])

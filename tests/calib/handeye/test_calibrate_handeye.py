@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 
 from p365_calib.handeye.pipeline import calibrate_handeye
-from p365_calib.handeye.solve import calibrate
+from p365_calib.handeye.solve import HandEyeProblem, HandEyeState, calibrate
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.warnings import recorded
+from p365_core.sync.clock import Clock
 from p365_eval import evaluate
+from support.differences import central_differences
 from support.inertial_walks import degrees_between, delayed, tracked, turntable, waved
 from support.report_pages import Page
 
@@ -60,16 +63,32 @@ def test_numbered_poses_pair_by_number(tmp_path):
         write_tum(tmp_path / f"{name}.txt", trajectory)
     summary = calibrate_handeye(tmp_path / "hand.txt", tmp_path / "eye.txt")
     assert np.allclose(pose_of(summary["hand_from_eye"]), HAND_FROM_EYE, atol=1e-6)
-    assert summary["offset"] == 0 and "same number" in summary["warnings"][0]
+    assert summary["offset"] == 0 and summary["warning_codes"][0] == "handeye_paired_by_number"
     with pytest.raises(InputError, match=r"hand\.txt.*only count poses"):
         calibrate_handeye(tmp_path / "hand.txt", tmp_path / "timed.txt")
 
 
-def test_a_misprinted_target_is_warned_of(caplog):
+def test_a_misprinted_target_is_warned_of():
     hand, eye = streams()
     eye.world_from_body[:, :3, 3] /= 1.05
-    calibrate(hand, eye)
-    assert "travels 1.05" in caplog.text
+    with recorded() as notices:
+        calibrate(hand, eye)
+    assert notices[0].code == "handeye_scale" and "travels 1.05" in notices[0].message
+
+
+@pytest.mark.parametrize(("hand_rate", "eye_rate"), [(100, 24), (24, 100)])
+def test_the_jacobian_matches_finite_differences(hand_rate, eye_rate):
+    hand = tracked(waved, 6, hand_rate, 0)
+    eye = tracked(lambda t: TARGET_FROM_BASE @ waved(t) @ HAND_FROM_EYE, 4, eye_rate, 0, start=1.003)
+    state = HandEyeState(HAND_FROM_EYE, poses.invert(TARGET_FROM_BASE), Clock())
+    problem = HandEyeProblem(hand, eye, state.clock, free_offset=True)
+    expected = central_differences(lambda step: problem.linearise(problem.update(state, step)).residuals, 13)
+    jacobian = problem.linearise(state).jacobian
+    assert np.allclose(jacobian[..., :12], expected[..., :12], atol=1e-4)
+    # The offset's column is itself a difference, over a longer step, and is one-sided at the stream's ends.
+    assert np.allclose(
+        jacobian[1:-1, :, 12], expected[1:-1, :, 12], atol=0.02 * np.abs(expected[..., 12]).max()
+    )
 
 
 def test_refusals():

@@ -42,13 +42,13 @@ def photometric(
 
 def _describe(summary: dict[str, Any], output: Path) -> str:
     lines = []
-    if found := summary["response"]:
-        low, high = found["levels"]
+    if figures := summary["response"]:
+        low, high = figures["levels"]
         lines.append(
-            f"Response  {output / 'pcalib.txt'}: levels {low} to {high}, error {found['error_levels']:.2f}"
+            f"Response  {output / 'pcalib.txt'}: levels {low} to {high}, error {figures['error_levels']:.2f}"
         )
-    if found := summary["vignette"]:
+    if figures := summary["vignette"]:
         lines.append(
-            f"Vignette  {output / 'vignette.png'}: down to {found['darkest']:.0%}, +- {found['sigma']:.2%}"
+            f"Vignette  {output / 'vignette.png'}: down to {figures['darkest']:.0%}, +- {figures['sigma']:.2%}"
         )
     return "\n".join([*lines, f"Report    {output / 'report.html'}"])

@@ -1,4 +1,4 @@
-"""`p365 verify`."""
+"""`p365 verify`: an independent check of a camera-to-mocap calibration."""
 
 import json
 from pathlib import Path

@@ -1,1 +1,1 @@
-"""Calibrating brightness: a camera's response, and its vignette."""
+"""`p365 calibrate photometric`: a camera's inverse response and its vignette, in TUM monoVO's files."""

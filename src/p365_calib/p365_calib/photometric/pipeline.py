@@ -1,25 +1,37 @@
-"""From an exposure sweep and a film of a wall to TUM monoVO's photometric calibration."""
+"""`p365 calibrate photometric`, from an exposure sweep and a recording of a wall to its files and report."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import cv2
+import numpy as np
+
 from p365_calib.footage import Footage, SolvedSequence, frames_with_progress
-from p365_calib.photometric import files
-from p365_calib.photometric.report import figures, sections
-from p365_calib.photometric.response import Response, fit_response, sample_patches
-from p365_calib.photometric.vignette import fit_vignette
+from p365_calib.photometric.response import (
+    Response,
+    find_exposures,
+    fit_response,
+    read_exposures,
+    read_response,
+    sample_patches,
+    write_response,
+)
+from p365_calib.photometric.vignette import Vignette, fit_vignette, write_vignette
 from p365_calib.results import make_summary, write_summary
 from p365_capture.recordings.recording import Recording, open_streams
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Floats
-from p365_core.runtime import warnings as notices
+from p365_core.report import blocks, charts
+from p365_core.report.blocks import Html, counted, number
+from p365_core.report.plots import image_chart
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output import reserve
+from p365_core.runtime.output import ResultFolder, reserve
 from p365_core.runtime.output_kinds import PHOTOMETRIC
 from p365_core.runtime.terminal import progress
+from p365_core.runtime.warnings import recorded, warning_fields
 from p365_core.sensors.rig import Rig
 from p365_gt.knowledge import Knowledge
 from p365_gt.pipeline.options import plain_settings
@@ -29,7 +41,7 @@ RESPONSE_FILE, VIGNETTE_FILE = "pcalib.txt", "vignette.png"
 
 @dataclass(frozen=True, eq=False)
 class Photometry:
-    """`response` is the light at each grey level, and `vignette` each pixel's share of it."""
+    """The inverse `response` (256,), the `vignette` (height, width) if measured, and photometric.json."""
 
     response: Floats
     vignette: Floats | None
@@ -46,46 +58,31 @@ def calibrate_photometric(
     use: Sequence[str] = (),
     output: AnyPath | None = None,
 ) -> Photometry:
-    """As `p365 calibrate photometric`. Raises InputError, or UnsolvableError if the images will not do."""
+    """Run `p365 calibrate photometric`. `sweep` is a recording, or an earlier pcalib.txt.
+
+    Raises InputError for bad input, and UnsolvableError if the images do not determine the result.
+    """
     settings, path = plain_settings(locals()), Path(sweep)
+    has_response = path.suffix == ".txt"
+    if (wall is None) != (boards is None) or (wall is None and (camera or has_response)):
+        raise InputError.at("--wall and --boards", "the vignette needs both", "Give them, with --camera.")
+    if exposures is not None and has_response:
+        raise InputError.at("--exposures", f"{path} is a response, not a sweep", "Leave it out.")
     with reserve(output, PHOTOMETRIC, [sweep, exposures, wall, boards, camera]) as destination:
-        with notices.collected(every_thread=True) as warnings:
-            if (wall is None) != (boards is None) or (wall is None and (camera or path.suffix == ".txt")):
-                raise InputError.at(
-                    "--wall and --boards", "the vignette needs both", "Give them, with --camera."
-                )
-            if exposures is not None and path.suffix == ".txt":
-                raise InputError.at("--exposures", f"{path} is a response, not a sweep", "Leave it out.")
-            filmed = (
-                None
-                if wall is None or boards is None
-                else (_open_wall(Path(wall), camera, use), load_boards(boards))
-            )
-            response = None if path.suffix == ".txt" else _response(path, exposures, use)
-            curve = response.curve if response else files.read_response(path)
-            vignette = None
-            if filmed:
-                (footage, recording), board_set = filmed
-                track = SolvedSequence.of(footage.sequences(board_set)[0], board_set, Knowledge())
-                vignette = fit_vignette(frames_with_progress(recording, "Sampling"), track, curve)
-            summary = make_summary(figures(response, vignette), settings, warnings)
+        with recorded(every_thread=True) as notices:
+            # The wall's files are opened first, so that a fault in them shows before the sweep is read.
+            opened = None if wall is None else _open_wall(Path(wall), camera, use)
+            board_set = None if boards is None else load_boards(boards)
+            response = None if has_response else _measure_response(path, exposures, use)
+            curve, vignette = response.curve if response else read_response(path), None
+            if opened and board_set:
+                footage, recording = opened
+                solved = SolvedSequence.of(footage.sequences(board_set)[0], board_set, Knowledge())
+                vignette = fit_vignette(frames_with_progress(recording, "Sampling"), solved, curve)
+        summary = make_summary(_figures(response, vignette), settings, [notice.message for notice in notices])
+        summary |= warning_fields(notices)
         if destination:
-            with destination.staged() as folder:
-                files.write_response(folder / RESPONSE_FILE, curve)
-                if vignette:
-                    files.write_vignette(folder / VIGNETTE_FILE, vignette.image)
-                elif (destination.path / VIGNETTE_FILE).exists():
-                    cause = f"its {VIGNETTE_FILE} would not match the new response"
-                    raise InputError.at(
-                        destination.path, cause, "Give --wall too, or choose another output path."
-                    )
-                write_summary(
-                    folder,
-                    PHOTOMETRIC.main_file,
-                    summary,
-                    "Photometric calibration",
-                    sections(curve, response, vignette),
-                )
+            _write(destination, summary, curve, response, vignette)
     return Photometry(curve, vignette.image if vignette else None, summary)
 
 
@@ -93,23 +90,83 @@ def _open_wall(path: Path, camera: Rig | AnyPath | None, use: Sequence[str]) -> 
     footage = Footage.open(path, camera, use)
     if not isinstance(footage.source, Recording):
         raise InputError.at(path, "a table of detections holds no brightness", "Give the images.")
-    _check_one(path, [each.name for each in footage.cameras])
+    _check_one_camera(path, [each.name for each in footage.cameras])
     return footage, footage.source
 
 
-def _check_one(path: Path, names: Sequence[str]) -> None:
+def _check_one_camera(path: Path, names: Sequence[str]) -> None:
     if len(names) > 1:
         raise InputError.at(path, f"it has several cameras ({', '.join(names)})", "Choose one with --use.")
 
 
-def _response(path: Path, exposures: AnyPath | None, use: Sequence[str]) -> Response:
+def _measure_response(path: Path, exposures: AnyPath | None, use: Sequence[str]) -> Response:
+    """Read the sweep and its exposures, and fit the response."""
     streams = open_streams(path)
     streams = open_streams(path, use) if len(streams) > 1 else streams
-    _check_one(path, [stream.name for stream in streams])
-    listed = files.exposures_beside(path) if exposures is None else Path(exposures)
-    times, images = files.read_exposures(listed), (image for _, image in streams[0].read(False))
+    _check_one_camera(path, [stream.name for stream in streams])
+    exposure_file = find_exposures(path) if exposures is None else Path(exposures)
+    times, images = read_exposures(exposure_file), (image for _, image in streams[0].read(False))
     patches = sample_patches(progress(images, f"Sampling {path.name}", streams[0].length))
     if len(times) != patches.shape[1]:
         cause = f"it has {len(times)} exposures, for the {patches.shape[1]} images of {path}"
-        raise InputError.at(listed, cause, "Give one for each image, in order.")
+        raise InputError.at(exposure_file, cause, "Give one for each image, in order.")
     return fit_response(patches, times)
+
+
+def _write(
+    destination: ResultFolder,
+    summary: dict[str, Any],
+    curve: Floats,
+    response: Response | None,
+    vignette: Vignette | None,
+) -> None:
+    """Write the result's folder, unless it holds a vignette that was measured with another response."""
+    if not vignette and (destination.path / VIGNETTE_FILE).exists():
+        cause = f"its {VIGNETTE_FILE} would not match the new response"
+        raise InputError.at(destination.path, cause, "Give --wall too, or choose another output path.")
+    figures = [_response_chart(curve, response), *(_vignette_charts(vignette) if vignette else [])]
+    content = [blocks.section("Response and vignette", blocks.columns(*figures))]
+    with destination.staged() as folder:
+        write_response(folder / RESPONSE_FILE, curve)
+        if vignette:
+            write_vignette(folder / VIGNETTE_FILE, vignette.image)
+        write_summary(folder, PHOTOMETRIC.main_file, summary, "Photometric calibration", content)
+
+
+def _figures(response: Response | None, vignette: Vignette | None) -> dict[str, Any]:
+    return {
+        "response": response and {"levels": list(response.levels), "error_levels": response.rms},
+        "vignette": vignette
+        and {
+            "frames": vignette.frames,
+            "coverage": vignette.coverage,
+            "error_levels": vignette.rms,
+            "sigma": float(np.nanmedian(vignette.sigmas)),
+            "darkest": float(vignette.image.min()),
+        },
+    }
+
+
+def _response_chart(curve: Floats, response: Response | None) -> Html:
+    line = charts.trace(np.column_stack([np.arange(len(curve)), curve]), "lines", line={"color": charts.BLUE})
+    layout = {"xaxis": charts.axis("Grey level"), "yaxis": charts.axis("Light (0 to 255)")}
+    caption = "As given."
+    if response:
+        low, high = response.levels
+        caption = f"Measured from level {low} to {high}, with an error of {number(response.rms)} levels."
+    return blocks.figure("Inverse response", charts.chart([line], layout, 400), caption)
+
+
+def _vignette_charts(vignette: Vignette) -> list[Html]:
+    """Maps of the light that is lost and of its uncertainty, in per cent."""
+    size, (rows, cols) = vignette.image.shape[::-1], vignette.sigmas.shape
+    lost = 100 - 100 * cv2.resize(vignette.image, (3 * cols, 3 * rows), interpolation=cv2.INTER_AREA)
+    source = f"From {counted(vignette.frames, 'frame')}, with an error of {number(vignette.rms)} levels."
+    maps = [
+        ("Light lost to the vignette", lost, source),
+        ("Uncertainty", 100 * vignette.sigmas, f"The plane covered {vignette.coverage:.0%} of the image."),
+    ]
+    return [
+        blocks.figure(title, image_chart(size, values, float(np.nanmax(values)), "%"), caption)
+        for title, values, caption in maps
+    ]

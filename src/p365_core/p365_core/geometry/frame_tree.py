@@ -29,12 +29,9 @@ class _Link:
             return self.parent_from_child[index]
         before, after = self.parent_from_child[index - 1 : index + 1]
         fraction = (stamp - self.stamps[index - 1]) / (self.stamps[index] - self.stamps[index - 1])
-        rotation = poses.rotation_from_vector(
-            fraction * poses.vector_from_rotation(poses.invert(before) @ after)
-        )
-        return poses.compose(
-            before[:3, :3] @ rotation, (1 - fraction) * before[:3, 3] + fraction * after[:3, 3]
-        )
+        change = fraction * poses.vector_from_rotation(poses.invert(before) @ after)
+        position = (1 - fraction) * before[:3, 3] + fraction * after[:3, 3]
+        return poses.compose(before[:3, :3] @ poses.rotation_from_vector(change), position)
 
 
 class FrameTree:
@@ -45,7 +42,7 @@ class FrameTree:
         self._links: dict[str, _Link] = {}
 
     def add(self, parent: str, child: str, parent_from_child: Floats, stamp: int | None) -> None:
-        """Record a link's pose (4, 4). Without a stamp the link is fixed. A new parent replaces the old one."""
+        """Record a link's pose (4, 4), fixed if it has no stamp. A new parent replaces the old one."""
         link = self._links.get(child)
         if link is None or stamp is None or link.fixed or link.parent != parent:
             link = self._links[child] = _Link(parent, fixed=stamp is None)

@@ -1,4 +1,4 @@
-"""A lens: the mapping between rays in a camera's optical frame (x right, y down, z forward) and its pixels."""
+"""A lens: the mapping between rays in the optical frame (x right, y down, z forward) and pixels."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ class Lens:
         return self.parameters[names.index("cx")], self.parameters[names.index("cy")]
 
     def project(self, points: ArrayLike) -> Floats:
-        """The pixels (..., 2) of points (..., 3) in the optical frame, or NaN where the model does not hold."""
+        """The pixels (..., 2) of points (..., 3) in the optical frame. NaN where the model fails."""
         return _project(self.packed, points, False)[0]
 
     def point_jacobian(self, points: ArrayLike) -> Floats:
@@ -158,9 +158,9 @@ def _project(packed: Floats, points: ArrayLike, with_jacobian: bool) -> tuple[Fl
 
 
 def _widest_angle(packed: Floats) -> float:
-    """The angle from the axis, in radians, up to which the image radius grows. Beyond it the image folds back.
+    """The angle from the axis, in radians, up to which the image radius grows.
 
-    Twelve directions are tested, since tangential distortion is not symmetric.
+    Beyond it the image folds back. Twelve directions are tested, as tangential terms are not symmetric.
     """
     limit = 89.9 if packed[projection.FAMILY] == projection.PINHOLE else 179.9
     angles = np.radians(np.arange(0, limit + 0.05, 0.1))

@@ -95,7 +95,8 @@ class OffsetState:
     def jacobian(self, pairs: RotationPairs, with_drift: bool, b_in_a: Floats | None = None) -> Floats:
         """The residuals' derivative (n, 3, 7 or 8) by mounting, excess rate, lag and perhaps drift.
 
-        The mounting is perturbed on the left. `b_in_a` (n, 3) replaces B's vectors in A's axes.
+        The mounting is perturbed on the left. `b_in_a` (n, 3) replaces B's vectors in A's axes. The
+        drift's column ignores that an interval stretches, which is small over a long overlap.
         """
         columns = [
             poses.skew(pairs.b @ self.a_from_b.T if b_in_a is None else b_in_a),

@@ -53,7 +53,7 @@ class Layout:
         return np.column_stack([_UNIT_SQUARE * self.size, np.zeros(4)])
 
     def is_black_square(self, col: int, row: int) -> bool:
-        """Whether a ChArUco square is black. A `legacy` board (before OpenCV 4.6) with even rows starts white."""
+        """Whether a ChArUco square is black. Before OpenCV 4.6 (`legacy`), an even `rows` began white."""
         return (col + row) % 2 == int(self.legacy and self.rows % 2 == 0)
 
     @cached_property

@@ -32,7 +32,7 @@ class Pattern:
 
 
 def marker_cells(board: Board) -> Bools:
-    """Each marker's cells (markers, side, side) with its border, upright on the board, before any inversion."""
+    """The markers' cells (markers, side, side) with borders, upright on the board, before any inversion."""
     layout = board.layout
     bits = np.array([aruco.marker_bits(layout.dictionary, marker) for marker in board.ids])
     border = (layout.border_bits, layout.border_bits)

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation, Slerp
 
 from p365_core import Trajectory, UnsolvableError
 from p365_core.geometry import poses
-from p365_core.geometry.trajectory import can_interpolate, gap_free_steps, interpolate, median_step
-from p365_core.sync.pose_streams import find_offset
-from support.walks import START, changed, noisy, part, pose, stamps_at, walk, walk_at
+from p365_core.geometry.trajectory import gap_free_steps
+from p365_core.sync.pose_streams import PoseStream, candidate_offsets, find_offset
+from support.walks import changed, noisy, part, pose, stamps_at, walk, walk_at
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.0123, -0.4567, 3.21, -1.7e9])
@@ -46,20 +45,27 @@ def test_an_offset_in_doubt_is_refused(first, second, cause):
         find_offset(first, second or first, ["rotation"])
 
 
-def test_interpolation_is_linear_and_slerp():
-    path, times = walk(5, 2), np.array([0, 0.1, 1.5, 3.33, 4.5])
-    found = interpolate(path, stamps_at(times))
-    slerp = Slerp(np.arange(10) / 2, Rotation.from_matrix(path.world_from_body[:, :3, :3]))
-    assert np.allclose(found[:, :3, :3], slerp(times).as_matrix())
-    assert np.allclose(found[:, 0, 3], np.interp(times, np.arange(10) / 2, path.positions[:, 0]))
+def test_translation_serves_where_nothing_rotates():
+    path = walk(30, 30)
+    sliding = Trajectory(path.stamps, poses.compose(np.eye(3), path.positions))
+    late = changed(sliding, delay=1.25)
+    assert find_offset(sliding, late).nanoseconds / 1e9 == pytest.approx(-1.25, abs=5e-4)
+    assert len(list(candidate_offsets(sliding, [late]))) == 1
+    assert len(list(candidate_offsets(path, [changed(path, delay=1.25)]))) == 2
 
 
-def test_gaps_lost_rows_and_ends_are_out_of_reach():
-    stamps = np.array([0, 10, 20, 40, 50, 100, 110, 120])
-    wanted = np.array([-1, 0, 5, 15, 30, 70, 100, 120, 121])
-    found = can_interpolate(stamps, gap_free_steps(stamps, lost=np.array([12])), wanted)
-    assert wanted[found].tolist() == [0, 5, 30, 100, 120]
+def test_a_stream_covers_its_steps_and_the_edges_of_its_gaps():
+    path = walk_at(np.array([0.0, 0.1, 0.2, 1.0, 1.1]))
+    stream = PoseStream(path, gap_free_steps(path.stamps), tolerance=1_000_000)
+    stamps = stamps_at(np.array([-0.01, 0.05, 0.2005, 0.5, 1.1]))
+    assert stream.covers(stamps).tolist() == [False, True, True, False, True]
+    assert np.allclose(stream.at(stamps)[[2, 3]], path.world_from_body[2])
 
 
-def test_bursts_do_not_set_the_usual_step():
-    assert median_step(START + np.cumsum(np.tile([1000, 1, 1], 50))) == 1000
+def test_cubic_interpolation_follows_a_slow_stream_more_closely():
+    path, truth = walk(10, 10), walk_at(np.arange(1.03, 9, 0.1))
+    stream = PoseStream(path, gap_free_steps(path.stamps), tolerance=0)
+    linear, cubic = (
+        np.abs(at(truth.stamps) - truth.world_from_body).max() for at in (stream.at, stream.cubic_at)
+    )
+    assert cubic < linear / 4

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_calib.photometric.files import read_exposures
 from p365_calib.photometric.pipeline import calibrate_photometric
+from p365_calib.photometric.response import read_exposures
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import write_rig
 from p365_core.runtime.errors import InputError, UnsolvableError
