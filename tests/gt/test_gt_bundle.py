@@ -158,7 +158,7 @@ def test_a_sightings_information_is_that_of_its_points(everything):
         return lens.project(poses.transform(pose[0] @ poses.exp(twist), points)).ravel()
 
     jacobian = np.array([(pixels(step) - pixels(-step)) / 2e-6 for step in 1e-6 * np.eye(6)]).T
-    root = linearise_sightings(seen.observed(estimate.lenses), which, pose)[0][0, :, :6]
+    root = linearise_sightings(seen.packed(estimate.lenses), which, pose)[0][0, :, :6]
     np.testing.assert_allclose(root.T @ root, jacobian.T @ jacobian, rtol=1e-5, atol=1e-2)
 
 

@@ -24,7 +24,7 @@ from p365_core.runtime.errors import UnsolvableError
 from p365_core.sensors.lens import Lens
 from p365_core.targets.board import BoardSet
 from p365_gt.knowledge import Knowledge
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
 

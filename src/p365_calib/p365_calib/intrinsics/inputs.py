@@ -22,7 +22,7 @@ from p365_core.sensors.rig import UNPLACED, Camera, Rig
 from p365_core.targets.aruco import Detections, MarkerDetector
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.reading import holds_images
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 from p365_gt.observations.sightings import Sightings, concatenate
 
 ImageSize = tuple[int, int]  # width and height

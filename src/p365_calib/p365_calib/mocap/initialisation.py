@@ -10,8 +10,7 @@ import numpy as np
 from p365_calib.mocap.chain import Chain, Normal
 from p365_calib.mocap.session import PairedSightings
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats
-from p365_gt.solving.groups import spread_evenly
+from p365_core.geometry.arrays import Floats, subsample_groups
 
 _CANDIDATES, _DRAWS = 30, 300
 _ROUNDS = 10
@@ -30,7 +29,7 @@ class Points:
 
     @classmethod
     def of(cls, pairs: PairedSightings) -> Points:
-        pairs = pairs[spread_evenly(pairs.sightings.cameras, _MOST_SIGHTINGS)]
+        pairs = pairs[subsample_groups(pairs.sightings.cameras, _MOST_SIGHTINGS)]
         seen = pairs.sightings
         flat, starts = (
             seen.points[seen.rows(np.arange(len(seen))), :2].astype(float),

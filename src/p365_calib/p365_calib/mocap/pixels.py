@@ -32,7 +32,7 @@ def point_counts(seen: Sightings) -> Floats:
 
 def image_errors(seen: Sightings, lenses: Sequence[Lens], camera_from_board: Floats) -> Floats:
     """Each sighting's RMS distance in pixels (Eq. 8), over the observations that are fitted."""
-    squares = linearise_sightings(seen.observed(lenses, _NO_KNEE), np.arange(len(seen)), camera_from_board)[2]
+    squares = linearise_sightings(seen.packed(lenses, _NO_KNEE), np.arange(len(seen)), camera_from_board)[2]
     return np.asarray(np.sqrt(squares / point_counts(seen)))
 
 
@@ -96,7 +96,7 @@ class Pixels:
     def _parts(self, chain: Chain, lenses: list[Lens], stretches: int) -> Iterator[Normal]:
         """The normal equations of each camera's sightings, cut into so many stretches."""
         seen, size = self.pairs.sightings, len(chain.columns())
-        observed, camera_from_board = seen.observed(lenses, self.knee), chain.camera_from_board(self.pairs)
+        observed, camera_from_board = seen.packed(lenses, self.knee), chain.camera_from_board(self.pairs)
         by_chain = self._twist_jacobians(chain, camera_from_board)
         for camera in np.unique(seen.cameras).tolist():
             blocks, steps = [0, 1 + camera, chain.clock_block], None

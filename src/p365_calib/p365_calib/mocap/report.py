@@ -18,13 +18,12 @@ from p365_calib.mocap.session import MocapSession, PairedSightings
 from p365_calib.mocap.solve import Solution
 from p365_calib.results import image_size
 from p365_core.formats.calibration.rig_file import pose_as_dict
-from p365_core.geometry.arrays import Floats
+from p365_core.geometry.arrays import Floats, subsample_groups
 from p365_core.geometry.stamps import SECOND
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, write_page
 from p365_core.report.plots import ErrorField, field_chart
 from p365_gt.results.residuals import residuals_at
-from p365_gt.solving.groups import spread_evenly
 
 
 def _sigmas(solution: Solution, block: int) -> dict[str, float]:
@@ -100,7 +99,7 @@ def write_report(path: Path, solution: Solution, summary: dict[str, Any]) -> Non
 
 def error_timeline(session: MocapSession, pairs: PairedSightings, errors: Floats) -> Html:
     seen, traces = pairs.sightings, []
-    shown = spread_evenly(seen.cameras, _MOST_SIGHTINGS)
+    shown = subsample_groups(seen.cameras, _MOST_SIGHTINGS)
     points = np.column_stack([pairs.elapsed if session.timed else seen.frames, errors])
     for index, camera in enumerate(session.sequence.cameras):
         marker = {"size": 4 if len(shown) > 100 else 8, "color": COLOURS[index % len(COLOURS)]}
@@ -167,7 +166,7 @@ def _transforms(summary: dict[str, Any]) -> Html:
 
 def _fields(solution: Solution) -> Html:
     seen, camera_from_board = solution.pairs.sightings, solution.chain.camera_from_board(solution.pairs)
-    shown, figures = spread_evenly(seen.cameras, _MOST_SIGHTINGS), []
+    shown, figures = subsample_groups(seen.cameras, _MOST_SIGHTINGS), []
     top = max(3 * float(np.median(solution.errors)), 0.001)
     for index, (camera, lens) in enumerate(
         zip(solution.session.sequence.cameras, solution.lenses, strict=True)

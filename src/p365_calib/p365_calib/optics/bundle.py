@@ -93,7 +93,7 @@ def _linearised(views: Views, state: State, unknowns: Unknowns) -> Linearised:
     which, sigmas = np.arange(len(views)), views.sigmas
     steps = state.lenses[0].parameter_steps[None] if unknowns.free[state.columns.lens].any() else None
     roots, costs, _ = linearise_sightings(
-        views.sightings.observed(state.lenses), which, state.camera_from_board(views), steps
+        views.sightings.packed(state.lenses), which, state.camera_from_board(views), steps
     )
     return Linearised(which, roots / sigmas[:, None, None], costs / sigmas**2)
 

@@ -2,7 +2,9 @@
 
 import hashlib
 import os
+import sys
 from collections.abc import Callable
+from dataclasses import is_dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -50,13 +52,18 @@ def _compile(function: Function, **options: bool) -> Function:
 
 
 def _source_files(function: Callable[..., Any]) -> frozenset[str]:
-    """The function's file and those of all kernels that its module can reach."""
+    """The files that a kernel's machine code depends on.
+
+    They are its own, those of the kernels that its module can reach, and those of the settings that it
+    imports: numba compiles a global number in as a constant.
+    """
     if function.__module__ not in _sources:
         imported = [item for item in function.__globals__.values() if numba.extending.is_jitted(item)]
         files = [_sources.get(item.py_func.__module__, frozenset()) for item in imported]
-        _sources[function.__module__] = frozenset(
-            {os.path.realpath(__file__), function.__code__.co_filename}
-        ).union(*files)
+        settings = [type(item) for item in function.__globals__.values() if is_dataclass(type(item))]
+        own = [__file__, *(sys.modules[kind.__module__].__file__ or __file__ for kind in settings)]
+        own_files = frozenset(map(os.path.realpath, [*own, function.__code__.co_filename]))
+        _sources[function.__module__] = own_files.union(*files)
     return _sources[function.__module__]
 
 

@@ -91,7 +91,7 @@ class LiveMapper:
         board_from_rig = poses.invert(self._rig_from_board(problem, np.zeros(1, int)))
         estimate.world_from_rig = estimate.world_from_place[estimate.assigned[:1]] @ board_from_rig
         linear = Linearised.at(problem, Priors(), estimate)
-        own = np.sqrt(np.maximum(linear.costs - linear.chi_squares, 0) / seen.freedom)
+        own = np.sqrt(np.maximum(linear.costs - linear.chi_squares, 0) / seen.degrees_of_freedom)
         fix = self._fix_pose(self._factors(problem, linear, np.maximum(own, seen.noise)[:, None, None]))
         if fix is None or not fix.kept.all() or np.abs(fix.twist).max() > _QUICK_STEP:
             return None

@@ -126,7 +126,7 @@ def _round(
 def _add_sightings(normal: Normal, problem: Problem, priors: Priors, motion: Motion, size: int) -> Floats:
     """Returns their chi-squares."""
     estimate, seen, used = motion.estimate, problem.sightings, motion.estimate.used
-    observed, frame_rates = seen.observed(estimate.lenses, problem.point_knee), motion.frame_rates
+    observed, frame_rates = seen.packed(estimate.lenses, problem.point_knee), motion.frame_rates
     clocks, chi_squares = motion.shutters.clocks(estimate.lenses), np.empty(len(used))
     knots = motion.knots.of_frames(problem.frame_count)
     for rows in chunks(len(used)):

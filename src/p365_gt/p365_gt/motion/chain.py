@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats, Ints
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 
 _STRETCH = 128  # knots
 _FADED = 1e-10

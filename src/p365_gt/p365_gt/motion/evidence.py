@@ -12,7 +12,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_gt.motion.rolling import READOUT, TURN, linearise_rolling
 from p365_gt.motion.shutter import Shutters, camera_rates
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 from p365_gt.solving.factors import robust_weight
 from p365_gt.solving.problem import Estimate, Problem
 
@@ -59,7 +59,7 @@ def scores(
     )
     clocks[clocks[:, 3] == 0, 3] = 1e-6  # or the derivatives by the velocity would vanish
     roots = linearise_rolling(
-        seen.observed(estimate.lenses, problem.point_knee), which, camera_from_board, rates, clocks
+        seen.packed(estimate.lenses, problem.point_knee), which, camera_from_board, rates, clocks
     )
     roots /= problem.sigmas[which, None, None] * np.sqrt(estimate.variance_factor)
     roots[:, :6] *= np.sqrt(robust_weight(np.square(roots[:, :6, -1]).sum(1)))[:, None, None]

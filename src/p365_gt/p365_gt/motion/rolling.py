@@ -110,9 +110,9 @@ def _linearise(
             if len(seen.normals) > 0 and (seen.normals[i, 0] != 0 or seen.normals[i, 1] != 0):
                 for j in range(last + 1):
                     first[j] = first[j] * seen.normals[i, 0] + second[j] * seen.normals[i, 1]
-                add_outer(normal, first, robust_loss_and_weight(first[last] ** 2, seen.knees[index] ** 2)[1])
+                add_outer(normal, first, robust_loss_and_weight(first[last] ** 2, seen.loss_scale_px**2)[1])
             else:
-                weight = robust_loss_and_weight(first[last] ** 2 + second[last] ** 2, seen.knees[index] ** 2)[
+                weight = robust_loss_and_weight(first[last] ** 2 + second[last] ** 2, seen.loss_scale_px**2)[
                     1
                 ]
                 add_outer(normal, first, weight)

@@ -69,7 +69,7 @@ def camera_rates(estimate: Estimate, cameras: Ints, rig_rates: Floats) -> Floats
 
 def straightened(seen: Sightings, estimate: Estimate, frame_rates: Floats, shutters: Shutters) -> Floats:
     """The points as a global shutter would have seen them. A sighting not in use goes by its own pose."""
-    points, observed = seen.points.copy(), seen.observed(estimate.lenses)
+    points, observed = seen.points.copy(), seen.packed(estimate.lenses)
     for rows in chunks(len(seen)):
         which = np.arange(len(seen))[rows]
         used, camera_from_board = estimate.assigned[which] >= 0, seen.camera_from_board[which, 0]

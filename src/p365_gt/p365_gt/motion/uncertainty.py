@@ -8,7 +8,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats
 from p365_gt.motion.bundle import Fit
 from p365_gt.motion.chain import Chain, Normal
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 from p365_gt.solving.covariance import in_world, map_covariances
 from p365_gt.solving.problem import Problem
 

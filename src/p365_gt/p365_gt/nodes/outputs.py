@@ -142,7 +142,7 @@ def _sightings_message(stamp: int, rig: Rig, sightings: Sightings) -> msg.Sighti
     sightings = sightings.fitted([camera.lens for camera in rig.cameras], guess=True)
     camera_from_board = sightings.camera_from_board[:, 0]
     sqrt_information = linearise_sightings(
-        sightings.observed([camera.lens for camera in rig.cameras]),
+        sightings.packed([camera.lens for camera in rig.cameras]),
         np.arange(len(sightings)),
         camera_from_board,
     )[0][:, :, :6]

@@ -1,1 +1,1 @@
-"""MERGED: describe this folder."""
+"""What the sensors observed, and the geometry of one observation: reprojection, PnP and preintegration."""

@@ -8,26 +8,24 @@ import numpy as np
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.sensors.lens import Lens
 from p365_core.targets.board import BoardSet
-from p365_gt.observations.pose_hypotheses import (
-    PoseObservations,
-    fit_pose_hypotheses,
-    identities,
-    run_offsets,
-)
+from p365_gt.observations.indexing import identities, run_offsets
+from p365_gt.observations.pose_hypotheses import PoseObservations, fit_pose_hypotheses
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import Sightings, concatenate
 
-# How far, in pixels RMS, a marker may be from where its board has it: this many typical errors,
-# within bounds.
-_TOLERANCE, _LEAST_TOLERANCE, _MOST_TOLERANCE = 6.0, 1.0, 12.0
-_MOST_COPIES = 3  # of one board in one image
+# A marker is an inlier of its board's pose if its RMS residual is within this many median residuals.
+_THRESHOLD_MEDIANS = 6.0
+_MIN_THRESHOLD_PX, _MAX_THRESHOLD_PX = 1.0, 12.0
+_MAX_COPIES = 3  # of one board in one image
 
 
 @dataclass(frozen=True)
 class DetectionStats:
-    """Of the markers on boards that showed several, `judged`, so many are `agreeing` with their board's pose.
+    """Counts of markers that show whether the boards file describes the printed boards.
 
-    `misread` markers fit no sighting. `swell` is the sum of `Aligned.swell` over `aligned` markers.
+    `judged` markers lay on a board that showed three or more, and the `agreeing` ones fit that board's pose.
+    `misread` markers fit no sighting. `swell` sums, over the `aligned` markers, the fraction by which a
+    marker is larger than described for its spacing.
     """
 
     misread: int = 0
@@ -43,11 +41,11 @@ class DetectionStats:
 def group_markers(
     boards: BoardSet, lenses: Sequence[Lens], keys: Ints, indices: Ints, corners: Floats
 ) -> tuple[Sightings, DetectionStats]:
-    """Fitted sightings, and how well the markers agreed. A marker has a key (frame, camera, board),
-    an index on its board, and corners (4, 2).
+    """Group n detected markers into sightings with their PnP poses, and count the inliers.
 
-    A board that lies in two places gives two sightings. A lone marker that contradicts the rest of
-    its board is a misreading.
+    A marker has `keys` (n, 3): frame, camera and board; an index on its board; and `corners` (n, 4, 2) in
+    pixels. Two prints of one board give two sightings. A single marker that contradicts the rest of its
+    board is dropped as misread.
     """
     order = np.lexsort(keys.T[::-1])
     order = order[_has_area(corners)[order]]
@@ -55,22 +53,20 @@ def group_markers(
     groups = np.diff(keys, axis=0, prepend=-1).any(1).astype(int).cumsum()
     whole = _sightings(points, keys, groups).fitted(lenses, guess=False)
     _, _, squares = linearise_sightings(
-        whole.observed(lenses), np.arange(len(whole)), whole.camera_from_board[:, 0]
+        whole.packed(lenses), np.arange(len(whole)), whole.camera_from_board[:, 0]
     )
-    typical = float(np.median(np.sqrt(whole.costs[:, 0] / whole.counts))) if len(whole) else 0.0
-    tolerance = min(max(_TOLERANCE * typical, _LEAST_TOLERANCE), _MOST_TOLERANCE)
-    doubtful = (whole.markers > 1) & ~(
-        squares < whole.counts * min(typical, _MOST_TOLERANCE / _TOLERANCE) ** 2 + 4 * tolerance**2
-    )
+    median_px = float(np.median(np.sqrt(whole.costs[:, 0] / whole.counts))) if len(whole) else 0.0
+    threshold_px = min(max(_THRESHOLD_MEDIANS * median_px, _MIN_THRESHOLD_PX), _MAX_THRESHOLD_PX)
+    # Typical residuals on all corners, plus the four corners of one marker at the threshold.
+    noise_px = min(median_px, _MAX_THRESHOLD_PX / _THRESHOLD_MEDIANS)
+    doubtful = (whole.markers > 1) & ~(squares < whole.counts * noise_px**2 + 4 * threshold_px**2)
     agreeing = judged = int(whole.markers[(whole.markers > 2) & ~doubtful].sum())
     if doubtful.any():
         rows = np.repeat(doubtful, whole.markers)
-        parts, largest = _split(lenses, points[rows], keys[rows], groups[rows], tolerance)
+        parts, largest = _split_by_consensus(lenses, points[rows], keys[rows], groups[rows], threshold_px)
         distinct = np.bincount(np.unique(np.column_stack([groups, indices[order]])[rows], axis=0)[:, 0])
-        judged, agreeing = (
-            judged + int(distinct[distinct > 2].sum()),
-            agreeing + int(largest[distinct > 2].sum()),
-        )
+        judged += int(distinct[distinct > 2].sum())
+        agreeing += int(largest[distinct > 2].sum())
         whole = concatenate([whole[~doubtful], *parts])
     whole = whole[np.isfinite(whole.costs[:, 0])]
     return whole, DetectionStats(len(corners) - int(whole.markers.sum()), judged, agreeing)
@@ -82,6 +78,7 @@ def _has_area(corners: Floats) -> Bools:
 
 
 def _points(boards: BoardSet, numbers: Ints, indices: Ints, corners: Floats) -> Floats:
+    """Rows of board x, y and pixel u, v for each marker's corners, shape (n, 4, 4)."""
     points = np.empty((len(numbers), 4, 4), np.float32)
     points[:, :, 2:] = corners
     for number in np.unique(numbers):
@@ -97,30 +94,36 @@ def _sightings(points: Floats, keys: Ints, groups: Ints) -> Sightings:
     )
 
 
-def _split(
-    lenses: Sequence[Lens], points: Floats, keys: Ints, groups: Ints, tolerance: float
+def _split_by_consensus(
+    lenses: Sequence[Lens], points: Floats, keys: Ints, groups: Ints, threshold_px: float
 ) -> tuple[list[Sightings], Ints]:
-    """Take from each group its largest agreeing set of markers, and then do the same with the rest.
+    """Make a sighting of each group's largest consensus set of markers, then repeat with the remainder.
 
-    Also returns the size of that set, by group.
+    `points` (n, 4, 4) has a marker's four corners in each row. Also returns each group's largest set's size.
     """
-    left = np.arange(len(points))
-    singles = _sightings(points, keys, left).fitted(lenses, guess=False)
-    seen = singles.observed(lenses, knee=np.inf)
+    remaining = np.arange(len(points))
+    singles = _sightings(points, keys, remaining).fitted(lenses, guess=False)
+    packed = singles.packed(lenses, loss_scale_px=np.inf)
     seeds = np.where(np.isfinite(singles.costs)[..., None, None], singles.camera_from_board, np.nan)
-    weights = np.full(len(points), 1 / (4 * tolerance**2))  # a chi-square of 1 is that RMS
+    weights = np.full(len(points), 1 / (4 * threshold_px**2))  # a chi-square of 1 is that RMS
     parts: list[Sightings] = []
     largest = np.zeros(groups.max() + 1, int)
-    for _ in range(_MOST_COPIES):
-        members = PoseObservations(
-            left, identities(len(left)), identities(len(left)), weights[left], np.zeros(len(left))
+    for _ in range(_MAX_COPIES):
+        observations = PoseObservations(
+            remaining,
+            identities(len(remaining)),
+            identities(len(remaining)),
+            weights[remaining],
+            np.zeros(len(remaining)),
         )
-        found = fit_pose_hypotheses(seen, members, groups[left], seeds[left], knee=0.25, gate=1.0)
-        agree = found.chi_squares < 1
-        part = _sightings(points[left[agree]], keys[left[agree]], groups[left[agree]])
-        taken = np.unique(groups[left[agree]])
-        part.camera_from_board[:, 0] = found.links[np.searchsorted(np.unique(groups[left]), taken)]
+        found = fit_pose_hypotheses(
+            packed, observations, groups[remaining], seeds[remaining], loss_scale_chi2=0.25, outlier_chi2=1.0
+        )
+        inliers = found.chi2 < 1
+        part = _sightings(points[remaining[inliers]], keys[remaining[inliers]], groups[remaining[inliers]])
+        taken = np.unique(groups[remaining[inliers]])
+        part.camera_from_board[:, 0] = found.best[np.searchsorted(np.unique(groups[remaining]), taken)]
         parts.append(part[(part.markers > 1) | (largest[taken] < 2)].fitted(lenses, guess=True))
         largest[taken] = np.maximum(largest[taken], part.markers)
-        left = left[~agree]
+        remaining = remaining[~inliers]
     return parts, largest

@@ -1,7 +1,8 @@
-"""Robust fitting of the one unknown transform in `camera_from_board = before @ link @ after`.
+"""Robust multi-start fitting of the one unknown pose in `camera_from_link @ link @ link_from_board`.
 
-With both ends the identity, that is PnP. With the rig before and the map after, it poses a frame.
-With posed cameras before, it places a board.
+With both ends the identity, that is PnP. With the rig's cameras before it and the map after it, it poses a
+frame. With posed cameras before it, it places a board. A planar target has two local optima, so the best
+two are kept.
 """
 
 import math
@@ -13,7 +14,8 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.jit import kernel
-from p365_gt.observations.reprojection import PackedSightings, accumulate
+from p365_gt.observations.indexing import run_offsets
+from p365_gt.observations.reprojection import ALL_POINTS, PackedSightings, accumulate
 from p365_gt.observations.small_linalg import (
     copy,
     fill_identity,
@@ -23,170 +25,175 @@ from p365_gt.observations.small_linalg import (
     solve,
 )
 
-ALL_POINTS = 1 << 30
-_MOST_SEEDERS = 12
-_APART = 1.4e-3  # squared matrix difference of two optima: 1.5 degrees, or 4 cm
+_MAX_SEED_OBSERVATIONS = 12  # in a group
+_MAX_ITERATIONS = 40
+_SAME_OPTIMUM = 1.4e-3  # the squared Frobenius distance between poses 1.5 degrees, or 4 cm, apart
 
 
 class PoseObservations(NamedTuple):
-    """The sightings that vote on links, group after group. `weights * (cost - floors)` is a chi-square."""
+    """n sightings that constrain unknown poses, with the sightings of one pose adjacent.
 
-    sightings: Ints
+    Sighting `indices[i]` is predicted at `camera_from_board = before[i] @ pose @ after[i]`.
+    Its chi-square is `weights[i] * (cost - min_costs[i])`, with costs in px^2.
+    """
+
+    indices: Ints
     before: Floats
     after: Floats
     weights: Floats
-    floors: Floats
+    min_costs: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class PoseHypotheses:
-    """Per group, the best link and the best other local optimum, whose score is inf if none was found."""
+    """For each group, the best pose (4, 4) and the best distinct local optimum, with their robust costs.
 
-    links: Floats
-    rivals: Floats
-    scores: Floats
-    rival_scores: Floats
-    chi_squares: Floats  # per member, at the best link
+    A cost is infinite where no such optimum was found. `chi2` is per observation, at the best pose.
+    """
+
+    best: Floats
+    second_best: Floats
+    best_costs: Floats
+    second_costs: Floats
+    chi2: Floats
+
+    @property
+    def margins(self) -> Floats:
+        """By how much chi-square the second optimum is worse than the best."""
+        return np.asarray(self.second_costs - self.best_costs)
 
 
 @kernel
 def _refine(
-    seen: PackedSightings,
-    members: PoseObservations,
+    packed: PackedSightings,
+    observations: PoseObservations,
     start: int,
     stop: int,
-    most: int,
-    knee: float,
-    link: Floats,
-    chi: Floats,
+    max_points: int,
+    loss_scale_chi2: float,
+    pose: Floats,
+    chi2: Floats,
 ) -> None:
-    """Levenberg-Marquardt. Leaves each member's chi-square in `chi`."""
+    """Refine `pose` in place by Levenberg-Marquardt on observations `start` to `stop`. Fills their `chi2`."""
     trial, camera_from_link, rows, step = np.empty((4, 4)), np.empty((4, 4)), np.empty((2, 7)), np.empty(6)
-    one, total, kept, trial_chi = np.empty((7, 7)), np.empty((7, 7)), np.empty((7, 7)), np.empty(stop - start)
-    best, damping = math.inf, 1e-7
-    copy(link, trial)
-    for iteration in range(40):
+    single, total, accepted = np.empty((7, 7)), np.empty((7, 7)), np.empty((7, 7))
+    trial_chi2, no_motion, no_lens = np.empty(stop - start), np.empty((0, 6)), np.empty(0)
+    best_cost, damping = math.inf, 1e-7
+    copy(pose, trial)
+    for iteration in range(_MAX_ITERATIONS):
         fill_identity(total, 0.0)
         cost = 0.0
         for m in range(start, stop):
-            multiply(members.before[m], trial, camera_from_link)
-            own = accumulate(
-                seen, members.sightings[m], most, camera_from_link, members.after[m], step, rows, one
+            multiply(observations.before[m], trial, camera_from_link)
+            index, after = observations.indices[m], observations.after[m]
+            pixel_cost, _ = accumulate(
+                packed, index, max_points, camera_from_link, after, no_motion, no_lens, rows, single
             )
-            trial_chi[m - start] = members.weights[m] * (own[0] - members.floors[m])
-            loss, weight = robust_loss_and_weight(trial_chi[m - start], knee)
+            trial_chi2[m - start] = observations.weights[m] * (pixel_cost - observations.min_costs[m])
+            loss, weight = robust_loss_and_weight(trial_chi2[m - start], loss_scale_chi2)
             cost += loss
             for i in range(7):
                 for j in range(i, 7):
-                    total[i, j] += weight * members.weights[m] * one[i, j]
-        if cost < best or iteration == 0:
-            best, damping = cost, damping / 10
-            copy(trial, link)
-            copy(total, kept)
+                    total[i, j] += weight * observations.weights[m] * single[i, j]
+        if cost < best_cost or iteration == 0:
+            best_cost, damping = cost, damping / 10
+            copy(trial, pose)
+            copy(total, accepted)
             for m in range(start, stop):
-                chi[m] = trial_chi[m - start]
+                chi2[m] = trial_chi2[m - start]
         else:
             damping = max(damping * 10, 1e-5)
-        copy(kept, total)
+        copy(accepted, total)
         for i in range(6):
             total[i, i] *= 1 + damping
-        if not solve(total, step) > 1e-3 + 1e-5 * best:
+        if not solve(total, step) > 1e-3 + 1e-5 * best_cost:
             return
-        copy(link, trial)
+        copy(pose, trial)
         retract(trial, step)
 
 
 @kernel
-def _differ(first: Floats, second: Floats) -> bool:
+def _is_distinct(first: Floats, second: Floats) -> bool:
     total = 0.0
     for i in range(3):
         for j in range(4):
             total += (first[i, j] - second[i, j]) ** 2
-    return total > _APART
+    return total > _SAME_OPTIMUM
 
 
 @kernel
 def _search(
-    seen: PackedSightings,
-    members: PoseObservations,
+    packed: PackedSightings,
+    observations: PoseObservations,
     offsets: Ints,
     seeds: Floats,
-    most: int,
-    knee: float,
-    gates: Floats,
-    links: Floats,
-    scores: Floats,
-    chi: Floats,
+    max_points: int,
+    loss_scale_chi2: float,
+    outlier_chi2: Floats,
+    optima: Floats,
+    costs: Floats,
+    chi2: Floats,
 ) -> None:
-    link, trial_chi = np.empty((4, 4)), np.empty(len(chi))
+    """Refine from each seed, and keep each group's best two distinct `optima` with their `costs`."""
+    pose, trial_chi2 = np.empty((4, 4)), np.empty(len(chi2))
     for group in range(len(offsets) - 1):
-        start, stop, tried, seeder = offsets[group], offsets[group + 1], 0, -1
+        start, stop, tried, inlier = offsets[group], offsets[group + 1], 0, -1
         for m in range(start, stop):
-            if tried >= _MOST_SEEDERS or (seeder >= 0 and chi[seeder] < knee and chi[m] < knee):
+            is_explained = inlier >= 0 and chi2[inlier] < loss_scale_chi2 and chi2[m] < loss_scale_chi2
+            if tried >= _MAX_SEED_OBSERVATIONS or is_explained:
                 continue
             tried += 1
-            for flip in range(seeds.shape[1]):
-                if math.isnan(seeds[m, flip, 0, 0]):
+            for seed in seeds[m]:
+                if math.isnan(seed[0, 0]):
                     continue
-                copy(seeds[m, flip], link)
-                _refine(seen, members, start, stop, most, knee, link, trial_chi)
-                score = 0.0
+                copy(seed, pose)
+                _refine(packed, observations, start, stop, max_points, loss_scale_chi2, pose, trial_chi2)
+                cost = 0.0
                 for k in range(start, stop):
-                    score += robust_loss_and_weight(
-                        trial_chi[k] if trial_chi[k] < gates[k] else gates[k], knee
-                    )[0]
-                is_new = _differ(link, links[group, 0])
-                if score < scores[group, 0]:
+                    truncated = trial_chi2[k] if trial_chi2[k] < outlier_chi2[k] else outlier_chi2[k]
+                    cost += robust_loss_and_weight(truncated, loss_scale_chi2)[0]
+                is_new = _is_distinct(pose, optima[group, 0])
+                if cost < costs[group, 0]:
                     if is_new:
-                        copy(links[group, 0], links[group, 1])
-                        scores[group, 1] = scores[group, 0]
-                    copy(link, links[group, 0])
-                    scores[group, 0] = score
+                        copy(optima[group, 0], optima[group, 1])
+                        costs[group, 1] = costs[group, 0]
+                    copy(pose, optima[group, 0])
+                    costs[group, 0] = cost
                     for k in range(start, stop):
-                        chi[k] = trial_chi[k]
-                elif is_new and score < scores[group, 1]:
-                    copy(link, links[group, 1])
-                    scores[group, 1] = score
-            if chi[m] < knee:
-                seeder = m
+                        chi2[k] = trial_chi2[k]
+                elif is_new and cost < costs[group, 1]:
+                    copy(pose, optima[group, 1])
+                    costs[group, 1] = cost
+            if chi2[m] < loss_scale_chi2:
+                inlier = m
 
 
 def fit_pose_hypotheses(
-    seen: PackedSightings,
-    members: PoseObservations,
+    packed: PackedSightings,
+    observations: PoseObservations,
     groups: Ints,
     camera_from_board: Floats,
-    knee: float = math.inf,
-    gate: float | Floats = math.inf,
-    most: int = ALL_POINTS,
+    loss_scale_chi2: float = math.inf,
+    outlier_chi2: float | Floats = math.inf,
+    max_points: int = ALL_POINTS,
 ) -> PoseHypotheses:
-    """Fit a link for each run of equal `groups`, starting from the poses (members, k, 4, 4) of its members.
+    """Fit one pose to each run of equal `groups` (n,), by Levenberg-Marquardt from several seeds.
 
-    Members seed in their order, unless the best link explains both them and an earlier seeder;
-    NaN poses are skipped.
-    A member's chi-square counts for less beyond `knee`, and for no more beyond `gate`.
+    The seeds are each observation's own poses `camera_from_board` (n, k, 4, 4), in turn; NaN ones are
+    skipped. So is an observation that, like an earlier one, is already an inlier of the best pose.
+    An observation's loss is logarithmic beyond `loss_scale_chi2`, and constant beyond `outlier_chi2`.
     """
-    seeds = poses.invert(members.before)[:, None] @ camera_from_board @ poses.invert(members.after)[:, None]
+    seeds = poses.invert(observations.before)[:, None] @ camera_from_board
+    seeds = seeds @ poses.invert(observations.after)[:, None]
     offsets = run_offsets(groups)
-    links = np.tile(np.eye(4), (len(offsets) - 1, 2, 1, 1))
-    scores, chi = np.full((len(links), 2), np.inf), np.full(len(groups), np.inf)
-    packed = PoseObservations(*(np.require(array, requirements=["C", "W"]) for array in members))
-    _search(
-        seen, packed, offsets, seeds, most, float(knee), np.full(len(chi), gate, float), links, scores, chi
-    )
-    return PoseHypotheses(links[:, 0], links[:, 1], scores[:, 0], scores[:, 1], chi)
+    optima = np.tile(np.eye(4), (len(offsets) - 1, 2, 1, 1))
+    costs, chi2 = np.full((len(optima), 2), np.inf), np.full(len(groups), np.inf)
+    arrays = PoseObservations(*(np.require(array, requirements=["C", "W"]) for array in observations))
+    limits = np.full(len(chi2), outlier_chi2, float)
+    _search(packed, arrays, offsets, seeds, max_points, float(loss_scale_chi2), limits, optima, costs, chi2)
+    return PoseHypotheses(optima[:, 0], optima[:, 1], costs[:, 0], costs[:, 1], chi2)
 
 
 def are_distinct(first: Floats, second: Floats) -> Bools:
-    """Whether links are different optima. NaN differs from everything."""
-    return np.asarray(~(((first - second) ** 2).sum((-1, -2)) <= _APART))
-
-
-def run_offsets(values: Ints | Bools) -> Ints:
-    """Where each run of equal values starts, and then the length."""
-    starts = np.flatnonzero(values[1:] != values[:-1]) + 1
-    return np.concatenate([[0], starts, [len(values)]]) if len(values) else np.zeros(1, int)
-
-
-def identities(count: int) -> Floats:
-    return np.broadcast_to(np.eye(4), (count, 4, 4))
+    """Whether poses (..., 4, 4) are too far apart to be the same optimum. NaN differs from everything."""
+    return np.asarray(~(((first - second) ** 2).sum((-1, -2)) <= _SAME_OPTIMUM))

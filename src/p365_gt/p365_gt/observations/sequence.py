@@ -13,7 +13,9 @@ from p365_core.sensors.rig import Camera
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sightings import Sightings, concatenate
 
-_MOST_BLANKS = 20  # to a frame with markers
+_MAX_BLANKS_PER_FRAME = 20  # with more, the stamps are not those of a video
+_MIN_GAP_PERIODS = 1.75  # a step of more frame periods has lost a frame
+_MAX_JITTER = 0.4  # of a frame period
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,40 +46,41 @@ class SightingSequence:
 
     @property
     def rig_size(self) -> int:
+        """The number of cameras in the main recording."""
         return len(self.cameras) - self.closeup_cameras
 
     @property
     def lenses(self) -> list[Lens]:
+        """Each camera's lens."""
         return [camera.lens for camera in self.cameras]
 
     @property
     def rig_from_camera(self) -> Floats:
+        """Each camera's pose on the rig, shape (cameras, 4, 4)."""
         return np.array([camera.rig_from_camera for camera in self.cameras])
 
-    def with_blank_frames(self, longest: float) -> SightingSequence:
-        """A detections file has no row for a frame without markers. Put those back, in gaps of up to
-        `longest` seconds, so that they can be bridged.
+    def with_blank_frames(self, max_gap: float) -> SightingSequence:
+        """With frames that have no sightings inserted in gaps of up to `max_gap` seconds.
+
+        A detections file has no row for a frame without markers. Once put back, such frames can be bridged.
         """
         steps = np.diff(self.stamps)
         if not len(steps):
             return self
         typical = np.quantile(steps, 0.75, method="lower")
-        usual = steps[np.abs(steps - typical) <= 0.4 * typical].mean()  # stamps are rounded, or jitter
-        parts = np.where(
-            (steps > 1.75 * usual) & (steps <= longest * SECOND + 1000), np.rint(steps / usual), 1
-        )
-        frames = np.cumsum(np.append(0, parts)).astype(int)
-        if not 0 < frames[-1] + 1 - len(frames) < _MOST_BLANKS * len(frames):
+        period = steps[np.abs(steps - typical) <= _MAX_JITTER * typical].mean()
+        is_gap = (steps > _MIN_GAP_PERIODS * period) & (steps <= max_gap * SECOND + 1000)
+        frames = np.cumsum(np.append(0, np.where(is_gap, np.rint(steps / period), 1))).astype(int)
+        if not 0 < frames[-1] + 1 - len(frames) < _MAX_BLANKS_PER_FRAME * len(frames):
             return self
-        stamps = self.stamps[0] + np.interp(
-            np.arange(frames[-1] + 1), frames, self.stamps - self.stamps[0]
-        ).round().astype(int)
+        elapsed = np.interp(np.arange(frames[-1] + 1), frames, self.stamps - self.stamps[0])
+        stamps = self.stamps[0] + elapsed.round().astype(int)
         stamps[frames] = self.stamps
         sightings = replace(self.sightings, frames=frames[self.sightings.frames])
         return replace(self, stamps=stamps, frame_count=len(stamps), sightings=sightings)
 
     def with_closeup(self, closeup: SightingSequence) -> SightingSequence:
-        """A camera that both passes use stays one camera, with one set of intrinsics."""
+        """With a close-up pass appended. A camera that both passes use keeps one set of intrinsics."""
         cameras, indices = list(self.cameras), []
         for camera in closeup.cameras:
             same = [index for index, other in enumerate(self.cameras) if _is_same(camera, other)]

@@ -13,20 +13,23 @@ from p365_core.sensors.lens import Lens
 from p365_gt.observations.pnp import solve_pnp
 from p365_gt.observations.reprojection import PackedSightings
 
-POINT_LOSS_SCALE_PX = 3.0  # px: a single point that is off by more counts for less
+POINT_LOSS_SCALE_PX = 3.0  # the loss on a single point is logarithmic beyond this residual
 
 
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """`points`, `normals` and `spans` are as in `PackedSightings`; the other columns have a row per sighting."""
+    """A table of n sightings.
+
+    `points`, `normals` and `spans` are as in `PackedSightings`. The other columns have a row per sighting.
+    """
 
     points: Floats
     normals: Floats
     spans: Ints
     frames: Ints
     cameras: Ints
-    boards: Ints
-    markers: Ints  # how many of the board's markers were seen
+    boards: Ints  # the board's number in the boards file
+    markers: Ints  # how many of the board's markers were detected
     noise: Floats  # px per observation, from the tracker; NaN for corners
     scatter: Floats  # px RMS of single edges about the pooled ones; 0 for corners
     camera_from_board: Floats  # (n, 2, 4, 4): both PnP solutions, the better first
@@ -34,11 +37,15 @@ class Sightings:
 
     @classmethod
     def empty(cls) -> Sightings:
+        """A table without rows."""
         return cls.unfitted(np.empty((0, 4)), np.empty(0, int), np.empty(0, int), np.empty((0, 3), int))
 
     @classmethod
     def unfitted(cls, points: Floats, counts: Ints, markers: Ints, keys: Ints) -> Sightings:
-        """Of corners. Sighting i has the next `counts[i]` points, and `keys[i]`: frame, camera and board."""
+        """Corner sightings without poses.
+
+        Sighting i owns the next `counts[i]` rows of `points`. `keys` (n, 3) are frame, camera and board.
+        """
         count, stops = len(markers), np.cumsum(counts)
         return cls(
             np.ascontiguousarray(points, np.float32),
@@ -57,11 +64,11 @@ class Sightings:
     def __len__(self) -> int:
         return len(self.frames)
 
-    def __getitem__(self, which: Ints | Bools) -> Sightings:
-        """Some rows, sharing the points."""
-        if which.dtype == bool and which.all():
+    def __getitem__(self, indices: Ints | Bools) -> Sightings:
+        """Some rows, by index or mask. They share this table's points."""
+        if indices.dtype == bool and indices.all():
             return self
-        return replace(self, **{name: getattr(self, name)[which] for name in (*_COLUMNS, "spans")})
+        return replace(self, **{name: getattr(self, name)[indices] for name in (*_COLUMNS, "spans")})
 
     @cached_property
     def aligned(self) -> Bools:
@@ -70,17 +77,18 @@ class Sightings:
 
     @cached_property
     def counts(self) -> Ints:
+        """The number of corners or edges in each sighting."""
         return self.spans[:, 1] - self.spans[:, 0]
 
     @cached_property
-    def freedom(self) -> Ints:
-        """The degrees of freedom left after fitting a pose."""
+    def degrees_of_freedom(self) -> Ints:
+        """The number of scalar residuals, less the six that a pose absorbs."""
         return np.where(self.aligned, 1, 2) * self.counts - 6
 
-    def rows(self, which: Ints) -> Ints:
+    def rows(self, indices: Ints) -> Ints:
         """The rows of `points` that these sightings own, one sighting after another."""
-        counts = self.counts[which]
-        starts = np.repeat(self.spans[which, 0] - np.cumsum(counts) + counts, counts)
+        counts = self.counts[indices]
+        starts = np.repeat(self.spans[indices, 0] - np.cumsum(counts) + counts, counts)
         return np.asarray(starts + np.arange(len(starts)))
 
     def stored_in(self, points: Floats, start: int) -> Sightings:
@@ -89,16 +97,19 @@ class Sightings:
         points[start:][: self.counts.sum()] = self.points[self.rows(np.arange(len(self)))]
         return replace(self, points=points, spans=np.column_stack([stops - self.counts, stops]))
 
-    def observed(self, lenses: Sequence[Lens], knee: float = POINT_LOSS_SCALE_PX) -> PackedSightings:
-        packed = np.array([lens.packed for lens in lenses])
+    def packed(self, lenses: Sequence[Lens], loss_scale_px: float = POINT_LOSS_SCALE_PX) -> PackedSightings:
+        """The table as kernels take it, with one lens for each camera."""
+        packed_lenses = np.array([lens.packed for lens in lenses])
         return PackedSightings(
-            packed, self.points, self.normals, self.spans, self.cameras, np.full(len(self), knee)
+            packed_lenses, self.points, self.normals, self.spans, self.cameras, float(loss_scale_px)
         )
 
-    def fitted(self, lenses: Sequence[Lens], guess: bool, knee: float = POINT_LOSS_SCALE_PX) -> Sightings:
-        """With each sighting's own poses solved, from the present ones if `guess`."""
+    def fitted(
+        self, lenses: Sequence[Lens], guess: bool, loss_scale_px: float = POINT_LOSS_SCALE_PX
+    ) -> Sightings:
+        """With each sighting's PnP solved afresh, starting from its present pose if `guess`."""
         solutions, costs = solve_pnp(
-            self.observed(lenses, knee), self.camera_from_board[:, 0] if guess else None
+            self.packed(lenses, loss_scale_px), self.camera_from_board[:, 0] if guess else None
         )
         return replace(self, camera_from_board=solutions, costs=costs)
 
@@ -107,7 +118,7 @@ _COLUMNS = [field.name for field in fields(Sightings)][3:]
 
 
 def concatenate(parts: Sequence[Sightings]) -> Sightings:
-    """Parts that all share one array of corners keep sharing it."""
+    """One table of all the parts' rows. Parts that share one array of corners keep sharing it."""
     parts = parts or [Sightings.empty()]
     if all(part.points is parts[0].points for part in parts) and not len(parts[0].normals):
         return replace(

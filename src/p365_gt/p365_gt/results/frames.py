@@ -143,7 +143,7 @@ def _may_be_misread(take: SightingSequence, solved: Solved, frames: Ints) -> Int
 def _squared_errors(solved: Solved) -> tuple[Floats, Floats]:
     """Per frame, the sum of squared errors and their number. Pooled edges count with their scatter."""
     estimate, seen, used = solved.estimate, solved.problem.sightings, solved.estimate.used
-    observed, parts = seen.observed(estimate.lenses), (used[rows] for rows in chunks(len(used)))
+    observed, parts = seen.packed(estimate.lenses), (used[rows] for rows in chunks(len(used)))
     squares = np.concatenate(
         [linearise_sightings(observed, part, estimate.camera_from_nominal(seen, part))[2] for part in parts]
     )

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints, subsample_groups
 from p365_core.sensors.lens import Lens
 from p365_gt.observations.sightings import Sightings
-from p365_gt.solving.groups import spread_evenly
 from p365_gt.solving.solve import Solved
 
 _MOST_SIGHTINGS = 3000  # a camera
@@ -35,7 +34,7 @@ def residuals(solved: Solved, camera: int, which: Ints | None = None) -> Residua
     estimate, seen = solved.estimate, solved.problem.sightings
     which = estimate.used if which is None else which
     which = which[seen.cameras[which] == camera]
-    which = which[spread_evenly(seen.cameras[which], _MOST_SIGHTINGS)]
+    which = which[subsample_groups(seen.cameras[which], _MOST_SIGHTINGS)]
     return residuals_at(seen, which, estimate.lenses[camera], estimate.camera_from_nominal(seen, which))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from p365_capture.recordings.recording import Recording
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints, subsample_groups
 from p365_core.runtime.terminal import progress
 from p365_core.runtime.warnings import warn
 from p365_core.targets.board import BoardSet
@@ -20,7 +20,6 @@ from p365_gt.sfm.features.cache import Arrays, fingerprint
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.model import SparseModel, row_delays
 from p365_gt.sfm.settings import SETTINGS
-from p365_gt.solving.groups import spread_evenly
 from p365_gt.solving.noise import median_share, observation_sigmas
 from p365_gt.solving.solve import check_layout, without_phantoms
 
@@ -108,7 +107,7 @@ class BoardTerm:
             @ model.world_from_rig[self.keyframes[rows]]
         )
         camera_from_board = poses.invert(board_from_rig @ self.rig_from_camera(model)[rows])
-        observed = self.sightings.observed([camera.lens for camera in model.rig.cameras])
+        observed = self.sightings.packed([camera.lens for camera in model.rig.cameras])
         return (
             rows,
             linearise_sightings(observed, rows, camera_from_board)[0] / self.sigmas[rows, None, None],
@@ -135,7 +134,7 @@ def scale_by_boards(term: BoardTerm, model: SparseModel) -> float | None:
     """Metres to the model's unit: a board's sightings say how far the rig went between them."""
     world_from_camera = model.world_from_rig[term.keyframes] @ term.rig_from_camera(model)
     reaches = (world_from_camera[:, :3, :3] @ term.sightings.camera_from_board[:, 0, :3, 3:])[..., 0]
-    some = spread_evenly(term.places, _MOST_COMPARED)
+    some = subsample_groups(term.places, _MOST_COMPARED)
     first, second = (
         some[side] for side in np.nonzero(np.triu(term.places[some, None] == term.places[some], 1))
     )
@@ -151,7 +150,7 @@ def place_boards(term: BoardTerm, model: SparseModel) -> tuple[BoardTerm, Sparse
     world_from_camera = model.world_from_rig[term.keyframes] @ term.rig_from_camera(model)
     world_from_board = world_from_camera[:, None] @ seen.camera_from_board
     reach = np.where(seen.aligned, *_APART) * np.linalg.norm(seen.camera_from_board[:, 0, :3, 3], axis=1)
-    observed = seen.observed([camera.lens for camera in model.rig.cameras])
+    observed = seen.packed([camera.lens for camera in model.rig.cameras])
     kept, placed, restless = [], [], []
     for place, number in enumerate(term.numbers.tolist()):
         rows = np.flatnonzero(term.places == place)
@@ -160,7 +159,7 @@ def place_boards(term: BoardTerm, model: SparseModel) -> tuple[BoardTerm, Sparse
         near = np.linalg.norm(spots - spots[:, 0], axis=2) < reach[rows, None] + reach[rows]
         agreeing = rows[near[near.sum(1).argmax()]]
         restless += [number] * bool(len(agreeing) < 0.9 * len(rows))
-        some = agreeing[spread_evenly(term.places[agreeing], _MOST_COMPARED)]
+        some = agreeing[subsample_groups(term.places[agreeing], _MOST_COMPARED)]
         options = world_from_board[some][np.isfinite(seen.costs[some])]
         costs = [
             linearise_sightings(observed, some, poses.invert(world_from_camera[some]) @ each)[1].sum()

@@ -20,13 +20,13 @@ from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.atomic import HIDDEN_PREFIX, writing
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
+from p365_gt.observations.indexing import connected_labels
 from p365_gt.sfm.features.cache import Arrays
 from p365_gt.sfm.features.keyframes import Keyframes, image_name
 from p365_gt.sfm.features.matching import KeyframePair, from_rigid3d
 from p365_gt.sfm.features.panorama import VIEWS, Panorama
 from p365_gt.sfm.model import NO_MAP, SparseModel
 from p365_gt.sfm.settings import SETTINGS, Mapper
-from p365_gt.solving.groups import connected_labels
 
 _RIG_ID = 1
 _HELD_LENS = {"refine_focal_length": False, "refine_principal_point": False, "refine_extra_params": False}

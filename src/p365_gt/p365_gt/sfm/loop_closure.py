@@ -14,6 +14,7 @@ import pycolmap
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.warnings import warn
+from p365_gt.observations.indexing import connected_labels
 from p365_gt.sfm.bundle import Bundle, Factor
 from p365_gt.sfm.colmap import to_rigid3d, view_cameras
 from p365_gt.sfm.features.keyframes import Keyframes
@@ -21,7 +22,6 @@ from p365_gt.sfm.features.matching import KeyframePair, from_rigid3d
 from p365_gt.sfm.localisation import solve_ray_pnp
 from p365_gt.sfm.model import SparseModel
 from p365_gt.sfm.settings import SETTINGS
-from p365_gt.solving.groups import connected_labels
 
 _SIGMAS = np.repeat([SETTINGS.loop_sigma_rad, SETTINGS.loop_sigma_m], 3)
 

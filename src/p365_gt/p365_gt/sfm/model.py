@@ -10,11 +10,11 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.sensors.rig import Rig
+from p365_gt.observations.indexing import connected_labels
 from p365_gt.sfm.features.cache import Arrays
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.features.panorama import normalised, project_rays
 from p365_gt.sfm.settings import SETTINGS
-from p365_gt.solving.groups import connected_labels
 
 # The parts of `SparseModel.calibration`.
 SPACING, MOUNTING, OFFSET, CALIBRATION_SIZE = 0, slice(1, 7), 7, 8

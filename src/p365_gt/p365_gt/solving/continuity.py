@@ -5,7 +5,7 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 
 _USUAL_SPEED, _USUAL_TURN, _JITTER = 1.0, 0.7, 0.02  # m/s, rad/s, and m or rad

@@ -13,8 +13,8 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
+from p365_gt.observations.indexing import connected_labels
 from p365_gt.observations.sequence import SightingSequence
-from p365_gt.solving.groups import connected_labels
 from p365_gt.solving.pose_graph import median_edges, place_boards
 from p365_gt.solving.problem import Problem, per_board, scaled
 

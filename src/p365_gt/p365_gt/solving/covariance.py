@@ -13,7 +13,7 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 from p365_gt.solving.bundle import Adjusted, gauge
 from p365_gt.solving.factors import Factors, factors_in_chunks
 from p365_gt.solving.priors import Priors

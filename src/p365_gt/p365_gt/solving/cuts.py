@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from p365_core.geometry.arrays import Floats, Ints
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 from p365_gt.solving.groups import busiest, seen_together
 from p365_gt.solving.moves import confirmed_spans, is_moved, repeated_boards
 from p365_gt.solving.problem import FOR_EVER, KNEE, Estimate, Problem

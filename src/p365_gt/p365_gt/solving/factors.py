@@ -25,7 +25,7 @@ class Linearised:
     @classmethod
     def at(cls, problem: Problem, priors: Priors, estimate: Estimate) -> "Linearised":
         which, seen = estimate.used, problem.sightings
-        observed = seen.observed(estimate.lenses, problem.point_knee)
+        observed = seen.packed(estimate.lenses, problem.point_knee)
         size = 6 + (0 if priors.lens_steps is None else priors.lens_steps.shape[1])
         roots, costs = np.empty((len(which), size, size + 1), np.float32), np.empty(len(which))
         for rows in chunks(len(which)):

@@ -3,20 +3,8 @@
 import numpy as np
 
 from p365_core.geometry.arrays import Bools, Ints
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import connected_labels
 from p365_gt.solving.problem import Estimate, Problem
-
-
-def connected_labels(count: int, first: Ints, second: Ints) -> Ints:
-    """For each of `count` nodes, the lowest node that the links from `first` to `second` join it to."""
-    labels = np.arange(count)
-    first, second = np.divmod(np.unique(first * count + second), count)
-    while (labels[first] != labels[second]).any():
-        lowest = np.minimum(labels[first], labels[second])
-        np.minimum.at(labels, first, lowest)
-        np.minimum.at(labels, second, lowest)
-        labels = labels[labels]
-    return labels
 
 
 def seen_together(count: int, frames: Ints, nodes: Ints) -> Ints:
@@ -47,12 +35,3 @@ def main_places(problem: Problem, estimate: Estimate, trusted: Bools | None = No
     if main.any() and not anchored_only:
         kept.append(busiest(labels, frames[main], places[main]))
     return np.isin(labels, kept) & trusted
-
-
-def spread_evenly(groups: Ints, most: int) -> Ints:
-    """Indices, ordered by group, of at most `most` members of each group, evenly spread."""
-    order = np.argsort(groups, kind="stable")
-    offsets = run_offsets(groups[order])
-    sizes = np.diff(offsets)
-    ranks = np.arange(len(groups)) - np.repeat(offsets[:-1], sizes)
-    return np.asarray(order[ranks % np.repeat((sizes - 1) // most + 1, sizes) == 0])

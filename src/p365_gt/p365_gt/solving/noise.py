@@ -7,7 +7,7 @@ import numpy as np
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.lens import Lens
 from p365_core.targets.board import BoardSet
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 from p365_gt.observations.sightings import POINT_LOSS_SCALE_PX, Sightings
 from p365_gt.solving.problem import Problem, per_board
 
@@ -22,7 +22,7 @@ def make_problem(
     sigmas = observation_sigmas(sightings)
     knee = max(POINT_LOSS_SCALE_PX, 5 * float(np.median(sigmas)))
     if knee > POINT_LOSS_SCALE_PX:
-        sightings = sightings.fitted(lenses, guess=True, knee=knee)
+        sightings = sightings.fitted(lenses, guess=True, loss_scale_px=knee)
         sigmas = observation_sigmas(sightings)
     return Problem(boards, sightings, sigmas, knee, frame_count, main_frames)
 
@@ -40,7 +40,7 @@ def observation_sigmas(sightings: Sightings) -> Floats:
     """Edges are many enough to judge each sighting alone. Corners share one sigma,
     unless their camera's is far off it.
     """
-    freedom = np.maximum(sightings.freedom, 1)
+    freedom = np.maximum(sightings.degrees_of_freedom, 1)
     variances, corners = sightings.costs[:, 0] / freedom, ~sightings.aligned
     sigmas, typical = (
         np.maximum(np.sqrt(variances), sightings.noise),

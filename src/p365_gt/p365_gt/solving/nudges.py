@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.geometry.arrays import Floats, Ints
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 from p365_gt.solving.factors import Factors, Linearised, factors_in_chunks
 from p365_gt.solving.priors import Priors
 from p365_gt.solving.problem import GATE, HARMLESS, Estimate, Place, Problem

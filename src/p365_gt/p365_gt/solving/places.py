@@ -3,8 +3,8 @@
 import numpy as np
 
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Bools, Floats, Ints
-from p365_gt.solving.groups import main_places, spread_evenly
+from p365_core.geometry.arrays import Bools, Floats, Ints, subsample_groups
+from p365_gt.solving.groups import main_places
 from p365_gt.solving.problem import AGREE, FOR_EVER, Estimate, Problem
 from p365_gt.solving.voting import vote_on_places
 
@@ -37,22 +37,22 @@ def add_places(problem: Problem, estimate: Estimate, settled: Bools) -> list[int
 
 def _agreed_pose(problem: Problem, estimate: Estimate, board: int, which: Ints) -> Floats | None:
     seen, places = problem.sightings, np.flatnonzero(estimate.place_boards == board)
-    which = which[spread_evenly(seen.boards[which], _VOTERS)]
+    which = which[subsample_groups(seen.boards[which], _VOTERS)]
     which = which[np.random.default_rng(0).permutation(len(which))]  # only the first few get to propose
     unknown = np.full((1, 4, 4), np.nan)
     found = vote_on_places(
         problem, estimate, which, np.zeros(len(which), int), unknown, rough=not len(places)
     )
-    agreeing = which[found.chi_squares < AGREE]
+    agreeing = which[found.chi2 < AGREE]
     proof = _weight(problem, agreeing).sum()
     if not len(places):
-        return found.links[0] if proof >= 1 else None
+        return found.best[0] if proof >= 1 else None
     if proof < _PROOF:
         return None
-    if all(are_apart(problem, board, found.links[0], estimate.world_from_place[place]) for place in places):
+    if all(are_apart(problem, board, found.best[0], estimate.world_from_place[place]) for place in places):
         # Misread ids that happen to agree are few and far between;
         # a real copy shows as often as it is in view.
-        return found.links[0] if not problem.lone[agreeing].all() or _is_steady(problem, agreeing) else None
+        return found.best[0] if not problem.lone[agreeing].all() or _is_steady(problem, agreeing) else None
     # So near another place, it was nudged only if that one fails in these frames. Else the lens is at fault.
     first, last = seen.frames[agreeing].min(), seen.frames[agreeing].max()
     witnessed = (seen.boards == board) & _witnessed(problem, estimate, board)[seen.frames]
@@ -60,7 +60,7 @@ def _agreed_pose(problem: Problem, estimate: Estimate, board: int, which: Ints) 
     main = fitting[fitting < problem.main_frames]
     is_interlude = len(main) and main.min() < first and main.max() > last
     still_fits = ((first <= fitting) & (fitting <= last)).sum() > 0.1 * len(agreeing)
-    return None if is_interlude or still_fits else found.links[0]
+    return None if is_interlude or still_fits else found.best[0]
 
 
 def _weight(problem: Problem, which: Ints) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_gt.observations.indexing import run_offsets
 from p365_gt.solving.problem import Problem, scaled
 
 _PARTNERS = 4  # each sighting is paired with this many of its frame's best

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p365_core.geometry.arrays import Bools, Floats, Ints
-from p365_gt.observations.pose_hypotheses import PoseHypotheses, are_distinct, run_offsets
+from p365_core.geometry.arrays import Bools, Floats, Ints, subsample_groups
+from p365_gt.observations.indexing import run_offsets
+from p365_gt.observations.pose_hypotheses import PoseHypotheses, are_distinct
 from p365_gt.solving.continuity import choose_by_continuity
-from p365_gt.solving.groups import main_places, spread_evenly
+from p365_gt.solving.groups import main_places
 from p365_gt.solving.moves import limit_in_time, reclaim_gaps, repeated_boards
 from p365_gt.solving.places import add_places, give_up_dependants, give_up_phantoms
 from p365_gt.solving.problem import AGREE, GATE, TIE, Estimate, Problem
@@ -65,19 +66,19 @@ class Review:
         votes = (
             (others > 0) & ~estimate.held[places] & (is_only[places] | (estimate.assigned[which] == places))
         )
-        picks = np.flatnonzero(votes)[spread_evenly(places[votes], _VOTERS)]
+        picks = np.flatnonzero(votes)[subsample_groups(places[votes], _VOTERS)]
         picks = picks[np.lexsort((~self._has_rival(which[picks]), places[picks]))]
         voted = places[picks][run_offsets(places[picks])[:-1]]
         found = vote_on_places(
             problem, estimate, which[picks], places[picks], estimate.world_from_place[voted]
         )
-        tied = found.rival_scores - found.scores < TIE
-        better = are_distinct(found.links, estimate.world_from_place[voted]) & ~tied
+        tied = found.second_costs - found.best_costs < TIE
+        better = are_distinct(found.best, estimate.world_from_place[voted]) & ~tied
         if better.any():
             better &= ~self._only_drifts(found, which[picks], places[picks])
-        estimate.world_from_place[voted[better]] = found.links[better]
+        estimate.world_from_place[voted[better]] = found.best[better]
         all_agree = (
-            np.logical_and.reduceat(found.chi_squares < GATE, run_offsets(places[picks])[:-1])
+            np.logical_and.reduceat(found.chi2 < GATE, run_offsets(places[picks])[:-1])
             if len(picks)
             else tied
         )
@@ -86,10 +87,10 @@ class Review:
     def _only_drifts(self, found: PoseHypotheses, which: Ints, places: Ints) -> Bools:
         """A small tag's optimum is so flat that a sample of its sightings puts it a few degrees away."""
         starts = run_offsets(places)[:-1]
-        gains = misfits(self._problem, self._estimate, which, places) - found.chi_squares
+        gains = misfits(self._problem, self._estimate, which, places) - found.chi2
         present = self._estimate.world_from_place[places[starts]]
-        to_best, to_rival = (((pose - present) ** 2).sum((1, 2)) for pose in (found.links, found.rivals))
-        same_side = (to_best < to_rival) | np.isinf(found.rival_scores)
+        to_best, to_rival = (((pose - present) ** 2).sum((1, 2)) for pose in (found.best, found.second_best))
+        same_side = (to_best < to_rival) | np.isinf(found.second_costs)
         return np.asarray(same_side & (np.add.reduceat(gains, starts) < AGREE))
 
     def _doubtful_frames(self, chi_squares: Floats) -> Ints:

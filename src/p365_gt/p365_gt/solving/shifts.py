@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints, subsample_groups
 from p365_gt.solving.factors import Linearised
-from p365_gt.solving.groups import spread_evenly
 from p365_gt.solving.noise import median_share
 from p365_gt.solving.problem import Estimate, Problem
 
@@ -30,7 +29,7 @@ class NoiseShares:
     def measure(cls, problem: Problem, estimate: Estimate, linear: Linearised) -> "NoiseShares":
         frames = problem.sightings.frames[linear.which]
         rows = np.flatnonzero(estimate.frame_counts(problem.sightings)[frames] > 1)
-        rows = rows[spread_evenly(np.zeros(len(rows), int), _SAMPLE)]
+        rows = rows[subsample_groups(np.zeros(len(rows), int), _SAMPLE)]
         if not len(rows):
             return cls(1.0, 1.0)
         errors = linear.roots[rows, :6, -1:] / np.sqrt(estimate.variance_factor)

@@ -8,9 +8,10 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.rig import Camera
 from p365_gt.mapping.model.board_map import BoardMap, trusted
+from p365_gt.observations.indexing import connected_labels
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.solving.copies import label_copies
-from p365_gt.solving.groups import busiest, connected_labels
+from p365_gt.solving.groups import busiest
 from p365_gt.solving.places import are_apart
 from p365_gt.solving.pose_graph import Edge, is_consistent, median_edges, place_boards
 from p365_gt.solving.problem import Estimate, Place, Problem

@@ -9,15 +9,9 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
-from p365_gt.observations.pose_hypotheses import (
-    ALL_POINTS,
-    PoseHypotheses,
-    PoseObservations,
-    fit_pose_hypotheses,
-    identities,
-    run_offsets,
-)
-from p365_gt.observations.reprojection import linearise_sightings
+from p365_gt.observations.indexing import identities, run_offsets
+from p365_gt.observations.pose_hypotheses import PoseHypotheses, PoseObservations, fit_pose_hypotheses
+from p365_gt.observations.reprojection import ALL_POINTS, linearise_sightings
 from p365_gt.solving.problem import AGREE, GATE, HARMLESS, KNEE, Estimate, Problem, chunks, scaled
 
 _ROUGH = 0.002  # rad: the slack that a map straight from the pose graph is given
@@ -75,7 +69,7 @@ def _vote(
     starts, seeds = run_offsets(groups)[:-1], np.full((len(which), 3, 4, 4), np.nan)
     seeds[starts, 0] = ends[0][starts] @ present @ ends[1][starts]
     seeds[:, 1:] = problem.own_poses(which, estimate.variance_factor)
-    observed = problem.sightings.observed(estimate.lenses, np.inf if rough else problem.point_knee)
+    observed = problem.sightings.packed(estimate.lenses, np.inf if rough else problem.point_knee)
     members = PoseObservations(which, *ends, *_chi_terms(problem, estimate, which, rough))
     gates = np.where(problem.lone[which], GATE / 4, GATE)  # a lone marker loses a vote of one against one
     if rough:
@@ -97,8 +91,10 @@ def vote_on_frames(problem: Problem, estimate: Estimate, frames: Ints, rough: bo
         )
         present = scaled(poses.invert(estimate.world_from_rig[posed]), shrink)
         found = _vote(problem, estimate, which, seen.frames[which], ends, present, rough)
-        best, rivals = (poses.invert(scaled(links, estimate.scale)) for links in (found.links, found.rivals))
-        parts.append((posed, best, rivals, found.rival_scores - found.scores))
+        best, rivals = (
+            poses.invert(scaled(links, estimate.scale)) for links in (found.best, found.second_best)
+        )
+        parts.append((posed, best, rivals, found.second_costs - found.best_costs))
     return FrameVote(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
@@ -113,8 +109,8 @@ def vote_on_places(
         identities(len(which)),
     )
     found = _vote(problem, estimate, which, groups, ends, scaled(present, shrink), rough)
-    links, rivals = scaled(found.links, estimate.scale), scaled(found.rivals, estimate.scale)
-    return PoseHypotheses(links, rivals, found.scores, found.rival_scores, found.chi_squares)
+    links, rivals = scaled(found.best, estimate.scale), scaled(found.second_best, estimate.scale)
+    return PoseHypotheses(links, rivals, found.best_costs, found.second_costs, found.chi2)
 
 
 def assign(problem: Problem, estimate: Estimate, among: Bools | None = None, rough: bool = False) -> Floats:
@@ -137,7 +133,7 @@ def assign(problem: Problem, estimate: Estimate, among: Bools | None = None, rou
 def misfits(problem: Problem, estimate: Estimate, which: Ints, places: Ints, rough: bool = False) -> Floats:
     """The chi-square of each of these sightings, in posed frames, if it shows that place."""
     seen = problem.sightings
-    observed, chi = seen.observed(estimate.lenses, problem.point_knee), np.empty(len(which))
+    observed, chi = seen.packed(estimate.lenses, problem.point_knee), np.empty(len(which))
     for rows in chunks(len(which)):
         part, world_from_board = which[rows], estimate.world_from_place[places[rows]]
         rig_from_board = poses.invert(estimate.world_from_rig[seen.frames[part]]) @ world_from_board

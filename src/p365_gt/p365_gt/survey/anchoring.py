@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints
-from p365_gt.observations.pose_hypotheses import run_offsets
+from p365_core.geometry.arrays import Floats, Ints, subsample_groups
+from p365_gt.observations.indexing import connected_labels, run_offsets
 from p365_gt.observations.sequence import SightingSequence
-from p365_gt.solving.groups import connected_labels, spread_evenly
 from p365_gt.solving.marks import Marks
 from p365_gt.solving.pose_graph import Edge, place_boards
 from p365_gt.solving.problem import Estimate, Problem, per_board, scaled
@@ -97,7 +96,7 @@ def _frame_patches(problem: Problem, take: SightingSequence, marks: Marks) -> di
     seen, per_number = problem.sightings, np.bincount(marks.boards, minlength=len(problem.boards))
     shown = per_number[seen.boards] * ~problem.fragment
     useful = np.flatnonzero((shown > 0) & (np.bincount(seen.frames, shown)[seen.frames] >= 3))
-    chosen = seen.frames[useful[spread_evenly(seen.boards[useful], _FRAMES_A_BOARD)]]
+    chosen = seen.frames[useful[subsample_groups(seen.boards[useful], _FRAMES_A_BOARD)]]
     which = useful[np.isin(seen.frames[useful], chosen)]
     slots, rows = np.nonzero(seen.boards[which, None] == marks.boards)
     which = which[slots]
@@ -152,4 +151,4 @@ def _place_from_frames(
         problem, posed, which, nodes[which], np.full((len(starts), 4, 4), np.nan), rough=True
     )
     proven = np.add.reduceat(np.where(problem.lone[which], 0.5, 1.0), starts) >= 1
-    return dict(zip(nodes[which[starts[proven]]].tolist(), found.links[proven], strict=True))
+    return dict(zip(nodes[which[starts[proven]]].tolist(), found.best[proven], strict=True))
