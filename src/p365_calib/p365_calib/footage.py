@@ -108,7 +108,7 @@ class Footage:
                     found = tracker.track(Frame(frame.stamp, {0: frame.images[index]}))
                 builder.add(frame.stamp, replace(found, frames=np.full(len(found), number)))
         return {
-            index: replace(builder.build(tracker.tally), timed=timed)
+            index: replace(builder.build(tracker.stats), timed=timed)
             for index, (tracker, builder) in followers.items()
         }
 

@@ -91,8 +91,8 @@ def _merged(takes: Sequence[SightingSequence], rig_from_camera: Floats) -> Sight
     """Takes of one camera each, which share their frames."""
     cameras = (replace(t.cameras[0], rig_from_camera=p) for t, p in zip(takes, rig_from_camera, strict=True))
     parts = [replace(t.sightings, cameras=t.sightings.cameras + index) for index, t in enumerate(takes)]
-    tally = sum((take.tally for take in takes), DetectionStats())
-    return replace(takes[0], cameras=tuple(cameras), sightings=concatenate(parts), tally=tally)
+    stats = sum((take.stats for take in takes), DetectionStats())
+    return replace(takes[0], cameras=tuple(cameras), sightings=concatenate(parts), stats=stats)
 
 
 def first_timing(main: SolvedSequence, other: SolvedSequence, given: float | None, number: int) -> Timing:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import astuple, dataclass, fields, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -19,6 +19,8 @@ from p365_gt.observations.sightings import Sightings, concatenate
 
 # A chunk's first frame, and the frame after its last or None for the end of the recording.
 Span = tuple[int, int | None]
+
+_STATS_KEYS = "misread", "judged", "agreeing", "aligned", "swell"  # the file's names for `DetectionStats`
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ def write_chunk(path: Path, chunk: Chunk) -> None:
         "before": chunk.stamp_before,
         **warning_fields(chunk.notices),
         "timed": sequence.timed,
-        "tally": asdict(sequence.tally),
+        "tally": dict(zip(_STATS_KEYS, astuple(sequence.stats), strict=True)),
         "snapshots": [(snapshot.frame, snapshot.camera) for snapshot in sequence.snapshots],
     }
     arrays = {column.name: getattr(sequence.sightings, column.name) for column in fields(Sightings)}
@@ -71,7 +73,12 @@ def read_chunk(path: Path, cameras: tuple[Camera, ...]) -> Chunk | None:
             for index, (frame, camera) in enumerate(about["snapshots"])
         )
         sequence = SightingSequence(
-            cameras, stamps, len(stamps), sightings, about["timed"], tally=DetectionStats(**about["tally"])
+            cameras,
+            stamps,
+            len(stamps),
+            sightings,
+            about["timed"],
+            stats=DetectionStats(*(about["tally"][key] for key in _STATS_KEYS)),
         )
         if "warning_codes" in about:
             notices = list(map(Notice, about["warning_codes"], about["warnings"]))
@@ -102,6 +109,6 @@ def join_chunks(chunks: Sequence[Chunk]) -> SightingSequence | None:
         stamps=np.concatenate([sequence.stamps for sequence in parts]),
         frame_count=starts[-1],
         sightings=concatenate(sightings),
-        tally=sum((sequence.tally for sequence in parts), DetectionStats()),
+        stats=sum((sequence.stats for sequence in parts), DetectionStats()),
         snapshots=subsample_snapshots(snapshots),
     )

@@ -29,7 +29,7 @@ _GRID = 4  # pools along each side of the board
 _MIN_POOLS = 12  # twice the pose's degrees of freedom
 _RIDGE, _OUTLIER_SCALE, _TOLERANCE = FRONTEND.ridge, FRONTEND.outlier_scale, FRONTEND.tolerance_px
 _CAPTURE_WINDOW, _MEASURE_WINDOW = FRONTEND.capture_window_px, FRONTEND.measure_window_px
-_MIN_READ_SHARE = FRONTEND.min_read_share
+_MIN_READ_SHARE, _MIN_REWEIGHT_GAIN = FRONTEND.min_read_share, FRONTEND.min_reweight_gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ def _iterate(
         _normalise(template, measured, markers)
         step_px, residual_px = _fit_edges(template, measured, design, normal, step)
         for _ in range(4):
-            if _reweight(measured) < 0.1 or step_px > 3 * _TOLERANCE:
+            if _reweight(measured) < _MIN_REWEIGHT_GAIN or step_px > 3 * _TOLERANCE:
                 break
             step_px, residual_px = _fit_edges(template, measured, design, normal, step)
         retract(pose, step)

@@ -72,6 +72,7 @@ class PinholeView:
 
     @property
     def side(self) -> int:
+        """The view's width and height in pixels."""
         return round(2 * self.lens.focal * math.tan(math.radians(FRONTEND.view_field_deg) / 2))
 
     def extract(self, image: Image) -> Image:
@@ -81,7 +82,8 @@ class PinholeView:
 
     def project(self, points: Floats) -> Floats:
         rays = points @ self.camera_from_view
-        depth = np.where(rays[..., 2:] > 0.05 * np.abs(rays).max(-1, keepdims=True), rays[..., 2:], np.nan)
+        in_front = rays[..., 2:] > 0.05 * np.abs(rays).max(-1, keepdims=True)
+        depth = np.where(in_front, rays[..., 2:], np.nan)
         return np.asarray(rays[..., :2] / depth * self.lens.focal + (self.side - 1) / 2)
 
     def to_raw(self, pixels: Floats) -> Floats:
@@ -129,7 +131,9 @@ def _regions(lens: Lens) -> tuple[list[Region], list[Region]]:
     if is_wide(lens):
         views = [PinholeView(lens, rotation) for rotation in _view_rotations()]
         regions: list[Region] = [
-            view for view in views if lens.in_image(view.grid(view.side // 16 + 1)).mean() > 0.02
+            view
+            for view in views
+            if lens.in_image(view.grid(view.side // 16 + 1)).mean() > FRONTEND.min_view_share
         ]
         return [*regions, reduced], [*regions, reduced]
     size = round(width * FRONTEND.tile_share), round(height * FRONTEND.tile_share)
@@ -164,7 +168,7 @@ class BoardDetector:
         )
         self._detectors: dict[tuple[MarkerStyle, range], MarkerDetector] = {}
         self._budget, self._next_region, self._sweeps = 0.0, 0, 0
-        self.tally = DetectionStats()
+        self.stats = DetectionStats()
 
     def detect_all(self, image: Image, masked: Sequence[Floats], thorough: bool) -> Sightings:
         """Corner sightings in the whole image. `thorough` tries every thresholding window."""
@@ -204,8 +208,8 @@ class BoardDetector:
         if not len(keep):
             return Sightings.empty()
         keys = np.column_stack([np.zeros((len(keep), 2), int), numbers[keep]])
-        sightings, tally = group_markers(self._boards, [self._lens], keys, indices[keep], corners[keep])
-        self.tally += tally
+        sightings, stats = group_markers(self._boards, [self._lens], keys, indices[keep], corners[keep])
+        self.stats += stats
         return sightings
 
     def _detect_markers(self, pixels: Image, style: MarkerStyle, windows: range) -> tuple[Ints, Ints, Floats]:
@@ -220,6 +224,7 @@ class BoardDetector:
 
 
 def _mask(pixels: Image, outline: Floats) -> None:
+    """Paint a tracked board's outline (n, 2) mid-grey, so that the detector spends no time on it."""
     outline = outline[np.isfinite(outline[:, 0])]
     crosses_seam = len(outline) > 2 and np.abs(np.diff(outline[:, 0])).max() > pixels.shape[1] / 2
     if len(outline) > 2 and not crosses_seam:

@@ -9,50 +9,22 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.runtime.jit import inner_kernel, kernel
+from p365_core.runtime.jit import kernel
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import Board
 from p365_gt.frontend.alignment import AlignedBoard
 from p365_gt.frontend.settings import FRONTEND
-from p365_gt.observations.small_linalg import add_outer, copy, fill_identity, multiply, retract, solve
+from p365_gt.observations.small_linalg import (
+    add_outer,
+    fill_identity,
+    invert,
+    local_twist,
+    multiply,
+    retract_normalised,
+    solve,
+)
 
 _PREDICTION_SIGMA, _EDGE_SIGMA = FRONTEND.prediction_sigma, FRONTEND.edge_sigma
-
-
-@inner_kernel
-def _invert(a_from_b: Floats, b_from_a: Floats) -> None:
-    fill_identity(b_from_a, 1.0)
-    for i in range(3):
-        for j in range(3):
-            b_from_a[i, j] = a_from_b[j, i]
-            b_from_a[i, 3] -= a_from_b[j, i] * a_from_b[j, 3]
-
-
-@kernel
-def small_twist(start: Floats, end: Floats, twist: Floats) -> None:
-    """The twist that takes one pose to another nearby, to second order."""
-    m = np.empty((4, 4))
-    _invert(start, m)
-    multiply(m, end, m)
-    for i in range(3):
-        twist[i] = (m[(i + 2) % 3, (i + 1) % 3] - m[(i + 1) % 3, (i + 2) % 3]) / 2
-    for i in range(3):
-        j, k = (i + 1) % 3, (i + 2) % 3
-        twist[3 + i] = m[i, 3] - (twist[j] * m[k, 3] - twist[k] * m[j, 3]) / 2
-
-
-@kernel
-def move(pose: Floats, twist: Floats) -> None:
-    """Apply a twist in place, and undo the rounding that would slowly spoil the rotation."""
-    retract(pose, twist)
-    inverse, excess, before = np.empty((4, 4)), np.empty((4, 4)), np.empty((4, 4))
-    _invert(pose, inverse)
-    multiply(inverse, pose, excess)
-    copy(pose, before)
-    for i in range(3):
-        for j in range(3):
-            for k in range(3):
-                pose[i, j] -= before[i, k] * (excess[k, j] - (k == j)) / 2
 
 
 @dataclass(eq=False)
@@ -65,6 +37,7 @@ class BoardTrack:
     failures: int = 0
 
     def distance_to(self, world_from_board: Floats) -> float:
+        """The distance in metres between this track's origin and another pose's."""
         return float(np.linalg.norm(self.world_from_board[:3, 3] - world_from_board[:3, 3]))
 
 
@@ -98,7 +71,7 @@ class Predictor:
             self._last = None
         if self._last is not None:
             world_from_rig = self._last[1].copy()
-            move(world_from_rig, self._velocity * (stamp - self._last[0]))
+            retract_normalised(world_from_rig, self._velocity * (stamp - self._last[0]))
             self._set_pose(world_from_rig)
 
     def correct(self, tracked: list[TrackedBoard]) -> None:
@@ -138,7 +111,7 @@ class Predictor:
         for each, pose in zip(tracked, self._world_from_rig @ self._rig_from_board(tracked), strict=True):
             each.track.world_from_board = pose
         if self._last is not None:
-            small_twist(self._last[1], self._world_from_rig, self._velocity)
+            local_twist(self._last[1], self._world_from_rig, self._velocity)
             self._velocity /= stamp - self._last[0]
         self._last = stamp, self._world_from_rig
 
@@ -154,15 +127,15 @@ def correct_rig(
     """One Gauss-Newton step on `world_from_rig`, in place, with its present value as the prior.
 
     The boards' mapped and measured poses are (n, 4, 4), and `sqrt_information` (n, 6, 6) weights the twist
-    between them. It is a kernel because NumPy's overhead would rival the alignment itself.
+    between them. It is a kernel because NumPy's overhead would cost as much as the alignment.
     """
     normal, row, twist = np.empty((7, 7)), np.empty(7), np.empty(6)
     rig_from_world, predicted = np.empty((4, 4)), np.empty((4, 4))
     fill_identity(normal, _PREDICTION_SIGMA**-2)
-    _invert(world_from_rig, rig_from_world)
+    invert(world_from_rig, rig_from_world)
     for board in range(len(sqrt_information)):
         multiply(rig_from_world, world_from_board[board], predicted)
-        small_twist(predicted, rig_from_board[board], twist)
+        local_twist(predicted, rig_from_board[board], twist)
         for weights in sqrt_information[board]:
             # The row is [weights @ adjoint(inverse(predicted)), weights @ twist].
             row[6] = 0.0
@@ -177,4 +150,4 @@ def correct_rig(
                 row[i] += predicted[j, 3] * row[3 + k] - predicted[k, 3] * row[3 + j]
             add_outer(normal, row, _EDGE_SIGMA**-2)
     solve(normal, twist)
-    move(world_from_rig, twist)
+    retract_normalised(world_from_rig, twist)

@@ -91,7 +91,7 @@ def sequence_from_detections(
     order = np.argsort(detections.stamps, kind="stable").astype(np.int32)
     cuts = np.searchsorted(detections.stamps, detections.stamps[order[::_ROWS_PER_BLOCK]], sorter=order)
     points, stored = np.empty((4 * len(order), 4), np.float32), 0
-    blocks, tally, unlisted = [], DetectionStats(), set()
+    blocks, stats, unlisted = [], DetectionStats(), set()
     for rows in progress(np.split(order, np.unique(cuts)[1:]), "Fitting boards", len(cuts)):
         rows = rows[cameras[detections.cameras[rows]] >= 0]
         numbers, indices = boards.locate(detections.markers[rows])
@@ -103,13 +103,13 @@ def sequence_from_detections(
         block, block_stats = group_markers(boards, lenses, keys, indices[listed], detections.corners[rows])
         blocks.append(most_telling_first(boards, block).stored_in(points, stored))
         stored += int(block.counts.sum())
-        tally += block_stats
+        stats += block_stats
     if unlisted:
         shown = ", ".join(map(str, sorted(unlisted)[:10])) + (", ..." if len(unlisted) > 10 else "")
         message = f"{source}: markers {shown} belong to no one board in the boards file, and were not used."
         warn("unlisted_markers", message)
     del detections, order
-    return SightingSequence(rig.cameras, stamps, len(stamps), concatenate(blocks), tally=tally)
+    return SightingSequence(rig.cameras, stamps, len(stamps), concatenate(blocks), stats=stats)
 
 
 def match_cameras(

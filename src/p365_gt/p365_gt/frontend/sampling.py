@@ -23,8 +23,9 @@ MARKER_SCALE, LEVEL, SLOPE, WEIGHT, RESIDUAL, MEASURED_ROWS = range(6, 12)
 # The columns of `markers`, which has a row per marker. One that is mostly out of view has no contrast.
 GREY, CONTRAST, WRONG_BITS, READ, MARKER_COLUMNS = range(5)
 
+# numba can compile plain numbers into a kernel, but not a dataclass.
 _MIN_CONTRAST, _WRONG_BIT_MARGIN = FRONTEND.min_contrast, FRONTEND.wrong_bit_margin
-_SAMPLES_PER_PX = FRONTEND.samples_per_px
+_SAMPLES_PER_PX, _MIN_EDGE_SHARE = FRONTEND.samples_per_px, FRONTEND.min_edge_share
 
 
 @inline_kernel
@@ -126,7 +127,7 @@ def measure_edges(
             measured[MARKER_SCALE, i] = by_across * edges[i, OUTWARDS]
             measured[LEVEL, i], measured[SLOPE, i] = level, rise / (2 * half)
             measured[WEIGHT, i] = 1.0 if rise * edges[i, SIGN] > 0 else 0.0
-        if visible > 0.75 * (template.starts[marker + 1] - template.starts[marker]):
+        if visible > _MIN_EDGE_SHARE * (template.starts[marker + 1] - template.starts[marker]):
             markers[marker, GREY], markers[marker, CONTRAST] = grey_sum / visible, contrast_sum / visible
 
 

@@ -22,6 +22,7 @@ class FrontendSettings:
 
     # Reading a marker.
     min_contrast: float = 5.0  # grey levels; less is noise
+    min_edge_share: float = 0.75  # of a marker's edges, which must be in the image
     wrong_bit_margin: float = 0.15  # of the contrast: a bit so far on the wrong side of mid-grey is wrong
     samples_per_px: float = 1.6  # of an edge's half-window, to integrate a sharp edge without aliasing
 
@@ -31,6 +32,7 @@ class FrontendSettings:
     tolerance_px: float = 0.2  # RMS; a step this small is exact to a hundredth of itself
     ridge: float = 0.05  # (noise / typical blur from a neighbouring cell)^2, in units of the contrast
     outlier_scale: float = 4.0  # mean absolute residuals, beyond which an edge is downweighted
+    min_reweight_gain: float = 0.1  # the relative fall in cost for which the fit is repeated
     min_read_share: float = 0.4  # of the markers with contrast; with fewer read, it is another board
     flip_read_share: float = 0.85  # with fewer read, the other planar pose is tried too
 
@@ -46,6 +48,7 @@ class FrontendSettings:
 
     # Marker detection.
     view_field_deg: float = 84.0  # 12 views cover the sphere with 75 degrees; the rest is overlap
+    min_view_share: float = 0.02  # of a view, which must lie in the image for it to be searched
     tile_share: float = 0.58  # of each side of a pinhole image, so that its four tiles overlap
     reduced_width_px: int = 720  # of the overview that shows large or blurred markers
     threshold_windows_px: tuple[int, ...] = (13, 7, 23)  # successive searches of a video take turns

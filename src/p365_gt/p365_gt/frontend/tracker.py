@@ -10,7 +10,7 @@ import numpy as np
 from p365_capture.recordings.recording import Recording
 from p365_capture.recordings.stream import Frame
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Image
+from p365_core.geometry.arrays import Floats, Image, subsample
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.terminal import progress
 from p365_core.sensors.rig import Rig
@@ -53,7 +53,7 @@ def track_part(
         sightings = tracker.track(frame)
         builder.add(frame.stamp, sightings)
         snapshots.offer(frame, sightings)
-    sequence = builder.build(tracker.tally)
+    sequence = builder.build(tracker.stats)
     return replace(sequence, timed=recording.timed, snapshots=snapshots.chosen()), stamp_before
 
 
@@ -68,20 +68,21 @@ class Tracker:
         self._lenses, self._boards, self._timed = [camera.lens for camera in rig.cameras], boards, timed
         self._detectors = [BoardDetector(lens, boards) for lens in self._lenses]
         self._sweep_s = FRONTEND.sweep_wide_s if any(map(is_wide, self._lenses)) else FRONTEND.sweep_narrow_s
-        self._predictor, self._tally = Predictor(rig), DetectionStats()
+        self._predictor, self._stats = Predictor(rig), DetectionStats()
         self._frame, self._first_frame, self._stamp = first - 1, first, math.inf
         self._tracked: list[TrackedBoard] = []  # in the current frame
         self._streak, self._is_video = 0, False
 
     @property
-    def tally(self) -> DetectionStats:
-        return sum((detector.tally for detector in self._detectors), self._tally)
+    def stats(self) -> DetectionStats:
+        """The statistics of the markers detected and aligned since the last `reset_counts`."""
+        return sum((detector.stats for detector in self._detectors), self._stats)
 
     def reset_counts(self) -> None:
         """Make the next frame number 0, and start the statistics there. The tracks are kept."""
-        self._first_frame, self._tally = self._frame + 1, DetectionStats()
+        self._first_frame, self._stats = self._frame + 1, DetectionStats()
         for detector in self._detectors:
-            detector.tally = DetectionStats()
+            detector.stats = DetectionStats()
 
     def track(self, frame: Frame) -> Sightings:
         """This frame's sightings. Their own poses are only guesses until `Sightings.fitted`."""
@@ -109,11 +110,9 @@ class Tracker:
             image, lens, template = frame.images[camera], self._lenses[camera], template_of(track.board)
             guess = self._predictor.camera_from_world[camera] @ track.world_from_board
             aligned = align(image, lens.packed, template, guess)
-            if (
-                aligned is None
-                and (shifted := search_shift(image, lens, template, guess, cell_px)) is not None
-            ):
-                aligned = align(image, lens.packed, template, shifted)
+            if aligned is None:
+                shifted = search_shift(image, lens, template, guess, cell_px)
+                aligned = None if shifted is None else align(image, lens.packed, template, shifted)
             if aligned is None or self._is_tracked(camera, track.board, aligned.camera_from_board):
                 track.failures += 1
                 continue
@@ -202,9 +201,10 @@ class Tracker:
     def _count_marker_scale(self) -> None:
         fits = [each.aligned for each in self._tracked if each.aligned.markers > 3]
         total = sum(fit.markers * fit.marker_scale_error for fit in fits)
-        self._tally += DetectionStats(aligned=sum(fit.markers for fit in fits), swell=total)
+        self._stats += DetectionStats(aligned=sum(fit.markers for fit in fits), marker_scale_error=total)
 
     def _edge_sightings(self) -> Sightings:
+        """The boards aligned in this frame, as sightings of their pooled edges."""
         if not self._tracked:
             return Sightings.empty()
         frame, fits = self._frame - self._first_frame, [each.aligned for each in self._tracked]
@@ -237,11 +237,11 @@ class SequenceBuilder:
             self._blocks.append(concatenate(self._recent))
             self._recent = []
 
-    def build(self, tally: DetectionStats) -> SightingSequence:
+    def build(self, stats: DetectionStats) -> SightingSequence:
         """The frames so far, with both planar poses of each sighting fitted."""
         lenses, stamps = [camera.lens for camera in self._cameras], np.array(self.stamps, np.int64)
         sightings = concatenate(self._blocks + self._recent).fitted(lenses, guess=True)
-        return SightingSequence(self._cameras, stamps, len(stamps), sightings, tally=tally)
+        return SightingSequence(self._cameras, stamps, len(stamps), sightings, stats=stats)
 
 
 class SnapshotSampler:
@@ -271,5 +271,4 @@ class SnapshotSampler:
 
 def subsample_snapshots(snapshots: Sequence[Snapshot]) -> tuple[Snapshot, ...]:
     """As many snapshots as a report shows, evenly spaced."""
-    indices = np.linspace(0, len(snapshots) - 1, min(len(snapshots), _SNAPSHOT_COUNT)).round().astype(int)
-    return tuple(snapshots[index] for index in indices)
+    return tuple(snapshots[index] for index in subsample(len(snapshots), _SNAPSHOT_COUNT))

@@ -175,7 +175,7 @@ class Session:
             self._leave_out()
             self._kept, self._recent = self._kept - 1, [self._recent[0]] * 2
         self._snapshots.offer(frame, replace(seen, frames=np.full(len(seen), self._kept)))
-        self.journal.add(frame.stamp, seen, self._tracker.tally)
+        self.journal.add(frame.stamp, seen, self._tracker.stats)
         self._kept, self._recent = self._kept + 1, [self._recent[1], frame.stamp]
 
     def _leave_out(self) -> None:

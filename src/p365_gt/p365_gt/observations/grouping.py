@@ -24,7 +24,7 @@ class DetectionStats:
     """Counts of markers that show whether the boards file describes the printed boards.
 
     `judged` markers lay on a board that showed three or more, and the `agreeing` ones fit that board's pose.
-    `misread` markers fit no sighting. `swell` sums, over the `aligned` markers, the fraction by which a
+    `misread` markers fit no sighting. `marker_scale_error` sums, over the `aligned` markers, the fraction by which a
     marker is larger than described for its spacing.
     """
 
@@ -32,7 +32,7 @@ class DetectionStats:
     judged: int = 0
     agreeing: int = 0
     aligned: int = 0
-    swell: float = 0.0
+    marker_scale_error: float = 0.0
 
     def __add__(self, other: "DetectionStats") -> "DetectionStats":
         return DetectionStats(**{name: value + getattr(other, name) for name, value in vars(self).items()})

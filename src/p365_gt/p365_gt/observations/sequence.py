@@ -41,7 +41,7 @@ class SightingSequence:
     sightings: Sightings
     timed: bool = True
     closeup_cameras: int = 0  # the last of `cameras`
-    tally: DetectionStats = field(default_factory=DetectionStats)
+    stats: DetectionStats = field(default_factory=DetectionStats)
     snapshots: tuple[Snapshot, ...] = ()
 
     @property
@@ -96,7 +96,7 @@ class SightingSequence:
             closeup_cameras=len(cameras) - self.rig_size,
             frame_count=self.frame_count + closeup.frame_count,
             sightings=concatenate([self.sightings, added]),
-            tally=self.tally + closeup.tally,
+            stats=self.stats + closeup.stats,
         )
 
 

@@ -19,7 +19,7 @@ def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str])
         "origin_board": result.solved.origin_board,
         "sightings": len(estimate.used),
         "rejected_sightings": len(result.take.sightings) - len(estimate.used),
-        "misread_markers": result.take.tally.misread,
+        "misread_markers": result.take.stats.misread,
         "reprojection_rms_px": result.reprojection,
         "variance_factor": estimate.variance_factor,
         "halves": _halves(result),

@@ -217,17 +217,17 @@ def _fit(result: Assessment) -> Iterator[str]:
     rejected = float((estimate.assigned[mapped] < 0).mean())
     if rejected > _HIGH_REJECTION:
         yield f"{rejected:.0%} of the sightings do not fit the map, and were not used. {advice}"
-    tally = result.take.tally
-    if abs(tally.swell) > _HIGH_SWELL * tally.aligned:
+    stats = result.take.stats
+    if abs(stats.marker_scale_error) > _HIGH_SWELL * stats.aligned:
         yield (
-            f"For their spacing, the markers are {abs(tally.swell) / tally.aligned:.0%} "
-            f"{'larger' if tally.swell > 0 else 'smaller'} than the boards file says, "
+            f"For their spacing, the markers are {abs(stats.marker_scale_error) / stats.aligned:.0%} "
+            f"{'larger' if stats.marker_scale_error > 0 else 'smaller'} than the boards file says, "
             "so every length may be off by as much. "
             "Measure a marker and the gap or square."
         )
-    if tally.agreeing < (1 - 2 * _HIGH_REJECTION) * tally.judged:
+    if stats.agreeing < (1 - 2 * _HIGH_REJECTION) * stats.judged:
         yield (
-            f"{1 - tally.agreeing / tally.judged:.0%} of the markers found do not fit the rest of their "
+            f"{1 - stats.agreeing / stats.judged:.0%} of the markers found do not fit the rest of their "
             f"board. {advice}"
         )
 

@@ -36,7 +36,7 @@ _MOST_COMPARED = 40  # sightings a board
 def find_sightings(recording: Recording, boards: BoardSet, keyframes: Keyframes) -> Sightings:
     def track() -> Arrays:
         take = _follow_boards(recording, boards, set(keyframes.frames.tolist()))
-        check_layout(take.tally)
+        check_layout(take.stats)
         sightings = without_phantoms(boards, take.sightings)
         return {field.name: getattr(sightings, field.name) for field in fields(Sightings)}
 
@@ -51,7 +51,7 @@ def _follow_boards(recording: Recording, boards: BoardSet, keyframes: set[int]) 
         if len(seen) or index in keyframes:
             seen = tracker.track(frame)
         builder.add(frame.stamp, replace(seen, frames=np.full(len(seen), index)))
-    return builder.build(tracker.tally)
+    return builder.build(tracker.stats)
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,7 +50,7 @@ class Solved:
 
 
 def solve(take: SightingSequence, boards: BoardSet, knowledge: Knowledge) -> Solved:
-    check_layout(take.tally)
+    check_layout(take.stats)
     sightings = most_telling_first(boards, without_phantoms(boards, take.sightings))
     if not (sightings.frames < len(take.stamps)).any():
         raise UnsolvableError(
@@ -104,16 +104,16 @@ def _screen(problem: Problem, priors: Priors, adjusted: Adjusted) -> Adjusted:
     return adjusted
 
 
-def check_layout(tally: DetectionStats) -> None:
+def check_layout(stats: DetectionStats) -> None:
     """Parts of a misdescribed board still fit, and would give poses at a wrong scale."""
-    if abs(tally.swell) > _MOST_SWELL * tally.aligned:
+    if abs(stats.marker_scale_error) > _MOST_SWELL * stats.aligned:
         raise UnsolvableError(
             "For their spacing, the markers do not have the size that the boards file gives. "
             "Measure a marker and the gap or square, and correct the file."
         )
-    if tally.agreeing < _LEAST_AGREEMENT * tally.judged:
+    if stats.agreeing < _LEAST_AGREEMENT * stats.judged:
         raise UnsolvableError(
-            f"Only {tally.agreeing / tally.judged:.0%} of the markers lie as the boards file describes. "
+            f"Only {stats.agreeing / stats.judged:.0%} of the markers lie as the boards file describes. "
             "Check its cols, rows, sizes and first_id, and `legacy` for ChArUco; then the calibration, "
             "and for detections the order of the corners."
         )
