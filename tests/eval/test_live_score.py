@@ -188,7 +188,7 @@ def test_frames_may_be_given_as_numbers(make):
 def test_on_the_rig_a_body_must_be_fixed_to_it(make):
     links = {(names.RIG_FRAME, names.ZED_MOUNT_FRAME): np.eye(4)}
     bodies, truth = BodyResolver({}, lambda a, b: links.get((a, b))), walk(50)
-    bodies.seen = {"reference": names.RIG_FRAME, "estimate": "base_link"}
+    bodies.from_messages = {"reference": names.RIG_FRAME, "estimate": "base_link"}
     scorer = make(bodies)
     assert "base_link is not joined" in _feed(scorer, rows_of(truth), rows_of(truth)).waiting
     links[names.ZED_SINCE_5_1.left_frame, "base_link"] = np.eye(4)

@@ -21,7 +21,7 @@ from p365_calib.clocks.sources import (
     read_signal,
     select_cameras,
 )
-from p365_capture.rig.names import camera_of
+from p365_capture.rig.mounts import camera_of
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.documents.io import dump_yaml, read_document
 from p365_core.formats.text.files import AnyPath

@@ -6,6 +6,8 @@ from itertools import islice, takewhile
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from p365_capture.insv.trailer import RIGID, has_trailer, is_insv
 from p365_capture.recordings.feeds import (
     Feed,
@@ -16,7 +18,9 @@ from p365_capture.recordings.feeds import (
     match_feeds,
 )
 from p365_capture.recordings.stream import NEVER, SETTINGS, Frame, Stream, read_ahead
-from p365_core.formats.bags.files import is_bag
+from p365_core.formats.bags.files import is_bag, split_choice
+from p365_core.formats.text.files import AnyPath
+from p365_core.geometry.arrays import Ints
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Rig
@@ -151,6 +155,24 @@ def open_streams(path: str | PathLike[str], use: Sequence[str] = ()) -> list[Str
     return chosen_streams(streams, use)
 
 
+def read_any_stamps(source: AnyPath) -> Ints:
+    """The sorted stamps in nanoseconds of a text file, a recording, `BAG:TOPIC` or a result folder."""
+    from p365_core.formats.text.stamps import read_stamp_list
+    from p365_core.formats.trajectories import read_trajectory
+
+    path, choice = split_choice(source)
+    if path.suffix.lower() in (".txt", ".csv", ".tsv", ".tum"):
+        return read_stamp_list(path)
+    if (path / "trajectory.txt").is_file():
+        return read_trajectory(path).trajectory.stamps
+    if choice and is_bag(path):
+        return _topic_stamps(path, choice)
+    stream = open_stream(path, choice)
+    if not stream.timed:
+        raise InputError.at(path, "the images' names are no times", "Give a file with their stamps.")
+    return np.array([stamp for stamp, _ in stream.read(False)], np.int64)
+
+
 @contextmanager
 def _opening(path: Path) -> Iterator[None]:
     """Check that the path can hold images, and turn the block's I/O errors into InputErrors."""
@@ -248,3 +270,14 @@ def _likely_size(streams: Sequence[Stream], use: Sequence[str]) -> tuple[int, in
         with suppress(InputError):
             return stream.layout.size
     return None
+
+
+def _topic_stamps(path: Path, name: str) -> Ints:
+    from p365_core.formats.bags.reader import Bag, header_stamp
+
+    bag = Bag(path)
+    first = bag.first([name]) if name in bag.topics else {}
+    if not hasattr(first.get(name), "header"):
+        fix = f"Its topics are {', '.join(sorted(bag.topics))}."
+        raise InputError.at(path, f"there are no stamped messages on {name}", fix)
+    return np.unique([header_stamp(message.decode()) for message in bag.messages([name])])

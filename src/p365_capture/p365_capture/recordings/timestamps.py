@@ -1,23 +1,15 @@
-"""The timestamps of a stream: reading them from any source, and finding its rate, drops and clock jumps."""
+"""What a stream's timestamps show: its rate and jitter, its dropped messages, and jumps of its clock."""
 
 from __future__ import annotations
 
 import threading
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from p365_capture.recordings.recording import open_stream
-from p365_core.formats.bags.files import is_bag, split_choice
-from p365_core.formats.bags.reader import Bag, header_stamp
-from p365_core.formats.text.files import AnyPath
-from p365_core.formats.text.stamps import read_stamp_list
-from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
-from p365_core.runtime.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -36,30 +28,6 @@ class TimingSettings:
 
 
 SETTINGS = TimingSettings()
-
-
-def read_any_stamps(source: AnyPath) -> Ints:
-    """The sorted stamps in nanoseconds of a text file, a recording, `BAG:TOPIC` or a result folder."""
-    path, choice = split_choice(source)
-    if path.suffix.lower() in (".txt", ".csv", ".tsv", ".tum"):
-        return read_stamp_list(path)
-    if (path / "trajectory.txt").is_file():
-        return read_trajectory(path).trajectory.stamps
-    if choice and is_bag(path):
-        return _topic_stamps(path, choice)
-    stream = open_stream(path, choice)
-    if not stream.timed:
-        raise InputError.at(path, "the images' names are no times", "Give a file with their stamps.")
-    return np.array([stamp for stamp, _ in stream.read(False)], np.int64)
-
-
-def _topic_stamps(path: Path, name: str) -> Ints:
-    bag = Bag(path)
-    first = bag.first([name]) if name in bag.topics else {}
-    if not hasattr(first.get(name), "header"):
-        fix = f"Its topics are {', '.join(sorted(bag.topics))}."
-        raise InputError.at(path, f"there are no stamped messages on {name}", fix)
-    return np.unique([header_stamp(message.decode()) for message in bag.messages([name])])
 
 
 @dataclass(frozen=True)

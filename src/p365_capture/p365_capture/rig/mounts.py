@@ -1,6 +1,11 @@
-"""The frames of other sensors, fixed to the rig: from a mounts file, or from the rig file itself."""
+"""The sensors on the rig: where each is mounted, and which of them a trajectory follows.
 
+Mounts come from a mounts file, or from the rig file itself.
+"""
+
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated
 
 from pydantic import Field
@@ -10,6 +15,7 @@ from p365_core.formats.calibration import load_rig
 from p365_core.formats.documents.io import read_document, validate, write_document
 from p365_core.formats.documents.schema import FormatOne, Pose, Strict
 from p365_core.formats.text.files import AnyPath
+from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
@@ -71,3 +77,39 @@ def write_mounts(path: AnyPath, mounts: Mapping[str, Floats]) -> None:
         for name, pose in mounts.items()
     }
     write_document(path, {"format": 1, "rig_from_frame": entries})
+
+
+def camera_of(track: Track, rig: Rig) -> Camera | None:
+    """The camera whose poses a result, or a file under its sensors/, holds.
+
+    None if the track names no camera, or one that this rig lacks.
+    """
+    if (name := solved_camera(track)) is not None:
+        found = next((camera for camera in rig.cameras if camera.name == name), None)
+    elif (name := track.body_frame) in (None, names.RIG_FRAME):
+        return None
+    else:
+        found = next((camera for camera in rig.cameras if name in _frame_names(camera)), None)
+    if found is None:
+        warn(
+            "unknown_camera",
+            f"{track.source} holds the poses of {name}, which the calibration does not have. They are taken "
+            f"as those of {rig.names[0]}.",
+        )
+    return found
+
+
+def solved_camera(track: Track) -> str | None:
+    """The name of the camera whose poses a result holds; None if the track is no result.
+
+    That is the first camera that recorded, which need not be the first of the calibration.
+    """
+    path = Path(track.source)
+    file = (path.parent if path.name == "trajectory.txt" else path) / "rig.yaml"
+    is_result = track.kind == "gt" or (track.kind != "bag" and track.body_frame == names.RIG_FRAME)
+    return load_rig(file).names[0] if is_result and file.is_file() else None
+
+
+def _frame_names(camera: Camera) -> tuple[str, str]:
+    """The two names that a trajectory file may give this camera's frame."""
+    return names.camera_frame(camera.name), "p365_" + re.sub(r"\W+", "_", camera.name).strip("_")

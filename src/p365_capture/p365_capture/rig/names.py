@@ -1,13 +1,6 @@
-"""The names of the rig's topics and tf frames, and which camera a trajectory's frame name stands for."""
+"""The names of the rig's topics and tf frames. Launch files import this, so it needs no other library."""
 
-import re
 from dataclasses import dataclass
-from pathlib import Path
-
-from p365_core.formats.calibration import load_rig
-from p365_core.formats.trajectories import Track
-from p365_core.runtime.warnings import warn
-from p365_core.sensors.rig import Camera, Rig
 
 IMAGE, CAMERA_INFO, IMU = "/p365/camera/image", "/p365/camera/camera_info", "/p365/imu"
 TRUTH = "/p365/sim/truth"
@@ -72,39 +65,3 @@ def view_frame(view: str) -> str:
 def view_topic(view: str, leaf: str = "image") -> str:
     """A rendered view's `image` or `camera_info` topic."""
     return f"/p365/views/{view}/{leaf}"
-
-
-def camera_of(track: Track, rig: Rig) -> Camera | None:
-    """The camera whose poses a result, or a file under its sensors/, holds.
-
-    None if the track names no camera, or one that this rig lacks.
-    """
-    if (name := solved_camera(track)) is not None:
-        found = next((camera for camera in rig.cameras if camera.name == name), None)
-    elif (name := track.body_frame) in (None, RIG_FRAME):
-        return None
-    else:
-        found = next((camera for camera in rig.cameras if name in _frames(camera)), None)
-    if found is None:
-        warn(
-            "unknown_camera",
-            f"{track.source} holds the poses of {name}, which the calibration does not have. They are taken "
-            f"as those of {rig.names[0]}.",
-        )
-    return found
-
-
-def solved_camera(track: Track) -> str | None:
-    """The name of the camera whose poses a result holds; None if the track is no result.
-
-    That is the first camera that recorded, which need not be the first of the calibration.
-    """
-    path = Path(track.source)
-    file = (path.parent if path.name == "trajectory.txt" else path) / "rig.yaml"
-    is_result = track.kind == "gt" or (track.kind != "bag" and track.body_frame == RIG_FRAME)
-    return load_rig(file).names[0] if is_result and file.is_file() else None
-
-
-def _frames(camera: Camera) -> tuple[str, str]:
-    """The two names that a trajectory file may give this camera's frame."""
-    return camera_frame(camera.name), "p365_" + re.sub(r"\W+", "_", camera.name).strip("_")

@@ -15,7 +15,7 @@ import cv2
 import numpy as np
 
 from p365_capture.recordings.recording import Recording, open_recording
-from p365_capture.rig.names import camera_of
+from p365_capture.rig.mounts import camera_of
 from p365_capture.views.renderer import View, ViewRenderer, check_coverage, locate_view, parse_views
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import Track

@@ -1,6 +1,5 @@
 """Putting the estimate on the reference's clock."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,35 +9,42 @@ from p365_core.formats.trajectories import Track
 from p365_core.geometry.arrays import Ints
 from p365_core.geometry.stamps import SECOND, format_seconds, parse_seconds
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.warnings import warn
 from p365_core.sync import pose_streams
 from p365_core.sync.cross_correlation import SpeedMatch
 from p365_eval.association.coverage import row_stamps
-
-logger = logging.getLogger(__name__)
-
-_OTHER_UNIT = 300  # times the other's duration
+from p365_eval.association.pairing import SETTINGS
 
 
 def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: bool) -> tuple[Track, Track]:
-    """Both in seconds, or both in frame numbers. With `by_row`, equally many rows always pair in order."""
-    ours, theirs = row_stamps(reference), row_stamps(estimate)
-    same_count = len(ours) == len(theirs)
+    """Bring both tracks to seconds, or both to frame numbers.
+
+    `fps` converts a reference's frame numbers, if nothing else relates them to the estimate's times. With
+    `by_row`, tracks with equally many rows pair in order whatever their stamps.
+    """
+    reference_rows, estimate_rows = row_stamps(reference), row_stamps(estimate)
+    same_count = len(reference_rows) == len(estimate_rows)
     if by_row and same_count:
-        if not np.array_equal(ours, theirs):
-            logger.warning("The stamps differ, but this protocol pairs equally many rows in their order.")
+        if not np.array_equal(reference_rows, estimate_rows):
+            warn(
+                "paired_by_row",
+                "The stamps differ, but this protocol pairs equally many rows in their order.",
+            )
         return reference, _restamped_as(estimate, reference)
     if reference.timed == estimate.timed:
         if not same_count and "kitti" in (reference.kind, estimate.kind):
-            logger.warning(
-                f"The reference has {len(ours)} rows and the estimate {len(theirs)}, and without stamps they "
-                "pair by row number. That is right only if no row is missing before the end."
+            warn(
+                "paired_by_row",
+                f"The reference has {len(reference_rows)} rows and the estimate {len(estimate_rows)}, and "
+                "without stamps they pair by row number. "
+                "That is right only if no row is missing before the end.",
             )
         return reference, estimate
-    numbers, stamps = (theirs, ours) if reference.timed else (ours, theirs)
+    numbers, stamps = (estimate_rows, reference_rows) if reference.timed else (reference_rows, estimate_rows)
     if not (stamps % SECOND).any() and stamps[0] <= numbers[-1]:
         return replace(reference, timed=False), replace(estimate, timed=False)
     if same_count:
-        logger.warning("Only one of the two has times, so their equally many rows pair in order.")
+        warn("paired_by_row", "Only one of the two has times, so their equally many rows pair in order.")
         if reference.timed:
             return reference, _restamped_as(estimate, reference)
         return _restamped_as(reference, estimate), estimate
@@ -51,6 +57,7 @@ def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: b
 
 
 def automatic_offset(reference: Track, estimate: Track) -> int:
+    """The nanoseconds to add to the estimate's stamps for `--time-offset auto`."""
     try:
         return find_offset(reference, estimate, refine=True).nanoseconds
     except UnsolvableError as error:
@@ -58,7 +65,7 @@ def automatic_offset(reference: Track, estimate: Track) -> int:
 
 
 def parse_offset(given: float | str, estimate: Track) -> int:
-    """Nanoseconds to add to the estimate's stamps."""
+    """The nanoseconds to add to the estimate's stamps, from the seconds that the user gave."""
     try:
         offset = parse_seconds(str(given))
         if max(abs(int(stamp) + offset) for stamp in row_stamps(estimate)[[0, -1]]) < 2**63:
@@ -70,7 +77,10 @@ def parse_offset(given: float | str, estimate: Track) -> int:
 
 
 def find_offset(reference: Track, estimate: Track, refine: bool = False) -> SpeedMatch:
-    """From how both turn; failing that, from how both speed up and slow down."""
+    """The clock offset, by cross-correlating angular speed or, failing that, linear speed.
+
+    With `refine`, a fit of the rotations sharpens it. For frame numbers it is rounded to whole frames.
+    """
     oriented = reference.has_orientation and estimate.has_orientation
     found = pose_streams.find_offset(
         reference.trajectory,
@@ -82,52 +92,58 @@ def find_offset(reference: Track, estimate: Track, refine: bool = False) -> Spee
 
 
 def shifted(track: Track, offset: int) -> Track:
+    """The track with `offset` nanoseconds added to its stamps."""
     return _restamped(track, lambda stamps: stamps + offset) if offset else track
 
 
 def check_overlap(reference: Track, estimate: Track, applied: int) -> None:
-    """`applied` is the offset that the estimate's stamps already hold."""
-    ours, theirs = reference.trajectory.stamps, estimate.trajectory.stamps
-    if max(ours[0], theirs[0]) <= min(ours[-1], theirs[-1]):
+    """Refuse tracks that share no time, and suggest an offset.
+
+    `applied` is the offset in nanoseconds that the estimate's stamps already hold.
+    """
+    reference_stamps, estimate_stamps = reference.trajectory.stamps, estimate.trajectory.stamps
+    if max(reference_stamps[0], estimate_stamps[0]) <= min(reference_stamps[-1], estimate_stamps[-1]):
         return
     cause = (
-        f"the clocks do not overlap: the reference runs from {_range(ours)}, and the estimate "
-        f"from {_range(theirs)}{' with the offset' if applied else ''}"
+        f"the clocks do not overlap: the reference runs from {_range_text(reference_stamps)}, "
+        f"and the estimate from {_range_text(estimate_stamps)}{' with the offset' if applied else ''}"
     )
-    raise InputError.at(estimate.source, cause, _likely_offset(reference, estimate, applied))
+    raise InputError.at(estimate.source, cause, _offset_advice(reference, estimate, applied))
 
 
-def _likely_offset(reference: Track, estimate: Track, applied: int) -> str:
-    ours, theirs = reference.trajectory.stamps, estimate.trajectory.stamps
-    shorter, longer = sorted(int(np.ptp(stamps)) for stamps in (ours, theirs))
-    if 0 < _OTHER_UNIT * shorter < longer:
+def _offset_advice(reference: Track, estimate: Track, applied: int) -> str:
+    reference_stamps, estimate_stamps = reference.trajectory.stamps, estimate.trajectory.stamps
+    shorter, longer = sorted(int(np.ptp(stamps)) for stamps in (reference_stamps, estimate_stamps))
+    if 0 < SETTINGS.unit_mismatch_ratio * shorter < longer:
         return f"One lasts {longer / shorter:.0f} times as long: check that both are in seconds."
     try:
-        offset = _seconds(find_offset(reference, estimate).nanoseconds + applied)
+        offset = offset_text(find_offset(reference, estimate).nanoseconds + applied)
     except UnsolvableError:
-        offset = _seconds(int(ours[0]) - int(theirs[0]) + applied)
+        offset = offset_text(int(reference_stamps[0]) - int(estimate_stamps[0]) + applied)
         return f"Their motion does not tell the offset; if they began together, pass --time-offset {offset}."
     return f"Their motion matches at an offset of {offset} s: pass --time-offset {offset}, or auto."
 
 
-def _seconds(stamp: int) -> str:
+def offset_text(stamp: int) -> str:
+    """Nanoseconds written as seconds, to a tenth of a millisecond."""
     return format_seconds(round(stamp, -5))[:-5]
 
 
-def _range(stamps: Ints) -> str:
-    return f"{_seconds(int(stamps[0]))} to {_seconds(int(stamps[-1]))} s"
+def _range_text(stamps: Ints) -> str:
+    return f"{offset_text(int(stamps[0]))} to {offset_text(int(stamps[-1]))} s"
 
 
-def _restamped_as(track: Track, model: Track) -> Track:
-    rows, wanted = row_stamps(track), row_stamps(model)
-    return replace(_restamped(track, lambda stamps: wanted[np.searchsorted(rows, stamps)]), timed=model.timed)
+def _restamped_as(track: Track, other: Track) -> Track:
+    """The track with the stamps of another that has equally many rows."""
+    rows, wanted = row_stamps(track), row_stamps(other)
+    return replace(_restamped(track, lambda stamps: wanted[np.searchsorted(rows, stamps)]), timed=other.timed)
 
 
 def _restamped(track: Track, change: Callable[[Ints], Ints]) -> Track:
-    main, extra = track.trajectory, track.repeats
+    trajectory, repeats = track.trajectory, track.repeats
     return replace(
         track,
-        trajectory=replace(main, stamps=change(main.stamps)),
-        repeats=None if extra is None else replace(extra, stamps=change(extra.stamps)),
+        trajectory=replace(trajectory, stamps=change(trajectory.stamps)),
+        repeats=None if repeats is None else replace(repeats, stamps=change(repeats.stamps)),
         lost=change(track.lost),
     )

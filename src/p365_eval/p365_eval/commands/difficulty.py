@@ -1,4 +1,4 @@
-"""`p365 difficulty`."""
+"""`p365 difficulty`: how fast the picture of a recording moves."""
 
 import json
 import sys

@@ -1,7 +1,6 @@
 """`p365 eval`: score estimates against a reference."""
 
 import json
-import logging
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,9 +10,8 @@ import typer
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import SCORE
 from p365_core.runtime.terminal import parse_size
+from p365_core.runtime.warnings import warn
 from p365_eval.inputs.options import ALIGNMENTS, PROTOCOLS
-
-logger = logging.getLogger(__name__)
 
 
 def evaluate(
@@ -102,7 +100,7 @@ def evaluate(
     summary = evaluation.evaluate(reference, estimates[0], **scene, **choices, output=output).summary
     if as_json:
         for diagnosis in summary["diagnoses"]:
-            logger.warning(diagnosis["message"])
+            warn("likely_mistake", diagnosis["message"])
         print(json.dumps(summary))
     else:
         print(text.describe(summary) + (f"\n\nReport: {output / 'report.html'}" if output else ""))
@@ -116,12 +114,13 @@ def _compare(
     as_json: bool,
     output: Path | None,
 ) -> None:
-    from p365_eval.evaluation import compare, settings_of
+    """Score several estimates or sequences, and print the table."""
+    from p365_eval.evaluation import compare, parse_options
     from p365_eval.inputs.reference import Reference, as_track
     from p365_eval.inputs.runs import find_runs
     from p365_eval.report import text
 
-    settings, runs = settings_of(**choices), find_runs(reference, estimates)
+    options, runs = parse_options(**choices), find_runs(reference, estimates)
     inputs = [
         *runs.references.values(),
         *([*each.values()] for each in runs.estimates.values()),
@@ -130,9 +129,9 @@ def _compare(
     ]
     with ResultFolder(output, SCORE, inputs).staged() if output else nullcontext() as folder:
         comparison = compare(
-            runs, lambda source: Reference(as_track(source, "reference"), **scene), settings, folder
+            runs, lambda source: Reference(as_track(source, "reference"), **scene), options, folder
         )
     for result in comparison["results"]:
         for diagnosis in result.get("diagnoses", ()):
-            logger.warning(f"{result['method']}, {result['sequence']}: {diagnosis['message']}")
+            warn("likely_mistake", f"{result['method']}, {result['sequence']}: {diagnosis['message']}")
     print(json.dumps(comparison) if as_json else text.markdown(comparison).rstrip())

@@ -1,11 +1,5 @@
-"""How far the picture moves between two frames.
+"""A recording's difficulty: the speed of its dense optical flow over time, and the files that report it."""
 
-MERGED: The flow of a whole recording, and its summary.
-
-MERGED: The flow of a recording for the terminal, and as a result folder.
-"""
-
-import logging
 import math
 from contextlib import closing
 from dataclasses import dataclass
@@ -27,62 +21,85 @@ from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import DIFFICULTY
 from p365_core.runtime.terminal import progress
+from p365_core.runtime.warnings import warn
 
-_LONGEST_SIDE = 640  # px; larger images are measured at this size
-_SHORTEST_SIDE = 64
-_EVERY = np.s_[2::4, 2::4]
-_WINDOW = (15, 15)
-_LEAST_CONTRAST = 0.1  # grey levels; only blank parts are left out, as a stricter choice biases the median
-_LEAST_SHARE = 0.01
-_LEAST_LIKENESS = 0.5
+_GRID = np.s_[2::4, 2::4]  # the pixels at which the flow is sampled
+_LABELS = {"median": "Median", "p90": "90th percentile"}
+_BARS, _MAX_BARS = "▁▂▃▄▅▆▇█", 60
+
+
+@dataclass(frozen=True)
+class DifficultySettings:
+    """Thresholds for measuring flow and for rejecting it."""
+
+    # Flow is computed on images resized to lie within these sides.
+    max_side_px: int = 640
+    min_side_px: int = 64
+    # A pixel is textured if the mean contrast in this window exceeds so many grey levels. That leaves out
+    # only blank parts, since a stricter choice biases the median.
+    contrast_window_px: tuple[int, int] = (15, 15)
+    min_contrast: float = 0.1
+    # Flow is accepted if this share of the pixels is textured and stays in view, and the image warped by it
+    # has this normalised correlation with the next.
+    min_usable_share: float = 0.01
+    min_correlation: float = 0.5
+
+
+SETTINGS = DifficultySettings()
 
 
 class FlowMeter:
-    """Dense flow (OpenCV's DIS) between each image and the one before, in pixels of those images."""
+    """Dense flow by OpenCV's DIS between consecutive grey images of one `size` (width, height)."""
 
     def __init__(self, size: tuple[int, int]) -> None:
-        shrink = min(_LONGEST_SIDE / max(size), 1.0)
-        self._size = [max(round(side * shrink), _SHORTEST_SIDE) for side in size]
+        shrink = min(SETTINGS.max_side_px / max(size), 1.0)
+        self._size = [max(round(side * shrink), SETTINGS.min_side_px) for side in size]
         self._scale = np.divide(size, self._size)
         self._pixels = np.dstack(np.meshgrid(*map(np.arange, self._size))).astype(np.float32)
         self._dis = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
         self._before: tuple[Image, Floats] | None = None
 
     def step(self, image: Image) -> Floats:
-        """Distances on a grid of textured pixels. None at all where the two images cannot be matched."""
+        """The flow's lengths (n,) at textured pixels since the last image, in pixels of the full size.
+
+        Empty for the first image, and where the two cannot be matched.
+        """
         small = cv2.resize(image, self._size, interpolation=cv2.INTER_AREA)
-        detail = _detail(small)
+        detail = _band_pass(small)
         before, self._before = self._before, (small, detail)
         if before is None:
             return np.empty(0)
         flow = self._dis.calc(before[0], small, None)
-        textured = cv2.blur(np.abs(before[1]), _WINDOW)[_EVERY] > _LEAST_CONTRAST
-        if not self._explains(flow, before[1], detail, textured):
+        textured = cv2.blur(np.abs(before[1]), SETTINGS.contrast_window_px)[_GRID] > SETTINGS.min_contrast
+        if not self._is_consistent(flow, before[1], detail, textured):
             return np.empty(0)
-        return np.asarray(np.linalg.norm(flow[_EVERY][textured] * self._scale, axis=1))
+        return np.asarray(np.linalg.norm(flow[_GRID][textured] * self._scale, axis=1))
 
-    def _explains(self, flow: Floats, before: Floats, after: Floats, textured: Bools) -> bool:
-        """After a cut, or motion too fast to follow, the flow is noise and must not pass for slow motion."""
-        targets = (self._pixels + flow)[_EVERY]
-        chosen = textured & ((targets >= 0) & (targets <= np.subtract(self._size, 1))).all(-1)
-        if chosen.mean() < _LEAST_SHARE:
+    def _is_consistent(self, flow: Floats, before: Floats, after: Floats, textured: Bools) -> bool:
+        """Whether the flow really maps one band-passed image onto the other.
+
+        After a cut, or motion too fast to follow, the flow is noise and must not pass for slow motion.
+        """
+        targets = (self._pixels + flow)[_GRID]
+        usable = textured & ((targets >= 0) & (targets <= np.subtract(self._size, 1))).all(-1)
+        if usable.mean() < SETTINGS.min_usable_share:
             return False
-        a, b = before[_EVERY][chosen], cv2.remap(after, targets.copy(), None, cv2.INTER_LINEAR)[chosen]
-        return bool(a @ b > _LEAST_LIKENESS * np.linalg.norm(a) * np.linalg.norm(b))
+        a, b = before[_GRID][usable], cv2.remap(after, targets.copy(), None, cv2.INTER_LINEAR)[usable]
+        return bool(a @ b > SETTINGS.min_correlation * np.linalg.norm(a) * np.linalg.norm(b))
 
 
-def _detail(image: Image) -> Floats:
-    """Without the noise of single pixels, and without the lighting."""
+def _band_pass(image: Image) -> Floats:
+    """The image without the noise of single pixels, and without the lighting."""
     smooth = cv2.GaussianBlur(image.astype(np.float32), (0, 0), 1.0)
     return np.asarray(smooth - cv2.blur(smooth, (7, 7)))
 
 
-_log = logging.getLogger(__name__)
-
-
 @dataclass(frozen=True, eq=False)
 class Difficulty:
-    """`median` and `p90` are over the image, in px/s, between consecutive `stamps`; NaN where unmeasured."""
+    """The flow's speed between consecutive `stamps` (n,), in pixels per second.
+
+    `median` and `p90` (n - 1,) are statistics over the image, and NaN where no flow could be measured.
+    """
 
     recording: Path
     camera: str
@@ -98,6 +115,7 @@ class Difficulty:
         return np.asarray((elapsed[1:] + elapsed[:-1]) / 2)
 
     def summary(self) -> dict[str, Any]:
+        """The contents of difficulty.json."""
         summary: dict[str, Any] = {
             "format": 1,
             "recording": str(self.recording),
@@ -117,7 +135,7 @@ class Difficulty:
 
 
 def measure_difficulty(recording: Path, camera: str = "", fps: float | None = None) -> Difficulty:
-    """`camera` is a topic, subfolder or track. `fps` times images that carry no times."""
+    """Measure the flow of a topic, subfolder or track. `fps` times images that carry no times."""
     if fps is not None and not 1e-3 <= fps <= 1e6:
         raise InputError.at("--fps", f"{fps:g} is not a frame rate", "Give frames per second, such as 30.")
     stream = open_stream(recording, camera)
@@ -128,9 +146,9 @@ def measure_difficulty(recording: Path, camera: str = "", fps: float | None = No
     meter, stamps, distances = FlowMeter(stream.layout.size), [], []
     with closing(read_ahead(stream.read(colour=False))) as images:
         for stamp, image in progress(images, "Measuring flow", stream.length):
-            moved = meter.step(image)
+            lengths = meter.step(image)
             stamps.append(round(stamp / fps) if fps else stamp)
-            distances.append(np.percentile(moved, (50, 90)) if len(moved) else (math.nan, math.nan))
+            distances.append(np.percentile(lengths, (50, 90)) if len(lengths) else (math.nan, math.nan))
     if len(stamps) < 2:
         raise stream.error("flow needs at least two images", "Give a longer recording.")
     median, p90 = np.array(distances[1:]).T / (np.diff(stamps) / SECOND)
@@ -140,22 +158,19 @@ def measure_difficulty(recording: Path, camera: str = "", fps: float | None = No
 
 
 def _report_unmeasured(result: Difficulty) -> None:
-    missed, why = np.isnan(result.median), "the view is blank, or changes too much between frames"
-    if missed.all():
+    unmeasured, why = np.isnan(result.median), "the view is blank, or changes too much between frames"
+    if unmeasured.all():
         raise UnsolvableError(f"{result.recording}: no flow can be measured: {why}.")
-    if missed.any():
-        _log.warning(
-            f"{result.recording}: {missed.sum()} of {len(missed)} steps have no flow, the first at "
-            f"{result.times[missed][0]:.2f} s: {why}. They may be the hardest."
+    if unmeasured.any():
+        warn(
+            "flow_unmeasured",
+            f"{result.recording}: {unmeasured.sum()} of {len(unmeasured)} steps have no flow, the first at "
+            f"{result.times[unmeasured][0]:.2f} s: {why}. They may be the hardest.",
         )
 
 
-_LABELS = {"median": "Median", "p90": "90th percentile"}
-_BARS, _MOST_BARS = "▁▂▃▄▅▆▇█", 60
-
-
 def describe(result: Difficulty, draw: bool) -> str:
-    """`draw` adds a line of bars, for a terminal that can show them."""
+    """The summary for the terminal. `draw` adds a line of bars, which needs Unicode."""
     summary = result.summary()
     lines = [_subtitle(result), "", f"{'Flow (px/s)':<16}{'typical':>10}{'peak':>10}{'at (s)':>10}"]
     for name, label in _LABELS.items():
@@ -165,6 +180,7 @@ def describe(result: Difficulty, draw: bool) -> str:
 
 
 def write_result(destination: ResultFolder, result: Difficulty) -> None:
+    """Write flow.csv, report.html and difficulty.json."""
     with destination.staged() as folder:
         _write_csv(folder / "flow.csv", result)
         _write_report(folder / "report.html", result)
@@ -178,16 +194,16 @@ def _subtitle(result: Difficulty) -> str:
 
 def _bars(result: Difficulty) -> str:
     """Each bar is the peak of its part of the recording, and a space a part without flow."""
-    parts = np.array_split(np.nan_to_num(result.median, nan=-1), min(len(result.median), _MOST_BARS))
+    parts = np.array_split(np.nan_to_num(result.median, nan=-1), min(len(result.median), _MAX_BARS))
     step = (np.nanmax(result.median) or 1) / (len(_BARS) - 1)
     return "".join(_BARS[round(part.max() / step)] if part.max() >= 0 else " " for part in parts)
 
 
 def _write_csv(path: Path, result: Difficulty) -> None:
-    middles = result.stamps[:-1] + np.diff(result.stamps) // 2
+    midpoints = result.stamps[:-1] + np.diff(result.stamps) // 2
     with path.open("w", encoding="utf-8") as file:
         file.write("stamp,time,median,p90\n")
-        for stamp, time, *speeds in zip(middles, result.times, result.median, result.p90, strict=True):
+        for stamp, time, *speeds in zip(midpoints, result.times, result.median, result.p90, strict=True):
             cells = ["" if np.isnan(speed) else f"{speed:.2f}" for speed in speeds]
             file.write(f"{format_seconds(stamp)},{time:.6f},{','.join(cells)}\n")
 

@@ -1,8 +1,9 @@
-"""A few depths that stand for a whole distribution of them.
+"""Induced Optical Flow (IOF) and Flow AUC: how far a pose error moves the scene in the image.
 
-MERGED: Induced Optical Flow: how far a pose error moves the scene in the image.
-
-MERGED: The camera and the scene, as far as flow depends on them.
+The metric is Princeton365's. Each pixel of a grid is unprojected to a depth, moved by the pose error and
+projected again. The distance that it travels is averaged over the scene's distribution of depths, by Gauss
+quadrature. IOF is the mean over pixels and poses. Flow AUC is the area under the cumulative distribution of
+those flows up to 100 pixels.
 """
 
 from __future__ import annotations
@@ -17,62 +18,44 @@ import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime.errors import InputError
-from p365_core.sensors.lens import Lens
 
-_NODES = 8
-_BINS = 4096
+if TYPE_CHECKING:
+    from p365_core.sensors.lens import Lens
 
+GRID = 31  # pixels are sampled on a grid of this many rows and columns
+MAX_FLOW_PX = 100.0  # the last threshold of the AUC
+CURVE_BINS = 10_000
 
-@dataclass(frozen=True, eq=False)
-class DepthRule:
-    """The expectation of f over depth is `weights @ f(depths)`."""
-
-    depths: Floats
-    weights: Floats
-
-
-def binned(depths: Floats, bins: int) -> tuple[Floats, Floats]:
-    """The mean depth and the count in each occupied bin. Bins are even in log depth."""
-    logs = np.log(depths)
-    index = ((logs - logs.min()) * ((bins - 1) / max(np.ptp(logs), 1e-6))).astype(np.intp)
-    counts, sums = np.bincount(index), np.bincount(index, depths)
-    return sums[counts > 0] / counts[counts > 0], counts[counts > 0].astype(float)
-
-
-def empirical_rule(depths: Floats) -> DepthRule:
-    """For a sample of finite, positive depths."""
-    centres, counts = binned(depths, _BINS)
-    return gauss_rule(centres, counts / counts.sum())
-
-
-def gauss_rule(depths: Floats, masses: Floats) -> DepthRule:
-    """Gauss's rule in log depth, by Golub and Welsch's method. Its weights add up as `masses` do."""
-    if len(depths) <= _NODES:
-        return DepthRule(depths, masses)
-    logs, basis = np.log(depths), np.sqrt(masses / masses.sum())[None]
-    while len(basis) < _NODES:
-        following = logs * basis[-1]
-        for _ in range(2):  # once leaves too much rounding error behind
-            following -= (basis @ following) @ basis
-        if (length := np.linalg.norm(following)) < 1e-9:
-            break
-        basis = np.vstack([basis, following / length])
-    nodes, vectors = np.linalg.eigh((basis * logs) @ basis.T)
-    return DepthRule(np.exp(nodes), masses.sum() * vectors[0] ** 2)
-
-
-GRID = 31
-CAP = 100.0  # px, the last threshold of the AUC
-BINS = 10_000
+_QUADRATURE_NODES, _DEPTH_BINS = 8, 4096
 _PINHOLES = "pinhole", "rational"
+_MIN_FORWARD = 1e-3  # a moved point with less than this share of its depth is behind the camera
 _CHUNK = 128  # poses, so that their flows stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
-class FlowModel:
-    """A grid of pixels (GRID, GRID, 2), the rays (3, n) of those that are `usable`, and the depths.
+class FlowScene:
+    """What flow depends on besides the poses: a lens of known size and valid depths (n,) in metres.
 
-    A point that leaves the lens's field counts as `miss` pixels, and no point as more than `ceiling`.
+    `depth_file` is the one file that the depths came from, if there is one.
+    """
+
+    lens: Lens
+    depths: Floats
+    depth_file: Path | None = None
+
+    @cached_property
+    def model(self) -> FlowModel:
+        """The default protocol's flow model."""
+        return FlowModel.of_camera(self.lens, self.depths)
+
+
+@dataclass(frozen=True, eq=False)
+class FlowModel:
+    """The pixels and depths over which flow is averaged.
+
+    `pixels` (GRID, GRID, 2) is the grid, and `usable` (GRID, GRID) says where the lens has a ray. `rays` (3,
+    n) are those rays in the optical frame, scaled to unit depth. A point that leaves the lens's field counts
+    as a flow of `lost_px`, and no point as more than `max_px`.
     """
 
     lens: Lens
@@ -80,21 +63,24 @@ class FlowModel:
     usable: Bools
     rays: Floats
     rule: DepthRule
-    miss: float
-    ceiling: float
+    lost_px: float
+    max_px: float
 
     @classmethod
     def of_camera(cls, lens: Lens, depths: Floats) -> FlowModel:
-        """The default protocol's, for a lens of known size and a sample of valid depths."""
+        """The default protocol's model: an even grid, and a lost point counts as the image's diagonal."""
         us, vs = ((np.arange(GRID) + 0.5) * side / GRID - 0.5 for side in lens.known_size)
-        diagonal = max(math.hypot(*lens.known_size), CAP)
+        diagonal = max(math.hypot(*lens.known_size), MAX_FLOW_PX)
         return cls.on_grid(lens, us, vs, empirical_rule(depths), diagonal, diagonal)
 
     @classmethod
     def on_grid(
-        cls, lens: Lens, us: Floats, vs: Floats, rule: DepthRule, miss: float, ceiling: float
+        cls, lens: Lens, us: Floats, vs: Floats, rule: DepthRule, lost_px: float, max_px: float
     ) -> FlowModel:
-        """Depth is z for a pinhole lens, and the distance along the ray for lenses that may pass 180 deg."""
+        """A model on the pixel columns `us` and rows `vs`.
+
+        Depth is z for a pinhole lens, and the distance along the ray for lenses that may pass 180 degrees.
+        """
         pixels = np.stack(np.meshgrid(us, vs), -1)
         rays = lens.unproject(pixels)
         usable = np.isfinite(rays[..., 0])
@@ -102,31 +88,33 @@ class FlowModel:
             raise InputError.at("--camera", "the lens sees nothing in this image", "Check --image-size.")
         if lens.model in _PINHOLES:
             rays = rays / rays[..., 2:]
-        return cls(lens, pixels, usable, np.ascontiguousarray(rays[usable].T), rule, miss, ceiling)
+        return cls(lens, pixels, usable, np.ascontiguousarray(rays[usable].T), rule, lost_px, max_px)
 
     def flows(self, estimate_from_reference: Floats) -> Floats:
-        """Pixels (n, usable pixels), for errors (n, 4, 4) in the camera's optical frame."""
+        """The expected flow in pixels (n, rays), for pose errors (n, 4, 4) in the optical frame."""
         from p365_eval.flow import kernels
 
         compute = kernels.lens_flows
         if self.lens.model in _PINHOLES:
             compute = kernels.distorted_flows if any(self.lens.parameters[4:]) else kernels.pinhole_flows
         errors = np.require(estimate_from_reference, np.float64, ["C", "W"])
-        flows, limits = np.zeros((len(errors), self.rays.shape[1])), np.array([self.miss, self.ceiling])
+        flows, limits = np.zeros((len(errors), self.rays.shape[1])), np.array([self.lost_px, self.max_px])
         compute(self.lens.packed, errors, self.rays, self.rule.depths, self.rule.weights, limits, flows)
         return flows
 
     def behind(self, estimate_from_reference: Floats) -> Bools:
-        """Which pixels (n, usable pixels) land behind the camera at the nearest depth."""
+        """Which rays (n, rays) land behind the camera at the nearest depth."""
         forward = estimate_from_reference[:, 2]
-        return np.asarray(forward[:, :3] @ self.rays + forward[:, 3:] / self.rule.depths.min() < 1e-3)
+        return np.asarray(forward[:, :3] @ self.rays + forward[:, 3:] / self.rule.depths.min() < _MIN_FORWARD)
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """Mean flows for each pose and each grid pixel, and in `curve` the share below the top of each bin.
+    """The induced flow of a whole run, in pixels.
 
-    Where a miss counts as nothing, flows made only of misses are left out; `unseen` is their share.
+    `by_pose` and `auc_by_pose` are (poses,). `by_pixel` (GRID, GRID) is the mean at each of `pixels`. `curve`
+    (CURVE_BINS,) is the share of flows below the top of each bin. In a model whose lost points count as 0,
+    flows made only of lost points are left out, and `excluded` is their share.
     """
 
     iof: float
@@ -136,52 +124,85 @@ class Flow:
     pixels: Floats
     by_pixel: Floats
     curve: Floats
-    unseen: float
+    excluded: float
 
 
 def induced_flow(model: FlowModel, estimate_from_reference: Floats) -> Flow:
-    """A few poses at a time, so that memory does not grow with pixels times poses."""
+    """IOF and Flow AUC for the pose errors (n, 4, 4) of the camera's optical frame.
+
+    Poses are taken in chunks, so that memory does not grow with pixels times poses.
+    """
     count, pixels = len(estimate_from_reference), model.rays.shape[1]
-    sums, capped, unseen = np.zeros((3, count))
-    totals, histogram = np.zeros(pixels), np.zeros(BINS + 1)
+    sums, capped, excluded = np.zeros((3, count))
+    totals, histogram = np.zeros(pixels), np.zeros(CURVE_BINS + 1)
     for start in range(0, count, _CHUNK):
         rows = slice(start, start + _CHUNK)
         flows = model.flows(estimate_from_reference[rows])
-        if not model.miss:
-            unseen[rows] = ((flows == 0) & model.behind(estimate_from_reference[rows])).sum(1)
+        if not model.lost_px:
+            excluded[rows] = ((flows == 0) & model.behind(estimate_from_reference[rows])).sum(1)
         sums[rows] = flows.sum(1)
         totals += flows.sum(0)
-        capped[rows] = np.minimum(flows, CAP, out=flows).sum(1)
-        histogram += np.bincount((flows.ravel() * (BINS / CAP)).astype(np.intp), minlength=BINS + 1)
-    histogram[0] -= unseen.sum()
-    seen, total = np.where(unseen < pixels, pixels - unseen, np.nan), max(histogram.sum(), 1)
+        capped[rows] = np.minimum(flows, MAX_FLOW_PX, out=flows).sum(1)
+        histogram += np.bincount(
+            (flows.ravel() * (CURVE_BINS / MAX_FLOW_PX)).astype(np.intp), minlength=CURVE_BINS + 1
+        )
+    histogram[0] -= excluded.sum()
+    included, total = np.where(excluded < pixels, pixels - excluded, np.nan), max(histogram.sum(), 1)
     by_pixel = np.full(model.usable.shape, np.nan)
     by_pixel[model.usable] = totals / count
     return Flow(
         iof=float(sums.sum() / total),
-        auc=float((CAP * histogram.sum() - capped.sum()) / total),
-        by_pose=sums / seen,
-        auc_by_pose=CAP - capped / seen,
+        auc=float((MAX_FLOW_PX * histogram.sum() - capped.sum()) / total),
+        by_pose=sums / included,
+        auc_by_pose=MAX_FLOW_PX - capped / included,
         pixels=model.pixels,
         by_pixel=by_pixel,
-        curve=histogram.cumsum()[:BINS] / total,
-        unseen=float(unseen.mean() / pixels),
+        curve=histogram.cumsum()[:CURVE_BINS] / total,
+        excluded=float(excluded.mean() / pixels),
     )
 
 
-if TYPE_CHECKING:
-    from p365_core.sensors.lens import Lens
+def composite_score(flow_auc: float, coverage: float) -> float:
+    """The harmonic mean of Flow AUC and coverage, each from 0 to 100."""
+    return 2 * flow_auc * coverage / (flow_auc + coverage or 1)
 
 
 @dataclass(frozen=True, eq=False)
-class FlowScene:
-    """A lens of known size, valid depths in metres, and the one file that they came from, if so."""
+class DepthRule:
+    """A quadrature rule: the expectation of f over depth is `weights @ f(depths)`, with depths in metres."""
 
-    lens: Lens
     depths: Floats
-    depth_file: Path | None = None
+    weights: Floats
 
-    @cached_property
-    def model(self) -> FlowModel:
 
-        return FlowModel.of_camera(self.lens, self.depths)
+def empirical_rule(depths: Floats) -> DepthRule:
+    """The quadrature rule for a sample (n,) of finite, positive depths."""
+    centres, counts = depth_histogram(depths, _DEPTH_BINS)
+    return gauss_rule(centres, counts / counts.sum())
+
+
+def gauss_rule(depths: Floats, masses: Floats) -> DepthRule:
+    """The Gauss rule in log depth for a discrete distribution, by the Golub-Welsch method.
+
+    `depths` (n,) have the probabilities `masses` (n,). The rule's weights have the same sum as those.
+    """
+    if len(depths) <= _QUADRATURE_NODES:
+        return DepthRule(depths, masses)
+    logs, basis = np.log(depths), np.sqrt(masses / masses.sum())[None]
+    while len(basis) < _QUADRATURE_NODES:
+        vector = logs * basis[-1]
+        for _ in range(2):  # a single Gram-Schmidt pass leaves too much rounding error
+            vector -= (basis @ vector) @ basis
+        if (length := np.linalg.norm(vector)) < 1e-9:
+            break
+        basis = np.vstack([basis, vector / length])
+    nodes, vectors = np.linalg.eigh((basis * logs) @ basis.T)
+    return DepthRule(np.exp(nodes), masses.sum() * vectors[0] ** 2)
+
+
+def depth_histogram(depths: Floats, bins: int) -> tuple[Floats, Floats]:
+    """The mean depth and the count of each occupied bin. Bins are even in log depth."""
+    logs = np.log(depths)
+    index = ((logs - logs.min()) * ((bins - 1) / max(np.ptp(logs), 1e-6))).astype(np.intp)
+    counts, sums = np.bincount(index), np.bincount(index, depths)
+    return sums[counts > 0] / counts[counts > 0], counts[counts > 0].astype(float)

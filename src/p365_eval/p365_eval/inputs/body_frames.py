@@ -1,8 +1,7 @@
-"""Where the estimate's body and the camera sit in the reference's body."""
+"""The fixed transforms between the reference's body, the estimate's body and the camera."""
 
 from __future__ import annotations
 
-import logging
 import os
 import re
 from dataclasses import dataclass, replace
@@ -18,22 +17,26 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 from p365_eval.inputs.reference import Reference
 
 if TYPE_CHECKING:
     from p365_core.sensors.rig import Rig
 
-logger = logging.getLogger(__name__)
 
-Frame = AnyPath | Floats
+FrameSpec = AnyPath | Floats  # seven numbers, a file, a camera's name, a tf frame, or a pose (4, 4)
 
 _NOT_OPTICAL = re.compile(r"(link|footprint|base|imu|body)[0-9]*$")
 _FORMS = 'Give "x y z qx qy qz qw", a file with those or a 4x4 matrix, a camera of the rig, or a tf frame.'
 
 
 @dataclass(frozen=True, eq=False)
-class Frames:
-    """`origin` says where `reference_from_body` came from; `camera_name` may be a camera of the rig."""
+class BodyFrames:
+    """The transforms (4, 4) from the estimate's body to the reference's, and from the camera to that body.
+
+    `origin` says where `reference_from_body` came from, and is None if it is merely the identity.
+    `camera_name` is the name by which the user gave the camera, which may be one of the rig's.
+    """
 
     reference_from_body: Floats
     body_from_camera: Floats
@@ -41,8 +44,14 @@ class Frames:
     camera_name: str | None
 
 
-def find_frames(reference: Reference, estimate: Track, body: Frame | None, camera: Frame | None) -> Frames:
-    """The camera is the estimate's body unless said otherwise."""
+def find_frames(
+    reference: Reference, estimate: Track, body: FrameSpec | None, camera: FrameSpec | None
+) -> BodyFrames:
+    """Resolve `--estimate-frame` (`body`) and `--camera-frame` (`camera`).
+
+    Without the first, a Princeton365 sequence or a bag's tf may supply it. Without the second, the camera is
+    the estimate's body.
+    """
     tracks, own = (reference.track, estimate), reference.track.body_frame
     if body is not None:
         reference_from_body, origin = pose_of_frame(body, "--estimate-frame", reference, estimate)
@@ -53,58 +62,64 @@ def find_frames(reference: Reference, estimate: Track, body: Frame | None, camer
     else:
         reference_from_body, origin = np.eye(4), None
         if own and estimate.body_frame:
-            logger.warning(
+            warn(
+                "body_frame_assumed",
                 f"The reference is the pose of {own} and the estimate that of {estimate.body_frame}, and no "
-                "fixed tf joins them. They are taken as one; otherwise give --estimate-frame."
+                "fixed tf joins them. They are taken as one; otherwise give --estimate-frame.",
             )
     named = body if camera is None else camera
     name = named if isinstance(named, str) else None
     if camera is None:
-        return Frames(reference_from_body, np.eye(4), origin, name)
+        return BodyFrames(reference_from_body, np.eye(4), origin, name)
     body_from_camera = None if own or not name else _through_tf(tracks, estimate.body_frame, name)
     if body_from_camera is None:
-        body_from_camera = (
-            poses.invert(reference_from_body)
-            @ pose_of_frame(camera, "--camera-frame", reference, estimate)[0]
-        )
-    return Frames(reference_from_body, body_from_camera, origin, name)
+        reference_from_camera, _ = pose_of_frame(camera, "--camera-frame", reference, estimate)
+        body_from_camera = poses.invert(reference_from_body) @ reference_from_camera
+    return BodyFrames(reference_from_body, body_from_camera, origin, name)
 
 
-def warn_unless_optical(estimate: Track, body: Frame | None) -> None:
+def warn_unless_optical(estimate: Track, body: FrameSpec | None) -> None:
+    """Warn if the name of the estimate's body suggests that it is no optical frame."""
     name = body if isinstance(body, str) else estimate.body_frame
     if name and _NOT_OPTICAL.search(name):
-        logger.warning(
+        warn(
+            "camera_frame_assumed",
             f"Flow is computed as if {name} were the camera's optical frame (z forward). "
-            "If it is not, give --camera-frame."
+            "If it is not, give --camera-frame.",
         )
 
 
-def moved(track: Track, body_from_new: Floats) -> Track:
-    """The track of another frame on the same rigid body."""
+def change_body(track: Track, body_from_new: Floats) -> Track:
+    """The track of another frame on the same rigid body, with covariances propagated by the lever arm."""
     if np.array_equal(body_from_new, np.eye(4)):
         return track
-    repeats = None if track.repeats is None else _moved(track.repeats, body_from_new)
-    return replace(track, trajectory=_moved(track.trajectory, body_from_new), repeats=repeats)
+    repeats = None if track.repeats is None else _change_trajectory_body(track.repeats, body_from_new)
+    return replace(
+        track, trajectory=_change_trajectory_body(track.trajectory, body_from_new), repeats=repeats
+    )
 
 
-def _moved(trajectory: Trajectory, body_from_new: Floats) -> Trajectory:
+def _change_trajectory_body(trajectory: Trajectory, body_from_new: Floats) -> Trajectory:
     covariances = trajectory.covariances
     if covariances is not None:
-        lever = np.tile(np.eye(6), (len(trajectory), 1, 1))
-        lever[:, :3, 3:] = -poses.skew(trajectory.world_from_body[:, :3, :3] @ body_from_new[:3, 3])
-        covariances = lever @ covariances @ lever.swapaxes(1, 2)
+        jacobian = np.tile(np.eye(6), (len(trajectory), 1, 1))
+        jacobian[:, :3, 3:] = -poses.skew(trajectory.world_from_body[:, :3, :3] @ body_from_new[:3, 3])
+        covariances = jacobian @ covariances @ jacobian.swapaxes(1, 2)
     return Trajectory(trajectory.stamps, trajectory.world_from_body @ body_from_new, covariances)
 
 
 def pose_of_frame(
-    frame: Frame, flag: str, reference: Reference, estimate: Track
+    frame: FrameSpec, flag: str, reference: Reference, estimate: Track
 ) -> tuple[Floats, str | None]:
-    """The frame's pose in the reference's body, and where that came from."""
+    """A frame's pose (4, 4) in the reference's body, and where that came from.
+
+    `flag` is the option that errors name.
+    """
     from p365_core.formats.trajectories.loading import parse_numbers, pose_from_numbers, read_pose_file
 
     if isinstance(frame, np.ndarray):
         return pose_from_numbers(frame, flag, _FORMS), "the given transform"
-    text, own = os.fspath(frame), reference.track.body_frame
+    text, reference_body = os.fspath(frame), reference.track.body_frame
     if text == "reference":
         return np.eye(4), None
     if os.path.isfile(text):  # noqa: PTH113 (Path.is_file raises for a name that is too long)
@@ -112,30 +127,37 @@ def pose_of_frame(
     if (numbers := parse_numbers(text)) is not None:
         return pose_from_numbers(numbers, flag, _FORMS), "the given transform"
     if (rig := reference.rig) and text in rig.names:
-        base, camera = rig.cameras[_own_index(reference, rig, flag)], rig.cameras[rig.names.index(text)]
+        base, camera = (
+            rig.cameras[_reference_camera_index(reference, rig, flag)],
+            rig.cameras[rig.names.index(text)],
+        )
         return poses.invert(base.rig_from_camera) @ camera.rig_from_camera, f"the rig's {text}"
-    if (found := _through_tf((reference.track, estimate), own, text)) is not None:
+    if (found := _through_tf((reference.track, estimate), reference_body, text)) is not None:
         return found, "tf"
     known = [f"a camera of the rig ({', '.join(rig.names)})"] if rig else []
-    known += [f"a tf frame that is fixed to {own}"] if own else []
+    known += [f"a tf frame that is fixed to {reference_body}"] if reference_body else []
     cause = f"{short_repr(text)} is not {', nor '.join(['a transform', 'a file', *known])}"
     raise InputError.at(flag, cause, _FORMS)
 
 
-def _own_index(reference: Reference, rig: Rig, flag: str) -> int:
-    """Which of the rig's cameras the reference follows."""
-    if (own := reference.own_camera) is None or own in rig.names:
-        return rig.names.index(own) if own else 0
-    stranger = f"the poses of {own}, which is no camera of the calibration"
-    if reference.track.body_frame == f"p365_{own}":
+def _reference_camera_index(reference: Reference, rig: Rig, flag: str) -> int:
+    """Which of the rig's cameras the reference's poses belong to."""
+    if (name := reference.own_camera) is None or name in rig.names:
+        return rig.names.index(name) if name else 0
+    description = f"the poses of {name}, which is no camera of the calibration"
+    if reference.track.body_frame == f"p365_{name}":
         fix = "Score against the result's folder, or give the transform itself."
-        raise InputError.at(flag, f"the reference has {stranger}", fix)
+        raise InputError.at(flag, f"the reference has {description}", fix)
     if len(rig.cameras) > 1:
-        logger.warning(f"The reference has {stranger}. It is taken to be the first one, {rig.names[0]}.")
+        warn(
+            "unknown_camera",
+            f"The reference has {description}. It is taken to be the first one, {rig.names[0]}.",
+        )
     return 0
 
 
 def _through_tf(tracks: tuple[Track, Track], parent: str | None, child: str | None) -> Floats | None:
+    """`parent_from_child` (4, 4) from the fixed tf in either track's bag, or None."""
     if not parent or not child:
         return None
     if parent == child:

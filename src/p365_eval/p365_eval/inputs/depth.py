@@ -1,4 +1,4 @@
-"""Telling the sources of depth apart."""
+"""Loading the scene's depth from any source: depth images, a bag, stereo images or one distance."""
 
 from __future__ import annotations
 
@@ -17,19 +17,18 @@ from p365_core.formats.text.files import AnyPath, unreadable
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
-from p365_eval.inputs.depth_images import KINDS, Parts, depth_files, read_parts
-from p365_eval.inputs.depth_sample import DepthSample, Storage, check_unit, in_metres
+from p365_eval.inputs.depth_images import KINDS, DepthParts, depth_files, depth_topic, read_parts, topic_parts
+from p365_eval.inputs.depth_sample import SETTINGS, DepthSample, DepthStorage, check_unit, in_metres
 
 if TYPE_CHECKING:
     from p365_core.sensors.rig import Rig
 
 _DISTANCE = re.compile(r"\s*([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf)\s*(mm|m)?\s*")
-_WIDEST_SPREAD = 400.0  # between a hand over the lens and a street lies less
 _VIDEOS = (".mp4", ".mov", ".mkv", ".avi", ".webm", ".m4v")
 
 
 def load_depth(source: AnyPath | float, unit: str | None = None, rig: Rig | None = None) -> Floats:
-    """Valid depths in metres: all of them up to a few million, and beyond that an even sample.
+    """Valid depths (n,) in metres: all of them up to a few million, and beyond that a uniform sample.
 
     `source` is a file, `FILE:ARRAY`, a folder, `BAG[:TOPIC]`, `LEFT,RIGHT`, a stereo recording, or one
     distance. `unit` is "m" or "mm". `rig` is needed for stereo, unless a bag carries its calibration.
@@ -48,7 +47,7 @@ def load_depth(source: AnyPath | float, unit: str | None = None, rig: Rig | None
 def _distance(value: float, unit: str | None) -> Floats:
     if not 0 < value < math.inf:
         raise InputError.at("--depth", f"{value:g} is not a distance", "Give a positive number of metres.")
-    return in_metres(np.array([value]), Storage(integers=False), unit, f"--depth {value:g}")
+    return in_metres(np.array([value]), DepthStorage(integers=False), unit, f"--depth {value:g}")
 
 
 def _from_path(source: str, unit: str | None, rig: Rig | None) -> Floats:
@@ -57,7 +56,6 @@ def _from_path(source: str, unit: str | None, rig: Rig | None) -> Floats:
         return _stereo(_two_paths(source), rig)
     if is_bag(path):
         from p365_core.formats.bags.reader import Bag
-        from p365_eval.inputs.depth_images import depth_topic, topic_parts
 
         bag = Bag(path)
         if "," in choice or (topic := depth_topic(bag, choice)) is None:
@@ -70,10 +68,10 @@ def _from_path(source: str, unit: str | None, rig: Rig | None) -> Floats:
 
 
 def _two_paths(source: str) -> list[Path]:
-    """A name may hold commas of its own."""
-    commas = [place for place, mark in enumerate(source) if mark == ","]
+    """Split LEFT,RIGHT at the comma that gives two existing paths, since a name may hold commas too."""
+    commas = [index for index, character in enumerate(source) if character == ","]
     missing: list[AnyPath] = [source]
-    for pair in ([Path(source[:place]), Path(source[place + 1 :].lstrip())] for place in commas):
+    for pair in ([Path(source[:index]), Path(source[index + 1 :].lstrip())] for index in commas):
         absent = [path for path in pair if not path.exists()]
         if not absent:
             return pair
@@ -96,7 +94,8 @@ def _stereo(paths: list[Path], rig: Rig | None, cameras: Iterable[str] = ()) -> 
     return stereo_depths(paths, rig, list(cameras))
 
 
-def _gather(parts: Parts, unit: str | None, source: str) -> Floats:
+def _gather(parts: DepthParts, unit: str | None, source: str) -> Floats:
+    """Sample the parts, check that they share one unit, and convert to metres."""
     sample, storages = DepthSample(), set()
     for values, storage in progress(parts, "Reading depth"):
         sample.add(values)
@@ -104,8 +103,10 @@ def _gather(parts: Parts, unit: str | None, source: str) -> Floats:
     if len(storages) > 1:
         cause = "some depths are stored as integers or with a unit, and others differently"
         raise InputError.at(source, cause, "Keep one kind of depth image together.")
-    if sample.spread > _WIDEST_SPREAD:
-        cause = f"the typical depth changes {sample.spread:.0f}-fold, as if the images had different units"
+    if sample.median_ratio > SETTINGS.max_median_ratio:
+        cause = (
+            f"the typical depth changes {sample.median_ratio:.0f}-fold, as if the images had different units"
+        )
         raise InputError.at(source, cause, "Keep one kind of depth image together.")
     values = sample.values
     if not len(values):

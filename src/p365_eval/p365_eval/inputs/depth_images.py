@@ -1,25 +1,27 @@
-"""Depth images in HDF5, NumPy and image files, a part at a time.
+"""Reading depth images, a part at a time, from HDF5, NumPy and image files and from a bag's topics."""
 
-MERGED: Depth images in a bag.
-"""
+from __future__ import annotations
 
 import math
 import re
 import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.formats.bags.reader import Bag
 from p365_core.formats.numpy_files import map_npy, npz_arrays, npz_shapes
 from p365_core.formats.text.files import MAX_WHOLE, natural_key, open_binary, read_bytes
 from p365_core.runtime.errors import InputError
-from p365_eval.inputs.depth_sample import Storage
+from p365_eval.inputs.depth_sample import DepthStorage
 
-Parts = Iterator[tuple[NDArray[Any], Storage]]
+if TYPE_CHECKING:
+    from p365_core.formats.bags.reader import Bag
+
+
+DepthParts = Iterator[tuple[NDArray[Any], DepthStorage]]
 
 KINDS = "Give HDF5, NumPy or 16-bit PNG depth, a folder of them, a bag, LEFT,RIGHT, or a distance in metres."
 
@@ -27,12 +29,18 @@ _SUFFIXES = (".h5", ".hdf5", ".hdf", ".npy", ".npz", ".png", ".tif", ".tiff", ".
 _OTHER_MEASURE = re.compile(r"confidence|disparity|mask", re.IGNORECASE)
 _UNIT_NAMES = {"mm": r"mm|millimet(er|re)s?", "m": r"m|met(er|re)s?"}
 _TUM_STEPS_PER_METRE = 5000
-_PART = 1 << 22  # values
-_MOST_VALUES = 1 << 40  # two hours of a ZED X at 60 fps
+_PART_VALUES = 1 << 22
+_MAX_VALUES = 1 << 40  # two hours of a ZED X at 60 fps
+
+_IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
+_DTYPES = {"32fc1": "f4", "64fc1": "f8", "16uc1": "u2", "mono16": "u2"}  # by ROS encoding
+_DEPTH_TOPIC = re.compile(r"depth(?!_?cam|ai)", re.IGNORECASE)
+_OTHER_TOPIC = re.compile(r"confidence|disparity|[/_](ir|infra\w*)(/|_|$)", re.IGNORECASE)
+_PNG = b"\x89PNG"
 
 
 def depth_files(folder: Path) -> list[Path]:
-    """The files with depth in their names, else those of a subfolder so named, else all that could be."""
+    """A folder's depth files: those named so, or else those of a subfolder named so, or else any."""
     entries = [entry for entry in folder.iterdir() if entry.name[0] != "."]
     entries = [entry for entry in entries if not _OTHER_MEASURE.search(entry.name)]
     entries.sort(key=lambda entry: natural_key(entry.name))
@@ -43,8 +51,8 @@ def depth_files(folder: Path) -> list[Path]:
     return depth_files(inner[0]) if inner else files
 
 
-def read_parts(path: Path, key: str = "") -> Parts:
-    """`key` chooses among the arrays of an HDF5 or .npz file."""
+def read_parts(path: Path, key: str = "") -> DepthParts:
+    """Yield a file's depths in parts. `key` chooses among the arrays of an HDF5 or .npz file."""
     with open_binary(path) as file:
         start = file.read(8)
     if start.startswith(b"\x89HDF") or path.suffix.lower() in (".h5", ".hdf5"):
@@ -58,45 +66,45 @@ def read_parts(path: Path, key: str = "") -> Parts:
     return _npy(path) if start.startswith(b"\x93NUMPY") else _image(path)
 
 
-def _hdf5(path: Path, key: str) -> Parts:
+def _hdf5(path: Path, key: str) -> DepthParts:
     import h5py
 
     try:
         with h5py.File(path, "r", locking=False) as file:
             names: list[str] = []
             file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
-            for name in _choose({name: file[name].shape or () for name in names}, key, path):
-                yield from _slices(file[name], path, _stated_unit({**file.attrs, **file[name].attrs}))
+            for name in _choose_arrays({name: file[name].shape or () for name in names}, key, path):
+                yield from _array_parts(file[name], path, _stated_unit({**file.attrs, **file[name].attrs}))
     except (OSError, KeyError, RuntimeError) as error:
         cause = f"cannot be read as HDF5 ({str(error).splitlines()[0][:200]})"
         raise InputError.at(path, cause, "If it was cut short, copy it again.") from None
 
 
 def _stated_unit(attributes: dict[str, Any]) -> str | None:
+    """The unit, m or mm, that an HDF5 attribute states."""
     for name, value in attributes.items():
         text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        names_unit = re.fullmatch(r"(depth_)?units?", name.lower())
         for unit, spellings in _UNIT_NAMES.items():
-            if re.fullmatch(r"(depth_)?units?", name.lower()) and re.fullmatch(
-                spellings, text.strip().lower()
-            ):
+            if names_unit and re.fullmatch(spellings, text.strip().lower()):
                 return unit
     return None
 
 
-def _npy(path: Path) -> Parts:
+def _npy(path: Path) -> DepthParts:
     if (array := map_npy(path)) is None:
         raise InputError.at(path, "this is not a whole NumPy array of numbers", "Save it again.")
-    return _slices(array, path)
+    return _array_parts(array, path)
 
 
-def _npz(path: Path, key: str) -> Parts:
+def _npz(path: Path, key: str) -> DepthParts:
     shapes = npz_shapes(path)
-    for array in npz_arrays(path, _choose(shapes, key, path)):
-        yield from _slices(array, path)
+    for array in npz_arrays(path, _choose_arrays(shapes, key, path)):
+        yield from _array_parts(array, path)
 
 
-def _choose(shapes: dict[str, tuple[int, ...]], key: str, path: Path) -> Sequence[str]:
-    """One array, or a series whose names differ only in their numbers."""
+def _choose_arrays(shapes: dict[str, tuple[int, ...]], key: str, path: Path) -> Sequence[str]:
+    """The names to read: one array, or a series whose names differ only in their numbers."""
     key = key.strip("/")
     if key:
         names = [name for name in shapes if name == key or name.startswith(f"{key}/")]
@@ -111,7 +119,7 @@ def _choose(shapes: dict[str, tuple[int, ...]], key: str, path: Path) -> Sequenc
     return sorted(names, key=natural_key)
 
 
-def _image(path: Path) -> Parts:
+def _image(path: Path) -> DepthParts:
     import cv2
 
     from p365_core.sensors.images import decode_stored
@@ -125,12 +133,12 @@ def _image(path: Path) -> Parts:
     if pixels.ndim > 2:
         raise InputError.at(path, "this is a colour picture, not a depth image", KINDS)
     if pixels.dtype == np.uint16 and _is_tum_rgbd(path):
-        return _slices(pixels / _TUM_STEPS_PER_METRE, path, "m")
-    return _slices(pixels, path)
+        return _array_parts(pixels / _TUM_STEPS_PER_METRE, path, "m")
+    return _array_parts(pixels, path)
 
 
 def _is_tum_rgbd(image: Path) -> bool:
-    """The list of images beside their folder names the bag that they came from."""
+    """Whether the image is of TUM RGB-D, whose depth.txt names the bag that it came from."""
     listing = image.absolute().parent.parent / "depth.txt"
     if not listing.is_file():
         return False
@@ -138,36 +146,30 @@ def _is_tum_rgbd(image: Path) -> bool:
         return b"rgbd_dataset_" in file.read(200)
 
 
-def _slices(array: Any, path: Path, unit: str | None = None) -> Parts:
+def _array_parts(array: Any, path: Path, unit: str | None = None) -> DepthParts:
+    """Check that an array can be depth, and yield it in slices along its first axis."""
     if array.dtype.kind not in "fiu" or array.dtype.itemsize == 1:
         cause = f"its values are {array.dtype}, and depth needs floats or at least 16 bits"
         raise InputError.at(path, cause, KINDS)
     if len(array.shape) > 2 and array.shape[-1] in (3, 4) and array.shape[-2] > 4:
         cause = f"an array of shape {array.shape} holds colours or points, not depths"
         raise InputError.at(path, cause, "Save the z of each pixel alone.")
-    storage = Storage(array.dtype.kind != "f", unit)
+    storage = DepthStorage(array.dtype.kind != "f", unit)
     if not array.shape:
         yield np.asarray(array[()]), storage
         return
     row = math.prod(array.shape[1:])
-    if row * array.dtype.itemsize > MAX_WHOLE or max(row, 1) * array.shape[0] > _MOST_VALUES:
+    if row * array.dtype.itemsize > MAX_WHOLE or max(row, 1) * array.shape[0] > _MAX_VALUES:
         cause = f"an array of shape {array.shape} is over the limit for depth"
         raise InputError.at(path, cause, "Save fewer images, along the first axis.")
-    rows = max(_PART // max(row, 1), 1)
+    rows = max(_PART_VALUES // max(row, 1), 1)
     for start in range(0, array.shape[0], rows):
         yield np.asarray(array[start : start + rows]), storage
 
 
-_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
-_SAMPLES = {"32fc1": "f4", "64fc1": "f8", "16uc1": "u2", "mono16": "u2"}
-_DEPTH_NAME = re.compile(r"depth(?!_?cam|ai)", re.IGNORECASE)
-_OTHER_NAME = re.compile(r"confidence|disparity|[/_](ir|infra\w*)(/|_|$)", re.IGNORECASE)
-_PNG = b"\x89PNG"
-
-
 def depth_topic(bag: Bag, choice: str) -> str | None:
     """The chosen topic, or the bag's one depth topic. None where it has none."""
-    images = [topic.name for topic in bag.topics.values() if topic.type in _TYPES and topic.count]
+    images = [topic.name for topic in bag.topics.values() if topic.type in _IMAGE_TYPES and topic.count]
     if chosen := [name for name in images if choice and name.strip("/") == choice.strip("/")]:
         return chosen[0]
     found = sorted(name for name, first in bag.first(images).items() if _is_depth(name, first))
@@ -179,7 +181,8 @@ def depth_topic(bag: Bag, choice: str) -> str | None:
     return next(iter(found), None)
 
 
-def topic_parts(bag: Bag, topic: str) -> Parts:
+def topic_parts(bag: Bag, topic: str) -> DepthParts:
+    """Yield the depth images of a bag's topic."""
     for count, message in enumerate(bag.messages([topic]), 1):
         try:
             yield depth_image(message.decode())
@@ -188,12 +191,12 @@ def topic_parts(bag: Bag, topic: str) -> Parts:
             raise InputError.at(bag.path, f"image {count} is no depth: {error}", fix, topic) from None
 
 
-def depth_image(message: Any) -> tuple[NDArray[Any], Storage]:
-    """An Image or CompressedImage as floats in metres, or 16-bit millimetres. Raises ValueError."""
-    if _encoding(message) not in _SAMPLES:
+def depth_image(message: Any) -> tuple[NDArray[Any], DepthStorage]:
+    """Decode an Image or CompressedImage to floats in metres or 16-bit millimetres. Raises ValueError."""
+    if _encoding(message) not in _DTYPES:
         raise ValueError(f"its encoding is {_encoding(message)}")
-    pixels = _raw(message) if hasattr(message, "encoding") else _compressed(message)
-    return pixels, Storage(False, "m") if pixels.dtype.kind == "f" else Storage(True, "mm")
+    pixels = _raw_pixels(message) if hasattr(message, "encoding") else _compressed_pixels(message)
+    return pixels, DepthStorage(False, "m") if pixels.dtype.kind == "f" else DepthStorage(True, "mm")
 
 
 def _encoding(message: Any) -> str:
@@ -202,15 +205,15 @@ def _encoding(message: Any) -> str:
 
 
 def _is_depth(topic: str, first: Any) -> bool:
-    """`mono16` labels depth in some drivers, and a camera's images in others."""
+    """Whether a topic holds depth. `mono16` is depth in some drivers, and a camera's images in others."""
     encoding = _encoding(first)
-    if encoding not in _SAMPLES or _OTHER_NAME.search(topic):
+    if encoding not in _DTYPES or _OTHER_TOPIC.search(topic):
         return False
-    return encoding != "mono16" or bool(_DEPTH_NAME.search(topic))
+    return encoding != "mono16" or bool(_DEPTH_TOPIC.search(topic))
 
 
-def _raw(message: Any) -> NDArray[Any]:
-    sample = np.dtype((">" if message.is_bigendian else "<") + _SAMPLES[_encoding(message)])
+def _raw_pixels(message: Any) -> NDArray[Any]:
+    sample = np.dtype((">" if message.is_bigendian else "<") + _DTYPES[_encoding(message)])
     data, used = np.frombuffer(message.data, np.uint8), message.width * sample.itemsize
     step = message.step or used
     if not 0 < used <= step or len(data) < message.height * step:
@@ -218,11 +221,11 @@ def _raw(message: Any) -> NDArray[Any]:
     return np.ascontiguousarray(data[: message.height * step].reshape(-1, step)[:, :used]).view(sample)
 
 
-def _compressed(message: Any) -> NDArray[Any]:
-    """compressedDepth puts 12 bytes before the PNG, and stores a float depth as a / depth + b."""
+def _compressed_pixels(message: Any) -> NDArray[Any]:
+    """Decode compressedDepth: 12 bytes, then a PNG that holds a float depth as a / depth + b."""
     from p365_core.sensors.images import decode_stored
 
-    data, floats = bytes(message.data), _SAMPLES[_encoding(message)][0] == "f"
+    data, floats = bytes(message.data), _DTYPES[_encoding(message)][0] == "f"
     start = data.find(_PNG, 0, 16)
     if start not in ((12,) if floats else (0, 12)):
         raise ValueError(f"its format {message.format!r} holds no PNG")

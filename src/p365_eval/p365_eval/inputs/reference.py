@@ -1,11 +1,11 @@
-"""A Princeton365 sequence folder: what it holds besides the ground truth.
+"""The reference of a score, with the camera and the depth that go with it.
 
-MERGED: Reading the reference, and the camera and depth that go with it.
+A `gt` result supplies its own rig. A Princeton365 sequence folder supplies the camera, its transform to the
+ground truth's body, and depth. The user's options take precedence over both.
 """
 
 from __future__ import annotations
 
-import logging
 import os
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,24 +19,191 @@ from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.track import assemble_track
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.trajectory import Trajectory
-from p365_core.runtime import warnings as notices
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import Notice, recorded, warn
 from p365_eval.flow.induced_flow import FlowScene
 
 if TYPE_CHECKING:
     from p365_core.sensors.lens import Lens
+    from p365_core.sensors.rig import Rig
 
-_log = logging.getLogger(__name__)
+TrackSource = AnyPath | Trajectory | Track
+Size = tuple[int, int]
+
+_PRINCETON_SIZE = 3840, 2160
+_MAX_CENTRE_OFFSET = 0.1  # of the principal point, as a share of the image; more suggests another image size
+
 
 _TRUTH, _MATRIX = ".gt_trajectory.txt", ".user_camera_mtx.npy"
 _FETCH = "Download the whole sequence again."
 
 
-@dataclass(frozen=True, eq=False)
-class Sequence:
-    """`lens` is the user's camera, with a size where the video is present, as is `fps`.
+def as_track(source: TrackSource, role: str) -> Track:
+    """Read a path, or wrap a `Trajectory`. `role` names the latter in messages."""
+    if isinstance(source, Track):
+        return source
+    if isinstance(source, Trajectory):
+        return assemble_track(source, "memory", f"the {role}")
+    return read_trajectory(source)
 
-    The user's camera has the poses `ground_truth @ relative_transform`.
+
+@dataclass(eq=False)
+class Reference:
+    """The reference's track, and the user's options for the camera and the depth.
+
+    Everything but the track is read on first use, once for all the estimates.
+    """
+
+    track: Track
+    camera: AnyPath | Lens | Rig | None = None
+    image_size: Size | None = None
+    depth: AnyPath | float | Floats | None = None
+    depth_unit: str | None = None
+    notices: list[Notice] = field(default_factory=list)  # the warnings about the camera and the depth
+    _scenes: dict[tuple[str | None, bool], FlowScene | None] = field(default_factory=dict)
+
+    @cached_property
+    def sequence(self) -> PrincetonSequence | None:
+        """The Princeton365 sequence that the track is from, if any."""
+        return read_sequence(self.track.source) if self.track.kind == "princeton365" else None
+
+    @cached_property
+    def own_rig(self) -> Rig | None:
+        """The rig of the `gt` result that the track is from, if any."""
+        if self.track.kind != "gt" or not (file := Path(self.track.source, "rig.yaml")).is_file():
+            return None
+        from p365_core.formats.calibration import load_rig
+
+        return load_rig(file)
+
+    @cached_property
+    def own_camera(self) -> str | None:
+        """The camera whose poses these are, if p365 wrote them: a result's first, or a sensor."""
+        if (body := self.track.body_frame) is None or body == "p365_rig":
+            from p365_capture.rig.mounts import solved_camera
+
+            return solved_camera(self.track)
+        return body.removeprefix("p365_") if self.track.kind == "tum" and body != "p365_body" else None
+
+    @cached_property
+    def rig(self) -> Rig | None:
+        """The calibration that the user gave, or else the result's own."""
+        if self.camera is None:
+            return self.own_rig
+        from p365_core.formats.calibration import load_rig
+        from p365_core.sensors.rig import Rig
+
+        if isinstance(self.camera, str | os.PathLike):
+            return load_rig(self.camera, self.image_size)
+        return self.camera if isinstance(self.camera, Rig) else Rig.single(self.camera)
+
+    def flow_scene(self, camera_name: str | None, first_file_only: bool) -> FlowScene | None:
+        """The lens of the named camera and the depths; None if either is missing.
+
+        With `first_file_only`, only one of a sequence's depth files is read, as Princeton365's scorer does.
+        """
+        if (camera_name, first_file_only) not in self._scenes:
+            with recorded() as notices:
+                self._scenes[camera_name, first_file_only] = self._load_scene(camera_name, first_file_only)
+            self.notices += notices
+        return self._scenes[camera_name, first_file_only]
+
+    def _load_scene(self, camera_name: str | None, first_file_only: bool) -> FlowScene | None:
+        depth = self.depth
+        if depth is None and self.sequence and self.sequence.depth_files:
+            # The released scorer sorts its files as text.
+            depth = min(self.sequence.depth_files, key=str) if first_file_only else self.track.source
+        if depth is None:
+            if self.camera is not None and self.rig:
+                warn("no_flow", "There is no flow without depth. Give --depth, even one typical distance.")
+            return None
+        camera_name = self.own_camera if camera_name in (None, "reference") else camera_name
+        if (lens := self._lens(camera_name)) is None:
+            warn("no_flow", "There is no flow without the camera's calibration. Give --camera.")
+            return None
+        if isinstance(depth, np.ndarray):
+            return FlowScene(lens, _valid_depths(depth, self.depth_unit))
+        from p365_eval.inputs.depth import load_depth
+
+        file = Path(depth) if isinstance(depth, str | os.PathLike) and os.path.isfile(depth) else None  # noqa: PTH113
+        return FlowScene(lens, load_depth(depth, self.depth_unit, self._stereo_rig(camera_name)), file)
+
+    def _stereo_rig(self, name: str | None) -> Rig | None:
+        """Of a rig with several devices, the pair that holds this camera, or else the first pair."""
+        pairs = [device for device in self.rig.devices if len(device) > 1] if self.rig else []
+        if not self.rig or not pairs:
+            return self.rig
+        own = (device for device in pairs if name in [camera.name for camera in device])
+        return replace(self.rig, cameras=next(own, pairs[0]))
+
+    def _lens(self, name: str | None) -> Lens | None:
+        """The named camera's lens, or else the first camera's, at the size of the images."""
+        if self.rig:
+            if name and name not in self.rig.names and len(self.rig.cameras) > 1:
+                warn(
+                    "flow_camera_assumed",
+                    f"Flow is computed through the lens of {self.rig.names[0]}, the first of the "
+                    "calibration's cameras. For another, name it in --camera-frame, or give it alone.",
+                )
+            lens = self.rig.cameras[self.rig.names.index(name) if name in self.rig.names else 0].lens
+            return _sized(lens, self.image_size)
+        if self.sequence is None:
+            return None
+        lens = self.sequence.lens
+        usual = lens.size is None and _centre_offset(lens, _PRINCETON_SIZE) < _MAX_CENTRE_OFFSET
+        return _sized(lens, self.image_size or (_PRINCETON_SIZE if usual else None))
+
+
+def _valid_depths(depths: Floats, unit: str | None) -> Floats:
+    from p365_eval.inputs.depth_sample import DepthSample, DepthStorage, check_unit, in_metres
+
+    check_unit(unit)
+    sample = DepthSample()
+    sample.add(depths)
+    if not len(sample.values):
+        raise InputError.at("depth", "none of the values is finite and positive", "Give depths in metres.")
+    return in_metres(sample.values, DepthStorage(integers=depths.dtype.kind in "iu"), unit, "depth")
+
+
+def _sized(lens: Lens, size: Size | None) -> Lens:
+    """The lens at `size`, or else at its own size, or else at one centred on its principal point."""
+    if size is None:
+        return lens if lens.size else lens.resized(_guessed_size(lens))
+    if lens.size and abs(size[0] * lens.size[1] / lens.size[0] - size[1]) >= max(1, size[0] / lens.size[0]):
+        cause = f"the camera was calibrated at {lens.size[0]}x{lens.size[1]}, which is another shape"
+        raise InputError.at("--image-size", cause, "Leave it out, or give the calibration for that size.")
+    if lens.size is None and lens.model != "equirect" and _centre_offset(lens, size) > _MAX_CENTRE_OFFSET:
+        warn(
+            "principal_point_off_centre",
+            f"The camera's principal point is far from the centre of a {size[0]}x{size[1]} image. "
+            "Check that --image-size is the size at which it was calibrated.",
+        )
+    return lens.resized(size)
+
+
+def _guessed_size(lens: Lens) -> Size:
+    if lens.model == "equirect" or min(lens.principal_point) < 1:
+        raise InputError.at("--camera", "this camera states no image size", "Give --image-size.")
+    width, height = (round(2 * value + 1) for value in lens.principal_point)
+    warn(
+        "image_size_assumed",
+        f"The calibration states no image size, so flow is taken over {width}x{height} pixels, centred on "
+        "the principal point. Give --image-size.",
+    )
+    return width, height
+
+
+def _centre_offset(lens: Lens, size: Size) -> float:
+    """How far the principal point lies from the image's centre, as a share of the image."""
+    return float(np.abs(np.divide(lens.principal_point, size) - 0.5).max())
+
+
+@dataclass(frozen=True, eq=False)
+class PrincetonSequence:
+    """What a Princeton365 sequence folder holds besides the ground truth.
+
+    `lens` is the user camera's. Its size and `fps` are known only where the video is present. The camera's
+    poses are `ground_truth @ relative_transform`.
     """
 
     lens: Lens
@@ -45,17 +212,17 @@ class Sequence:
     fps: float | None
 
 
-def read_sequence(folder: AnyPath) -> Sequence | None:
-    """None for anything but a folder with one sequence's ground truth."""
+def read_sequence(folder: AnyPath) -> PrincetonSequence | None:
+    """Read a Princeton365 sequence folder. None for anything but a folder with one ground truth."""
     folder = Path(folder)
     try:
         found = [file for file in folder.glob(f"*{_TRUTH}") if file.name[0] != "."] if folder.is_dir() else []
-        return _read(folder, found[0].name.removesuffix(_TRUTH)) if len(found) == 1 else None
+        return _read_sequence_files(folder, found[0].name.removesuffix(_TRUTH)) if len(found) == 1 else None
     except OSError as error:
         raise unreadable(folder, error) from None
 
 
-def _read(folder: Path, name: str) -> Sequence:
+def _read_sequence_files(folder: Path, name: str) -> PrincetonSequence:
     from p365_core.formats.calibration import load_rig
 
     matrix, relative = folder / f"{name}{_MATRIX}", folder / f"{name}.relative_transform.npy"
@@ -66,10 +233,10 @@ def _read(folder: Path, name: str) -> Sequence:
     size, fps = _video_mode(folder / f"{name}.mp4")
     depths = [f for f in folder.iterdir() if f.name.startswith(f"{name}.depth_frame_") and f.suffix == ".h5"]
     depths.sort(key=lambda file: natural_key(file.name))
-    return Sequence(lens.resized(size) if size else lens, _transform(relative), depths, fps)
+    return PrincetonSequence(lens.resized(size) if size else lens, _read_transform(relative), depths, fps)
 
 
-def _transform(path: Path) -> Floats:
+def _read_transform(path: Path) -> Floats:
     try:
         # Mapped, so that a header which claims a huge shape allocates nothing.
         stored = np.lib.format.open_memmap(path, "r")
@@ -86,7 +253,7 @@ def _transform(path: Path) -> Floats:
 
 
 def _video_mode(path: Path) -> tuple[tuple[int, int] | None, float | None]:
-    """The size of the frames as a player shows them, and their rate."""
+    """The (width, height) of the frames as a player shows them, and their rate."""
     if not path.is_file():
         return None, None
     import av
@@ -96,170 +263,12 @@ def _video_mode(path: Path) -> tuple[tuple[int, int] | None, float | None]:
         with av.open(f"file:{path}", container_options=options, metadata_errors="replace") as container:
             track = container.streams.video[0]
             frame = next(container.decode(track))
-            size = (
-                (frame.height, frame.width) if round(frame.rotation / 90) % 2 else (frame.width, frame.height)
-            )
+            upright = round(frame.rotation / 90) % 2 == 0
+            size = (frame.width, frame.height) if upright else (frame.height, frame.width)
             return size, float(track.average_rate) if track.average_rate else None
     except (av.FFmpegError, IndexError, StopIteration):
-        _log.warning(f"{path} cannot be read as a video, so the image size and frame rate are unknown.")
-        return None, None
-
-
-if TYPE_CHECKING:
-    from p365_core.sensors.lens import Lens
-    from p365_core.sensors.rig import Rig
-
-logger = logging.getLogger(__name__)
-
-Source = AnyPath | Trajectory | Track
-Size = tuple[int, int]
-
-_PRINCETON_SIZE = 3840, 2160
-_SUSPECT_OFFSET = 0.1  # of the principal point from the centre, as a share of the image
-
-
-def as_track(source: Source, role: str) -> Track:
-    if isinstance(source, Track):
-        return source
-    return (
-        assemble_track(source, "memory", f"the {role}")
-        if isinstance(source, Trajectory)
-        else read_trajectory(source)
-    )
-
-
-@dataclass(eq=False)
-class Reference:
-    """The reference's track. The rest is read when first needed, once for all estimates."""
-
-    track: Track
-    camera: AnyPath | Lens | Rig | None = None
-    image_size: Size | None = None
-    depth: AnyPath | float | Floats | None = None
-    depth_unit: str | None = None
-    warnings: list[str] = field(default_factory=list)  # those about the camera and the depth
-    _views: dict[tuple[str | None, bool], FlowScene | None] = field(default_factory=dict)
-
-    @cached_property
-    def sequence(self) -> Sequence | None:
-        return read_sequence(self.track.source) if self.track.kind == "princeton365" else None
-
-    @cached_property
-    def own_rig(self) -> Rig | None:
-        """That of a `gt` result."""
-        if self.track.kind != "gt" or not (file := Path(self.track.source, "rig.yaml")).is_file():
-            return None
-        from p365_core.formats.calibration import load_rig
-
-        return load_rig(file)
-
-    @cached_property
-    def own_camera(self) -> str | None:
-        """Whose poses these are, if p365 wrote them: a result's first camera, or one of its sensors."""
-        if (body := self.track.body_frame) is None or body == "p365_rig":
-            from p365_capture.rig.names import solved_camera
-
-            return solved_camera(self.track)
-        return body.removeprefix("p365_") if self.track.kind == "tum" and body != "p365_body" else None
-
-    @cached_property
-    def rig(self) -> Rig | None:
-        if self.camera is None:
-            return self.own_rig
-        from p365_core.formats.calibration import load_rig
-        from p365_core.sensors.rig import Rig
-
-        if isinstance(self.camera, str | os.PathLike):
-            return load_rig(self.camera, self.image_size)
-        return self.camera if isinstance(self.camera, Rig) else Rig.single(self.camera)
-
-    def view(self, camera_name: str | None, first_file_only: bool) -> FlowScene | None:
-        """None without a camera or without depth."""
-        if (camera_name, first_file_only) not in self._views:
-            with notices.collected() as warnings:
-                self._views[camera_name, first_file_only] = self._view(camera_name, first_file_only)
-            self.warnings += warnings
-        return self._views[camera_name, first_file_only]
-
-    def _view(self, camera_name: str | None, first_file_only: bool) -> FlowScene | None:
-        depth = self.depth
-        if depth is None and self.sequence and self.sequence.depth_files:
-            # The released scorer sorts its files as text.
-            depth = min(self.sequence.depth_files, key=str) if first_file_only else self.track.source
-        if depth is None:
-            if self.camera is not None and self.rig:
-                logger.warning("There is no flow without depth. Give --depth, even one typical distance.")
-            return None
-        camera_name = self.own_camera if camera_name in (None, "reference") else camera_name
-        if (lens := self._lens(camera_name)) is None:
-            logger.warning("There is no flow without the camera's calibration. Give --camera.")
-            return None
-        if isinstance(depth, np.ndarray):
-            return FlowScene(lens, _valid_depths(depth, self.depth_unit))
-        from p365_eval.inputs.depth import load_depth
-
-        file = Path(depth) if isinstance(depth, str | os.PathLike) and os.path.isfile(depth) else None  # noqa: PTH113
-        return FlowScene(lens, load_depth(depth, self.depth_unit, self._stereo(camera_name)), file)
-
-    def _stereo(self, name: str | None) -> Rig | None:
-        """Of a rig with several devices, the pair that holds this camera, or else the first pair."""
-        pairs = [device for device in self.rig.devices if len(device) > 1] if self.rig else []
-        if not self.rig or not pairs:
-            return self.rig
-        own = (device for device in pairs if name in [camera.name for camera in device])
-        return replace(self.rig, cameras=next(own, pairs[0]))
-
-    def _lens(self, name: str | None) -> Lens | None:
-        if self.rig:
-            if name and name not in self.rig.names and len(self.rig.cameras) > 1:
-                logger.warning(
-                    f"Flow is computed through the lens of {self.rig.names[0]}, the first of the "
-                    "calibration's cameras. For another, name it in --camera-frame, or give it alone."
-                )
-            lens = self.rig.cameras[self.rig.names.index(name) if name in self.rig.names else 0].lens
-            return _sized(lens, self.image_size)
-        if self.sequence is None:
-            return None
-        lens = self.sequence.lens
-        usual = lens.size is None and _off_centre(lens, _PRINCETON_SIZE) < _SUSPECT_OFFSET
-        return _sized(lens, self.image_size or (_PRINCETON_SIZE if usual else None))
-
-
-def _valid_depths(depths: Floats, unit: str | None) -> Floats:
-    from p365_eval.inputs.depth_sample import DepthSample, Storage, check_unit, in_metres
-
-    check_unit(unit)
-    sample = DepthSample()
-    sample.add(depths)
-    if not len(sample.values):
-        raise InputError.at("depth", "none of the values is finite and positive", "Give depths in metres.")
-    return in_metres(sample.values, Storage(integers=depths.dtype.kind in "iu"), unit, "depth")
-
-
-def _sized(lens: Lens, size: Size | None) -> Lens:
-    if size is None:
-        return lens if lens.size else lens.resized(_guessed_size(lens))
-    if lens.size and abs(size[0] * lens.size[1] / lens.size[0] - size[1]) >= max(1, size[0] / lens.size[0]):
-        cause = f"the camera was calibrated at {lens.size[0]}x{lens.size[1]}, which is another shape"
-        raise InputError.at("--image-size", cause, "Leave it out, or give the calibration for that size.")
-    if lens.size is None and lens.model != "equirect" and _off_centre(lens, size) > _SUSPECT_OFFSET:
-        logger.warning(
-            f"The camera's principal point is far from the centre of a {size[0]}x{size[1]} image. "
-            "Check that --image-size is the size at which it was calibrated."
+        warn(
+            "video_unreadable",
+            f"{path} cannot be read as a video, so the image size and frame rate are unknown.",
         )
-    return lens.resized(size)
-
-
-def _guessed_size(lens: Lens) -> Size:
-    if lens.model == "equirect" or min(lens.principal_point) < 1:
-        raise InputError.at("--camera", "this camera states no image size", "Give --image-size.")
-    width, height = (round(2 * value + 1) for value in lens.principal_point)
-    logger.warning(
-        f"The calibration states no image size, so flow is taken over {width}x{height} pixels, centred on "
-        "the principal point. Give --image-size."
-    )
-    return width, height
-
-
-def _off_centre(lens: Lens, size: Size) -> float:
-    return float(np.abs(np.divide(lens.principal_point, size) - 0.5).max())
+        return None, None

@@ -1,6 +1,5 @@
 """Which estimate goes with which reference, when several are scored at once."""
 
-import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +8,7 @@ from pathlib import Path
 from p365_core.formats.bags.files import is_bag
 from p365_core.formats.text.files import natural_key, unreadable
 from p365_core.runtime.errors import InputError
-
-logger = logging.getLogger(__name__)
+from p365_core.runtime.warnings import warn
 
 _TRUTH = ".gt_trajectory.txt"
 _TEXT = (".txt", ".csv", ".tsv", ".tum", ".kitti")
@@ -18,7 +16,7 @@ _IN_A_DATA_SET = ("trajectory.txt", "groundtruth.txt", "mav0", "state_groundtrut
 
 
 @dataclass(frozen=True)
-class Sequences:
+class RunTable:
     """References by sequence name, and for each method its estimates by sequence name."""
 
     references: dict[str, str]
@@ -28,64 +26,73 @@ class Sequences:
 def is_collection(source: str) -> bool:
     """Whether this is a folder of several sequences, and not one trajectory."""
     try:
-        return os.path.isdir(source) and not _is_one(Path(source)) and bool(_members(Path(source)))  # noqa: PTH112
+        if not os.path.isdir(source):  # noqa: PTH112
+            return False
+        return not _is_one_sequence(Path(source)) and bool(_sequences_in(Path(source)))
     except OSError as error:
         raise unreadable(source, error) from None
 
 
-def find_runs(reference: str, estimates: Sequence[str]) -> Sequences:
+def find_runs(reference: str, estimates: Sequence[str]) -> RunTable:
+    """Match estimates to the reference. For a folder of sequences, each estimate is a method's folder."""
     methods = dict(zip(_short_names(estimates), estimates, strict=True))
     if not is_collection(reference):
-        name = _name(Path(reference).absolute())
-        return Sequences({name: reference}, {method: {name: source} for method, source in methods.items()})
+        name = _sequence_name(Path(reference).absolute())
+        return RunTable({name: reference}, {method: {name: source} for method, source in methods.items()})
     try:
-        references = {name: _reference(path) for name, path in _members(Path(reference)).items()}
-        found = {method: _estimates(Path(folder), references) for method, folder in methods.items()}
+        references = {name: _reference_source(path) for name, path in _sequences_in(Path(reference)).items()}
+        found = {method: _method_estimates(Path(folder), references) for method, folder in methods.items()}
     except OSError as error:
         raise unreadable(error.filename or reference, error) from None
-    return Sequences(references, found)
+    return RunTable(references, found)
 
 
-def _is_one(folder: Path) -> bool:
+def _is_one_sequence(folder: Path) -> bool:
+    """Whether the folder is itself one sequence: Princeton365's, a bag, a result or a data set's."""
     princeton = len(list(folder.glob(f"*{_TRUTH}"))) == 1 or any(folder.glob("*.user_camera_mtx.npy"))
     return princeton or is_bag(folder) or any((folder / name).exists() for name in _IN_A_DATA_SET)
 
 
-def _name(path: Path) -> str:
+def _sequence_name(path: Path) -> str:
     return path.name.removesuffix(_TRUTH) if path.name.endswith(_TRUTH) or path.is_dir() else path.stem
 
 
-def _members(folder: Path) -> dict[str, Path]:
+def _sequences_in(folder: Path) -> dict[str, Path]:
     """Trajectory files and the folders that hold one, by name."""
     found: dict[str, Path] = {}
     for path in sorted(folder.iterdir(), key=lambda path: natural_key(path.name)):
-        holds_one = (
-            _is_one(path) or _inside(path) if path.is_dir() else path.suffix.lower() in _TEXT or is_bag(path)
-        )
-        if holds_one and path.name[0] != "." and found.setdefault(_name(path), path) != path:
-            cause = f"{found[_name(path)].name} and {path.name} are both the sequence {_name(path)}"
+        if path.is_dir():
+            holds_one = _is_one_sequence(path) or _trajectory_file(path) is not None
+        else:
+            holds_one = path.suffix.lower() in _TEXT or is_bag(path)
+        name = _sequence_name(path)
+        if holds_one and path.name[0] != "." and found.setdefault(name, path) != path:
+            cause = f"{found[name].name} and {path.name} are both the sequence {name}"
             raise InputError.at(folder, cause, "Keep one of them here.")
     return found
 
 
-def _inside(folder: Path) -> Path | None:
+def _trajectory_file(folder: Path) -> Path | None:
     """The file called estimate, or else the only trajectory in a plain folder."""
     files = [path for path in folder.iterdir() if path.suffix.lower() in _TEXT and path.name[0] != "."]
     named = [path for path in files if path.stem == "estimate"]
-    candidates = named or ([] if _is_one(folder) else files)
+    candidates = named or ([] if _is_one_sequence(folder) else files)
     return candidates[0] if len(candidates) == 1 else None
 
 
-def _reference(path: Path) -> str:
-    return str(_inside(path) if path.is_dir() and not _is_one(path) else path)
+def _reference_source(path: Path) -> str:
+    return str(_trajectory_file(path) if path.is_dir() and not _is_one_sequence(path) else path)
 
 
 def estimates_in(folder: Path) -> dict[str, str]:
     """One method's trajectories, by sequence name."""
-    return {name: str((path.is_dir() and _inside(path)) or path) for name, path in _members(folder).items()}
+    return {
+        name: str((path.is_dir() and _trajectory_file(path)) or path)
+        for name, path in _sequences_in(folder).items()
+    }
 
 
-def _estimates(folder: Path, references: dict[str, str]) -> dict[str, str]:
+def _method_estimates(folder: Path, references: dict[str, str]) -> dict[str, str]:
     fix = f"Give a folder with a trajectory named after each sequence, such as {next(iter(references))}.txt."
     if not folder.is_dir():
         raise InputError.at(folder, "the reference is a folder of sequences, and this is no folder", fix)
@@ -93,7 +100,7 @@ def _estimates(folder: Path, references: dict[str, str]) -> dict[str, str]:
     if not members.keys() & references.keys():
         raise InputError.at(folder, "nothing here is named after a sequence of the reference", fix)
     if unknown := [name for name in members if name not in references]:
-        logger.warning(f"{folder}: there is no reference for {', '.join(unknown)}.")
+        warn("estimate_without_reference", f"{folder}: there is no reference for {', '.join(unknown)}.")
     return members
 
 

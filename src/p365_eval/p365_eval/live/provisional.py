@@ -1,6 +1,6 @@
-"""Pairing two growing streams. No step reads more than a fixed number of rows.
+"""The provisional score: the default protocol on two growing buffers, at a cost that does not grow.
 
-MERGED: The provisional score: the default protocol on a sample of the pairs.
+`IncrementalPairing` pairs the new rows at each update, and `provisional_score` scores a sample of all pairs.
 """
 
 from array import array
@@ -12,24 +12,25 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
-from p365_core.geometry.trajectory import GAP_STEPS, Trajectory, can_interpolate, interpolate, nearest_indices
+from p365_core.geometry.trajectory import GAP_STEPS, Trajectory, interpolate, nearest_indices
 from p365_core.runtime.errors import UnsolvableError
-from p365_eval.association import coverage as tracking
-from p365_eval.association.pairing import SAME_STAMP, Pairs
-from p365_eval.flow.induced_flow import CAP, FlowModel, FlowScene
-from p365_eval.inputs.body_frames import Frames
-from p365_eval.live.streams import PoseBuffer, spread_out
+from p365_eval.association import pairing as association
+from p365_eval.association.coverage import frozen_poses, repeated_poses
+from p365_eval.association.pairing import Pairs, match_stamps
+from p365_eval.flow.induced_flow import MAX_FLOW_PX, FlowModel, FlowScene, composite_score
+from p365_eval.inputs.body_frames import BodyFrames
+from p365_eval.live.streams import SETTINGS, PoseBuffer, stratified_sample
 from p365_eval.metrics.alignment import align
 from p365_eval.metrics.pose_errors import between
 
-SAMPLE = 4000  # rows, from which the figures of a longer run are estimated
-
-_BATCH = 20_000  # rows; a larger backlog takes several updates
-_OVERLAP_ROWS = 1000  # at most; the last second is judged again, as a freeze shows only after a while
+_MIN_PAIRS = 3  # for a similarity
 
 
-class Pairing:
-    """Keeps which rows of the estimate have a pose of the reference, by the default protocol's rules."""
+class IncrementalPairing:
+    """Keeps which rows of the estimate are paired or frozen, by the default protocol's rules.
+
+    No method reads more than a fixed number of rows. `behind` is True while a backlog remains.
+    """
 
     def __init__(self, reference: PoseBuffer, estimate: PoseBuffer) -> None:
         self.reference, self.estimate = reference, estimate
@@ -42,57 +43,67 @@ class Pairing:
 
     @property
     def is_frozen(self) -> bool:
+        """Whether the latest row that was examined is frozen."""
         return bool(self._frozen) and self._frozen[-1] == self._done - 1
 
     def update(self) -> None:
-        """Judge the rows that the reference has caught up with."""
+        """Pair the rows that the reference has caught up with."""
         if not len(self.reference) or not len(self.estimate):
             return
-        start = self._start()
-        ready = int(np.searchsorted(self.estimate.stamps, self.reference.last + SAME_STAMP, "right"))
-        self._done = min(ready, start + _BATCH)
+        start = self._first_row_to_pair()
+        horizon = self.reference.last + association.SETTINGS.same_stamp_ns
+        ready = int(np.searchsorted(self.estimate.stamps, horizon, "right"))
+        self._done = min(ready, start + SETTINGS.max_rows_per_update)
         self.behind = self._done < ready
         rows = np.arange(start, self._done)
         rows = rows[self.estimate.posed(rows)]
         estimate = self.estimate.take(rows)
-        reference, found = self._around(estimate.stamps)
+        reference, found = self._bracketing(estimate.stamps)
         frozen = np.zeros(len(rows), bool)
         if len(reference) and len(rows):
-            frozen = tracking.frozen(estimate, reference)
-            if _holds(self._frozen, rows[:1])[0]:
-                frozen |= np.cumsum(~tracking.repeats(estimate)) == 1
+            frozen = frozen_poses(estimate, reference)
+            if _contains(self._frozen, rows[:1])[0]:  # a freeze that began before these rows goes on
+                frozen |= np.cumsum(~repeated_poses(estimate)) == 1
         for kept, chosen in ((self._paired, found & ~frozen), (self._frozen, frozen)):
             kept[bisect_left(kept, start) :] = array("q", rows[chosen].tolist())
 
     def sample(self) -> Pairs:
-        """All pairs, or `SAMPLE` of them from the whole run."""
-        return self._pairs(self._rows(spread_out(len(self), SAMPLE)))
+        """All pairs, or a sample from the whole of a long run."""
+        return self._pairs(self._rows(stratified_sample(len(self), SETTINGS.max_sampled_pairs)))
 
     def latest(self) -> int:
+        """The stamp of the latest pair."""
         return int(self.estimate.stamps[self._paired[-1]])
 
-    def spans(self, most: int) -> tuple[Pairs, Pairs]:
-        """The starts and ends of relative errors: a second apart, or else one pair after the other."""
-        stamps, step, places = self.estimate.stamps, self.estimate.step(), spread_out(len(self) - 1, most)
-        starts, ends = self._rows(places), self._rows(places + 1)
+    def spans(self, limit: int) -> tuple[Pairs, Pairs]:
+        """The starts and ends of up to `limit` relative errors: a second apart, or else adjacent."""
+        stamps, step, indices = (
+            self.estimate.stamps,
+            self.estimate.step(),
+            stratified_sample(len(self) - 1, limit),
+        )
+        starts, ends = self._rows(indices), self._rows(indices + 1)
         if step <= SECOND < self.latest() - stamps[self._paired[0]]:
             ends = nearest_indices(stamps, stamps[starts] + SECOND)
-            kept = (np.abs(stamps[ends] - stamps[starts] - SECOND) <= step / 2) & _holds(self._paired, ends)
+            kept = (np.abs(stamps[ends] - stamps[starts] - SECOND) <= step / 2) & _contains(
+                self._paired, ends
+            )
             starts, ends = starts[kept], ends[kept]
         return self._pairs(starts), self._pairs(ends)
 
     def coverage(self) -> float:
-        """The per cent of the reference's poses at which the estimate was tracking."""
-        rows = spread_out(len(self.reference), SAMPLE)
+        """The percentage of the reference's poses at which the estimate was tracking."""
+        rows = stratified_sample(len(self.reference), SETTINGS.max_sampled_pairs)
         wanted, stamps = self.reference.stamps[rows[self.reference.posed(rows)]], self.estimate.stamps
         closest, after = nearest_indices(stamps, wanted), np.searchsorted(stamps, wanted)
         step = self.estimate.step() or self.reference.step()
         gaps = stamps[after.clip(0, len(stamps) - 1)] - stamps[(after - 1).clip(0)]
         near = (np.abs(stamps[closest] - wanted) <= step / 2) | ((gaps > 0) & (gaps <= GAP_STEPS * step))
-        tracked = near & self.estimate.posed(closest) & ~_holds(self._frozen, closest)
+        tracked = near & self.estimate.posed(closest) & ~_contains(self._frozen, closest)
         return 100 * float(tracked.sum()) / max(len(tracked), 1)
 
-    def _start(self) -> int:
+    def _first_row_to_pair(self) -> int:
+        """A second before the first row that is new, or that a late message affects."""
         stamps = self.estimate.stamps
         if not self._done:
             self._late = [len(self.reference.late), len(self.estimate.late)]
@@ -101,64 +112,63 @@ class Pairing:
         self._late = [len(self.reference.late), len(self.estimate.late)]
         newest = min([int(stamps[min(self._done, len(stamps)) - 1]), *late])
         end, start = np.searchsorted(stamps, [newest, newest - SECOND]).tolist()
-        return int(max(min(start, end - 4), end - _OVERLAP_ROWS, 0))
+        return int(max(min(start, end - 4), end - SETTINGS.max_revisited_rows, 0))
 
-    def _around(self, wanted: Ints) -> tuple[Trajectory, Bools]:
-        """The reference's poses on either side of each stamp, and at which stamps it has a pose."""
+    def _bracketing(self, wanted: Ints) -> tuple[Trajectory, Bools]:
+        """The reference's poses on either side of each stamp, and which stamps can be paired."""
         after = np.searchsorted(self.reference.stamps, wanted)
         rows = np.unique(np.append(after - 1, after).clip(0, len(self.reference) - 1))
         rows = rows[self.reference.posed(rows)]
         near = self.reference.take(rows)
-        if not len(near):
-            return near, np.zeros(len(wanted), bool)
         joined = (np.diff(rows) == 1) & (np.diff(near.stamps) <= GAP_STEPS * self.reference.step())
-        same = np.abs(near.stamps[nearest_indices(near.stamps, wanted)] - wanted) <= SAME_STAMP
-        return near, same | can_interpolate(near.stamps, joined, wanted)
+        return near, match_stamps(near.stamps, joined, wanted)[0]
 
-    def _rows(self, places: Ints) -> Ints:
-        return np.frombuffer(self._paired, np.int64)[places]
+    def _rows(self, indices: Ints) -> Ints:
+        return np.frombuffer(self._paired, np.int64)[indices]
 
     def _pairs(self, rows: Ints) -> Pairs:
         estimate = self.estimate.take(rows)
-        near = self._around(estimate.stamps)[0]
+        near = self._bracketing(estimate.stamps)[0]
         if not len(near):
             return Pairs(estimate.stamps[:0], near.world_from_body, near.world_from_body)
         return Pairs(estimate.stamps, interpolate(near, estimate.stamps), estimate.world_from_body)
 
 
-def _holds(ordered: "array[int]", rows: Ints) -> Bools:
+def _contains(ordered: "array[int]", rows: Ints) -> Bools:
+    """Which of `rows` are in a sorted array."""
     if not ordered:
         return np.zeros(len(rows), bool)
     known = np.frombuffer(ordered, np.int64)
     return np.asarray(known[np.searchsorted(known, rows).clip(0, len(known) - 1)] == rows)
 
 
-_LEAST_PAIRS = 3
-_FULL_GRIDS = 500  # more poses than this share the grid's pixels among them
-_SPANS = 1000
-_PATH = 300
-
-
 @dataclass(frozen=True, eq=False)
-class Provisional:
-    """`figures` are named as in `p365 eval --json`. `path` is of the reference's body, in its world."""
+class ProvisionalScore:
+    """A running score, whose `figures` are named as in `p365 eval --json`.
+
+    `waiting` says why there are no errors yet. `path` holds aligned poses of the reference's body, in its
+    world.
+    """
 
     waiting: str = ""
     figures: dict[str, float] = field(default_factory=dict)
     path: Pairs | None = None
 
 
-def provisional(pairing: Pairing, frames: Frames, view: FlowScene | None, alignment: str) -> Provisional:
+def provisional_score(
+    pairing: IncrementalPairing, frames: BodyFrames, scene: FlowScene | None, alignment: str
+) -> ProvisionalScore:
+    """Align and score a sample of the pairs."""
     figures = {"pairs": len(pairing), "coverage": pairing.coverage()}
-    if len(pairing) < _LEAST_PAIRS:
-        return Provisional(f"waiting for poses to pair up: {len(pairing)} so far", figures)
+    if len(pairing) < _MIN_PAIRS:
+        return ProvisionalScore(f"waiting for poses to pair up: {len(pairing)} so far", figures)
     body, camera = frames.reference_from_body, frames.body_from_camera
     pairs = pairing.sample()
     pairs = replace(pairs, reference=pairs.reference @ body)
     try:
         fit = align(pairs, alignment, separate=True)
     except UnsolvableError as error:
-        return Provisional(str(error).partition(". Score")[0], figures)
+        return ProvisionalScore(str(error).partition(". Score")[0], figures)
     aligned = fit.apply(pairs.estimate)
     errors = between(aligned, pairs.reference)
     distances = np.linalg.norm(errors[:, :3, 3], axis=1)
@@ -167,33 +177,36 @@ def provisional(pairing: Pairing, frames: Frames, view: FlowScene | None, alignm
         "ate_rmse": float(np.sqrt(np.mean(distances**2))),
         "ate_mean": float(distances.mean()),
         "rotation_mean_deg": float(np.degrees(poses.angle(errors).mean())),
-        "rpe_rmse": _relative_error(pairing, body, fit.scale),
+        "rpe_rmse": _rpe_rmse(pairing, body, fit.scale),
     }
-    if view is not None:
-        iof, auc = _flow(view.model, poses.invert(camera) @ errors @ camera)
-        composite = 2 * auc * figures["coverage"] / (auc + figures["coverage"] or 1)
-        figures |= {"iof": iof, "flow_auc": auc, "composite": composite}
-    path = Pairs(pairs.stamps, pairs.reference, aligned).thinned(_PATH)
-    back = poses.invert(body)
-    return Provisional("", figures, Pairs(path.stamps, path.reference @ back, path.estimate @ back))
+    if scene is not None:
+        iof, auc = _sampled_flow(scene.model, poses.invert(camera) @ errors @ camera)
+        figures |= {"iof": iof, "flow_auc": auc, "composite": composite_score(auc, figures["coverage"])}
+    path = Pairs(pairs.stamps, pairs.reference, aligned).subsampled(SETTINGS.max_path_poses)
+    body_from_reference = poses.invert(body)
+    return ProvisionalScore(
+        "",
+        figures,
+        Pairs(path.stamps, path.reference @ body_from_reference, path.estimate @ body_from_reference),
+    )
 
 
-def _relative_error(pairing: Pairing, reference_from_body: Floats, scale: float) -> float:
-    starts, ends = pairing.spans(_SPANS)
+def _rpe_rmse(pairing: IncrementalPairing, reference_from_body: Floats, scale: float) -> float:
+    starts, ends = pairing.spans(SETTINGS.max_sampled_spans)
     if not len(starts):
         return np.nan
     true = between(starts.reference @ reference_from_body, ends.reference @ reference_from_body)
-    misses = scale * between(starts.estimate, ends.estimate)[:, :3, 3] - true[:, :3, 3]
-    return float(np.sqrt((misses**2).sum(1).mean()))
+    errors = scale * between(starts.estimate, ends.estimate)[:, :3, 3] - true[:, :3, 3]
+    return float(np.sqrt((errors**2).sum(1).mean()))
 
 
-def _flow(model: FlowModel, estimate_from_reference: Floats) -> tuple[float, float]:
-    """The IOF and the Flow AUC."""
-    shares = min(-(-len(estimate_from_reference) // _FULL_GRIDS), model.rays.shape[1])
+def _sampled_flow(model: FlowModel, estimate_from_reference: Floats) -> tuple[float, float]:
+    """The IOF and the Flow AUC of pose errors (n, 4, 4). Many poses share the grid's pixels among them."""
+    parts = min(-(-len(estimate_from_reference) // SETTINGS.max_full_grid_poses), model.rays.shape[1])
     total, capped, count = 0.0, 0.0, 0
-    for share in range(shares):
-        part = replace(model, rays=np.ascontiguousarray(model.rays[:, share::shares]))
-        flows = part.flows(estimate_from_reference[share::shares])
+    for index in range(parts):
+        part = replace(model, rays=np.ascontiguousarray(model.rays[:, index::parts]))
+        flows = part.flows(estimate_from_reference[index::parts])
         total, count = total + float(flows.sum()), count + flows.size
-        capped += float(np.minimum(flows, CAP, out=flows).sum())
-    return total / count, CAP - capped / count
+        capped += float(np.minimum(flows, MAX_FLOW_PX, out=flows).sum())
+    return total / count, MAX_FLOW_PX - capped / count

@@ -1,8 +1,8 @@
-"""One side's poses, kept in the order of their stamps however they arrive.
+"""Buffering the poses of a live reference and estimate.
 
-MERGED: Noticing that an estimate has started again from its origin.
-
-MERGED: Splitting both sides into runs wherever their stamps jump back, as when a bag loops.
+`PoseBuffer` keeps one side in the order of its stamps, however the messages arrive. `ResetDetector` notices
+an estimate that starts again from its origin. `RunSplitter` starts a new run whenever the stamps jump back,
+as they do when a bag loops.
 """
 
 import math
@@ -20,45 +20,102 @@ from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, median_step
 
-Values = Sequence[float]  # x y z qx qy qz qw
+PoseValues = Sequence[float]  # x y z qx qy qz qw
 LOST = (math.nan,) * 7
 
-_ROUNDING, _LARGEST = 0.05, 1e12  # as for files: of a quaternion's length, and of a position
-_EARLY = 10 * SECOND  # a recording may start at 0, but simulated time also stands there until its first tick
-_FEW = 10  # poses
-_STEPS = 500
+
+@dataclass(frozen=True)
+class LiveSettings:
+    """Thresholds and limits of live scoring."""
+
+    # As in files, a pose is lost if its quaternion's length is further from 1, or its values are this large.
+    max_quaternion_error: float = 0.05
+    max_magnitude: float = 1e12
+    # A first stamp of 0 is kept only if the next is below this. A recording may start at 0, but simulated
+    # time also stands there until its first tick.
+    max_stamp_after_zero_ns: int = 10 * SECOND
+    # The clock has restarted if a stamp lies further back than both of these, or if it returns to the start
+    # of a buffer that has the third number of poses.
+    max_delay_ns: int = SECOND
+    max_delay_poses: int = 4
+    min_poses_for_restart: int = 10
+    # A run with fewer poses than this share of the last whole run was cut short, and is not the one scored.
+    min_whole_run_share: float = 0.9
+
+    # A reset is a jump of at least this length, and this many times what the recent speed would give.
+    min_reset_jump_m: float = 0.05
+    min_reset_jump_ratio: int = 5
+    # It ends within this share of the former distance from the origin, and this angle of the identity.
+    max_reset_distance_share: float = 0.2
+    max_reset_angle_rad: float = math.radians(20)
+    # The recent speed is the peak speed, decaying by this factor with each pose.
+    speed_decay: float = 0.9
+
+    # A frame moves against the body if its tf changes by more than a driver's does on loading a calibration.
+    max_tf_change_m: float = 0.02
+    max_tf_change_rad: float = math.radians(1)
+    # A pose from tf waits this long for its other links, which are kept for the second time.
+    max_tf_wait_ns: int = 10 * SECOND
+    tf_history_ns: int = 20 * SECOND
+    max_pending_tf_poses: int = 10_000  # in case the stamps stand still
+
+    # These keep the cost of an update from growing with the run. Figures come from samples of this size.
+    max_sampled_pairs: int = 4000
+    max_sampled_steps: int = 500
+    max_sampled_spans: int = 1000
+    max_path_poses: int = 300
+    # With more poses than this, each gets only a part of the flow's grid of pixels.
+    max_full_grid_poses: int = 500
+    # A larger backlog takes several updates.
+    max_rows_per_update: int = 20_000
+    # The last second is paired again, up to this many rows, because a freeze shows only after a while.
+    max_revisited_rows: int = 1000
+    # Depth is sampled from so many images and pixels in each, at first at this interval.
+    max_depth_images: int = 100
+    depth_pixels: int = 4000
+    first_depth_interval_ns: int = SECOND // 10
+
+
+SETTINGS = LiveSettings()
 
 
 @dataclass(frozen=True)
 class PoseSample:
+    """One pose as it arrived, with its stamp in nanoseconds and perhaps ROS's covariance (36,)."""
+
     stamp: int
-    values: Values
+    values: PoseValues
     covariance: Floats | None = None
 
 
-def spread_out(count: int, most: int) -> Ints:
-    """All of `range(count)`, or one at random from each of `most` equal parts: a stride would alias."""
-    if count <= most:
+def stratified_sample(count: int, limit: int) -> Ints:
+    """All of `range(count)`, or one at random from each of `limit` equal parts. A stride would alias."""
+    if count <= limit:
         return np.arange(count)
-    edges = np.arange(most + 1) * count // most
-    return edges[:-1] + (np.random.default_rng(0).random(most) * np.diff(edges)).astype(np.int64)
+    edges = np.arange(limit + 1) * count // limit
+    return edges[:-1] + (np.random.default_rng(0).random(limit) * np.diff(edges)).astype(np.int64)
 
 
 def pose_from(values: Floats) -> Floats:
+    """Poses (..., 4, 4) from x y z qx qy qz qw (..., 7)."""
     return poses.compose(poses.rotation_from_quaternion(values[..., 3:]), values[..., :3])
 
 
-def values_of(pose: Floats) -> Values:
+def values_of(pose: Floats) -> PoseValues:
+    """x y z qx qy qz qw of a pose (4, 4)."""
     return [*pose[:3, 3], *poses.quaternion_from_rotation(pose)]
 
 
 class PoseBuffer:
-    """The rows of one run of the clock. A lost row holds NaN. `left_out` counts rows by the reason."""
+    """One side's poses in one run of the clock, sorted by stamp.
+
+    A lost row holds NaN. `left_out` counts the rejected rows by reason.
+    """
 
     def __init__(self) -> None:
         self._stamps, self._values, self._covariances = array("q"), array("d"), array("d")
         self.left_out: Counter[str] = Counter()
-        self.changes = 0
+        self.changes = 0  # counts the calls of `add`
         self.late: list[int] = []  # the stamps that came out of order
 
     def __len__(self) -> int:
@@ -66,24 +123,27 @@ class PoseBuffer:
 
     @property
     def last(self) -> int:
+        """The latest stamp."""
         return self._stamps[-1]
 
     @property
     def stamps(self) -> Ints:
-        """A view, which must be let go before the next row is added."""
+        """The stamps (n,). This is a view, which must be released before the next row is added."""
         return np.frombuffer(self._stamps, np.int64)
 
-    def is_behind(self, stamp: int) -> bool:
+    def is_restart(self, stamp: int) -> bool:
         """Whether a stamp lies too far back for a message that was merely overtaken."""
         if len(self) < 2 or stamp >= self.last:
             return False
-        if len(self) >= _FEW and stamp <= self._stamps[1]:
+        if len(self) >= SETTINGS.min_poses_for_restart and stamp <= self._stamps[1]:
             return True
-        return stamp < self.last - SECOND and stamp < self._stamps[-min(len(self), 4)]
+        recent = self._stamps[-min(len(self), SETTINGS.max_delay_poses)]
+        return stamp < min(self.last - SETTINGS.max_delay_ns, recent)
 
     def add(self, row: PoseSample) -> None:
+        """Insert a row at its stamp, unless that is zero or taken."""
         self.changes += 1
-        if len(self) == 1 and not self.last and not 0 < row.stamp < _EARLY:
+        if len(self) == 1 and not self.last and not 0 < row.stamp < SETTINGS.max_stamp_after_zero_ns:
             del self._stamps[:], self._values[:], self._covariances[:]
             self.left_out["a zero stamp"] += 1
         if not row.stamp and (len(self) or self.left_out["a zero stamp"]):
@@ -104,50 +164,51 @@ class PoseBuffer:
         self._values[7 * index : 7 * index] = array("d", values)
 
     def posed(self, rows: Ints) -> Bools:
+        """Which of the rows at these indices hold a pose."""
         return np.asarray(np.isfinite(np.frombuffer(self._values)[7 * rows]))
 
     def take(self, rows: Ints) -> Trajectory:
+        """The rows at these indices."""
         return Trajectory(self.stamps[rows], pose_from(np.frombuffer(self._values).reshape(-1, 7)[rows]))
 
     def step(self) -> float:
-        """The usual step between stamps, from a sample of them."""
-        rows = spread_out(max(len(self) - 1, 0), _STEPS)
+        """The median step between stamps in nanoseconds, from a sample of them."""
+        rows = stratified_sample(max(len(self) - 1, 0), SETTINGS.max_sampled_steps)
         return median_step(np.append(0, np.cumsum(self.stamps[rows + 1] - self.stamps[rows])))
 
     def track(self, source: str) -> Track:
+        """All rows as a track for offline scoring, which `source` names in messages."""
         rows = self.take(np.arange(len(self)))
         if len(self._covariances) == 36 * len(self) and np.frombuffer(self._covariances).any():
             rows = replace(rows, covariances=np.array(self._covariances).reshape(-1, 6, 6))
         return assemble_track(rows, "topic", source)
 
-    def _checked(self, values: Values) -> Values:
+    def _checked(self, values: PoseValues) -> PoseValues:
+        """The values if they are a valid pose, and otherwise `LOST`."""
         length = math.hypot(*values[3:])
-        if not (1e-6 < length < _LARGEST and math.hypot(*values[:3]) < _LARGEST):
+        if not (1e-6 < length < SETTINGS.max_magnitude and math.hypot(*values[:3]) < SETTINGS.max_magnitude):
             return LOST
-        if abs(length - 1) > _ROUNDING:
+        if abs(length - 1) > SETTINGS.max_quaternion_error:
             self.left_out["a quaternion that is not of length 1"] += 1
             return LOST
         return values
 
 
-_LEAST_LEAP = 0.05  # metres
-_LEAP_STEPS = 5  # times as far as it would have gone at its recent speed
-_NEAR = 0.2  # of the distance from the origin before the leap
-_UNTURNED = math.cos(math.radians(20) / 2)
+class ResetDetector:
+    """Finds the `stamps` at which an estimate suddenly returns to its origin.
 
-
-class Resets:
-    """With `join`, what follows a reset goes on from the last pose before it."""
+    With `join`, what follows a reset continues from the last pose before it.
+    """
 
     def __init__(self, join: bool) -> None:
         self.stamps: list[int] = []
         self._join = join
         self._last: PoseSample | None = None
-        self._speed = 0.0  # metres a nanosecond
+        self._speed = 0.0  # metres per nanosecond
         self._first_from_current: Floats | None = None
 
     def check(self, row: PoseSample) -> PoseSample:
-        """The row as it is to be scored."""
+        """Look at the next row, and return it as it is to be scored."""
         if not 0 < math.hypot(*row.values[3:]) < math.inf or not all(map(math.isfinite, row.values)):
             return row
         last = self._last
@@ -157,18 +218,19 @@ class Resets:
         if last is None or row.stamp > last.stamp:
             self._last = row
         if last and row.stamp > last.stamp:
-            self._compare(last, row)
+            self._detect(last, row)
         if self._first_from_current is None:
             return row
         return PoseSample(row.stamp, values_of(self._first_from_current @ pose_from(np.array(row.values))))
 
-    def _compare(self, last: PoseSample, row: PoseSample) -> None:
+    def _detect(self, last: PoseSample, row: PoseSample) -> None:
         before, now, time = last.values[:3], row.values[:3], row.stamp - last.stamp
-        leap = math.dist(before, now)
-        at_origin = math.hypot(*now) < _NEAR * math.hypot(*before) and abs(row.values[6]) > _UNTURNED
-        sudden = leap > max(_LEAST_LEAP, _LEAP_STEPS * self._speed * time)
+        jump = math.dist(before, now)
+        at_origin = math.hypot(*now) < SETTINGS.max_reset_distance_share * math.hypot(*before)
+        at_origin &= abs(row.values[6]) > math.cos(SETTINGS.max_reset_angle_rad / 2)
+        sudden = jump > max(SETTINGS.min_reset_jump_m, SETTINGS.min_reset_jump_ratio * self._speed * time)
         if not (at_origin and sudden and self._speed):
-            self._speed = max(leap / time, 0.9 * self._speed)
+            self._speed = max(jump / time, SETTINGS.speed_decay * self._speed)
             return
         self.stamps.append(row.stamp)
         if self._join:
@@ -176,25 +238,27 @@ class Resets:
             self._first_from_current = earlier @ pose_from(np.array(last.values))
 
 
-_NEARLY_WHOLE = 0.9
-
-
 @dataclass(eq=False)
 class Run:
-    """A pass of the estimate. `beside` counts its rows by the reference's pass during which they came."""
+    """One pass of the estimate, between restarts of its clock.
+
+    The two sides restart at different moments, so `reference_counts` counts the estimate's rows by the pass
+    of the reference during which they came.
+    """
 
     number: int
-    resets: Resets
-    beside: Counter[PoseBuffer]
+    resets: ResetDetector
+    reference_counts: Counter[PoseBuffer]
     estimate: PoseBuffer = field(default_factory=PoseBuffer)
 
     @property
     def reference(self) -> PoseBuffer:
-        return max(reversed(self.beside), key=self.beside.__getitem__)
+        """The pass of the reference that most of this run coincided with."""
+        return max(reversed(self.reference_counts), key=self.reference_counts.__getitem__)
 
 
-class Runs:
-    """Keeps the current run, and the last one that was whole."""
+class RunSplitter:
+    """Splits both sides into runs. It keeps the `current` run, and the last one that was whole."""
 
     def __init__(self, join_resets: bool = False) -> None:
         self._join, self._reference = join_resets, PoseBuffer()
@@ -203,11 +267,12 @@ class Runs:
 
     @property
     def scored(self) -> Run:
-        """The current run, unless it was cut short."""
-        short = len(self.current.estimate) < _NEARLY_WHOLE * len(self._whole.estimate)
+        """The run for the final score: the current one, unless that was cut short."""
+        short = len(self.current.estimate) < SETTINGS.min_whole_run_share * len(self._whole.estimate)
         return self._whole if short else self.current
 
     def add_reference(self, row: PoseSample) -> None:
+        """Add one pose of the reference."""
         restarted, rows = self._release("reference", self._reference, row)
         if restarted:
             self._reference = PoseBuffer()
@@ -215,6 +280,7 @@ class Runs:
             self._reference.add(each)
 
     def add_estimate(self, row: PoseSample) -> None:
+        """Add one pose of the estimate."""
         restarted, rows = self._release("estimate", self.current.estimate, row)
         if restarted:
             self._whole, self.current = self.scored, self._new_run(self.current.number + 1)
@@ -222,36 +288,40 @@ class Runs:
             self._add(each)
 
     def replace_reference(self, rows: Iterable[PoseSample]) -> None:
-        """For a source that sends its whole trajectory each time."""
+        """Replace the reference, for a source that sends its whole trajectory each time."""
         self._reference = PoseBuffer()
-        self.current.beside = Counter({self._reference: 0})
+        self.current.reference_counts = Counter({self._reference: 0})
         for row in rows:
             self._reference.add(row)
 
     def replace_estimate(self, rows: Iterable[PoseSample]) -> None:
+        """Replace the estimate, for a source that sends its whole trajectory each time."""
         self.current = self._whole = self._new_run(self.current.number)
         for row in rows:
             self._add(row)
 
     def flush(self) -> None:
-        """At the end, a row that is still held back can only have been late."""
+        """Add any row that is still held back. At the end, it can only have been late."""
         if row := self._held.pop("reference", None):
             self._reference.add(row)
         if row := self._held.pop("estimate", None):
             self._add(row)
 
     def _new_run(self, number: int) -> Run:
-        return Run(number, Resets(self._join), Counter({self._reference: 0}))
+        return Run(number, ResetDetector(self._join), Counter({self._reference: 0}))
 
     def _add(self, row: PoseSample) -> None:
         self.current.estimate.add(self.current.resets.check(row))
-        self.current.beside[self._reference] += 1
+        self.current.reference_counts[self._reference] += 1
 
     def _release(self, side: str, stream: PoseBuffer, row: PoseSample) -> tuple[bool, list[PoseSample]]:
-        """One old stamp may be a stray, so it is held until the next shows whether time went back."""
+        """Whether the clock has restarted, and the rows to add.
+
+        One old stamp may be an outlier, so it is held back until the next shows whether time went back.
+        """
         held = self._held.pop(side, None)
         earlier = [held] if held else []
-        if not stream.is_behind(row.stamp):
+        if not stream.is_restart(row.stamp):
             return False, [*earlier, row]
         if held and held.stamp < row.stamp:
             return True, [held, row]

@@ -1,1 +1,1 @@
-"""MERGED: describe this folder."""
+"""Trajectory metrics: alignment, absolute and relative errors, the reference's share, and likely mistakes."""

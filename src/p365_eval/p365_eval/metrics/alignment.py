@@ -1,7 +1,4 @@
-"""Bringing the estimate into the reference's world.
-
-MERGED: The fixed transform between two bodies whose motions were compared as one.
-"""
+"""Aligning an estimate to the reference: the transforms between their worlds and their bodies."""
 
 from __future__ import annotations
 
@@ -11,16 +8,38 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
+from p365_core.optim.least_squares import Linearisation, gauss_newton
 from p365_core.runtime.errors import UnsolvableError
 from p365_eval.association.pairing import Pairs
 
-STILL = 0.005  # m RMS. Within it, a fitted scale would only shrink the estimate's error away.
-_STRAIGHT = 1e-6  # of the two largest singular values: a path a thousand times longer than wide
+
+@dataclass(frozen=True)
+class AlignmentSettings:
+    """Thresholds at which a path is too degenerate to determine an alignment."""
+
+    # A reference with a smaller RMS spread stands still. A fitted scale would only shrink the error away.
+    min_spread_m: float = 0.005
+    # Positions with a smaller RMS spread never change.
+    zero_spread_m: float = 1e-8
+    # A path is straight if the second singular value of its cross-covariance is below this share of the
+    # first, which makes it a thousand times longer than wide.
+    straight_ratio: float = 1e-6
+    # A direction of the lever arm that the motion determines less than this, relatively, stays at zero.
+    lever_arm_rcond: float = 1e-3
+    lever_arm_iterations: int = 6
+    body_rotation_iterations: int = 12
+
+
+SETTINGS = AlignmentSettings()
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """Positions become `scale * rotation @ p + translation`, and orientations `orientation @ R`."""
+    """A transform from the estimate's world to the reference's.
+
+    Positions p become `scale * rotation @ p + translation`, and orientations R become `orientation @ R`. The
+    two rotations (3, 3) are the same unless the orientations were fitted separately.
+    """
 
     rotation: Floats
     translation: Floats
@@ -28,103 +47,133 @@ class Alignment:
     orientation: Floats
 
     def apply(self, world_from_body: Floats) -> Floats:
+        """The estimate's poses (n, 4, 4) in the reference's world."""
         positions = self.scale * world_from_body[:, :3, 3] @ self.rotation.T + self.translation
         return poses.compose(self.orientation @ world_from_body[:, :3, :3], positions)
 
     @property
     def joint(self) -> Alignment:
-        """With the orientations turned as the positions are."""
+        """This alignment with the orientations rotated as the positions are."""
         return replace(self, orientation=self.rotation)
 
 
 def align(pairs: Pairs, kind: str, separate: bool = False, weights: Floats | None = None) -> Alignment:
-    """`kind` is none, origin, se3 or sim3. With `separate`, the last two fit orientations on their own."""
+    """Fit an alignment of the `kind` none, origin (the first poses coincide), se3 or sim3.
+
+    The last two minimise the squared position errors, with `weights` (n,). With `separate`, they fit the
+    orientations' rotation on its own.
+    """
     if kind == "none":
         return Alignment(np.eye(3), np.zeros(3), 1.0, np.eye(3))
     if kind == "origin":
-        move = pairs.reference[0] @ poses.invert(pairs.estimate[0])
-        return Alignment(move[:3, :3], move[:3, 3], 1.0, move[:3, :3])
+        reference_from_estimate = pairs.reference[0] @ poses.invert(pairs.estimate[0])
+        return Alignment(
+            reference_from_estimate[:3, :3],
+            reference_from_estimate[:3, 3],
+            1.0,
+            reference_from_estimate[:3, :3],
+        )
     weights = np.full(len(pairs), 1 / len(pairs)) if weights is None else weights / weights.sum()
     centres = weights @ pairs.reference[:, :3, 3], weights @ pairs.estimate[:, :3, 3]
-    found = _fit(pairs, kind == "sim3", weights, *centres)
+    found = _umeyama(pairs, kind == "sim3", weights, *centres)
     return found if separate else found.joint
 
 
 def align_from_start(pairs: Pairs, scaled: bool) -> Alignment:
-    """The best fit that keeps the first two positions together."""
+    """The least-squares alignment that keeps the first positions of the two sides together."""
     starts = pairs.reference[0, :3, 3], pairs.estimate[0, :3, 3]
-    return _fit(pairs, scaled, np.full(len(pairs), 1 / len(pairs)), *starts).joint
+    return _umeyama(pairs, scaled, np.full(len(pairs), 1 / len(pairs)), *starts).joint
 
 
 def orientation_fit(reference: Floats, estimate: Floats) -> Floats:
-    """The one rotation that best turns the estimate's orientations onto the reference's."""
+    """The rotation (3, 3) that best takes the estimate's orientations to the reference's.
+
+    It is the chordal mean over the poses (n, 4, 4).
+    """
     return poses.nearest_rotation(np.tensordot(reference[:, :3, :3], estimate[:, :3, :3], ((0, 2), (0, 2))))
 
 
-def spread(world_from_body: Floats) -> float:
-    """The RMS distance of the positions from their mean."""
+def position_spread(world_from_body: Floats) -> float:
+    """The RMS distance in metres of the poses' positions from their mean."""
     return float(np.sqrt(world_from_body[:, :3, 3].var(0).sum()))
 
 
-def twisted(rotation: Floats, axis: Floats, target: Floats) -> Floats:
-    """`rotation`, then the turn about a unit `axis` that brings it nearest to `target`."""
-    rest = target @ rotation.T
-    turn = np.arctan2((poses.skew(axis) * rest).sum(), np.trace(rest) - axis @ rest @ axis)
-    return np.asarray(poses.rotation_from_vector(turn * axis) @ rotation)
+def rotate_towards(rotation: Floats, axis: Floats, target: Floats) -> Floats:
+    """`rotation` (3, 3), followed by the rotation about a unit `axis` that brings it nearest `target`."""
+    remainder = target @ rotation.T
+    angle = np.arctan2((poses.skew(axis) * remainder).sum(), np.trace(remainder) - axis @ remainder @ axis)
+    return np.asarray(poses.rotation_from_vector(angle * axis) @ rotation)
 
 
-def _fit(pairs: Pairs, scaled: bool, weights: Floats, to: Floats, about: Floats) -> Alignment:
-    """Umeyama's fit. Where a straight or still path leaves the rotation open, the orientations settle it."""
-    target, source = pairs.reference[:, :3, 3] - to, pairs.estimate[:, :3, 3] - about
+def _umeyama(
+    pairs: Pairs, scaled: bool, weights: Floats, target_centre: Floats, source_centre: Floats
+) -> Alignment:
+    """Umeyama's fit about two given centres (3,), with `weights` (n,) that add up to 1.
+
+    Where a straight or still path leaves the rotation undetermined, the orientations decide it.
+    """
+    target, source = pairs.reference[:, :3, 3] - target_centre, pairs.estimate[:, :3, 3] - source_centre
     if scaled:
         _check_motion(pairs)
-    moments = (target * weights[:, None]).T @ source
+    cross_covariance = (target * weights[:, None]).T @ source
     orientation = orientation_fit(pairs.reference, pairs.estimate)
-    axes, sizes, _ = np.linalg.svd(moments)
-    rotation = poses.nearest_rotation(moments)
-    if min(spread(pairs.reference), spread(pairs.estimate)) < 1e-8:
+    axes, singular_values, _ = np.linalg.svd(cross_covariance)
+    rotation = poses.nearest_rotation(cross_covariance)
+    if min(position_spread(pairs.reference), position_spread(pairs.estimate)) < SETTINGS.zero_spread_m:
         rotation = orientation
-    elif sizes[1] <= _STRAIGHT * sizes[0]:
-        rotation = twisted(rotation, axes[:, 0], orientation)
-    scale = float((rotation * moments).sum() / (weights @ (source**2).sum(1))) if scaled else 1.0
-    return Alignment(rotation, to - scale * rotation @ about, scale, orientation)
+    elif singular_values[1] <= SETTINGS.straight_ratio * singular_values[0]:
+        rotation = rotate_towards(rotation, axes[:, 0], orientation)
+    scale = float((rotation * cross_covariance).sum() / (weights @ (source**2).sum(1))) if scaled else 1.0
+    return Alignment(rotation, target_centre - scale * rotation @ source_centre, scale, orientation)
 
 
 def _check_motion(pairs: Pairs) -> None:
     fix = "Score a stretch with motion, or leave the scale alone with --align se3."
-    if (size := spread(pairs.reference)) < STILL:
+    if (size := position_spread(pairs.reference)) < SETTINGS.min_spread_m:
         cause = f"the reference stays still (within {1000 * size:.1f} mm RMS), so no scale can be fitted"
         raise UnsolvableError(f"waiting for motion: {cause}. {fix}")
-    if spread(pairs.estimate) < 1e-8:
+    if position_spread(pairs.estimate) < SETTINGS.zero_spread_m:
         cause = "the estimate's position never changes, so no scale can be fitted"
         raise UnsolvableError(f"waiting for motion: {cause}. {fix}")
 
 
-_ROUNDS = 12
-_OPEN = 1e-3  # of the best-determined direction; what the motion determines less is left as it was
-
-
 def body_rotation(pairs: Pairs, fit: Alignment) -> Floats:
-    """The estimate's body in the reference's, to go with the world rotation that the orientations prefer.
+    """The rotation (3, 3) of the estimate's body in the reference's body, by least squares.
 
-    Turning about a single axis leaves part of it open; that part follows the positions' alignment.
+    It is fitted to the orientations in alternation with the rotation between the worlds, starting from that
+    of `fit`. What rotation about a single axis leaves undetermined thus follows the positions' alignment.
     """
     reference, estimate, world = pairs.reference[:, :3, :3], pairs.estimate[:, :3, :3], fit.rotation
-    for _ in range(_ROUNDS):
+    for _ in range(SETTINGS.body_rotation_iterations):
         body = poses.nearest_rotation((reference.swapaxes(1, 2) @ world @ estimate).sum(0))
         world = orientation_fit(reference @ body, estimate)
     return poses.nearest_rotation((reference.swapaxes(1, 2) @ world @ estimate).sum(0))
 
 
 def lever_arm(pairs: Pairs, fit: Alignment) -> Floats:
-    """The estimate's origin in the reference's body, by Gauss-Newton together with a similarity."""
-    turns = pairs.reference[:, :3, :3] - pairs.reference[:, :3, :3].mean(0)
-    target, source = (side[:, :3, 3] for side in (pairs.reference, fit.apply(pairs.estimate)))
-    target, source, arm = target - target.mean(0), source - source.mean(0), np.zeros(3)
-    for _ in range(_ROUNDS // 2):
-        size = max(float(np.sqrt(source.var(0).sum())), 1e-9)
-        jacobian = np.concatenate([-poses.skew(source) / size, source[..., None] / size, -turns], 2)
-        step = np.linalg.lstsq(jacobian.reshape(-1, 7), (target + turns @ arm - source).ravel(), _OPEN)[0]
-        source = (1 + step[3] / size) * source @ poses.rotation_from_vector(step[:3] / size).T
-        arm += step[4:]
-    return arm
+    """The origin (3,) of the estimate's body in the reference's body, in metres.
+
+    Gauss-Newton fits it to the positions, together with corrections to the rotation and the scale of `fit`.
+    Everything is centred on its mean, which eliminates the translation.
+    """
+    rotations = pairs.reference[:, :3, :3] - pairs.reference[:, :3, :3].mean(0)
+    reference, estimate = (side[:, :3, 3] for side in (pairs.reference, fit.apply(pairs.estimate)))
+    target = reference - reference.mean(0)
+
+    def size_of(source: Floats) -> float:
+        """Dividing by the path's size puts the steps of rotation and scale in metres, like the arm's."""
+        return max(float(np.sqrt(source.var(0).sum())), 1e-9)
+
+    def linearise(state: tuple[Floats, Floats]) -> Linearisation:
+        source, arm = state
+        size = size_of(source)
+        jacobian = np.concatenate([-poses.skew(source) / size, source[..., None] / size, -rotations], 2)
+        return Linearisation(source - (target + rotations @ arm), jacobian, rcond=SETTINGS.lever_arm_rcond)
+
+    def update(state: tuple[Floats, Floats], step: Floats) -> tuple[Floats, Floats]:
+        source, arm = state
+        correction = step[:4] / size_of(source)
+        return (1 + correction[3]) * source @ poses.rotation_from_vector(correction[:3]).T, arm + step[4:]
+
+    start = estimate - estimate.mean(0), np.zeros(3)
+    return gauss_newton(start, linearise, update, max_iterations=SETTINGS.lever_arm_iterations).state[1]

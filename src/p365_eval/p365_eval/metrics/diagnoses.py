@@ -1,4 +1,9 @@
-"""The usual mistakes. Each is undone on a sample of pairs, and named if most of the error goes with it."""
+"""Recognising the usual mistakes in a trajectory file: conventions, body frame, clock and unit.
+
+Each mistake is undone on a subsample of the pairs. It is reported if that removes most of the error.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,33 +13,75 @@ import numpy as np
 from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.geometry.stamps import SECOND, format_seconds
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import UnsolvableError
-from p365_eval.association import clocks as timing
+from p365_eval.association import clocks
 from p365_eval.association.pairing import Pairs, pair_interpolated
-from p365_eval.metrics.alignment import STILL, Alignment, align, body_rotation, lever_arm, spread, twisted
+from p365_eval.metrics import alignment
+from p365_eval.metrics.alignment import (
+    Alignment,
+    align,
+    body_rotation,
+    lever_arm,
+    position_spread,
+    rotate_towards,
+)
 
-_SAMPLE, _LEAST_PAIRS = 1000, 10
-_BETTER = 3  # times less error, for a mistake to be named
-_BETTER_CLOCK = 1.5  # less will do for an offset, which has one unknown
-_LEAST_MISFIT = 0.02
-_UNLIKE = 0.4  # a position error of this share of the path's size: nothing fits
-_LEAST_TURN, _LEAST_ARM, _LEAST_OFFSET = np.radians(1), 0.01, SECOND // 500
-_SCALE_LIMIT = 1.08
 _UNITS = {"millimetres": 0.001, "centimetres": 0.01, "inches": 0.0254, "feet": 0.3048}
 
 
 @dataclass(frozen=True)
+class DiagnosisSettings:
+    """Thresholds for naming a mistake. Errors without a unit are those of `FitErrors`: radians or shares."""
+
+    # Hypotheses are tested on at most the first number of pairs, and not at all on fewer than the second.
+    max_pairs: int = 1000
+    min_pairs: int = 10
+    # Undoing a mistake must divide the error by this. Less will do for a clock offset, which has one unknown,
+    # provided that the other of position and rotation error gets hardly any worse.
+    min_gain: int = 3
+    min_clock_gain: float = 1.5
+    min_other_gain: float = 0.9
+    # With a smaller total error, no convention is wrong.
+    min_total_error: float = 0.02
+    # Added to errors that are compared, so that rounding does not decide between exact fits.
+    error_floor: float = 1e-4
+    # With a position error above this share of the path's size, the two paths do not fit at all.
+    max_shape_error: float = 0.4
+    # A smaller path is taken to have this size, so that standing still does not inflate that share.
+    min_path_size_m: float = 0.05
+    # A path narrower than this many position errors does not determine the rotation about its own length.
+    narrow_path_sigmas: int = 2
+    # Smaller corrections are not reported.
+    min_body_rotation_rad: float = float(np.radians(1))
+    min_lever_arm_m: float = 0.01
+    min_offset_ns: int = SECOND // 500
+    # A scale beyond this or its inverse is reported. Within the tolerance of a unit's ratio, so is the unit.
+    max_scale: float = 1.08
+    unit_tolerance: float = 0.03
+
+
+SETTINGS = DiagnosisSettings()
+
+
+@dataclass(frozen=True)
 class Diagnosis:
-    """`kind` is inverted, quaternion_order, body_frame, time_offset or scale."""
+    """A likely mistake and its remedy.
+
+    `kind` is inverted, quaternion_order, body_frame, time_offset or scale.
+    """
 
     kind: str
     message: str
 
 
 @dataclass(frozen=True, eq=False)
-class Misfit:
-    """What the best similarity leaves: metres RMS, mean radians, and the angle between its two rotations."""
+class FitErrors:
+    """The errors that remain after the best similarity alignment.
+
+    `position` is an RMS in metres and `rotation` a mean in radians. `gap` is the angle in radians between the
+    rotation that fits the positions and that which fits the orientations.
+    """
 
     pairs: Pairs
     fit: Alignment
@@ -43,67 +90,91 @@ class Misfit:
     gap: float
 
     @classmethod
-    def of(cls, pairs: Pairs) -> "Misfit":
-        moves = spread(pairs.reference) >= STILL and spread(pairs.estimate) > 1e-8
+    def of(cls, pairs: Pairs) -> FitErrors:
+        """Align the pairs and measure their errors. The scale is fitted only if both sides move."""
+        limits = alignment.SETTINGS
+        moves = (
+            position_spread(pairs.reference) >= limits.min_spread_m
+            and position_spread(pairs.estimate) > limits.zero_spread_m
+        )
         fit = align(pairs, "sim3" if moves else "se3", separate=True)
         aligned = fit.apply(pairs.estimate)
         position = np.sqrt(((aligned - pairs.reference)[:, :3, 3] ** 2).sum(1).mean())
         rotation = poses.angle(aligned[:, :3, :3].swapaxes(1, 2) @ pairs.reference[:, :3, :3]).mean()
-        return cls(pairs, fit, float(position), float(rotation), _gap(pairs, fit, position) if moves else 0.0)
+        return cls(
+            pairs,
+            fit,
+            float(position),
+            float(rotation),
+            _rotation_gap(pairs, fit, position) if moves else 0.0,
+        )
 
     @property
     def shape(self) -> float:
-        """The position error as a share of the path's size, which compares with an angle."""
-        return self.position / max(spread(self.pairs.reference), 10 * STILL)
+        """The position error as a share of the path's size, which is comparable with an angle."""
+        return self.position / max(position_spread(self.pairs.reference), SETTINGS.min_path_size_m)
 
     @property
     def total(self) -> float:
+        """One figure by which hypotheses are ranked."""
         return self.shape + self.rotation + self.gap
 
-    def with_body(self, reference_from_body: Floats) -> "Misfit":
-        return Misfit.of(replace(self.pairs, reference=self.pairs.reference @ reference_from_body))
+    def with_body(self, reference_from_body: Floats) -> FitErrors:
+        """The errors if the estimate's body is at this pose (4, 4) in the reference's."""
+        return FitErrors.of(replace(self.pairs, reference=self.pairs.reference @ reference_from_body))
 
 
 def diagnose(
     reference: Track, estimate: Track, pairs: Pairs, offset: int, body: Floats, scaled: bool
 ) -> list[Diagnosis]:
-    """`offset` and `body` are those already applied, so that the advice can be followed as it stands."""
-    if len(pairs) < _LEAST_PAIRS:
+    """The likeliest mistake, if any, and a remark on the scale if that is far from 1.
+
+    `offset` (nanoseconds) and `body` (4, 4) are those already applied, so that the advice can be followed as
+    it stands. `scaled` says whether the score fits a scale.
+    """
+    if len(pairs) < SETTINGS.min_pairs:
         return []
     oriented = reference.has_orientation and estimate.has_orientation
-    now = Misfit.of(pairs.thinned(_SAMPLE))
+    current = FitErrors.of(pairs.subsampled(SETTINGS.max_pairs))
     # A fitted body frame can imitate a simpler mistake, and the reference is the less likely to be wrong.
-    found = [(1, *each) for each in _clock(reference, estimate, now, offset, oriented)]
+    found = [(1, *each) for each in _test_clock(reference, estimate, current, offset, oriented)]
     if oriented:
-        found += [(1, *each) for each in _conventions(now, "estimate")]
-        found += [(_BETTER, *each) for each in (*_conventions(now, "reference"), *_body(now, body))]
+        found += [(1, *each) for each in _test_conventions(current, "estimate")]
+        found += [
+            (SETTINGS.min_gain, *each)
+            for each in (*_test_conventions(current, "reference"), *_test_body_frame(current, body))
+        ]
     ranked = [
-        (doubt * (after.total + 1e-4), after, each) for doubt, after, each in found if after.shape < _UNLIKE
+        (penalty * (after.total + SETTINGS.error_floor), after, each)
+        for penalty, after, each in found
+        if after.shape < SETTINGS.max_shape_error
     ]
     if not ranked:
-        return [*_scale(now, scaled)]
+        return [*_test_scale(current, scaled)]
     _, after, likeliest = min(ranked, key=lambda entry: entry[0])
-    return [likeliest, *_scale(after, scaled)]
+    return [likeliest, *_test_scale(after, scaled)]
 
 
-def _gap(pairs: Pairs, fit: Alignment, noise: float) -> float:
-    """A path that is no wider than its errors says nothing of the turn about its own length."""
+def _rotation_gap(pairs: Pairs, fit: Alignment, noise: float) -> float:
+    """`FitErrors.gap`, for position errors of `noise` metres RMS."""
     variances, axes = np.linalg.eigh(np.cov(pairs.reference[:, :3, 3].T))
-    narrow = variances[1] < 4 * noise**2
-    rotation = twisted(fit.rotation, axes[:, 2], fit.orientation) if narrow else fit.rotation
+    narrow = variances[1] < (SETTINGS.narrow_path_sigmas * noise) ** 2
+    rotation = rotate_towards(fit.rotation, axes[:, 2], fit.orientation) if narrow else fit.rotation
     return float(poses.angle(rotation.T @ fit.orientation))
 
 
-def _conventions(now: Misfit, side: str) -> Iterator[tuple[Misfit, Diagnosis]]:
-    if now.total < _LEAST_MISFIT:
+def _test_conventions(current: FitErrors, side: str) -> Iterator[tuple[FitErrors, Diagnosis]]:
+    """Yield each other pose convention under which one `side` fits much better, with its errors."""
+    if current.total < SETTINGS.min_total_error:
         return
-    for undone, kind, fault in _misreadings(getattr(now.pairs, side)):
-        after = Misfit.of(replace(now.pairs, **{side: undone}))
-        if _BETTER * after.total < now.total:
-            yield after, Diagnosis(kind, f"The {side}'s {fault} {_gain(now, after)}")
+    for undone, kind, fault in _alternative_conventions(getattr(current.pairs, side)):
+        after = FitErrors.of(replace(current.pairs, **{side: undone}))
+        if SETTINGS.min_gain * after.total < current.total:
+            yield after, Diagnosis(kind, f"The {side}'s {fault} {_improvement_text(current, after)}")
 
 
-def _misreadings(given: Floats) -> Iterator[tuple[Floats, str, str]]:
+def _alternative_conventions(given: Floats) -> Iterator[tuple[Floats, str, str]]:
+    """Yield the poses (n, 4, 4) as read by each other convention, with a kind and a message."""
     fault = "poses look inverted (camera from world). Write the camera's pose in the world."
     yield poses.invert(given), "inverted", fault
     fault = "rotations look inverted, though its positions do not. Write the camera's pose in the world."
@@ -113,64 +184,70 @@ def _misreadings(given: Floats) -> Iterator[tuple[Floats, str, str]]:
         1: "quaternions look like x y z w, in a format that has w first. Write them as w x y z.",
     }
     for shift, fault in orders.items():
-        turns = poses.rotation_from_quaternion(np.roll(poses.quaternion_from_rotation(given), shift, 1))
-        yield poses.compose(turns, given[:, :3, 3]), "quaternion_order", fault
+        rotations = poses.rotation_from_quaternion(np.roll(poses.quaternion_from_rotation(given), shift, 1))
+        yield poses.compose(rotations, given[:, :3, 3]), "quaternion_order", fault
 
 
-def _body(now: Misfit, applied: Floats) -> Iterator[tuple[Misfit, Diagnosis]]:
-    arm = lever_arm(now.pairs, now.fit)
-    moved = now.with_body(poses.compose(np.eye(3), arm))
-    if not (displaced := np.linalg.norm(arm) > _LEAST_ARM and _BETTER * moved.position < now.position):
-        arm, moved = np.zeros(3), now
-    turn = body_rotation(moved.pairs, moved.fit)
-    after = moved.with_body(poses.compose(turn))
-    # Errors of position alone can part the two rotations, by less than they bend the path.
-    doubt = 2 * (after.rotation + after.gap) + after.shape
-    turned = poses.angle(turn) > _LEAST_TURN and (
-        doubt < moved.rotation + moved.gap or _BETTER * after.rotation + 1e-4 < moved.rotation
-    )
-    if not turned:
-        turn, after = np.eye(3), moved
-    if turned or displaced:
-        whole = applied @ poses.compose(turn, arm)
+def _test_body_frame(current: FitErrors, applied: Floats) -> Iterator[tuple[FitErrors, Diagnosis]]:
+    """Yield a fixed lever arm and rotation between the two bodies, if they explain the error."""
+    arm = lever_arm(current.pairs, current.fit)
+    moved = current.with_body(poses.compose(np.eye(3), arm))
+    improved = SETTINGS.min_gain * moved.position < current.position
+    displaced = improved and np.linalg.norm(arm) > SETTINGS.min_lever_arm_m
+    if not displaced:
+        arm, moved = np.zeros(3), current
+    rotation = body_rotation(moved.pairs, moved.fit)
+    after = moved.with_body(poses.compose(rotation))
+    # Position errors alone can separate the two fitted rotations, but by less than they deform the path.
+    explained = 2 * (after.rotation + after.gap) + after.shape < moved.rotation + moved.gap
+    reduced = SETTINGS.min_gain * after.rotation + SETTINGS.error_floor < moved.rotation
+    rotated = poses.angle(rotation) > SETTINGS.min_body_rotation_rad and (explained or reduced)
+    if not rotated:
+        rotation, after = np.eye(3), moved
+    if rotated or displaced:
+        whole = applied @ poses.compose(rotation, arm)
         numbers = np.append(whole[:3, 3], poses.quaternion_from_rotation(whole)).round(4) + 0.0
+        degrees = np.degrees(poses.angle(rotation))
         message = (
-            f"The two seem to describe different body frames, {np.degrees(poses.angle(turn)):.1f} deg and "
+            f"The two seem to describe different body frames, {degrees:.1f} deg and "
             f"{np.linalg.norm(arm):.3f} m apart. Give the calibrated transform with --estimate-frame; "
-            f'the motion suggests "{" ".join(f"{value:g}" for value in numbers)}". {_gain(now, after)}'
+            f'the motion suggests "{" ".join(f"{value:g}" for value in numbers)}". '
+            f"{_improvement_text(current, after)}"
         )
         yield after, Diagnosis("body_frame", message)
 
 
-def _clock(
-    reference: Track, estimate: Track, now: Misfit, applied: int, oriented: bool
-) -> Iterator[tuple[Misfit, Diagnosis]]:
+def _test_clock(
+    reference: Track, estimate: Track, current: FitErrors, applied: int, oriented: bool
+) -> Iterator[tuple[FitErrors, Diagnosis]]:
+    """Yield a clock offset, if it explains the error."""
     try:
-        offset = timing.find_offset(reference, estimate).nanoseconds
+        offset = clocks.find_offset(reference, estimate).nanoseconds
     except UnsolvableError:
         return
-    if abs(offset) < _LEAST_OFFSET:
+    if abs(offset) < SETTINGS.min_offset_ns:
         return
-    pairs = pair_interpolated(reference.trajectory, timing.shifted(estimate, offset).trajectory)
-    if len(pairs) < _LEAST_PAIRS:
+    pairs = pair_interpolated(reference.trajectory, clocks.shifted(estimate, offset).trajectory)
+    if len(pairs) < SETTINGS.min_pairs:
         return
-    after = Misfit.of(pairs.thinned(_SAMPLE))
-    errors = np.array([[each.position, each.rotation][: 1 + oriented] for each in (now, after)]) + 1e-5
+    after = FitErrors.of(pairs.subsampled(SETTINGS.max_pairs))
+    errors = np.array([[each.position, each.rotation][: 1 + oriented] for each in (current, after)]) + 1e-5
     gains = errors[0] / errors[1]
-    if gains.max() > _BETTER_CLOCK and gains.min() > 0.9:
-        seconds = format_seconds(round(offset + applied, -5))[:-5]
+    if gains.max() > SETTINGS.min_clock_gain and gains.min() > SETTINGS.min_other_gain:
+        seconds = clocks.offset_text(offset + applied)
         message = (
             f"The clocks seem to differ: the motions match best at an offset of {seconds} s. "
-            f"Pass --time-offset {seconds}, or auto. {_gain(now, after, oriented)}"
+            f"Pass --time-offset {seconds}, or auto. {_improvement_text(current, after, oriented)}"
         )
         yield after, Diagnosis("time_offset", message)
 
 
-def _scale(misfit: Misfit, scaled: bool) -> Iterator[Diagnosis]:
-    scale = misfit.fit.scale
-    if 1 / _SCALE_LIMIT <= scale <= _SCALE_LIMIT or scale <= 0:
+def _test_scale(errors: FitErrors, scaled: bool) -> Iterator[Diagnosis]:
+    """Yield a remark on a scale that is far from 1."""
+    scale = errors.fit.scale
+    if 1 / SETTINGS.max_scale <= scale <= SETTINGS.max_scale or scale <= 0:
         return
-    if misfit.shape > _UNLIKE:
+    if errors.shape > SETTINGS.max_shape_error:
         message = (
             f"The fitted scale is {scale:.4g}, and even then the two paths are not alike. "
             "Check that both files are of the same run."
@@ -181,16 +258,16 @@ def _scale(misfit: Misfit, scaled: bool) -> Iterator[Diagnosis]:
         f"The {side} may be in {name}."
         for name, metres in _UNITS.items()
         for side, factor in (("estimate", scale), ("reference", 1 / scale))
-        if abs(factor / metres - 1) < 0.03
+        if abs(factor / metres - 1) < SETTINGS.unit_tolerance
     ]
     cause = units[0] if units else "That is normal for one camera alone, and a fault for a metric system."
     effect = "The scores forgive it; --align se3 would not." if scaled else "The errors include it."
     yield Diagnosis("scale", f"The estimate needs a scale of {scale:.4g}, far from 1. {cause} {effect}")
 
 
-def _gain(now: Misfit, after: Misfit, oriented: bool = True) -> str:
-    before, left = (
+def _improvement_text(current: FitErrors, after: FitErrors, oriented: bool = True) -> str:
+    before, remaining = (
         f"{each.position:.3f} m" + oriented * f" and {np.degrees(max(each.rotation, each.gap)):.2f} deg"
-        for each in (now, after)
+        for each in (current, after)
     )
-    return f"That takes the best fit's error from {before} to {left}."
+    return f"That takes the best fit's error from {before} to {remaining}."

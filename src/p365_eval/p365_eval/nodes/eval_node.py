@@ -1,6 +1,5 @@
-"""Two streams of poses in; a running score out; the folder of `p365 eval` at the end."""
+"""Scores two streams of poses: a running score, and at the end the result folder of `p365 eval`."""
 
-import logging
 import math
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -23,17 +22,17 @@ from p365_core.ros.tf import Listener
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.runtime.output_kinds import SCORE
 from p365_core.runtime.terminal import parse_size
+from p365_core.runtime.warnings import warn
 from p365_eval.association.pairing import Pairs
 from p365_eval.inputs.options import ALIGNMENTS
 from p365_eval.live.scorer import LiveScene, Scorer
 from p365_eval.live.tf_frames import BodyResolver
 from p365_eval.nodes import specs
-from p365_eval.nodes.sources import CameraTopics, Source
+from p365_eval.nodes.sources import CameraTopics, PoseSource
 
-logger = logging.getLogger(__name__)
-
-_PERIOD = 0.5  # seconds
-_QUIET, _LONGEST_DRAIN = 0.3, 2.0  # seconds, for poses that were sent before the end and are on their way
+_PERIOD_S = 0.5
+# At the end, poses still on their way are awaited until none has come for the first time, or for the second.
+_QUIET_S, _MAX_DRAIN_S = 0.3, 2.0
 _FIGURES = [name for name, kind in Score.get_fields_and_field_types().items() if kind == "double"]
 _FRAMES = {
     "reference": "The tf frame that the reference is the pose of, if its messages do not say.",
@@ -43,6 +42,8 @@ _FRAMES = {
 
 
 class EvalNode(Node):
+    """Converts the messages for a `Scorer`, and publishes its score twice a second."""
+
     def __init__(self) -> None:
         super().__init__("eval_node")
         reference = parameter(self, "reference_topic", specs.REFERENCE, "Poses, or a tf PARENT->CHILD.")
@@ -52,19 +53,21 @@ class EvalNode(Node):
         self._reservation = ExitStack()
         self._reservation.enter_context(self._scorer.destination)
         runs = self._scorer.runs
-        self._reference = Source(
+        self._reference = PoseSource(
             self, reference, runs.add_reference, runs.replace_reference, diagnostics, covariances=True
         )
-        self._estimate = Source(self, estimate, runs.add_estimate, runs.replace_estimate, diagnostics, offset)
+        self._estimate = PoseSource(
+            self, estimate, runs.add_estimate, runs.replace_estimate, diagnostics, offset
+        )
         self._sources = {"reference": self._reference, "estimate": self._estimate}
-        # Aside, so that publishers are found meanwhile and their first messages are not missed.
+        # On another thread, so that publishers are discovered meanwhile and no first message is missed.
         self._loading = ThreadPoolExecutor(1).submit(self._scorer.load)
         self._camera = CameraTopics(self, self._scorer.scene)
         self._scores = self.create_publisher(Score, specs.SCORE, qos(latched=True))
         self._paths = self.create_publisher(PathMessage, specs.PATH, qos(1))
         self._final: tuple[object, Score] | None = None
         self._logged = ""
-        steady_timer(self, _PERIOD, self._update)
+        steady_timer(self, _PERIOD_S, self._update)
         self.create_service(Trigger, "~/finish", self._on_finish)
 
     def _offset(self) -> int:
@@ -91,12 +94,13 @@ class EvalNode(Node):
         )
 
     def _catch_up(self) -> None:
+        """Give the scorer the frame names and whole paths that have arrived since the last call."""
         self._loading.result()
-        self._camera.tidy()
-        self._scorer.bodies.seen["camera"] = self._camera.frame
+        self._camera.unsubscribe_if_known()
+        self._scorer.bodies.from_messages["camera"] = self._camera.frame
         for role, source in self._sources.items():
             source.catch_up()
-            self._scorer.bodies.seen[role] = source.body
+            self._scorer.bodies.from_messages[role] = source.body
 
     def _update(self) -> None:
         if not self._loading.done():
@@ -119,12 +123,12 @@ class EvalNode(Node):
             self._send_path(result.path)
 
     def _remarks(self) -> list[str]:
-        strangers = [
+        ignored = [
             f"{source.name} has poses of another body than {source.body}, which are left out"
             for source in self._sources.values()
-            if source.strangers
+            if source.other_bodies
         ]
-        return list(filter(None, [*strangers, self._camera.waiting]))
+        return list(filter(None, [*ignored, self._camera.waiting]))
 
     def _message(self, figures: dict[str, Any], status: str, provisional: bool = True) -> Score:
         pairing = self._scorer.pairing
@@ -139,11 +143,11 @@ class EvalNode(Node):
 
     def _send_path(self, path: Pairs) -> None:
         world = self._reference.world
-        trail = [
+        poses = [
             PoseStamped(header=header(stamp, world), pose=pose_message(pose))
             for stamp, pose in zip(path.stamps.tolist(), path.estimate, strict=True)
         ]
-        self._paths.publish(PathMessage(header=trail[-1].header, poses=trail))
+        self._paths.publish(PathMessage(header=poses[-1].header, poses=poses))
 
     def _on_finish(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         self._loading.result()  # bad files end the node
@@ -154,31 +158,29 @@ class EvalNode(Node):
         return response
 
     def _finish(self) -> str:
+        """Write and publish the final score, unless it is written and no pose has come since."""
         self._drain()
         self._catch_up()
         scorer = self._scorer
-        if (
-            not self._final
-            or self._final[0] != scorer.state
-            or not (scorer.output / SCORE.main_file).is_file()
-        ):
+        written = (scorer.output / SCORE.main_file).is_file()
+        if not self._final or self._final[0] != scorer.state or not written:
             scorer.update()
             summary = scorer.finish(self._remarks())
             status = f"Scored {summary['pairs']} poses. Report: {scorer.output / 'report.html'}"
             self._final = scorer.state, self._message(summary, status, provisional=False)
             for diagnosis in summary["diagnoses"]:
-                logger.warning(diagnosis["message"])
+                warn("likely_mistake", diagnosis["message"])
             self.get_logger().info(status)
         self._scores.publish(self._final[1])
         return str(self._final[1].status)
 
     def _drain(self) -> None:
-        start = heard = time.monotonic()
+        start = last_message = time.monotonic()
         while True:
             now = time.monotonic()
             if sum(source.drain() for source in self._sources.values()):
-                heard = time.monotonic()
-            if now > min(heard + _QUIET, start + _LONGEST_DRAIN):
+                last_message = time.monotonic()
+            if now > min(last_message + _QUIET_S, start + _MAX_DRAIN_S):
                 return
             time.sleep(0.02)
 
@@ -190,7 +192,7 @@ class EvalNode(Node):
             self._scores.publish(self._message({}, f"No score: {error}", provisional=False))
             if not any(source.waiting for source in self._sources.values()):
                 raise
-            logger.warning(f"Nothing is written. It was still {error}.")
+            warn("nothing_scored", f"Nothing is written. It was still {error}.")
 
     def destroy_node(self) -> None:
         self._reservation.close()
@@ -198,4 +200,5 @@ class EvalNode(Node):
 
 
 def main() -> None:
+    """Run the node."""
     run(EvalNode)

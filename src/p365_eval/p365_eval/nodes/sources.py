@@ -1,7 +1,4 @@
-"""Poses from a topic of any of the usual types, or from a pair of tf frames.
-
-MERGED: The calibration and the depth from a camera's topics.
-"""
+"""`eval_node`'s subscriptions: poses from a topic or from tf, and a camera's calibration and depth."""
 
 import struct
 import time
@@ -31,16 +28,17 @@ from p365_core.runtime.errors import InputError
 from p365_eval.inputs.depth_images import depth_image
 from p365_eval.inputs.depth_sample import METRES
 from p365_eval.live.scorer import LiveScene
-from p365_eval.live.streams import PoseSample, Values
+from p365_eval.live.streams import PoseSample, PoseValues
 from p365_eval.live.tf_frames import TfChain, body_named
 
 _KINDS = PoseStamped, PoseWithCovarianceStamped, Odometry, TransformStamped, Path
 _QUEUE = 200_000  # messages, since a full queue overwrites even reliable ones
-_GULP = 200
-_SILENCE = 3.0  # seconds
+_BATCH = 200  # messages that one callback takes from the queue
+_SILENCE_S = 3.0  # without a pose, before that is reported
+_ZED_INFOS = ZED_SINCE_5_1.left_info, ZED_BEFORE_5_1.left_info, ZED_SINCE_5_1.depth_info
 
 
-class Backlog(Subscription):
+class BurstSubscription(Subscription):
     """A subscription for bursts, whose queue can be emptied without the executor."""
 
     def __init__(
@@ -53,21 +51,22 @@ class Backlog(Subscription):
 
     @property
     def has_publisher(self) -> bool:
+        """Whether any node publishes the topic."""
         return bool(self._publishers())
 
-    def drain(self, most: int = _QUEUE) -> int:
+    def drain(self, limit: int = _QUEUE) -> int:
         """Pass on the messages that are waiting, and return how many."""
-        for count in range(most):
+        for count in range(limit):
             with self._subscription.handle:
                 taken = self._subscription.handle.take_message(self.kind, False)
             if taken is None:
                 return count
             super()._receive(taken[0])
-        return most
+        return limit
 
     def _receive(self, message: Any) -> None:
         super()._receive(message)
-        self.drain(_GULP)  # the executor costs more for each message than we do
+        self.drain(_BATCH)  # dispatching a message costs the executor more than handling it does
 
     def _subscribe(self, kind: type, reliable: bool, latched: bool) -> None:
         if self._subscription is not None:
@@ -76,8 +75,12 @@ class Backlog(Subscription):
         super()._subscribe(kind, reliable, latched)
 
 
-class Source:
-    """`name` is a topic or PARENT->CHILD. `world` and `body` are the frames that its messages name."""
+class PoseSource:
+    """Passes the poses of a topic, or of a pair of tf frames PARENT->CHILD, to `add`.
+
+    A nav_msgs/Path goes to `replace` as a whole. `offset` nanoseconds are added to the stamps. `world` and
+    `body` are the frames that the messages name.
+    """
 
     def __init__(
         self,
@@ -92,8 +95,8 @@ class Source:
         self._add, self._replace = add, replace
         self._offset, self._covariances = offset, covariances
         self.world = self.body = ""
-        self.strangers = 0  # poses of another body than the first
-        self._heard: float | None = None
+        self.other_bodies = 0  # poses of another body than the first
+        self._last_pose_time: float | None = None
         self._path: Path | None = None
         self._is_tf = "->" in name
         if self._is_tf:
@@ -102,19 +105,19 @@ class Source:
                 raise InputError.at(name, "this is no pair of frames", "Give it as in odom->base_link.")
             # Not the node's Listener: its queue is short, and may lag behind this one.
             self._chain = TfChain(self.world, self.body)
-            self._messages = Backlog(node, "/tf", self._on_tf, [TFMessage])
+            self._messages = BurstSubscription(node, "/tf", self._on_tf, [TFMessage])
             node.create_subscription(
                 TFMessage, "/tf_static", lambda m: self._on_tf(m, True), qos(100, latched=True)
             )
         else:
-            self._messages = Backlog(node, name, self._on_pose, _KINDS)
+            self._messages = BurstSubscription(node, name, self._on_pose, _KINDS)
         self.name = name if self._is_tf else self._messages.topic
         self._monitor = diagnostics.watch(self.name, lambda: self.waiting)
 
     @property
     def waiting(self) -> str:
         """Why no pose has come; empty once one has."""
-        if self._heard is not None:
+        if self._last_pose_time is not None:
             return ""
         empty = f"/tf does not give {self.name}" if self._is_tf else f"the Path on {self.name} is empty"
         return self._messages.waiting or empty
@@ -122,11 +125,12 @@ class Source:
     @property
     def silence(self) -> str:
         """Why poses have stopped; empty while they come."""
-        if self._heard is None or time.monotonic() - self._heard < _SILENCE:
+        if self._last_pose_time is None or time.monotonic() - self._last_pose_time < _SILENCE_S:
             return ""
         return f"{self.name} has {'gone silent' if self._messages.has_publisher else 'lost its publisher'}"
 
     def drain(self) -> int:
+        """Pass on the messages that are waiting, and return how many."""
         return self._messages.drain()
 
     def catch_up(self) -> None:
@@ -142,10 +146,10 @@ class Source:
         child = frame_name(getattr(message, "child_frame_id", ""))
         self.body = self.body or body_named(self.world, child)
         if child and child != self.body:
-            self.strangers += 1
+            self.other_bodies += 1
         elif isinstance(message, Path):
             if message.poses:
-                self._path, self._heard = message, time.monotonic()
+                self._path, self._last_pose_time = message, time.monotonic()
         elif isinstance(message, TransformStamped):
             self._emit(stamp_of(message), _values(message.transform))
         elif isinstance(message, PoseStamped):
@@ -160,23 +164,20 @@ class Source:
             for row in self._chain.add(*frames, pose_of(link.transform), None if static else stamp_of(link)):
                 self._emit(row.stamp, row.values)
 
-    def _emit(self, stamp: int, values: Values, covariance: Floats | None = None) -> None:
-        self._heard = time.monotonic()
+    def _emit(self, stamp: int, values: PoseValues, covariance: Floats | None = None) -> None:
+        self._last_pose_time = time.monotonic()
         self._monitor.add(stamp)
         self._add(PoseSample(stamp and stamp + self._offset, values, covariance))
 
 
-def _values(pose: Any) -> Values:
+def _values(pose: Any) -> PoseValues:
     is_pose = hasattr(pose, "position")
-    move, turn = (pose.position, pose.orientation) if is_pose else (pose.translation, pose.rotation)
-    return move.x, move.y, move.z, turn.x, turn.y, turn.z, turn.w
-
-
-_ZED_INFOS = ZED_SINCE_5_1.left_info, ZED_BEFORE_5_1.left_info, ZED_SINCE_5_1.depth_info
+    position, rotation = (pose.position, pose.orientation) if is_pose else (pose.translation, pose.rotation)
+    return position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w
 
 
 class CameraTopics:
-    """Fills in what `scene` was not given. `frame` is the optical frame that the messages name."""
+    """Fills in the lens and the depth that `scene` was not given. `frame` is the messages' optical frame."""
 
     def __init__(self, node: Node, scene: LiveScene) -> None:
         self._scene, self.frame = scene, ""
@@ -198,13 +199,11 @@ class CameraTopics:
         if not self._scene.has_camera:
             return f"no flow without a camera: {self._faults.get('camera') or self._infos[0].waiting}"
         if not self._scene.has_depth:
-            why = (
-                self._faults.get("depth") or self._depth.waiting or f"{self._depth.topic} has no valid pixel"
-            )
-            return f"no flow without depth: {why}"
+            empty = f"{self._depth.topic} has no valid pixel"
+            return f"no flow without depth: {self._faults.get('depth') or self._depth.waiting or empty}"
         return ""
 
-    def tidy(self) -> None:
+    def unsubscribe_if_known(self) -> None:
         """Stop listening for a calibration that is known."""
         while self._infos and self._scene.has_camera:
             self._infos.pop().close()
@@ -219,6 +218,7 @@ class CameraTopics:
             self._faults["camera"] = f"on {topic}, {error}"
 
     def _on_depth(self, data: bytes) -> None:
+        # The header's stamp follows CDR's four bytes of encapsulation, which give the byte order.
         seconds, nanoseconds = struct.unpack_from("<iI" if data[1] & 1 else ">iI", data, 4)
         try:
             self._scene.offer_depth(seconds * SECOND + nanoseconds, partial(self._metres, data))

@@ -43,11 +43,13 @@ PRESETS = {
 def eval_spec(
     estimate_topic: str, output: str | PathLike[str], required: bool = False, **parameters: Any
 ) -> NodeSpec:
+    """`eval_node` on one estimate. The launch ends when a `required` node does."""
     given = {"estimate_topic": estimate_topic, "output": output, **parameters}
     return NodeSpec(PACKAGE, "eval_node", "eval_node", given, {}, required)
 
 
 def odometry_spec(required: bool = False, **parameters: Any) -> NodeSpec:
+    """`stereo_odometry_node` with these parameters."""
     return NodeSpec(PACKAGE, "stereo_odometry_node", "stereo_odometry_node", parameters, {}, required)
 
 

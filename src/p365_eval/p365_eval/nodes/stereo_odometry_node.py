@@ -1,6 +1,5 @@
 """The example odometry on a rectified stereo pair: an Odometry for every frame, stamped as its images."""
 
-import logging
 from functools import partial
 from typing import Any
 
@@ -17,17 +16,18 @@ from p365_core.ros.node import parameter, run
 from p365_core.ros.subscriptions import Subscription, qos, steady_timer
 from p365_core.ros.tf import Listener
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 from p365_eval.live.odometry import StereoOdometry
 from p365_eval.nodes import specs
 
-logger = logging.getLogger(__name__)
-
 _QUEUE = 10  # frames
-_UNKNOWN = 9999.0  # the variance by which RTAB-Map, too, marks a lost frame
-_COMPLAIN_EVERY = 10.0  # seconds
+_LOST_VARIANCE = 9999.0  # the variance by which RTAB-Map, too, marks a lost frame
+_WARNING_PERIOD_S = 10.0
 
 
 class StereoOdometryNode(Node):
+    """Pairs left and right images by stamp, and publishes the pose of `body_frame` in odom."""
+
     def __init__(self) -> None:
         super().__init__("stereo_odometry_node")
         left = parameter(self, "left_topic", specs.LEFT, "Rectified images.")
@@ -46,10 +46,10 @@ class StereoOdometryNode(Node):
             for side, topic in enumerate((left, right))
         ]
         steady_timer(self, 0.2, self._process)  # the calibration and tf may come after the images
-        steady_timer(self, _COMPLAIN_EVERY, self._complain)
+        steady_timer(self, _WARNING_PERIOD_S, self._warn_if_waiting)
 
     def _on_info(self, right: CameraInfo) -> None:
-        """A rectified pair shares one lens, and the right camera's message also has the baseline."""
+        """Start the odometry. The right camera's message has the shared lens and the baseline."""
         if self._odometry is None:
             try:
                 if baseline_of(right) <= 0:
@@ -66,6 +66,7 @@ class StereoOdometryNode(Node):
         self._process()
 
     def _process(self) -> None:
+        """Track every complete pair, once the calibration and tf are known."""
         for stamp in [stamp for stamp, pair in self._frames.items() if all(pair)]:
             optical = self._frames[stamp][0].header.frame_id
             if self._body_from_camera is None:
@@ -93,16 +94,17 @@ class StereoOdometryNode(Node):
         message = Odometry(header=header(stamp, "odom"), child_frame_id=self._body)
         if first_from_camera is None:
             message.pose.pose.orientation.w = 0.0  # a null quaternion says that tracking is lost
-            message.pose.covariance = _UNKNOWN * np.eye(6).ravel()
+            message.pose.covariance = _LOST_VARIANCE * np.eye(6).ravel()
         else:
             odom_from_body = body_from_camera @ first_from_camera @ poses.invert(body_from_camera)
             message.pose.pose = pose_message(odom_from_body)
         self._publisher.publish(message)
 
-    def _complain(self) -> None:
+    def _warn_if_waiting(self) -> None:
         if why := next(filter(None, [*(s.waiting for s in (*self._images, self._info)), self._waiting]), ""):
-            logger.warning(f"Waiting: {why}.")
+            warn("odometry_waiting", f"Waiting: {why}.")
 
 
 def main() -> None:
+    """Run the node."""
     run(StereoOdometryNode)

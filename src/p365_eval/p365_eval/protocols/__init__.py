@@ -1,4 +1,4 @@
-"""The protocols. Each overrides only those steps of the default in which it differs."""
+"""The scoring protocols. Each overrides only those steps of the default in which it differs."""
 
 from p365_eval.inputs.options import PROTOCOLS, check_choice
 from p365_eval.protocols.default import Protocol
@@ -11,4 +11,5 @@ _BY_NAME = {kind.name: kind for kind in (Protocol, Princeton365, Evo, PennCosyvi
 
 
 def protocol_named(name: str) -> Protocol:
+    """The protocol that `--protocol` names. Raises InputError."""
     return _BY_NAME[check_choice(name, PROTOCOLS, "--protocol")]()

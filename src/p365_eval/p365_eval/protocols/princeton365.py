@@ -1,16 +1,14 @@
 """Princeton365's released scorer 0.4.0, with its quirks, so that scores compare with published ones.
 
-MERGED: The depth model of Princeton365's released scorer: the Gaussian or Gamma mixture with the least BIC.
+It models depth as the Gaussian or Gamma mixture with the least Bayesian information criterion (BIC).
 """
 
 from __future__ import annotations
 
-import logging
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,21 +16,38 @@ from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
-from p365_eval.association.pairing import SAME_STAMP, Pairs, pair_nearest
-from p365_eval.flow.induced_flow import DepthRule, FlowScene, binned, empirical_rule, gauss_rule
+from p365_core.runtime.warnings import warn
+from p365_eval.association.pairing import SETTINGS, Pairs, pair_nearest
+from p365_eval.flow.induced_flow import (
+    CURVE_BINS,
+    GRID,
+    MAX_FLOW_PX,
+    DepthRule,
+    Flow,
+    FlowModel,
+    FlowScene,
+    depth_histogram,
+    empirical_rule,
+    gauss_rule,
+    induced_flow,
+)
 from p365_eval.protocols.default import Protocol
 
-if TYPE_CHECKING:
-    from p365_eval.flow.induced_flow import Flow, FlowModel
+# Fixed by the released scorer.
+_DECIMALS = 4  # to which positions and quaternions are rounded
+_GRID_STEPS_PX = 69, 123  # across and down: 2160 / 31 and 3840 / 31, whatever the image
+_DEPTH_SAMPLES = 100_000
+_MAX_COMPONENTS = 7
+_MIN_DEPTH_M = 0.1
 
-logger = logging.getLogger(__name__)
-
-_DECIMALS = 4
-_GRID_STEPS = 69, 123  # px across and down: 2160 / 31 and 3840 / 31, whatever the image
-_SAMPLES = 100_000
+# The mixture is fitted to a histogram, until the log likelihood gains less than the tolerance.
+_HISTOGRAM_BINS, _MAX_ITERATIONS, _TOLERANCE = 512, 1000, 0.1
+_INTEGRATION_CELLS = 4096
 
 
 class Princeton365(Protocol):
+    """The released scorer's pairing, coverage and flow."""
+
     name = "princeton365"
     pairing = "by row if the counts agree, otherwise equal stamps"
     scores_frozen = True
@@ -40,76 +55,80 @@ class Princeton365(Protocol):
     first_depth_file_only = True
 
     def prepare(self, track: Track) -> Track:
+        """Round the poses as the released scorer does."""
         exact = track.trajectory.world_from_body
-        turns = poses.rotation_from_quaternion(poses.quaternion_from_rotation(exact).round(_DECIMALS))
-        rounded = poses.compose(turns, exact[:, :3, 3].round(_DECIMALS))
+        rotations = poses.rotation_from_quaternion(poses.quaternion_from_rotation(exact).round(_DECIMALS))
+        rounded = poses.compose(rotations, exact[:, :3, 3].round(_DECIMALS))
         return replace(track, trajectory=replace(track.trajectory, world_from_body=rounded))
 
     def pair(self, reference: Track, estimate: Track) -> Pairs:
-        return pair_nearest(reference.trajectory, estimate.trajectory, SAME_STAMP, by_reference=True)
+        return pair_nearest(
+            reference.trajectory, estimate.trajectory, SETTINGS.same_stamp_ns, by_reference=True
+        )
 
     def coverage(self, reference: Track, pairs: Pairs, by_time: float) -> float:
         return 100 * len(pairs) / len(reference.trajectory)
 
-    def flow(self, view: FlowScene, cameras: Pairs) -> Flow:
-        """The error is taken in the world's frame, and the area by trapezoids that stop at 99.99 px."""
-        from p365_eval.flow.induced_flow import BINS, CAP, induced_flow
-
-        found = induced_flow(_model(view), cameras.estimate @ poses.invert(cameras.reference))
-        if found.unseen:
-            logger.warning(
-                f"{found.unseen:.1%} of the pixels land behind the camera at every depth. The princeton365 "
-                "protocol leaves them out, which flatters the score; the default counts them as misses."
+    def flow(self, scene: FlowScene, cameras: Pairs) -> Flow:
+        """The flow with the error taken in the world's frame, and the AUC by trapezoids up to 99.99 px."""
+        found = induced_flow(_flow_model(scene), cameras.estimate @ poses.invert(cameras.reference))
+        if found.excluded:
+            warn(
+                "flow_pixels_excluded",
+                f"{found.excluded:.1%} of the pixels land behind the camera at every depth. The princeton365 "
+                "protocol leaves them out, which flatters the score; the default counts them as misses.",
             )
-        return replace(found, auc=float(found.curve[:-1].sum() - found.curve[-2] / 2) * CAP / BINS)
+        return replace(
+            found, auc=float(found.curve[:-1].sum() - found.curve[-2] / 2) * MAX_FLOW_PX / CURVE_BINS
+        )
 
 
 @lru_cache(maxsize=1)
-def _model(view: FlowScene) -> FlowModel:
+def _flow_model(scene: FlowScene) -> FlowModel:
+    """The released scorer's grid, without distortion, in which a point behind the camera counts as 0."""
     from p365_core.sensors.lens import Lens
-    from p365_eval.flow.induced_flow import GRID, FlowModel
 
-    if view.lens.model not in ("pinhole", "rational"):
-        cause = f"the princeton365 protocol knows only pinhole cameras, and this one is {view.lens.model}"
+    if scene.lens.model not in ("pinhole", "rational"):
+        cause = f"the princeton365 protocol knows only pinhole cameras, and this one is {scene.lens.model}"
         raise InputError.at("--camera", cause, "Use the default protocol.")
-    us, vs = (step * np.arange(GRID, dtype=float) for step in _GRID_STEPS)
-    undistorted = Lens("pinhole", view.lens.parameters[:4], view.lens.size)
-    return FlowModel.on_grid(undistorted, us, vs, mixture_rule(_sample(view)), miss=0.0, ceiling=math.inf)
+    us, vs = (step * np.arange(GRID, dtype=float) for step in _GRID_STEPS_PX)
+    undistorted = Lens("pinhole", scene.lens.parameters[:4], scene.lens.size)
+    return FlowModel.on_grid(
+        undistorted, us, vs, mixture_rule(_depth_sample(scene)), lost_px=0.0, max_px=math.inf
+    )
 
 
-def _sample(view: FlowScene) -> Floats:
+def _depth_sample(scene: FlowScene) -> Floats:
     """The very pixels that the released scorer draws, if the depth is in a file that it could read."""
-    drawn = _drawn(view.depth_file) if view.depth_file and view.depth_file.suffix == ".h5" else np.empty(0)
+    drawn = (
+        _draw_pixels(scene.depth_file)
+        if scene.depth_file and scene.depth_file.suffix == ".h5"
+        else np.empty(0)
+    )
     drawn = drawn[np.isfinite(drawn) & (drawn > 0)]
     if not len(drawn):
-        return view.depths[:: -(-len(view.depths) // _SAMPLES)]
-    to_metres = 1000.0 ** round(math.log(np.median(view.depths) / np.median(drawn), 1000))
+        return scene.depths[:: -(-len(scene.depths) // _DEPTH_SAMPLES)]
+    to_metres = 1000.0 ** round(math.log(np.median(scene.depths) / np.median(drawn), 1000))
     return np.asarray(drawn * to_metres)
 
 
-def _drawn(path: Path) -> Floats:
+def _draw_pixels(path: Path) -> Floats:
+    """Draw from an HDF5 array (frames, rows, columns) with the released scorer's random sequence."""
     import h5py
 
     with h5py.File(path, "r", locking=False) as file:
         data = file.get("data")
         if not isinstance(data, h5py.Dataset) or data.ndim != 3:
             return np.empty(0)
-        generator, count = np.random.RandomState(0), min(_SAMPLES, data.size)
+        generator, count = np.random.RandomState(0), min(_DEPTH_SAMPLES, data.size)
         frames, rows, columns = (generator.randint(0, side, count) for side in data.shape)
         picked = [data[frame][rows[frames == frame], columns[frames == frame]] for frame in np.unique(frames)]
     return np.concatenate(picked).astype(float)
 
 
-_MOST_COMPONENTS = 7
-_BINS = 512
-_MOST_ROUNDS, _SETTLED = 1000, 0.1  # the gain in log likelihood at which a fit ends
-_NEAREST = 0.1  # m
-_CELLS = 4096
-
-
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Each component's weight, mean and variance, as columns (k, 1)."""
+    """A Gaussian or `gamma` mixture over depth in metres. Weights, means and variances are columns (k, 1)."""
 
     gamma: bool
     weights: Floats
@@ -117,7 +136,7 @@ class Mixture:
     variances: Floats
 
     def log_densities(self, depths: Floats) -> Floats:
-        """Weighted, for each component and depth."""
+        """The log of each component's weighted density (k, n) at the depths (n,)."""
         if not self.gamma:
             scale = np.log(self.weights / np.sqrt(2 * np.pi * self.variances))
             return np.asarray(scale - (depths - self.means) ** 2 / (2 * self.variances))
@@ -128,58 +147,75 @@ class Mixture:
 
     @property
     def bounds(self) -> tuple[float, float]:
+        """The range of depths over which the mixture is integrated."""
         reach = 4 * np.sqrt(self.variances)
         low, high = (
             (self.means / 20, 4 * self.means) if self.gamma else (self.means - reach, self.means + reach)
         )
-        return max(_NEAREST, float(low.min())), float(high.max())
+        return max(_MIN_DEPTH_M, float(low.min())), float(high.max())
 
 
 def mixture_rule(depths: Floats) -> DepthRule:
-    """The best mixture between its bounds, not renormalised. Depths that hardly vary stand for themselves."""
-    centres, counts = binned(depths, _BINS)
-    if len(centres) <= 2 * _MOST_COMPONENTS or depths.max() <= 2 * _NEAREST:
+    """The quadrature rule of the best mixture between its bounds, not renormalised.
+
+    Depths (n,) that hardly vary get their empirical rule instead.
+    """
+    centres, counts = depth_histogram(depths, _HISTOGRAM_BINS)
+    if len(centres) <= 2 * _MAX_COMPONENTS or depths.max() <= 2 * _MIN_DEPTH_M:
         return empirical_rule(depths)
     fits = [
-        _fit(centres, counts, k, gamma) for gamma in (True, False) for k in range(1, _MOST_COMPONENTS + 1)
+        _fit_mixture(centres, counts, k, gamma)
+        for gamma in (True, False)
+        for k in range(1, _MAX_COMPONENTS + 1)
     ]
     mixture = min(fits, key=lambda fit: fit[0])[1]
-    if mixture.bounds[1] <= _NEAREST:
+    if mixture.bounds[1] <= _MIN_DEPTH_M:
         return empirical_rule(depths)
-    edges = np.geomspace(*mixture.bounds, _CELLS + 1)
-    middles = (edges[1:] + edges[:-1]) / 2
-    return gauss_rule(middles, np.exp(mixture.log_densities(middles)).sum(0) * np.diff(edges))
+    edges = np.geomspace(*mixture.bounds, _INTEGRATION_CELLS + 1)
+    midpoints = (edges[1:] + edges[:-1]) / 2
+    return gauss_rule(midpoints, np.exp(mixture.log_densities(midpoints)).sum(0) * np.diff(edges))
 
 
-def _fit(depths: Floats, counts: Floats, components: int, gamma: bool) -> tuple[float, Mixture]:
-    """Expectation maximisation on a histogram, from k-means. Returns the BIC too."""
-    shares, likelihood = _clusters(depths, counts, components) * counts, -math.inf
-    finest = (np.log(depths[-1] / depths[0]) / _BINS) ** 2  # no component is narrower than a bin
-    for _ in range(_MOST_ROUNDS):
-        mixture = _components(depths, shares[shares.sum(1) > 1e-6], gamma, finest)
+def _fit_mixture(depths: Floats, counts: Floats, components: int, gamma: bool) -> tuple[float, Mixture]:
+    """The BIC and the mixture, by expectation maximisation on a histogram from a k-means start."""
+    responsibilities, likelihood = _k_means(depths, counts, components) * counts, -math.inf
+    min_relative_variance = (
+        np.log(depths[-1] / depths[0]) / _HISTOGRAM_BINS
+    ) ** 2  # no component is narrower than a bin
+    for _ in range(_MAX_ITERATIONS):
+        mixture = _maximisation_step(
+            depths, responsibilities[responsibilities.sum(1) > 1e-6], gamma, min_relative_variance
+        )
         logs = mixture.log_densities(depths)
         densities = np.exp(logs - logs.max(0))
-        shares = densities * (counts / densities.sum(0))
+        responsibilities = densities * (counts / densities.sum(0))
         before, likelihood = likelihood, float(counts @ (np.log(densities.sum(0)) + logs.max(0)))
-        if likelihood - before < _SETTLED:
+        if likelihood - before < _TOLERANCE:
             break
     return (3 * components - 1) * math.log(counts.sum()) - 2 * likelihood, mixture
 
 
-def _components(depths: Floats, shares: Floats, gamma: bool, finest: float) -> Mixture:
-    totals = shares.sum(1, keepdims=True)
-    means = shares @ depths[:, None] / totals
+def _maximisation_step(
+    depths: Floats, responsibilities: Floats, gamma: bool, min_relative_variance: float
+) -> Mixture:
+    """The mixture of greatest likelihood for `responsibilities` (k, n), weighted by the counts."""
+    totals = responsibilities.sum(1, keepdims=True)
+    means = responsibilities @ depths[:, None] / totals
     if gamma:
         # Minka's closed form for the shape of greatest likelihood, good to 1.5 % and far better above 1.
-        gap = (np.log(means) - shares @ np.log(depths)[:, None] / totals).clip(finest / 2)
+        gap = (np.log(means) - responsibilities @ np.log(depths)[:, None] / totals).clip(
+            min_relative_variance / 2
+        )
         variances = means**2 * 12 * gap / (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap))
     else:
-        variances = (shares * (depths - means) ** 2).sum(1, keepdims=True) / totals
-    return Mixture(gamma, totals / totals.sum(), means, np.maximum(variances, finest * means**2))
+        variances = (responsibilities * (depths - means) ** 2).sum(1, keepdims=True) / totals
+    return Mixture(
+        gamma, totals / totals.sum(), means, np.maximum(variances, min_relative_variance * means**2)
+    )
 
 
-def _clusters(depths: Floats, counts: Floats, components: int) -> Floats:
-    """Which depths (columns) belong to each k-means cluster (rows)."""
+def _k_means(depths: Floats, counts: Floats, components: int) -> Floats:
+    """The membership (k, n) of a histogram's depths in k-means clusters, as 0 or 1."""
     centres = np.interp((np.arange(components) + 0.5) / components, counts.cumsum() / counts.sum(), depths)
     for _ in range(10):
         members = np.abs(depths - centres[:, None]).argmin(0) == np.arange(len(centres))[:, None]

@@ -1,11 +1,4 @@
-"""The numbers of evo_ape and evo_rpe.
-
-MERGED: The score of the Hilti x Trimble SLAM Challenge 2026.
-
-MERGED: PennCOSYVIO's ATE and RPE (Pfrommer et al., 2017, section VIII), as its test_trajectory computes them.
-
-MERGED: The end-point and local errors of the Brown Pedestrian Odometry Dataset (section V of its paper).
-"""
+"""The protocols of evo and of three benchmarks: Hilti, PennCOSYVIO and BPOD."""
 
 import math
 
@@ -23,14 +16,26 @@ from p365_core.geometry.trajectory import (
     median_step,
 )
 from p365_eval.association.pairing import Pairs, pair_nearest
-from p365_eval.inputs.options import Delta
+from p365_eval.inputs.options import RpeDelta
 from p365_eval.metrics import alignment, pose_errors
 from p365_eval.protocols.default import Figures, Protocol
 
-_TOLERANCE = SECOND // 100
+_EVO_TOLERANCE_NS = SECOND // 100
+
+_HILTI_TOLERANCE_NS = SECOND // 50
+_HILTI_SKIPPED_NS = 5 * SECOND
+_HILTI_START_NS = 10_000 * SECOND  # of every run in the challenge; its ground truth begins a little later
+_HILTI_DECAY_PER_M = math.log(100) / 10  # an error of 10 m scores 1
+_HILTI_MIN_COVERAGE_PERCENT = 99.0
+
+_PENN_HORIZON_M = 20.0
+
+_BPOD_MIN_STEP_M = 0.05  # in a second; less is standing, which has no direction
 
 
 class Evo(Protocol):
+    """The numbers of evo_ape and evo_rpe."""
+
     name = "evo"
     pairing = "nearest stamp within 10 ms"
     alignments = ("none", "origin", "se3", "sim3")
@@ -38,16 +43,16 @@ class Evo(Protocol):
     scores_frozen = True
 
     def pair(self, reference: Track, estimate: Track) -> Pairs:
-        """The shorter trajectory leads."""
-        truth, guess = _every_row(reference), _every_row(estimate)
-        return pair_nearest(truth, guess, _TOLERANCE, by_reference=len(truth) < len(guess))
+        """Pair each pose of the shorter trajectory with the nearest of the longer."""
+        truth, estimated = _every_row(reference), _every_row(estimate)
+        return pair_nearest(truth, estimated, _EVO_TOLERANCE_NS, by_reference=len(truth) < len(estimated))
 
-    def delta(self, reference: Track, pairs: Pairs) -> Delta:
-        return Delta(1, "f")
+    def delta(self, reference: Track, pairs: Pairs) -> RpeDelta:
+        return RpeDelta(1, "f")
 
 
 def _every_row(track: Track) -> Trajectory:
-    """evo scores every row, also where several share a stamp."""
+    """The poses with those of repeated stamps, since evo scores every row."""
     if track.repeats is None:
         return track.trajectory
     parts = track.trajectory, track.repeats
@@ -56,14 +61,9 @@ def _every_row(track: Track) -> Trajectory:
     return Trajectory(stamps[order], np.concatenate([part.world_from_body for part in parts])[order])
 
 
-_TOLERANCE_HILTI = SECOND // 50
-_SKIPPED = 5 * SECOND
-_RECORDING_START = 10_000 * SECOND  # of every run in the challenge; its ground truth begins a little later
-_DECAY = math.log(100) / 10  # per metre: an error of 10 m scores 1
-_LEAST_COVERAGE = 99.0
-
-
 class Hilti(Protocol):
+    """The score of the Hilti x Trimble SLAM Challenge 2026."""
+
     name = "hilti"
     pairing = "nearest stamp within 20 ms, after the first 5 s"
     alignments = ("se3", "none")
@@ -72,38 +72,45 @@ class Hilti(Protocol):
     needs_seconds = True
 
     def pair(self, reference: Track, estimate: Track) -> Pairs:
-        return pair_nearest(_counted(reference), estimate.trajectory, _TOLERANCE_HILTI, by_reference=True)
+        return pair_nearest(
+            _hilti_reference(reference), estimate.trajectory, _HILTI_TOLERANCE_NS, by_reference=True
+        )
 
     def coverage(self, reference: Track, pairs: Pairs, by_time: float) -> float:
-        return 100 * len(pairs) / len(_counted(reference))
+        return 100 * len(pairs) / len(_hilti_reference(reference))
 
     def ignores_height(self, kind: str) -> bool:
         return kind == "none"
 
     def figures(self, reference: Track, pairs: Pairs, aligned: Pairs) -> Figures:
+        """The SLAM score after a rigid fit, and the unaligned localisation score in x and y."""
         fitted = alignment.align(pairs, "se3").apply(pairs.estimate)
         slam = np.linalg.norm((fitted - pairs.reference)[:, :3, 3], axis=1)
         localisation = np.linalg.norm((pairs.estimate - pairs.reference)[:, :2, 3], axis=1)
-        enough = self.coverage(reference, pairs, 0) >= _LEAST_COVERAGE
-        return {"slam_score": enough * _score(slam), "localisation_score": enough * _score(localisation)}
+        enough = self.coverage(reference, pairs, 0) >= _HILTI_MIN_COVERAGE_PERCENT
+        return {
+            "slam_score": enough * _hilti_score(slam),
+            "localisation_score": enough * _hilti_score(localisation),
+        }
 
 
-def _counted(reference: Track) -> Trajectory:
+def _hilti_reference(reference: Track) -> Trajectory:
+    """The reference without the start of the run, which is not scored."""
     whole = reference.trajectory
     first = int(whole.stamps[0])
-    start = _RECORDING_START if 0 <= first - _RECORDING_START <= 2 * _SKIPPED else first
-    late = whole.stamps >= start + _SKIPPED
+    start = _HILTI_START_NS if 0 <= first - _HILTI_START_NS <= 2 * _HILTI_SKIPPED_NS else first
+    late = whole.stamps >= start + _HILTI_SKIPPED_NS
     return Trajectory(whole.stamps[late], whole.world_from_body[late])
 
 
-def _score(errors: Floats) -> float:
-    return float(100 * np.exp(-_DECAY * errors).mean())
-
-
-_HORIZON = 20.0  # m
+def _hilti_score(errors: Floats) -> float:
+    """The mean of a score from 100 down that decays exponentially with the errors (n,) in metres."""
+    return float(100 * np.exp(-_HILTI_DECAY_PER_M * errors).mean())
 
 
 class PennCosyvio(Protocol):
+    """PennCOSYVIO's ATE and RPE (Pfrommer et al., 2017, section VIII), as its test_trajectory has them."""
+
     name = "penncosyvio"
     pairing = "estimate interpolated at the reference's stamps"
     alignments = ("se3", "sim3", "origin", "none")
@@ -111,23 +118,24 @@ class PennCosyvio(Protocol):
     scores_frozen = True
 
     def pair(self, reference: Track, estimate: Track) -> Pairs:
-        """Across the estimate's gaps, but not beyond its ends."""
-        truth, guess = reference.trajectory, estimate.trajectory
-        within = (truth.stamps >= guess.stamps[0]) & (truth.stamps <= guess.stamps[-1])
+        """Interpolate the estimate, across its gaps but not beyond its ends."""
+        truth, estimated = reference.trajectory, estimate.trajectory
+        within = (truth.stamps >= estimated.stamps[0]) & (truth.stamps <= estimated.stamps[-1])
         return Pairs(
-            truth.stamps[within], truth.world_from_body[within], interpolate(guess, truth.stamps[within])
+            truth.stamps[within], truth.world_from_body[within], interpolate(estimated, truth.stamps[within])
         )
 
     def weights(self, pairs: Pairs) -> Floats | None:
+        """The time since the pair before."""
         return np.diff(pairs.stamps, prepend=pairs.stamps[0]).astype(float) if len(pairs) > 1 else None
 
-    def delta(self, reference: Track, pairs: Pairs) -> Delta:
-        """The time that the horizon takes on average."""
+    def delta(self, reference: Track, pairs: Pairs) -> RpeDelta:
+        """The time in which the reference travels the horizon of 20 m, on average."""
         truth = reference.trajectory
         length = max(pose_errors.path_lengths(truth.world_from_body)[-1], 1e-3)
-        return Delta(float(_HORIZON / length * max(int(np.ptp(truth.stamps)), 1) / SECOND), "s")
+        return RpeDelta(float(_PENN_HORIZON_M / length * max(int(np.ptp(truth.stamps)), 1) / SECOND), "s")
 
-    def spans(self, pairs: Pairs, delta: Delta) -> tuple[Ints, Ints]:
+    def spans(self, pairs: Pairs, delta: RpeDelta) -> tuple[Ints, Ints]:
         if delta.unit != "s":
             return super().spans(pairs, delta)
         times = (pairs.stamps - pairs.stamps[0]) / SECOND
@@ -138,27 +146,26 @@ class PennCosyvio(Protocol):
         absolute = pose_errors.between(aligned.reference, aligned.estimate)
         relative = pose_errors.relative_errors(aligned, *self.spans(aligned, self.delta(reference, pairs)))
         return {
-            **_split("ate_{}", absolute, 1, self.weights(pairs)),
-            **_split("rpe_{}_percent", relative, 100 / _HORIZON, None),
+            **_errors_by_axis("ate_{}", absolute, 1, self.weights(pairs)),
+            **_errors_by_axis("rpe_{}_percent", relative, 100 / _PENN_HORIZON_M, None),
         }
 
 
-def _split(name: str, errors: Floats, factor: float, weights: Floats | None) -> Figures:
-    """Means along the reference body's own axes, and RMS in its x-y plane and in space."""
+def _errors_by_axis(name: str, errors: Floats, factor: float, weights: Floats | None) -> Figures:
+    """Mean errors along the reference body's own axes, and RMS errors in its x-y plane and in space."""
     sizes = factor * np.abs(errors[:, :3, 3])
     means = dict(zip("xyz", sizes.T, strict=True))
-    roots = {"2d": np.linalg.norm(sizes[:, :2], axis=1), "3d": np.linalg.norm(sizes, axis=1)}
+    norms = {"2d": np.linalg.norm(sizes[:, :2], axis=1), "3d": np.linalg.norm(sizes, axis=1)}
     return {
         name.format(part): pose_errors.statistics(values, weights)[statistic]
-        for statistic, parts in (("mean", means), ("rmse", roots))
+        for statistic, parts in (("mean", means), ("rmse", norms))
         for part, values in parts.items()
     }
 
 
-_LEAST_STEP = 0.05  # m in a second; less is standing, which has no direction
-
-
 class Bpod(Protocol):
+    """The end-point and local errors of the Brown Pedestrian Odometry Dataset (section V of its paper)."""
+
     name = "bpod"
     alignments = ("sim3", "se3")
     separate_orientation = False
@@ -171,27 +178,31 @@ class Bpod(Protocol):
         return True
 
     def figures(self, reference: Track, pairs: Pairs, aligned: Pairs) -> Figures:
-        """Like the paper, it gives no end-point error for a run that was lost before the end."""
+        """The errors. As in the paper, a run that was lost before the end has no end-point error."""
         slack = max(SECOND, GAP_STEPS * median_step(pairs.stamps))
         finished = reference.trajectory.stamps[-1] - pairs.stamps[-1] <= slack
-        miss = float(np.linalg.norm((aligned.estimate[-1] - aligned.reference[-1])[:2, 3]))
-        return {"d_e": miss if finished else None, **_local_errors(aligned)}
+        end_error = float(np.linalg.norm((aligned.estimate[-1] - aligned.reference[-1])[:2, 3]))
+        return {"d_e": end_error if finished else None, **_local_errors(aligned)}
 
 
 def _local_errors(aligned: Pairs) -> Figures:
-    """Of three samples, the first two are laid onto the reference's, and the last step is compared."""
+    """The mean errors in heading (degrees) and length (metres) of one-second steps in x and y.
+
+    Of three consecutive samples, the first two are laid onto the reference's, and the last step is compared.
+    Positions are complex numbers here, so that this similarity is one product.
+    """
     times = aligned.stamps - aligned.stamps[0]
     grid = np.arange(0, times[-1] + 1, SECOND)
     known = can_interpolate(times, gap_free_steps(times), grid)
-    truth, guess = (
+    truth, estimated = (
         np.diff(np.interp(grid, times, side[:, 0, 3] + 1j * side[:, 1, 3]))
         for side in (aligned.reference, aligned.estimate)
     )
-    walked = known[1:] & known[:-1] & (np.abs(truth) >= _LEAST_STEP)
-    first = np.flatnonzero(walked[:-1] & walked[1:] & (guess[:-1] != 0))
+    walked = known[1:] & known[:-1] & (np.abs(truth) >= _BPOD_MIN_STEP_M)
+    first = np.flatnonzero(walked[:-1] & walked[1:] & (estimated[:-1] != 0))
     if not len(first):
         return {"theta_deg": None, "d_l": None}
-    expected, found = truth[first + 1], guess[first + 1] * truth[first] / guess[first]
+    expected, found = truth[first + 1], estimated[first + 1] * truth[first] / estimated[first]
     return {
         "theta_deg": float(np.abs(np.angle(found / expected, deg=True)).mean()),
         "d_l": float(np.abs(np.abs(found) - np.abs(expected)).mean()),

@@ -1,11 +1,11 @@
-"""From two tracks to pairs of poses: one clock, one body frame, and no lost tracking.
+"""Scoring one estimate: the steps that all protocols share.
 
-MERGED: Scoring one estimate: the steps that all protocols share.
+`match_tracks` brings two tracks to one clock and one body frame, removes lost tracking and pairs the poses.
+`score` then aligns the pairs, measures their errors and assembles the summary.
 """
 
 from __future__ import annotations
 
-import logging
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -17,277 +17,57 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, gap_free_steps
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.warnings import warn
 from p365_eval.association import clocks
-from p365_eval.association import coverage as tracking
+from p365_eval.association.coverage import dropout_poses, frozen_poses, mark_lost, row_stamps, time_coverage
 from p365_eval.association.pairing import Pairs
-from p365_eval.flow.induced_flow import Flow, FlowScene
+from p365_eval.flow.induced_flow import Flow, FlowScene, composite_score
 from p365_eval.inputs import body_frames
-from p365_eval.inputs.body_frames import moved
-from p365_eval.inputs.options import Delta
+from p365_eval.inputs.options import RpeDelta
 from p365_eval.inputs.reference import Reference
 from p365_eval.metrics import pose_errors
-from p365_eval.metrics import uncertainty as reference_share
 from p365_eval.metrics.alignment import Alignment, body_rotation
 from p365_eval.metrics.diagnoses import diagnose
-from p365_eval.metrics.uncertainty import Uncertainty
+from p365_eval.metrics.uncertainty import ReferenceUncertainty, error_share, reference_uncertainty
 from p365_eval.protocols.default import Protocol
 
-logger = logging.getLogger(__name__)
-
-_LEAST_PAIRS = {"none": 1, "origin": 2, "se3": 3, "sim3": 3}
-_FEW_PAIRS = 10
-_KEYFRAME_GAPS = 0.1  # of the steps
+_MIN_PAIRS = {"none": 1, "origin": 2, "se3": 3, "sim3": 3}  # by kind of alignment
 
 
-@dataclass(frozen=True, eq=False)
-class Match:
-    """The tracks as they were paired, the estimate's frozen poses counted as lost. `offset` is in ns."""
+@dataclass(frozen=True)
+class ScoringSettings:
+    """Thresholds of the shared steps."""
 
-    reference: Track
-    estimate: Track
-    pairs: Pairs
-    offset: int
-    frozen: int
-    coverage: float
-    lost_spans: Floats
-
-
-def match(
-    reference: Track,
-    estimate: Track,
-    protocol: Protocol,
-    alignment: str,
-    reference_from_body: Floats,
-    time_offset: float | str,
-    fps: float | None,
-) -> Match:
-    for track in (reference, estimate):
-        _check_count(track, alignment)
-    if not reference.has_orientation and reference_from_body[:3, 3].any():
-        cause = "it has no orientations, so it cannot be moved to another body frame"
-        raise InputError.at(reference.source, cause, "Leave out --estimate-frame.")
-    reference, estimate = moved(protocol.prepare(reference), reference_from_body), protocol.prepare(estimate)
-    given = None if time_offset == "auto" else clocks.parse_offset(time_offset, estimate)
-    by_row = protocol.rows_by_position and given == 0
-    reference, estimate = clocks.common_clock(reference, estimate, fps, by_row)
-    offset = clocks.automatic_offset(reference, estimate) if given is None else given
-    estimate = clocks.shifted(estimate, offset)
-    clocks.check_overlap(reference, estimate, offset)
-    if not protocol.scores_frozen:
-        reference = _without_dropouts(reference)
-    frozen = tracking.frozen(estimate.trajectory, reference.trajectory, reference.timed)
-    tracked = tracking.without(estimate, frozen)
-    pairs = protocol.pair(reference, estimate if protocol.scores_frozen else tracked)
-    _check_pairs(pairs, protocol, alignment, int(frozen.sum()))
-    _warn_of_losses(estimate, protocol, int(frozen.sum()))
-    by_time = tracking.coverage(reference, tracked)
-    coverage = protocol.coverage(reference, pairs, by_time.percent)
-    return Match(reference, tracked, pairs, offset, int(frozen.sum()), coverage, by_time.lost)
+    # With fewer pairs, a fitted alignment absorbs much of the error, and the user is warned.
+    few_pairs: int = 10
+    # An estimate in which a larger share of the steps are gaps probably holds only keyframes.
+    max_gap_share: float = 0.1
+    # The residual rotation between the bodies is fitted to at most this many pairs.
+    max_body_fit_pairs: int = 1000
 
 
-def _check_count(track: Track, alignment: str) -> None:
-    count, least = len(track.trajectory), _LEAST_PAIRS[alignment]
-    if not count:
-        raise UnsolvableError(f"{track.source}: there is no valid pose, so there is nothing to score.")
-    if count < least:
-        raise UnsolvableError(
-            f"{track.source}: too few poses ({count}); {alignment} alignment needs at least {least}. "
-            "Score a longer run or, if both share one world frame, pass --align none."
-        )
-
-
-def _check_pairs(pairs: Pairs, protocol: Protocol, alignment: str, frozen: int) -> None:
-    if len(pairs) < _LEAST_PAIRS[alignment]:
-        fix = "Check the stamps, and the gaps in the reference."
-        if frozen and not protocol.scores_frozen:
-            fix = f"The estimate is frozen at {frozen} poses, which count as lost tracking."
-        raise UnsolvableError(
-            f"too few poses pair up ({len(pairs)}; {protocol.pairing}), and a score with alignment "
-            f"{alignment} needs {_LEAST_PAIRS[alignment]}. {fix}"
-        )
-    if len(pairs) < _FEW_PAIRS and alignment in ("se3", "sim3"):
-        logger.warning(f"Only {len(pairs)} poses pair up, so the alignment absorbs much of the error.")
-
-
-def _without_dropouts(reference: Track) -> Track:
-    held = tracking.held_then_jumped(reference.trajectory)
-    if held.any():
-        logger.warning(
-            f"The reference repeats a pose and then leaps, as when its tracker drops out. "
-            f"Those {held.sum()} repeats are not scored against."
-        )
-    return tracking.without(reference, held)
-
-
-def _warn_of_losses(estimate: Track, protocol: Protocol, frozen: int) -> None:
-    if frozen:
-        fate = f"The {protocol.name} protocol scores them" if protocol.scores_frozen else "They count as lost"
-        logger.warning(f"The estimate is frozen at {frozen} poses while the reference moves. {fate}.")
-    rows = tracking.row_stamps(estimate)
-    if estimate.timed and len(rows) > 1 and (~gap_free_steps(rows)).mean() > _KEYFRAME_GAPS:
-        logger.warning(
-            f"The estimate's stamps are uneven, up to {np.diff(rows).max() / SECOND:.3g} s apart, like those "
-            "of keyframes. Long steps count as lost tracking, so give a pose for every frame."
-        )
-    if protocol.needs_seconds and not estimate.timed:
-        logger.warning(f"The {protocol.name} protocol needs times, so each frame is taken as one second.")
-
-
-_BODY_SAMPLE = 1000
+SETTINGS = ScoringSettings()
 
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class ScoringOptions:
+    """The user's choices for a score, checked. They are those of `evaluate`."""
+
     protocol: Protocol
     alignment: str
-    estimate_frame: body_frames.Frame | None = None
-    camera_frame: body_frames.Frame | None = None
+    estimate_frame: body_frames.FrameSpec | None = None
+    camera_frame: body_frames.FrameSpec | None = None
     time_offset: float | str = 0.0
-    rpe_delta: Delta | None = None
-
-
-def score(reference: Reference, estimate: Track, settings: Settings) -> Score:
-    protocol, kind = settings.protocol, settings.alignment
-    frames = body_frames.find_frames(reference, estimate, settings.estimate_frame, settings.camera_frame)
-    body, fps = frames.reference_from_body, reference.sequence.fps if reference.sequence else None
-    matched = match(reference.track, estimate, protocol, kind, body, settings.time_offset, fps)
-    oriented = reference.track.has_orientation and estimate.has_orientation
-    flat = reference.track.planar or estimate.planar or protocol.ignores_height(kind)
-
-    pairs = matched.pairs
-    fit = protocol.align(pairs, kind)
-    aligned = replace(pairs, estimate=fit.apply(pairs.estimate))
-    distances = np.linalg.norm((aligned.estimate - aligned.reference)[:, : 3 - flat, 3], axis=1)
-    angles = poses.angle(pose_errors.between(aligned.reference, aligned.estimate)) if oriented else None
-
-    view = _view(reference, estimate, frames, settings, oriented)
-    flow = None if view is None else protocol.flow(view, _cameras(aligned, frames.body_from_camera))
-    own = reference_share.uncertainty(matched.reference.trajectory, pairs, view, frames.body_from_camera)
-    diagnoses = diagnose(matched.reference, matched.estimate, pairs, matched.offset, body, kind == "sim3")
-
-    summary: dict[str, Any] = {"format": 1, "protocol": protocol.name, "pairs": len(pairs)}
-    if flow is not None:
-        composite = 2 * flow.auc * matched.coverage / (flow.auc + matched.coverage or 1)
-        summary |= {"iof": flow.iof, "flow_auc": flow.auc, "composite": composite}
-    summary |= {"coverage": matched.coverage, "scale": fit.scale}
-    summary |= _named("ate_{}", distances, protocol.weights(pairs))
-    summary |= _named(
-        "rotation_{}_deg", None if angles is None else np.degrees(angles), protocol.weights(pairs)
-    )
-    summary |= _relative(matched, fit, settings, oriented, flat)
-    if figures := protocol.figures(matched.reference, pairs, aligned):
-        summary[protocol.name] = figures
-    summary |= {
-        "reference_error": None if own is None else _own_error(own, distances, angles),
-        "alignment": _alignment(pairs, fit, kind, oriented),
-        "horizontal_only": flat,
-        **_circumstances(matched, protocol, frames, view),
-        "diagnoses": list(map(asdict, diagnoses)),
-    }
-    return Score(summary, distances, angles, aligned, matched.reference.trajectory, flow, own)
-
-
-def _view(
-    reference: Reference, estimate: Track, frames: body_frames.Frames, settings: Settings, oriented: bool
-) -> FlowScene | None:
-    view = reference.view(frames.camera_name, settings.protocol.first_depth_file_only)
-    if view is not None and not oriented:
-        logger.warning("There is no flow, because it needs orientations in both trajectories.")
-        return None
-    if view is not None and settings.camera_frame is None:
-        body_frames.warn_unless_optical(estimate, settings.estimate_frame)
-    return view
-
-
-def _cameras(bodies: Pairs, body_from_camera: Floats) -> Pairs:
-    return Pairs(bodies.stamps, bodies.reference @ body_from_camera, bodies.estimate @ body_from_camera)
-
-
-def _named(name: str, values: Floats | None, weights: Floats | None = None) -> dict[str, float | None]:
-    return {name.format(key): value for key, value in pose_errors.statistics(values, weights).items()}
-
-
-def _relative(
-    matched: Match, fit: Alignment, settings: Settings, oriented: bool, flat: bool
-) -> dict[str, Any]:
-    """Of the alignment only the scale matters, unless steps have to be compared along the world's axes."""
-    delta = settings.rpe_delta or settings.protocol.delta(matched.reference, matched.pairs)
-    if settings.rpe_delta and delta.unit == "s" and not matched.reference.timed:
-        logger.warning("The stamps are frame numbers, so --rpe-delta takes each frame as one second.")
-    pairs = replace(matched.pairs, estimate=fit.joint.apply(matched.pairs.estimate))
-    starts, ends = settings.protocol.spans(pairs, delta)
-    if not len(starts):
-        logger.warning(f"There is no RPE, because no two pairs are {delta} apart.")
-    errors = pose_errors.relative_errors(pairs, starts, ends)
-    offsets = (pairs.estimate - pairs.reference)[:, : 3 - flat, 3]
-    misses = errors[:, :3, 3] if oriented and not flat else offsets[ends] - offsets[starts]
-    return {
-        **_named("rpe_{}", np.linalg.norm(misses, axis=1)),
-        **_named("rpe_rotation_{}_deg", np.degrees(poses.angle(errors)) if oriented else None),
-        "rpe_delta": str(delta),
-        "rpe_pairs": len(starts),
-    }
-
-
-def _own_error(own: reference_share.Uncertainty, distances: Floats, angles: Floats | None) -> dict[str, Any]:
-    return {
-        "position_rms": pose_errors.statistics(own.position)["rmse"],
-        "rotation_rms_deg": pose_errors.statistics(np.degrees(own.rotation))["rmse"],
-        "ate_share": reference_share.share(own.position, distances),
-        "rotation_share": None if angles is None else reference_share.share(own.rotation, angles),
-        "iof": own.iof,
-    }
-
-
-def _alignment(pairs: Pairs, fit: Alignment, kind: str, oriented: bool) -> dict[str, Any]:
-    fitted = oriented and kind in ("se3", "sim3")
-    gap = np.degrees(poses.angle(fit.rotation.T @ fit.orientation))
-    body = np.degrees(poses.angle(body_rotation(pairs.thinned(_BODY_SAMPLE), fit))) if fitted else None
-    return {
-        "kind": kind,
-        **_pose(poses.compose(fit.rotation, fit.translation)),
-        "rotation_deg": float(np.degrees(poses.angle(fit.rotation))),
-        "orientation_gap_deg": float(gap) if fitted and fit.orientation is not fit.rotation else None,
-        "body_rotation_deg": None if body is None else float(body),
-    }
-
-
-def _circumstances(
-    matched: Match, protocol: Protocol, frames: body_frames.Frames, view: FlowScene | None
-) -> dict[str, Any]:
-    body = {"from": frames.origin, **_pose(frames.reference_from_body)} if frames.origin else None
-    camera = view and {"model": view.lens.model, "size": list(view.lens.known_size), "focal": view.lens.focal}
-    return {
-        "pairing": protocol.pairing,
-        "timed": matched.reference.timed,
-        "time_offset": matched.offset / SECOND,
-        "estimate_frame": body,
-        "camera": camera,
-        "depth_median": view and float(np.median(view.depths)),
-        "reference": _track(matched.reference),
-        "estimate": _track(matched.estimate) | {"frozen": matched.frozen},
-        "lost_spans": matched.lost_spans.round(6).tolist(),
-    }
-
-
-def _track(track: Track) -> dict[str, Any]:
-    return {
-        "source": track.source,
-        "kind": track.kind,
-        "poses": len(track.trajectory),
-        "lost": len(track.lost),
-    }
-
-
-def _pose(pose: Floats) -> dict[str, list[float]]:
-    return {"position": pose[:3, 3].tolist(), "orientation": poses.quaternion_from_rotation(pose).tolist()}
+    rpe_delta: RpeDelta | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """`summary` is what `p365 eval --json` prints. The arrays have a value for each of `stamps`.
+    """The result of scoring one estimate. `summary` is what `p365 eval --json` prints.
 
-    Errors are in metres and radians; `rotation_errors` is None where a trajectory has no orientations.
+    `position_errors` in metres and `rotation_errors` in radians have a value for each of `stamps`; the latter
+    is None where a trajectory has no orientations. `aligned` are the pairs in the reference's world, and
+    `reference` is the whole reference, moved to the estimate's body.
     """
 
     summary: dict[str, Any]
@@ -296,7 +76,7 @@ class Score:
     aligned: Pairs
     reference: Trajectory
     flow: Flow | None
-    uncertainty: Uncertainty | None
+    uncertainty: ReferenceUncertainty | None
 
     @property
     def stamps(self) -> Ints:
@@ -307,3 +87,282 @@ class Score:
     def flows(self) -> Floats | None:
         """The mean induced flow in pixels. None without camera and depth."""
         return None if self.flow is None else self.flow.by_pose
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedTracks:
+    """Two tracks as they were paired, with the estimate's `frozen` poses counted as lost.
+
+    `offset` is the nanoseconds that were added to the estimate's stamps. `coverage` is in per cent, and
+    `lost_spans` (n, 2) are in seconds from the reference's first pose.
+    """
+
+    reference: Track
+    estimate: Track
+    pairs: Pairs
+    offset: int
+    frozen: int
+    coverage: float
+    lost_spans: Floats
+
+
+def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Score:
+    """Score an estimate against the reference. Raises InputError or UnsolvableError."""
+    protocol, kind = options.protocol, options.alignment
+    frames = body_frames.find_frames(reference, estimate, options.estimate_frame, options.camera_frame)
+    body, fps = frames.reference_from_body, reference.sequence.fps if reference.sequence else None
+    matched = match_tracks(reference.track, estimate, protocol, kind, body, options.time_offset, fps)
+    oriented = reference.track.has_orientation and estimate.has_orientation
+    horizontal = reference.track.planar or estimate.planar or protocol.ignores_height(kind)
+
+    pairs = matched.pairs
+    fit = protocol.align(pairs, kind)
+    aligned = replace(pairs, estimate=fit.apply(pairs.estimate))
+    distances = np.linalg.norm((aligned.estimate - aligned.reference)[:, : 3 - horizontal, 3], axis=1)
+    angles = poses.angle(pose_errors.between(aligned.reference, aligned.estimate)) if oriented else None
+
+    scene = _flow_scene(reference, estimate, frames, options, oriented)
+    flow = None if scene is None else protocol.flow(scene, _camera_pairs(aligned, frames.body_from_camera))
+    uncertainty = reference_uncertainty(matched.reference.trajectory, pairs, scene, frames.body_from_camera)
+    diagnoses = diagnose(matched.reference, matched.estimate, pairs, matched.offset, body, kind == "sim3")
+
+    summary: dict[str, Any] = {"format": 1, "protocol": protocol.name, "pairs": len(pairs)}
+    if flow is not None:
+        composite = composite_score(flow.auc, matched.coverage)
+        summary |= {"iof": flow.iof, "flow_auc": flow.auc, "composite": composite}
+    summary |= {"coverage": matched.coverage, "scale": fit.scale}
+    weights = protocol.weights(pairs)
+    summary |= _statistics_fields("ate_{}", distances, weights)
+    summary |= _statistics_fields("rotation_{}_deg", None if angles is None else np.degrees(angles), weights)
+    summary |= _rpe_fields(matched, fit, options, oriented, horizontal)
+    if figures := protocol.figures(matched.reference, pairs, aligned):
+        summary[protocol.name] = figures
+    summary |= {
+        "reference_error": None
+        if uncertainty is None
+        else _reference_error_fields(uncertainty, distances, angles),
+        "alignment": _alignment_fields(pairs, fit, kind, oriented),
+        "horizontal_only": horizontal,
+        **_context_fields(matched, protocol, frames, scene),
+        "diagnoses": list(map(asdict, diagnoses)),
+    }
+    return Score(summary, distances, angles, aligned, matched.reference.trajectory, flow, uncertainty)
+
+
+def match_tracks(
+    reference: Track,
+    estimate: Track,
+    protocol: Protocol,
+    alignment: str,
+    reference_from_body: Floats,
+    time_offset: float | str,
+    fps: float | None,
+) -> MatchedTracks:
+    """Pair two tracks, after moving the reference to the estimate's body and the estimate to its clock.
+
+    `time_offset` is in seconds, or "auto". `fps` is the rate of a reference that has only frame numbers.
+    """
+    for track in (reference, estimate):
+        _check_count(track, alignment)
+    if not reference.has_orientation and reference_from_body[:3, 3].any():
+        cause = "it has no orientations, so it cannot be moved to another body frame"
+        raise InputError.at(reference.source, cause, "Leave out --estimate-frame.")
+    reference = body_frames.change_body(protocol.prepare(reference), reference_from_body)
+    estimate = protocol.prepare(estimate)
+    given = None if time_offset == "auto" else clocks.parse_offset(time_offset, estimate)
+    by_row = protocol.rows_by_position and given == 0
+    reference, estimate = clocks.common_clock(reference, estimate, fps, by_row)
+    offset = clocks.automatic_offset(reference, estimate) if given is None else given
+    estimate = clocks.shifted(estimate, offset)
+    clocks.check_overlap(reference, estimate, offset)
+    if not protocol.scores_frozen:
+        reference = _without_dropouts(reference)
+    frozen = frozen_poses(estimate.trajectory, reference.trajectory, reference.timed)
+    tracked = mark_lost(estimate, frozen)
+    pairs = protocol.pair(reference, estimate if protocol.scores_frozen else tracked)
+    _check_pairs(pairs, protocol, alignment, int(frozen.sum()))
+    _warn_of_losses(estimate, protocol, int(frozen.sum()))
+    by_time = time_coverage(reference, tracked)
+    coverage = protocol.coverage(reference, pairs, by_time.percent)
+    return MatchedTracks(reference, tracked, pairs, offset, int(frozen.sum()), coverage, by_time.lost)
+
+
+def _check_count(track: Track, alignment: str) -> None:
+    count, minimum = len(track.trajectory), _MIN_PAIRS[alignment]
+    if not count:
+        raise UnsolvableError(f"{track.source}: there is no valid pose, so there is nothing to score.")
+    if count < minimum:
+        raise UnsolvableError(
+            f"{track.source}: too few poses ({count}); {alignment} alignment needs at least {minimum}. "
+            "Score a longer run or, if both share one world frame, pass --align none."
+        )
+
+
+def _check_pairs(pairs: Pairs, protocol: Protocol, alignment: str, frozen: int) -> None:
+    if len(pairs) < _MIN_PAIRS[alignment]:
+        fix = "Check the stamps, and the gaps in the reference."
+        if frozen and not protocol.scores_frozen:
+            fix = f"The estimate is frozen at {frozen} poses, which count as lost tracking."
+        raise UnsolvableError(
+            f"too few poses pair up ({len(pairs)}; {protocol.pairing}), and a score with alignment "
+            f"{alignment} needs {_MIN_PAIRS[alignment]}. {fix}"
+        )
+    if len(pairs) < SETTINGS.few_pairs and alignment in ("se3", "sim3"):
+        warn("few_pairs", f"Only {len(pairs)} poses pair up, so the alignment absorbs much of the error.")
+
+
+def _without_dropouts(reference: Track) -> Track:
+    """The reference with the poses that its tracker only repeated counted as lost."""
+    dropouts = dropout_poses(reference.trajectory)
+    if dropouts.any():
+        warn(
+            "reference_dropout",
+            f"The reference repeats a pose and then leaps, as when its tracker drops out. "
+            f"Those {dropouts.sum()} repeats are not scored against.",
+        )
+    return mark_lost(reference, dropouts)
+
+
+def _warn_of_losses(estimate: Track, protocol: Protocol, frozen: int) -> None:
+    if frozen:
+        treatment = (
+            f"The {protocol.name} protocol scores them" if protocol.scores_frozen else "They count as lost"
+        )
+        warn(
+            "estimate_frozen",
+            f"The estimate is frozen at {frozen} poses while the reference moves. {treatment}.",
+        )
+    rows = row_stamps(estimate)
+    if estimate.timed and len(rows) > 1 and (~gap_free_steps(rows)).mean() > SETTINGS.max_gap_share:
+        warn(
+            "keyframes_only",
+            f"The estimate's stamps are uneven, up to {np.diff(rows).max() / SECOND:.3g} s apart, like those "
+            "of keyframes. Long steps count as lost tracking, so give a pose for every frame.",
+        )
+    if protocol.needs_seconds and not estimate.timed:
+        warn(
+            "frames_as_seconds",
+            f"The {protocol.name} protocol needs times, so each frame is taken as one second.",
+        )
+
+
+def _flow_scene(
+    reference: Reference,
+    estimate: Track,
+    frames: body_frames.BodyFrames,
+    options: ScoringOptions,
+    oriented: bool,
+) -> FlowScene | None:
+    """The lens and the depths, or None if flow cannot be computed."""
+    scene = reference.flow_scene(frames.camera_name, options.protocol.first_depth_file_only)
+    if scene is not None and not oriented:
+        warn("no_flow", "There is no flow, because it needs orientations in both trajectories.")
+        return None
+    if scene is not None and options.camera_frame is None:
+        body_frames.warn_unless_optical(estimate, options.estimate_frame)
+    return scene
+
+
+def _camera_pairs(bodies: Pairs, body_from_camera: Floats) -> Pairs:
+    return Pairs(bodies.stamps, bodies.reference @ body_from_camera, bodies.estimate @ body_from_camera)
+
+
+def _statistics_fields(
+    name: str, values: Floats | None, weights: Floats | None = None
+) -> dict[str, float | None]:
+    """The statistics of errors, under keys made from the pattern `name`."""
+    return {name.format(key): value for key, value in pose_errors.statistics(values, weights).items()}
+
+
+def _rpe_fields(
+    matched: MatchedTracks, fit: Alignment, options: ScoringOptions, oriented: bool, horizontal: bool
+) -> dict[str, Any]:
+    """The summary's relative errors.
+
+    Only the alignment's scale affects them, except without orientations or heights: the steps are then
+    compared along the world's axes.
+    """
+    delta = options.rpe_delta or options.protocol.delta(matched.reference, matched.pairs)
+    if options.rpe_delta and delta.unit == "s" and not matched.reference.timed:
+        warn(
+            "frames_as_seconds",
+            "The stamps are frame numbers, so --rpe-delta takes each frame as one second.",
+        )
+    pairs = replace(matched.pairs, estimate=fit.joint.apply(matched.pairs.estimate))
+    starts, ends = options.protocol.spans(pairs, delta)
+    if not len(starts):
+        warn("no_rpe", f"There is no RPE, because no two pairs are {delta} apart.")
+    errors = pose_errors.relative_errors(pairs, starts, ends)
+    offsets = (pairs.estimate - pairs.reference)[:, : 3 - horizontal, 3]
+    translation_errors = errors[:, :3, 3] if oriented and not horizontal else offsets[ends] - offsets[starts]
+    return {
+        **_statistics_fields("rpe_{}", np.linalg.norm(translation_errors, axis=1)),
+        **_statistics_fields("rpe_rotation_{}_deg", np.degrees(poses.angle(errors)) if oriented else None),
+        "rpe_delta": str(delta),
+        "rpe_pairs": len(starts),
+    }
+
+
+def _reference_error_fields(
+    uncertainty: ReferenceUncertainty, distances: Floats, angles: Floats | None
+) -> dict[str, Any]:
+    return {
+        "position_rms": pose_errors.statistics(uncertainty.position)["rmse"],
+        "rotation_rms_deg": pose_errors.statistics(np.degrees(uncertainty.rotation))["rmse"],
+        "ate_share": error_share(uncertainty.position, distances),
+        "rotation_share": None if angles is None else error_share(uncertainty.rotation, angles),
+        "iof": uncertainty.iof,
+    }
+
+
+def _alignment_fields(pairs: Pairs, fit: Alignment, kind: str, oriented: bool) -> dict[str, Any]:
+    fitted = oriented and kind in ("se3", "sim3")
+    gap = np.degrees(poses.angle(fit.rotation.T @ fit.orientation))
+    body = (
+        np.degrees(poses.angle(body_rotation(pairs.subsampled(SETTINGS.max_body_fit_pairs), fit)))
+        if fitted
+        else None
+    )
+    return {
+        "kind": kind,
+        **_pose_fields(poses.compose(fit.rotation, fit.translation)),
+        "rotation_deg": float(np.degrees(poses.angle(fit.rotation))),
+        "orientation_gap_deg": float(gap) if fitted and fit.orientation is not fit.rotation else None,
+        "body_rotation_deg": None if body is None else float(body),
+    }
+
+
+def _context_fields(
+    matched: MatchedTracks, protocol: Protocol, frames: body_frames.BodyFrames, scene: FlowScene | None
+) -> dict[str, Any]:
+    """The summary's record of what was scored, and how."""
+    body = {"from": frames.origin, **_pose_fields(frames.reference_from_body)} if frames.origin else None
+    camera = scene and {
+        "model": scene.lens.model,
+        "size": list(scene.lens.known_size),
+        "focal": scene.lens.focal,
+    }
+    return {
+        "pairing": protocol.pairing,
+        "timed": matched.reference.timed,
+        "time_offset": matched.offset / SECOND,
+        "estimate_frame": body,
+        "camera": camera,
+        "depth_median": scene and float(np.median(scene.depths)),
+        "reference": _track_fields(matched.reference),
+        "estimate": _track_fields(matched.estimate) | {"frozen": matched.frozen},
+        "lost_spans": matched.lost_spans.round(6).tolist(),
+    }
+
+
+def _track_fields(track: Track) -> dict[str, Any]:
+    return {
+        "source": track.source,
+        "kind": track.kind,
+        "poses": len(track.trajectory),
+        "lost": len(track.lost),
+    }
+
+
+def _pose_fields(pose: Floats) -> dict[str, list[float]]:
+    return {"position": pose[:3, 3].tolist(), "orientation": poses.quaternion_from_rotation(pose).tolist()}

@@ -1,1 +1,1 @@
-"""report.html for a score."""
+"""A score for people: terminal text, comparison tables and report.html."""

@@ -1,15 +1,9 @@
-"""The report from top to bottom.
-
-MERGED: The two paths, the errors over time, and the spans without an estimate.
-
-MERGED: The curve behind Flow AUC, and the flow across the image.
-"""
+"""report.html for one score: the headline figures, both paths, the errors over time, and the induced flow."""
 
 from __future__ import annotations
 
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,46 +13,48 @@ from p365_core.geometry.trajectory import gap_free_steps
 from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Content, Html, write_page
 from p365_core.report.plots import Panel, Series, Shading, timeline
+from p365_eval.flow.induced_flow import Flow
 from p365_eval.protocols.scoring import Score
-from p365_eval.report.text import circumstances, figures
+from p365_eval.report.text import context_rows, figure_rows
 
-_MOST_TILES = 6  # one row
+_MAX_TILES = 6  # one row
+_MAX_LISTED_SPANS = 10
+_UP_AXIS_RATIO = 0.5  # z is drawn as up, unless another axis varies by less than this share of z's spread
+_CHART_HEIGHT_PX, _CURVE_POINTS = 380, 500
+_COLOURS = [[0, "#fffbe0"], [0.35, "#fee08b"], [0.7, "#fc9a58"], [1, "#d7402b"]]
 
 
 def write_report(path: Path, score: Score) -> None:
+    """Write a score's report as one self-contained page."""
     summary = score.summary
     estimate, reference = (Path(summary[side]["source"]).name for side in ("estimate", "reference"))
-    rows = figures(summary)
-    tiles = [(name, value, remark.partition(";")[0]) for name, value, remark in rows[:_MOST_TILES]]
-    inputs = [(f"{side.title()} poses", _track(summary[side])) for side in ("reference", "estimate")]
+    rows = figure_rows(summary)
+    tiles = [(name, value, remark.partition(";")[0]) for name, value, remark in rows[:_MAX_TILES]]
+    inputs = [(f"{side.title()} poses", _track_text(summary[side])) for side in ("reference", "estimate")]
     content = [
         blocks.warnings([each["message"] for each in summary["diagnoses"]] + summary["warnings"]),
         blocks.headlines(tiles),
-        path_section(score),
-        time_section(score),
-        flow_section(score),
-        lost_section(score),
+        _path_section(score),
+        _time_section(score),
+        _flow_section(score),
+        _lost_section(score),
         blocks.section("All figures", blocks.table(("Figure", "Value", "Details"), rows, (0, 2))),
         blocks.section(
-            "How it was scored", blocks.table(("Item", "Value"), inputs + circumstances(summary), (0, 1))
+            "How it was scored", blocks.table(("Item", "Value"), inputs + context_rows(summary), (0, 1))
         ),
     ]
     subtitle = f"against {reference} · {summary['protocol']} protocol · p365 {version('p365')}"
     write_page(path, f"Score: {estimate}", subtitle, content)
 
 
-def _track(track: dict[str, object]) -> str:
+def _track_text(track: dict[str, object]) -> str:
     return f"{track['poses']:,} valid and {track['lost']:,} lost, in {track['source']} ({track['kind']})"
 
 
-_MOST_SPANS = 10
-_Z_UP = 0.5  # z stays up unless another axis varies less than this share of it
-
-
-def path_section(score: Score) -> Html:
+def _path_section(score: Score) -> Html:
     positions = score.reference.positions
     spreads = positions.std(0)
-    up = int(spreads.argmin()) if spreads.min() < _Z_UP * spreads[2] else 2
+    up = int(spreads.argmin()) if spreads.min() < _UP_AXIS_RATIO * spreads[2] else 2
     axes = [(up + 1) % 3, (up + 2) % 3, up]
     # Charts hold seven digits, which georeferenced coordinates would use up.
     shift = positions[0].round(-3) + 0.0
@@ -71,7 +67,7 @@ def path_section(score: Score) -> Html:
     traces = [
         trace
         for stamps, points, name, colour in sides
-        for trace in plots.path(*_broken(score, stamps, (points - shift)[:, axes]), name, colour, when)
+        for trace in plots.path(*_with_gaps(score, stamps, (points - shift)[:, axes]), name, colour, when)
     ]
     start = {"color": charts.GREEN, "size": 11, "line": {"color": "white", "width": 1}}
     traces.append(charts.trace((positions[:1] - shift)[:, axes], "markers", "start", marker=start))
@@ -82,12 +78,12 @@ def path_section(score: Score) -> Html:
     return blocks.section("Trajectories", blocks.columns(plan, view))
 
 
-def time_section(score: Score) -> Html:
-    own = score.uncertainty
-    sigmas = None if own is None else own.position
+def _time_section(score: Score) -> Html:
+    uncertainty = score.uncertainty
+    sigmas = None if uncertainty is None else uncertainty.position
     panels = [Panel("Position error", "m", _series(score, score.position_errors, sigmas, named=True))]
     if score.rotation_errors is not None:
-        sigmas = None if own is None else np.degrees(own.rotation)
+        sigmas = None if uncertainty is None else np.degrees(uncertainty.rotation)
         panels.append(
             Panel("Rotation error", "deg", _series(score, np.degrees(score.rotation_errors), sigmas))
         )
@@ -102,63 +98,51 @@ def time_section(score: Score) -> Html:
     )
 
 
-def lost_section(score: Score) -> Content:
+def _lost_section(score: Score) -> Content:
     spans = score.summary["lost_spans"]
     if not spans:
         return None
-    longest = sorted(sorted(spans, key=lambda span: span[0] - span[1])[:_MOST_SPANS])
+    longest = sorted(sorted(spans, key=lambda span: span[0] - span[1])[:_MAX_LISTED_SPANS])
     unit, digits = ("s", 2) if score.summary["timed"] else ("frames", 1)
     rows = [[f"{value:.{digits}f}" for value in (max(start, 0), end, end - start)] for start, end in longest]
     table = blocks.table([f"{name} ({unit})" for name in ("From", "To", "Length")], rows)
-    more = (
-        blocks.note(f"The longest {len(longest)} of {len(spans):,}.") if len(spans) > len(longest) else None
-    )
-    return blocks.section("Lost tracking", more, table)
+    note = blocks.note(f"The longest {len(longest)} of {len(spans):,}.")
+    return blocks.section("Lost tracking", note if len(spans) > len(longest) else None, table)
 
 
 def _times(score: Score, stamps: Ints) -> Floats:
     return np.asarray((stamps - score.reference.stamps[0]) / SECOND)
 
 
-def _broken(score: Score, stamps: Ints, values: Floats) -> tuple[Floats, Floats]:
-    """With a NaN in each gap, so that no line is drawn across it."""
+def _with_gaps(score: Score, stamps: Ints, values: Floats) -> tuple[Floats, Floats]:
+    """Seconds and values to plot, with a NaN in each gap so that no line is drawn across it."""
     times, gaps = _times(score, stamps), np.flatnonzero(~gap_free_steps(stamps)) + 1
-    return np.insert(times, gaps, (times[gaps] + times[gaps - 1]) / 2), np.insert(
-        values, gaps, np.nan, axis=0
-    )
+    midpoints = (times[gaps] + times[gaps - 1]) / 2
+    return np.insert(times, gaps, midpoints), np.insert(values, gaps, np.nan, axis=0)
 
 
 def _series(score: Score, errors: Floats, sigmas: Floats | None, named: bool = False) -> list[Series]:
-    series = [Series(*_broken(score, score.stamps, errors), "estimate" if named else "")]
+    series = [Series(*_with_gaps(score, score.stamps, errors), "estimate" if named else "")]
     if sigmas is not None:
         name = "the reference's own uncertainty" if named else ""
-        series.append(Series(*_broken(score, score.stamps, sigmas), name, charts.ORANGE, "dot"))
+        series.append(Series(*_with_gaps(score, score.stamps, sigmas), name, charts.ORANGE, "dot"))
     return series
 
 
-if TYPE_CHECKING:
-    from p365_eval.flow.induced_flow import Flow
-
-_HEIGHT = 380  # px
-_POINTS = 500
-_COLOURS = [[0, "#fffbe0"], [0.35, "#fee08b"], [0.7, "#fc9a58"], [1, "#d7402b"]]
-
-
-def flow_section(score: Score) -> Content:
+def _flow_section(score: Score) -> Content:
     if score.flow is None:
         return None
-    meaning = (
+    caption = (
         "The share of all flows, over poses and pixels, below each threshold. Flow AUC is the shaded area."
     )
-    curve = blocks.figure("Flow AUC", _curve(score.flow), meaning)
-    meaning = "The mean over all poses, at each pixel of the grid."
-    return blocks.section(
-        "Induced flow", blocks.columns(curve, blocks.figure("Across the image", _image(score.flow), meaning))
-    )
+    curve = blocks.figure("Flow AUC", _flow_curve(score.flow), caption)
+    caption = "The mean over all poses, at each pixel of the grid."
+    image = blocks.figure("Across the image", _flow_heatmap(score.flow), caption)
+    return blocks.section("Induced flow", blocks.columns(curve, image))
 
 
-def _curve(flow: Flow) -> Html:
-    shares = 100 * np.append(0, flow.curve)[:: len(flow.curve) // _POINTS]
+def _flow_curve(flow: Flow) -> Html:
+    shares = 100 * np.append(0, flow.curve)[:: len(flow.curve) // _CURVE_POINTS]
     area = charts.trace(
         np.column_stack([np.linspace(0, 100, len(shares)), shares]),
         "lines",
@@ -171,10 +155,10 @@ def _curve(flow: Flow) -> Html:
         "xaxis": charts.axis("Threshold (px)", range=[0, 100]),
         "yaxis": charts.axis("Flows below it (%)", range=[0, 101]),
     }
-    return charts.chart([area], layout, _HEIGHT)
+    return charts.chart([area], layout, _CHART_HEIGHT_PX)
 
 
-def _image(flow: Flow) -> Html:
+def _flow_heatmap(flow: Flow) -> Html:
     cells = {
         "type": "heatmap",
         "x": flow.pixels[0, :, 0],
@@ -190,4 +174,4 @@ def _image(flow: Flow) -> Html:
         "xaxis": charts.axis("u (px)", **fixed),
         "yaxis": charts.axis("v (px)", autorange="reversed", scaleanchor="x", **fixed),
     }
-    return charts.chart([cells], layout, _HEIGHT)
+    return charts.chart([cells], layout, _CHART_HEIGHT_PX)

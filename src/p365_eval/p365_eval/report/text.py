@@ -1,7 +1,4 @@
-"""A score in words, for the terminal and the report.
-
-MERGED: A comparison as a table, in Markdown, CSV and LaTeX.
-"""
+"""Scores as text: one score for the terminal and the report, and a comparison as Markdown, CSV or LaTeX."""
 
 import csv
 import io
@@ -15,56 +12,69 @@ from p365_core.formats.text.files import escape_formula
 from p365_core.report.blocks import counted, number
 
 Summary = dict[str, Any]
-Row = tuple[str, str, str]
+FigureRow = tuple[str, str, str]  # a name, a value and a remark
 
 _ALIGNMENTS = {"sim3": "Sim(3)", "se3": "SE(3)", "origin": "first poses matched", "none": "none"}
 _WIDTH = 100
 
+_LATEX = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # At the start of a row, these two would be arguments of the line break before them.
+    "[": "{[}",
+    "*": "{*}",
+}
+
 
 def describe(summary: Summary) -> str:
-    """The figures, then how they came about, then what seems to be wrong."""
-    rows = figures(summary)
-    names = max(len(name) for name, *_ in [*rows, *circumstances(summary)])
+    """One score for the terminal: the figures, how they were obtained, and any likely mistakes."""
+    rows = figure_rows(summary)
+    names = max(len(name) for name, *_ in [*rows, *context_rows(summary)])
     values = max(len(value) for _, value, _ in rows)
     lines = [f"{name:<{names}}  {value:<{values}}  {remark}".rstrip() for name, value, remark in rows]
-    lines += ["", *(f"{name:<{names}}  {text}" for name, text in circumstances(summary))]
+    lines += ["", *(f"{name:<{names}}  {text}" for name, text in context_rows(summary))]
     for diagnosis in summary["diagnoses"]:
-        lines += ["", wrapped(f"Check this: {diagnosis['message']}")]
+        advice = f"Check this: {diagnosis['message']}"
+        lines += ["", textwrap.fill(advice, _WIDTH, break_long_words=False, break_on_hyphens=False)]
     return "\n".join(lines)
 
 
-def wrapped(text: str) -> str:
-    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
-
-
-def figures(summary: Summary) -> list[Row]:
-    """Each figure's name, value and a remark."""
-    rows = _own_figures(summary)
+def figure_rows(summary: Summary) -> list[FigureRow]:
+    """A score's figures, the protocol's own first."""
+    rows = _protocol_rows(summary)
     if "flow_auc" in summary:
         rows += [
             ("Composite", f"{summary['composite']:.2f}", "harmonic mean of Flow AUC and coverage"),
             ("Flow AUC", f"{summary['flow_auc']:.2f}", "of 100"),
             ("Induced flow", number(summary["iof"], "px"), "mean"),
         ]
-    rows.append(("Coverage", f"{summary['coverage']:.2f} %", _losses(summary)))
+    rows.append(("Coverage", f"{summary['coverage']:.2f} %", _losses_text(summary)))
     first = "mean" if summary["protocol"] == "princeton365" else "rmse"
-    rows.append(_errors("ATE in x-y" if summary["horizontal_only"] else "ATE", summary, "ate_{}", "m", first))
+    rows.append(
+        _error_row("ATE in x-y" if summary["horizontal_only"] else "ATE", summary, "ate_{}", "m", first)
+    )
     if summary["rotation_mean_deg"] is not None:
-        rows.append(_errors("Rotation", summary, "rotation_{}_deg", "deg", "mean"))
+        rows.append(_error_row("Rotation", summary, "rotation_{}_deg", "deg", "mean"))
     if summary["rpe_rmse"] is not None:
         span = summary["rpe_delta"]
         unit = {"f": "frame" if span == "1f" else "frames"}.get(span[-1], span[-1])
-        name, value, remark = _errors(f"RPE, {span[:-1]} {unit}", summary, "rpe_{}", "m", "rmse")
-        turn = summary["rpe_rotation_rmse_deg"]
-        rows.append((name, value, remark if turn is None else f"{remark}; {number(turn, 'deg')} RMS"))
+        name, value, remark = _error_row(f"RPE, {span[:-1]} {unit}", summary, "rpe_{}", "m", "rmse")
+        rotation = summary["rpe_rotation_rmse_deg"]
+        rows.append((name, value, remark if rotation is None else f"{remark}; {number(rotation, 'deg')} RMS"))
     return rows
 
 
-def circumstances(summary: Summary) -> list[tuple[str, str]]:
+def context_rows(summary: Summary) -> list[tuple[str, str]]:
+    """How a score was obtained, as (item, text)."""
     rows = [
         ("Protocol", summary["protocol"]),
         ("Pairs", f"{summary['pairs']:,}: {summary['pairing']}"),
-        ("Alignment", _alignment(summary)),
+        ("Alignment", _alignment_text(summary)),
     ]
     if summary["time_offset"]:
         unit = "s" if summary["timed"] else "frames"
@@ -76,18 +86,19 @@ def circumstances(summary: Summary) -> list[tuple[str, str]]:
         rows.append(("Camera", f"{lens}; median depth {number(summary['depth_median'], 'm')}"))
     else:
         rows.append(("Flow AUC", "needs --camera and --depth, and orientations"))
-    if own := summary["reference_error"]:
-        rows.append(("Reference", _own_error(own)))
+    if fields := summary["reference_error"]:
+        rows.append(("Reference", _reference_error_text(fields)))
     return rows
 
 
-def _errors(name: str, summary: Summary, key: str, unit: str, first: str) -> Row:
+def _error_row(name: str, summary: Summary, key: str, unit: str, first: str) -> FigureRow:
+    """One kind of error: the statistic `first` as its value, and the others as its remark."""
     words = {"rmse": "RMS", "mean": "mean", "median": "median", "max": "max"}
     rest = (f"{word} {number(summary[key.format(each)])}" for each, word in words.items() if each != first)
     return name, number(summary[key.format(first)], unit), f"{words[first]}; {', '.join(rest)}"
 
 
-def _losses(summary: Summary) -> str:
+def _losses_text(summary: Summary) -> str:
     spans = summary["lost_spans"]
     if not spans:
         return "never lost"
@@ -96,7 +107,7 @@ def _losses(summary: Summary) -> str:
     return f"no pose for {time}, in {counted(len(spans), 'span')}"
 
 
-def _alignment(summary: Summary) -> str:
+def _alignment_text(summary: Summary) -> str:
     alignment = summary["alignment"]
     text = _ALIGNMENTS[alignment["kind"]]
     if alignment["kind"] != "none":
@@ -108,44 +119,50 @@ def _alignment(summary: Summary) -> str:
     return text
 
 
-def _own_error(own: Summary) -> str:
-    size = f"{number(own['position_rms'], 'm', 2)} and {number(own['rotation_rms_deg'], 'deg', 2)} RMS"
-    flow = "" if own["iof"] is None else f", and {number(own['iof'], 'px', 2)} of flow"
-    return f"its own {size} could be {own['ate_share']:.1f} % of the squared ATE{flow}"
+def _reference_error_text(fields: Summary) -> str:
+    size = f"{number(fields['position_rms'], 'm', 2)} and {number(fields['rotation_rms_deg'], 'deg', 2)} RMS"
+    flow = "" if fields["iof"] is None else f", and {number(fields['iof'], 'px', 2)} of flow"
+    return f"its own {size} could be {fields['ate_share']:.1f} % of the squared ATE{flow}"
 
 
-def _own_figures(summary: Summary) -> list[Row]:
-    own = summary.get(summary["protocol"], {})
+def _protocol_rows(summary: Summary) -> list[FigureRow]:
+    fields = summary.get(summary["protocol"], {})
     if summary["protocol"] == "hilti":
         remark = "of 100" if summary["coverage"] >= 99 else "0, as coverage is under 99 %"
         return [
-            ("SLAM score", f"{own['slam_score']:.2f}", remark),
-            ("Localisation", f"{own['localisation_score']:.2f}", f"{remark}; unaligned, in x-y"),
+            ("SLAM score", f"{fields['slam_score']:.2f}", remark),
+            ("Localisation", f"{fields['localisation_score']:.2f}", f"{remark}; unaligned, in x-y"),
         ]
     if summary["protocol"] == "bpod":
         return [
-            ("End point, d_e", number(own["d_e"], "m"), "lost before the end" if own["d_e"] is None else ""),
-            ("Local angle", number(own["theta_deg"], "deg/s"), "theta, mean"),
-            ("Local length", number(own["d_l"], "m/s"), "d_l, mean"),
+            (
+                "End point, d_e",
+                number(fields["d_e"], "m"),
+                "lost before the end" if fields["d_e"] is None else "",
+            ),
+            ("Local angle", number(fields["theta_deg"], "deg/s"), "theta, mean"),
+            ("Local length", number(fields["d_l"], "m/s"), "d_l, mean"),
         ]
     if summary["protocol"] == "penncosyvio":
-        return [_by_axis(own, "ATE, 3D", "ate_{}", "m"), _by_axis(own, "RPE, 3D", "rpe_{}_percent", "%")]
+        return [
+            _axis_row(fields, "ATE, 3D", "ate_{}", "m"),
+            _axis_row(fields, "RPE, 3D", "rpe_{}_percent", "%"),
+        ]
     return []
 
 
-def _by_axis(own: Summary, name: str, key: str, unit: str) -> Row:
-    means = ", ".join(f"{axis} {number(own[key.format(axis)])}" for axis in "xyz")
-    return name, number(own[key.format("3d")], unit), f"RMS; 2D {number(own[key.format('2d')])}; mean {means}"
-
-
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}"}
-_LATEX |= {"*": "{*}"}  # like [, it would be an argument of the line break before it
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"} | {c: f"\\{c}" for c in "&%$#_{}"}
+def _axis_row(fields: Summary, name: str, key: str, unit: str) -> FigureRow:
+    means = ", ".join(f"{axis} {number(fields[key.format(axis)])}" for axis in "xyz")
+    return (
+        name,
+        number(fields[key.format("3d")], unit),
+        f"RMS; 2D {number(fields[key.format('2d')])}; mean {means}",
+    )
 
 
 @dataclass(frozen=True)
 class Column:
-    """`best` is 1 where more is better, -1 where less is, and 0 where neither."""
+    """A column of a comparison. `best` is 1 where more is better, -1 where less is, and otherwise 0."""
 
     key: str
     title: str
@@ -153,6 +170,7 @@ class Column:
     best: int = -1
 
     def value(self, result: Summary) -> float | None:
+        """This column's value in a run's summary. A failed run has 0 for a score, and None for an error."""
         if "error" in result:
             return 0.0 if self.best > 0 else None
         found = result.get(self.key, result.get(result.get("protocol", ""), {}).get(self.key))
@@ -179,11 +197,13 @@ _COLUMNS = (
 
 
 def columns_of(results: list[Summary]) -> list[Column]:
+    """The columns in which at least one scored run has a value."""
     scored = [result for result in results if "error" not in result]
     return [column for column in _COLUMNS if any(column.value(result) is not None for result in scored)]
 
 
 def markdown(comparison: Summary) -> str:
+    """A comparison as a Markdown table with a caption."""
     rows = _cells(comparison, _markdown_text, "**{}**")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rule = [":" + "-" * (width - 1) if i < 2 else "-" * (width - 1) + ":" for i, width in enumerate(widths)]
@@ -198,25 +218,17 @@ def markdown(comparison: Summary) -> str:
 
 
 def latex(comparison: Summary) -> str:
+    """A comparison as a LaTeX tabular."""
     header, *body = (" & ".join(row) + r" \\" for row in _cells(comparison, _latex_text, "\\textbf{{{}}}"))
     if means := len(comparison["means"]):
         body.insert(-means, r"\hline")
     start = rf"\begin{{tabular}}{{ll{'r' * len(columns_of(comparison['results']))}}}"
-    lines = [
-        f"% {_caption(comparison)}",
-        start,
-        r"\hline",
-        header,
-        r"\hline",
-        *body,
-        r"\hline",
-        r"\end{tabular}",
-    ]
-    return "\n".join(lines) + "\n"
+    table = [start, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    return "\n".join([f"% {_caption(comparison)}", *table]) + "\n"
 
 
 def as_csv(comparison: Summary) -> str:
-    """With every digit, under the names that the JSON has."""
+    """A comparison as CSV, with every digit, under the names that the JSON has."""
     columns, text = columns_of(comparison["results"]), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["sequence", "method", *(column.key for column in columns), "notes"])

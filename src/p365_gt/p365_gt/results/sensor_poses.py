@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_capture.recordings.timestamps import read_any_stamps
+from p365_capture.recordings.recording import read_any_stamps
 from p365_capture.views.renderer import locate_view, parse_views
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
