@@ -5,6 +5,7 @@ from p365_core import InputError
 from p365_core.geometry import poses
 from p365_eval.inputs.reference import read_sequence
 from support.recording_files import picture, write_video
+from support.warning_codes import logged_codes
 
 RELATIVE = poses.exp([0.1, 0.2, 0.3, 0, 0.05, 0])
 
@@ -38,7 +39,7 @@ def test_the_video_gives_size_and_rate(folder, turn, size):
 
 def test_a_damaged_video_is_reported(folder, caplog):
     (folder / "a.mp4").write_bytes(b"\0" * 100)
-    assert read_sequence(folder).lens.size is None and "cannot be read as a video" in caplog.text
+    assert read_sequence(folder).lens.size is None and "video_unreadable" in logged_codes(caplog)
 
 
 def test_other_paths_are_no_sequence(folder):

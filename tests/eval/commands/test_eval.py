@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from p365_core.formats.trajectories import read_trajectory
+from p365_core.runtime.output import MANIFEST
 from p365_eval import evaluate
 from p365_eval.inputs.options import PROTOCOLS
 from p365_eval.report import text as tables
@@ -143,7 +144,12 @@ def test_several_estimates_are_compared(p365, files, tmp_path):
     assert r"truth & a\_b\&c & \textbf{100.00} &" in (tmp_path / "out/comparison.tex").read_text()
     assert len(list(tmp_path.glob("out/runs/*/report.html"))) == 2
     evaluate(*files[:2], output=tmp_path / "out")
-    assert {path.name for path in tmp_path.glob("out/*")} == {"poses.csv", "report.html", "score.json"}
+    assert {path.name for path in tmp_path.glob("out/*")} == {
+        "poses.csv",
+        "report.html",
+        "score.json",
+        MANIFEST,
+    }
 
 
 def test_a_missing_sequence_counts_as_lost(p365, tmp_path):

@@ -9,6 +9,7 @@ from p365_core import Camera, InputError, Lens, Rig, load_rig
 from p365_core.geometry import poses
 from p365_eval.inputs.depth import load_depth
 from support.recording_files import EPOCH, BagFile, write_video
+from support.warning_codes import logged_codes
 
 SIZE, SCENE = (640, 400), Scene(())
 WORLD_FROM_RIG = poses.compose(poses.rotation_from_vector([-2.0, 0.2, -0.2]), [0.3, 0.2, 1.5])
@@ -64,7 +65,7 @@ def test_raw_images(tmp_path, caplog):
 
 def test_rectified_images_with_the_raw_calibration(tmp_path, pair, caplog):
     check(load_depth(files(tmp_path, pair), rig=RAW), RECTIFIED)
-    assert "rectified already" in caplog.text
+    assert "stereo_already_rectified" in logged_codes(caplog)
 
 
 def test_videos(tmp_path, pair):
@@ -105,5 +106,5 @@ def test_real_zed_x_pair(data, caplog):
     """The nearest road has 107 px of disparity between matched features, at 736 px and 119.7 mm."""
     source = ",".join(f"{data}/zed/zedx_{side}_1760456485463141.png" for side in ("left", "right"))
     depths = load_depth(source, rig=load_rig(data / "zed/zedx_SN41705768.conf"))
-    assert "rectified already" in caplog.text and len(depths) > 400_000
+    assert "stereo_already_rectified" in logged_codes(caplog) and len(depths) > 400_000
     assert np.percentile(depths, 5) == pytest.approx(736 * 0.1197 / 107, rel=0.05)

@@ -11,6 +11,7 @@ from p365_core.formats.detections import read_detections
 from p365_core.formats.documents.io import read_document
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.output import MANIFEST
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.aruco import MarkerDetector
@@ -53,7 +54,7 @@ def test_a_rig_s_video_matches_the_files_beside_it(p365, tmp_path):
         "truth_camera.yaml",
         "truth_map.yaml",
     }
-    assert {path.name for path in folder.iterdir()} == names
+    assert {path.name for path in folder.iterdir()} == {*names, MANIFEST}
     with av.open(str(folder / "recording.mp4")) as container:
         frames = list(container.decode(video=0))
     assert [frame.time for frame in frames] == pytest.approx(np.loadtxt(folder / "truth.txt")[:, 0], abs=1e-9)

@@ -6,6 +6,7 @@ import pytest
 from p365_core import InputError
 from p365_eval.inputs.depth import load_depth
 from p365_eval.inputs.depth_sample import DepthSample
+from support.warning_codes import logged_codes
 
 VALID = [1.5, 2.0, 2.5, 4.0, 8.0]
 METRES = np.array([[*VALID], [0, np.nan, np.inf, -np.inf, -1]], np.float32)
@@ -37,7 +38,7 @@ def test_metres(tmp_path, name, caplog):
 )
 def test_millimetres_are_recognised(tmp_path, name, values, caplog):
     assert load_depth(save(tmp_path / name, values)).tolist() == VALID
-    assert "taken as millimetres" in caplog.text
+    assert "depth_unit_assumed" in logged_codes(caplog)
 
 
 @pytest.mark.parametrize("values", [METRES * 60, MILLIMETRES // 1000])

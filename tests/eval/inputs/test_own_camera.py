@@ -39,7 +39,7 @@ def test_a_sensor_that_is_no_camera_has_no_place_in_the_rig(tmp_path):
 
 
 def test_a_result_whose_camera_the_calibration_lacks_is_warned_of(tmp_path):
-    result = shutil.copytree(Path(__file__).parents[1] / "format1" / "result", tmp_path / "gt")
+    result = shutil.copytree(Path(__file__).parents[2] / "format1" / "result", tmp_path / "gt")
     estimate = changed(read_trajectory(result).trajectory, body=MOUNT)
     renamed = Rig((replace(FISHEYE, name="front"), RIG.cameras[1]))
     for rig, warned in ((RIG, False), (renamed, True)):

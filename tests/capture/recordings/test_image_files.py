@@ -10,6 +10,7 @@ from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from support.recording_files import EPOCH, alike, mono, picture, pinhole, stereo
+from support.warning_codes import logged_codes
 
 SECOND = 10**9
 
@@ -154,7 +155,7 @@ def test_side_by_side_images_are_split(tmp_path, calibrated, use, halves):
 def test_one_stream_of_a_rig_is_its_first_camera(tmp_path, caplog):
     path = save(tmp_path / "a.png", picture())
     assert open_recording(path, stereo(), ["cam1"]).rig.names == ["cam1"] and not caplog.messages
-    assert open_recording(path, stereo()).rig.names == ["cam0"] and "--use" in caplog.text
+    assert open_recording(path, stereo()).rig.names == ["cam0"] and "camera_assumed" in logged_codes(caplog)
     with pytest.raises(InputError, match="no images for cam1"):
         open_recording(path, stereo(), ["cam0", "cam1"])
     with pytest.raises(InputError, match=r"--use left.*cam0, cam1"):

@@ -16,6 +16,7 @@ from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Rig
 from support.recording_files import alike, mono, picture, stereo, write_video
+from support.warning_codes import logged_codes
 
 PICTURES = [picture(seed) for seed in range(30)]
 
@@ -205,7 +206,9 @@ def test_a_calibration_for_another_size_keeps_its_readout_and_imu(tmp_path, capl
     path = write_video(tmp_path / "a.mp4", [np.hstack(PICTURES[:2])])
     recording = open_recording(path, Rig((left, right), Imu(np.eye(4), 0.003)), ["cam1"])
     (camera,), imu = recording.rig.cameras, recording.rig.imu
-    assert camera.lens.parameters[:4] == (25, 25, 31.5, 23.5) and "rescaled" in caplog.text
+    assert camera.lens.parameters[:4] == (25, 25, 31.5, 23.5) and "calibration_rescaled" in logged_codes(
+        caplog
+    )
     assert (
         camera.readout == 0.02 and imu.offset == 0.003 and np.allclose(imu.rig_from_imu[:3, 3], (-0.1, 0, 0))
     )

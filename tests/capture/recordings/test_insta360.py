@@ -10,6 +10,7 @@ from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 from support.insv_files import BACK, FRONT, LENS_0, LENS_1, exposure_record, lens_text, trailer, write_insv
 from support.recording_files import alike, mono, stereo, write_video
+from support.warning_codes import logged_codes
 
 SCALE = 64 / 5632
 SIDE_BY_SIDE = [np.hstack(pair) for pair in zip(FRONT, BACK, strict=True)]
@@ -86,7 +87,7 @@ def test_one_file_of_two(tmp_path, caplog):
 def test_a_second_lens_of_unknown_mounting_is_left_out(tmp_path, caplog, change):
     lens = [change.get(place, number) for place, number in enumerate(LENS_1)]
     recording = open_recording(write_insv(tmp_path / "a.insv", fields={54: lens_text(LENS_0, lens)}))
-    assert focals(recording.rig) == [4620] and "only the first is used" in caplog.text
+    assert focals(recording.rig) == [4620] and "insv_lens_unused" in logged_codes(caplog)
     assert alike(next(recording.frames()).images[0], FRONT[0])
 
 
@@ -116,7 +117,9 @@ def test_a_damaged_trailer_leaves_a_plain_video(tmp_path, caplog):
     path = write_insv(tmp_path / "a.insv", records={4: b"odd"})
     with pytest.raises(InputError, match="trailer is damaged"):
         open_recording(path)
-    assert stamps(open_recording(path, stereo((64, 64)))) == TIMES.tolist() and "plain video" in caplog.text
+    assert stamps(
+        open_recording(path, stereo((64, 64)))
+    ) == TIMES.tolist() and "insv_trailer_damaged" in logged_codes(caplog)
 
 
 def test_stamps_are_mid_exposure_on_the_sensors_clock(tmp_path):
@@ -154,18 +157,20 @@ def test_a_time_lapse_has_no_imu_or_readout(tmp_path, caplog):
     recording = open_recording(
         write_insv(tmp_path / "a.insv", records={4: exposure_record(TIMES * 50, 0.002)})
     )
-    assert recording.rig.imu is recording.rig.cameras[0].readout is None and "time lapse" in caplog.text
+    assert recording.rig.imu is recording.rig.cameras[
+        0
+    ].readout is None and "insv_not_real_time" in logged_codes(caplog)
 
 
 def test_what_breaks_the_rig_is_warned_of(tmp_path, caplog):
     open_recording(write_insv(tmp_path / "a.insv", fields={42: 1}))
-    assert "the camera stabilised" in caplog.text
+    assert "stabilised_video" in logged_codes(caplog)
     export = write_video(tmp_path / "a.mp4", FRONT)
     export.write_bytes(export.read_bytes() + trailer())
     open_recording(export, mono((64, 64)))
     assert "is no .insv. Stabilisation and direction lock" in caplog.text
     open_recording(write_insv(tmp_path / "b.insv", SIDE_BY_SIDE), "equirect")
-    assert "not a panorama" in caplog.text
+    assert "insv_as_panorama" in logged_codes(caplog)
 
 
 def test_the_player_gets_both_lenses_and_the_imu(tmp_path):

@@ -13,7 +13,7 @@ from p365_capture.rig.mounts import load_mounts, write_mounts
 from p365_capture.simulation import zed_rig
 from p365_core.runtime.errors import InputError
 
-CONFIG = Path(__file__).resolve().parents[2] / "config"
+CONFIG = Path(__file__).resolve().parents[3] / "config"
 
 
 @pytest.fixture(autouse=True)

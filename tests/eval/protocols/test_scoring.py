@@ -84,7 +84,7 @@ def test_a_dropout_of_the_reference_is_not_scored_against():
     summary = scored(with_poses(PATH, np.s_[200:260], PATH.world_from_body[199]), PATH)
     assert (summary["pairs"], summary["coverage"]) == (540, 100)
     assert summary["ate_max"] < 1e-9
-    assert "drops out" in summary["warnings"][0]
+    assert summary["warning_codes"][0] == "reference_dropout"
 
 
 @pytest.mark.parametrize("protocol", ["default", "princeton365", "evo", "penncosyvio", "bpod", "hilti"])
@@ -179,7 +179,7 @@ def test_the_body_frame_comes_from_a_bag(tmp_path):
     source, estimate = f"{tmp_path / 'bag'}:p365_world->p365_rig", changed(PATH, body=BODY)
     summary = scored(source, estimate, estimate_frame="imu_link", camera=LENS, depth=2.0)
     assert (summary["ate_max"], summary["estimate_frame"]["from"]) == (pytest.approx(0, abs=1e-9), "tf")
-    assert "--camera-frame" in summary["warnings"][0]
+    assert summary["warning_codes"][0] == "camera_frame_assumed"
     summary = scored(source, f"{tmp_path / 'bag'}:p365_world->imu_link")
     assert (summary["ate_max"], summary["estimate_frame"]["from"]) == (pytest.approx(0, abs=1e-9), "tf")
 
@@ -208,3 +208,10 @@ def test_a_2d_reference_is_scored_in_its_plane(tmp_path):
     assert (summary["ate_rmse"], summary["rpe_rmse"]) == pytest.approx((0.05, 0), abs=1e-6)
     assert summary["rotation_mean_deg"] is None
     assert "flow_auc" not in summary
+
+
+def test_warnings_reach_the_summary_with_logging_silenced(caplog):
+    caplog.set_level("ERROR")
+    summary = scored(part(PATH, np.s_[:4]), PATH)
+    assert summary["warning_codes"][0] == "few_pairs" and not caplog.records
+    assert len(summary["warnings"]) == len(summary["warning_codes"])

@@ -230,7 +230,7 @@ def test_presets_become_nodes_with_names_and_folders_of_their_own():
 
 
 def test_rviz_shows_the_topics_that_the_nodes_publish():
-    view = yaml.safe_load((Path(__file__).parents[2] / "config" / "p365.rviz").read_text())[
+    view = yaml.safe_load((Path(__file__).parents[3] / "config" / "p365.rviz").read_text())[
         "Visualization Manager"
     ]
     shown = {
