@@ -65,11 +65,11 @@ def find_peak(a: Floats, b: Floats, step: float, window: float, settings: Search
         cause = "The two are too short, or too broken, to tell the clock offset."
         raise UnsolvableError(f"{cause} {settings.advice}")
     correlations = np.where(overlaps >= min_overlap, correlations, 0.0)
-    best = int((np.arctanh(correlations.clip(0, 0.999)) ** 2 * np.sqrt(overlaps)).argmax())
+    best = int((np.arctanh(correlations.clip(0, 0.999)) ** settings.z_power * np.sqrt(overlaps)).argmax())
     if correlations[best] < SETTINGS.min_peak_correlation:
         cause = f"The two motions are not alike at any clock offset (correlation {correlations[best]:.2f})."
         raise UnsolvableError(f"{cause} Check that both are of the same take. {settings.advice}")
-    confidence = _confidence(correlations, overlaps, best)
+    confidence = _confidence(correlations, overlaps, best, settings)
     if confidence < settings.min_confidence:
         cause = "Several clock offsets fit about equally well: the motion repeats, or the takes differ."
         raise UnsolvableError(f"{cause} {settings.advice}")
@@ -114,11 +114,11 @@ def _best_trace(products: Floats) -> Floats:
     return np.asarray(values[:, :-1].sum(1) + values[:, -1] * np.sign(np.linalg.det(products)))
 
 
-def _confidence(correlations: Floats, overlaps: Floats, best: int) -> float:
+def _confidence(correlations: Floats, overlaps: Floats, best: int, settings: SearchSettings) -> float:
     """Compare the best correlation peak with the highest separate peak of a similar overlap."""
     mismatch = 1 + _MISMATCH_FLOOR - correlations
-    # The best peak extends until the mismatch has doubled, or has risen by 0.15.
-    in_valley = mismatch > min(2 * mismatch[best] + 0.01, mismatch[best] + 0.15)
+    valley = settings.valley_factor * mismatch[best] + settings.valley_margin
+    in_valley = mismatch > min(valley, mismatch[best] + SETTINGS.max_valley_depth)
     labels = np.cumsum(in_valley)
     is_peak = np.r_[False, (mismatch[1:-1] < mismatch[:-2]) & (mismatch[1:-1] <= mismatch[2:]), False]
     others = is_peak & (in_valley | (labels != labels[best])) & (overlaps > overlaps[best] / 2)

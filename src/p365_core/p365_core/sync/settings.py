@@ -12,6 +12,10 @@ class SearchSettings:
     max_cells: int  # bounds the memory and time that a long recording takes
     min_overlap: float  # of the greatest overlap: a short one correlates by chance
     min_overlap_windows: int  # the same limit, in averaging windows
+    z_power: int  # peaks are ranked by z**z_power * sqrt(overlap), where z is Fisher's transform of r
+    # A peak ends, and another may begin, where 1 - r exceeds its own by this factor and then this margin.
+    valley_factor: float
+    valley_margin: float
     min_confidence: float  # see `CorrelationPeak`; below it the offset is ambiguous
     advice: str  # ends each error message
 
@@ -25,19 +29,27 @@ class SyncSettings:
         max_cells=1 << 18,
         min_overlap=0.1,
         min_overlap_windows=8,
+        z_power=2,
+        valley_factor=2.0,
+        valley_margin=0.01,
         min_confidence=0.6,
         advice="Record 10 s or more with both, turning the rig briskly and irregularly about all three axes.",
     )
-    # A scalar speed resembles itself at other lags more than a vector does, so less confidence is asked.
+    # A scalar correlates by chance more easily than a vector does. So its overlap counts for more, and even
+    # its true peak stands out less.
     speed: SearchSettings = SearchSettings(
         cells_per_window=4,
         max_cells=1 << 21,
         min_overlap=0.25,
         min_overlap_windows=5,
+        z_power=1,
+        valley_factor=1.5,
+        valley_margin=0.001,
         min_confidence=1 / 3,
         advice="It needs a stretch of varied motion that both recorded.",
     )
     min_peak_correlation: float = 0.6  # below it, the two signals are not of one motion
+    max_valley_depth: float = 0.15  # a fall of the correlation by this much always ends a peak
     min_samples: int = 10  # of a signal, or of rotation pairs
     min_speed_window_s: float = 0.1  # over less, the noise of poses drowns their motion
     min_pose_gap_s: float = 0.11  # a shorter step between poses is interpolated, however many were dropped
