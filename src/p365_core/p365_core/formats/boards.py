@@ -1,8 +1,7 @@
-"""boards.yaml, and the board files of Princeton365, Kalibr and Basalt."""
+"""Board descriptions: p365's boards.yaml, and the board files of Princeton365, Kalibr and Basalt."""
 
 from __future__ import annotations
 
-import logging
 from dataclasses import asdict
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal
@@ -13,14 +12,15 @@ from p365_core.formats.documents.io import read_document, validate, write_docume
 from p365_core.formats.documents.schema import ANY_CASE, FormatOne, Integer, Number, Strict
 from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 from p365_core.targets import aruco
 from p365_core.targets.board import BoardRun, BoardSet, Kind, Layout
 
-_log = logging.getLogger(__name__)
+MIN_LENGTH_M = 1e-5
+MAX_LENGTH_M = 2.0  # a printed size above this is in millimetres
 
-_LONGEST_METRES = 2.0
 _KALIBR_DEFAULTS = {"dictionary": "DICT_APRILTAG_36h11", "border_bits": 2}
-_NEEDED: dict[Kind, tuple[str, ...]] = {
+_REQUIRED_KEYS: dict[Kind, tuple[str, ...]] = {
     "grid": ("cols", "rows", "gap"),
     "aprilgrid": ("cols", "rows", "gap"),
     "charuco": ("cols", "rows", "square_size"),
@@ -29,29 +29,30 @@ _NEEDED: dict[Kind, tuple[str, ...]] = {
 
 
 def load_boards(path: AnyPath) -> BoardSet:
-    """Read any of the board formats, told apart by their keys."""
+    """Read a board file, whose format is recognised by its keys."""
     data = read_document(path)
     try:
-        return BoardSet(_runs(data if isinstance(data, dict) else {}, path))
+        return BoardSet(_read_runs(data if isinstance(data, dict) else {}, path))
     except ValueError as error:
         cause, fix, *_ = *error.args, "Check the first id, the number of boards and the dictionary."
         raise InputError.at(path, cause, fix) from None
 
 
 def write_boards(path: AnyPath, boards: BoardSet) -> None:
-    write_document(path, {"format": 1, "boards": [_as_entry(run) for run in boards.runs]})
+    """Write a boards.yaml."""
+    write_document(path, {"format": 1, "boards": [_entry_from_run(run) for run in boards.runs]})
 
 
-def _metres(length: float) -> float:
-    if length > _LONGEST_METRES:
+def _check_length(length: float) -> float:
+    if length > MAX_LENGTH_M:
         raise ValueError(f"{length:g} looks like millimetres", f"Give sizes in metres: {length / 1000:g}.")
-    if length < 1e-5:
+    if length < MIN_LENGTH_M:
         raise ValueError(f"{length:g} is too small for a printed size", "Give a positive size in metres.")
     return length
 
 
-def _dictionary(name: str) -> str:
-    """One spelling for each dictionary: OpenCV has both 36H11 and 36h11."""
+def _canonical_dictionary(name: str) -> str:
+    """Return one spelling for each dictionary: OpenCV has both 36H11 and 36h11."""
     known = {known.upper(): known for known in sorted(aruco.dictionary_names())}
     wanted = "DICT_" + name.strip().upper().removeprefix("DICT_")
     if wanted not in known:
@@ -62,13 +63,15 @@ def _dictionary(name: str) -> str:
     return known[wanted]
 
 
-_Length = Annotated[Number, AfterValidator(_metres)]
+_Length = Annotated[Number, AfterValidator(_check_length)]
 _Side = Annotated[Integer, Field(ge=1, le=200)]
 _Count = Annotated[Integer, Field(ge=1, le=100_000)]
-_Dictionary = Annotated[str, AfterValidator(_dictionary)]
+_Dictionary = Annotated[str, AfterValidator(_canonical_dictionary)]
 
 
-class _Entry(Strict):
+class _BoardEntry(Strict):
+    """One entry of boards.yaml: `count` boards of one layout."""
+
     kind: Annotated[Kind, ANY_CASE]
     dictionary: _Dictionary
     cols: _Side = 1
@@ -89,12 +92,12 @@ class _Entry(Strict):
         return _KALIBR_DEFAULTS | data if is_aprilgrid else data
 
     @model_validator(mode="after")
-    def _fits_its_kind(self) -> _Entry:
-        for key in _NEEDED[self.kind]:
+    def _check_kind(self) -> _BoardEntry:
+        for key in _REQUIRED_KEYS[self.kind]:
             if key not in self.model_fields_set:
                 raise ValueError(f"a board of kind {self.kind} needs {key}", "Add it.")
-        for key in sorted(_foreign_keys(self.kind)):
-            if getattr(self, key) != _Entry.model_fields[key].default:
+        for key in sorted(_unused_keys(self.kind)):
+            if getattr(self, key) != _BoardEntry.model_fields[key].default:
                 raise ValueError(
                     f"a board of kind {self.kind} has no {key}", "Remove it, or change the kind."
                 )
@@ -107,11 +110,11 @@ class _Entry(Strict):
 
 class _BoardsFile(Strict):
     format: FormatOne = 1
-    boards: Annotated[list[_Entry], Field(min_length=1, max_length=5000)]
+    boards: Annotated[list[_BoardEntry], Field(min_length=1, max_length=5000)]
 
 
 class _KalibrTarget(Strict):
-    """Basalt's JSON has the same keys, without the type."""
+    """Kalibr's AprilGrid target. Basalt's JSON has the same keys, without the type."""
 
     model_config = ConfigDict(extra="ignore")
 
@@ -131,6 +134,8 @@ class _KalibrTarget(Strict):
 
 
 class _PrincetonSection(Strict):
+    """The `grid` or `charuco` section of Princeton365's board file."""
+
     model_config = ConfigDict(extra="ignore")
 
     board_type: Annotated[Literal["grid", "charuco"] | None, ANY_CASE] = None
@@ -166,9 +171,9 @@ class _PrincetonFile(Strict):
     charuco: _PrincetonSection | None = None
 
 
-def _runs(data: dict[Any, Any], path: AnyPath) -> list[BoardRun]:
+def _read_runs(data: dict[Any, Any], path: AnyPath) -> list[BoardRun]:
     if "boards" in data or "format" in data:
-        return [_as_run(entry, path) for entry in validate(_BoardsFile, data, path).boards]
+        return [_run_from_entry(entry, path) for entry in validate(_BoardsFile, data, path).boards]
     if data.keys() & {"target_type", "tagCols", "tagSize"}:
         return [validate(_KalibrTarget, data, path).run()]
     if data.get("grid") or data.get("charuco"):
@@ -182,32 +187,35 @@ def _runs(data: dict[Any, Any], path: AnyPath) -> list[BoardRun]:
 def _princeton_run(file: _PrincetonFile, path: AnyPath) -> BoardRun:
     sections = [(name, section) for name, section in file if section]
     if len(sections) > 1:
-        _log.warning(
+        warn(
+            "ambiguous_board_file",
             f"{path} has both a grid and a charuco section, whose marker ids clash. Using grid; "
-            "if you printed the ChArUco boards, remove the grid section."
+            "if you printed the ChArUco boards, remove the grid section.",
         )
     name, section = sections[0]
     run: BoardRun = section.run(name)
     return run
 
 
-def _as_run(entry: _Entry, path: AnyPath) -> BoardRun:
+def _run_from_entry(entry: _BoardEntry, path: AnyPath) -> BoardRun:
     if entry.kind == "aprilgrid" and entry.gap > entry.marker_size:
-        _log.warning(
+        warn(
+            "aprilgrid_gap",
             f"{path}: an AprilGrid's gap of {entry.gap:g} m is wider than its tags. "
-            "If that is Kalibr's tagSpacing, multiply it by marker_size."
+            "If that is Kalibr's tagSpacing, multiply it by marker_size.",
         )
     return BoardRun(entry.layout(), entry.first_id, entry.count)
 
 
-def _as_entry(run: BoardRun) -> dict[str, Any]:
-    foreign = _foreign_keys(run.layout.kind)
-    entry = {key: value for key, value in asdict(run.layout).items() if key not in foreign and value}
+def _entry_from_run(run: BoardRun) -> dict[str, Any]:
+    unused = _unused_keys(run.layout.kind)
+    entry = {key: value for key, value in asdict(run.layout).items() if key not in unused and value}
     return entry | {"first_id": run.first_id, "count": run.count}
 
 
-def _foreign_keys(kind: Kind) -> set[str]:
-    keys = {"cols", "rows", "gap", "square_size"} - set(_NEEDED[kind])
+def _unused_keys(kind: Kind) -> set[str]:
+    """Return the layout keys that do not apply to a kind of board."""
+    keys = {"cols", "rows", "gap", "square_size"} - set(_REQUIRED_KEYS[kind])
     return keys if kind == "charuco" else keys | {"legacy"}
 
 

@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz files, whose parsers raise errors of many kinds. No pickle is loaded."""
+"""NumPy's .npy and .npz files. No pickle is loaded, and any exception of NumPy's parsers counts as damage."""
 
 import io
 import math
@@ -15,7 +15,7 @@ from p365_core.runtime.errors import InputError
 
 
 def map_npy(path: AnyPath) -> NDArray[Any] | None:
-    """None for a damaged file. It is mapped, so a header that claims a huge shape allocates nothing."""
+    """Memory-map a .npy file, so that a false shape allocates nothing. Returns None if it is damaged."""
     try:
         return np.lib.format.open_memmap(path, "r")
     except Exception:
@@ -23,34 +23,36 @@ def map_npy(path: AnyPath) -> NDArray[Any] | None:
 
 
 def write_npy(path: Path, array: ArrayLike) -> None:
-    """Through memory, since numpy.save does not notice that a small file found no room on the disk."""
+    """Write a .npy file through memory, since numpy.save does not notice a full disk for a small file."""
     np.save(buffer := io.BytesIO(), array, allow_pickle=False)
     path.write_bytes(buffer.getvalue())
 
 
 def npz_shapes(path: AnyPath) -> dict[str, tuple[int, ...]]:
-    """The shape of each array, from its header alone."""
+    """Return the shape of each array in a .npz file, from its header alone."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return {name.removesuffix(".npy"): _header(archive, name)[0] for name in archive.namelist()}
+            return {
+                name.removesuffix(".npy"): _read_array_header(archive, name)[0] for name in archive.namelist()
+            }
     except Exception:
-        raise _damaged(path) from None
+        raise _damaged_error(path) from None
 
 
 def npz_arrays(path: AnyPath, names: Iterable[str]) -> Iterator[NDArray[Any]]:
-    """One at a time."""
+    """Yield the named arrays of a .npz file, one at a time."""
     try:
         with zipfile.ZipFile(path) as archive:
             for name in names:
-                yield _array(archive, f"{name}.npy", path)
+                yield _read_array(archive, f"{name}.npy", path)
     except InputError:
         raise
     except Exception:
-        raise _damaged(path) from None
+        raise _damaged_error(path) from None
 
 
 def read_cached_npz(path: AnyPath) -> dict[str, Any] | None:
-    """All the arrays that an earlier run kept, or None if the file is missing or damaged."""
+    """Read all the arrays that an earlier run kept, or return None if the file is missing or damaged."""
     try:
         names = npz_shapes(path)
         return dict(zip(names, npz_arrays(path, names), strict=True))
@@ -58,23 +60,23 @@ def read_cached_npz(path: AnyPath) -> dict[str, Any] | None:
         return None
 
 
-def _header(archive: zipfile.ZipFile, member: str) -> tuple[tuple[int, ...], int]:
-    """The shape, and the bytes of one value."""
+def _read_array_header(archive: zipfile.ZipFile, member: str) -> tuple[tuple[int, ...], int]:
+    """Return an array's shape, and the size of one value in bytes."""
     with archive.open(member) as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        is_version_1 = np.lib.format.read_magic(file) == (1, 0)
+        read = np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0
         shape, _, dtype = read(file)
     return tuple(shape), dtype.itemsize
 
 
-def _array(archive: zipfile.ZipFile, member: str, path: AnyPath) -> NDArray[Any]:
-    shape, width = _header(archive, member)
-    if math.prod(shape) * width > MAX_WHOLE:
+def _read_array(archive: zipfile.ZipFile, member: str, path: AnyPath) -> NDArray[Any]:
+    shape, itemsize = _read_array_header(archive, member)
+    if math.prod(shape) * itemsize > MAX_WHOLE:
         cause = f"an array of shape {shape} is over the limit of {MAX_WHOLE >> 30} GB"
         raise InputError.at(path, cause, "Save it as .npy or HDF5, which are read a part at a time.")
     with archive.open(member) as file:
         return np.asarray(np.lib.format.read_array(file, allow_pickle=False))
 
 
-def _damaged(path: AnyPath) -> InputError:
+def _damaged_error(path: AnyPath) -> InputError:
     return InputError.at(path, "this is not a whole NumPy archive of numbers", "Save it again.")

@@ -1,9 +1,4 @@
-"""The distances CSV: lengths measured between marker corners or named floor markers.
-
-MERGED: The tables of a floor survey besides its distances: templates, and crossing times.
-
-MERGED: Measured positions of markers: a CSV of centres and corners, or PennCOSYVIO's tag file.
-"""
+"""Measurements of a site: distances, a floor survey's templates and crossings, and marker positions."""
 
 import math
 import re
@@ -12,24 +7,51 @@ from itertools import pairwise
 
 import numpy as np
 
-from p365_core.formats.calibration.plain import number_rows
-from p365_core.formats.documents.fields import Field
+from p365_core.formats.calibration.plain import number_rows, rotation_from_axis_angle
+from p365_core.formats.documents.io import Entry
 from p365_core.formats.text.files import AnyPath, read_text, short_repr
 from p365_core.formats.text.header import LENGTH_UNITS, Column, has_header
 from p365_core.formats.text.table import Rows, read_table
-from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import format_seconds
 from p365_core.runtime.errors import InputError
 
-_COLUMNS = (
+MAX_DISTANCE_M = 1000.0  # a longer one that names no unit is in millimetres
+MAX_SIGMA_M = 1.0
+MAX_COORDINATE_M = 1e8  # room for any map grid
+MAX_MARKERS_BETWEEN = 1000
+MIN_ARC_DEG, MAX_ARC_DEG = 5, 355
+DEFAULT_ARC_DEG = 90.0  # BPOD's arc
+PENN_SIGMA_M = 0.025  # PennCOSYVIO's figure for its tape measure (section VII of the paper)
+
+_SIGMA = Column("sigma", aliases=("std", "sd", "stddev"), units=LENGTH_UNITS, optional=True)
+_DISTANCE_COLUMNS = (
     Column("from", "text"),
     Column("to", "text"),
     Column("distance", aliases=("length",), units=LENGTH_UNITS),
-    Column("sigma", aliases=("std", "sd", "stddev"), units=LENGTH_UNITS, optional=True),
+    _SIGMA,
 )
-_LONGEST_METRES = 1000.0
-_IN_METRES = "Give metres with a decimal point, or name the unit in the header, such as distance [mm]."
+_TEMPLATE_COLUMNS = (
+    Column("from", "text"),
+    Column("to", "text"),
+    Column("shape", "text"),
+    Column("between", "integer"),
+    Column("angle", units={"deg": 1.0, "degrees": 1.0, "°": 1.0, "rad": 180 / math.pi}, optional=True),
+)
+_CROSSING_COLUMNS = (Column("marker", "text", aliases=("name",)), Column("time", "stamp", aliases=("stamp",)))
+_SURVEY_COLUMNS = (
+    Column("marker", "integer", aliases=("id", "tag", "marker id", "tag id")),
+    Column("corner", optional=True),
+    *(Column(axis, units=LENGTH_UNITS) for axis in "xyz"),
+    _SIGMA,
+)
+_SHAPE_SIGNS = {"straight": 0, "left": 1, "right": -1}
+_IN_METRES = "Give metres with a decimal point, or name the unit in the header, such as {} [mm]."
+_GIVE_SIGMA = "Give the measurement's standard deviation, or none."
+_SURVEY_FORMATS = (
+    "Start a CSV with the line marker,x,y,z. PennCOSYVIO's rows are an id, the size and the centre in mm, "
+    "a unit axis and an angle."
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +67,7 @@ class MarkerCorner:
 
 @dataclass(frozen=True)
 class Distance:
-    """In metres. An end that is text names a floor marker. `line` is the row's place in its file."""
+    """A measured length and its sigma, in metres, from `line` of its file. Text names a floor marker."""
 
     start: MarkerCorner | str
     end: MarkerCorner | str
@@ -55,12 +77,13 @@ class Distance:
 
 
 def read_distances(path: AnyPath) -> list[Distance]:
+    """Read a table of from, to, distance and an optional sigma."""
     distances = []
-    for rows in read_table(path, _COLUMNS):
+    for rows in read_table(path, _DISTANCE_COLUMNS):
         _check_lengths(rows)
-        columns = (rows[column.name].tolist() for column in _COLUMNS)
+        columns = (rows[column.name].tolist() for column in _DISTANCE_COLUMNS)
         for start, end, length, sigma, line in zip(*columns, rows.lines.tolist(), strict=True):
-            ends = _point(start, path, line), _point(end, path, line)
+            ends = _parse_endpoint(start, path, line), _parse_endpoint(end, path, line)
             if ends[0] == ends[1]:
                 raise InputError.at(
                     path, f"both ends are {short_repr(start)}", "Correct one.", f"line {line}"
@@ -70,43 +93,28 @@ def read_distances(path: AnyPath) -> list[Distance]:
 
 
 def _check_lengths(rows: Rows) -> None:
-    units, length, sigma = rows.header.units, rows["distance"], rows["sigma"]
-    if units.get("sigma") == "" and LENGTH_UNITS.get(units["distance"], 1) != 1:
-        cause = f"distance is in {units['distance']}, but sigma names no unit"
-        raise InputError.at(rows.path, cause, "Name its unit too.", f"line {rows.header.line}")
+    _check_units(rows, ("distance",))
+    length, sigma, fix = rows["distance"], rows["sigma"], _IN_METRES.format("distance")
     rows.refuse(length <= 0, "the distance is not positive")
-    rows.refuse(sigma <= 0, "sigma is not positive", "Give the measurement's standard deviation, or none.")
-    if not units["distance"]:
-        rows.refuse(length > _LONGEST_METRES, "the distance looks like millimetres", _IN_METRES)
+    rows.refuse(sigma <= 0, "sigma is not positive", _GIVE_SIGMA)
+    if not rows.header.units["distance"]:
+        rows.refuse(length > MAX_DISTANCE_M, "the distance looks like millimetres", fix)
     # An unquoted decimal comma splits 6,17 into a distance of 6 and a sigma of 17.
-    rows.refuse((sigma >= 1) | (sigma >= length), "sigma is too large for a measured length", _IN_METRES)
+    rows.refuse((sigma >= MAX_SIGMA_M) | (sigma >= length), "sigma is too large for a measured length", fix)
 
 
-def _point(name: str, path: AnyPath, line: int) -> MarkerCorner | str:
+def _parse_endpoint(name: str, path: AnyPath, line: int) -> MarkerCorner | str:
     if not re.match(r"marker\s*:", name, re.IGNORECASE):
         return name
-    if found := re.fullmatch(r"marker\s*:\s*([0-9]{1,9})\s*:\s*([0-3])", name, re.IGNORECASE):
-        return MarkerCorner(int(found[1]), int(found[2]))
+    if match := re.fullmatch(r"marker\s*:\s*([0-9]{1,9})\s*:\s*([0-3])", name, re.IGNORECASE):
+        return MarkerCorner(int(match[1]), int(match[2]))
     fix = "Write marker:ID:CORNER, with a corner from 0 to 3."
     raise InputError.at(path, f"{short_repr(name)} is not a marker's corner", fix, f"line {line}")
 
 
-_TEMPLATE_COLUMNS = (
-    Column("from", "text"),
-    Column("to", "text"),
-    Column("shape", "text"),
-    Column("between", "integer"),
-    Column("angle", units={"deg": 1.0, "degrees": 1.0, "°": 1.0, "rad": 180 / math.pi}, optional=True),
-)
-_CROSSING_COLUMNS = (Column("marker", "text", aliases=("name",)), Column("time", "stamp", aliases=("stamp",)))
-_TURNS = {"straight": 0, "left": 1, "right": -1}
-_QUARTER = 90.0  # degrees: BPOD's arc
-_MOST_BETWEEN = 1000
-
-
 @dataclass(frozen=True)
 class Template:
-    """`between` markers, evenly spaced on a path that turns left by `turn` radians from `start` to `end`."""
+    """`between` evenly spaced markers on an arc from `start` to `end`, which bends left by `turn` radians."""
 
     start: str
     end: str
@@ -117,21 +125,29 @@ class Template:
 
 @dataclass(frozen=True)
 class Crossing:
+    """The stamp, in ns, at which a walk passed over a floor marker."""
+
     marker: str
     stamp: int
     line: int
 
+    def __str__(self) -> str:
+        return f"{short_repr(self.marker)} at {format_seconds(self.stamp).rstrip('0').rstrip('.')} s"
+
 
 def read_templates(path: AnyPath) -> list[Template]:
+    """Read a table of from, to, shape, between and an optional angle in degrees."""
     templates: list[Template] = []
     for rows in read_table(path, _TEMPLATE_COLUMNS):
-        signs = np.array([_TURNS.get(shape.lower(), math.nan) for shape in rows["shape"]])
-        angles, counts = np.nan_to_num(rows["angle"], nan=_QUARTER), rows["between"]
+        signs = np.array([_SHAPE_SIGNS.get(shape.lower(), math.nan) for shape in rows["shape"]])
+        angles, counts = np.nan_to_num(rows["angle"], nan=DEFAULT_ARC_DEG), rows["between"]
         rows.refuse(np.isnan(signs), "the shape is unknown", "Write straight, left or right.")
         rows.refuse(rows["from"] == rows["to"], "both ends are the same marker")
-        rows.refuse((counts < 0) | (counts > _MOST_BETWEEN), f"between is not from 0 to {_MOST_BETWEEN}")
+        out_of_range = (counts < 0) | (counts > MAX_MARKERS_BETWEEN)
+        rows.refuse(out_of_range, f"between is not from 0 to {MAX_MARKERS_BETWEEN}")
         fix = "Give degrees, or nothing for a quarter circle; the shape says which way it turns."
-        rows.refuse((signs != 0) & ((angles < 5) | (angles > 355)), "the angle is not from 5 to 355", fix)
+        out_of_range = (signs != 0) & ((angles < MIN_ARC_DEG) | (angles > MAX_ARC_DEG))
+        rows.refuse(out_of_range, f"the angle is not from {MIN_ARC_DEG} to {MAX_ARC_DEG}", fix)
         rows.refuse((signs == 0) & (np.abs(rows["angle"]) > 0), "a straight template has an angle")
         columns = rows["from"], rows["to"], signs * np.radians(angles), counts, rows.lines
         templates += map(Template, *(column.tolist() for column in columns))
@@ -139,40 +155,24 @@ def read_templates(path: AnyPath) -> list[Template]:
 
 
 def read_crossings(path: AnyPath) -> list[Crossing]:
-    """In the order of the file, which must be that of time."""
+    """Read a table of marker and time, whose rows must be in time order."""
     crossings: list[Crossing] = []
     for rows in read_table(path, _CROSSING_COLUMNS):
         crossings += map(Crossing, rows["marker"].tolist(), rows["time"].tolist(), rows.lines.tolist())
     for before, after in pairwise(crossings):
         if after.stamp <= before.stamp:
-            first, second = (format_seconds(each.stamp).rstrip("0").rstrip(".") for each in (before, after))
-            cause = f"{short_repr(after.marker)} at {second} s is not later than {short_repr(before.marker)} at {first} s"
+            cause = f"{after} is not later than {before}"
             fix = "Correct the time, and list the crossings of one walk in order."
             raise InputError.at(path, cause, fix, f"line {after.line}")
     return crossings
 
 
-PENN_SIGMA = 0.025  # m: the paper's figure for its tape measure (section VII)
-
-_COLUMNS_SURVEYS = (
-    Column("marker", "integer", aliases=("id", "tag", "marker id", "tag id")),
-    Column("corner", optional=True),
-    *(Column(axis, units=LENGTH_UNITS) for axis in "xyz"),
-    Column("sigma", aliases=("std", "sd", "stddev"), units=LENGTH_UNITS, optional=True),
-)
-_FARTHEST = 1e8  # m: room for any map grid
-_IN_METRES_SURVEYS = "Give metres with a decimal point, or name the unit in the header, such as sigma [mm]."
-_FORMS = (
-    "Start a CSV with the line marker,x,y,z. PennCOSYVIO's rows are an id, the size and the centre in mm, "
-    "a unit axis and an angle."
-)
-
-
 @dataclass(frozen=True, eq=False)
 class SurveyedPoint:
-    """A marker's centre, or its `corner` 0 to 3 in OpenCV's order. `sigma` is that of each coordinate.
+    """The measured position (3,) of a marker's centre, or of its `corner` 0 to 3 in OpenCV's order.
 
-    PennCOSYVIO's file also gives the marker's `size`, and the rotation `world_from_marker`.
+    Lengths are in metres in the survey's frame, and `sigma` is that of each coordinate.
+    PennCOSYVIO's file also gives the marker's `size`, and the rotation `world_from_marker` (3, 3).
     """
 
     marker: int
@@ -185,15 +185,17 @@ class SurveyedPoint:
 
     @property
     def name(self) -> str:
+        """What messages call this point."""
         return f"marker {self.marker}" + ("" if self.corner is None else f", corner {self.corner}")
 
 
 def read_survey(path: AnyPath) -> list[SurveyedPoint]:
-    rows = None if has_header(path, _COLUMNS_SURVEYS) else number_rows(read_text(path), path, titled=True)
+    """Read a table of marker, x, y, z with optional corner and sigma, or PennCOSYVIO's tag file."""
+    rows = None if has_header(path, _SURVEY_COLUMNS) else number_rows(read_text(path), path, titled=True)
     if rows and any(len(row.value) == 9 for row in rows):
         points = [_penn_tag(row) for row in rows]
     else:
-        points = [point for part in read_table(path, _COLUMNS_SURVEYS) for point in _table_points(part)]
+        points = [point for part in read_table(path, _SURVEY_COLUMNS) for point in _surveyed_points(part)]
     first: dict[str, int] = {}
     for point in points:
         if first.setdefault(point.name, point.line) != point.line:
@@ -203,8 +205,8 @@ def read_survey(path: AnyPath) -> list[SurveyedPoint]:
     return points
 
 
-def _table_points(rows: Rows) -> list[SurveyedPoint]:
-    _check_units(rows)
+def _surveyed_points(rows: Rows) -> list[SurveyedPoint]:
+    _check_units(rows, ("x", "y", "z"))
     positions, corners, sigmas = (
         np.column_stack([rows[axis] for axis in "xyz"]),
         rows["corner"],
@@ -212,49 +214,39 @@ def _table_points(rows: Rows) -> list[SurveyedPoint]:
     )
     fix = "Give 0 to 3, clockwise from the top left, or nothing for the centre."
     rows.refuse(~np.isnan(corners) & ~np.isin(corners, range(4)), "there is no such corner", fix)
-    rows.refuse((np.abs(positions) > _FARTHEST).any(1), "a coordinate is too large")
-    rows.refuse(sigmas <= 0, "sigma is not positive", "Give the measurement's standard deviation, or none.")
-    rows.refuse(sigmas >= 1, "sigma is too large for a measured position", _IN_METRES_SURVEYS)
-    columns = rows["marker"].tolist(), corners.tolist(), positions, sigmas.tolist(), rows.lines.tolist()
-    return [
-        SurveyedPoint(
-            marker,
-            None if math.isnan(corner) else int(corner),
-            xyz,
-            None if math.isnan(sigma) else sigma,
-            line,
-        )
-        for marker, corner, xyz, sigma, line in zip(*columns, strict=True)
-    ]
+    rows.refuse((np.abs(positions) > MAX_COORDINATE_M).any(1), "a coordinate is too large")
+    rows.refuse(sigmas <= 0, "sigma is not positive", _GIVE_SIGMA)
+    rows.refuse(
+        sigmas >= MAX_SIGMA_M, "sigma is too large for a measured position", _IN_METRES.format("sigma")
+    )
+    corner_ids = [None if math.isnan(corner) else int(corner) for corner in corners.tolist()]
+    known_sigmas = [None if math.isnan(sigma) else sigma for sigma in sigmas.tolist()]
+    return list(
+        map(SurveyedPoint, rows["marker"].tolist(), corner_ids, positions, known_sigmas, rows.lines.tolist())
+    )
 
 
-def _check_units(rows: Rows) -> None:
-    units = {name: unit for name, unit in rows.header.units.items() if name in ("x", "y", "z", "sigma")}
-    named = [name for name, unit in units.items() if LENGTH_UNITS.get(unit, 1) != 1 and name != "sigma"]
+def _check_units(rows: Rows, lengths: tuple[str, ...]) -> None:
+    """If one of `lengths` is not in metres, the others and sigma must name their units too."""
+    units = {name: unit for name, unit in rows.header.units.items() if name in (*lengths, "sigma")}
+    scaled = [name for name, unit in units.items() if name in lengths and LENGTH_UNITS.get(unit, 1) != 1]
     bare = [name for name, unit in units.items() if not unit]
-    if named and bare:
-        cause = f"{named[0]} is in {units[named[0]]}, but {bare[0]} names no unit"
-        raise InputError.at(rows.path, cause, "Name its unit too.", f"line {rows.header.line}")
+    if scaled and bare:
+        cause = f"{scaled[0]} is in {units[scaled[0]]}, but {bare[0]} names no unit"
+        raise rows.header.error(cause, "Name its unit too.")
 
 
-def axis_and_angle(row: Field, numbers: list[float], fix: str) -> Floats:
-    """The rotation that PennCOSYVIO writes as four numbers."""
-    *axis, angle = numbers
-    if abs(math.hypot(*axis) - 1) > 0.01 or abs(angle) > 2 * math.pi + 0.01:
-        raise row.error("the rotation is not a unit axis with an angle in radians", fix)
-    return poses.rotation_from_vector(np.multiply(axis, angle / math.hypot(*axis)))
-
-
-def _penn_tag(row: Field) -> SurveyedPoint:
+def _penn_tag(row: Entry) -> SurveyedPoint:
+    """Read a row of an id, the size and the centre in mm, a unit axis and an angle."""
     if len(row.value) != 9:
-        raise row.error(f"the row has {len(row.value)} values, not 9", _FORMS)
+        raise row.error(f"the row has {len(row.value)} values, not 9", _SURVEY_FORMATS)
     try:
         marker, size, *rest = row.numbers()
     except InputError:
-        raise row.error("the row holds something that is not a number", _FORMS) from None
+        raise row.error("the row holds something that is not a number", _SURVEY_FORMATS) from None
     if not (marker.is_integer() and 0 <= marker < 2**31 and size > 0):
-        raise row.error("the row does not start with an id and a size", _FORMS)
-    rotation, line = axis_and_angle(row, rest[3:], _FORMS), int(row.place.split()[-1])
+        raise row.error("the row does not start with an id and a size", _SURVEY_FORMATS)
+    rotation, line = rotation_from_axis_angle(row, rest[3:], _SURVEY_FORMATS), int(row.location.split()[-1])
     return SurveyedPoint(
-        int(marker), None, np.array(rest[:3]) / 1000, PENN_SIGMA, line, size / 1000, rotation
+        int(marker), None, np.array(rest[:3]) / 1000, PENN_SIGMA_M, line, size / 1000, rotation
     )

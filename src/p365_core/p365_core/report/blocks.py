@@ -1,6 +1,6 @@
-"""The parts of a page that need no script. A plain string is always text; only `Html` is markup.
+"""A self-contained HTML page, and those of its parts that need no script.
 
-MERGED: One self-contained HTML file.
+A plain string is always escaped as text. Only `Html` is markup.
 """
 
 import math
@@ -10,11 +10,28 @@ from html import escape
 from importlib.util import find_spec
 from pathlib import Path
 
-_LONG_TABLE = 60  # rows
+MAX_UNSCROLLED_ROWS = 60
+
+_ASSETS = Path(__file__).parent
+
+# With this policy the browser refuses every request, whatever a script or a name may ask for.
+_SECURITY_POLICY = (
+    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:; "
+    "base-uri 'none'; form-action 'none'"
+)
+_HEAD = f"""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{_SECURITY_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,">
+"""
+_NO_SCRIPT = "The charts need JavaScript. The figures, warnings and tables do not."
 
 
 @dataclass(frozen=True)
 class Html:
+    """Markup that is safe to put in a page as it is."""
+
     markup: str
 
 
@@ -22,7 +39,7 @@ Content = Html | str | None
 
 
 def tag(name: str, *children: Content, **attributes: object) -> Html:
-    """An element. Write `class_` for class and `aria_label` for aria-label; None is left out."""
+    """Build an element. Write `class_` for class and `aria_label` for aria-label; None is left out."""
     listed = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{escape(str(value))}"'
         for key, value in attributes.items()
@@ -33,7 +50,7 @@ def tag(name: str, *children: Content, **attributes: object) -> Html:
 
 
 def number(value: float | None, unit: str = "", digits: int = 3) -> str:
-    """At least `digits` significant digits and no exponent; a dash for what is unknown."""
+    """Format a value with at least `digits` significant digits and no exponent. Unknown is a dash."""
     if value is None or not math.isfinite(value):
         return "\N{EN DASH}"
     decimals = min(max(digits - 1 - math.floor(math.log10(abs(value))), 0), 6) if value else 0
@@ -41,27 +58,32 @@ def number(value: float | None, unit: str = "", digits: int = 3) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """Format a count with its noun, which takes an s in the plural."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def section(title: str, *children: Content) -> Html:
+    """Build a section under a heading."""
     return tag("section", tag("h2", title), *children)
 
 
 def note(text: str) -> Html:
+    """Build a paragraph of explanatory text."""
     return tag("p", text, class_="note")
 
 
 def columns(*children: Content) -> Html:
-    """Two abreast, where the window is wide enough."""
+    """Lay blocks out in two columns, where the window is wide enough."""
     return tag("div", *children, class_="columns")
 
 
 def figure(title: str, body: Html, caption: str = "") -> Html:
+    """Give a chart a title and an optional caption."""
     return tag("figure", tag("h3", title), body, tag("figcaption", caption) if caption else None)
 
 
 def warnings(messages: Sequence[str]) -> Html:
+    """List the warnings of a result, or say that there are none."""
     if not messages:
         return tag("div", "No warnings.", class_="notice clear")
     items = tag("ul", *(tag("li", message) for message in messages))
@@ -69,7 +91,7 @@ def warnings(messages: Sequence[str]) -> Html:
 
 
 def headlines(figures: Iterable[tuple[str, str, str]]) -> Html:
-    """A row of (name, value, remark)."""
+    """Build a row of headline figures, each (name, value, remark)."""
     tiles = (
         tag("div", tag("dt", name), tag("dd", value, class_="value"), tag("dd", remark))
         for name, value, remark in figures
@@ -78,40 +100,24 @@ def headlines(figures: Iterable[tuple[str, str, str]]) -> Html:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Content]], text_columns: Sequence[int] = ()) -> Html:
-    """Columns are aligned as numbers, apart from `text_columns`. A long table scrolls under its header."""
+    """Build a table, aligned as numbers except in `text_columns`. A long one scrolls under its header."""
 
     def row(kind: str, cells: Sequence[Content]) -> Html:
         classes = ("text" if index in text_columns else None for index in range(len(cells)))
         return tag("tr", *(tag(kind, cell, class_=name) for cell, name in zip(cells, classes, strict=True)))
 
     lines = [row("td", cells) for cells in rows]
-    kind = "table long" if len(lines) > _LONG_TABLE else "table"
+    kind = "table long" if len(lines) > MAX_UNSCROLLED_ROWS else "table"
     return tag("div", tag("table", tag("thead", row("th", header)), tag("tbody", *lines)), class_=kind)
 
 
 def flagged(text: str) -> Html:
-    """Text that should catch the eye in a table."""
+    """Highlight text in a table."""
     return tag("span", text, class_="flagged")
 
 
-_ASSETS = Path(__file__).parent
-
-# The browser itself then refuses every request, whatever a script or a name may ask for.
-_POLICY = (
-    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:; "
-    "base-uri 'none'; form-action 'none'"
-)
-_HEAD = f"""<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,">
-"""
-_NO_SCRIPT = "The charts need JavaScript. The figures, warnings and tables do not."
-
-
 def write_page(path: Path, title: str, subtitle: str, blocks: Iterable[Content]) -> None:
-    """The scripts come last, so that the text shows at once."""
+    """Write a page that works offline. Its scripts come last, so that the text shows at once."""
     header = tag("header", tag("h1", title), tag("p", subtitle))
     main = tag("main", header, tag("noscript", _NO_SCRIPT), *blocks)
     style = (_ASSETS / "page.css").read_text(encoding="utf-8")
@@ -124,7 +130,7 @@ def write_page(path: Path, title: str, subtitle: str, blocks: Iterable[Content])
 
 
 def _plotly_script() -> Path:
-    """Found without importing plotly, which would take longer than writing the page."""
+    """Find plotly.js without importing plotly, which would take longer than writing the page."""
     spec = find_spec("plotly")
     if spec is None or spec.origin is None:
         raise ModuleNotFoundError("Reports need plotly: pip install plotly", name="plotly")

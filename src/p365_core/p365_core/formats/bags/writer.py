@@ -1,4 +1,4 @@
-"""A trajectory as a ROS 2 bag."""
+"""Writing ROS 2 bags, and a trajectory as one."""
 
 import shutil
 import sqlite3
@@ -44,8 +44,11 @@ _DEFINITIONS = {
 
 
 def write_pose_bag(folder: Path, trajectory: Trajectory, static: Sequence[tuple[str, str, Floats]]) -> None:
-    """Create the bag `folder`: poses, /tf, and each (parent, child, parent_from_child) on /tf_static."""
-    stamps, types = trajectory.stamps.tolist(), _types()
+    """Create the bag `folder`, with `world_from_rig` on the pose topic and on /tf.
+
+    Each `static` link, (parent, child, `parent_from_child`), goes on /tf_static.
+    """
+    stamps, types = trajectory.stamps.tolist(), _pose_types()
     if stamps and not -(2**31) <= stamps[0] // SECOND <= stamps[-1] // SECOND < 2**31:
         raise InputError.at(folder, "a ROS 2 stamp cannot hold times past 2038", "Check the stamps' unit.")
     covariances = trajectory.covariances
@@ -53,31 +56,39 @@ def write_pose_bag(folder: Path, trajectory: Trajectory, static: Sequence[tuple[
         pose, tf = add_topic(writer, POSE_TOPIC, _POSE, types), add_topic(writer, "/tf", _TF, types)
         if static:
             start = stamps[0] if stamps else 0
-            links = [(parent, child, _rows(parent_from_child)) for parent, child, parent_from_child in static]
+            links = [
+                (parent, child, _pose_values(parent_from_child))
+                for parent, child, parent_from_child in static
+            ]
             latched = add_topic(writer, "/tf_static", _TF, types, latched=True)
-            writer.write(latched, start, _tf_message(start, links))
-        for index, (stamp, row) in enumerate(zip(stamps, _rows(trajectory.world_from_body), strict=True)):
+            writer.write(latched, start, _pack_tf(start, links))
+        for index, (stamp, values) in enumerate(
+            zip(stamps, _pose_values(trajectory.world_from_body), strict=True)
+        ):
             covariance = np.zeros(36) if covariances is None else covariances[index]
-            writer.write(pose, stamp, _pose_message(stamp, row, covariance))
-            writer.write(tf, stamp, _tf_message(stamp, [(WORLD_FRAME, RIG_FRAME, row)]))
+            writer.write(pose, stamp, _pack_pose(stamp, values, covariance))
+            writer.write(tf, stamp, _pack_tf(stamp, [(WORLD_FRAME, RIG_FRAME, values)]))
 
 
 @contextmanager
 def new_bag(folder: Path) -> Iterator[Writer]:
-    """Version 8 in SQLite: Humble cannot parse version 9's QoS, and has no MCAP unless it is added."""
+    """Create a version 8 bag in SQLite: Humble cannot parse version 9's QoS, and has no MCAP by default."""
     try:
-        with _plain_path(folder) as path, Writer(path, version=8) as writer:
+        with _uri_safe_path(folder) as path, Writer(path, version=8) as writer:
             yield writer
     except sqlite3.OperationalError as error:  # such as a full disk
         raise OSError(str(error)) from error
 
 
-def add_topic(writer: Writer, topic: str, kind: str, types: Typestore, latched: bool = False) -> Any:
+def add_topic(writer: Writer, topic: str, message_type: str, types: Typestore, latched: bool = False) -> Any:
+    """Declare a reliable topic, and return the connection that `writer.write` takes."""
     durability = QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE
-    return writer.add_connection(topic, kind, typestore=types, offered_qos_profiles=[_qos(durability)])
+    return writer.add_connection(
+        topic, message_type, typestore=types, offered_qos_profiles=[_qos(durability)]
+    )
 
 
-def _types() -> Typestore:
+def _pose_types() -> Typestore:
     store = get_typestore(Stores.EMPTY)
     definitions: dict[str, Any] = {}
     for name, text in _DEFINITIONS.items():
@@ -86,36 +97,35 @@ def _types() -> Typestore:
     return store
 
 
-def _pose_message(stamp: int, row: list[float], covariance: Floats) -> bytes:
-    """Packed here, since rosbags' general serialiser takes several times as long."""
-    header = _padded(_header(stamp, WORLD_FRAME), 8)
-    return _LITTLE_ENDIAN_CDR + header + struct.pack("<7d", *row) + covariance.astype("<f8").tobytes()
+def _pack_pose(stamp: int, values: list[float], covariance: Floats) -> bytes:
+    """Pack the CDR directly, since rosbags' general serialiser takes several times as long."""
+    header = _align(_pack_header(stamp, WORLD_FRAME), 8)
+    return _LITTLE_ENDIAN_CDR + header + struct.pack("<7d", *values) + covariance.astype("<f8").tobytes()
 
 
-def _tf_message(stamp: int, links: Sequence[tuple[str, str, list[float]]]) -> bytes:
+def _pack_tf(stamp: int, links: Sequence[tuple[str, str, list[float]]]) -> bytes:
     body = struct.pack("<I", len(links))
-    for parent, child, row in links:
-        body = _padded(_padded(body + _header(stamp, parent), 4) + _string(child), 8) + struct.pack(
-            "<7d", *row
-        )
+    for parent, child, values in links:
+        body = _align(body + _pack_header(stamp, parent), 4)
+        body = _align(body + _pack_string(child), 8) + struct.pack("<7d", *values)
     return _LITTLE_ENDIAN_CDR + body
 
 
-def _header(stamp: int, frame: str) -> bytes:
-    return struct.pack("<iI", *divmod(stamp, SECOND)) + _string(frame)
+def _pack_header(stamp: int, frame: str) -> bytes:
+    return struct.pack("<iI", *divmod(stamp, SECOND)) + _pack_string(frame)
 
 
-def _string(text: str) -> bytes:
+def _pack_string(text: str) -> bytes:
     encoded = text.encode() + b"\0"
     return struct.pack("<I", len(encoded)) + encoded
 
 
-def _padded(body: bytes, size: int) -> bytes:
-    """CDR starts each number at a multiple of its size."""
+def _align(body: bytes, size: int) -> bytes:
+    """Pad to a multiple of `size`, as CDR requires before a number of that size."""
     return body + bytes(-len(body) % size)
 
 
-def _rows(a_from_b: Floats) -> Any:
+def _pose_values(a_from_b: Floats) -> Any:
     return np.concatenate([a_from_b[..., :3, 3], poses.quaternion_from_rotation(a_from_b)], -1).tolist()
 
 
@@ -126,7 +136,7 @@ def _qos(durability: QosDurability) -> Qos:
 
 
 @contextmanager
-def _plain_path(folder: Path) -> Iterator[Path]:
+def _uri_safe_path(folder: Path) -> Iterator[Path]:
     """rosbags puts the path in a URI unquoted, where one of ?#% would send the database elsewhere."""
     if not set(str(folder)) & set("?#%"):
         yield folder

@@ -1,47 +1,58 @@
-"""Kalibr's camera chains, with the variants of OpenVINS, TagSLAM and EuRoC's sensor.yaml.
+"""Kalibr's camera chains, with the variants of OpenVINS, TagSLAM and EuRoC, and writing them and camera_info.
 
-MERGED: Calibrations as Kalibr and ROS take them. The lenses must be ones that those have.
+Kalibr's `T_a_b` is `a_from_b`. The readers in `slam` share its conventions for clock shifts and noise.
 """
 
-import logging
 import re
 from collections.abc import Sequence
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from p365_core.formats.calibration.conventions import (
-    RADTAN_NAMES,
-    camera_shift_as_offset,
-    distorted_lens,
-    first_terms,
-    read_line_delay,
-    read_noise,
-)
-from p365_core.formats.documents.fields import Field
-from p365_core.formats.documents.io import read_document
+from p365_core.formats.calibration.opencv import RADTAN_NAMES, distorted_lens, first_terms
+from p365_core.formats.documents.io import Entry, read_document
 from p365_core.formats.text.files import natural_key, short_repr
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.sensors.imu import Imu
+from p365_core.runtime.warnings import warn
+from p365_core.sensors.imu import Imu, ImuNoise
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import UNPLACED, Camera, Rig
 
-_log = logging.getLogger(__name__)
+MAX_READOUT_S = 0.25  # real sensors take 5 to 70 ms, so anything longer is in another unit
+# A chain may give each link both directly and through the IMU. Beyond these, the two contradict each other.
+MAX_LINK_ERROR_MM, MAX_LINK_ERROR_DEG = 1.0, 0.1
 
 # The lens model, and how many of its own parameters Kalibr lists before fu fv pu pv.
-_MODELS = {"pinhole": ("pinhole", 0), "omni": ("unified", 1), "ds": ("double_sphere", 2), "eucm": ("eucm", 2)}
-_NOISE = (
+_FROM_KALIBR = {
+    "pinhole": ("pinhole", 0),
+    "omni": ("unified", 1),
+    "ds": ("double_sphere", 2),
+    "eucm": ("eucm", 2),
+}
+NOISE_KEYS = (
     "gyroscope_noise_density",
     "accelerometer_noise_density",
     "gyroscope_random_walk",
     "accelerometer_random_walk",
 )
+# Kalibr's camera and distortion models, and how many parameters after fx fy cx cy belong to the former.
+_TO_KALIBR = {
+    "pinhole": ("pinhole", "radtan", 0),
+    "kannala_brandt": ("pinhole", "equidistant", 0),
+    "eucm": ("eucm", "none", 2),
+    "double_sphere": ("ds", "none", 2),
+    "unified": ("omni", "radtan", 1),
+}
+_TO_ROS = {"pinhole": "plumb_bob", "rational": "rational_polynomial", "kannala_brandt": "equidistant"}
+
+KALIBR_MODELS, ROS_MODELS = tuple(_TO_KALIBR), tuple(_TO_ROS)
 
 
-def camera_names(document: Field) -> list[str]:
-    """The keys that are named like a camera or hold one."""
+def camera_names(document: Entry) -> list[str]:
+    """Return the keys that are named like a camera or hold one."""
     return [
         name
         for name in document.names
@@ -49,56 +60,58 @@ def camera_names(document: Field) -> list[str]:
     ]
 
 
-def read_chain(document: Field, unplaced: bool = False) -> Rig:
+def read_chain(document: Entry, unplaced: bool = False) -> Rig:
+    """Read a camera chain. With `unplaced`, it need not say where its cameras are on the rig."""
     names = camera_names(document)
     if all(re.fullmatch(r"cam\d+", name) for name in names):
         names.sort(key=natural_key)
     cameras = [document[name] for name in names]
-    return Rig(
-        tuple(map(_camera, names, cameras, _extrinsics(cameras, unplaced))), _imu(cameras[0], document)
-    )
+    rig_from_cameras = _extrinsics(cameras, unplaced)
+    return Rig(tuple(map(_read_camera, names, cameras, rig_from_cameras)), _read_imu(cameras[0], document))
 
 
-def read_sensor(camera: Field) -> Rig:
-    """One camera that is the whole file, as in EuRoC's sensor.yaml."""
-    return Rig((_camera("cam0", camera, np.eye(4)),), _imu(camera, camera))
+def read_sensor(camera: Entry) -> Rig:
+    """Read a file that is one camera's entry, as EuRoC's sensor.yaml is."""
+    return Rig((_read_camera("cam0", camera, np.eye(4)),), _read_imu(camera, camera))
 
 
-def _imu(first: Field, document: Field) -> Imu | None:
-    # TagSLAM's body is any frame that its user chose.
+def _read_imu(first: Entry, document: Entry) -> Imu | None:
+    # T_cam_body does not count here: TagSLAM's body is any frame that its user chose.
     imu_from_first = _imu_from_camera(first, ("T_cam_imu",))
-    offset = camera_shift_as_offset(first["timeshift_cam_imu"])
+    offset = imu_offset_from_shift(first["timeshift_cam_imu"])
     if imu_from_first is None and offset is None:
         return None
     section = _imu_section(document)
     topic = section["rostopic"].value
     rig_from_imu = None if imu_from_first is None else poses.invert(imu_from_first)
-    return Imu(rig_from_imu, offset, read_noise(section, _NOISE), str(topic) if topic else None)
+    return Imu(rig_from_imu, offset, read_noise(section, NOISE_KEYS), str(topic) if topic else None)
 
 
-def _imu_section(document: Field) -> Field:
-    """`imu0` of this file, or of the one that OpenVINS keeps beside it."""
+def _imu_section(document: Entry) -> Entry:
+    """Return `imu0` of this file, or of the one that OpenVINS keeps beside it."""
     path = Path(document.path)
     beside = path.with_name("kalibr_imu_chain.yaml")
     if not document["imu0"] and path.name == "kalibr_imucam_chain.yaml" and beside.is_file():
-        document = Field(read_document(beside), beside)
+        document = Entry(read_document(beside), beside)
     return document["imu0"]
 
 
-def _camera(name: str, camera: Field, pose: Floats) -> Camera:
+def _read_camera(name: str, camera: Entry, rig_from_camera: Floats) -> Camera:
     topic = camera["rostopic"].value
-    return Camera(name, read_lens(camera), pose, str(topic) if topic else None, read_line_delay(camera))
+    return Camera(
+        name, _read_lens(camera), rig_from_camera, str(topic) if topic else None, _read_line_delay(camera)
+    )
 
 
-def read_lens(camera: Field) -> Lens:
+def _read_lens(camera: Entry) -> Lens:
     kind = camera["camera_model"]
-    if kind.word() not in _MODELS:
+    if kind.word() not in _FROM_KALIBR:
         cause = f"the camera model {short_repr(kind.value)} is not supported"
-        raise kind.error(cause, f"Calibrate again with one of {', '.join(_MODELS)}.")
-    model, count = _MODELS[kind.word()]
+        raise kind.error(cause, f"Calibrate again with one of {', '.join(_FROM_KALIBR)}.")
+    model, count = _FROM_KALIBR[kind.word()]
     values, size = camera["intrinsics"].numbers(count + 4), camera["resolution"].size()
-    distortion, terms = _distortion(camera, optional=count == 2)
-    with camera.blamed():
+    distortion, terms = _read_distortion(camera, optional=count == 2)
+    with camera.reporting_errors():
         if model == "pinhole":
             return distorted_lens(distortion, values, terms, size)
         if distortion != "none" and (distortion not in RADTAN_NAMES or (count == 2 and any(terms))):
@@ -107,19 +120,23 @@ def read_lens(camera: Field) -> Lens:
         return Lens(model, (*values[count:], *values[:count], *terms), size)
 
 
-def _distortion(camera: Field, optional: bool) -> tuple[str, list[float]]:
+def _read_distortion(camera: Entry, optional: bool) -> tuple[str, list[float]]:
     model, terms = camera["distortion_model"], camera.one_of("distortion_coeffs", "distortion_coefficients")
     name = "none" if optional and not model else model.word()
     return name, terms.numbers() if terms or name != "none" else []
 
 
-def _extrinsics(cameras: list[Field], unplaced: bool) -> list[Floats]:
-    """Each camera's pose in the first's frame: along the chain, or through the IMU where a link is absent."""
-    direct = [_imu_from_camera(camera) for camera in cameras]
-    placed = [np.eye(4)]
-    for camera, before, here in zip(cameras[1:], direct, direct[1:], strict=False):
+def _extrinsics(cameras: list[Entry], unplaced: bool) -> list[Floats]:
+    """Return each `rig_from_camera` (4, 4), along the chain or else through the IMU."""
+    imu_from_cameras = [_imu_from_camera(camera) for camera in cameras]
+    rig_from_cameras = [np.eye(4)]
+    for camera, imu_from_previous, imu_from_this in zip(
+        cameras[1:], imu_from_cameras, imu_from_cameras[1:], strict=False
+    ):
         link = camera["T_cn_cnm1"]
-        through_imu = None if before is None or here is None else poses.invert(before) @ here
+        through_imu = None
+        if imu_from_previous is not None and imu_from_this is not None:
+            through_imu = poses.invert(imu_from_previous) @ imu_from_this
         previous_from_camera = poses.invert(link.rigid()) if link else through_imu
         if previous_from_camera is None and unplaced:
             previous_from_camera = UNPLACED
@@ -127,42 +144,66 @@ def _extrinsics(cameras: list[Field], unplaced: bool) -> list[Floats]:
             fix = "Add T_cn_cnm1, or T_cam_imu for every camera, or measure it with p365 calibrate rig."
             raise camera.error("nothing says where this camera is on the rig", fix)
         if through_imu is not None:
-            _compare(link, poses.invert(previous_from_camera) @ through_imu)
-        placed.append(placed[-1] @ previous_from_camera)
-    return placed
+            _warn_if_inconsistent(link, poses.invert(previous_from_camera) @ through_imu)
+        rig_from_cameras.append(rig_from_cameras[-1] @ previous_from_camera)
+    return rig_from_cameras
 
 
-def _imu_from_camera(camera: Field, inverses: tuple[str, ...] = ("T_cam_imu", "T_cam_body")) -> Floats | None:
+def _imu_from_camera(camera: Entry, inverses: tuple[str, ...] = ("T_cam_imu", "T_cam_body")) -> Floats | None:
     for key in inverses:
         if camera[key]:
             return poses.invert(camera[key].rigid())
     return next((camera[key].rigid() for key in ("T_imu_cam", "T_BS") if camera[key]), None)
 
 
-def _compare(link: Field, difference: Floats) -> None:
+def _warn_if_inconsistent(link: Entry, difference: Floats) -> None:
     millimetres, degrees = 1000 * np.linalg.norm(difference[:3, 3]), np.degrees(poses.angle(difference))
-    if millimetres > 1 or degrees > 0.1:
-        _log.warning(
-            f"{link.path}: {link.place} contradicts the cameras' IMU transforms by {millimetres:.1f} mm and "
-            f"{degrees:.2f} degrees, so at least one is wrong. Using T_cn_cnm1; remove it to use the others."
+    if millimetres > MAX_LINK_ERROR_MM or degrees > MAX_LINK_ERROR_DEG:
+        warn(
+            "inconsistent_extrinsics",
+            f"{link.path}: {link.location} contradicts the cameras' IMU transforms by "
+            f"{millimetres:.1f} mm and {degrees:.2f} degrees, so at least one is wrong. "
+            "Using T_cn_cnm1; remove it to use the others.",
         )
 
 
-# Kalibr's camera and distortion models, and how many parameters after fx fy cx cy belong to the former.
-_KALIBR = {
-    "pinhole": ("pinhole", "radtan", 0),
-    "kannala_brandt": ("pinhole", "equidistant", 0),
-    "eucm": ("eucm", "none", 2),
-    "double_sphere": ("ds", "none", 2),
-    "unified": ("omni", "radtan", 1),
-}
-_ROS = {"pinhole": "plumb_bob", "rational": "rational_polynomial", "kannala_brandt": "equidistant"}
+def imu_offset_from_shift(shift: Entry, unit_s: float = 1.0) -> float | None:
+    """Convert a shift of the camera's stamps to the seconds that p365 adds to the IMU's stamps."""
+    return 0.0 - shift.number() * unit_s if shift else None
 
-KALIBR_MODELS, ROS_MODELS = tuple(_KALIBR), tuple(_ROS)
+
+def read_noise(section: Entry, keys: Sequence[str]) -> ImuNoise:
+    """Read the terms of `ImuNoise`, which `keys` name in its order. Of several, the largest counts."""
+    values = []
+    for key, default in zip(keys, astuple(ImuNoise()), strict=True):
+        term = section[key]
+        given = term.numbers() if isinstance(term.value, list) else [term.number()] if term else []
+        if min(given, default=0) < 0:
+            raise term.error("a noise density cannot be negative")
+        # Tools write zero for a noise that nobody gave them.
+        values.append(max(given, default=0) or default)
+    return ImuNoise(*values)
+
+
+def _read_line_delay(camera: Entry) -> float | None:
+    """Return the readout time in seconds, from Kalibr's delay between rows."""
+    delay = camera["line_delay"]
+    if not delay:
+        return None
+    size = camera["resolution"].size()
+    if size is None:
+        raise delay.error("a line delay needs the image's height", "Add the resolution.")
+    readout = delay.number() * (size[1] - 1)
+    if abs(readout) > MAX_READOUT_S:
+        raise delay.error(f"this makes a readout of {readout:g} s", "Give the line delay in seconds.")
+    return readout
 
 
 def kalibr_chain(cameras: Sequence[Camera]) -> dict[str, Any]:
-    """Raises ValueError for a fifth distortion term, which Kalibr does not have."""
+    """Return the content of a camchain.yaml, for lenses of `KALIBR_MODELS`.
+
+    Raises ValueError for a fifth distortion term, which Kalibr does not have.
+    """
     chain = {f"cam{index}": _kalibr_camera(camera) for index, camera in enumerate(cameras)}
     for entry, before, camera in zip(list(chain.values())[1:], cameras, cameras[1:], strict=False):
         if before.is_placed and camera.is_placed:
@@ -171,7 +212,7 @@ def kalibr_chain(cameras: Sequence[Camera]) -> dict[str, Any]:
 
 
 def _kalibr_camera(camera: Camera) -> dict[str, Any]:
-    model, distortion, count = _KALIBR[camera.lens.model]
+    model, distortion, count = _TO_KALIBR[camera.lens.model]
     matrix, shape = camera.lens.parameters[:4], camera.lens.parameters[4:]
     if any(shape[count + 4 :]):
         raise ValueError("Kalibr has four distortion terms")
@@ -186,7 +227,7 @@ def _kalibr_camera(camera: Camera) -> dict[str, Any]:
 
 
 def camera_info(camera: Camera) -> dict[str, Any]:
-    """Of one camera alone, so its rectified image keeps the camera matrix."""
+    """Return a monocular camera_info YAML for a lens of `ROS_MODELS`. Rectifying keeps the camera matrix."""
     fx, fy, cx, cy, *terms = camera.lens.parameters
     matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
     matrices = {
@@ -199,6 +240,6 @@ def camera_info(camera: Camera) -> dict[str, Any]:
         "image_width": camera.lens.known_size[0],
         "image_height": camera.lens.known_size[1],
         "camera_name": camera.name,
-        "distortion_model": _ROS[camera.lens.model],
+        "distortion_model": _TO_ROS[camera.lens.model],
         **{key: {"rows": len(m), "cols": m.shape[1], "data": m.ravel()} for key, m in matrices.items()},
     }

@@ -1,6 +1,5 @@
-"""MERGED: to be rewritten."""
+"""Loading a rig or an IMU from a calibration file, whose format is recognised by its content."""
 
-import logging
 import os
 import re
 from dataclasses import replace
@@ -8,72 +7,72 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.formats.calibration import kalibr, opencv, plain, slam, zed
-from p365_core.formats.calibration import slam as basalt
-from p365_core.formats.calibration.conventions import read_noise
-from p365_core.formats.documents.fields import Field, Size
-from p365_core.formats.documents.io import parse_document, read_document
+from p365_core.formats.calibration import kalibr, opencv, plain, slam
+from p365_core.formats.documents.io import (
+    Entry,
+    Size,
+    parse_document,
+    read_document,
+)
 from p365_core.formats.text.files import AnyPath, open_binary, read_text
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.imu import Imu, ImuNoise
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 
+MAX_IMU_SCALE_ERROR = 1e-3  # Tw and Ta count as the identity within this
+
 _ZED_SECTION = re.compile(r"^[ \t]*\[[ \t]*(LEFT|RIGHT)_CAM_", re.IGNORECASE | re.MULTILINE)
 _ROS_INI_KEY = re.compile(r"^[ \t]*camera[ \t]+matrix[ \t]*([#;].*)?$", re.IGNORECASE | re.MULTILINE)
-_FORMATS = (
+_CAMERA_FORMATS = (
     "Give a calibration from Kalibr, Basalt, ROS, OpenCV, ORB-SLAM, VINS, OCamCalib or a ZED, "
     "a 3x3 matrix, a p365 rig file, or the word equirect."
 )
+_IMU_FORMATS = "Give Kalibr's imu.yaml or camchain-imucam.yaml, EuRoC's imu0/sensor.yaml, or a p365 rig file."
 
 
 def load_rig(source: AnyPath, image_size: Size | None = None, unplaced: bool = False) -> Rig:
-    """The cameras of a calibration file, of Princeton365's folder, or of the word `equirect`.
+    """Load the cameras of a calibration file, of Princeton365's folder, or of the word `equirect`.
 
     `image_size` only chooses among the resolutions of a ZED's file; no lens is rescaled.
     With `unplaced`, a Kalibr chain or a rig file need not say where its cameras are.
     """
     if os.fspath(source).lower() == "equirect":
         return Rig.single(Lens("equirect"))
-    found = _read(Path(source), image_size, unplaced)
-    return Rig.single(found) if isinstance(found, Lens) else found
+    loaded = _read_calibration(Path(source), image_size, unplaced)
+    return Rig.single(loaded) if isinstance(loaded, Lens) else loaded
 
 
-def _read(path: Path, image_size: Size | None, unplaced: bool) -> Rig | Lens:
+def _read_calibration(path: Path, image_size: Size | None, unplaced: bool) -> Rig | Lens:
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises for a path that may not be read)
-        return plain.read_folder(path)
+        return plain.read_princeton_folder(path)
     with open_binary(path) as file:
         magic = file.read(6)
     if magic == b"\x93NUMPY":
         return plain.read_npy(path)
     if magic == b"MATLAB" and path.suffix.lower() == ".mat":
-        return _read_penn(path)
+        return plain.read_penn_rig(path)
     text = read_text(path)
     if _ZED_SECTION.search(text):
-        return zed.read_zed(text, path, image_size)
+        return slam.read_zed(text, path, image_size)
     if _ROS_INI_KEY.search(text):
         return plain.read_ros_ini(text, path)
     if rows := plain.number_rows(text, path, titled=True):
         is_penn = len(rows) >= 3 and len(rows[0].value) == len(rows[-1].value) == 8
-        return _read_penn(path, rows) if is_penn else plain.read_number_rows(rows, path)
-    return _read_document(Field(parse_document(text, path), path), unplaced)
+        return plain.read_penn_rig(path, rows) if is_penn else plain.lens_from_rows(rows, path)
+    return _read_document(Entry(parse_document(text, path), path), unplaced)
 
 
-def _read_penn(path: Path, rows: list[Field] | None = None) -> Rig:
-    from p365_core.formats.calibration.penncosyvio import read_penn_rig
-
-    return read_penn_rig(path, rows)
-
-
-def _read_document(document: Field, unplaced: bool) -> Rig | Lens:
+def _read_document(document: Entry, unplaced: bool) -> Rig | Lens:
     keys = set(document.names)
     if "cameras" in keys:
         from p365_core.formats.calibration.rig_schema import rig_from_dict
 
         return rig_from_dict(document.value, document.path, unplaced)
     if "value0" in keys:
-        return basalt.read_basalt(document["value0"])
+        return slam.read_basalt(document["value0"])
     if kalibr.camera_names(document):
         return kalibr.read_chain(document, unplaced)
     if {"camera_model", "intrinsics"} <= keys:
@@ -88,16 +87,16 @@ def _read_document(document: Field, unplaced: bool) -> Rig | Lens:
         return opencv.read_matrix_document(document)
     if "intrinsics" in keys and opencv.holds_matrix(merged := _with_intrinsics(document)):
         return opencv.read_matrix_document(merged)
-    raise document.error(_what_it_is(document), _FORMATS)
+    raise document.error(_describe_other_file(document), _CAMERA_FORMATS)
 
 
-def _with_intrinsics(document: Field) -> Field:
-    """The keys under `intrinsics` beside the others, where the size or the distortion may be."""
+def _with_intrinsics(document: Entry) -> Entry:
+    """Lift the keys under `intrinsics` to the top level, where the size or the distortion may be."""
     nested = {name: document["intrinsics"][name].value for name in document["intrinsics"].names}
-    return Field(document.value | nested, document.path)
+    return Entry(document.value | nested, document.path)
 
 
-def _what_it_is(document: Field) -> str:
+def _describe_other_file(document: Entry) -> str:
     keys = set(document.names)
     if keys & {"imu0", "gyroscope_noise_density"}:
         return "this file describes an IMU, and holds no camera"
@@ -108,61 +107,66 @@ def _what_it_is(document: Field) -> str:
     return "this file holds no camera calibration that p365 knows"
 
 
-_log = logging.getLogger(__name__)
-
-_NOISE_KEYS = [
-    f"{sensor}_{term}"
-    for term in ("noise_density", "random_walk")
-    for sensor in ("gyroscope", "accelerometer")
-]
-_IMU_FORMATS = "Give Kalibr's imu.yaml or camchain-imucam.yaml, EuRoC's imu0/sensor.yaml, or a p365 rig file."
-
-
 def load_imu_calibration(path: AnyPath, rig: Rig | None = None) -> Imu:
-    """With `rig`, the IMU is placed in the frame of that rig's first camera, and not of the file's."""
-    document = Field(read_document(path), path)
+    """Load an IMU's noise, mounting and clock offset from Kalibr's, EuRoC's or a rig's calibration.
+
+    With `rig`, `rig_from_imu` is relative to that rig's first camera, and not to the file's.
+    """
+    document = Entry(read_document(path), path)
     keys = set(document.names)
-    if "imu0" in keys or keys & set(_NOISE_KEYS):
+    if "imu0" in keys or keys & set(kalibr.NOISE_KEYS):
         entry = document["imu0"] if "imu0" in keys else document
         if "imu1" in keys:
-            _log.warning(f"{path} describes several IMUs, and imu0 is used.")
-        placed = _with_cameras(document, rig) if "cam0" in keys else Imu(_placed_by_body(entry, rig))
+            warn("several_imus", f"{path} describes several IMUs, and imu0 is used.")
+        imu = _imu_of_calibration(document, rig) if "cam0" in keys else Imu(_rig_from_imu_by_body(entry, rig))
         topic = entry["rostopic"].value
-        return replace(placed, noise=_noise(entry), topic=str(topic) if topic else placed.topic)
+        return replace(imu, noise=_read_imu_noise(entry), topic=str(topic) if topic else imu.topic)
     if not keys & {"cameras", "cam0", "value0", "T_BS"}:
         raise document.error("this file describes no IMU", _IMU_FORMATS)
-    return _with_cameras(document, rig)
+    return _imu_of_calibration(document, rig)
 
 
-def _with_cameras(document: Field, rig: Rig | None) -> Imu:
-    own = load_rig(document.path)
-    if own.imu is None:
+def _imu_of_calibration(document: Entry, rig: Rig | None) -> Imu:
+    file_rig = load_rig(document.path)
+    if file_rig.imu is None:
         if "imu0" in document.names:
             return Imu()
         raise document.error("this calibration has cameras, and no IMU", _IMU_FORMATS)
-    if rig is None or own.imu.rig_from_imu is None or rig.names[0] not in own.names:
-        return own.imu
-    first = own.cameras[own.names.index(rig.names[0])]
-    return replace(own.imu, rig_from_imu=poses.invert(first.rig_from_camera) @ own.imu.rig_from_imu)
+    if rig is None or file_rig.imu.rig_from_imu is None or rig.names[0] not in file_rig.names:
+        return file_rig.imu
+    first = file_rig.cameras[file_rig.names.index(rig.names[0])]
+    return replace(file_rig.imu, rig_from_imu=poses.invert(first.rig_from_camera) @ file_rig.imu.rig_from_imu)
 
 
-def _noise(entry: Field) -> ImuNoise:
-    for key in _NOISE_KEYS:
+def _read_imu_noise(entry: Entry) -> ImuNoise:
+    for key in kalibr.NOISE_KEYS:
         entry[key].required()
     for key in ("Tw", "Ta"):
-        if entry[key] and np.abs(entry[key].matrix(3, 3) - np.eye(3)).max() > 1e-3:
-            _log.warning(f"{entry.path}: {key} is not applied. Correct the samples' scale and axes first.")
+        if entry[key] and np.abs(entry[key].matrix(3, 3) - np.eye(3)).max() > MAX_IMU_SCALE_ERROR:
+            warn(
+                "imu_intrinsics_ignored",
+                f"{entry.path}: {key} is not applied. Correct the samples' scale and axes first.",
+            )
     if entry["gyroscopes"] or entry["accelerometers"]:
-        _log.warning(f"{entry.path}: the IMU's scales and axes are not applied. Correct the samples first.")
-    return read_noise(entry, _NOISE_KEYS)
+        warn(
+            "imu_intrinsics_ignored",
+            f"{entry.path}: the IMU's scales and axes are not applied. Correct the samples first.",
+        )
+    return kalibr.read_noise(entry, kalibr.NOISE_KEYS)
 
 
-def _placed_by_body(entry: Field, rig: Rig | None) -> Floats | None:
-    """EuRoC's T_BS is body_from_imu. The cameras' own files take the body for the IMU."""
+def _rig_from_imu_by_body(entry: Entry, rig: Rig | None) -> Floats | None:
+    """Place the IMU by EuRoC's T_BS, `body_from_imu`. The cameras' own files take the body for the IMU."""
     if not entry["T_BS"] or np.allclose(body_from_imu := entry["T_BS"].rigid(), np.eye(4), atol=1e-6):
         return None
     if rig is None or rig.imu is None or rig.imu.rig_from_imu is None:
-        _log.warning(f"{entry.path}: T_BS is not used, as no camera's calibration places the body frame.")
+        warn(
+            "imu_body_frame",
+            f"{entry.path}: T_BS is not used, as no camera's calibration places the body frame.",
+        )
         return None
-    _log.warning(f"{entry.path}: T_BS is taken from the body frame that the camera's calibration names.")
+    warn(
+        "imu_body_frame",
+        f"{entry.path}: T_BS is taken from the body frame that the camera's calibration names.",
+    )
     return np.asarray(rig.imu.rig_from_imu @ body_from_imu)

@@ -1,4 +1,4 @@
-"""Reading the project's own rig file. It is apart from writing, which needs no pydantic."""
+"""Reading p365's own rig file. Writing is in `rig_file`, so that it does not import pydantic."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
-from p365_core.formats.calibration.conventions import MAX_READOUT
-from p365_core.formats.documents.fields import MAX_SIDE
-from p365_core.formats.documents.io import validate
+from p365_core.formats.calibration.kalibr import MAX_READOUT_S
+from p365_core.formats.documents.io import MAX_SIDE, validate
 from p365_core.formats.documents.schema import ANY_CASE, FormatOne, Integer, Number, Pose, Strict
 from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.geometry import poses
@@ -22,10 +21,10 @@ from p365_core.sensors.rig import UNPLACED, Camera, Rig
 
 _Side = Annotated[Integer, Field(ge=1, le=MAX_SIDE)]
 _Density = Annotated[Number, Field(gt=0)]
-_MAY_BE_LEFT_OUT = re.compile(r"[kp]\d|a[1-9]|[de]")
+_OPTIONAL_PARAMETER = re.compile(r"[kp]\d|a[1-9]|[de]")
 
 
-class _Camera(Strict):
+class _CameraEntry(Strict):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     name: Annotated[str, Field(min_length=1)]
@@ -37,7 +36,7 @@ class _Camera(Strict):
     readout: Number | None = None
 
     @model_validator(mode="after")
-    def _is_a_lens(self) -> _Camera:
+    def _check_lens(self) -> _CameraEntry:
         if self.model not in MODELS:
             raise ValueError(
                 f"the lens model {short_repr(self.model)} is unknown", f"Use one of {', '.join(MODELS)}."
@@ -48,59 +47,60 @@ class _Camera(Strict):
             if name not in names:
                 raise ValueError(f"the {self.model} model has no parameter {short_repr(name)}", fix)
         for name in names:
-            if name not in self.parameters and not _MAY_BE_LEFT_OUT.fullmatch(name):
+            if name not in self.parameters and not _OPTIONAL_PARAMETER.fullmatch(name):
                 raise ValueError(f"the {self.model} model needs the parameter {name}", fix)
-        if abs(self.readout or 0) > MAX_READOUT:
+        if abs(self.readout or 0) > MAX_READOUT_S:
             raise ValueError(f"a readout of {self.readout:g} s is too long", "Give it in seconds.")
-        self.camera(UNPLACED)
+        self.camera(UNPLACED)  # raises ValueError for parameters that are no lens
         return self
 
-    def camera(self, default: Floats) -> Camera:
+    def camera(self, default_pose: Floats) -> Camera:
         values = tuple(self.parameters.get(name, 0.0) for name in MODELS[self.model][1])
-        pose = _matrix(self.rig_from_camera) if self.rig_from_camera else default
+        pose = _pose_matrix(self.rig_from_camera) if self.rig_from_camera else default_pose
         return Camera(self.name, Lens(self.model, values, self.size), pose, self.topic, self.readout)
 
 
-class _Noise(Strict):
+class _NoiseEntry(Strict):
     gyro_density: _Density = ImuNoise.gyro_density
     accel_density: _Density = ImuNoise.accel_density
     gyro_walk: _Density = ImuNoise.gyro_walk
     accel_walk: _Density = ImuNoise.accel_walk
 
 
-class _Imu(Strict):
+class _ImuEntry(Strict):
     rig_from_imu: Pose | None = None
     offset: Number | None = None
-    noise: _Noise | None = None
+    noise: _NoiseEntry | None = None
     topic: str | None = None
 
     def imu(self) -> Imu:
         noise = ImuNoise(**self.noise.model_dump()) if self.noise else ImuNoise()
-        return Imu(_matrix(self.rig_from_imu) if self.rig_from_imu else None, self.offset, noise, self.topic)
+        return Imu(
+            _pose_matrix(self.rig_from_imu) if self.rig_from_imu else None, self.offset, noise, self.topic
+        )
 
 
-def _matrix(pose: Pose) -> Floats:
+def _pose_matrix(pose: Pose) -> Floats:
     return poses.compose(poses.rotation_from_quaternion(pose.orientation), pose.position)
 
 
 class _RigFile(Strict):
     format: FormatOne = 1
-    cameras: Annotated[list[_Camera], Field(min_length=1)]
-    imu: _Imu | None = None
+    cameras: Annotated[list[_CameraEntry], Field(min_length=1)]
+    imu: _ImuEntry | None = None
 
     @model_validator(mode="after")
-    def _is_a_rig(self) -> _RigFile:
+    def _check_names(self) -> _RigFile:
         if len({camera.name for camera in self.cameras}) < len(self.cameras):
             raise ValueError("two cameras have the same name", "Rename one.")
         return self
 
 
 def rig_from_dict(data: Any, path: AnyPath, unplaced: bool = False) -> Rig:
+    """Validate a rig file's content. With `unplaced`, cameras need no `rig_from_camera`."""
     content = validate(_RigFile, data, path)
-    cameras = (
-        content.cameras[0].camera(np.eye(4)),
-        *(entry.camera(UNPLACED) for entry in content.cameras[1:]),
-    )
+    first, *others = content.cameras
+    cameras = (first.camera(np.eye(4)), *(entry.camera(UNPLACED) for entry in others))
     for camera in cameras:
         if not (camera.is_placed or unplaced):
             cause = f"camera {short_repr(camera.name)} has no rig_from_camera"

@@ -1,4 +1,4 @@
-"""Opening text as editors, Windows and spreadsheets save it."""
+"""Opening input files, and decoding text as editors, Windows and spreadsheets save it."""
 
 import io
 import os
@@ -6,7 +6,6 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import TextIO
 
@@ -14,17 +13,24 @@ from p365_core.runtime.errors import InputError
 
 AnyPath = str | os.PathLike[str]
 
-MAX_BYTES = 16 << 20  # of a document
-MAX_WHOLE = 4 << 30  # bytes of anything else that is held in memory
-MAX_LINE = 1 << 16
-UNDECODED = "\ufffd"
+MAX_BYTES = 16 << 20  # of a YAML, JSON or XML document
+MAX_WHOLE = 4 << 30  # bytes of any other file that is held in memory
+MAX_LINE = 1 << 16  # characters
+UNDECODED = "\ufffd"  # stands for bytes that are not valid in the file's encoding
 SAVE_AS_UTF8 = "Save the file as UTF-8."
-FENCE = re.compile(r"^```\w* *$", re.MULTILINE)  # around text that was copied from Markdown
+CODE_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)  # around text that was copied from Markdown
 
-# UTF-32 comes first, because its mark begins with UTF-16's.
-_MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
+_BLOCK_CHARACTERS = 1 << 15
+# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    b"\xff\xfe\0\0": "utf-32",
+    b"\0\0\xfe\xff": "utf-32",
+    b"\xff\xfe": "utf-16",
+    b"\xfe\xff": "utf-16",
+}
 _CONTROL = re.compile("[\0-\x08\x0e-\x19\x1b-\x1f]")
-_CELL_START, _FORMULA = r"(^|[;\t\r\n])", r"""(?=[\s"']*[-=+@])"""
+_CELL_START = r"(^|[;\t\r\n])"
+_FORMULA_START = r"""(?=[\s"']*[-=+@])"""
 _TYPOGRAPHY = str.maketrans(
     {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None}
 )
@@ -32,7 +38,7 @@ _TYPOGRAPHY = str.maketrans(
 
 @contextmanager
 def open_binary(path: AnyPath) -> Iterator[io.BufferedReader]:
-    """The file's bytes. Any failure to read them becomes an InputError."""
+    """Open a file for reading. Any OSError inside the block becomes an InputError."""
     try:
         if Path(path).is_dir():
             raise InputError.at(path, "this is a folder", "Name the file itself.")
@@ -43,6 +49,7 @@ def open_binary(path: AnyPath) -> Iterator[io.BufferedReader]:
 
 
 def unreadable(path: AnyPath, error: OSError) -> InputError:
+    """Return the user's error for a file that the operating system would not read."""
     if isinstance(error, FileNotFoundError):
         return InputError.at(path, "there is no such file", "Check the path.")
     cause = f"cannot be read ({error.strerror or error})"
@@ -51,107 +58,115 @@ def unreadable(path: AnyPath, error: OSError) -> InputError:
 
 @contextmanager
 def open_text(path: AnyPath) -> Iterator[TextIO]:
-    """The file as a stream whose lines end in a line feed.
+    """Open a UTF-8, UTF-16 or UTF-32 file as a stream whose lines end in a line feed.
 
-    Bytes of a legacy code page become `UNDECODED`: harmless in a comment, and to be refused in a value.
+    Bytes of a legacy code page become `UNDECODED`, which is harmless in a comment and refused in a value.
     """
     with open_binary(path) as file:
         start = file.peek(4096)[:4096]
-        encoding = _encoding(start)
+        encoding = _detect_encoding(start)
         _check_is_text(start.decode(encoding, "replace"), path)
         with io.TextIOWrapper(file, encoding, errors="replace") as text:
             yield text
 
 
 def read_text(path: AnyPath) -> str:
-    """The whole of a small file, through `plain`."""
+    """Read a whole document of up to `MAX_BYTES`, normalised and without Markdown code fences."""
     with open_text(path) as file:
         text = file.read(MAX_BYTES + 1)
     _check_size(len(text), MAX_BYTES, path)
-    text = FENCE.sub("", normalise_text(text))
+    text = CODE_FENCE.sub("", normalise_text(text))
     if not text.strip():
         raise InputError.at(path, "the file is empty", "Check the path.")
     return text
 
 
 def read_bytes(path: AnyPath) -> bytes:
-    """The whole of a binary file, such as an image."""
+    """Read a whole binary file of up to `MAX_WHOLE` bytes, such as an image."""
     with open_binary(path) as file:
         _check_size(os.fstat(file.fileno()).st_size, MAX_WHOLE, path)
         return file.read()
 
 
-def read_lines(path: AnyPath, longest: int = MAX_LINE) -> list[str]:
-    """All the lines of a table, with their line feeds."""
+def read_lines(path: AnyPath, max_length: int = MAX_LINE) -> list[str]:
+    """Read all lines of a text file, with their line feeds."""
     with open_text(path) as file:
         _check_size(os.fstat(file.fileno()).st_size, MAX_WHOLE, path)
-        return list(lines_of(file, path, longest=longest))
+        return list(iter_lines(file, path, max_length=max_length))
 
 
-def lines_of(file: TextIO, path: AnyPath, first: int = 1, longest: int = MAX_LINE) -> Iterator[str]:
-    """The lines from here on, numbered from `first`. One that is too long is refused before it is held."""
-    for number, line in enumerate(iter(partial(file.readline, longest + 1), ""), first):
-        if len(line) > longest and line[-1] != "\n":
-            raise long_line(path, number, longest)
-        yield line
+def iter_lines(file: TextIO, path: AnyPath, line: int = 1, max_length: int = MAX_LINE) -> Iterator[str]:
+    """Yield the remaining lines, of which the first is number `line`. The file is read ahead in blocks.
 
-
-def long_line(path: AnyPath, number: int, longest: int = MAX_LINE) -> InputError:
-    cause = f"the line is longer than {longest} characters"
-    return InputError.at(path, cause, "Check that this is the right file.", f"line {number}")
+    A line of over `max_length` characters is refused without being held whole in memory.
+    """
+    while block := file.read(min(_BLOCK_CHARACTERS, max_length)):
+        # Only the last line reaches beyond the block, so only that one can be too long.
+        *lines, last = io.StringIO(block + file.readline(max_length + 1))
+        yield from lines
+        line += len(lines)
+        if len(last.removesuffix("\n")) > max_length:
+            cause = f"the line is longer than {max_length} characters"
+            raise InputError.at(path, cause, "Check that this is the right file.", f"line {line}")
+        yield last
+        line += 1
 
 
 def normalise_text(text: str) -> str:
-    """Without the invisible characters, fixed spaces and split accents that pasting brings along."""
+    """Undo what pasting does to text: invisible characters, typographic spaces and minuses, split accents."""
+    if text.isascii() and "\x1a" not in text:
+        return text
     return unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
 
 
 def short_repr(value: object) -> str:
-    """A user's value, short enough for a message."""
+    """Return the `repr` of a user's value, cut to a length that suits a message."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
 def escape_formula(text: str) -> str:
-    """An apostrophe keeps a spreadsheet from running the text as a formula, wherever it may start a cell."""
-    return re.sub(_CELL_START + _FORMULA, r"\1'", text)
+    """Put an apostrophe wherever a spreadsheet could start a cell in `text` and run it as a formula."""
+    return re.sub(_CELL_START + _FORMULA_START, r"\1'", text)
 
 
 def unescape_formula(cell: str) -> str:
-    return re.sub(f"{_CELL_START}'{_FORMULA}", r"\1", cell)
+    """Undo `escape_formula`."""
+    return re.sub(f"{_CELL_START}'{_FORMULA_START}", r"\1", cell)
 
 
 def natural_key(name: str) -> tuple[list[str | tuple[int, str]], str]:
-    """Sorts cam2 before cam10."""
+    """Return a sort key that compares digits by value, so that cam2 comes before cam10."""
     parts = re.split("0*([0-9]+)", name)
     return [(len(part), part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
-def _check_size(size: int, most: int, path: AnyPath) -> None:
-    if size > most:
-        limit = f"{most >> 30} GB" if most >> 30 else f"{most >> 20} MB"
-        raise InputError.at(
-            path, f"the file is larger than {limit}, the limit for its kind", "Check the path."
-        )
+def _check_size(size: int, max_size: int, path: AnyPath) -> None:
+    if size > max_size:
+        limit = f"{max_size >> 30} GB" if max_size >> 30 else f"{max_size >> 20} MB"
+        cause = f"the file is larger than {limit}, the limit for its kind"
+        raise InputError.at(path, cause, "Check the path.")
 
 
 def _check_is_text(start: str, path: AnyPath) -> None:
-    """Zeros after the last line are what a power loss leaves, and the reader of the rows deals with them."""
-    if not (found := _CONTROL.search(start.rstrip("\0") if "\n" in start else start)):
+    """Refuse control characters. Trailing zeros, as a power loss leaves them, are the table parser's job."""
+    control = _CONTROL.search(start.rstrip("\0") if "\n" in start else start)
+    if not control:
         return
-    before = start[: found.start()]
+    before = start[: control.start()]
     if "\n" in before and UNDECODED not in before:
-        cause, line = f"{found[0]!r} is a control character, not text", before.count("\n") + 1
+        line = before.count("\n") + 1
+        cause = f"{control[0]!r} is a control character, not text"
         raise InputError.at(path, cause, "Remove it, or check the path.", f"line {line}")
     kind = "a workbook or another zip archive" if start.startswith("PK") else "a binary file"
     raise InputError.at(path, f"this is {kind}, not text", "Check the path, or export it as text.")
 
 
-def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+def _detect_encoding(start: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
-    # Unmarked UTF-16 shows in the zero half of each Latin letter.
+    # UTF-16 without a mark shows in the zero byte of each Latin letter.
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 + 2 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"

@@ -1,20 +1,30 @@
-"""Finding a table's header, and with it the delimiter, the columns' order and their units."""
+"""A table's header: the name and the unit of each column.
+
+`find_header` looks for the line that names a known set of `Column`s, as p365's own tables have them.
+`candidate_headers` interprets the lines above the numbers in another tool's log, whose names vary freely.
+"""
 
 from __future__ import annotations
 
 import csv
+import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
-from typing import Literal, TextIO
+from itertools import islice, zip_longest
+from typing import Literal, TypeVar
 
-from p365_core.formats.text.files import AnyPath, lines_of, normalise_text, open_text, short_repr
+from p365_core.formats.text.cells import COMMENT_MARKS, split_cells, trim_cells
+from p365_core.formats.text.files import AnyPath, iter_lines, normalise_text, open_text, short_repr
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
+
+Factor = TypeVar("Factor")
 
 MAX_TITLE_ROWS = 100
-_LONGEST_HEADING = 200
+MAX_HEADING_LENGTH = 200
 
+# Each spelling of a unit, with its size in nanoseconds, metres or radians.
 TIME_UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), 10**9),
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 10**6),
@@ -26,150 +36,273 @@ LENGTH_UNITS = {
     **dict.fromkeys(("cm", "centimetres", "centimeters"), 0.01),
     **dict.fromkeys(("mm", "millimetres", "millimeters"), 0.001),
 }
+ANGLE_UNITS = {"rad": 1.0, "radians": 1.0, **dict.fromkeys(("deg", "degrees", "°"), math.pi / 180)}
+# These are recognised only to be refused. If they were ignored, they would pass for metres or seconds.
+_REFUSED_LENGTHS = ("km", "um", "ft", "feet", "inch", "inches")
+_REFUSED_TIMES = ("min", "minutes", "h", "hours")
+_UNIT_SUFFIXES = {*TIME_UNITS, *LENGTH_UNITS, *ANGLE_UNITS, *_REFUSED_LENGTHS}
+
+_DELIMITERS = (",", ";", "\t", None)
+_BRACKETED_UNIT = re.compile(r"([^(\[]+)[(\[](.*)[)\]]")
+_FILLER_WORDS = ("field", "pose", "transform")  # as in rostopic's field.pose.pose.position.x
+_EAST_NORTH_UP = {"east": "x", "easting": "x", "north": "y", "northing": "y", "up": "z"}
+_POSE_WORD = re.compile(r"t|time|(time)?stamp|frame|[ptq]?[xyzw]")
+_SECONDS = r"(.*stamp|t|time)?(secs?|seconds)"
+_NANOSECONDS = r"(.*stamp|t|time)?(n|nano)(secs?|seconds)"
+# In order of preference: a message's own stamp comes before the time at which it was received.
+_TIME_NAMES = (r".*headerstamp", r"(time)?stamps?", r"t|ts|times?", _SECONDS, r".*(time|stamp)", _NANOSECONDS)
+_TIME_WITH_UNIT = rf"(?:timestamp|stamp|time|t)({'|'.join([*TIME_UNITS, *_REFUSED_TIMES])})"
+_ANY_TIME_NAME = r".*(time|stamp|elapsed).*"
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column that a reader wants. `units` gives the factor for each unit that its heading may name.
+    """A column that a reader wants.
 
-    A stamp's units are always `TIME_UNITS`. An optional number is NaN where its cell is empty.
+    A `number` is finite, and is multiplied by the factor in `units` of the unit that its heading names.
+    An `optional` one is NaN where its cell is empty or the column is absent. A `stamp` becomes integer
+    nanoseconds. A `decimal` is a number that is kept as text, for a timestamp whose unit is not yet known.
     """
 
     name: str
-    kind: Literal["number", "integer", "stamp", "text"] = "number"
+    kind: Literal["number", "integer", "stamp", "decimal", "text"] = "number"
     aliases: tuple[str, ...] = ()
     units: Mapping[str, float] = field(default_factory=dict)
     optional: bool = False
 
+    @property
+    def known_units(self) -> Mapping[str, float]:
+        """The units that this column's heading may name."""
+        return TIME_UNITS if self.kind == "stamp" else self.units
+
+
+@dataclass(frozen=True)
+class Heading:
+    """One cell of a header: its `text` as written, and the `name` and `unit` read from it, or empty ones."""
+
+    text: str
+    name: str = ""
+    unit: str = ""
+
 
 @dataclass(frozen=True)
 class Header:
-    """`delimiter` is None for runs of spaces. `places` and `units` are by column name."""
+    """A line that names the columns. `line` counts from 1, and a `delimiter` of None means runs of spaces."""
 
+    path: AnyPath
     line: int
     delimiter: str | None
-    cells: list[str]
-    places: dict[str, int]
-    units: dict[str, str]
+    headings: Sequence[Heading] = ()
+    commented: bool = False
 
     @property
-    def unused(self) -> list[str]:
-        return [cell for place, cell in enumerate(self.cells) if cell and place not in self.places.values()]
+    def indices(self) -> dict[str, int]:
+        """The index of each named column."""
+        return {heading.name: index for index, heading in enumerate(self.headings) if heading.name}
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each named column, which is empty where the heading gives none."""
+        return {heading.name: heading.unit for heading in self.headings if heading.name}
+
+    def error(self, cause: str, fix: str) -> InputError:
+        """Return an error that points at this line."""
+        return InputError.at(self.path, cause, fix, f"line {self.line}")
+
+    def find(self, pattern: str) -> tuple[int, ...]:
+        """Return the indices of the columns whose whole name matches a regular expression."""
+        return tuple(index for index, each in enumerate(self.headings) if re.fullmatch(pattern, each.name))
+
+    def unit_factor(self, index: int, units: Mapping[str, Factor], default: str = "") -> Factor | None:
+        """Look up a column's unit, or else `default`, in `units`. Returns None if there is neither."""
+        heading = self.headings[index]
+        unit = heading.unit or default
+        if unit and unit not in units:
+            cause = f"the unit {short_repr(unit)} of {short_repr(heading.text)} is unknown"
+            raise self.error(cause, _suggest_units(units))
+        return units.get(unit)
+
+    def metres_per_unit(self, indices: Sequence[int]) -> tuple[float, ...]:
+        """Return the factor that takes each axis of a position to metres, which is the default unit."""
+        factors = [self.unit_factor(index, LENGTH_UNITS) for index in indices]
+        if None in factors and set(factors) - {None, 1.0}:
+            bare = short_repr(self.headings[indices[factors.index(None)]].text)
+            message = f"{self.path}: {bare} is read as metres, as only another axis names a unit."
+            warn("assumed_length_unit", message)
+        return tuple(factor or 1.0 for factor in factors)
+
+    def find_stamp(self, loosely: bool) -> tuple[tuple[int, ...], str] | None:
+        """Return the timestamp's columns and unit: one column, or two for seconds and nanoseconds.
+
+        With `loosely`, any name that mentions time will do as a last resort.
+        """
+        seconds, nanoseconds = self.find(_SECONDS), self.find(_NANOSECONDS)
+        if seconds and nanoseconds:
+            return (seconds[0], nanoseconds[0]), "s"
+        for pattern in (*_TIME_NAMES, _TIME_WITH_UNIT, *([_ANY_TIME_NAME] if loosely else [])):
+            if indices := self.find(pattern):
+                heading = self.headings[indices[0]]
+                unit = {_SECONDS: "s", _NANOSECONDS: "ns"}.get(pattern, "")
+                if pattern == _TIME_WITH_UNIT:
+                    unit = re.sub(f"^{pattern}$", r"\1", heading.name)
+                self.unit_factor(indices[0], TIME_UNITS, unit)  # refuses an unknown unit
+                return indices[:1], heading.unit or unit
+        return None
 
 
 class _NoHeaderError(InputError):
-    pass
+    """No line names the columns, as opposed to a header that has a fault."""
 
 
-def split(line: str, delimiter: str | None) -> list[str]:
-    """The line's cells, trimmed and unquoted. Raises csv.Error for a quote that is left open."""
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(delimiter)]
-    tight = re.sub(f'" +(?={delimiter or "$"}|$)', '"', line.strip(" \n"))
-    rows = csv.reader([tight], delimiter=delimiter or " ", skipinitialspace=True, strict=True)
-    return [cell.strip() for cell in next(rows)]
-
-
-def use_one_of(units: Mapping[str, object]) -> str:
-    """The next step after an unknown unit, with the first spelling of each."""
-    first = {factor: name for name, factor in reversed(list(units.items()))}
-    return f"Use one of {', '.join(name for name in units if name in first.values())}."
-
-
-def find_header(file: TextIO, columns: Sequence[Column], path: AnyPath) -> Header:
-    """Read up to and including the first line that names every needed column."""
-    needed = [column.name for column in columns if not column.optional]
-    above: list[str] = []
-    closest: tuple[int, list[str]] = (0, needed)
-    for line in islice(lines_of(file, path), MAX_TITLE_ROWS + 1):
-        above.append(normalise_text(line))
-        for delimiter in (",", ";", "\t", None):
-            cells = _cells(above[-1].lstrip("#% "), delimiter)
-            matches = [_match(cell, columns) for cell in cells]
-            missing = [name for name in needed if name not in {match[0] for match in matches if match}]
-            if delimiter is None and not all(matches):
+def find_header(lines: Iterator[str], columns: Sequence[Column], path: AnyPath) -> Header:
+    """Consume `lines` up to and including the first that names every required column, with any delimiter."""
+    required = [column.name for column in columns if not column.optional]
+    consumed: list[str] = []
+    closest_line, closest_missing = 0, required
+    for line in islice(lines, MAX_TITLE_ROWS + 1):
+        consumed.append(normalise_text(line))
+        for delimiter in _DELIMITERS:
+            cells = _header_cells(consumed[-1].lstrip("#% "), delimiter)
+            header = Header(path, len(consumed), delimiter, [_match_heading(cell, columns) for cell in cells])
+            if delimiter is None and not all(heading.name for heading in header.headings):
                 continue  # a sentence, such as "distance from door to wall"
+            missing = [name for name in required if name not in header.indices]
             if not missing:
-                _refuse_rows_above(above[:-1], delimiter, len(cells), path)
-                return _header(len(above), delimiter, cells, columns, path)
-            closest = min(closest, (len(above), missing), key=lambda candidate: len(candidate[1]))
-    fix = f"Start the table with the line {','.join(needed)}."
-    if not any(line.strip() for line in above):
+                _refuse_rows_above(consumed[:-1], header)
+                _check_headings(header, columns)
+                return header
+            if len(missing) < len(closest_missing):
+                closest_line, closest_missing = header.line, missing
+    fix = f"Start the table with the line {','.join(required)}."
+    if not any(line.strip() for line in consumed):
         raise _NoHeaderError.at(path, "the file is empty", fix)
-    if closest[0]:
-        raise _NoHeaderError.at(path, f"the header has no {', '.join(closest[1])}", fix, f"line {closest[0]}")
+    if closest_line:
+        cause = f"the header has no {', '.join(closest_missing)}"
+        raise _NoHeaderError.at(path, cause, fix, f"line {closest_line}")
     raise _NoHeaderError.at(path, "there is no header that names the columns", fix)
 
 
 def has_header(path: AnyPath, columns: Sequence[Column]) -> bool:
-    """For a format that may do without one. A header that is there but cannot be followed is refused."""
+    """Whether a file has a header that names `columns`. One that does, but has a fault, is refused."""
     with open_text(path) as file:
         try:
-            find_header(file, columns, path)
+            find_header(iter_lines(file, path), columns, path)
         except _NoHeaderError:
             return False
     return True
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
+def _match_heading(cell: str, columns: Sequence[Column]) -> Heading:
+    """Identify a heading such as `Stamp`, `stamp [ns]` or `stamp_ns` as one of `columns`."""
+    if len(cell) > MAX_HEADING_LENGTH or cell.lower() == cell.upper():
+        return Heading(cell)  # a shortcut for cells without letters, since rows of numbers can be wide
+    bracketed = _BRACKETED_UNIT.fullmatch(cell)
+    suffixed = re.fullmatch(r"(.*)[-_/ ](\w+)", cell)
+    for column in columns:
+        names = {_fold(name) for name in (column.name, *column.aliases)}
+        if _fold(cell) in names:
+            return Heading(cell, column.name)
+        if bracketed and _fold(bracketed[1]) in names:
+            return Heading(cell, column.name, _fold(bracketed[2]))
+        if suffixed and _fold(suffixed[1]) in names and _fold(suffixed[2]) in column.known_units:
+            return Heading(cell, column.name, _fold(suffixed[2]))
+    return Heading(cell)
+
+
+def _fold(name: str) -> str:
+    return re.sub(r"[-_\s]", "", name.casefold())
+
+
+def _check_headings(header: Header, columns: Sequence[Column]) -> None:
+    """Refuse a column that is named twice, or whose unit is unknown."""
+    for column in columns:
+        headings = [heading for heading in header.headings if heading.name == column.name]
+        if len(headings) > 1:
+            first, second = (short_repr(heading.text) for heading in headings[:2])
+            cause = f"{first} and {second} both name the {column.name} column"
+            raise header.error(cause, "Remove or rename one.")
+        for heading in headings:
+            if heading.unit and column.kind in ("number", "stamp") and heading.unit not in column.known_units:
+                fix = _suggest_units(column.known_units) if column.known_units else "Remove it."
+                raise header.error(f"the unit in {short_repr(heading.text)} is unknown", fix)
+
+
+def _refuse_rows_above(lines: list[str], header: Header) -> None:
+    """Title rows are skipped, so a row of data must not pass for one."""
+    for number, line in enumerate(lines, 1):
+        cells = [cell for cell in _header_cells(line, header.delimiter) if cell]
+        has_decimal = any(re.fullmatch(r"[-+]?\d+[.,]\d+", cell) for cell in cells)
+        is_wide = len(cells) >= max(3, len(header.headings) - 1)
+        if has_decimal and is_wide and not line.lstrip().startswith("#"):
+            cause = "this row of data is above the header"
+            raise InputError.at(header.path, cause, "Move it below.", f"line {number}")
+
+
+def candidate_headers(path: AnyPath, above: Sequence[str]) -> Iterator[list[Header]]:
+    """For each line `above` a log's rows, from the nearest up, yield the ways to read it as a header.
+
+    A heading's name is in lower case, has no punctuation, and ends in its axis if it has one:
+    `X_Pos [mm]` has the name `posx` and the unit `mm`. The units may also be in the line below.
+    """
+    below = ""
+    for number, line in reversed(list(enumerate(above, 1))):
+        if line.strip(" ,;\t"):
+            commented = line.lstrip().startswith(COMMENT_MARKS)
+            yield [
+                Header(path, number, delimiter, headings, commented)
+                for delimiter, headings in _interpretations(line, below)
+                if len(headings) > 1
+            ]
+            below = line
+
+
+def _interpretations(line: str, below: str) -> Iterator[tuple[str | None, list[Heading]]]:
+    """Split a line, and its part after a colon, by each delimiter. Then try it as a sentence."""
+    line, below = (re.sub(r'^("?)[#%/ ]+', r"\1", text) for text in (line, below))
+    after_colon = line.rpartition(":")[2].strip().strip("[]()")
+    for text in dict.fromkeys((line, after_colon)):
+        for delimiter in (";", ",", "\t", None):
+            cells = trim_cells(_header_cells(text, delimiter))
+            units = _unit_row(below, delimiter, len(cells))
+            yield delimiter, [_parse_heading(*pair) for pair in zip_longest(cells, units, fillvalue="")]
+    words = [_parse_heading(word) for word in re.findall(r"\w+", line)]
+    if any(word.name == "qw" for word in words):
+        yield None, [word for word in words if _POSE_WORD.fullmatch(word.name)]
+
+
+def _unit_row(line: str, delimiter: str | None, width: int) -> list[str]:
+    """Return the cells of a row of units under `width` headings, or none for any other line."""
+    cells = [cell.strip("[]()-").casefold() for cell in trim_cells(_header_cells(line, delimiter))]
+    only_units = set(cells) <= {"", "in", *_UNIT_SUFFIXES, *_REFUSED_TIMES}
+    aligned = set(cells) & _UNIT_SUFFIXES and (delimiter or len(cells) == width)
+    return cells if len(cells) <= width and (only_units or aligned) else []
+
+
+def _parse_heading(text: str, unit: str = "") -> Heading:
+    name = text.casefold()
+    if bracketed := _BRACKETED_UNIT.fullmatch(name):
+        name, unit = bracketed[1], bracketed[2].strip()
+    words = [word for word in re.findall(r"[^\W_]+", name) if word not in _FILLER_WORDS]
+    # In stamp.sec and stamp.nsec, the last word names a part of the stamp.
+    if len(words) > 1 and words[-1] in _UNIT_SUFFIXES and not re.match(r"(n|nano)?sec", words[-1]):
+        unit = words.pop()
+    if len(words) == 2 and words[0] in ("x", "y", "z", "w"):
+        words.reverse()
+    name = "".join(words)
+    return Heading(text, _EAST_NORTH_UP.get(name, name), unit)
+
+
+def _header_cells(line: str, delimiter: str | None) -> list[str]:
+    """Split a line that may be a header. Between spaces, `x [mm]` stays one cell."""
     try:
-        return split(re.sub(r"(?<! ) +(?=[(\[])", "", line) if delimiter is None else line, delimiter)
+        return split_cells(line if delimiter else re.sub(r"(?<=\w) +(?=[(\[])", "", line), delimiter)
     except csv.Error:
         return []
 
 
-def _simple(name: str) -> str:
-    return re.sub(r"[-_\s]", "", name.casefold())
-
-
-def _units(column: Column) -> Mapping[str, float]:
-    return TIME_UNITS if column.kind == "stamp" else column.units
-
-
-def _match(cell: str, columns: Sequence[Column]) -> tuple[str, str] | None:
-    """The column and the unit of a heading such as `Stamp`, `stamp [ns]` or `stamp_ns`."""
-    if len(cell) > _LONGEST_HEADING or cell.lower() == cell.upper():
-        return None  # at once, for wide rows of numbers
-    bracketed = re.fullmatch(r"([^(\[]*)[(\[](.*)[)\]]", cell)
-    suffixed = re.fullmatch(r"(.*)[-_/ ](\w+)", cell)
-    for column in columns:
-        names = {_simple(name) for name in (column.name, *column.aliases)}
-        if _simple(cell) in names:
-            return column.name, ""
-        if bracketed and _simple(bracketed[1]) in names:
-            return column.name, _simple(bracketed[2])
-        if suffixed and _simple(suffixed[1]) in names and _simple(suffixed[2]) in _units(column):
-            return column.name, _simple(suffixed[2])
-    return None
-
-
-def _header(
-    line: int, delimiter: str | None, cells: list[str], columns: Sequence[Column], path: AnyPath
-) -> Header:
-    header = Header(line, delimiter, cells, {}, {})
-    by_name = {column.name: column for column in columns}
-    for place, cell in enumerate(cells):
-        name, unit = _match(cell, columns) or ("", "")
-        if not name:
-            continue
-        if name in header.places:
-            cause = (
-                f"{short_repr(cells[header.places[name]])} and {short_repr(cell)} both name the {name} column"
-            )
-            raise InputError.at(path, cause, "Remove or rename one.", f"line {line}")
-        if unit and by_name[name].kind in ("number", "stamp") and unit not in _units(by_name[name]):
-            fix = use_one_of(_units(by_name[name])) if _units(by_name[name]) else "Remove it."
-            raise InputError.at(path, f"the unit in {short_repr(cell)} is unknown", fix, f"line {line}")
-        header.places[name], header.units[name] = place, unit
-    return header
-
-
-def _refuse_rows_above(lines: list[str], delimiter: str | None, width: int, path: AnyPath) -> None:
-    """Title rows are skipped, so a row of data must not pass for one."""
-    for number, line in enumerate(lines, 1):
-        cells = [cell for cell in _cells(line, delimiter) if cell]
-        has_number = any(re.fullmatch(r"[-+]?\d+[.,]\d+", cell) for cell in cells)
-        if has_number and len(cells) >= max(3, width - 1) and not line.lstrip().startswith("#"):
-            raise InputError.at(
-                path, "this row of data is above the header", "Move it below.", f"line {number}"
-            )
+def _suggest_units(units: Mapping[str, object]) -> str:
+    """Return the next step after an unknown unit, which lists the first spelling of each known one."""
+    spellings: dict[object, str] = {}
+    for name, factor in units.items():
+        spellings.setdefault(factor, name)
+    return f"Use one of {', '.join(spellings.values())}."

@@ -1,36 +1,133 @@
-"""The stamps in a text file, whatever else it holds."""
+"""The timestamps in a log: inferring their unit, and converting them exactly to integer nanoseconds."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
+from p365_core.formats.text.cells import exact_nanoseconds
 from p365_core.formats.text.files import AnyPath
-from p365_core.formats.text.grid import Grid
 from p365_core.formats.text.header import TIME_UNITS, Column, has_header
-from p365_core.formats.text.table import read_table
-from p365_core.formats.text.times import SURE_STEP, guess_unit, read_stamps
-from p365_core.geometry.arrays import Ints
+from p365_core.formats.text.table import Rows, open_log, read_table
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 
-# A file may have both a stamp and the time since its start.
-_STAMPS = ("timestamp", "timestamps", "stamps")
-_HEADERS = [[Column("stamp", "stamp", aliases)] for aliases in (_STAMPS, ("time", "t"))]
+
+@dataclass(frozen=True)
+class StampUnitSettings:
+    """How the unit of timestamps is inferred. A step is the interval between stamps, in the file's unit."""
+
+    # Unix times from 1998 to 2103. The range spans less than a factor of 1000, so only one unit can fit.
+    unix_time_s: tuple[float, float] = (9e8, 4.2e9)
+    # With a longer step than this, the stamps are taken to be in a finer unit.
+    max_step_s: float = 600.0
+    # From this step on, stamps could be the milliseconds of a video, at up to 250 Hz.
+    min_ambiguous_step: float = 4
+    # Whole stamps up to this far apart are taken as subsampled frame numbers.
+    max_frame_step: float = 30
+    # Steps that are a usual pose rate in one unit only: 2 to 500 Hz in us, and 0.1 to 500 Hz in ns.
+    microsecond_steps: tuple[float, float] = (2e3, 5e5)
+    nanosecond_steps: tuple[float, float] = (2e6, 1e10)
+    # A rate is steady, like a sensor's, if this share of the steps is within this fraction of their median.
+    min_steady_share: float = 0.8
+    steady_tolerance: float = 0.1
+
+
+STAMP_UNITS = StampUnitSettings()
+
+MAX_STAMP_NS = 4.5e18  # so that the difference of any two stamps fits in 64 bits
+_NAME_THE_UNIT = (
+    "Name the unit in a header, such as: stamp[ms] x y z qx qy qz qw (or s, us, ns; or frame for stamp)."
+)
+# In order of preference, since a file may have both a stamp and the time since its start.
+_STAMP_COLUMNS = (
+    Column("stamp", "stamp", ("timestamp", "timestamps", "stamps")),
+    Column("stamp", "stamp", ("time", "t")),
+)
 
 
 def read_stamp_list(path: AnyPath) -> Ints:
-    """Sorted nanoseconds, each once: of the column that a header calls stamp, or else of the first."""
-    if columns := next((columns for columns in _HEADERS if has_header(path, columns)), None):
-        parts = list(read_table(path, columns, among_others=True))
-        stamps = np.unique(np.concatenate([rows["stamp"] for rows in parts]))
-        if (
-            parts[0].header.units["stamp"]
-            or len(stamps) < 2
-            or np.median(np.diff(stamps)) < SURE_STEP * SECOND
-        ):
-            return stamps
-        unit = guess_unit(stamps / SECOND, path)
-        stamps, timed = stamps // (SECOND // TIME_UNITS.get(unit, SECOND)), unit != "frame"
+    """Read sorted, distinct stamps (n,) in ns, from the column that a header names, or else the first."""
+    if column := next((column for column in _STAMP_COLUMNS if has_header(path, [column])), None):
+        chunks = list(read_table(path, [column], among_others=True))
+        stamps, timed = np.unique(np.concatenate([rows["stamp"] for rows in chunks])), True
+        is_sparse = len(stamps) > 1 and np.median(np.diff(stamps)) >= STAMP_UNITS.min_ambiguous_step * SECOND
+        if is_sparse and not chunks[0].header.units["stamp"]:
+            unit = infer_unit(stamps / SECOND, path)
+            stamps, timed = stamps // (SECOND // TIME_UNITS.get(unit, SECOND)), unit != "frame"
     else:
-        stamps, timed = read_stamps(Grid(path, least=1).read([], [0]), "")
+        stamps, timed = convert_stamps(open_log(path, min_cells=1).read([], [0]))
     if not timed:
         raise InputError.at(path, "these look like frame numbers", "Name their unit in a header: stamp[s].")
     return np.unique(stamps)
+
+
+def convert_stamps(rows: Rows, unit: str = "") -> tuple[Ints, bool]:
+    """Convert the "stamps" of `Table.read` to nanoseconds (n,), and say whether they are times.
+
+    `unit` is a key of `TIME_UNITS`, "frame", or empty to infer it. Frame numbers become that many seconds.
+    A second column of stamps holds nanoseconds. A row that lacks both a stamp and a value is lost tracking,
+    and gets a stamp interpolated from its neighbours.
+    """
+    values, *nanosecond_columns = rows["stamps"].astype(float).T
+    stamped = np.isfinite(values)
+    rows.refuse(~stamped & np.isfinite(rows["numbers"]).all(1), "this pose has no stamp")
+    rows.refuse(~stamped & ~stamped.any(), "no row has a stamp")
+    unit = unit or infer_unit(values[stamped], rows.header.path)
+    unit_ns = TIME_UNITS.get(unit, SECOND)
+    too_large = stamped & (np.abs(values) >= MAX_STAMP_NS / unit_ns)
+    rows.refuse(too_large, "the stamp is too large for its unit", _NAME_THE_UNIT)
+    stamps = np.zeros(len(values), np.int64)
+    stamps[stamped] = [exact_nanoseconds(text, unit_ns) for text in rows["stamps"][stamped, 0].tolist()]
+    for column in nanosecond_columns:
+        nanoseconds = np.where(stamped, column, 0)
+        in_range = (nanoseconds >= 0) & (nanoseconds < SECOND)
+        rows.refuse(~in_range, "the nanoseconds are not within a second")
+        stamps += nanoseconds.astype(np.int64)
+    if not stamped.all():
+        stamps[~stamped] = _interpolate(np.flatnonzero(~stamped), np.flatnonzero(stamped), stamps[stamped])
+    return stamps, unit != "frame"
+
+
+def _interpolate(rows: Ints, known_rows: Ints, known_stamps: Ints) -> Ints:
+    """Interpolate stamps linearly by row index, and extrapolate them at the median rate."""
+    elapsed = (known_stamps - known_stamps[0]).astype(float)
+    period = np.median(np.diff(elapsed) / np.diff(known_rows)) if len(known_rows) > 1 else SECOND
+    rows_outside = rows - np.clip(rows, known_rows[0], known_rows[-1])
+    offsets = np.interp(rows, known_rows, elapsed) + rows_outside * period
+    return np.asarray(known_stamps[0] + np.round(offsets).astype(np.int64))
+
+
+def is_unix_time(median: float, step: float, unit: str) -> bool:
+    """Whether stamps with this median and step, read in `unit`, are plausible Unix times."""
+    seconds = TIME_UNITS[unit] / SECOND
+    earliest, latest = STAMP_UNITS.unix_time_s
+    return earliest <= median * seconds <= latest and step * seconds < STAMP_UNITS.max_step_s
+
+
+def infer_unit(values: Floats, path: AnyPath) -> str:
+    """Infer "s", "ms", "us", "ns" or "frame" from the date that stamps (n,) give, or else from their rate."""
+    settings = STAMP_UNITS
+    steps = np.diff(np.unique(values))
+    step, median = float(np.median(steps)) if len(steps) else 0.0, float(np.median(values))
+    for unit in ("s", "ms", "us", "ns"):
+        if is_unix_time(median, step, unit):
+            return unit
+    are_whole = not (values % 1).any()
+    if step < settings.min_ambiguous_step:
+        return "frame" if are_whole else "s"
+    for unit, (shortest, longest) in (("us", settings.microsecond_steps), ("ns", settings.nanosecond_steps)):
+        if shortest <= step <= longest:
+            return unit
+    is_steady = np.mean(np.abs(steps - step) < settings.steady_tolerance * step) > settings.min_steady_share
+    if are_whole and step <= settings.max_frame_step:
+        unit, meaning = "frame", "frame numbers"
+    elif not are_whole and not is_steady and step < settings.max_step_s:
+        unit, meaning = "s", "seconds"
+    else:
+        cause = f"the stamps are {step:g} apart, which does not tell their unit"
+        raise InputError.at(path, cause, _NAME_THE_UNIT)
+    message = f"{path}: stamps {step:g} apart are taken as {meaning}, but could be milliseconds."
+    warn("assumed_time_unit", f"{message} {_NAME_THE_UNIT}")
+    return unit

@@ -1,6 +1,5 @@
-"""A trajectory with what its file says about it, and the tidying that every format shares."""
+"""A trajectory with what its file says about it, and the checks on poses that every format shares."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,22 +9,44 @@ from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import format_seconds
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 
-_log = logging.getLogger(__name__)
+MAX_VALUE = 1e12  # beyond it lies a tracker's or scanner's "no value", such as the largest float
 
-_ROUNDING = 0.05  # how far a quaternion's length or a rotation's entries may be off
-_EXACT = 1e-5  # a matrix this close to a rotation keeps its digits, so that scores equal other tools'
-_LARGEST = 1e12  # metres; beyond it lies a tracker's "no value", such as the largest float
+
+@dataclass(frozen=True)
+class PoseCheckSettings:
+    """What is accepted as a rotation, and as one trajectory."""
+
+    # How far rounding may take a quaternion's length from 1, or an entry of R R^T from the identity.
+    max_rotation_error: float = 0.05
+    # A matrix this close to a rotation keeps its digits, so that scores equal those of other tools.
+    exact_rotation_error: float = 1e-5
+    # A shorter quaternion is zero, which marks lost tracking.
+    min_quaternion_length: float = 1e-6
+    # Sorting by time shortens a shuffled path. If it makes the path this much longer, two runs interleave.
+    max_sorted_length_ratio: float = 3
+    # If a larger share of the rows repeats a stamp with another position, the stamps have lost digits.
+    max_repeated_share: float = 0.25
+    # A yaw that names no unit is in radians, up to one revolution and some rounding.
+    max_yaw_rad: float = 2.001 * np.pi
+
+
+POSE_CHECKS = PoseCheckSettings()
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """`trajectory` has the valid poses, and `lost` the stamps of the rows without one.
+    """A trajectory as it was read from `source`.
 
-    `kind` is tum, kitti, euroc, penncosyvio, csv, planar, princeton365, gt, bag, motive, vicon or qualisys.
-    `timed` is False where stamps are row or frame numbers, stored as that many seconds.
-    Without `has_orientation` every rotation is the identity. A `planar` file gives no z, which is then 0.
-    `repeats` has the valid poses that were left out because an earlier row has their stamp.
+    Attributes:
+        trajectory: The valid poses, `world_from_body`, in time order.
+        lost: The stamps (m,), in ns, of the rows without a pose.
+        kind: tum, kitti, euroc, penncosyvio, csv, planar, princeton365, gt, bag, motive, vicon or qualisys.
+        timed: False if the stamps are row or frame numbers, which are stored as that many seconds.
+        has_orientation: False if the file has only positions. Every rotation is then the identity.
+        planar: True if the file has no z, which is then 0.
+        repeats: The valid poses that were left out because an earlier row has the same stamp.
     """
 
     trajectory: Trajectory
@@ -41,59 +62,71 @@ class Track:
 
 
 def rotations_from_quaternions(quaternions: Floats) -> tuple[Floats, Bools]:
-    """Rotations, NaN for a zero or non-finite quaternion, and which rows are no rotation at all."""
-    lengths = np.linalg.norm(np.clip(quaternions, -_LARGEST, _LARGEST), axis=1)
-    usable = (lengths > 1e-6) & (lengths < _LARGEST)
-    rotations = poses.rotation_from_quaternion(np.where(usable[:, None], quaternions, np.nan))
-    return rotations, usable & (np.abs(lengths - 1) > _ROUNDING)
+    """Convert quaternions (n, 4), x y z w, to rotations (n, 3, 3), and flag (n,) those not of unit length.
+
+    A zero or non-finite quaternion is lost tracking: it gives NaN, and is not flagged.
+    """
+    lengths = np.linalg.norm(np.clip(quaternions, -MAX_VALUE, MAX_VALUE), axis=1)
+    tracked = (lengths > POSE_CHECKS.min_quaternion_length) & (lengths < MAX_VALUE)
+    rotations = poses.rotation_from_quaternion(np.where(tracked[:, None], quaternions, np.nan))
+    return rotations, tracked & (np.abs(lengths - 1) > POSE_CHECKS.max_rotation_error)
 
 
 def rotations_from_matrices(matrices: Floats) -> tuple[Floats, Bools]:
-    """As `rotations_from_quaternions`, for matrices (n, 3, 3)."""
-    usable = (np.abs(matrices) < _LARGEST).all((1, 2)) & matrices.any((1, 2))
-    rotations = np.where(np.reshape(usable, (-1, 1, 1)), matrices, np.eye(3))
-    off = np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max((1, 2))
-    wrong = (off > _ROUNDING) | (np.linalg.det(rotations) < 0)
-    rotations[off > _EXACT] = poses.nearest_rotation(rotations[off > _EXACT])
-    rotations[~usable] = np.nan
-    return rotations, wrong
+    """Project rounded matrices (n, 3, 3) onto SO(3), and flag (n,) those that scale, shear or mirror.
+
+    A zero or non-finite matrix is lost tracking: it gives NaN, and is not flagged.
+    """
+    tracked = (np.abs(matrices) < MAX_VALUE).all((1, 2)) & matrices.any((1, 2))
+    rotations = np.where(np.reshape(tracked, (-1, 1, 1)), matrices, np.eye(3))
+    errors = np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max((1, 2))
+    invalid = (errors > POSE_CHECKS.max_rotation_error) | (np.linalg.det(rotations) < 0)
+    rounded = errors > POSE_CHECKS.exact_rotation_error
+    rotations[rounded] = poses.nearest_rotation(rotations[rounded])
+    rotations[~tracked] = np.nan
+    return rotations, invalid
 
 
 def assemble_track(rows: Trajectory, kind: str, source: str) -> Track:
-    """A track from rows in any order, whose poses are not finite where tracking was lost."""
-    valid = (np.abs(rows.world_from_body) < _LARGEST).all((1, 2))
-    posed = np.flatnonzero(valid)
-    order = posed[np.argsort(rows.stamps[posed], kind="stable")]
-    if (order != posed).any():
-        _check_order(rows, posed, order, source)
-    first = np.ones(len(order), bool)
-    first[1:] = rows.stamps[order[1:]] > rows.stamps[order[:-1]]
-    trajectory, repeats = _take(rows, order[first]), _take(rows, order[~first])
+    """Sort a file's rows by time, and set aside repeated stamps and lost tracking (non-finite poses)."""
+    valid = (np.abs(rows.world_from_body) < MAX_VALUE).all((1, 2))
+    file_order = np.flatnonzero(valid)
+    time_order = file_order[np.argsort(rows.stamps[file_order], kind="stable")]
+    if (time_order != file_order).any():
+        _check_unsorted(rows, file_order, time_order, source)
+    is_first = np.ones(len(time_order), bool)
+    is_first[1:] = rows.stamps[time_order[1:]] > rows.stamps[time_order[:-1]]
+    trajectory, repeats = _select(rows, time_order[is_first]), _select(rows, time_order[~is_first])
     if len(repeats):
-        _log.warning(
+        warn(
+            "repeated_stamps",
             f"{source}: of poses with the same stamp, the first is used. That leaves out {len(repeats)}, "
-            f"from {format_seconds(repeats.stamps[0])} s."
+            f"from {format_seconds(repeats.stamps[0])} s.",
         )
     lost = rows.stamps[~valid] if valid.all() else np.setdiff1d(rows.stamps[~valid], trajectory.stamps)
     return Track(trajectory, lost, kind, source=source, repeats=repeats if len(repeats) else None)
 
 
-def _take(rows: Trajectory, chosen: Ints) -> Trajectory:
-    covariances = None if rows.covariances is None else rows.covariances[chosen]
-    return Trajectory(rows.stamps[chosen], rows.world_from_body[chosen], covariances)
+def largest_backward_step(stamps: Ints) -> tuple[str, str]:
+    """Return the stamps before and after the largest step back in time, as seconds for a message."""
+    index = np.diff(stamps).argmin()
+    return format_seconds(stamps[index]), format_seconds(stamps[index + 1])
 
 
-def _check_order(rows: Trajectory, posed: Ints, order: Ints, source: str) -> None:
-    """Sorting shortens a path whose rows were shuffled, and makes a zigzag of two runs in one file."""
-    as_given, by_time = (
-        np.linalg.norm(np.diff(rows.positions[indices], axis=0), axis=1).sum() for indices in (posed, order)
+def _select(rows: Trajectory, indices: Ints) -> Trajectory:
+    covariances = None if rows.covariances is None else rows.covariances[indices]
+    return Trajectory(rows.stamps[indices], rows.world_from_body[indices], covariances)
+
+
+def _check_unsorted(rows: Trajectory, file_order: Ints, time_order: Ints, source: str) -> None:
+    """Warn of shuffled rows, and refuse two runs in one file."""
+    file_length, sorted_length = (
+        np.linalg.norm(np.diff(rows.positions[order], axis=0), axis=1).sum()
+        for order in (file_order, time_order)
     )
-    stamps = rows.stamps[posed]
-    steps = np.diff(stamps)
-    before, after = (format_seconds(stamp) for stamp in stamps[steps.argmin() :][:2])
-    if by_time > 3 * as_given:
+    before, after = largest_backward_step(rows.stamps[file_order])
+    if sorted_length > POSE_CHECKS.max_sorted_length_ratio * file_length:
         cause = f"time jumps back from {before} s to {after} s, and the poses on either side are not one path"
         raise InputError.at(source, cause, "Keep each run in a file of its own.")
-    _log.warning(
-        f"{source}: the poses are not in time order ({after} s follows {before} s), and were sorted."
-    )
+    message = f"{source}: the poses are not in time order ({after} s follows {before} s), and were sorted."
+    warn("unsorted_stamps", message)

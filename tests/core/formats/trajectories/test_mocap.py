@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from p365_core.formats.trajectories import read_trajectory
-from p365_core.formats.trajectories.mocap_readers import read_export
+from p365_core.formats.trajectories.loading import read_export
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError
@@ -113,14 +113,14 @@ def test_a_file_cut_anywhere_gives_true_poses_or_a_message(tmp_path, kind):
         assert found == pytest.approx(BODIES["rig"][: len(found)], abs=1e-6)
 
 
-def test_markers_make_the_same_body_in_every_take(tmp_path, caplog):
+def test_markers_make_the_same_body_in_every_take(tmp_path, codes):
     def spoil(points):
         points[3, 0] = points[5, :2] = np.nan
         points[0, :2] = points[0, 1::-1].copy()
 
     first = read_trajectory(marker_file(tmp_path / "a.csv", motion(2), spoil))
     second = read_trajectory(f"{marker_file(tmp_path / 'b.csv', motion(3))}:m3, m1,m2,m0")
-    assert first.lost.tolist() == [0, 5 * 10**7] and "lose their shape" in caplog.text
+    assert first.lost.tolist() == [0, 5 * 10**7] and "marker_cluster_outliers" in codes()
     found = np.concatenate([first.trajectory.world_from_body, second.trajectory.world_from_body])
     true_from_found = poses.invert(np.concatenate([np.delete(motion(2), [0, 5], 0), motion(3)])) @ found
     assert np.abs(true_from_found - true_from_found[0]).max() < 1e-6

@@ -58,7 +58,7 @@ def file(tmp_path):
 @pytest.fixture(params=["one chunk", "a chunk a line"])
 def chunks(request, monkeypatch):
     if request.param == "a chunk a line":
-        monkeypatch.setattr(table, "_CHUNK_CHARACTERS", 1)
+        monkeypatch.setattr(table, "CHUNK_LINES", 1)
 
 
 @pytest.mark.parametrize("form", SAME)
@@ -113,10 +113,10 @@ def test_header_faults(file, text, message):
         read_detections(file(text))
 
 
-def test_nothing_is_left_out_silently(file, caplog):
+def test_nothing_is_left_out_silently(file, caplog, codes):
     assert len(read_distances(file("from,to,distance,error\n#1,#2,3.5,0.1\nA,B,2.5,0.1"))) == 1
-    assert "not used: 'error'" in caplog.text
-    assert "left out: 1, from line 2" in caplog.text
+    assert "not used: 'error'" in caplog.text and "unused_columns" in codes()
+    assert "left out: 1, from line 2" in caplog.text and "commented_rows" in codes()
 
 
 def random_detections(count, names=("a,b", 'q"', "Tür #1")):
@@ -147,8 +147,8 @@ def test_a_corner_that_is_nan_is_not_written(tmp_path):
 
 def test_a_clean_file_is_parsed_by_numpy_in_little_memory(tmp_path, monkeypatch):
     write_detections(tmp_path / "d.csv", random_detections(40_000, ("a", "b", "c")))
-    monkeypatch.setattr(table, "_CHUNK_CHARACTERS", 1 << 15)
-    monkeypatch.delattr(table._Parser, "_parse_cells")
+    monkeypatch.setattr(table, "CHUNK_LINES", 256)
+    monkeypatch.delattr(table, "split_cells")  # which only the slow path calls
     tracemalloc.start()
     count = len(read_detections(tmp_path / "d.csv").stamps)
     peak = tracemalloc.get_traced_memory()[1]

@@ -90,13 +90,13 @@ def test_own_bag_that_starts_at_zero(tmp_path):
     check(read_trajectory(f"{tmp_path}/bag:p365_world->cam"), written.stamps.tolist(), POSES @ MOUNT)
 
 
-def test_lost_and_unstamped_poses(bag, caplog):
+def test_lost_and_unstamped_poses(bag, codes):
     track = read_trajectory(bag.poses("/pose", [0, *STAMPS[1:]], [*POSES[:4], None]).write())
     check(track, STAMPS[1:4], POSES[1:4])
-    assert track.lost.tolist() == STAMPS[4:] and "zero header stamp" in caplog.text
+    assert track.lost.tolist() == STAMPS[4:] and "zero_stamps" in codes()
 
 
-def test_tf_chain(bag, caplog):
+def test_tf_chain(bag, caplog, codes):
     def drift(shares):
         return poses.compose(
             poses.rotation_from_vector(np.outer(shares, [0, 0, 1])), np.outer(shares, [2, 0, 0])
@@ -106,7 +106,11 @@ def test_tf_chain(bag, caplog):
     path = bag.link("base", "camera", [0], [MOUNT], "/tf_static").write()
     expected = drift([0, 1 / 3, 2 / 3, 1]) @ POSES[1:] @ MOUNT
     check(track := read_trajectory(f"{path}:/map -> camera"), STAMPS[1:], expected)
-    assert (track.world_frame, track.body_frame) == ("map", "camera") and "left out: 1" in caplog.text
+    assert (
+        (track.world_frame, track.body_frame) == ("map", "camera")
+        and "left out: 1" in caplog.text
+        and "tf_partial_overlap" in codes()
+    )
     check(read_trajectory(f"{path}:camera->map"), STAMPS[1:], poses.invert(expected))
 
 

@@ -68,14 +68,19 @@ def test_metadata_that_disagrees_with_the_files_hides_nothing(tmp_path):
     assert stamps(tmp_path / "a") == [0, 1, 2]
 
 
-def test_split_files_go_in_order_and_a_missing_one_is_named(tmp_path, caplog):
+def test_split_files_go_in_order_and_a_missing_one_is_named(tmp_path, caplog, codes):
     (folder := tmp_path / "split").mkdir()
     for number in (10, 2):
         shutil.copy(small_bag(tmp_path / str(number), number) / f"{number}.db3", folder / f"a_{number}.db3")
     assert stamps(folder) == [2, 3, 4, 10, 11, 12]
     declared = {"relative_file_paths": ["a_2.db3", "a_3.db3"], "message_count": 6}
     (folder / "metadata.yaml").write_text(yaml.safe_dump({"rosbag2_bagfile_information": declared}))
-    assert stamps(folder) == [2, 3, 4] and "lacks a_3.db3" in caplog.text and "3 of the 6" in caplog.text
+    assert (
+        stamps(folder) == [2, 3, 4]
+        and "lacks a_3.db3" in caplog.text
+        and "3 of the 6" in caplog.text
+        and "bag_incomplete" in codes()
+    )
 
 
 @pytest.mark.parametrize(("name", "storage"), [("a.bag", ""), ("a", "SQLITE3"), ("a", "MCAP")])

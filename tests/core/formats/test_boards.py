@@ -51,9 +51,9 @@ def test_one_aprilgrid_in_every_spelling(load, text):
     assert load(text) == (BoardRun(APRIL),)
 
 
-def test_princetons_file_with_both_sections_uses_the_grid(load, caplog):
+def test_princetons_file_with_both_sections_uses_the_grid(load, codes):
     assert load(PRINCETON_CHARUCO + PRINCETON_GRID) == (BoardRun(GRID_LAYOUT, 0, 9),)
-    assert "remove the grid section" in caplog.text
+    assert "ambiguous_board_file" in codes()
 
 
 def test_princetons_charuco(load, caplog):
@@ -62,9 +62,9 @@ def test_princetons_charuco(load, caplog):
     assert not caplog.text
 
 
-def test_kalibrs_ratio_given_as_a_gap_warns(load, caplog):
+def test_kalibrs_ratio_given_as_a_gap_warns(load, codes):
     load(own("kind: aprilgrid, cols: 6, rows: 6, marker_size: 0.088, gap: 0.3"))
-    assert "tagSpacing" in caplog.text
+    assert "aprilgrid_gap" in codes()
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from rosbags import rosbag1, rosbag2
 
 from p365_capture.recordings.recording import open_recording
 from p365_core.formats.bags.reader import Bag, header_stamp
-from p365_core.formats.bags.recovery import Salvaged
+from p365_core.formats.bags.recovery import RecoveredFile
 from p365_core.runtime.errors import InputError
 from support.recording_files import EPOCH, BagFile, mono
 
@@ -50,7 +50,7 @@ def whole_images(path):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_bag_cut_short_gives_what_it_holds(tmp_path, caplog, kind):
+def test_a_bag_cut_short_gives_what_it_holds(tmp_path, caplog, codes, kind):
     path, file = record(tmp_path, kind)
     data = file.read_bytes()
     for zeros in (False, True):
@@ -59,7 +59,7 @@ def test_a_bag_cut_short_gives_what_it_holds(tmp_path, caplog, kind):
         file.write_bytes(data[:cut] + bytes((len(data) - cut) * zeros))
         # A compressor's unfinished block is lost: up to 900 kB for bz2.
         assert (30 if "BZ2" in kind else 42) <= whole_images(path) <= 49
-        assert len(caplog.messages) == 1 and "cut short" in caplog.text
+        assert len(caplog.messages) == 1 and "bag_truncated" in codes()
     assert len(list(open_recording(path, mono()).frames())) == whole_images(path)
 
 
@@ -74,7 +74,7 @@ def test_the_chunk_that_a_ros1_recorder_had_open(tmp_path, compression):
     assert whole_images(active) >= (8 if compression else 10)
 
 
-def test_messages_that_are_still_in_the_write_ahead_log(tmp_path, caplog):
+def test_messages_that_are_still_in_the_write_ahead_log(tmp_path, codes):
     _, file = record(tmp_path, "SQLITE3", IMAGES[:10])
     (left := tmp_path / "left").mkdir()
     with closing(sqlite3.connect(file, isolation_level=None)) as database:
@@ -83,7 +83,7 @@ def test_messages_that_are_still_in_the_write_ahead_log(tmp_path, caplog):
         database.executemany("INSERT INTO messages VALUES (?, ?, ?, ?)", late)
         for name in (file.name, f"{file.name}-wal"):
             shutil.copy(file.with_name(name), left)
-    assert whole_images(left) == 10 and "never closed" in caplog.text
+    assert whole_images(left) == 10 and "bag_truncated" in codes()
 
 
 def test_an_empty_last_file_spoils_nothing(tmp_path, caplog):
@@ -96,7 +96,7 @@ def test_salvage_agrees_with_rosbags_on_real_files(data):
     files = [*data.glob("rosbag2/*/*.db3"), *data.glob("rosbag2/*/*.mcap"), *data.glob("zed/*.bag")]
     assert len(files) > 20
     for file in files:
-        remains = Salvaged(file)
+        remains = RecoveredFile(file)
         with (rosbag1 if file.suffix == ".bag" else rosbag2).Reader(file) as reader:
             wanted = [(c.topic, time, bytes(raw)) for c, time, raw in reader.messages(reader.connections)]
         found = [(c.topic, time, raw) for c, time, raw in remains.messages(remains.connections)]
@@ -117,7 +117,7 @@ def test_any_damage_gives_messages_or_an_input_error(tmp_path, kind):
             data[place] = value
         file.unlink()
         file.write_bytes(data[: len(sound) - cut - 1])
-        remains = Salvaged(file)
+        remains = RecoveredFile(file)
         assert len(list(remains.messages(remains.connections))) == len(remains) <= 6
         with suppress(InputError):
             assert sum(1 for _ in Bag(file).messages()) <= 6

@@ -101,29 +101,30 @@ def test_what_would_be_misread_is_refused(read, name, text, message):
 
 
 @pytest.mark.parametrize("name", ["trajectory", "imu", "points"])
-def test_a_header_that_is_not_understood_gets_a_warning(read, caplog, name):
+def test_a_header_that_is_not_understood_gets_a_warning(read, caplog, codes, name):
     table = TABLES[name]
     header = ",".join(f"col{letter}" for letter in "abcdefgh"[: len(table.rows[0])])
     assert read(name, table.text.replace(table.header, header)) == read(name, table.text)
     assert ["line 1 are not understood" in message for message in caplog.messages] == [True]
+    assert codes() == ["assumed_column_order"]
 
 
-def test_a_unit_on_one_axis_alone_gets_a_warning(read, caplog):
+def test_a_unit_on_one_axis_alone_gets_a_warning(read, caplog, codes):
     assert read("points", "x [mm],y,z\n1500,2,3\n") == [[1.5, 2, 3]]
-    assert "'y' is read as metres" in caplog.text
+    assert "'y' is read as metres" in caplog.text and "assumed_length_unit" in codes()
 
 
-def test_detections_that_could_be_in_milliseconds_get_a_warning(read, caplog):
+def test_detections_that_could_be_in_milliseconds_get_a_warning(read, caplog, codes):
     header, text = TABLES["detections"].header, rows("{ms},a,1,1,1,2,1,2,2,1,2")
     read("detections", f"{header.replace('stamp', 'stamp [s]')}\n{text}")
     assert not caplog.records
     read("detections", f"{header}\n{text}")
-    assert "25 apart are taken as seconds" in caplog.text
+    assert "25 apart are taken as seconds" in caplog.text and "assumed_time_unit" in codes()
 
 
-def test_zeros_from_a_power_loss_end_a_trajectory(read, caplog):
+def test_zeros_from_a_power_loss_end_a_trajectory(read, caplog, codes):
     assert len(read("trajectory", rows("{s}," + LAST) + "\0" * 99)[0]) == 4
-    assert "line 5, is cut short" in caplog.text
+    assert "line 5, is cut short" in caplog.text and "truncated_row" in codes()
 
 
 @pytest.mark.parametrize("swapped", [("Y\tZ", "Z\tY"), ("Rot[1]\tRot[2]", "Rot[2]\tRot[1]")])

@@ -168,12 +168,12 @@ def test_a_chain_is_followed_in_order(load):
     )
 
 
-def test_a_chain_that_contradicts_the_imu_transforms_warns(load, caplog):
+def test_a_chain_that_contradicts_the_imu_transforms_warns(load, caplog, codes):
     second = kalibr(T_imu_cam=np.eye(4), T_cn_cnm1=poses.invert(FIRST_FROM_SECOND), rostopic="/b")
     camera = load({"cam0": kalibr(T_imu_cam=np.eye(4)), "cam1": second}).cameras[1]
     np.testing.assert_allclose(camera.rig_from_camera, FIRST_FROM_SECOND)
     assert camera.topic == "/b"
-    assert "cam1.T_cn_cnm1 contradicts" in caplog.text
+    assert "cam1.T_cn_cnm1 contradicts" in caplog.text and "inconsistent_extrinsics" in codes()
 
 
 def test_vins_settings_name_their_cameras(load, tmp_path):
@@ -184,11 +184,11 @@ def test_vins_settings_name_their_cameras(load, tmp_path):
     np.testing.assert_allclose(second.rig_from_camera, FIRST_FROM_SECOND)
 
 
-def test_zed_extrinsic_is_opencvs_r_and_t(load, caplog):
+def test_zed_extrinsic_is_opencvs_r_and_t(load, codes):
     right_from_left = poses.invert(load(zed()).cameras[1].rig_from_camera)
     np.testing.assert_allclose(right_from_left[:3, 3], [-0.12, 0.0005, -0.00025])
     np.testing.assert_allclose(poses.vector_from_rotation(right_from_left), [0.01, 0.02, 0.03])
-    assert "rectified" in caplog.text
+    assert "raw_stereo_calibration" in codes()
 
 
 @pytest.mark.parametrize(
@@ -213,9 +213,9 @@ def test_zed_disto_sections_win(load):
     assert load(zed(disto=SERIES)).cameras[1].lens == Lens("kannala_brandt", F + D, (1280, 720))
 
 
-def test_four_terms_without_a_model_warn(load, caplog):
+def test_four_terms_without_a_model_warn(load, codes):
     assert load({"K": K, "D": D, "size": SIZE}).cameras[0].lens == PINHOLE
-    assert "For a fisheye" in caplog.text
+    assert "assumed_distortion_model" in codes()
 
 
 def test_numpy_files(tmp_path):

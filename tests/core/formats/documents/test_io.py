@@ -111,7 +111,7 @@ def test_natural_order():
 
 
 def test_the_manuals_examples_load(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "input-files.md").read_text("utf-8")
+    page = (Path(__file__).parents[4] / "docs" / "input-files.md").read_text("utf-8")
     readers = load_boards, load_rig, read_detections, read_distances
     results = []
     for read, example in zip(readers, re.findall(r"```\w+\n(.*?)```", page, re.DOTALL), strict=True):

@@ -119,12 +119,12 @@ def test_units_of_time(read, heading, first, step, factor):
     assert track.timed and track.trajectory.stamps.tolist() == (values * factor).tolist()
 
 
-def test_frame_numbers_are_not_times(read, caplog):
+def test_frame_numbers_are_not_times(read, caplog, codes):
     track = read(rows(np.arange(COUNT, dtype=float), POSITIONS, XYZW))
     assert not track.timed and track.trajectory.stamps[-1] == 5 * 10**9 and not caplog.text
     assert not read("frame x y z qx qy qz qw\n" + rows(100 * np.arange(COUNT), POSITIONS, XYZW)).timed
     assert not read(rows(10 * np.arange(COUNT), POSITIONS, XYZW)).timed
-    assert "could be milliseconds" in caplog.text
+    assert "assumed_time_unit" in codes()
 
 
 @pytest.mark.parametrize("text", [rows(MATRICES), rows(POSES.reshape(COUNT, 16)), rows(POSITIONS, XYZW)])
@@ -141,9 +141,13 @@ def test_kitti_takes_the_times_beside_it(read, tmp_path, name):
     assert track.kind == "kitti" and track.timed and track.trajectory.stamps[3] == 310_800_000
 
 
-def test_times_of_another_length(read, tmp_path, caplog):
+def test_times_of_another_length(read, tmp_path, caplog, codes):
     (tmp_path / "times.txt").write_text("0.0\n0.1\n")
-    assert not read(rows(MATRICES)).timed and "2 stamps for 6 poses" in caplog.text
+    assert (
+        not read(rows(MATRICES)).timed
+        and "2 stamps for 6 poses" in caplog.text
+        and "unusable_times_file" in codes()
+    )
     (tmp_path / "times.txt").rename(tmp_path / "poses_times.txt")
     with pytest.raises(InputError, match="2 stamps for 6 poses"):
         read(rows(MATRICES))
@@ -170,9 +174,14 @@ def test_planar_with_yaw(read):
     np.testing.assert_allclose(track.trajectory.world_from_body[0, :3, 0], [0, 1, 0], atol=1e-12)
 
 
-def test_euler_angles_are_not_guessed(read, caplog):
+def test_euler_angles_are_not_guessed(read, caplog, codes):
     track = read("t x y z roll pitch yaw\n" + rows(SECONDS, POSITIONS, POSITIONS))
-    assert not track.has_orientation and not track.planar and "not roll, pitch, yaw" in caplog.text
+    assert (
+        not track.has_orientation
+        and not track.planar
+        and "not roll, pitch, yaw" in caplog.text
+        and "positions_only" in codes()
+    )
 
 
 @pytest.mark.parametrize(
@@ -200,11 +209,11 @@ def test_a_run_that_never_tracked(read):
     assert not len(track.trajectory) and track.lost.tolist() == STAMPS.tolist()
 
 
-def test_unsorted_and_repeated_rows(read, caplog):
+def test_unsorted_and_repeated_rows(read, caplog, codes):
     track = read("".join(LINES[row] for row in (3, 0, 1, 5, 4, 2)) + f"{SECONDS[2]} 1 -4 0 0 0 0 1\n")
     np.testing.assert_allclose(track.trajectory.world_from_body, POSES, atol=1e-12)
     assert track.repeats.stamps.tolist() == [STAMPS[2]] and track.repeats.positions.tolist() == [[1, -4, 0]]
-    assert "were sorted" in caplog.text and "leaves out 1" in caplog.text
+    assert "unsorted_stamps" in codes() and "leaves out 1" in caplog.text and "repeated_stamps" in codes()
 
 
 def test_a_long_file_with_a_few_odd_lines(read):

@@ -1,4 +1,4 @@
-"""Names from users' files stay text. test_report_page.py covers the blocks and charts of a page."""
+"""Names from users' files stay text. test_page.py covers the blocks and charts of a page."""
 
 import csv
 import io
@@ -53,10 +53,10 @@ def test_markdown_gets_no_tag_link_or_column_from_a_name():
 
 
 def test_no_report_makes_markup_except_through_the_blocks_that_escape():
-    source = Path(__file__).parents[2] / "src"
+    source = Path(__file__).parents[3] / "src"
     makers = {
         path.name
         for path in source.rglob("*.py")
         if re.search(r"\bHtml\(|\.markup\b", path.read_text("utf-8"))
     }
-    assert makers == {"blocks.py", "charts.py", "page.py"}
+    assert makers == {"blocks.py", "charts.py"}
