@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -79,7 +80,7 @@ def test_chunks_that_do_not_meet_are_not_joined(walk_files, unsplit, tmp_path):
     options = options_of(walk_files, tmp_path / "gt")
     steps.solve(options, tracked(options, tmp_path, [(0, 3), (4, 6)]), "key")
     assert (tmp_path / "gt" / "trajectory.txt").read_text() == (unsplit / "trajectory.txt").read_text()
-    assert "do not meet" in (tmp_path / "gt" / "summary.json").read_text()
+    assert "batch_chunks_not_joined" in (tmp_path / "gt" / "summary.json").read_text()
 
 
 def test_a_chunk_keeps_its_warnings_for_the_summary(walk_files, tmp_path):
@@ -90,15 +91,13 @@ def test_a_chunk_keeps_its_warnings_for_the_summary(walk_files, tmp_path):
         replace(read_chunk(tmp_path / "3.npz", ()), notices=[Notice("cut_short", "it is cut short")]),
     )
     steps.solve(options, chunks, "key")
-    assert "it is cut short" in json.loads((tmp_path / "gt" / "summary.json").read_text())["warnings"]
+    summary = json.loads((tmp_path / "gt" / "summary.json").read_text())
+    assert ("cut_short", "it is cut short") in zip(summary["warning_codes"], summary["warnings"], strict=True)
 
 
-def test_a_chunk_of_the_first_release_opens_with_its_warnings(walk_files, tmp_path):
-    """Its warnings have no codes."""
-    ((_, file),) = tracked(options_of(walk_files, tmp_path / "gt"), tmp_path, [(0, 3)])
-    with np.load(file) as saved:
-        arrays = dict(saved)
-    about = json.loads(arrays["about"].item()) | {"warnings": ["it is cut short"]}
-    del about["warning_codes"]
-    np.savez(file, **arrays | {"about": json.dumps(about)})
-    assert read_chunk(tmp_path / "0.npz", ()).notices == [Notice("batch_chunk_warning", "it is cut short")]
+def test_a_chunk_of_the_first_release_opens_with_its_warnings():
+    """p365 0.1 wrote this file for two simulated frames of one board. Its warning has no code."""
+    chunk = read_chunk(Path(__file__).with_name("chunk_of_0.1.npz"), ())
+    assert chunk.sequence.sightings.frames.tolist() == [0, 1]
+    assert [snapshot.image.shape for snapshot in chunk.sequence.snapshots] == [(4, 4)]
+    assert chunk.notices == [Notice("batch_chunk_warning", "it is cut short")]

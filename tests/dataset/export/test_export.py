@@ -72,6 +72,10 @@ def detected(tmp_path_factory):
     return folder / "gt"
 
 
+def codes(caplog):
+    return [record.code for record in caplog.records]
+
+
 def truth(result):
     return read_trajectory(result).trajectory
 
@@ -136,6 +140,7 @@ def test_a_view_has_its_own_poses(tmp_path):
 
 def test_kitti_warns_of_missing_rows(detected, tmp_path, caplog):
     export(detected, "kitti", tmp_path / "poses.txt")
+    assert "export_rows_missing" in codes(caplog)
     assert "1 frames have no pose" in caplog.text
 
 
@@ -260,9 +265,9 @@ def test_frames_keep_their_numbers_without_a_recording(detected, tmp_path, caplo
     output = export(file, "princeton365", tmp_path / "hall", images=False, camera=str(tmp_path / "rig.yaml"))
     rows = np.loadtxt(output / "hall.gt_trajectory.txt")
     np.testing.assert_allclose(rows[[1, 2, 3, 4, 7], 1:4], expected[:, :3, 3], atol=1e-8)
-    assert "numbering" not in caplog.text
+    assert "export_frames_renumbered" not in codes(caplog)
     export(detected, "submission", tmp_path / "submission")
-    assert "missing from its numbering" in caplog.text
+    assert "export_frames_renumbered" in codes(caplog)
 
 
 @pytest.mark.parametrize(("view", "depth"), [("v:pan=180,size=32x24", -0.03), ("v:pan=90,size=32x24", 0)])

@@ -105,7 +105,7 @@ class KeywordSchema:
             if parameter.kind is parameter.KEYWORD_ONLY and parameter.name != "output"
         ]
         kinds = {parameter.name: _union_members(hints[parameter.name]) for parameter in keywords}
-        self.paths = {name for name, each in kinds.items() if os.PathLike in map(get_origin, each)}
+        self.paths = {name for name, each in kinds.items() if any(map(_is_path_type, each))}
         self.required = [parameter.name for parameter in keywords if parameter.default is parameter.empty]
         fields: dict[str, Any] = {
             name: (Annotated[Any, BeforeValidator(partial(_check_value, name, each))], None)
@@ -114,6 +114,10 @@ class KeywordSchema:
         self.model = Annotated[
             create_model(function.__name__, __base__=Strict, **fields), BeforeValidator(_normalise_keys)
         ]
+
+
+def _is_path_type(hint: Any) -> bool:
+    return get_origin(hint) is os.PathLike
 
 
 def _union_members(hint: Any) -> tuple[Any, ...]:
