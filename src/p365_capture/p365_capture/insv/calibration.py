@@ -21,6 +21,7 @@ _FRONT_FROM_BACK = np.diag([-1.0, 1.0, -1.0])
 
 # A row: xi fx fy cx cy, yaw pitch roll, x y z, k1 k2 k3 p1 p2, the canvas's width and height, the lens type.
 _ROW_LENGTH = 19
+_MAX_NUMBER = 1e9  # anything larger, or NaN, is corrupt
 _SENSOR_ROLL_DEG = 90.0
 
 
@@ -58,7 +59,7 @@ def factory_lenses(trailer: Trailer, size: tuple[int, int]) -> list[FactoryLens]
         numbers = np.array([float(word) for word in trailer.metadata.text(Field.LENSES).split("_")[1:]])
     except ValueError:
         numbers = np.array([])
-    if not 0 <= len(numbers) - count * _ROW_LENGTH <= count or not (np.abs(numbers) < 1e9).all():
+    if not 0 <= len(numbers) - count * _ROW_LENGTH <= count or not (np.abs(numbers) < _MAX_NUMBER).all():
         raise ValueError("its lens model is in a form that is not known")
     # Some writers end each lens with a flag, and the cameras only the last.
     width = _ROW_LENGTH + (len(numbers) == count * (_ROW_LENGTH + 1))

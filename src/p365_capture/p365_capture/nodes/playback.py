@@ -109,6 +109,7 @@ class PlaybackNode(Node):
         self._thread.start()
 
     def on_shutdown(self) -> None:
+        """Stop playing, and publish the last diagnostics."""
         self._halt()
         self._diagnostics.publish()
 

@@ -60,6 +60,7 @@ class RecordNode(Node):
         self.get_logger().info(f"The ZED wrapper is recording {self._svo}.")
 
     def on_shutdown(self) -> None:
+        """Write what is still queued, and report what was recorded."""
         if self._svo and not self._requested:
             warn("svo_not_recorded", f"{self._svo} was not recorded: {_START_SVO} never appeared.")
         if self._recorder:

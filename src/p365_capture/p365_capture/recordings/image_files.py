@@ -55,11 +55,12 @@ class ImageFiles(Stream):
         """That of the first image. A phone's orientation tag changes as it is held; its sensor does not."""
         first = self.files[0][1]
         stored, upright = _load(first, False), _load(first, False, upright=True)
-        turns = next((k for k in range(4) if np.array_equal(np.rot90(stored, k), upright)), None)
-        return ImageLayout((stored.shape[1], stored.shape[0]), turns or 0, mirrored=turns is None)
+        matches = [k for k in range(4) if np.array_equal(np.rot90(stored, k), upright)]
+        return ImageLayout((stored.shape[1], stored.shape[0]), min(matches, default=0), mirrored=not matches)
 
     def stamp_of(self, index: int) -> int | None:
-        if _load(self.files[0][1], False).dtype != np.uint8:  # a deep image's scale depends on those before
+        """Only 8-bit images allow seeking: a deeper one's scaling depends on the images before it."""
+        if _load(self.files[0][1], False).dtype != np.uint8:
             return None
         return self.files[index][0] if index < len(self.files) else NEVER
 

@@ -42,6 +42,7 @@ class RayGrid:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The canvas's (rows, columns)."""
         return self.corners.shape[1] - 1, self.corners.shape[2] - 1
 
 

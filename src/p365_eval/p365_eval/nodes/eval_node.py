@@ -185,6 +185,7 @@ class EvalNode(Node):
             time.sleep(0.02)
 
     def on_shutdown(self) -> None:
+        """Write the final score. A failure is an error only if both sides have sent poses."""
         self._loading.result()
         try:
             self._finish()

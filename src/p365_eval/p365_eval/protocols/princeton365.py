@@ -62,11 +62,13 @@ class Princeton365(Protocol):
         return replace(track, trajectory=replace(track.trajectory, world_from_body=rounded))
 
     def pair(self, reference: Track, estimate: Track) -> Pairs:
+        """Pair equal stamps, without interpolation."""
         return pair_nearest(
             reference.trajectory, estimate.trajectory, SETTINGS.same_stamp_ns, by_reference=True
         )
 
     def coverage(self, reference: Track, pairs: Pairs, by_time: float) -> float:
+        """The percentage of the reference's poses that have a pair."""
         return 100 * len(pairs) / len(reference.trajectory)
 
     def flow(self, scene: FlowScene, cameras: Pairs) -> Flow:

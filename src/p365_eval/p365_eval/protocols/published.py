@@ -48,6 +48,7 @@ class Evo(Protocol):
         return pair_nearest(truth, estimated, _EVO_TOLERANCE_NS, by_reference=len(truth) < len(estimated))
 
     def delta(self, reference: Track, pairs: Pairs) -> RpeDelta:
+        """One frame, as evo_rpe has it."""
         return RpeDelta(1, "f")
 
 
@@ -72,14 +73,17 @@ class Hilti(Protocol):
     needs_seconds = True
 
     def pair(self, reference: Track, estimate: Track) -> Pairs:
+        """Pair each scored pose of the reference with the estimate's nearest."""
         return pair_nearest(
             _hilti_reference(reference), estimate.trajectory, _HILTI_TOLERANCE_NS, by_reference=True
         )
 
     def coverage(self, reference: Track, pairs: Pairs, by_time: float) -> float:
+        """The percentage of the reference's scored poses that have a pair."""
         return 100 * len(pairs) / len(_hilti_reference(reference))
 
     def ignores_height(self, kind: str) -> bool:
+        """Without alignment the task is localisation, which is scored in x and y."""
         return kind == "none"
 
     def figures(self, reference: Track, pairs: Pairs, aligned: Pairs) -> Figures:
@@ -136,6 +140,7 @@ class PennCosyvio(Protocol):
         return RpeDelta(float(_PENN_HORIZON_M / length * max(int(np.ptp(truth.stamps)), 1) / SECOND), "s")
 
     def spans(self, pairs: Pairs, delta: RpeDelta) -> tuple[Ints, Ints]:
+        """A span of seconds ends at the first pair that is at least that much later."""
         if delta.unit != "s":
             return super().spans(pairs, delta)
         times = (pairs.stamps - pairs.stamps[0]) / SECOND
@@ -143,6 +148,7 @@ class PennCosyvio(Protocol):
         return np.flatnonzero(ends < len(pairs)), ends[ends < len(pairs)]
 
     def figures(self, reference: Track, pairs: Pairs, aligned: Pairs) -> Figures:
+        """ATE in metres and RPE in per cent of the horizon, by axis."""
         absolute = pose_errors.between(aligned.reference, aligned.estimate)
         relative = pose_errors.relative_errors(aligned, *self.spans(aligned, self.delta(reference, pairs)))
         return {
@@ -172,9 +178,11 @@ class Bpod(Protocol):
     needs_seconds = True
 
     def align(self, pairs: Pairs, kind: str) -> alignment.Alignment:
+        """The best fit that keeps the two starting points together."""
         return alignment.align_from_start(pairs, scaled=kind == "sim3")
 
     def ignores_height(self, kind: str) -> bool:
+        """The data set's ground truth is planar."""
         return True
 
     def figures(self, reference: Track, pairs: Pairs, aligned: Pairs) -> Figures:
