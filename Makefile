@@ -44,19 +44,23 @@ test: install
 
 test-all: lint test test-oldest test-3.10 test-learned test-install
 
-# In one process each, so that every kernel is compiled once.
+# The Python of a Jetson on Humble. pyenv's own python3.10 runs only when that version is selected.
+PYTHON_3_10 = $(shell for python in python3.10 "$$(pyenv root 2>/dev/null)"/versions/3.10*/bin/python; do \
+	"$$python" -c '' 2>/dev/null && echo "$$python" && break; done)
+WITHOUT_GTSAM := tests/core tests/capture tests/eval
+
+# In one process each, so that every kernel is compiled once. Both have the oldest libraries, so what
+# runs on Python 3.10 is not repeated.
 test-compat:
-	$(MAKE) test-oldest test-3.10 WORKERS= ARGS="-q -m compat $(ARGS)"
+	$(MAKE) test-3.10 WORKERS= ARGS="-q -m compat $(ARGS)"
+	$(MAKE) test-oldest WORKERS= ARGS="-q -m compat $(if $(PYTHON_3_10),$(WITHOUT_GTSAM:%=--ignore %)) $(ARGS)"
 
 test-oldest:
 	scripts/test-in.sh $(PYTHON) .venv-oldest --ignore tests/ros $(WORKERS) $(ARGS)
 
-# The Python of a Jetson on Humble. pyenv's own python3.10 runs only when that version is selected.
 test-3.10:
-	@for python in python3.10 "$$(pyenv root 2>/dev/null)"/versions/3.10*/bin/python; do \
-		if "$$python" -c '' 2>/dev/null; then \
-			exec scripts/test-in.sh "$$python" .venv-3.10 tests/core tests/capture tests/eval $(WORKERS) $(ARGS); fi; \
-	done; echo "Python 3.10 is not installed, so its tests are skipped."
+	@if [ -z "$(PYTHON_3_10)" ]; then echo "Python 3.10 is not installed, so its tests are skipped."; \
+	else scripts/test-in.sh "$(PYTHON_3_10)" .venv-3.10 $(WITHOUT_GTSAM) $(WORKERS) $(ARGS); fi
 
 # PyTorch is large, so it stays out of .venv and of the lock. A full run that passes records what it tested.
 LEARNED := $(sort $(wildcard src/p365_gt/p365_gt/sfm/features/*.py tests/learned/*.py)) tests/learned/requirements.txt
