@@ -160,18 +160,14 @@ def frame_clock(log: Exposures, origin: int, tick: int, period: float, even_fram
     )
 
 
-def _smooth_lags(presentation_times: Floats, lags: Floats, tick: int) -> Floats:
+def _smooth_lags(times: Floats, lags: Floats, tick: int) -> Floats:
     """Replace the lags (n,) by zero or by a line, if that fits them to within one `tick`.
 
     The rounding of a clock that counts milliseconds would otherwise add more jitter than the log corrects.
     """
     if np.abs(lags).max() <= tick:
         return np.zeros(len(lags))
-    line = (
-        np.polynomial.Polynomial.fit(presentation_times, lags, 1)(presentation_times)
-        if len(lags) > 1
-        else lags
-    )
+    line = np.polynomial.Polynomial.fit(times, lags, 1)(times) if len(lags) > 1 else lags
     return np.asarray(line if np.abs(lags - line).max() <= tick else lags)
 
 

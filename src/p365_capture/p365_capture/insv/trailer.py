@@ -103,11 +103,10 @@ class Fields:
             if kind == _INTEGER:
                 self._values[number, kind], position = _read_varint(data, position)
                 continue
-            size, position = (
-                _read_varint(data, position)
-                if kind == _BYTES
-                else ({_DOUBLE: 8, _FLOAT: 4}.get(kind, -1), position)
-            )
+            if kind == _BYTES:
+                size, position = _read_varint(data, position)
+            else:
+                size = {_DOUBLE: 8, _FLOAT: 4}.get(kind, -1)
             if not 0 <= size <= len(data) - position:
                 raise ValueError(f"field {number} of its metadata is broken")
             self._values[number, kind], position = data[position : position + size], position + size
@@ -245,11 +244,8 @@ def _locate_records(file: BinaryIO) -> dict[int, tuple[int, int]]:
         if end - trailer_start <= TAIL.size:
             return extents
         kind, start, length = _record_before(file, end, trailer_start)
-        if (
-            kind == Record.INDEX
-            and count == 0
-            and (listed := _read_index(file, start, length, trailer_start))
-        ):
+        is_index = kind == Record.INDEX and count == 0
+        if is_index and (listed := _read_index(file, start, length, trailer_start)):
             return listed
         extents[kind], end = (start, length), start
     raise ValueError(f"it has more than {MAX_RECORDS} records")

@@ -99,20 +99,14 @@ def plan_rig(arguments: RigArguments, config: Path) -> RigPlan:
     if arguments.source == "insta360" and not arguments.camera:
         camera = str(config / "insta360.yaml")
         notes.append(f"{camera} is only nominal: good for looking at views, and not for ground truth.")
-    mounts = (
-        arguments.mounts
-        or _calibration_with_zed(arguments)
-        or (config / "mounts.yaml" if "zed_wrapper" in drivers else None)
-    )
+    nominal_mounts = config / "mounts.yaml" if "zed_wrapper" in drivers else None
+    mounts = arguments.mounts or _calibration_with_zed(arguments) or nominal_mounts
     nodes = _source_nodes(arguments, camera)
     nodes.append(views_spec(camera, True, mounts=mounts, **_non_empty(arguments, "views", "colour")))
     if arguments.record or arguments.record_svo:
         topics = _recorded_topics(arguments, drivers.get("zed_wrapper"))
-        nodes.append(
-            record_spec(
-                True, output=arguments.record or None, topics=topics, svo=arguments.record_svo or None
-            )
-        )
+        output, svo = arguments.record or None, arguments.record_svo or None
+        nodes.append(record_spec(True, output=output, topics=topics, svo=svo))
     return RigPlan(nodes, includes, notes)
 
 
@@ -222,11 +216,8 @@ def _source_nodes(arguments: RigArguments, camera: str) -> list[NodeSpec]:
     awaited = [names.IMAGE, names.CAMERA_INFO] if arguments.record else [names.IMAGE]
     if arguments.source == "sim":
         awaited += [*names.ZED_SINCE_5_1.topics, names.TRUTH] if arguments.record else []
-        return [
-            sim_spec(
-                True, camera=camera, wait_for=awaited, **_non_empty(arguments, "rate", "duration", "size")
-            )
-        ]
+        parameters = _non_empty(arguments, "rate", "duration", "size")
+        return [sim_spec(True, camera=camera, wait_for=awaited, **parameters)]
     awaited += [names.IMU] if arguments.record else []
     parameters = _non_empty(arguments, "use", "rate", "loop", "options", "colour")
     # ROS takes a stamp of zero for none, and a video starts there. A replayed SVO drives /clock itself.

@@ -59,14 +59,7 @@ class SimNode(PlaybackNode):
     def _advertise(self) -> None:
         self._out = {names.TRUTH: self.output(names.TRUTH, PoseStamped, depth=100, watched=True)}
         self._out[_ZED.imu] = self.output(_ZED.imu, Imu, depth=1000)
-        images = [
-            names.IMAGE,
-            _ZED.depth,
-            *(_grey(t) for t in (_ZED.left, _ZED.right)),
-            _ZED.left,
-            _ZED.right,
-        ]
-        for topic in images:
+        for topic in (names.IMAGE, _ZED.depth, _grey(_ZED.left), _grey(_ZED.right), _ZED.left, _ZED.right):
             self._out[topic] = self.output(topic, Image)
             self._out[_info(topic)] = self.output(_info(topic), CameraInfo)
 
@@ -84,11 +77,8 @@ class SimNode(PlaybackNode):
                 self._out[names.TRUTH],
                 PoseStamped(header=header(stamp, names.SIM_WORLD_FRAME), pose=pose),
             )
-            zed = [
-                *self._zed_camera(stamp, right=False),
-                *self._zed_camera(stamp, right=True),
-                *self._depth(stamp),
-            ]
+            left, right = self._zed_camera(stamp, right=False), self._zed_camera(stamp, right=True)
+            zed = [*left, *right, *self._depth(stamp)]
             yield MessageBatch(stamp, [truth, *zed, *self._camera(stamp)], frame=True)
             previous = stamp
 

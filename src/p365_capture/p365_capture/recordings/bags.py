@@ -191,12 +191,8 @@ def _camera_poses(bag: Bag, streams: Sequence[ImageTopic], infos: Sequence[Any])
         if common_from_raw is None:
             raise _not_a_rig(bag, streams, f"no fixed tf joins {', '.join(frames)}")
         common_from_rectified = common_from_raw @ poses.invert(np.array(rectified_from_raw))
-    return [
-        pose if is_rectified(stream.name) else pose @ rectification
-        for stream, pose, rectification in zip(
-            streams, common_from_rectified, rectified_from_raw, strict=True
-        )
-    ]
+    members = zip(streams, common_from_rectified, rectified_from_raw, strict=True)
+    return [pose if is_rectified(stream.name) else pose @ rotation for stream, pose, rotation in members]
 
 
 def _rectification(info: Any) -> Floats:

@@ -91,12 +91,8 @@ class _IdealDetector:
         camera_centres = poses.invert(camera_from_board)[:, :3, 3]
         frames = np.flatnonzero(self._exists(index, times) & (camera_centres[:, 2] < 0))
         # The outermost markers bound the size of the rest, so most distant boards cost little.
-        outermost = points[
-            [
-                np.argmin(points[:, 0] @ direction)
-                for direction in ((1, 1, 0), (1, -1, 0), (-1, 1, 0), (-1, -1, 0))
-            ]
-        ]
+        diagonals = (1, 1, 0), (1, -1, 0), (-1, 1, 0), (-1, -1, 0)
+        outermost = points[[np.argmin(points[:, 0] @ direction) for direction in diagonals]]
         widths = _marker_widths(lens, _project(lens, camera_from_board[frames], outermost))
         frames = frames[~(widths < _CULLING_MARGIN * self._min_marker_px).all(1)]
         if rolling is None:

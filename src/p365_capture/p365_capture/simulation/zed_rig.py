@@ -89,11 +89,8 @@ class SimulatedRig:
             seed=settings.seed,
         )
         check_size(settings.zed_size, "--zed_size")
-        self._setup, self._seed, self._exposure = (
-            build_setup(walk),
-            settings.seed,
-            min(Sensor.exposure, 1 / settings.fps),
-        )
+        self._setup, self._seed = build_setup(walk), settings.seed
+        self._exposure = min(Sensor.exposure, 1 / settings.fps)
         self.rig, self.stamps = self._setup.rig, START + walk.stamps
         if len({camera.lens.known_size[1] for camera in self.rig.cameras}) > 1:
             fix = "Give a calibration of the 360 camera alone: the simulator has a ZED of its own."

@@ -188,9 +188,8 @@ def _distinct_directions(rig: Rig) -> list[int]:
     axes = np.array([camera.rig_from_camera[:3, 2] for camera in rig.cameras])
     if rig.cameras[0].lens.model == "equirect":
         return [0]
-    return [
-        i for i, axis in enumerate(axes) if (axes[:i] @ axis < math.cos(SETTINGS.min_axis_angle_rad)).all()
-    ]
+    max_cosine = math.cos(SETTINGS.min_axis_angle_rad)
+    return [i for i, axis in enumerate(axes) if (axes[:i] @ axis < max_cosine).all()]
 
 
 def _project_grid(lens: Lens, camera_from_view: Floats, grid: Lens) -> tuple[Floats, Floats, Floats]:

@@ -121,15 +121,12 @@ class StereoMatcher:
 
         `row_offset` is the common difference in row that `parallax` shows, and is removed.
         """
-        (left, left_inside), (right, right_inside) = (
-            self._rectify(0, left, 0),
-            self._rectify(1, right, row_offset),
-        )
+        left, left_inside = self._rectify(0, left, 0)
+        right, right_inside = self._rectify(1, right, row_offset)
         disparities = self._disparities(left, right)
         gradient = cv2.blur(np.abs(cv2.Sobel(left, cv2.CV_32F, 1, 0)), (2 * SETTINGS.block_px + 1,) * 2)
-        reliable = (
-            left_inside & (gradient > SETTINGS.min_gradient) & (disparities >= SETTINGS.min_disparity_px)
-        )
+        textured = gradient > SETTINGS.min_gradient
+        reliable = left_inside & textured & (disparities >= SETTINGS.min_disparity_px)
         rows, columns = np.nonzero(reliable & (disparities <= np.arange(self._size[0]) - SETTINGS.block_px))
         found = disparities[rows, columns]
         inside = right_inside[rows, np.rint(columns - found).astype(int)]

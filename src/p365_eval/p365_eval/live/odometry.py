@@ -63,10 +63,8 @@ class StereoOdometry:
         tracked = self._corners is not None and self._locate(self._corners, left)
         if not tracked:
             self._corners, self._motion = None, np.eye(4)
-        if (
-            self._corners is None
-            or len(self._corners.points) < SETTINGS.min_tracked_share * self._at_keyframe
-        ):
+        needed = SETTINGS.min_tracked_share * self._at_keyframe
+        if self._corners is None or len(self._corners.points) < needed:
             self._add_keyframe(left, right)
         return self._world_from_camera if tracked or (starting and self._corners) else None
 

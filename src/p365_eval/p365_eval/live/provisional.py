@@ -77,11 +77,8 @@ class IncrementalPairing:
 
     def spans(self, limit: int) -> tuple[Pairs, Pairs]:
         """The starts and ends of up to `limit` relative errors: a second apart, or else adjacent."""
-        stamps, step, indices = (
-            self.estimate.stamps,
-            self.estimate.step(),
-            stratified_sample(len(self) - 1, limit),
-        )
+        stamps, step = self.estimate.stamps, self.estimate.step()
+        indices = stratified_sample(len(self) - 1, limit)
         starts, ends = self._rows(indices), self._rows(indices + 1)
         if step <= SECOND < self.latest() - stamps[self._paired[0]]:
             ends = nearest_indices(stamps, stamps[starts] + SECOND)

@@ -174,12 +174,8 @@ class Scorer:
         except P365Error as error:
             self.pairing.update()
             return ProvisionalScore(str(error), {"pairs": len(self.pairing)})
-        state = (
-            self.state,
-            flow_scene,
-            frames.reference_from_body.tobytes(),
-            frames.body_from_camera.tobytes(),
-        )
+        transforms = frames.reference_from_body.tobytes(), frames.body_from_camera.tobytes()
+        state = self.state, flow_scene, transforms
         if state != self._cached[0] or self.pairing.behind:
             self.pairing.update()
             self._cached = state, provisional_score(self.pairing, frames, flow_scene, self._alignment)

@@ -136,14 +136,13 @@ def diagnose(
         return []
     oriented = reference.has_orientation and estimate.has_orientation
     current = FitErrors.of(pairs.subsampled(SETTINGS.max_pairs))
-    # A fitted body frame can imitate a simpler mistake, and the reference is the less likely to be wrong.
+    # Each hypothesis has a penalty, by which its remaining error is multiplied for the ranking. A fitted body
+    # frame can imitate a simpler mistake, and the reference is less likely to be wrong than the estimate.
     found = [(1, *each) for each in _test_clock(reference, estimate, current, offset, oriented)]
     if oriented:
         found += [(1, *each) for each in _test_conventions(current, "estimate")]
-        found += [
-            (SETTINGS.min_gain, *each)
-            for each in (*_test_conventions(current, "reference"), *_test_body_frame(current, body))
-        ]
+        less_likely = [*_test_conventions(current, "reference"), *_test_body_frame(current, body)]
+        found += [(SETTINGS.min_gain, *each) for each in less_likely]
     ranked = [
         (penalty * (after.total + SETTINGS.error_floor), after, each)
         for penalty, after, each in found

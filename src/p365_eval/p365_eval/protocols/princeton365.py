@@ -102,11 +102,8 @@ def _flow_model(scene: FlowScene) -> FlowModel:
 
 def _depth_sample(scene: FlowScene) -> Floats:
     """The very pixels that the released scorer draws, if the depth is in a file that it could read."""
-    drawn = (
-        _draw_pixels(scene.depth_file)
-        if scene.depth_file and scene.depth_file.suffix == ".h5"
-        else np.empty(0)
-    )
+    file = scene.depth_file
+    drawn = _draw_pixels(file) if file and file.suffix == ".h5" else np.empty(0)
     drawn = drawn[np.isfinite(drawn) & (drawn > 0)]
     if not len(drawn):
         return scene.depths[:: -(-len(scene.depths) // _DEPTH_SAMPLES)]

@@ -182,7 +182,7 @@ class Bpod(Protocol):
         return alignment.align_from_start(pairs, scaled=kind == "sim3")
 
     def ignores_height(self, kind: str) -> bool:
-        """The data set's ground truth is planar."""
+        """Errors are always taken in x and y."""
         return True
 
     def figures(self, reference: Track, pairs: Pairs, aligned: Pairs) -> Figures:

@@ -138,9 +138,7 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
     if figures := protocol.figures(matched.reference, pairs, aligned):
         summary[protocol.name] = figures
     summary |= {
-        "reference_error": None
-        if uncertainty is None
-        else _reference_error_fields(uncertainty, distances, angles),
+        "reference_error": uncertainty and _reference_error_fields(uncertainty, distances, angles),
         "alignment": _alignment_fields(pairs, fit, kind, oriented),
         "horizontal_only": horizontal,
         **_context_fields(matched, protocol, frames, scene),
@@ -318,11 +316,8 @@ def _reference_error_fields(
 def _alignment_fields(pairs: Pairs, fit: Alignment, kind: str, oriented: bool) -> dict[str, Any]:
     fitted = oriented and kind in ("se3", "sim3")
     gap = np.degrees(poses.angle(fit.rotation.T @ fit.orientation))
-    body = (
-        np.degrees(poses.angle(body_rotation(pairs.subsampled(SETTINGS.max_body_fit_pairs), fit)))
-        if fitted
-        else None
-    )
+    sample = pairs.subsampled(SETTINGS.max_body_fit_pairs)
+    body = np.degrees(poses.angle(body_rotation(sample, fit))) if fitted else None
     return {
         "kind": kind,
         **_pose_fields(poses.compose(fit.rotation, fit.translation)),

@@ -134,12 +134,9 @@ def _protocol_rows(summary: Summary) -> list[FigureRow]:
             ("Localisation", f"{fields['localisation_score']:.2f}", f"{remark}; unaligned, in x-y"),
         ]
     if summary["protocol"] == "bpod":
+        remark = "lost before the end" if fields["d_e"] is None else ""
         return [
-            (
-                "End point, d_e",
-                number(fields["d_e"], "m"),
-                "lost before the end" if fields["d_e"] is None else "",
-            ),
+            ("End point, d_e", number(fields["d_e"], "m"), remark),
             ("Local angle", number(fields["theta_deg"], "deg/s"), "theta, mean"),
             ("Local length", number(fields["d_l"], "m/s"), "d_l, mean"),
         ]
@@ -153,11 +150,8 @@ def _protocol_rows(summary: Summary) -> list[FigureRow]:
 
 def _axis_row(fields: Summary, name: str, key: str, unit: str) -> FigureRow:
     means = ", ".join(f"{axis} {number(fields[key.format(axis)])}" for axis in "xyz")
-    return (
-        name,
-        number(fields[key.format("3d")], unit),
-        f"RMS; 2D {number(fields[key.format('2d')])}; mean {means}",
-    )
+    spatial, planar = (fields[key.format(part)] for part in ("3d", "2d"))
+    return name, number(spatial, unit), f"RMS; 2D {number(planar)}; mean {means}"
 
 
 @dataclass(frozen=True)
