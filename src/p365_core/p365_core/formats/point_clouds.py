@@ -113,7 +113,8 @@ def _read_xyz(path: AnyPath) -> Floats:
                 if max(map(len, axes)) > 1:
                     raise header.error("the header names an axis twice", "Keep one x, y and z.")
                 indices = [index for (index,) in axes]
-                return np.asarray(table.read(indices)["numbers"] * header.metres_per_unit(indices))
+                metres = header.metres_per_unit(indices)
+                return np.asarray(table.read(indices)["numbers"] * metres)
     if table.min_width > 3:
         message = f"{path}: no header names its {table.min_width} columns, so the first three are x y z."
         warn("assumed_column_order", message)
@@ -207,7 +208,7 @@ def _read_binary_vertices(
 def _read_ascii_vertices(file: TextIO, elements: list[_PlyElement], line: int, path: AnyPath) -> _Properties:
     """Read the vertices from a file whose next line has the number `line`."""
     *before, vertices = elements
-    width, skipped = len(vertices.dtype("", path)), sum(element.count for element in before)
+    width, skipped = len(vertices.dtype("", path).names or ()), sum(element.count for element in before)
     lines = enumerate(iter_lines(file, path, line), line)
     filled = ((number, text) for number, text in lines if not text.isspace())
     rows = islice(islice(filled, min(skipped, sys.maxsize), None), vertices.count)

@@ -147,6 +147,19 @@ def test_qualisys_markers_with_times_and_types(tmp_path, lead, extra):
     assert track.trajectory.positions[:, 2].tolist() == [0.001, 0.002]
 
 
+def test_an_indented_comment_is_no_frame(tmp_path):
+    (tmp_path / "a.csv").write_text(vicon_section("Objects", RATE, {"a": motion(4)}, "rad") + " % the end\n")
+    track = read_trajectory(tmp_path / "a.csv")
+    assert len(track.trajectory) == COUNT and not len(track.lost)
+
+
+def test_a_commented_row_cannot_shift_the_stamps(tmp_path):
+    text = vicon_section("Objects", RATE, {"a": motion(4)}, "rad")
+    (tmp_path / "a.csv").write_text(text.replace("\n3,", "\n #3,"))
+    with pytest.raises(InputError, match="indented and commented out"):
+        read_trajectory(tmp_path / "a.csv")
+
+
 def test_other_sections_of_a_nexus_file_are_passed_over(tmp_path):
     path = marker_file(tmp_path / "a.csv", motion(2))
     forces = vicon_section("Devices", 1000, {"plate": np.ones((300, 3))}, "marker")

@@ -229,10 +229,16 @@ def test_a_last_row_cut_short(read, caplog):
     assert len(read(TUM[:-60]).trajectory) == COUNT - 1 and "line 6, is cut short" in caplog.text
 
 
+def test_a_quoted_file_that_ends_within_its_last_number(read, codes):
+    quoted = FORMS["quotes"][0]
+    assert len(read(quoted[:-6]).trajectory) == COUNT - 1 and codes() == ["truncated_row"]
+
+
 REFUSED = {
     "file is empty": "\n",
     "no rows of numbers": "t x y z\n",
     "line 3: the row has 4 cells": "".join([*LINES[:2], "1 2 3 4\n", *LINES[2:]]),
+    "line 7: a quote is not closed": CSV + '"' + CSV,
     "line 2, column 2: 'oops'": TUM.replace(" 0.5 ", " oops "),
     "line 1, column 2: '\\(1\\)'": f"{SECONDS[0]} (1) (2) (3) (0) 0 0 1\n" + TUM,
     "line 7: this pose has no stamp": TUM + "nan 0 0 0 0 0 0 1\n",

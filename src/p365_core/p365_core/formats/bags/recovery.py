@@ -49,7 +49,7 @@ _SQLITE_MAGIC = b"SQLite format 3\0"
 _SQLITE_LEAF = 13  # the type of a table's leaf page
 _SQLITE_NUMBER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8, 7: 8}  # by serial type
 _WAL_HEADER_BYTES, _WAL_FRAME_BYTES = 32, 24
-_MESSAGE_PREFIX_BYTES = 32  # offset max_local this much of a message's row comes before its data
+_MESSAGE_PREFIX_BYTES = 32  # at most this much of a message's row comes before its data
 
 _Cell = tuple[int, int]  # an SQLite row's page number, and its offset in the page
 
@@ -280,9 +280,8 @@ class _SqlitePages:
         """Yield the location of each row in a leaf page. Page 1 holds only the schema."""
         for number in sorted({*range(2, len(self._data) // self._size + 1), *self._logged} - {1}):
             page = self._page(number)
-            if page[0] == _SQLITE_LEAF and 8 + 2 * (count := struct.unpack_from(">H", page, 3)[0]) <= len(
-                page
-            ):
+            (count,) = struct.unpack_from(">H", page, 3)
+            if page[0] == _SQLITE_LEAF and 8 + 2 * count <= len(page):
                 yield from ((number, offset) for offset in struct.unpack_from(f">{count}H", page, 8))
 
     def row(self, cell: _Cell) -> tuple[int, list[memoryview]]:

@@ -143,15 +143,11 @@ def _read_imu_noise(entry: Entry) -> ImuNoise:
         entry[key].required()
     for key in ("Tw", "Ta"):
         if entry[key] and np.abs(entry[key].matrix(3, 3) - np.eye(3)).max() > MAX_IMU_SCALE_ERROR:
-            warn(
-                "imu_intrinsics_ignored",
-                f"{entry.path}: {key} is not applied. Correct the samples' scale and axes first.",
-            )
+            message = f"{entry.path}: {key} is not applied. Correct the samples' scale and axes first."
+            warn("imu_intrinsics_ignored", message)
     if entry["gyroscopes"] or entry["accelerometers"]:
-        warn(
-            "imu_intrinsics_ignored",
-            f"{entry.path}: the IMU's scales and axes are not applied. Correct the samples first.",
-        )
+        message = f"{entry.path}: the IMU's scales and axes are not applied. Correct the samples first."
+        warn("imu_intrinsics_ignored", message)
     return kalibr.read_noise(entry, kalibr.NOISE_KEYS)
 
 
@@ -160,13 +156,9 @@ def _rig_from_imu_by_body(entry: Entry, rig: Rig | None) -> Floats | None:
     if not entry["T_BS"] or np.allclose(body_from_imu := entry["T_BS"].rigid(), np.eye(4), atol=1e-6):
         return None
     if rig is None or rig.imu is None or rig.imu.rig_from_imu is None:
-        warn(
-            "imu_body_frame",
-            f"{entry.path}: T_BS is not used, as no camera's calibration places the body frame.",
-        )
+        message = f"{entry.path}: T_BS is not used, as no camera's calibration places the body frame."
+        warn("imu_body_frame", message)
         return None
-    warn(
-        "imu_body_frame",
-        f"{entry.path}: T_BS is taken from the body frame that the camera's calibration names.",
-    )
+    message = f"{entry.path}: T_BS is taken from the body frame that the camera's calibration names."
+    warn("imu_body_frame", message)
     return np.asarray(rig.imu.rig_from_imu @ body_from_imu)

@@ -106,9 +106,8 @@ def read_ros_ini(text: str, path: AnyPath) -> Lens:
         key = " ".join(line.lower().split())
         if key in values:
             cause = f"{key} appears twice, so the file holds several cameras"
-            raise InputError.at(
-                path, cause, "Keep one, or give a Kalibr chain or a rig file.", f"line {number}"
-            )
+            fix = "Keep one, or give a Kalibr chain or a rig file."
+            raise InputError.at(path, cause, fix, f"line {number}")
         if key in _INI_KEYS:
             current = values[key] = []
         elif key.startswith("["):
@@ -134,9 +133,8 @@ def read_princeton_folder(folder: Path) -> Lens:
         raise InputError.at(folder, cause, "Name the calibration file itself.")
     if not _terms_file(matrices[0]).is_file():
         cause = f"{_terms_file(matrices[0]).name} is missing"
-        raise InputError.at(
-            folder, cause, f"Add it or, for a lens without distortion, name {matrices[0].name}."
-        )
+        fix = f"Add it or, for a lens without distortion, name {matrices[0].name}."
+        raise InputError.at(folder, cause, fix)
     return read_npy(matrices[0])
 
 

@@ -11,7 +11,7 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress, islice
 from typing import Any
@@ -57,7 +57,6 @@ CORRECT_ROW = "Correct the row, or remove it."
 
 _SAMPLED_ROWS = 50  # from the start of a log, and as many from all over it, to find its width
 _DTYPES = {"number": np.float64, "integer": np.int64, "stamp": np.int64, "decimal": object, "text": object}
-_COMMENT_LINE = re.compile(r'\n[ \t"]*[#%/`]')
 _TRAILING_COMMENT = re.compile(r"(?<!\s)\s+(#|%|//)(?!N/A).*")
 _ENDS_IN_NUMBER = re.compile(r'[,;\s"][-+.]?\d[-+.\deE]{0,40}[,;\s"]{0,40}$')
 _ONE_CELL_THEN_TABS = re.compile(r"\S+\t\t+")
@@ -245,19 +244,30 @@ class _ChunkParser:
 
     def _parse_with_numpy(self, lines: list[str]) -> dict[str, NDArray[Any]]:
         """Raises ValueError for a chunk that needs cleaning or has a fault."""
-        if not lines or self._numbers.decimal_mark == "," or _COMMENT_LINE.search("".join(["\n", *lines])):
+        is_log = self._table.is_log
+        if not lines or self._numbers.decimal_mark == "," or (not is_log and "#" in "".join(lines)):
             raise ValueError("the chunk needs cleaning")
         # Integers are read as floats too: older NumPy would cut 1.5 down to 1 with only a warning.
         codes = {index: "f8" if each.kind in ("number", "integer") else "O" for index, each in self._columns}
         dtype = [(str(index), codes.get(index, "U1")) for index in range(self._table.width)]
-        cells = np.loadtxt(lines, dtype, comments=None, delimiter=self._delimiter, quotechar='"', ndmin=1)
+        # NumPy accepts a quote that is never closed, which in a log is the sign of a row that was cut short.
+        quote = None if is_log else '"'
+        cells = np.loadtxt(lines, dtype, comments=None, delimiter=self._delimiter, quotechar=quote, ndmin=1)
         if len(cells) != len(lines):
             raise ValueError("a quoted cell spans several lines")
+        if is_log and self._has_stray_text(cells, codes):
+            raise ValueError("a row is commented out, or longer than the others")
         values = {each.name: self._convert_column(each, cells[str(index)]) for index, each in self._columns}
         floats = (each for each in values.values() if each.dtype == float)
         if not self._numbers.decimal_mark and any((np.modf(np.abs(each))[0] > 0).any() for each in floats):
             self._numbers.decimal_mark = "."
         return values
+
+    def _has_stray_text(self, cells: NDArray[Any], parsed: Container[int]) -> bool:
+        """Look for faults in the columns that NumPy did not parse, of which it keeps the first character."""
+        spare = [index for index in range(self._table.min_width, self._table.width) if index not in parsed]
+        is_commented = 0 not in parsed and np.isin(cells["0"], list("#%/")).any()
+        return bool(is_commented) or any((cells[str(index)] != "").any() for index in spare)
 
     def _convert_column(self, column: Column, cells: NDArray[Any]) -> NDArray[Any]:
         if column.kind == "text":
@@ -349,9 +359,8 @@ class _ChunkParser:
 
 
 def _parse_clean_name(cell: str) -> str:
-    # NumPy keeps the quotes of a cell that starts with a space, and knows nothing of comments.
-    if '"' in cell or "#" in cell:
-        raise ValueError("the cell needs cleaning")
+    if '"' in cell:
+        raise ValueError("NumPy keeps the quotes of a cell that starts with a space")
     return parse_name(normalise_text(cell).strip())
 
 

@@ -253,7 +253,7 @@ class _TfTree:
                 f"{source}: poses outside the time that all links share are left out: {(~inside).sum()}."
             )
             warn("tf_partial_overlap", message)
-        return stamps[inside]
+        return np.asarray(stamps[inside])
 
     def _compose(self, links: list[_Link], tracks: dict[_Link, Track], stamps: Ints) -> Floats:
         root_from_frame = np.broadcast_to(np.eye(4), (len(stamps), 4, 4))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from p365_core.formats.text.files import AnyPath, natural_key, normalise_text, short_repr
-from p365_core.formats.text.table import Table
+from p365_core.formats.text.table import Rows, Table
 from p365_core.formats.trajectories.track import MAX_VALUE, Track, assemble_track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
@@ -59,6 +59,13 @@ class Asset:
     rotation: Sequence[int] = ()
     decode_rotation: RotationDecoder | None = None
 
+    def read(self, indices: Sequence[int]) -> Rows:
+        """Read columns of this asset's table, with one row for each stamp."""
+        rows = self.table.read(indices)
+        if len(rows.lines) != len(self.stamps):  # only a pass that parses the first column skips such a row
+            raise InputError.at(self.table.path, "a row is both indented and commented out", "Remove it.")
+        return rows
+
 
 @dataclass(eq=False)
 class Export:
@@ -92,7 +99,7 @@ class Export:
         assets = [self.markers[name] for name in markers]
         if any(asset.table is not assets[0].table for asset in assets):
             raise InputError.at(self.path, "these markers are in different sections", "Choose from one.")
-        numbers = assets[0].table.read([index for asset in assets for index in asset.position])["numbers"]
+        numbers = assets[0].read([index for asset in assets for index in asset.position])["numbers"]
         points = numbers.reshape(len(numbers), -1, 3) * np.array([[asset.metres] for asset in assets])
         # Qualisys writes zeros in a gap.
         points[~points.any(2) | ~(np.abs(points) < MAX_MARKER_POSITION_M).all(2)] = np.nan
@@ -134,7 +141,7 @@ class Export:
     def _body_poses(self, name: str) -> Trajectory:
         body = self.bodies[name]
         assert body.decode_rotation
-        rows = body.table.read([*body.position, *body.rotation])
+        rows = body.read([*body.position, *body.rotation])
         numbers = np.where(np.abs(rows["numbers"]) < MAX_VALUE, rows["numbers"], np.nan)
         numbers[~numbers.any(1)] = np.nan  # zeros throughout stand for a gap
         rotations, invalid = body.decode_rotation(numbers[:, 3:])

@@ -12,7 +12,7 @@ from itertools import groupby
 
 import numpy as np
 
-from p365_core.formats.text.cells import SPREADSHEET_ERROR, split_cells, trim_cells
+from p365_core.formats.text.cells import COMMENT_MARKS, SPREADSHEET_ERROR, is_comment, split_cells, trim_cells
 from p365_core.formats.text.files import AnyPath, normalise_text, read_lines, short_repr
 from p365_core.formats.text.header import LENGTH_UNITS, MAX_TITLE_ROWS, Header
 from p365_core.formats.text.stamps import convert_stamps
@@ -120,6 +120,8 @@ class _Sheet:
         row = line.rstrip(f"{delimiter} \n\x1a")
         if not row or row.startswith("```"):
             return "\n"
+        if is_comment(row, COMMENT_MARKS):
+            return line  # padding would make it pass for a row
         for _ in range(2):  # the matches of one pass cannot overlap
             row = row.replace(delimiter * 2, f"{delimiter}nan{delimiter}")
         return row + f"{delimiter}nan" * (width - 1 - row.count(delimiter)) + "\n"
