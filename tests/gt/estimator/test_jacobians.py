@@ -18,7 +18,7 @@ from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter
 from p365_gt.estimator.factors.imu import BiasWalkFactors, GyroRateFactors, ImuFactors, ImuStream
 from p365_gt.estimator.factors.motion_prior import MotionPriorFactors, Timeline
 from p365_gt.estimator.factors.points import PointFactors
-from p365_gt.estimator.factors.priors import PriorFactors
+from p365_gt.estimator.factors.priors import PriorFactors, RelativePoseFactors
 from p365_gt.estimator.factors.survey import ControlPointFactors, CoplanarityFactors, DistanceFactors
 from p365_gt.estimator.problem import ColumnLayout, Factors, retracted
 from p365_gt.estimator.state import BLOCKS, State, padded
@@ -116,6 +116,13 @@ FAMILIES = {
     "coplanarity": lambda s: CoplanarityFactors(np.arange(3), np.zeros(3, int), normal(3, 4, 3), 0.001),
     "control points": lambda s: ControlPointFactors(
         np.arange(3), normal(3, 3), normal(3, 3)[::-1], np.ones(3)
+    ),
+    "relative poses": lambda s: RelativePoseFactors(
+        np.array([[0, 5], [2, 3]]),
+        poses.invert(s.state.world_from_rig[[0, 2]])
+        @ s.state.world_from_rig[[5, 3]]
+        @ poses.exp(normal(2, 6, sigma=0.02)),
+        np.repeat([0.001, 0.002], 3),
     ),
     **{f"prior on {block}": prior(block) for block in BLOCKS},
 }

@@ -24,7 +24,6 @@ from p365_gt.mapping.model.board_map import load_map
 from p365_gt.motion.imu_loading import load_imu_recording
 from p365_gt.sfm import colmap, pipeline
 from p365_gt.sfm.boards import find_sightings
-from p365_gt.sfm.bundle import Bundle
 from p365_gt.sfm.features.detectors import FeatureExtractor, SiftDetector
 from p365_gt.sfm.features.matching import KeyframePair, match_keyframes
 from p365_gt.sfm.loop_closure import close_loops
@@ -118,7 +117,7 @@ def test_a_place_that_only_looks_the_same_closes_no_loop(site, matched):
         )
         wrong.append(KeyframePair(first, second, rows, np.eye(4), True))
     model = pipeline.initial_model(keyframes, pairs, Mapper.GLOBAL)
-    model = Bundle().settle(model.pruned().room_sized().reweighted())
+    model = model.pruned().room_sized().reweighted().converged(2)
     after, closure = close_loops(model, keyframes, near + wrong)
     assert closure.closed == 0 and closure.rejected >= 3
     assert np.array_equal(after.world_from_rig, model.world_from_rig)

@@ -8,9 +8,10 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.trajectory import Trajectory, interpolate
 from p365_core.optim.least_squares import NormalEquations, gauss_newton
+from p365_gt.estimator.factors.points import moved_by_small_twist
 from p365_gt.sfm.features.keyframes import Keyframes, tracked_rows
 from p365_gt.sfm.features.panorama import normalised, project_rays, unproject_pixels
-from p365_gt.sfm.model import RAYLEIGH_MEDIAN, SparseModel, after_twist, row_delays
+from p365_gt.sfm.model import RAYLEIGH_MEDIAN, SparseModel, row_delays
 from p365_gt.sfm.settings import SETTINGS
 
 _PNP_ITERATIONS = 8
@@ -102,7 +103,7 @@ def solve_ray_pnp(
 
 def _in_rig(world_from_rig: Floats, points: Floats, row_twists: Floats | None) -> Floats:
     in_rig = poses.transform(poses.invert(world_from_rig), points)
-    return in_rig if row_twists is None or not row_twists.any() else after_twist(in_rig, row_twists)
+    return in_rig if row_twists is None or not row_twists.any() else moved_by_small_twist(in_rig, row_twists)
 
 
 def _localise_after(

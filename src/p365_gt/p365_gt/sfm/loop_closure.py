@@ -14,16 +14,17 @@ import pycolmap
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.warnings import warn
+from p365_gt.estimator.factors.priors import RelativePoseFactors
+from p365_gt.estimator.optimiser import Solution
 from p365_gt.observations.indexing import connected_labels
-from p365_gt.sfm.bundle import Bundle, Factor
 from p365_gt.sfm.colmap import to_rigid3d, view_cameras
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.features.matching import KeyframePair, from_rigid3d
 from p365_gt.sfm.localisation import solve_ray_pnp
-from p365_gt.sfm.model import SparseModel
+from p365_gt.sfm.model import SparseModel, adjust
 from p365_gt.sfm.settings import SETTINGS
 
-_SIGMAS = np.repeat([SETTINGS.loop_sigma_rad, SETTINGS.loop_sigma_m], 3)
+_SIGMAS = np.array([SETTINGS.loop_sigma_rad, SETTINGS.loop_sigma_m])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +35,6 @@ class LoopConstraint:
     second: int
     first_from_second: Floats
     same_points: Ints  # (m, 2): a point of the first keyframe, and its duplicate in the second
-
-    def residual(self, model: SparseModel) -> Floats:
-        """Return the twist (6,) from the measured pose of the second keyframe to the model's."""
-        world_from_first, world_from_second = model.world_from_rig[[self.first, self.second]]
-        return poses.log(poses.invert(world_from_first @ self.first_from_second) @ world_from_second)
-
-    def factors(self, model: SparseModel) -> list[Factor]:
-        first, second = model.world_from_rig[[self.first, self.second]]
-        errors, roots = self.residual(model) / _SIGMAS, np.diag(1 / _SIGMAS)
-        blocks = {self.first: -roots @ poses.adjoint(poses.invert(second) @ first), self.second: roots}
-        return [Factor(blocks, errors, errors @ errors)]
 
 
 @dataclass(frozen=True)
@@ -70,8 +60,9 @@ def close_loops(
         )
     if not loops:
         return model, LoopSummary(0, rejected)
-    visits = np.array([(loop.first, loop.second) for loop in loops]) // SETTINGS.visit_keyframes
-    chi2_increase = (Bundle().cost(closed) - Bundle().cost(model)) / (6 * len(np.unique(visits, axis=0)))
+    visits = _factors(loops).frames // SETTINGS.visit_keyframes
+    before, after = (Solution.at_start(each.problem()).cost for each in (model, closed))
+    chi2_increase = (after - before) / (6 * len(np.unique(visits, axis=0)))
     if chi2_increase > SETTINGS.max_chi2_increase:
         warn(
             "large_drift",
@@ -79,7 +70,7 @@ def close_loops(
             "before it closed its loops, and its sigmas are raised to match. Check the calibration, and the "
             "readout time.",
         )
-    return Bundle().settle(_merge_points(closed, loops), 1), LoopSummary(len(loops), rejected, chi2_increase)
+    return _merge_points(closed, loops).converged(1), LoopSummary(len(loops), rejected, chi2_increase)
 
 
 def _measure_loop(model: SparseModel, keyframes: Keyframes, pair: KeyframePair) -> LoopConstraint | None:
@@ -117,12 +108,18 @@ def _measure_loop(model: SparseModel, keyframes: Keyframes, pair: KeyframePair) 
     return LoopConstraint(pair.first, pair.second, first_from_second, same_points)
 
 
+def _factors(loops: Sequence[LoopConstraint]) -> RelativePoseFactors:
+    keyframes = np.array([(loop.first, loop.second) for loop in loops])
+    first_from_second = np.array([loop.first_from_second for loop in loops])
+    return RelativePoseFactors(keyframes, first_from_second, np.repeat(_SIGMAS, 3))
+
+
 def _within_drift(model: SparseModel, loop: LoopConstraint) -> bool:
     """Whether drift over the distance walked can explain the loop's residual in the open map."""
     between = model.posed[(model.posed >= loop.first) & (model.posed <= loop.second)]
     walked = np.linalg.norm(np.diff(model.world_from_rig[between, :3, 3], axis=0), axis=1).sum()
-    margins = SETTINGS.drift_margin_sigmas * _SIGMAS[::3]
-    angle, distance = np.linalg.norm(loop.residual(model).reshape(2, 3), axis=1) - margins
+    in_sigmas = np.linalg.norm(_factors([loop]).linearise(model, ()).residuals.reshape(2, 3), axis=1)
+    angle, distance = (in_sigmas - SETTINGS.drift_margin_sigmas) * _SIGMAS
     max_distance = np.interp(walked, SETTINGS.walked_m, SETTINGS.max_drift_m)
     max_angle = math.radians(np.interp(walked, SETTINGS.walked_m, SETTINGS.max_drift_deg))
     return bool(distance < max_distance and angle < max_angle)
@@ -135,8 +132,9 @@ def _consistent_loops(
     for _ in range(SETTINGS.max_loop_rounds):
         if not loops:
             break
-        closed = Bundle(loops).adjust(model)
-        errors = np.array([np.linalg.norm(loop.residual(closed) / _SIGMAS) for loop in loops])
+        factors = _factors(loops)
+        closed = adjust(model.problem([factors])).state
+        errors = np.linalg.norm(factors.linearise(closed, ()).residuals, axis=1)
         if errors.max() < SETTINGS.loop_outlier_sigmas:
             return loops, closed
         threshold = max(SETTINGS.loop_outlier_sigmas, SETTINGS.loop_rejection_fraction * errors.max())

@@ -1,7 +1,8 @@
-"""The sparse model: keyframe poses, points and their observations, with noise estimation and pruning."""
+"""The sparse model: keyframe poses, points and their observations, as a problem for the estimator."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,20 +11,24 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.sensors.rig import Rig
+from p365_gt.estimator.factors.points import PointFactors
+from p365_gt.estimator.factors.priors import PriorFactors
+from p365_gt.estimator.noise import CauchyLoss, NoiseModel
+from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
+from p365_gt.estimator.problem import Factors, Problem
+from p365_gt.estimator.state import State, scaled
 from p365_gt.observations.indexing import connected_labels
 from p365_gt.sfm.features.cache import Arrays
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.features.panorama import normalised, project_rays
 from p365_gt.sfm.settings import SETTINGS
 
-# The parts of `SparseModel.calibration`.
-SPACING, MOUNTING, OFFSET, CALIBRATION_SIZE = 0, slice(1, 7), 7, 8
-
 RAYLEIGH_MEDIAN = 1.1774  # the median length of a 2D Gaussian error, in sigmas
 NO_MAP = (
     "The images do not give a map. Walk at least a few metres through a lit, textured place, "
     "and check the calibration."
 )
+_UNDETERMINED = "The features seen do not determine a map. Walk more slowly, through a better lit place."
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,23 +62,18 @@ class FeatureObservations:
         return np.asarray(points[features])
 
 
-@dataclass(frozen=True, eq=False)
-class SparseModel:
-    """A keyframe without a pose is NaN. `twists` are each one's twist per second, for a rolling shutter.
+@dataclass(eq=False, kw_only=True)
+class SparseModel(State):
+    """The estimator's state with a frame for each keyframe, and the observations of its points.
 
-    `calibration` has the share by which the lenses lie further apart than calibrated, a twist of the IMU's
-    mounting, and a change of its clock offset. `inertial` is empty without an IMU; with one it has each
-    keyframe's velocity, accelerometer bias and gyro bias.
+    `rig` is as calibrated. In `rig_from_camera` the distances from the first camera to the others are free,
+    so that an error in such a short baseline cannot set the scale.
     """
 
     rig: Rig
     observations: FeatureObservations
-    world_from_rig: Floats
-    points: Floats
-    twists: Floats
-    inertial: Floats
-    calibration: Floats = field(default_factory=lambda: np.zeros(CALIBRATION_SIZE))
-    world_from_board: Floats = field(default_factory=lambda: np.empty((0, 4, 4)))
+    twists: Floats  # (k, 6): the rig's velocity in its own frame, held, for a rolling shutter
+    board_numbers: Ints = field(default_factory=lambda: np.empty(0, int))  # of `world_from_board`
 
     @classmethod
     def from_tracks(cls, keyframes: Keyframes, mapped: Arrays) -> SparseModel:
@@ -92,83 +92,121 @@ class SparseModel:
         sigmas = np.full(len(rays), 1 / focal)
         observations = FeatureObservations(owners, rows, points, cameras, rays, delays, sizes / focal, sigmas)
         return cls(
-            rig,
-            observations[~blended],
-            mapped["world_from_rig"],
-            mapped["points"],
-            np.zeros((count, 6)),
-            np.empty((count, 0)),
+            rig=rig,
+            observations=observations[~blended],
+            world_from_rig=mapped["world_from_rig"],
+            twists=np.zeros((count, 6)),
+            points=mapped["points"],
+            lenses=[camera.lens for camera in rig.cameras],
+            rig_from_camera=_calibrated_extrinsics(rig),
+            readouts=np.array([camera.readout or 0.0 for camera in rig.cameras]),
         )
+
+    @property
+    def is_posed(self) -> Bools:
+        """Whether each keyframe has a pose."""
+        return np.asarray(np.isfinite(self.world_from_rig[:, 0, 0]))
 
     @property
     def posed(self) -> Ints:
         """The keyframes that have a pose."""
-        return np.flatnonzero(np.isfinite(self.world_from_rig[:, 0, 0]))
-
-    @property
-    def calibrated_centres(self) -> Floats:
-        return np.array([camera.rig_from_camera[:3, 3] for camera in self.rig.cameras])
+        return np.flatnonzero(self.is_posed)
 
     @property
     def centres(self) -> Floats:
         """The cameras' centres (c, 3) in the rig's frame."""
-        return np.asarray(self.calibrated_centres * (1 + self.calibration[SPACING]))
+        return self.rig_from_camera[:, :3, 3]
 
-    def offsets(self) -> tuple[Floats, Floats]:
-        """For each sight, its point in the rig, and the way to it from the lens when the row was exposed."""
-        observations = self.observations
-        rig_from_world = poses.invert(self.world_from_rig)[observations.keyframes]
-        in_rig = np.einsum("nij,nj->ni", rig_from_world[:, :3, :3], self.points[observations.points])
-        in_rig += rig_from_world[:, :3, 3]
-        if self.twists.any():
-            in_rig = after_twist(in_rig, self.twists[observations.keyframes] * observations.delays[:, None])
-        return in_rig, in_rig - self.centres[observations.cameras]
+    def point_factors(self) -> PointFactors:
+        """Return the observations as factors, each with its share of an independent observation's weight."""
+        rows, variance = self.observations, SETTINGS.correlation_factor
+        rays = np.einsum("ni,nij->nj", rows.rays, self.rig_from_camera[rows.cameras, :3, :3])
+        twists = self.twists[rows.keyframes] * rows.delays[:, None] if self.twists.any() else None
+        noise = NoiseModel.robust(CauchyLoss(SETTINGS.feature_loss_sigmas**2 / variance), variance)
+        return PointFactors(rows.keyframes, rows.cameras, rows.points, rays, rows.sigmas, twists, noise)
 
-    def angular_errors(self) -> Floats:
-        """Return the angle (n,) between each observed ray and its point, in radians."""
-        return np.asarray(np.linalg.norm(normalised(self.offsets()[1]) - self.observations.rays, axis=1))
+    def problem(
+        self,
+        factors: Sequence[Factors] = (),
+        free: Mapping[str, Bools | bool] | None = None,
+        metric: bool = False,
+        anchored: bool = False,
+    ) -> Problem[SparseModel]:
+        """Return the bundle adjustment of keyframes and points, with further factors and free blocks.
 
-    def reprojection_errors(self) -> Floats:
-        """Return each observation's reprojection error (n,), in the pixels of the camera's own image."""
-        cameras, lens = self.observations.cameras, self.rig.cameras[0].lens
-        predicted = project_rays(self.rig, cameras, self.offsets()[1])
-        residuals = predicted - project_rays(self.rig, cameras, self.observations.rays)
-        if lens.model == "equirect":  # the left and right edges meet
-            width = lens.known_size[0]
-            residuals[:, 0] -= width * np.round(residuals[:, 0] / width)
-        return np.asarray(np.nan_to_num(np.linalg.norm(residuals, axis=1)))
+        `metric` says that those factors give the scale, and `anchored` that they fix the world frame.
+        Otherwise the gauge is fixed by holding the first keyframe, and one coordinate of the furthest.
+        """
+        free_poses, first = np.repeat(self.is_posed[:, None], 6, 1), self.posed[0]
+        free_poses[first] = anchored
+        if not metric:
+            first_in_rig = (poses.invert(self.world_from_rig) @ self.world_from_rig[first])[:, :3, 3]
+            furthest, axis = np.divmod(np.nanargmax(np.abs(first_in_rig)), 3)
+            free_poses[furthest, 3 + axis] = False
+        free = {"world_from_rig": free_poses, "points": True, **(free or {})}
+        factors = [self.point_factors(), *factors]
+        prior = _baseline_prior(self.rig, SETTINGS.baseline_sigma if metric else SETTINGS.free_baseline_sigma)
+        if len(prior.rows):
+            free["rig_from_camera"] = np.outer(
+                np.isin(range(len(self.lenses)), prior.rows), np.arange(6) >= 3
+            )
+            factors.append(prior)
+        return Problem(self, free, factors, _UNDETERMINED)
+
+    def converged(self, rounds: int) -> SparseModel:
+        """Adjust to the features alone, estimating their noise again between adjustments."""
+        model = self
+        for _ in range(rounds):
+            model = adjust(model.problem()).state.reweighted()
+        return adjust(model.problem()).state
 
     def transformed(self, new_from_old: Floats, scale: float = 1.0) -> SparseModel:
-        """Scale the model about the origin, and then move it. With IMU states the scale must be 1."""
-        world_from_rig, world_from_board = (
-            new_from_old @ poses.compose(each[:, :3, :3], scale * each[:, :3, 3])
-            for each in (self.world_from_rig, self.world_from_board)
-        )
-        inertial, calibration = self.inertial.copy(), self.calibration.copy()
-        if inertial.size:
-            inertial[:, :3] = inertial[:, :3] @ new_from_old[:3, :3].T
-        calibration[SPACING] = scale * (1 + calibration[SPACING]) - 1
+        """Scale the model about the origin, and then move it.
+
+        The rig is scaled about its first camera, which therefore keeps its calibrated place on it.
+        """
+        rig_from_first = poses.compose(np.eye(3), self.centres[0])
+        first_from_rig = poses.invert(rig_from_first)
         return replace(
             self,
-            world_from_rig=world_from_rig,
-            world_from_board=world_from_board,
+            world_from_rig=new_from_old
+            @ scaled(self.world_from_rig @ rig_from_first, scale)
+            @ first_from_rig,
+            rig_from_camera=rig_from_first @ scaled(first_from_rig @ self.rig_from_camera, scale),
+            world_from_board=new_from_old @ scaled(self.world_from_board, scale),
             points=poses.transform(new_from_old, scale * self.points),
             twists=self.twists * np.repeat([1, scale], 3),
-            inertial=inertial,
-            calibration=calibration,
+            linear_velocity=scale * self.linear_velocity @ new_from_old[:3, :3].T,
+            level_from_world=self.level_from_world @ poses.compose(new_from_old[:3, :3].T),
         )
 
     def room_sized(self) -> SparseModel:
         """Scale the model to a room's usual depth, so that thresholds in metres roughly apply."""
-        depth = np.median(np.linalg.norm(self.offsets()[0], axis=1))
-        scaled = self.transformed(np.eye(4), SETTINGS.median_depth / depth)
-        return replace(scaled, calibration=np.zeros(CALIBRATION_SIZE))
+        depth = np.median(np.linalg.norm(self.point_factors().locate(self)[0], axis=1))
+        model = self.transformed(np.eye(4), SETTINGS.median_depth / depth)
+        return replace(model, rig_from_camera=_calibrated_extrinsics(self.rig))
+
+    def reprojection_errors(self) -> Floats:
+        """Return each observation's reprojection error (n,), in the pixels of the camera's own image."""
+        factors = self.point_factors()
+        in_camera, errors = factors.locate(self)[1], np.zeros(len(self.observations))
+        for camera, lens in enumerate(self.lenses):
+            rows = factors.cameras == camera
+            residuals = lens.project(in_camera[rows]) - lens.project(factors.rays[rows])
+            if lens.model == "equirect":  # the left and right edges meet
+                width = lens.known_size[0]
+                residuals[:, 0] -= width * np.round(residuals[:, 0] / width)
+            errors[rows] = np.nan_to_num(np.linalg.norm(residuals, axis=1))
+        return errors
 
     def reweighted(self) -> SparseModel:
         """Estimate the noise from the median residual in each class of feature size, and drop outliers."""
         observations = self.observations
         freedoms = 2 * np.bincount(observations.points)[observations.points]
-        errors = self.angular_errors() * np.sqrt(freedoms / np.maximum(freedoms - 3, 1))  # a point takes 3
+        errors = observations.sigmas * np.linalg.norm(
+            self.point_factors().linearise(self, ()).residuals, axis=1
+        )
+        errors *= np.sqrt(freedoms / np.maximum(freedoms - 3, 1))  # its point absorbs three
         max_classes = SETTINGS.size_classes if np.ptp(observations.sizes) else 1
         classes = np.clip(len(observations) // SETTINGS.min_class_observations, 1, max_classes)
         sigmas = np.empty(len(observations))
@@ -207,10 +245,26 @@ class SparseModel:
         )
 
 
-def after_twist(in_rig: Floats, twists: Floats) -> Floats:
-    """Return points (..., 3) in the rig's frame after it has moved by small twists (..., 6)."""
-    rotated = np.cross(twists[..., :3], in_rig)
-    return np.asarray(in_rig - twists[..., 3:] - rotated + np.cross(twists[..., :3], rotated) / 2)
+def adjust(problem: Problem[SparseModel]) -> Solution[SparseModel]:
+    """Solve a model's problem, to a tolerance that grows with the number of observations."""
+    tolerance = SETTINGS.tolerance_per_observation * len(problem.state.observations)
+    return solve(problem, StoppingRule(tolerance, max_iterations=SETTINGS.max_iterations))
+
+
+def _calibrated_extrinsics(rig: Rig) -> Floats:
+    return np.array([camera.rig_from_camera for camera in rig.cameras])
+
+
+def _baseline_prior(rig: Rig, relative_sigma: float) -> PriorFactors:
+    """Return a prior that lets each camera slide only along its line to the first camera."""
+    rig_from_camera = _calibrated_extrinsics(rig)
+    baselines = (poses.invert(rig_from_camera) @ rig_from_camera[0])[:, :3, 3]  # in each camera's own frame
+    lengths = np.linalg.norm(baselines, axis=1)
+    rows = np.flatnonzero(lengths > SETTINGS.off_baseline_sigma_m)
+    along = np.einsum("ni,nj->nij", *[normalised(baselines[rows])] * 2)
+    sqrt_information = along / (relative_sigma * lengths[rows, None, None])
+    sqrt_information += (np.eye(3) - along) / SETTINGS.off_baseline_sigma_m
+    return PriorFactors("rig_from_camera", rig_from_camera, rows, sqrt_information @ np.eye(3, 6, 3))
 
 
 def row_delays(rig: Rig, cameras: Ints, pixels: Floats) -> Floats:

@@ -19,6 +19,7 @@ from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.warnings import Notice, warning_fields
 from p365_core.sensors.rig import Rig
+from p365_gt.estimator.covariance import covariance_in_world, position_sigmas, rotation_sigmas
 from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
 from p365_gt.observations.sightings import Sightings
 from p365_gt.results.folder import write_files
@@ -32,7 +33,7 @@ from p365_gt.sfm.features.panorama import VIEWS
 from p365_gt.sfm.model import SparseModel
 from p365_gt.sfm.refinement import RefinedModel
 from p365_gt.sfm.settings import SETTINGS
-from p365_gt.solving.covariance import in_world, is_sure, position_sigmas, rotation_sigmas
+from p365_gt.solving.covariance import is_sure
 
 _MAX_PLOTTED_POINTS = 4000
 _LEFT_OUT_ADVICE = {
@@ -78,7 +79,7 @@ def assess(
         status,
         frame_poses.world_from_rig,
         covariances,
-        np.bincount(boards.sightings.frames, minlength=count) if boards else np.zeros(count, int),
+        np.bincount(keyframes.frames[boards.frames], minlength=count) if boards else np.zeros(count, int),
         frame_poses.reprojection,
         frame_poses.points,
         np.full(count, Source.FEATURES),
@@ -92,22 +93,22 @@ def assess(
 def _frame_covariances(keyframes: Keyframes, refined: RefinedModel) -> Floats:
     """Add each frame's own covariance to that of the keyframes around it, interpolated: (f, 6, 6)."""
     posed, frame_poses = refined.model.posed, refined.frame_poses
-    entries = refined.marginals.keyframes[posed].reshape(-1, 36).T
+    entries = refined.keyframe_covariances[posed].reshape(-1, 36).T
     frames = np.arange(len(keyframes.stamps))
     interpolated = np.transpose([np.interp(frames, keyframes.frames[posed], entry) for entry in entries])
-    own = refined.variance_factor * in_world(frame_poses.world_from_rig, frame_poses.covariances)
+    own = refined.variance_factor * covariance_in_world(frame_poses.world_from_rig, frame_poses.covariances)
     return np.asarray(interpolated.reshape(-1, 6, 6) + own)
 
 
 def _board_map(refined: RefinedModel) -> BoardMap:
-    if (term := refined.boards) is None:
+    if (factors := refined.boards) is None:
         return BoardMap(())
-    boards = []
-    for place in np.unique(term.places):
-        seen_in, pose = term.keyframes[term.places == place], refined.model.world_from_board[place]
-        number, covariance = int(term.numbers[place]), refined.marginals.boards[place]
-        ambiguous = len(set(seen_in)) < 2  # one view may show a board's tilt or its mirror image
-        boards.append(MappedBoard(number, pose, covariance, len(seen_in), doubtful=ambiguous))
+    model, boards = refined.model, []
+    for row in np.unique(factors.boards):
+        keyframes, number = factors.frames[factors.boards == row], int(model.board_numbers[row])
+        ambiguous = len(set(keyframes)) < 2  # one view may show a board's tilt or its mirror image
+        pose, covariance = model.world_from_board[row], refined.board_covariances[row]
+        boards.append(MappedBoard(number, pose, covariance, len(keyframes), doubtful=ambiguous))
     return BoardMap(tuple(boards))
 
 
@@ -128,8 +129,8 @@ def result_warnings(result: ReconstructionResult) -> Iterator[Notice]:
             "The scale is arbitrary: lengths and sigmas are not metres. Give --boards, --imu or --odometry."
         )
         yield Notice("scale_arbitrary", text)
-    elif refined.marginals.scale_sigma > SETTINGS.max_scale_sigma:
-        text = f"The scale is known to only {refined.marginals.scale_sigma:.1%}."
+    elif refined.scale_sigma > SETTINGS.max_scale_sigma:
+        text = f"The scale is known to only {refined.scale_sigma:.1%}."
         yield Notice("scale_uncertain", f"{text} Lay boards, or start, stop and sway the rig more.")
     if refined.up_from == "camera":
         text = "Nothing measures the vertical, so z is the camera's mean up. Give --imu, or --boards."
@@ -160,7 +161,7 @@ def summarise(
 ) -> dict[str, Any]:
     """Return the content of summary.json, with the keys of `p365 gt` wherever they mean the same."""
     frames, refined, model = result.frames, result.refined, result.refined.model
-    errors, imu, scale_sigma = model.reprojection_errors(), refined.imu, refined.marginals.scale_sigma
+    errors, imu, scale_sigma = model.reprojection_errors(), refined.imu, refined.scale_sigma
     return {
         **frames_summary(frames),
         "keyframes": len(model.posed),
@@ -175,7 +176,7 @@ def summarise(
         "scale_from": refined.scale_from,
         "scale_sigma": scale_sigma if np.isfinite(scale_sigma) else None,
         "up_from": refined.up_from,
-        "imu": imu and {"offset": imu.offset, **_biases(model.inertial[model.posed])},
+        "imu": imu and {"offset": imu.offset, **_mean_biases(model)},
         "reprojection_mean_px": float(errors.mean()),
         "reprojection_rms_px": rms(errors),
         "variance_factor": refined.variance_factor,
@@ -184,8 +185,9 @@ def summarise(
     }
 
 
-def _biases(states: Floats) -> dict[str, list[float]]:
-    return {"gyro_bias": states[:, 6:].mean(0).tolist(), "accel_bias": states[:, 3:6].mean(0).tolist()}
+def _mean_biases(model: SparseModel) -> dict[str, list[float]]:
+    biases = model.imu_biases[model.posed].mean(0).tolist()
+    return {"gyro_bias": biases[3:], "accel_bias": biases[:3]}
 
 
 def write_result(destination: ResultFolder, result: ReconstructionResult, summary: dict[str, Any]) -> None:

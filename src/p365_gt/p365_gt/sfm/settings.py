@@ -133,6 +133,13 @@ class SfmSettings:
     min_keyframe_observations: int = 15  # a keyframe with fewer loses its pose
     min_triangulation_rad: float = math.radians(0.5)  # RMS of a point's rays about their mean
 
+    # Bundle adjustment
+    tolerance_per_observation: float = 3e-4  # of chi-square: a smaller decrease ends the adjustment
+    max_iterations: int = 25  # bounds the cost of an adjustment that converges slowly
+    baseline_sigma: float = 0.05  # a fraction: the lenses are too close together to give the scale
+    free_baseline_sigma: float = 10.0  # in a model without a scale, the baseline must follow the model
+    off_baseline_sigma_m: float = 1e-5  # holds a lens on the line of its baseline
+
     # Localisation of the frames between keyframes
     min_frame_points: int = 12  # a frame with fewer live tracks gets no pose
     min_verified_tracks: int = 48  # with this many that reach the next keyframe, the others are dropped
@@ -170,10 +177,15 @@ class SfmSettings:
     max_compared_sightings: int = 40  # per board; the cost grows with the square
     max_scale_difference: float = 0.01  # between boards and IMU, beyond the IMU's own error
     scale_difference_sigmas: float = 4.0  # the allowance for that error
-    baseline_sigma: float = 0.05  # a fraction: the lenses are too close together to give the scale
-    free_baseline_sigma: float = 10.0  # in a model without a scale, the baseline must follow the model
+    metric_rounds: int = 3  # of adjustment and noise estimation, once boards or an IMU have joined
 
     # IMU
+    imu_loss_chi2: float = 50.0  # the scale of the Cauchy loss, since a knock clips the accelerometer
+    imu_redundancy: int = 5  # of a step's nine residuals, after the velocity and the poses have taken theirs
+    bias_sigmas: tuple[float, float] = (0.5, 0.1)  # loose priors: accelerometer in m/s^2, gyro in rad/s
+    given_mounting_sigmas: tuple[float, float] = (math.radians(0.5), 0.01)  # rad and m, if calibrated
+    found_mounting_sigmas: tuple[float, float] = (math.radians(2), 0.1)  # if found from the walk itself
+    imu_offset_sigma_s: float = 0.005  # about the given or found clock offset
     gyro_window_s: float = 0.01  # half the span over which the angular velocity at a frame is averaged
     max_imu_noise_scale: float = 4.0  # an IMU that proves so many times noisier than stated is reported
 

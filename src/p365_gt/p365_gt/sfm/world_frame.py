@@ -14,16 +14,15 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.geometry.trajectory import can_interpolate, gap_free_steps, interpolate
 from p365_core.runtime.errors import InputError
+from p365_gt.estimator.factors.boards import BoardFactors
 from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.observations.preintegration import preintegrate
-from p365_gt.sfm.boards import BoardTerm
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.features.matching import KeyframePair
 from p365_gt.sfm.features.panorama import fit_rotation, normalised
 from p365_gt.sfm.model import SparseModel
 from p365_gt.sfm.settings import SETTINGS
 
-_UP = np.array([0.0, 0.0, 1.0])
 _AXIS_TIPS_M = np.vstack([np.zeros(3), 0.1 * np.eye(3)])  # fitted at each pose, so a straight path has a roll
 
 
@@ -78,25 +77,25 @@ def level_frame(up: Floats, world_from_body: Floats) -> Floats:
 
 
 def choose_world(
-    model: SparseModel, boards: BoardTerm | None, by_gravity: bool
+    model: SparseModel, boards: BoardFactors | None, by_gravity: bool
 ) -> tuple[SparseModel, str, int | None]:
     """Move the model so that z is up, with the origin at the board seen most or else at the first pose.
 
-    `by_gravity` says that z is up already. Also returns what gave the vertical, and the origin's board.
+    `by_gravity` says that an IMU gave `level_from_world`. Also returns what gave the vertical, and the origin's board.
     """
     world_from_rig = model.world_from_rig[model.posed]
     camera_up = normalised(-world_from_rig[:, :3, 1].mean(0) + 1e-9)
-    up, up_from = (_UP, "imu") if by_gravity else (camera_up, "camera")
+    up, up_from = (model.level_from_world[2, :3], "imu") if by_gravity else (camera_up, "camera")
     if boards is None:
         return model.transformed(level_frame(up, world_from_rig[0])), up_from, None
-    counts = np.bincount(boards.places, minlength=len(boards.numbers))
+    counts = np.bincount(boards.boards, minlength=len(model.board_numbers))
     normals = -model.world_from_board[:, :3, 2]
     on_floor = (np.abs(normals @ camera_up) > math.cos(SETTINGS.max_floor_tilt_rad)) & (counts > 0)
     if on_floor.any() and not by_gravity:  # the camera may be upside down, but a board on the floor is not
         up, up_from = normals[on_floor].sum(0), "boards"
     origin = int(counts.argmax())
     level_from_world = level_frame(up, model.world_from_board[origin])
-    return model.transformed(level_from_world), up_from, int(boards.numbers[origin])
+    return model.transformed(level_from_world), up_from, int(model.board_numbers[origin])
 
 
 def load_odometry(path: AnyPath) -> Track:

@@ -1,4 +1,4 @@
-"""Gaussian priors on any variable block."""
+"""Gaussian priors: on any variable block, and on the relative pose of two frames."""
 
 from __future__ import annotations
 
@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.lens import Lens
 from p365_gt.estimator.problem import FactorBatch, Factors, Jacobian
-from p365_gt.estimator.state import BLOCKS, State, padded
+from p365_gt.estimator.state import BLOCKS, PoseGroup, State, padded
 
 _LENS_SIGMA_STEPS = 1e5  # of a lens's difference steps: 100 px on the camera matrix, 0.1 on a coefficient
 
@@ -42,6 +43,30 @@ class PriorFactors(Factors):
         local = manifold.local(self.mean, getattr(state, self.block))[self.rows]
         jacobian = Jacobian(self.block, self.rows, self.sqrt_information @ manifold.local_jacobian(local))
         return FactorBatch((self.sqrt_information @ local[..., None])[..., 0], [jacobian])
+
+
+@dataclass(frozen=True, eq=False)
+class RelativePoseFactors(Factors):
+    """Measured poses `first_from_second` (n, 4, 4) between pairs of `frames` (n, 2), such as loop closures.
+
+    The residual is the twist from the measured pose of the second frame to the state's, over `sigmas` (6,)
+    in radians and metres.
+    """
+
+    frames: Ints
+    first_from_second: Floats
+    sigmas: Floats
+
+    def linearise(self, state: State, free: Collection[str]) -> FactorBatch:
+        first, second = self.frames.T
+        solved = poses.invert(state.world_from_rig[first]) @ state.world_from_rig[second]
+        twists = PoseGroup().local(self.first_from_second, solved)
+        by_second = PoseGroup().local_jacobian(twists) / self.sigmas[:, None]
+        jacobians = [
+            Jacobian("world_from_rig", first, -by_second @ poses.adjoint(poses.invert(solved))),
+            Jacobian("world_from_rig", second, by_second),
+        ]
+        return FactorBatch(twists / self.sigmas, jacobians)
 
 
 def loose_lens_prior(lenses: Sequence[Lens]) -> PriorFactors:
