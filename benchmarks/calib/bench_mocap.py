@@ -10,13 +10,19 @@ import numpy as np
 
 from benchmarks.harness.measuring import P365, Row, measure
 from p365_calib.mocap.calibrate import calibrate_mocap
-from p365_calib.mocap.chain import Chain, minimise
-from p365_calib.mocap.initialisation import Points
-from p365_calib.mocap.pixels import Pixels, image_errors, pooled
+from p365_calib.mocap.initialisation import MocapTransforms, PointCost, minimise_point_cost, procrustes_start
 from p365_calib.mocap.session import MocapSession
-from p365_calib.mocap.solve import first_stage, solve
+from p365_calib.mocap.solve import (
+    STOP,
+    Unknowns,
+    pooled_rms,
+    reprojection_problem,
+    sighting_errors,
+    solve_session,
+)
 from p365_calib.verification.pipeline import verify_calibration
 from p365_core.sync.clock import Clock
+from p365_gt.estimator.optimiser import solve
 from support import headset
 
 _RIGHT = 0.5, 0.05  # mm and degrees, for every camera
@@ -42,9 +48,11 @@ def _convergence(trials: int) -> list[Row]:
         waving = replace(waving, body_from_board=headset.random_transform(seed))
         bodies = waving.bodies()
         session = waving.session(take, bodies)
-        right += np.less(waving.errors(solve(session).chain.mount_from_cameras), _RIGHT).all()
-        for name, (chain, *figures) in _ablations(waving.session(sparse, bodies)).items():
-            results[name].append([np.less(waving.errors(chain.mount_from_cameras), _RIGHT).all(), *figures])
+        right += np.less(waving.errors(solve_session(session).transforms.mount_from_cameras), _RIGHT).all()
+        for name, (transforms, *figures) in _ablations(waving.session(sparse, bodies)).items():
+            results[name].append(
+                [np.less(waving.errors(transforms.mount_from_cameras), _RIGHT).all(), *figures]
+            )
     rows = [Row(f"right, of {trials} transforms, with the clock to find", right, at_least=trials)]
     for name, table in results.items():
         found, errors, iterations = np.transpose(table)
@@ -58,19 +66,22 @@ def _convergence(trials: int) -> list[Row]:
     return rows
 
 
-def _ablations(session: MocapSession) -> dict[str, tuple[Chain, float, int]]:
+def _ablations(session: MocapSession) -> dict[str, tuple[MocapTransforms, float, int]]:
     """With the true clock and plain least squares. Without stage 1, transforms start as the identity."""
-    pairs, lenses, found = session.pair(Clock()), session.sequence.lenses, {}
-    points, pixels = Points.of(pairs), Pixels(pairs, lenses)
-    first, blank = first_stage(session, points), Chain(np.eye(4), np.tile(np.eye(4), (len(lenses), 1, 1)))
-    free = first.free_blocks(True)
+    pairs, lenses, results = session.pair(Clock()), session.sequence.lenses, {}
+    cost = PointCost.of(pairs)
+    first = procrustes_start(session, cost)
+    identity = MocapTransforms(np.eye(4), np.tile(np.eye(4), (len(lenses), 1, 1)))
     for stages in ("123", "12", "23", "13", "1", "3"):
-        chain = first if "1" in stages else blank
-        chain, iterations = minimise(points.system, chain, free) if "2" in stages else (chain, 0)
-        chain = minimise(pixels.system, chain, free)[0] if "3" in stages else chain
-        errors = image_errors(pairs.sightings, lenses, chain.camera_from_board(pairs))
-        found[f"stages {'+'.join(stages)}"] = chain, pooled(errors, pairs.sightings), iterations
-    return found
+        transforms, iterations = first if "1" in stages else identity, 0
+        if "2" in stages:
+            transforms, iterations = minimise_point_cost(cost, transforms, free_board=True)
+        if "3" in stages:
+            state = solve(reprojection_problem(session, pairs, transforms, lenses, Unknowns()), STOP).state
+            transforms = MocapTransforms(state.world_from_board[0], state.rig_from_camera)
+        errors = sighting_errors(pairs.sightings, lenses, transforms.camera_from_board(pairs))
+        results[f"stages {'+'.join(stages)}"] = transforms, pooled_rms(errors, pairs.sightings), iterations
+    return results
 
 
 def _calibrated(folder: Path, recording: Path, **options: Any) -> Any:

@@ -1,7 +1,4 @@
-"""A recording whose cameras are followed one by one, since nothing says yet where they are on the rig.
-
-MERGED: A take as `p365 gt` solves it, which is where a calibration's bundle starts.
-"""
+"""A recording whose cameras are tracked and mapped one by one, since their poses on the rig are unknown."""
 
 from __future__ import annotations
 
@@ -13,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_calib.optics.model import Instants, State, Views
 from p365_capture.recordings.recording import Recording, open_recording, open_streams
 from p365_capture.recordings.stream import Frame
 from p365_core.formats.calibration import load_rig
@@ -28,6 +24,8 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.aruco import Detections
 from p365_core.targets.board import BoardSet
+from p365_gt.estimator.factors.boards import BoardFactors
+from p365_gt.estimator.state import State
 from p365_gt.frontend.reading import holds_images, match_cameras, sequence_from_detections
 from p365_gt.frontend.tracker import SequenceBuilder, Tracker
 from p365_gt.knowledge import Knowledge
@@ -41,7 +39,7 @@ from p365_gt.solving.solve import Solved, solve
 
 @dataclass(frozen=True, eq=False)
 class Footage:
-    """`cameras` are those in use, sized to their images. `rig` is the whole of the calibration."""
+    """Images or detections. `rig` is their whole calibration, and `cameras` are those of it in use."""
 
     path: Path
     rig: Rig
@@ -50,25 +48,25 @@ class Footage:
 
     @classmethod
     def open(cls, path: Path, camera: Rig | AnyPath | None, use: Sequence[str]) -> Footage:
+        """Open a recording with the calibration `camera`, or else its own. The cameras need no poses."""
         if not holds_images(path):
             if camera is None:
-                raise InputError.at(
-                    path, "a detections file carries no calibration", "Give one with --camera."
-                )
+                fix = "Give one with --camera."
+                raise InputError.at(path, "a detections file carries no calibration", fix)
             rig = camera if isinstance(camera, Rig) else load_rig(camera, unplaced=True)
             return cls.from_detections(path, read_detections(path), rig, use)
         if camera is not None and not isinstance(camera, Rig):
-            camera = load_rig(camera, _likely_size(path), unplaced=True)
+            camera = load_rig(camera, _first_image_size(path), unplaced=True)
         recording = open_recording(path, camera, use)
         return cls(path, recording.whole_rig, recording.rig.cameras, recording)
 
     @classmethod
     def from_detections(cls, path: Path, detections: Detections, rig: Rig, use: Sequence[str]) -> Footage:
+        """Keep the cameras in use that have detections, and number the detections' cameras as those."""
         rig_in_use, indices = match_cameras(detections, rig, use, path)
         present = np.unique(indices[indices >= 0])
         if not len(present):
             raise InputError.at(path, "this file holds no detections", "Check the path.")
-        # Numbered as the cameras that are kept, so that they need no matching again.
         kept = indices[detections.cameras] >= 0
         cameras = tuple(rig_in_use.cameras[index] for index in present)
         numbers = np.searchsorted(present, indices[detections.cameras[kept]])
@@ -76,20 +74,23 @@ class Footage:
         return cls(path, rig, cameras, Detections(*columns, tuple(camera.name for camera in cameras)))
 
     def renamed(self, names: Mapping[str, str]) -> Footage:
-        """With only these of the calibration's cameras, each under its new name."""
-        whole, used = (
-            tuple(replace(c, name=names[c.name]) for c in each if c.name in names)
+        """With only the cameras that are keys of `names`, each under its new name."""
+        whole, in_use = (
+            tuple(replace(camera, name=names[camera.name]) for camera in each if camera.name in names)
             for each in (self.rig.cameras, self.cameras)
         )
         source = self.source
         if isinstance(source, Detections):
-            source = replace(source, camera_names=tuple(camera.name for camera in used))
-        return Footage(self.path, Rig(whole, self.rig.imu), used, source)
+            source = replace(source, camera_names=tuple(camera.name for camera in in_use))
+        return Footage(self.path, Rig(whole, self.rig.imu), in_use, source)
 
     def sequences(
         self, boards: BoardSet, lenses: Mapping[int, Lens] | None = None
     ) -> dict[int, SightingSequence]:
-        """A take for each camera, or for those that `lenses` gives another lens. All share their frames."""
+        """Each camera's sightings as a sequence of its own, by index. All have the same frames.
+
+        With `lenses`, only those cameras are tracked, through those lenses.
+        """
         lenses = lenses or {index: camera.lens for index, camera in enumerate(self.cameras)}
         rigs = {index: Rig((replace(self.cameras[index], lens=lens),)) for index, lens in lenses.items()}
         if isinstance(self.source, Detections):
@@ -98,27 +99,24 @@ class Footage:
                 for index, rig in rigs.items()
             }
         timed = self.source.timed
-        followers = {
-            index: (Tracker(rig, boards, timed), SequenceBuilder(rig)) for index, rig in rigs.items()
-        }
+        trackers = {index: Tracker(rig, boards, timed) for index, rig in rigs.items()}
+        builders = {index: SequenceBuilder(rig) for index, rig in rigs.items()}
         for number, frame in enumerate(frames_with_progress(self.source, "Tracking")):
-            for index, (tracker, builder) in followers.items():
-                found = Sightings.empty()
+            for index, tracker in trackers.items():
+                sightings = Sightings.empty()
                 if index in frame.images:
-                    found = tracker.track(Frame(frame.stamp, {0: frame.images[index]}))
-                builder.add(frame.stamp, replace(found, frames=np.full(len(found), number)))
-        return {
-            index: replace(builder.build(tracker.stats), timed=timed)
-            for index, (tracker, builder) in followers.items()
-        }
+                    sightings = tracker.track(Frame(frame.stamp, {0: frame.images[index]}))
+                builders[index].add(frame.stamp, replace(sightings, frames=np.full(len(sightings), number)))
+        return {index: replace(builders[index].build(trackers[index].stats), timed=timed) for index in rigs}
 
 
-def frames_with_progress(recording: Recording, doing: str) -> Iterator[Frame]:
-    return progress(recording.frames(), f"{doing} {recording.path.name}", recording.length)
+def frames_with_progress(recording: Recording, activity: str) -> Iterator[Frame]:
+    """The recording's frames, with a progress bar that names the `activity`."""
+    return progress(recording.frames(), f"{activity} {recording.path.name}", recording.length)
 
 
-def _likely_size(path: Path) -> tuple[int, int] | None:
-    """For a calibration of several resolutions. Opening the recording will say what is wrong with it."""
+def _first_image_size(path: Path) -> tuple[int, int] | None:
+    """This chooses among a calibration's resolutions. Errors are left to the opening of the recording."""
     with suppress(InputError):
         return open_streams(path)[0].layout.size
     return None
@@ -126,58 +124,70 @@ def _likely_size(path: Path) -> tuple[int, int] | None:
 
 @dataclass(frozen=True, eq=False)
 class SolvedSequence:
+    """A sequence with the map and trajectory that `p365 gt` finds for it: the start of a calibration."""
+
     sequence: SightingSequence
     solved: Solved
 
     @classmethod
     def of(
-        cls, take: SightingSequence, boards: BoardSet, knowledge: Knowledge, shutter: bool = False
+        cls, sequence: SightingSequence, boards: BoardSet, knowledge: Knowledge, shutter: bool = False
     ) -> SolvedSequence:
-        """With `shutter`, a rolling shutter's observations are moved to where a global one has them."""
+        """Solve a sequence. With `shutter`, its observations are also compensated for a rolling shutter."""
         if not shutter:
-            return cls(take, solve(take, boards, knowledge))
-        solution = solve_take(take, boards, knowledge)
+            return cls(sequence, solve(sequence, boards, knowledge))
+        solution = solve_take(sequence, boards, knowledge)
         return cls(solution.take, solution.solved)
 
     @property
     def name(self) -> str:
+        """The name of its first camera."""
         return self.sequence.cameras[0].name
 
     @cached_property
-    def frames(self) -> Ints:
-        """Those with one clear pose."""
-        solved = self.solved
-        seen = solved.estimate.frame_counts(solved.problem.sightings) > 0
-        return np.flatnonzero(
-            seen & ~solved.verdict.undecided & is_sure(solved.covariances.frames, DEFAULT_MAX_SIGMA)
+    def state(self) -> State:
+        """The solution. A board that was moved or printed twice has several rows, its instances."""
+        estimate = self.solved.estimate
+        return State(
+            world_from_rig=estimate.world_from_rig,
+            world_from_board=estimate.world_from_place,
+            print_scale=estimate.scale,
+            lenses=estimate.lenses,
+            rig_from_camera=poses.invert(estimate.camera_from_rig),
         )
 
     @cached_property
+    def frames(self) -> Ints:
+        """The frames whose pose is unambiguous and precise."""
+        solved = self.solved
+        has_sightings = solved.estimate.frame_counts(solved.problem.sightings) > 0
+        is_precise = is_sure(solved.covariances.frames, DEFAULT_MAX_SIGMA)
+        return np.flatnonzero(has_sightings & ~solved.verdict.undecided & is_precise)
+
+    @cached_property
     def trajectory(self) -> Trajectory:
-        return Trajectory(self.sequence.stamps[self.frames], self.solved.estimate.world_from_rig[self.frames])
+        """The poses at `frames`."""
+        return Trajectory(self.sequence.stamps[self.frames], self.state.world_from_rig[self.frames])
 
-    def part(self, frames: Ints) -> tuple[Views, State]:
-        """The sightings in use in some frames, which are numbered anew in their increasing order."""
+    @cached_property
+    def unique_instances(self) -> dict[int, int]:
+        """By board number, the row in the state of each mapped board that has only one."""
+        estimate = self.solved.estimate
+        numbers = np.where((estimate.place_counts > 0) | estimate.held, estimate.place_boards, -1).tolist()
+        return {
+            number: row for row, number in enumerate(numbers) if number >= 0 and numbers.count(number) == 1
+        }
+
+    def at_frames(self, frames: Ints) -> tuple[BoardFactors, State]:
+        """The inlier sightings of some increasing `frames`, and a state that has only those frames."""
         problem, estimate = self.solved.problem, self.solved.estimate
-        used = estimate.used[np.isin(problem.sightings.frames[estimate.used], frames)]
-        seen = problem.sightings[used]
-        rows, stops = seen.rows(np.arange(len(seen))), np.cumsum(seen.counts)
-        seen = replace(
-            seen,
-            points=seen.points[rows] * np.array([estimate.scale, estimate.scale, 1, 1], np.float32),
-            normals=seen.normals[rows] if len(seen.normals) else seen.normals,
-            spans=np.column_stack([stops - seen.counts, stops]),
-            frames=np.searchsorted(frames, seen.frames),
+        inliers = estimate.used[np.isin(problem.sightings.frames[estimate.used], frames)]
+        sightings = problem.sightings[inliers]
+        factors = BoardFactors(
+            sightings,
+            np.arange(len(inliers)),
+            np.searchsorted(frames, sightings.frames),
+            estimate.assigned[inliers],
+            problem.sigmas[inliers],
         )
-        instants = Instants.at_frames(np.arange(len(frames)))
-        state = State(
-            tuple(estimate.lenses),
-            poses.invert(estimate.camera_from_rig),
-            estimate.world_from_rig[frames],
-            estimate.world_from_place,
-        )
-        return Views(seen, problem.sigmas[used], estimate.assigned[used], instants), state
-
-
-def evenly(items: Ints, most: int) -> Ints:
-    return np.asarray(items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)])
+        return factors, replace(self.state, world_from_rig=self.state.world_from_rig[frames])

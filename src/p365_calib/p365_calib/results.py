@@ -1,11 +1,8 @@
-"""What the result folders and their reports have in common.
-
-MERGED: Which parts of an image were seen.
-"""
+"""What the calibrations share in judging and reporting a result: residuals, folds, coverage and summaries."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -14,81 +11,60 @@ from typing import Any
 import cv2
 import numpy as np
 
-from p365_calib.optics.model import State, Views
 from p365_core.formats.documents.io import write_document
-from p365_core.geometry.arrays import Bools, Floats, Image
+from p365_core.geometry.arrays import Bools, Floats, Image, Ints
 from p365_core.report import blocks
 from p365_core.report.blocks import Content, Html, counted, number, write_page
 from p365_core.report.plots import ErrorField, field_chart
+from p365_core.runtime.warnings import Notice, warning_fields
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
+from p365_gt.estimator.factors.boards import BoardFactors
+from p365_gt.estimator.state import State
 from p365_gt.results.residuals import Residuals, residuals_at
 
 RIG_FILE = "rig.yaml"
+FOLDS = 5  # of the jackknife and the held-out error
+
+_GRID_CELLS = 16  # along an image's longer side
+_MIN_LIT_BRIGHTNESS = 0.3  # of the median where boards were seen; darker cells are outside the image circle
 
 
 @dataclass(frozen=True, eq=False)
 class CalibrationResult:
-    """`summary` is the content of the result's JSON file."""
+    """The calibrated rig. `summary` is the content of the result's JSON file."""
 
     rig: Rig
     summary: dict[str, Any]
 
 
-def camera_residuals(views: Views, state: State, camera: int = 0) -> Residuals:
-    own = views[views.sightings.cameras == camera]
-    return residuals_at(
-        own.sightings, np.arange(len(own)), state.lenses[camera], state.camera_from_board(own)
-    )
+def camera_residuals(factors: BoardFactors, state: State, camera: int = 0) -> Residuals:
+    """The reprojection residuals of one camera's points, in pixels."""
+    own = factors.subset(factors.sightings.cameras[factors.indices] == camera)
+    return residuals_at(own.sightings, own.indices, state.lenses[camera], own.camera_from_nominal(state))
 
 
-def residual_rms(errors: Sequence[Residuals]) -> float:
-    return float(np.sqrt(np.mean(np.concatenate([part.sizes for part in errors]) ** 2)))
+def residual_rms(*residuals: Residuals) -> float:
+    """The RMS length of all these residuals, in pixels."""
+    return float(np.sqrt(np.mean(np.concatenate([part.sizes for part in residuals]) ** 2)))
 
 
-def make_summary(
-    figures: dict[str, Any], settings: dict[str, Any], warnings: Sequence[str]
-) -> dict[str, Any]:
-    return {
-        "format": 1,
-        "version": version("p365"),
-        **figures,
-        "warnings": list(warnings),
-        "settings": settings,
-    }
+def time_folds(frames: Ints) -> Ints:
+    """The fold (n,) of each sighting, from its frame (n,).
 
-
-def write_summary(
-    folder: Path, marker: str, summary: dict[str, Any], title: str, content: Sequence[Content]
-) -> None:
-    """As JSON, and as the report."""
-    content = [blocks.warnings(summary["warnings"]), *content]
-    write_page(folder / "report.html", title, f"p365 {summary['version']}", content)
-    write_document(folder / marker, summary)
-
-
-def image_size(size: tuple[int, int] | None, pixels: Floats) -> tuple[int, int]:
-    """Where the calibration does not state it, as far as the pixels reach."""
-    width, height = size or np.ceil(pixels.max(0) + 0.5).clip(1).astype(int).tolist()
-    return width, height
-
-
-def residual_figure(title: str, size: tuple[int, int] | None, errors: Residuals) -> Html:
-    field = ErrorField.of_points(image_size(size, errors.pixels), errors.pixels, errors.offsets, errors.sizes)
-    top = max(3 * float(np.nanmedian(field.rms)), 0.001)
-    caption = (
-        f"{number(residual_rms([errors]), 'px')} RMS over {counted(len(errors.sizes), 'point')}. Arrows are the mean "
-        f"error, and span a cell at {number(top, 'px', 2)}. Grey parts saw no board."
-    )
-    return blocks.figure(title, field_chart(field, top), caption)
-
-
-_CELLS = 16  # along the longer side
+    Neighbours in time share their errors, so a fold consists of two long stretches.
+    """
+    distinct, ranks = np.unique(frames, return_inverse=True)
+    return np.asarray(ranks * min(2 * FOLDS, len(distinct)) // len(distinct) % FOLDS)
 
 
 @dataclass(frozen=True, eq=False)
 class CoverageGrid:
-    """The image in cells (rows, columns). A cell is `lit` unless it lies outside a fisheye's circle."""
+    """An image divided into cells. Each array's first two axes are the cells' rows and columns.
+
+    `counts` are the observed points in each cell, and a cell is `lit` unless it lies outside a fisheye's
+    image circle. `centres` (..., 2) are in pixels, and `rays` (..., 3) are theirs, or NaN.
+    """
 
     counts: Floats
     lit: Bools
@@ -96,24 +72,72 @@ class CoverageGrid:
     rays: Floats
 
     @classmethod
-    def of(cls, lens: Lens, pixels: Floats, brightest: Image | None) -> CoverageGrid:
+    def of(cls, lens: Lens, pixels: Floats, max_brightness: Image | None) -> CoverageGrid:
+        """Count `pixels` (n, 2). Without a thumbnail of the brightness, cells that have a ray are lit."""
         size = lens.known_size
-        shape = [max(round(_CELLS * side / max(size)), 1) for side in size]
+        shape = [max(round(_GRID_CELLS * side / max(size)), 1) for side in size]
         us, vs = (np.linspace(-0.5, side - 0.5, cells + 1) for side, cells in zip(size, shape, strict=True))
         counts = np.histogram2d(pixels[:, 1], pixels[:, 0], (vs, us))[0]
         centres = np.stack(np.meshgrid(us[1:] + us[:-1], vs[1:] + vs[:-1]), -1) / 2
         rays = lens.unproject(centres)
-        if brightest is None:
-            return cls(counts, np.isfinite(rays[..., 0]) | (counts > 0), centres, rays)
-        levels = cv2.resize(brightest, shape, interpolation=cv2.INTER_AREA)
-        return cls(counts, (levels > 0.3 * np.median(levels[counts > 0])) | (counts > 0), centres, rays)
+        if max_brightness is None:
+            lit = np.isfinite(rays[..., 0])
+        else:
+            levels = cv2.resize(max_brightness, shape, interpolation=cv2.INTER_AREA)
+            lit = levels > _MIN_LIT_BRIGHTNESS * np.median(levels[counts > 0])
+        return cls(counts, lit | (counts > 0), centres, rays)
 
     @property
     def coverage(self) -> float:
+        """The share of the lit cells in which a point was observed."""
         return float((self.counts[self.lit] > 0).mean())
 
-    @property
-    def flat(self) -> tuple[Floats, Bools]:
-        """The cells' rays in a row, and which of them a board has covered."""
+    def flat_rays(self) -> tuple[Floats, Bools]:
+        """All cells' rays (cells, 3), and a mask of the valid ones where a point was observed."""
         rays = self.rays.reshape(-1, 3)
         return rays, (self.counts.ravel() > 0) & np.isfinite(rays[:, 0])
+
+
+def make_summary(
+    figures: dict[str, Any], settings: dict[str, Any], notices: Iterable[Notice]
+) -> dict[str, Any]:
+    """The content of a result's JSON file."""
+    return {
+        "format": 1,
+        "version": version("p365"),
+        **figures,
+        **warning_fields(notices),
+        "settings": settings,
+    }
+
+
+def write_summary(
+    folder: Path, file_name: str, summary: dict[str, Any], title: str, content: Sequence[Content]
+) -> None:
+    """Write the summary as JSON, and report.html with its warnings above `content`."""
+    content = [blocks.warnings(summary["warnings"]), *content]
+    write_page(folder / "report.html", title, f"p365 {summary['version']}", content)
+    write_document(folder / file_name, summary)
+
+
+def image_size(size: tuple[int, int] | None, pixels: Floats) -> tuple[int, int]:
+    """The calibration's image size, or if it states none, the extent of `pixels` (n, 2)."""
+    width, height = size or np.ceil(pixels.max(0) + 0.5).clip(1).astype(int).tolist()
+    return width, height
+
+
+def error_field(size: tuple[int, int] | None, residuals: Residuals) -> ErrorField:
+    """The residuals averaged over the cells of the image."""
+    pixels = residuals.pixels
+    return ErrorField.of_points(image_size(size, pixels), pixels, residuals.offsets, residuals.sizes)
+
+
+def residual_figure(title: str, size: tuple[int, int] | None, residuals: Residuals) -> Html:
+    """A map of the residuals across the image."""
+    field = error_field(size, residuals)
+    top = max(3 * float(np.nanmedian(field.rms)), 0.001)
+    caption = (
+        f"{number(residual_rms(residuals), 'px')} RMS over {counted(len(residuals.sizes), 'point')}. Arrows "
+        f"are the mean error, and span a cell at {number(top, 'px', 2)}. Grey parts saw no board."
+    )
+    return blocks.figure(title, field_chart(field, top), caption)

@@ -10,6 +10,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from p365_calib.mocap.session import PairedSightings
+from p365_calib.mocap.solve import MocapPath
+from p365_calib.rig.bundle import CubicPath
 from p365_capture.simulation.motion import ImuErrors, simulate_imu
 from p365_core import Camera, Lens, Rig
 from p365_core.geometry import poses
@@ -93,6 +96,22 @@ def without_acceleration(timeline):
     return replace(timeline, continuous=~timeline.continuous)
 
 
+def between_frames(s):
+    """Each frame's sightings a little after it, on the second clock; the first frame's at that frame."""
+    later = s.frames[1:]
+    knots = (later - 1).clip(0, len(s.frames) - 4)[:, None] + np.arange(4)
+    times = (s.stamps[knots] - s.stamps[later, None]) / 1e9 - 0.01
+    path = CubicPath(knots, times, np.ones_like(later), later / 8 - 0.5)
+    return replace(s.boards, path=CubicPath.at_frames(s.frames[:1]).followed_by(path))
+
+
+def along_mocap(s):
+    boards, count = s.boards, len(s.boards.frames)
+    rig_from_world = poses.invert(s.state.world_from_rig[boards.frames])
+    pairs = PairedSightings(boards.sightings, rig_from_world, normal(count, 6), boards.frames / 8)
+    return replace(boards, frames=np.arange(count), path=MocapPath(pairs))
+
+
 ALONG_ROWS_AND_COLUMNS = np.array([False, True])
 FAMILIES = {
     "boards": lambda s: s.boards,
@@ -102,6 +121,8 @@ FAMILIES = {
     "boards, held motion": lambda s: replace(
         s.boards, shutter=RollingShutter(s.timeline.rig_rates(s.state), ALONG_ROWS_AND_COLUMNS)
     ),
+    "boards, between frames": between_frames,
+    "boards, along mocap poses": along_mocap,
     "points": lambda s: points(None),
     "points, rolling shutter": lambda s: points(normal(40, 6, sigma=0.01)),
     "imu": lambda s: ImuFactors.where_covered(s.stream, s.state, s.frames, s.stamps),

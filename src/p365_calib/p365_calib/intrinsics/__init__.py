@@ -1,1 +1,1 @@
-"""Calibrating lenses."""
+"""Lens calibration: `inputs` finds corners, `fitting` fits a lens, and `quality` cross-validates it."""

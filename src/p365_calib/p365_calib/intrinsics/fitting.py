@@ -1,12 +1,13 @@
-"""Fitting one lens to its sightings, from no more than the size of its image."""
+"""Fitting one lens to its camera's sightings by bundle adjustment, from no more than the image size."""
 
-import logging
 from collections.abc import Collection
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from p365_calib.footage import SolvedSequence, evenly
+from p365_calib.footage import SolvedSequence
 from p365_calib.intrinsics.lens_models import (
     convert_lens,
     equidistant,
@@ -14,178 +15,240 @@ from p365_calib.intrinsics.lens_models import (
     off_axis_angles,
     parameter_units,
 )
-from p365_calib.optics.bundle import FOLDS, Fit, Unknowns, adjust
-from p365_calib.optics.model import State, Views, each_alone
-from p365_calib.results import camera_residuals, residual_rms
+from p365_calib.results import FOLDS, camera_residuals, residual_rms
 from p365_calib.settings import INTRINSICS
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints, subsample
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.lens import Lens
 from p365_core.targets.board import BoardSet
+from p365_gt.estimator.factors.boards import BoardFactors
+from p365_gt.estimator.factors.priors import PriorFactors
+from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
+from p365_gt.estimator.problem import Problem
+from p365_gt.estimator.state import State
 from p365_gt.knowledge import Knowledge
 from p365_gt.observations.indexing import run_offsets
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
+from p365_gt.results.residuals import Residuals
+from p365_gt.solving.noise import observation_sigmas
 
-log = logging.getLogger(__name__)
+STOP = StoppingRule(relative_tolerance=1e-6)
+FILMING_ADVICE = "Film the board large, in every part of the image, and tilted up to 45 degrees each way."
 
-LEAST_VIEWS = 3
-_MOST_VIEWS = 150
-_SAME_VIEW = 0.02  # radians, or the share by which the distance changes
-_TANGENT = (1 / 3, 2 / 15, 17 / 315, 62 / 2835)  # the terms with which a fisheye model is a pinhole
-_FOCALS = np.geomspace(0.12, 8, 19)  # of the longer side: from 360 degrees across down to 7
-_SCANNED_POINTS = 600
-_PINHOLE_FAVOUR = 1.1  # more tools take a pinhole, so its error may be this much larger
-_STRAY = 6.0  # times the median error of a sighting
-_NO_GAIN = 0.9  # of the error before a round
-_MAP_MISFIT = 1.5  # px
+_PINHOLE_AS_FISHEYE = (1 / 3, 2 / 15, 17 / 315, 62 / 2835)  # the series of tan(x), as Kannala-Brandt terms
+_SEARCHED_FOCALS = np.geomspace(0.12, 8, 19)  # of the longer side: from 360 degrees across down to 7
+_SAMPLED_RAYS = 400
 
 
-def first_lens(corners: Sightings, size: tuple[int, int], given: Lens | None, model: str | None) -> Lens:
-    """The best of many focal lengths, refined on rays so that no angle is too wide, then in its own model."""
-    corners = corners[evenly(np.flatnonzero(corners.markers >= np.median(corners.markers) / 2), 300)]
-    starts = [equidistant(size, max(size) * focal, terms) for focal in _FOCALS for terms in ((), _TANGENT)]
-    few = corners[evenly(np.arange(len(corners)), max(int(_SCANNED_POINTS / corners.counts.mean()), 8))]
-    start = min(starts, key=lambda lens: _misfit(few, lens))
-    wide = fit_alone(corners, start, ("k3", "k4"))
-    lens, rays = wide.state.lenses[0], seen_rays(wide)
-    is_narrow = off_axis_angles(rays).max() < INTRINSICS.max_pinhole_angle_rad
+@dataclass(frozen=True, eq=False)
+class LensFit:
+    """A bundle adjustment of one lens, its camera's poses and the boards."""
+
+    solution: Solution[State]
+
+    @property
+    def lens(self) -> Lens:
+        """The fitted lens."""
+        return self.solution.state.lenses[0]
+
+    @property
+    def factors(self) -> BoardFactors:
+        """The factors of the sightings that were fitted."""
+        return self.solution.problem.family(BoardFactors)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The reprojection residuals of all points."""
+        return camera_residuals(self.factors, self.solution.state)
+
+    @property
+    def rms(self) -> float:
+        """The RMS reprojection error, in pixels."""
+        return residual_rms(self.residuals)
+
+    @cached_property
+    def rays(self) -> Floats:
+        """Unit rays (n, 3) to a sample of the observed points, which includes the furthest from the axis."""
+        return _observed_rays(self.factors, self.solution.state)
+
+
+def initial_lens(corners: Sightings, size: tuple[int, int], given: Lens | None, model: str | None) -> Lens:
+    """A first lens of `model`, by default pinhole or Kannala-Brandt, from corners in the raw images.
+
+    The best of many focal lengths is refined as a fisheye, for which no angle is too wide, and converted.
+    """
+    candidates = np.flatnonzero(corners.markers >= np.median(corners.markers) / 2)
+    corners = corners[candidates[subsample(len(candidates), INTRINSICS.max_start_sightings)]]
+    fisheye = _fit_boards_separately(corners, _search_focal(corners, size), ("k3", "k4"))
+    widest = off_axis_angles(fisheye.rays).max()
+    is_narrow = widest < INTRINSICS.max_pinhole_angle_rad
     if model in ("pinhole", "rational") and not is_narrow:
         raise UnsolvableError(
-            f"This lens sees {np.degrees(off_axis_angles(rays).max()):.0f} degrees from its axis, too far for "
-            f"the {model} model. Choose --model kannala_brandt, eucm or double_sphere."
+            f"This lens sees {np.degrees(widest):.0f} degrees from its axis, too far for the {model} model. "
+            "Choose --model kannala_brandt, eucm or double_sphere."
         )
     if model is None and is_narrow:
-        narrow = fit_alone(corners, convert_lens(lens, "pinhole", rays, ["k3"]), ["k3"])
-        if _error(narrow) < _PINHOLE_FAVOUR * _error(wide):
-            return narrow.state.lenses[0]
-    lens = convert_lens(lens, model or lens.model, rays)
-    # A calibration that fits about as well also holds where these few images show nothing.
-    if given and given.model == lens.model and _misfit(corners, given) < 2 * _misfit(corners, lens):
-        return given
-    return lens
+        start = convert_lens(fisheye.lens, "pinhole", fisheye.rays, ["k3"])
+        pinhole = _fit_boards_separately(corners, start, ["k3"])
+        if pinhole.rms < INTRINSICS.pinhole_rms_ratio * fisheye.rms:
+            return pinhole.lens
+    lens = convert_lens(fisheye.lens, model or fisheye.lens.model, fisheye.rays)
+    if given is None or given.model != lens.model:
+        return lens
+    is_good = _pnp_error(corners, given) < INTRINSICS.given_lens_error_ratio * _pnp_error(corners, lens)
+    return given if is_good else lens
 
 
-def fit_alone(sightings: Sightings, lens: Lens, held: Collection[str] = ()) -> Fit:
-    """With a pose for each sighting. Those are solved again in between, as a new lens may flip them."""
-    for _ in range(3):
-        sightings = sightings.fitted([lens], guess=bool(sightings.aligned.any()))
-        sightings = sightings[np.isfinite(sightings.costs[:, 0])]
+def _search_focal(corners: Sightings, size: tuple[int, int]) -> Lens:
+    """The equidistant or pinhole lens, of those searched, with the least PnP error on a few sightings."""
+    count = max(int(INTRINSICS.search_points / corners.counts.mean()), INTRINSICS.min_search_sightings)
+    sample = corners[subsample(len(corners), count)]
+    focals = max(size) * _SEARCHED_FOCALS
+    lenses = [equidistant(size, focal, terms) for focal in focals for terms in ((), _PINHOLE_AS_FISHEYE)]
+    return min(lenses, key=lambda lens: _pnp_error(sample, lens))
+
+
+def _pnp_error(corners: Sightings, lens: Lens) -> float:
+    """The mean over the sightings of the RMS error in pixels, capped, that their own poses leave."""
+    errors = np.sqrt(corners.fitted([lens], guess=False).costs[:, 0].clip(0) / corners.counts)
+    return float(np.fmin(errors, INTRINSICS.max_pnp_error_px).mean())
+
+
+def fit_sequence(sequence: SightingSequence, boards: BoardSet) -> LensFit:
+    """Fit the lens to tracked sightings. Boards that lie still together become one rigid target."""
+    sightings = sequence.sightings
+    if sightings.aligned.sum() > len(sightings) / 2:  # prefer edges: blur draws a marker's corners inwards
+        sightings = sightings[sightings.aligned]
+    separate = fit_distinct_views(sightings, sequence.lenses[0])
+    board_views = len(np.unique(sightings.frames * len(boards) + sightings.boards))
+    several_boards = board_views > INTRINSICS.min_boards_per_frame * len(np.unique(sightings.frames))
+    if not (several_boards or sequence.timed):  # a video's trajectory also reveals its rolling shutter
+        return separate
+    with suppress(UnsolvableError):
+        mapped = _fit_with_map(replace(sequence, sightings=sightings), boards, separate.lens)
+        max_rms = max(INTRINSICS.max_mapped_rms_px, INTRINSICS.max_mapped_rms_ratio * separate.rms)
+        share = len(mapped.factors.indices) / len(separate.factors.indices)
+        if mapped.rms < max_rms and share > INTRINSICS.min_mapped_share:
+            return mapped
+    if several_boards:
+        warn(
+            "boards_not_rigid",
+            f"{sequence.cameras[0].name}: the boards do not keep one arrangement, so each was fitted alone. "
+            "Boards that lie still determine a lens far better.",
+        )
+    return separate
+
+
+def fit_distinct_views(sightings: Sightings, lens: Lens) -> LensFit:
+    """Fit the lens to the frames that differ most, with a free pose for each sighting."""
+    sightings = _with_pnp_poses(sightings, lens)
+    return _fit_boards_separately(sightings[np.isin(sightings.frames, distinct_frames(sightings))], lens)
+
+
+def _fit_boards_separately(sightings: Sightings, lens: Lens, held: Collection[str] = ()) -> LensFit:
+    """With a free pose for each sighting, as for a board in the hand.
+
+    PnP is repeated between rounds, since a better lens may favour the other of a plane's two poses.
+    """
+    for _ in range(INTRINSICS.max_rounds):
+        sightings = _with_pnp_poses(sightings, lens)
         errors = np.sqrt(sightings.costs[:, 0] / sightings.counts)
-        views, state = each_alone(sightings[errors < _STRAY * np.median(errors) + 0.5], lens)
-        fit = adjust(views, state, _unknowns(views, state, held))
-        lens = fit.state.lenses[0]
-        if _error(fit) > _NO_GAIN * residual_rms([camera_residuals(views, state)]):
+        inliers = sightings[
+            errors < INTRINSICS.outlier_ratio * np.median(errors) + INTRINSICS.outlier_margin_px
+        ]
+        rows, identity = np.arange(len(inliers)), np.eye(4)[None]
+        factors = BoardFactors(inliers, rows, rows, np.zeros_like(rows), observation_sigmas(inliers))
+        board_from_camera = poses.invert(inliers.camera_from_board[:, 0])
+        state = State(
+            world_from_rig=board_from_camera,
+            world_from_board=identity,
+            lenses=[lens],
+            rig_from_camera=identity,
+        )
+        fit = _adjust(factors, state, held)
+        lens = fit.lens
+        if fit.rms > INTRINSICS.converged_rms_ratio * residual_rms(camera_residuals(factors, state)):
             break
     return fit
 
 
-def fit_take(take: SightingSequence, boards: BoardSet) -> tuple[Fit, Ints]:
-    """The fit, and the frame of each of its sightings. Boards that lie still together become one target."""
-    seen = take.sightings
-    if seen.aligned.sum() > len(seen) / 2:  # blur draws a marker's corners inwards
-        seen = seen[seen.aligned]
-    alone, frames = fit_views(seen, take.lenses[0])
-    together = len(np.unique(seen.frames * len(boards) + seen.boards)) > 1.2 * len(np.unique(seen.frames))
-    if not (together or take.timed):  # a video's motion also shows its rolling shutter
-        return alone, frames
-    try:
-        mapped = _fit_mapped(replace(take, sightings=seen), boards, alone.state.lenses[0])
-        if _error(mapped[0]) < max(_MAP_MISFIT, 3 * _error(alone)) and len(mapped[0].views) > len(frames) / 3:
-            return mapped
-    except UnsolvableError:
-        pass
-    if together:
-        log.warning(
-            "%s: the boards do not keep one arrangement, so each was fitted alone. Boards that lie still "
-            "determine a lens far better.",
-            take.cameras[0].name,
-        )
-    return alone, frames
-
-
-def fit_views(sightings: Sightings, lens: Lens) -> tuple[Fit, Ints]:
-    """`fit_alone` on the frames that differ most, with the frame of each sighting."""
-    sightings = sightings.fitted([lens], guess=bool(sightings.aligned.any()))
-    sightings = sightings[np.isfinite(sightings.costs[:, 0])]
-    chosen = sightings[np.isin(sightings.frames, distinct_frames(sightings))]
-    fit = fit_alone(chosen, lens)
-    return fit, chosen.frames[np.isin(chosen.spans[:, 0], fit.views.sightings.spans[:, 0])]
-
-
-def _fit_mapped(take: SightingSequence, boards: BoardSet, lens: Lens) -> tuple[Fit, Ints]:
+def _fit_with_map(sequence: SightingSequence, boards: BoardSet, lens: Lens) -> LensFit:
+    """With one pose for each frame and each board. Mapping supplies their start, and rejects outliers."""
     for is_last in (False, True):  # a better lens brings back sightings that seemed not to fit the map
-        sightings = take.sightings.fitted([lens], guess=True)
-        take = replace(take, cameras=(replace(take.cameras[0], lens=lens),), sightings=sightings)
-        track = SolvedSequence.of(take, boards, Knowledge(refine_intrinsics=True), shutter=is_last)
-        frames = distinct_frames(sightings[np.isin(sightings.frames, track.frames)])
-        views, state = track.part(frames)
-        fit = adjust(views, state, _unknowns(views, state, ()))
-        lens = fit.state.lenses[0]
-    return fit, frames[views.sightings.frames]
+        sightings = sequence.sightings.fitted([lens], guess=True)
+        sequence = replace(sequence, cameras=(replace(sequence.cameras[0], lens=lens),), sightings=sightings)
+        mapped = SolvedSequence.of(sequence, boards, Knowledge(refine_intrinsics=True), shutter=is_last)
+        frames = distinct_frames(sightings[np.isin(sightings.frames, mapped.frames)])
+        fit = _adjust(*mapped.at_frames(frames))
+        lens = fit.lens
+    return fit
 
 
-def distinct_frames(sightings: Sightings, least: int = FOLDS) -> Ints:
-    """Farthest first, by the pose of each frame's fullest board. A pause must not count as many views."""
+def _adjust(factors: BoardFactors, state: State, held: Collection[str] = ()) -> LensFit:
+    """Solve for the lens, the frames and the boards. The board with the most sightings fixes the gauge."""
+    lens, counts = state.lenses[0], np.bincount(factors.boards, minlength=len(state.world_from_board))
+    # This prior lets each parameter move the image by its width, so it only matters where terms can cancel.
+    sigmas = max(lens.known_size) * parameter_units(lens, _observed_rays(factors, state))
+    free = {
+        "world_from_rig": np.ones(len(state.world_from_rig), bool),
+        "world_from_board": np.arange(len(counts)) != counts.argmax(),
+        "lenses": free_parameters(lens, held)[None],
+    }
+    families = [factors, PriorFactors.around("lenses", [lens], sigmas)]
+    unsolvable = f"These views do not determine the lens. {FILMING_ADVICE}"
+    return LensFit(solve(Problem(state, free, families, unsolvable), STOP))
+
+
+def distinct_frames(sightings: Sightings, min_count: int = FOLDS) -> Ints:
+    """The frames that differ most, by farthest-point sampling of the pose of each one's fullest board.
+
+    Beyond the first `min_count`, a frame must differ clearly from all before it. Raises UnsolvableError
+    if there are too few frames.
+    """
     order = np.lexsort((-sightings.markers, sightings.frames))
-    firsts = order[run_offsets(sightings.frames[order])[:-1]]
-    pose = sightings.camera_from_board[firsts, 0]
-    distances = np.linalg.norm(pose[:, :3, 3], axis=1, keepdims=True)
-    traits = np.hstack([pose[:, :3, 3] / distances, pose[:, :3, 2], pose[:, :3, 0] / 2, np.log(distances)])
+    fullest = order[run_offsets(sightings.frames[order])[:-1]]
+    check_view_count(len(fullest))
+    x_axes, _, normals, positions = sightings.camera_from_board[fullest, 0, :3].transpose(2, 0, 1)
+    ranges = np.linalg.norm(positions, axis=1, keepdims=True)
+    features = np.hstack([positions / ranges, normals, x_axes / 2, np.log(ranges)])
     chosen: list[int] = []
-    gaps = np.full(len(firsts), np.inf)
-    while len(chosen) < _MOST_VIEWS and gaps.max(initial=0) > (_SAME_VIEW if len(chosen) >= least else 0):
-        chosen.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(traits - traits[chosen[-1]], axis=1))
-    check_count(len(firsts))
-    return np.sort(sightings.frames[firsts[chosen]])
+    distances = np.full(len(fullest), np.inf)
+    while len(chosen) < INTRINSICS.max_views:
+        if not distances.max() > (INTRINSICS.same_view_distance if len(chosen) >= min_count else 0):
+            break
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.linalg.norm(features - features[chosen[-1]], axis=1))
+    return np.sort(sightings.frames[fullest[chosen]])
 
 
-def check_count(views: int) -> None:
+def check_view_count(views: int) -> None:
+    """Raise UnsolvableError if so few views cannot determine a lens."""
     if not views:
         raise UnsolvableError(
             "No board was found. Check the boards file's dictionary and ids, or that --chessboard counts "
             "inner corners and the whole chessboard is in view."
         )
-    if views < LEAST_VIEWS:
+    if views < INTRINSICS.min_views:
         raise UnsolvableError(
             f"The board is seen in only {views} distinct pose{'s' * (views > 1)}. Film 20 or more: in every "
             "part of the image, and tilted up to 45 degrees each way."
         )
 
 
-def seen_rays(fit: Fit) -> Floats:
-    return _rays(fit.views, fit.state)
+def _with_pnp_poses(sightings: Sightings, lens: Lens) -> Sightings:
+    """The sightings that have a PnP pose through this lens. Edges are solved from their present pose."""
+    sightings = sightings.fitted([lens], guess=bool(sightings.aligned.any()))
+    return sightings[np.isfinite(sightings.costs[:, 0])]
 
 
-def _rays(views: Views, state: State) -> Floats:
-    """Towards a sample of the observed points, the outermost among them."""
-    seen = views.sightings
-    on_board = np.pad(seen.points[seen.rows(np.arange(len(seen))), :2], ((0, 0), (0, 1)))[:, None]
-    points = poses.transform(np.repeat(state.camera_from_board(views), seen.counts, 0), on_board)[:, 0]
+def _observed_rays(factors: BoardFactors, state: State) -> Floats:
+    sightings = factors.sightings[factors.indices]
+    in_board = np.pad(sightings.points[sightings.rows(np.arange(len(sightings))), :2], ((0, 0), (0, 1)))
+    camera_from_board = np.repeat(factors.camera_from_nominal(state), sightings.counts, 0)
+    points = poses.transform(camera_from_board, in_board[:, None])[:, 0]
     points = points[np.isfinite(state.lenses[0].project(points)[:, 0])]
-    points = points[evenly(np.argsort(off_axis_angles(points)), 400)]
+    points = points[np.argsort(off_axis_angles(points))[subsample(len(points), _SAMPLED_RAYS)]]
     return np.asarray(points / np.linalg.norm(points, axis=1, keepdims=True))
-
-
-def _unknowns(views: Views, state: State, held: Collection[str]) -> Unknowns:
-    """The prior lets each term move the image by its own width, and only settles terms that can cancel."""
-    lens, columns = state.lenses[0], state.columns
-    free = np.zeros(columns.size, bool)
-    free[columns.lens] = free_parameters(lens, held)
-    free[np.delete(columns.places, np.bincount(views.places).argmax(), 0)] = True
-    weights = 1 / (max(lens.known_size) * parameter_units(lens, _rays(views, state)))
-    rows = np.eye(columns.size)[columns.lens] * weights[:, None]
-    return Unknowns(
-        free, lambda now: (np.subtract(now.lenses[0].parameters, lens.parameters) * weights, rows)
-    )
-
-
-def _misfit(corners: Sightings, lens: Lens) -> float:
-    costs = corners.fitted([lens], guess=False).costs[:, 0] / corners.counts
-    return float(np.sqrt(np.nan_to_num(costs, nan=np.inf).clip(0, 100)).mean())
-
-
-def _error(fit: Fit) -> float:
-    return residual_rms([camera_residuals(fit.views, fit.state)])

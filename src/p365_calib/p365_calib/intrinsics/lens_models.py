@@ -5,10 +5,10 @@ from collections.abc import Collection
 import numpy as np
 from scipy.optimize import least_squares
 
-from p365_calib.optics.model import changed
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.sensors.lens import MODELS, Lens
+from p365_gt.estimator.state import LensSpace
 
 CALIBRATED_MODELS = tuple(model for model in MODELS if model != "equirect")
 
@@ -58,7 +58,7 @@ def convert_lens(lens: Lens, model: str, rays: Floats, held: Collection[str] = (
     units = parameter_units(start, rays)[free]  # the unknowns are steps from `start`, in these units
 
     def lens_at(step: Floats) -> Lens:
-        return changed(start, np.eye(len(free))[:, free] @ (step * units))
+        return LensSpace().retract([start], (step * units)[None] @ np.eye(len(free))[free])[0]
 
     def residuals(step: Floats) -> Floats:
         differences = np.nan_to_num(lens_at(step).project(rays) - pixels, nan=_NOT_IMAGED_PX)

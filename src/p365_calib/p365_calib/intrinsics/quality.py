@@ -1,149 +1,161 @@
-"""How well a lens is known: the error on frames that it was not fitted to, and its spread over the image."""
+"""How well a lens is known: its held-out error and its uncertainty, and whether those are acceptable."""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_calib.intrinsics.fitting import check_count, distinct_frames, seen_rays
+from p365_calib.intrinsics.fitting import FILMING_ADVICE, STOP, LensFit, check_view_count, distinct_frames
 from p365_calib.intrinsics.lens_models import off_axis_angles, projection_difference, without_rotation
-from p365_calib.optics.bundle import Fit, Unknowns, adjust, folds, jackknife, without_each
-from p365_calib.results import CoverageGrid, camera_residuals, residual_rms
-from p365_core.geometry.arrays import Floats, Image, Ints
+from p365_calib.results import CoverageGrid, camera_residuals, residual_rms, time_folds
+from p365_calib.settings import INTRINSICS
+from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.lens import Lens
+from p365_gt.estimator.covariance import global_covariance, jackknife_covariance, leave_one_fold_out
+from p365_gt.estimator.factors.boards import BoardFactors
+from p365_gt.estimator.optimiser import solve
+from p365_gt.estimator.problem import Problem
+from p365_gt.estimator.state import State
 from p365_gt.results.residuals import Residuals
 
-log = logging.getLogger(__name__)
-
-_LEAST_TILT = np.radians(8)  # between two views
-_MOST_FOCAL_SIGMA, _GOOD_FOCAL_SIGMA = 0.03, 0.005
-_MOST_ERROR, _GOOD_ERROR = 3.0, 1.0  # px, in an image up to 2000 wide
-_GOOD_COVERAGE = 0.6
-_GOOD_SIGMA = 3.0  # px
-_FILM = "Film the board large, in every part of the image, and tilted up to 45 degrees each way."
-_FORCE = "To write the best fit anyway, with a warning not to trust it, add --force."
+_FORCE_ADVICE = "To write the best fit anyway, with a warning not to trust it, add --force."
 
 
 @dataclass(frozen=True, eq=False)
-class Quality:
-    """Standard deviations are the larger of the bundle's and the jackknife's.
+class LensQuality:
+    """A fit with its figures. Each standard deviation is the larger of the marginal and the jackknife's."""
 
-    `pixel_sigmas` is that of each cell's pixel, beyond a turn of the camera; NaN where the lens has no ray.
-    """
-
-    lens: Lens
-    rays: Floats
-    views: int
-    errors: Residuals
-    held_out_rms: float
+    fit: LensFit
+    views: int  # distinct ones
+    held_out_rms: float  # px, of each fold through the lens that was fitted without it
     parameter_sigmas: Floats
-    focal_sigma: float
+    focal_sigma: float  # relative
     grid: CoverageGrid
-    pixel_sigmas: Floats
+    pixel_sigmas: Floats  # px, of each cell's image beyond a camera rotation; NaN where it has no ray
 
     @property
-    def field(self) -> float:
-        """Twice the widest angle from the axis at which a board was seen."""
-        return 2 * float(off_axis_angles(self.rays).max())
+    def field_of_view(self) -> float:
+        """Twice the widest angle from the axis at which a point was observed, in radians."""
+        return 2 * float(off_axis_angles(self.fit.rays).max())
 
     @property
-    def typical_sigma(self) -> float:
+    def median_pixel_sigma(self) -> float:
+        """The median of `pixel_sigmas` over the cells in which points were observed."""
         return float(np.nanmedian(self.pixel_sigmas[self.grid.counts > 0]))
 
 
-def judge(name: str, fit: Fit, frames: Ints, brightest: Image | None, force: bool = False) -> Quality:
-    """Raises UnsolvableError if the views do not determine the lens, and warns if they barely do."""
-    views = len(distinct_frames(replace(fit.views.sightings, frames=frames), 0))
-    with _overruled(name, force):
-        check_count(views)
+def assess_lens(name: str, fit: LensFit, max_brightness: Image | None, force: bool = False) -> LensQuality:
+    """Cross-validate the fit of camera `name`, and warn of what is doubtful.
+
+    Raises UnsolvableError if the views do not determine the lens, unless `force` makes that a warning too.
+    """
+    sightings = fit.factors.sightings[fit.factors.indices]
+    views = len(distinct_frames(sightings, min_count=0))
+    with _overridable(name, force):
+        check_view_count(views)
         _check_tilt(fit)
-    lens, labels, errors = fit.state.lenses[0], folds(frames), camera_residuals(fit.views, fit.state)
-    states, held = without_each(fit, labels, 15), Unknowns(np.zeros_like(fit.unknowns.free))
-    posed = [adjust(fit.views[labels == label], state, held, 5) for label, state in enumerate(states)]
-    others = [state.lenses[0] for state in states]
-    covariance = fit.covariance[np.ix_(*[fit.state.columns.lens] * 2)]
-    spread = jackknife(np.array([other.parameters for other in others]))
-    grid = CoverageGrid.of(lens, errors.pixels, brightest)
-    quality = Quality(
-        lens,
-        seen_rays(fit),
+    folds = time_folds(sightings.frames)
+    states = leave_one_fold_out(fit.solution, folds, replace(STOP, max_iterations=INTRINSICS.fold_iterations))
+    held_out = [_held_out(fit.factors.subset(folds == fold), state) for fold, state in enumerate(states)]
+    fold_lenses = [state.lenses[0] for state in states]
+    marginal = global_covariance(fit.solution, "lenses")
+    jackknife = jackknife_covariance(np.array([lens.parameters for lens in fold_lenses]))
+    grid = CoverageGrid.of(fit.lens, fit.residuals.pixels, max_brightness)
+    quality = LensQuality(
+        fit,
         views,
-        errors,
-        residual_rms([camera_residuals(part.views, part.state) for part in posed]),
-        np.sqrt(np.maximum(covariance.diagonal(), spread.diagonal())),
-        _focal_sigma(lens, covariance, others),
+        residual_rms(*held_out),
+        np.sqrt(np.maximum(marginal.diagonal(), jackknife.diagonal())),
+        _focal_sigma(fit.lens, marginal, fold_lenses),
         grid,
-        _pixel_sigmas(lens, covariance, others, grid),
+        _pixel_sigmas(fit.lens, marginal, fold_lenses, grid),
     )
-    with _overruled(name, force):
-        _refuse_or_warn(name, quality)
+    with _overridable(name, force):
+        _check_quality(name, quality)
     return quality
 
 
+def _held_out(factors: BoardFactors, state: State) -> Residuals:
+    """The residuals of sightings that `state` was solved without, after fitting only their frames."""
+    stop = replace(STOP, max_iterations=INTRINSICS.held_out_iterations)
+    return camera_residuals(factors, solve(Problem(state, {"world_from_rig": True}, [factors]), stop).state)
+
+
+def _focal_sigma(lens: Lens, covariance: Floats, fold_lenses: Sequence[Lens]) -> float:
+    """The relative sigma of the focal length on the axis, which in some models is no single parameter."""
+    right, left = lens.parameter_jacobian([[0.01, 0, 1], [-0.01, 0, 1]])[:, 0]
+    gradient = (right - left) / 0.02
+    jackknife = jackknife_covariance(np.array([[other.focal] for other in fold_lenses]))[0, 0]
+    return float(np.sqrt(max(gradient @ covariance @ gradient, jackknife)) / lens.focal)
+
+
+def _pixel_sigmas(lens: Lens, covariance: Floats, fold_lenses: Sequence[Lens], grid: CoverageGrid) -> Floats:
+    """The projection's uncertainty (rows, columns) at each cell's centre, as an RMS distance in pixels."""
+    rays, covered = grid.flat_rays()
+    jacobian = without_rotation(lens, rays, covered, lens.parameter_jacobian(rays))
+    marginal = np.einsum("nik,kl,nil->n", jacobian, covariance, jacobian)
+    differences = np.array([projection_difference(lens, other, rays, covered) for other in fold_lenses])
+    jackknife = differences.var(0).sum(1) * (len(fold_lenses) - 1)
+    return np.asarray(np.sqrt(np.fmax(marginal, jackknife)).reshape(grid.counts.shape))
+
+
 @contextmanager
-def _overruled(name: str, force: bool) -> Iterator[None]:
+def _overridable(name: str, force: bool) -> Iterator[None]:
+    """Turn a refusal into a warning if `force`, and otherwise mention that option."""
     try:
         yield
     except UnsolvableError as error:
         if not force:
-            raise UnsolvableError(f"{error} {_FORCE}") from error
-        log.warning("%s: this lens is not to be trusted, however well it fits. %s", name, error)
+            raise UnsolvableError(f"{error} {_FORCE_ADVICE}") from error
+        warn("lens_forced", f"{name}: this lens is not to be trusted, however well it fits. {error}")
 
 
-def _check_tilt(fit: Fit) -> None:
-    """Parallel planes all say the same of a lens, though noise makes them seem to say more."""
-    normals = fit.state.camera_from_board(fit.views)[:, :3, 2]
-    tilt = 2 * np.percentile(np.arccos(np.abs(normals @ np.linalg.svd(normals, False)[2][0]).clip(0, 1)), 90)
-    if tilt < _LEAST_TILT:
+def _check_tilt(fit: LensFit) -> None:
+    """Parallel planes all give the same constraints, though with noise the covariance does not show that."""
+    normals = fit.factors.camera_from_nominal(fit.solution.state)[:, :3, 2]
+    mean_axis = np.linalg.svd(normals, full_matrices=False)[2][0]
+    tilt_range = 2 * np.percentile(np.arccos(np.abs(normals @ mean_axis).clip(0, 1)), 90)
+    if tilt_range < INTRINSICS.min_tilt_rad:
         raise UnsolvableError(
-            f"The board's tilt to the camera varies by only {np.degrees(tilt):.1f} degrees, which cannot "
-            f"tell the focal length from the distance. {_FILM}"
+            f"The board's tilt to the camera varies by only {np.degrees(tilt_range):.1f} degrees, which "
+            f"cannot tell the focal length from the distance. {FILMING_ADVICE}"
         )
 
 
-def _focal_sigma(lens: Lens, covariance: Floats, others: list[Lens]) -> float:
-    """As a share of the focal length, which in some models is no single parameter."""
-    slopes = np.subtract(*lens.parameter_jacobian([[1e-2, 0, 1], [-1e-2, 0, 1]])[:, 0]) / 2e-2
-    spread = jackknife(np.array([[other.focal] for other in others]))[0, 0]
-    return float(np.sqrt(max(slopes @ covariance @ slopes, spread)) / lens.focal)
-
-
-def _pixel_sigmas(lens: Lens, covariance: Floats, others: list[Lens], grid: CoverageGrid) -> Floats:
-    rays, covered = grid.flat
-    moves = without_rotation(lens, rays, covered, lens.parameter_jacobian(rays))
-    formal = np.einsum("nik,kl,nil->n", moves, covariance, moves)
-    spread = np.array([projection_difference(lens, other, rays, covered) for other in others]).var(0).sum(1)
-    return np.asarray(np.sqrt(np.fmax(formal, spread * (len(others) - 1))).reshape(grid.counts.shape))
-
-
-def _refuse_or_warn(name: str, quality: Quality) -> None:
-    grid, error, pixel = (
-        quality.grid,
-        residual_rms([quality.errors]),
-        max(max(quality.lens.known_size) / 2000, 1),
+def _check_quality(name: str, quality: LensQuality) -> None:
+    fit, grid = quality.fit, quality.grid
+    pixel_scale = max(max(fit.lens.known_size) / INTRINSICS.reference_width_px, 1)
+    poor_fit = (
+        f"The {fit.lens.model} lens misses the boards by {fit.rms:.2f} px RMS. Check that the board is flat "
+        "and as described; fix zoom, focus and stabilisation; move slowly; or choose another --model."
     )
-    misfit = (
-        f"The {quality.lens.model} lens misses the boards by {error:.2f} px RMS. Check that the board is "
-        "flat and as described; fix zoom, focus and stabilisation; move slowly; or choose another --model."
+    weak_focal = (
+        f"These views leave the focal length uncertain by {quality.focal_sigma:.1%}. {FILMING_ADVICE}"
     )
-    loose = f"These views leave the focal length uncertain by {quality.focal_sigma:.1%}. {_FILM}"
-    if not error < _MOST_ERROR * pixel:
-        raise UnsolvableError(misfit)
-    if not quality.focal_sigma < _MOST_FOCAL_SIGMA:
-        raise UnsolvableError(loose)
-    unsure = float((~(quality.pixel_sigmas[grid.lit] < _GOOD_SIGMA * pixel)).mean())
-    doubts = {
-        misfit: error > _GOOD_ERROR * pixel,
-        loose: quality.focal_sigma > _GOOD_FOCAL_SIGMA,
-        f"Boards covered only {grid.coverage:.0%} of the image, and the lens is a guess elsewhere. Film "
-        "them at the edges and in the corners.": grid.coverage < _GOOD_COVERAGE,
-        f"In {unsure:.0%} of the image the lens is uncertain by over {_GOOD_SIGMA * pixel:.0f} px, or has no "
-        "ray. The report shows where to film.": unsure > 0.02,
-    }
-    for text in filter(doubts.get, doubts):
-        log.warning("%s: %s", name, text)
+    if not fit.rms < INTRINSICS.max_rms_px * pixel_scale:
+        raise UnsolvableError(poor_fit)
+    if not quality.focal_sigma < INTRINSICS.max_focal_sigma:
+        raise UnsolvableError(weak_focal)
+    if fit.rms > INTRINSICS.warn_rms_px * pixel_scale:
+        warn("lens_fits_poorly", f"{name}: {poor_fit}")
+    if quality.focal_sigma > INTRINSICS.warn_focal_sigma:
+        warn("focal_length_uncertain", f"{name}: {weak_focal}")
+    if grid.coverage < INTRINSICS.warn_coverage:
+        warn(
+            "low_lens_coverage",
+            f"{name}: Boards covered only {grid.coverage:.0%} of the image, and the lens is a guess "
+            "elsewhere. Film them at the edges and in the corners.",
+        )
+    max_sigma = INTRINSICS.warn_pixel_sigma_px * pixel_scale
+    uncertain_share = float((~(quality.pixel_sigmas[grid.lit] < max_sigma)).mean())
+    if uncertain_share > INTRINSICS.warn_uncertain_share:
+        warn(
+            "lens_uncertain_in_places",
+            f"{name}: In {uncertain_share:.0%} of the image the lens is uncertain by over {max_sigma:.0f} "
+            "px, or has no ray. The report shows where to film.",
+        )

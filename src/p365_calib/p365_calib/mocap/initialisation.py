@@ -1,117 +1,209 @@
-"""Stages 1 and 2: the chain should put the board's points where each image's own PnP has them (Eq. 4)."""
+"""Stages 1 and 2, which need no initial guess: fitting the transforms to each image's PnP pose.
+
+Both minimise the 3D distance between a board point as the mocap and the transforms place it, and as the
+image's own PnP pose places it (Eq. 4).
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from p365_calib.mocap.chain import Chain, Normal
-from p365_calib.mocap.session import PairedSightings
+from p365_calib.mocap.session import MocapSession, PairedSightings
+from p365_calib.settings import MOCAP
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, subsample_groups
+from p365_core.optim.least_squares import Linearisation, gauss_newton
+from p365_core.runtime.errors import UnsolvableError
 
-_CANDIDATES, _DRAWS = 30, 300
-_ROUNDS = 10
-_MOST_SIGHTINGS = 150  # a camera; stage 3 uses them all
-_MILLIMETRES = 1000.0  # the stopping rule suits a cost that is well above 1
+TILT_ADVICE = "Tilt the board against the cameras by 20 degrees or more, about two different axes"
+_MM_PER_M = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
-    """Four points (n, 4, 3) stand for each sighting's, with the same mean and spread and so the same cost."""
+class MocapTransforms:
+    """The unknown transforms: `body_from_board` (4, 4), and `mount_from_cameras` (cameras, 4, 4)."""
+
+    body_from_board: Floats
+    mount_from_cameras: Floats
+
+    def camera_from_board(self, pairs: PairedSightings) -> Floats:
+        """The pose (n, 4, 4) that the mocap predicts for each sighting."""
+        camera_from_mount = poses.invert(self.mount_from_cameras)[pairs.sightings.cameras]
+        return np.asarray(camera_from_mount @ pairs.mount_from_body @ self.body_from_board)
+
+    def retract(self, step: Floats) -> MocapTransforms:
+        """Apply a twist on the right of the board's transform, and then of each camera's."""
+        changes = poses.exp(step.reshape(-1, 6))
+        return MocapTransforms(self.body_from_board @ changes[0], self.mount_from_cameras @ changes[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class PointCost:
+    """The 3D cost of Eq. 4, with each sighting's points replaced by four of the same mean and covariance.
+
+    The cost is quadratic in the points, so that leaves it unchanged. `in_board` and `in_camera` (n, 4, 3)
+    are those points in metres, the latter by the PnP pose. Each stands for `weights` (n,) real points.
+    """
 
     pairs: PairedSightings
-    on_board: Floats
+    in_board: Floats
     in_camera: Floats
     weights: Floats
 
     @classmethod
-    def of(cls, pairs: PairedSightings) -> Points:
-        pairs = pairs[subsample_groups(pairs.sightings.cameras, _MOST_SIGHTINGS)]
-        seen = pairs.sightings
-        flat, starts = (
-            seen.points[seen.rows(np.arange(len(seen))), :2].astype(float),
-            np.cumsum(seen.counts) - seen.counts,
-        )
-        means = np.add.reduceat(flat, starts) / seen.counts[:, None]
-        squares = np.add.reduceat(flat[:, :, None] * flat[:, None], starts) / seen.counts[:, None, None]
-        values, vectors = np.linalg.eigh(squares - means[:, :, None] * means[:, None])
-        axes = (vectors * np.sqrt(2 * values.clip(0))[:, None]).swapaxes(1, 2)
-        on_board = np.pad(means[:, None] + np.hstack([axes, -axes]), ((0, 0), (0, 0), (0, 1)))
-        return cls(pairs, on_board, poses.transform(seen.camera_from_board[:, 0], on_board), seen.counts / 4)
+    def of(cls, pairs: PairedSightings) -> PointCost:
+        """The cost of an even subsample of each camera's sightings."""
+        pairs = pairs[subsample_groups(pairs.sightings.cameras, MOCAP.max_start_sightings)]
+        sightings, counts = pairs.sightings, pairs.sightings.counts
+        xy = sightings.points[sightings.rows(np.arange(len(sightings))), :2].astype(float)
+        starts = np.cumsum(counts) - counts
+        means = np.add.reduceat(xy, starts) / counts[:, None]
+        squares = np.add.reduceat(xy[:, :, None] * xy[:, None], starts) / counts[:, None, None]
+        variances, directions = np.linalg.eigh(squares - means[:, :, None] * means[:, None])
+        axes = (directions * np.sqrt(2 * variances.clip(0))[:, None]).swapaxes(1, 2)
+        in_board = np.pad(means[:, None] + np.hstack([axes, -axes]), ((0, 0), (0, 0), (0, 1)))
+        return cls(pairs, in_board, poses.transform(sightings.camera_from_board[:, 0], in_board), counts / 4)
 
-    def errors(self, chain: Chain) -> Floats:
-        """Each sighting's RMS distance, in metres."""
-        offsets = poses.transform(chain.camera_from_board(self.pairs), self.on_board) - self.in_camera
-        return np.asarray(np.sqrt((offsets**2).sum(2).mean(1)))
+    def errors(self, transforms: MocapTransforms) -> Floats:
+        """Each sighting's RMS distance (n,), in metres."""
+        predicted = poses.transform(transforms.camera_from_board(self.pairs), self.in_board)
+        return np.asarray(np.sqrt(((predicted - self.in_camera) ** 2).sum(2).mean(1)))
 
-    def system(self, chain: Chain) -> Normal:
-        camera_from_board, cameras = chain.camera_from_board(self.pairs), self.pairs.sightings.cameras
-        moved = poses.transform(camera_from_board, self.on_board)
-        by_board = camera_from_board[:, None, :3, :3] @ point_jacobian(self.on_board)
-        rows = np.zeros((*moved.shape, len(chain.columns()) + 1))
-        rows[..., :6], rows[..., -1] = by_board, moved - self.in_camera
-        for camera in np.unique(cameras):
-            rows[cameras == camera, :, :, 6 * camera + 6 : 6 * camera + 12] = -point_jacobian(
-                moved[cameras == camera]
-            )
-        rows = (rows * (_MILLIMETRES * np.sqrt(self.weights))[:, None, None, None]).reshape(
-            -1, rows.shape[-1]
-        )
-        products = rows.T @ rows
-        return products[:-1, :-1], products[:-1, -1], float(products[-1, -1])
+    def total(self, transforms: MocapTransforms) -> float:
+        """The sum of all points' squared distances, in square millimetres."""
+        return float(4 * self.weights @ (_MM_PER_M * self.errors(transforms)) ** 2)
+
+    def linearise(self, transforms: MocapTransforms, free_board: bool = True) -> Linearisation:
+        """The residuals (n, 12) in millimetres, and their Jacobian by a step of the transforms."""
+        camera_from_board, count = transforms.camera_from_board(self.pairs), len(self.pairs)
+        predicted = poses.transform(camera_from_board, self.in_board)
+        jacobian = np.zeros((count, 4, 3, 1 + len(transforms.mount_from_cameras), 6))
+        if free_board:
+            jacobian[..., 0, :] = camera_from_board[:, None, :3, :3] @ point_jacobian(self.in_board)
+        jacobian[np.arange(count), :, :, 1 + self.pairs.sightings.cameras] = -point_jacobian(predicted)
+        residuals = (predicted - self.in_camera).reshape(count, 12)
+        jacobian = jacobian.reshape(count, 12, -1)
+        # The damping is negligible, except that it keeps the step of a held board at exactly zero.
+        return Linearisation(_MM_PER_M * residuals, _MM_PER_M * jacobian, self.weights[:, None], damping=1e-3)
 
 
 def point_jacobian(points: Floats) -> Floats:
-    """The derivative (..., 3, 6) of `exp(twist) @ point` at zero."""
+    """The Jacobian (..., 3, 6) of `exp(twist) @ point` by the twist at zero, for `points` (..., 3)."""
     return np.concatenate([-poses.skew(points), np.broadcast_to(np.eye(3), (*points.shape, 3))], -1)
 
 
+def check_observable(session: MocapSession, pairs: PairedSightings, free_board: bool) -> None:
+    """Raise UnsolvableError if these pairs cannot determine the transforms."""
+    cameras = pairs.sightings.cameras
+    for index, camera in enumerate(session.sequence.cameras):
+        if (count := int((cameras == index).sum())) < MOCAP.min_sightings:
+            others = ", or choose the other cameras with --use" * (len(session.sequence.cameras) > 1)
+            raise UnsolvableError(
+                f"{camera.name} has {count} usable views of the board with a mocap pose, and needs "
+                f"{MOCAP.min_sightings} or more. Show it the board while the mocap tracks{others}."
+            )
+    if free_board:
+        check_rotation([pairs.mount_from_body[cameras == index] for index in np.unique(cameras)])
+
+
+def check_rotation(mount_from_body: Sequence[Floats]) -> None:
+    """Raise UnsolvableError unless the body rotates about two axes, given its poses (n, 4, 4) by camera.
+
+    The board's position along an axis of its body is observable only if that axis changes direction among
+    the poses of one camera.
+    """
+    deviations = np.concatenate([each[:, :3, :3] - each[:, :3, :3].mean(0) for each in mount_from_body])
+    singular_values = np.linalg.svd(deviations.reshape(-1, 3), compute_uv=False)
+    largest, _, least = np.degrees(singular_values / np.sqrt(len(deviations)))
+    if least < MOCAP.min_swing_deg:
+        how = "hardly turns" if largest < 2 * MOCAP.min_swing_deg else "turns about one axis only"
+        raise UnsolvableError(
+            f"The board {how} against the cameras ({largest:.1f} and {least:.1f} degrees RMS), so its place "
+            f"on its body cannot be told from theirs. {TILT_ADVICE}, or give --body-from-board."
+        )
+
+
+def procrustes_start(
+    session: MocapSession, cost: PointCost, body_from_board: Floats | None = None
+) -> MocapTransforms:
+    """Stage 1: fit the cameras and the board in turn, in closed form, from many rotations of the board.
+
+    The result with the least cost is kept. If `body_from_board` is given, only the cameras are fitted.
+    """
+    mount_from_body, cameras = cost.pairs.mount_from_body, len(session.sequence.cameras)
+    weights = (cost.pairs.sightings.cameras == np.arange(cameras)[:, None]) * cost.weights
+    camera_moments = _moments(weights, mount_from_body, cost.in_board, cost.in_camera)
+    if body_from_board is not None:
+        sums = np.einsum("cijkl,jk->cil", camera_moments, body_from_board)
+        return MocapTransforms(body_from_board, _rigid_fit_from_sums(sums))
+    body_from_mount = poses.invert(mount_from_body)
+    board_moments = _moments(weights, body_from_mount, cost.in_camera, cost.in_board)
+    # A tracked board is near its body's origin. A fixed one is near the rig, wherever the world's origin is.
+    centre = np.zeros(3) if session.motion.board else body_from_mount[:, :3, 3].mean(0)
+    rotations = start_rotations()
+    body_from_boards = poses.compose(rotations, centre - rotations @ cost.in_board.mean((0, 1)))
+    for _ in range(MOCAP.procrustes_rounds):
+        mount_from_cameras = _rigid_fit_from_sums(
+            np.einsum("cijkl,rjk->rcil", camera_moments, body_from_boards)
+        )
+        # The board comes last, so that it cannot absorb a motion of the whole.
+        body_from_boards = _rigid_fit_from_sums(
+            np.einsum("cijkl,rcjk->ril", board_moments, mount_from_cameras)
+        )
+    return min(map(MocapTransforms, body_from_boards, mount_from_cameras), key=cost.total)
+
+
+def minimise_point_cost(
+    cost: PointCost, start: MocapTransforms, free_board: bool
+) -> tuple[MocapTransforms, int]:
+    """Stage 2: refine all transforms together by Gauss-Newton. Also returns the number of iterations."""
+    iterations = 0
+
+    def linearise(transforms: MocapTransforms) -> Linearisation:
+        nonlocal iterations
+        iterations += 1
+        return cost.linearise(transforms, free_board)
+
+    minimum = gauss_newton(
+        start,
+        linearise,
+        MocapTransforms.retract,
+        max_iterations=MOCAP.max_iterations,
+        cost=lambda transforms: float(np.log1p(cost.total(transforms))),  # makes the decrease relative
+        min_cost_decrease=MOCAP.min_cost_decrease,
+    )
+    return minimum.state, iterations
+
+
 @cache
-def spread_rotations() -> Floats:
-    """Greedy farthest points among uniform random rotations, by Frobenius distance."""
-    drawn = poses.rotation_from_quaternion(np.random.default_rng(0).normal(size=(_DRAWS, 4)))
+def start_rotations() -> Floats:
+    """Rotations (n, 3, 3) that cover SO(3), by farthest-point sampling of ten times as many random ones."""
+    quaternions = np.random.default_rng(0).normal(size=(10 * MOCAP.start_rotations, 4))
+    drawn = poses.rotation_from_quaternion(quaternions)
     distances, chosen = np.linalg.norm(drawn[:, None] - drawn, axis=(2, 3)), [0]
-    while len(chosen) < _CANDIDATES:
+    while len(chosen) < MOCAP.start_rotations:
         chosen.append(int(distances[chosen].min(0).argmax()))
     return np.asarray(drawn[chosen])
 
 
-def procrustes(points: Points, cameras: int, middle: Floats) -> Chain:
-    """Stage 1. Each candidate starts with the board's points round `middle`, in the body's frame."""
-    rotations, mount_from_body = spread_rotations(), points.pairs.mount_from_body
-    body_from_board = poses.compose(rotations, middle - rotations @ points.on_board.mean((0, 1)))
-    outward = _moments(points, cameras, mount_from_body, points.on_board, points.in_camera)
-    inward = _moments(points, cameras, poses.invert(mount_from_body), points.in_camera, points.on_board)
-    for _ in range(_ROUNDS):
-        mount_from_cameras = _register(np.einsum("cijkl,rjk->rcil", outward, body_from_board))
-        # The board comes last, so that it cannot absorb a motion of the whole.
-        body_from_board = _register(np.einsum("cijkl,rcjk->ril", inward, mount_from_cameras))
-    chains = [Chain(*each) for each in zip(body_from_board, mount_from_cameras, strict=True)]
-    return min(chains, key=lambda chain: float(points.errors(chain) ** 2 @ points.weights))
+def _moments(weights: Floats, known: Floats, first: Floats, second: Floats) -> Floats:
+    """For each camera, the sum (cameras, 4, 4, 4, 4) of `known[i, j] * first[k] * second[l]` over its points.
 
-
-def from_board(points: Points, cameras: int, body_from_board: Floats) -> Chain:
-    """The cameras that suit a given board transform best."""
-    outward = _moments(points, cameras, points.pairs.mount_from_body, points.on_board, points.in_camera)
-    return Chain(body_from_board, _register(np.einsum("cijkl,jk->cil", outward, body_from_board)))
-
-
-def _moments(points: Points, cameras: int, known: Floats, first: Floats, second: Floats) -> Floats:
-    """For each camera, the sum of `known[i, j] * first[k] * second[l]` over its homogeneous points.
-
-    With any transform T[j, k], it gives the sum of `(known @ T @ first) second'` without visiting the points.
+    `weights` are (cameras, n), `known` are poses (n, 4, 4), and the points (n, 4, 3) are made homogeneous.
+    Contracted with any transform T[j, k], this gives the sum of `(known @ T @ first) second'`, so that a
+    Procrustes round need not visit the points.
     """
     first, second = (np.pad(each, ((0, 0), (0, 0), (0, 1)), constant_values=1) for each in (first, second))
-    weights = (points.pairs.sightings.cameras == np.arange(cameras)[:, None]) * points.weights
     sums = (known.reshape(-1, 16).T * weights[:, None]) @ (first.swapaxes(1, 2) @ second).reshape(-1, 16)
-    return np.asarray(sums.reshape(cameras, 4, 4, 4, 4))
+    return np.asarray(sums.reshape(len(weights), 4, 4, 4, 4))
 
 
-def _register(sums: Floats) -> Floats:
-    """The best `a_from_b`, from the weighted sum (..., 4, 4) of `in_a in_b'` over homogeneous points."""
+def _rigid_fit_from_sums(sums: Floats) -> Floats:
+    """Kabsch's `a_from_b` (..., 4, 4), from the weighted sum (..., 4, 4) of homogeneous `in_a in_b'`."""
     means = sums / sums[..., 3:, 3:].clip(1e-9)
     in_a, in_b = means[..., :3, 3:], means[..., 3:, :3]
     rotations = poses.nearest_rotation(means[..., :3, :3] - in_a @ in_b)

@@ -28,7 +28,7 @@ from p365_gt.observations.sightings import Sightings
 
 @dataclass(frozen=True, eq=False)
 class MocapMotion:
-    """The tracked bodies of the board and of the rig, on one clock. One that is None is fixed in the world."""
+    """The board's and the rig's tracked bodies, on one clock. One that is None is fixed in the world."""
 
     board: Track | None
     rig: Track | None

@@ -1,138 +1,298 @@
-"""The three stages, from no initial guess to a checked result."""
+"""The three stages in turn. Stage 3 minimises the reprojection error through the mocap's poses (Eq. 3).
 
+For the estimator, the board's body is the world and the mount is the rig. The rig's pose at each sighting
+is then data, which only the clock can change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_calib.mocap import checks
-from p365_calib.mocap import session as timing
-from p365_calib.mocap.chain import Chain, minimise
-from p365_calib.mocap.initialisation import Points, from_board, procrustes
-from p365_calib.mocap.pixels import Pixels, image_errors, lenses_of, pooled
-from p365_calib.mocap.session import MocapSession, PairedSightings
+from p365_calib.mocap.initialisation import (
+    MocapTransforms,
+    PointCost,
+    check_observable,
+    check_rotation,
+    minimise_point_cost,
+    procrustes_start,
+)
+from p365_calib.mocap.session import MocapSession, PairedSightings, initial_clock, is_clock_free
 from p365_calib.settings import MOCAP
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.lens import Lens
 from p365_core.sync.clock import Clock
+from p365_gt.estimator.covariance import one_step_jackknife_covariance
+from p365_gt.estimator.factors.boards import BoardFactors, VarianceUpdate, sighting_noise
+from p365_gt.estimator.factors.priors import PriorFactors
+from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
+from p365_gt.estimator.problem import Jacobian, Problem
+from p365_gt.estimator.state import State, padded
+from p365_gt.observations.reprojection import linearise_sightings
+from p365_gt.observations.sightings import Sightings
 
-_MOST_ROUNDS = 8
-_KNEE, _GATE = 4.0, 6.0  # in typical errors: where a point counts for less, and a sighting for nothing
-_LEAST_PIXELS = 1.0
+STOP = StoppingRule(0.0, MOCAP.min_cost_decrease, max_iterations=MOCAP.max_iterations)
+_NO_LOSS_PX = 1e6  # a scale of the robust loss that no residual reaches
+_FOCAL_PARAMETERS = ("fx", "fy", "a0")
+_SAMPLED_POINTS = 2000  # for the lenses' priors
+_UNSOLVABLE = "The poses do not determine the transforms. Tilt the board about two different axes."
+
+
+@dataclass(frozen=True, eq=False)
+class MocapPath:
+    """A `RigPath` whose instants are the `pairs`: the mocap's poses, delayed by the state's one clock.
+
+    That clock is a small correction to the one that made the pairs, so each pose moves along its velocity.
+    """
+
+    pairs: PairedSightings
+
+    def mount_from_body(self, state: State, instants: Ints) -> Floats:
+        """The delayed poses (n, 4, 4) at `instants` (n,)."""
+        pairs, (offset, drift) = self.pairs, state.clocks[0]
+        delays = offset + drift * pairs.elapsed[instants, None]
+        return np.asarray(pairs.mount_from_body[instants] @ poses.exp(pairs.twists[instants] * delays))
+
+    def poses(self, state: State, instants: Ints) -> Floats:
+        """The estimator's `world_from_rig` (n, 4, 4), which is `body_from_mount`."""
+        return poses.invert(self.mount_from_body(state, instants))
+
+    def jacobians(self, state: State, instants: Ints, by_pose: Floats) -> list[Jacobian]:
+        """The Jacobian by the clock, given `by_pose` (n, rows, 6)."""
+        velocities = (
+            -poses.adjoint(self.mount_from_body(state, instants)) @ self.pairs.twists[instants, :, None]
+        )
+        by_clock = by_pose @ velocities * self.pairs.elapsed[instants, None, None] ** np.arange(2)
+        return [Jacobian("clocks", np.zeros_like(instants), by_clock)]
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """What is estimated besides the cameras' poses."""
+
+    board: bool = True
+    clock: bool = False
+    lenses: bool = False
 
 
 @dataclass(frozen=True)
 class Stage:
+    """One stage's entry in mocap.json."""
+
     name: str
     reprojection_rms_px: float
     iterations: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """`pairs` are those in use, with their `errors` in pixels. `variances` are of the chain's columns."""
+class MocapSolution:
+    """A solved session. A pose's sigmas are its RMS error over all three axes, in metres and then radians."""
 
     session: MocapSession
-    chain: Chain
+    transforms: MocapTransforms
     clock: Clock
-    lenses: list[Lens]
-    pairs: PairedSightings
-    errors: Floats
-    variances: Floats
+    lenses: Sequence[Lens]
+    inliers: PairedSightings
+    errors: Floats  # (inliers,), px RMS
+    outlier_count: int
+    board_sigmas: Floats  # (2,)
+    camera_sigmas: Floats  # (cameras, 2)
+    offset_sigma: float  # s; 0 if the clock was held
     stages: list[Stage]
-    rejected: int
 
-    def sigmas(self, block: int) -> tuple[float, float]:
-        """A pose's uncertainty, in metres and radians, over all three axes."""
-        turn, move = np.sqrt(self.variances[self.chain.columns([block])].reshape(2, 3).sum(1))
-        return float(move), float(turn)
+    @property
+    def rms(self) -> float:
+        """The RMS reprojection error, in pixels."""
+        return pooled_rms(self.errors, self.inliers.sightings)
+
+    @property
+    def pnp_rms(self) -> float:
+        """The RMS error in pixels when each image has a free pose, which is the floor for `rms`."""
+        sightings = self.inliers.sightings
+        errors = sighting_errors(sightings, self.session.sequence.lenses, sightings.camera_from_board[:, 0])
+        return pooled_rms(errors, sightings)
 
 
-def solve(
+def solve_session(
     session: MocapSession,
     offset: float | None = None,
     body_from_board: Floats | None = None,
     refine_intrinsics: bool = False,
-) -> Solution:
-    """A given `body_from_board` is held, which is the paper's baseline."""
-    free_board, free_clock, lenses = (
-        body_from_board is None,
-        timing.is_clock_free(session, offset),
-        session.sequence.lenses,
-    )
-    if free_board:
-        checks.check_turning([session.motion.trajectory().world_from_body])
+) -> MocapSolution:
+    """Solve from no initial guess. A given `offset` (s) or `body_from_board` (4, 4) is held."""
+    unknowns = Unknowns(body_from_board is None, is_clock_free(session, offset), refine_intrinsics)
+    if unknowns.board:
+        check_rotation([session.motion.trajectory().world_from_body])
 
-    def start(points: Points) -> list[tuple[Chain, int | None]]:
-        first = first_stage(session, points, body_from_board)
-        return [(first, None), minimise(points.system, first, first.free_blocks(free_board))]
+    def median_distance(pairs: PairedSightings) -> float:
+        cost = PointCost.of(pairs)
+        start = procrustes_start(session, cost, body_from_board)
+        return float(np.median(cost.errors(minimise_point_cost(cost, start, unknowns.board)[0])))
 
-    def misfit(pairs: PairedSightings) -> float:
-        points = Points.of(pairs)
-        return float(np.median(points.errors(start(points)[1][0])))
-
-    clock = timing.initial_clock(session, offset, misfit)
+    clock = initial_clock(session, offset, median_distance)
     pairs = session.pair(clock)
-    checks.check_pairs(session, pairs, free_board)
-    starts = start(Points.of(pairs))
-    stages = [
-        Stage(
-            name,
-            pooled(image_errors(pairs.sightings, lenses, chain.camera_from_board(pairs)), pairs.sightings),
-            count,
+    check_observable(session, pairs, unknowns.board)
+    cost = PointCost.of(pairs)
+    first = procrustes_start(session, cost, body_from_board)
+    second, iterations = minimise_point_cost(cost, first, unknowns.board)
+    stages = []
+    for name, transforms, count in (("procrustes", first, None), ("points", second, iterations)):
+        errors = sighting_errors(
+            pairs.sightings, session.sequence.lenses, transforms.camera_from_board(pairs)
         )
-        for name, (chain, count) in zip(("procrustes", "points"), starts, strict=True)
-    ]
-    chain = starts[1][0]
-    if refine_intrinsics:
-        chain = replace(chain, intrinsics=tuple(np.array(lens.parameters) for lens in lenses))
-    solution = third_stage(session, chain, clock, chain.free_blocks(free_board, free_clock))
+        stages.append(Stage(name, pooled_rms(errors, pairs.sightings), count))
+    solution = _refine(session, second, clock, unknowns)
     return replace(solution, stages=stages + solution.stages)
 
 
-def first_stage(session: MocapSession, points: Points, body_from_board: Floats | None = None) -> Chain:
-    cameras = len(session.sequence.cameras)
-    if body_from_board is not None:
-        return from_board(points, cameras, body_from_board)
-    # A tracked board is near its body's origin. A fixed one is near the rig, wherever the world's origin is.
-    mount = poses.invert(points.pairs.mount_from_body)[:, :3, 3].mean(0)
-    return procrustes(points, cameras, np.zeros(3) if session.motion.board else mount)
-
-
-def third_stage(session: MocapSession, chain: Chain, clock: Clock, free: list[int]) -> Solution:
-    """Rounds of the solve, each with the poses of the latest clock and without the sightings that misfit."""
-    given, iterations, last = session.sequence.lenses, 0, None
-    for _ in range(_MOST_ROUNDS):
+def _refine(
+    session: MocapSession, transforms: MocapTransforms, clock: Clock, unknowns: Unknowns
+) -> MocapSolution:
+    """Stage 3: pair with the latest clock, reject outliers and solve, until none of those changes."""
+    lenses: Sequence[Lens] = session.sequence.lenses
+    iterations, previous_count, previous_median = 0, 0, np.inf
+    for _ in range(MOCAP.max_rounds):
         pairs = session.pair(clock)
-        errors = _errors(pairs, chain, given)
-        typical = _typical(errors, pairs)
-        used = errors <= np.maximum(_GATE * typical, _LEAST_PIXELS)
-        checks.check_pairs(session, pairs[used], 0 in free)
-        usual = float(np.median(errors))
-        knee = max(_KNEE * float(typical.max()), _LEAST_PIXELS)
-        pixels = Pixels(pairs[used], given, knee, max(usual, 1e-3), clock.drift)
-        chain, count = minimise(pixels.system, chain, free)
-        moved = abs(chain.shift[0]) + abs(chain.shift[1]) * np.abs(pairs.elapsed).max()
-        iterations, clock, solved = iterations + count, clock.shifted(*chain.shift), chain
-        chain = replace(chain, shift=(0.0, 0.0))
-        if last and moved < MOCAP.clock_tolerance_s and last[0] == used.sum() and usual > 0.9 * last[1]:
+        errors = sighting_errors(pairs.sightings, lenses, transforms.camera_from_board(pairs))
+        camera_medians, median = _camera_medians(errors, pairs.sightings.cameras), float(np.median(errors))
+        inliers = pairs[errors <= np.maximum(MOCAP.outlier_ratio * camera_medians, MOCAP.min_outlier_px)]
+        check_observable(session, inliers, unknowns.board)
+        loss_scale = max(MOCAP.loss_scale_ratio * float(camera_medians.max()), MOCAP.min_outlier_px)
+        problem = reprojection_problem(
+            session, inliers, transforms, lenses, unknowns, loss_scale, median, clock.drift
+        )
+        solution = solve(problem, STOP)
+        state, (offset, drift) = solution.state, solution.state.clocks[0]
+        transforms, lenses = MocapTransforms(state.world_from_board[0], state.rig_from_camera), state.lenses
+        iterations, clock = iterations + solution.iterations, clock.shifted(offset, drift)
+        if (
+            abs(offset) + abs(drift) * np.abs(pairs.elapsed).max() < MOCAP.clock_tolerance_s
+            and len(inliers) == previous_count
+            and median > MOCAP.converged_error_ratio * previous_median
+        ):
             break
-        last = used.sum(), usual
-    errors = _errors(pixels.pairs, solved, given)
-    stage = Stage("pixels", pooled(errors, pixels.pairs.sightings), iterations)
-    lenses, variances = lenses_of(solved, given), pixels.variances(solved, free)
-    return Solution(
-        session, solved, clock, lenses, pixels.pairs, errors, variances, [stage], int((~used).sum())
+        previous_count, previous_median = len(inliers), median
+    inliers = replace(
+        inliers, mount_from_body=MocapPath(inliers).mount_from_body(state, np.arange(len(inliers)))
+    )
+    errors = sighting_errors(inliers.sightings, lenses, transforms.camera_from_board(inliers))
+    variances = _variances(solution, inliers.sightings)
+    return MocapSolution(
+        session,
+        transforms,
+        clock,
+        lenses,
+        inliers,
+        errors,
+        outlier_count=len(pairs) - len(inliers),
+        board_sigmas=_pose_sigmas(variances["world_from_board"])[0],
+        camera_sigmas=_pose_sigmas(variances["rig_from_camera"]),
+        offset_sigma=float(np.sqrt(variances["clocks"][0, 0])),
+        stages=[Stage("pixels", pooled_rms(errors, inliers.sightings), iterations)],
     )
 
 
-def _errors(pairs: PairedSightings, chain: Chain, given: list[Lens]) -> Floats:
-    return image_errors(pairs.sightings, lenses_of(chain, given), chain.camera_from_board(pairs))
+def reprojection_problem(
+    session: MocapSession,
+    pairs: PairedSightings,
+    transforms: MocapTransforms,
+    lenses: Sequence[Lens],
+    unknowns: Unknowns,
+    loss_scale_px: float = _NO_LOSS_PX,
+    typical_error_px: float = 1.0,
+    drift: float = 0.0,
+) -> Problem[State]:
+    """Stage 3's problem, starting at `transforms` and `lenses`. `drift` is that of the pairs' clock.
+
+    All points have one weight, since the mocap's errors outweigh theirs. The points of a sighting share those
+    errors, so against the priors a whole sighting of `typical_error_px` counts as one sigma.
+    """
+    sightings, rows = pairs.sightings, np.arange(len(pairs))
+    sigma = max(typical_error_px, MOCAP.min_typical_error_px) * np.sqrt(_point_counts(sightings).mean())
+    boards = BoardFactors(
+        sightings,
+        indices=rows,
+        frames=rows,
+        boards=np.zeros_like(rows),
+        sigmas=np.full(len(rows), sigma),
+        point_loss_scale_px=loss_scale_px,
+        noise=sighting_noise(loss=None),
+        variance_update=VarianceUpdate.HELD,
+        path=MocapPath(pairs),
+    )
+    state = State(
+        world_from_board=transforms.body_from_board[None],
+        rig_from_camera=transforms.mount_from_cameras,
+        lenses=lenses,
+        clocks=np.zeros((1, 2)),
+    )
+    free = {"world_from_board": unknowns.board, "rig_from_camera": True, "clocks": unknowns.clock}
+    priors = [
+        PriorFactors.around("clocks", np.array([[0, -drift]]), (MOCAP.offset_sigma_s, MOCAP.drift_sigma))
+    ]
+    if unknowns.lenses:
+        free["lenses"] = True
+        priors.append(_lens_prior(session.sequence.lenses, sightings))
+    return Problem(state, free, [boards, *priors], _UNSOLVABLE)
 
 
-def _typical(errors: Floats, pairs: PairedSightings) -> Floats:
-    """For each sighting, the median of its camera: cameras differ in focal length and in calibration."""
-    cameras, typical = pairs.sightings.cameras, np.zeros(len(errors))
+def _lens_prior(calibrated: Sequence[Lens], sightings: Sightings) -> PriorFactors:
+    """Each parameter's sigma is the change that shifts the observed points by a set number of pixels RMS."""
+    sigmas = []
+    for camera, lens in enumerate(calibrated):
+        pixels = sightings.points[sightings.rows(np.flatnonzero(sightings.cameras == camera)), 2:]
+        jacobian = lens.parameter_jacobian(lens.unproject(pixels[:: len(pixels) // _SAMPLED_POINTS + 1]))
+        rms_effects = np.sqrt(np.nanmean((jacobian**2).sum(1), axis=0)).clip(1e-12)
+        is_focal = np.isin(lens.parameter_names, _FOCAL_PARAMETERS)
+        sigmas.append(np.where(is_focal, MOCAP.focal_sigma_px, MOCAP.lens_sigma_px) / rms_effects)
+    return PriorFactors.around("lenses", calibrated, padded(sigmas, np.inf))
+
+
+def _variances(solution: Solution[State], sightings: Sightings) -> dict[str, Floats]:
+    """The variances (rows, size) of each block: the larger of the marginal and the jackknife's.
+
+    The mocap's errors are shared by neighbours in time, so a fold is a stretch of one camera's sightings.
+    """
+    folds = np.empty(len(sightings), int)
+    for camera in np.unique(sightings.cameras):
+        stretches = np.array_split(np.flatnonzero(sightings.cameras == camera), MOCAP.jackknife_folds)
+        for number, rows in enumerate(stretches):
+            folds[rows] = camera * MOCAP.jackknife_folds + number
+    system = solution.system
+    redundancy = max(2 * _point_counts(sightings).sum() - system.is_free.sum(), 1)
+    marginal = system.global_covariance * solution.cost / redundancy
+    variances = np.maximum(marginal, one_step_jackknife_covariance(solution, folds)).diagonal()
+    return {block: variances[system.layout.global_columns(block)] for block in solution.problem.free}
+
+
+def _pose_sigmas(twist_variances: Floats) -> Floats:
+    """The RMS position and rotation errors (n, 2), from the variances (n, 6) of poses' twists."""
+    return np.asarray(np.sqrt(twist_variances.reshape(-1, 2, 3).sum(2))[:, ::-1])
+
+
+def sighting_errors(sightings: Sightings, lenses: Sequence[Lens], camera_from_board: Floats) -> Floats:
+    """Each sighting's RMS reprojection error (n,) in pixels (Eq. 8), at `camera_from_board` (n, 4, 4)."""
+    packed = sightings.packed(lenses, _NO_LOSS_PX)
+    squares = linearise_sightings(packed, np.arange(len(sightings)), camera_from_board)[2]
+    return np.asarray(np.sqrt(squares / _point_counts(sightings)))
+
+
+def pooled_rms(errors: Floats, sightings: Sightings) -> float:
+    """The RMS error of all points, from the sightings' RMS `errors` (n,)."""
+    return float(np.sqrt(np.average(errors**2, weights=_point_counts(sightings))))
+
+
+def _point_counts(sightings: Sightings) -> Floats:
+    """An edge is measured in one direction only, so two of them count as a point."""
+    return np.asarray(sightings.counts / np.where(sightings.aligned, 2, 1))
+
+
+def _camera_medians(errors: Floats, cameras: Ints) -> Floats:
+    """For each sighting, its camera's median error. Cameras differ in focal length and in calibration."""
+    medians = np.zeros(len(errors))
     for camera in np.unique(cameras):
-        typical[cameras == camera] = np.median(errors[cameras == camera])
-    return typical
+        medians[cameras == camera] = np.median(errors[cameras == camera])
+    return medians

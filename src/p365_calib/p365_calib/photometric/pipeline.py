@@ -31,7 +31,7 @@ from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import ResultFolder, reserve
 from p365_core.runtime.output_kinds import PHOTOMETRIC
 from p365_core.runtime.terminal import progress
-from p365_core.runtime.warnings import recorded, warning_fields
+from p365_core.runtime.warnings import recorded
 from p365_core.sensors.rig import Rig
 from p365_gt.knowledge import Knowledge
 from p365_gt.pipeline.options import plain_settings
@@ -79,8 +79,7 @@ def calibrate_photometric(
                 footage, recording = opened
                 solved = SolvedSequence.of(footage.sequences(board_set)[0], board_set, Knowledge())
                 vignette = fit_vignette(frames_with_progress(recording, "Sampling"), solved, curve)
-        summary = make_summary(_figures(response, vignette), settings, [notice.message for notice in notices])
-        summary |= warning_fields(notices)
+        summary = make_summary(_figures(response, vignette), settings, notices)
         if destination:
             _write(destination, summary, curve, response, vignette)
     return Photometry(curve, vignette.image if vignette else None, summary)

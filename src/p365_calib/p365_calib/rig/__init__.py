@@ -1,1 +1,1 @@
-"""Calibrating where cameras are on a rig."""
+"""Rig calibration: `initialisation` relates the cameras' own solutions, and `bundle` refines them jointly."""

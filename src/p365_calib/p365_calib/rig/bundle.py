@@ -1,227 +1,267 @@
-"""Bundle Rig PnP: one trajectory, one map, and a fixed transform for each camera.
+"""Bundle Rig PnP: one trajectory, one map, and a fixed transform for each camera; and its uncertainty.
 
-The trajectory is the main track's frames. An image taken between them sees from the cubic through the four
-nearest, so its clock's offset and drift are unknowns like any other.
-
-MERGED: How well each camera is placed.
+The trajectory consists of the reference sequence's frames. An image taken between them has the pose of the
+cubic through the four nearest, so its clock's offset and drift are unknowns like any other.
 """
 
-import logging
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p365_calib.footage import SolvedSequence, evenly
-from p365_calib.optics.bundle import Fit, Unknowns, adjust, folds, jackknife, without_each
-from p365_calib.optics.model import Instants, State, Views
-from p365_calib.results import camera_residuals, residual_rms
-from p365_calib.rig.initialisation import Link, Timing, overlap, sole_places
+from p365_calib.footage import SolvedSequence
+from p365_calib.results import camera_residuals, residual_rms, time_folds
+from p365_calib.rig.initialisation import KNOTS, Attachment, overlap
 from p365_calib.rig.inputs import RulerMeasurement
+from p365_calib.settings import RIG
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints, subsample
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step
-from p365_core.runtime.errors import UnsolvableError
+from p365_core.optim.least_squares import largest_sigma
+from p365_gt.estimator.covariance import global_covariance, jackknife_covariance, leave_one_fold_out
+from p365_gt.estimator.factors.boards import BoardFactors
+from p365_gt.estimator.factors.priors import PriorFactors
+from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
+from p365_gt.estimator.problem import Jacobian, Problem
+from p365_gt.estimator.state import BLOCKS, PoseGroup, State
 from p365_gt.observations.sightings import concatenate
 from p365_gt.results.residuals import Residuals
 
-_MOST_FRAMES = 250  # of each track
-_CLOCK_SIGMAS = np.array([0.1, 1e-4])  # seconds from the first guess, and a quartz clock's drift
+_STOP = StoppingRule(relative_tolerance=1e-6)
+_UNSOLVABLE = "The motion does not determine the rig. Turn it about every axis, near to the boards."
 
 
 @dataclass(frozen=True, eq=False)
-class Joint:
-    """For each camera: its name, its row of the state's clocks, and the offset that this row adds to."""
+class CubicPath:
+    """A `RigPath` of n instants, each on the cubic through four of the state's frames, its `knots` (n, 4).
 
-    fit: Fit
-    names: list[str]
-    clocks: list[int]
-    offsets: list[int]
-
-
-def solve_jointly(
-    main: SolvedSequence, links: Sequence[Link], ruler: Mapping[str, RulerMeasurement]
-) -> Joint:
-    joint = _solve(main, links, ruler)
-    shifts = (joint.fit.state.clocks[1:, 0] * SECOND).round().astype(int).tolist()
-    if max(map(abs, shifts), default=0) <= median_step(main.sequence.stamps) / 2:
-        return joint
-    # The images now lie among other frames.
-    timings = (Timing(k.timing.offset + s, k.timing.together) for k, s in zip(links, shifts, strict=True))
-    return _solve(main, [replace(k, timing=t) for k, t in zip(links, timings, strict=True)], ruler)
-
-
-def _solve(main: SolvedSequence, links: Sequence[Link], ruler: Mapping[str, RulerMeasurement]) -> Joint:
-    overlaps = []
-    for link in links:
-        frames, knots = overlap(main, link.track, link.timing)
-        chosen = evenly(np.arange(len(frames)), _MOST_FRAMES)
-        overlaps.append((frames[chosen], knots[chosen]))
-    kept = np.unique(np.concatenate([evenly(main.frames, _MOST_FRAMES), *(k.ravel() for _, k in overlaps)]))
-    views, state = main.part(kept)
-    known = sole_places(main)
-    names = [camera.name for camera in main.sequence.cameras]
-    clocks, offsets = [0] * len(names), [0] * len(names)
-    for clock, (link, (frames, knots)) in enumerate(zip(links, overlaps, strict=True), 1):
-        instants = Instants.at_frames(np.searchsorted(kept, knots[:, 0]))
-        if not link.timing.together:
-            stamps = link.track.sequence.stamps[frames] + link.timing.offset
-            times, elapsed = main.sequence.stamps[knots] - stamps[:, None], stamps - stamps[len(stamps) // 2]
-            instants = Instants(
-                np.searchsorted(kept, knots), times / SECOND, np.full(len(frames), clock), elapsed / SECOND
-            )
-        views, state = _with(views, state, link, frames, instants, known)
-        own = [camera.name for camera in link.track.sequence.cameras]
-        names, clocks = names + own, clocks + [int(instants.clocks[0])] * len(own)
-        offsets += [link.timing.offset] * len(own)
-    measured = {index: ruler[name] for index, name in enumerate(names) if name in ruler}
-    return Joint(adjust(views, state, _unknowns(main, views, state, measured)), names, clocks, offsets)
-
-
-def _with(
-    views: Views, state: State, link: Link, frames: Ints, instants: Instants, known: dict[int, int]
-) -> tuple[Views, State]:
-    """Add a track. Its boards become the `known` places where there are such, and otherwise join them."""
-    added, own = link.track.part(frames)
-    places = len(state.world_from_place) + np.arange(len(own.world_from_place))
-    for board, place in sole_places(link.track).items():
-        places[place] = known.setdefault(board, places[place])
-    seen = added.sightings
-    seen = replace(seen, frames=seen.frames + len(views.instants), cameras=seen.cameras + len(state.lenses))
-    views = Views(
-        concatenate([views.sightings, seen]),
-        np.concatenate([views.sigmas, added.sigmas]),
-        np.concatenate([views.places, places[added.places]]),
-        views.instants + instants,
-    )
-    return views, State(
-        state.lenses + own.lenses,
-        np.concatenate([state.rig_from_camera, link.rig_from_own @ own.rig_from_camera]),
-        state.world_from_frame,
-        np.concatenate([state.world_from_place, link.world_from_own @ own.world_from_place]),
-        np.vstack([state.clocks, np.zeros(2)]),
-    )
-
-
-def _unknowns(
-    main: SolvedSequence, views: Views, state: State, measured: Mapping[int, RulerMeasurement]
-) -> Unknowns:
-    columns, counts = state.columns, np.bincount(views.places, minlength=len(state.world_from_place))
-    held = np.isin(np.arange(len(counts)), np.flatnonzero(main.solved.estimate.held))
-    if not counts[held].any():
-        held[counts.argmax()] = True
-    free = np.zeros(columns.size, bool)
-    for part in (columns.places[~held & (counts > 0)], columns.cameras[1:], columns.clocks[1:]):
-        free[part] = True
-
-    def prior(now: State) -> tuple[Floats, Floats]:
-        identity = np.eye(columns.size)
-        errors = [(now.clocks / _CLOCK_SIGMAS).ravel()]
-        rows = [(identity[columns.clocks] / _CLOCK_SIGMAS[:, None]).reshape(-1, columns.size)]
-        for camera, given in measured.items():
-            pose = now.rig_from_camera[camera]
-            errors.append((pose[:3, 3] - given.position) / given.sigma)
-            rows.append(pose[:3, :3] @ identity[columns.cameras[camera, 3:]] / given.sigma)
-        return np.concatenate(errors), np.vstack(rows)
-
-    return Unknowns(free, prior)
-
-
-log = logging.getLogger(__name__)
-
-_GOOD_SIGMAS, _MOST_SIGMAS = (np.radians(0.1), 0.002), (np.radians(1), 0.025)
-_GOOD_MISFIT, _MOST_MISFIT = 1.0, 3.0  # px that the rig adds to a camera's own error
-
-
-@dataclass(frozen=True, eq=False)
-class Placed:
-    """Standard deviations are along the worst axis, and the larger of the bundle's and the jackknife's.
-
-    `offset` seconds take the camera's stamps to the first camera's clock, halfway through their overlap.
-    `alone_rms` is the error of the camera when it is solved without the others.
+    `times` (n, 4) are the knots' seconds after the instant. Row `clocks` (n,) of the state's clocks delays
+    the instant by its offset, and by its drift over `elapsed` (n,) seconds. The cubic interpolates the
+    twists from the second knot to each of the four.
     """
 
+    knots: Ints
+    times: Floats
+    clocks: Ints
+    elapsed: Floats
+
+    @classmethod
+    def at_frames(cls, frames: Ints) -> CubicPath:
+        """Instants that are exactly at these frames, on the reference clock, which is row 0."""
+        count = len(frames)
+        times = np.tile(np.arange(KNOTS) - 1.0, (count, 1))
+        return cls(np.tile(frames[:, None], KNOTS), times, np.zeros(count, int), np.zeros(count))
+
+    def followed_by(self, other: CubicPath) -> CubicPath:
+        """This path's instants, and then the other's."""
+        return CubicPath(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def poses(self, state: State, instants: Ints) -> Floats:
+        """`world_from_rig` (m, 4, 4) at `instants` (m,)."""
+        twists, weights = self._knot_twists(state), self._weights(state)
+        from_second_knot = poses.exp((weights[:, :1] @ twists)[:, 0])
+        return np.asarray((state.world_from_rig[self.knots[:, 1]] @ from_second_knot)[instants])
+
+    def jacobians(self, state: State, instants: Ints, by_pose: Floats) -> list[Jacobian]:
+        """The Jacobians by the four knots and by the clock, given `by_pose` (m, rows, 6)."""
+        twists, weights = self._knot_twists(state), self._weights(state)
+        blend, blend_rate = (weights @ twists).swapaxes(0, 1)
+        inverse_right_jacobian = PoseGroup().local_jacobian
+        by_blend = np.linalg.inv(inverse_right_jacobian(blend))
+        by_knots = np.zeros((KNOTS, len(blend), 6, 6))
+        by_knots[1] = poses.adjoint(poses.exp(-blend))
+        for knot in (0, 2, 3):  # each of these twists depends on its own knot, and on the second
+            by_twist = weights[:, 0, knot, None, None] * by_blend
+            by_knots[knot] = by_twist @ inverse_right_jacobian(twists[:, knot])
+            by_knots[1] -= by_twist @ inverse_right_jacobian(-twists[:, knot])
+        by_clock = by_blend @ blend_rate[..., None] * self.elapsed[:, None, None] ** np.arange(2)
+        jacobians = [
+            Jacobian("world_from_rig", frames, by_pose @ by_knot[instants])
+            for frames, by_knot in zip(self.knots[instants].T, by_knots, strict=True)
+        ]
+        return [*jacobians, Jacobian("clocks", self.clocks[instants], by_pose @ by_clock[instants])]
+
+    def _knot_twists(self, state: State) -> Floats:
+        """The twists (n, 4, 6) from the second knot to each."""
+        world_from_knots = state.world_from_rig[self.knots]
+        return poses.log(poses.invert(world_from_knots[:, 1:2]) @ world_from_knots)
+
+    def _weights(self, state: State) -> Floats:
+        """The knots' weights (n, 2, 4) in the cubic's value and slope, by inverting Vandermonde's matrix."""
+        offsets, drifts = state.clocks[self.clocks].T
+        times = self.times - (offsets + drifts * self.elapsed)[:, None]
+        return np.asarray(np.linalg.inv(times[..., None] ** np.arange(KNOTS))[:, :2])
+
+
+@dataclass(frozen=True)
+class RigCamera:
+    """A camera of the bundle, with its row of the state's clocks, which corrects `offset` nanoseconds."""
+
+    name: str
+    clock: int = 0
+    offset: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class RigBundle:
+    """A solved bundle, with its cameras in the state's order."""
+
+    solution: Solution[State]
+    cameras: list[RigCamera]
+
+
+def adjust_rig(
+    reference: SolvedSequence, attachments: Sequence[Attachment], ruler: Mapping[str, RulerMeasurement]
+) -> RigBundle:
+    """Solve for the cameras' poses on the rig and their clocks, with the trajectory and the map."""
+    bundle = _adjust(reference, attachments, ruler)
+    shifts = (bundle.solution.state.clocks[1:, 0] * SECOND).round().astype(int).tolist()
+    if max(map(abs, shifts), default=0) <= median_step(reference.sequence.stamps) / 2:
+        return bundle
+    # The offsets changed so much that the images lie between other frames, so the knots are chosen again.
+    shifted = [
+        replace(each, timing=replace(each.timing, offset=each.timing.offset + shift))
+        for each, shift in zip(attachments, shifts, strict=True)
+    ]
+    return _adjust(reference, shifted, ruler)
+
+
+def _adjust(
+    reference: SolvedSequence, attachments: Sequence[Attachment], ruler: Mapping[str, RulerMeasurement]
+) -> RigBundle:
+    overlaps = []
+    for attachment in attachments:
+        frames, knots = overlap(reference, attachment.other, attachment.timing)
+        chosen = subsample(len(frames), RIG.max_frames)
+        overlaps.append((frames[chosen], knots[chosen]))
+    own_frames = reference.frames[subsample(len(reference.frames), RIG.max_frames)]
+    kept = np.unique(np.concatenate([own_frames, *(knots.ravel() for _, knots in overlaps)]))
+    factors, state = reference.at_frames(kept)
+    path, board_rows = CubicPath.at_frames(np.arange(len(kept))), dict(reference.unique_instances)
+    cameras = [RigCamera(camera.name) for camera in reference.sequence.cameras]
+
+    for clock, (attachment, (frames, knots)) in enumerate(zip(attachments, overlaps, strict=True), 1):
+        other, timing = attachment.other.sequence, attachment.timing
+        part = CubicPath.at_frames(np.searchsorted(kept, knots[:, 0]))
+        if not timing.simultaneous:
+            stamps = other.stamps[frames] + timing.offset
+            times = (reference.sequence.stamps[knots] - stamps[:, None]) / SECOND
+            elapsed = (stamps - stamps[len(stamps) // 2]) / SECOND
+            part = CubicPath(np.searchsorted(kept, knots), times, np.full(len(frames), clock), elapsed)
+        factors, state = _attach(factors, state, attachment, frames, len(path.knots), board_rows)
+        path = path.followed_by(part)
+        cameras += [RigCamera(camera.name, int(part.clocks[0]), timing.offset) for camera in other.cameras]
+
+    state = replace(state, clocks=np.zeros((1 + len(attachments), 2)))
+    measured = {index: ruler[camera.name] for index, camera in enumerate(cameras) if camera.name in ruler}
+    return RigBundle(solve(_problem(reference, replace(factors, path=path), state, measured), _STOP), cameras)
+
+
+def _attach(
+    factors: BoardFactors,
+    state: State,
+    attachment: Attachment,
+    frames: Ints,
+    first_instant: int,
+    board_rows: dict[int, int],
+) -> tuple[BoardFactors, State]:
+    """Append another sequence's cameras, its boards, and its sightings in `frames`.
+
+    `board_rows` has the state's row of each board that is mapped already. Sightings of such a board use
+    that row, and new boards are added to it.
+    """
+    added, own = attachment.other.at_frames(frames)
+    rows = len(state.world_from_board) + np.arange(len(own.world_from_board))
+    for board, row in attachment.other.unique_instances.items():
+        rows[row] = board_rows.setdefault(board, rows[row])
+    renumbered = replace(added.sightings, cameras=added.sightings.cameras + len(state.lenses))
+    sightings = concatenate([factors.sightings, renumbered])
+    factors = BoardFactors(
+        sightings,
+        np.arange(len(sightings)),
+        np.append(factors.frames, first_instant + added.frames),
+        np.append(factors.boards, rows[added.boards]),
+        np.append(factors.sigmas, added.sigmas),
+    )
+    world_from_board = attachment.world_from_other_map @ own.world_from_board
+    return factors, replace(
+        state,
+        world_from_board=np.concatenate([state.world_from_board, world_from_board]),
+        lenses=[*state.lenses, *own.lenses],
+        rig_from_camera=np.concatenate(
+            [state.rig_from_camera, attachment.rig_from_other @ own.rig_from_camera]
+        ),
+    )
+
+
+def _problem(
+    reference: SolvedSequence, factors: BoardFactors, state: State, measured: Mapping[int, RulerMeasurement]
+) -> Problem[State]:
+    """The gauge is fixed by the first camera and its clock, and by a saved map or the most sighted board."""
+    counts = np.bincount(factors.boards, minlength=len(state.world_from_board))
+    held = np.isin(np.arange(len(counts)), np.flatnonzero(reference.solved.estimate.held))
+    if not counts[held].any():
+        held[counts.argmax()] = True
+    free = {
+        "world_from_rig": np.ones(len(state.world_from_rig), bool),
+        "world_from_board": ~held & (counts > 0),
+        "rig_from_camera": np.arange(len(state.lenses)) > 0,
+        "clocks": np.arange(len(state.clocks)) > 0,
+    }
+    families = [factors, PriorFactors.around("clocks", state.clocks, (RIG.offset_sigma_s, RIG.drift_sigma))]
+    for camera, ruler in measured.items():
+        mean = state.rig_from_camera.copy()
+        mean[camera, :3, 3] = ruler.position
+        sigmas = np.repeat([np.inf, ruler.sigma], 3)  # a ruler says nothing of the rotation
+        families.append(PriorFactors.around("rig_from_camera", mean, sigmas, np.array([camera])))
+    return Problem(state, free, families, _UNSOLVABLE)
+
+
+@dataclass(frozen=True, eq=False)
+class CameraEstimate:
+    """One camera's result. A sigma is for the worst axis: the larger of the marginal and the jackknife's."""
+
     rig_from_camera: Floats
-    rotation_sigma: float
-    position_sigma: float
-    offset: float
+    rotation_sigma: float  # rad
+    position_sigma: float  # m
+    offset: float  # s to add to its stamps to reach the first camera's clock, halfway through their overlap
     offset_sigma: float
-    drift: float
+    drift: float  # s/s
     sightings: int
-    errors: Residuals
-    alone_rms: float
+    residuals: Residuals
+    alone_rms: float  # px: its reprojection error when it is solved without the other cameras
 
 
-def judge(
-    joint: Joint, alone: Mapping[str, SolvedSequence], ruler: Mapping[str, RulerMeasurement]
-) -> dict[str, Placed]:
-    """Raises UnsolvableError for a camera that the motion does not place, or that is loose."""
-    fit, found = joint.fit, {}
-    state, views, columns = fit.state, fit.views, fit.state.columns
-    others = without_each(fit, folds(views.instants.knots[views.sightings.frames, 1]), 2)
-    for index, name in enumerate(joint.names):
-        pose, clock = state.rig_from_camera[index], joint.clocks[index]
-        twists = poses.log(poses.invert(pose) @ np.array([other.rig_from_camera[index] for other in others]))
-        offsets = np.array([other.clocks[clock, :1] for other in others])
-        parts = zip(
-            (twists[:, :3], twists[:, 3:], offsets),
-            (*columns.cameras[index].reshape(2, 3), columns.clocks[clock, :1]),
-            strict=True,
+def camera_estimates(bundle: RigBundle, alone: Mapping[str, SolvedSequence]) -> dict[str, CameraEstimate]:
+    """Each camera's result by name. `alone` has the cameras' own solutions, to compare the errors with."""
+    solution, state = bundle.solution, bundle.solution.state
+    factors = solution.problem.family(BoardFactors)
+    assert isinstance(factors.path, CubicPath)
+    folds = time_folds(factors.path.knots[factors.frames, 1])
+    fold_states = leave_one_fold_out(solution, folds, replace(_STOP, max_iterations=RIG.fold_iterations))
+
+    def sigma(block: str, columns: Ints) -> float:
+        manifold, value = BLOCKS[block].manifold, getattr(state, block)
+        steps = np.array([manifold.local(value, getattr(each, block)).ravel() for each in fold_states])
+        marginal = global_covariance(solution, block)[np.ix_(columns, columns)]
+        return max(largest_sigma(marginal), largest_sigma(jackknife_covariance(steps[:, columns])))
+
+    estimates = {}
+    for index, camera in enumerate(bundle.cameras):
+        own, (offset, drift) = alone[camera.name], state.clocks[camera.clock].tolist()
+        own_frames = own.frames[subsample(len(own.frames), RIG.compared_frames)]
+        estimates[camera.name] = CameraEstimate(
+            rig_from_camera=state.rig_from_camera[index],
+            rotation_sigma=sigma("rig_from_camera", 6 * index + np.arange(3)),
+            position_sigma=sigma("rig_from_camera", 6 * index + np.arange(3, 6)),
+            offset=camera.offset / SECOND + offset,
+            offset_sigma=sigma("clocks", np.array([2 * camera.clock])),
+            drift=drift,
+            sightings=int((factors.sightings.cameras == index).sum()),
+            residuals=camera_residuals(factors, state, index),
+            alone_rms=residual_rms(camera_residuals(*own.at_frames(own_frames))),
         )
-        rotation, position, offset = (
-            max(_worst(jackknife(values)), _worst(fit.covariance[np.ix_(where, where)]))
-            for values, where in parts
-        )
-        found[name] = Placed(
-            pose,
-            rotation,
-            position,
-            joint.offsets[index] / SECOND + float(state.clocks[clock, 0]),
-            offset,
-            float(state.clocks[clock, 1]),
-            int((views.sightings.cameras == index).sum()),
-            camera_residuals(views, state, index),
-            residual_rms([camera_residuals(*alone[name].part(evenly(alone[name].frames, 200)))]),
-        )
-    for name, placed in found.items():
-        _check_fit(name, placed)
-    for name, placed in found.items():
-        _check_sigmas(name, placed, ruler.get(name))
-    return found
-
-
-def _worst(covariance: Floats) -> float:
-    return float(np.sqrt(np.abs(np.linalg.eigvalsh(covariance)).max()))
-
-
-def _check_fit(name: str, placed: Placed) -> None:
-    error = residual_rms([placed.errors]) if placed.sightings else np.inf
-    misfit = np.sqrt(max(error**2 - placed.alone_rms**2, 0))
-    text = (
-        f"{name} fits the boards to {placed.alone_rms:.2f} px alone, but to {error:.2f} px on the rig. Check "
-        "that the mount is rigid, stabilisation is off, the lenses are calibrated, and no board was printed "
-        "twice."
-    )
-    if not misfit < _MOST_MISFIT:
-        raise UnsolvableError(text)
-    if misfit > max(_GOOD_MISFIT, 1.5 * placed.alone_rms):
-        log.warning("%s", text)
-
-
-def _check_sigmas(name: str, placed: Placed, ruler: RulerMeasurement | None) -> None:
-    sigmas = np.array([placed.rotation_sigma, placed.position_sigma])
-    text = (
-        f"{name} is placed only to {1000 * sigmas[1]:.1f} mm and {np.degrees(sigmas[0]):.2f} degrees. Film "
-        "nearer to the boards, and turn the rig about every axis at a changing speed."
-    )
-    if not (sigmas < _MOST_SIGMAS).all():
-        raise UnsolvableError(text if ruler else f"{text} Or measure its position, and give --ruler.")
-    if (sigmas > _GOOD_SIGMAS).any():
-        log.warning("%s", text)
-    gap = float(np.linalg.norm(placed.rig_from_camera[:3, 3] - ruler.position)) if ruler else 0.0
-    if ruler and gap > 4 * ruler.sigma:
-        log.warning(
-            f"{name} is {1000 * gap:.0f} mm from where the ruler has it. Check the ruler's axes (x right, "
-            "y down, z forward, from the first camera) and the boards' printed size."
-        )
+    return estimates

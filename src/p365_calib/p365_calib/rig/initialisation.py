@@ -1,132 +1,165 @@
-"""A first guess of how one track relates to another: their clocks, their frames, and their worlds."""
+"""A first estimate of how one solved sequence relates to another: their clocks, cameras and maps.
+
+The *reference* sequence gives the rig its frame, its clock and its map.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from p365_calib.footage import SolvedSequence, evenly
-from p365_calib.optics.model import KNOTS
+from p365_calib.footage import SolvedSequence
 from p365_calib.rig.inputs import RulerMeasurement
+from p365_calib.settings import RIG
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints, subsample
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import interpolate, median_step, nearest_indices
+from p365_core.optim.hand_eye import solve_hand_eye
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.sync.pose_streams import find_offset
 
-SAME_INSTANT = SECOND // 1000
-_LEAST_TURN = np.radians(2)  # RMS between two instants, about an axis
-_LONGEST_SPAN = KNOTS + 0.5  # steps: one dropped frame among the knots is no gap
+KNOTS = 4  # the reference frames round an instant, through which a cubic is drawn
 
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """`offset` nanoseconds take a track's stamps to the main one's clock.
+    """`offset` nanoseconds convert a sequence's stamps to the reference's clock.
 
-    If they are `together`, its images were taken with the main track's, and not between them.
+    If `simultaneous`, its images were taken together with the reference's, and not between them.
     """
 
     offset: int = 0
-    together: bool = True
+    simultaneous: bool = True
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
-    """`rig_from_own` places the track's first camera, and `world_from_own` its map."""
+class Attachment:
+    """Where another sequence lies relative to the reference, in time and space.
 
-    track: SolvedSequence
+    `rig_from_other` (4, 4) is the pose of its first camera on the rig, and `world_from_other_map` (4, 4)
+    that of its map in the reference's.
+    """
+
+    other: SolvedSequence
     timing: Timing
-    rig_from_own: Floats
-    world_from_own: Floats
+    rig_from_other: Floats
+    world_from_other_map: Floats
 
 
-def overlap(main: SolvedSequence, other: SolvedSequence, timing: Timing) -> tuple[Ints, Ints]:
-    """The other's frames at which the main track's pose is known, and the main's frames round each."""
-    stamps, wanted = main.trajectory.stamps, other.trajectory.stamps + timing.offset
+def simultaneous_groups(cameras: Sequence[SolvedSequence]) -> list[list[SolvedSequence]]:
+    """Group one recording's cameras by trigger. Each joins the first group that shares most of its stamps."""
+    groups: list[list[SolvedSequence]] = []
+    for camera in cameras:
+        for group in groups:
+            if _shares_trigger(camera, np.unique(np.concatenate([each.trajectory.stamps for each in group]))):
+                group.append(camera)
+                break
+        else:
+            groups.append([camera])
+    return groups
+
+
+def _shares_trigger(camera: SolvedSequence, stamps: Ints) -> bool:
+    """Only stretches in which both see boards are compared, since a detections file has no other frames."""
+    own, tolerance = camera.trajectory.stamps, RIG.same_instant_s * SECOND
+    fewer, more = sorted((stamps, own), key=len)
+    gaps = np.abs(more[nearest_indices(more, fewer)] - fewer)
+    step = min(median_step(stamps), median_step(own))
+    gaps = gaps[gaps < max(RIG.max_neighbour_gap_frames * step, 2 * tolerance)]
+    return not camera.sequence.timed or bool(
+        (gaps <= tolerance).sum() > RIG.min_simultaneous_share * len(gaps)
+    )
+
+
+def initial_timing(
+    reference: SolvedSequence, other: SolvedSequence, guess: float | None, number: int
+) -> Timing:
+    """The timing of recording `number`, from a `guess` in seconds or by correlating the angular speeds."""
+    first, second = reference.sequence, other.sequence
+    if not (first.timed and second.timed):
+        if first.timed or second.timed or not np.array_equal(first.stamps, second.stamps):
+            raise UnsolvableError(
+                "Images without stamps are paired in order, and these recordings do not pair up. Give each "
+                "camera one image of every pose, or film video with all of them."
+            )
+        return Timing()
+    are_photos = median_step(first.stamps) > RIG.max_frame_interval_s * SECOND
+    if are_photos or guess is not None:
+        return Timing(round((guess or 0.0) * SECOND), simultaneous=are_photos)
+    try:
+        offset = find_offset(reference.trajectory, other.trajectory, ["rotation"]).nanoseconds
+    except UnsolvableError as error:
+        if number > 1:
+            raise UnsolvableError(f"{error} Or give it roughly, with --offset {number}:SECONDS.") from error
+        offset = 0  # one computer stamped both, so only their delays differ
+    return Timing(offset, simultaneous=False)
+
+
+def overlap(reference: SolvedSequence, other: SolvedSequence, timing: Timing) -> tuple[Ints, Ints]:
+    """The other's frames (n,) at which the rig's pose is known, and the reference's (n, KNOTS) round each.
+
+    For a simultaneous frame, all its knots are the one matching frame.
+    """
+    stamps, wanted = reference.trajectory.stamps, other.trajectory.stamps + timing.offset
     if not len(stamps):
         return np.zeros(0, int), np.zeros((0, KNOTS), int)
-    if timing.together:
+    if timing.simultaneous:
         knots = np.tile(nearest_indices(stamps, wanted)[:, None], KNOTS)
-        known = np.abs(stamps[knots[:, 0]] - wanted) <= SAME_INSTANT
+        covered = np.abs(stamps[knots[:, 0]] - wanted) <= RIG.same_instant_s * SECOND
     else:
         knots = np.searchsorted(stamps, wanted)[:, None] + np.arange(KNOTS) - KNOTS // 2
         spans = np.ptp(stamps[knots.clip(0, len(stamps) - 1)], axis=1)
-        known = (knots[:, 0] >= 0) & (knots[:, -1] < len(stamps))
-        known &= spans < _LONGEST_SPAN * median_step(main.sequence.stamps)
-    return other.frames[known], main.frames[knots[known]]
+        covered = (knots[:, 0] >= 0) & (knots[:, -1] < len(stamps))
+        covered &= spans < RIG.max_knot_span_frames * median_step(reference.sequence.stamps)
+    return other.frames[covered], reference.frames[knots[covered]]
 
 
-def first_link(
-    main: SolvedSequence, other: SolvedSequence, timing: Timing, ruler: RulerMeasurement | None
-) -> Link:
-    """From boards that both have mapped, at whatever times; else from their common motion alone."""
-    frames = evenly(overlap(main, other, timing)[0], 400)
+def initial_attachment(
+    reference: SolvedSequence, other: SolvedSequence, timing: Timing, ruler: RulerMeasurement | None
+) -> Attachment:
+    """Align the two maps on the boards that both hold. If there are none, solve the hand-eye problem."""
+    frames = overlap(reference, other, timing)[0]
     if not len(frames):
         raise UnsolvableError(
             "There is no moment at which it and the cameras before it both have a pose. Lay out boards so "
             "that they see some at the same time, though not necessarily the same ones."
         )
-    world_from_rig = interpolate(main.trajectory, other.sequence.stamps[frames] + timing.offset)
-    own_from_camera = other.solved.estimate.world_from_rig[frames]
-    world_from_own = _by_boards(main, other)
-    if world_from_own is not None:
-        rig_from_own = _median(poses.invert(world_from_rig) @ world_from_own @ own_from_camera)
-    else:
-        rig_from_own = _by_motion(world_from_rig, own_from_camera, ruler)
-        world_from_own = _median(world_from_rig @ rig_from_own @ poses.invert(own_from_camera))
-    return Link(other, timing, rig_from_own, world_from_own)
+    frames = frames[subsample(len(frames), RIG.max_start_frames)]
+    world_from_rig = interpolate(reference.trajectory, other.sequence.stamps[frames] + timing.offset)
+    other_map_from_other = other.state.world_from_rig[frames]
+    world_from_other_map = _align_maps(reference, other)
+    if world_from_other_map is None:
+        start = solve_hand_eye(world_from_rig, other_map_from_other, ruler.position if ruler else None)
+        _check_excitation(start.excitation, ruler)
+        return Attachment(other, timing, start.hand_from_eye, start.base_from_target)
+    rig_from_other = poses.median(poses.invert(world_from_rig) @ world_from_other_map @ other_map_from_other)
+    return Attachment(other, timing, rig_from_other, world_from_other_map)
 
 
-def sole_places(track: SolvedSequence) -> dict[int, int]:
-    """Each board's place, unless it was moved or printed twice."""
-    estimate = track.solved.estimate
-    boards = np.where((estimate.place_counts > 0) | estimate.held, estimate.place_boards, -1).tolist()
-    return {board: place for place, board in enumerate(boards) if board >= 0 and boards.count(board) == 1}
-
-
-def _by_boards(main: SolvedSequence, other: SolvedSequence) -> Floats | None:
-    pairs = [(track.solved.estimate.world_from_place, sole_places(track)) for track in (main, other)]
-    common = sorted(pairs[0][1].keys() & pairs[1][1].keys())
+def _align_maps(reference: SolvedSequence, other: SolvedSequence) -> Floats | None:
+    """`world_from_other_map` by a rigid fit of the common boards' corners, if there are any."""
+    common = sorted(reference.unique_instances.keys() & other.unique_instances.keys())
     if not common:
         return None
-    scale = main.solved.estimate.scale
-    outlines = scale * np.array([main.solved.problem.boards[board].layout.outline for board in common])
-    corners = (poses.transform(placed[[places[b] for b in common]], outlines) for placed, places in pairs)
+    boards = reference.solved.problem.boards
+    outlines = reference.state.print_scale * np.array([boards[board].layout.outline for board in common])
+    corners = (
+        poses.transform(
+            each.state.world_from_board[[each.unique_instances[board] for board in common]], outlines
+        )
+        for each in (reference, other)
+    )
     return poses.rigid_fit(*(each.reshape(-1, 3) for each in corners))
 
 
-def _by_motion(first: Floats, second: Floats, ruler: RulerMeasurement | None) -> Floats:
-    """The X of A X = X B, over the two cameras' motions between pairs of instants."""
-    starts = np.tile(np.arange(len(first)), 3)
-    ends = (starts + np.repeat([len(first) // part + 1 for part in (11, 5, 2)], len(first))) % len(first)
-    a, b = (poses.invert(each[starts]) @ each[ends] for each in (first, second))
-    misfits = np.abs(poses.angle(a) - poses.angle(b))
-    usable = (misfits <= np.percentile(misfits, 80)) & (poses.angle(a) < 3)  # a half turn's axis has no sign
-    a, b = a[usable], b[usable]
-    turns_a, turns_b = poses.vector_from_rotation(a), poses.vector_from_rotation(b)
-    squares, axes = np.linalg.eigh(turns_a.T @ turns_a / max(len(a), 1))
-    _check_turns(np.sqrt(squares.clip(0)), ruler)
-    # Turns about one axis leave a spin about it open, which the translations then settle.
-    spins = poses.rotation_from_vector(np.radians(np.arange(360))[:, None] * axes[:, 2])
-    rotations = spins @ poses.nearest_rotation(turns_a.T @ turns_b)
-    rows = (a[:, :3, :3] - np.eye(3)).reshape(-1, 3)
-    targets = (b[:, :3, 3] @ rotations.swapaxes(1, 2) - a[:, :3, 3]).reshape(len(spins), -1)
-    if ruler:
-        weight = np.sqrt(len(a))
-        rows = np.vstack([rows, weight * np.eye(3)])
-        targets = np.hstack([targets, np.tile(weight * ruler.position, (len(spins), 1))])
-    positions = targets @ np.linalg.pinv(rows).T
-    costs = ((positions @ rows.T - targets) ** 2).sum(1)
-    best = (costs + ((turns_b @ rotations.swapaxes(1, 2) - turns_a) ** 2).sum((1, 2))).argmin()
-    return poses.compose(rotations[best], positions[best])
-
-
-def _check_turns(turns: Floats, ruler: RulerMeasurement | None) -> None:
-    """`turns` are about the principal axes, the largest last."""
-    if turns[2] < _LEAST_TURN:
+def _check_excitation(excitation: Floats, ruler: RulerMeasurement | None) -> None:
+    """`excitation` (3,) is the rig's RMS rotation about each principal axis, the largest last."""
+    if excitation[2] < RIG.min_rotation_rad:
         cause, fix = "hardly turns", ""
-    elif turns[1] < _LEAST_TURN and not ruler:
+    elif excitation[1] < RIG.min_rotation_rad and not ruler:
         cause, fix = "turns about one axis only", " Or measure its position, and give --ruler."
     else:
         return
@@ -134,8 +167,3 @@ def _check_turns(turns: Floats, ruler: RulerMeasurement | None) -> None:
         f"It has no board in common with the cameras before it, and the rig {cause}. Turn the rig by 30 "
         f"degrees or more about two axes, or until the cameras have seen the same board.{fix}"
     )
-
-
-def _median(many: Floats) -> Floats:
-    centre = poses.compose(poses.nearest_rotation(many[:, :3, :3].mean(0)), np.median(many[:, :3, 3], 0))
-    return np.asarray(centre @ poses.exp(np.median(poses.log(poses.invert(centre) @ many), 0)))

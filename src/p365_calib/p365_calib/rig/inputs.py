@@ -146,7 +146,7 @@ def _first_imu(footages: Sequence[Footage], solved: Mapping[str, Floats]) -> Imu
         return None
     footage, imu = with_imu[0]
     if len({id(each) for _, each in with_imu}) > 1:
-        warn("several_imus", f"A rig file holds one IMU. That of {footage.path} is kept.")
+        warn("later_imus_left_out", f"A rig file holds one IMU. That of {footage.path} is kept.")
     anchor = next((c for c in footage.rig.cameras if c.is_placed and c.name in solved), None)
     rig_from_imu = None
     if anchor and imu.rig_from_imu is not None and np.isfinite(imu.rig_from_imu).all():

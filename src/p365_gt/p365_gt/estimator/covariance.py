@@ -17,11 +17,13 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_gt.estimator.factors.boards import BoardFactors
 from p365_gt.estimator.linear_system import LinearSystem
+from p365_gt.estimator.normal_equations import NormalEquations
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import ColumnLayout
 from p365_gt.estimator.state import AnyState, State
 
 _PATH_LEVER = 0.05  # of the path's radius: what a rotation weighs in its fit, which a straight path needs
+_FOLD_DAMPING = 1e-12  # of the diagonal: one fold may hold all that is known of a variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,3 +224,26 @@ def jackknife_covariance(estimates: Floats) -> Floats:
     """
     deviations = estimates - estimates.mean(0)
     return np.asarray(deviations.T @ deviations * (len(deviations) - 1) / len(deviations))
+
+
+def one_step_jackknife_covariance(solution: Solution[AnyState], folds: Ints) -> Floats:
+    """The jackknife covariance of the global variables, for a problem that has no others.
+
+    Each fold of the board sightings is left out for one Newton step, which needs no new linearisation, so
+    there may be many folds. `folds` (n,) labels the sightings. The result is zero where a variable is held.
+    """
+    system = solution.system
+    free, step_priors = np.ix_(system.is_free, system.is_free), NormalEquations(system.layout).global_hessian
+    parts = {fold: NormalEquations(system.layout) for fold in np.unique(folds)}
+    for rows, batch in solution.weighted_batches(solution.problem.family(BoardFactors)):
+        for fold in np.unique(folds[rows]):
+            parts[fold].add(batch[folds[rows] == fold])
+    scales, covariance = np.diag(system.information[free]) ** -0.5, np.zeros_like(system.information)
+    for part in parts.values():
+        information = (system.information - part.global_hessian + step_priors)[free] * np.outer(
+            scales, scales
+        )
+        information += _FOLD_DAMPING * np.eye(len(scales))
+        step = scales * np.linalg.solve(information, scales * part.global_gradient[system.is_free])
+        covariance[free] += np.outer(step, step)
+    return covariance

@@ -101,7 +101,7 @@ def test_the_360_camera_and_the_zed_are_tied_in_space_and_time(calibrated):
         assert (error < 5 * np.array([1000 * found["sigma_position"], found["sigma_rotation_deg"]])).all()
         assert abs(found["offset"] - OFFSET) < min(0.001, 5 * found["offset_sigma"])
     assert (errors(rig.imu.rig_from_imu, zed_rig.RIG_FROM_IMU) < (0.5, 0.02)).all()
-    assert rig.imu.offset is None and "IMU's offset" in " ".join(summary["warnings"])
+    assert rig.imu.offset is None and "imu_offset_dropped" in summary["warning_codes"]
     assert "Clock offset" in Page(folder / "rig/report.html").text
 
 

@@ -123,7 +123,7 @@ def test_boards_that_lie_still_are_one_target_and_the_rest_of_the_rig_is_kept(tm
     first, second = found.rig.cameras
     assert pixel_error(first.lens, PINHOLE) < 0.15
     assert (first.readout, second.lens, found.rig.imu.offset) == (0.0, rough, 0.01)
-    assert any("calibrate rig" in warning for warning in found.summary["warnings"])
+    assert "extrinsics_predate_lens" in found.summary["warning_codes"]
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def test_views_that_cannot_determine_the_lens_are_refused(tmp_path, lens, how, w
 def test_boards_in_the_middle_alone_are_warned_of(tmp_path):
     csv, boards = write_waved(tmp_path, PINHOLE, count=12, distance=0.7, widest=0.15)
     summary = calibrate_intrinsics(csv, boards=boards, image_size=PINHOLE.size).summary
-    assert summary["cameras"]["cam0"]["coverage"] < 0.5 and "covered only" in " ".join(summary["warnings"])
+    assert summary["cameras"]["cam0"]["coverage"] < 0.5 and "low_lens_coverage" in summary["warning_codes"]
 
 
 @pytest.mark.parametrize(
@@ -175,7 +175,7 @@ def test_the_real_still_board_is_fitted_as_well_as_by_its_reference_but_not_trus
     layout = Layout("charuco", "DICT_5X5_1000", marker, 12, 8, square_size=square)
     write_boards(tmp_path / "boards.yaml", BoardSet([BoardRun(layout)]))
     found = calibrate_intrinsics(folder / "testcalibration.mp4", boards=tmp_path / "boards.yaml", force=True)
-    assert "not to be trusted" in " ".join(found.summary["warnings"])
+    assert "lens_forced" in found.summary["warning_codes"]
     board = cv2.aruco.CharucoBoard(
         (12, 8), square, marker, cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_5X5_1000)
     )
@@ -184,9 +184,9 @@ def test_the_real_still_board_is_fitted_as_well_as_by_its_reference_but_not_trus
         corners, ids, *_ = cv2.aruco.CharucoDetector(board).detectBoard(image)
         parts.append(np.hstack([board.getChessboardCorners()[ids.ravel(), :2], corners.reshape(-1, 2)]))
     counts = np.array([len(part) for part in parts])
-    seen = Sightings.unfitted(np.vstack(parts), counts, counts, np.zeros((len(parts), 3), int))
+    sightings = Sightings.unfitted(np.vstack(parts), counts, counts, np.zeros((len(parts), 3), int))
     ours, theirs = (
-        np.sqrt(seen.fitted([rig.cameras[0].lens], False, np.inf).costs[:, 0].sum() / counts.sum())
+        np.sqrt(sightings.fitted([rig.cameras[0].lens], False, np.inf).costs[:, 0].sum() / counts.sum())
         for rig in (found.rig, load_rig(folder / "intrinsics_fitted.json"))
     )
     assert ours <= 0.69 and theirs == pytest.approx(0.69, abs=0.005)
