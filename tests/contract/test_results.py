@@ -111,6 +111,13 @@ def test_check(video, pin_json):
     pin_json("check", "check", video / "recording.mp4", *site_of(video))
 
 
+def test_check_of_a_bad_take(video, tmp_path, pin_json):
+    """Blank images, named by their times, with a dropped frame and then a stall."""
+    for number in [*range(10), *range(12, 30), *range(90, 100)]:
+        cv2.imwrite(str(tmp_path / f"{number / 10:.1f}.png"), np.zeros((480, 640), np.uint8))
+    pin_json("check_with_faults", "check", tmp_path, *site_of(video))
+
+
 def test_difficulty(video, pin_result):
     pin_result("difficulty", "difficulty.json", "difficulty", video / "recording.mp4")
 
@@ -137,6 +144,13 @@ def test_eval(video, pin_result):
     pin_result("eval", "score.json", "eval", video / "gt", video / "truth.txt", *options, "--rpe-delta", "3f")
 
 
+def test_eval_with_a_diagnosis(walk, tmp_path, pin_json):
+    np.savetxt(tmp_path / "millimetres.txt", np.loadtxt(walk / "truth.txt") * [1, 1e3, 1e3, 1e3, 1, 1, 1, 1])
+    pin_json(
+        "eval_with_a_diagnosis", "eval", walk / "truth.txt", tmp_path / "millimetres.txt", "--align", "se3"
+    )
+
+
 def test_eval_of_several(walk, tmp_path, pin_result):
     estimates = [shutil.copy(walk / "truth.txt", tmp_path / name) for name in ("one.txt", "two.txt")]
     pin_result("eval_of_several", "score.json", "eval", walk / "truth.txt", *estimates)
@@ -158,17 +172,20 @@ def test_surveys(walk, tmp_path, pin_result, pin_json):
     pin_json("survey_rail", "survey", "rail", walk / "truth.txt", "--stop", 2)
 
 
-def test_floorplan(walk, tmp_path, pin_result):
+@pytest.mark.parametrize("name", ["floorplan", "floorplan_of_a_corridor"])
+def test_floorplan(walk, tmp_path, pin_result, name):
+    """A corridor's two walls leave the shift along them undetermined."""
     plan = np.full((200, 300), 255, np.uint8)
     cv2.polylines(plan, [np.array([(20, 20), (280, 20), (280, 120), (200, 180), (20, 180)])], True, 0, 2)
     cv2.imwrite(str(tmp_path / "plan.png"), plan)
-    rows, columns = np.nonzero(plan == 0)
+    walls = plan == 0
+    if name == "floorplan_of_a_corridor":
+        walls[:, :70] = walls[:, 150:] = False
+    rows, columns = np.nonzero(walls)
     heights = np.random.default_rng(0).uniform(0.1, 2.5, len(rows))
     np.savetxt(tmp_path / "points.txt", np.column_stack([0.05 * columns + 0.1, 0.05 * (200 - rows), heights]))
-    options = "--resolution", 0.05, "--trajectory", walk / "truth.txt"
-    pin_result(
-        "floorplan", "floorplan.json", "floorplan", tmp_path / "points.txt", tmp_path / "plan.png", *options
-    )
+    inputs = tmp_path / "points.txt", tmp_path / "plan.png", "--trajectory", walk / "truth.txt"
+    pin_result(name, "floorplan.json", "floorplan", *inputs, "--resolution", 0.05)
 
 
 def test_calibrate_time_and_handeye(walk, pin_result):

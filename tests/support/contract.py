@@ -53,8 +53,8 @@ def describe_file(path):
     if path.suffix == ".json":
         return schema(json.loads(path.read_text("utf-8")))
     if path.suffix == ".yaml":
-        text = path.read_text("utf-8")
-        return None if text.startswith("%YAML:") else schema(yaml.safe_load(text))  # OpenCV's dialect
+        text = re.sub(r"^%YAML.*|!!opencv-matrix", "", path.read_text("utf-8"))  # OpenCV's dialect
+        return schema(yaml.safe_load(text))
     if path.suffix in (".csv", ".txt"):
         header = path.read_text("utf-8").partition("\n")[0]
         if path.suffix == ".csv":

@@ -6,10 +6,21 @@ colmap/sparse/0/points3D.txt: null
 euroc/export.json: {entries: list, format: number, kind: text, source: text, warnings: list}
 euroc/mav0/cam0/data.csv: ['#timestamp [ns]', filename]
 euroc/mav0/cam0/data/N.png: null
-euroc/mav0/cam0/sensor.yaml: null
+euroc/mav0/cam0/sensor.yaml:
+  T_BS: {cols: number, data: list, rows: number}
+  camera_model: text
+  comment: text
+  distortion_coefficients: list
+  distortion_model: text
+  intrinsics: list
+  rate_hz: number
+  resolution: list
+  sensor_type: text
 euroc/mav0/state_groundtruth_estimate0/data.csv: ['#timestamp [ns]', 'p_RS_R_x [m]', 'p_RS_R_y [m]', 'p_RS_R_z [m]',
   'q_RS_w []', 'q_RS_x []', 'q_RS_y []', 'q_RS_z []']
-euroc/mav0/state_groundtruth_estimate0/sensor.yaml: null
+euroc/mav0/state_groundtruth_estimate0/sensor.yaml:
+  T_BS: {cols: number, data: list, rows: number}
+  sensor_type: text
 kitti.txt: null
 kitti_times.txt: null
 nerfstudio/export.json: {entries: list, format: number, kind: text, source: text, warnings: list}
