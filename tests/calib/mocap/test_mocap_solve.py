@@ -13,7 +13,8 @@ from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import recorded
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.sync.clock import Clock
-from p365_gt.estimator.optimiser import Solution
+from p365_gt.estimator.covariance import leave_one_fold_out, one_step_jackknife_covariance
+from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import ColumnLayout, retracted
 from support.headset import HEAD_FROM_CAMERAS, LENS, RIG, Waving, random_transform, turn
 from support.sites import check
@@ -139,6 +140,18 @@ def test_uncertainties_are_honest(take):
             for i in range(4)
         ]
     assert 0.6 < np.sqrt(np.mean(np.square(ratios))) < 1.4
+
+
+def test_the_one_step_jackknife_agrees_with_solving_each_fold(take):
+    session, stop = SPARSE.session(take), StoppingRule(1e-6)
+    pairs, truth = session.pair(Clock()), PointSystem(session).truth
+    solution = solve(reprojection_problem(session, pairs, truth, take.lenses, Unknowns()), stop)
+    folds = np.arange(len(pairs)) % 8
+    rig_from_cameras = [state.rig_from_camera for state in leave_one_fold_out(solution, folds, stop)]
+    steps = poses.log(poses.invert(solution.state.rig_from_camera) @ np.array(rig_from_cameras))
+    variances = one_step_jackknife_covariance(solution, folds).diagonal()
+    columns = solution.system.layout.global_columns("rig_from_camera")
+    assert variances[columns] == pytest.approx((steps**2).sum(0), rel=0.02)
 
 
 def test_flipped_bodies_and_gaps_are_left_out_and_counted(take):

@@ -1,13 +1,16 @@
-"""`p365 calibrate intrinsics`: from a recording of boards to its cameras' lenses."""
+"""`p365 calibrate intrinsics`: from a recording of boards to its lenses, their exports and the report."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from p365_calib.footage import Footage
+from p365_calib.intrinsics import SETTINGS
 from p365_calib.intrinsics.fitting import (
     LensFit,
     check_view_count,
@@ -18,19 +21,29 @@ from p365_calib.intrinsics.fitting import (
 from p365_calib.intrinsics.inputs import Chessboard, Corners, find_corners, open_footage, parse_chessboard
 from p365_calib.intrinsics.lens_models import CALIBRATED_MODELS, convert_lens, projection_difference
 from p365_calib.intrinsics.quality import LensQuality, assess_lens
-from p365_calib.intrinsics.report import export_documents, lens_figures, lens_section
-from p365_calib.results import RIG_FILE, CalibrationResult, CoverageGrid, make_summary, write_summary
-from p365_calib.settings import INTRINSICS
+from p365_calib.results import (
+    RIG_FILE,
+    CalibrationResult,
+    CoverageGrid,
+    make_summary,
+    residual_figure,
+    write_summary,
+)
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
+from p365_core.formats.calibration.kalibr import KALIBR_MODELS, ROS_MODELS, camera_info, kalibr_chain
 from p365_core.formats.documents.io import write_document
 from p365_core.formats.text.files import AnyPath
+from p365_core.geometry.arrays import Floats
+from p365_core.report import blocks
+from p365_core.report.blocks import Html, counted, number
+from p365_core.report.plots import image_chart
 from p365_core.runtime import output_kinds
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import reserve
 from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.lens import Lens
-from p365_core.sensors.rig import Rig
+from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.reading import holds_images
 from p365_gt.pipeline.options import plain_settings
@@ -59,15 +72,15 @@ def calibrate_intrinsics(
             footage, is_calibrated = open_footage(path, camera, use, image_size)
             qualities = _calibrate(footage, target, model, is_calibrated, force)
             rig = _with_lenses(footage.rig, {name: quality.fit.lens for name, quality in qualities.items()})
-            exports = export_documents(rig.cameras, qualities)
-        figures = {name: lens_figures(quality) for name, quality in qualities.items()}
+            exports = _export_documents(rig.cameras, qualities)
+        figures = {name: _lens_figures(quality) for name, quality in qualities.items()}
         summary = make_summary({"cameras": figures}, settings, notices)
         if destination:
             with destination.staged() as folder:
                 write_rig(folder / RIG_FILE, rig)
                 for name, content in exports.items():
                     write_document(folder / "export" / name, content)
-                sections = [lens_section(name, quality) for name, quality in qualities.items()]
+                sections = [_lens_section(name, quality) for name, quality in qualities.items()]
                 write_summary(folder, kind.main_file, summary, f"Intrinsics: {path.name}", sections)
     return CalibrationResult(rig, summary)
 
@@ -116,7 +129,7 @@ def _calibrate(
 def _first_lens(corners: Corners, lens: Lens, is_calibrated: bool, model: str | None) -> Lens:
     """The lens to start from. Unless `is_calibrated`, `lens` only gives the image size."""
     views = len(np.unique(corners.sightings.frames))
-    if is_calibrated and views < INTRINSICS.min_views:  # through it, the tracker may still find the boards
+    if is_calibrated and views < SETTINGS.min_views:  # through it, the tracker may still find the boards
         rays = CoverageGrid.of(lens, np.empty((0, 2)), None).flat_rays()[0]
         return convert_lens(lens, model or lens.model, rays[np.isfinite(rays[:, 0])])
     check_view_count(views)
@@ -129,15 +142,13 @@ def _track_and_fit(footage: Footage, boards: BoardSet, lenses: dict[int, Lens]) 
     """Track and fit in turn, since a better lens lets the tracker reach further towards the image's edge."""
     fits: dict[int, LensFit] = {}
     marker_counts = dict.fromkeys(lenses, 0)
-    for _ in range(INTRINSICS.max_tracking_passes):
+    for _ in range(SETTINGS.max_tracking_passes):
         improved = {}
         for index, sequence in footage.sequences(boards, lenses).items():
             with _naming_camera(footage, index):
                 fits[index] = fit = fit_sequence(sequence, boards)
             count = int(sequence.sightings.markers.sum())
-            if count > INTRINSICS.retrack_marker_ratio * marker_counts[index] and _differs(
-                fit, lenses[index]
-            ):
+            if count > SETTINGS.retrack_marker_ratio * marker_counts[index] and _differs(fit, lenses[index]):
                 improved[index] = fit.lens
             marker_counts[index] = count
         if not (lenses := improved):
@@ -149,8 +160,8 @@ def _differs(fit: LensFit, tracked_with: Lens) -> bool:
     """Whether the fitted lens differs enough from the tracker's, where boards were seen, to track again."""
     grid = CoverageGrid.of(fit.lens, fit.residuals.pixels, None)
     shifts = projection_difference(fit.lens, tracked_with, *grid.flat_rays())[grid.counts.ravel() > 0]
-    is_near = np.linalg.norm(shifts, axis=1) < INTRINSICS.retrack_shift_px
-    return bool(is_near.mean() < INTRINSICS.retrack_near_share)
+    is_near = np.linalg.norm(shifts, axis=1) < SETTINGS.retrack_shift_px
+    return bool(is_near.mean() < SETTINGS.retrack_near_share)
 
 
 def _with_lenses(rig: Rig, lenses: Mapping[str, Lens]) -> Rig:
@@ -174,3 +185,79 @@ def _naming_camera(footage: Footage, index: int) -> Iterator[None]:
             raise
         name = footage.cameras[index].name
         raise UnsolvableError(f"{name}: {error} Or leave this camera out, with --use.") from error
+
+
+def _export_documents(cameras: Sequence[Camera], qualities: Mapping[str, LensQuality]) -> dict[str, Any]:
+    """The calibrated cameras in the formats of Kalibr and ROS, by file name."""
+    pairs = [(camera, qualities[camera.name].fit.rays) for camera in cameras if camera.name in qualities]
+    files = {"camchain.yaml": kalibr_chain([_for_tool(*pair, "Kalibr", KALIBR_MODELS) for pair in pairs])}
+    for camera, rays in pairs:
+        name = re.sub(r"\W", "_", camera.name)
+        files[f"{name}_camera_info.yaml"] = camera_info(_for_tool(camera, rays, "ROS", ROS_MODELS))
+    return files
+
+
+def _for_tool(camera: Camera, rays: Floats, tool: str, models: Collection[str]) -> Camera:
+    """The camera with the lens, among the tool's `models`, that is nearest on the observed `rays` (n, 3)."""
+    lens, model = camera.lens, camera.lens.model
+    if model not in models:
+        model = "pinhole" if model == "rational" else "kannala_brandt"
+    held = ["k3"] if tool == "Kalibr" and model in ("pinhole", "unified") else []
+    nearest = convert_lens(lens, model, rays, held)
+    errors = np.linalg.norm(nearest.project(rays) - lens.project(rays), axis=1)
+    if not errors.max() < SETTINGS.warn_export_px:
+        warn(
+            "lens_export_inexact",
+            f"{camera.name}: {tool} does not have all of this {lens.model} lens's terms. The file for it is "
+            f"off by up to {np.nanmax(errors):.1f} px where boards were seen; rig.yaml is exact.",
+        )
+    return replace(camera, lens=nearest)
+
+
+def _lens_figures(quality: LensQuality) -> dict[str, Any]:
+    """One camera's entry in intrinsics.json."""
+    lens = quality.fit.lens
+    return {
+        "model": lens.model,
+        "size": list(lens.known_size),
+        "parameters": dict(zip(lens.parameter_names, lens.parameters, strict=True)),
+        "sigmas": dict(zip(lens.parameter_names, quality.parameter_sigmas.tolist(), strict=True)),
+        "views": quality.views,
+        "reprojection_rms_px": quality.fit.rms,
+        "held_out_rms_px": quality.held_out_rms,
+        "sigma_px": quality.median_pixel_sigma,
+        "coverage": quality.grid.coverage,
+        "field_deg": float(np.degrees(quality.field_of_view)),
+    }
+
+
+def _lens_section(name: str, quality: LensQuality) -> Html:
+    """One camera's section of the report."""
+    fit, lens, grid = quality.fit, quality.fit.lens, quality.grid
+    field, sigma = number(np.degrees(quality.field_of_view), "°"), number(quality.median_pixel_sigma, "px", 2)
+    headlines = [
+        ("Held-out error", number(quality.held_out_rms, "px"), "RMS on frames left out of the fit"),
+        ("Reprojection error", number(fit.rms, "px"), f"RMS in {counted(quality.views, 'view')}"),
+        ("Coverage", f"{grid.coverage:.0%}", f"of the image\n{field} across"),
+        ("Uncertainty, median", sigma, f"focal length {quality.focal_sigma:.2%}"),
+    ]
+    parameters = zip(lens.parameter_names, lens.parameters, quality.parameter_sigmas, strict=True)
+    rows = [
+        [term, f"{value:.6g}", f"{spread:.2g}" if spread else "held"] for term, value, spread in parameters
+    ]
+
+    def cell_map(values: Floats, unit: str) -> Html:
+        return image_chart(lens.known_size, values, float(np.nanpercentile(values, 95)), unit)
+
+    counts = cell_map(np.where(grid.counts > 0, grid.counts, np.nan), "points")
+    sigmas = cell_map(np.where(grid.lit, quality.pixel_sigmas, np.nan), "px")
+    return blocks.section(
+        "{}: {}, {} x {}".format(name, lens.model, *lens.known_size),
+        blocks.headlines(headlines),
+        blocks.columns(
+            blocks.figure("Coverage", counts, "Observed points in each cell. Film the grey ones."),
+            blocks.figure("Uncertainty", sigmas, "A pixel's standard deviation. Grey cells have no ray."),
+            residual_figure("Reprojection error", lens.size, fit.residuals),
+            blocks.figure("Parameters", blocks.table(("Name", "Value", "Standard deviation"), rows, [0])),
+        ),
+    )

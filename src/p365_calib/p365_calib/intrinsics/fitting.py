@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from p365_calib.footage import SolvedSequence
+from p365_calib.intrinsics import SETTINGS
 from p365_calib.intrinsics.lens_models import (
     convert_lens,
     equidistant,
@@ -16,7 +17,6 @@ from p365_calib.intrinsics.lens_models import (
     parameter_units,
 )
 from p365_calib.results import FOLDS, camera_residuals, residual_rms
-from p365_calib.settings import INTRINSICS
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints, subsample
 from p365_core.runtime.errors import UnsolvableError
@@ -81,10 +81,10 @@ def initial_lens(corners: Sightings, size: tuple[int, int], given: Lens | None, 
     The best of many focal lengths is refined as a fisheye, for which no angle is too wide, and converted.
     """
     candidates = np.flatnonzero(corners.markers >= np.median(corners.markers) / 2)
-    corners = corners[candidates[subsample(len(candidates), INTRINSICS.max_start_sightings)]]
+    corners = corners[candidates[subsample(len(candidates), SETTINGS.max_start_sightings)]]
     fisheye = _fit_boards_separately(corners, _search_focal(corners, size), ("k3", "k4"))
     widest = off_axis_angles(fisheye.rays).max()
-    is_narrow = widest < INTRINSICS.max_pinhole_angle_rad
+    is_narrow = widest < SETTINGS.max_pinhole_angle_rad
     if model in ("pinhole", "rational") and not is_narrow:
         raise UnsolvableError(
             f"This lens sees {np.degrees(widest):.0f} degrees from its axis, too far for the {model} model. "
@@ -93,18 +93,18 @@ def initial_lens(corners: Sightings, size: tuple[int, int], given: Lens | None, 
     if model is None and is_narrow:
         start = convert_lens(fisheye.lens, "pinhole", fisheye.rays, ["k3"])
         pinhole = _fit_boards_separately(corners, start, ["k3"])
-        if pinhole.rms < INTRINSICS.pinhole_rms_ratio * fisheye.rms:
+        if pinhole.rms < SETTINGS.pinhole_rms_ratio * fisheye.rms:
             return pinhole.lens
     lens = convert_lens(fisheye.lens, model or fisheye.lens.model, fisheye.rays)
     if given is None or given.model != lens.model:
         return lens
-    is_good = _pnp_error(corners, given) < INTRINSICS.given_lens_error_ratio * _pnp_error(corners, lens)
+    is_good = _pnp_error(corners, given) < SETTINGS.given_lens_error_ratio * _pnp_error(corners, lens)
     return given if is_good else lens
 
 
 def _search_focal(corners: Sightings, size: tuple[int, int]) -> Lens:
     """The equidistant or pinhole lens, of those searched, with the least PnP error on a few sightings."""
-    count = max(int(INTRINSICS.search_points / corners.counts.mean()), INTRINSICS.min_search_sightings)
+    count = max(int(SETTINGS.search_points / corners.counts.mean()), SETTINGS.min_search_sightings)
     sample = corners[subsample(len(corners), count)]
     focals = max(size) * _SEARCHED_FOCALS
     lenses = [equidistant(size, focal, terms) for focal in focals for terms in ((), _PINHOLE_AS_FISHEYE)]
@@ -114,7 +114,7 @@ def _search_focal(corners: Sightings, size: tuple[int, int]) -> Lens:
 def _pnp_error(corners: Sightings, lens: Lens) -> float:
     """The mean over the sightings of the RMS error in pixels, capped, that their own poses leave."""
     errors = np.sqrt(corners.fitted([lens], guess=False).costs[:, 0].clip(0) / corners.counts)
-    return float(np.fmin(errors, INTRINSICS.max_pnp_error_px).mean())
+    return float(np.fmin(errors, SETTINGS.max_pnp_error_px).mean())
 
 
 def fit_sequence(sequence: SightingSequence, boards: BoardSet) -> LensFit:
@@ -124,14 +124,14 @@ def fit_sequence(sequence: SightingSequence, boards: BoardSet) -> LensFit:
         sightings = sightings[sightings.aligned]
     separate = fit_distinct_views(sightings, sequence.lenses[0])
     board_views = len(np.unique(sightings.frames * len(boards) + sightings.boards))
-    several_boards = board_views > INTRINSICS.min_boards_per_frame * len(np.unique(sightings.frames))
+    several_boards = board_views > SETTINGS.min_boards_per_frame * len(np.unique(sightings.frames))
     if not (several_boards or sequence.timed):  # a video's trajectory also reveals its rolling shutter
         return separate
     with suppress(UnsolvableError):
         mapped = _fit_with_map(replace(sequence, sightings=sightings), boards, separate.lens)
-        max_rms = max(INTRINSICS.max_mapped_rms_px, INTRINSICS.max_mapped_rms_ratio * separate.rms)
+        max_rms = max(SETTINGS.max_mapped_rms_px, SETTINGS.max_mapped_rms_ratio * separate.rms)
         share = len(mapped.factors.indices) / len(separate.factors.indices)
-        if mapped.rms < max_rms and share > INTRINSICS.min_mapped_share:
+        if mapped.rms < max_rms and share > SETTINGS.min_mapped_share:
             return mapped
     if several_boards:
         warn(
@@ -153,12 +153,10 @@ def _fit_boards_separately(sightings: Sightings, lens: Lens, held: Collection[st
 
     PnP is repeated between rounds, since a better lens may favour the other of a plane's two poses.
     """
-    for _ in range(INTRINSICS.max_rounds):
+    for _ in range(SETTINGS.max_rounds):
         sightings = _with_pnp_poses(sightings, lens)
         errors = np.sqrt(sightings.costs[:, 0] / sightings.counts)
-        inliers = sightings[
-            errors < INTRINSICS.outlier_ratio * np.median(errors) + INTRINSICS.outlier_margin_px
-        ]
+        inliers = sightings[errors < SETTINGS.outlier_ratio * np.median(errors) + SETTINGS.outlier_margin_px]
         rows, identity = np.arange(len(inliers)), np.eye(4)[None]
         factors = BoardFactors(inliers, rows, rows, np.zeros_like(rows), observation_sigmas(inliers))
         board_from_camera = poses.invert(inliers.camera_from_board[:, 0])
@@ -170,7 +168,7 @@ def _fit_boards_separately(sightings: Sightings, lens: Lens, held: Collection[st
         )
         fit = _adjust(factors, state, held)
         lens = fit.lens
-        if fit.rms > INTRINSICS.converged_rms_ratio * residual_rms(camera_residuals(factors, state)):
+        if fit.rms > SETTINGS.converged_rms_ratio * residual_rms(camera_residuals(factors, state)):
             break
     return fit
 
@@ -216,8 +214,8 @@ def distinct_frames(sightings: Sightings, min_count: int = FOLDS) -> Ints:
     features = np.hstack([positions / ranges, normals, x_axes / 2, np.log(ranges)])
     chosen: list[int] = []
     distances = np.full(len(fullest), np.inf)
-    while len(chosen) < INTRINSICS.max_views:
-        if not distances.max() > (INTRINSICS.same_view_distance if len(chosen) >= min_count else 0):
+    while len(chosen) < SETTINGS.max_views:
+        if not distances.max() > (SETTINGS.same_view_distance if len(chosen) >= min_count else 0):
             break
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.linalg.norm(features - features[chosen[-1]], axis=1))
@@ -231,7 +229,7 @@ def check_view_count(views: int) -> None:
             "No board was found. Check the boards file's dictionary and ids, or that --chessboard counts "
             "inner corners and the whole chessboard is in view."
         )
-    if views < INTRINSICS.min_views:
+    if views < SETTINGS.min_views:
         raise UnsolvableError(
             f"The board is seen in only {views} distinct pose{'s' * (views > 1)}. Film 20 or more: in every "
             "part of the image, and tilted up to 45 degrees each way."

@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 
 from p365_calib.footage import Footage, frames_with_progress
+from p365_calib.intrinsics import SETTINGS
 from p365_calib.intrinsics.lens_models import equidistant
-from p365_calib.settings import INTRINSICS
 from p365_capture.recordings.recording import open_streams
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
@@ -88,7 +88,7 @@ def _open_detections(
     footage = Footage.from_detections(path, detections, rig, use)
     if not all(camera.lens.size for camera in footage.cameras):
         raise no_size
-    if size and (detections.corners.max((0, 1)) > INTRINSICS.max_corner_reach * np.array(size)).any():
+    if size and (detections.corners.max((0, 1)) > SETTINGS.max_corner_reach * np.array(size)).any():
         cause = f"corners in {path} lie outside an image of {size[0]}x{size[1]}"
         raise InputError.at("--image-size", cause, "Give the size of the images that were searched.")
     return footage
@@ -114,9 +114,9 @@ def find_corners(footage: Footage, target: BoardSet | Chessboard) -> list[Corner
         assert isinstance(target, BoardSet)
         return [Corners(_from_detections(source, index, target)) for index in range(camera_count)]
     if isinstance(target, BoardSet):
-        find, wanted = _marker_finder(target), INTRINSICS.marker_images
+        find, wanted = _marker_finder(target), SETTINGS.marker_images
     else:
-        find, wanted = _chessboard_finder(target), INTRINSICS.chessboard_images
+        find, wanted = _chessboard_finder(target), SETTINGS.chessboard_images
     stride = max((source.length or _ASSUMED_FRAMES) // wanted, 1)
     sightings: list[list[Sightings]] = [[] for _ in range(camera_count)]
     brightness: dict[int, Image] = {}
@@ -143,7 +143,7 @@ def _marker_finder(boards: BoardSet) -> CornerFinder:
     detectors = {style: MarkerDetector(*style[:2], range(5, 30, 8)) for style in sorted(styles)}
 
     def find(image: Image) -> Sightings:
-        small, factor = _downscaled(image, 2 * INTRINSICS.search_width_px)
+        small, factor = _downscaled(image, 2 * SETTINGS.search_width_px)
         parts = []
         for (dictionary, _, inverted), detector in detectors.items():
             ids, corners = detector.detect(~small if inverted else small)
@@ -178,7 +178,7 @@ def _chessboard_finder(pattern: Chessboard) -> CornerFinder:
     on_board = np.mgrid[: pattern[0], : pattern[1]].T.reshape(-1, 2) * _CHESSBOARD_WIDTH_M / max(pattern)
 
     def find(image: Image) -> Sightings:
-        small, factor = _downscaled(image, INTRINSICS.search_width_px)
+        small, factor = _downscaled(image, SETTINGS.search_width_px)
         flags = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_FAST_CHECK
         is_found, coarse = cv2.findChessboardCorners(small, pattern, flags=flags)
         if not is_found:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from p365_calib.intrinsics import SETTINGS
 from p365_calib.intrinsics.fitting import FILMING_ADVICE, STOP, LensFit, check_view_count, distinct_frames
 from p365_calib.intrinsics.lens_models import off_axis_angles, projection_difference, without_rotation
 from p365_calib.results import CoverageGrid, camera_residuals, residual_rms, time_folds
-from p365_calib.settings import INTRINSICS
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
@@ -60,7 +60,7 @@ def assess_lens(name: str, fit: LensFit, max_brightness: Image | None, force: bo
         check_view_count(views)
         _check_tilt(fit)
     folds = time_folds(sightings.frames)
-    states = leave_one_fold_out(fit.solution, folds, replace(STOP, max_iterations=INTRINSICS.fold_iterations))
+    states = leave_one_fold_out(fit.solution, folds, replace(STOP, max_iterations=SETTINGS.fold_iterations))
     held_out = [_held_out(fit.factors.subset(folds == fold), state) for fold, state in enumerate(states)]
     fold_lenses = [state.lenses[0] for state in states]
     marginal = global_covariance(fit.solution, "lenses")
@@ -82,7 +82,7 @@ def assess_lens(name: str, fit: LensFit, max_brightness: Image | None, force: bo
 
 def _held_out(factors: BoardFactors, state: State) -> Residuals:
     """The residuals of sightings that `state` was solved without, after fitting only their frames."""
-    stop = replace(STOP, max_iterations=INTRINSICS.held_out_iterations)
+    stop = replace(STOP, max_iterations=SETTINGS.held_out_iterations)
     return camera_residuals(factors, solve(Problem(state, {"world_from_rig": True}, [factors]), stop).state)
 
 
@@ -120,7 +120,7 @@ def _check_tilt(fit: LensFit) -> None:
     normals = fit.factors.camera_from_nominal(fit.solution.state)[:, :3, 2]
     mean_axis = np.linalg.svd(normals, full_matrices=False)[2][0]
     tilt_range = 2 * np.percentile(np.arccos(np.abs(normals @ mean_axis).clip(0, 1)), 90)
-    if tilt_range < INTRINSICS.min_tilt_rad:
+    if tilt_range < SETTINGS.min_tilt_rad:
         raise UnsolvableError(
             f"The board's tilt to the camera varies by only {np.degrees(tilt_range):.1f} degrees, which "
             f"cannot tell the focal length from the distance. {FILMING_ADVICE}"
@@ -129,7 +129,7 @@ def _check_tilt(fit: LensFit) -> None:
 
 def _check_quality(name: str, quality: LensQuality) -> None:
     fit, grid = quality.fit, quality.grid
-    pixel_scale = max(max(fit.lens.known_size) / INTRINSICS.reference_width_px, 1)
+    pixel_scale = max(max(fit.lens.known_size) / SETTINGS.reference_width_px, 1)
     poor_fit = (
         f"The {fit.lens.model} lens misses the boards by {fit.rms:.2f} px RMS. Check that the board is flat "
         "and as described; fix zoom, focus and stabilisation; move slowly; or choose another --model."
@@ -137,23 +137,23 @@ def _check_quality(name: str, quality: LensQuality) -> None:
     weak_focal = (
         f"These views leave the focal length uncertain by {quality.focal_sigma:.1%}. {FILMING_ADVICE}"
     )
-    if not fit.rms < INTRINSICS.max_rms_px * pixel_scale:
+    if not fit.rms < SETTINGS.max_rms_px * pixel_scale:
         raise UnsolvableError(poor_fit)
-    if not quality.focal_sigma < INTRINSICS.max_focal_sigma:
+    if not quality.focal_sigma < SETTINGS.max_focal_sigma:
         raise UnsolvableError(weak_focal)
-    if fit.rms > INTRINSICS.warn_rms_px * pixel_scale:
+    if fit.rms > SETTINGS.warn_rms_px * pixel_scale:
         warn("lens_fits_poorly", f"{name}: {poor_fit}")
-    if quality.focal_sigma > INTRINSICS.warn_focal_sigma:
+    if quality.focal_sigma > SETTINGS.warn_focal_sigma:
         warn("focal_length_uncertain", f"{name}: {weak_focal}")
-    if grid.coverage < INTRINSICS.warn_coverage:
+    if grid.coverage < SETTINGS.warn_coverage:
         warn(
             "low_lens_coverage",
             f"{name}: Boards covered only {grid.coverage:.0%} of the image, and the lens is a guess "
             "elsewhere. Film them at the edges and in the corners.",
         )
-    max_sigma = INTRINSICS.warn_pixel_sigma_px * pixel_scale
+    max_sigma = SETTINGS.warn_pixel_sigma_px * pixel_scale
     uncertain_share = float((~(quality.pixel_sigmas[grid.lit] < max_sigma)).mean())
-    if uncertain_share > INTRINSICS.warn_uncertain_share:
+    if uncertain_share > SETTINGS.warn_uncertain_share:
         warn(
             "lens_uncertain_in_places",
             f"{name}: In {uncertain_share:.0%} of the image the lens is uncertain by over {max_sigma:.0f} "

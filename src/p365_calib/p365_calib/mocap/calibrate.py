@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from p365_calib.mocap import SETTINGS
 from p365_calib.mocap.initialisation import TILT_ADVICE, point_jacobian
 from p365_calib.mocap.report import mocap_summary, write_report
 from p365_calib.mocap.session import MocapSession, read_motion, warn_of_unpaired
 from p365_calib.mocap.solve import MocapSolution, solve_session
 from p365_calib.results import RIG_FILE
-from p365_calib.settings import MOCAP
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig, write_rig
 from p365_core.formats.calibration.rig_file import pose_as_dict
@@ -156,9 +156,9 @@ def check_solution(solution: MocapSolution) -> None:
             f"The pose of {camera.name} is uncertain by {1000 * position:.1f} mm and "
             f"{math.degrees(rotation):.2f} degrees. {TILT_ADVICE}, near and far and across the whole image."
         )
-        if not (position < MOCAP.max_position_sigma_m and rotation < MOCAP.max_rotation_sigma_rad):
+        if not (position < SETTINGS.max_position_sigma_m and rotation < SETTINGS.max_rotation_sigma_rad):
             raise UnsolvableError(message)
-        if position > MOCAP.warn_position_sigma_m or rotation > MOCAP.warn_rotation_sigma_rad:
+        if position > SETTINGS.warn_position_sigma_m or rotation > SETTINGS.warn_rotation_sigma_rad:
             warn("camera_pose_uncertain", message)
     paired = len(solution.inliers) + solution.outlier_count
     warn_of_unpaired(len(solution.session.sightings), paired)
@@ -178,13 +178,13 @@ def _check_fit(solution: MocapSolution) -> None:
     )
     for index, lens in enumerate(solution.lenses):
         median = np.median(solution.errors[solution.inliers.sightings.cameras == index])
-        if not median < max(MOCAP.max_median_error_rad * lens.focal, MOCAP.max_median_error_px):
+        if not median < max(SETTINGS.max_median_error_rad * lens.focal, SETTINGS.max_median_error_px):
             raise UnsolvableError(
                 f"{finding} Check that the poses are of this recording, world_from_body and in metres, and "
                 "that each option names the right body. Then check the clock offset, the board's size and "
                 "the lenses."
             )
-    if rms > max(MOCAP.warn_rms_ratio * pnp_rms, MOCAP.warn_rms_px):
+    if rms > max(SETTINGS.warn_rms_ratio * pnp_rms, SETTINGS.warn_rms_px):
         advice = "Check that the markers are firm and the board's size is right, or try --refine-intrinsics."
         warn("mocap_fits_poorly", f"{finding} {advice}")
 
@@ -204,7 +204,7 @@ def _scale_remark(solution: MocapSolution) -> str:
     paths = np.column_stack([by_mocap.ravel(), by_pnp.ravel()])
     paths -= jacobian @ np.linalg.lstsq(jacobian, paths, rcond=None)[0]
     mocap_length, pnp_length = np.linalg.norm(paths, axis=0)
-    are_similar = paths[:, 0] @ paths[:, 1] > MOCAP.min_scale_correlation * mocap_length * pnp_length
-    if not are_similar or abs(mocap_length / pnp_length - 1) < MOCAP.warn_scale_error:
+    are_similar = paths[:, 0] @ paths[:, 1] > SETTINGS.min_scale_correlation * mocap_length * pnp_length
+    if not are_similar or abs(mocap_length / pnp_length - 1) < SETTINGS.warn_scale_error:
         return ""
     return f" It travels {mocap_length / pnp_length:.3f} times as far in the mocap as in the images."

@@ -12,8 +12,8 @@ from functools import cache
 
 import numpy as np
 
+from p365_calib.mocap import SETTINGS
 from p365_calib.mocap.session import MocapSession, PairedSightings
-from p365_calib.settings import MOCAP
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, subsample_groups
 from p365_core.optim.least_squares import Linearisation, gauss_newton
@@ -57,7 +57,7 @@ class PointCost:
     @classmethod
     def of(cls, pairs: PairedSightings) -> PointCost:
         """The cost of an even subsample of each camera's sightings."""
-        pairs = pairs[subsample_groups(pairs.sightings.cameras, MOCAP.max_start_sightings)]
+        pairs = pairs[subsample_groups(pairs.sightings.cameras, SETTINGS.max_start_sightings)]
         sightings, counts = pairs.sightings, pairs.sightings.counts
         xy = sightings.points[sightings.rows(np.arange(len(sightings))), :2].astype(float)
         starts = np.cumsum(counts) - counts
@@ -86,9 +86,9 @@ class PointCost:
             jacobian[..., 0, :] = camera_from_board[:, None, :3, :3] @ point_jacobian(self.in_board)
         jacobian[np.arange(count), :, :, 1 + self.pairs.sightings.cameras] = -point_jacobian(predicted)
         residuals = (predicted - self.in_camera).reshape(count, 12)
-        jacobian = jacobian.reshape(count, 12, -1)
+        jacobian_mm = _MM_PER_M * jacobian.reshape(count, 12, -1)
         # The damping is negligible, except that it keeps the step of a held board at exactly zero.
-        return Linearisation(_MM_PER_M * residuals, _MM_PER_M * jacobian, self.weights[:, None], damping=1e-3)
+        return Linearisation(_MM_PER_M * residuals, jacobian_mm, self.weights[:, None], damping=1e-3)
 
 
 def point_jacobian(points: Floats) -> Floats:
@@ -100,11 +100,11 @@ def check_observable(session: MocapSession, pairs: PairedSightings, free_board: 
     """Raise UnsolvableError if these pairs cannot determine the transforms."""
     cameras = pairs.sightings.cameras
     for index, camera in enumerate(session.sequence.cameras):
-        if (count := int((cameras == index).sum())) < MOCAP.min_sightings:
+        if (count := int((cameras == index).sum())) < SETTINGS.min_sightings:
             others = ", or choose the other cameras with --use" * (len(session.sequence.cameras) > 1)
             raise UnsolvableError(
                 f"{camera.name} has {count} usable views of the board with a mocap pose, and needs "
-                f"{MOCAP.min_sightings} or more. Show it the board while the mocap tracks{others}."
+                f"{SETTINGS.min_sightings} or more. Show it the board while the mocap tracks{others}."
             )
     if free_board:
         check_rotation([pairs.mount_from_body[cameras == index] for index in np.unique(cameras)])
@@ -119,8 +119,8 @@ def check_rotation(mount_from_body: Sequence[Floats]) -> None:
     deviations = np.concatenate([each[:, :3, :3] - each[:, :3, :3].mean(0) for each in mount_from_body])
     singular_values = np.linalg.svd(deviations.reshape(-1, 3), compute_uv=False)
     largest, _, least = np.degrees(singular_values / np.sqrt(len(deviations)))
-    if least < MOCAP.min_swing_deg:
-        how = "hardly turns" if largest < 2 * MOCAP.min_swing_deg else "turns about one axis only"
+    if least < SETTINGS.min_swing_deg:
+        how = "hardly turns" if largest < 2 * SETTINGS.min_swing_deg else "turns about one axis only"
         raise UnsolvableError(
             f"The board {how} against the cameras ({largest:.1f} and {least:.1f} degrees RMS), so its place "
             f"on its body cannot be told from theirs. {TILT_ADVICE}, or give --body-from-board."
@@ -146,7 +146,7 @@ def procrustes_start(
     centre = np.zeros(3) if session.motion.board else body_from_mount[:, :3, 3].mean(0)
     rotations = start_rotations()
     body_from_boards = poses.compose(rotations, centre - rotations @ cost.in_board.mean((0, 1)))
-    for _ in range(MOCAP.procrustes_rounds):
+    for _ in range(SETTINGS.procrustes_rounds):
         mount_from_cameras = _rigid_fit_from_sums(
             np.einsum("cijkl,rjk->rcil", camera_moments, body_from_boards)
         )
@@ -172,9 +172,9 @@ def minimise_point_cost(
         start,
         linearise,
         MocapTransforms.retract,
-        max_iterations=MOCAP.max_iterations,
+        max_iterations=SETTINGS.max_iterations,
         cost=lambda transforms: float(np.log1p(cost.total(transforms))),  # makes the decrease relative
-        min_cost_decrease=MOCAP.min_cost_decrease,
+        min_cost_decrease=SETTINGS.min_cost_decrease,
     )
     return minimum.state, iterations
 
@@ -182,10 +182,10 @@ def minimise_point_cost(
 @cache
 def start_rotations() -> Floats:
     """Rotations (n, 3, 3) that cover SO(3), by farthest-point sampling of ten times as many random ones."""
-    quaternions = np.random.default_rng(0).normal(size=(10 * MOCAP.start_rotations, 4))
+    quaternions = np.random.default_rng(0).normal(size=(10 * SETTINGS.start_rotations, 4))
     drawn = poses.rotation_from_quaternion(quaternions)
     distances, chosen = np.linalg.norm(drawn[:, None] - drawn, axis=(2, 3)), [0]
-    while len(chosen) < MOCAP.start_rotations:
+    while len(chosen) < SETTINGS.start_rotations:
         chosen.append(int(distances[chosen].min(0).argmax()))
     return np.asarray(drawn[chosen])
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from p365_calib.clocks.report import offset_headline
+from p365_calib.mocap import SETTINGS
 from p365_calib.mocap.session import MocapSession, PairedSightings
 from p365_calib.mocap.solve import MocapSolution, pooled_rms
 from p365_calib.results import error_field
-from p365_calib.settings import MOCAP
 from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.geometry.arrays import Floats, subsample_groups
 from p365_core.report import blocks, charts
@@ -25,7 +25,7 @@ from p365_gt.results.residuals import residuals_at
 _COLOURS = charts.BLUE, charts.ORANGE, charts.GREEN, charts.PURPLE, charts.SKY, charts.RED
 _MAX_PLOTTED_SIGHTINGS = 1000  # of each camera
 _STAGE_TITLES = {
-    "procrustes": f"1. Procrustes, from {MOCAP.start_rotations} rotations",
+    "procrustes": f"1. Procrustes, from {SETTINGS.start_rotations} rotations",
     "points": "2. 3D error",
     "pixels": "3. Reprojection",
 }

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_calib.settings import MOCAP
+from p365_calib.mocap import SETTINGS
 from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry import poses
@@ -42,7 +42,7 @@ class MocapMotion:
     def continuous(self) -> bool:
         """Whether the poses are frequent enough to interpolate, unlike those of still photos."""
         steps = (median_step(track.trajectory.stamps) for track in self.tracks)
-        return all(0 < step <= MOCAP.max_pose_interval_s * SECOND for step in steps)
+        return all(0 < step <= SETTINGS.max_pose_interval_s * SECOND for step in steps)
 
     def covers(self, stamps: Ints) -> Bools:
         """Whether every body has a pose at each of `stamps` (n,), in nanoseconds of the mocap's clock."""
@@ -58,11 +58,11 @@ class MocapMotion:
 
         It is a central difference, and is 0 beside a gap.
         """
-        half_window = round(MOCAP.velocity_window_s * SECOND / 2)
+        half_window = round(SETTINGS.velocity_window_s * SECOND / 2)
         before, after = stamps - half_window, stamps + half_window
         change = poses.log(poses.invert(self.mount_from_body(before)) @ self.mount_from_body(after))
         is_valid = self.covers(before) & self.covers(after)
-        return np.asarray(change * is_valid[:, None] / MOCAP.velocity_window_s)
+        return np.asarray(change * is_valid[:, None] / SETTINGS.velocity_window_s)
 
     def trajectory(self) -> Trajectory:
         """`mount_from_body` at the mocap's own stamps."""
@@ -77,8 +77,8 @@ class MocapMotion:
 
 def _pose_stream(trajectory: Trajectory) -> PoseStream:
     stamps = trajectory.stamps
-    joined = gap_free_steps(stamps) & (np.diff(stamps) <= MOCAP.max_pose_interval_s * SECOND)
-    return PoseStream(trajectory, joined, round(MOCAP.same_instant_s * SECOND))
+    joined = gap_free_steps(stamps) & (np.diff(stamps) <= SETTINGS.max_pose_interval_s * SECOND)
+    return PoseStream(trajectory, joined, round(SETTINGS.same_instant_s * SECOND))
 
 
 def read_motion(
@@ -159,10 +159,9 @@ class MocapSession:
             )
         sightings = sightings[sightings.boards == number]
         timed = sequence.timed and all(track.timed for track in motion.tracks)
+        stamps = (sequence.stamps if timed else _untimed_stamps(sequence, motion))[sightings.frames]
         if timed:
-            stamps = sequence.stamps[sightings.frames] + _mean_row_delays(sequence, sightings)
-        else:
-            stamps = _untimed_stamps(sequence, motion)[sightings.frames]
+            stamps = stamps + _mean_row_delays(sequence, sightings)
         return cls(sequence, boards[number], sightings, stamps, motion, timed)
 
     def __getitem__(self, rows: Bools) -> MocapSession:
@@ -185,7 +184,7 @@ class MocapSession:
 
 def warn_of_unpaired(total: int, paired: int) -> None:
     """Warn if many sightings have no mocap pose."""
-    if total - paired > MOCAP.warn_unpaired_share * total:
+    if total - paired > SETTINGS.warn_unpaired_share * total:
         message = f"{total - paired} of {total} sightings fall in gaps of the poses or beyond their ends."
         warn("sightings_without_pose", message)
 
@@ -241,7 +240,7 @@ def initial_clock(
     origin = int(session.sequence.stamps[0]) if session.timed else 0
     clocks: list[Clock] = []
     for candidate in [*candidates, round((offset or 0.0) * SECOND)]:
-        if all(abs(candidate - clock.offset) > MOCAP.same_offset_s * SECOND for clock in clocks):
+        if all(abs(candidate - clock.offset) > SETTINGS.same_offset_s * SECOND for clock in clocks):
             clocks.append(Clock(candidate, 0.0, origin))
     pairings = [(clock, pairs) for clock in clocks if len(pairs := session.pair(clock))]
     if not pairings:
@@ -252,7 +251,7 @@ def initial_clock(
     best, best_error = pairings[0][0], math.inf
     if len(pairings) > 1:
         for clock, pairs in pairings:
-            if (value := error(pairs)) < MOCAP.better_offset_ratio * best_error:
+            if (value := error(pairs)) < SETTINGS.better_offset_ratio * best_error:
                 best, best_error = clock, value
     return best
 
@@ -261,7 +260,7 @@ def _offsets_from_speeds(session: MocapSession) -> tuple[list[int], str]:
     """Offsets in nanoseconds from cross-correlating the board's speeds, and the reason if there are none."""
     mocap = session.motion.trajectory()
     slowest_step = max(median_step(session.sequence.stamps), median_step(mocap.stamps))
-    window = max(MOCAP.min_speed_window_s * SECOND, 2 * slowest_step)
+    window = max(SETTINGS.min_speed_window_s * SECOND, 2 * slowest_step)
     try:
         matches = list(candidate_offsets(mocap, _pnp_trajectories(session), window=window))
     except UnsolvableError as error:
@@ -290,7 +289,7 @@ def _no_overlap_message(session: MocapSession, offset: float | None, failure: st
         return f"{cause} {failure} Or give --offset."
     if not session.motion.continuous:
         return (
-            f"{cause} Poses that are over {MOCAP.max_pose_interval_s} s apart must have the frames' own "
+            f"{cause} Poses that are over {SETTINGS.max_pose_interval_s} s apart must have the frames' own "
             "stamps, after --offset."
         )
     return f"{cause} Check that both are of one take{'' if offset is None else ', and the sign of --offset'}."

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from p365_calib.mocap import SETTINGS
 from p365_calib.mocap.initialisation import (
     MocapTransforms,
     PointCost,
@@ -20,7 +21,6 @@ from p365_calib.mocap.initialisation import (
     procrustes_start,
 )
 from p365_calib.mocap.session import MocapSession, PairedSightings, initial_clock, is_clock_free
-from p365_calib.settings import MOCAP
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.lens import Lens
@@ -34,7 +34,7 @@ from p365_gt.estimator.state import State, padded
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import Sightings
 
-STOP = StoppingRule(0.0, MOCAP.min_cost_decrease, max_iterations=MOCAP.max_iterations)
+STOP = StoppingRule(0.0, SETTINGS.min_cost_decrease, max_iterations=SETTINGS.max_iterations)
 _NO_LOSS_PX = 1e6  # a scale of the robust loss that no residual reaches
 _FOCAL_PARAMETERS = ("fx", "fy", "a0")
 _SAMPLED_POINTS = 2000  # for the lenses' priors
@@ -154,13 +154,15 @@ def _refine(
     """Stage 3: pair with the latest clock, reject outliers and solve, until none of those changes."""
     lenses: Sequence[Lens] = session.sequence.lenses
     iterations, previous_count, previous_median = 0, 0, np.inf
-    for _ in range(MOCAP.max_rounds):
+    for _ in range(SETTINGS.max_rounds):
         pairs = session.pair(clock)
         errors = sighting_errors(pairs.sightings, lenses, transforms.camera_from_board(pairs))
         camera_medians, median = _camera_medians(errors, pairs.sightings.cameras), float(np.median(errors))
-        inliers = pairs[errors <= np.maximum(MOCAP.outlier_ratio * camera_medians, MOCAP.min_outlier_px)]
+        inliers = pairs[
+            errors <= np.maximum(SETTINGS.outlier_ratio * camera_medians, SETTINGS.min_outlier_px)
+        ]
         check_observable(session, inliers, unknowns.board)
-        loss_scale = max(MOCAP.loss_scale_ratio * float(camera_medians.max()), MOCAP.min_outlier_px)
+        loss_scale = max(SETTINGS.loss_scale_ratio * float(camera_medians.max()), SETTINGS.min_outlier_px)
         problem = reprojection_problem(
             session, inliers, transforms, lenses, unknowns, loss_scale, median, clock.drift
         )
@@ -169,9 +171,9 @@ def _refine(
         transforms, lenses = MocapTransforms(state.world_from_board[0], state.rig_from_camera), state.lenses
         iterations, clock = iterations + solution.iterations, clock.shifted(offset, drift)
         if (
-            abs(offset) + abs(drift) * np.abs(pairs.elapsed).max() < MOCAP.clock_tolerance_s
+            abs(offset) + abs(drift) * np.abs(pairs.elapsed).max() < SETTINGS.clock_tolerance_s
             and len(inliers) == previous_count
-            and median > MOCAP.converged_error_ratio * previous_median
+            and median > SETTINGS.converged_error_ratio * previous_median
         ):
             break
         previous_count, previous_median = len(inliers), median
@@ -211,7 +213,7 @@ def reprojection_problem(
     errors, so against the priors a whole sighting of `typical_error_px` counts as one sigma.
     """
     sightings, rows = pairs.sightings, np.arange(len(pairs))
-    sigma = max(typical_error_px, MOCAP.min_typical_error_px) * np.sqrt(_point_counts(sightings).mean())
+    sigma = max(typical_error_px, SETTINGS.min_typical_error_px) * np.sqrt(_point_counts(sightings).mean())
     boards = BoardFactors(
         sightings,
         indices=rows,
@@ -231,7 +233,9 @@ def reprojection_problem(
     )
     free = {"world_from_board": unknowns.board, "rig_from_camera": True, "clocks": unknowns.clock}
     priors = [
-        PriorFactors.around("clocks", np.array([[0, -drift]]), (MOCAP.offset_sigma_s, MOCAP.drift_sigma))
+        PriorFactors.around(
+            "clocks", np.array([[0, -drift]]), (SETTINGS.offset_sigma_s, SETTINGS.drift_sigma)
+        )
     ]
     if unknowns.lenses:
         free["lenses"] = True
@@ -247,7 +251,7 @@ def _lens_prior(calibrated: Sequence[Lens], sightings: Sightings) -> PriorFactor
         jacobian = lens.parameter_jacobian(lens.unproject(pixels[:: len(pixels) // _SAMPLED_POINTS + 1]))
         rms_effects = np.sqrt(np.nanmean((jacobian**2).sum(1), axis=0)).clip(1e-12)
         is_focal = np.isin(lens.parameter_names, _FOCAL_PARAMETERS)
-        sigmas.append(np.where(is_focal, MOCAP.focal_sigma_px, MOCAP.lens_sigma_px) / rms_effects)
+        sigmas.append(np.where(is_focal, SETTINGS.focal_sigma_px, SETTINGS.lens_sigma_px) / rms_effects)
     return PriorFactors.around("lenses", calibrated, padded(sigmas, np.inf))
 
 
@@ -258,9 +262,9 @@ def _variances(solution: Solution[State], sightings: Sightings) -> dict[str, Flo
     """
     folds = np.empty(len(sightings), int)
     for camera in np.unique(sightings.cameras):
-        stretches = np.array_split(np.flatnonzero(sightings.cameras == camera), MOCAP.jackknife_folds)
+        stretches = np.array_split(np.flatnonzero(sightings.cameras == camera), SETTINGS.jackknife_folds)
         for number, rows in enumerate(stretches):
-            folds[rows] = camera * MOCAP.jackknife_folds + number
+            folds[rows] = camera * SETTINGS.jackknife_folds + number
     system = solution.system
     redundancy = max(2 * _point_counts(sightings).sum() - system.is_free.sum(), 1)
     marginal = system.global_covariance * solution.cost / redundancy

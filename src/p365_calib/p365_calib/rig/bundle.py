@@ -13,9 +13,9 @@ import numpy as np
 
 from p365_calib.footage import SolvedSequence
 from p365_calib.results import camera_residuals, residual_rms, time_folds
+from p365_calib.rig import SETTINGS
 from p365_calib.rig.initialisation import KNOTS, Attachment, overlap
 from p365_calib.rig.inputs import RulerMeasurement
-from p365_calib.settings import RIG
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints, subsample
 from p365_core.geometry.stamps import SECOND
@@ -135,9 +135,9 @@ def _adjust(
     overlaps = []
     for attachment in attachments:
         frames, knots = overlap(reference, attachment.other, attachment.timing)
-        chosen = subsample(len(frames), RIG.max_frames)
+        chosen = subsample(len(frames), SETTINGS.max_frames)
         overlaps.append((frames[chosen], knots[chosen]))
-    own_frames = reference.frames[subsample(len(reference.frames), RIG.max_frames)]
+    own_frames = reference.frames[subsample(len(reference.frames), SETTINGS.max_frames)]
     kept = np.unique(np.concatenate([own_frames, *(knots.ravel() for _, knots in overlaps)]))
     factors, state = reference.at_frames(kept)
     path, board_rows = CubicPath.at_frames(np.arange(len(kept))), dict(reference.unique_instances)
@@ -211,7 +211,10 @@ def _problem(
         "rig_from_camera": np.arange(len(state.lenses)) > 0,
         "clocks": np.arange(len(state.clocks)) > 0,
     }
-    families = [factors, PriorFactors.around("clocks", state.clocks, (RIG.offset_sigma_s, RIG.drift_sigma))]
+    families = [
+        factors,
+        PriorFactors.around("clocks", state.clocks, (SETTINGS.offset_sigma_s, SETTINGS.drift_sigma)),
+    ]
     for camera, ruler in measured.items():
         mean = state.rig_from_camera.copy()
         mean[camera, :3, 3] = ruler.position
@@ -241,7 +244,7 @@ def camera_estimates(bundle: RigBundle, alone: Mapping[str, SolvedSequence]) -> 
     factors = solution.problem.family(BoardFactors)
     assert isinstance(factors.path, CubicPath)
     folds = time_folds(factors.path.knots[factors.frames, 1])
-    fold_states = leave_one_fold_out(solution, folds, replace(_STOP, max_iterations=RIG.fold_iterations))
+    fold_states = leave_one_fold_out(solution, folds, replace(_STOP, max_iterations=SETTINGS.fold_iterations))
 
     def sigma(block: str, columns: Ints) -> float:
         manifold, value = BLOCKS[block].manifold, getattr(state, block)
@@ -252,7 +255,7 @@ def camera_estimates(bundle: RigBundle, alone: Mapping[str, SolvedSequence]) -> 
     estimates = {}
     for index, camera in enumerate(bundle.cameras):
         own, (offset, drift) = alone[camera.name], state.clocks[camera.clock].tolist()
-        own_frames = own.frames[subsample(len(own.frames), RIG.compared_frames)]
+        own_frames = own.frames[subsample(len(own.frames), SETTINGS.compared_frames)]
         estimates[camera.name] = CameraEstimate(
             rig_from_camera=state.rig_from_camera[index],
             rotation_sigma=sigma("rig_from_camera", 6 * index + np.arange(3)),

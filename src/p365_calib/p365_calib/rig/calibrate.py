@@ -1,13 +1,22 @@
-"""`p365 calibrate rig`: from recordings of boards to one rig that holds all their cameras."""
+"""`p365 calibrate rig`: from recordings of boards to one rig file with all their cameras, and its report."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from p365_calib.footage import Footage, SolvedSequence
-from p365_calib.results import RIG_FILE, CalibrationResult, make_summary, residual_rms, write_summary
+from p365_calib.results import (
+    RIG_FILE,
+    CalibrationResult,
+    make_summary,
+    residual_figure,
+    residual_rms,
+    write_summary,
+)
+from p365_calib.rig import SETTINGS
 from p365_calib.rig.bundle import CameraEstimate, adjust_rig, camera_estimates
 from p365_calib.rig.initialisation import (
     Timing,
@@ -24,22 +33,36 @@ from p365_calib.rig.inputs import (
     pose_from_calibration,
     read_ruler,
 )
-from p365_calib.rig.report import camera_figures, report_sections
-from p365_calib.settings import RIG
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
+from p365_core.formats.calibration.rig_file import pose_as_dict
 from p365_core.formats.text.files import AnyPath
+from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
+from p365_core.report import blocks
+from p365_core.report.blocks import Html, number
 from p365_core.runtime import output_kinds
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.output import reserve
 from p365_core.runtime.warnings import recorded, warn
+from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.knowledge import Knowledge, load_knowledge
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import concatenate
 from p365_gt.pipeline.options import plain_settings
+
+_POSE_HEADER = ("Camera", "x (mm)", "y (mm)", "z (mm)", "± (mm)", "Rotation vector (°)", "± (°)")
+_FIT_HEADER = (
+    "Camera",
+    "Clock offset (s)",
+    "± (ms)",
+    "Drift (ppm)",
+    "Sightings",
+    "On the rig (px)",
+    "Alone (px)",
+)
 
 
 def calibrate_rig(
@@ -71,14 +94,14 @@ def calibrate_rig(
             rig = combined_rig(footages, {name: each.rig_from_camera for name, each in estimates.items()})
             for footage in footages:
                 _check_baselines(footage, estimates)
-        figures = {camera.name: camera_figures(camera, estimates.get(camera.name)) for camera in rig.cameras}
+        figures = {camera.name: _camera_figures(camera, estimates.get(camera.name)) for camera in rig.cameras}
         summary = make_summary({"cameras": figures}, settings, notices)
         if destination:
             with destination.staged() as folder:
                 write_rig(folder / RIG_FILE, rig)
                 title = f"Rig: {', '.join(footage.path.name for footage in footages)}"
                 write_summary(
-                    folder, output_kinds.RIG.main_file, summary, title, report_sections(rig, estimates)
+                    folder, output_kinds.RIG.main_file, summary, title, _report_sections(rig, estimates)
                 )
     return CalibrationResult(rig, summary)
 
@@ -172,9 +195,9 @@ def _check_rigidity(name: str, estimate: CameraEstimate) -> None:
         "that the mount is rigid, stabilisation is off, the lenses are calibrated, and no board was printed "
         "twice."
     )
-    if not added_rms < RIG.max_added_rms_px:
+    if not added_rms < SETTINGS.max_added_rms_px:
         raise UnsolvableError(message)
-    if added_rms > max(RIG.warn_added_rms_px, RIG.warn_added_rms_ratio * estimate.alone_rms):
+    if added_rms > max(SETTINGS.warn_added_rms_px, SETTINGS.warn_added_rms_ratio * estimate.alone_rms):
         warn("rig_not_rigid", message)
 
 
@@ -184,12 +207,12 @@ def _check_uncertainty(name: str, estimate: CameraEstimate, ruler: RulerMeasurem
         f"{name} is placed only to {1000 * position:.1f} mm and {np.degrees(rotation):.2f} degrees. Film "
         "nearer to the boards, and turn the rig about every axis at a changing speed."
     )
-    if not (rotation < RIG.max_rotation_sigma_rad and position < RIG.max_position_sigma_m):
+    if not (rotation < SETTINGS.max_rotation_sigma_rad and position < SETTINGS.max_position_sigma_m):
         raise UnsolvableError(message if ruler else f"{message} Or measure its position, and give --ruler.")
-    if rotation > RIG.warn_rotation_sigma_rad or position > RIG.warn_position_sigma_m:
+    if rotation > SETTINGS.warn_rotation_sigma_rad or position > SETTINGS.warn_position_sigma_m:
         warn("camera_pose_uncertain", message)
     distance = float(np.linalg.norm(estimate.rig_from_camera[:3, 3] - ruler.position)) if ruler else 0.0
-    if ruler and distance > RIG.significant_sigmas * ruler.sigma:
+    if ruler and distance > SETTINGS.significant_sigmas * ruler.sigma:
         warn(
             "ruler_disagrees",
             f"{name} is {1000 * distance:.0f} mm from where the ruler has it. Check the ruler's axes "
@@ -205,10 +228,85 @@ def _check_baselines(footage: Footage, estimates: Mapping[str, CameraEstimate]) 
         given = np.linalg.norm((camera.rig_from_camera - cameras[0].rig_from_camera)[:3, 3])
         solved = np.linalg.norm((second.rig_from_camera - first.rig_from_camera)[:3, 3])
         sigma = np.hypot(first.position_sigma, second.position_sigma)
-        if abs(solved - given) > max(RIG.warn_baseline_change * given, RIG.significant_sigmas * sigma):
+        if abs(solved - given) > max(
+            SETTINGS.warn_baseline_change * given, SETTINGS.significant_sigmas * sigma
+        ):
             warn(
                 "baseline_changed",
                 f"{cameras[0].name} and {camera.name} are {1000 * solved:.1f} mm apart, where their "
                 f"calibration had {1000 * given:.1f} mm. If that was right, the boards are not of their "
                 "stated size.",
             )
+
+
+def _camera_figures(camera: Camera, estimate: CameraEstimate | None) -> dict[str, Any]:
+    """One camera's entry in rig.json. One without an `estimate` has kept its calibration's pose."""
+    figures = {"solved": estimate is not None, "rig_from_camera": pose_as_dict(camera.rig_from_camera)}
+    if estimate is None:
+        return figures
+    return figures | {
+        "sigma_position": estimate.position_sigma,
+        "sigma_rotation_deg": float(np.degrees(estimate.rotation_sigma)),
+        "offset": estimate.offset,
+        "offset_sigma": estimate.offset_sigma,
+        "drift": estimate.drift,
+        "sightings": estimate.sightings,
+        "reprojection_rms_px": residual_rms(estimate.residuals),
+    }
+
+
+def _report_sections(rig: Rig, estimates: Mapping[str, CameraEstimate]) -> list[Html]:
+    """The content of the report."""
+    position_sigma = number(1000 * max(each.position_sigma for each in estimates.values()), "mm", 2)
+    rotation_sigma = number(np.degrees(max(each.rotation_sigma for each in estimates.values())), "°", 2)
+    rms = residual_rms(*(each.residuals for each in estimates.values()))
+    headlines = [
+        ("Cameras solved", str(len(estimates)), f"of {len(rig.cameras)}"),
+        ("Uncertainty, worst", position_sigma, f"and {rotation_sigma}"),
+        ("Reprojection error", number(rms, "px"), "RMS over all cameras"),
+    ]
+    solved = [camera for camera in rig.cameras if camera.name in estimates]
+    maps = [residual_figure(each.name, each.lens.size, estimates[each.name].residuals) for each in solved]
+    return [
+        blocks.headlines(headlines),
+        blocks.section(
+            "Cameras on the rig",
+            blocks.note(
+                f"In the frame of {rig.names[0]}: x right, y down, z forward. ± is a standard deviation."
+            ),
+            blocks.table(
+                _POSE_HEADER, [_pose_row(each, estimates.get(each.name)) for each in rig.cameras], [0]
+            ),
+        ),
+        blocks.section(
+            "Clocks and fit",
+            blocks.note("An offset is added to the camera's stamps, and holds for these recordings only."),
+            blocks.table(_FIT_HEADER, [_fit_row(name, each) for name, each in estimates.items()], [0]),
+        ),
+        blocks.section("Reprojection error across the image", blocks.columns(*maps)),
+    ]
+
+
+def _pose_row(camera: Camera, estimate: CameraEstimate | None) -> list[str]:
+    # Adding 0.0 turns a rounded -0.0 into 0.0.
+    position = (1000 * camera.rig_from_camera[:3, 3]).round(2) + 0.0
+    rotation = np.degrees(poses.vector_from_rotation(camera.rig_from_camera)).round(3) + 0.0
+    return [
+        camera.name,
+        *(f"{value:.2f}" for value in position),
+        number(1000 * estimate.position_sigma, digits=2) if estimate else "kept",
+        ", ".join(f"{value:.3f}" for value in rotation),
+        number(np.degrees(estimate.rotation_sigma), digits=2) if estimate else "kept",
+    ]
+
+
+def _fit_row(name: str, estimate: CameraEstimate) -> list[str]:
+    return [
+        name,
+        f"{estimate.offset:.5f}",
+        number(1000 * estimate.offset_sigma, digits=2),
+        f"{1e6 * estimate.drift:.0f}",
+        f"{estimate.sightings:,}",
+        number(residual_rms(estimate.residuals)),
+        number(estimate.alone_rms),
+    ]

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_calib.footage import SolvedSequence
+from p365_calib.rig import SETTINGS
 from p365_calib.rig.inputs import RulerMeasurement
-from p365_calib.settings import RIG
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints, subsample
 from p365_core.geometry.stamps import SECOND
@@ -64,13 +64,13 @@ def simultaneous_groups(cameras: Sequence[SolvedSequence]) -> list[list[SolvedSe
 
 def _shares_trigger(camera: SolvedSequence, stamps: Ints) -> bool:
     """Only stretches in which both see boards are compared, since a detections file has no other frames."""
-    own, tolerance = camera.trajectory.stamps, RIG.same_instant_s * SECOND
+    own, tolerance = camera.trajectory.stamps, SETTINGS.same_instant_s * SECOND
     fewer, more = sorted((stamps, own), key=len)
     gaps = np.abs(more[nearest_indices(more, fewer)] - fewer)
     step = min(median_step(stamps), median_step(own))
-    gaps = gaps[gaps < max(RIG.max_neighbour_gap_frames * step, 2 * tolerance)]
+    gaps = gaps[gaps < max(SETTINGS.max_neighbour_gap_frames * step, 2 * tolerance)]
     return not camera.sequence.timed or bool(
-        (gaps <= tolerance).sum() > RIG.min_simultaneous_share * len(gaps)
+        (gaps <= tolerance).sum() > SETTINGS.min_simultaneous_share * len(gaps)
     )
 
 
@@ -86,7 +86,7 @@ def initial_timing(
                 "camera one image of every pose, or film video with all of them."
             )
         return Timing()
-    are_photos = median_step(first.stamps) > RIG.max_frame_interval_s * SECOND
+    are_photos = median_step(first.stamps) > SETTINGS.max_frame_interval_s * SECOND
     if are_photos or guess is not None:
         return Timing(round((guess or 0.0) * SECOND), simultaneous=are_photos)
     try:
@@ -108,12 +108,12 @@ def overlap(reference: SolvedSequence, other: SolvedSequence, timing: Timing) ->
         return np.zeros(0, int), np.zeros((0, KNOTS), int)
     if timing.simultaneous:
         knots = np.tile(nearest_indices(stamps, wanted)[:, None], KNOTS)
-        covered = np.abs(stamps[knots[:, 0]] - wanted) <= RIG.same_instant_s * SECOND
+        covered = np.abs(stamps[knots[:, 0]] - wanted) <= SETTINGS.same_instant_s * SECOND
     else:
         knots = np.searchsorted(stamps, wanted)[:, None] + np.arange(KNOTS) - KNOTS // 2
         spans = np.ptp(stamps[knots.clip(0, len(stamps) - 1)], axis=1)
         covered = (knots[:, 0] >= 0) & (knots[:, -1] < len(stamps))
-        covered &= spans < RIG.max_knot_span_frames * median_step(reference.sequence.stamps)
+        covered &= spans < SETTINGS.max_knot_span_frames * median_step(reference.sequence.stamps)
     return other.frames[covered], reference.frames[knots[covered]]
 
 
@@ -127,7 +127,7 @@ def initial_attachment(
             "There is no moment at which it and the cameras before it both have a pose. Lay out boards so "
             "that they see some at the same time, though not necessarily the same ones."
         )
-    frames = frames[subsample(len(frames), RIG.max_start_frames)]
+    frames = frames[subsample(len(frames), SETTINGS.max_start_frames)]
     world_from_rig = interpolate(reference.trajectory, other.sequence.stamps[frames] + timing.offset)
     other_map_from_other = other.state.world_from_rig[frames]
     world_from_other_map = _align_maps(reference, other)
@@ -157,9 +157,9 @@ def _align_maps(reference: SolvedSequence, other: SolvedSequence) -> Floats | No
 
 def _check_excitation(excitation: Floats, ruler: RulerMeasurement | None) -> None:
     """`excitation` (3,) is the rig's RMS rotation about each principal axis, the largest last."""
-    if excitation[2] < RIG.min_rotation_rad:
+    if excitation[2] < SETTINGS.min_rotation_rad:
         cause, fix = "hardly turns", ""
-    elif excitation[1] < RIG.min_rotation_rad and not ruler:
+    elif excitation[1] < SETTINGS.min_rotation_rad and not ruler:
         cause, fix = "turns about one axis only", " Or measure its position, and give --ruler."
     else:
         return

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_calib.footage import Footage
-from p365_calib.settings import RIG
+from p365_calib.rig import SETTINGS
 from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.formats.text.header import LENGTH_UNITS, Column
 from p365_core.formats.text.table import read_table
@@ -95,10 +95,10 @@ def read_ruler(path: AnyPath, names: Sequence[str]) -> dict[str, RulerMeasuremen
         if "" in units and {"cm", "mm"} & units:
             raise InputError.at(path, "only some lengths name a unit", _IN_METRES, f"line {rows.header.line}")
         positions, sigmas = np.column_stack([rows[axis] for axis in "xyz"]), rows["sigma"]
-        too_far = np.abs(positions).max(1) > RIG.max_ruler_position_m
+        too_far = np.abs(positions).max(1) > SETTINGS.max_ruler_position_m
         rows.refuse(too_far, "the position looks like millimetres", _IN_METRES)
         rows.refuse((sigmas <= 0) | (sigmas >= 1), "sigma is not between 0 and 1 m", _IN_METRES)
-        sigmas = np.where(np.isnan(sigmas), RIG.ruler_sigma_m, sigmas)
+        sigmas = np.where(np.isnan(sigmas), SETTINGS.ruler_sigma_m, sigmas)
         for name, position, sigma, line in zip(rows["camera"], positions, sigmas, rows.lines, strict=True):
             if name == names[0] and not position.any():
                 continue

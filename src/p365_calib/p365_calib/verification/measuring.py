@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from p365_calib.mocap import SETTINGS as MOCAP_SETTINGS
 from p365_calib.mocap.initialisation import point_jacobian
 from p365_calib.mocap.session import (
     MocapSession,
@@ -20,7 +21,6 @@ from p365_calib.mocap.session import (
     is_clock_free,
     warn_of_unpaired,
 )
-from p365_calib.settings import MOCAP
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.optim.least_squares import Linearisation, gauss_newton
@@ -164,7 +164,7 @@ def _refine_clock(session: MocapSession, start: Clock, camera_from_mount: Floats
     def linearise(clock: Clock) -> Linearisation:
         pairs = session.pair(clock)
         rows = _whitened_rows(session, pairs, camera_from_mount)
-        prior = 1 / np.array([MOCAP.offset_sigma_s, MOCAP.drift_sigma])
+        prior = 1 / np.array([MOCAP_SETTINGS.offset_sigma_s, MOCAP_SETTINGS.drift_sigma])
         reduced = [np.column_stack([np.diag(prior), prior * [0, clock.drift]])]
         for camera in np.unique(pairs.sightings.cameras):
             jacobian_pose, rest = np.hsplit(rows[pairs.sightings.cameras == camera].reshape(-1, 9), [6])
@@ -177,7 +177,7 @@ def _refine_clock(session: MocapSession, start: Clock, camera_from_mount: Floats
         return shifted if len(session.pair(shifted)) else clock
 
     duration = max(float(session.pair(start).elapsed.max()), 1.0)
-    tolerance = MOCAP.clock_tolerance_s / np.array([1.0, duration])
+    tolerance = MOCAP_SETTINGS.clock_tolerance_s / np.array([1.0, duration])
     return gauss_newton(start, linearise, update, max_iterations=8, tolerance=tolerance).state
 
 
