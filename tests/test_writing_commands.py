@@ -175,6 +175,8 @@ def test_a_command_that_writes_a_folder(name, inputs, tmp_path):
 
     # Without its manifest, as p365 0.1 wrote it, the result is known file by file among the user's.
     run(*arguments)
+    summary = (out / kind.main_file).read_text()
+    assert summary.count('"warnings":') == summary.count('"warning_codes":')
     written = set(recorded_files(out, kind))
     mine = [folder / f"my{suffix}" for folder in (out, *out.glob("[!.]*/**/")) for suffix in (".txt", ".jpg")]
     for path in mine:

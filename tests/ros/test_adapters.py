@@ -33,12 +33,12 @@ def side(request, monkeypatch):
     def choose(package):
         if request.param == "real":
             require(package)
-            if package == "cv_bridge" and not messages._bridge():
+            if package == "cv_bridge" and not messages.working_cv_bridge():
                 pytest.skip(
                     f"cv_bridge does not work with NumPy {np.__version__} and OpenCV {cv2.__version__}"
                 )
         elif package == "cv_bridge":
-            monkeypatch.setattr(messages, "_bridge", lambda: None)
+            monkeypatch.setattr(messages, "working_cv_bridge", lambda: None)
         else:
             monkeypatch.setattr({"tf2_ros": tf, "rosbag2_py": recorder}[package], package, None)
 
@@ -147,7 +147,7 @@ def test_a_broken_cv_bridge_is_passed_over_quietly(tmp_path, monkeypatch, capsys
     (tmp_path / "cv_bridge.py").write_text("import sys; print('NumPy 1', file=sys.stderr); raise SystemError")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "cv_bridge", raising=False)
-    assert messages._bridge.__wrapped__() is None
+    assert messages.working_cv_bridge.__wrapped__() is None
     assert not capsys.readouterr().err
 
 

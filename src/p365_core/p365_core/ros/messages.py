@@ -154,7 +154,7 @@ def image_message(pixels: NDArray[Any], stamp: int, frame: str, encoding: str | 
     fitting = [name for name in _LAYOUTS if _LAYOUTS[name] == layout and encoding in (None, name)]
     if not fitting or pixels.ndim not in (2, 3) or not pixels.size:
         raise ValueError(f"an array of {pixels.shape} {pixels.dtype} is no {encoding or 'ROS'} image")
-    if bridge := _bridge():
+    if bridge := working_cv_bridge():
         message = bridge.cv2_to_imgmsg(pixels, fitting[0])
     else:
         height, width = pixels.shape[:2]
@@ -178,7 +178,7 @@ def image_array(message: Image) -> NDArray[Any]:
     depth = np.dtype(kind).itemsize
     # cv_bridge misreads rows that are padded by part of a pixel, and cannot swap bytes under NumPy 2.
     packed = message.step == message.width * channels * depth and not message.is_bigendian
-    if packed and 0 < len(message.data) == message.height * message.step and (bridge := _bridge()):
+    if packed and 0 < len(message.data) == message.height * message.step and (bridge := working_cv_bridge()):
         return np.asarray(bridge.imgmsg_to_cv2(message))
     return raw_samples(message, channels, depth).view(kind)
 
@@ -196,7 +196,7 @@ class Decoder:
 
 
 @cache
-def _bridge() -> Any:
+def working_cv_bridge() -> Any:
     """A CvBridge that survives a round trip, or None. One built for another NumPy or OpenCV does not."""
     try:
         with contextlib.redirect_stderr(io.StringIO()):

@@ -41,7 +41,7 @@ def run(make_node: Callable[[], Node], threads: int = 1) -> None:
     try:
         _start_ros()
         node = make_node()
-        warnings.logger = node.get_logger()
+        warnings.ros_logger = node.get_logger()
         try:
             _spin(node, threads)
         finally:
@@ -99,10 +99,10 @@ class _RosLog(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self.logger = get_logger("p365")
+        self.ros_logger = get_logger("p365")
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.logger.warning(record.getMessage())
+        self.ros_logger.warning(record.getMessage())
 
 
 def parameter(
