@@ -14,8 +14,8 @@ from p365_core.geometry import poses
 from p365_core.targets.aruco import MarkerDetector
 from p365_gt import ground_truth
 from p365_gt.frontend.reading import read_sequence
-from p365_gt.knowledge import Knowledge
-from p365_gt.solving.solve import solve
+from p365_gt.mapping.model.constraints import SiteConstraints
+from p365_gt.mapping.solve import solve_map
 from support.sites import check, pose_errors, read_poses, rms
 
 
@@ -77,16 +77,18 @@ def test_aviary_predicts_each_distance_left_out(data):
     boards, measured = load_boards(site / "boards.yaml"), read_distances(site / "distances.csv")
     take, misses = read_sequence(site / "detections.csv", site / "camera.yaml", boards), []
     for left_out in measured:
-        estimate = solve(
-            take, boards, Knowledge(distances=[d for d in measured if d is not left_out])
+        estimate = solve_map(
+            take, boards, SiteConstraints(distances=[d for d in measured if d is not left_out])
         ).estimate
-        assert sorted(estimate.place_boards) == sorted(set(range(18)) - {0, 13})
+        assert sorted(estimate.instance_boards) == sorted(set(range(18)) - {0, 13})
         ends = []
         for end in (left_out.start, left_out.end):
             (number,), (index,) = boards.locate(np.array([end.marker]))
-            point = estimate.scale * np.append(boards[number].layout.marker_corners[index, end.corner], 0)
+            point = estimate.print_scale * np.append(
+                boards[number].layout.marker_corners[index, end.corner], 0
+            )
             ends.append(
-                poses.transform(estimate.world_from_place[estimate.place_boards == number][0], [point])
+                poses.transform(estimate.world_from_board[estimate.instance_boards == number][0], [point])
             )
         misses.append(np.linalg.norm(ends[0] - ends[1]) - left_out.length)
     assert len(misses) == 7

@@ -15,7 +15,6 @@ from p365_capture.recordings.stream import Frame
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text.files import AnyPath
-from p365_core.geometry import poses
 from p365_core.geometry.arrays import Ints
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
@@ -28,13 +27,13 @@ from p365_gt.estimator.factors.boards import BoardFactors
 from p365_gt.estimator.state import State
 from p365_gt.frontend.reading import holds_images, match_cameras, sequence_from_detections
 from p365_gt.frontend.tracker import SequenceBuilder, Tracker
-from p365_gt.knowledge import Knowledge
-from p365_gt.motion.solve import solve_take
+from p365_gt.mapping.bundle import within_max_sigma
+from p365_gt.mapping.model.constraints import SiteConstraints
+from p365_gt.mapping.solve import MapSolution, solve_map
+from p365_gt.motion.solve import solve_sequence
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA
-from p365_gt.solving.covariance import is_sure
-from p365_gt.solving.solve import Solved, solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,17 +126,17 @@ class SolvedSequence:
     """A sequence with the map and trajectory that `p365 gt` finds for it: the start of a calibration."""
 
     sequence: SightingSequence
-    solved: Solved
+    solved: MapSolution
 
     @classmethod
     def of(
-        cls, sequence: SightingSequence, boards: BoardSet, knowledge: Knowledge, shutter: bool = False
+        cls, sequence: SightingSequence, boards: BoardSet, constraints: SiteConstraints, shutter: bool = False
     ) -> SolvedSequence:
         """Solve a sequence. With `shutter`, its observations are also compensated for a rolling shutter."""
         if not shutter:
-            return cls(sequence, solve(sequence, boards, knowledge))
-        solution = solve_take(sequence, boards, knowledge)
-        return cls(solution.take, solution.solved)
+            return cls(sequence, solve_map(sequence, boards, constraints))
+        solution = solve_sequence(sequence, boards, constraints)
+        return cls(solution.sequence, solution.solved)
 
     @property
     def name(self) -> str:
@@ -147,22 +146,15 @@ class SolvedSequence:
     @cached_property
     def state(self) -> State:
         """The solution. A board that was moved or printed twice has several rows, its instances."""
-        estimate = self.solved.estimate
-        return State(
-            world_from_rig=estimate.world_from_rig,
-            world_from_board=estimate.world_from_place,
-            print_scale=estimate.scale,
-            lenses=estimate.lenses,
-            rig_from_camera=poses.invert(estimate.camera_from_rig),
-        )
+        return self.solved.estimate
 
     @cached_property
     def frames(self) -> Ints:
         """The frames whose pose is unambiguous and precise."""
         solved = self.solved
-        has_sightings = solved.estimate.frame_counts(solved.problem.sightings) > 0
-        is_precise = is_sure(solved.covariances.frames, DEFAULT_MAX_SIGMA)
-        return np.flatnonzero(has_sightings & ~solved.verdict.undecided & is_precise)
+        has_sightings = solved.estimate.frame_counts(solved.observed.sightings) > 0
+        is_precise = within_max_sigma(solved.covariances.frames, DEFAULT_MAX_SIGMA)
+        return np.flatnonzero(has_sightings & ~solved.association.undecided & is_precise)
 
     @cached_property
     def trajectory(self) -> Trajectory:
@@ -173,14 +165,16 @@ class SolvedSequence:
     def unique_instances(self) -> dict[int, int]:
         """By board number, the row in the state of each mapped board that has only one."""
         estimate = self.solved.estimate
-        numbers = np.where((estimate.place_counts > 0) | estimate.held, estimate.place_boards, -1).tolist()
+        numbers = np.where(
+            (estimate.instance_counts > 0) | estimate.held, estimate.instance_boards, -1
+        ).tolist()
         return {
             number: row for row, number in enumerate(numbers) if number >= 0 and numbers.count(number) == 1
         }
 
     def at_frames(self, frames: Ints) -> tuple[BoardFactors, State]:
         """The inlier sightings of some increasing `frames`, and a state that has only those frames."""
-        problem, estimate = self.solved.problem, self.solved.estimate
+        problem, estimate = self.solved.observed, self.solved.estimate
         inliers = estimate.used[np.isin(problem.sightings.frames[estimate.used], frames)]
         sightings = problem.sightings[inliers]
         factors = BoardFactors(

@@ -28,12 +28,12 @@ from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import Problem
 from p365_gt.estimator.state import State
-from p365_gt.knowledge import Knowledge
+from p365_gt.mapping.model.constraints import SiteConstraints
+from p365_gt.mapping.model.observations import observation_sigmas
 from p365_gt.observations.indexing import run_offsets
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
 from p365_gt.results.residuals import Residuals
-from p365_gt.solving.noise import observation_sigmas
 
 STOP = StoppingRule(relative_tolerance=1e-6)
 FILMING_ADVICE = "Film the board large, in every part of the image, and tilted up to 45 degrees each way."
@@ -178,7 +178,7 @@ def _fit_with_map(sequence: SightingSequence, boards: BoardSet, lens: Lens) -> L
     for is_last in (False, True):  # a better lens brings back sightings that seemed not to fit the map
         sightings = sequence.sightings.fitted([lens], guess=True)
         sequence = replace(sequence, cameras=(replace(sequence.cameras[0], lens=lens),), sightings=sightings)
-        mapped = SolvedSequence.of(sequence, boards, Knowledge(refine_intrinsics=True), shutter=is_last)
+        mapped = SolvedSequence.of(sequence, boards, SiteConstraints(refine_intrinsics=True), shutter=is_last)
         frames = distinct_frames(sightings[np.isin(sightings.frames, mapped.frames)])
         fit = _adjust(*mapped.at_frames(frames))
         lens = fit.lens

@@ -33,7 +33,7 @@ from p365_core.runtime.output_kinds import PHOTOMETRIC
 from p365_core.runtime.terminal import progress
 from p365_core.runtime.warnings import recorded
 from p365_core.sensors.rig import Rig
-from p365_gt.knowledge import Knowledge
+from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.pipeline.options import plain_settings
 
 RESPONSE_FILE, VIGNETTE_FILE = "pcalib.txt", "vignette.png"
@@ -77,7 +77,7 @@ def calibrate_photometric(
             curve, vignette = response.curve if response else read_response(path), None
             if opened and board_set:
                 footage, recording = opened
-                solved = SolvedSequence.of(footage.sequences(board_set)[0], board_set, Knowledge())
+                solved = SolvedSequence.of(footage.sequences(board_set)[0], board_set, SiteConstraints())
                 vignette = fit_vignette(frames_with_progress(recording, "Sampling"), solved, curve)
         summary = make_summary(_figures(response, vignette), settings, notices)
         if destination:

@@ -112,11 +112,11 @@ def _plane_points(wall: SolvedSequence) -> tuple[Floats, Floats]:
 
     The points are a grid on the plane of the board that has the most sightings, clear of all patterns.
     """
-    estimate, boards = wall.solved.estimate, wall.solved.problem.boards
-    sighted = np.flatnonzero(estimate.place_counts)
-    world_from_plane = estimate.world_from_place[estimate.place_counts.argmax()]
-    plane_from_boards = poses.invert(world_from_plane) @ estimate.world_from_place[sighted]
-    outlines = np.array([boards[board].layout.outline for board in estimate.place_boards[sighted]])
+    estimate, boards = wall.solved.estimate, wall.solved.observed.boards
+    sighted = np.flatnonzero(estimate.instance_counts)
+    world_from_plane = estimate.world_from_board[estimate.instance_counts.argmax()]
+    plane_from_boards = poses.invert(world_from_plane) @ estimate.world_from_board[sighted]
+    outlines = np.array([boards[board].layout.outline for board in estimate.instance_boards[sighted]])
     corners = poses.transform(plane_from_boards, outlines).reshape(-1, 3)
     if np.abs(corners[:, 2]).max() > SETTINGS.max_out_of_plane * np.ptp(corners, axis=0).max():
         raise UnsolvableError("The boards do not lie in one plane. Film one wall, or the floor.")

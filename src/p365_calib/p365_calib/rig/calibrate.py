@@ -47,7 +47,7 @@ from p365_core.runtime.output import reserve
 from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardSet
-from p365_gt.knowledge import Knowledge, load_knowledge
+from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import concatenate
@@ -83,10 +83,10 @@ def calibrate_rig(
     with reserve(output, output_kinds.RIG, inputs) as destination:
         with recorded(every_thread=True) as notices:
             board_set, footages = load_boards(boards), open_recordings(sources)
-            knowledge = load_knowledge(board_set, saved_map, None, (), False)
+            constraints = load_constraints(board_set, saved_map, None, (), False)
             names = [camera.name for footage in footages for camera in footage.cameras]
             measured = {} if ruler is None else read_ruler(ruler, names)
-            estimates = _estimate_cameras(sources, footages, board_set, knowledge, measured)
+            estimates = _estimate_cameras(sources, footages, board_set, constraints, measured)
             for name, estimate in estimates.items():
                 _check_rigidity(name, estimate)
             for name, estimate in estimates.items():
@@ -110,17 +110,17 @@ def _estimate_cameras(
     sources: Sequence[RigRecording],
     footages: Sequence[Footage],
     boards: BoardSet,
-    knowledge: Knowledge,
+    constraints: SiteConstraints,
     ruler: Mapping[str, RulerMeasurement],
 ) -> dict[str, CameraEstimate]:
     """Solve each camera alone, then each group that shares a trigger, then all of them in one bundle."""
-    alone = [_solve_each_camera(footage, boards, knowledge) for footage in footages]
+    alone = [_solve_each_camera(footage, boards, constraints) for footage in footages]
     if sum(map(len, alone)) < 2:
         raise UnsolvableError("Only one camera sees boards. Film so that each does, for part of the time.")
     groups = [(index, group) for index, cameras in enumerate(alone) for group in simultaneous_groups(cameras)]
-    reference, attachments = _solve_group(groups[0][1], boards, knowledge, ruler), []
+    reference, attachments = _solve_group(groups[0][1], boards, constraints, ruler), []
     for index, group in groups[1:]:
-        other = _solve_group(group, boards, knowledge, {})
+        other = _solve_group(group, boards, constraints, {})
         with _naming_camera(other.name):
             timing = initial_timing(reference, other, sources[index].offset, index + 1)
             attachments.append(initial_attachment(reference, other, timing, ruler.get(other.name)))
@@ -128,7 +128,9 @@ def _estimate_cameras(
     return camera_estimates(adjust_rig(reference, attachments, ruler), by_name)
 
 
-def _solve_each_camera(footage: Footage, boards: BoardSet, knowledge: Knowledge) -> list[SolvedSequence]:
+def _solve_each_camera(
+    footage: Footage, boards: BoardSet, constraints: SiteConstraints
+) -> list[SolvedSequence]:
     """A camera that sees no board is skipped, if its calibration places it beside an earlier one."""
     cameras: list[SolvedSequence] = []
     for index, sequence in footage.sequences(boards).items():
@@ -140,7 +142,7 @@ def _solve_each_camera(footage: Footage, boards: BoardSet, knowledge: Knowledge)
             )
             continue
         with _naming_camera(name):
-            cameras.append(SolvedSequence.of(sequence, boards, knowledge))
+            cameras.append(SolvedSequence.of(sequence, boards, constraints))
             if not len(cameras[-1].frames):
                 raise UnsolvableError(
                     "No frame has a clear pose. Film the boards larger, and several at once."
@@ -151,7 +153,7 @@ def _solve_each_camera(footage: Footage, boards: BoardSet, knowledge: Knowledge)
 def _solve_group(
     cameras: Sequence[SolvedSequence],
     boards: BoardSet,
-    knowledge: Knowledge,
+    constraints: SiteConstraints,
     ruler: Mapping[str, RulerMeasurement],
 ) -> SolvedSequence:
     """Join simultaneous cameras into one rig, one at a time: next is the one with the most shared frames."""
@@ -163,8 +165,8 @@ def _solve_group(
         waiting.remove(camera)
         joined.append(camera.sequence)
         rig_from_camera = adjust_rig(rig, [attachment], ruler).solution.state.rig_from_camera
-        rig = SolvedSequence.of(_merged(joined, rig_from_camera), boards, knowledge)
-    return SolvedSequence.of(rig.sequence, boards, knowledge, shutter=True)
+        rig = SolvedSequence.of(_merged(joined, rig_from_camera), boards, constraints)
+    return SolvedSequence.of(rig.sequence, boards, constraints, shutter=True)
 
 
 def _merged(sequences: Sequence[SightingSequence], rig_from_camera: Floats) -> SightingSequence:

@@ -144,7 +144,7 @@ def _align_maps(reference: SolvedSequence, other: SolvedSequence) -> Floats | No
     common = sorted(reference.unique_instances.keys() & other.unique_instances.keys())
     if not common:
         return None
-    boards = reference.solved.problem.boards
+    boards = reference.solved.observed.boards
     outlines = reference.state.print_scale * np.array([boards[board].layout.outline for board in common])
     corners = (
         poses.transform(

@@ -10,7 +10,7 @@ import typer
 from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.runtime.terminal import as_lines
 from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption, MaxSigmaOption
-from p365_gt.motion.settings import GAP_WITH_IMU, GAP_WITHOUT
+from p365_gt.motion.settings import SETTINGS
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 
 
@@ -67,7 +67,8 @@ def gt(
         float | None,
         typer.Option(
             metavar="SECONDS",
-            help=f"The longest gap to bridge. Default: {GAP_WITH_IMU:g} with an IMU, else {GAP_WITHOUT:g}.",
+            help=f"The longest gap to bridge. Default: {SETTINGS.max_gap_with_imu_s:g} with an IMU, "
+            f"else {SETTINGS.max_gap_without_imu_s:g}.",
         ),
     ] = None,
     max_sigma: MaxSigmaOption = DEFAULT_MAX_SIGMA,

@@ -91,6 +91,14 @@ def median_to_mean_ratio(degrees_of_freedom: Ints | int) -> Floats:
     return np.asarray((1 - 2 / (9 * degrees_of_freedom)) ** 3)
 
 
+def chi2_limit(degrees_of_freedom: float) -> float:
+    """The chi-square that noise exceeds once in a thousand times, by the Wilson-Hilferty approximation."""
+    if degrees_of_freedom < 0.5:
+        return np.inf
+    variance = 2 / (9 * degrees_of_freedom)
+    return float(degrees_of_freedom * (1 - variance + 3.1 * variance**0.5) ** 3)
+
+
 def sighting_variance_factor(frames: Ints, chi2: Floats) -> float:
     """A robust estimate of how many times too large the sightings' chi-squares (6 DoF) are; at least 1.
 

@@ -32,7 +32,7 @@ class OffDiagonal(NamedTuple):
 class _Side(NamedTuple):
     """The Jacobian (n, residuals, k) of a batch by one frame or point each, or by k global columns."""
 
-    index: Ints
+    indices: Ints
     values: Floats
 
     @property
@@ -67,18 +67,18 @@ class NormalEquations:
         residuals = batch.residuals[..., None]
         for k, frame in enumerate(frames):
             size = frame.values.shape[2]
-            add_to_rows(self.frame_diagonal[:, :size, :size], frame.index, frame.transposed @ frame.values)
-            add_to_rows(self.frame_gradient[:, :size, None], frame.index, frame.transposed @ residuals)
+            add_to_rows(self.frame_diagonal[:, :size, :size], frame.indices, frame.transposed @ frame.values)
+            add_to_rows(self.frame_gradient[:, :size, None], frame.indices, frame.transposed @ residuals)
             for other in frames[k + 1 :]:
-                self.add_between_frames(frame.index, other.index, frame.transposed @ other.values)
+                self.add_between_frames(frame.indices, other.indices, frame.transposed @ other.values)
             if globals_ is not None:
-                self.add_frame_global(frame.index, globals_.index, frame.transposed @ globals_.values)
+                self.add_frame_global(frame.indices, globals_.indices, frame.transposed @ globals_.values)
             if point is not None:
                 self.frame_point.append(
-                    OffDiagonal(frame.index, point.index, frame.transposed @ point.values)
+                    OffDiagonal(frame.indices, point.indices, frame.transposed @ point.values)
                 )
         if globals_ is not None:
-            columns, size = globals_.index, self.layout.global_size
+            columns, size = globals_.indices, self.layout.global_size
             cells = columns[:, :, None] * size + columns[:, None]
             np.add.at(
                 self.global_hessian.reshape(-1),
@@ -88,11 +88,11 @@ class NormalEquations:
             np.add.at(self.global_gradient, columns.ravel(), (globals_.transposed @ residuals).ravel())
             if point is not None:
                 self.global_point.append(
-                    OffDiagonal(columns, point.index, globals_.transposed @ point.values)
+                    OffDiagonal(columns, point.indices, globals_.transposed @ point.values)
                 )
         if point is not None:
-            add_to_rows(self.point_diagonal, point.index, point.transposed @ point.values)
-            add_to_rows(self.point_gradient[..., None], point.index, point.transposed @ residuals)
+            add_to_rows(self.point_diagonal, point.indices, point.transposed @ point.values)
+            add_to_rows(self.point_gradient[..., None], point.indices, point.transposed @ residuals)
 
     def add_between_frames(self, first: Ints, second: Ints, blocks: Floats) -> None:
         """Add `blocks` (n, a, b) to H at frames (first, second), and their transposes at (second, first)."""

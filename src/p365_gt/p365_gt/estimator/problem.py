@@ -61,6 +61,10 @@ class FactorBatch:
     def squares(self, starts: Sequence[int]) -> Floats:
         return np.add.reduceat(self.residuals**2, starts, axis=1)
 
+    def jacobian(self, block: str) -> Floats:
+        """The values of the first Jacobian by this block."""
+        return next(jacobian.values for jacobian in self.jacobians if jacobian.block == block)
+
     def scaled(self, scales: Floats) -> FactorBatch:
         """With each row multiplied by its entry in `scales` (n, rows)."""
         jacobians = [
@@ -92,6 +96,9 @@ class Iteration(Protocol):
         """The asking family's variances (groups,) as the last step shows them, over those it assumed."""
 
 
+Family = TypeVar("Family", bound="Factors")
+
+
 class Factors(ABC):
     """A factor family: all the measurements of one kind, immutable. Subclasses are frozen dataclasses."""
 
@@ -108,8 +115,10 @@ class Factors(ABC):
         """This family with its `noise` estimated again. It is called at the start and after each step."""
         return self
 
-
-Family = TypeVar("Family", bound=Factors)
+    def subset(self: Family, chosen: Bools | Ints | slice) -> Family:
+        """Some of the factors, for a family in which every array has a row for each factor."""
+        columns = {name: value[chosen] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **columns)  # type: ignore[type-var]
 
 
 @dataclass(frozen=True, eq=False)

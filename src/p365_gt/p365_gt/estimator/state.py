@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, TypeVar
@@ -15,8 +15,8 @@ from p365_core.geometry.arrays import Floats
 from p365_core.sensors.lens import Lens
 
 
-def _no_rows(*shape: int) -> Any:
-    return field(default_factory=lambda: np.empty((0, *shape)))
+def _no_rows(*shape: int) -> Callable[[], Floats]:
+    return lambda: np.empty((0, *shape))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -27,24 +27,28 @@ class State:
     """
 
     # A row for each frame.
-    world_from_rig: Floats = _no_rows(4, 4)
-    angular_velocity: Floats = _no_rows(3)  # rad/s, in the rig's axes
-    linear_velocity: Floats = _no_rows(3)  # m/s of the rig's origin, in the world's axes
-    imu_biases: Floats = _no_rows(6)  # the accelerometer's in m/s^2, then the gyro's in rad/s
+    world_from_rig: Floats = field(default_factory=_no_rows(4, 4))
+    angular_velocity: Floats = field(default_factory=_no_rows(3))  # rad/s, in the rig's axes
+    linear_velocity: Floats = field(
+        default_factory=_no_rows(3)
+    )  # m/s of the rig's origin, in the world's axes
+    imu_biases: Floats = field(
+        default_factory=_no_rows(6)
+    )  # the accelerometer's in m/s^2, then the gyro's in rad/s
 
     # The map.
-    world_from_board: Floats = _no_rows(4, 4)
-    world_from_plane: Floats = _no_rows(4, 4)  # a plane is z = 0 of its frame
+    world_from_board: Floats = field(default_factory=_no_rows(4, 4))
+    world_from_plane: Floats = field(default_factory=_no_rows(4, 4))  # a plane is z = 0 of its frame
     print_scale: float = 1.0  # the boards' printed size over their nominal size
-    points: Floats = _no_rows(3)  # natural features, in the world
+    points: Floats = field(default_factory=_no_rows(3))  # natural features, in the world
 
     # A row for each camera.
     lenses: Sequence[Lens] = ()
-    rig_from_camera: Floats = _no_rows(4, 4)
-    readouts: Floats = _no_rows()  # s from the first row's exposure to the last row's
+    rig_from_camera: Floats = field(default_factory=_no_rows(4, 4))
+    readouts: Floats = field(default_factory=_no_rows())  # s from the first row's exposure to the last row's
 
     # Other sensors. A clock is an offset in seconds and a drift in seconds per second.
-    clocks: Floats = _no_rows(2)
+    clocks: Floats = field(default_factory=_no_rows(2))
     rig_from_imu: Floats = field(default_factory=lambda: np.eye(4))
     imu_clock: Floats = field(default_factory=lambda: np.zeros(2))
     level_from_world: Floats = field(default_factory=lambda: np.eye(4))  # a rotation that makes z point up

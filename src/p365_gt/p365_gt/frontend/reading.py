@@ -21,10 +21,10 @@ from p365_core.targets.board import BoardSet
 from p365_gt.frontend.journal import journal_in, journal_rig, read_journal
 from p365_gt.frontend.settings import FRONTEND
 from p365_gt.frontend.tracker import track_part
+from p365_gt.mapping.model.observations import sort_by_information
 from p365_gt.observations.grouping import DetectionStats, group_markers
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import concatenate
-from p365_gt.solving.noise import most_telling_first
 
 _ROWS_PER_BLOCK = 100_000
 
@@ -101,7 +101,7 @@ def sequence_from_detections(
         frames = np.searchsorted(stamps, detections.stamps[rows])
         keys = np.column_stack([frames, cameras[detections.cameras[rows]], numbers[listed]])
         block, block_stats = group_markers(boards, lenses, keys, indices[listed], detections.corners[rows])
-        blocks.append(most_telling_first(boards, block).stored_in(points, stored))
+        blocks.append(sort_by_information(boards, block).stored_in(points, stored))
         stored += int(block.counts.sum())
         stats += block_stats
     if unlisted:

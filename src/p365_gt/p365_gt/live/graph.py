@@ -14,7 +14,7 @@ import gtsam
 import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats
-from p365_gt.solving.problem import KNEE
+from p365_gt.estimator.factors.boards import SIGHTING_LOSS
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ def fix_pose(by_frame: Floats, by_place: Floats, errors: Floats, map_covariance:
         covariance = np.linalg.inv(jacobian.T @ weighted + 1e-2 * np.eye(6))
         twist = -covariance @ weighted.T @ errors[kept].ravel()
         chi = _against_the_rest(weights - weighted @ covariance @ weighted.T, errors[kept])
-        if len(chi) == 1 or chi.max() < KNEE:
+        if len(chi) == 1 or chi.max() < SIGHTING_LOSS.scale_chi2:
             return Fix(twist, covariance, kept, chi)
         if len(chi) == 2:
             return None
@@ -80,10 +80,10 @@ class LiveGraph:
         self._pairs: set[tuple[int, int]] = set()
         self._joint: tuple[list[int], Floats] = [], np.empty((0, 0))
 
-    def hold(self, world_from_places: Floats) -> None:
+    def hold(self, world_from_boards: Floats) -> None:
         """Add a saved map's places, which never move."""
         graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        for pose in world_from_places:
+        for pose in world_from_boards:
             values.insert(self._places, gtsam.Pose3(pose))
             graph.add(_fixed(self._places, pose))
             self._places += 1
@@ -97,7 +97,7 @@ class LiveGraph:
     def add_keyframe(
         self, world_from_rig: Floats, places: list[int], rig_from_board: Floats, roots: Floats
     ) -> Floats:
-        """Returns `world_from_place` for all places. A place with the next number is new.
+        """Returns `world_from_board` for all places. A place with the next number is new.
 
         `roots` whiten a twist of each board about its `rig_from_board`.
         """

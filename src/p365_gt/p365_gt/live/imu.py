@@ -16,11 +16,10 @@ from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.imu import Imu, ImuSamples
 from p365_gt.live.mapper import LivePose
-from p365_gt.motion.coasting import Launch
+from p365_gt.mapping.bundle import within_max_sigma
 from p365_gt.motion.imu_extrinsics import find_mounting
 from p365_gt.motion.imu_loading import ImuRecording
-from p365_gt.motion.inertia import Inertia
-from p365_gt.solving.covariance import is_sure
+from p365_gt.motion.imu_model import DeadReckoning
 
 FILE_NAME = "imu.csv"
 _HEADER = "stamp [ns],gyro_x [rad/s],gyro_y [rad/s],gyro_z [rad/s],accel_x,accel_y,accel_z\n"
@@ -73,7 +72,7 @@ class Bridge:
         self._log, self._imu, self._longest, self._max_sigma = log, imu, longest * SECOND, max_sigma
         self._history: deque[tuple[int, Floats, Floats]] = deque(maxlen=_HISTORY)
         self._mounted, self._tried = False, -np.inf
-        self._launch: tuple[int, Launch | None] = -1, None
+        self._launch: tuple[int, DeadReckoning | None] = -1, None
 
     def follow(self, stamp: int, pose: LivePose) -> LivePose:
         """The pose as it is, or one by the IMU in place of none."""
@@ -90,10 +89,12 @@ class Bridge:
         launch = self._launch[1]
         found = launch and launch.pose(stamp, _held(self._log.recent(5000)))
         return (
-            LivePose(*found, "bridged by the IMU") if found and is_sure(found[1], self._max_sigma) else pose
+            LivePose(*found, "bridged by the IMU")
+            if found and within_max_sigma(found[1], self._max_sigma)
+            else pose
         )
 
-    def _start(self, stamp: int) -> Launch | None:
+    def _start(self, stamp: int) -> DeadReckoning | None:
         path, samples = (
             Trajectory(*map(np.array, zip(*self._history, strict=True))),
             _held(self._log.recent()),
@@ -106,14 +107,11 @@ class Bridge:
                 self._imu, self._mounted = find_mounting(path, ImuRecording(samples, self._imu)).imu, True
             if not self._mounted:
                 return None
-            path = _thinned(path)
-            launch = Launch.after(
-                path, Inertia.start(ImuRecording(samples, self._imu), path.stamps, path.world_from_body)
-            )
+            launch = DeadReckoning.after(_thinned(path), ImuRecording(samples, self._imu))
         except (UnsolvableError, np.linalg.LinAlgError):
             return None
         if launch:  # so as to follow a drifting clock
-            self._imu = replace(self._imu, offset=launch.imu.offset)
+            self._imu = replace(self._imu, offset=launch.imu_offset)
         return launch
 
 

@@ -129,14 +129,14 @@ class Site:
             )
         options = {name: value for name, value in vars(settings).items() if name not in _LIVE_ONLY}
         self.job = Job.prepare(GroundTruthOptions(f"{settings.output.resolve()}.live", **options))
-        self.settings, self.boards, self.knowledge = settings, self.job.boards, self.job.knowledge
+        self.settings, self.boards, self.constraints = settings, self.job.boards, self.job.constraints
 
 
 class Session:
     """`folder`, beside the output, holds what is recorded live. An earlier run's is set aside."""
 
     def __init__(self, site: Site, rig: Rig, imu_log: ImuLog | None = None) -> None:
-        self.site, self.rig, settings, saved = site, rig, site.settings, site.knowledge.saved_map
+        self.site, self.rig, settings, saved = site, rig, site.settings, site.constraints.saved_map
         self.mapper = LiveMapper(rig, site.boards, saved, not settings.localise_only, settings.max_sigma)
         self._imu_log, self._imu = (
             imu_log or ImuLog(),

@@ -1,7 +1,8 @@
 """Poses between poses, by the motion prior: kriging with a velocity that drifts as a random walk.
 
 That is a smoothing spline. How far real motion strays from it depends on the length of the gap, so the
-variance is measured on the recording, by bridging stretches of the same length that have poses.
+variance is measured on the recording, by bridging trial gaps of the same length where there are poses.
+Six-vectors here are position and then rotation, along the world's axes.
 """
 
 from dataclasses import dataclass
@@ -12,125 +13,144 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, median_step
-from p365_gt.solving.continuity import jumps
-from p365_gt.solving.problem import chunks
+from p365_gt.mapping.association.continuity import jumps
+from p365_gt.motion.settings import SETTINGS
+from p365_gt.observations.indexing import chunks
 
-_SIDE = 3  # poses on each side of a gap
-_MOST_TRIALS, _LEAST_TRIALS = 20_000, 5
-_OFF_MIDDLE = 1.5  # trials are judged at their middle, and tremor counts for more towards the ends
-_NEARBY = 2.0  # s: trials within this say how lively the motion is there
-_LIVELY = np.repeat([2.0, 4.0], 3)  # m^2/s^3 and rad^2/s^3: a brisk hand, where no trial is possible
+_POSES_PER_SIDE = 3  # of a gap
+_MIN_TRIALS, _MAX_TRIALS = 5, 20_000
+_SHORT_TRIAL, _LONG_TRIAL = 2, 6  # frame periods: one shows mostly noise, the other mostly motion
+
+
+def fill_gaps(trajectory: Trajectory, stamps: Ints, max_gap: float) -> tuple[Bools, Trajectory]:
+    """Which of the sorted `stamps` can be posed, across gaps of up to `max_gap` seconds; and those poses."""
+    assert trajectory.covariances is not None
+    known, covariances = trajectory.stamps, trajectory.covariances
+    joined = (np.diff(known) <= max_gap * SECOND + 1000) & ~jumps(
+        known, trajectory.world_from_body, covariances
+    )
+    after = np.searchsorted(known, stamps)
+    is_exact = known[after.clip(max=len(known) - 1)] == stamps
+    chosen = is_exact | np.pad(joined, 1)[after]
+    stamps, after, between = stamps[chosen], after[chosen], np.flatnonzero(~is_exact[chosen])
+    world_from_body, covariances = trajectory.world_from_body[after], covariances[after]
+    if len(between):
+        interpolator = _Interpolator(trajectory, joined)
+        for rows in (between[part] for part in chunks(len(between))):
+            world_from_body[rows], covariances[rows] = interpolator.poses(stamps[rows], after[rows])
+    return chosen, Trajectory(stamps, world_from_body, covariances)
 
 
 @dataclass(frozen=True, eq=False)
 class _Kriged:
-    """`variances` (n, 6) are for unit density. `gains` are by how much the neighbours' noise grows."""
+    """n poses, their `variances` (n, 6) at unit spectral density, and the gain (n,) on their neighbours' noise."""
 
     world_from_body: Floats
     variances: Floats
-    gains: Floats
+    noise_gains: Floats
 
 
-def fill_gaps(trajectory: Trajectory, stamps: Ints, longest: float) -> tuple[Bools, Trajectory]:
-    """Which of the sorted `stamps` can be posed, across steps of up to `longest` seconds; and those poses."""
-    assert trajectory.covariances is not None
-    known, covariances = trajectory.stamps, trajectory.covariances
-    joined = (np.diff(known) <= longest * SECOND + 1000) & ~jumps(
-        known, trajectory.world_from_body, covariances
-    )
-    after = np.searchsorted(known, stamps)
-    exact = known[after.clip(max=len(known) - 1)] == stamps
-    chosen = exact | np.pad(joined, 1)[after]
-    stamps, after, between = stamps[chosen], after[chosen], np.flatnonzero(~exact[chosen])
-    filled = Trajectory(stamps, trajectory.world_from_body[after], covariances[after])
-    if len(between):
-        filler = _Filler(trajectory, joined)
-        for rows in (between[part] for part in chunks(len(between))):
-            filled.world_from_body[rows], filled.covariances[rows] = filler.poses(stamps[rows], after[rows])  # type: ignore[index]
-    return chosen, filled
+class _Interpolator:
+    """Interpolates a trajectory within the runs of poses that its `joined` (n - 1,) steps connect."""
 
-
-class _Filler:
     def __init__(self, trajectory: Trajectory, joined: Bools) -> None:
         assert trajectory.covariances is not None
         self._path, self._covariances = trajectory, trajectory.covariances
         self._seconds = (trajectory.stamps - trajectory.stamps[0]) / SECOND
-        self._step, self._pieces = median_step(trajectory.stamps) / SECOND, np.cumsum(np.append(0, ~joined))
+        self._period, self._runs = median_step(trajectory.stamps) / SECOND, np.cumsum(np.append(0, ~joined))
         self._trials: dict[int, tuple[Floats, Floats] | None] = {}
-        self._stiffness = np.zeros(2)
-        self._stiffness = self._noise_over_density()
+        self._smoothing = np.zeros(2)  # the trials that measure it interpolate exactly
+        self._smoothing = self._noise_over_density()
 
     def poses(self, stamps: Ints, after: Ints) -> tuple[Floats, Floats]:
+        """The poses (n, 4, 4) and covariances (n, 6, 6) at `stamps`, which precede the known poses `after`."""
         seconds = (stamps - self._path.stamps[0]) / SECOND
         kriged = self._krige(seconds, after - 1, after)
-        steps = np.rint((self._seconds[after] - self._seconds[after - 1]) / self._step).astype(int).clip(2)
+        periods = (
+            np.rint((self._seconds[after] - self._seconds[after - 1]) / self._period).astype(int).clip(2)
+        )
         densities = np.empty((len(stamps), 6))
-        for count in np.unique(steps).tolist():
-            densities[steps == count] = self._densities(count, seconds[steps == count])
+        for count in np.unique(periods).tolist():
+            densities[periods == count] = self._densities(count, seconds[periods == count])
         inherited = (self._covariances[after - 1] + self._covariances[after]) / 2
-        inherited *= kriged.gains.clip(1)[:, None, None]
+        inherited *= kriged.noise_gains.clip(1)[:, None, None]
         return kriged.world_from_body, inherited + (densities * kriged.variances)[:, None] * np.eye(6)
 
     def _krige(self, seconds: Floats, before: Ints, after: Ints) -> _Kriged:
-        near = np.hstack([before[:, None] - np.arange(_SIDE), after[:, None] + np.arange(_SIDE)])
-        usable = (near >= 0) & (near < len(self._seconds))
-        near = near.clip(0, len(self._seconds) - 1)
-        usable &= self._pieces[near] == self._pieces[before, None]
-        span = (self._seconds[after] - self._seconds[before])[:, None]
-        lags = np.where(usable, self._seconds[near] - seconds[:, None], 0) / span
+        """At each time, from the known poses up to `before` and from `after` on."""
+        side = np.arange(_POSES_PER_SIDE)
+        neighbours = np.hstack([before[:, None] - side, after[:, None] + side])
+        usable = (neighbours >= 0) & (neighbours < len(self._seconds))
+        neighbours = neighbours.clip(0, len(self._seconds) - 1)
+        usable &= self._runs[neighbours] == self._runs[before, None]
+        gap = (self._seconds[after] - self._seconds[before])[:, None]
+        lags = np.where(usable, self._seconds[neighbours] - seconds[:, None], 0) / gap
         base = self._path.world_from_body[before]
-        offsets = _difference(self._path.world_from_body[near], base[:, None])
-        found = [_weights(lags, usable, stiffness / span**3) for stiffness in self._stiffness]
-        shift, turn = ((w[:, None] @ offsets[..., 3 * k : 3 * k + 3])[:, 0] for k, (w, _) in enumerate(found))
+        offsets = _difference(self._path.world_from_body[neighbours], base[:, None])
+        weights, variances = zip(
+            *(_kriging_weights(lags, usable, each / gap**3) for each in self._smoothing), strict=True
+        )
+        shift = np.einsum("nk,nkj->nj", weights[0], offsets[..., :3])
+        rotation = poses.rotation_from_vector(np.einsum("nk,nkj->nj", weights[1], offsets[..., 3:]))
         return _Kriged(
-            poses.compose(poses.rotation_from_vector(turn) @ base[:, :3, :3], base[:, :3, 3] + shift),
-            np.repeat(np.column_stack([variance for _, variance in found]), 3, 1) * span**3,
-            np.max([np.square(w).sum(1) for w, _ in found], 0),
+            poses.compose(rotation @ base[:, :3, :3], base[:, :3, 3] + shift),
+            np.repeat(np.column_stack(variances), 3, 1) * gap**3,
+            np.square(weights).sum(2).max(0),
         )
 
-    def _trial(self, steps: int) -> tuple[Floats, Floats] | None:
-        """The times of trial gaps of this many steps, and the density (n, 6) that each one's miss implies."""
-        if steps not in self._trials:
-            first = np.arange(max(len(self._seconds) - steps, 0))
-            whole = self._seconds[first + steps] - self._seconds[first] < (1.2 * steps + 0.5) * self._step
-            first = first[whole & (self._pieces[first] == self._pieces[first + steps])]
-            first, self._trials[steps] = first[:: len(first) // _MOST_TRIALS + 1], None
-            if len(first) >= _LEAST_TRIALS + steps:
-                middle = first + steps // 2
-                kriged = self._krige(self._seconds[middle], first, first + steps)
-                misses = _difference(self._path.world_from_body[middle], kriged.world_from_body)
-                self._trials[steps] = self._seconds[middle], misses**2 / kriged.variances
-        return self._trials[steps]
+    def _trial(self, periods: int) -> tuple[Floats, Floats] | None:
+        """The times (n,) of trial gaps of this many periods, and the density (n, 6) that each one's error implies."""
+        if periods not in self._trials:
+            first = np.arange(max(len(self._seconds) - periods, 0))
+            is_whole = (
+                self._seconds[first + periods] - self._seconds[first] < (1.2 * periods + 0.5) * self._period
+            )
+            first = first[is_whole & (self._runs[first] == self._runs[first + periods])]
+            first, self._trials[periods] = first[:: len(first) // _MAX_TRIALS + 1], None
+            if len(first) >= _MIN_TRIALS + periods:
+                middle = first + periods // 2
+                kriged = self._krige(self._seconds[middle], first, first + periods)
+                errors = _difference(self._path.world_from_body[middle], kriged.world_from_body)
+                self._trials[periods] = self._seconds[middle], errors**2 / kriged.variances
+        return self._trials[periods]
 
-    def _densities(self, steps: int, seconds: Floats) -> Floats:
-        """The whole recording's, or that nearby where it is higher. Boards are often lost in a quick move."""
-        if (trial := self._trial(steps)) is None:
-            return np.broadcast_to(_LIVELY, (len(seconds), 6))
-        times, densities = trial
+    def _densities(self, periods: int, seconds: Floats) -> Floats:
+        """The whole recording's (n, 6), or the local one where it is higher: boards are often lost in a quick move."""
+        if (trial := self._trial(periods)) is None:
+            brisk = np.repeat([SETTINGS.brisk_density_m2_per_s3, SETTINGS.brisk_density_rad2_per_s3], 3)
+            return np.broadcast_to(brisk, (len(seconds), 6))
+        (times, densities), window = trial, SETTINGS.local_motion_window_s
         sums = np.cumsum(np.vstack([np.zeros(6), densities]), 0)
-        start, stop = (np.searchsorted(times, seconds + side) for side in (-_NEARBY, _NEARBY))
-        nearby = (sums[stop] - sums[start]) / (stop - start).clip(1)[:, None]
-        return np.asarray(_OFF_MIDDLE * np.maximum(nearby, densities.mean(0)))
+        start, stop = np.searchsorted(times, seconds - window), np.searchsorted(times, seconds + window)
+        local = (sums[stop] - sums[start]) / (stop - start).clip(1)[:, None]
+        return np.asarray(SETTINGS.off_middle_variance_factor * np.maximum(local, densities.mean(0)))
 
     def _noise_over_density(self) -> Floats:
-        """For position and rotation. Noise is what is left of a one-frame trial, if the covariances allow."""
-        single, longer = self._trial(2), self._trial(6)
+        """The spline's smoothing parameters (s^3), for position and rotation.
+
+        The noise is the error of a one-frame trial, or the stated variance if that is smaller.
+        """
+        short, long = self._trial(_SHORT_TRIAL), self._trial(_LONG_TRIAL)
         self._trials.clear()
-        if single is None or longer is None:
+        if short is None or long is None:
             return np.zeros(2)
         stated = np.median(np.einsum("nii->ni", self._covariances), 0)
-        noise = np.minimum(stated, np.median(single[1], 0) * self._step**3 / 8).reshape(2, 3).mean(1)
-        return np.asarray(noise / longer[1].mean(0).reshape(2, 3).mean(1).clip(1e-12))
+        noise = np.minimum(stated, np.median(short[1], 0) * self._period**3 / 8).reshape(2, 3).mean(1)
+        return np.asarray(noise / long[1].mean(0).reshape(2, 3).mean(1).clip(1e-12))
 
 
 def _difference(world_from_body: Floats, base: Floats) -> Floats:
-    """Position, then rotation, along the world's axes."""
-    turn = poses.vector_from_rotation(world_from_body[..., :3, :3] @ base[..., :3, :3].swapaxes(-1, -2))
-    return np.concatenate([world_from_body[..., :3, 3] - base[..., :3, 3], turn], -1)
+    """The six-vector (..., 6) from `base` to each pose."""
+    rotation = poses.vector_from_rotation(world_from_body[..., :3, :3] @ base[..., :3, :3].swapaxes(-1, -2))
+    return np.concatenate([world_from_body[..., :3, 3] - base[..., :3, 3], rotation], -1)
 
 
-def _weights(lags: Floats, usable: Bools, noise: Floats) -> tuple[Floats, Floats]:
-    """Universal kriging at lag 0, with a free straight line and the generalised covariance |lag|^3 / 12."""
+def _kriging_weights(lags: Floats, usable: Bools, noise: Floats) -> tuple[Floats, Floats]:
+    """The weights (n, k) of samples at `lags` (n, k) for a prediction at lag 0, and its variance (n,).
+
+    This is universal kriging with a free straight line and the generalised covariance |lag|^3 / 12, which is
+    that of integrated Brownian motion. `noise` (n, 1) is the samples' variance in the same unit.
+    """
     count = lags.shape[1]
     system, right = np.zeros((len(lags), count + 2, count + 2)), np.zeros((len(lags), count + 2))
     system[:, :count, :count] = (

@@ -1,4 +1,4 @@
-"""The IMU of one take: its samples, and what the calibrations and flags say of it."""
+"""The IMU of one recording: its samples, and what the calibrations and flags say of it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ class ImuRecording:
 
     @property
     def on_rig_clock(self) -> ImuSamples:
-        """An offset that is not known counts as 0."""
+        """The samples with the offset added to their stamps. An unknown offset counts as 0."""
         return self.samples.shifted(self.imu.offset or 0.0)
 
 
@@ -33,7 +33,7 @@ def load_imu_recording(
     rig: Rig,
     recording_path: AnyPath | None,
 ) -> ImuRecording | None:
-    """The flags override the rig's IMU field by field. `imu_path` may be the recording, or a topic in it."""
+    """Read the samples, or return None without `imu_path`, which may be the recording or a topic in it."""
     if imu_path is None:
         if imu_calibration is not None or imu_offset is not None:
             flag = "--imu-offset" if imu_calibration is None else "--imu-calibration"
@@ -44,6 +44,7 @@ def load_imu_recording(
 
 
 def described_imu(rig: Rig, imu_calibration: AnyPath | None, imu_offset: float | None) -> Imu:
+    """The rig's IMU, with what `--imu-calibration` and then `--imu-offset` say of it."""
     imu = rig.imu or Imu()
     if imu_calibration is not None:
         imu = _overridden(imu, load_imu_calibration(imu_calibration, rig))
@@ -64,6 +65,7 @@ def _overridden(imu: Imu, given: Imu) -> Imu:
 
 
 def _source(imu_path: AnyPath, recording_path: AnyPath | None) -> AnyPath:
+    """A bare topic name stands for that topic of the recording's bag."""
     if recording_path is None or split_choice(imu_path)[0].exists() or not is_bag(Path(recording_path)):
         return imu_path
     is_topic = str(imu_path).startswith("/") and not Path(imu_path).suffix and ":" not in str(imu_path)

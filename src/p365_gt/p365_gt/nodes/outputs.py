@@ -30,16 +30,16 @@ from p365_core.ros.subscriptions import qos
 from p365_core.ros.tf import Broadcaster
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
+from p365_gt.estimator.covariance import covariance_in_world
 from p365_gt.live.mapper import LivePose
 from p365_gt.live.overlay import draw_overlay
 from p365_gt.live.session import Session
 from p365_gt.mapping.model.board_map import BoardMap
+from p365_gt.mapping.model.observations import observation_sigmas
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import Sightings
 from p365_gt.results import names
 from p365_gt.results.names import WORLD_FRAME
-from p365_gt.solving.covariance import in_world
-from p365_gt.solving.noise import observation_sigmas
 
 _MAX_PATH_POSES = 500  # the path is subsampled as it grows, so that sending it always costs the same
 _SLOW_PERIOD_S, _OVERLAY_PERIOD_S = 1.0, 0.2
@@ -147,7 +147,7 @@ def _sightings_message(stamp: int, rig: Rig, sightings: Sightings) -> msg.Sighti
         camera_from_board,
     )[0][:, :, :6]
     sqrt_information /= observation_sigmas(sightings)[:, None, None]
-    covariances = in_world(
+    covariances = covariance_in_world(
         camera_from_board,
         np.linalg.inv(sqrt_information.transpose(0, 2, 1) @ sqrt_information + 1e-2 * np.eye(6)),
     )

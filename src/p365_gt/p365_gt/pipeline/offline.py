@@ -17,10 +17,10 @@ from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.journal import journal_in
 from p365_gt.frontend.reading import check_closeup, holds_images, read_rigs, read_sequence
-from p365_gt.knowledge import Knowledge, load_knowledge
 from p365_gt.mapping.model.board_map import BoardMap
-from p365_gt.motion.settings import MotionSettings
-from p365_gt.motion.solve import solve_take
+from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
+from p365_gt.motion.settings import MotionOptions
+from p365_gt.motion.solve import solve_sequence
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.pipeline.options import GroundTruthOptions, plain_settings
 from p365_gt.results.assessment import assess
@@ -89,8 +89,8 @@ class Job:
 
     options: GroundTruthOptions
     boards: BoardSet
-    knowledge: Knowledge
-    motion: MotionSettings
+    constraints: SiteConstraints
+    motion: MotionOptions
     sensors: Sensors | None
     notices: list[Notice]
     destination: ResultFolder | None
@@ -106,7 +106,7 @@ class Job:
                 destination = ResultFolder(options.output, GROUND_TRUTH, options.inputs)
                 destination.check()
             boards = load_boards(options.boards)
-            knowledge = load_knowledge(
+            constraints = load_constraints(
                 boards,
                 options.saved_map,
                 options.distances,
@@ -115,7 +115,7 @@ class Job:
                 options.survey,
             )
             motion, sensors = _load_motion_and_sensors(options)
-        return cls(options, boards, knowledge, motion, sensors, notices, destination)
+        return cls(options, boards, constraints, motion, sensors, notices, destination)
 
     def run(self, sequence: SightingSequence | None = None) -> GroundTruth:
         """Make the ground truth. `sequence` holds the recording's sightings if it was tracked elsewhere."""
@@ -128,7 +128,7 @@ class Job:
             # Find the boards in every frame.
             sequence = self._add_closeup(sequence or self._read_recording())
             # Estimate the map and the poses together.
-            solution = solve_take(sequence, self.boards, self.knowledge, self.motion)
+            solution = solve_sequence(sequence, self.boards, self.constraints, self.motion)
             # Keep the poses that can be trusted, bridge short gaps, and cross-validate.
             result = assess(solution, max_sigma, self.motion.longest_gap(by_imu=False))
             if not result.frames.posed.any():
@@ -165,9 +165,9 @@ class Job:
         return sequence.with_closeup(read_sequence(Path(options.closeup), camera, self.boards, use))
 
 
-def _load_motion_and_sensors(options: GroundTruthOptions) -> tuple[MotionSettings, Sensors | None]:
+def _load_motion_and_sensors(options: GroundTruthOptions) -> tuple[MotionOptions, Sensors | None]:
     """Read the IMU, and what is needed to write the poses of other sensors."""
-    motion = MotionSettings(options.readout, options.max_gap)
+    motion = MotionOptions(options.readout, options.max_gap)
     imu = options.imu, options.imu_calibration, options.imu_offset
     wanted = options.sensors, options.stamps, options.stamps_offset
     if imu == (None, None, None) and not any(wanted):

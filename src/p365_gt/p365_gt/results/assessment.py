@@ -9,24 +9,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
 from p365_core.geometry.arrays import Ints
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.sensors.rig import Rig
+from p365_gt.estimator.covariance import position_sigmas
+from p365_gt.mapping.association.conflicts import inconsistent_boards
+from p365_gt.mapping.association.instances import confirmed_spans, is_moved
+from p365_gt.mapping.bundle import within_max_sigma
+from p365_gt.mapping.cross_validation import SplitHalfError, compare_halves, lens_shift
+from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
+from p365_gt.mapping.solve import MapSolution
+from p365_gt.motion.bundle import Shutters
 from p365_gt.motion.gap_filling import fill_gaps
-from p365_gt.motion.solve import Solution
+from p365_gt.motion.solve import ImuResult, SequenceSolution
 from p365_gt.observations.sequence import SightingSequence
-from p365_gt.results.frames import Frames, Source, Status, judge_frames
-from p365_gt.solving.covariance import is_sure, position_sigmas
-from p365_gt.solving.halves import Halves, compare_halves
-from p365_gt.solving.lens_check import lens_shift
-from p365_gt.solving.moves import confirmed_spans, is_moved, repeated_boards
-from p365_gt.solving.quarrels import unresolved_boards
-from p365_gt.solving.solve import Solved
+from p365_gt.results.frames import Frames, Source, judge_frames
 
 
 @dataclass(frozen=True)
@@ -52,14 +54,14 @@ class BoardFaults:
     glimpsed: list[int]  # seen beside mapped boards, but too seldom to rule out a misread id
 
 
-def judge_boards(solved: Solved) -> tuple[BoardMap, BoardFaults]:
-    problem, estimate = solved.problem, solved.estimate
+def judge_boards(solved: MapSolution) -> tuple[BoardMap, BoardFaults]:
+    problem, estimate = solved.observed, solved.estimate
     kinds: dict[int, Literal["main", "copy", "earlier"]] = dict.fromkeys(
-        np.flatnonzero((estimate.place_counts > 0) | estimate.held).tolist(), "main"
+        np.flatnonzero((estimate.instance_counts > 0) | estimate.held).tolist(), "main"
     )
     moved, duplicated = [], []
-    for board in repeated_boards(estimate):
-        places = [place for place in kinds if estimate.places[place].board == board]
+    for board in estimate.repeated_boards:
+        places = [place for place in kinds if estimate.instances[place].board == board]
         spans = confirmed_spans(problem, estimate, board)
         if len(places) < 2:
             continue
@@ -69,58 +71,58 @@ def judge_boards(solved: Solved) -> tuple[BoardMap, BoardFaults]:
             moved += [_move(solved, old, new, spans) for old, new in pairwise(places) if new in spans]
         else:
             kinds |= dict.fromkeys(
-                sorted(places, key=lambda place: -estimate.place_counts[place])[1:], "copy"
+                sorted(places, key=lambda place: -estimate.instance_counts[place])[1:], "copy"
             )
             duplicated.append(board)
-    unresolved = unresolved_boards(problem, estimate, solved.verdict.tied)
-    disputed = sorted({place.board for place in estimate.places if place.disputed})
-    flippable = sorted(set(estimate.place_boards[solved.verdict.unsure_places].tolist()))
-    ordered = sorted(kinds.items(), key=lambda item: estimate.places[item[0]].board)
+    unresolved = inconsistent_boards(problem, estimate, solved.association.ambiguous)
+    disputed = sorted({place.board for place in estimate.instances if place.disputed})
+    flippable = sorted(set(estimate.instance_boards[solved.association.flippable_instances].tolist()))
+    ordered = sorted(kinds.items(), key=lambda item: estimate.instances[item[0]].board)
     mapped = (_mapped(solved, place, kind, {*unresolved, *disputed, *flippable}) for place, kind in ordered)
-    board_map = BoardMap(tuple(mapped), estimate.scale)
+    board_map = BoardMap(tuple(mapped), estimate.print_scale)
     moves = [move for move in moved if move is not None]
     return board_map, BoardFaults(
         moves, duplicated, unresolved, disputed, flippable, *_unmapped(solved, board_map)
     )
 
 
-def _unmapped(solved: Solved, board_map: BoardMap) -> tuple[list[int], list[int]]:
-    seen = solved.problem.sightings
+def _unmapped(solved: MapSolution, board_map: BoardMap) -> tuple[list[int], list[int]]:
+    seen = solved.observed.sightings
     missing = set(seen.boards.tolist()) - {board.number for board in board_map.boards}
     apart = set(seen.boards[solved.estimate.frame_counts(seen)[seen.frames] == 0].tolist())
     return sorted(missing & apart), sorted(missing - apart)
 
 
 def _mapped(
-    solved: Solved, index: int, kind: Literal["main", "copy", "earlier"], doubtful: set[int]
+    solved: MapSolution, index: int, kind: Literal["main", "copy", "earlier"], doubtful: set[int]
 ) -> MappedBoard:
-    estimate, place = solved.estimate, solved.estimate.places[index]
-    covariance = place.covariance if place.held else solved.covariances.places[index]
+    estimate, place = solved.estimate, solved.estimate.instances[index]
+    covariance = place.covariance if place.held else solved.covariances.instances[index]
     return MappedBoard(
         place.board,
-        estimate.world_from_place[index],
+        estimate.world_from_board[index],
         covariance,
-        int(estimate.place_counts[index]),
+        int(estimate.instance_counts[index]),
         kind,
         place.board in doubtful,
     )
 
 
-def _move(solved: Solved, old: int, new: int, spans: dict[int, tuple[int, int]]) -> Move | None:
+def _move(solved: MapSolution, old: int, new: int, spans: dict[int, tuple[int, int]]) -> Move | None:
     """None if the two places prove to be one."""
-    board = solved.estimate.places[new].board
-    shift = solved.estimate.world_from_place[new] - solved.estimate.world_from_place[old]
+    board = solved.estimate.instances[new].board
+    shift = solved.estimate.world_from_board[new] - solved.estimate.world_from_board[old]
     distance = np.linalg.norm(
-        solved.problem.boards[board].layout.outline @ shift[:3, :3].T + shift[:3, 3], axis=1
+        solved.observed.boards[board].layout.outline @ shift[:3, :3].T + shift[:3, 3], axis=1
     ).max()
-    if distance < 3 * np.hypot(*position_sigmas(solved.covariances.places[[old, new]])):
+    if distance < 3 * np.hypot(*position_sigmas(solved.covariances.instances[[old, new]])):
         return None
     return Move(board, float(distance), spans[old][1] if old in spans else None, spans[new][0])
 
 
-def bridge(frames: Frames, solution: Solution, longest: float, max_sigma: float) -> Frames:
+def bridge(frames: Frames, solution: SequenceSolution, longest: float, max_sigma: float) -> Frames:
     """By the IMU where it has samples, and else by the motion prior across up to `longest` seconds."""
-    imu, by_imu = solution.motion.imu if solution.motion else None, np.empty(0, int)
+    imu, by_imu = solution.imu, np.empty(0, int)
     if imu is not None:
         frames = replace(frames, source=np.where(imu.covered, Source.BOARDS_IMU, frames.source))
         frames, by_imu = (
@@ -128,7 +130,7 @@ def bridge(frames: Frames, solution: Solution, longest: float, max_sigma: float)
             imu.bridged_frames,
         )
     missing = np.setdiff1d(np.flatnonzero(~frames.posed), by_imu)
-    if not (solution.take.timed and len(missing) and frames.posed.any()):
+    if not (solution.sequence.timed and len(missing) and frames.posed.any()):
         return frames
     chosen, filled = fill_gaps(frames.trajectory, frames.stamps[missing], longest)
     return _with(frames, missing[chosen], filled, Source.MOTION_PRIOR, max_sigma)
@@ -136,7 +138,7 @@ def bridge(frames: Frames, solution: Solution, longest: float, max_sigma: float)
 
 def _with(frames: Frames, which: Ints, found: Trajectory, source: Source, max_sigma: float) -> Frames:
     assert found.covariances is not None
-    sure = is_sure(found.covariances, max_sigma)
+    sure = within_max_sigma(found.covariances, max_sigma)
     values = {
         "status": Status.POSED,
         "source": source,
@@ -153,31 +155,29 @@ def _with(frames: Frames, which: Ints, found: Trajectory, source: Source, max_si
     return frames
 
 
-if TYPE_CHECKING:
-    from p365_gt.motion.outcome import ImuOutcome, Outcome
-
-
 @dataclass(frozen=True, eq=False)
 class Assessment:
     take: SightingSequence
-    solved: Solved
+    solved: MapSolution
     board_map: BoardMap
     faults: BoardFaults
     frames: Frames
-    halves: Halves | None
+    halves: SplitHalfError | None
     lens_shift: float
-    motion: Outcome | None = None
+    shutters: Shutters | None = None
+    imu: ImuResult | None = None
 
     @property
     def rig(self) -> Rig:
-        """The main recording's cameras, with the lenses as solved."""
-        cameras = zip(self.take.cameras[: self.take.rig_size], self.solved.estimate.lenses, strict=False)
+        """The main recording's cameras, with their lenses and poses as solved."""
+        estimate = self.solved.estimate
+        cameras = zip(
+            self.take.cameras[: self.take.rig_size], estimate.lenses, estimate.rig_from_camera, strict=False
+        )
         imu = self.imu.imu if self.imu else None
-        return Rig(tuple(replace(camera, lens=lens) for camera, lens in cameras), imu)
-
-    @property
-    def imu(self) -> ImuOutcome | None:
-        return self.motion.imu if self.motion else None
+        return Rig(
+            tuple(replace(camera, lens=lens, rig_from_camera=pose) for camera, lens, pose in cameras), imu
+        )
 
     @property
     def reprojection(self) -> float:
@@ -192,7 +192,7 @@ class Assessment:
     @property
     def disagreement(self) -> float:
         """The part of that which would go if each board could move alone."""
-        seen, used = self.solved.problem.sightings, self.solved.estimate.used
+        seen, used = self.solved.observed.sightings, self.solved.estimate.used
         used = used[np.isin(seen.frames[used], np.flatnonzero(self.frames.sighted))]
         own = (seen.costs[used, 0] + seen.counts[used] * seen.scatter[used] ** 2).sum() / seen.counts[
             used
@@ -200,10 +200,12 @@ class Assessment:
         return float(np.sqrt(max(self.reprojection**2 - own, 0)))
 
 
-def assess(solution: Solution, max_sigma: float, longest_gap: float) -> Assessment:
-    take, solved = solution.take, solution.solved
+def assess(solution: SequenceSolution, max_sigma: float, longest_gap: float) -> Assessment:
+    take, solved = solution.sequence, solution.solved
     board_map, faults = judge_boards(solved)
     frames = bridge(judge_frames(take, solved, max_sigma), solution, longest_gap, max_sigma)
     posed = np.pad(frames.sighted, (0, take.frame_count - len(take.stamps)))
-    halves = compare_halves(solved.problem, solved.estimate, posed, max_sigma)
-    return Assessment(take, solved, board_map, faults, frames, halves, lens_shift(solved), solution.motion)
+    halves = compare_halves(solved.observed, solved.estimate, posed, max_sigma)
+    return Assessment(
+        take, solved, board_map, faults, frames, halves, lens_shift(solved), solution.shutters, solution.imu
+    )

@@ -16,23 +16,12 @@ import numpy as np
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.geometry.trajectory import Trajectory
+from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
+from p365_gt.mapping.frame_status import Status, frame_status
+from p365_gt.mapping.solve import MapSolution
+from p365_gt.observations.indexing import chunks
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sequence import SightingSequence
-from p365_gt.solving.continuity import jumps, unvouched
-from p365_gt.solving.covariance import is_sure, position_sigmas, rotation_sigmas
-from p365_gt.solving.groups import main_places
-from p365_gt.solving.problem import chunks
-from p365_gt.solving.quarrels import contested_frames, unresolved_boards
-from p365_gt.solving.solve import Solved
-
-
-class Status(IntEnum):
-    POSED = 0
-    NO_BOARD = 1
-    NOT_IN_MAP = 2  # its boards are not in the map, or do not fit it
-    AMBIGUOUS = 3  # two poses explain it
-    UNVERIFIED = 4  # it rests on a marker that may be misread, or on a board that is in doubt
-    UNCERTAIN = 5
 
 
 class Source(IntEnum):
@@ -77,26 +66,7 @@ class Frames:
         )
 
 
-def frame_status(take: SightingSequence, solved: Solved, max_sigma: float) -> Ints:
-    estimate, count = solved.estimate, len(take.stamps)
-    boards, covariances = (
-        estimate.frame_counts(solved.problem.sightings)[:count],
-        solved.covariances.frames[:count],
-    )
-    unresolved = unresolved_boards(solved.problem, estimate, solved.verdict.tied)
-    reasons = {
-        Status.NO_BOARD: np.bincount(take.sightings.frames, minlength=count)[:count] == 0,
-        Status.NOT_IN_MAP: boards == 0,
-        Status.AMBIGUOUS: solved.verdict.undecided[:count],
-        Status.UNVERIFIED: _rests_on_doubt(solved, unresolved)[:count],
-        Status.UNCERTAIN: ~is_sure(covariances, max_sigma),
-    }
-    status = np.select(list(reasons.values()), list(map(int, reasons)), int(Status.POSED))
-    status[_may_be_misread(take, solved, np.flatnonzero(status == Status.POSED))] = Status.UNVERIFIED
-    return status
-
-
-def judge_frames(take: SightingSequence, solved: Solved, max_sigma: float) -> Frames:
+def judge_frames(take: SightingSequence, solved: MapSolution, max_sigma: float) -> Frames:
     estimate, count = solved.estimate, len(take.stamps)
     squares, points = (total[:count] for total in _squared_errors(solved))
     reprojection = np.sqrt(squares / np.where(points > 0, points, np.nan))
@@ -105,50 +75,22 @@ def judge_frames(take: SightingSequence, solved: Solved, max_sigma: float) -> Fr
         frame_status(take, solved, max_sigma),
         estimate.world_from_rig[:count],
         solved.covariances.frames[:count],
-        estimate.frame_counts(solved.problem.sightings)[:count],
+        estimate.frame_counts(solved.observed.sightings)[:count],
         reprojection,
         points.astype(int),
         np.full(count, Source.BOARDS),
     )
 
 
-def _rests_on_doubt(solved: Solved, unresolved: list[int]) -> Bools:
-    """Frames that no trusted board ties to the map, unless two boards that quarrel elsewhere agree there."""
-    problem, estimate, seen = solved.problem, solved.estimate, solved.problem.sightings
-    quarrels = np.isin(estimate.place_boards, unresolved)
-    trusted = ~quarrels
-    trusted[solved.verdict.unsure_places] = False
-    trusted = main_places(problem, estimate, trusted) if quarrels.any() else trusted
-    agreeing = estimate.frame_counts(seen, quarrels[estimate.assigned]) > 1
-    lonely = estimate.frame_counts(seen, trusted[estimate.assigned]) == 0
-    contested = contested_frames(problem, estimate, solved.verdict.tied)
-    return np.asarray(
-        (lonely & ~agreeing) | (contested & (estimate.frame_counts(seen, quarrels[estimate.assigned]) > 0))
-    )
-
-
-def _may_be_misread(take: SightingSequence, solved: Solved, frames: Ints) -> Ints:
-    estimate, problem = solved.estimate, solved.problem
-    alone = estimate.frame_counts(problem.sightings)[frames] == 1
-    single, fragment = (
-        alone & (estimate.frame_counts(problem.sightings, kind)[frames] > 0)
-        for kind in (problem.lone, problem.fragment)
-    )
-    if not take.timed or not len(frames):
-        return np.asarray(frames[fragment])
-    jumped = jumps(take.stamps[frames], estimate.world_from_rig[frames], solved.covariances.frames[frames])
-    return frames[unvouched(take.stamps[frames], jumped, single, fragment)]
-
-
-def _squared_errors(solved: Solved) -> tuple[Floats, Floats]:
+def _squared_errors(solved: MapSolution) -> tuple[Floats, Floats]:
     """Per frame, the sum of squared errors and their number. Pooled edges count with their scatter."""
-    estimate, seen, used = solved.estimate, solved.problem.sightings, solved.estimate.used
+    estimate, seen, used = solved.estimate, solved.observed.sightings, solved.estimate.used
     observed, parts = seen.packed(estimate.lenses), (used[rows] for rows in chunks(len(used)))
     squares = np.concatenate(
         [linearise_sightings(observed, part, estimate.camera_from_nominal(seen, part))[2] for part in parts]
     )
     squares = squares + seen.counts[used] * seen.scatter[used] ** 2
-    frames, count = seen.frames[used], solved.problem.frame_count
+    frames, count = seen.frames[used], solved.observed.frame_count
     return np.bincount(frames, squares, count), np.bincount(frames, seen.counts[used], count)
 
 

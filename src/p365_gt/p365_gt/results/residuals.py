@@ -10,8 +10,8 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints, subsample_groups
 from p365_core.sensors.lens import Lens
+from p365_gt.mapping.solve import MapSolution
 from p365_gt.observations.sightings import Sightings
-from p365_gt.solving.solve import Solved
 
 _MOST_SIGHTINGS = 3000  # a camera
 
@@ -29,9 +29,9 @@ class Residuals:
     sizes: Floats
 
 
-def residuals(solved: Solved, camera: int, which: Ints | None = None) -> Residuals:
+def residuals(solved: MapSolution, camera: int, which: Ints | None = None) -> Residuals:
     """For one camera: of the sightings `which`, or of an even sample of those in use."""
-    estimate, seen = solved.estimate, solved.problem.sightings
+    estimate, seen = solved.estimate, solved.observed.sightings
     which = estimate.used if which is None else which
     which = which[seen.cameras[which] == camera]
     which = which[subsample_groups(seen.cameras[which], _MOST_SIGHTINGS)]

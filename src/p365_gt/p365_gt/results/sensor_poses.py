@@ -17,9 +17,10 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import GAP_STEPS, median_step, nearest_indices
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
+from p365_gt.mapping.bundle import within_max_sigma
+from p365_gt.mapping.frame_status import Status
 from p365_gt.motion.gap_filling import fill_gaps
-from p365_gt.results.frames import Frames, Source, Status
-from p365_gt.solving.covariance import is_sure
+from p365_gt.results.frames import Frames, Source
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +97,7 @@ def _at_stamps(frames: Frames, stamps: Ints, offset: int, max_sigma: float) -> F
     unposed = np.where(
         frames.posed[near], np.where(chosen, Status.UNCERTAIN, Status.NO_BOARD), frames.status[near]
     )
-    status = np.where(is_sure(covariances, max_sigma), Status.POSED, unposed)
+    status = np.where(within_max_sigma(covariances, max_sigma), Status.POSED, unposed)
     source = np.where(frames.posed[near], frames.source[near], Source.MOTION_PRIOR)
     if not chosen.any():
         log.warning(

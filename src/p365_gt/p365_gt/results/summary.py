@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
+from p365_gt.mapping.frame_status import Status
 from p365_gt.results.assessment import Assessment
-from p365_gt.results.frames import Frames, Source, Status
+from p365_gt.results.frames import Frames, Source
 from p365_gt.results.warnings import imu_summary, readout_summary, rms
-from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 
 
 def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
-    estimate, faults, frees_scale = result.solved.estimate, result.faults, result.solved.priors.frees_scale
+    estimate, faults, frees_scale = result.solved.estimate, result.faults, result.solved.model.frees_scale
     return {
         **frames_summary(result.frames),
         "boards": len({board.number for board in result.board_map.boards}),
@@ -24,14 +25,11 @@ def summarise(result: Assessment, settings: dict[str, Any], warnings: list[str])
         "variance_factor": estimate.variance_factor,
         "halves": _halves(result),
         "lens_shift": result.lens_shift,
-        "print_scale": estimate.scale,
-        "print_scale_sigma": float(np.sqrt(result.solved.covariances.calibration[0, 0]))
+        "print_scale": estimate.print_scale,
+        "print_scale_sigma": float(result.solved.covariances.sigmas["print_scale"][0, 0])
         if frees_scale
         else None,
-        "distances": [
-            {"between": span.name, "measured": span.length, "solved": span.solved_length(estimate)}
-            for span in result.solved.priors.spans
-        ],
+        "distances": _distances(result),
         "survey": _survey(result),
         "readout": readout_summary(result),
         "imu": imu_summary(result),
@@ -65,8 +63,17 @@ def frames_summary(frames: Frames) -> dict[str, Any]:
     }
 
 
+def _distances(result: Assessment) -> list[dict[str, Any]]:
+    distances = result.solved.model.distances
+    if distances is None or distances.names is None:
+        return []
+    columns = distances.names, distances.lengths, distances.solved_lengths(result.solved.estimate)
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    return [{"between": name, "measured": measured, "solved": solved} for name, measured, solved in rows]
+
+
 def _survey(result: Assessment) -> dict[str, Any] | None:
-    if result.solved.estimate.marks is None:
+    if result.solved.estimate.control_points is None:
         return None
     from p365_gt.results.survey import survey_summary
 

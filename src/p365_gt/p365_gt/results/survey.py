@@ -8,8 +8,8 @@ import numpy as np
 from p365_core.geometry.arrays import Floats
 from p365_core.report import blocks
 from p365_core.report.blocks import Content, Html, counted
-from p365_gt.solving.marks import Marks
-from p365_gt.solving.solve import Solved
+from p365_gt.mapping.model.constraints import ControlPoints
+from p365_gt.mapping.solve import MapSolution
 
 _MOST_NAMED = 10
 _MOST_ROWS = 1000
@@ -18,22 +18,22 @@ _LEVEL = np.cos(np.radians(20))
 _HEADER = ("Point", "Sigma (mm)", "x (mm)", "y (mm)", "z (mm)", "Distance (mm)", "Remarks")
 
 
-def survey_findings(solved: Solved) -> list[str]:
-    marks = solved.estimate.marks
+def survey_findings(solved: MapSolution) -> list[str]:
+    marks = solved.estimate.control_points
     return [] if marks is None else [*_blunders(solved, marks), *_spread(marks), *_flatness(solved, marks)]
 
 
-def survey_summary(solved: Solved) -> dict[str, Any] | None:
+def survey_summary(solved: MapSolution) -> dict[str, Any] | None:
     """A `residual` is the solved position minus the surveyed one."""
-    marks = solved.estimate.marks
+    marks = solved.estimate.control_points
     if marks is None:
         return None
-    rows, _, positions = marks.located(solved.estimate)
+    rows, _, positions = solved.estimate.locate(marks, only_trusted=False)
     residuals, trusted = positions - marks.positions[rows], marks.trusted[rows]
     return {
         "used": int(trusted.sum()),
         "residual_rms": float(np.sqrt(np.mean((residuals[trusted] ** 2).sum(1)))),
-        "sigma_factor": marks.spread,
+        "sigma_factor": marks.sigma_factor,
         "disagreeing_markers": np.unique(marks.markers[rows[~trusted]]).tolist(),
         "unmapped_markers": np.setdiff1d(marks.markers, marks.markers[rows]).tolist(),
         "points": [
@@ -43,7 +43,7 @@ def survey_summary(solved: Solved) -> dict[str, Any] | None:
     }
 
 
-def survey_section(solved: Solved) -> Html | None:
+def survey_section(solved: MapSolution) -> Html | None:
     summary = survey_summary(solved)
     if summary is None:
         return None
@@ -70,8 +70,8 @@ def _row(point: dict[str, Any]) -> list[Content]:
     ]
 
 
-def _blunders(solved: Solved, marks: Marks) -> Iterator[str]:
-    rows, _, positions = marks.located(solved.estimate)
+def _blunders(solved: MapSolution, marks: ControlPoints) -> Iterator[str]:
+    rows, _, positions = solved.estimate.locate(marks, only_trusted=False)
     misses, wrong = np.linalg.norm(positions - marks.positions[rows], axis=1), ~marks.trusted[rows]
     markers = np.unique(marks.markers[rows[wrong]]).tolist()
     for marker in markers[:_MOST_NAMED]:
@@ -85,24 +85,24 @@ def _blunders(solved: Solved, marks: Marks) -> Iterator[str]:
         yield f"It disagrees about these markers too: {', '.join(map(str, markers[_MOST_NAMED:]))}."
 
 
-def _spread(marks: Marks) -> Iterator[str]:
-    if marks.spread > 1:
+def _spread(marks: ControlPoints) -> Iterator[str]:
+    if marks.sigma_factor > 1:
         yield (
-            f"The surveyed points stray from the images by {marks.spread:.1f} times their sigma, and the "
+            f"The surveyed points stray from the images by {marks.sigma_factor:.1f} times their sigma, and the "
             "covariances allow for that. Check the sigmas in the survey, and the calibration."
         )
 
 
-def _flatness(solved: Solved, marks: Marks) -> Iterator[str]:
+def _flatness(solved: MapSolution, marks: ControlPoints) -> Iterator[str]:
     """A flat survey's mirror image fits too, turned over. Cameras above a level one are the usual case."""
-    rows = marks.in_use(solved.estimate)[0]
+    rows = solved.estimate.locate(marks)[0]
     centre = marks.positions[rows].mean(0)
     variances, axes = np.linalg.eigh(np.cov(marks.positions[rows].T))
     thickness, _, length = np.sqrt(variances.clip(0))
     side = (np.nanmean(solved.estimate.world_from_rig[:, :3, 3], 0) - centre) @ axes[:, 0]
     towards: Floats = axes[:, 0] * (1 if side >= 0 else -1)
     if (
-        thickness < max(_FLAT * length, 2 * marks.spread * np.median(marks.sigmas[rows]))
+        thickness < max(_FLAT * length, 2 * marks.sigma_factor * np.median(marks.sigmas[rows]))
         and towards[2] < _LEVEL
     ):
         direction = ", ".join(f"{value:.2f}" for value in towards.round(2) + 0.0)

@@ -11,12 +11,12 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
+from p365_gt.estimator.covariance import position_sigmas
+from p365_gt.mapping.association.continuity import jumps
+from p365_gt.mapping.frame_status import Status
+from p365_gt.mapping.settings import SETTINGS
 from p365_gt.results.assessment import Assessment
-from p365_gt.results.frames import Source, Status, clock_of
-from p365_gt.solving.continuity import jumps
-from p365_gt.solving.covariance import position_sigmas
-from p365_gt.solving.priors import PLANE_SIGMA
-from p365_gt.solving.problem import HARMLESS
+from p365_gt.results.frames import Source, clock_of
 
 _NOISY = 30.0  # times the stated noise; vibration alone can give ten
 _TILTED = np.radians(2)
@@ -24,13 +24,12 @@ _TILTED = np.radians(2)
 
 def readout_summary(result: Assessment) -> dict[str, Any]:
     """By camera, for those that were solved with a rolling shutter."""
-    if (motion := result.motion) is None:
+    if (shutters := result.shutters) is None:
         return {}
-    shutters = motion.shutters
     return {
         camera.name: {
             "seconds": float(shutters.readouts[index]),
-            "sigma": float(motion.readout_sigmas[index]) or None,
+            "sigma": float(shutters.sigmas[index]) or None,
             "along": "columns" if shutters.sideways[index] else "rows",
         }
         for index, camera in enumerate(result.take.cameras)
@@ -75,7 +74,7 @@ def motion_findings(result: Assessment) -> Iterator[str]:
             f"{factor:.0f} times its stated noise, and so counts for little. Check the IMU's calibration, "
             "the sizes in the boards file, and that the video is not stabilised."
         )
-    if len(strained := found.strained_frames):
+    if len(strained := found.inconsistent_frames):
         seconds = (frames.stamps[strained[0]] - frames.stamps[0]) / SECOND
         yield (
             f"In the gap at {seconds:.2f} s the IMU does not lead to the next pose, as after a knock. "
@@ -112,7 +111,7 @@ def findings(result: Assessment) -> list[str]:
     found = [*_board_faults(result), *_left_out(result), *_fit(result), *_lenses(result)]
     found += _measurements(result)
     found += motion_findings(result)
-    if result.solved.estimate.marks:
+    if result.solved.estimate.control_points:
         from p365_gt.results.survey import survey_findings
 
         found += survey_findings(result.solved)
@@ -197,7 +196,7 @@ def _fit(result: Assessment) -> Iterator[str]:
     )
     if result.reprojection > _HIGH_REPROJECTION:
         yield f"The reprojection error is high, at {result.reprojection:.2f} px. {advice}"
-    elif estimate.variance_factor > _HIGH_VARIANCE_FACTOR and result.disagreement > HARMLESS:
+    elif estimate.variance_factor > _HIGH_VARIANCE_FACTOR and result.disagreement > SETTINGS.min_outlier_px:
         yield (
             f"Boards seen together disagree by {result.disagreement:.2f} px, far more than their noise. "
             f"That bends the map, so the true error may be several times the stated uncertainty. {advice}"
@@ -213,7 +212,9 @@ def _fit(result: Assessment) -> Iterator[str]:
             f"where noise explains {1000 * halves.expected:.2f} mm, so the covariances are too small. "
             f"{advice}"
         )
-    mapped = np.isin(result.solved.problem.sightings.boards, estimate.place_boards[estimate.place_counts > 0])
+    mapped = np.isin(
+        result.solved.observed.sightings.boards, estimate.instance_boards[estimate.instance_counts > 0]
+    )
     rejected = float((estimate.assigned[mapped] < 0).mean())
     if rejected > _HIGH_REJECTION:
         yield f"{rejected:.0%} of the sightings do not fit the map, and were not used. {advice}"
@@ -240,8 +241,10 @@ def _lenses(result: Assessment) -> Iterator[str]:
             f"{1000 * result.lens_shift:.1f} mm, where their stated uncertainty is {1000 * sigma:.2f} mm. "
             "Calibrate again at this focus and video mode, or give --refine-intrinsics."
         )
-    for camera, (columns, units) in zip(result.take.cameras, result.solved.priors.lens_columns, strict=False):
-        sigmas = np.sqrt(np.diag(result.solved.covariances.calibration)[columns]) * units
+    for camera, padded in zip(
+        result.take.cameras, result.solved.covariances.sigmas.get("lenses", ()), strict=False
+    ):
+        sigmas = padded[: len(camera.lens.parameters)]
         matrix = np.isin(camera.lens.parameter_names, ["fx", "fy", "cx", "cy", "a0"])
         if (sigma := sigmas[matrix].max(initial=0)) > _HIGH_LENS_SIGMA * camera.lens.focal:
             yield (
@@ -251,29 +254,26 @@ def _lenses(result: Assessment) -> Iterator[str]:
 
 
 def _measurements(result: Assessment) -> Iterator[str]:
-    estimate, priors = result.solved.estimate, result.solved.priors
-    if priors.frees_scale and abs(estimate.scale - 1) > _HIGH_SCALE_ERROR:
+    estimate, priors = result.solved.estimate, result.solved.model
+    if priors.frees_scale and abs(estimate.print_scale - 1) > _HIGH_SCALE_ERROR:
         yield (
-            f"By the measurements, the boards were printed at {estimate.scale:.1%} of their size. "
+            f"By the measurements, the boards were printed at {estimate.print_scale:.1%} of their size. "
             "Measure their rulers, and check the unit of the measurements."
         )
-    for span in priors.spans:
-        miss = span.solved_length(estimate) - span.length
-        if abs(miss) > _HIGH_DISAGREEMENT * span.sigma:
+    if (distances := priors.distances) is not None and distances.names is not None:
+        errors = distances.solved_lengths(estimate) - distances.lengths
+        for row in np.flatnonzero(np.abs(errors) > _HIGH_DISAGREEMENT * distances.sigmas):
             yield (
-                f"The distance from {span.name} is {1000 * miss:+.0f} mm off its measurement. "
+                f"The distance from {distances.names[row]} is {1000 * errors[row]:+.0f} mm off its measurement. "
                 "Measure it again."
             )
-    astray = {
-        on.place
-        for on in priors.on_planes
-        if rms(on.heights(estimate)) > 2 * _HIGH_DISAGREEMENT * PLANE_SIGMA
-    }
-    if astray:
-        yield (
-            f"{named(sorted(estimate.place_boards[list(astray)]))}: not in the shared plane, "
-            "and so only loosely held to it."
-        )
+    if (planes := priors.coplanarity) is not None:
+        heights = np.sqrt(np.square(planes.corners_in_plane(estimate)[..., 2]).mean(1))
+        if len(astray := np.unique(planes.boards[heights > 2 * _HIGH_DISAGREEMENT * planes.sigma])):
+            yield (
+                f"{named(sorted(estimate.instance_boards[astray]))}: not in the shared plane, "
+                "and so only loosely held to it."
+            )
 
 
 def rms(values: Floats) -> float:

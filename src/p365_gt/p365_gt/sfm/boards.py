@@ -13,6 +13,7 @@ from p365_core.targets.board import BoardSet
 from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter, VarianceUpdate, sighting_noise
 from p365_gt.estimator.noise import CauchyLoss, median_to_mean_ratio
 from p365_gt.frontend.tracker import SequenceBuilder, Tracker
+from p365_gt.mapping.model.observations import check_layout, drop_false_detections, observation_sigmas
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import Sightings
 from p365_gt.results.warnings import named
@@ -20,8 +21,6 @@ from p365_gt.sfm.features.cache import Arrays, fingerprint
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.model import SparseModel, row_delays
 from p365_gt.sfm.settings import SETTINGS
-from p365_gt.solving.noise import observation_sigmas
-from p365_gt.solving.solve import check_layout, without_phantoms
 
 
 def find_sightings(recording: Recording, boards: BoardSet, keyframes: Keyframes) -> Sightings:
@@ -35,7 +34,7 @@ def find_sightings(recording: Recording, boards: BoardSet, keyframes: Keyframes)
                 found = tracker.track(frame)
             builder.add(frame.stamp, replace(found, frames=np.full(len(found), index)))
         check_layout(tracker.stats)
-        sightings = without_phantoms(boards, builder.build(tracker.stats).sightings)
+        sightings = drop_false_detections(boards, builder.build(tracker.stats).sightings)
         return {field.name: getattr(sightings, field.name) for field in fields(Sightings)}
 
     return Sightings(**keyframes.work.cached(f"sightings-{fingerprint(boards.runs)}", track))

@@ -20,10 +20,12 @@ from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.warnings import Notice, warning_fields
 from p365_core.sensors.rig import Rig
 from p365_gt.estimator.covariance import covariance_in_world, position_sigmas, rotation_sigmas
+from p365_gt.mapping.bundle import within_max_sigma
+from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
 from p365_gt.observations.sightings import Sightings
 from p365_gt.results.folder import write_files
-from p365_gt.results.frames import Frames, Source, Status, clock_of
+from p365_gt.results.frames import Frames, Source, clock_of
 from p365_gt.results.report.tables import settings_table
 from p365_gt.results.summary import frames_summary
 from p365_gt.results.warnings import named, rms
@@ -33,7 +35,6 @@ from p365_gt.sfm.features.panorama import VIEWS
 from p365_gt.sfm.model import SparseModel
 from p365_gt.sfm.refinement import RefinedModel
 from p365_gt.sfm.settings import SETTINGS
-from p365_gt.solving.covariance import is_sure
 
 _MAX_PLOTTED_POINTS = 4000
 _LEFT_OUT_ADVICE = {
@@ -72,7 +73,7 @@ def assess(
     """Give each frame its covariance and status, and list the boards. `sightings` are all that were found."""
     frame_poses, count, boards = refined.frame_poses, len(keyframes.stamps), refined.boards
     covariances = _frame_covariances(keyframes, refined)
-    status = np.where(is_sure(covariances, max_sigma), Status.POSED, Status.UNCERTAIN)
+    status = np.where(within_max_sigma(covariances, max_sigma), Status.POSED, Status.UNCERTAIN)
     status[np.isnan(frame_poses.world_from_rig[:, 0, 0])] = Status.NOT_IN_MAP
     frames = Frames(
         keyframes.stamps,

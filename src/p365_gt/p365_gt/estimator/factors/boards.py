@@ -121,11 +121,6 @@ class BoardFactors(Factors):
         """How many times more the sightings disagree with one another than their own noise explains."""
         return self.noise.variances[0]
 
-    def subset(self, chosen: Bools | Ints | slice) -> BoardFactors:
-        """Some of the factors."""
-        columns = {name: getattr(self, name)[chosen] for name in ("indices", "frames", "boards", "sigmas")}
-        return replace(self, **columns)
-
     def rig_from_board(self, state: State) -> Floats:
         """Each sighting's board as the state places it before the rig, shape (n, 4, 4)."""
         world_from_rig = (

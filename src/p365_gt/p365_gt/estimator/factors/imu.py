@@ -15,7 +15,7 @@ import gtsam
 import numpy as np
 
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step
 from p365_core.sensors.imu import GRAVITY, ImuNoise, ImuSamples
@@ -52,6 +52,10 @@ class ImuStream:
     def preintegrated(self, stamps: Ints, imu_clock: Floats, biases: Floats | None = None) -> list[Any]:
         """GTSAM's measurement for each interval between the rig's `stamps`, or None; see `preintegrate`."""
         return preintegrate(self.samples, self.own_stamps(stamps, imu_clock), self.noise, biases)
+
+    def covers(self, stamps: Ints, imu_clock: Floats) -> Bools:
+        """Whether each interval between the rig's `stamps` can be preintegrated."""
+        return np.array([each is not None for each in self.preintegrated(stamps, imu_clock)], bool)
 
     def mean_readings(self, stamps: Ints, imu_clock: Floats, half_window_s: float | None = None) -> Floats:
         """Specific force and angular velocity (n, 6), averaged about each of the rig's `stamps`."""
@@ -102,8 +106,7 @@ class ImuFactors(Factors):
     @classmethod
     def where_covered(cls, stream: ImuStream, state: State, frames: Ints, stamps: Ints) -> ImuFactors:
         """Over every interval that the samples cover."""
-        covered = [each is not None for each in stream.preintegrated(stamps, state.imu_clock)]
-        return cls(stream, frames, stamps, np.flatnonzero(covered))
+        return cls(stream, frames, stamps, np.flatnonzero(stream.covers(stamps, state.imu_clock)))
 
     def reweighted(self, linearisation: Linearisation, iteration: Iteration) -> ImuFactors:
         if not self.learns_noise or not iteration.number:

@@ -17,7 +17,7 @@ from p365_gt.estimator.state import State
 MAX_VELOCITY_GAP_S = 0.5  # over a longer time, the velocity at one end says nothing of the other
 
 _LINK_LOSS = LogLoss(16.0)  # beyond it lies a knock or a glitch
-_WARM_UP_STEPS = 2  # until then the variances are too rough to tell an outlier
+WARM_UP_STEPS = 2  # until then the variances are too rough to tell an outlier
 _MIN_DENSITIES = (1e-4, 1e-5)  # rad^2/s^3 and m^2/s^3: a rig that stands still must not become rigid
 
 
@@ -75,7 +75,7 @@ def relearned(
 ) -> NoiseModel:
     """The noise of factors between consecutive frames, with Helmert's variances kept within bounds."""
     variances = np.maximum(np.minimum(noise.variances * iteration.helmert_ratios(), high), low)
-    loss = _LINK_LOSS if iteration.number >= _WARM_UP_STEPS else None
+    loss = _LINK_LOSS if iteration.number >= WARM_UP_STEPS else None
     return replace(noise.with_variances(variances), losses=(loss,) * len(noise.starts))
 
 

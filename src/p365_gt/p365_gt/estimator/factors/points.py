@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,11 +30,6 @@ class PointFactors(Factors):
     sigmas: Floats
     twists: Floats | None = None
     noise: NoiseModel = NoiseModel()
-
-    def subset(self, chosen: slice) -> PointFactors:
-        """Some of the factors."""
-        columns = {name: value[chosen] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        return replace(self, **columns)  # type: ignore[arg-type]
 
     def locate(self, state: State) -> tuple[Floats, Floats]:
         """Each point (n, 3) in the rig's frame at the stamp, and in the camera's frame at the exposure."""

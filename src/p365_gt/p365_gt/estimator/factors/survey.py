@@ -7,6 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
@@ -25,6 +26,7 @@ class DistanceFactors(Factors):
     points: Floats
     lengths: Floats
     sigmas: Floats
+    names: NDArray[np.str_] | None = None  # for messages
     noise: NoiseModel = _MAY_BE_A_BLUNDER
 
     def ends(self, state: State) -> Floats:

@@ -1,1 +1,1 @@
-"""MERGED: describe this folder."""
+"""What mapping works on: its inputs, its estimate, and the saved map."""

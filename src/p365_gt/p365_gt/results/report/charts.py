@@ -16,13 +16,14 @@ from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, tag
 from p365_core.report.plots import ErrorField, Panel, Series, Shading, field_chart, timeline
 from p365_core.sensors.lens import Lens
+from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
+from p365_gt.mapping.frame_status import Status
 from p365_gt.observations.sequence import Snapshot
 from p365_gt.results.assessment import Assessment
-from p365_gt.results.frames import Status, clock_of
+from p365_gt.results.frames import clock_of
 from p365_gt.results.report.tables import sigma_frame
 from p365_gt.results.residuals import Residuals, outline_in_image, residuals
 from p365_gt.results.warnings import rms
-from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 
 LEFT_OUT = {
     Status.NO_BOARD: ("no board in view", charts.GREY),
@@ -127,7 +128,7 @@ def reprojection_section(result: Assessment) -> Html:
 
 def _sample(result: Assessment, camera: int) -> Residuals:
     """Sightings are drawn at random: every nth one could be the same board in each frame."""
-    seen, used = result.solved.problem.sightings, result.solved.estimate.used
+    seen, used = result.solved.observed.sightings, result.solved.estimate.used
     own = np.random.default_rng(0).permutation(used[seen.cameras[used] == camera])
     count = np.searchsorted(np.cumsum(seen.counts[own]), _MOST_POINTS) + 1
     return residuals(result.solved, camera, np.sort(own[:count]))
@@ -158,7 +159,7 @@ def overlay_section(result: Assessment) -> Html | None:
 
 
 def _figure(result: Assessment, snapshot: Snapshot) -> Html:
-    frames, frame, seen = result.frames, snapshot.frame, result.solved.problem.sightings
+    frames, frame, seen = result.frames, snapshot.frame, result.solved.observed.sightings
     which = np.flatnonzero((seen.frames == frame) & (seen.cameras == snapshot.camera))
     title = clock_of(result.take).when(frame).capitalize()
     if result.take.rig_size > 1:
@@ -174,7 +175,7 @@ def _figure(result: Assessment, snapshot: Snapshot) -> Html:
 
 def _picture(result: Assessment, snapshot: Snapshot, which: Ints) -> Html:
     """An SVG in the full image's pixels, so that the overlay stays sharp on the reduced one."""
-    estimate, problem = result.solved.estimate, result.solved.problem
+    estimate, problem = result.solved.estimate, result.solved.observed
     seen, lens = problem.sightings, estimate.lenses[snapshot.camera]
     (width, height), used = lens.known_size, estimate.assigned[which] >= 0
     camera_from_board = seen.camera_from_board[which, 0]

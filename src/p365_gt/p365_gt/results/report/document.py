@@ -39,7 +39,7 @@ def write_report(path: Path, result: Assessment, summary: dict[str, Any]) -> Non
 
 
 def _survey_section(result: Assessment) -> blocks.Html | None:
-    if result.solved.estimate.marks is None:
+    if result.solved.estimate.control_points is None:
         return None
     from p365_gt.results.survey import survey_section
 

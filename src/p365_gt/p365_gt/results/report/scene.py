@@ -95,7 +95,7 @@ def scene_section(result: Assessment) -> Html:
     down = -result.imu.up if result.imu else None
     upright = choose_upright(frames.world_from_rig[frames.posed], world_from_board, down)
     outlines = [
-        result.solved.problem.boards[board.number].layout.outline for board in result.board_map.boards
+        result.solved.observed.boards[board.number].layout.outline for board in result.board_map.boards
     ]
     corners = poses.transform(
         upright.plan_from_world @ world_from_board, result.board_map.print_scale * np.array(outlines)
@@ -106,7 +106,7 @@ def scene_section(result: Assessment) -> Html:
     traces = [*_boards(result, corners), *_cameras(result, plan_from_rig, 0.07 * size)]
     plan = plots.plan([*traces, _numbers(result, corners[..., :2], size)], upright.names)
     view = plots.view_3d([*traces, _numbers(result, corners, size)], upright.names)
-    world = f"The world frame is the {'survey' if result.solved.estimate.marks else 'saved map'}'s."
+    world = f"The world frame is the {'survey' if result.solved.estimate.control_points else 'saved map'}'s."
     if origin is not None:
         world = f"The world's origin is the top-left corner of board {origin}, with z "
         world += "up, by the IMU." if result.imu else "out of its face."

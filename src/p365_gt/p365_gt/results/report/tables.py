@@ -10,9 +10,9 @@ import numpy as np
 
 from p365_core.report import blocks
 from p365_core.report.blocks import Content, Html, number
+from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
 from p365_gt.mapping.model.board_map import MappedBoard
 from p365_gt.results.assessment import Assessment
-from p365_gt.solving.covariance import position_sigmas, rotation_sigmas
 
 _MOST_ROWS = 1000
 _PLACES = {"main": [], "copy": ["this is the copy"], "earlier": ["this is an earlier place"]}

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats
+from p365_gt.estimator.noise import chi2_limit
 from p365_gt.site.floor_markers.network import Network, Points, Trilateration, l1_loss, truncated_loss
 from p365_gt.site.settings import FLOOR_MARKERS
-from p365_gt.survey.statistics import chi_square_limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def adjust(network: Network) -> tuple[Adjustment, Bools]:
     maps = _best_maps(network.with_noise_factor(factor), random, [] if factor > 1 else starts)
     for _ in range(3):
         chi2, freedom = maps[0].chi2 * factor**2, maps[0].degrees_of_freedom
-        estimate = float(np.sqrt(chi2 / freedom)) if chi2 > chi_square_limit(freedom) else 1.0
+        estimate = float(np.sqrt(chi2 / freedom)) if chi2 > chi2_limit(freedom) else 1.0
         if freedom < FLOOR_MARKERS.min_freedom or abs(estimate / factor - 1) < FLOOR_MARKERS.noise_tolerance:
             break
         factor = estimate

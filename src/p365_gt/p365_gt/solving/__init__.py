@@ -1,1 +1,0 @@
-"""From sightings to a board map and a trajectory."""

@@ -1,1 +1,0 @@
-"""Ground truth from measurements of the site: surveyed tags, floor markers and the rail test."""
