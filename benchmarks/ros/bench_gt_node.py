@@ -70,8 +70,8 @@ def _an_hour() -> list[Row]:
     from p365_capture.simulation.motion import walk
     from p365_capture.simulation.scene import default_boards, floor_scene
     from p365_gt.frontend.reading import sequence_from_detections
-    from p365_gt.live.mapper import LiveMapper
     from p365_gt.observations.indexing import run_offsets
+    from p365_gt.pipeline.live.mapper import LiveMapper
 
     boards, rig = default_boards(), pinhole((1024, 576))
     scene, mapper = floor_scene(boards, 30), LiveMapper(rig, boards, None, True, 0.05)

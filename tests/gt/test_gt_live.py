@@ -11,8 +11,8 @@ from p365_core import InputError
 from p365_core.geometry import poses
 from p365_gt import ground_truth
 from p365_gt.frontend.reading import sequence_from_detections
-from p365_gt.live.mapper import LiveMapper
-from p365_gt.live.session import LiveSettings, Session, Site, Worker
+from p365_gt.pipeline.live.mapper import LiveMapper
+from p365_gt.pipeline.live.session import LiveSettings, Session, Site, Worker
 from support.sites import floor_site, pose_errors, rms, rows_of
 
 

@@ -11,8 +11,8 @@ from p365_core import Rig, Trajectory, UnsolvableError, load_rig
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import interpolate
 from p365_core.sensors.imu import Imu, ImuSamples
-from p365_gt.live.imu import Bridge, ImuLog
-from p365_gt.live.mapper import LivePose
+from p365_gt.pipeline.live.imu import Bridge, ImuLog
+from p365_gt.pipeline.live.mapper import LivePose
 from support.inertial_sites import GYRO_BIAS, RIG_FROM_IMU, imu_file, real_flight, simulated_imu, without
 from support.sites import check, floor_site, rms
 

@@ -27,9 +27,9 @@ from p365_core.ros.subscriptions import Subscription, qos, steady_timer
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
-from p365_gt.live.imu import ImuLog
-from p365_gt.live.session import LiveSettings, Session, Site, Worker
 from p365_gt.nodes.outputs import Outputs
+from p365_gt.pipeline.live.imu import ImuLog
+from p365_gt.pipeline.live.session import LiveSettings, Session, Site, Worker
 from p365_gt.results import names
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 

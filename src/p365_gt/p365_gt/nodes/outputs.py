@@ -31,13 +31,13 @@ from p365_core.ros.tf import Broadcaster
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.estimator.covariance import covariance_in_world
-from p365_gt.live.mapper import LivePose
-from p365_gt.live.overlay import draw_overlay
-from p365_gt.live.session import Session
 from p365_gt.mapping.model.board_map import BoardMap
 from p365_gt.mapping.model.observations import observation_sigmas
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import Sightings
+from p365_gt.pipeline.live.mapper import LivePose
+from p365_gt.pipeline.live.overlay import draw_overlay
+from p365_gt.pipeline.live.session import Session
 from p365_gt.results import names
 from p365_gt.results.names import WORLD_FRAME
 

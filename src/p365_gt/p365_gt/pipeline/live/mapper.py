@@ -14,7 +14,6 @@ from p365_gt.estimator.covariance import covariance_in_world, twist_covariance
 from p365_gt.estimator.noise import median_to_mean_ratio
 from p365_gt.estimator.problem import FactorBatch
 from p365_gt.estimator.state import scaled
-from p365_gt.live.graph import Fix, LiveGraph, fix_pose
 from p365_gt.mapping.association.hypotheses import assign, select_frame_poses
 from p365_gt.mapping.bundle import board_factors, within_max_sigma
 from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
@@ -22,6 +21,7 @@ from p365_gt.mapping.model.estimate import Z_UP_FROM_BOARD, MapEstimate
 from p365_gt.mapping.model.observations import MapObservations, sort_by_information
 from p365_gt.mapping.settings import SETTINGS
 from p365_gt.observations.sightings import POINT_LOSS_SCALE_PX, Sightings
+from p365_gt.pipeline.live.graph import Fix, LiveGraph, fix_pose
 
 _KEYFRAME_GAP = 0.4 * SECOND
 _QUICK_BOARDS, _QUICK_STEP = 4, 0.005  # how many boards, and how small a step in rad or m, spare the vote

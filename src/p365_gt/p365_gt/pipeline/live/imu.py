@@ -15,11 +15,11 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.imu import Imu, ImuSamples
-from p365_gt.live.mapper import LivePose
 from p365_gt.mapping.bundle import within_max_sigma
 from p365_gt.motion.imu_extrinsics import find_mounting
 from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.motion.imu_model import DeadReckoning
+from p365_gt.pipeline.live.mapper import LivePose
 
 FILE_NAME = "imu.csv"
 _HEADER = "stamp [ns],gyro_x [rad/s],gyro_y [rad/s],gyro_z [rad/s],accel_x,accel_y,accel_z\n"

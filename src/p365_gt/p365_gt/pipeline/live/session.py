@@ -21,11 +21,11 @@ from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.rig import Rig
 from p365_gt.frontend.journal import FILE_NAME, Journal, read_journal
 from p365_gt.frontend.tracker import SnapshotSampler, Tracker
-from p365_gt.live.imu import FILE_NAME as IMU_FILE
-from p365_gt.live.imu import Bridge, ImuLog
-from p365_gt.live.mapper import LiveMapper, LivePose
 from p365_gt.motion.imu_loading import ImuRecording, described_imu
 from p365_gt.observations.sightings import Sightings
+from p365_gt.pipeline.live.imu import FILE_NAME as IMU_FILE
+from p365_gt.pipeline.live.imu import Bridge, ImuLog
+from p365_gt.pipeline.live.mapper import LiveMapper, LivePose
 from p365_gt.pipeline.offline import GroundTruth, Job
 from p365_gt.pipeline.options import GroundTruthOptions
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA
