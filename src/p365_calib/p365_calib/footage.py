@@ -165,23 +165,20 @@ class SolvedSequence:
     def unique_instances(self) -> dict[int, int]:
         """By board number, the row in the state of each mapped board that has only one."""
         estimate = self.solved.estimate
-        numbers = np.where(
-            (estimate.instance_counts > 0) | estimate.held, estimate.instance_boards, -1
-        ).tolist()
-        return {
-            number: row for row, number in enumerate(numbers) if number >= 0 and numbers.count(number) == 1
-        }
+        is_mapped = (estimate.instance_counts > 0) | estimate.held
+        boards = np.where(is_mapped, estimate.instance_boards, -1).tolist()
+        return {board: row for row, board in enumerate(boards) if board >= 0 and boards.count(board) == 1}
 
     def at_frames(self, frames: Ints) -> tuple[BoardFactors, State]:
         """The inlier sightings of some increasing `frames`, and a state that has only those frames."""
-        problem, estimate = self.solved.observed, self.solved.estimate
-        inliers = estimate.used[np.isin(problem.sightings.frames[estimate.used], frames)]
-        sightings = problem.sightings[inliers]
+        observed, estimate = self.solved.observed, self.solved.estimate
+        inliers = estimate.used[np.isin(observed.sightings.frames[estimate.used], frames)]
+        sightings = observed.sightings[inliers]
         factors = BoardFactors(
             sightings,
             np.arange(len(inliers)),
             np.searchsorted(frames, sightings.frames),
             estimate.assigned[inliers],
-            problem.sigmas[inliers],
+            observed.sigmas[inliers],
         )
         return factors, replace(self.state, world_from_rig=self.state.world_from_rig[frames])

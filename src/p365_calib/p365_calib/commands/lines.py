@@ -4,7 +4,7 @@ from typing import Any
 
 
 def clock_rows(summary: dict[str, Any], second: str) -> dict[str, str]:
-    """The rows for a clock's offset, drift and confidence. `second` names the input that the offset is added to."""
+    """The rows for a clock's offset, drift and confidence. The offset is added to the input `second`."""
     sigma = f" +- {1000 * summary['offset_sigma']:.2f} ms" if summary["offset_sigma"] else ""
     rows = {"Offset": f"{summary['offset']:.6f} s{sigma}, to add to {second}'s stamps"}
     if summary["drift"]:

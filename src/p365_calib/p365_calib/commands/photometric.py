@@ -49,6 +49,7 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         )
     if figures := summary["vignette"]:
         lines.append(
-            f"Vignette  {output / 'vignette.png'}: down to {figures['darkest']:.0%}, +- {figures['sigma']:.2%}"
+            f"Vignette  {output / 'vignette.png'}: "
+            f"down to {figures['darkest']:.0%}, +- {figures['sigma']:.2%}"
         )
     return "\n".join([*lines, f"Report    {output / 'report.html'}"])
