@@ -127,7 +127,7 @@ FAMILIES = {
     "points, rolling shutter": lambda s: points(normal(40, 6, sigma=0.01)),
     "imu": lambda s: ImuFactors.where_covered(s.stream, s.state, s.frames, s.stamps),
     "bias walk": lambda s: BiasWalkFactors(s.stream.noise, s.frames, s.stamps),
-    "gyro rate": lambda s: GyroRateFactors(s.stream, s.frames, s.stamps),
+    "gyro rate": lambda s: GyroRateFactors.sampled(s.stream, s.state.imu_clock, s.frames, s.stamps),
     "motion prior": lambda s: MotionPriorFactors.bounded_by(
         s.timeline, s.frames[:-1], s.state.world_from_rig
     ),
@@ -149,7 +149,7 @@ FAMILIES = {
 }
 # The Jacobians by the IMU's clock come from its mean readings, and hold where the residuals are small.
 # GTSAM's by the biases are first order in its substeps.
-TOLERANCES = {("imu", "imu_biases"): 0.01, ("imu", "imu_clock"): 0.05, ("gyro rate", "imu_clock"): 0.01}
+TOLERANCES = {("imu", "imu_biases"): 0.01, ("imu", "imu_clock"): 0.05}
 
 
 def step_sizes(state, block):

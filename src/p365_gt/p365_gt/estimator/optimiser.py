@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -107,10 +107,14 @@ class Solution(Generic[AnyState]):
 
 
 def solve(
-    problem: Problem[AnyState], stop: StoppingRule | None = None, label: str | None = None
+    problem: Problem[AnyState],
+    stop: StoppingRule | None = None,
+    label: str | None = None,
+    revise: Callable[[Factors, AnyState], Factors] | None = None,
 ) -> Solution[AnyState]:
     """Minimise the problem's cost from its state. `label` names a progress bar.
 
+    Where the choice of factors depends on the state, `revise` may replace a family after each step.
     Raises UnsolvableError if the linear system is singular however strongly it is damped.
     """
     stop, damping = stop or StoppingRule(), _MIN_DAMPING
@@ -128,6 +132,7 @@ def solve(
         variances = _variances(current)
         current = _reweighted(replace(taken.after, iterations=number), taken)
         del taken  # its linear system is as large as the next one
+        current = _revised(current, revise) if revise else current
         variance_change = np.abs(np.log(_variances(current) / variances)).max()
         if (
             decrease < tolerance
@@ -172,6 +177,18 @@ def _find_step(
     if not predictions:
         raise UnsolvableError(current.problem.unsolvable)
     return predictions[0] < tolerance
+
+
+def _revised(
+    solution: Solution[AnyState], revise: Callable[[Factors, AnyState], Factors]
+) -> Solution[AnyState]:
+    problem = solution.problem
+    families = [revise(factors, problem.state) for factors in problem.factors]
+    linearisations = [
+        linearisation if new is old else new.linearise(problem.state, problem.free)
+        for new, old, linearisation in zip(families, problem.factors, solution.linearisations, strict=True)
+    ]
+    return replace(solution, problem=replace(problem, factors=families), linearisations=linearisations)
 
 
 def _variances(solution: Solution[AnyState]) -> Floats:

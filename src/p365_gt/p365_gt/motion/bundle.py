@@ -6,17 +6,18 @@ A knot is a frame at which the rig's pose and velocity are estimated. The state 
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.trajectory import Trajectory
 from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter, VarianceUpdate
-from p365_gt.estimator.factors.imu import ImuFactors, ImuStream
+from p365_gt.estimator.factors.imu import GyroRateFactors, ImuFactors, ImuStream
 from p365_gt.estimator.factors.motion_prior import WARM_UP_STEPS, MotionPriorFactors, Timeline
 from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
-from p365_gt.estimator.problem import Problem
+from p365_gt.estimator.problem import Factors, Problem
 from p365_gt.estimator.state import State
 from p365_gt.mapping.association.continuity import jumps
 from p365_gt.mapping.bundle import board_factors
@@ -158,11 +159,12 @@ def adjust_motion(
         free["readouts"] = shutters.free
         factors.append(PriorFactors.around("readouts", shutters.readouts, SETTINGS.readout_sigma_s))
 
-    by_imu = np.empty(0, int)
+    by_imu, revise = np.empty(0, int), None
     if imu is not None:
         free |= dict.fromkeys(IMU_BLOCKS, True)
         preintegrated, others = imu_factors(imu, state, timeline)
         factors, by_imu = [*factors, preintegrated, *others], preintegrated.intervals
+        revise = partial(_follow_imu_clock, imu, timeline)
     by_prior = np.setdiff1d(np.flatnonzero(timeline.is_short), by_imu)
     factors.append(MotionPriorFactors.bounded_by(timeline, by_prior, state.world_from_rig))
     unlinked, at_rest = (
@@ -189,13 +191,30 @@ def adjust_motion(
         max_iterations=SETTINGS.max_iterations,
     )
     start = replace(state, readouts=shutters.readouts)
-    solution = solve(Problem(start, free, [boards, *factors], _UNSOLVABLE), stop, "Solving the motion")
+    solution = solve(
+        Problem(start, free, [boards, *factors], _UNSOLVABLE), stop, "Solving the motion", revise
+    )
     return MotionFit(
         solution,
         knots,
         _by_frame(estimate, knots, solution),
         replace(shutters, readouts=solution.state.readouts),
     )
+
+
+def _follow_imu_clock(imu: ImuStream, timeline: Timeline, factors: Factors, state: State) -> Factors:
+    """The IMU's clock decides which readings a knot has, and whether the IMU or the motion prior links it."""
+    if not isinstance(factors, ImuFactors | MotionPriorFactors | GyroRateFactors):
+        return factors
+    by_imu = timeline.continuous & imu.covers(timeline.stamps, state.imu_clock)
+    if isinstance(factors, GyroRateFactors):
+        frames = np.flatnonzero(interval_ends(np.flatnonzero(by_imu), len(timeline)))
+        return replace(
+            GyroRateFactors.sampled(imu, state.imu_clock, frames, timeline.stamps[frames]),
+            noise=factors.noise,
+        )
+    intervals = np.flatnonzero(by_imu if isinstance(factors, ImuFactors) else timeline.is_short & ~by_imu)
+    return factors if np.array_equal(intervals, factors.intervals) else replace(factors, intervals=intervals)
 
 
 def _by_frame(estimate: MapEstimate, knots: Knots, solution: Solution[State]) -> MapEstimate:

@@ -86,7 +86,7 @@ def imu_factors(stream: ImuStream, state: State, timeline: Timeline) -> tuple[Im
     )
     bias_sigmas = np.repeat([SETTINGS.accel_bias_sigma_m_per_s2, SETTINGS.gyro_bias_sigma_rad_per_s], 3)
     return ImuFactors(stream, frames, stamps, intervals), [
-        GyroRateFactors(stream, covered, stamps[covered]),
+        GyroRateFactors.sampled(stream, state.imu_clock, covered, stamps[covered]),
         BiasWalkFactors(stream.noise, frames, stamps),
         PriorFactors.around("imu_biases", state.imu_biases, bias_sigmas, frames[:1]),
         PriorFactors.around(

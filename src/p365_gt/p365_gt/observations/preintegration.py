@@ -47,6 +47,15 @@ def covered(samples: ImuSamples, stamps: Ints) -> Bools:
     return np.asarray(inside & (runs[first] == runs[np.where(inside, last, 0)]))
 
 
+def can_preintegrate(samples: ImuSamples, stamps: Ints) -> Bools:
+    """For each interval between `stamps`, whether `preintegrate` gives a measurement. This is much quicker."""
+    usable = covered(samples, stamps) & (np.diff(stamps) > 1)
+    rates = np.linalg.norm(samples.gyro, axis=1)
+    for i in np.flatnonzero(usable & (np.diff(stamps) / SECOND * rates.max(initial=0) >= _MAX_ROTATION_RAD)):
+        usable[i] = preintegrate(samples, stamps[i : i + 2], ImuNoise())[0] is not None
+    return usable
+
+
 def integrate(samples: ImuSamples, stamps: Ints, biases: Floats) -> ImuIncrements:
     """Integrate between n + 1 `stamps` at the given `biases` (n, 6). Only `covered` intervals are valid."""
     work = np.searchsorted(samples.stamps, stamps[:-1]) + np.arange(len(stamps) - 1)

@@ -23,7 +23,7 @@ from p365_gt.estimator.factors.motion_prior import relearned
 from p365_gt.estimator.noise import NoiseModel
 from p365_gt.estimator.problem import FactorBatch, Factors, Iteration, Jacobian, Linearisation
 from p365_gt.estimator.state import State
-from p365_gt.observations.preintegration import preintegrate
+from p365_gt.observations.preintegration import can_preintegrate, preintegrate
 
 _RATE_HALF_WINDOW_S = 0.008  # a reading at a frame is the mean over about one readout
 _MIN_WALK_S, _MIN_WALK_DENSITY = 0.01, 1e-6  # so that consecutive biases are never tied rigidly
@@ -55,7 +55,7 @@ class ImuStream:
 
     def covers(self, stamps: Ints, imu_clock: Floats) -> Bools:
         """Whether each interval between the rig's `stamps` can be preintegrated."""
-        return np.array([each is not None for each in self.preintegrated(stamps, imu_clock)], bool)
+        return can_preintegrate(self.samples, self.own_stamps(stamps, imu_clock))
 
     def mean_readings(self, stamps: Ints, imu_clock: Floats, half_window_s: float | None = None) -> Floats:
         """Specific force and angular velocity (n, 6), averaged about each of the rig's `stamps`."""
@@ -144,7 +144,8 @@ class ImuFactors(Factors):
             by_mount[..., 3:] += by_lever_velocity @ poses.skew(angular_velocity) @ state.rig_from_imu[:3, :3]
             by_tilt += by_imu_pose @ poses.adjoint(poses.invert(level_from_imu[ends]))[..., :2]
             by_tilt -= by_imu_state[..., 6:] @ poses.skew(velocities[ends])[..., :2]
-            by_clock += _by_clock(self.stream, self.stamps[ends], by_imu_state @ rates[ends, :, None])
+            by_offset = by_imu_state @ rates[ends, :, None]
+            by_clock += by_offset * self.stream.elapsed(self.stamps[ends])[:, None, None] ** np.arange(2)
         only_row = np.zeros(len(rows), int)
         jacobians += [
             Jacobian("rig_from_imu", only_row, by_mount),
@@ -154,17 +155,12 @@ class ImuFactors(Factors):
         return FactorBatch(-rows[..., -1], jacobians)
 
 
-def _by_clock(stream: ImuStream, stamps: Ints, by_offset: Floats) -> Floats:
-    """The Jacobian (n, rows, 2) by offset and drift, from that (n, rows, 1) by the offset at `stamps`."""
-    return np.concatenate([by_offset, by_offset * stream.elapsed(stamps)[:, None, None]], 2)
-
-
 def _linearise_with_gtsam(
     measurements: list[Any], intervals: Ints, level_from_imu: Floats, velocities: Floats, biases: Floats
 ) -> Floats:
     """Whitened [J, -residual] (n, 9, 25), by the pose and velocity at each end and then by the biases.
 
-    An interval that a change of the clock has moved off the samples gives zeros.
+    An interval that a trial step of the clock has moved off the samples gives zeros.
     """
     rows, covariances = np.zeros((len(intervals), 9, 25)), np.tile(np.eye(9), (len(intervals), 1, 1))
     for k, i in enumerate(intervals.tolist()):
@@ -206,15 +202,22 @@ class BiasWalkFactors(Factors):
 
 @dataclass(frozen=True, eq=False)
 class GyroRateFactors(Factors):
-    """The gyro's mean reading about each of `stamps` measures the angular velocity of these `frames`.
+    """The gyro's `readings` (n, 3), with noise `sigma` in rad/s, measure the angular velocity of these `frames`.
 
-    Its variance follows that of the gyro's rows in the problem's `ImuFactors`, which must come before it.
+    The readings are fixed, since their derivative by the clock would be mostly noise. The variance follows that
+    of the gyro's rows in the problem's `ImuFactors`, which must come before this family.
     """
 
-    stream: ImuStream
     frames: Ints
-    stamps: Ints
+    readings: Floats
+    sigma: float
     noise: NoiseModel = NoiseModel()
+
+    @classmethod
+    def sampled(cls, stream: ImuStream, imu_clock: Floats, frames: Ints, stamps: Ints) -> GyroRateFactors:
+        """From the mean reading about each frame's stamp."""
+        sigma = stream.noise.gyro_density / np.sqrt(2 * _RATE_HALF_WINDOW_S)
+        return cls(frames, stream.mean_readings(stamps, imu_clock)[:, 3:], sigma)
 
     def reweighted(self, linearisation: Linearisation, iteration: Iteration) -> GyroRateFactors:
         imu = next(factors for factors in iteration.factors if isinstance(factors, ImuFactors))
@@ -222,20 +225,13 @@ class GyroRateFactors(Factors):
 
     def linearise(self, state: State, free: Collection[str]) -> FactorBatch:
         rig_from_imu, count = state.rig_from_imu[:3, :3], len(self.frames)
-        shift = np.array([1e-5, 0.0])  # s: well within one sample period
-        readings, earlier, later = (
-            self.stream.mean_readings(self.stamps, state.imu_clock + side * shift)[:, 3:]
-            for side in (0, 1, -1)
-        )
-        in_imu, only_row = readings - state.imu_biases[self.frames, 3:], np.zeros(count, int)
-        by_offset = ((later - earlier) / (2 * shift[0]) @ rig_from_imu.T)[..., None]
-        by_biases = np.broadcast_to(np.hstack([np.zeros((3, 3)), rig_from_imu]), (count, 3, 6))
+        in_imu = self.readings - state.imu_biases[self.frames, 3:]
         jacobians = [
             Jacobian("angular_velocity", self.frames, np.broadcast_to(np.eye(3), (count, 3, 3))),
-            Jacobian("imu_biases", self.frames, by_biases),
-            Jacobian("rig_from_imu", only_row, rig_from_imu @ poses.skew(in_imu) @ np.eye(3, 6)),
-            Jacobian("imu_clock", only_row, _by_clock(self.stream, self.stamps, by_offset)),
+            Jacobian(
+                "imu_biases", self.frames, np.broadcast_to(rig_from_imu @ np.eye(3, 6, 3), (count, 3, 6))
+            ),
+            Jacobian("rig_from_imu", np.zeros(count, int), rig_from_imu @ poses.skew(in_imu) @ np.eye(3, 6)),
         ]
-        sigma = self.stream.noise.gyro_density / np.sqrt(2 * _RATE_HALF_WINDOW_S)
         residuals = state.angular_velocity[self.frames] - in_imu @ rig_from_imu.T
-        return FactorBatch(residuals, jacobians).scaled(np.full((count, 3), 1 / sigma))
+        return FactorBatch(residuals, jacobians).scaled(np.full((count, 3), 1 / self.sigma))
