@@ -284,7 +284,7 @@ def unproject_all(lens: Floats, pixels: Floats, rays: Floats) -> None:
 
 @kernel
 def parameter_derivatives_all(lens: Floats, steps: Floats, points: Floats, jacobians: Floats) -> None:
-    """Fill `jacobians` (n, 2, p) by the lens's parameters at `points` (n, 3), with difference `steps` (p,)."""
+    """Fill `jacobians` (n, 2, p) by each parameter at `points` (n, 3), with difference `steps` (p,)."""
     for i in range(len(points)):
         for k in range(len(steps)):
             jacobians[i, 0, k], jacobians[i, 1, k] = parameter_derivative(
