@@ -9,7 +9,15 @@ import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.runtime.terminal import as_lines
-from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption, MaxSigmaOption
+from p365_gt.commands.options import (
+    DistancesOption,
+    ImuCalibrationOption,
+    ImuOffsetOption,
+    ImuOption,
+    MapOption,
+    MaxSigmaOption,
+    SurveyOption,
+)
 from p365_gt.motion.settings import SETTINGS
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 
@@ -29,20 +37,9 @@ def gt(
     closeup_camera: Annotated[
         str | None, typer.Option(metavar="CAMERA", help="The close-up's calibration, if it has its own.")
     ] = None,
-    saved_map: Annotated[
-        Path | None,
-        typer.Option(
-            "--map", metavar="MAP.yaml", help="Keep these boards, and their world frame, as they are."
-        ),
-    ] = None,
-    distances: Annotated[
-        Path | None,
-        typer.Option(metavar="CSV", help="Measured distances between marker corners; they set the scale."),
-    ] = None,
-    survey: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Measured positions of tags or corners; they set the world frame."),
-    ] = None,
+    saved_map: MapOption = None,
+    distances: DistancesOption = None,
+    survey: SurveyOption = None,
     coplanar: Annotated[
         list[str] | None,
         typer.Option(
