@@ -178,3 +178,16 @@ def test_wall_charuco(data, tmp_path):
     )
     assert len(result.trajectory) == 161
     check("worst frame, px", frame_errors(tmp_path / "gt").max(), 0.69)
+
+
+def test_rendered_dual_gives_its_lenses_their_transform_and_the_readout_together(data):
+    site = data / "rendered-dual"
+    rig = ground_truth(
+        site / "main.mp4", camera=site / "rig.yaml", boards=site / "boards.yaml", refine_intrinsics=True
+    ).rig
+    truth = load_rig(site / "rig.truth.yaml")
+    error = poses.invert(truth.cameras[1].rig_from_camera) @ rig.cameras[1].rig_from_camera
+    check("rotation between the lenses, deg", np.degrees(poses.angle(error)), 0.05)
+    for camera, true in zip(rig.cameras, truth.cameras, strict=True):
+        check(f"readout of {camera.name}, relative", abs(camera.readout / 0.014 - 1), 0.02)
+        check(f"focal length of {camera.name}, relative", abs(camera.lens.focal / true.lens.focal - 1), 0.001)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from p365_core import InputError, Rig, load_rig
+from p365_core.geometry import poses
 from p365_core.sensors.lens import Lens
 from p365_gt.estimator.covariance import position_sigmas
 from support.sites import PINHOLE, check, floor_site, rms
@@ -92,3 +93,24 @@ def test_a_readout_that_cannot_be_applied_is_named(tmp_path):
 def test_milliseconds_are_refused(tmp_path):
     with pytest.raises(InputError, match=r"--readout.*Give seconds"):
         floor_site(seconds=1).solve(tmp_path, readout=16)
+
+
+def test_lenses_rig_and_readout_are_refined_together(tmp_path):
+    left = PINHOLE.cameras[0]
+    right = replace(left, name="cam1", rig_from_camera=poses.exp([0.0, 0.3, 0.0, 0.1, 0.0, 0.0]))
+    site = floor_site(seconds=4, fps=30, rig=Rig((left, right)))
+    given = replace(
+        right,
+        lens=replace(right.lens, parameters=(724, 724, *right.lens.parameters[2:])),
+        rig_from_camera=right.rig_from_camera @ poses.exp([0.006, -0.006, 0.003, 0.002, 0.0, 0.0]),
+    )
+    detections = rolling(site, 0.016).detect(noise=0.05)
+    found = (
+        replace(site, rig=Rig((left, given)))
+        .solve(tmp_path, detections, refine_intrinsics=True)
+        .rig.cameras[1]
+    )
+    error = poses.invert(right.rig_from_camera) @ found.rig_from_camera
+    assert np.degrees(poses.angle(error)) < 0.05 and np.linalg.norm(error[:3, 3]) < 0.0005
+    assert found.lens.parameters[:2] == pytest.approx([720, 720], abs=0.7)
+    assert found.readout == pytest.approx(0.016, rel=0.02)

@@ -143,7 +143,7 @@ def marginal_covariances(
 def global_covariance(solution: Solution[AnyState], block: str) -> Floats:
     """The joint marginal covariance of one global block's flattened step; zero where it is held."""
     columns = solution.system.layout.global_columns(block).ravel()
-    return solution.system.global_covariance[np.ix_(columns, columns)]
+    return np.asarray(solution.system.global_covariance[np.ix_(columns, columns)])
 
 
 def _with_held_boards(system: LinearSystem, held_boards: Mapping[int, Floats]) -> Floats:
@@ -179,7 +179,7 @@ def _joint_with_motion(system: LinearSystem, covariance: Floats, gauge: Gauge) -
 
 
 def covariance_in_world(world_from_body: Floats, of_twist: Floats) -> Floats:
-    """Covariances (..., 6, 6) of body twists, as those of position and then rotation along the world's axes."""
+    """Covariances (..., 6, 6) of twists, as those of position and then rotation along the world's axes."""
     matrix = _world_from_twist(world_from_body)
     covariance = matrix @ of_twist @ matrix.swapaxes(-1, -2)
     return np.asarray((covariance + covariance.swapaxes(-1, -2)) / 2)
@@ -198,7 +198,7 @@ def _world_from_twist(world_from_body: Floats) -> Floats:
 
 
 def position_sigmas(in_world: Floats) -> Floats:
-    """The expected RMS distance in metres from the true position, for covariances (..., 6, 6) in the world."""
+    """The expected RMS position error in metres, for covariances (..., 6, 6) in the world."""
     return np.asarray(np.sqrt(np.einsum("...ii", in_world[..., :3, :3]).clip(0)))
 
 

@@ -117,7 +117,10 @@ class NormalEquations:
         self.frame_global.append(OffDiagonal(frames[order], columns[order].astype(np.int32), blocks[order]))
 
     def damped(self, damping: float) -> NormalEquations:
-        """A copy whose diagonal is `1 + damping` times as large (Marquardt). Adding to it leaves this alone."""
+        """A copy whose diagonal is `1 + damping` times as large (Marquardt).
+
+        Adding to it leaves this alone.
+        """
         other = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray | list):

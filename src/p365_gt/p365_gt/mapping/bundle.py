@@ -1,4 +1,4 @@
-"""Bundle PnP: every rig pose and board pose against the sightings, with each board rigid; and its covariances."""
+"""Bundle PnP: every rig pose and rigid board against the sightings; and its covariances."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class BundleModel:
         distances, coplanarity = self.distances, self.coplanarity
         return replace(
             self,
-            distances=distances and distances.subset(instances[distances.boards].all(1)),
+            distances=distances and distances.subset(np.asarray(instances[distances.boards].all(1))),
             coplanarity=coplanarity and coplanarity.subset(instances[coplanarity.boards]),
         )
 
@@ -140,7 +140,8 @@ def sighting_chi2(solution: Solution[AnyState]) -> Floats:
 class MapCovariances:
     """`frames` and `instances` (n, 6, 6) are of position and then rotation, along the world's axes.
 
-    A frame without a pose is NaN. `sigmas` has the standard deviations (rows, size) of each free global block.
+    A frame without a pose is NaN. `sigmas` has the standard deviations (rows, size) of each free global
+    block.
     """
 
     frames: Floats
@@ -204,9 +205,9 @@ def map_covariances(observed: MapObservations, solution: Solution[MapEstimate]) 
 def _sandwich_covariances(observed: MapObservations, solution: Solution[MapEstimate]) -> Floats:
     """Each frame's covariance (frames, 6, 6) given the map, with two variance components for a sighting.
 
-    Real sightings disagree mostly in where a board appears, and far less in its shape: an error of the lens or
-    the rig shifts a small board as a whole. One variance factor for both would overrate a pose that rests on
-    the boards' positions, and underrate one that rests on a board's shape.
+    Real sightings disagree mostly in where a board appears, and far less in its shape: an error of the lens
+    or the rig shifts a small board as a whole. One variance factor for both would overrate a pose that rests
+    on the boards' positions, and underrate one that rests on a board's shape.
     """
     boards, conditional = solution.problem.family(BoardFactors), solution.system.frame_covariances[0]
     shift, shape = _shift_and_shape_variances(observed, solution)

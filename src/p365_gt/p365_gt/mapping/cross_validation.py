@@ -24,8 +24,8 @@ _PROBE_M = 0.05
 class SplitHalfError:
     """The `distances` (m) and `angles` (rad) between two trajectories, each from half of the boards.
 
-    They are taken at `frames`, after a rigid fit or in a survey's world. `expected` is the RMS distance that the
-    two covariances predict.
+    They are taken at `frames`, after a rigid fit or in a survey's world. `expected` is the RMS distance that
+    the two covariances predict.
     """
 
     frames: Ints
@@ -37,9 +37,10 @@ class SplitHalfError:
 def compare_halves(
     observed: MapObservations, estimate: MapEstimate, posed: Bools, max_sigma: float
 ) -> SplitHalfError | None:
-    """Solve twice, with disjoint boards and the same calibration. None if too few `posed` frames see both halves.
+    """Solve twice, with disjoint boards and the same calibration.
 
-    The halves do without a survey if the images alone hold most of the path, since that check is the sharper.
+    None if too few `posed` frames see both halves. The halves do without a survey if the images alone hold
+    most of the path, since that check is the sharper.
     """
     alone = _compare_halves(observed, replace(estimate, control_points=None), posed, max_sigma)
     enough_frames = min(posed.sum(), SETTINGS.split_half_frames / 2) / 2
@@ -104,7 +105,7 @@ def _path_differences(first: Floats, second: Floats, align: bool = True) -> tupl
 
 
 def lens_shift(solved: MapSolution) -> float:
-    """The median distance in metres that the poses move with the lenses free, if those then fit clearly better.
+    """The median distance in metres that the poses move with the lenses free, if those fit clearly better.
 
     Otherwise it is 0. This is a likelihood-ratio test on a sample of the frames. The poses and the map absorb
     most of a lens's error, so a small residual can hide a large bias.

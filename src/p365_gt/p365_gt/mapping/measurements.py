@@ -1,4 +1,4 @@
-"""What was measured on site: distances and planes are attached to the map, and control points are screened."""
+"""What was measured on site: attaching distances and planes to the map, and screening control points."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,7 +26,7 @@ _MIN_REDUNDANCY = 1e-3  # a direction with less shows nothing of its error
 def with_measurements(
     boards: BoardSet, model: BundleModel, estimate: MapEstimate, constraints: SiteConstraints
 ) -> tuple[BundleModel, MapEstimate]:
-    """The model with the distances and planes added, and the estimate scaled and given planes to suit them."""
+    """Add the distances and planes to the model, and scale the estimate and give it planes to suit."""
     in_use = np.flatnonzero(estimate.instance_counts)
     numbers = estimate.instance_boards[in_use].tolist()
     rows = {
@@ -60,7 +60,7 @@ def with_measurements(
 def distance_factors(
     boards: BoardSet, rows: dict[int, int], distances: Sequence[Distance]
 ) -> DistanceFactors | None:
-    """The factors of those distances whose boards have one of the state's `rows`, which are by board number."""
+    """The factors of the distances between boards in `rows`, which maps board numbers to the state's rows."""
     usable = []
     for distance in distances:
         ends = [end for end in (distance.start, distance.end) if isinstance(end, MarkerCorner)]
@@ -68,8 +68,8 @@ def distance_factors(
         if len(ends) < 2 or not set(numbers.tolist()) <= rows.keys():
             warn(
                 "distance_unused",
-                f"The distance on line {distance.line} is not used: each end must be a corner of a board that "
-                "has one place in the map.",
+                f"The distance on line {distance.line} is not used: each end must be a corner of a board "
+                "that has one place in the map.",
             )
             continue
         points = [
@@ -120,8 +120,8 @@ def screen_control_points(
         radius = np.median(np.linalg.norm(positions - np.median(positions, 0), axis=1))
         if sigma_factor * np.median(control.sigmas[rows]) > SETTINGS.max_survey_error * radius:
             raise UnsolvableError(
-                f"Most points of {control.source} do not lie as the images show. Check its ids, that its axes "
-                "are right-handed and share one unit, and the cameras' calibration."
+                f"Most points of {control.source} do not lie as the images show. Check its ids, that its "
+                "axes are right-handed and share one unit, and the cameras' calibration."
             )
         return replace(control, sigma_factor=sigma_factor)
     trusted = control.trusted.copy()
@@ -146,7 +146,7 @@ def _residuals_and_redundancy(solution: Solution[AnyState]) -> tuple[Floats, Flo
 
 
 def _snoop(residuals: Floats, redundancy: Floats) -> tuple[Bools, float, float]:
-    """The blunders (n,), removed worst first; and the chi-square and degrees of freedom of the other points."""
+    """The blunders (n,), removed worst first; and the chi-square and degrees of freedom of the rest."""
     count = len(residuals) // 3
     blunders, rows = np.zeros(count, bool), np.arange(3 * count).reshape(-1, 3)
     while blunders.sum() < SETTINGS.max_blunder_ratio * count:

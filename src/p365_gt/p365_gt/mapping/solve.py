@@ -53,7 +53,10 @@ class MapSolution:
 
 
 def solve_map(sequence: SightingSequence, boards: BoardSet, constraints: SiteConstraints) -> MapSolution:
-    """Solve each frame on its own sightings, as if by a global shutter. Raises UnsolvableError if none fits."""
+    """Solve each frame on its own sightings, as if by a global shutter.
+
+    Raises UnsolvableError if none fits.
+    """
     observed, stamps = _observations(sequence, boards), sequence.stamps if sequence.timed else None
     model, control = _bundle_model(sequence, constraints), constraints.control_points
     if control is None:
@@ -102,7 +105,7 @@ def _observations(sequence: SightingSequence, boards: BoardSet) -> MapObservatio
 
 
 def _bundle_model(sequence: SightingSequence, constraints: SiteConstraints) -> BundleModel:
-    """Refining the calibration frees every lens, and the poses on the rig of all its cameras but the first."""
+    """Refining the calibration frees every lens, and the pose on the rig of each camera but the first."""
     model = BundleModel(frees_scale=constraints.control_points is not None)
     if not constraints.refine_intrinsics:
         return model

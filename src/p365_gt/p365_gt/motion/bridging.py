@@ -1,7 +1,8 @@
 """The uncertainty of poses that the IMU bridges, checked against the recording itself.
 
-The noise that is learned from frame to frame knows nothing of an IMU's slow errors. So stretches that the boards
-did pose are bridged as trials, and the variance of bridged poses is raised until it covers their errors.
+The noise that is learned from frame to frame knows nothing of an IMU's slow errors. So stretches that the
+boards did pose are bridged as trials, and the variance of bridged poses is raised until it covers their
+errors.
 """
 
 from collections.abc import Iterable
@@ -39,8 +40,8 @@ class BridgingVariances:
 def bridging_variances(fit: MotionFit) -> BridgingVariances:
     """By how much the bundle understates the variance of bridged knots.
 
-    A knock saturates an IMU, and is also what loses the boards, so trials elsewhere cannot show it. Such a fault has
-    one degree of freedom, so its gap's whole chi-square multiplies the variance.
+    A knock saturates an IMU, and is also what loses the boards, so trials elsewhere cannot show it. Such a
+    fault has one degree of freedom, so its gap's whole chi-square multiplies the variance.
     """
     sighted, imu = fit.knots.sighted, fit.solution.problem.family(ImuFactors)
     usual_factor, link_chi2 = _trial_variance_factor(fit, imu), np.zeros((len(sighted), 2))
@@ -75,7 +76,7 @@ def _trial_variance_factor(fit: MotionFit, imu: ImuFactors) -> float:
     boards = at_optimum(
         batch for _, batch in solution.weighted_batches(solution.problem.family(BoardFactors))
     )
-    # Without the boards no link would look like an outlier, so a trial restores the weight that the loss took.
+    # Without the boards no link would look like an outlier, so a trial restores the full weights.
     lost_weights = 1 - imu.noise.robust_weights(solution.squares(imu))
     lost = solution.linearisation(imu)[:].scaled(imu.noise.row_scales(lost_weights, 9))
     errors = []

@@ -40,8 +40,8 @@ _UNSOLVABLE = (
 class Knots:
     """Each knot's frame. Those on the `timeline` come first, and then loose ones that nothing links.
 
-    A loose knot is a close-up frame, or one whose sightings are in doubt and so must not pull on its neighbours.
-    A `sighted` knot has its frame's sightings; the others bridge a gap.
+    A loose knot is a close-up frame, or one whose sightings are in doubt and so must not pull on its
+    neighbours. A `sighted` knot has its frame's sightings; the others bridge a gap.
     """
 
     frames: Ints
@@ -87,8 +87,8 @@ class Knots:
 class Shutters:
     """A row for each camera: its readout time in seconds, and whether that is `free` to be estimated.
 
-    `sideways` cameras read column by column, as in a video that was rotated upright. `sigmas` are zero, except
-    for a readout that was estimated and is now held.
+    `sideways` cameras read column by column, as in a video that was rotated upright. `sigmas` are zero,
+    except for a readout that was estimated and is now held.
     """
 
     readouts: Floats
@@ -98,7 +98,10 @@ class Shutters:
 
     @classmethod
     def given(cls, sequence: SightingSequence, readout: float | None) -> Shutters:
-        """From the calibration, unless `readout` overrides it. A close-up pass's own cameras are never free."""
+        """From the calibration, unless `readout` overrides it.
+
+        A close-up pass's own cameras are never free.
+        """
         in_rig = np.arange(len(sequence.cameras)) < sequence.rig_size
         readouts = np.array([camera.readout or 0.0 for camera in sequence.cameras])
         free = in_rig & [readout is None and camera.readout != 0 for camera in sequence.cameras]
@@ -126,7 +129,10 @@ class MotionFit:
         return interval_ends(self.solution.problem.family(ImuFactors).intervals, len(self.knots))
 
     def global_shutter_points(self, sightings: Sightings) -> Floats:
-        """`sightings.points` as a global shutter would have seen them. An outlier goes by its own PnP pose."""
+        """`sightings.points` as a global shutter would have seen them.
+
+        An outlier goes by its own PnP pose.
+        """
         state, points = self.solution.state, sightings.points.copy()
         shutter, packed = (
             RollingShutter(self.knots.timeline, self.shutters.sideways),
@@ -148,9 +154,10 @@ class MotionFit:
 def adjust_motion(
     solved: MapSolution, knots: Knots, state: State, shutters: Shutters, imu: ImuStream | None = None
 ) -> MotionFit:
-    """Adjust the map and the knots from `state`. The IMU links the knots that it covers, the motion prior the rest.
+    """Adjust the map and the knots from `state`.
 
-    Raises UnsolvableError if the problem is singular.
+    The IMU links the knots that it covers, the motion prior the rest. Raises UnsolvableError if the problem
+    is singular.
     """
     estimate, timeline = solved.estimate, knots.timeline
     free, factors = solved.model.free_and_factors(estimate)

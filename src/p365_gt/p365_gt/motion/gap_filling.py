@@ -43,7 +43,7 @@ def fill_gaps(trajectory: Trajectory, stamps: Ints, max_gap: float) -> tuple[Boo
 
 @dataclass(frozen=True, eq=False)
 class _Kriged:
-    """n poses, their `variances` (n, 6) at unit spectral density, and the gain (n,) on their neighbours' noise."""
+    """n poses, their `variances` (n, 6) at unit density, and the gain (n,) on their neighbours' noise."""
 
     world_from_body: Floats
     variances: Floats
@@ -63,7 +63,7 @@ class _Interpolator:
         self._smoothing = self._noise_over_density()
 
     def poses(self, stamps: Ints, after: Ints) -> tuple[Floats, Floats]:
-        """The poses (n, 4, 4) and covariances (n, 6, 6) at `stamps`, which precede the known poses `after`."""
+        """The poses (n, 4, 4) and covariances (n, 6, 6) at `stamps`, just before the poses `after`."""
         seconds = (stamps - self._path.stamps[0]) / SECOND
         kriged = self._krige(seconds, after - 1, after)
         periods = (
@@ -99,7 +99,7 @@ class _Interpolator:
         )
 
     def _trial(self, periods: int) -> tuple[Floats, Floats] | None:
-        """The times (n,) of trial gaps of this many periods, and the density (n, 6) that each one's error implies."""
+        """The times (n,) of trial gaps of so many periods, and the density (n, 6) that each implies."""
         if periods not in self._trials:
             first = np.arange(max(len(self._seconds) - periods, 0))
             is_whole = (
@@ -115,7 +115,7 @@ class _Interpolator:
         return self._trials[periods]
 
     def _densities(self, periods: int, seconds: Floats) -> Floats:
-        """The whole recording's (n, 6), or the local one where it is higher: boards are often lost in a quick move."""
+        """The recording's density (n, 6), or the local one if higher: a quick move often loses the boards."""
         if (trial := self._trial(periods)) is None:
             brisk = np.repeat([SETTINGS.brisk_density_m2_per_s3, SETTINGS.brisk_density_rad2_per_s3], 3)
             return np.broadcast_to(brisk, (len(seconds), 6))

@@ -34,7 +34,7 @@ class UnobservableError(UnsolvableError):
 
 
 def find_mounting(trajectory: Trajectory, inertial: ImuRecording) -> ImuRecording:
-    """The IMU with its offset and rotation filled in, or replaced where the rig's trajectory contradicts them.
+    """The IMU with its offset and rotation filled in, or replaced where the trajectory contradicts them.
 
     If the two clocks drift apart, the samples are stamped anew so that one offset holds throughout.
     """
@@ -58,7 +58,10 @@ def find_mounting(trajectory: Trajectory, inertial: ImuRecording) -> ImuRecordin
 
 
 def _match_rates(rig: Attitude, gyro: Attitude, given: float | None) -> OffsetFit:
-    """Match the angular rates. Where repeated motion defeats the search, try the given offset, or else zero."""
+    """Match the angular rates.
+
+    Where repeated motion defeats the search, try the given offset, or else zero.
+    """
     try:
         return fit_offset(rig, gyro)
     except UnsolvableError:
@@ -123,7 +126,7 @@ def _rig_from_imu(imu: Imu, fit: OffsetFit) -> Floats:
 
 
 def _contradicted(given: Floats, fit: OffsetFit) -> bool:
-    """By the angle between the rotations; or by their residuals, if the motion leaves one axis undetermined."""
+    """By the angle between the rotations; or by their residuals, if one axis is undetermined."""
     with_given, with_found = (
         _robust_length(fit_gyro_bias(fit.pairs, each)[2]) for each in (given, fit.a_from_b)
     )
@@ -185,8 +188,8 @@ def _without_drift(samples: ImuSamples, fit: OffsetFit) -> ImuSamples:
 def with_checked_forces(trajectory: Trajectory, mounted: ImuRecording) -> ImuRecording:
     """Check the accelerometer against a metric trajectory, and correct its sign.
 
-    The gyro, which finds the mounting, says nothing of it. An iPhone's readings point along gravity, and would
-    turn the world upside down.
+    The gyro, which finds the mounting, says nothing of it. An iPhone's readings point along gravity, and
+    would turn the world upside down.
     """
     assert mounted.imu.rig_from_imu is not None
     ratio, sigma, shrinkage = acceleration_ratio(trajectory, mounted.on_rig_clock, mounted.imu.rig_from_imu)

@@ -54,9 +54,9 @@ class InertialInitialisation:
 class _InertialPath:
     """n poses beside the IMU's running integrals, along the world's axes.
 
-    `levers` (n, 3) lead from the rig's `positions` to the IMU. `once` and `twice` (n, 3, 4) are the single and the
-    double integral of specific force, and beside it their Jacobian by the accelerometer's bias.
-    Only poses of the same `run` can be compared, as a hole in the samples starts a new one.
+    `levers` (n, 3) lead from the rig's `positions` to the IMU. `once` and `twice` (n, 3, 4) are the single
+    and the double integral of specific force, and beside it their Jacobian by the accelerometer's bias. Only
+    poses of the same `run` can be compared, as a hole in the samples starts a new one.
     """
 
     seconds: Floats
@@ -82,8 +82,8 @@ def initialise_inertial(
 ) -> InertialInitialisation:
     """Estimate scale, gravity, biases and velocities from `world_from_rig`, which is on the samples' clock.
 
-    Each span between a triple's poses is tried, and the most certain result is kept. Raises UnsolvableError if the
-    motion does not determine them.
+    Each span between a triple's poses is tried, and the most certain result is kept. Raises UnsolvableError
+    if the motion does not determine them.
     """
     if min(len(trajectory), len(samples)) < _MIN_TRIPLES + 2:
         raise UnsolvableError(_TOO_SHORT)
@@ -115,7 +115,7 @@ def initialise_inertial(
 def acceleration_ratio(
     trajectory: Trajectory, samples: ImuSamples, rig_from_imu: Floats
 ) -> tuple[float, float, float]:
-    """The poses' acceleration over the IMU's, by a robust regression with gravity, the bias and the lever free.
+    """The poses' acceleration over the IMU's, by robust regression with gravity, bias and lever free.
 
     Also returns its sigma, and the share by which the IMU's noise may have shrunk it (regression dilution).
     """
@@ -192,8 +192,8 @@ def _acceleration(values: Floats, seconds: Floats, triples: Ints) -> Floats:
 def _solve(path: _InertialPath, span: float, find_scale: bool) -> _ScaleAndGravity | None:
     """Fit `scale * visual = gravity + inertial + by_bias @ bias` over triples, by robust Gauss-Newton.
 
-    `visual` and `inertial` (m, 3) are accelerations, from the poses and from the IMU. The covariance allows for
-    errors that are correlated in time. Returns None if there are too few triples.
+    `visual` and `inertial` (m, 3) are accelerations, from the poses and from the IMU. The covariance allows
+    for errors that are correlated in time. Returns None if there are too few triples.
     """
     triples = _triples(path, span)
     if triples.shape[1] < _MIN_TRIPLES:

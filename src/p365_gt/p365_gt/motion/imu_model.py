@@ -37,7 +37,7 @@ _WINDOW_STEPS = 4  # of the optimiser, on the poses before a gap
 
 
 def with_imu(state: State, mounted: ImuRecording, stamps: Ints) -> tuple[State, ImuStream]:
-    """Start the IMU's blocks, from its known pose and offset and the first frames of `state`, which have `stamps`.
+    """Initialise the IMU's blocks from its calibration and the state's first frames, which have `stamps`.
 
     The biases start at zero. Over a whole recording, the mean specific force points up.
     """
@@ -74,7 +74,7 @@ def interval_ends(intervals: Ints, count: int) -> Bools:
 
 
 def imu_factors(stream: ImuStream, state: State, timeline: Timeline) -> tuple[ImuFactors, list[Factors]]:
-    """The preintegrated factors of the continuous intervals that the samples cover, and the IMU's other factors.
+    """The preintegrated factors of the continuous, covered intervals, and the IMU's other factors.
 
     The priors are centred on `state`.
     """
@@ -105,7 +105,7 @@ def frames_of(state: State, rows: Ints) -> State:
 
 
 def propagated(state: State, stream: ImuStream, stamps: Ints, frames: Ints) -> State:
-    """With the pose and velocity of each of these increasing `frames` predicted by the IMU from the one before."""
+    """Predict the pose and velocity of each of the increasing `frames` by the IMU, from the frame before."""
     every_frame = np.arange(len(state.world_from_rig))
     level_from_imu, velocities = imu_pose_and_velocity(state, every_frame)
     measurements = (
@@ -130,8 +130,8 @@ def propagated(state: State, stream: ImuStream, stamps: Ints, frames: Ints) -> S
 class DeadReckoning:
     """Predicts poses after the last few seconds of a path, for a node that cannot wait for the end of a gap.
 
-    `window` is the solved problem of those seconds, whose last frame is at `stamp`. `covariance` is the joint one
-    of that frame's variables and then the global ones.
+    `window` is the solved problem of those seconds, whose last frame is at `stamp`. `covariance` is the joint
+    one of that frame's variables and then the global ones.
     """
 
     stamp: int
@@ -140,7 +140,10 @@ class DeadReckoning:
 
     @classmethod
     def after(cls, path: Trajectory, mounted: ImuRecording) -> DeadReckoning | None:
-        """None unless the samples reach the path's last pose. Raises UnsolvableError if they determine nothing."""
+        """None unless the samples reach the path's last pose.
+
+        Raises UnsolvableError if they determine nothing.
+        """
         assert path.covariances is not None
         timeline = Timeline(path.stamps, ~jumps(path.stamps, path.world_from_body, path.covariances))
         angular, linear = timeline.velocities(path.world_from_body)
@@ -175,7 +178,7 @@ class DeadReckoning:
         return float(self.window.state.imu_clock[0])
 
     def pose(self, stamp: int, samples: ImuSamples) -> tuple[Floats, Floats] | None:
-        """`world_from_rig` at `stamp` and its covariance along the world's axes, if the samples reach that far."""
+        """`world_from_rig` at `stamp` and its covariance along the world's axes, or None without samples."""
         learned, layout = self.window.problem.family(ImuFactors), self.window.system.layout
         stream, stamps, frames = (
             replace(learned.stream, samples=samples),

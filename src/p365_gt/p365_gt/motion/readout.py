@@ -1,7 +1,8 @@
 """Deciding on each camera's readout time. A global shutter costs only a score test.
 
-At a constant velocity a rolling shutter distorts every image alike, just as an error of the lens does. So only
-changes of velocity count as evidence, and the scatter between segments of the recording is its uncertainty.
+At a constant velocity a rolling shutter distorts every image alike, just as an error of the lens does. So
+only changes of velocity count as evidence, and the scatter between segments of the recording is its
+uncertainty.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ _MAX_PERIODS = 1.1  # a readout cannot be longer than a frame period
 def find_readouts(
     sequence: SightingSequence, solved: MapSolution, knots: Knots, given: Shutters
 ) -> MotionFit | None:
-    """The motion bundle with the readouts that are given or that the data support; None if those are all zero."""
+    """The motion bundle with the readouts that are given or that the data support; None if all are zero."""
     is_declared = bool(given.readouts.any())
     if not (is_declared or given.free.any()) or not knots.timeline.is_short.any():
         return None
@@ -70,7 +71,7 @@ def _frames_with_best_velocity(knots: Knots, sigmas: Floats) -> Ints:
 
 
 def _fits_with_free_readouts(solved: MapSolution, knots: Knots, shutters: Shutters) -> list[MotionFit]:
-    """One fit; and if the boards still disagree a second with the lenses free, whose error would bias a readout."""
+    """One fit; and if boards still disagree, a second with the lenses free, whose error biases a readout."""
     try:
         fit = adjust_motion(solved, knots, knots.initial_state(solved.estimate, shutters.readouts), shutters)
         lenses, fits_well = (
@@ -87,7 +88,7 @@ def _fits_with_free_readouts(solved: MapSolution, knots: Knots, shutters: Shutte
 
 @dataclass(frozen=True, eq=False)
 class ReadoutScores:
-    """The gradient and curvature (segments, cameras) of half the chi-square by each readout, with the map held."""
+    """The gradient and curvature (segments, cameras) of half the chi-square by each readout."""
 
     gradients: Floats
     curvatures: Floats
@@ -152,7 +153,7 @@ def _readout_scores(
 
 
 def _sample(observed: MapObservations, indices: Ints, frames: Ints) -> Bools:
-    """Which of these sightings lie in every k-th of `frames`, so that each segment keeps three frames or more."""
+    """Which of these sightings lie in every k-th of `frames`. A segment keeps three frames or more."""
     sightings = observed.sightings
     candidates = indices[np.isin(sightings.frames[indices], frames)]
     budget = _SAMPLE_EDGES if sightings.aligned[candidates].mean() > 0.5 else _SAMPLE_CORNERS
@@ -204,9 +205,10 @@ def _is_supported(
     given: Floats,
     sigmas: Floats,
 ) -> Bools:
-    """Whether each fitted readout is physically possible, and changes of velocity show it to differ from `given`.
+    """Whether each fitted readout is possible, and changes of velocity show it to differ from `given`.
 
-    Where the boards still disagree, a readout may merely resemble a part of another error, so the threshold doubles.
+    Where the boards still disagree, a readout may merely resemble a part of another error, so the threshold
+    doubles.
     """
     sightings, readouts = observed.sightings, fit.shutters.readouts
     own_frames = (

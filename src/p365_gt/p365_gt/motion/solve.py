@@ -92,8 +92,8 @@ def solve_sequence(
         if shutters.readouts.any():
             warn(
                 "readout_unused",
-                "The readout time is not used: the poses are too few or too far apart to tell the rig's speed. "
-                "If the rig moved, they are worse than their covariances say. Give more frames a second.",
+                "The readout time is not used: the poses are too few or too far apart to tell the rig's "
+                "speed. If the rig moved, they are worse than their covariances say. Give more frames a second.",
             )
         return SequenceSolution(sequence, solved)
 

@@ -24,8 +24,8 @@ class DetectionStats:
     """Counts of markers that show whether the boards file describes the printed boards.
 
     `judged` markers lay on a board that showed three or more, and the `agreeing` ones fit that board's pose.
-    `misread` markers fit no sighting. `marker_scale_error` sums, over the `aligned` markers, the fraction by which a
-    marker is larger than described for its spacing.
+    `misread` markers fit no sighting. `marker_scale_error` sums, over the `aligned` markers, the fraction by
+    which a marker is larger than described for its spacing.
     """
 
     misread: int = 0

@@ -48,7 +48,10 @@ def covered(samples: ImuSamples, stamps: Ints) -> Bools:
 
 
 def can_preintegrate(samples: ImuSamples, stamps: Ints) -> Bools:
-    """For each interval between `stamps`, whether `preintegrate` gives a measurement. This is much quicker."""
+    """For each interval between `stamps`, whether `preintegrate` gives a measurement.
+
+    This is much quicker.
+    """
     usable = covered(samples, stamps) & (np.diff(stamps) > 1)
     rates = np.linalg.norm(samples.gyro, axis=1)
     for i in np.flatnonzero(usable & (np.diff(stamps) / SECOND * rates.max(initial=0) >= _MAX_ROTATION_RAD)):
@@ -152,7 +155,7 @@ def _equivalent_readings(
     attitudes = quaternions.accumulate(increments.rotations)
     before = quaternions.relative_vector(attitudes[bounds[interval]], attitudes[:-1])
     after = quaternions.relative_vector(attitudes[bounds[interval]], attitudes[1:])
-    # GTSAM adds the rate to its rotation vector through the inverse right Jacobian; this applies the Jacobian.
+    # GTSAM adds the rate to its rotation vector through the inverse right Jacobian, so we undo that.
     rates = poses.exp(np.hstack([-before, (after - before) / durations]))[:, :3, 3]
     rotations = poses.rotation_from_vector(before)
     velocity_steps = np.einsum("nij,nj->ni", rotations, increments.velocities[:, :, 0])

@@ -1,8 +1,8 @@
 """Board sightings: the reprojection error of every point, with one square-root factor per sighting.
 
-A factor for each corner would cost a hundred times as much. Instead the kernel reduces a sighting's points
-to a small triangular system, afresh at every iteration, so the optimum is still that of the points.
-A board printed at another scale looks like a nominal one at another distance, which is how the kernel sees it.
+A factor for each corner would cost a hundred times as much. Instead the kernel reduces a sighting's points to
+a small triangular system, afresh at every iteration, so the optimum is still that of the points. A board
+printed at another scale looks like a nominal one at another distance, which is how the kernel sees it.
 """
 
 from __future__ import annotations

@@ -63,9 +63,8 @@ class ImuStream:
         seconds, integrals = self._integrals
         centres = (self.own_stamps(stamps, imu_clock) - self.samples.stamps[0]) / SECOND
         ends = centres.clip(half, seconds[-1] - half) + np.array([[-half], [half]])
-        return np.stack([np.diff(np.interp(ends, seconds, column), axis=0)[0] for column in integrals], 1) / (
-            2 * half
-        )
+        sums = np.stack([np.diff(np.interp(ends, seconds, column), axis=0)[0] for column in integrals], 1)
+        return np.asarray(sums / (2 * half))
 
     @cached_property
     def _integrals(self) -> tuple[Floats, Floats]:
@@ -90,7 +89,7 @@ def lever_arm_velocity(state: State, frames: Ints) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class ImuFactors(Factors):
-    """Preintegrated motion (Forster et al.) over `intervals` between the state's `frames`, which have `stamps`.
+    """Preintegrated motion (Forster et al.) over `intervals` between `frames`, which have `stamps`.
 
     A factor's first three rows are the gyro's alone, and the other six the accelerometer's. If
     `learns_noise`, their two variances are estimated, but never below the stated noise.
@@ -202,10 +201,10 @@ class BiasWalkFactors(Factors):
 
 @dataclass(frozen=True, eq=False)
 class GyroRateFactors(Factors):
-    """The gyro's `readings` (n, 3), with noise `sigma` in rad/s, measure the angular velocity of these `frames`.
+    """The gyro's `readings` (n, 3), with noise `sigma` in rad/s, measure the angular velocity of `frames`.
 
-    The readings are fixed, since their derivative by the clock would be mostly noise. The variance follows that
-    of the gyro's rows in the problem's `ImuFactors`, which must come before this family.
+    The readings are fixed, since their derivative by the clock would be mostly noise. The variance follows
+    that of the gyro's rows in the problem's `ImuFactors`, which must come before this family.
     """
 
     frames: Ints

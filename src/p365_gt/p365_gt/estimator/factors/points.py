@@ -55,7 +55,7 @@ class PointLinearisation:
         return len(self.residuals)
 
     def squares(self, starts: Sequence[int]) -> Floats:
-        return np.square(self.residuals).sum(1, keepdims=True)
+        return np.asarray(np.square(self.residuals).sum(1, keepdims=True))
 
     def __getitem__(self, rows: slice) -> FactorBatch:
         part, state = self.family.subset(rows), self.state

@@ -32,7 +32,10 @@ class PriorFactors(Factors):
 
     @classmethod
     def around(cls, block: str, mean: Any, sigmas: ArrayLike, rows: Ints | None = None) -> PriorFactors:
-        """With independent `sigmas`, which broadcast to (n, size). An infinite one leaves a parameter free."""
+        """With independent `sigmas`, which broadcast to (n, size).
+
+        An infinite one leaves a parameter free.
+        """
         count, size = BLOCKS[block].manifold.shape(mean)
         rows = np.arange(count) if rows is None else rows
         inverse_sigmas = np.broadcast_to(1 / np.asarray(sigmas, float), (len(rows), size))

@@ -76,7 +76,7 @@ class CoplanarityFactors(Factors):
 
 @dataclass(frozen=True, eq=False)
 class ControlPointFactors(Factors):
-    """`points` (n, 3) on `boards` (n,) were surveyed at `positions` (n, 3), to `sigmas` (n,) metres an axis."""
+    """`points` (n, 3) on `boards` (n,) were surveyed at `positions` (n, 3), with `sigmas` (n,), in m."""
 
     boards: Ints
     points: Floats

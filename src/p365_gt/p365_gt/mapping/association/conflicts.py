@@ -71,7 +71,7 @@ def prune_ambiguous_edges(observed: MapObservations, estimate: MapEstimate, chi2
 
 
 def _agreement_spans(count: int, frames: Ints, instances: Ints) -> tuple[Ints, Ints]:
-    """For each pair of instances (count, count), the first and the last frame that these sightings show both in."""
+    """For each pair of instances (count, count), the first and the last frame that shows both."""
     first, last = np.full((count, count), LAST_FRAME), np.full((count, count), -1)
     for step in range(1, SETTINGS.pairs_per_sighting + 1):
         rows = np.flatnonzero((frames[step:] == frames[:-step]) & (instances[step:] != instances[:-step]))
@@ -96,7 +96,10 @@ def _moves_of_repeated_boards(observed: MapObservations, estimate: MapEstimate) 
 
 
 def _moves_at_outlier_runs(observed: MapObservations, estimate: MapEstimate) -> Iterator[_PossibleMove]:
-    """Each end of a run of posed frames that reject a mapped board. Scattered lone markers are misread ids."""
+    """Each end of a run of posed frames that reject a mapped board.
+
+    Scattered lone markers are misread ids.
+    """
     sightings, frames = observed.sightings, observed.sightings.frames
     is_testable = (estimate.frame_counts(sightings)[frames] > 0) & observed.is_main & ~observed.is_fragment
     for board in np.unique(sightings.boards[is_testable & (estimate.assigned < 0)]).tolist():
@@ -120,7 +123,7 @@ def _of_mapped_boards(observed: MapObservations, estimate: MapEstimate) -> Bools
 
 
 def conflicting_frames(observed: MapObservations, estimate: MapEstimate, ambiguous: Bools) -> Bools:
-    """The `ambiguous` frames that reject a mapped board: their boards disagree, with equal weight on each side."""
+    """The `ambiguous` frames that reject a mapped board: their boards disagree with equal weight."""
     outliers = _of_mapped_boards(observed, estimate) & (estimate.assigned < 0)
     return np.asarray(
         ambiguous & (np.bincount(observed.sightings.frames[outliers], minlength=observed.frame_count) > 0)
@@ -139,7 +142,7 @@ def inconsistent_boards(observed: MapObservations, estimate: MapEstimate, ambigu
         indices = np.flatnonzero((sightings.boards == board) & is_mapped & has_company)
         conflicts, frames = in_conflict[indices], sightings.frames[indices]
         totals = np.cumsum(conflicts)
-        run_lengths = totals - np.maximum.accumulate(np.where(conflicts, 0, totals))
+        run_lengths: Ints = totals - np.maximum.accumulate(np.where(conflicts, 0, totals))
         proven = frames[run_lengths >= SETTINGS.min_evidence_frames]
         if len(proven) and not _stayed(observed, estimate, board, frames[~conflicts], proven):
             inconsistent.append(board)
@@ -149,7 +152,7 @@ def inconsistent_boards(observed: MapObservations, estimate: MapEstimate, ambigu
 def _stayed(
     observed: MapObservations, estimate: MapEstimate, board: int, agreeing: Ints, conflicting: Ints
 ) -> bool:
-    """Whether one other board is in this board's `agreeing` frames both before and after the `conflicting` ones."""
+    """Whether one other board is in the `agreeing` frames both before and after the `conflicting` ones."""
     sightings = observed.sightings
     others = (estimate.assigned >= 0) & (sightings.boards != board) & np.isin(sightings.frames, agreeing)
     before = sightings.boards[others & (sightings.frames < conflicting[0])]

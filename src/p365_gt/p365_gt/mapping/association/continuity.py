@@ -13,9 +13,9 @@ from p365_gt.observations.indexing import run_offsets
 def choose_by_continuity(stamps: Ints, choices: Floats, margins: Floats) -> Floats:
     """By how much chi-square (n,) each frame's first pose of `choices` (n, 2, 4, 4) beats its second.
 
-    `margins` (n,) say that from the frame's own images, and are inf where there is no second choice. The result
-    is the difference of min-marginals on the chain, by the forward-backward (Viterbi) recursion, with a
-    heavy-tailed cost on the motion from each frame to the next.
+    `margins` (n,) say that from the frame's own images, and are inf where there is no second choice. The
+    result is the difference of min-marginals on the chain, by the forward-backward (Viterbi) recursion, with
+    a heavy-tailed cost on the motion from each frame to the next.
     """
     is_ambiguous = np.isfinite(margins)
     choices = np.where(is_ambiguous[:, None, None, None], choices, choices[:, :1])

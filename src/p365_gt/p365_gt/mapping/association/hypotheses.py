@@ -1,7 +1,8 @@
 """Hypothesis selection: frames choose their poses with the map fixed, and boards with the frames fixed.
 
-Each choice is a robust multi-start fit from the sightings' own PnP solutions. With `rough`, the map is straight
-from a pose graph: more noise is allowed, fewer points are used, and the thresholds are tighter to match.
+Each choice is a robust multi-start fit from the sightings' own PnP solutions. With `rough`, the map is
+straight from a pose graph: more noise is allowed, fewer points are used, and the thresholds are tighter to
+match.
 """
 
 from dataclasses import dataclass

@@ -15,7 +15,10 @@ Spans = dict[int, tuple[int, int]]  # by instance, its first and last frame
 
 
 def add_instances(observed: MapObservations, estimate: MapEstimate, unambiguous: Bools) -> list[int]:
-    """Add an instance for each board whose outliers in `unambiguous` frames agree on one. Returns those boards."""
+    """Add an instance for each board whose outliers in `unambiguous` frames agree on one.
+
+    Returns those boards.
+    """
     sightings = observed.sightings
     is_posed = unambiguous & (estimate.frame_counts(sightings) > 0)
     outliers = np.flatnonzero((estimate.assigned < 0) & is_posed[sightings.frames] & ~observed.is_fragment)
@@ -112,7 +115,7 @@ def drop_misread_instances(observed: MapObservations, estimate: MapEstimate) -> 
 
 
 def confirmed_spans(observed: MapObservations, estimate: MapEstimate, board: int) -> Spans:
-    """For each instance of a board, in order of time, the span of main frames in which other boards confirm it."""
+    """For each instance of a board, in order, the span of main frames in which other boards confirm it."""
     sightings = observed.sightings
     has_unique_board = (
         estimate.frame_counts(sightings, ~np.isin(sightings.boards, estimate.repeated_boards)) > 0
@@ -126,7 +129,7 @@ def confirmed_spans(observed: MapObservations, estimate: MapEstimate, board: int
 
 
 def is_moved(estimate: MapEstimate, board: int, spans: Spans) -> bool:
-    """Whether a board was moved rather than printed twice: its spans are disjoint, and no saved map has two."""
+    """Whether a board was moved rather than printed twice: its spans are disjoint, and no map has two."""
     are_disjoint = all(earlier[1] < later[0] for earlier, later in pairwise(spans.values()))
     return bool(spans and are_disjoint and (estimate.held & (estimate.instance_boards == board)).sum() < 2)
 

@@ -26,7 +26,7 @@ _MIN_LOCAL_GAIN = 0.25  # of what an abrupt step would gain within the window
 
 @dataclass(frozen=True, eq=False)
 class _ChangePoint:
-    """The sightings of one instance `before` and `after` a step, and the chi-square that splitting it gains."""
+    """The sightings of one instance `before` and `after` a step, and the chi-square that a split gains."""
 
     instance: int
     before: Ints
@@ -70,7 +70,7 @@ def split_moved_board(
 
 
 def _board_scores(solution: Solution[MapEstimate], boards: BoardFactors) -> tuple[Floats, Floats, Floats]:
-    """Each sighting's gradient (n, 6) and information (n, 6, 6) for its board's pose, and its chi-square (n,).
+    """Each sighting's gradient (n, 6) and information (n, 6, 6) for its board, and its chi-square (n,).
 
     The information is what remains when the sighting's frame is free to follow.
     """

@@ -122,7 +122,10 @@ class DataAssociation:
         return np.unique(sightings.frames[doubtful])
 
     def _repose(self, frames: Ints) -> None:
-        """Select these frames' poses afresh. A frame without outliers keeps the bundle's, if it is the same."""
+        """Select these frames' poses afresh.
+
+        A frame without outliers keeps the bundle's, if it is the same.
+        """
         observed, estimate = self._observed, self._estimate
         found = select_frame_poses(observed, estimate, frames)
         current = estimate.world_from_rig[found.frames]

@@ -62,7 +62,7 @@ def label_prints(
 def _label_tracks(
     observed: MapObservations, sequence: SightingSequence, print_scale: float, indices: Ints, seconds: Floats
 ) -> list[int]:
-    """A track number for each of these sightings, by nearest-neighbour tracking of centres in the rig's frame."""
+    """A track number for each sighting, by nearest-neighbour tracking of centres in the rig's frame."""
     sightings = observed.sightings
     camera_from_board = scaled(sightings.camera_from_board[indices, 0], print_scale)
     rig_from_board = sequence.rig_from_camera[sightings.cameras[indices]] @ camera_from_board

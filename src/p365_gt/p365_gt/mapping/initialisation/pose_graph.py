@@ -27,8 +27,8 @@ NodePoses = dict[int, Floats]  # `world_from_board` by node
 class Edge:
     """A measured transform between nodes `a` and `b`.
 
-    `range_m` is the sum of the two boards' distances from the camera. `sigma` is in radians, and in metres per
-    metre of that range. `support` grows with the number of frames that agree. A `bimodal` edge's frames
+    `range_m` is the sum of the two boards' distances from the camera. `sigma` is in radians, and in metres
+    per metre of that range. `support` grows with the number of frames that agree. A `bimodal` edge's frames
     give two answers.
     """
 
@@ -68,8 +68,8 @@ def _median_edge(
 ) -> Edge | None:
     """The edge from `pairs` (n, 2) of sightings of the same two nodes.
 
-    Each pair gives up to four transforms, from the two PnP solutions of each sighting. The true one recurs, so
-    the medoid is found first, and then the median of each pair's transform that is nearest to it.
+    Each pair gives up to four transforms, from the two PnP solutions of each sighting. The true one recurs,
+    so the medoid is found first, and then the median of each pair's transform that is nearest to it.
     """
     sightings, is_whole = observed.sightings, ~observed.is_fragment[pairs].any(1)
     pairs = pairs[is_whole] if is_whole.any() else pairs
@@ -121,7 +121,7 @@ def components_and_support(edges: list[Edge], count: int) -> tuple[Ints, Floats]
 
 
 def is_consistent(edges: list[Edge], placed: NodePoses) -> bool:
-    """Whether the frames agree on every edge of the placed nodes, and every supported edge with their poses."""
+    """Whether no edge of the placed nodes is bimodal, and every supported edge agrees with their poses."""
     edges = [edge for edge in edges if edge.a in placed]
     residuals = (
         _pose_distances((placed[edge.a] @ edge.a_from_b)[None], placed[edge.b][None], edge.range_m)[0, 0]
@@ -155,7 +155,7 @@ def solve_pose_graph(edges: list[Edge], fixed: NodePoses) -> NodePoses:
 
 
 def _consensus(incoming: list[Edge], placed: NodePoses) -> tuple[float, Floats]:
-    """The weight for, less the weight against, the pose that most placed neighbours give a node; and that pose."""
+    """The pose that most placed neighbours give a node, after its score: the weight for less that against."""
     edges = [edge for edge in incoming if edge.a in placed]
     candidates = np.array([placed[edge.a] @ edge.a_from_b for edge in edges])
     weights = np.array([edge.support / (edge.sigma + _INLIER / 10) for edge in edges])

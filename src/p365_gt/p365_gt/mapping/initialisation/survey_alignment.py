@@ -18,7 +18,7 @@ _UNITS = {"millimetres": 1000.0, "centimetres": 100.0, "inches": 1 / 0.0254, "fe
 
 @dataclass(frozen=True, eq=False)
 class LocalPoints:
-    """The control points `rows`, at `points` (n, 3) with `covariances` (n, 3, 3) in a local frame, in metres."""
+    """The control points `rows`, at `points` (n, 3) with `covariances` (n, 3, 3), in a local frame."""
 
     rows: Ints
     points: Floats
@@ -27,7 +27,10 @@ class LocalPoints:
 
 @dataclass(frozen=True, eq=False)
 class SurveyAlignment:
-    """`inliers` are rows of the control points. `rotation_sigma` (rad) is about the axis that they fix least."""
+    """`inliers` are rows of the control points.
+
+    `rotation_sigma` (rad) is about the axis that they fix least.
+    """
 
     world_from_local: Floats
     inliers: Ints
@@ -121,7 +124,10 @@ def _length_ratios(local: LocalPoints, control: ControlPoints) -> Floats:
 
 
 def check_handedness(groups: list[LocalPoints], control: ControlPoints, scale: float) -> bool:
-    """Raises InputError for a left-handed survey. Returns whether the points can tell, as coplanar ones cannot."""
+    """Raises InputError for a left-handed survey.
+
+    Returns whether the points can tell, as coplanar ones cannot.
+    """
     votes_for_mirror = 0
     for local in (local for local in groups if len(local.rows) > 3):
         proper, mirrored = (align_to_survey(local, control, scale, mirror).cost for mirror in (False, True))

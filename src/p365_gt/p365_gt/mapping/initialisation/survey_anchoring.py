@@ -1,7 +1,8 @@
 """The first estimate in a survey's world.
 
 A frame that sees enough control points takes its pose from them, and places its boards. That works where tags
-are too small for a pose graph. Each component of the pose graph that is left is aligned with the survey whole.
+are too small for a pose graph. Each component of the pose graph that is left is aligned with the survey
+whole.
 """
 
 from dataclasses import replace
@@ -35,7 +36,7 @@ _SIGHTINGS_PER_BOARD = 30  # the nearest, which place it
 def anchored_estimate(
     observed: MapObservations, sequence: SightingSequence, control: ControlPoints
 ) -> MapEstimate:
-    """Raises InputError for a survey in another unit or handedness, and UnsolvableError if it fixes nothing."""
+    """Raises InputError for a survey in another unit or handedness, or UnsolvableError if it fixes none."""
     by_frame = _points_by_frame(observed, sequence, control)
     sample = list(by_frame.values())[:: len(by_frame) // _CHECKED_FRAMES + 1]
     scale = survey_scale(sample, control)
@@ -104,7 +105,7 @@ def points_of_boards(control: ControlPoints, placed: NodePoses, node_boards: Int
 def _points_by_frame(
     observed: MapObservations, sequence: SightingSequence, control: ControlPoints
 ) -> dict[int, LocalPoints]:
-    """The control points in the rig's frame, for a few frames of each surveyed board that show three or more."""
+    """The control points in the rig's frame, for a few frames of each board that show three or more."""
     sightings, frames = observed.sightings, observed.sightings.frames
     point_counts = (
         np.bincount(control.boards, minlength=len(observed.boards))[sightings.boards] * ~observed.is_fragment
@@ -125,7 +126,7 @@ def _points_by_frame(
 def _points_in_rig(
     observed: MapObservations, sequence: SightingSequence, indices: Ints, on_board: Floats
 ) -> tuple[Floats, Floats]:
-    """One board point (n, 3) of each sighting by its PnP pose, in the rig's frame, with its covariance (n, 3, 3).
+    """A board point (n, 3) of each sighting in the rig's frame, by PnP, with its covariance (n, 3, 3).
 
     A board's bearing is far more certain than its range, by the ratio of that range to its size.
     """
@@ -152,7 +153,7 @@ def _place_from_frames(
     by_frame: dict[int, LocalPoints],
     nodes: Ints,
 ) -> NodePoses:
-    """Pose frames by their control points, and then their boards by the images, where a blunder cannot move them."""
+    """Pose frames by their control points, then boards by the images, so that no blunder moves a board."""
     sightings, posed = observed.sightings, estimate.copy()
     for frame, local in by_frame.items():
         aligned = reliable_alignment(local, control, estimate.print_scale)

@@ -43,8 +43,9 @@ class BoardInstance:
 class MapEstimate(State):
     """`world_from_board` has a row for each of `instances`.
 
-    `assigned` has each sighting's instance, or -1 for an outlier. `variance_factor` is how many times more the
-    sightings disagree with one another than their own noise explains. `control_points` fix the world, if any do.
+    `assigned` has each sighting's instance, or -1 for an outlier. `variance_factor` is how many times more
+    the sightings disagree with one another than their own noise explains. `control_points` fix the world, if
+    any do.
     """
 
     instances: list[BoardInstance]
@@ -138,7 +139,7 @@ class MapEstimate(State):
         return scaled(camera_from_board, 1 / self.print_scale)
 
     def locate(self, control: ControlPoints, only_trusted: bool = True) -> tuple[Ints, Ints, Floats]:
-        """The rows of the control points whose boards are in use, their instances, and their positions (n, 3).
+        """The rows of the control points on boards in use, their instances, and their positions (n, 3).
 
         Of a board that has several instances, the nearest is taken to be the one that was surveyed.
         """
@@ -166,7 +167,10 @@ class MapEstimate(State):
 
 
 def covisible_components(count: int, frames: Ints, nodes: Ints) -> Ints:
-    """A label for each of `count` nodes, shared by those that frames join. Sightings are in order of frame."""
+    """A label for each of `count` nodes, shared by those that frames join.
+
+    Sightings are in order of frame.
+    """
     same_frame = frames[1:] == frames[:-1]
     return connected_labels(count, nodes[1:][same_frame], nodes[:-1][same_frame])
 
@@ -179,8 +183,8 @@ def most_seen_component(labels: Ints, frames: Ints, nodes: Ints) -> int:
 def main_component(observed: MapObservations, estimate: MapEstimate, trusted: Bools | None = None) -> Bools:
     """The instances that `trusted` ones alone join to the saved map, or else to the most seen component.
 
-    With a survey, they are those in any component that it anchors. A few points anchor nothing once a board is
-    left out, so with `trusted` the most seen component counts too.
+    With a survey, they are those in any component that it anchors. A few points anchor nothing once a board
+    is left out, so with `trusted` the most seen component counts too.
     """
     anchored_only = trusted is None and estimate.control_points is not None
     trusted = np.ones(len(estimate.instances), bool) if trusted is None else trusted

@@ -20,7 +20,7 @@ from p365_gt.observations.sightings import POINT_LOSS_SCALE_PX, Sightings
 
 @dataclass(frozen=True, eq=False)
 class MapObservations:
-    """Sightings in the order of `sort_by_information`, with the noise `sigmas` (n,) of their points in pixels.
+    """Sightings in the order of `sort_by_information`, with their points' noise `sigmas` (n,) in pixels.
 
     The first `main_frames` of the `frame_count` frames are the main recording; the rest are a close-up pass.
     """
