@@ -119,6 +119,9 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         rows["Posed"] += f", {bridged} of them bridged"
     if readouts := summary["readout"].values():
         rows["Readout"] = ", ".join(f"{1000 * readout['seconds']:.2f} ms" for readout in readouts)
+    for name, change in summary["extrinsics"].items():
+        distance, angle = 1000 * change["position_change"], change["rotation_change_deg"]
+        rows[f"Moved {name}"] = f"{distance:.2f} mm, {angle:.4f} deg on the rig"
     if summary["imu"]:
         rows["IMU offset"] = f"{summary['imu']['offset']:.4f} s"
     if summary["print_scale"] != 1:

@@ -12,23 +12,27 @@ from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
-from p365_core.runtime.warnings import Notice, recorded, warn, warning_fields
+from p365_core.runtime.warnings import Notice, recorded, warning_fields
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.journal import journal_in
 from p365_gt.frontend.reading import check_closeup, holds_images, read_rigs, read_sequence
+from p365_gt.frontend.settings import FRONTEND
 from p365_gt.mapping.model.board_map import BoardMap
 from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
+from p365_gt.mapping.settings import SETTINGS as MAPPING
+from p365_gt.motion.settings import SETTINGS as MOTION
 from p365_gt.motion.settings import MotionOptions
 from p365_gt.motion.solve import solve_sequence
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.pipeline.options import GroundTruthOptions, plain_settings
 from p365_gt.results.assessment import assess
-from p365_gt.results.folder import write_result
+from p365_gt.results.folder import summarise, write_result
 from p365_gt.results.sensor_poses import Sensors, load_sensors, sensor_frames
-from p365_gt.results.settings import DEFAULT_MAX_SIGMA, check_max_sigma
-from p365_gt.results.summary import summarise
-from p365_gt.results.warnings import findings, why_no_pose
+from p365_gt.results.settings import DEFAULT_MAX_SIGMA, RESULTS, check_max_sigma
+from p365_gt.results.warnings import warn_of_doubts, why_no_pose
+
+_TUNING = {"frontend": FRONTEND, "mapping": MAPPING, "motion": MOTION, "results": RESULTS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,33 +123,33 @@ class Job:
 
     def run(self, sequence: SightingSequence | None = None) -> GroundTruth:
         """Make the ground truth. `sequence` holds the recording's sightings if it was tracked elsewhere."""
-        with self.destination or nullcontext():  # keeps other runs out of the result folder
-            return self._run(sequence)
-
-    def _run(self, sequence: SightingSequence | None) -> GroundTruth:
         max_sigma = self.options.max_sigma
-        with recorded(every_thread=True) as notices:  # frames are decoded in another thread
+        # The destination keeps other runs out of the folder. Frames are decoded in another thread.
+        with self.destination or nullcontext(), recorded(every_thread=True) as notices:
             # Find the boards in every frame.
             sequence = self._add_closeup(sequence or self._read_recording())
+
             # Estimate the map and the poses together.
             solution = solve_sequence(sequence, self.boards, self.constraints, self.motion)
+
             # Keep the poses that can be trusted, bridge short gaps, and cross-validate.
             result = assess(solution, max_sigma, self.motion.longest_gap(by_imu=False))
-            if not result.frames.posed.any():
+            frames, rig = result.frames, result.rig
+            if not frames.posed.any():
                 raise UnsolvableError(why_no_pose(result))
-            for finding in findings(result):
-                warn("uncoded", finding)
-            # Carry the poses over to the rig's other sensors.
-            sensors = (
-                sensor_frames(result.frames, self.sensors, result.rig, max_sigma) if self.sensors else {}
-            )
+            warn_of_doubts(result)
 
-        summary = summarise(result, plain_settings(vars(self.options)), [])
-        summary |= warning_fields([*self.notices, *notices])
-        if self.destination:
-            write_result(self.destination, result, summary, sensors)
-        trajectories = {name: frames.trajectory for name, frames in sensors.items()}
-        return GroundTruth(result.frames.trajectory, result.board_map, result.rig, summary, trajectories)
+            # Carry the poses over to the rig's other sensors.
+            sensors = sensor_frames(frames, self.sensors, rig, max_sigma) if self.sensors else {}
+
+            # Write the result.
+            summary = summarise(result) | warning_fields(self.notices + notices)
+            summary["settings"] = plain_settings(vars(self.options))
+            summary["tuning"] = {name: plain_settings(vars(settings)) for name, settings in _TUNING.items()}
+            if self.destination:
+                write_result(self.destination, result, summary, sensors)
+        trajectories = {name: table.trajectory for name, table in sensors.items()}
+        return GroundTruth(frames.trajectory, result.board_map, rig, summary, trajectories)
 
     def _read_recording(self) -> SightingSequence:
         path = Path(self.options.recording)
@@ -159,9 +163,9 @@ class Job:
         options = self.options
         if options.closeup is None:
             return sequence
-        camera, use = (
-            (options.camera, options.use) if options.closeup_camera is None else (options.closeup_camera, ())
-        )
+        camera, use = options.camera, options.use
+        if options.closeup_camera is not None:
+            camera, use = options.closeup_camera, ()
         return sequence.with_closeup(read_sequence(Path(options.closeup), camera, self.boards, use))
 
 

@@ -1,1 +1,4 @@
-"""The result folder."""
+"""From a solution to the result folder.
+
+`assessment` decides which poses and boards to trust, `warnings` says what is doubtful, `folder` writes it.
+"""

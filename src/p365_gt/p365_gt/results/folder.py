@@ -1,27 +1,35 @@
-"""Writes the result folder, whole or not at all."""
+"""The result folder, and its summary.json. Lengths are metres; angles are radians unless named _deg."""
 
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from p365_capture.rig.names import RIG_FRAME, camera_frame
 from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents.io import write_document
+from p365_core.geometry import poses
 from p365_core.geometry.trajectory import write_tum
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.sensors.rig import Rig
+from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
+from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.board_map import BoardMap, write_map
 from p365_gt.results.assessment import Assessment
-from p365_gt.results.frames import Frames, write_frames
+from p365_gt.results.frames import Frames, PoseSource, write_frames
+from p365_gt.results.measurements import distances_summary, survey_summary
 from p365_gt.results.names import WORLD_FRAME, board_frame
-from p365_gt.results.report.document import write_report
-from p365_gt.results.warnings import fits_a_bag
+from p365_gt.results.report.page import write_report
+from p365_gt.results.residuals import rms
 
 
 def write_result(
     destination: ResultFolder, result: Assessment, summary: dict[str, Any], sensors: dict[str, Frames]
 ) -> None:
+    """Write the whole folder, or nothing."""
     with destination.staged() as folder:
         write_files(folder, result.frames, result.board_map, result.rig)
         for name, frames in sensors.items():
@@ -33,7 +41,7 @@ def write_result(
 
 
 def write_files(folder: Path, frames: Frames, board_map: BoardMap, rig: Rig) -> None:
-    """All of a result but its report and summary."""
+    """Write the poses, the map, the rig and the bag, which a reconstruction's folder has too."""
     trajectory = frames.trajectory
     static = [(RIG_FRAME, camera_frame(camera.name), camera.rig_from_camera) for camera in rig.cameras]
     static += [
@@ -45,5 +53,114 @@ def write_files(folder: Path, frames: Frames, board_map: BoardMap, rig: Rig) -> 
     write_frames(folder / "frames.csv", frames)
     write_map(folder / "map.yaml", board_map)
     write_rig(folder / "rig.yaml", rig)
-    if fits_a_bag(frames.stamps):
+    if frames.fit_in_a_bag:
         write_pose_bag(folder / "bag", trajectory, static)
+
+
+def summarise(result: Assessment) -> dict[str, Any]:
+    """All of summary.json except the warnings and the settings. docs/ground-truth.md lists the keys."""
+    solved, estimate, faults = result.solved, result.solved.estimate, result.faults
+    scale_sigma = float(solved.covariances.sigmas["print_scale"][0, 0]) if solved.model.frees_scale else None
+    return {
+        **frames_summary(result.frames),
+        "boards": len({board.number for board in result.board_map.boards}),
+        "origin_board": solved.origin_board,
+        "sightings": len(estimate.used),
+        "rejected_sightings": len(result.sequence.sightings) - len(estimate.used),
+        "misread_markers": result.sequence.stats.misread,
+        "reprojection_rms_px": result.reprojection_px,
+        "variance_factor": estimate.variance_factor,
+        "halves": _halves_summary(result),
+        "lens_shift": result.lens_shift,
+        "extrinsics": _extrinsics_summary(result),
+        "print_scale": estimate.print_scale,
+        "print_scale_sigma": scale_sigma,
+        "distances": distances_summary(solved.model, estimate),
+        "survey": survey_summary(estimate),
+        "readout": _readout_summary(result),
+        "imu": _imu_summary(result),
+        "moved_boards": sorted({move.board for move in faults.moved}),
+        "duplicated_boards": faults.duplicated,
+        "doubtful_boards": sorted({*faults.inconsistent, *faults.flippable}),
+        "unconnected_boards": faults.unconnected,
+    }
+
+
+def frames_summary(frames: Frames) -> dict[str, Any]:
+    """The counts and sigmas with which a summary.json begins."""
+    covariances, sources = frames.covariances[frames.posed], frames.source[frames.posed]
+    return {
+        "format": 1,
+        "version": version("p365"),
+        "frames": len(frames.stamps),
+        "posed": int(frames.posed.sum()),
+        "left_out": {each.name.lower(): int((frames.status == each).sum()) for each in Status if each},
+        "sources": {each.name.lower(): int((sources == each).sum()) for each in PoseSource},
+        "path_length": float(np.linalg.norm(np.diff(frames.trajectory.positions, axis=0), axis=1).sum()),
+        "sigma_position_median": float(np.median(position_sigmas(covariances))),
+        "sigma_position_max": float(position_sigmas(covariances).max()),
+        "sigma_rotation_median_deg": float(np.degrees(np.median(rotation_sigmas(covariances)))),
+    }
+
+
+def _halves_summary(result: Assessment) -> dict[str, Any] | None:
+    if result.halves is None:
+        return None
+    return {
+        "frames": len(result.halves.frames),
+        "position_rms": rms(result.halves.distances),
+        "position_expected": result.halves.expected,
+        "rotation_rms_deg": float(np.degrees(rms(result.halves.angles))),
+    }
+
+
+def _extrinsics_summary(result: Assessment) -> dict[str, Any]:
+    """For each camera whose pose on the rig was refined: its change from the calibration, and its sigma."""
+    solved, summary = result.solved, {}
+    for index in solved.model.free_cameras:
+        camera, sigmas = result.sequence.cameras[index], solved.covariances.sigmas["rig_from_camera"][index]
+        change = poses.invert(camera.rig_from_camera) @ solved.estimate.rig_from_camera[index]
+        summary[camera.name] = {
+            "position_change": float(np.linalg.norm(change[:3, 3])),
+            "position_sigma": float(np.linalg.norm(sigmas[3:])),
+            "rotation_change_deg": float(np.degrees(poses.angle(change))),
+            "rotation_sigma_deg": float(np.degrees(np.linalg.norm(sigmas[:3]))),
+        }
+    return summary
+
+
+def _readout_summary(result: Assessment) -> dict[str, Any]:
+    """The readout of each camera that was solved with a rolling shutter."""
+    if (shutters := result.shutters) is None:
+        return {}
+    return {
+        camera.name: {
+            "seconds": float(shutters.readouts[index]),
+            "sigma": float(shutters.sigmas[index]) or None,
+            "along": "columns" if shutters.sideways[index] else "rows",
+        }
+        for index, camera in enumerate(result.sequence.cameras)
+        if shutters.readouts[index]
+    }
+
+
+def _imu_summary(result: Assessment) -> dict[str, Any] | None:
+    solved = result.imu
+    if solved is None or solved.imu.rig_from_imu is None:
+        return None
+    return {
+        "offset": solved.imu.offset,
+        "offset_sigma": solved.offset_sigma,
+        "drift": solved.drift,
+        "rig_from_imu": {
+            "position": solved.imu.rig_from_imu[:3, 3].tolist(),
+            "orientation": poses.quaternion_from_rotation(solved.imu.rig_from_imu).tolist(),
+        },
+        "up": solved.up.tolist(),
+        "up_sigma_deg": float(np.degrees(solved.up_sigma)),
+        "accel_bias": solved.biases[:3].tolist(),
+        "gyro_bias": solved.biases[3:].tolist(),
+        "gyro_noise_factor": float(solved.noise_factors[0]),
+        "accel_noise_factor": float(solved.noise_factors[1]),
+        "bridging_factor": solved.bridging_factor,
+    }

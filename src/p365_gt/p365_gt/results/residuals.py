@@ -1,7 +1,4 @@
-"""Where in the image the observations miss their predictions.
-
-MERGED: A board's outline as a lens bends it.
-"""
+"""Reprojection residuals point by point, and a board's outline in the image, for reports."""
 
 from dataclasses import dataclass
 
@@ -13,15 +10,21 @@ from p365_core.sensors.lens import Lens
 from p365_gt.mapping.solve import MapSolution
 from p365_gt.observations.sightings import Sightings
 
-_MOST_SIGHTINGS = 3000  # a camera
+_MAX_SIGHTINGS = 3000  # of one camera
+# The weights of the four corners in each point of a closed outline, 12 to a side.
+_OUTLINE_WEIGHTS = np.column_stack(
+    [np.interp(np.linspace(0, 4, 49), range(4), row, period=4) for row in np.eye(4)]
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """Observed pixels (n, 2), observed minus predicted (n, 2; across the edge, for one),
-    and the size of the error.
+    """The reprojection errors of n points, in pixels.
 
-    A pooled edge's size includes the scatter of its single edges, as the summary's figure does.
+    Attributes:
+        pixels: (n, 2) where each was observed.
+        offsets: (n, 2) observed minus predicted. For an edge, this is the part across the edge.
+        sizes: (n,) their lengths, with a pooled edge's scatter included, as in the summary's figure.
     """
 
     pixels: Floats
@@ -29,53 +32,53 @@ class Residuals:
     sizes: Floats
 
 
-def residuals(solved: MapSolution, camera: int, which: Ints | None = None) -> Residuals:
-    """For one camera: of the sightings `which`, or of an even sample of those in use."""
-    estimate, seen = solved.estimate, solved.observed.sightings
-    which = estimate.used if which is None else which
-    which = which[seen.cameras[which] == camera]
-    which = which[subsample_groups(seen.cameras[which], _MOST_SIGHTINGS)]
-    return residuals_at(seen, which, estimate.lenses[camera], estimate.camera_from_nominal(seen, which))
+def rms(values: Floats) -> float:
+    """The root mean square."""
+    return float(np.sqrt(np.mean(np.square(values))))
 
 
-def residuals_at(seen: Sightings, which: Ints, lens: Lens, camera_from_board: Floats) -> Residuals:
-    """Of one camera's sightings `which`, each at its given pose."""
-    counts = seen.counts[which]
-    owners = np.repeat(np.arange(len(which)), counts)
-    rows = seen.rows(which)
-    points = seen.points[rows].astype(float)
+def solved_residuals(solved: MapSolution, camera: int, indices: Ints) -> Residuals:
+    """The residuals of one camera's sightings `indices` in a solution, subsampled if they are many."""
+    estimate, sightings = solved.estimate, solved.observed.sightings
+    indices = indices[subsample_groups(sightings.cameras[indices], _MAX_SIGHTINGS)]
+    camera_from_board = estimate.camera_from_nominal(sightings, indices)
+    return residuals_at(sightings, indices, estimate.lenses[camera], camera_from_board)
+
+
+def residuals_at(sightings: Sightings, indices: Ints, lens: Lens, camera_from_board: Floats) -> Residuals:
+    """The residuals of one camera's k sightings `indices`, at the poses `camera_from_board` (k, 4, 4)."""
+    counts = sightings.counts[indices]
+    owners = np.repeat(np.arange(len(indices)), counts)
+    rows = sightings.rows(indices)
+    points = sightings.points[rows].astype(float)
     on_board = np.column_stack([points[:, :2], np.zeros(len(rows))])[:, None]
     offsets = points[:, 2:] - lens.project(poses.transform(camera_from_board[owners], on_board)[:, 0])
     if lens.model == "equirect":
         offsets[:, 0] -= lens.known_size[0] * np.round(offsets[:, 0] / lens.known_size[0])
-    edges = seen.aligned[which][owners]
-    normals = seen.normals[rows[edges]] / np.linalg.norm(seen.normals[rows[edges]], axis=1, keepdims=True)
+    edges = sightings.aligned[indices][owners]
+    normals = sightings.normals[rows[edges]]
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
     offsets[edges] = normals * (offsets[edges] * normals).sum(1, keepdims=True)
-    sizes = np.hypot(np.linalg.norm(offsets, axis=1), seen.scatter[which][owners])
-    known = np.isfinite(sizes)
-    return Residuals(points[known, 2:], offsets[known], sizes[known])
-
-
-# The weights of the four corners in each point of a closed outline, 12 to a side.
-_RIM = np.column_stack([np.interp(np.linspace(0, 4, 49), range(4), row, period=4) for row in np.eye(4)])
+    sizes = np.hypot(np.linalg.norm(offsets, axis=1), sightings.scatter[indices][owners])
+    valid = np.isfinite(sizes)
+    return Residuals(points[valid, 2:], offsets[valid], sizes[valid])
 
 
 def outline_in_image(lens: Lens, corners: Floats) -> list[Floats]:
-    """Runs of pixels along the outline through `corners` (4, 3), which are in the camera's frame.
+    """Polylines (k, 2) of pixels along the outline through `corners` (4, 3), in the camera's frame.
 
-    A run ends where the lens does. One that crosses a 360 image's seam goes on beyond the edge,
-    and is repeated a full turn away.
+    A polyline ends where the lens's field of view does. One that crosses a 360 image's seam goes on beyond
+    the edge, and is repeated one image width away.
     """
-    pixels = lens.project(_RIM @ corners)
-    known = np.flatnonzero(np.isfinite(pixels[:, 0]))
+    pixels = lens.project(_OUTLINE_WEIGHTS @ corners)
+    valid = np.flatnonzero(np.isfinite(pixels[:, 0]))
     runs = [pixels]
-    if len(known) < len(pixels):
-        runs = [
-            pixels[run] for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if len(run) > 1
-        ]
+    if len(valid) < len(pixels):
+        pieces = np.split(valid, np.flatnonzero(np.diff(valid) > 1) + 1)
+        runs = [pixels[piece] for piece in pieces if len(piece) > 1]
     if lens.model != "equirect":
         return runs
     width = lens.known_size[0]
     runs = [np.column_stack([np.unwrap(run[:, 0], period=width), run[:, 1]]) for run in runs]
-    turned = [np.add(run, (shift, 0)) for run in runs for shift in (-width, 0, width)]
-    return [run for run in turned if run[:, 0].max() > -0.5 and run[:, 0].min() < width - 0.5]
+    repeated = [np.add(run, (shift, 0)) for run in runs for shift in (-width, 0, width)]
+    return [run for run in repeated if run[:, 0].max() > -0.5 and run[:, 0].min() < width - 0.5]

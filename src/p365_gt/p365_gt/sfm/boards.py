@@ -16,7 +16,7 @@ from p365_gt.frontend.tracker import SequenceBuilder, Tracker
 from p365_gt.mapping.model.observations import check_layout, drop_false_detections, observation_sigmas
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import Sightings
-from p365_gt.results.warnings import named
+from p365_gt.results.names import name_boards
 from p365_gt.sfm.features.cache import Arrays, fingerprint
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.model import SparseModel, row_delays
@@ -116,7 +116,7 @@ def place_boards(factors: BoardFactors, model: SparseModel) -> tuple[BoardFactor
         kept.append(inliers)
         world_from_board.append(hypotheses[np.argmin(costs)])
     if scattered:
-        text = f"{named(scattered)}: seen in more than one place, so moved or printed twice."
+        text = f"{name_boards(scattered)}: seen in more than one place, so moved or printed twice."
         warn("board_in_several_places", f"{text} Only one place is used.")
     model = replace(model, world_from_board=np.array(world_from_board), board_numbers=numbers)
     return factors.subset(np.sort(np.concatenate(kept))), model

@@ -24,11 +24,11 @@ from p365_gt.mapping.bundle import within_max_sigma
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
 from p365_gt.observations.sightings import Sightings
-from p365_gt.results.folder import write_files
-from p365_gt.results.frames import Frames, Source, clock_of
-from p365_gt.results.report.tables import settings_table
-from p365_gt.results.summary import frames_summary
-from p365_gt.results.warnings import named, rms
+from p365_gt.results.folder import frames_summary, write_files
+from p365_gt.results.frames import Frames, PoseSource, TimeAxis
+from p365_gt.results.names import name_boards
+from p365_gt.results.report.page import settings_table
+from p365_gt.results.residuals import rms
 from p365_gt.sfm.colmap import to_colmap, write_model
 from p365_gt.sfm.features.keyframes import Keyframes, image_name
 from p365_gt.sfm.features.panorama import VIEWS
@@ -83,7 +83,7 @@ def assess(
         np.bincount(keyframes.frames[boards.frames], minlength=count) if boards else np.zeros(count, int),
         frame_poses.reprojection,
         frame_poses.points,
-        np.full(count, Source.FEATURES),
+        np.full(count, PoseSource.FEATURES),
     )
     board_map, sightings = _board_map(refined), sightings or Sightings.empty()
     unmapped = sorted(set(sightings.boards.tolist()) - {board.number for board in board_map.boards})
@@ -115,11 +115,15 @@ def _board_map(refined: RefinedModel) -> BoardMap:
 
 def result_warnings(result: ReconstructionResult) -> Iterator[Notice]:
     """Yield what the user should know about the finished result."""
-    refined, frames, clock = result.refined, result.frames, clock_of(result.keyframes)
+    refined, frames, clock = (
+        result.refined,
+        result.frames,
+        TimeAxis.of(result.keyframes.stamps, result.keyframes.timed),
+    )
     for status, advice in _LEFT_OUT_ADVICE.items():
         if len(rows := np.flatnonzero(frames.status == status)):
             text = (
-                f"No pose for {len(rows)} of {len(frames.stamps)} frames, the first at {clock.when(rows[0])}"
+                f"No pose for {len(rows)} of {len(frames.stamps)} frames, the first at {clock.label(rows[0])}"
             )
             yield Notice("frames_not_reconstructed", f"{text}: {advice}.")
     if len(uncertain := frames.covariances[frames.status == Status.UNCERTAIN]):
@@ -137,7 +141,7 @@ def result_warnings(result: ReconstructionResult) -> Iterator[Notice]:
         text = "Nothing measures the vertical, so z is the camera's mean up. Give --imu, or --boards."
         yield Notice("vertical_unknown", text)
     if result.unmapped_boards:
-        text = f"{named(result.unmapped_boards)}: seen in no keyframe that fits, so not mapped."
+        text = f"{name_boards(result.unmapped_boards)}: seen in no keyframe that fits, so not mapped."
         yield Notice("boards_not_in_keyframes", f"{text} Pass more slowly.")
     rejected, used = result.rejected_sightings, frames.boards.sum()
     if refined.boards and rejected > SETTINGS.max_rejected_fraction * (rejected + used):
@@ -260,7 +264,11 @@ def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
 
 
 def _scene_section(result: ReconstructionResult) -> Html:
-    frames, clock, refined = result.frames, clock_of(result.keyframes), result.refined
+    frames, clock, refined = (
+        result.frames,
+        TimeAxis.of(result.keyframes.stamps, result.keyframes.timed),
+        result.refined,
+    )
     points = refined.model.points[:: len(refined.model.points) // _MAX_PLOTTED_POINTS + 1]
     low, high = np.percentile(points, [2, 98], axis=0)  # a few far points would shrink the rest to a dot
     points = points[(np.abs(points - (low + high) / 2) <= 0.65 * (high - low)).all(1)]
@@ -285,7 +293,11 @@ def _scene_section(result: ReconstructionResult) -> Html:
 
 
 def _timeline_section(result: ReconstructionResult) -> Html:
-    frames, clock, keyframes = result.frames, clock_of(result.keyframes), result.keyframes.frames
+    frames, clock, keyframes = (
+        result.frames,
+        TimeAxis.of(result.keyframes.stamps, result.keyframes.timed),
+        result.keyframes.frames,
+    )
     unit, factor = ("mm", 1000) if result.refined.scale_from else ("units", 1)
     covariances = np.where(frames.posed[:, None, None], frames.covariances, np.nan)
     panels = [
