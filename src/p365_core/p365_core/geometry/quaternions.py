@@ -33,7 +33,11 @@ def relative_vector(start: Floats, end: Floats) -> Floats:
 
 
 def accumulate(steps: Floats) -> Floats:
-    """The attitudes (n + 1, 4) of a body that starts at the identity and rotates by each vector (n, 3)."""
+    """The attitudes (n + 1, 4) of a body that starts at the identity and rotates by each vector (n, 3).
+
+    A step is a rotation vector in radians, in the body's own axes, as a gyro measures it. Each attitude is
+    `first_from_body`.
+    """
     count = len(steps) + 1
     # A square table is multiplied along its rows and then down, which takes only 2 sqrt(n) NumPy calls.
     side = math.isqrt(count) + 1

@@ -135,7 +135,11 @@ def match_angular_velocities(a: Attitude, b: Attitude, window: float) -> Correla
 
 
 def match_part(a: Attitude, b: Attitude, window: float, part: Floats, lag: float, radius: float) -> float:
-    """The best lag within `radius` of `lag` for B's seconds `part` (2,), or NaN if none is good."""
+    """The best lag within `radius` of `lag` for one part of B, or NaN if none is good.
+
+    All are in seconds. `part` (2,) is a start and an end since B's first sample, and a lag is A's time less
+    B's, as in `CorrelationPeak`. Angular velocities are averaged over `window`.
+    """
     step = window / SETTINGS.angular_velocity.cells_per_window
     try:
         second = _angular_velocities(b, np.arange(part[0], part[1], step), window)

@@ -87,6 +87,7 @@ def _write_euroc(source: ExportSource, options: ExportOptions, folder: Path) -> 
 
 
 def _write_euroc_cameras(footage: Footage, body_from_rig: Floats, folder: Path) -> None:
+    """A folder `camN` for each camera: its images, `data.csv`, and `sensor.yaml` with a radtan pinhole."""
     cameras = footage.cameras(len(_RADTAN_TERMS))
     images = footage.write_images(cameras, folder, "cam{index}/data/{stamp}.png")
     for index, camera in enumerate(cameras):

@@ -224,6 +224,10 @@ class ResetDetector:
         return PoseSample(row.stamp, values_of(self._first_from_current @ pose_from(np.array(row.values))))
 
     def _detect(self, last: PoseSample, row: PoseSample) -> None:
+        """Record a reset if `row` is near the identity, after a jump too large for the recent peak speed.
+
+        With `join`, later poses then continue from `last`. Any other step updates that speed.
+        """
         before, now, time = last.values[:3], row.values[:3], row.stamp - last.stamp
         jump = math.dist(before, now)
         at_origin = math.hypot(*now) < SETTINGS.max_reset_distance_share * math.hypot(*before)

@@ -304,6 +304,10 @@ def _rpe_fields(
 def _reference_error_fields(
     uncertainty: ReferenceUncertainty, distances: Floats, angles: Floats | None
 ) -> dict[str, Any]:
+    """The summary of the reference's own error: its RMS, and its percentage of the squared errors measured.
+
+    Those are the pairs' `distances` (n,) in metres and `angles` (n,) in radians.
+    """
     return {
         "position_rms": pose_errors.statistics(uncertainty.position)["rmse"],
         "rotation_rms_deg": pose_errors.statistics(np.degrees(uncertainty.rotation))["rmse"],

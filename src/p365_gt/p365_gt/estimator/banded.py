@@ -25,6 +25,7 @@ class BlockTridiagonalCholesky:
     """
 
     def __init__(self, diagonal: Floats, upper: Floats | None) -> None:
+        """`upper[i]` is `H[i, i + 1]`. It is as long as `diagonal`, and its last block is zero."""
         # Block i of `_inverse` is inv(L[i, i]), and block i of `_link` is L[i + 1, i]^T.
         self._link = None if upper is None else np.zeros_like(diagonal)
         if upper is None or self._link is None:

@@ -18,6 +18,8 @@ class Jacobian(NamedTuple):
     """The derivatives of n factors' residuals by one variable each.
 
     Factor i depends on row `rows[i]` of the state's field `block`. `values` is (n, residuals, step size).
+    A block with a single variable, such as `print_scale`, has only row 0. The derivative is by the step of
+    the block's manifold: for a pose, a twist (rotation, translation) in the body's own frame.
     """
 
     block: str
@@ -108,7 +110,8 @@ class Factors(ABC):
     def linearise(self, state: State, free: Collection[str]) -> Linearisation:
         """The residuals at `state`, whitened by the measurements' own sigmas but not yet by `noise`.
 
-        Jacobians are needed only for the blocks in `free`; any others are ignored.
+        Jacobians are needed only for the blocks in `free`; any others are ignored, as is a name that is no
+        block. A free block without a Jacobian is taken not to affect the residuals.
         """
 
     def reweighted(self, linearisation: Linearisation, iteration: Iteration) -> Factors:
@@ -127,6 +130,9 @@ class Problem(Generic[AnyState]):
 
     Each name maps to True, to a mask of rows, or to a mask (rows, step size) of single parameters.
     `unsolvable` is the message for the user if the factors do not determine the variables.
+
+    The caller fixes the gauge, by a held row or a prior. A gauge left free is no error, since each block's
+    `step_sigma` keeps the system regular: the solution is then arbitrary along it.
     """
 
     state: AnyState

@@ -24,6 +24,7 @@ class State:
     """The value of every variable. A problem leaves the blocks that it does not use at their defaults.
 
     A frame is an instant at which the rig's state is estimated. One without a pose is NaN.
+    The world's z need not point up: up is `level_from_world[2, :3]`, where an IMU has determined that.
     """
 
     # A row for each frame.
@@ -79,7 +80,7 @@ class Manifold(ABC):
 
 @dataclass(frozen=True)
 class VectorSpace(Manifold):
-    """Vectors of a given size, to which a step is added."""
+    """Vectors of a given size, to which a step is added. A value is an array, even of one number."""
 
     size: int
 
@@ -173,6 +174,7 @@ class Block:
 
     `step_sigma` is a weak prior on each step, in the step's units. It keeps the system regular in a
     direction that nothing constrains, and since it is centred on the current value it shifts no optimum.
+    It does add to the information behind covariances, so choose it far above the variable's uncertainty.
     """
 
     kind: BlockKind

@@ -52,6 +52,11 @@ def compare_halves(
 def _compare_halves(
     observed: MapObservations, estimate: MapEstimate, posed: Bools, max_sigma: float
 ) -> SplitHalfError | None:
+    """Adjust each half's boards and poses on an even sample of the frames, and compare the two paths.
+
+    A frame counts if it is `posed` (frames,) and both halves give it a position sigma within `max_sigma`
+    metres. None if a half cannot be solved, or too few frames count.
+    """
     frames = np.flatnonzero(estimate.frame_counts(observed.sightings))
     sample = np.isin(observed.sightings.frames, frames[:: len(frames) // SETTINGS.split_half_frames + 1])
     halves = _split_boards(observed, estimate)[estimate.assigned]
