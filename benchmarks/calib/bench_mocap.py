@@ -23,7 +23,7 @@ from p365_calib.mocap.solve import (
 from p365_calib.verification.pipeline import verify_calibration
 from p365_core.sync.clock import Clock
 from p365_gt.estimator.optimiser import solve
-from support import headset
+from support.scenes import headset
 
 _RIGHT = 0.5, 0.05  # mm and degrees, for every camera
 _CLOCKS = 2.5, 1.234  # seconds: the offsets of the two recordings, which are to be found

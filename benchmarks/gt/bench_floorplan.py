@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.harness.measuring import P365, Row, data_set, measure
 from p365_core.formats.point_clouds import write_ply
-from support import floor_clouds
+from support.scenes import floor_clouds
 
 _RESOLUTION = 0.01
 _EXTENTS = {"whole floors": np.inf, "parts of 12 m radius": 12.0, "parts of 6 m radius": 6.0}

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.harness.measuring import Row
 from p365_gt.site.floor_markers.floor_map import map_floor
-from support.floor_surveys import LAYOUTS, map_errors, survey
+from support.scenes.floor_surveys import LAYOUTS, map_errors, survey
 
 
 def run(seeds: int = 25) -> list[Row]:

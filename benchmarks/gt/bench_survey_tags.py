@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness.measuring import Row, data_set
-from support.surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
+from support.scenes.surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
 
 _THREE_SIGMA = 14.16  # the chi-square of 3 degrees of freedom that holds 99.73 %
 

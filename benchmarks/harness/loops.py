@@ -47,7 +47,7 @@ def reconstruct(site: Path, result: Path, *options: object) -> Cost:
 def _simulate(calib: Path, site: Path, length: float, fps: float, size: tuple[int, int] | None) -> None:
     from p365_core.formats.calibration import load_imu_calibration, load_rig
     from p365_core.sensors.rig import Rig
-    from support.corridor_walk import Loop, simulate_loop
+    from support.scenes.corridor_walk import Loop, simulate_loop
 
     rig = load_rig(calib / "kalibr_imucam_chain.yaml")
     imu = replace(rig.imu, noise=load_imu_calibration(calib / "kalibr_imu_chain.yaml", rig).noise)

@@ -2,7 +2,7 @@ import pytest
 
 from p365_core import Lens, Rig
 from p365_core.geometry.trajectory import Trajectory, write_tum
-from support.sites import floor_site
+from support.scenes.sites import floor_site
 
 
 def write_walk(folder):

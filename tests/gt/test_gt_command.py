@@ -15,8 +15,8 @@ from p365_core.formats.bags.reader import Bag, header_stamp
 from p365_core.formats.detections import write_detections
 from p365_core.geometry import poses
 from p365_gt import ground_truth
-from support.recording_files import BagFile
-from support.sites import floor_site, pose_errors, read_poses, rms
+from support.files.recording_files import BagFile
+from support.scenes.sites import floor_site, pose_errors, read_poses, rms
 
 SITE = floor_site(count=5, seconds=0.4, fps=30)
 

@@ -16,7 +16,7 @@ from p365_gt import ground_truth
 from p365_gt.frontend.reading import read_sequence
 from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.solve import solve_map
-from support.sites import check, pose_errors, read_poses, rms
+from support.scenes.sites import check, pose_errors, read_poses, rms
 
 
 def corners_in_world(result, boards, markers):

@@ -13,7 +13,7 @@ from p365_gt import ground_truth
 from p365_gt.frontend.reading import sequence_from_detections
 from p365_gt.pipeline.live.mapper import LiveMapper
 from p365_gt.pipeline.live.session import LiveSettings, Session, Site, Worker
-from support.sites import floor_site, pose_errors, rms, rows_of
+from support.scenes.sites import floor_site, pose_errors, rms, rows_of
 
 
 def run_live(site, detections=None, saved=None, grow=True):

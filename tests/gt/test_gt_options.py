@@ -12,7 +12,7 @@ from p365_core.formats.detections import write_detections
 from p365_core.geometry import poses
 from p365_gt import load_map
 from p365_gt.mapping.model.board_map import write_map
-from support.sites import GRIDS, TAGS, floor_site, rms, rows_of
+from support.scenes.sites import GRIDS, TAGS, floor_site, rms, rows_of
 
 
 def test_a_closeup_with_its_own_camera_joins_what_the_walk_does_not(tmp_path):

@@ -14,7 +14,7 @@ from p365_core.ros.messages import header, pose_of, stamp_of, transform_message
 from p365_core.ros.tf import Listener
 from p365_gt.mapping.model.board_map import load_map
 from support.ros import require
-from support.sites import floor_site
+from support.scenes.sites import floor_site
 
 
 def _play(ros, bag, topic, kind, parent, child):

@@ -13,7 +13,7 @@ from p365_core.ros.subscriptions import message_type
 from p365_core.runtime.errors import InputError
 from p365_gt.frontend.quality_check import check_recording
 from support import CHECKOUT
-from support.recording_files import picture, write_video
+from support.files.recording_files import picture, write_video
 
 
 def launch(ros, **arguments):

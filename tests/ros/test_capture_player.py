@@ -15,7 +15,7 @@ from p365_capture.simulation import cameras
 from p365_capture.views.video_writer import VideoWriter
 from p365_core.formats.calibration import write_rig
 from p365_core.ros.messages import image_array, lens_of, stamp_of
-from support.recording_files import EPOCH, BagFile, alike, picture, stereo, write_video
+from support.files.recording_files import EPOCH, BagFile, alike, picture, stereo, write_video
 
 STEP = 40_000_000
 

@@ -17,7 +17,7 @@ from p365_capture.views.renderer import ViewRenderer, parse_views
 from p365_core.formats.calibration import write_rig
 from p365_core.ros.messages import header, image_array, image_message, lens_of, stamp_of
 from p365_core.ros.tf import Listener
-from support.recording_files import EPOCH, alike, picture
+from support.files.recording_files import EPOCH, alike, picture
 
 STEP = 40_000_000
 

@@ -28,7 +28,7 @@ from p365_core.ros.messages import camera_info_message, header, image_message
 from p365_core.ros.tf import Broadcaster, StaticBroadcaster
 from p365_eval import evaluate
 from p365_eval.nodes.specs import PATH, REFERENCE, SCORE, eval_spec
-from support.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
+from support.scenes.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
 
 SENDER = """
 import sys, time, rclpy

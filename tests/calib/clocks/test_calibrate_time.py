@@ -23,9 +23,9 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.sync.attitude import Attitude
 from p365_core.sync.offset_fit import fit_offset
-from support.inertial_walks import between, degrees_between, delayed, felt, tracked, turntable, waved
-from support.recording_files import EPOCH, BagFile, picture
+from support.files.recording_files import EPOCH, BagFile, picture
 from support.report_pages import Page
+from support.scenes.inertial_walks import between, degrees_between, delayed, felt, tracked, turntable, waved
 
 LENS = Lens("pinhole", (170, 170, 119.5, 79.5), (240, 160))
 

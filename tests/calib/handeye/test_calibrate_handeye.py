@@ -13,8 +13,8 @@ from p365_core.runtime.warnings import recorded
 from p365_core.sync.clock import Clock
 from p365_eval import evaluate
 from support.differences import central_differences
-from support.inertial_walks import degrees_between, delayed, tracked, turntable, waved
 from support.report_pages import Page
+from support.scenes.inertial_walks import degrees_between, delayed, tracked, turntable, waved
 
 HAND_FROM_EYE = poses.compose(poses.rotation_from_vector([0.2, 3.0, -0.7]), [0.08, -0.03, 0.12])
 TARGET_FROM_BASE = poses.exp([1.0, -2.0, 0.5, 3.0, 1.0, -2.0])

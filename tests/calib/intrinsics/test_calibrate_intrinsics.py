@@ -22,9 +22,17 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardRun, BoardSet, Layout
 from p365_gt.observations.sightings import Sightings
-from support import sites
-from support.calibration_sets import GRID, ONE_BOARD, on_plane, stepping, waved, write_images, write_waved
 from support.report_pages import Page
+from support.scenes import sites
+from support.scenes.calibration_sets import (
+    GRID,
+    ONE_BOARD,
+    on_plane,
+    stepping,
+    waved,
+    write_images,
+    write_waved,
+)
 
 PINHOLE = Lens("pinhole", (520, 522, 326, 236, -0.2, 0.06, 1e-3, -5e-4), (640, 480))
 WIDE = (1000, 1000)

@@ -24,9 +24,9 @@ from p365_eval import evaluate
 from p365_gt import ground_truth
 from p365_gt.frontend.reading import sequence_from_detections
 from p365_gt.site.boards_pdf import TARGET
-from support.headset import LENS, MOCAP_RATE, RIG, Waving, bumped, lollypop, turn
 from support.report_pages import Page
-from support.sites import check
+from support.scenes.headset import LENS, MOCAP_RATE, RIG, Waving, bumped, lollypop, turn
+from support.scenes.sites import check
 
 HEADSET = Waving(offset=2.5, fps=10, head_from_body=turn(30, -100, 10, (0.01, -0.05, 0.02)))
 FIXED = Waving(moving="board", fps=2, rig=Rig(RIG.cameras[:1]))

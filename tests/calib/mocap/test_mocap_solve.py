@@ -16,8 +16,8 @@ from p365_core.sync.clock import Clock
 from p365_gt.estimator.covariance import leave_one_fold_out, one_step_jackknife_covariance
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import ColumnLayout, retracted
-from support.headset import HEAD_FROM_CAMERAS, LENS, RIG, Waving, random_transform, turn
-from support.sites import check
+from support.scenes.headset import HEAD_FROM_CAMERAS, LENS, RIG, Waving, random_transform, turn
+from support.scenes.sites import check
 
 SPARSE = Waving(fps=2.5, seconds=12)
 FRONT = Rig((Camera("right_front", LENS),))

@@ -12,8 +12,8 @@ from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_core.targets.pattern import pattern_of
-from support.calibration_sets import GRID, on_plane, waved, write_images
 from support.report_pages import Page
+from support.scenes.calibration_sets import GRID, on_plane, waved, write_images
 
 LENS = Lens("pinhole", (300, 300, 199.5, 149.5), (400, 300))
 EXPOSURES = np.geomspace(0.05, 20, 24)

@@ -29,9 +29,9 @@ from p365_core.sensors.rig import UNPLACED, Camera, Rig
 from p365_eval import evaluate
 from p365_gt import ground_truth
 from p365_gt.mapping.model.board_map import BoardMap, MappedBoard, write_map
-from support.calibration_sets import write_images
-from support.recording_files import EPOCH, BagFile, picture
+from support.files.recording_files import EPOCH, BagFile, picture
 from support.report_pages import Page
+from support.scenes.calibration_sets import write_images
 
 BOARDS, LENS = default_boards(), zed_rig.rectified_lens((1920, 1200))
 FLOOR, WALK = floor_scene(BOARDS, 5), walk(radius=0.8, tilt=1.0)

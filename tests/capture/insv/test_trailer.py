@@ -12,7 +12,7 @@ from p365_capture.insv.trailer import Fields, Trailer, encode
 from p365_capture.simulation.dataset import SimulationOptions, simulate
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import GRAVITY
-from support.insv_files import (
+from support.files.insv_files import (
     LENS_0,
     LENS_1,
     MAGIC,

@@ -9,7 +9,7 @@ from p365_capture.recordings.recording import open_recording
 from p365_core.formats.bags.images import image_pixels
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
-from support.recording_files import EPOCH, BagFile, alike, mono, picture, stereo, write_video
+from support.files.recording_files import EPOCH, BagFile, alike, mono, picture, stereo, write_video
 
 STEP = 50_000_000
 RGB = (200, 100, 30)

@@ -9,7 +9,7 @@ from p365_capture.recordings.recording import open_recording
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
-from support.recording_files import EPOCH, alike, mono, picture, pinhole, stereo
+from support.files.recording_files import EPOCH, alike, mono, picture, pinhole, stereo
 from support.warning_codes import logged_codes
 
 SECOND = 10**9

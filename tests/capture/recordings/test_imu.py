@@ -9,7 +9,7 @@ from p365_core.formats.calibration import load_imu_calibration
 from p365_core.formats.imu import holds_imu, write_imu
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import GRAVITY
-from support.inertial_walks import felt, waved
+from support.scenes.inertial_walks import felt, waved
 
 SAMPLES = felt(walk(1), 4.0)
 SECONDS, GYRO, FORCE = SAMPLES.stamps / 1e9, SAMPLES.gyro, SAMPLES.force

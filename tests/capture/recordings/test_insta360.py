@@ -8,8 +8,17 @@ from p365_capture.simulation.dataset import SimulationOptions, build_setup, simu
 from p365_capture.simulation.motion import exact_imu
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
-from support.insv_files import BACK, FRONT, LENS_0, LENS_1, exposure_record, lens_text, trailer, write_insv
-from support.recording_files import alike, mono, stereo, write_video
+from support.files.insv_files import (
+    BACK,
+    FRONT,
+    LENS_0,
+    LENS_1,
+    exposure_record,
+    lens_text,
+    trailer,
+    write_insv,
+)
+from support.files.recording_files import alike, mono, stereo, write_video
 from support.warning_codes import logged_codes
 
 SCALE = 64 / 5632

@@ -7,7 +7,7 @@ import pytest
 
 from p365_capture.recordings import video
 from p365_capture.recordings.recording import open_recording
-from support.recording_files import EPOCH, BagFile, mono, picture, stereo, write_video
+from support.files.recording_files import EPOCH, BagFile, mono, picture, stereo, write_video
 
 PICTURES = [np.roll(picture(index // 50), index, 1) for index in range(300)]
 UNEVEN = np.cumsum(np.random.default_rng(0).integers(20, 60, 300)).tolist()

@@ -15,7 +15,7 @@ from p365_capture.recordings.stream import read_ahead
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Rig
-from support.recording_files import alike, mono, picture, stereo, write_video
+from support.files.recording_files import alike, mono, picture, stereo, write_video
 from support.warning_codes import logged_codes
 
 PICTURES = [picture(seed) for seed in range(30)]

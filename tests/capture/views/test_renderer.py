@@ -12,7 +12,7 @@ from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
-from support.recording_files import write_video
+from support.files.recording_files import write_video
 
 SPHERE = Rig.single(Lens("equirect", size=(768, 384)))
 FISHEYE = Lens("kannala_brandt", (110, 110, 191.2, 192.1), (384, 384))

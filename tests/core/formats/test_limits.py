@@ -19,7 +19,7 @@ from p365_core.formats.trajectories.loading import read_pose_file
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import decode_still
 from p365_eval.inputs.depth import load_depth
-from support.input_samples import TABLES
+from support.files.input_samples import TABLES
 
 XYZ = "property float x\nproperty float y\nproperty float z\n"
 PLY = "ply\nformat {} 1.0\n{}element vertex {}\n" + XYZ + "end_header\n"

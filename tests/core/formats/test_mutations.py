@@ -19,8 +19,8 @@ from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.loading import read_pose_file
 from p365_core.runtime.errors import InputError
 from p365_eval.inputs.depth import load_depth
-from support import mocap_files
-from support.input_samples import TABLES, optional
+from support.files import mocap_files
+from support.files.input_samples import TABLES, optional
 
 EXAMPLES = int(os.environ.get("P365_MUTATIONS", "40"))
 WORDS = [

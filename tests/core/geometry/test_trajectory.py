@@ -2,7 +2,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
 from p365_core.geometry.trajectory import can_interpolate, gap_free_steps, interpolate, median_step
-from support.walks import START, stamps_at, walk
+from support.scenes.walks import START, stamps_at, walk
 
 
 def test_interpolation_is_linear_and_slerp():

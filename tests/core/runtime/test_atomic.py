@@ -23,8 +23,8 @@ from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
+from support.files.recording_files import EPOCH, BagFile, picture
 from support.folders import tree
-from support.recording_files import EPOCH, BagFile, picture
 
 MARKER = "summary.json"
 STILL = Trajectory(np.arange(300) * 10**8, np.tile(np.eye(4), (300, 1, 1)))

@@ -8,7 +8,7 @@ from p365_core.sync.attitude import Attitude
 from p365_core.sync.clock import Clock
 from p365_core.sync.offset_fit import OffsetProblem, OffsetState, fit_offset
 from support.differences import central_differences
-from support.inertial_walks import delayed, tracked, waved
+from support.scenes.inertial_walks import delayed, tracked, waved
 
 A_FROM_B = poses.exp([0.3, -1.0, 0.5, 0, 0, 0])
 

@@ -5,7 +5,7 @@ from p365_core import Trajectory, UnsolvableError
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import gap_free_steps
 from p365_core.sync.pose_streams import PoseStream, candidate_offsets, find_offset
-from support.walks import changed, noisy, part, pose, stamps_at, walk, walk_at
+from support.scenes.walks import changed, noisy, part, pose, stamps_at, walk, walk_at
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.0123, -0.4567, 3.21, -1.7e9])

@@ -13,7 +13,7 @@ from p365_dataset.batch import steps
 from p365_dataset.batch.chunks import read_chunk, split_into_spans, write_chunk
 from p365_gt import ground_truth
 from p365_gt.frontend import tracker
-from support.sites import check, rms
+from support.scenes.sites import check, rms
 
 
 def options_of(folder, output, recording="walk.mp4"):

@@ -24,8 +24,8 @@ from p365_dataset.export.options import ExportOptions
 from p365_eval import evaluate
 from p365_gt.mapping.model.board_map import load_map
 from p365_gt.results.sensor_poses import load_sensors
-from support.recording_files import picture, pinhole, stereo, write_video
-from support.sites import GRIDS, floor_site
+from support.files.recording_files import picture, pinhole, stereo, write_video
+from support.scenes.sites import GRIDS, floor_site
 
 ROOT = Path(__file__).resolve().parents[3]
 LENS = Lens("pinhole", (520, 521, 322.2, 237.1, -0.08, 0.02, 1e-3, -1e-3), (640, 480))

@@ -13,7 +13,7 @@ from p365_eval.inputs.options import PROTOCOLS
 from p365_eval.report import text as tables
 from p365_eval.report.text import describe
 from support.report_pages import Page, in_browser
-from support.walks import changed, noisy, part, pose, saved, walk, with_poses
+from support.scenes.walks import changed, noisy, part, pose, saved, walk, with_poses
 
 PATH = walk()
 ESTIMATE = part(changed(noisy(PATH), pose((0, 0, 1))), np.r_[0:200, 320:600])

@@ -6,7 +6,7 @@ import pytest
 
 from p365_core import InputError, UnsolvableError
 from p365_eval.flow.difficulty import measure_difficulty
-from support.recording_files import EPOCH, BagFile, write_video
+from support.files.recording_files import EPOCH, BagFile, write_video
 
 SIZE = (480, 320)
 

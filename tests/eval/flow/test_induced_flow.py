@@ -10,7 +10,7 @@ from p365_core.geometry import poses
 from p365_eval import evaluate
 from p365_eval.flow.induced_flow import empirical_rule
 from p365_eval.protocols.princeton365 import mixture_rule
-from support.walks import along, changed, noisy, pose, walk, with_poses
+from support.scenes.walks import along, changed, noisy, pose, walk, with_poses
 
 LENS = Lens("pinhole", (800, 800, 639.5, 359.5), (1280, 720))
 DEPTHS = np.random.default_rng(0).gamma(6, 0.5, 5000)

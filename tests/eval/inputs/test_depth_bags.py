@@ -6,7 +6,7 @@ import pytest
 
 from p365_core import InputError
 from p365_eval.inputs.depth import load_depth
-from support.recording_files import EPOCH, BagFile, picture
+from support.files.recording_files import EPOCH, BagFile, picture
 
 METRES = np.array([[1.5, 2, 4], [0, np.nan, np.inf]], np.float32)
 MILLIMETRES = np.array([[1500, 2000, 4000], [0, 0, 0]], np.uint16)

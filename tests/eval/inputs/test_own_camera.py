@@ -12,7 +12,7 @@ from p365_core import Camera, InputError, Lens, Rig
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry.trajectory import write_tum
 from p365_eval import evaluate
-from support.walks import changed, pose, walk
+from support.scenes.walks import changed, pose, walk
 
 MOUNT = pose((0.4, -1, 0.2), (0.1, -0.2, 0.05))
 FISHEYE = Camera("cam0", Lens("kannala_brandt", (300, 300, 479.5, 479.5), (960, 960)))

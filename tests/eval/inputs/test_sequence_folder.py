@@ -4,7 +4,7 @@ import pytest
 from p365_core import InputError
 from p365_core.geometry import poses
 from p365_eval.inputs.reference import read_sequence
-from support.recording_files import picture, write_video
+from support.files.recording_files import picture, write_video
 from support.warning_codes import logged_codes
 
 RELATIVE = poses.exp([0.1, 0.2, 0.3, 0, 0.05, 0])

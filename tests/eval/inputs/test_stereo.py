@@ -8,7 +8,7 @@ from p365_capture.simulation.scene import Scene
 from p365_core import Camera, InputError, Lens, Rig, load_rig
 from p365_core.geometry import poses
 from p365_eval.inputs.depth import load_depth
-from support.recording_files import EPOCH, BagFile, write_video
+from support.files.recording_files import EPOCH, BagFile, write_video
 from support.warning_codes import logged_codes
 
 SIZE, SCENE = (640, 400), Scene(())

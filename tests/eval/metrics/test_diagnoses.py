@@ -7,7 +7,7 @@ from p365_core import Trajectory
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_eval import evaluate
-from support.walks import along, changed, noisy, pose, walk
+from support.scenes.walks import along, changed, noisy, pose, walk
 
 PATH = walk()
 ESTIMATE = changed(noisy(PATH), pose((0.5, 1, 0), (1, 2, 3)))

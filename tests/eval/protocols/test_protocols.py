@@ -9,7 +9,7 @@ import pytest
 
 from p365_core import InputError, Trajectory
 from p365_eval import evaluate
-from support.walks import along, changed, noisy, part, pose, saved, walk, walk_at, with_poses
+from support.scenes.walks import along, changed, noisy, part, pose, saved, walk, walk_at, with_poses
 
 PATH = walk()
 

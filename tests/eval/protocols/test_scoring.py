@@ -7,7 +7,7 @@ from p365_core import Camera, InputError, Lens, Rig, Trajectory, UnsolvableError
 from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.geometry import poses
 from p365_eval import evaluate
-from support.walks import START, along, changed, noisy, part, pose, saved, walk, walk_at, with_poses
+from support.scenes.walks import START, along, changed, noisy, part, pose, saved, walk, walk_at, with_poses
 
 PATH = walk()
 BODY = pose((0.4, -1, 0.2), (0.1, -0.2, 0.05))

@@ -26,7 +26,7 @@ from p365_gt.estimator.factors.survey import ControlPointFactors, CoplanarityFac
 from p365_gt.estimator.problem import ColumnLayout, Factors, retracted
 from p365_gt.estimator.state import BLOCKS, State, padded
 from p365_gt.frontend.reading import sequence_from_detections
-from support.sites import GRIDS, PINHOLE, floor_site
+from support.scenes.sites import GRIDS, PINHOLE, floor_site
 
 FISHEYE = Lens("kannala_brandt", (420, 421, 640, 400, -0.02, 0.004), (1280, 800))
 STEREO = Rig((PINHOLE.cameras[0], Camera("cam1", FISHEYE, poses.exp([0.02, -0.2, 0.01, 0.12, 0.0, 0.01]))))

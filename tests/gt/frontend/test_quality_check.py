@@ -11,7 +11,7 @@ from p365_capture.simulation.dataset import SimulationOptions, build_setup, writ
 from p365_capture.simulation.render import Renderer
 from p365_core.runtime.errors import InputError
 from p365_gt.frontend.quality_check import check_recording
-from support.recording_files import EPOCH, BagFile, picture, write_video
+from support.files.recording_files import EPOCH, BagFile, picture, write_video
 
 MS = 10**6
 

@@ -20,7 +20,7 @@ from p365_gt.frontend.sampling import search_shift
 from p365_gt.frontend.template import template_of
 from p365_gt.frontend.tracker import Tracker
 from p365_gt.observations.pnp import flipped
-from support.sites import GRIDS, PINHOLE, TAGS, check, floor_site, rms
+from support.scenes.sites import GRIDS, PINHOLE, TAGS, check, floor_site, rms
 
 LENS = PINHOLE.cameras[0].lens
 WORLD_FROM_BOARD = poses.compose(np.diag([1.0, -1, -1]))

@@ -8,7 +8,7 @@ from p365_core.geometry import poses
 from p365_gt.frontend.reading import sequence_from_detections
 from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.solve import solve_map
-from support.sites import GRIDS, PINHOLE, TAGS, floor_site, rms
+from support.scenes.sites import GRIDS, PINHOLE, TAGS, floor_site, rms
 
 
 def solved_site(site, noise=0.3, seed=0, **constraints):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from p365_core import Rig
-from support.sites import GRIDS, PINHOLE, corridor_site, floor_site
+from support.scenes.sites import GRIDS, PINHOLE, corridor_site, floor_site
 
 
 def off_by(changes):

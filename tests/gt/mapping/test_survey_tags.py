@@ -10,8 +10,8 @@ from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError, P365Error, UnsolvableError
 from p365_gt.mapping.model.constraints import load_constraints
 from support.report_pages import Page
-from support.sites import GRIDS, TAGS, Site, check, corridor_site, floor_site, rms, rows_of
-from support.surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
+from support.scenes.sites import GRIDS, TAGS, Site, check, corridor_site, floor_site, rms, rows_of
+from support.scenes.surveyed_sites import detect_each, measured, penn_site, world_errors, write_survey
 
 SIGMA = 0.003
 

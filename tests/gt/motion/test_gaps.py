@@ -11,8 +11,8 @@ from p365_core.formats.text.stamps import read_stamp_list
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import interpolate
 from p365_gt.motion.gap_filling import fill_gaps
-from support.inertial_sites import without
-from support.sites import floor_site, read_poses, rms
+from support.scenes.inertial_sites import without
+from support.scenes.sites import floor_site, read_poses, rms
 
 RIG_FROM_ZED = poses.exp([0.1, 0.5, -0.2, 0.06, 0.12, -0.03])
 

@@ -13,8 +13,15 @@ from p365_core.geometry.trajectory import interpolate
 from p365_core.sensors.imu import Imu, ImuSamples
 from p365_gt.pipeline.live.imu import Bridge, ImuLog
 from p365_gt.pipeline.live.mapper import LivePose
-from support.inertial_sites import GYRO_BIAS, RIG_FROM_IMU, imu_file, real_flight, simulated_imu, without
-from support.sites import check, floor_site, rms
+from support.scenes.inertial_sites import (
+    GYRO_BIAS,
+    RIG_FROM_IMU,
+    imu_file,
+    real_flight,
+    simulated_imu,
+    without,
+)
+from support.scenes.sites import check, floor_site, rms
 
 
 def aligned_truth(site, result, seen):

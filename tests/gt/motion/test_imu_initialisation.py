@@ -18,7 +18,7 @@ from p365_gt.motion.imu_extrinsics import UnobservableError, find_mounting
 from p365_gt.motion.imu_initialisation import initialise_inertial
 from p365_gt.motion.imu_loading import ImuRecording, load_imu_recording
 from p365_gt.observations.preintegration import preintegrate
-from support.inertial_walks import degrees_between, felt, part, tracked, turntable, waved
+from support.scenes.inertial_walks import degrees_between, felt, part, tracked, turntable, waved
 
 WALK = walk(2)
 

@@ -7,7 +7,7 @@ from p365_core import InputError, Rig, load_rig
 from p365_core.geometry import poses
 from p365_core.sensors.lens import Lens
 from p365_gt.estimator.covariance import position_sigmas
-from support.sites import PINHOLE, check, floor_site, rms
+from support.scenes.sites import PINHOLE, check, floor_site, rms
 
 
 def rolling(site, readout):

@@ -11,7 +11,7 @@ from p365_gt.observations.reprojection import (
     linearise_sightings,
     pack_shutter_motion,
 )
-from support.sites import PINHOLE
+from support.scenes.sites import PINHOLE
 
 LENS, ONE = PINHOLE.cameras[0].lens, np.zeros(1, int)
 POSE = poses.exp([0.3, -0.2, 0.5, 0.1, 0.1, 0.8])

@@ -29,8 +29,8 @@ from p365_gt.sfm.features.matching import KeyframePair, match_keyframes
 from p365_gt.sfm.loop_closure import close_loops
 from p365_gt.sfm.settings import Mapper, ReconstructionOptions
 from p365_gt.sfm.world_frame import gravity_prior, load_odometry, poses_by_odometry
-from support.corridor_walk import Carrier, Loop, simulate_loop
 from support.report_pages import Page
+from support.scenes.corridor_walk import Carrier, Loop, simulate_loop
 
 READOUT = 0.02
 

@@ -16,8 +16,8 @@ from p365_gt.site.floor_markers.crossings import snap_time, walk_of_crossings
 from p365_gt.site.floor_markers.floor_map import map_floor
 from p365_gt.site.floor_markers.result import survey_markers
 from p365_gt.site.rail import rail_test
-from support.floor_surveys import LAYOUTS, map_errors, survey, tape, write_distances
 from support.report_pages import Page
+from support.scenes.floor_surveys import LAYOUTS, map_errors, survey, tape, write_distances
 
 POINTS = np.array([0, 6, 7 + 5j, 1 + 4j, 3 - 3j, 11 + 1j, 12 + 6j, 3])
 CORE = list(combinations(range(5), 2))

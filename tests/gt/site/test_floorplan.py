@@ -12,7 +12,7 @@ from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_gt.site.floorplan import wall_points
 from p365_gt.site.floorplan.plan import read_plan
 from p365_gt.site.floorplan.registration import FloorplanOptions, fit_floorplan
-from support.floor_clouds import KINDS, Walls, displaced, placed, with_heights
+from support.scenes.floor_clouds import KINDS, Walls, displaced, placed, with_heights
 
 RESOLUTION = 0.02
 ROOMS = [

@@ -11,7 +11,7 @@ from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
-from support.recording_files import EPOCH, ROS2, BagFile, picture
+from support.files.recording_files import EPOCH, ROS2, BagFile, picture
 
 COUNTS = {
     "bagel_db3_zstd": 6,

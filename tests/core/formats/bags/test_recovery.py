@@ -13,7 +13,7 @@ from p365_capture.recordings.recording import open_recording
 from p365_core.formats.bags.reader import Bag, header_stamp
 from p365_core.formats.bags.recovery import RecoveredFile
 from p365_core.runtime.errors import InputError
-from support.recording_files import EPOCH, BagFile, mono
+from support.files.recording_files import EPOCH, BagFile, mono
 
 IMAGES = np.random.default_rng(0).integers(1, 256, (60, 144, 192), np.uint8)
 KINDS = ["SQLITE3", "SQLITE3 FILE", "SQLITE3 MESSAGE", "MCAP", "MCAP FILE", "MCAP MESSAGE", "MCAP STORAGE"]

@@ -8,8 +8,8 @@ from p365_core.formats.documents.io import read_document
 from p365_core.formats.trajectories.loading import read_pose_file
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
-from support import mocap_files
-from support.input_samples import TABLES
+from support.files import mocap_files
+from support.files.input_samples import TABLES
 
 POSE = poses.compose(poses.rotation_from_quaternion([0, 0.6, 0, 0.8]), [1.5, 2, 3])
 LAST, FIRST, MILLIMETRES = "1.5,2,3,0,0.6,0,0.8", "1.5,2,3,0.8,0,0.6,0", "1500,2000,3000,0,0.6,0,0.8"

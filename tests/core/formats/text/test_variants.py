@@ -5,7 +5,7 @@ from decimal import Decimal
 import pytest
 
 from p365_core.runtime.errors import InputError
-from support.input_samples import TABLES
+from support.files.input_samples import TABLES
 
 STAMPED = [name for name, table in TABLES.items() if "stamp" in table.header]
 

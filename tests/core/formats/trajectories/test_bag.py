@@ -5,7 +5,7 @@ from p365_core import InputError, Trajectory
 from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
-from support.recording_files import EPOCH, BagFile
+from support.files.recording_files import EPOCH, BagFile
 
 STEP = 100_000_000
 STAMPS = (EPOCH + STEP * np.arange(5)).tolist()

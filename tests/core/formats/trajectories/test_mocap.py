@@ -13,7 +13,7 @@ from p365_core.formats.trajectories.loading import read_export
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError
-from support.mocap_files import vicon_section, write_motive, write_qualisys
+from support.files.mocap_files import vicon_section, write_motive, write_qualisys
 
 RATE, COUNT, GAP = 100, 30, [0, 7, 8]
 SHAPE = np.array([[0.1, 0, 0], [-0.03, 0.08, 0.01], [-0.05, -0.06, 0], [-0.02, -0.02, -0.01]])

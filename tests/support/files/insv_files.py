@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from p365_capture.insv.trailer import encode
-from support.recording_files import picture, write_video
+from support.files.recording_files import picture, write_video
 
 MAGIC = b"8db42d694ccc418790edff439fe026bf"
 FRONT, BACK = ([picture(first + k, (64, 64)) for k in range(6)] for first in (0, 10))

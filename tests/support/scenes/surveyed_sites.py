@@ -10,7 +10,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.trajectory import interpolate
 from p365_core.targets.aruco import Detections
 from p365_core.targets.board import BoardRun, BoardSet, Layout
-from support.sites import Site
+from support.scenes.sites import Site
 
 
 def penn_site(folder, every=1, path="gt_af.txt"):

@@ -12,7 +12,7 @@ from p365_core.geometry.trajectory import interpolate
 from p365_core.sensors.imu import ImuSamples
 from p365_core.sensors.lens import Lens
 from p365_core.targets.board import BoardRun, BoardSet, Layout
-from support.sites import Site, rows_of
+from support.scenes.sites import Site, rows_of
 
 RIG_FROM_IMU = poses.compose(poses.rotation_from_vector([1.1, -0.4, 2.0]), [0.05, -0.03, 0.04])
 GYRO_BIAS, ACCEL_BIAS = np.array([0.004, -0.01, 0.006]), np.array([0.03, -0.02, 0.04])

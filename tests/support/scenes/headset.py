@@ -20,7 +20,7 @@ from p365_core.sensors.rig import UNPLACED, Camera, Rig
 from p365_core.targets.board import BoardRun, BoardSet, Layout
 from p365_gt.frontend.reading import sequence_from_detections
 from p365_gt.site.boards_pdf import TARGET
-from support.mocap_files import write_motive
+from support.files.mocap_files import write_motive
 
 BOARD = BoardSet([BoardRun(Layout("grid", "DICT_4X4_1000", 0.059, cols=6, rows=4, gap=0.0295))])
 MOCAP_RATE, MOCAP_NOISE = 120, np.repeat([np.radians(0.01), 0.00005], 3)  # on each axis

@@ -1,0 +1,1 @@
+"""Writers of small sample files in the formats that p365 reads."""

@@ -1,0 +1,1 @@
+"""Simulated sites, walks and surveys, with their truth."""
