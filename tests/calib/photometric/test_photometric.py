@@ -11,7 +11,7 @@ from p365_core.formats.calibration import write_rig
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
-from p365_core.targets.pattern import pattern_of
+from p365_core.targets.board import pattern_of
 from support.report_pages import Page
 from support.scenes.calibration_sets import GRID, on_plane, waved, write_images
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from p365_capture.recordings.recording import open_recording
-from p365_core.formats.bags.images import image_pixels
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
+from p365_core.sensors.images import image_pixels
 from support.files.recording_files import EPOCH, BagFile, alike, mono, picture, stereo, write_video
 
 STEP = 50_000_000

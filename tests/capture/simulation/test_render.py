@@ -14,8 +14,7 @@ from p365_capture.simulation.sheets import INK, PAPER
 from p365_core.geometry import poses
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
-from p365_core.targets.board import Board, Layout
-from p365_core.targets.pattern import pattern_of
+from p365_core.targets.board import Board, Layout, pattern_of
 
 GRID = default_boards()[3]
 PINHOLE = Lens("pinhole", (260, 255, 160.3, 118.7, -0.1, 0.02, 1e-3), (320, 240))

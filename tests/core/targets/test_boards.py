@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from p365_core.targets.aruco import MarkerDetector
-from p365_core.targets.board import Board, BoardRun, BoardSet, Layout
-from p365_core.targets.pattern import pattern_of
+from p365_core.targets.board import Board, BoardRun, BoardSet, Layout, pattern_of
 
 PER_METRE = 2000
 DICTIONARY = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_4X4_1000)

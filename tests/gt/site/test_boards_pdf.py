@@ -11,8 +11,7 @@ from p365_capture.simulation.scene import default_boards
 from p365_core.formats.boards import load_boards
 from p365_core.runtime.errors import InputError
 from p365_core.targets.aruco import MarkerDetector
-from p365_core.targets.board import Board, Layout
-from p365_core.targets.pattern import pattern_of
+from p365_core.targets.board import Board, Layout, pattern_of
 from p365_gt.commands.boards import boards as command
 from p365_gt.site.boards_pdf import write_pdf
 

@@ -14,7 +14,7 @@ import cv2
 import numpy as np
 
 from p365_calib.clocks.settings import SETTINGS
-from p365_core.geometry import poses, quaternions
+from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import gap_free_steps
@@ -59,7 +59,7 @@ def camera_attitude(tracks: CornerTracks, lens: Lens, readout: float = 0.0) -> A
     joined = np.isfinite(steps[:, 0]) & gap_free_steps(tracks.stamps)
     rows = [pixels[:, :, 1].mean() for pixels in tracks.pixels if len(pixels)] or [0.0]
     delay = round(readout * (float(np.median(rows)) / tracks.size[1] - 0.5) * SECOND)
-    return Attitude(tracks.stamps + delay, quaternions.accumulate(np.nan_to_num(steps)), joined)
+    return Attitude(tracks.stamps + delay, poses.accumulate_rotations(np.nan_to_num(steps)), joined)
 
 
 def guess_lens(tracks: CornerTracks) -> Lens:

@@ -17,7 +17,7 @@ from p365_calib.handeye.solve import (
     pose_stream,
     residual_lengths,
 )
-from p365_core.formats.calibration.rig_file import pose_as_dict
+from p365_core.formats.calibration.files import pose_as_dict
 from p365_core.formats.documents.io import write_document
 from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import Track, read_trajectory

@@ -17,7 +17,7 @@ from p365_calib.mocap.solve import MocapSolution, solve_session
 from p365_calib.results import RIG_FILE
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig, write_rig
-from p365_core.formats.calibration.rig_file import pose_as_dict
+from p365_core.formats.calibration.files import pose_as_dict
 from p365_core.formats.documents.io import write_document
 from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.formats.trajectories import Track

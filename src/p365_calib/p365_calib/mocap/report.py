@@ -14,7 +14,7 @@ from p365_calib.mocap import SETTINGS
 from p365_calib.mocap.session import MocapSession, PairedSightings
 from p365_calib.mocap.solve import MocapSolution, pooled_rms
 from p365_calib.results import error_field
-from p365_core.formats.calibration.rig_file import pose_as_dict
+from p365_core.formats.calibration.files import pose_as_dict
 from p365_core.geometry.arrays import Floats, subsample_groups
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, write_page

@@ -35,7 +35,7 @@ from p365_calib.rig.inputs import (
 )
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import write_rig
-from p365_core.formats.calibration.rig_file import pose_as_dict
+from p365_core.formats.calibration.files import pose_as_dict
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats

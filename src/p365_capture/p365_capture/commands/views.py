@@ -92,7 +92,7 @@ def _nominal_rate(stamps: list[int]) -> float:
 def _write_index(path: Path, source: Recording, wanted: list[View], start: int, count: int) -> None:
     """Write views.yaml, which lists each view's files and its pose on the rig."""
     from p365_capture.views.renderer import locate_view
-    from p365_core.formats.calibration.rig_file import pose_as_dict
+    from p365_core.formats.calibration.files import pose_as_dict
     from p365_core.formats.documents.io import write_document
 
     def entry(view: View) -> dict[str, Any]:

@@ -14,13 +14,12 @@ import numpy as np
 
 from p365_capture.recordings.feeds import base_topic, is_rectified
 from p365_capture.recordings.stream import ImageLayout, StampedImages, Stream
-from p365_core.formats.bags.images import compressed_pixels, image_pixels
 from p365_core.formats.bags.reader import Bag, fixed_transforms, header_stamp
 from p365_core.formats.calibration.opencv import lens_from_camera_info
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
-from p365_core.sensors.images import EightBitScaler
+from p365_core.sensors.images import EightBitScaler, compressed_pixels, image_pixels
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from p365_capture.simulation.motion import Motion
+from p365_capture.simulation.render import readout_fraction
 from p365_capture.simulation.scene import Scene
 from p365_capture.simulation.sheets import Sheets
-from p365_capture.simulation.shutter import node_times, project_rolling
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
@@ -18,6 +18,9 @@ _CHUNK = 1000  # frames
 _MIN_ELEVATION_RAD = 0.05  # of a line of sight above a board's plane; occlusion below it is not looked for
 _CULLING_MARGIN = 0.7  # a board is skipped if its outermost markers are under this share of the smallest size
 _COPLANAR = 1e-6
+_NODES = np.cos(np.linspace(0, np.pi, 9)) / 2  # Chebyshev nodes, in readouts from the middle row
+_COEFFICIENTS_FROM_NODES = np.linalg.inv(np.vander(_NODES))
+_TOLERANCE_PX, _MAX_ITERATIONS = 1e-4, 50
 
 
 def simulate_detections(
@@ -98,7 +101,7 @@ class _IdealDetector:
         if rolling is None:
             pixels = _project(lens, camera_from_board[frames], points)
         else:
-            pixels = project_rolling(
+            pixels = _project_rolling(
                 lens, rolling[frames] @ placement.world_from_board, points.reshape(-1, 3)
             )
             pixels = pixels.reshape(len(frames), len(points), 4, 2)
@@ -144,11 +147,37 @@ class _IdealDetector:
 
 
 def _poses_during_readout(camera: Camera, motion: Motion, times: Floats) -> Floats | None:
-    """`camera_from_world` (frames, nodes, 4, 4) at the `node_times`; None for a global shutter."""
+    """`camera_from_world` (frames, nodes, 4, 4) at the Chebyshev nodes; None for a global shutter."""
     if not camera.readout:
         return None
-    world_from_rig = motion(node_times(times, camera.readout).ravel()).reshape(len(times), -1, 4, 4)
+    world_from_rig = motion(np.add.outer(times, camera.readout * _NODES).ravel()).reshape(
+        len(times), -1, 4, 4
+    )
     return poses.invert(world_from_rig @ camera.rig_from_camera)
+
+
+def _project_rolling(lens: Lens, camera_from_board: Floats, points: Floats) -> Floats:
+    """Project board points (n, 3) through a rolling shutter, to pixels (frames, n, 2).
+
+    `camera_from_board` (frames, nodes, 4, 4) is at the Chebyshev nodes, and a polynomial interpolates each
+    point between them. A point's row decides its time and the reverse, which fixed-point iteration solves.
+    Pixels are NaN where that does not converge.
+    """
+    height = lens.known_size[1]
+    coefficients = np.tensordot(_COEFFICIENTS_FROM_NODES, poses.transform(camera_from_board, points), (1, 1))
+    pixels = lens.project(coefficients[-1])
+    active = np.ones(pixels.shape[:2], bool)
+    for _ in range(_MAX_ITERATIONS):
+        fractions = np.nan_to_num(readout_fraction(pixels[active][:, 1:], height)).clip(-0.5, 0.5)
+        in_camera = coefficients[0][active]
+        for coefficient in coefficients[1:]:
+            in_camera = in_camera * fractions + coefficient[active]
+        before, pixels[active] = pixels[active], lens.project(in_camera)
+        active[active.copy()] = np.abs(pixels[active][:, 1] - before[:, 1]) > _TOLERANCE_PX
+        if not active.any():
+            break
+    pixels[active] = np.nan
+    return pixels
 
 
 def _project(lens: Lens, camera_from_board: Floats, points: Floats) -> Floats:

@@ -19,7 +19,6 @@ from p365_capture.simulation.motion import Motion
 from p365_capture.simulation.room import Room
 from p365_capture.simulation.scene import Scene
 from p365_capture.simulation.sheets import TILE, Sheets, draw_sheets, ray_grid
-from p365_capture.simulation.shutter import ExposureWindow, readout_fraction
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
@@ -32,9 +31,37 @@ _NORMAL_BITS = 12
 
 _BAND = 8 * TILE  # rows in one thread's job
 
-_BandView = tuple[
-    Floats, tuple[Ints, Floats, Floats, Floats], ExposureWindow
-]  # of the room and of the sheets
+_MAX_KNOT_STEP_S = 2.5e-4  # between poses that are interpolated linearly
+
+
+def readout_fraction(rows: Floats, height: int) -> Floats:
+    """When these pixel rows are exposed, in readouts after the frame's stamp: -0.5 to 0.5."""
+    return (rows - (height - 1) / 2) / height
+
+
+@dataclass(frozen=True, eq=False)
+class ExposureWindow:
+    """The time in which a band of the canvas is exposed, with poses at `knots` seconds from the stamp.
+
+    `timing` holds shares of that time: when the exposure starts on the band's upper edge, how much later
+    it starts one row down, and how long it lasts.
+    """
+
+    knots: Floats
+    timing: tuple[float, float, float]
+
+    @classmethod
+    def between(cls, top: float, bottom: float, rows: int, exposure: float) -> "ExposureWindow":
+        """For a band whose edges are at mid-exposure `top` and `bottom` seconds from the stamp."""
+        if top == bottom:
+            return cls(top + exposure * np.linspace(-0.5, 0.5, 9), (0.0, 0.0, 1.0))
+        length = abs(bottom - top) + exposure
+        steps = 2 * max(math.ceil(length / _MAX_KNOT_STEP_S / 2), 4)
+        knots = (top + bottom) / 2 + length * np.linspace(-0.5, 0.5, steps + 1)
+        return cls(knots, (max(top - bottom, 0) / length, (bottom - top) / rows / length, exposure / length))
+
+
+_BandView = tuple[Floats, tuple[Ints, Floats, Floats, Floats], ExposureWindow]  # of the room and the sheets
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Room:
     ) -> Floats:
         """The camera's motion during each row's exposure, as (rows, time samples, 14) for `draw`.
 
-        `world_from_camera` (knots, 4, 4) and `timing` are those of a `shutter.ExposureWindow`. Each entry
+        `world_from_camera` (knots, 4, 4) and `timing` are those of a `render.ExposureWindow`. Each entry
         holds the first three rows of the pose, then the radians and metres that the camera moves during that
         sample.
         """

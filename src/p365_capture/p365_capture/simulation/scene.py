@@ -10,8 +10,7 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.targets.board import Board, BoardRun, BoardSet, Layout
-from p365_core.targets.pattern import Box, pattern_of
+from p365_core.targets.board import Board, BoardRun, BoardSet, Box, Layout, pattern_of
 
 _FACE_UP = np.diag([1.0, -1.0, -1.0])
 _EXTRA_PAPER_M = 0.005

@@ -17,7 +17,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 from p365_core.sensors.lens import Lens
-from p365_core.targets.pattern import Box, pattern_of
+from p365_core.targets.board import Box, pattern_of
 
 TILE = 16  # pixels along a tile's side
 INK, PAPER = 0.03, 0.8  # the share of the light that each reflects
@@ -344,7 +344,7 @@ def draw_sheets(
 ) -> None:
     """Draw the sheets over `rows` of the canvas, which are whole tiles.
 
-    `tables` and `view` come from `Sheets`, and `timing` from the rows' `shutter.ExposureWindow`.
+    `tables` and `view` come from `Sheets`, and `timing` from the rows' `render.ExposureWindow`.
     """
     # Allocated here because a kernel that makes arrays takes seconds longer to compile.
     indices = np.empty(len(view[0]), np.int64), np.empty((2, TILE + 1, TILE + 1), np.int64)

@@ -1,1 +1,1 @@
-"""Poses in space and time: SE(3), quaternions, timestamps, trajectories and trees of frames."""
+"""Poses in space and time: SE(3), timestamps, trajectories and trees of frames."""

@@ -2,8 +2,11 @@
 
 `a_from_b` takes points in frame b to frame a. Lengths are in metres, and angles in radians.
 A twist is (rotation, translation) and acts on the right, `a_from_b @ exp(twist)`, as in GTSAM.
-Quaternions are Hamilton's, in the order x y z w.
+Quaternions are Hamilton's, in the order x y z w. Long sequences of rotations are kept as quaternions with
+continuous signs, which unlike matrices can represent a relative rotation beyond 180 degrees.
 """
+
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -132,3 +135,47 @@ def median(many: Floats) -> Floats:
     """A robust average (4, 4) of poses (n, 4, 4): the median of their twists about a rough centre."""
     centre = compose(nearest_rotation(many[:, :3, :3].mean(0)), np.median(many[:, :3, 3], 0))
     return np.asarray(centre @ exp(np.median(log(invert(centre) @ many), 0)))
+
+
+def quaternion_product(a_from_b: Floats, b_from_c: Floats) -> Floats:
+    """The Hamilton product `a_from_c` of quaternions (..., 4)."""
+    (x, y, z, w), (i, j, k, r) = np.moveaxis(a_from_b, -1, 0), np.moveaxis(b_from_c, -1, 0)
+    parts = (
+        w * i + x * r + y * k - z * j,
+        w * j + y * r + z * i - x * k,
+        w * k + z * r + x * j - y * i,
+        w * r - x * i - y * j - z * k,
+    )
+    return np.stack(parts, -1)
+
+
+def relative_rotation_vector(start: Floats, end: Floats) -> Floats:
+    """The rotation vectors (..., 3) from `start` to `end` (..., 4), in the body's axes, of up to 2 pi."""
+    relative = quaternion_product(start * [-1, -1, -1, 1], end)
+    sine = np.linalg.norm(relative[..., :3], axis=-1, keepdims=True).clip(1e-300)
+    return np.asarray(relative[..., :3] / sine * 2 * np.arctan2(sine, relative[..., 3:]))
+
+
+def accumulate_rotations(steps: Floats) -> Floats:
+    """The attitudes (n + 1, 4) of a body that starts at the identity and rotates by each vector (n, 3).
+
+    A step is a rotation vector in radians, in the body's own axes, as a gyro measures it. Each attitude is
+    `first_from_body`.
+    """
+    count = len(steps) + 1
+    # A square table is multiplied along its rows and then down, which takes only 2 sqrt(n) NumPy calls.
+    side = math.isqrt(count) + 1
+    table = np.tile((0.0, 0.0, 0.0, 1.0), (side * side, 1))
+    table[1:count] = quaternion_from_vector(steps)
+    table = table.reshape(side, side, 4)
+    for column in range(1, side):
+        table[:, column] = quaternion_product(table[:, column - 1], table[:, column])
+    for row in range(1, side):
+        table[row] = quaternion_product(table[row - 1, -1], table[row])
+    return table.reshape(-1, 4)[:count]
+
+
+def with_continuous_signs(quaternions: Floats) -> Floats:
+    """The same rotations (n, 4), each with the sign that is nearer to the one before."""
+    flips = np.einsum("ij,ij->i", quaternions[1:], quaternions[:-1]) < 0
+    return np.asarray(quaternions * np.where(np.cumsum(np.r_[False, flips]) % 2, -1.0, 1.0)[:, None])

@@ -16,13 +16,12 @@ from numpy.typing import NDArray
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from std_msgs.msg import Header
 
-from p365_core.formats.bags.images import compressed_pixels, image_pixels, raw_samples
 from p365_core.formats.calibration.opencv import lens_from_camera_info
 from p365_core.geometry import arrays, poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
-from p365_core.sensors.images import EightBitScaler
+from p365_core.sensors.images import EightBitScaler, compressed_pixels, image_pixels, raw_samples
 from p365_core.sensors.lens import Lens
 
 _DISTORTION_MODELS = {

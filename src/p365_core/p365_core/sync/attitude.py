@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from p365_core.geometry import poses, quaternions
+from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, gap_free_steps, median_step
@@ -33,14 +33,14 @@ class Attitude:
         """The orientations of a trajectory."""
         stamps, rotations = trajectory.stamps, poses.quaternion_from_rotation(trajectory.world_from_body)
         joined = gap_free_steps(stamps) | (np.diff(stamps) <= SETTINGS.min_pose_gap_s * SECOND)
-        return cls(stamps, quaternions.continuous(rotations) if len(stamps) else rotations, joined)
+        return cls(stamps, poses.with_continuous_signs(rotations) if len(stamps) else rotations, joined)
 
     @classmethod
     def from_gyro(cls, samples: ImuSamples, bias: Floats | None = None) -> Attitude:
         """Integrate a gyro's rates, less `bias` (3,) in rad/s, by the trapezoidal rule."""
         rates, joined = samples.gyro if bias is None else samples.gyro - bias, samples.joined
         steps = (rates[1:] + rates[:-1]) * (joined * np.diff(samples.stamps) / (2 * SECOND))[:, None]
-        return cls(samples.stamps, quaternions.accumulate(steps), joined, samples)
+        return cls(samples.stamps, poses.accumulate_rotations(steps), joined, samples)
 
     @cached_property
     def seconds(self) -> Floats:
@@ -61,7 +61,7 @@ class Attitude:
 
     def rotation_vectors(self, start: Floats, end: Floats) -> Floats:
         """The rotation (m, 3) over each interval, in radians in the body's axes."""
-        return quaternions.relative_vector(self.at(start), self.at(end))
+        return poses.relative_rotation_vector(self.at(start), self.at(end))
 
     def at(self, seconds: Floats) -> Floats:
         """The unit quaternions (m, 4) at any times (m,)."""

@@ -22,7 +22,7 @@ from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Rig
 from p365_dataset.export.options import ExportOptions
-from p365_eval.association.coverage import row_stamps
+from p365_eval.association.pairing import row_stamps
 from p365_eval.inputs.body_frames import pose_of_frame
 from p365_eval.inputs.reference import Reference
 from p365_gt.frontend.reading import holds_images

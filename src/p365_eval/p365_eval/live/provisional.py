@@ -15,8 +15,7 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import GAP_STEPS, Trajectory, interpolate, nearest_indices
 from p365_core.runtime.errors import UnsolvableError
 from p365_eval.association import pairing as association
-from p365_eval.association.coverage import frozen_poses, repeated_poses
-from p365_eval.association.pairing import Pairs, match_stamps
+from p365_eval.association.pairing import Pairs, frozen_poses, match_stamps, repeated_poses
 from p365_eval.flow.induced_flow import MAX_FLOW_PX, FlowModel, FlowScene, composite_score
 from p365_eval.inputs.body_frames import BodyFrames
 from p365_eval.live.streams import SETTINGS, PoseBuffer, stratified_sample

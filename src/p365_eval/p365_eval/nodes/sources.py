@@ -25,7 +25,7 @@ from p365_core.ros.messages import lens_of, pose_of, stamp_of
 from p365_core.ros.node import parameter
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError
-from p365_eval.inputs.depth_images import depth_image
+from p365_eval.inputs.depth import depth_image
 from p365_eval.inputs.depth_sample import METRES
 from p365_eval.live.scorer import LiveScene
 from p365_eval.live.streams import PoseSample, PoseValues

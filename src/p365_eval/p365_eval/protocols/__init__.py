@@ -1,9 +1,8 @@
 """The scoring protocols. Each overrides only those steps of the default in which it differs."""
 
 from p365_eval.inputs.options import PROTOCOLS, check_choice
-from p365_eval.protocols.default import Protocol
 from p365_eval.protocols.princeton365 import Princeton365
-from p365_eval.protocols.published import Bpod, Evo, Hilti, PennCosyvio
+from p365_eval.protocols.protocol import Bpod, Evo, Hilti, PennCosyvio, Protocol
 
 __all__ = ["Protocol", "protocol_named"]
 

@@ -31,7 +31,7 @@ from p365_eval.flow.induced_flow import (
     gauss_rule,
     induced_flow,
 )
-from p365_eval.protocols.default import Protocol
+from p365_eval.protocols.protocol import Protocol
 
 # Fixed by the released scorer.
 _DECIMALS = 4  # to which positions and quaternions are rounded

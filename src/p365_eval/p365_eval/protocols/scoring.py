@@ -19,8 +19,14 @@ from p365_core.geometry.trajectory import Trajectory, gap_free_steps
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.warnings import warn
 from p365_eval.association import clocks
-from p365_eval.association.coverage import dropout_poses, frozen_poses, mark_lost, row_stamps, time_coverage
-from p365_eval.association.pairing import Pairs
+from p365_eval.association.pairing import (
+    Pairs,
+    dropout_poses,
+    frozen_poses,
+    mark_lost,
+    row_stamps,
+    time_coverage,
+)
 from p365_eval.flow.induced_flow import Flow, FlowScene, composite_score
 from p365_eval.inputs import body_frames
 from p365_eval.inputs.options import RpeDelta
@@ -28,8 +34,8 @@ from p365_eval.inputs.reference import Reference
 from p365_eval.metrics import pose_errors
 from p365_eval.metrics.alignment import Alignment, body_rotation
 from p365_eval.metrics.diagnoses import diagnose
-from p365_eval.metrics.uncertainty import ReferenceUncertainty, error_share, reference_uncertainty
-from p365_eval.protocols.default import Protocol
+from p365_eval.metrics.pose_errors import ReferenceUncertainty, error_share, reference_uncertainty
+from p365_eval.protocols.protocol import Protocol
 
 _MIN_PAIRS = {"none": 1, "origin": 2, "se3": 3, "sim3": 3}  # by kind of alignment
 

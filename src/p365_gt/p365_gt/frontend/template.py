@@ -12,8 +12,7 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.lens import Lens
-from p365_core.targets.board import Board, Layout
-from p365_core.targets.pattern import Pattern, marker_cells, pattern_of
+from p365_core.targets.board import Board, Layout, Pattern, marker_cells, pattern_of
 from p365_gt.frontend.settings import FRONTEND
 
 # The columns of `Template.edges`. The last two exist only while a template is built.

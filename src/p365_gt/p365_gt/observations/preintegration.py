@@ -12,7 +12,7 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from p365_core.geometry import poses, quaternions
+from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.sensors.imu import GRAVITY, ImuNoise, ImuSamples
@@ -80,7 +80,7 @@ def _integrate(samples: ImuSamples, stamps: Ints, biases: Floats) -> tuple[Float
     early, late = readings[:-1] - biases[interval], readings[1:] - biases[interval]
 
     coning = np.cross(early[:, 3:], late[:, 3:]) * durations[:, None] / 12
-    attitudes = quaternions.accumulate(((early + late)[:, 3:] / 2 + coning) * durations[:, None])
+    attitudes = poses.accumulate_rotations(((early + late)[:, 3:] / 2 + coning) * durations[:, None])
     rotations = poses.rotation_from_quaternion(attitudes)
 
     before, after = _rotated_force(rotations[:-1], early[:, :3]), _rotated_force(rotations[1:], late[:, :3])
@@ -89,7 +89,7 @@ def _integrate(samples: ImuSamples, stamps: Ints, biases: Floats) -> tuple[Float
     position_steps = velocity_steps * remaining + (2 * before + after) * (step**2 / 6)
     start_from_first = rotations[bounds[:-1]].swapaxes(1, 2)
     return (
-        quaternions.relative_vector(attitudes[bounds[:-1]], attitudes[bounds[1:]]),
+        poses.relative_rotation_vector(attitudes[bounds[:-1]], attitudes[bounds[1:]]),
         start_from_first @ np.add.reduceat(velocity_steps, bounds[:-1]),
         start_from_first @ np.add.reduceat(position_steps, bounds[:-1]),
     )
@@ -152,9 +152,9 @@ def _equivalent_readings(
     Also returns the angle (m,) by which the interval has rotated at the end of each substep.
     """
     increments, durations = integrate(samples, substamps, biases), (np.diff(substamps) / SECOND)[:, None]
-    attitudes = quaternions.accumulate(increments.rotations)
-    before = quaternions.relative_vector(attitudes[bounds[interval]], attitudes[:-1])
-    after = quaternions.relative_vector(attitudes[bounds[interval]], attitudes[1:])
+    attitudes = poses.accumulate_rotations(increments.rotations)
+    before = poses.relative_rotation_vector(attitudes[bounds[interval]], attitudes[:-1])
+    after = poses.relative_rotation_vector(attitudes[bounds[interval]], attitudes[1:])
     # GTSAM adds the rate to its rotation vector through the inverse right Jacobian, so we undo that.
     rates = poses.exp(np.hstack([-before, (after - before) / durations]))[:, :3, 3]
     rotations = poses.rotation_from_vector(before)

@@ -19,8 +19,7 @@ from reportlab.pdfgen.canvas import FILL_NON_ZERO, Canvas
 from p365_core.geometry.arrays import Bools
 from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.errors import InputError
-from p365_core.targets.board import Board, BoardRun, BoardSet, Layout
-from p365_core.targets.pattern import pattern_of
+from p365_core.targets.board import Board, BoardRun, BoardSet, Layout, pattern_of
 
 # The verification target is one marker, and six dots of reflective tape whose centroid is its centre.
 TARGET = BoardSet([BoardRun(Layout("marker", "DICT_6X6_250", 0.1), first_id=249)])

@@ -1,6 +1,5 @@
 """Camera and IMU calibrations: those of other tools, and p365's own rig file."""
 
-from p365_core.formats.calibration.loading import load_imu_calibration, load_rig
-from p365_core.formats.calibration.rig_file import rig_as_dict, write_rig
+from p365_core.formats.calibration.files import load_imu_calibration, load_rig, rig_as_dict, write_rig
 
 __all__ = ["load_imu_calibration", "load_rig", "rig_as_dict", "write_rig"]

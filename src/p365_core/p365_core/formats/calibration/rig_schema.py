@@ -1,4 +1,4 @@
-"""Reading p365's own rig file. Writing is in `rig_file`, so that it does not import pydantic."""
+"""Reading p365's own rig file. `files` writes it, without importing pydantic."""
 
 from __future__ import annotations
 
