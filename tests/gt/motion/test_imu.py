@@ -11,7 +11,7 @@ from p365_core import Rig, Trajectory, UnsolvableError, load_rig
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import interpolate
 from p365_core.sensors.imu import Imu, ImuSamples
-from p365_gt.pipeline.live.imu import Bridge, ImuLog
+from p365_gt.pipeline.live.imu import ImuBridge, ImuLog
 from p365_gt.pipeline.live.mapper import LivePose
 from support.scenes.inertial_sites import (
     GYRO_BIAS,
@@ -123,7 +123,7 @@ def test_a_saved_map_keeps_its_world(tmp_path):
 
 def test_live_gaps_are_bridged_within_their_sigma():
     site, random, log = floor_site(seconds=14, fps=30), np.random.default_rng(0), ImuLog()
-    samples, bridge = simulated_imu(site, offset=0.25), Bridge(log, Imu(), 1.0, 0.05)
+    samples, bridge = simulated_imu(site, offset=0.25), ImuBridge(log, Imu(), 1.0, 0.05)
     rows = list(zip(samples.stamps.tolist(), np.hstack([samples.gyro, samples.force]).tolist(), strict=True))
     sigmas, found = np.full(6, 1e-4), {}
     for time, truth in zip(site.times, site.motion(site.times), strict=True):
@@ -147,7 +147,7 @@ def test_a_live_imu_that_sends_no_numbers_bridges_nothing():
     log = ImuLog()
     log.add(0, [np.nan] * 6)
     log.store(Path(os.devnull))
-    bridge = Bridge(log, Imu(RIG_FROM_IMU, 0.0), 1.0, 0.05)
+    bridge = ImuBridge(log, Imu(RIG_FROM_IMU, 0.0), 1.0, 0.05)
     for frame in range(20):
         bridge.follow(frame * 10**8, LivePose(np.eye(4), np.eye(6) * 1e-8))
     assert bridge.follow(2 * 10**9, LivePose(reason="no board")).reason == "no board"

@@ -29,7 +29,8 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_gt.nodes.outputs import Outputs
 from p365_gt.pipeline.live.imu import ImuLog
-from p365_gt.pipeline.live.session import LiveSettings, Session, Site, Worker
+from p365_gt.pipeline.live.session import LiveJob, Session, Worker, live_folder
+from p365_gt.pipeline.options import GroundTruthOptions
 from p365_gt.results import names
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 
@@ -43,7 +44,8 @@ class GtNode(Node):
 
     def __init__(self) -> None:
         super().__init__("gt_node")
-        self._site = Site(_read_options(self))
+        localise_only = parameter(self, "localise_only", False, "Use only the map's boards.")
+        self._job = LiveJob(_read_options(self), localise_only)
         self._camera: Rig | str = parameter(
             self, "camera", "", "A calibration, or equirect. Default: camera_info."
         )
@@ -63,7 +65,7 @@ class GtNode(Node):
         Lens("pinhole", (1, 1)).project([0, 0, 1])  # loads numba's runtime, for the same reason
 
         self._reservation = ExitStack()  # no other run may write the result while the node lives
-        self._reservation.enter_context(self._site.job.destination or nullcontext())
+        self._reservation.enter_context(self._job.offline.destination or nullcontext())
         self._session: Session | None = None
         self._splitter: Splitter | None = None
         self._decode, self._outputs, self._status = Decoder(), Outputs(self), Status()
@@ -123,11 +125,10 @@ class GtNode(Node):
             return
         if self._session is None or self._splitter is None:
             self._splitter = Splitter(self._camera, (image.shape[1], image.shape[0]), self._images.topic)
-            self._session = Session(self._site, self._splitter.rig, self._imu_log)
+            self._session = Session(self._job, self._splitter.rig, self._imu_log)
             self._outputs.record_to(self._session.folder / "bag")
         frame = self._splitter(stamp_of(message), image)
-        step = self._session.process(frame)
-        sightings, pose = step.sightings, step.pose
+        sightings, pose = self._session.process(frame)
         self._outputs.send_frame(self._session, frame, sightings, pose)
 
         status, posed = self._status, pose.world_from_rig is not None
@@ -167,7 +168,7 @@ class GtNode(Node):
 
     def _finish(self) -> tuple[bool, str]:
         """Write the result folder unless it is up to date. Returns success, and a message for the user."""
-        status, output = self._status, self._site.settings.output
+        status, output = self._status, self._job.options.output
         if self._session is None:
             return False, f"No image has been processed: {status.text}"
         if self._finished_at and self._finished_at[0] == status.frames_processed:
@@ -204,7 +205,7 @@ class GtNode(Node):
         super().destroy_node()
 
 
-def _read_options(node: Node) -> LiveSettings:
+def _read_options(node: Node) -> GroundTruthOptions:
     """Declare and read the parameters that shape the result."""
 
     def path(name: str, text: str) -> Path | None:
@@ -212,11 +213,11 @@ def _read_options(node: Node) -> LiveSettings:
 
     boards = required_parameter(node, "boards", "The boards file.")
     output = parameter(node, "output", "p365_gt", "The result folder. Live records go to OUTPUT.live.")
-    return LiveSettings(
+    return GroundTruthOptions(
+        recording=live_folder(Path(output)),
         boards=Path(boards),
         output=Path(output),
         saved_map=path("map", "A saved map, whose boards and world are kept."),
-        localise_only=parameter(node, "localise_only", False, "Use only the map's boards."),
         distances=path("distances", "Measured distances, used when finishing."),
         max_sigma=parameter(
             node, "max_sigma", DEFAULT_MAX_SIGMA, "Give no pose more uncertain than this, in metres."

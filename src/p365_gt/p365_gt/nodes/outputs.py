@@ -1,9 +1,11 @@
 """What the GT node publishes and records in its bag, and the conversion of its results to messages."""
 
+import math
 import time
 from functools import partial
 from pathlib import Path
 
+import cv2
 import numpy as np
 from geometry_msgs.msg import Point, PoseStamped, PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Path as PathMessage
@@ -15,8 +17,10 @@ from std_msgs.msg import ColorRGBA
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
+from p365_capture.recordings.feeds import join_images
 from p365_capture.recordings.stream import Frame
 from p365_capture.rig.names import RIG_FRAME, camera_frame
+from p365_core.geometry import arrays, poses
 from p365_core.geometry.arrays import Floats
 from p365_core.ros.messages import (
     header,
@@ -36,13 +40,15 @@ from p365_gt.mapping.model.observations import observation_sigmas
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import Sightings
 from p365_gt.pipeline.live.mapper import LivePose
-from p365_gt.pipeline.live.overlay import draw_overlay
 from p365_gt.pipeline.live.session import Session
 from p365_gt.results import names
 from p365_gt.results.names import WORLD_FRAME
+from p365_gt.results.residuals import outline_in_image
 
 _MAX_PATH_POSES = 500  # the path is subsampled as it grows, so that sending it always costs the same
 _SLOW_PERIOD_S, _OVERLAY_PERIOD_S = 1.0, 0.2
+_OVERLAY_WIDTH_PX = 960
+_CYAN, _YELLOW = (25, 227, 255), (255, 214, 10)
 
 
 class Outputs:
@@ -82,7 +88,7 @@ class Outputs:
         if self._sightings.get_subscription_count():
             self._sightings.publish(_sightings_message(frame.stamp, session.rig, sightings))
         if time.monotonic() >= self._overlay_due and self._overlay.get_subscription_count():
-            picture = draw_overlay(frame, session.rig, session.site.boards, sightings)
+            picture = _draw_overlay(frame, session.rig, session.boards, sightings)
             self._overlay.publish(image_message(picture, frame.stamp, RIG_FRAME))
             self._overlay_due = time.monotonic() + _OVERLAY_PERIOD_S
         self.send_slow(session)
@@ -104,7 +110,7 @@ class Outputs:
             )
             self._sent_poses = self._posed
         if self._sent_map_version != session.mapper.version:
-            content = self._stamp, session.site.boards, session.mapper.board_map()
+            content = self._stamp, session.boards, session.mapper.board_map()
             self._map.publish(message := _map_message(*content))
             self._markers.publish(_markers_message(*content))
             self._record(names.MAP, message, latched=True)
@@ -193,3 +199,23 @@ def _markers_message(stamp: int, boards: BoardSet, board_map: BoardMap) -> Marke
         label.pose.position, label.scale.z = Point(x=x, y=y, z=z), 0.08
         markers += [outline, label]
     return MarkerArray(markers=markers)
+
+
+def _draw_overlay(frame: Frame, rig: Rig, boards: BoardSet, sightings: Sightings) -> arrays.Image:
+    """A reduced RGB picture of the cameras side by side. Edge-tracked boards are cyan, and others yellow."""
+    grey = join_images(frame, rig)
+    scale = 1 / math.ceil(grey.shape[1] / _OVERLAY_WIDTH_PX)
+    small = cv2.resize(grey, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
+    picture = cv2.cvtColor(small, cv2.COLOR_GRAY2RGB)
+    lefts = np.cumsum([0, *(camera.lens.known_size[0] for camera in rig.cameras)])
+    for i, (camera, number) in enumerate(zip(sightings.cameras, sightings.boards, strict=True)):
+        corners = poses.transform(sightings.camera_from_board[i, 0], boards[number].layout.outline)
+        colour = _CYAN if sightings.aligned[i] else _YELLOW
+        for pixels in outline_in_image(rig.cameras[camera].lens, corners):
+            line = (np.add(pixels, (lefts[camera], 0)) * scale).clip(-1e4, 1e4).round().astype(np.int32)
+            cv2.polylines(picture, [line], False, colour, 1, cv2.LINE_AA)
+            u, v = line[line[:, 1].argmin()].tolist()
+            cv2.putText(
+                picture, str(number), (u, v - 4), cv2.FONT_HERSHEY_SIMPLEX, 0.5, colour, 1, cv2.LINE_AA
+            )
+    return np.asarray(picture)

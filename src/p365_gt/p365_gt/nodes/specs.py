@@ -21,7 +21,7 @@ def gt_spec(
 def replay_specs(
     bag: str, boards: str, output: str, camera: str = "", use: str = "", rate: float = 0.0, **parameters: Any
 ) -> list[NodeSpec]:
-    """A player and a GT node. The player waits for the node, so no frame is dropped, and both end together."""
+    """A player and a GT node. The player waits for the node, so no frame is dropped. Both end together."""
     from p365_capture.recordings.recording import open_recording
     from p365_core.formats.calibration import write_rig
 

@@ -1,1 +1,1 @@
-"""Ground truth as the images arrive. Nothing here needs ROS."""
+"""Ground truth as the images arrive. Nothing here needs ROS. Start at `session`."""

@@ -1,147 +1,102 @@
-"""One frame's pose from its sightings and a map that is itself uncertain.
+"""The live map: an iSAM2 pose graph of board instances and keyframes, with one factor for each sighting.
 
-MERGED: The live map: an iSAM2 graph of boards and keyframes, with one factor per sighting.
-
-A frame joins only if it shows a board from a new side, or two boards together for the first time.
-So the graph, and the cost of a frame, stop growing once the site has been seen.
+A frame becomes a keyframe only if it shows a board from a new viewpoint, or two boards together for the
+first time. So the graph, and the cost of a frame, stop growing once the site has been seen.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
 from itertools import combinations
 
 import gtsam
 import numpy as np
 
-from p365_core.geometry.arrays import Bools, Floats
-from p365_gt.estimator.factors.boards import SIGHTING_LOSS
+from p365_core.geometry.arrays import Floats
+from p365_gt.pipeline.live.settings import LIVE
 
+_FIRST_KEYFRAME_KEY = 1 << 32
+_FIXED_SIGMA = 1e-7  # rad or m
+_SMALL_MAP = 30  # instances whose joint covariance is cheaper to take whole than whenever the view changes
 
-@dataclass(frozen=True, eq=False)
-class Fix:
-    """A twist of the rig with its covariance; the sightings that it rests on, and their chi-squares."""
-
-    twist: Floats
-    covariance: Floats
-    kept: Bools
-    chi_squares: Floats
-
-
-def fix_pose(by_frame: Floats, by_place: Floats, errors: Floats, map_covariance: Floats) -> Fix | None:
-    """Generalised least squares on whitened sightings, dropping the worst while it is an outlier.
-
-    None if it comes down to one sighting's word against another's.
-    """
-    count = len(errors)
-    spread = (by_place @ map_covariance.reshape(count, 6, -1)).reshape(6 * count, -1)
-    noise = (by_place @ spread.T.reshape(count, 6, -1)).reshape(6 * count, -1) + np.eye(6 * count)
-    kept = np.ones(count, bool)
-    while True:
-        rows = np.repeat(kept, 6)
-        jacobian, weights = by_frame[kept].reshape(-1, 6), np.linalg.inv(noise[np.ix_(rows, rows)])
-        weighted = weights @ jacobian
-        covariance = np.linalg.inv(jacobian.T @ weighted + 1e-2 * np.eye(6))
-        twist = -covariance @ weighted.T @ errors[kept].ravel()
-        chi = _against_the_rest(weights - weighted @ covariance @ weighted.T, errors[kept])
-        if len(chi) == 1 or chi.max() < SIGHTING_LOSS.scale_chi2:
-            return Fix(twist, covariance, kept, chi)
-        if len(chi) == 2:
-            return None
-        kept[np.flatnonzero(kept)[chi.argmax()]] = False
-
-
-def _against_the_rest(precision: Floats, errors: Floats) -> Floats:
-    """By how much the chi-square would fall without each sighting."""
-    count = len(errors)
-    pulls = (precision @ errors.ravel()).reshape(count, 6, 1)
-    blocks = precision.reshape(count, 6, count, 6)[np.arange(count), :, np.arange(count)]
-    return np.asarray((pulls * np.linalg.solve(blocks + 1e-6 * np.eye(6), pulls)).sum((1, 2)))
-
-
-_FIRST_FRAME_KEY = 1 << 32
-_FIXED = 1e-7  # rad or m
-_HUBER = 6.0
-_VIEW_STEP = 0.15  # views this far apart differ: in radians, or in the log of the distance
-_MOST_VIEWS = 25  # of one place
-_SMALL_MAP = 30  # places whose joint covariance is cheaper to take whole than whenever the view changes
+_Viewpoint = tuple[int, ...]
 
 
 class LiveGraph:
-    """Places are numbered from 0, in the order added."""
+    """Instances are numbered from 0 in the order added. The first are a saved map's (n, 4, 4), held fixed."""
 
-    def __init__(self) -> None:
-        settings = gtsam.ISAM2Params()
-        settings.setRelinearizeThreshold(0.01)
-        settings.relinearizeSkip = 1
-        settings.setFactorization("QR")  # a fixed pose beside a far tag is too ill-conditioned for Cholesky
-        self._isam = gtsam.ISAM2(settings)
-        self.keyframes, self._places = 0, 0
-        self._views: dict[int, set[tuple[int, ...]]] = defaultdict(set)
-        self._pairs: set[tuple[int, int]] = set()
-        self._joint: tuple[list[int], Floats] = [], np.empty((0, 0))
+    def __init__(self, world_from_saved_board: Floats) -> None:
+        parameters = gtsam.ISAM2Params()
+        parameters.setRelinearizeThreshold(LIVE.relinearise_step)
+        parameters.relinearizeSkip = 1
+        parameters.setFactorization("QR")  # a fixed pose beside a far tag is too ill-conditioned for Cholesky
+        self._isam = gtsam.ISAM2(parameters)
+        self.keyframes, self._instances = 0, len(world_from_saved_board)
+        self._viewpoints: dict[int, set[_Viewpoint]] = defaultdict(set)
+        self._covisible: set[tuple[int, int]] = set()
+        self._cached_keys: list[int] = []
+        self._cached_covariance = np.empty((0, 0))
 
-    def hold(self, world_from_boards: Floats) -> None:
-        """Add a saved map's places, which never move."""
         graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        for pose in world_from_boards:
-            values.insert(self._places, gtsam.Pose3(pose))
-            graph.add(_fixed(self._places, pose))
-            self._places += 1
+        for instance, pose in enumerate(world_from_saved_board):
+            values.insert(instance, gtsam.Pose3(pose))
+            graph.add(_fixed(instance, pose))
         self._isam.update(graph, values)
 
-    def is_news(self, places: list[int], rig_from_board: Floats) -> bool:
-        views = zip(places, _views(rig_from_board), strict=True)
-        new_view = any(view not in self._views[p] and len(self._views[p]) < _MOST_VIEWS for p, view in views)
-        return new_view or not self._pairs.issuperset(combinations(sorted(places), 2))
+    def is_keyframe(self, instances: list[int], rig_from_board: Floats) -> bool:
+        """Whether a frame that sees these n instances at poses (n, 4, 4) would add to the graph."""
+        for instance, viewpoint in zip(instances, _viewpoints(rig_from_board), strict=True):
+            known = self._viewpoints[instance]
+            if viewpoint not in known and len(known) < LIVE.max_views:
+                return True
+        return not self._covisible.issuperset(combinations(sorted(instances), 2))
 
     def add_keyframe(
-        self, world_from_rig: Floats, places: list[int], rig_from_board: Floats, roots: Floats
+        self, world_from_rig: Floats, instances: list[int], rig_from_board: Floats, sqrt_information: Floats
     ) -> Floats:
-        """Returns `world_from_board` for all places. A place with the next number is new.
+        """Add a frame's n sightings, update the graph, and return every instance's `world_from_board`.
 
-        `roots` whiten a twist of each board about its `rig_from_board`.
+        `sqrt_information` (n, 6, 6) whitens each board's twist about its measured `rig_from_board`.
+        An instance with the next unused number is new.
         """
-        graph, values, key = gtsam.NonlinearFactorGraph(), gtsam.Values(), _FIRST_FRAME_KEY + self.keyframes
+        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        key = _FIRST_KEYFRAME_KEY + self.keyframes
         values.insert(key, gtsam.Pose3(world_from_rig))
-        if (
-            not self._places
-        ):  # the first frame fixes the world: it knows the map as a whole better than any board
+        if not self._instances:
+            # The first frame fixes the gauge, since it knows the map as a whole better than any board does.
             graph.add(_fixed(key, world_from_rig))
-        loss = gtsam.noiseModel.mEstimator.Huber(_HUBER)
-        for place, measured, root, view in zip(
-            places, rig_from_board, roots, _views(rig_from_board), strict=True
-        ):
-            if place == self._places:
-                values.insert(place, gtsam.Pose3(world_from_rig @ measured))
-                self._places += 1
-            noise = gtsam.noiseModel.Robust(
-                loss, gtsam.noiseModel.Gaussian.Information(root.T @ root + np.eye(6))
-            )
-            graph.add(gtsam.BetweenFactorPose3(key, place, gtsam.Pose3(measured), noise))
-            if len(self._views[place]) < _MOST_VIEWS:
-                self._views[place].add(view)
-        self._pairs.update(combinations(sorted(places), 2))
+        loss = gtsam.noiseModel.mEstimator.Huber(LIVE.huber_sigmas)
+        for row, viewpoint in enumerate(_viewpoints(rig_from_board)):
+            instance, measured = instances[row], rig_from_board[row]
+            if instance == self._instances:
+                values.insert(instance, gtsam.Pose3(world_from_rig @ measured))
+                self._instances += 1
+            information = sqrt_information[row].T @ sqrt_information[row] + np.eye(6)
+            noise = gtsam.noiseModel.Robust(loss, gtsam.noiseModel.Gaussian.Information(information))
+            graph.add(gtsam.BetweenFactorPose3(key, instance, gtsam.Pose3(measured), noise))
+            if len(self._viewpoints[instance]) < LIVE.max_views:
+                self._viewpoints[instance].add(viewpoint)
+        self._covisible.update(combinations(sorted(instances), 2))
         self._isam.update(graph, values)
-        self.keyframes, self._joint = self.keyframes + 1, ([], np.empty((0, 0)))
-        return np.array([self._isam.calculateEstimatePose3(place).matrix() for place in range(self._places)])
+        self.keyframes, self._cached_keys = self.keyframes + 1, []
+        return np.array([self._isam.calculateEstimatePose3(key).matrix() for key in range(self._instances)])
 
-    def covariance(self, places: list[int]) -> Floats:
-        """The joint covariance of these places' twists. A place may be listed twice."""
-        if not set(places) <= set(self._joint[0]):
-            keys = list(range(self._places)) if self._places <= _SMALL_MAP else sorted(set(places))
-            self._joint = keys, self._isam.jointMarginalCovariance(keys).fullMatrix()
-        keys, matrix = self._joint
-        rows = (6 * np.searchsorted(keys, places)[:, None] + np.arange(6)).ravel()
-        return np.asarray(matrix[np.ix_(rows, rows)])
+    def covariance(self, instances: list[int]) -> Floats:
+        """The joint marginal covariance (6n, 6n) of n instances' twists. One may be listed twice."""
+        if not set(instances) <= set(self._cached_keys):
+            self._cached_keys = sorted(
+                range(self._instances) if self._instances <= _SMALL_MAP else set(instances)
+            )
+            self._cached_covariance = self._isam.jointMarginalCovariance(self._cached_keys).fullMatrix()
+        rows = (6 * np.searchsorted(self._cached_keys, instances)[:, None] + np.arange(6)).ravel()
+        return np.asarray(self._cached_covariance[np.ix_(rows, rows)])
 
 
 def _fixed(key: int, pose: Floats) -> object:
-    return gtsam.PriorFactorPose3(key, gtsam.Pose3(pose), gtsam.noiseModel.Isotropic.Sigma(6, _FIXED))
+    return gtsam.PriorFactorPose3(key, gtsam.Pose3(pose), gtsam.noiseModel.Isotropic.Sigma(6, _FIXED_SIGMA))
 
 
-def _views(rig_from_board: Floats) -> list[tuple[int, ...]]:
-    """From which side and how far each board is seen, in steps."""
+def _viewpoints(rig_from_board: Floats) -> list[_Viewpoint]:
+    """The rig's direction and log distance from each board, quantised."""
     positions = -np.einsum("nji,nj->ni", rig_from_board[:, :3, :3], rig_from_board[:, :3, 3])
     distances = np.linalg.norm(positions, axis=1, keepdims=True)
-    steps = np.hstack([positions[:, :2] / distances, np.log(distances)]) // _VIEW_STEP
+    steps = np.hstack([positions[:, :2] / distances, np.log(distances)]) // LIVE.view_step
     return list(map(tuple, steps.astype(int).tolist()))

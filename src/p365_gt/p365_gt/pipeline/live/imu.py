@@ -1,7 +1,4 @@
-"""IMU samples as they come: the recent ones in memory, and all of them on disk.
-
-MERGED: Live poses from the IMU, while no board gives one.
-"""
+"""The live IMU: a log of its samples, and dead reckoning while no board gives a pose."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -20,25 +17,28 @@ from p365_gt.motion.imu_extrinsics import find_mounting
 from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.motion.imu_model import DeadReckoning
 from p365_gt.pipeline.live.mapper import LivePose
+from p365_gt.pipeline.live.settings import LIVE
 
 FILE_NAME = "imu.csv"
 _HEADER = "stamp [ns],gyro_x [rad/s],gyro_y [rad/s],gyro_z [rad/s],accel_x,accel_y,accel_z\n"
-_MOST = 30_000  # samples
+_MAX_SAMPLES = 30_000  # in memory
+_GAP_SAMPLES = 5000  # the latest, which dead reckoning reads at each frame
 
 
 class ImuLog:
-    """One thread may `add` while another does the rest."""
+    """IMU samples: the recent ones in memory, and all on disk. One thread may `add` while another reads."""
 
     def __init__(self) -> None:
         self.count = 0
-        self._waiting: deque[tuple[int, Sequence[float]]] = deque(maxlen=_MOST)
-        self._recent: deque[tuple[int, Sequence[float]]] = deque(maxlen=_MOST)
+        self._waiting: deque[tuple[int, Sequence[float]]] = deque(maxlen=_MAX_SAMPLES)
+        self._recent: deque[tuple[int, Sequence[float]]] = deque(maxlen=_MAX_SAMPLES)
 
     def add(self, stamp: int, gyro_and_force: Sequence[float]) -> None:
+        """Queue a sample: angular velocity (rad/s) and then specific force (m/s^2), in the IMU's frame."""
         self._waiting.append((stamp, gyro_and_force))
 
     def store(self, path: Path) -> None:
-        """Append what has come since the last call."""
+        """Append the queued samples to a CSV file, and make them available to `recent`."""
         if not (rows := [self._waiting.popleft() for _ in range(len(self._waiting))]):
             return
         lines = "".join(f"{stamp},{','.join(map(str, values))}\n" for stamp, values in rows)
@@ -50,85 +50,80 @@ class ImuLog:
         self._recent.extend(rows)
         self.count += len(rows)
 
-    def recent(self, count: int = _MOST) -> ImuSamples:
-        """The last that were stored, in order of their stamps."""
+    def recent(self, count: int = _MAX_SAMPLES) -> ImuSamples:
+        """The last `count` stored samples, sorted by time, without repeats or non-finite values."""
         rows = list(self._recent)[-count:]
         stamps, order = np.unique(np.array([stamp for stamp, _ in rows], np.int64), return_index=True)
         values = np.array([values for _, values in rows]).reshape(-1, 6)[order]
-        sound = np.isfinite(values).all(1)
-        return ImuSamples(stamps[sound], values[sound, :3], values[sound, 3:])
+        finite = np.isfinite(values).all(1)
+        return ImuSamples(stamps[finite], values[finite, :3], values[finite, 3:])
 
 
-_HISTORY, _WINDOW = 600, 80  # poses: kept for finding the mounting, and fitted at the start of a gap
-_LEAST_POSES, _SPACING = 10, 0.06 * SECOND
-_RETRY = 2 * SECOND
-_LATE = 0.02 * SECOND  # an image may be this far ahead of the last sample
+class ImuBridge:
+    """Continues the live trajectory by dead reckoning, for up to `max_gap` seconds without a board.
 
+    `imu` is what the calibration says. All fitting waits for a gap, so visible boards cost nothing.
+    """
 
-class Bridge:
-    """It costs nothing while boards are in view. `imu` is what the calibration says."""
-
-    def __init__(self, log: ImuLog, imu: Imu, longest: float, max_sigma: float) -> None:
-        self._log, self._imu, self._longest, self._max_sigma = log, imu, longest * SECOND, max_sigma
-        self._history: deque[tuple[int, Floats, Floats]] = deque(maxlen=_HISTORY)
-        self._mounted, self._tried = False, -np.inf
-        self._launch: tuple[int, DeadReckoning | None] = -1, None
+    def __init__(self, log: ImuLog, imu: Imu, max_gap: float, max_sigma: float) -> None:
+        self._log, self._imu, self._max_gap_ns, self._max_sigma = log, imu, max_gap * SECOND, max_sigma
+        self._history: deque[tuple[int, Floats, Floats]] = deque(maxlen=LIVE.history_poses)
+        self._has_extrinsics, self._last_attempt = False, -np.inf
+        self._reckoning: DeadReckoning | None = None
+        self._gap_start = -1.0  # the timestamp of the pose from which that starts
 
     def follow(self, stamp: int, pose: LivePose) -> LivePose:
-        """The pose as it is, or one by the IMU in place of none."""
+        """A frame's pose from the boards as it is or, if it has none, one from the IMU where possible."""
         if self._history and stamp <= self._history[-1][0]:
             self._history.clear()
         if pose.world_from_rig is not None and pose.covariance is not None:
             self._history.append((stamp, pose.world_from_rig, pose.covariance))
             return pose
-        last = self._history[-1][0] if len(self._history) >= _LEAST_POSES else -np.inf
-        if not self._log.count or stamp - last > self._longest:
+        last = self._history[-1][0] if len(self._history) >= LIVE.min_poses else -np.inf
+        if not self._log.count or stamp - last > self._max_gap_ns:
             return pose
-        if self._launch[0] != last:
-            self._launch = int(last), self._start(stamp)
-        launch = self._launch[1]
-        found = launch and launch.pose(stamp, _held(self._log.recent(5000)))
-        return (
-            LivePose(*found, "bridged by the IMU")
-            if found and within_max_sigma(found[1], self._max_sigma)
-            else pose
-        )
+        if self._gap_start != last:
+            self._gap_start, self._reckoning = last, self._start_reckoning(stamp)
+        found = self._reckoning and self._reckoning.pose(stamp, _extended(self._log.recent(_GAP_SAMPLES)))
+        if found and within_max_sigma(found[1], self._max_sigma):
+            return LivePose(*found, "bridged by the IMU")
+        return pose
 
-    def _start(self, stamp: int) -> DeadReckoning | None:
-        path, samples = (
-            Trajectory(*map(np.array, zip(*self._history, strict=True))),
-            _held(self._log.recent()),
-        )
-        if len(samples) < 2:
+    def _start_reckoning(self, stamp: int) -> DeadReckoning | None:
+        """Fit the IMU's state at the last pose, after finding its extrinsics if that is still to do."""
+        path = Trajectory(*map(np.array, zip(*self._history, strict=True)))
+        if len(samples := _extended(self._log.recent())) < 2:
             return None
         try:
-            if not self._mounted and abs(stamp - self._tried) > _RETRY:
-                self._tried = stamp
-                self._imu, self._mounted = find_mounting(path, ImuRecording(samples, self._imu)).imu, True
-            if not self._mounted:
-                return None
-            launch = DeadReckoning.after(_thinned(path), ImuRecording(samples, self._imu))
+            if not self._has_extrinsics:
+                if abs(stamp - self._last_attempt) <= LIVE.retry_period_s * SECOND:
+                    return None
+                self._last_attempt = stamp
+                self._imu, self._has_extrinsics = (
+                    find_mounting(path, ImuRecording(samples, self._imu)).imu,
+                    True,
+                )
+            reckoning = DeadReckoning.after(_window(path), ImuRecording(samples, self._imu))
         except (UnsolvableError, np.linalg.LinAlgError):
             return None
-        if launch:  # so as to follow a drifting clock
-            self._imu = replace(self._imu, offset=launch.imu_offset)
-        return launch
+        if reckoning:  # so as to follow a drifting clock
+            self._imu = replace(self._imu, offset=reckoning.imu_offset)
+        return reckoning
 
 
-def _thinned(path: Trajectory) -> Trajectory:
+def _window(path: Trajectory) -> Trajectory:
+    """The end of a path, subsampled evenly in time back from its last pose."""
     assert path.covariances is not None
-    slots = (path.stamps[-1] - path.stamps[::-1]) // _SPACING
-    kept = len(path) - 1 - np.unique(slots, return_index=True)[1][:_WINDOW][::-1]
+    slots = (path.stamps[-1] - path.stamps[::-1]) // (LIVE.window_spacing_s * SECOND)
+    kept = len(path) - 1 - np.unique(slots, return_index=True)[1][: LIVE.window_poses][::-1]
     return Trajectory(path.stamps[kept], path.world_from_body[kept], path.covariances[kept])
 
 
-def _held(samples: ImuSamples) -> ImuSamples:
-    """With the last reading kept up for a little longer."""
+def _extended(samples: ImuSamples) -> ImuSamples:
+    """The samples with the last one repeated, to reach an image that arrived ahead of its own samples."""
     if len(samples) < 2:
         return samples
     step = max(int(np.median(np.diff(samples.stamps[-20:]))), 100_000)
-    later = samples.stamps[-1] + np.arange(step, int(_LATE) + step, step)
-    gyro, force = (
-        np.pad(values, ((0, len(later)), (0, 0)), "edge") for values in (samples.gyro, samples.force)
-    )
-    return ImuSamples(np.append(samples.stamps, later), gyro, force)
+    later = samples.stamps[-1] + np.arange(step, int(LIVE.max_imu_delay_s * SECOND) + step, step)
+    rows = np.minimum(np.arange(len(samples) + len(later)), len(samples) - 1)
+    return ImuSamples(np.append(samples.stamps, later), samples.gyro[rows], samples.force[rows])

@@ -12,7 +12,8 @@ from p365_core.geometry import poses
 from p365_gt import ground_truth
 from p365_gt.frontend.reading import sequence_from_detections
 from p365_gt.pipeline.live.mapper import LiveMapper
-from p365_gt.pipeline.live.session import LiveSettings, Session, Site, Worker
+from p365_gt.pipeline.live.session import LiveJob, Session, Worker, live_folder
+from p365_gt.pipeline.options import GroundTruthOptions
 from support.scenes.sites import floor_site, pose_errors, rms, rows_of
 
 
@@ -85,9 +86,11 @@ def test_a_saved_map_can_grow(tmp_path):
 @pytest.fixture
 def session(tmp_path):
     site = floor_site(count=3, seconds=0.2, fps=30)
-    session = Session(Site(LiveSettings(site.describe(tmp_path)[1], tmp_path / "gt")), site.rig)
+    output = tmp_path / "gt"
+    options = GroundTruthOptions(live_folder(output), site.describe(tmp_path)[1], output=output)
+    session = Session(LiveJob(options), site.rig)
     frames = [Renderer(site.scene, site.rig).render(site.motion, time) for time in site.times[:4]]
-    return session, frames, [session.process(frame) for frame in frames]
+    return session, frames, [session.process(frame)[1] for frame in frames]
 
 
 def test_a_journal_cut_short_gives_the_frames_before_the_cut(session):
@@ -96,7 +99,7 @@ def test_a_journal_cut_short_gives_the_frames_before_the_cut(session):
     session.journal.path.write_bytes(whole[:-10])
     result = ground_truth(session.folder, boards=session.folder / "boards.yaml")
     assert result.summary["posed"] == 3
-    assert any("cut short" in warning for warning in result.summary["warnings"])
+    assert "journal_cut_short" in result.summary["warning_codes"]
     session.journal.path.write_bytes(b"\x89PNG" + whole)
     with pytest.raises(InputError, match="not a file of sightings"):
         ground_truth(session.folder, boards=session.folder / "boards.yaml")
@@ -104,8 +107,8 @@ def test_a_journal_cut_short_gives_the_frames_before_the_cut(session):
 
 def test_a_looping_bag_is_posed_live_and_solved_once(session):
     session, frames, steps = session
-    again = [session.process(frame) for frame in frames]
-    np.testing.assert_allclose(again[1].pose.world_from_rig, steps[1].pose.world_from_rig, atol=5e-4)
+    again = [session.process(frame)[1] for frame in frames]
+    np.testing.assert_allclose(again[1].world_from_rig, steps[1].world_from_rig, atol=5e-4)
     summary = session.finish().summary
     assert summary["frames"] == 4
     assert any("4 frames came out of order" in warning for warning in summary["warnings"])
@@ -132,7 +135,7 @@ def test_a_journal_is_refused_with_other_boards(session, tmp_path):
 def test_an_earlier_runs_records_are_set_aside(session):
     session, *_ = session
     recorded = session.journal.path.read_bytes()
-    Session(session.site, session.rig)
+    Session(session.job, session.rig)
     assert (session.folder.with_name("gt.live.1") / "sightings.bin").read_bytes() == recorded
 
 

@@ -211,11 +211,10 @@ def test_the_plan_of_boards_on_the_floor_is_the_floor(seconds, tilt):
 
 def test_a_saved_map_a_closeup_camera_and_an_unknown_image_size_are_explained(tmp_path):
     solve_detections(tmp_path, floor_scene(default_boards(), 3), MOTION, np.arange(5) / 10)
+    saved = (tmp_path / "gt").rename(tmp_path / "saved")
     corners, sized = tmp_path / "corners.csv", cameras.pinhole()
     unsized = Rig.single(replace(sized.cameras[0].lens, size=None))
-    _, path = solve(
-        tmp_path, corners, unsized, saved_map=tmp_path / "gt", closeup=corners, closeup_camera=sized
-    )
+    _, path = solve(tmp_path, corners, unsized, saved_map=saved, closeup=corners, closeup_camera=sized)
     text = Page(path).text
     assert "The world frame is the saved map's." in text
     assert text.count("The image's size is not known") == 1
