@@ -155,6 +155,7 @@ class Tracker:
             for each in self._tracked
             if each.camera == camera
         ]
+        found: Sightings | None
         if share >= 1:
             found = self._detectors[camera].detect_all(image, masked, thorough=not self._is_video)
         else:

@@ -3,6 +3,7 @@
 import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -58,10 +59,10 @@ def map_floor(distances: Sequence[Distance], mirror: bool = False) -> FloorMap:
     _check_fit(network, best, determined, names)
 
     sigmas = _marker_sigmas(best, determined)
-    kept = [names[index] for index in np.flatnonzero(determined)]
+    kept = list(compress(names, determined))
     positions = _in_marker_frame(best.points[determined], sigmas)
     points = dict(zip(kept, (positions.conj() if mirror else positions).tolist(), strict=True))
-    blunders = {id(used[row]) for row in np.flatnonzero(best.blunders)}
+    blunders = set(map(id, compress(used, best.blunders)))
     floor = FloorMap(
         points,
         dict(zip(kept, sigmas.tolist(), strict=True)),
@@ -70,7 +71,7 @@ def map_floor(distances: Sequence[Distance], mirror: bool = False) -> FloorMap:
         float(np.median(best.network.sigmas)),
     )
     unchecked = best.unchecked & determined[network.ends].all(1)
-    _warn_of_faults(floor, float(np.median(network.sigmas)), [used[row] for row in np.flatnonzero(unchecked)])
+    _warn_of_faults(floor, float(np.median(network.sigmas)), list(compress(used, unchecked)))
     return floor
 
 
@@ -95,7 +96,7 @@ def _largest_component(names: list[str], distances: Sequence[Distance]) -> tuple
     network = _network(names, distances)
     starts, labels = network.ends[:, 0], connected_components(network.adjacency)[1]
     inside = labels == np.bincount(labels[starts]).argmax()
-    return [names[i] for i in np.flatnonzero(inside)], [distances[i] for i in np.flatnonzero(inside[starts])]
+    return list(compress(names, inside)), list(compress(distances, inside[starts]))
 
 
 def _check_fit(given: Network, best: Adjustment, determined: Bools, names: list[str]) -> None:
