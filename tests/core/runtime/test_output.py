@@ -5,6 +5,7 @@ import fcntl
 import json
 import os
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -212,11 +213,14 @@ def test_a_second_run_is_refused_before_its_work(tmp_path, made_meanwhile):
     assert not list(tmp_path.rglob("*.lock"))
 
 
-def test_a_folder_that_appears_while_the_result_is_written_is_respected(tmp_path):
-    with pytest.raises(InputError, match="not empty"), ResultFolder(tmp_path / "out", SCORE).staged():
+@pytest.mark.parametrize("name", ["log.txt", MARKER])
+def test_a_file_that_appears_during_the_first_run_stays(tmp_path, name):
+    outcome = pytest.raises(InputError, match="p365 did not write") if name == MARKER else nullcontext()
+    with outcome, ResultFolder(tmp_path / "out", GROUND_TRUTH).staged() as folder:
+        (folder / MARKER).write_text("ours")
         (tmp_path / "out").mkdir()
-        (tmp_path / "out/mine").write_text("mine")
-    assert tree(tmp_path) == {"out": False, "out/mine": "mine"}
+        (tmp_path / "out" / name).write_text("mine")
+    assert tree(tmp_path) == {"out": False, f"out/{MARKER}": "ours"} | {f"out/{name}": "mine"}
 
 
 def test_a_file_system_without_locks_is_written_all_the_same(tmp_path, monkeypatch):

@@ -99,13 +99,14 @@ class ResultFolder:
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise InputError.at(self.path, f"{nearest} is not a folder that you can write to", CHOOSE_ANOTHER)
 
-    def _replaceable_files(self) -> list[str]:
+    def _replaceable_files(self, allow_foreign: bool = False) -> list[str]:
         """The earlier result's files. Refuses a foreign folder, and a file that is an input or changed."""
         if not self.path.is_dir():
             return []
         recorded = recorded_files(self.path, self.kind)
         if recorded is None:
-            if all(entry.name.startswith(HIDDEN_PREFIX) for entry in self.path.iterdir()):
+            is_empty = all(entry.name.startswith(HIDDEN_PREFIX) for entry in self.path.iterdir())
+            if is_empty or (allow_foreign and not (self.path / MANIFEST).exists()):
                 return []
             cause = f"this folder is not empty and holds no earlier {self.kind.main_file} from p365"
             raise InputError.at(self.path, cause, CHOOSE_ANOTHER)
@@ -153,7 +154,8 @@ class ResultFolder:
 
     def _swap(self, staged: Path, names: list[str]) -> None:
         """The main file leaves first and arrives last, so a mix of two results never passes for one."""
-        leaving = self._replaceable_files()
+        # A file that was added during the run, such as a log, must not cost the finished result.
+        leaving = self._replaceable_files(allow_foreign=True)
         self._protect_inputs(names)
         taken = [name for name in sorted(set(names) - set(leaving)) if os.path.lexists(self.path / name)]
         for name in sorted(

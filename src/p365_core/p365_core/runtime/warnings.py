@@ -40,26 +40,13 @@ def recorded(every_thread: bool = False) -> Iterator[list[Notice]]:
     """Yield a list that gathers this thread's warnings, or those of `every_thread`, each once."""
     notices: list[Notice] = []
     key = object()
-    thread = threading.get_ident()
-
-    class Uncoded(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            notice = Notice("uncoded", record.getMessage())
-            if not hasattr(record, "code") and (every_thread or record.thread == thread):
-                notices.extend([] if notice in notices else [notice])
-
-    handler = Uncoded(logging.WARNING)
-    for name in _PACKAGES:
-        logging.getLogger(name).addHandler(handler)
     with _lock:
-        _recorders[key] = (notices, None if every_thread else thread)
+        _recorders[key] = (notices, None if every_thread else threading.get_ident())
     try:
         yield notices
     finally:
         with _lock:
             del _recorders[key]
-        for name in _PACKAGES:
-            logging.getLogger(name).removeHandler(handler)
 
 
 def warning_fields(notices: Iterable[Notice]) -> dict[str, list[str]]:
@@ -71,38 +58,15 @@ def warning_fields(notices: Iterable[Notice]) -> dict[str, list[str]]:
     }
 
 
-_PACKAGES = ("p365_core", "p365_capture", "p365_gt", "p365_calib", "p365_eval", "p365_dataset")
-
-
-@contextmanager
-def collected(every_thread: bool = False) -> Iterator[list[str]]:
-    """This thread's warnings, or those of `every_thread`. They are still logged."""
-    messages: list[str] = []
-    thread = threading.get_ident()
-
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if (every_thread or record.thread == thread) and record.getMessage() not in messages:
-                messages.append(record.getMessage())
-
-    handler, loggers = Collector(logging.WARNING), list(map(logging.getLogger, _PACKAGES))
-    for logger in loggers:
-        logger.addHandler(handler)
-    try:
-        yield messages
-    finally:
-        for logger in loggers:
-            logger.removeHandler(handler)
-
-
 class FirstTime(logging.Filter):
-    """Passes each message once: a file that is read twice gives its warnings twice."""
+    """A logging filter that passes each message once, since a file that is read twice warns twice."""
 
     def __init__(self) -> None:
         super().__init__()
         self._given: set[str] = set()
 
     def filter(self, record: logging.LogRecord) -> bool:
+        """Whether this message is new."""
         is_new = (message := record.getMessage()) not in self._given
         self._given.add(message)
         return is_new
