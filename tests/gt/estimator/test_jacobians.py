@@ -18,7 +18,7 @@ from p365_core import Camera, Lens, Rig
 from p365_core.geometry import poses
 from p365_core.sensors.imu import Imu
 from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter
-from p365_gt.estimator.factors.imu import BiasWalkFactors, GyroRateFactors, ImuFactors, ImuStream
+from p365_gt.estimator.factors.imu import BiasWalkFactors, ImuFactors, ImuStream
 from p365_gt.estimator.factors.motion_prior import MotionPriorFactors, Timeline
 from p365_gt.estimator.factors.points import PointFactors
 from p365_gt.estimator.factors.priors import PriorFactors, RelativePoseFactors
@@ -127,7 +127,6 @@ FAMILIES = {
     "points, rolling shutter": lambda s: points(normal(40, 6, sigma=0.01)),
     "imu": lambda s: ImuFactors.where_covered(s.stream, s.state, s.frames, s.stamps),
     "bias walk": lambda s: BiasWalkFactors(s.stream.noise, s.frames, s.stamps),
-    "gyro rate": lambda s: GyroRateFactors.sampled(s.stream, s.state.imu_clock, s.frames, s.stamps),
     "motion prior": lambda s: MotionPriorFactors.bounded_by(
         s.timeline, s.frames[:-1], s.state.world_from_rig
     ),

@@ -49,7 +49,7 @@ def gt(
     ] = None,
     refine_intrinsics: Annotated[
         bool,
-        typer.Option("--refine-intrinsics", help="Solve for the lenses too, starting from the calibration."),
+        typer.Option("--refine-intrinsics", help="Refine the lenses too, and the cameras' poses on the rig."),
     ] = False,
     readout: Annotated[
         float | None,

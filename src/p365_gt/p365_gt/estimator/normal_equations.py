@@ -210,7 +210,8 @@ def _sides(
 
 
 def _free_of_kind(layout: ColumnLayout, jacobians: Sequence[Jacobian], kind: BlockKind) -> list[Jacobian]:
-    return [each for each in jacobians if each.block in layout.masks and BLOCKS[each.block].kind is kind]
+    """Raises KeyError for a Jacobian by a block that does not exist."""
+    return [each for each in jacobians if BLOCKS[each.block].kind is kind and each.block in layout.masks]
 
 
 def _without_held(layout: ColumnLayout, jacobian: Jacobian) -> Floats:

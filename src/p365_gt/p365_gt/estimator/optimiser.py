@@ -110,11 +110,11 @@ def solve(
     problem: Problem[AnyState],
     stop: StoppingRule | None = None,
     label: str | None = None,
-    revise: Callable[[Factors, AnyState], Factors] | None = None,
+    revise: Callable[[Problem[AnyState]], Sequence[Factors]] | None = None,
 ) -> Solution[AnyState]:
     """Minimise the problem's cost from its state. `label` names a progress bar.
 
-    Where the choice of factors depends on the state, `revise` may replace a family after each step.
+    Where the choice of factors depends on the state, `revise` returns the families anew after each step.
     Raises UnsolvableError if the linear system is singular however strongly it is damped.
     """
     stop, damping = stop or StoppingRule(), _MIN_DAMPING
@@ -180,10 +180,10 @@ def _find_step(
 
 
 def _revised(
-    solution: Solution[AnyState], revise: Callable[[Factors, AnyState], Factors]
+    solution: Solution[AnyState], revise: Callable[[Problem[AnyState]], Sequence[Factors]]
 ) -> Solution[AnyState]:
     problem = solution.problem
-    families = [revise(factors, problem.state) for factors in problem.factors]
+    families = revise(problem)
     linearisations = [
         linearisation if new is old else new.linearise(problem.state, problem.free)
         for new, old, linearisation in zip(families, problem.factors, solution.linearisations, strict=True)
@@ -196,11 +196,11 @@ def _variances(solution: Solution[AnyState]) -> Floats:
 
 
 def _reweighted(solution: Solution[AnyState], taken: _AcceptedStep[AnyState] | None) -> Solution[AnyState]:
-    """With each family's noise estimated again, in the problem's order."""
-    families = list(solution.problem.factors)
-    for index, linearisation in enumerate(solution.linearisations):
-        iteration = _FamilyIteration(solution.iterations, families, families[index], taken)
-        families[index] = families[index].reweighted(linearisation, iteration)
+    """With each family's noise estimated again."""
+    families = [
+        factors.reweighted(linearisation, _FamilyIteration(solution.iterations, factors, taken))
+        for factors, linearisation in zip(solution.problem.factors, solution.linearisations, strict=True)
+    ]
     return replace(solution, problem=replace(solution.problem, factors=families))
 
 
@@ -209,7 +209,6 @@ class _FamilyIteration(Generic[AnyState]):
     """The `Iteration` that one family is given."""
 
     number: int
-    factors: Sequence[Factors]
     asking: Factors
     taken: _AcceptedStep[AnyState] | None
 

@@ -90,10 +90,6 @@ class Iteration(Protocol):
     def number(self) -> int:
         """How many steps have been taken."""
 
-    @property
-    def factors(self) -> Sequence[Factors]:
-        """The problem's families, of which those before the one that asks are already updated."""
-
     def helmert_ratios(self) -> Floats:
         """The asking family's variances (groups,) as the last step shows them, over those it assumed."""
 
@@ -110,8 +106,8 @@ class Factors(ABC):
     def linearise(self, state: State, free: Collection[str]) -> Linearisation:
         """The residuals at `state`, whitened by the measurements' own sigmas but not yet by `noise`.
 
-        Jacobians are needed only for the blocks in `free`; any others are ignored, as is a name that is no
-        block. A free block without a Jacobian is taken not to affect the residuals.
+        Jacobians are needed only for the blocks in `free`; any others are ignored. A free block without a
+        Jacobian is taken not to affect the residuals.
         """
 
     def reweighted(self, linearisation: Linearisation, iteration: Iteration) -> Factors:

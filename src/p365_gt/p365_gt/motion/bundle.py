@@ -13,17 +13,17 @@ import numpy as np
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.trajectory import Trajectory
 from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter, VarianceUpdate
-from p365_gt.estimator.factors.imu import GyroRateFactors, ImuFactors, ImuStream
+from p365_gt.estimator.factors.imu import ImuFactors, ImuStream
 from p365_gt.estimator.factors.motion_prior import WARM_UP_STEPS, MotionPriorFactors, Timeline
 from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
-from p365_gt.estimator.problem import Factors, Problem
+from p365_gt.estimator.problem import Problem
 from p365_gt.estimator.state import State
 from p365_gt.mapping.association.continuity import jumps
 from p365_gt.mapping.bundle import board_factors
 from p365_gt.mapping.model.estimate import MapEstimate
 from p365_gt.mapping.solve import MapSolution
-from p365_gt.motion.imu_model import IMU_BLOCKS, imu_factors, interval_ends
+from p365_gt.motion.imu_model import IMU_BLOCKS, follow_imu, imu_factors, interval_ends
 from p365_gt.motion.settings import SETTINGS
 from p365_gt.observations.indexing import chunks
 from p365_gt.observations.reprojection import compensate_rolling_shutter
@@ -171,7 +171,7 @@ def adjust_motion(
         free |= dict.fromkeys(IMU_BLOCKS, True)
         preintegrated, others = imu_factors(imu, state, timeline)
         factors, by_imu = [*factors, preintegrated, *others], preintegrated.intervals
-        revise = partial(_follow_imu_clock, imu, timeline)
+        revise = partial(follow_imu, timeline)
     by_prior = np.setdiff1d(np.flatnonzero(timeline.is_short), by_imu)
     factors.append(MotionPriorFactors.bounded_by(timeline, by_prior, state.world_from_rig))
     unlinked, at_rest = (
@@ -207,21 +207,6 @@ def adjust_motion(
         _by_frame(estimate, knots, solution),
         replace(shutters, readouts=solution.state.readouts),
     )
-
-
-def _follow_imu_clock(imu: ImuStream, timeline: Timeline, factors: Factors, state: State) -> Factors:
-    """The IMU's clock decides which readings a knot has, and whether the IMU or the motion prior links it."""
-    if not isinstance(factors, ImuFactors | MotionPriorFactors | GyroRateFactors):
-        return factors
-    by_imu = timeline.continuous & imu.covers(timeline.stamps, state.imu_clock)
-    if isinstance(factors, GyroRateFactors):
-        frames = np.flatnonzero(interval_ends(np.flatnonzero(by_imu), len(timeline)))
-        return replace(
-            GyroRateFactors.sampled(imu, state.imu_clock, frames, timeline.stamps[frames]),
-            noise=factors.noise,
-        )
-    intervals = np.flatnonzero(by_imu if isinstance(factors, ImuFactors) else timeline.is_short & ~by_imu)
-    return factors if np.array_equal(intervals, factors.intervals) else replace(factors, intervals=intervals)
 
 
 def _by_frame(estimate: MapEstimate, knots: Knots, solution: Solution[State]) -> MapEstimate:

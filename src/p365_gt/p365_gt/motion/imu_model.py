@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import gtsam
 import numpy as np
@@ -13,21 +15,23 @@ from p365_core.geometry.trajectory import Trajectory
 from p365_core.sensors.imu import ImuSamples
 from p365_gt.estimator.covariance import covariance_in_world, twist_covariance
 from p365_gt.estimator.factors.imu import (
+    RATE_HALF_WINDOW_S,
     BiasWalkFactors,
-    GyroRateFactors,
     ImuFactors,
     ImuStream,
     imu_pose_and_velocity,
     lever_arm_velocity,
 )
-from p365_gt.estimator.factors.motion_prior import Timeline
+from p365_gt.estimator.factors.motion_prior import MotionPriorFactors, Timeline
 from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import Factors, Problem
 from p365_gt.estimator.state import State
 from p365_gt.mapping.association.continuity import jumps
-from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.motion.settings import SETTINGS
+
+if TYPE_CHECKING:
+    from p365_gt.motion.imu_loading import ImuRecording
 
 IMU_BLOCKS = ("imu_biases", "rig_from_imu", "imu_clock", "level_from_world")
 _FRAME_BLOCKS = ("world_from_rig", "angular_velocity", "linear_velocity", "imu_biases")
@@ -73,6 +77,24 @@ def interval_ends(intervals: Ints, count: int) -> Bools:
     return np.isin(np.arange(count), intervals[:, None] + [0, 1])
 
 
+class _GyroRates(PriorFactors):
+    """The gyro's mean reading, as a prior on the angular velocity of each frame that the IMU links.
+
+    It has no Jacobians by the IMU's own variables, since the preintegrated factors count these samples
+    already.
+    """
+
+    @staticmethod
+    def at(imu: ImuFactors, state: State) -> _GyroRates:
+        count = len(imu.frames)
+        readings = imu.stream.mean_readings(imu.stamps, state.imu_clock)[:, 3:] - state.imu_biases[:count, 3:]
+        in_rig = np.zeros_like(state.angular_velocity)
+        in_rig[:count] = readings @ state.rig_from_imu[:3, :3].T
+        sigma = imu.stream.noise.gyro_density * np.sqrt(imu.noise.variances[0] / (2 * RATE_HALF_WINDOW_S))
+        rows = np.flatnonzero(interval_ends(imu.intervals, count))
+        return _GyroRates("angular_velocity", in_rig, rows, np.tile(np.eye(3) / sigma, (len(rows), 1, 1)))
+
+
 def imu_factors(stream: ImuStream, state: State, timeline: Timeline) -> tuple[ImuFactors, list[Factors]]:
     """The preintegrated factors of the continuous, covered intervals, and the IMU's other factors.
 
@@ -80,13 +102,13 @@ def imu_factors(stream: ImuStream, state: State, timeline: Timeline) -> tuple[Im
     """
     frames, stamps = np.arange(len(timeline)), timeline.stamps
     intervals = np.flatnonzero(timeline.continuous & stream.covers(stamps, state.imu_clock))
-    covered = np.flatnonzero(interval_ends(intervals, len(frames)))
+    preintegrated = ImuFactors(stream, frames, stamps, intervals)
     lever_sigma = (
         SETTINGS.measured_lever_sigma_m if state.rig_from_imu[:3, 3].any() else SETTINGS.unknown_lever_sigma_m
     )
     bias_sigmas = np.repeat([SETTINGS.accel_bias_sigma_m_per_s2, SETTINGS.gyro_bias_sigma_rad_per_s], 3)
-    return ImuFactors(stream, frames, stamps, intervals), [
-        GyroRateFactors.sampled(stream, state.imu_clock, covered, stamps[covered]),
+    return preintegrated, [
+        _GyroRates.at(preintegrated, state),
         BiasWalkFactors(stream.noise, frames, stamps),
         PriorFactors.around("imu_biases", state.imu_biases, bias_sigmas, frames[:1]),
         PriorFactors.around(
@@ -97,6 +119,27 @@ def imu_factors(stream: ImuStream, state: State, timeline: Timeline) -> tuple[Im
         ),
         PriorFactors.around("level_from_world", state.level_from_world, _TILT_SIGMA_RAD),
     ]
+
+
+def follow_imu(timeline: Timeline, problem: Problem[State]) -> list[Factors]:
+    """The problem's families, brought up to date with the IMU's variables.
+
+    Its clock decides which readings a frame has, and whether the IMU or the motion prior links an interval.
+    """
+    imu = problem.family(ImuFactors)
+    by_imu = timeline.continuous & imu.stream.covers(timeline.stamps, problem.state.imu_clock)
+
+    def revised(factors: Factors) -> Factors:
+        if isinstance(factors, _GyroRates):
+            return _GyroRates.at(replace(imu, intervals=np.flatnonzero(by_imu)), problem.state)
+        if not isinstance(factors, ImuFactors | MotionPriorFactors):
+            return factors
+        intervals = np.flatnonzero(by_imu if factors is imu else timeline.is_short & ~by_imu)
+        return (
+            factors if np.array_equal(intervals, factors.intervals) else replace(factors, intervals=intervals)
+        )
+
+    return list(map(revised, problem.factors))
 
 
 def frames_of(state: State, rows: Ints) -> State:
@@ -161,7 +204,11 @@ class DeadReckoning:
         problem = Problem(
             state, dict.fromkeys([*_FRAME_BLOCKS, *IMU_BLOCKS], True), [measured, preintegrated, *others]
         )
-        window = solve(problem, StoppingRule(min_iterations=_WINDOW_STEPS, max_iterations=_WINDOW_STEPS))
+        window = solve(
+            problem,
+            StoppingRule(min_iterations=_WINDOW_STEPS, max_iterations=_WINDOW_STEPS),
+            revise=partial(follow_imu, timeline),
+        )
 
         system = window.system
         _, columns, sensitivities = next(system.frames.sensitivities(system.normal))  # of the last segment

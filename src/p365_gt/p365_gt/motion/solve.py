@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,11 +21,13 @@ from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.solve import MapSolution, solve_map
 from p365_gt.motion.bridging import BridgingVariances, bridging_variances
 from p365_gt.motion.bundle import Knots, MotionFit, Shutters, adjust_motion
-from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.motion.imu_model import frames_of, propagated, with_imu
 from p365_gt.motion.readout import find_readouts
 from p365_gt.motion.settings import SETTINGS, MotionOptions
 from p365_gt.observations.sequence import SightingSequence
+
+if TYPE_CHECKING:
+    from p365_gt.motion.imu_loading import ImuRecording
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +96,8 @@ def solve_sequence(
             warn(
                 "readout_unused",
                 "The readout time is not used: the poses are too few or too far apart to tell the rig's "
-                "speed. If the rig moved, they are worse than their covariances say. Give more frames a second.",
+                "speed. If the rig moved, they are worse than their covariances say. "
+                "Give more frames a second.",
             )
         return SequenceSolution(sequence, solved)
 

@@ -1,4 +1,4 @@
-"""The IMU's factors: GTSAM's preintegrated motion, the biases' random walk, and the gyro's rate.
+"""The IMU's factors: GTSAM's preintegrated motion, and the random walk of the biases.
 
 The state has the rig's pose and velocity in a world that need not be level. These factors convert them to the
 IMU's, through `rig_from_imu` and `level_from_world`, and its stamps through `imu_clock`.
@@ -25,7 +25,7 @@ from p365_gt.estimator.problem import FactorBatch, Factors, Iteration, Jacobian,
 from p365_gt.estimator.state import State
 from p365_gt.observations.preintegration import can_preintegrate, preintegrate
 
-_RATE_HALF_WINDOW_S = 0.008  # a reading at a frame is the mean over about one readout
+RATE_HALF_WINDOW_S = 0.008  # a reading at a frame is the mean over about one readout
 _MIN_WALK_S, _MIN_WALK_DENSITY = 0.01, 1e-6  # so that consecutive biases are never tied rigidly
 
 
@@ -59,7 +59,7 @@ class ImuStream:
 
     def mean_readings(self, stamps: Ints, imu_clock: Floats, half_window_s: float | None = None) -> Floats:
         """Specific force and angular velocity (n, 6), averaged about each of the rig's `stamps`."""
-        half = half_window_s or max(_RATE_HALF_WINDOW_S, median_step(self.samples.stamps[:1000]) / SECOND)
+        half = half_window_s or max(RATE_HALF_WINDOW_S, median_step(self.samples.stamps[:1000]) / SECOND)
         seconds, integrals = self._integrals
         centres = (self.own_stamps(stamps, imu_clock) - self.samples.stamps[0]) / SECOND
         ends = centres.clip(half, seconds[-1] - half) + np.array([[-half], [half]])
@@ -197,40 +197,3 @@ class BiasWalkFactors(Factors):
             Jacobian("imu_biases", self.frames[1:], by_later),
         ]
         return FactorBatch(np.diff(state.imu_biases[self.frames], axis=0) * inverse_sigmas, jacobians)
-
-
-@dataclass(frozen=True, eq=False)
-class GyroRateFactors(Factors):
-    """The gyro's `readings` (n, 3), with noise `sigma` in rad/s, measure the angular velocity of `frames`.
-
-    The readings are fixed, since their derivative by the clock would be mostly noise. The variance follows
-    that of the gyro's rows in the problem's `ImuFactors`, which must come before this family.
-    """
-
-    frames: Ints
-    readings: Floats
-    sigma: float
-    noise: NoiseModel = NoiseModel()
-
-    @classmethod
-    def sampled(cls, stream: ImuStream, imu_clock: Floats, frames: Ints, stamps: Ints) -> GyroRateFactors:
-        """From the mean reading about each frame's stamp."""
-        sigma = stream.noise.gyro_density / np.sqrt(2 * _RATE_HALF_WINDOW_S)
-        return cls(frames, stream.mean_readings(stamps, imu_clock)[:, 3:], sigma)
-
-    def reweighted(self, linearisation: Linearisation, iteration: Iteration) -> GyroRateFactors:
-        imu = next(factors for factors in iteration.factors if isinstance(factors, ImuFactors))
-        return replace(self, noise=self.noise.with_variances(imu.noise.variances[0]))
-
-    def linearise(self, state: State, free: Collection[str]) -> FactorBatch:
-        rig_from_imu, count = state.rig_from_imu[:3, :3], len(self.frames)
-        in_imu = self.readings - state.imu_biases[self.frames, 3:]
-        jacobians = [
-            Jacobian("angular_velocity", self.frames, np.broadcast_to(np.eye(3), (count, 3, 3))),
-            Jacobian(
-                "imu_biases", self.frames, np.broadcast_to(rig_from_imu @ np.eye(3, 6, 3), (count, 3, 6))
-            ),
-            Jacobian("rig_from_imu", np.zeros(count, int), rig_from_imu @ poses.skew(in_imu) @ np.eye(3, 6)),
-        ]
-        residuals = state.angular_velocity[self.frames] - in_imu @ rig_from_imu.T
-        return FactorBatch(residuals, jacobians).scaled(np.full((count, 3), 1 / self.sigma))
