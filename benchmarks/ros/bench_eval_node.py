@@ -94,16 +94,16 @@ def _drive(node: Any, pid: int) -> dict[str, float]:
     from geometry_msgs.msg import PoseStamped
     from p365_msgs.msg import Score
 
+    from p365_core.geometry.poses import from_values
     from p365_core.ros.messages import header, pose_message, stamp_of
     from p365_core.ros.subscriptions import qos
-    from p365_eval.live.streams import pose_from
     from p365_eval.nodes.specs import REFERENCE, SCORE
 
     scores: list[tuple[float, Any]] = []
     node.create_subscription(Score, SCORE, lambda score: scores.append((time.monotonic(), score)), qos())
     publishers = [node.create_publisher(PoseStamped, t, qos(reliable=False)) for t in (REFERENCE, "/slam")]
     messages = [
-        [PoseStamped(header=header(stamp, "world"), pose=pose_message(pose_from(np.array(v)))) for v in both]
+        [PoseStamped(header=header(stamp, "world"), pose=pose_message(from_values(v))) for v in both]
         for stamp, *both in _walk(0, RATE * SECONDS)
     ]
 

@@ -175,8 +175,7 @@ def write_score(folder: Path, score: Score) -> None:
 def _write_poses(path: Path, score: Score) -> None:
     """Write a row for each pair. x to qw are the aligned estimate, so the file reads as a trajectory."""
     estimate, reference = score.aligned.estimate, score.aligned.reference
-    columns = dict(zip("xyz", estimate[:, :3, 3].T, strict=True))
-    columns |= zip(("qx", "qy", "qz", "qw"), poses.quaternion_from_rotation(estimate).T, strict=True)
+    columns = dict(zip(("x", "y", "z", "qx", "qy", "qz", "qw"), poses.to_values(estimate).T, strict=True))
     columns |= zip(("error_x", "error_y", "error_z"), (estimate - reference)[:, :3, 3].T, strict=True)
     columns["position_error"] = score.position_errors
     if score.rotation_errors is not None:

@@ -8,7 +8,7 @@ import pytest
 
 from p365_calib.clocks.pipeline import calibrate_time
 from p365_calib.clocks.sources import identify_both
-from p365_capture.recordings.audio import find_snaps
+from p365_capture.recordings.audio import snaps_in
 from p365_capture.recordings.imu import read_imu
 from p365_capture.simulation.motion import RIG_FROM_IMU, walk
 from p365_capture.views.video_writer import VideoWriter
@@ -196,7 +196,7 @@ def filmed(path, events, fps):
 def test_snaps_and_flashes(tmp_path):
     events = np.array([1.2, 2.31, 2.9])
     a, b = filmed(tmp_path / "a.mp4", events, 30), filmed(tmp_path / "b.mp4", events - 0.4567, 25)
-    assert find_snaps(a) == pytest.approx(events[[1, 0, 2]], abs=1e-3)
+    assert [snap.seconds for snap in snaps_in(a)] == pytest.approx(events[[1, 0, 2]], abs=1e-3)
     heard = calibrate_time(a, b, by="audio", output=tmp_path / "out")
     assert heard["offset"] == pytest.approx(0.4567, abs=1e-3)
     assert calibrate_time(a, b, by="flash")["offset"] == pytest.approx(0.4567, abs=0.02)

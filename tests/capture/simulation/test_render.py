@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from p365_capture.simulation import cameras
-from p365_capture.simulation.motion import still, walk
+from p365_capture.simulation.motion import walk
 from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Cover, Placement, Scene, default_boards
 from p365_capture.simulation.sheets import INK, PAPER
@@ -15,6 +15,7 @@ from p365_core.geometry import poses
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import Board, Layout, pattern_of
+from support.scenes.walks import still
 
 GRID = default_boards()[3]
 PINHOLE = Lens("pinhole", (260, 255, 160.3, 118.7, -0.1, 0.02, 1e-3), (320, 240))

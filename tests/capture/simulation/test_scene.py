@@ -9,11 +9,12 @@ import pytest
 
 from p365_capture.simulation import cameras
 from p365_capture.simulation.detections import simulate_detections
-from p365_capture.simulation.motion import still, walk
+from p365_capture.simulation.motion import walk
 from p365_capture.simulation.render import Renderer
 from p365_capture.simulation.scene import Cover, Placement, Scene, box_corners, default_boards, floor_scene
 from p365_core.geometry import poses
 from p365_core.targets.aruco import MarkerDetector
+from support.scenes.walks import still
 
 BOARDS = default_boards()
 PINHOLE = cameras.pinhole((960, 720))

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from p365_capture.simulation import zed_rig
-from p365_capture.simulation.motion import ImuErrors, SimulatedImu, exact_imu, still
+from p365_capture.simulation.motion import ImuErrors, SimulatedImu, exact_imu
 from p365_capture.simulation.render import DepthRenderer
 from p365_capture.simulation.scene import Cover, Scene
 from p365_capture.simulation.zed_rig import RigSettings, SimulatedRig
 from p365_core.geometry import poses
 from p365_core.sensors.imu import GRAVITY
+from support.scenes.walks import still
 
 LENS = zed_rig.rectified_lens((160, 100))
 FOCAL, _, CX, CY = LENS.parameters[:4]

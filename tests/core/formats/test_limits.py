@@ -12,7 +12,7 @@ import pytest
 
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.documents.io import read_document
-from p365_core.formats.point_clouds import read_points
+from p365_core.formats.point_clouds import read_cloud
 from p365_core.formats.text.files import MAX_BYTES, MAX_LINE, MAX_WHOLE, read_bytes
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.loading import read_pose_file
@@ -93,10 +93,10 @@ CASES = {
     "titles.txt": (read_trajectory, "title\n" * 101 + TABLES["trajectory"].text, "no rows of numbers"),
     "digits.csv": (TABLES["crossings"].read, f"marker,time\nA,{'1' * 60_000}x\n", "not a number"),
     "take.csv": (read_trajectory, "Format Version,1.23\n" + "," * 2**23, "line 2: the line is longer"),
-    "binary.ply": (read_points, PLY.format("binary_little_endian", "", HUGE), "cut short, after 0"),
-    "ascii.ply": (read_points, PLY.format("ascii", "", HUGE) + "1 2 3\n", "cut short, after 1"),
-    "before.ply": (read_points, PLY.format("ascii", f"element a {HUGE}\n" * 10, 1), "cut short"),
-    "line.ply": (read_points, PLY.format("ascii", "", 1) + "1 " * MAX_LINE, "line 8: the line is longer"),
+    "binary.ply": (read_cloud, PLY.format("binary_little_endian", "", HUGE), "cut short, after 0"),
+    "ascii.ply": (read_cloud, PLY.format("ascii", "", HUGE) + "1 2 3\n", "cut short, after 1"),
+    "before.ply": (read_cloud, PLY.format("ascii", f"element a {HUGE}\n" * 10, 1), "cut short"),
+    "line.ply": (read_cloud, PLY.format("ascii", "", 1) + "1 " * MAX_LINE, "line 8: the line is longer"),
     "camera.npy": (load_rig, npy((10**6, 10**6)), "not a small NumPy array"),
     "pose.npy": (read_pose, npy((10**6, 10**6)), "other than numbers"),
     "depth.npy": (load_depth, npy((10**6, 10**6)), "not a whole NumPy array"),
@@ -134,7 +134,7 @@ def test_the_longest_line(tmp_path, name, line):
 
 
 @pytest.mark.parametrize(
-    ("read", "limit"), [(read_document, "16 MB"), (read_points, "4 GB"), (read_bytes, "4 GB")]
+    ("read", "limit"), [(read_document, "16 MB"), (read_cloud, "4 GB"), (read_bytes, "4 GB")]
 )
 def test_a_file_too_large_to_hold(tmp_path, read, limit):
     with (tmp_path / "large").open("wb") as file:

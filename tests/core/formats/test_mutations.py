@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.numpy_files import read_cached_npz
-from p365_core.formats.point_clouds import read_points, write_ply
+from p365_core.formats.point_clouds import read_cloud, write_ply
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.loading import read_pose_file
 from p365_core.runtime.errors import InputError
@@ -119,9 +119,9 @@ SAMPLES = {f"{name}.csv": (table.read, table.text) for name, table in TABLES.ite
     "vicon.csv": (read_trajectory, mocap_files.vicon_section("Objects", 100, {"a": POSES}, "rad")),
     "pose.txt": (read_pose, "1 2 3 0 0 0 1\n"),
     "pose.npy": (read_pose, numpy_file(np.save, np.eye(4))),
-    "binary.ply": (read_points, lambda path: write_ply(path, np.eye(3), np.eye(3))),
+    "binary.ply": (read_cloud, lambda path: write_ply(path, np.eye(3), np.eye(3))),
     "ascii.ply": (
-        read_points,
+        read_cloud,
         "ply\nformat ascii 1.0\nelement vertex 2\nproperty float x\nproperty float y\nproperty float z\n"
         "property uchar red\nend_header\n1 2 3 4\n5 6 7 8\n",
     ),

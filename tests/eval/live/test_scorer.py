@@ -13,7 +13,6 @@ from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.lens import Lens
 from p365_eval import evaluate
-from p365_eval.live import streams
 from p365_eval.live.scorer import DepthReservoir, LiveScene, Scorer
 from p365_eval.live.streams import PoseSample
 from p365_eval.live.tf_frames import BodyResolver, TfChain
@@ -73,8 +72,8 @@ def test_a_long_run_is_estimated_closely_from_a_fixed_number_of_rows(make, monke
     truth = walk(50_000, rate=200)
     estimate = estimate_of(truth, noise=0.04)
     ours, theirs, scorer = rows_of(truth), rows_of(estimate), make()
-    read, convert, work = [], streams.pose_from, []
-    monkeypatch.setattr(streams, "pose_from", lambda values: read.append(len(values)) or convert(values))
+    read, convert, work = [], poses.from_values, []
+    monkeypatch.setattr(poses, "from_values", lambda values: read.append(len(values)) or convert(values))
     for start, end in ((0, 9_900), (10_000, 49_900)):
         _feed(scorer, ours[start:end], theirs[start:end])
         while scorer.pairing.behind:
@@ -175,7 +174,7 @@ def test_the_identity_while_lost_is_no_reset(make):
 
 def test_frames_may_be_given_as_numbers(make):
     truth, body = walk(200), "0.1 0.2 0 0 0.6 0 0.8"
-    moved = truth.world_from_body @ streams.pose_from(np.array(body.split(), float))
+    moved = truth.world_from_body @ poses.from_values(np.array(body.split(), float))
     estimate = estimate_of(Trajectory(truth.stamps, moved))
     scorer = make(BodyResolver({"estimate": body, "camera": "reference"}))
     offline = _offline(truth, estimate, estimate_frame=body, camera_frame="reference")

@@ -7,7 +7,7 @@ import pytest
 
 from p365_capture.recordings.stream import Frame
 from p365_capture.simulation import cameras
-from p365_capture.simulation.motion import still, walk
+from p365_capture.simulation.motion import walk
 from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Cover, Placement, Scene
 from p365_core import Lens, Rig, UnsolvableError
@@ -21,6 +21,7 @@ from p365_gt.frontend.template import template_of
 from p365_gt.frontend.tracker import Tracker
 from p365_gt.observations.pnp import flipped
 from support.scenes.sites import GRIDS, PINHOLE, TAGS, check, floor_site, rms
+from support.scenes.walks import still
 
 LENS = PINHOLE.cameras[0].lens
 WORLD_FROM_BOARD = poses.compose(np.diag([1.0, -1, -1]))

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from p365_capture.simulation.motion import still
 from p365_capture.simulation.scene import Placement, Scene
 from p365_core import Lens, Rig, UnsolvableError
 from p365_core.geometry import poses
 from p365_core.targets.board import BoardRun, BoardSet, Layout
 from support.scenes.sites import GRIDS, TAGS, Site, corridor_site, floor_site, rms, rows_of
+from support.scenes.walks import still
 
 SITES = pytest.mark.parametrize(("boards", "count"), [(GRIDS, 6), (TAGS, 10)], ids=["grids", "single tags"])
 SMALL_TAGS = BoardSet([BoardRun(Layout("marker", "DICT_APRILTAG_36h11", 0.04), count=20)])

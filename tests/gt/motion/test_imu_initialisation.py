@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from p365_capture.recordings.imu import read_imu
-from p365_capture.simulation.motion import RIG_FROM_IMU, exact_imu, still, walk
+from p365_capture.simulation.motion import RIG_FROM_IMU, exact_imu, walk
 from p365_core.formats.imu import write_imu
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
@@ -19,6 +19,7 @@ from p365_gt.motion.imu_initialisation import initialise_inertial
 from p365_gt.motion.imu_loading import ImuRecording, load_imu_recording
 from p365_gt.observations.preintegration import preintegrate
 from support.scenes.inertial_walks import degrees_between, felt, part, tracked, turntable, waved
+from support.scenes.walks import still
 
 WALK = walk(2)
 

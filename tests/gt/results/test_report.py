@@ -8,7 +8,7 @@ import pytest
 
 from p365_capture.simulation import cameras
 from p365_capture.simulation.detections import simulate_detections
-from p365_capture.simulation.motion import still, walk
+from p365_capture.simulation.motion import walk
 from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Cover, default_boards, floor_scene
 from p365_core.formats.boards import write_boards
@@ -19,6 +19,7 @@ from p365_gt.pipeline.offline import ground_truth
 from p365_gt.results.report.scene import choose_upright
 from p365_gt.results.residuals import outline_in_image
 from support.report_pages import Page, in_browser
+from support.scenes.walks import still
 
 NAME = "<img src=x> & co"
 MOTION = walk(1, radius=0.7, tilt=0.95)

@@ -13,7 +13,7 @@ from p365_capture.recordings.recording import open_recording
 from p365_capture.simulation.cameras import dual_fisheye
 from p365_capture.simulation.motion import RIG_FROM_IMU
 from p365_core.formats.calibration import load_rig
-from p365_core.formats.point_clouds import read_points
+from p365_core.formats.point_clouds import read_cloud
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum
@@ -142,7 +142,7 @@ def test_the_folder_has_a_colmap_model_and_a_cloud(site, whole):
     assert model.num_reg_frames() == whole.summary["keyframes"]
     assert model.compute_mean_reprojection_error() < 1
     assert all((site / "whole/colmap/images" / image.name).is_file() for image in model.images.values())
-    heights = read_points(site / "whole/points.ply")[:, 2]
+    heights = read_cloud(site / "whole/points.ply").points[:, 2]
     assert len(heights) == model.num_points3D() == whole.summary["points"]
     assert np.percentile(heights, [3, 97]) == pytest.approx([0, 2.8], abs=0.05)
     assert "Loops closed" in Page(site / "whole/report.html").text

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from p365_core.formats.point_clouds import read_points, write_ply
+from p365_core.formats.point_clouds import read_cloud, write_ply
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum
@@ -222,7 +222,7 @@ def test_an_anchor_places_a_folder_and_its_trajectory(site, tmp_path, p365, tilt
     assert len(summary["warnings"]) == bool(tilt)
     moved = read_trajectory(tmp_path / "out" / "trajectory.txt").trajectory
     assert np.abs(moved.world_from_body - truth.world_from_body).max() < 0.015
-    assert np.abs(read_points(tmp_path / "out" / "points.ply") - points).max() < 0.02
+    assert np.abs(read_cloud(tmp_path / "out" / "points.ply").points - points).max() < 0.02
     assert (cv2.imread(str(tmp_path / "out" / "overlay.png")) == (0, 150, 255)).all(2).sum() > 1000
 
 

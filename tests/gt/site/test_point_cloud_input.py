@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from p365_core.formats.point_clouds import read_cloud, read_points, write_ply
+from p365_core.formats.point_clouds import read_cloud, write_ply
 from p365_core.runtime.errors import InputError
 
 POINTS = [[1.5, -2, 3], [4, 5, 6.25]]
@@ -53,11 +53,11 @@ def test_ply(tmp_path, content):
     ],
 )
 def test_text(tmp_path, text):
-    assert read_points(saved(tmp_path, text)).tolist() == POINTS
+    assert read_cloud(saved(tmp_path, text)).points.tolist() == POINTS
 
 
 def test_missing_points_are_counted(tmp_path, caplog):
-    assert read_points(saved(tmp_path, "1.5 -2 3\nnan 0 0\n4 5 6.25\n")).tolist() == POINTS
+    assert read_cloud(saved(tmp_path, "1.5 -2 3\nnan 0 0\n4 5 6.25\n")).points.tolist() == POINTS
     assert "1 of 3" in caplog.text
 
 
@@ -77,4 +77,4 @@ def test_missing_points_are_counted(tmp_path, caplog):
 )
 def test_broken_files(tmp_path, content, cause):
     with pytest.raises(InputError, match=cause):
-        read_points(saved(tmp_path, content))
+        read_cloud(saved(tmp_path, content))

@@ -8,7 +8,7 @@ import pytest
 
 from p365_core.formats.detections import read_detections
 from p365_core.formats.imu import read_imu_text
-from p365_core.formats.point_clouds import read_points
+from p365_core.formats.point_clouds import read_cloud
 from p365_core.formats.surveys import read_crossings, read_distances, read_survey, read_templates
 from p365_core.formats.text.stamps import read_stamp_list
 from p365_core.formats.trajectories import read_trajectory
@@ -108,7 +108,7 @@ TABLES = {
         ["1,0,1.5,2.25,0.5,0.002", "1,2,1.75,2.5,0.5,0.002", "7,1,-1250.5,0.125,1.5,0.01"],
     ),
     "points": Table(
-        lambda path: read_points(path).tolist(),
+        lambda path: read_cloud(path).points.tolist(),
         "x,y,z",
         ["1.5,2.25,0.5", "1.75,-2.5,0.5", "1250.5,0.125,1.5"],
     ),

@@ -15,7 +15,13 @@ import numpy as np
 
 from p365_capture.recordings.stream import Frame
 from p365_capture.simulation.dataset import IMU, TRUTH, VIDEO, write_truth_map
-from p365_capture.simulation.motion import RAMP, RIG_FROM_IMU, ImuErrors, ring_walk, simulate_imu
+from p365_capture.simulation.motion import (
+    RIG_FROM_IMU,
+    WORLD_FROM_UPRIGHT,
+    ImuErrors,
+    hand_held,
+    simulate_imu,
+)
 from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.room import (
     COARSEST,
@@ -163,6 +169,7 @@ def _angles(rays: Floats) -> tuple[Floats, Floats]:
     return np.arctan2(rays[..., 0], rays[..., 2]), np.arcsin(rays[..., 1].clip(-1, 1))
 
 
+RAMP = 1.0  # seconds from either end of a `ring_walk` to half its speed
 _SPEED = 1.3  # m/s
 _MARKER_PIXELS = 42  # from a metre away
 _BOARDS_LIE = 3.0  # seconds from either end: the two groups are never in one frame
@@ -182,6 +189,19 @@ class Loop:
     @property
     def duration(self) -> float:
         return self.length / _SPEED + 2 * RAMP
+
+
+def ring_walk(length, speed, seed):
+    """Once round a ring of `length` metres, from rest to rest, with an upright 360 camera at head height."""
+    radius, duration = length / (2 * np.pi), length / speed + 2 * RAMP
+    carried = hand_held(np.random.default_rng([seed, 5]), radius, 1.6)
+
+    def world_from_rig(seconds):
+        seconds = np.asarray(seconds, float)
+        started, stopped = (np.logaddexp(0, 4 * (seconds - at)) / 4 for at in (RAMP, duration - RAMP))
+        return carried(seconds, speed * (started - stopped) / radius, -np.pi / 2, WORLD_FROM_UPRIGHT)
+
+    return world_from_rig
 
 
 def simulate_loop(folder: Path, rig: Rig, loop: Loop) -> Path:

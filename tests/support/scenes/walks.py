@@ -59,3 +59,8 @@ def saved(file, path):
     file.parent.mkdir(parents=True, exist_ok=True)
     write_tum(file, path, "world_from_body")
     return file
+
+
+def still(world_from_rig):
+    """The simulator's motion for a rig on a tripod, at the pose (4, 4)."""
+    return lambda seconds: np.tile(world_from_rig, (len(seconds), 1, 1))

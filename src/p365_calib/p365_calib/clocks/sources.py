@@ -11,7 +11,7 @@ from p365_capture.insv.trailer import is_insv
 from p365_capture.recordings.imu import IMU_TYPE, imu_in_folder, read_imu
 from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.imu import holds_imu
-from p365_core.formats.text.files import AnyPath, open_binary, open_text, unreadable
+from p365_core.formats.text.files import AnyPath, open_binary, open_text, reading
 from p365_core.formats.text.header import Column, has_header
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry.arrays import Image
@@ -55,11 +55,9 @@ class ClockSource:
 
 def identify(given: AnyPath) -> ClockSource:
     """Find out what a path, or `PATH:CHOICE`, holds. Raises InputError if it cannot be read."""
-    try:
+    with reading(given):
         path, choice = split_choice(given)
         return ClockSource(path, choice, _kinds(path, choice))
-    except OSError as error:
-        raise unreadable(given, error) from None
 
 
 def identify_both(a: AnyPath, b: AnyPath, prefer_video: bool = False) -> tuple[ClockSource, ClockSource]:

@@ -74,8 +74,7 @@ class SavedCalibration:
 
     def camera_from_mount(self, name: str) -> Floats:
         """The transform (4, 4) into the named camera's frame."""
-        rotation = poses.rotation_from_quaternion(self.mount_from_rig.orientation)
-        mount_from_rig = poses.compose(rotation, self.mount_from_rig.position)
+        mount_from_rig = self.mount_from_rig.matrix
         return poses.invert(mount_from_rig @ self.rig.cameras[self.rig.names.index(name)].rig_from_camera)
 
 

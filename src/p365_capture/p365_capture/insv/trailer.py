@@ -16,6 +16,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from p365_core.formats.text.files import reading
 from p365_core.runtime.errors import InputError
 
 MAGIC = b"8db42d694ccc418790edff439fe026bf"
@@ -290,9 +291,7 @@ def _damaged(path: Path, cause: str) -> InputError:
 def _reading(path: Path) -> Iterator[None]:
     """Turn the block's parsing and I/O errors into InputErrors."""
     try:
-        yield
+        with reading(path):
+            yield
     except (ValueError, struct.error) as error:
         raise _damaged(path, str(error)) from error
-    except OSError as error:
-        cause = f"cannot be read ({error.strerror or error})"
-        raise InputError.at(path, cause, "Check the path and its permissions.") from error

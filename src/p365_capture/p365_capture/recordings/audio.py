@@ -48,11 +48,6 @@ class Snap:
     power: float
 
 
-def find_snaps(path: AnyPath) -> list[float]:
-    """When each snap or clap begins, in seconds on the video's clock, the strongest first."""
-    return [snap.seconds for snap in snaps_in(path)]
-
-
 def snaps_in(path: AnyPath) -> list[Snap]:
     """Every snap or clap in a file's sound, the strongest first, by non-maximum suppression."""
     times, power = _treble_power(Path(path))

@@ -386,11 +386,7 @@ class _SizeOnlyStream(Stream):
 
     def __init__(self, source: str, size: tuple[int, int]) -> None:
         super().__init__(Path(source), "", None)
-        self._layout = ImageLayout(size)
-
-    @property
-    def layout(self) -> ImageLayout:
-        return self._layout
+        self.layout = ImageLayout(size)
 
     def decode(self, colour: bool) -> StampedImages:
         yield from ()

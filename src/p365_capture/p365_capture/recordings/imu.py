@@ -12,7 +12,7 @@ from p365_capture.insv.telemetry import read_insv_imu
 from p365_capture.insv.trailer import is_insv
 from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.imu import checked_samples, read_imu_text
-from p365_core.formats.text.files import AnyPath, unreadable
+from p365_core.formats.text.files import AnyPath, reading
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import ImuSamples
 
@@ -31,13 +31,11 @@ def read_imu(path: AnyPath, topic: str = "", need_force: bool = True) -> ImuSamp
     `topic` is the one that a calibration names; it is used only to choose among a bag's several IMUs. Without
     `need_force`, the accelerometer may be absent or in any unit.
     """
-    try:
+    with reading(path):
         file, choice = split_choice(path)
         if file.exists() and is_bag(file):
             return _read_bag(file, choice, topic, need_force)
         inside = imu_in_folder(file)
-    except OSError as error:
-        raise unreadable(path, error) from None
     if choice:
         raise InputError.at(file, f"this is no ROS bag, so it has no {choice}", f"Leave out :{choice}.")
     if is_insv(file):

@@ -19,7 +19,7 @@ from p365_capture.recordings.feeds import (
 )
 from p365_capture.recordings.stream import NEVER, SETTINGS, Frame, Stream, read_ahead
 from p365_core.formats.bags.files import is_bag, split_choice
-from p365_core.formats.text.files import AnyPath
+from p365_core.formats.text.files import AnyPath, unreadable
 from p365_core.geometry.arrays import Ints
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
@@ -183,8 +183,7 @@ def _opening(path: Path) -> Iterator[None]:
             raise InputError.at(path, "a table of detections holds no images", _KINDS)
         yield
     except OSError as error:
-        cause = f"cannot be read ({error.strerror or error})"
-        raise InputError.at(error.filename or path, cause, "Check the path and its permissions.") from error
+        raise unreadable(error.filename or path, error) from error
 
 
 def _video_streams(path: Path) -> Sequence[Stream]:
@@ -234,9 +233,8 @@ def _bag_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
     if rig is None:
         streams = chosen_streams(streams, use)
         own = rig_from_bag(bag, streams)
-        return [
-            fit_feed(camera, stream, ()) for camera, stream in zip(own.cameras, streams, strict=True)
-        ], own
+        feeds = [fit_feed(camera, stream, ()) for camera, stream in zip(own.cameras, streams, strict=True)]
+        return feeds, own
     feeds, rig = _feeds(streams, rig, use)
     for feed in feeds:
         lens, topic = feed.camera.lens, feed.camera.topic

@@ -83,15 +83,11 @@ class Stream(ABC):
     """
 
     is_topic = False
+    layout: ImageLayout
 
     def __init__(self, path: Path, name: str, length: int | None, timed: bool = True) -> None:
         self.path, self.name, self.length, self.timed = path, name, length, timed
         self._warned: set[str] = set()
-
-    @property
-    @abstractmethod
-    def layout(self) -> ImageLayout:
-        """The size and orientation of the images."""
 
     @abstractmethod
     def decode(self, colour: bool) -> StampedImages:

@@ -100,9 +100,8 @@ def _lost_messages(periods: Floats) -> Ints:
     """
     lag = np.concatenate([[0.0], np.cumsum(periods - 1), np.full(SETTINGS.catch_up_messages - 1, np.inf)])
     lasting_lag = np.lib.stride_tricks.sliding_window_view(lag, SETTINGS.catch_up_messages).min(1)
-    return np.where(periods > SETTINGS.min_drop_periods, np.rint(np.diff(lasting_lag)).clip(0), 0).astype(
-        np.int64
-    )
+    lost = np.rint(np.diff(lasting_lag)).clip(0)
+    return np.where(periods > SETTINGS.min_drop_periods, lost, 0).astype(np.int64)
 
 
 def _gaps(times: Ints, indices: Ints, lost: Ints | None = None) -> tuple[Gap, ...]:

@@ -76,14 +76,10 @@ class VideoTrack(Stream):
             raise self.error("no frame of this video can be decoded", _FIX)
         self.start = self.origin = first[0]
         frame = first[1]
-        self._layout = ImageLayout(
+        self.layout = ImageLayout(
             (frame.width, frame.height), round(frame.rotation / 90) % 4, _mirrored(frame)
         )
         self._started = [(first, rest)]  # the first read carries on from here
-
-    @property
-    def layout(self) -> ImageLayout:
-        return self._layout
 
     def stamp_of(self, index: int) -> int | None:
         if not self._seekable:
@@ -99,7 +95,8 @@ class VideoTrack(Stream):
             return [stamp for stamp, _ in self.read(colour=False)]
         with open_container(self.path) as container:
             track = container.streams[self._index]
-            return [self._stamp(time * track.time_base) for time in _presentation_times(container, track)]
+            times = sorted(packet.pts for packet in _displayed_packets(container, track))
+            return [self._stamp(time * track.time_base) for time in times]
 
     def decode(self, colour: bool) -> StampedImages:
         try:
@@ -130,10 +127,8 @@ class VideoTrack(Stream):
         with open_container(self.path) as container:
             track = container.streams[self._index]
             unsorted = container.format.name == "avi"  # it has only decoding times; FFmpeg guesses the rest
-            decoder, packets = (
-                Decoder(track.codec_context, unsorted),
-                self._packets(container, track, unsorted),
-            )
+            decoder = Decoder(track.codec_context, unsorted)
+            packets = self._packets(container, track, unsorted)
             time, step = None, Fraction(0)
             if target is not None and target > self.start:
                 try:
@@ -311,11 +306,6 @@ def _presentation_time(container: Any, track: Any, index: int) -> int | None:
         packet.pts for packet in islice(_displayed_packets(container, track), index - skipped + _REORDERING)
     )
     return int(times[index - skipped]) if index - skipped < len(times) else None
-
-
-def _presentation_times(container: Any, track: Any) -> list[int]:
-    """The presentation times of all frames, in order and in the track's ticks."""
-    return sorted(packet.pts for packet in _displayed_packets(container, track))
 
 
 def _from_key_frame(packets: Iterator[Any]) -> Iterator[Any]:

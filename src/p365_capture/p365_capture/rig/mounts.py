@@ -42,11 +42,7 @@ def load_mounts(path: AnyPath) -> tuple[dict[str, Floats], bool]:
         if name.startswith("zed_") or name in ("p365_rig", "p365_world", "map", "odom"):
             fix = "Give it a name of its own, such as p365_zed_left."
             raise InputError.at(path, f"the frame {name} has its place in tf already", fix)
-    mounts = {
-        name: poses.compose(poses.rotation_from_quaternion(pose.orientation), pose.position)
-        for name, pose in content.rig_from_frame.items()
-    }
-    return mounts, content.nominal
+    return {name: pose.matrix for name, pose in content.rig_from_frame.items()}, content.nominal
 
 
 def zed_left(rig: Rig) -> Camera | None:
@@ -72,10 +68,7 @@ def _from_rig(path: AnyPath) -> dict[str, Floats]:
 
 def write_mounts(path: AnyPath, mounts: Mapping[str, Floats]) -> None:
     """Write `rig_from_frame` (4, 4) by frame as a mounts file."""
-    entries = {
-        name: {"position": pose[:3, 3], "orientation": poses.quaternion_from_rotation(pose)}
-        for name, pose in mounts.items()
-    }
+    entries = {name: poses.to_fields(pose) for name, pose in mounts.items()}
     write_document(path, {"format": 1, "rig_from_frame": entries})
 
 

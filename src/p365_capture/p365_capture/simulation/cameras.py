@@ -7,7 +7,7 @@ from pathlib import Path
 from p365_core.formats.calibration import load_rig
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
-from p365_core.sensors.lens import Lens
+from p365_core.sensors.lens import Lens, centred_lens
 from p365_core.sensors.rig import Camera, Rig
 
 Size = tuple[int, int]
@@ -17,8 +17,7 @@ MAX_PIXELS = 2**26
 
 def pinhole(size: Size = (1920, 1080)) -> Rig:
     """One pinhole camera, about 90 degrees across, with slight barrel distortion."""
-    focal, centre = max(size) * 0.52, _centre(size)
-    return Rig.single(Lens("pinhole", (focal, focal, *centre, -0.05, 0.01), size))
+    return Rig.single(centred_lens("pinhole", max(size) * 0.52, size, -0.05, 0.01))
 
 
 def equirect(size: Size = (2880, 1440)) -> Rig:
@@ -30,14 +29,14 @@ def dual_fisheye(size: Size = (1600, 1600)) -> Rig:
     """Two fisheye lenses of 200 degrees, back to back and 30 mm apart. `size` is each one's."""
     half_view, k1 = math.radians(100), -0.01
     focal = min(size) / 2 / (half_view + k1 * half_view**3)
-    lens = Lens("kannala_brandt", (focal, focal, *_centre(size), k1), size)
+    lens = centred_lens("kannala_brandt", focal, size, k1)
     front_from_back = poses.compose(poses.rotation_from_vector([0.0, math.pi, 0.0]), [0.0, 0.0, -0.03])
     return Rig((Camera("cam0", lens), Camera("cam1", lens, front_from_back)))
 
 
 def insta360(size: Size = (1920, 1920)) -> Rig:
     """Two different lenses of 195 degrees in Insta360's model, slightly misaligned and 40 mm apart."""
-    focal, (cx, cy) = 0.81 * min(size), _centre(size)
+    focal, cx, cy = 0.81 * min(size), (size[0] - 1) / 2, (size[1] - 1) / 2
     offset = 0.002 * min(size)
     front = Lens(
         "unified", (focal, focal, cx + offset, cy - offset, 1.95, 0.38, 1.4, -0.001, 0.0005, -4.2), size
@@ -45,12 +44,9 @@ def insta360(size: Size = (1920, 1920)) -> Rig:
     back = Lens(
         "unified", (0.997 * focal, 0.997 * focal, cx - offset, cy, 1.95, 0.39, 1.3, 0.001, 0, -4.0), size
     )
-    rotation = poses.rotation_from_vector([0.0, math.pi, 0.0]) @ poses.rotation_from_vector(
-        [0.006, -0.004, 0.008]
-    )
-    return Rig(
-        (Camera("cam0", front), Camera("cam1", back, poses.compose(rotation, [0.0008, 0.0001, -0.04])))
-    )
+    half_turn, misalignment = poses.rotation_from_vector([[0.0, math.pi, 0.0], [0.006, -0.004, 0.008]])
+    front_from_back = poses.compose(half_turn @ misalignment, [0.0008, 0.0001, -0.04])
+    return Rig((Camera("cam0", front), Camera("cam1", back, front_from_back)))
 
 
 _BUILT_IN = {"equirect": equirect, "pinhole": pinhole, "dual-fisheye": dual_fisheye, "insta360": insta360}
@@ -83,10 +79,6 @@ def sees_underfoot(rig: Rig) -> bool:
     rays = [[0.0, math.sqrt(3), 1.0], [0.0, math.sqrt(3), -1.0]]
     visible = [c.lens.in_image(c.lens.project(rays @ c.rig_from_camera[:3, :3])) for c in rig.cameras]
     return all(map(any, zip(*visible, strict=True)))
-
-
-def _centre(size: Size) -> tuple[float, float]:
-    return (size[0] - 1) / 2, (size[1] - 1) / 2
 
 
 def _sized(lens: Lens, size: Size | None, source: str | Path) -> Lens:

@@ -97,10 +97,9 @@ class SimulationSetup:
 def build_setup(options: SimulationOptions) -> SimulationSetup:
     """Lay out the boards, and choose the rig and its walk."""
     boards = default_boards() if options.boards is None else load_boards(options.boards)
-    rig, scene = (
-        _with_readout_and_imu(choose_rig(options.camera, options.size), options),
-        _board_layout(boards, options),
-    )
+    rig = _with_readout_and_imu(choose_rig(options.camera, options.size), options)
+    _check_range("count", options.count, 1, len(boards))
+    scene = floor_scene(boards, options.count or min(len(boards), _DEFAULT_BOARD_COUNT), options.seed)
     return SimulationSetup(boards, scene, rig, _walk_for(scene, rig, options.seed))
 
 
@@ -126,7 +125,7 @@ def simulate(folder: Path, options: SimulationOptions) -> Path:
             raise InputError.at(folder, cause, "Remove that file, or choose another output path.")
     with ResultFolder(folder, SIMULATION, [options.camera, options.boards]).staged() as fresh:
         write = _write_detections if options.detections else _write_video
-        write(fresh / name, setup.scene, setup.rig, setup.motion, options)
+        write(fresh / name, setup, options)
         if name == INSV:
             write_trailer(
                 fresh / name, setup.rig, options.stamps, options.exposure, _imu_samples(setup, options)
@@ -159,11 +158,6 @@ def _imu_samples(setup: SimulationSetup, options: SimulationOptions) -> ImuSampl
     return simulate_imu(setup.motion, setup.rig.imu or Imu(), span, rate, options.seed)
 
 
-def _board_layout(boards: BoardSet, options: SimulationOptions) -> Scene:
-    _check_range("count", options.count, 1, len(boards))
-    return floor_scene(boards, options.count or min(len(boards), _DEFAULT_BOARD_COUNT), options.seed)
-
-
 def _walk_for(scene: Scene, rig: Rig, seed: int) -> Motion:
     """A walk that suits the rig: a 360 camera passes over the boards, a narrower one looks down at them."""
     if sees_underfoot(rig):
@@ -172,8 +166,8 @@ def _walk_for(scene: Scene, rig: Rig, seed: int) -> Motion:
     return walk(seed, radius=radius, tilt=math.atan2(1.0, min(radius, 0.9)))
 
 
-def _write_video(path: Path, scene: Scene, rig: Rig, motion: Motion, options: SimulationOptions) -> None:
-    widths, heights = zip(*(camera.lens.known_size for camera in rig.cameras), strict=True)
+def _write_video(path: Path, setup: SimulationSetup, options: SimulationOptions) -> None:
+    widths, heights = zip(*(camera.lens.known_size for camera in setup.rig.cameras), strict=True)
     if len(set(heights)) > 1:
         cause = "these cameras' images differ in height, so they cannot lie side by side in one video"
         raise InputError.at(options.camera, cause, "Give them one size with --size, or use --detections.")
@@ -181,18 +175,19 @@ def _write_video(path: Path, scene: Scene, rig: Rig, motion: Motion, options: Si
     size = sum(widths) // tracks, heights[0]
     check_size(size, "--size")
     noise = Sensor.noise if options.noise is None else options.noise
-    renderer = Renderer(scene, rig, Sensor(exposure=options.exposure, noise=noise, seed=options.seed))
+    renderer = Renderer(setup.scene, setup.rig, Sensor(options.exposure, noise=noise, seed=options.seed))
     stamps = options.stamps.tolist()
     with VideoWriter(path, size, options.fps, options.crf, tracks) as video:
         for stamp in progress(stamps, "Rendering", len(stamps)):
-            images = list(renderer.render(motion, stamp / SECOND).images.values())
+            images = list(renderer.render(setup.motion, stamp / SECOND).images.values())
             for track, image in enumerate(images if tracks > 1 else [np.hstack(images)]):
                 video.write(image, stamp, track)
 
 
-def _write_detections(path: Path, scene: Scene, rig: Rig, motion: Motion, options: SimulationOptions) -> None:
+def _write_detections(path: Path, setup: SimulationSetup, options: SimulationOptions) -> None:
     noise = _DEFAULT_CORNER_NOISE_PX if options.noise is None else options.noise
-    detections = simulate_detections(scene, rig, motion, options.stamps / SECOND, noise, options.seed)
+    seconds = options.stamps / SECOND
+    detections = simulate_detections(setup.scene, setup.rig, setup.motion, seconds, noise, options.seed)
     if not len(detections.stamps):
         raise UnsolvableError(
             "no marker appears large enough to detect. Use a larger --size, or larger markers."
@@ -202,11 +197,5 @@ def _write_detections(path: Path, scene: Scene, rig: Rig, motion: Motion, option
 
 def write_truth_map(path: Path, scene: Scene) -> None:
     """Write each board's true `world_from_board` in the form of map.yaml."""
-    boards = {
-        placement.board.number: {
-            "position": placement.world_from_board[:3, 3],
-            "orientation": poses.quaternion_from_rotation(placement.world_from_board),
-        }
-        for placement in scene.placements
-    }
+    boards = {each.board.number: poses.to_fields(each.world_from_board) for each in scene.placements}
     write_document(path, {"format": 1, "boards": boards})

@@ -138,9 +138,8 @@ class _IdealDetector:
         with np.errstate(divide="ignore", invalid="ignore"):
             fractions = -targets[..., 2] / rays[..., 2]
             hits = targets[..., :2] + fractions[..., None] * rays[..., :2]
-        inside = ((hits >= sheets.corners[occluder, 0, :2]) & (hits <= sheets.corners[occluder, 2, :2])).all(
-            -1
-        )
+        low, high = sheets.corners[occluder, [0, 2], :2]
+        inside = ((hits >= low) & (hits <= high)).all(-1)
         # Of two sheets in one plane the later lies on top, as in a rendered image.
         nearest = -_COPLANAR if occluder > index else _COPLANAR
         return np.asarray((inside & (fractions > nearest) & (fractions < 1)).any(-1))

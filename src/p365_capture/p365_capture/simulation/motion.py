@@ -22,63 +22,53 @@ _ACROSS = ((0.07, 0.15), (0.29, 0.04), (0.9, 0.02), (9.0, 0.0001))
 _UP = ((0.09, 0.06), (0.41, 0.015), (1.8, 0.014), (7.0, 0.0001))
 _SHAKE = ((0.13, 0.06), (0.47, 0.02), (0.9, 0.012), (1.8, 0.005), (8.5, 0.0005))  # radians
 _GLANCE = ((0.21, 0.22),)
-_MAX_CIRCLING_RAD_PER_S = 0.6
-RAMP = 1.0  # seconds from either end of a `ring_walk` to half its speed
+_SPEED_M_PER_S, _MAX_CIRCLING_RAD_PER_S = 0.7, 0.6
 
 # Upright and looking along the world's -x, which is inwards at the start of the circle.
-_WORLD_FROM_UPRIGHT = np.array([[0.0, 0.0, -1.0], [1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
+WORLD_FROM_UPRIGHT = np.array([[0.0, 0.0, -1.0], [1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 
 # Rotated and off centre, so that a solver which ignores the IMU's mounting cannot pass.
 RIG_FROM_IMU = poses.compose(poses.rotation_from_vector([1.25, -1.17, 1.2]), [0.012, 0.025, -0.015])
 _DIFFERENCE_STEP_S = 2e-4
 
 
-def walk(
-    seed: int = 0, *, radius: float = 1.0, height: float = 1.0, speed: float = 0.7, tilt: float = 0.0
-) -> Motion:
+def walk(seed: int = 0, *, radius: float = 1.0, height: float = 1.0, tilt: float = 0.0) -> Motion:
     """A hand-held walk round the origin, with the rig tilted down by `tilt` radians.
 
     A tilted rig glances about but keeps facing inwards; `atan(height / radius)` points it at the origin.
     An upright rig, for a 360 camera, turns against the walk, so boards cross its whole image and its seam.
     """
     rng = np.random.default_rng([seed, 1])
-    along, across, up, glance = (_sum_of_sines(rows, rng) for rows in (_ALONG, _ACROSS, _UP, _GLANCE))
-    shakes = [_sum_of_sines(_SHAKE, rng) for _ in range(3)]
-    start, rate = rng.uniform(0, 2 * np.pi), min(speed / radius, _MAX_CIRCLING_RAD_PER_S)
+    carried = hand_held(rng, radius, height)
+    start, rate = rng.uniform(0, 2 * np.pi), min(_SPEED_M_PER_S / radius, _MAX_CIRCLING_RAD_PER_S)
     pan, pan_rate = (0.0, 0.0) if tilt else (rng.uniform(0, 2 * np.pi), -1.5 * rate)
-    world_from_tilted = _WORLD_FROM_UPRIGHT @ poses.rotation_from_vector([-tilt, 0.0, 0.0])
+    world_from_tilted = WORLD_FROM_UPRIGHT @ poses.rotation_from_vector([-tilt, 0.0, 0.0])
 
     def world_from_rig(seconds: Floats) -> Floats:
         seconds = np.asarray(seconds, float)
-        shake = poses.rotation_from_vector(np.stack([axis_shake(seconds) for axis_shake in shakes], -1))
-        rotation = _yaw(pan + pan_rate * seconds + glance(seconds)) @ world_from_tilted @ shake
-        position = np.stack([radius + across(seconds), along(seconds), height + up(seconds)], -1)
-        return poses.compose(_yaw(start + rate * seconds)) @ poses.compose(rotation, position)
+        return carried(seconds, start + rate * seconds, pan + pan_rate * seconds, world_from_tilted)
 
     return world_from_rig
 
 
-def ring_walk(length: float, speed: float, seed: int = 0) -> Motion:
-    """Once round a ring of `length` metres, from rest to rest, with an upright 360 camera at head height."""
-    rng = np.random.default_rng([seed, 5])
+def hand_held(
+    rng: np.random.Generator, radius: float, height: float
+) -> Callable[[Floats, Floats, Floats, Floats], Floats]:
+    """A function that gives `world_from_rig` (n, 4, 4) on a circle, with a walker's sway and shake.
+
+    It takes the seconds (n,), the angles (n,) round the circle and of the rig's pan in radians, and the
+    rig's rotation (3, 3) at rest.
+    """
     along, across, up, glance = (_sum_of_sines(rows, rng) for rows in (_ALONG, _ACROSS, _UP, _GLANCE))
     shakes = [_sum_of_sines(_SHAKE, rng) for _ in range(3)]
-    radius, duration = length / (2 * np.pi), length / speed + 2 * RAMP
 
-    def world_from_rig(seconds: Floats) -> Floats:
-        seconds = np.asarray(seconds, float)
-        started, stopped = (np.logaddexp(0, 4 * (seconds - at)) / 4 for at in (RAMP, duration - RAMP))
+    def world_from_rig(seconds: Floats, azimuth: Floats, pan: Floats, at_rest: Floats) -> Floats:
         shake = poses.rotation_from_vector(np.stack([axis_shake(seconds) for axis_shake in shakes], -1))
-        rotation = _yaw(glance(seconds) - np.pi / 2) @ _WORLD_FROM_UPRIGHT @ shake
-        position = np.stack([radius + across(seconds), along(seconds), 1.6 + up(seconds)], -1)
-        return poses.compose(_yaw(speed * (started - stopped) / radius)) @ poses.compose(rotation, position)
+        rotation = _yaw(pan + glance(seconds)) @ at_rest @ shake
+        position = np.stack([radius + across(seconds), along(seconds), height + up(seconds)], -1)
+        return poses.compose(_yaw(azimuth)) @ poses.compose(rotation, position)
 
     return world_from_rig
-
-
-def still(world_from_rig: Floats) -> Motion:
-    """A rig on a tripod, at the pose (4, 4)."""
-    return lambda seconds: np.tile(world_from_rig, (len(seconds), 1, 1))
 
 
 def _yaw(angles: Floats) -> Floats:

@@ -21,7 +21,7 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import SIMULATION
-from p365_core.sensors.lens import Lens
+from p365_core.sensors.lens import Lens, centred_lens
 from p365_core.sensors.rig import Camera, Rig
 
 BASELINE = 0.12  # metres
@@ -39,8 +39,7 @@ RIG_FROM_IMU = RIG_FROM_LEFT @ poses.invert(_BODY_FROM_OPTICAL)
 
 def rectified_lens(size: tuple[int, int]) -> Lens:
     """The ZED's rectified lens at this image size: about 105 degrees across."""
-    focal = 0.385 * size[0]
-    return Lens("pinhole", (focal, focal, (size[0] - 1) / 2, (size[1] - 1) / 2), size)
+    return centred_lens("pinhole", 0.385 * size[0], size)
 
 
 def frame_links() -> list[tuple[str, str, Floats]]:

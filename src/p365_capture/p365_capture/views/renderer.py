@@ -20,7 +20,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
-from p365_core.sensors.lens import Lens
+from p365_core.sensors.lens import Lens, centred_lens
 from p365_core.sensors.rig import Rig
 
 _MARGIN_PX = 3  # pixels, at a pyramid's top, that its filters and the interpolation reach
@@ -84,9 +84,7 @@ class View:
     @property
     def lens(self) -> Lens:
         """The view's pinhole lens."""
-        width, height = self.size
-        focal = width / 2 / math.tan(self.fov / 2)
-        return Lens("pinhole", (focal, focal, (width - 1) / 2, (height - 1) / 2), self.size)
+        return centred_lens("pinhole", self.size[0] / 2 / math.tan(self.fov / 2), self.size)
 
 
 USER_VIEW = View("user")
@@ -167,13 +165,10 @@ def _remap_tables(rig: Rig, view: View, blend: Blend) -> tuple[list[_RemapTable]
     projections = [
         _project_grid(lens, pose[:3, :3], grid) for lens, pose in zip(lenses, camera_from_view, strict=True)
     ]
-    shares = blend(
-        np.array([off_axis for _, off_axis, _ in projections]), np.array([edge for *_, edge in projections])
-    )
+    grids, off_axis, to_border = zip(*projections, strict=True)
+    shares = blend(np.array(off_axis), np.array(to_border))
     tables = []
-    for camera, lens, density, (pixels, *_), share in zip(
-        cameras, lenses, densities, projections, shares, strict=True
-    ):
+    for camera, lens, density, pixels, share in zip(cameras, lenses, densities, grids, shares, strict=True):
         if share.any():
             level = max(0, math.ceil(math.log2(density / factor / SETTINGS.max_source_pixels_per_sample)))
             coordinates = np.where(share[..., None] > 0, pixels + _padding(lens, level), 0) / 2**level

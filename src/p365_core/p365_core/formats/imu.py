@@ -175,9 +175,8 @@ def _infer_time_unit(times: Floats, path: AnyPath) -> str:
     step = float(np.quantile(steps, 0.9))  # not the median, which may be a step within a burst
     for unit in ("s", "ms", "us", "ns"):
         period = step * (TIME_UNITS[unit] / SECOND)
-        if IMU_CHECKS.max_period_s / 1000 <= period < IMU_CHECKS.max_period_s or is_unix_time(
-            median, step, unit
-        ):
+        has_imu_rate = IMU_CHECKS.max_period_s / 1000 <= period < IMU_CHECKS.max_period_s
+        if has_imu_rate or is_unix_time(median, step, unit):
             return unit
     raise InputError.at(path, f"the stamps are {step:g} apart, which is no IMU's rate", _ADD_HEADER)
 

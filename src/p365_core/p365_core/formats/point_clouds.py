@@ -28,22 +28,12 @@ from p365_core.runtime.warnings import warn
 
 MAX_COORDINATE_M = 1e12  # beyond it lies a scanner's "no return"
 
-_PLY_C_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
-_PLY_SIZED_TYPES = (
-    "int8",
-    "uint8",
-    "int16",
-    "uint16",
-    "int32",
-    "uint32",
-    "int64",
-    "uint64",
-    "float32",
-    "float64",
-)
-_PLY_TYPES = (
-    _PLY_C_TYPES | {"float": "f4", "double": "f8"} | {n: np.dtype(n).str[1:] for n in _PLY_SIZED_TYPES}
-)
+_PLY_TYPES = {
+    **{"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"},
+    **{f"int{8 * size}": f"i{size}" for size in (1, 2, 4, 8)},
+    **{f"uint{8 * size}": f"u{size}" for size in (1, 2, 4, 8)},
+    **{"float": "f4", "double": "f8", "float32": "f4", "float64": "f8"},
+}
 _PLY_BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _CHUNK_LINES = 1 << 14
 _EXPORT_AGAIN = "Export the cloud again."
@@ -80,11 +70,6 @@ def read_cloud(path: AnyPath) -> Cloud:
     message = f"{path}: points without a finite position are left out: {(~valid).sum()} of {len(valid)}."
     warn("invalid_points", message)
     return Cloud(points[valid], {name: values[valid] for name, values in properties.items()})
-
-
-def read_points(path: AnyPath) -> Floats:
-    """Read a cloud's points (n, 3) alone, in metres."""
-    return read_cloud(path).points
 
 
 def write_ply(path: AnyPath, points: ArrayLike, colours: ArrayLike | None = None) -> None:

@@ -207,11 +207,8 @@ def read_survey(path: AnyPath) -> list[SurveyedPoint]:
 
 def _surveyed_points(rows: Rows) -> list[SurveyedPoint]:
     _check_units(rows, ("x", "y", "z"))
-    positions, corners, sigmas = (
-        np.column_stack([rows[axis] for axis in "xyz"]),
-        rows["corner"],
-        rows["sigma"],
-    )
+    positions = np.column_stack([rows[axis] for axis in "xyz"])
+    corners, sigmas = rows["corner"], rows["sigma"]
     fix = "Give 0 to 3, clockwise from the top left, or nothing for the centre."
     rows.refuse(~np.isnan(corners) & ~np.isin(corners, range(4)), "there is no such corner", fix)
     rows.refuse((np.abs(positions) > MAX_COORDINATE_M).any(1), "a coordinate is too large")

@@ -63,6 +63,22 @@ def quaternion_from_rotation(rotation: Floats) -> Floats:
     return np.asarray(np.where(row[..., 3:] < 0, -row, row) / np.linalg.norm(row, axis=-1, keepdims=True))
 
 
+def from_values(values: ArrayLike) -> Floats:
+    """Poses (..., 4, 4) from x y z qx qy qz qw (..., 7)."""
+    values = np.asarray(values, float)
+    return compose(rotation_from_quaternion(values[..., 3:]), values[..., :3])
+
+
+def to_values(pose: Floats) -> Floats:
+    """x y z qx qy qz qw (..., 7) of poses (..., 4, 4)."""
+    return np.concatenate([pose[..., :3, 3], quaternion_from_rotation(pose)], -1)
+
+
+def to_fields(pose: Floats) -> dict[str, list[float]]:
+    """A pose (4, 4) as p365's YAML and JSON files hold it."""
+    return {"position": pose[:3, 3].tolist(), "orientation": quaternion_from_rotation(pose).tolist()}
+
+
 def quaternion_from_vector(vector: ArrayLike) -> Floats:
     """Unit quaternions (..., 4) of rotation vectors (..., 3). Beyond 180 degrees, w is negative."""
     vector = np.asarray(vector, float)

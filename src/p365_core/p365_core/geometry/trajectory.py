@@ -32,9 +32,15 @@ class Trajectory:
         return self.world_from_body[:, :3, 3]
 
 
+def select(trajectory: Trajectory, rows: Ints | Bools) -> Trajectory:
+    """The poses at these indices, or under this mask (n,), with their stamps and covariances."""
+    covariances = None if trajectory.covariances is None else trajectory.covariances[rows]
+    return Trajectory(trajectory.stamps[rows], trajectory.world_from_body[rows], covariances)
+
+
 def write_tum(path: Path, trajectory: Trajectory, frames: str = "world_from_rig") -> None:
     """Write the TUM format, `stamp x y z qx qy qz qw`, under a comment that names the transform."""
-    rows = np.hstack([trajectory.positions, poses.quaternion_from_rotation(trajectory.world_from_body)])
+    rows = poses.to_values(trajectory.world_from_body)
     with path.open("w", encoding="utf-8") as file:
         file.write(f"# format: 1, {frames}: stamp x y z qx qy qz qw\n")
         for stamp, row in zip(trajectory.stamps.tolist(), rows.tolist(), strict=True):

@@ -99,17 +99,17 @@ def _to_json(value: Floats | np.generic) -> Any:
     return [float(f"{item:.7g}") if math.isfinite(item) else None for item in np.asarray(value).tolist()]
 
 
-def thin(times: Floats, values: Floats, bins: int = MAX_BINS) -> tuple[Floats, Floats]:
+def thin(times: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Decimate `times` (n,) and `values` (n,) or (n, k) for drawing, without hiding a peak or a gap.
 
-    Each column's minimum and maximum in each of `bins` runs of rows is kept. A NaN row is inserted wherever
-    the line must break: at rows that were not finite, and at gaps in `times`.
+    Each column's minimum and maximum in each of `MAX_BINS` runs of rows is kept. A NaN row is inserted
+    wherever the line must break: at rows that were not finite, and at gaps in `times`.
     """
     table = np.column_stack([values]).astype(float)
     finite = np.isfinite(table).all(1)
     rows = np.flatnonzero(finite)
-    if len(rows) > 2 * bins:
-        rows = rows[_bin_extremes(table[rows], bins)]
+    if len(rows) > 2 * MAX_BINS:
+        rows = rows[_bin_extremes(table[rows])]
     segments = np.cumsum(~finite | _follows_gap(times))[rows]
     breaks = np.flatnonzero(np.diff(segments)) + 1
     times, values = np.asarray(times, float)[rows], np.asarray(values, float)[rows]
@@ -122,13 +122,13 @@ def isolated(times: Floats) -> Bools:
     return np.asarray(finite[1:-1] & ~finite[:-2] & ~finite[2:])
 
 
-def spans(times: Floats, selected: Bools, bins: int = MAX_BINS) -> Floats:
+def spans(times: Floats, selected: Bools) -> Floats:
     """Return (start, stop) times (m, 2) of the runs of `selected` samples. Very close runs are joined."""
     half = _median_step(times) / 2
     changes = np.diff(np.pad(selected, 1).astype(int))
     starts, stops = times[changes[:-1] > 0] - half, times[changes[1:] < 0] + half
-    if len(starts) > bins:
-        apart = starts[1:] - stops[:-1] > np.ptp(times) / bins
+    if len(starts) > MAX_BINS:
+        apart = starts[1:] - stops[:-1] > np.ptp(times) / MAX_BINS
         starts, stops = starts[np.append(True, apart)], stops[np.append(apart, True)]
     return np.column_stack([starts, stops])
 
@@ -147,9 +147,9 @@ def _follows_gap(times: Floats) -> Bools:
     return np.asarray(np.diff(times, prepend=times[:1]) > MIN_GAP_STEPS * _median_step(times))
 
 
-def _bin_extremes(table: Floats, bins: int) -> Ints:
+def _bin_extremes(table: Floats) -> Ints:
     """Return the sorted indices of the first and last row, and of each bin's minima and maxima."""
-    count, length = len(table), -(-len(table) // bins)
+    count, length = len(table), -(-len(table) // MAX_BINS)
     blocks = np.pad(table, ((0, -count % length), (0, 0)), "edge").reshape(-1, length, table.shape[1])
     starts = np.arange(0, count, length)[:, None]
     return np.unique(np.append([starts + blocks.argmin(1), starts + blocks.argmax(1)], [0, count - 1]))

@@ -41,7 +41,7 @@ PLOTS = PlotSettings()
 _PANEL_HEIGHT_PX, _PANEL_GAP_PX = 125, 14
 _PATH_HEIGHT_PX = 500
 _MARGIN_X_PX, _MARGIN_Y_PX = 170, 74  # around the axes of an image chart, or above and below a timeline
-_HEAT_COLOURS = [[0, "#fffbe0"], [0.35, "#fee08b"], [0.7, "#fc9a58"], [1, "#d7402b"]]
+HEAT_COLOURS = [[0, "#fffbe0"], [0.35, "#fee08b"], [0.7, "#fc9a58"], [1, "#d7402b"]]
 _ARROW = np.array([0, 1, 0.7 + 0.18j, 1, 0.7 - 0.18j])  # from 0 to 1, in the complex plane
 
 
@@ -275,15 +275,14 @@ def image_chart(
         "z": values,
         "zmin": 0,
         "zmax": top,
-        "colorscale": _HEAT_COLOURS,
+        "colorscale": HEAT_COLOURS,
         "colorbar": {"title": {"text": unit, "side": "right"}, "thickness": 10, "len": 0.7},
         "hoverongaps": False,
         "hovertemplate": f"%{{z:.3~r}} {unit}<extra></extra>",
         **more,
     }
-    widest = (
-        round((height - _MARGIN_Y_PX) * image_width / image_height) + _MARGIN_X_PX
-    )  # keeps the colour bar beside it
+    # This width keeps the colour bar beside the image.
+    widest = round((height - _MARGIN_Y_PX) * image_width / image_height) + _MARGIN_X_PX
     fixed = {"constrain": "domain", "showgrid": False}
     layout = {
         "xaxis": charts.axis("u (px)", range=[0, image_width], **fixed),

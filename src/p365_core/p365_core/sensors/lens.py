@@ -143,6 +143,11 @@ class Lens:
         return packed
 
 
+def centred_lens(model: str, focal: float, size: tuple[int, int], *terms: float) -> Lens:
+    """A lens with square pixels, centred in its image. `terms` are the parameters after fx fy cx cy."""
+    return Lens(model, (focal, focal, (size[0] - 1) / 2, (size[1] - 1) / 2, *terms), size)
+
+
 def _rows(values: ArrayLike, width: int) -> Floats:
     """Values (..., width) as the contiguous, writable float64 array (n, width) that kernels take."""
     if np.shape(values)[-1:] != (width,):

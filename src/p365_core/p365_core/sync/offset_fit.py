@@ -33,7 +33,7 @@ from p365_core.sync.clock import Clock, ClockEstimate
 from p365_core.sync.cross_correlation import CorrelationPeak, match_angular_velocities, match_part
 from p365_core.sync.settings import MOTION_ADVICE, SETTINGS
 
-_MOUNTING, _RATE, _LAG, _DRIFT = slice(0, 3), slice(3, 6), 6, 7  # the Jacobian's columns
+_MOUNTING, _LAG, _DRIFT = slice(0, 3), 6, 7  # the Jacobian's columns; the excess rate has 3 to 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +56,13 @@ class OffsetFit(ClockEstimate):
     """The clock that takes B's stamps to A's, with its origin in the middle of the overlap.
 
     `a_from_b` (3, 3) is the mounting, and `rotation_sigma` its uncertainty about the worst axis, in radians.
-    `bias` and `bias_sigma` (3,) are B's angular velocity less A's, in rad/s in B's axes. `residuals` (n, 3)
+    `bias` (3,) is B's angular velocity less A's, in rad/s in B's axes. `residuals` (n, 3)
     are those of `pairs`, in radians in A's axes. `peak` is None for a fit that started from a given offset.
     """
 
     a_from_b: Floats
     rotation_sigma: float
     bias: Floats
-    bias_sigma: Floats
     correlation: float
     pairs: RotationPairs
     residuals: Floats
@@ -281,7 +280,6 @@ class OffsetProblem:
             a_from_b=state.a_from_b,
             rotation_sigma=largest_sigma(covariance[_MOUNTING, _MOUNTING]),
             bias=-state.excess_rate @ rotation,
-            bias_sigma=np.sqrt(np.diag(rotation.T @ covariance[_RATE, _RATE] @ rotation).clip(0)),
             correlation=float(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1] + 1e-300)),
             pairs=pairs,
             residuals=residuals,
@@ -369,6 +367,5 @@ def _segment_shift(
     system = Linearisation(residuals, jacobian[..., None], cauchy_weights(residuals)[:, None], damping=1e-30)
     shift = float(system.step()[0])
     scores = replace(system, residuals=residuals + shift * jacobian).scores
-    return shift, float(
-        np.sqrt(score_covariance(scores, times, duration / 12)[0, 0]) / system.information[0, 0]
-    )
+    sigma = np.sqrt(score_covariance(scores, times, duration / 12)[0, 0]) / system.information[0, 0]
+    return shift, float(sigma)

@@ -22,6 +22,7 @@ from p365_core.geometry.trajectory import (
     interpolate,
     median_step,
     nearest_indices,
+    select,
 )
 
 
@@ -64,6 +65,10 @@ class Pairs:
 
     def __getitem__(self, rows: Ints | Bools | slice) -> Pairs:
         return Pairs(self.stamps[rows], self.reference[rows], self.estimate[rows])
+
+    def of_frame(self, body_from_frame: Floats) -> Pairs:
+        """Both sides' poses of another frame on the body, at `body_from_frame` (4, 4)."""
+        return Pairs(self.stamps, self.reference @ body_from_frame, self.estimate @ body_from_frame)
 
     def subsampled(self, limit: int) -> Pairs:
         """Every k-th pair, with the smallest k that leaves at most `limit`."""
@@ -167,9 +172,7 @@ def mark_lost(track: Track, lost: Bools) -> Track:
     if not lost.any():
         return track
     whole = track.trajectory
-    covariances = None if whole.covariances is None else whole.covariances[~lost]
-    kept = Trajectory(whole.stamps[~lost], whole.world_from_body[~lost], covariances)
-    return replace(track, trajectory=kept, lost=np.union1d(track.lost, whole.stamps[lost]))
+    return replace(track, trajectory=select(whole, ~lost), lost=np.union1d(track.lost, whole.stamps[lost]))
 
 
 def row_stamps(track: Track) -> Ints:

@@ -13,6 +13,7 @@ import numpy as np
 from p365_core.formats.bags.files import split_choice
 from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.formats.trajectories import Track
+from p365_core.formats.trajectories.loading import parse_numbers, pose_from_numbers, read_pose_file
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.trajectory import Trajectory
@@ -115,7 +116,6 @@ def pose_of_frame(
 
     `flag` is the option that errors name.
     """
-    from p365_core.formats.trajectories.loading import parse_numbers, pose_from_numbers, read_pose_file
 
     if isinstance(frame, np.ndarray):
         return pose_from_numbers(frame, flag, _FORMS), "the given transform"
@@ -127,10 +127,8 @@ def pose_of_frame(
     if (numbers := parse_numbers(text)) is not None:
         return pose_from_numbers(numbers, flag, _FORMS), "the given transform"
     if (rig := reference.rig) and text in rig.names:
-        base, camera = (
-            rig.cameras[_reference_camera_index(reference, rig, flag)],
-            rig.cameras[rig.names.index(text)],
-        )
+        base = rig.cameras[_reference_camera_index(reference, rig, flag)]
+        camera = rig.cameras[rig.names.index(text)]
         return poses.invert(base.rig_from_camera) @ camera.rig_from_camera, f"the rig's {text}"
     if (found := _through_tf((reference.track, estimate), reference_body, text)) is not None:
         return found, "tf"

@@ -19,7 +19,14 @@ from numpy.typing import NDArray
 
 from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.numpy_files import map_npy, npz_arrays, npz_shapes
-from p365_core.formats.text.files import MAX_WHOLE, AnyPath, natural_key, open_binary, read_bytes, unreadable
+from p365_core.formats.text.files import (
+    MAX_WHOLE,
+    AnyPath,
+    natural_key,
+    open_binary,
+    read_bytes,
+    reading,
+)
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
@@ -60,10 +67,8 @@ def load_depth(source: AnyPath | float, unit: str | None = None, rig: Rig | None
     named = isinstance(source, str | os.PathLike) and os.path.lexists(text)
     if not named and (number := _DISTANCE.fullmatch(text.lower())):
         return _distance(float(number[1]), number[2] or unit)
-    try:
+    with reading(text):
         return _from_path(text, unit, rig)
-    except OSError as error:
-        raise unreadable(text, error) from None
 
 
 def _distance(value: float, unit: str | None) -> Floats:

@@ -14,8 +14,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p365_core.formats.text.files import AnyPath, natural_key, unreadable
+from p365_core.formats.numpy_files import map_npy
+from p365_core.formats.text.files import AnyPath, natural_key, reading
 from p365_core.formats.trajectories import Track, read_trajectory
+from p365_core.formats.trajectories.loading import PRINCETON_SUFFIX, princeton_files
 from p365_core.formats.trajectories.track import assemble_track
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.trajectory import Trajectory
@@ -34,7 +36,6 @@ _PRINCETON_SIZE = 3840, 2160
 _MAX_CENTRE_OFFSET = 0.1  # of the principal point, as a share of the image; more suggests another image size
 
 
-_TRUTH, _MATRIX = ".gt_trajectory.txt", ".user_camera_mtx.npy"
 _FETCH = "Download the whole sequence again."
 
 
@@ -215,17 +216,15 @@ class PrincetonSequence:
 def read_sequence(folder: AnyPath) -> PrincetonSequence | None:
     """Read a Princeton365 sequence folder. None for anything but a folder with one ground truth."""
     folder = Path(folder)
-    try:
-        found = [file for file in folder.glob(f"*{_TRUTH}") if file.name[0] != "."] if folder.is_dir() else []
-        return _read_sequence_files(folder, found[0].name.removesuffix(_TRUTH)) if len(found) == 1 else None
-    except OSError as error:
-        raise unreadable(folder, error) from None
+    with reading(folder):
+        found = [file.name.removesuffix(PRINCETON_SUFFIX) for file in princeton_files(folder)]
+        return _read_sequence_files(folder, found[0]) if len(found) == 1 else None
 
 
 def _read_sequence_files(folder: Path, name: str) -> PrincetonSequence:
     from p365_core.formats.calibration import load_rig
 
-    matrix, relative = folder / f"{name}{_MATRIX}", folder / f"{name}.relative_transform.npy"
+    matrix, relative = folder / f"{name}.user_camera_mtx.npy", folder / f"{name}.relative_transform.npy"
     for file in (matrix, relative):
         if not file.is_file():
             raise InputError.at(folder, f"this Princeton365 sequence lacks {file.name}", _FETCH)
@@ -237,11 +236,7 @@ def _read_sequence_files(folder: Path, name: str) -> PrincetonSequence:
 
 
 def _read_transform(path: Path) -> Floats:
-    try:
-        # Mapped, so that a header which claims a huge shape allocates nothing.
-        stored = np.lib.format.open_memmap(path, "r")
-    except Exception:  # NumPy's header parser raises errors of many kinds
-        stored = None
+    stored = map_npy(path)
     if stored is None or stored.shape != (4, 4) or stored.dtype.kind not in "fiu":
         raise InputError.at(path, "this is not a NumPy array of 4x4 numbers", _FETCH)
     pose = np.array(stored, float)

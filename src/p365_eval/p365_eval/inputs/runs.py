@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from p365_core.formats.bags.files import is_bag
-from p365_core.formats.text.files import natural_key, unreadable
+from p365_core.formats.text.files import natural_key, reading, unreadable
+from p365_core.formats.trajectories.loading import PRINCETON_SUFFIX
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 
-_TRUTH = ".gt_trajectory.txt"
 _TEXT = (".txt", ".csv", ".tsv", ".tum", ".kitti")
 _IN_A_DATA_SET = ("trajectory.txt", "groundtruth.txt", "mav0", "state_groundtruth_estimate0", "mocap0")
 
@@ -25,12 +25,10 @@ class RunTable:
 
 def is_collection(source: str) -> bool:
     """Whether this is a folder of several sequences, and not one trajectory."""
-    try:
+    with reading(source):
         if not os.path.isdir(source):  # noqa: PTH112
             return False
         return not _is_one_sequence(Path(source)) and bool(_sequences_in(Path(source)))
-    except OSError as error:
-        raise unreadable(source, error) from None
 
 
 def find_runs(reference: str, estimates: Sequence[str]) -> RunTable:
@@ -49,12 +47,15 @@ def find_runs(reference: str, estimates: Sequence[str]) -> RunTable:
 
 def _is_one_sequence(folder: Path) -> bool:
     """Whether the folder is itself one sequence: Princeton365's, a bag, a result or a data set's."""
-    princeton = len(list(folder.glob(f"*{_TRUTH}"))) == 1 or any(folder.glob("*.user_camera_mtx.npy"))
+    princeton = len(list(folder.glob(f"*{PRINCETON_SUFFIX}"))) == 1 or any(
+        folder.glob("*.user_camera_mtx.npy")
+    )
     return princeton or is_bag(folder) or any((folder / name).exists() for name in _IN_A_DATA_SET)
 
 
 def _sequence_name(path: Path) -> str:
-    return path.name.removesuffix(_TRUTH) if path.name.endswith(_TRUTH) or path.is_dir() else path.stem
+    name = path.name.removesuffix(PRINCETON_SUFFIX)
+    return name if name != path.name or path.is_dir() else path.stem
 
 
 def _sequences_in(folder: Path) -> dict[str, Path]:

@@ -22,7 +22,7 @@ from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
 from p365_core.runtime.warnings import warn
-from p365_core.sensors.lens import Lens
+from p365_core.sensors.lens import centred_lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_eval.inputs.depth_sample import DepthSample
 
@@ -264,8 +264,7 @@ def _choose_matcher(rig: Rig, pairs: Sequence[ImagePair], source: str) -> tuple[
 def _as_rectified(rig: Rig) -> Rig:
     """The rig that a driver's rectification leaves. Its focal length is a guess, within a few per cent."""
     left, right = rig.cameras[:2]
-    focal, (width, height) = (left.lens.focal + right.lens.focal) / 2, left.lens.known_size
-    lens = Lens("pinhole", (focal, focal, (width - 1) / 2, (height - 1) / 2), (width, height))
+    lens = centred_lens("pinhole", (left.lens.focal + right.lens.focal) / 2, left.lens.known_size)
     baseline = np.copysign(np.linalg.norm(right.rig_from_camera[:3, 3]), right.rig_from_camera[0, 3])
     return Rig(
         (Camera(left.name, lens), Camera(right.name, lens, poses.compose(np.eye(3), (baseline, 0, 0))))

@@ -114,9 +114,8 @@ def _track_both_ways(first: Image, second: Image, pixels: Floats, expected: Floa
     """The pixels (n, 2) in the second image, and which of them (n,) pass a forward-backward check."""
     forward, found = _lucas_kanade(first, second, pixels, expected)
     backward, returned = _lucas_kanade(second, first, forward, forward - (expected - pixels))
-    return forward, found & returned & (
-        np.linalg.norm(backward - pixels, axis=1) < SETTINGS.max_round_trip_px
-    )
+    round_trip = np.linalg.norm(backward - pixels, axis=1)
+    return forward, found & returned & (round_trip < SETTINGS.max_round_trip_px)
 
 
 def _lucas_kanade(first: Image, second: Image, pixels: Floats, expected: Floats) -> tuple[Floats, Bools]:

@@ -81,9 +81,8 @@ class IncrementalPairing:
         starts, ends = self._rows(indices), self._rows(indices + 1)
         if step <= SECOND < self.latest() - stamps[self._paired[0]]:
             ends = nearest_indices(stamps, stamps[starts] + SECOND)
-            kept = (np.abs(stamps[ends] - stamps[starts] - SECOND) <= step / 2) & _contains(
-                self._paired, ends
-            )
+            kept = np.abs(stamps[ends] - stamps[starts] - SECOND) <= step / 2
+            kept &= _contains(self._paired, ends)
             starts, ends = starts[kept], ends[kept]
         return self._pairs(starts), self._pairs(ends)
 
@@ -178,13 +177,8 @@ def provisional_score(
     if scene is not None:
         iof, auc = _sampled_flow(scene.model, poses.invert(camera) @ errors @ camera)
         figures |= {"iof": iof, "flow_auc": auc, "composite": composite_score(auc, figures["coverage"])}
-    path = Pairs(pairs.stamps, pairs.reference, aligned).subsampled(SETTINGS.max_path_poses)
-    body_from_reference = poses.invert(body)
-    return ProvisionalScore(
-        "",
-        figures,
-        Pairs(path.stamps, path.reference @ body_from_reference, path.estimate @ body_from_reference),
-    )
+    path = replace(pairs, estimate=aligned).subsampled(SETTINGS.max_path_poses)
+    return ProvisionalScore("", figures, path.of_frame(poses.invert(body)))
 
 
 def _rpe_rmse(pairing: IncrementalPairing, reference_from_body: Floats, scale: float) -> float:

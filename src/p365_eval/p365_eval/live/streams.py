@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from p365_core.formats.trajectories.track import Track, assemble_track
+from p365_core.formats.trajectories.track import MAX_VALUE, POSE_CHECKS, Track, assemble_track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
@@ -28,9 +28,6 @@ LOST = (math.nan,) * 7
 class LiveSettings:
     """Thresholds and limits of live scoring."""
 
-    # As in files, a pose is lost if its quaternion's length is further from 1, or its values are this large.
-    max_quaternion_error: float = 0.05
-    max_magnitude: float = 1e12
     # A first stamp of 0 is kept only if the next is below this. A recording may start at 0, but simulated
     # time also stands there until its first tick.
     max_stamp_after_zero_ns: int = 10 * SECOND
@@ -96,16 +93,6 @@ def stratified_sample(count: int, limit: int) -> Ints:
     return edges[:-1] + (np.random.default_rng(0).random(limit) * np.diff(edges)).astype(np.int64)
 
 
-def pose_from(values: Floats) -> Floats:
-    """Poses (..., 4, 4) from x y z qx qy qz qw (..., 7)."""
-    return poses.compose(poses.rotation_from_quaternion(values[..., 3:]), values[..., :3])
-
-
-def values_of(pose: Floats) -> PoseValues:
-    """x y z qx qy qz qw of a pose (4, 4)."""
-    return [*pose[:3, 3], *poses.quaternion_from_rotation(pose)]
-
-
 class PoseBuffer:
     """One side's poses in one run of the clock, sorted by stamp.
 
@@ -169,7 +156,8 @@ class PoseBuffer:
 
     def take(self, rows: Ints) -> Trajectory:
         """The rows at these indices."""
-        return Trajectory(self.stamps[rows], pose_from(np.frombuffer(self._values).reshape(-1, 7)[rows]))
+        values = np.frombuffer(self._values).reshape(-1, 7)[rows]
+        return Trajectory(self.stamps[rows], poses.from_values(values))
 
     def step(self) -> float:
         """The median step between stamps in nanoseconds, from a sample of them."""
@@ -184,11 +172,13 @@ class PoseBuffer:
         return assemble_track(rows, "topic", source)
 
     def _checked(self, values: PoseValues) -> PoseValues:
-        """The values if they are a valid pose, and otherwise `LOST`."""
+        """The values if they are a valid pose by the rules for files, and otherwise `LOST`."""
         length = math.hypot(*values[3:])
-        if not (1e-6 < length < SETTINGS.max_magnitude and math.hypot(*values[:3]) < SETTINGS.max_magnitude):
+        if not (
+            POSE_CHECKS.min_quaternion_length < length < MAX_VALUE and math.hypot(*values[:3]) < MAX_VALUE
+        ):
             return LOST
-        if abs(length - 1) > SETTINGS.max_quaternion_error:
+        if abs(length - 1) > POSE_CHECKS.max_rotation_error:
             self.left_out["a quaternion that is not of length 1"] += 1
             return LOST
         return values
@@ -221,7 +211,8 @@ class ResetDetector:
             self._detect(last, row)
         if self._first_from_current is None:
             return row
-        return PoseSample(row.stamp, values_of(self._first_from_current @ pose_from(np.array(row.values))))
+        joined = self._first_from_current @ poses.from_values(row.values)
+        return PoseSample(row.stamp, poses.to_values(joined).tolist())
 
     def _detect(self, last: PoseSample, row: PoseSample) -> None:
         """Record a reset if `row` is near the identity, after a jump too large for the recent peak speed.
@@ -239,7 +230,7 @@ class ResetDetector:
         self.stamps.append(row.stamp)
         if self._join:
             earlier = np.eye(4) if self._first_from_current is None else self._first_from_current
-            self._first_from_current = earlier @ pose_from(np.array(last.values))
+            self._first_from_current = earlier @ poses.from_values(last.values)
 
 
 @dataclass(eq=False)

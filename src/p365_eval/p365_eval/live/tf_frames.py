@@ -14,7 +14,7 @@ from p365_core.geometry.frame_tree import FrameTree
 from p365_core.runtime.errors import UnsolvableError
 from p365_eval.inputs.body_frames import BodyFrames, FrameSpec, find_frames
 from p365_eval.inputs.reference import Reference
-from p365_eval.live.streams import LOST, SETTINGS, PoseSample, values_of
+from p365_eval.live.streams import LOST, SETTINGS, PoseSample
 
 Lookup = Callable[[str, str], Floats | None]  # gives the latest `a_from_b` (4, 4) for two frames, or None
 
@@ -151,7 +151,7 @@ class TfChain:
         """
         if stamp is not None and {parent, child} == {self._world, self._body}:
             pose = parent_from_child if child == self._body else poses.invert(parent_from_child)
-            return [PoseSample(stamp, values_of(pose))]
+            return [PoseSample(stamp, poses.to_values(pose).tolist())]
         if stamp is None:
             self._fixed.add(parent, child, parent_from_child, None)
         else:
@@ -177,9 +177,8 @@ class TfChain:
                 break
             stamp, self._started = self._pending.popleft(), self._started or found is not None
             if self._started:
-                rows.append(
-                    PoseSample(stamp, LOST if found is None or np.isnan(found).any() else values_of(found))
-                )
+                values = LOST if found is None or np.isnan(found).any() else poses.to_values(found).tolist()
+                rows.append(PoseSample(stamp, values))
         return rows
 
     def _is_known_after(self, stamp: int) -> bool:

@@ -67,12 +67,8 @@ def align(pairs: Pairs, kind: str, separate: bool = False, weights: Floats | Non
         return Alignment(np.eye(3), np.zeros(3), 1.0, np.eye(3))
     if kind == "origin":
         reference_from_estimate = pairs.reference[0] @ poses.invert(pairs.estimate[0])
-        return Alignment(
-            reference_from_estimate[:3, :3],
-            reference_from_estimate[:3, 3],
-            1.0,
-            reference_from_estimate[:3, :3],
-        )
+        rotation = reference_from_estimate[:3, :3]
+        return Alignment(rotation, reference_from_estimate[:3, 3], 1.0, rotation)
     weights = np.full(len(pairs), 1 / len(pairs)) if weights is None else weights / weights.sum()
     centres = weights @ pairs.reference[:, :3, 3], weights @ pairs.estimate[:, :3, 3]
     found = _umeyama(pairs, kind == "sim3", weights, *centres)

@@ -101,13 +101,8 @@ class FitErrors:
         aligned = fit.apply(pairs.estimate)
         position = np.sqrt(((aligned - pairs.reference)[:, :3, 3] ** 2).sum(1).mean())
         rotation = poses.angle(aligned[:, :3, :3].swapaxes(1, 2) @ pairs.reference[:, :3, :3]).mean()
-        return cls(
-            pairs,
-            fit,
-            float(position),
-            float(rotation),
-            _rotation_gap(pairs, fit, position) if moves else 0.0,
-        )
+        gap = _rotation_gap(pairs, fit, position) if moves else 0.0
+        return cls(pairs, fit, float(position), float(rotation), gap)
 
     @property
     def shape(self) -> float:
@@ -204,8 +199,7 @@ def _test_body_frame(current: FitErrors, applied: Floats) -> Iterator[tuple[FitE
     if not rotated:
         rotation, after = np.eye(3), moved
     if rotated or displaced:
-        whole = applied @ poses.compose(rotation, arm)
-        numbers = np.append(whole[:3, 3], poses.quaternion_from_rotation(whole)).round(4) + 0.0
+        numbers = poses.to_values(applied @ poses.compose(rotation, arm)).round(4) + 0.0
         degrees = np.degrees(poses.angle(rotation))
         message = (
             f"The two seem to describe different body frames, {degrees:.1f} deg and "

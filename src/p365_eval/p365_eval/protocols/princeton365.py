@@ -178,9 +178,8 @@ def mixture_rule(depths: Floats) -> DepthRule:
 def _fit_mixture(depths: Floats, counts: Floats, components: int, gamma: bool) -> tuple[float, Mixture]:
     """The BIC and the mixture, by expectation maximisation on a histogram from a k-means start."""
     responsibilities, likelihood = _k_means(depths, counts, components) * counts, -math.inf
-    min_relative_variance = (
-        np.log(depths[-1] / depths[0]) / _HISTOGRAM_BINS
-    ) ** 2  # no component is narrower than a bin
+    # No component is narrower than a bin.
+    min_relative_variance = (np.log(depths[-1] / depths[0]) / _HISTOGRAM_BINS) ** 2
     for _ in range(_MAX_ITERATIONS):
         mixture = _maximisation_step(
             depths, responsibilities[responsibilities.sum(1) > 1e-6], gamma, min_relative_variance

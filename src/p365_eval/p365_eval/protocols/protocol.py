@@ -16,6 +16,7 @@ from p365_core.geometry.trajectory import (
     gap_free_steps,
     interpolate,
     median_step,
+    select,
 )
 from p365_eval.association.pairing import Pairs, pair_interpolated, pair_nearest
 from p365_eval.flow.induced_flow import Flow, FlowScene, induced_flow
@@ -160,8 +161,7 @@ def _hilti_reference(reference: Track) -> Trajectory:
     whole = reference.trajectory
     first = int(whole.stamps[0])
     start = _HILTI_START_NS if 0 <= first - _HILTI_START_NS <= 2 * _HILTI_SKIPPED_NS else first
-    late = whole.stamps >= start + _HILTI_SKIPPED_NS
-    return Trajectory(whole.stamps[late], whole.world_from_body[late])
+    return select(whole, whole.stamps >= start + _HILTI_SKIPPED_NS)
 
 
 def _hilti_score(errors: Floats) -> float:

@@ -128,7 +128,7 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
     angles = poses.angle(pose_errors.between(aligned.reference, aligned.estimate)) if oriented else None
 
     scene = _flow_scene(reference, estimate, frames, options, oriented)
-    flow = None if scene is None else protocol.flow(scene, _camera_pairs(aligned, frames.body_from_camera))
+    flow = None if scene is None else protocol.flow(scene, aligned.of_frame(frames.body_from_camera))
     uncertainty = reference_uncertainty(matched.reference.trajectory, pairs, scene, frames.body_from_camera)
     diagnoses = diagnose(matched.reference, matched.estimate, pairs, matched.offset, body, kind == "sim3")
 
@@ -267,10 +267,6 @@ def _flow_scene(
     return scene
 
 
-def _camera_pairs(bodies: Pairs, body_from_camera: Floats) -> Pairs:
-    return Pairs(bodies.stamps, bodies.reference @ body_from_camera, bodies.estimate @ body_from_camera)
-
-
 def _statistics_fields(
     name: str, values: Floats | None, weights: Floats | None = None
 ) -> dict[str, float | None]:
@@ -330,7 +326,7 @@ def _alignment_fields(pairs: Pairs, fit: Alignment, kind: str, oriented: bool) -
     body = np.degrees(poses.angle(body_rotation(sample, fit))) if fitted else None
     return {
         "kind": kind,
-        **_pose_fields(poses.compose(fit.rotation, fit.translation)),
+        **poses.to_fields(poses.compose(fit.rotation, fit.translation)),
         "rotation_deg": float(np.degrees(poses.angle(fit.rotation))),
         "orientation_gap_deg": float(gap) if fitted and fit.orientation is not fit.rotation else None,
         "body_rotation_deg": None if body is None else float(body),
@@ -341,7 +337,7 @@ def _context_fields(
     matched: MatchedTracks, protocol: Protocol, frames: body_frames.BodyFrames, scene: FlowScene | None
 ) -> dict[str, Any]:
     """The summary's record of what was scored, and how."""
-    body = {"from": frames.origin, **_pose_fields(frames.reference_from_body)} if frames.origin else None
+    body = {"from": frames.origin, **poses.to_fields(frames.reference_from_body)} if frames.origin else None
     camera = scene and {
         "model": scene.lens.model,
         "size": list(scene.lens.known_size),
@@ -367,7 +363,3 @@ def _track_fields(track: Track) -> dict[str, Any]:
         "poses": len(track.trajectory),
         "lost": len(track.lost),
     }
-
-
-def _pose_fields(pose: Floats) -> dict[str, list[float]]:
-    return {"position": pose[:3, 3].tolist(), "orientation": poses.quaternion_from_rotation(pose).tolist()}

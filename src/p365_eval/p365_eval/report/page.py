@@ -21,7 +21,6 @@ _MAX_TILES = 6  # one row
 _MAX_LISTED_SPANS = 10
 _UP_AXIS_RATIO = 0.5  # z is drawn as up, unless another axis varies by less than this share of z's spread
 _CHART_HEIGHT_PX, _CURVE_POINTS = 380, 500
-_COLOURS = [[0, "#fffbe0"], [0.35, "#fee08b"], [0.7, "#fc9a58"], [1, "#d7402b"]]
 
 
 def write_report(path: Path, score: Score) -> None:
@@ -164,7 +163,7 @@ def _flow_heatmap(flow: Flow) -> Html:
         "x": flow.pixels[0, :, 0],
         "y": flow.pixels[:, 0, 1],
         "z": flow.by_pixel,
-        "colorscale": _COLOURS,
+        "colorscale": plots.HEAT_COLOURS,
         "colorbar": {"title": {"text": "Mean flow (px)", "side": "right"}, "thickness": 10, "len": 0.7},
         "hoverongaps": False,
         "hovertemplate": "%{z:.3~r} px<extra></extra>",

@@ -27,6 +27,7 @@ from p365_core.formats.bags.files import is_bag, storage_files
 from p365_core.formats.bags.recovery import Channel, RecoveredFile, write_ahead_log, zstd
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
+from p365_core.geometry.frame_tree import FrameTree
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import NO_ROOM, InputError, P365Error
 from p365_core.runtime.warnings import warn
@@ -129,12 +130,9 @@ class Bag:
         try:
             if self._ros1:
                 return _embedded_types(name, definition.data, definition.format).deserialize_ros1(data, name)
-            is_standard = name in _standard_types().types
-            types = (
-                _standard_types()
-                if is_standard
-                else _embedded_types(name, definition.data, definition.format)
-            )
+            types = _standard_types()
+            if name not in types.types:
+                types = _embedded_types(name, definition.data, definition.format)
             return types.deserialize_cdr(zstd.decompress(data) if data[:4] == _ZSTD_MAGIC else data, name)
         except Exception as error:  # rosbags passes on whatever its generated code raises
             cause = f"a {name} message cannot be decoded ({_first_line(error)})"
@@ -250,11 +248,13 @@ def fixed_transforms(bag: Bag, frames: Sequence[str]) -> Floats | None:
         for message in bag.messages([name for name in tf_topics if name.split("/")[-1] == suffix]):
             for stamped in message.decode().transforms:
                 _add_link(links, stamped)
-        roots, root_from_frame = zip(
-            *(_fixed_root(links, frame.lstrip("/")) for frame in frames), strict=True
-        )
-        if len(set(roots)) == 1:
-            return np.asarray(poses.invert(root_from_frame[0]) @ np.array(root_from_frame))
+        tree = FrameTree(history=0)
+        for child, link in links.items():
+            if link:
+                tree.add(link[0], child, poses.from_values(link[1]), None)
+        first_from_frame = [tree.lookup(frames[0].lstrip("/"), frame.lstrip("/"), None) for frame in frames]
+        if all(pose is not None for pose in first_from_frame):
+            return np.array(first_from_frame)
     return None
 
 
@@ -265,14 +265,3 @@ def _add_link(links: _FixedLinks, stamped: Any) -> None:
         is_same = all(abs(a - b) < MAX_FIXED_CHANGE for a, b in zip(first[1], values, strict=True))
         if first[0] != parent or not is_same or not any(values[3:]):
             links[child] = None
-
-
-def _fixed_root(links: _FixedLinks, frame: str) -> tuple[str, Floats]:
-    """Return the highest frame to which `frame` is fixed, and `root_from_frame` (4, 4)."""
-    root, root_from_frame, visited = frame, np.eye(4), {frame}
-    while (link := links.get(root)) and link[0] not in visited:
-        root, values = link
-        visited.add(root)
-        parent_from_child = poses.compose(poses.rotation_from_quaternion(values[3:]), values[:3])
-        root_from_frame = parent_from_child @ root_from_frame
-    return root, root_from_frame

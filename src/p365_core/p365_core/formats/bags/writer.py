@@ -51,20 +51,15 @@ def write_pose_bag(folder: Path, trajectory: Trajectory, static: Sequence[tuple[
     stamps, types = trajectory.stamps.tolist(), _pose_types()
     if stamps and not -(2**31) <= stamps[0] // SECOND <= stamps[-1] // SECOND < 2**31:
         raise InputError.at(folder, "a ROS 2 stamp cannot hold times past 2038", "Check the stamps' unit.")
-    covariances = trajectory.covariances
+    rows, covariances = poses.to_values(trajectory.world_from_body).tolist(), trajectory.covariances
     with new_bag(folder) as writer:
         pose, tf = add_topic(writer, POSE_TOPIC, _POSE, types), add_topic(writer, "/tf", _TF, types)
         if static:
             start = stamps[0] if stamps else 0
-            links = [
-                (parent, child, _pose_values(parent_from_child))
-                for parent, child, parent_from_child in static
-            ]
+            links = [(parent, child, poses.to_values(pose).tolist()) for parent, child, pose in static]
             latched = add_topic(writer, "/tf_static", _TF, types, latched=True)
             writer.write(latched, start, _pack_tf(start, links))
-        for index, (stamp, values) in enumerate(
-            zip(stamps, _pose_values(trajectory.world_from_body), strict=True)
-        ):
+        for index, (stamp, values) in enumerate(zip(stamps, rows, strict=True)):
             covariance = np.zeros(36) if covariances is None else covariances[index]
             writer.write(pose, stamp, _pack_pose(stamp, values, covariance))
             writer.write(tf, stamp, _pack_tf(stamp, [(WORLD_FRAME, RIG_FRAME, values)]))
@@ -123,10 +118,6 @@ def _pack_string(text: str) -> bytes:
 def _align(body: bytes, size: int) -> bytes:
     """Pad to a multiple of `size`, as CDR requires before a number of that size."""
     return body + bytes(-len(body) % size)
-
-
-def _pose_values(a_from_b: Floats) -> Any:
-    return np.concatenate([a_from_b[..., :3, 3], poses.quaternion_from_rotation(a_from_b)], -1).tolist()
 
 
 def _qos(durability: QosDurability) -> Qos:

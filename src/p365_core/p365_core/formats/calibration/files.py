@@ -124,8 +124,7 @@ def load_imu_calibration(path: AnyPath, rig: Rig | None = None) -> Imu:
         if "imu1" in keys:
             warn("several_imus", f"{path} describes several IMUs, and imu0 is used.")
         imu = _imu_of_calibration(document, rig) if "cam0" in keys else Imu(_rig_from_imu_by_body(entry, rig))
-        topic = entry["rostopic"].value
-        return replace(imu, noise=_read_imu_noise(entry), topic=str(topic) if topic else imu.topic)
+        return replace(imu, noise=_read_imu_noise(entry), topic=entry["rostopic"].text() or imu.topic)
     if not keys & {"cameras", "cam0", "value0", "T_BS"}:
         raise document.error("this file describes no IMU", _IMU_FORMATS)
     return _imu_of_calibration(document, rig)
@@ -183,10 +182,7 @@ def rig_as_dict(rig: Rig) -> dict[str, Any]:
 def pose_as_dict(pose: Floats) -> dict[str, list[float]]:
     """Return a transform (4, 4) as a position in metres and an orientation x y z w."""
     # Rounding clears the 1e-17 that rebasing leaves in the first camera, and adding zero clears -0.0.
-    position, orientation = (
-        (part.round(14) + 0.0).tolist() for part in (pose[:3, 3], poses.quaternion_from_rotation(pose))
-    )
-    return {"position": position, "orientation": orientation}
+    return {key: (np.round(part, 14) + 0.0).tolist() for key, part in poses.to_fields(pose).items()}
 
 
 def _camera_as_dict(camera: Camera) -> dict[str, Any]:

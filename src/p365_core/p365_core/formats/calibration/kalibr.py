@@ -82,9 +82,8 @@ def _read_imu(first: Entry, document: Entry) -> Imu | None:
     if imu_from_first is None and offset is None:
         return None
     section = _imu_section(document)
-    topic = section["rostopic"].value
     rig_from_imu = None if imu_from_first is None else poses.invert(imu_from_first)
-    return Imu(rig_from_imu, offset, read_noise(section, NOISE_KEYS), str(topic) if topic else None)
+    return Imu(rig_from_imu, offset, read_noise(section, NOISE_KEYS), section["rostopic"].text())
 
 
 def _imu_section(document: Entry) -> Entry:
@@ -97,18 +96,14 @@ def _imu_section(document: Entry) -> Entry:
 
 
 def _read_camera(name: str, camera: Entry, rig_from_camera: Floats) -> Camera:
-    topic = camera["rostopic"].value
     return Camera(
-        name, _read_lens(camera), rig_from_camera, str(topic) if topic else None, _read_line_delay(camera)
+        name, _read_lens(camera), rig_from_camera, camera["rostopic"].text(), _read_line_delay(camera)
     )
 
 
 def _read_lens(camera: Entry) -> Lens:
     kind = camera["camera_model"]
-    if kind.word() not in _FROM_KALIBR:
-        cause = f"the camera model {short_repr(kind.value)} is not supported"
-        raise kind.error(cause, f"Calibrate again with one of {', '.join(_FROM_KALIBR)}.")
-    model, count = _FROM_KALIBR[kind.word()]
+    model, count = kind.model(_FROM_KALIBR, "camera model")
     values, size = camera["intrinsics"].numbers(count + 4), camera["resolution"].size()
     distortion, terms = _read_distortion(camera, optional=count == 2)
     with camera.reporting_errors():

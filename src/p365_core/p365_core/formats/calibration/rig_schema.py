@@ -12,7 +12,6 @@ from p365_core.formats.calibration.kalibr import MAX_READOUT_S
 from p365_core.formats.documents.io import MAX_SIDE, validate
 from p365_core.formats.documents.schema import ANY_CASE, FormatOne, Integer, Number, Pose, Strict
 from p365_core.formats.text.files import AnyPath, short_repr
-from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.imu import Imu, ImuNoise
@@ -56,7 +55,7 @@ class _CameraEntry(Strict):
 
     def camera(self, default_pose: Floats) -> Camera:
         values = tuple(self.parameters.get(name, 0.0) for name in MODELS[self.model][1])
-        pose = _pose_matrix(self.rig_from_camera) if self.rig_from_camera else default_pose
+        pose = self.rig_from_camera.matrix if self.rig_from_camera else default_pose
         return Camera(self.name, Lens(self.model, values, self.size), pose, self.topic, self.readout)
 
 
@@ -75,13 +74,7 @@ class _ImuEntry(Strict):
 
     def imu(self) -> Imu:
         noise = ImuNoise(**self.noise.model_dump()) if self.noise else ImuNoise()
-        return Imu(
-            _pose_matrix(self.rig_from_imu) if self.rig_from_imu else None, self.offset, noise, self.topic
-        )
-
-
-def _pose_matrix(pose: Pose) -> Floats:
-    return poses.compose(poses.rotation_from_quaternion(pose.orientation), pose.position)
+        return Imu(self.rig_from_imu.matrix if self.rig_from_imu else None, self.offset, noise, self.topic)
 
 
 class _RigFile(Strict):

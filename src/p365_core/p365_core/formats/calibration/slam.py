@@ -84,16 +84,13 @@ def _orb_cameras(settings: Entry) -> Rig:
 
 def _orb_lens(settings: Entry, camera: str) -> Lens:
     kind = settings["Camera.type"] or Entry("pinhole", settings.path)
-    if kind.word() not in _ORB_MODELS:
-        raise kind.error(
-            f"the camera type {short_repr(kind.value)} is not supported", "Use PinHole or KannalaBrandt8."
-        )
+    model = kind.model(_ORB_MODELS, "camera type", "Use PinHole or KannalaBrandt8.")
     terms = [name.partition(".")[2] for name in settings.names if re.fullmatch(rf"{camera}\.[kp]\d", name)]
     values = {name: settings[f"{camera}.{name}"] for name in ("fx", "fy", "cx", "cy", *terms)}
     size = image_size_from(
         settings.one_of("Camera.width", "Camera.cols"), settings.one_of("Camera.height", "Camera.rows")
     )
-    return _named_lens(settings, _ORB_MODELS[kind.word()], values, size)
+    return _named_lens(settings, model, values, size)
 
 
 def _orb_raw_stereo(settings: Entry) -> Rig:
@@ -122,11 +119,8 @@ def _orb_raw_camera(settings: Entry, side: str) -> tuple[Lens, Floats]:
 
 def read_vins_camera(camera: Entry) -> Lens:
     """Read one camera's file of VINS-Mono or VINS-Fusion."""
-    kind = camera["model_type"]
-    if kind.word() not in _VINS_MODELS:
-        cause = f"the model {short_repr(kind.value)} is not supported"
-        raise kind.error(cause, f"Calibrate again with one of {', '.join(_VINS_MODELS).upper()}.")
-    model, renamed = _VINS_MODELS[kind.word()]
+    fix = f"Calibrate again with one of {', '.join(_VINS_MODELS).upper()}."
+    model, renamed = camera["model_type"].model(_VINS_MODELS, "model", fix)
     groups = [camera[f"{name}_parameters"] for name in ("projection", "distortion", "mirror")]
     if model != "kannala_brandt":
         groups[1].required()
@@ -156,11 +150,10 @@ def _vins_imu(settings: Entry) -> Imu | None:
 
     if not is_set("imu"):
         return None
-    topic = settings["imu_topic"].value
     return Imu(
         None if is_set("estimate_extrinsic") else np.eye(4),
         None if is_set("estimate_td") else imu_offset_from_shift(settings["td"]),
-        topic=str(topic) if topic else None,
+        topic=settings["imu_topic"].text(),
     )
 
 
@@ -187,24 +180,21 @@ def _basalt_imu(calibration: Entry, imu_from_first: Floats) -> Imu | None:
 
 def _basalt_lens(camera: Entry, size: Entry) -> Lens:
     kind, intrinsics = camera["camera_type"], camera["intrinsics"]
-    if kind.word() not in _BASALT_MODELS:
-        cause = f"the camera type {short_repr(kind.value)} is not supported"
-        raise kind.error(cause, f"Calibrate again with one of {', '.join(_BASALT_MODELS)}.")
+    model = kind.model(_BASALT_MODELS, "camera type")
     # rpmax is the radius at which the model folds back, which a lens finds for itself.
     values = {name: intrinsics[name] for name in intrinsics.names if name != "rpmax"}
     if kind.word() == "ucm":
         values["beta"] = Entry(1.0, camera.path)
-    for name in MODELS[_BASALT_MODELS[kind.word()]][1] if kind.word() != "pinhole" else ():
+    for name in MODELS[model][1] if kind.word() != "pinhole" else ():
         values.get(name, intrinsics[name]).required()
-    return _named_lens(intrinsics, _BASALT_MODELS[kind.word()], values, size.size())
+    return _named_lens(intrinsics, model, values, size.size())
 
 
 def _basalt_pose(imu_from_camera: Entry) -> Floats:
     quaternion = [imu_from_camera[f"q{axis}"].number() for axis in "xyzw"]
     if abs(math.hypot(*quaternion) - 1) > MAX_LENGTH_ERROR:
         raise imu_from_camera.error(f"the quaternion has length {math.hypot(*quaternion):.4g}, not 1")
-    position = [imu_from_camera[f"p{axis}"].number() for axis in "xyz"]
-    return poses.compose(poses.rotation_from_quaternion(quaternion), position)
+    return poses.from_values([imu_from_camera[f"p{axis}"].number() for axis in "xyz"] + quaternion)
 
 
 def read_zed(text: str, path: AnyPath, image_size: Size | None) -> Rig:

@@ -9,7 +9,7 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from pydantic_core import ErrorDetails
 
 Model = TypeVar("Model", bound="BaseModel")
+Choice = TypeVar("Choice")
 Size = tuple[int, int]  # an image's width and height
 
 MAX_DEPTH = 64
@@ -167,6 +168,17 @@ class Entry:
     def word(self) -> str:
         """Return the value as a keyword in lower case."""
         return str(self.required()).strip().lower()
+
+    def text(self) -> str | None:
+        """Return the value as text, or None if it is missing or empty."""
+        return str(self.value) if self.value else None
+
+    def model(self, models: Mapping[str, Choice], noun: str, fix: str = "") -> Choice:
+        """Look the keyword up in the supported camera `models`. An error calls it a `noun`."""
+        if self.word() not in models:
+            fix = fix or f"Calibrate again with one of {', '.join(models)}."
+            raise self.error(f"the {noun} {short_repr(self.value)} is not supported", fix)
+        return models[self.word()]
 
     def number(self) -> float:
         """Return the value as a finite number."""

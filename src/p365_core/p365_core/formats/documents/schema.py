@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
 
 from p365_core.formats.documents.io import MAX_LENGTH_ERROR
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
 
 
 def _refuse_boolean(value: Any) -> Any:
@@ -42,3 +44,8 @@ class Pose(Strict):
 
     position: tuple[Number, Number, Number]
     orientation: Annotated[tuple[Number, Number, Number, Number], AfterValidator(_check_unit_length)]
+
+    @property
+    def matrix(self) -> Floats:
+        """The transform (4, 4)."""
+        return poses.from_values([*self.position, *self.orientation])

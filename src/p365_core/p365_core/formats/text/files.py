@@ -39,11 +39,18 @@ _TYPOGRAPHY = str.maketrans(
 @contextmanager
 def open_binary(path: AnyPath) -> Iterator[io.BufferedReader]:
     """Open a file for reading. Any OSError inside the block becomes an InputError."""
-    try:
+    with reading(path):
         if Path(path).is_dir():
             raise InputError.at(path, "this is a folder", "Name the file itself.")
         with Path(path).open("rb") as file:
             yield file
+
+
+@contextmanager
+def reading(path: AnyPath) -> Iterator[None]:
+    """Turn any OSError inside the block into an InputError that names `path`."""
+    try:
+        yield
     except OSError as error:
         raise unreadable(path, error) from None
 

@@ -14,7 +14,7 @@ from p365_core.formats.trajectories.track import Track, assemble_track, rotation
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
-from p365_core.geometry.trajectory import Trajectory, can_interpolate, interpolate
+from p365_core.geometry.trajectory import Trajectory, can_interpolate, interpolate, select
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 
@@ -153,9 +153,7 @@ class _PoseBuffer:
             warn(
                 "zero_stamps", f"{self.source}: poses with a zero header stamp are left out: {(~kept).sum()}."
             )
-        rows = Trajectory(
-            stamps[kept], self.transforms()[kept], None if covariances is None else covariances[kept]
-        )
+        rows = select(Trajectory(stamps, self.transforms(), covariances), kept)
         track = assemble_track(rows, "bag", self.source)
         if _are_known(track.trajectory.covariances):
             return track

@@ -24,7 +24,7 @@ from p365_core.formats.text.files import (
     open_binary,
     open_text,
     read_text,
-    unreadable,
+    reading,
 )
 from p365_core.formats.text.header import MAX_TITLE_ROWS
 from p365_core.formats.text.stamps import convert_stamps
@@ -44,7 +44,7 @@ _MOCAP_SYSTEMS = {"format version": "motive", "sub frame": "vicon", "no_of_frame
 _MOTIVE_OR_QUALISYS = re.compile(r'[ "]*(format version|no_of_frames)[ "]*([,;\t])', re.IGNORECASE)
 _VICON = re.compile(r'(sub frame)[ "]*([,;\t])', re.IGNORECASE)
 
-_PRINCETON_SUFFIX = ".gt_trajectory.txt"
+PRINCETON_SUFFIX = ".gt_trajectory.txt"
 _DATASET_FILES = (
     "state_groundtruth_estimate0/data.csv",
     "mocap0/data.csv",
@@ -57,10 +57,8 @@ _NOT_NUMBERS = "this file holds something other than numbers"
 
 def read_trajectory(source: AnyPath) -> Track:
     """Read a file, a folder, `BAG`, `BAG:TOPIC`, `BAG:PARENT->CHILD` or a mocap `EXPORT:BODY`."""
-    try:
+    with reading(source):
         return replace(_read_source(*split_choice(source)), source=os.fspath(source))
-    except OSError as error:
-        raise unreadable(source, error) from None
 
 
 def _read_source(path: Path, choice: str) -> Track:
@@ -104,7 +102,7 @@ def _read_folder(folder: Path) -> Track:
     """Read a `p365 gt` result, a Princeton365 sequence, or the ground truth of a EuRoC or TUM sequence."""
     if (folder / "trajectory.txt").is_file() and (folder / "frames.csv").is_file():
         return _read_gt_result(folder)
-    princeton = sorted(file for file in folder.glob(f"*{_PRINCETON_SUFFIX}") if file.name[0] != ".")
+    princeton = princeton_files(folder)
     if len(princeton) == 1:
         return replace(read_text_file(princeton[0], "frame"), kind="princeton365")
     candidates = [root / name for root in (folder, folder / "mav0") for name in _DATASET_FILES]
@@ -114,11 +112,16 @@ def _read_folder(folder: Path) -> Track:
     if files:
         cause = f"this folder holds several trajectories, such as {files[0].name} and {files[1].name}"
     elif any(folder.glob("*.user_camera_mtx.npy")):
-        cause = f"this Princeton365 sequence has no ID{_PRINCETON_SUFFIX}"
+        cause = f"this Princeton365 sequence has no ID{PRINCETON_SUFFIX}"
         cause += ", which only the validation split includes"
     else:
         cause = "this folder is no gt result, Princeton365 sequence or ROS 2 bag"
     raise InputError.at(folder, cause, "Name the trajectory's file.")
+
+
+def princeton_files(folder: Path) -> list[Path]:
+    """Return the Princeton365 ground-truth files in a folder, without hidden ones."""
+    return sorted(file for file in folder.glob(f"*{PRINCETON_SUFFIX}") if file.name[0] != ".")
 
 
 def _read_gt_result(folder: Path) -> Track:
@@ -138,16 +141,12 @@ def _read_gt_result(folder: Path) -> Track:
         raise InputError.at(table.path, "it lacks frames that trajectory.txt has", fix)
     covariances = np.empty((len(posed_rows), 6, 6))
     covariances[:, upper[0], upper[1]] = covariances[:, upper[1], upper[0]] = rows["numbers"][posed_rows]
-    return replace(
-        track,
-        trajectory=replace(
-            track.trajectory, covariances=covariances if np.isfinite(covariances).all() else None
-        ),
-        lost=np.setdiff1d(stamps, posed_stamps),
-        kind="gt",
-        # Images whose names are no times are numbered from 0.
-        timed=not np.array_equal(stamps, np.arange(len(stamps)) * SECOND),
-    )
+    known = covariances if np.isfinite(covariances).all() else None
+    trajectory = replace(track.trajectory, covariances=known)
+    # Images whose names are no times are numbered from 0.
+    timed = not np.array_equal(stamps, np.arange(len(stamps)) * SECOND)
+    lost = np.setdiff1d(stamps, posed_stamps)
+    return replace(track, trajectory=trajectory, lost=lost, kind="gt", timed=timed)
 
 
 def parse_numbers(text: str) -> Floats | None:

@@ -121,17 +121,13 @@ def _rotations(rows: Rows, values: Floats, columns: PoseColumns) -> Floats:
             rows.refuse(too_large, "the yaw is more than a turn in radians", fix)
         return poses.rotation_from_vector(yaws * [0, 0, columns.radians or 1.0])
     if len(columns.rotation) == 4:
-        (rotations, invalid), expected = rotations_from_quaternions(values), "a quaternion of length 1"
+        rotations, invalid = rotations_from_quaternions(values)
     else:
-        (rotations, invalid), expected = (
-            rotations_from_matrices(values.reshape(-1, 3, 3)),
-            "a rotation matrix",
-        )
+        rotations, invalid = rotations_from_matrices(values.reshape(-1, 3, 3))
+    expected = "a quaternion of length 1" if len(columns.rotation) == 4 else "a rotation matrix"
     listed = ", ".join(str(index + 1) for index in sorted(columns.rotation))
-    mostly_invalid = invalid.sum() > (~invalid).sum()
-    rows.refuse(
-        invalid, f"columns {listed} are not {expected}", _ADD_HEADER if mostly_invalid else CORRECT_ROW
-    )
+    fix = _ADD_HEADER if invalid.sum() > (~invalid).sum() else CORRECT_ROW
+    rows.refuse(invalid, f"columns {listed} are not {expected}", fix)
     return rotations
 
 

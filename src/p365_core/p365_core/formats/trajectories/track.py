@@ -7,7 +7,7 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import format_seconds
-from p365_core.geometry.trajectory import Trajectory
+from p365_core.geometry.trajectory import Trajectory, select
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 
@@ -96,7 +96,7 @@ def assemble_track(rows: Trajectory, kind: str, source: str) -> Track:
         _check_unsorted(rows, file_order, time_order, source)
     is_first = np.ones(len(time_order), bool)
     is_first[1:] = rows.stamps[time_order[1:]] > rows.stamps[time_order[:-1]]
-    trajectory, repeats = _select(rows, time_order[is_first]), _select(rows, time_order[~is_first])
+    trajectory, repeats = select(rows, time_order[is_first]), select(rows, time_order[~is_first])
     if len(repeats):
         warn(
             "repeated_stamps",
@@ -111,11 +111,6 @@ def largest_backward_step(stamps: Ints) -> tuple[str, str]:
     """Return the stamps before and after the largest step back in time, as seconds for a message."""
     index = np.diff(stamps).argmin()
     return format_seconds(stamps[index]), format_seconds(stamps[index + 1])
-
-
-def _select(rows: Trajectory, indices: Ints) -> Trajectory:
-    covariances = None if rows.covariances is None else rows.covariances[indices]
-    return Trajectory(rows.stamps[indices], rows.world_from_body[indices], covariances)
 
 
 def _check_unsorted(rows: Trajectory, file_order: Ints, time_order: Ints, source: str) -> None:

@@ -85,9 +85,9 @@ def snap_time(given: str, option: str) -> int:
         if not Path(given).exists():
             fix = "Give the snap's time in seconds, or a recording with sound."
             raise InputError.at(option, f"{short_repr(given)} is neither a number nor a file", fix) from None
-    from p365_capture.recordings.audio import find_snaps
+    from p365_capture.recordings.audio import snaps_in
 
-    snaps = find_snaps(Path(given))
+    snaps = [snap.seconds for snap in snaps_in(given)]
     if not snaps:
         raise UnsolvableError(
             f"No snap is heard in {given}. Read its time off the video, and give it to {option}."
