@@ -212,3 +212,12 @@ def test_a_missing_file_ends_the_node_with_one_message(ros, scene, tmp_path):
     node = ros.start(eval_spec("/slam", tmp_path / "live", **(scene | {"depth": tmp_path / "absent.h5"})))
     assert ros.wait_for_exit(node) == 2
     assert "absent.h5: there is no such file" in node.output
+
+
+def test_a_folder_that_is_no_score_is_refused_and_kept(ros, scene, tmp_path):
+    (tmp_path / "live").mkdir()
+    (tmp_path / "live/score.json").write_text('{"tool": "other"}')
+    node = ros.start(eval_spec("/slam", tmp_path / "live", **scene))
+    assert ros.wait_for_exit(node) == 2
+    assert "holds no earlier score.json" in node.output
+    assert [path.read_text() for path in (tmp_path / "live").iterdir()] == ['{"tool": "other"}']

@@ -117,6 +117,8 @@ def test_a_killed_node_is_finished_by_the_command(ros, filmed, p365, tmp_path):
     video, offline = filmed
     node = start(ros, video, tmp_path / "gt", camera=video.with_name("rig.yaml"))
     send(ros, ros.publisher(IMAGE, Image), video, ros.collect(names.SIGHTINGS, Sightings))
+    refused = p365("gt", video, "--boards", video.with_name("boards.yaml"), "-o", tmp_path / "gt", code=2)
+    assert "another run is writing here" in refused.stderr
     ros.stop(node, signal.SIGKILL)
     assert not (tmp_path / "gt").exists()
     p365("gt", tmp_path / "gt.live", "--boards", tmp_path / "gt.live/boards.yaml", "-o", tmp_path / "gt")
