@@ -29,7 +29,15 @@ def test_images_without_a_map_are_unsolvable(tmp_path, turn):
 
 
 @pytest.mark.parametrize(
-    "options", [{"view_size": 5}, {"max_sigma": 0}, {"mapper": Mapper.GLOBAL, "odometry": "a"}]
+    "options",
+    [
+        {"view_size": 5},
+        {"max_sigma": 0},
+        {"mapper": Mapper.GLOBAL, "odometry": "a"},
+        {"saved_map": "a"},
+        {"survey": "a"},
+        {"distances": "a"},
+    ],
 )
 def test_bad_options_are_refused(options):
     with pytest.raises(InputError, match=r"^--"):

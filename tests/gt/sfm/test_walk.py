@@ -12,15 +12,17 @@ from benchmarks.harness.loops import errors_of
 from p365_capture.recordings.recording import open_recording
 from p365_capture.simulation.cameras import dual_fisheye
 from p365_capture.simulation.motion import RIG_FROM_IMU
+from p365_core.formats.boards import load_boards, write_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.point_clouds import read_cloud
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum
-from p365_core.runtime.errors import InputError
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.imu import Imu, ImuNoise
 from p365_core.sensors.rig import Rig
-from p365_gt.mapping.model.board_map import load_map
+from p365_core.targets.board import BoardSet
+from p365_gt.mapping.model.board_map import BoardMap, MappedBoard, load_map, write_map
 from p365_gt.motion.imu_loading import load_imu_recording
 from p365_gt.sfm import colmap, pipeline
 from p365_gt.sfm.boards import find_sightings
@@ -33,6 +35,8 @@ from support.report_pages import Page
 from support.scenes.corridor_walk import Carrier, Loop, simulate_loop
 
 READOUT = 0.02
+PRINT_SCALE = 1.03
+GRID_FROM_WORLD = poses.compose(poses.rotation_from_vector([0, 0, 2.0]), [465_000.0, 5_247_000.0, 410.0])
 
 
 @pytest.fixture(scope="module")
@@ -173,9 +177,9 @@ def test_a_twice_printed_board_and_an_uncalibrated_imu_with_a_hole_are_named(
     )
     rig = Rig(load_rig(site / "camera.yaml").cameras)
     result = pipeline.reconstruction(site / "recording.mp4", rig, tmp_path / "result", settings)
-    warnings = " ".join(result.summary["warnings"])
-    assert "Board 0: seen in more than one place" in warnings
-    assert "samples do not cover" in warnings
+    warnings = dict(zip(result.summary["warning_codes"], result.summary["warnings"], strict=True))
+    assert warnings["board_duplicated"].startswith("Board 0:")
+    assert "imu_misses_keyframes" in warnings
     assert errors_of(tmp_path / "result", site).rms < 0.003
     assert np.degrees(poses.angle(poses.invert(result.rig.imu.rig_from_imu) @ RIG_FROM_IMU)) < 1
 
@@ -238,3 +242,138 @@ def test_odometry_loses_its_drift_and_keeps_its_scale_and_world(site, whole, tmp
 def test_odometry_of_another_walk_is_refused(site, matched, tmp_path, change, message):
     with pytest.raises(InputError, match=message):
         poses_by_odometry(load_odometry(write_odometry(tmp_path / "vio.txt", site, change)), *matched)
+
+
+@pytest.fixture(scope="module")
+def misprinted(site, whole):
+    """A boards file whose sizes are `PRINT_SCALE` times too small, with a seventh board, never seen."""
+    (run,) = load_boards(site / "boards.yaml").runs
+    layout = replace(
+        run.layout, marker_size=run.layout.marker_size / PRINT_SCALE, gap=run.layout.gap / PRINT_SCALE
+    )
+    write_boards(site / "misprinted.yaml", BoardSet([replace(run, layout=layout, count=7)]))
+    return site / "misprinted.yaml"
+
+
+def true_boards(site):
+    """`grid_from_board` (6, 4, 4)."""
+    return GRID_FROM_WORLD @ [board.world_from_board for board in load_map(site / "truth_map.yaml").boards]
+
+
+def true_corner(site, marker, corner):
+    """In the grid. Each board has nine markers."""
+    on_board = load_boards(site / "boards.yaml")[0].layout.marker_corners[marker % 9, corner]
+    return poses.transform(true_boards(site)[marker // 9], [[*on_board, 0]])[0]
+
+
+def write_saved_map(path, grid_from_board, covariance=None, print_scale=1.0):
+    boards = (MappedBoard(number, pose, covariance) for number, pose in enumerate(grid_from_board))
+    write_map(path, BoardMap(tuple(boards), print_scale))
+    return path
+
+
+def assert_in_the_grid(site, result, max_error):
+    """With no fit of any kind."""
+    errors = result.trajectory.positions - (GRID_FROM_WORLD @ truth_of(site))[:, :3, 3]
+    sigmas = np.sqrt(np.einsum("nii->ni", result.trajectory.covariances)[:, :3])
+    assert np.sqrt(np.square(errors).sum(1).mean()) < max_error
+    assert (np.abs(errors) < 3 * sigmas).all(1).mean() >= 0.95
+
+
+def test_a_saved_map_gives_the_world_and_a_moved_or_new_board_is_solved(site, whole, tmp_path):
+    truth = true_boards(site)
+    saved = truth[:5].copy()
+    saved[1, 0, 3] += 0.03
+    saved_map = write_saved_map(tmp_path / "map.yaml", saved)
+    result = solve(site, "mapped", boards=site / "boards.yaml", imu=site / "imu.csv", saved_map=saved_map)
+    assert_in_the_grid(site, result, 0.003)
+    assert (result.summary["up_from"], result.summary["origin_board"]) == ("map", None)
+    assert result.summary["imu"]["up"] == pytest.approx([0, 0, 1], abs=0.005)
+    assert result.summary["moved_boards"] == [1]
+    assert "board_moved" in result.summary["warning_codes"]
+    found = {(board.number, board.kind): board.world_from_board for board in load_map(site / "mapped").boards}
+    assert found.pop((1, "earlier")) == pytest.approx(saved[1], abs=1e-8, rel=0)
+    assert len(found) == 6
+    for number, pose in enumerate(truth):
+        assert found[number, "main"] == pytest.approx(pose, abs=0.004 if number in (1, 5) else 1e-8, rel=0)
+
+
+def test_a_saved_map_passes_on_its_covariance_print_scale_and_unseen_boards(site, misprinted, tmp_path):
+    boards, sigma = [*true_boards(site), GRID_FROM_WORLD], 0.004
+    covariance = np.diag([0, 0, sigma**2, 0, 0, 0])
+    exact, uncertain = (
+        solve(
+            site,
+            name,
+            boards=misprinted,
+            saved_map=write_saved_map(tmp_path / "map.yaml", boards, each, PRINT_SCALE),
+        )
+        for name, each in (("exact", None), ("uncertain", covariance))
+    )
+    assert_in_the_grid(site, uncertain, 0.004)
+    assert (exact.summary["moved_boards"], exact.summary["rejected_sightings"]) == ([], 0)
+    assert (uncertain.board_map.print_scale, uncertain.summary["boards"]) == (PRINT_SCALE, 7)
+    assert all(board.covariance == pytest.approx(covariance) for board in uncertain.board_map.boards)
+    # The first frame's height is a weighted mean of those of the six boards around it.
+    added = (uncertain.trajectory.covariances - exact.trajectory.covariances)[0, 2, 2]
+    assert sigma**2 / 6 <= added < sigma**2
+
+
+def test_the_map_of_another_site_is_refused(site, whole, tmp_path):
+    saved_map = write_saved_map(tmp_path / "map.yaml", true_boards(site)[[2, 0, 4, 1, 3]])
+    with pytest.raises(UnsolvableError, match="do not lie as it has them"):
+        solve(site, "elsewhere", boards=site / "boards.yaml", saved_map=saved_map)
+
+
+def write_survey(path, site, unit=1.0):
+    """A corner of two markers on each board, to 1 mm. That of marker 17 is 4 cm off."""
+    markers = [first + last for first in range(0, 54, 9) for last in (0, 8)]
+    positions = np.array([true_corner(site, marker, 0) for marker in markers])
+    positions += np.random.default_rng(0).normal(0, 0.001, positions.shape)
+    positions[markers.index(17), 1] += 0.04
+    rows = (
+        f"{m},0,{x},{y},{z},{0.001 * unit}" for m, (x, y, z) in zip(markers, unit * positions, strict=True)
+    )
+    path.write_text("\n".join(["marker,corner,x,y,z,sigma", *rows]))
+    return path
+
+
+def test_a_survey_gives_the_world_and_the_print_scale_and_its_blunder_is_named(site, misprinted, tmp_path):
+    result = solve(site, "surveyed", boards=misprinted, survey=write_survey(tmp_path / "survey.csv", site))
+    summary = result.summary
+    assert_in_the_grid(site, result, 0.005)
+    assert (summary["scale_from"], summary["up_from"]) == (["boards", "survey"], "survey")
+    assert abs(summary["print_scale"] / PRINT_SCALE - 1) < 3 * summary["print_scale_sigma"] < 0.003
+    assert (summary["survey"]["used"], summary["survey"]["disagreeing_markers"]) == (11, [17])
+    assert {"survey_outlier", "print_scale"} <= set(summary["warning_codes"])
+    assert summary["survey"]["residual_rms"] < 0.002
+    assert "surveyed points fix the world frame" in Page(site / "surveyed/report.html").text
+
+
+def test_a_survey_in_another_unit_is_refused(site, whole, tmp_path):
+    survey = write_survey(tmp_path / "survey.csv", site, unit=1 / 0.3048)
+    with pytest.raises(InputError, match="as if in feet"):
+        solve(site, "feet", boards=site / "boards.yaml", survey=survey)
+
+
+def test_distances_between_boards_that_share_no_view_give_the_scale(site, misprinted, tmp_path, p365):
+    ends = [(18, 45), (0, 53), (26, 27)]
+    lengths = [np.linalg.norm(true_corner(site, a, 0) - true_corner(site, b, 2)) for a, b in ends]
+    rows = (f"marker:{a}:0,marker:{b}:2,{length},0.001" for (a, b), length in zip(ends, lengths, strict=True))
+    (tmp_path / "tape.csv").write_text("\n".join(["from,to,distance,sigma", *rows]))
+    inputs = site / "recording.mp4", "--camera", site / "camera.yaml", "--boards", misprinted
+    options = "--distances", tmp_path / "tape.csv", "--work", site / "work", "-o", site / "taped", "--json"
+    summary, errors = (
+        json.loads(p365("reconstruct", *inputs, *options).stdout),
+        errors_of(site / "taped", site),
+    )
+    assert summary["scale_from"] == ["boards", "distances"]
+    assert errors.scale < 3 * summary["scale_sigma"] < 0.003
+    assert errors.rms < 0.003
+    assert errors.inside >= 0.95
+    assert (
+        summary["print_scale"]
+        == load_map(site / "taped").print_scale
+        == pytest.approx(PRINT_SCALE, abs=0.002)
+    )
+    assert [distance["solved"] for distance in summary["distances"]] == pytest.approx(lengths, abs=0.002)

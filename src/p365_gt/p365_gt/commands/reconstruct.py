@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import fields
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +12,15 @@ import typer
 from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import as_lines
-from p365_gt.commands.options import ImuCalibrationOption, ImuOffsetOption, ImuOption, MaxSigmaOption
+from p365_gt.commands.options import (
+    DistancesOption,
+    ImuCalibrationOption,
+    ImuOffsetOption,
+    ImuOption,
+    MapOption,
+    MaxSigmaOption,
+    SurveyOption,
+)
 from p365_gt.results.settings import DEFAULT_MAX_SIGMA
 from p365_gt.sfm.settings import SETTINGS, Mapper, ReconstructionOptions
 
@@ -27,6 +36,9 @@ def reconstruct(
         Path | None,
         typer.Option(metavar="BOARDS.yaml", help="What was printed, if boards lie anywhere on the way."),
     ] = None,
+    saved_map: MapOption = None,
+    distances: DistancesOption = None,
+    survey: SurveyOption = None,
     imu: ImuOption = None,
     imu_calibration: ImuCalibrationOption = None,
     imu_offset: ImuOffsetOption = None,
@@ -64,24 +76,13 @@ def reconstruct(
     as_json: Annotated[bool, typer.Option("--json", help="Print summary.json, and nothing else.")] = False,
 ) -> None:
     """Pose every frame of a 360 walk by structure from motion, with boards and an IMU if there are any."""
+    flags = dict(locals())
     if find_spec("pycolmap") is None:
         fix = 'Install it with pip install ".[sfm]" in the p365 folder.'
         raise InputError.at("p365 reconstruct", "pycolmap is not installed", fix)
+    flags |= {"use": use or (), "masks": masks or ()}
     options = ReconstructionOptions(
-        use=use or (),
-        boards=boards,
-        imu=imu,
-        imu_calibration=imu_calibration,
-        imu_offset=imu_offset,
-        odometry=odometry,
-        mapper=mapper,
-        masks=masks or (),
-        view_size=view_size,
-        feature_model=feature_model,
-        retrieval_model=retrieval_model,
-        person_model=person_model,
-        max_sigma=max_sigma,
-        work=work,
+        **{field.name: flags[field.name] for field in fields(ReconstructionOptions)}
     )
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")  # the views already share out the cores
     from p365_gt.sfm.pipeline import reconstruction
@@ -92,14 +93,14 @@ def reconstruct(
 
 def _describe(summary: dict[str, Any], output: Path) -> str:
     sigma = summary["sigma_position_median"]
-    spread = f"{1000 * sigma:.2f} mm" if summary["scale_from"] else f"{sigma:.2g} units"
+    uncertainty = f"{1000 * sigma:.2f} mm" if summary["scale_from"] else f"{sigma:.2g} units"
     rows = {
         "Posed": f"{summary['posed']} of {summary['frames']} frames, on {summary['keyframes']} keyframes",
         "Points": f"{summary['points']}, at {summary['reprojection_mean_px']:.2f} px mean reprojection error",
         "Loops": f"{summary['loops']} closed, {summary['rejected_loops']} left open",
         "Boards": f"{summary['boards']}, in {summary['sightings']} sightings",
         "Scale": ", ".join(summary["scale_from"]) or "arbitrary",
-        "Uncertainty": f"{spread}, {summary['sigma_rotation_median_deg']:.4f} deg (median)",
+        "Uncertainty": f"{uncertainty}, {summary['sigma_rotation_median_deg']:.4f} deg (median)",
         "Report": str(output / "report.html"),
     }
     return as_lines(rows.items())

@@ -41,7 +41,7 @@ class Gauge:
 
     def pose_jacobians(self, world_from_body: Floats) -> Floats:
         """The twist (n, 6, 7) of each body per unit of the world's motion."""
-        return _world_motion_jacobians(world_from_body, self.centre)
+        return world_motion_jacobians(world_from_body, self.centre)
 
 
 def board_gauge(state: State, outlines: Floats, weights: Floats | Ints) -> Gauge:
@@ -50,7 +50,7 @@ def board_gauge(state: State, outlines: Floats, weights: Floats | Ints) -> Gauge
     by_twist = np.concatenate([-poses.skew(corners), np.broadcast_to(np.eye(3), (*corners.shape, 3))], 3)
     metrics = weights[:, None, None] * np.einsum("bcki,bckj->bij", by_twist, by_twist)
     centre = np.average(state.world_from_board[:, :3, 3], 0, weights)
-    by_motion = _world_motion_jacobians(state.world_from_board, centre)[..., :6]
+    by_motion = world_motion_jacobians(state.world_from_board, centre)[..., :6]
     return Gauge("world_from_board", np.pad(_fit(by_motion, metrics), ((0, 1), (0, 0), (0, 0))), centre)
 
 
@@ -61,12 +61,13 @@ def path_gauge(state: State, free_scale: bool) -> Gauge:
     centre = positions.mean(0)
     lever_squared = _PATH_LEVER**2 * np.square(positions - centre).sum(1).mean()
     fit = np.zeros((7, len(posed), 6))
-    by_motion = _world_motion_jacobians(state.world_from_rig[posed], centre)
+    by_motion = world_motion_jacobians(state.world_from_rig[posed], centre)
     fit[:, posed] = _fit(by_motion, np.diag(np.repeat([lever_squared, 1.0], 3)))
     return Gauge("world_from_rig", fit, centre, 7 if free_scale else 6)
 
 
-def _world_motion_jacobians(world_from_body: Floats, centre: Floats) -> Floats:
+def world_motion_jacobians(world_from_body: Floats, centre: Floats) -> Floats:
+    """The twist (n, 6, 7) of each body by a twist of the world about `centre`, and by its log scale."""
     body_from_centre = poses.invert(poses.compose(np.eye(3), -centre) @ world_from_body)
     by_scale = np.pad(-body_from_centre[:, :3, 3:], ((0, 0), (3, 0), (0, 0)))
     return np.concatenate([poses.adjoint(body_from_centre), by_scale], 2)

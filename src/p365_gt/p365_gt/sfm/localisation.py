@@ -18,7 +18,7 @@ _PNP_ITERATIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class FramePoses:
+class LocalisedFrames:
     """A row for each frame of the recording, NaN where it has no pose."""
 
     stamps: Ints
@@ -44,10 +44,10 @@ class RayPnpResult:
     sigmas: Floats  # (f,): the noise per axis, from the median residual
 
 
-def localise(model: SparseModel, keyframes: Keyframes, twists: Floats | None = None) -> FramePoses:
+def localise(model: SparseModel, keyframes: Keyframes, twists: Floats | None = None) -> LocalisedFrames:
     """Pose every frame. `twists` (f, 6) are the rig's velocities in its own frame, for a rolling shutter."""
     count = len(keyframes.stamps)
-    result = FramePoses(
+    result = LocalisedFrames(
         keyframes.stamps,
         world_from_rig=np.full((count, 4, 4), np.nan),
         covariances=np.zeros((count, 6, 6)),
@@ -107,7 +107,7 @@ def _in_rig(world_from_rig: Floats, points: Floats, row_twists: Floats | None) -
 
 
 def _localise_after(
-    result: FramePoses, model: SparseModel, keyframes: Keyframes, index: int, twists: Floats
+    result: LocalisedFrames, model: SparseModel, keyframes: Keyframes, index: int, twists: Floats
 ) -> None:
     """Fill in the frames between keyframe `index` and the next."""
     rig, features, view_focal = model.rig, keyframes[index].features, keyframes.panorama.lens.focal

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.noise import CauchyLoss, NoiseModel
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import Factors, Problem
-from p365_gt.estimator.state import State, scaled
+from p365_gt.estimator.state import scaled
+from p365_gt.mapping.model.estimate import MapEstimate
 from p365_gt.observations.indexing import connected_labels
 from p365_gt.sfm.features.cache import Arrays
 from p365_gt.sfm.features.keyframes import Keyframes
@@ -63,8 +64,8 @@ class FeatureObservations:
 
 
 @dataclass(eq=False, kw_only=True)
-class SparseModel(State):
-    """The estimator's state with a frame for each keyframe, and the observations of its points.
+class SparseModel(MapEstimate):
+    """A map estimate whose frames are the keyframes, with natural points and their observations.
 
     `rig` is as calibrated. In `rig_from_camera` the distances from the first camera to the others are free,
     so that an error in such a short baseline cannot set the scale.
@@ -73,7 +74,6 @@ class SparseModel(State):
     rig: Rig
     observations: FeatureObservations
     twists: Floats  # (k, 6): the rig's velocity in its own frame, held, for a rolling shutter
-    board_numbers: Ints = field(default_factory=lambda: np.empty(0, int))  # of `world_from_board`
 
     @classmethod
     def from_tracks(cls, keyframes: Keyframes, mapped: Arrays) -> SparseModel:
@@ -100,6 +100,8 @@ class SparseModel(State):
             lenses=[camera.lens for camera in rig.cameras],
             rig_from_camera=_calibrated_extrinsics(rig),
             readouts=np.array([camera.readout or 0.0 for camera in rig.cameras]),
+            instances=[],
+            assigned=np.empty(0, int),
         )
 
     @property
@@ -117,6 +119,16 @@ class SparseModel(State):
         """The cameras' centres (c, 3) in the rig's frame."""
         return self.rig_from_camera[:, :3, 3]
 
+    @property
+    def is_metric(self) -> bool:
+        """Whether boards or an IMU give the scale."""
+        return bool(len(self.used) or len(self.imu_biases))
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether a survey or a saved map fixes the world frame."""
+        return self.control_points is not None or bool(self.held.any())
+
     def point_factors(self) -> PointFactors:
         """Return the observations as factors, each with its share of an independent observation's weight."""
         rows, variance = self.observations, SETTINGS.correlation_factor
@@ -129,23 +141,23 @@ class SparseModel(State):
         self,
         factors: Sequence[Factors] = (),
         free: Mapping[str, Bools | bool] | None = None,
-        metric: bool = False,
-        anchored: bool = False,
     ) -> Problem[SparseModel]:
         """Return the bundle adjustment of keyframes and points, with further factors and free blocks.
 
-        `metric` says that those factors give the scale, and `anchored` that they fix the world frame.
-        Otherwise the gauge is fixed by holding the first keyframe, and one coordinate of the furthest.
+        Where nothing else fixes the gauge, the first keyframe is held, and for the scale one coordinate of
+        the keyframe furthest from it.
         """
         free_poses, first = np.repeat(self.is_posed[:, None], 6, 1), self.posed[0]
-        free_poses[first] = anchored
-        if not metric:
+        free_poses[first] = self.is_anchored
+        if not self.is_metric:
             first_in_rig = (poses.invert(self.world_from_rig) @ self.world_from_rig[first])[:, :3, 3]
             furthest, axis = np.divmod(np.nanargmax(np.abs(first_in_rig)), 3)
             free_poses[furthest, 3 + axis] = False
-        free = {"world_from_rig": free_poses, "points": True, **(free or {})}
+        free = {**(free or {}), "world_from_rig": free_poses, "points": True}
         factors = [self.point_factors(), *factors]
-        prior = _baseline_prior(self.rig, SETTINGS.baseline_sigma if metric else SETTINGS.free_baseline_sigma)
+        prior = _baseline_prior(
+            self.rig, SETTINGS.baseline_sigma if self.is_metric else SETTINGS.free_baseline_sigma
+        )
         if len(prior.rows):
             free["rig_from_camera"] = np.outer(
                 np.isin(range(len(self.lenses)), prior.rows), np.arange(6) >= 3
@@ -166,7 +178,7 @@ class SparseModel(State):
         The rig is scaled about its first camera, which therefore keeps its calibrated place on it.
         """
         rig_from_first = poses.compose(np.eye(3), self.centres[0])
-        first_from_rig = poses.invert(rig_from_first)
+        first_from_rig, control = poses.invert(rig_from_first), self.control_points
         return replace(
             self,
             world_from_rig=new_from_old
@@ -175,10 +187,16 @@ class SparseModel(State):
             rig_from_camera=rig_from_first @ scaled(first_from_rig @ self.rig_from_camera, scale),
             world_from_board=new_from_old @ scaled(self.world_from_board, scale),
             points=poses.transform(new_from_old, scale * self.points),
+            control_points=control
+            and replace(control, positions=poses.transform(new_from_old, control.positions)),
             twists=self.twists * np.repeat([1, scale], 3),
             linear_velocity=scale * self.linear_velocity @ new_from_old[:3, :3].T,
             level_from_world=self.level_from_world @ poses.compose(new_from_old[:3, :3].T),
         )
+
+    def reprinted(self, scale: float) -> SparseModel:
+        """Return the model that the same images give if the boards are `scale` times as large."""
+        return replace(self.transformed(np.eye(4), scale), print_scale=scale * self.print_scale)
 
     def room_sized(self) -> SparseModel:
         """Scale the model to a room's usual depth, so that thresholds in metres roughly apply."""

@@ -13,9 +13,11 @@ from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.terminal import progress
 from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.rig import Rig
+from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
 from p365_gt.motion.imu_loading import ImuRecording, load_imu_recording
 from p365_gt.pipeline.offline import GroundTruth
 from p365_gt.pipeline.options import plain_settings
+from p365_gt.results.measurements import warn_of_measurements
 from p365_gt.sfm.boards import find_sightings
 from p365_gt.sfm.colmap import map_keyframes, silence_logging
 from p365_gt.sfm.features import learned
@@ -26,7 +28,7 @@ from p365_gt.sfm.features.matching import KeyframePair, match_keyframes
 from p365_gt.sfm.features.operator_mask import find_masks, read_masks
 from p365_gt.sfm.features.panorama import Panorama
 from p365_gt.sfm.model import SparseModel
-from p365_gt.sfm.refinement import refine
+from p365_gt.sfm.refinement import Measurements, refine
 from p365_gt.sfm.results import assess, result_warnings, summarise, write_result
 from p365_gt.sfm.settings import Mapper, ReconstructionOptions
 from p365_gt.sfm.world_frame import gravity_prior, load_odometry, poses_by_odometry
@@ -46,6 +48,9 @@ def reconstruction(
     inputs = [path, camera, *options.input_files]
     with ResultFolder(output, GROUND_TRUTH, inputs) as destination, recorded(every_thread=True) as notices:
         boards = None if options.boards is None else load_boards(options.boards)
+        site = SiteConstraints()
+        if boards is not None:
+            site = load_constraints(boards, options.saved_map, options.distances, (), False, options.survey)
         track = None if options.odometry is None else load_odometry(options.odometry)
         recording = open_recording(path, camera, options.use, colour=True)
         inertial = _load_imu(recording, options)
@@ -59,7 +64,7 @@ def reconstruction(
         odometry = None if track is None else poses_by_odometry(track, keyframes, pairs)
         mapper = options.mapper or Mapper.GLOBAL
         model = initial_model(keyframes, pairs, mapper if odometry is None else odometry, inertial)
-        refined = refine(model, keyframes, pairs, sightings, inertial, odometry)
+        refined = refine(model, keyframes, pairs, Measurements(boards, sightings, site, inertial, odometry))
 
         result = assess(keyframes, refined, sightings, options.max_sigma)
         findings = list(result_warnings(result))
@@ -69,6 +74,7 @@ def reconstruction(
             )
         for finding in findings:
             warn(*finding)
+        warn_of_measurements(refined.site, refined.model)
         given = {"recording": path, "camera": camera, **vars(options)}
         given["mapper"] = None if options.odometry else mapper.value
         summary = summarise(result, plain_settings(given), notices)

@@ -4,136 +4,199 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.imu import Imu
-from p365_gt.estimator.covariance import covariance_in_world, marginal_covariances, path_gauge
-from p365_gt.estimator.factors.boards import BoardFactors
+from p365_core.targets.board import BoardSet
+from p365_gt.estimator.covariance import marginal_covariances, path_gauge, twist_covariance
 from p365_gt.estimator.factors.imu import BiasWalkFactors, ImuFactors, ImuStream
 from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.noise import CauchyLoss, NoiseModel, median_to_mean_ratio
 from p365_gt.estimator.optimiser import Solution
 from p365_gt.estimator.problem import Factors, Problem
+from p365_gt.mapping.bundle import BundleModel, MapCovariances
+from p365_gt.mapping.measurements import screen_control_points
+from p365_gt.mapping.model.constraints import SiteConstraints
+from p365_gt.mapping.model.observations import MapObservations
 from p365_gt.motion.imu_extrinsics import find_mounting
 from p365_gt.motion.imu_initialisation import initialise_inertial
 from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.observations.sightings import Sightings
-from p365_gt.sfm.boards import board_factors, for_model, place_boards, reweighted_sightings, scale_by_boards
+from p365_gt.sfm.boards import (
+    keyframe_sightings,
+    place_boards,
+    reweight_sightings,
+    scale_by_boards,
+    sighting_factors,
+)
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.features.matching import KeyframePair
-from p365_gt.sfm.localisation import FramePoses, localise
+from p365_gt.sfm.localisation import LocalisedFrames, localise
 from p365_gt.sfm.loop_closure import LoopSummary, close_loops
 from p365_gt.sfm.model import SparseModel, adjust
 from p365_gt.sfm.settings import SETTINGS
-from p365_gt.sfm.world_frame import align_to_odometry, choose_world, level_frame
+from p365_gt.sfm.world_frame import align_to_odometry, apply_site_constraints, choose_world, level_frame
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """All that was given besides the images' features."""
+
+    boards: BoardSet | None
+    sightings: Sightings | None  # in every frame
+    site: SiteConstraints
+    inertial: ImuRecording | None
+    odometry: Floats | None  # `world_from_rig` (k, 4, 4) at the keyframes
+
+    @property
+    def refers_to_site(self) -> bool:
+        """Whether there is a saved map, a survey or a measured distance."""
+        return bool(self.site.saved_map or self.site.control_points or self.site.distances)
 
 
 @dataclass(frozen=True, eq=False)
 class RefinedModel:
-    """The final model. Covariances (n, 6, 6) are of position and rotation along the world's axes."""
+    """The final model, in its world."""
 
     model: SparseModel
-    frame_poses: FramePoses
-    keyframe_covariances: Floats
-    board_covariances: Floats
+    frame_poses: LocalisedFrames
+    covariances: MapCovariances  # of the keyframes and the boards
     variance_factor: float  # above 1 if closing the loops cost more than the noise explains; already applied
     loops: LoopSummary
-    boards: BoardFactors | None  # the sightings that are used
+    observed: MapObservations | None  # the keyframes' sightings, to which the model's `assigned` refers
+    site: BundleModel  # the distances that are used, and whether the print scale is free
     imu: Imu | None  # with its refined mounting and clock offset
-    scale_from: list[str]  # any of boards, imu and odometry
+    scale_from: list[str]  # any of boards, imu, odometry, map, survey and distances
     scale_sigma: float  # relative, or NaN without boards or an IMU
-    up_from: str  # one of those, or camera
+    up_from: str  # imu, boards, odometry, map, survey or camera
     origin_board: int | None
 
 
 def refine(
-    model: SparseModel,
-    keyframes: Keyframes,
-    pairs: Sequence[KeyframePair],
-    sightings: Sightings | None,
-    inertial: ImuRecording | None,
-    odometry: Floats | None,
+    model: SparseModel, keyframes: Keyframes, pairs: Sequence[KeyframePair], given: Measurements
 ) -> RefinedModel:
-    """Adjust the model to its features, close its loops, add boards and the IMU, and choose its world."""
+    """Adjust the model to its features, close its loops, add the other measurements, and choose its world."""
     model = model.pruned().room_sized().reweighted().converged(2)
-    mounting_given = inertial is not None and inertial.imu.rig_from_imu is not None
     frame_poses = localise(model, keyframes)
-    inertial = inertial and find_mounting(frame_poses.trajectory, inertial)
+    inertial = given.inertial and find_mounting(frame_poses.trajectory, given.inertial)
     if keyframes.timed and model.readouts.any():
         model = replace(model, twists=_frame_twists(frame_poses, inertial)[keyframes.frames]).converged(1)
     model, loops = close_loops(model, keyframes, pairs)
+    variance_factor = max(loops.chi2_increase, 1.0)
 
-    model, boards = _start_in_metres(model, keyframes, sightings, inertial)
-    imu = inertial and _KeyframeImu(inertial, keyframes.stamps[keyframes.frames], mounting_given)
-    model, sensors = _MetricSensors(boards, imu).converged(model)
-
-    scale_from = ["boards"] * bool(boards) + ["imu"] * bool(imu)
-    if odometry is not None and not scale_from:
-        model, scale_from, up_from, origin = (
-            align_to_odometry(model, odometry),
-            ["odometry"],
-            "odometry",
-            None,
+    model, bundle = _start_in_metres(model, keyframes, given, inertial)
+    model, bundle = bundle.converged(model, SETTINGS.metric_rounds if model.is_metric else 0)
+    site_from_world = np.eye(4)
+    if bundle.observed and given.refers_to_site:
+        solution = Solution.at_start(bundle.problem(model))
+        model, site, site_from_world = apply_site_constraints(
+            solution, bundle.observed.boards, given.site, variance_factor
         )
-    else:
-        model, up_from, origin = choose_world(model, sensors.boards, by_gravity=imu is not None)
+        del solution  # its linear system is as large as the next one
+        model, bundle = replace(bundle, site=site).converged(model, 1)
+        model = bundle.screened(model)
 
-    factor = max(loops.chi2_increase, 1.0)
-    solution = Solution.at_start(sensors.problem(model))
-    marginals = marginal_covariances(solution, path_gauge(model, free_scale=not sensors.metric))
+    scale_from, origin = bundle.scale_sources(model), None
+    if model.is_anchored:
+        up_from = "survey" if model.control_points else "map"
+    elif given.odometry is not None and not model.is_metric:
+        model, scale_from, up_from = align_to_odometry(model, given.odometry), ["odometry"], "odometry"
+    else:
+        model, up_from, origin = choose_world(model, by_gravity=inertial is not None)
+
+    covariances, scale_sigma = _covariances(bundle.problem(model), variance_factor)
+    model = model.transformed(site_from_world)
     return RefinedModel(
         model=model,
         frame_poses=_localise_all(model, keyframes, inertial),
-        keyframe_covariances=factor * covariance_in_world(model.world_from_rig, marginals.frames),
-        board_covariances=factor * covariance_in_world(model.world_from_board, marginals.boards),
-        variance_factor=factor,
+        covariances=covariances,
+        variance_factor=variance_factor,
         loops=loops,
-        boards=sensors.boards,
-        imu=sensors.imu and sensors.imu.refined(model),
+        observed=bundle.observed,
+        site=bundle.site,
+        imu=bundle.imu.refined(model) if bundle.imu else None,
         scale_from=scale_from,
-        scale_sigma=math.sqrt(factor) * marginals.scale_sigma if sensors.metric else math.nan,
+        scale_sigma=scale_sigma,
         up_from=up_from,
         origin_board=origin,
     )
 
 
+def _covariances(problem: Problem[SparseModel], variance_factor: float) -> tuple[MapCovariances, float]:
+    """Return the marginals and the scale's sigma, after a fit of the whole path unless the world is fixed."""
+    model, gauge = problem.state, path_gauge(problem.state, free_scale=not problem.state.is_metric)
+    saved = {
+        row: twist_covariance(model.world_from_board[row], instance.covariance) / variance_factor
+        for row, instance in enumerate(model.instances)
+        if instance.covariance is not None
+    }
+    gauge = replace(gauge, size=0) if model.is_anchored else gauge
+    unit = marginal_covariances(Solution.at_start(problem), gauge, saved)
+    scaled = {name: variance_factor * getattr(unit, name) for name in ("frames", "boards", "globals")}
+    scale_sigma = math.sqrt(variance_factor) * unit.scale_sigma if model.is_metric else math.nan
+    return MapCovariances.in_world(model, replace(unit, **scaled)), scale_sigma
+
+
 @dataclass(frozen=True, eq=False)
-class _MetricSensors:
-    """The measurements that join the features' problem and give it a scale."""
+class _JointBundle:
+    """The measurements that join the features in one problem."""
 
-    boards: BoardFactors | None
+    observed: MapObservations | None
     imu: _KeyframeImu | None
-
-    @property
-    def metric(self) -> bool:
-        return bool(self.boards or self.imu)
+    site: BundleModel = field(default_factory=BundleModel)
 
     def problem(self, model: SparseModel) -> Problem[SparseModel]:
         factors: list[Factors] = []
         free: dict[str, Bools | bool] = {}
-        if self.boards:
-            factors.append(for_model(self.boards, model))
-            free["world_from_board"] = True
+        if self.observed:
+            free, factors = self.site.free_and_factors(model)
+            free["world_from_board"] = ~model.held  # the gauge is on the keyframes, and holds no board
+            factors.append(sighting_factors(self.observed, model))
         if self.imu:
             factors += self.imu.factors(model)
             free |= {"linear_velocity": model.is_posed, "imu_biases": model.is_posed}
             free |= {"level_from_world": True, "rig_from_imu": True, "imu_clock": np.array([[True, False]])}
-        return model.problem(factors, free, self.metric)
+        return model.problem(factors, free)
 
-    def converged(self, model: SparseModel) -> tuple[SparseModel, _MetricSensors]:
+    def converged(self, model: SparseModel, rounds: int) -> tuple[SparseModel, _JointBundle]:
         """Adjust, estimating every sensor's noise again and dropping outliers between adjustments."""
-        sensors = self
-        for _ in range(SETTINGS.metric_rounds if self.metric else 0):
-            model = adjust(sensors.problem(model)).state.reweighted()
-            boards = sensors.boards and reweighted_sightings(sensors.boards, model)
-            sensors = replace(sensors, boards=boards, imu=sensors.imu and sensors.imu.reweighted(model))
-        return adjust(sensors.problem(model)).state, sensors
+        bundle = self
+        for _ in range(rounds):
+            model = adjust(bundle.problem(model)).state.reweighted()
+            model = reweight_sightings(self.observed, model) if self.observed else model
+            bundle = replace(bundle, imu=bundle.imu and bundle.imu.reweighted(model))
+        return adjust(bundle.problem(model)).state, bundle
+
+    def screened(self, model: SparseModel) -> SparseModel:
+        """Alternate testing the control points and adjustment, until all that are left pass."""
+        for _ in range(SETTINGS.max_screenings):
+            if (control := model.control_points) is None:
+                break
+            if not control.fix_a_frame(rows := model.locate(control)[0]):
+                raise control.unanchored_error()
+            if (
+                screened := screen_control_points(Solution.at_start(self.problem(model)), control, rows)
+            ) is None:
+                break
+            model = adjust(self.problem(replace(model, control_points=screened))).state
+        return model
+
+    def scale_sources(self, model: SparseModel) -> list[str]:
+        sources = {
+            "boards": len(model.used),
+            "imu": self.imu,
+            "map": model.held.any(),
+            "survey": model.control_points,
+            "distances": self.site.frees_scale and self.site.distances,
+        }
+        return [name for name, used in sources.items() if used]
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,41 +262,59 @@ def _stream(inertial: ImuRecording) -> ImuStream:
 
 
 def _start_in_metres(
-    model: SparseModel, keyframes: Keyframes, sightings: Sightings | None, inertial: ImuRecording | None
-) -> tuple[SparseModel, BoardFactors | None]:
-    """Scale the model by the boards or else the IMU, and give their variables a first value."""
-    boards = None if sightings is None else board_factors(sightings, keyframes, model)
-    scale = None if boards is None else scale_by_boards(boards, model)
-    if inertial is not None:
-        model = _start_imu(model, keyframes, inertial, scale)
+    model: SparseModel, keyframes: Keyframes, given: Measurements, inertial: ImuRecording | None
+) -> tuple[SparseModel, _JointBundle]:
+    """Scale the model by the boards or else the IMU, and give their variables a first value.
+
+    `inertial` is the given IMU, with its mounting and clock offset found if they were unknown.
+    """
+    observed, scale, imu, site = None, None, None, given.site
+    model = replace(model, print_scale=site.saved_map.print_scale if site.saved_map else 1.0)
+    if given.boards is not None and given.sightings is not None:
+        observed = keyframe_sightings(given.sightings, given.boards, keyframes, model)
+        scale = scale_by_boards(observed.sightings, model)
+    if given.inertial is not None and inertial is not None:
+        model = _start_imu(
+            model, keyframes, inertial, scale, check_scale=not (site.distances or site.control_points)
+        )
+        mounting_given = given.inertial.imu.rig_from_imu is not None
+        imu = _KeyframeImu(inertial, keyframes.stamps[keyframes.frames], mounting_given)
     elif scale is not None:
         model = model.transformed(np.eye(4), scale)
-    if boards is None:
-        return model, None
-    if not len(boards.indices) or (scale is None and inertial is None):
-        warn(
-            "boards_not_used",
-            "No board is seen from two keyframes, so the boards are not used. Walk slowly past them, "
-            "and check the dictionary, ids and layout in the boards file.",
+    if observed is None:
+        return model, _JointBundle(None, imu)
+    if len(observed.sightings) and (scale or imu):
+        return place_boards(observed.sightings, model), _JointBundle(observed, imu)
+    advice = "Walk slowly past them, and check the dictionary, ids and layout in the boards file."
+    if given.refers_to_site:
+        raise UnsolvableError(
+            f"No board is seen from two keyframes, so nothing ties the walk to the site. {advice}"
         )
-        return model, None
-    boards, model = place_boards(boards, model)
-    return model, boards
+    warn("boards_not_used", f"No board is seen from two keyframes, so the boards are not used. {advice}")
+    return model, _JointBundle(None, imu)
 
 
 def _start_imu(
-    model: SparseModel, keyframes: Keyframes, inertial: ImuRecording, board_scale: float | None
+    model: SparseModel,
+    keyframes: Keyframes,
+    inertial: ImuRecording,
+    board_scale: float | None,
+    check_scale: bool,
 ) -> SparseModel:
-    """Scale the model, and set gravity, velocities and biases, by closed-form visual-inertial alignment."""
+    """Scale the model, and set gravity, velocities and biases, by closed-form visual-inertial alignment.
+
+    `check_scale` compares the IMU's scale with the boards', which is moot if the print scale is to be solved.
+    """
     rig_from_imu, path = inertial.imu.rig_from_imu, _localise_all(model, keyframes, inertial).trajectory
     assert rig_from_imu is not None
     start = initialise_inertial(path, inertial.on_rig_clock, rig_from_imu)
     tolerance = SETTINGS.max_scale_difference + SETTINGS.scale_difference_sigmas * start.scale_sigma
-    if board_scale and abs(difference := start.scale / board_scale - 1) > tolerance:
+    if check_scale and board_scale and abs(difference := start.scale / board_scale - 1) > tolerance:
+        amount = f"{100 * abs(difference):.1f} % {'longer' if difference > 0 else 'shorter'}"
         warn(
             "imu_scale_differs",
-            f"By the IMU the walk is {100 * abs(difference):.1f} % {'longer' if difference > 0 else 'shorter'} "
-            "than by the boards, which count for more. Measure a printed marker, and correct the boards file.",
+            f"By the IMU the walk is {amount} than by the boards, which count for more. "
+            "Measure a printed marker, and correct the boards file.",
         )
     velocities, stamps = np.zeros((len(keyframes), 3)), keyframes.stamps[keyframes.frames[model.posed]]
     velocities[model.posed] = np.nan_to_num(start.velocities[np.searchsorted(path.stamps, stamps)])
@@ -247,7 +328,7 @@ def _start_imu(
     )
 
 
-def _localise_all(model: SparseModel, keyframes: Keyframes, inertial: ImuRecording | None) -> FramePoses:
+def _localise_all(model: SparseModel, keyframes: Keyframes, inertial: ImuRecording | None) -> LocalisedFrames:
     """Pose every frame. With a rolling shutter, do so again with the velocities of the first pass."""
     frame_poses = localise(model, keyframes)
     if not model.twists.any():
@@ -257,7 +338,7 @@ def _localise_all(model: SparseModel, keyframes: Keyframes, inertial: ImuRecordi
     return localise(model, keyframes, twists)
 
 
-def _frame_twists(frame_poses: FramePoses, inertial: ImuRecording | None) -> Floats:
+def _frame_twists(frame_poses: LocalisedFrames, inertial: ImuRecording | None) -> Floats:
     """Estimate each frame's velocity (f, 6) in its own frame, in rad/s and m/s, by central differences.
 
     A gyro follows a tremor that the frames miss, so its readings replace the angular part, less their bias.

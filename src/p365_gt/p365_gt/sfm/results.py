@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -26,8 +26,9 @@ from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
 from p365_gt.observations.sightings import Sightings
 from p365_gt.results.folder import frames_summary, write_files
 from p365_gt.results.frames import Frames, PoseSource, TimeAxis
+from p365_gt.results.measurements import distances_summary, survey_summary
 from p365_gt.results.names import name_boards
-from p365_gt.results.report.page import settings_table
+from p365_gt.results.report.page import distance_section, settings_table, survey_section
 from p365_gt.results.residuals import rms
 from p365_gt.sfm.colmap import to_colmap, write_model
 from p365_gt.sfm.features.keyframes import Keyframes, image_name
@@ -44,6 +45,8 @@ _LEFT_OUT_ADVICE = {
 _UP_NOTES = {
     "imu": "z is up, by the IMU.",
     "boards": "z is up, out of the boards on the floor.",
+    "map": "The world is the saved map's.",
+    "survey": "The world is the survey's.",
     "odometry": "The world is the odometry's.",
     "camera": "z is the camera's mean up, which is only a guess at the vertical.",
 }
@@ -71,7 +74,10 @@ def assess(
     keyframes: Keyframes, refined: RefinedModel, sightings: Sightings | None, max_sigma: float
 ) -> ReconstructionResult:
     """Give each frame its covariance and status, and list the boards. `sightings` are all that were found."""
-    frame_poses, count, boards = refined.frame_poses, len(keyframes.stamps), refined.boards
+    frame_poses, count = refined.frame_poses, len(keyframes.stamps)
+    used_sightings = np.zeros(count, int)
+    if refined.observed:
+        used_sightings[keyframes.frames] = refined.model.frame_counts(refined.observed.sightings)
     covariances = _frame_covariances(keyframes, refined)
     status = np.where(within_max_sigma(covariances, max_sigma), Status.POSED, Status.UNCERTAIN)
     status[np.isnan(frame_poses.world_from_rig[:, 0, 0])] = Status.NOT_IN_MAP
@@ -80,7 +86,7 @@ def assess(
         status,
         frame_poses.world_from_rig,
         covariances,
-        np.bincount(keyframes.frames[boards.frames], minlength=count) if boards else np.zeros(count, int),
+        used_sightings,
         frame_poses.reprojection,
         frame_poses.points,
         np.full(count, PoseSource.FEATURES),
@@ -94,7 +100,7 @@ def assess(
 def _frame_covariances(keyframes: Keyframes, refined: RefinedModel) -> Floats:
     """Add each frame's own covariance to that of the keyframes around it, interpolated: (f, 6, 6)."""
     posed, frame_poses = refined.model.posed, refined.frame_poses
-    entries = refined.keyframe_covariances[posed].reshape(-1, 36).T
+    entries = refined.covariances.frames[posed].reshape(-1, 36).T
     frames = np.arange(len(keyframes.stamps))
     interpolated = np.transpose([np.interp(frames, keyframes.frames[posed], entry) for entry in entries])
     own = refined.variance_factor * covariance_in_world(frame_poses.world_from_rig, frame_poses.covariances)
@@ -102,15 +108,30 @@ def _frame_covariances(keyframes: Keyframes, refined: RefinedModel) -> Floats:
 
 
 def _board_map(refined: RefinedModel) -> BoardMap:
-    if (factors := refined.boards) is None:
+    """List the boards that the walk placed, and all those of a saved map, even where they no longer lie."""
+    model, counts, boards = refined.model, refined.model.instance_counts, []
+    if refined.observed is None:
         return BoardMap(())
-    model, boards = refined.model, []
-    for row in np.unique(factors.boards):
-        keyframes, number = factors.frames[factors.boards == row], int(model.board_numbers[row])
-        ambiguous = len(set(keyframes)) < 2  # one view may show a board's tilt or its mirror image
-        pose, covariance = model.world_from_board[row], refined.board_covariances[row]
-        boards.append(MappedBoard(number, pose, covariance, len(keyframes), doubtful=ambiguous))
-    return BoardMap(tuple(boards))
+    for board in np.unique(model.instance_boards[model.held | (counts > 0)]).tolist():
+        rows = np.flatnonzero((model.instance_boards == board) & (model.held | (counts > 0)))
+        rows = rows[np.argsort(-counts[rows], kind="stable")]
+        other_kind: Literal["copy", "earlier"] = "copy" if model.held[rows[0]] else "earlier"
+        for row in rows:
+            instance, keyframes = (
+                model.instances[row],
+                refined.observed.sightings.frames[model.assigned == row],
+            )
+            boards.append(
+                MappedBoard(
+                    board,
+                    model.world_from_board[row],
+                    instance.covariance if instance.held else refined.covariances.instances[row],
+                    int(counts[row]),
+                    "main" if row == rows[0] else other_kind,
+                    doubtful=not instance.held and len(set(keyframes)) < 2,  # one view may mirror the tilt
+                )
+            )
+    return BoardMap(tuple(boards), model.print_scale)
 
 
 def result_warnings(result: ReconstructionResult) -> Iterator[Notice]:
@@ -125,10 +146,10 @@ def result_warnings(result: ReconstructionResult) -> Iterator[Notice]:
             text = (
                 f"No pose for {len(rows)} of {len(frames.stamps)} frames, the first at {clock.label(rows[0])}"
             )
-            yield Notice("frames_not_reconstructed", f"{text}: {advice}.")
+            yield Notice("frames_without_pose", f"{text}: {advice}.")
     if len(uncertain := frames.covariances[frames.status == Status.UNCERTAIN]):
         text = f"The uncertain frames' sigma is up to {position_sigmas(uncertain).max():.3g} m."
-        yield Notice("frames_not_reconstructed", text)
+        yield Notice("frames_without_pose", text)
     if not refined.scale_from:
         text = (
             "The scale is arbitrary: lengths and sigmas are not metres. Give --boards, --imu or --odometry."
@@ -144,7 +165,7 @@ def result_warnings(result: ReconstructionResult) -> Iterator[Notice]:
         text = f"{name_boards(result.unmapped_boards)}: seen in no keyframe that fits, so not mapped."
         yield Notice("boards_not_in_keyframes", f"{text} Pass more slowly.")
     rejected, used = result.rejected_sightings, frames.boards.sum()
-    if refined.boards and rejected > SETTINGS.max_rejected_fraction * (rejected + used):
+    if refined.observed and rejected > SETTINGS.max_rejected_fraction * (rejected + used):
         yield Notice(
             "sightings_off_path",
             f"{rejected} board sightings do not fit the path, and {used} do. "
@@ -155,10 +176,12 @@ def result_warnings(result: ReconstructionResult) -> Iterator[Notice]:
     )
     if error_px > SETTINGS.max_reprojection_px:
         yield Notice(
-            "high_feature_error",
+            "high_reprojection",
             f"The features miss their points by {error_px:.1f} px of a view, so the poses are worse than "
             "their sigmas say. Check the calibration, and turn the camera's stabilisation off.",
         )
+    if not frames.fit_in_a_bag:
+        yield Notice("no_bag", "No bag is written: ROS cannot hold stamps after 2038. Check their unit.")
 
 
 def summarise(
@@ -166,22 +189,29 @@ def summarise(
 ) -> dict[str, Any]:
     """Return the content of summary.json, with the keys of `p365 gt` wherever they mean the same."""
     frames, refined, model = result.frames, result.refined, result.refined.model
-    errors, imu, scale_sigma = model.reprojection_errors(), refined.imu, refined.scale_sigma
+    errors, imu, sigmas = model.reprojection_errors(), refined.imu, refined.covariances.sigmas
     return {
         **frames_summary(frames),
         "keyframes": len(model.posed),
         "points": len(model.points),
         "loops": refined.loops.closed,
         "rejected_loops": refined.loops.rejected,
-        "boards": len(result.board_map.boards),
+        "boards": len({board.number for board in result.board_map.boards}),
         "origin_board": refined.origin_board,
         "sightings": int(frames.boards.sum()),
         "rejected_sightings": result.rejected_sightings,
         "unconnected_boards": result.unmapped_boards,
+        "moved_boards": sorted(
+            {board.number for board in result.board_map.boards if board.kind == "earlier"}
+        ),
+        "print_scale": model.print_scale,
+        "print_scale_sigma": float(sigmas["print_scale"][0, 0]) if refined.site.frees_scale else None,
+        "distances": distances_summary(refined.site, model),
+        "survey": survey_summary(model),
         "scale_from": refined.scale_from,
-        "scale_sigma": scale_sigma if np.isfinite(scale_sigma) else None,
+        "scale_sigma": refined.scale_sigma if model.is_metric else None,
         "up_from": refined.up_from,
-        "imu": imu and {"offset": imu.offset, **_mean_biases(model)},
+        "imu": imu and {"offset": imu.offset, **_imu_state(model)},
         "reprojection_mean_px": float(errors.mean()),
         "reprojection_rms_px": rms(errors),
         "variance_factor": refined.variance_factor,
@@ -190,9 +220,10 @@ def summarise(
     }
 
 
-def _mean_biases(model: SparseModel) -> dict[str, list[float]]:
+def _imu_state(model: SparseModel) -> dict[str, list[float]]:
+    """Return the direction of up in the world, and the mean biases."""
     biases = model.imu_biases[model.posed].mean(0).tolist()
-    return {"gyro_bias": biases[3:], "accel_bias": biases[:3]}
+    return {"up": model.level_from_world[2, :3].tolist(), "gyro_bias": biases[3:], "accel_bias": biases[:3]}
 
 
 def write_result(destination: ResultFolder, result: ReconstructionResult, summary: dict[str, Any]) -> None:
@@ -234,6 +265,8 @@ def _write_report(path: Path, result: ReconstructionResult, summary: dict[str, A
         _scene_section(result),
         _timeline_section(result),
         _boards_section(result.board_map),
+        distance_section(summary),
+        survey_section(summary),
         blocks.section("Settings", settings_table(summary["settings"])),
     ]
     title = f"Reconstruction: {Path(summary['settings']['recording']).name}"

@@ -25,6 +25,9 @@ class ReconstructionOptions:
 
     use: Sequence[str] = ()
     boards: AnyPath | None = None
+    saved_map: AnyPath | None = None
+    distances: AnyPath | None = None
+    survey: AnyPath | None = None
     imu: AnyPath | None = None
     imu_calibration: AnyPath | None = None
     imu_offset: float | None = None
@@ -45,11 +48,21 @@ class ReconstructionOptions:
             raise InputError.at("--view-size", f"{self.view_size} is out of range", fix)
         if self.mapper is not None and self.odometry is not None:
             raise InputError.at("--mapper", "--odometry takes the mapper's place", "Give one of the two.")
+        for flag, path in {
+            "--map": self.saved_map,
+            "--distances": self.distances,
+            "--survey": self.survey,
+        }.items():
+            if path is not None and self.boards is None:
+                raise InputError.at(
+                    flag, "it refers to boards, and none are given", "Add --boards BOARDS.yaml."
+                )
 
     @property
     def input_files(self) -> list[AnyPath | None]:
         """The files that are read, which the result must not replace."""
-        return [self.boards, self.imu, self.imu_calibration, self.odometry, *self.masks]
+        site = self.boards, self.saved_map, self.distances, self.survey
+        return [*site, self.imu, self.imu_calibration, self.odometry, *self.masks]
 
 
 @dataclass(frozen=True)
@@ -135,6 +148,7 @@ class SfmSettings:
 
     # Bundle adjustment
     tolerance_per_observation: float = 3e-4  # of chi-square: a smaller decrease ends the adjustment
+    max_screenings: int = 10  # of a survey's points; each costs an adjustment
     max_iterations: int = 25  # bounds the cost of an adjustment that converges slowly
     baseline_sigma: float = 0.05  # a fraction: the lenses are too close together to give the scale
     free_baseline_sigma: float = 10.0  # in a model without a scale, the baseline must follow the model
@@ -178,6 +192,15 @@ class SfmSettings:
     max_scale_difference: float = 0.01  # between boards and IMU, beyond the IMU's own error
     scale_difference_sigmas: float = 4.0  # the allowance for that error
     metric_rounds: int = 3  # of adjustment and noise estimation, once boards or an IMU have joined
+
+    # A saved map. Its boards are compared with those that the walk gives on its own.
+    moved_board_chi2: float = 40.0  # 6 DoF; noise exceeds it less than once in a million boards
+    map_allowance_sigmas: tuple[float, float] = (
+        math.radians(0.1),
+        0.001,
+    )  # rad and m, for errors of the lens
+    map_allowance_scale: float = 0.005  # the same for the size of the whole map
+    map_pull_sigma: float = 1e-5  # rad and m: the prior that bends the walk onto the saved boards
 
     # IMU
     imu_loss_chi2: float = 50.0  # the scale of the Cauchy loss, since a knock clips the accelerometer

@@ -67,7 +67,8 @@ class Keyframes:
 def tracked_rows(features: Features) -> Ints:
     """Return the features that KLT follows: an even sample of those outside the lenses' blend."""
     usable = np.flatnonzero(~features.blended)
-    return usable[np.linspace(0, len(usable) - 1, min(len(usable), SETTINGS.max_tracks)).astype(int)]
+    rows: Ints = np.linspace(0, len(usable) - 1, min(len(usable), SETTINGS.max_tracks)).astype(int)
+    return usable[rows]
 
 
 def image_name(keyframe: int, view: int) -> str:

@@ -123,7 +123,7 @@ class _Retrieval:
         of all keyframes is subtracted, so that one threshold serves every site and kind of descriptor.
         """
         keyframes, indices = self._keyframes, np.arange(len(self._keyframes))
-        means = np.array([self._describe_views(index).mean(0) for index in indices])
+        means = np.array([self._describe_views(index).mean(0) for index in range(len(keyframes))])
         descriptors = normalised(means - means.mean(0))
         stops = indices - SETTINGS.neighbours
         if keyframes.timed:
