@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from dataclasses import replace
 
 import cv2
@@ -35,7 +36,7 @@ def solved(video, p365):
 def test_the_folder_holds_the_whole_result(solved):
     folder, done = solved
     names = {"trajectory.txt", "frames.csv", "map.yaml", "rig.yaml", "summary.json", "report.html", "bag"}
-    assert {path.name for path in folder.iterdir()} == names
+    assert {path.name for path in folder.iterdir()} == names | {".p365-files.json"}
     summary = json.loads(done.stdout)
     assert summary == json.loads((folder / "summary.json").read_text())
     assert (summary["format"], summary["frames"], summary["posed"], summary["boards"]) == (1, 12, 12, 5)
@@ -122,7 +123,9 @@ def test_a_second_run_replaces_the_result_and_keeps_the_users_files(video, p365,
     arguments = "gt", tmp_path / "corners.csv", *SITE.describe(tmp_path), "-o", tmp_path / "gt"
     p365(*arguments)
     (tmp_path / "gt/notes.txt").write_text("mine")
-    done = p365(*arguments, "--map", tmp_path / "gt/map.yaml", "--coplanar", "all", "--max-sigma", 0.01)
+    assert "its own input" in p365(*arguments, "--map", tmp_path / "gt/map.yaml", code=2).stderr
+    saved = shutil.copy(tmp_path / "gt/map.yaml", tmp_path / "saved.yaml")
+    done = p365(*arguments, "--map", saved, "--coplanar", "all", "--max-sigma", 0.01)
     assert "12 of 12 frames" in done.stdout
     assert (tmp_path / "gt/notes.txt").read_text() == "mine"
     assert json.loads((tmp_path / "gt/summary.json").read_text())["settings"]["max_sigma"] == 0.01
