@@ -4,8 +4,6 @@ The text holds the number of lenses and then one row of numbers per lens, all jo
 coordinates in it refer to a canvas on which the lenses' sensors lie side by side.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -32,7 +32,6 @@ class Diagnostics:
         return self._topics[-1].monitor
 
     def publish(self) -> None:
-        """Publish a report at once."""
         report = DiagnosticArray(status=[topic.status() for topic in self._topics])
         report.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(report)

@@ -81,5 +81,4 @@ class PlayerNode(PlaybackNode):
 
 
 def main() -> None:
-    """Run the node."""
     run(PlayerNode)

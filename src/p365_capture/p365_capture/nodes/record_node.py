@@ -83,5 +83,4 @@ class RecordNode(Node):
 
 
 def main() -> None:
-    """Run the node."""
     run(RecordNode)

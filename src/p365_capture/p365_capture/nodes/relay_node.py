@@ -84,5 +84,4 @@ class RelayNode(Node):
 
 
 def main() -> None:
-    """Run the node."""
     run(RelayNode)

@@ -133,5 +133,4 @@ def _info(image_topic: str) -> str:
 
 
 def main() -> None:
-    """Run the node."""
     run(SimNode)

@@ -14,7 +14,6 @@ def player_spec(recording: str | PathLike[str], required: bool = False, **parame
 
 
 def sim_spec(required: bool = False, **parameters: Any) -> NodeSpec:
-    """`sim_node` with these parameters."""
     return NodeSpec(PACKAGE, "sim_node", "sim", parameters, {}, required)
 
 
@@ -24,10 +23,8 @@ def views_spec(camera: str | PathLike[str], required: bool = False, **parameters
 
 
 def relay_spec(required: bool = False, **parameters: Any) -> NodeSpec:
-    """`relay_node` with these parameters."""
     return NodeSpec(PACKAGE, "relay_node", "relay", parameters, {}, required)
 
 
 def record_spec(required: bool = False, **parameters: Any) -> NodeSpec:
-    """`record_node` with these parameters."""
     return NodeSpec(PACKAGE, "record_node", "record", parameters, {}, required)

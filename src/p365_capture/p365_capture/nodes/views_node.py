@@ -99,5 +99,4 @@ def _parse_view_list(words: list[str]) -> list[View]:
 
 
 def main() -> None:
-    """Run the node."""
     run(ViewsNode)

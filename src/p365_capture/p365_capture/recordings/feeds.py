@@ -6,8 +6,6 @@ of the images, which may hold several cameras side by side. `Splitter` applies t
 arrive on a topic, and `join_images` is its inverse.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from contextlib import suppress

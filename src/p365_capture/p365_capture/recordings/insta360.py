@@ -1,7 +1,5 @@
 """An .insv's lenses as streams of images, and the rig that they make."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 

@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from queue import Empty, Queue
 from typing import TypeVar
@@ -83,11 +84,15 @@ class Stream(ABC):
     """
 
     is_topic = False
-    layout: ImageLayout
 
     def __init__(self, path: Path, name: str, length: int | None, timed: bool = True) -> None:
         self.path, self.name, self.length, self.timed = path, name, length, timed
         self._warned: set[str] = set()
+
+    @cached_property
+    def layout(self) -> ImageLayout:
+        """The size and orientation of the images. A subclass assigns it, or finds it on first use."""
+        raise NotImplementedError
 
     @abstractmethod
     def decode(self, colour: bool) -> StampedImages:

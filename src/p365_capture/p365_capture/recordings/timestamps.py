@@ -1,7 +1,5 @@
 """What a stream's timestamps show: its rate and jitter, its dropped messages, and jumps of its clock."""
 
-from __future__ import annotations
-
 import threading
 from dataclasses import dataclass
 

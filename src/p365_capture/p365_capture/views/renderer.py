@@ -4,8 +4,6 @@ Each view is a remap through lookup tables, with an image pyramid against aliasi
 lenses. Users write a view as NAME:KEY=VALUE,..., which `parse_views` reads.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -83,7 +81,6 @@ class View:
 
     @property
     def lens(self) -> Lens:
-        """The view's pinhole lens."""
         return centred_lens("pinhole", self.size[0] / 2 / math.tan(self.fov / 2), self.size)
 
 

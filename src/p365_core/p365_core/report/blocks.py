@@ -63,7 +63,6 @@ def counted(count: int, noun: str) -> str:
 
 
 def section(title: str, *children: Content) -> Html:
-    """Build a section under a heading."""
     return tag("section", tag("h2", title), *children)
 
 

@@ -30,7 +30,6 @@ class Attitude:
 
     @classmethod
     def from_trajectory(cls, trajectory: Trajectory) -> Attitude:
-        """The orientations of a trajectory."""
         stamps, rotations = trajectory.stamps, poses.quaternion_from_rotation(trajectory.world_from_body)
         joined = gap_free_steps(stamps) | (np.diff(stamps) <= SETTINGS.min_pose_gap_s * SECOND)
         return cls(stamps, poses.with_continuous_signs(rotations) if len(stamps) else rotations, joined)

@@ -9,8 +9,6 @@ a cross-correlation, and is refined by Gauss-Newton with a Cauchy loss. Interval
 slower signal's own stamps, so only the faster one is interpolated.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Two streams of poses: the offset between their clocks, and one stream's poses at the other's stamps."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace

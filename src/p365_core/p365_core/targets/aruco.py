@@ -27,7 +27,6 @@ def _dictionary(name: str) -> Any:
 
 
 def dictionary_size(name: str) -> int:
-    """The number of markers in a dictionary."""
     return len(_dictionary(name).bytesList)
 
 

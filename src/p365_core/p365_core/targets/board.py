@@ -3,8 +3,6 @@
 A board's frame has its origin at the pattern's top-left corner, x right, y down and z into the board.
 """
 
-from __future__ import annotations
-
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

@@ -251,17 +251,16 @@ def _video_mode(path: Path) -> tuple[tuple[int, int] | None, float | None]:
     """The (width, height) of the frames as a player shows them, and their rate."""
     if not path.is_file():
         return None, None
-    import av
+    from p365_capture.recordings.video import open_container
 
     try:
-        options = {"protocol_whitelist": "file"}
-        with av.open(f"file:{path}", container_options=options, metadata_errors="replace") as container:
+        with open_container(path) as container:
             track = container.streams.video[0]
             frame = next(container.decode(track))
             upright = round(frame.rotation / 90) % 2 == 0
             size = (frame.width, frame.height) if upright else (frame.height, frame.width)
             return size, float(track.average_rate) if track.average_rate else None
-    except (av.FFmpegError, IndexError, StopIteration):
+    except (InputError, IndexError, StopIteration):
         warn(
             "video_unreadable",
             f"{path} cannot be read as a video, so the image size and frame rate are unknown.",

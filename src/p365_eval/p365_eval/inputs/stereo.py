@@ -4,8 +4,6 @@ SIFT matches first check that the images fit their calibration, and find out whe
 them already. A few pairs from across the recording are then rectified and matched densely.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace

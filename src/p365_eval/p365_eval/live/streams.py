@@ -267,7 +267,6 @@ class RunSplitter:
         return self._whole if short else self.current
 
     def add_reference(self, row: PoseSample) -> None:
-        """Add one pose of the reference."""
         restarted, rows = self._release("reference", self._reference, row)
         if restarted:
             self._reference = PoseBuffer()
@@ -275,7 +274,6 @@ class RunSplitter:
             self._reference.add(each)
 
     def add_estimate(self, row: PoseSample) -> None:
-        """Add one pose of the estimate."""
         restarted, rows = self._release("estimate", self.current.estimate, row)
         if restarted:
             self._whole, self.current = self.scored, self._new_run(self.current.number + 1)

@@ -1,7 +1,5 @@
 """Absolute and relative pose errors (ATE and RPE), their statistics, and the reference's share in them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

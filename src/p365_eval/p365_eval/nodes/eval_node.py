@@ -201,5 +201,4 @@ class EvalNode(Node):
 
 
 def main() -> None:
-    """Run the node."""
     run(EvalNode)

@@ -51,7 +51,6 @@ class BurstSubscription(Subscription):
 
     @property
     def has_publisher(self) -> bool:
-        """Whether any node publishes the topic."""
         return bool(self._publishers())
 
     def drain(self, limit: int = _QUEUE) -> int:

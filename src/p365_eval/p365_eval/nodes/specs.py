@@ -49,7 +49,6 @@ def eval_spec(
 
 
 def odometry_spec(required: bool = False, **parameters: Any) -> NodeSpec:
-    """`stereo_odometry_node` with these parameters."""
     return NodeSpec(PACKAGE, "stereo_odometry_node", "stereo_odometry_node", parameters, {}, required)
 
 

@@ -106,5 +106,4 @@ class StereoOdometryNode(Node):
 
 
 def main() -> None:
-    """Run the node."""
     run(StereoOdometryNode)

@@ -3,8 +3,6 @@
 It models depth as the Gaussian or Gamma mixture with the least Bayesian information criterion (BIC).
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache

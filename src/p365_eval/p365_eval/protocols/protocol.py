@@ -66,7 +66,6 @@ class Protocol:
         return None
 
     def align(self, pairs: Pairs, kind: str) -> alignment.Alignment:
-        """Fit the alignment of this `kind`."""
         return alignment.align(pairs, kind, self.separate_orientation, self.weights(pairs))
 
     def ignores_height(self, kind: str) -> bool:

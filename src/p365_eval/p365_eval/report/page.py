@@ -1,7 +1,5 @@
 """report.html for one score: the headline figures, both paths, the errors over time, and the induced flow."""
 
-from __future__ import annotations
-
 from importlib.metadata import version
 from pathlib import Path
 

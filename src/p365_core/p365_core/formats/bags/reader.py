@@ -4,8 +4,6 @@ Each storage file is opened by itself. A ROS 2 bag's metadata.yaml often disagre
 types or QoS, and rosbags, given the folder, then skips those topics silently.
 """
 
-from __future__ import annotations
-
 import shutil
 import tempfile
 import weakref

@@ -5,8 +5,6 @@ and streams the rows under it. `open_log` looks for the first row of numbers, in
 logged and that may have no header. Both then read through `Table`.
 """
 
-from __future__ import annotations
-
 import csv
 import math
 import re
@@ -102,7 +100,6 @@ class Table:
 
     @property
     def path(self) -> AnyPath:
-        """The file that holds the table."""
         return self.header.path
 
     def chunks(self, columns: Sequence[tuple[int, Column]]) -> Iterator[Rows]:
@@ -221,7 +218,6 @@ class _ChunkParser:
         self._commented_rows: list[int] = []
 
     def parse(self, lines: list[str], first_line: int) -> Rows:
-        """Parse the next chunk."""
         filled = ~np.fromiter(map(str.isspace, lines), bool, len(lines))
         lines, line_numbers = list(compress(lines, filled.tolist())), np.flatnonzero(filled) + first_line
         try:

@@ -171,7 +171,6 @@ class _PoseHeader:
             raise header.error("the header names no x and y", _ADD_HEADER)
 
     def columns(self) -> PoseColumns:
-        """Return the columns that this header names."""
         rotation = self._rotation()
         stamp, time_unit = self._stamp(is_first_free=0 not in (*self.position, *rotation))
         used = (*stamp, *self.position, *rotation)
