@@ -18,7 +18,7 @@ from p365_core.ros.specs import NodeSpec, Process, running
 from p365_core.ros.subscriptions import qos
 from p365_eval.nodes.specs import ODOMETRY, SCORE, eval_spec, odometry_spec
 from p365_gt.nodes.specs import gt_spec
-from p365_gt.results.names import SIGHTINGS
+from p365_gt.pipeline.results.names import SIGHTINGS
 
 _WIDTH, _HEIGHT, _FPS, _SECONDS = 2400, 1200, 10, 4
 

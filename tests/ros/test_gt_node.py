@@ -17,7 +17,7 @@ from p365_capture.rig.names import CAMERA_INFO, IMAGE
 from p365_core.formats.bags.reader import Bag
 from p365_core.ros.messages import camera_info_message, image_array, image_message, pose_of, stamp_of
 from p365_gt.nodes.specs import gt_spec, replay_specs
-from p365_gt.results import names
+from p365_gt.pipeline.results import names
 from support.files.recording_files import EPOCH, BagFile
 from support.scenes.sites import check, floor_site, pose_errors, read_poses, rms
 

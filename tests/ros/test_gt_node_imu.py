@@ -13,7 +13,7 @@ from p365_capture.simulation.render import Renderer, Sensor
 from p365_core import Rig
 from p365_core.ros.messages import header, image_message, pose_of, stamp_of
 from p365_gt.nodes.specs import gt_spec
-from p365_gt.results import names
+from p365_gt.pipeline.results import names
 from support.scenes.inertial_sites import simulated_imu
 from support.scenes.sites import floor_site, pose_errors
 

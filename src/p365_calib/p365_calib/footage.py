@@ -33,7 +33,7 @@ from p365_gt.mapping.solve import MapSolution, solve_map
 from p365_gt.motion.solve import solve_sequence
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
-from p365_gt.results.settings import DEFAULT_MAX_SIGMA
+from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_gt.estimator.factors.boards import BoardFactors
 from p365_gt.estimator.state import State
-from p365_gt.results.residuals import Residuals, residuals_at
+from p365_gt.pipeline.results.residuals import Residuals, residuals_at
 
 RIG_FILE = "rig.yaml"
 FOLDS = 5  # of the jackknife and the held-out error

@@ -23,7 +23,7 @@ from p365_dataset.commands.export import write_export
 from p365_dataset.export.options import ExportOptions
 from p365_eval import evaluate
 from p365_gt.mapping.model.board_map import load_map
-from p365_gt.results.sensor_poses import load_sensors
+from p365_gt.pipeline.results.sensor_poses import load_sensors
 from support.files.recording_files import picture, pinhole, stereo, write_video
 from support.scenes.sites import GRIDS, floor_site
 

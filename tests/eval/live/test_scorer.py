@@ -17,7 +17,7 @@ from p365_eval.live.scorer import DepthReservoir, LiveScene, Scorer
 from p365_eval.live.streams import PoseSample
 from p365_eval.live.tf_frames import BodyResolver, TfChain
 from p365_eval.nodes.specs import PATH, PRESETS, REFERENCE, score_specs
-from p365_gt.results import names as gt
+from p365_gt.pipeline.results import names as gt
 from support.scenes.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
 
 LENS = Lens("pinhole", (500, 500, 319.5, 199.5), (640, 400))

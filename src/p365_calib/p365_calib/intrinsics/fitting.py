@@ -33,7 +33,7 @@ from p365_gt.mapping.model.observations import observation_sigmas
 from p365_gt.observations.indexing import run_offsets
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
-from p365_gt.results.residuals import Residuals
+from p365_gt.pipeline.results.residuals import Residuals
 
 STOP = StoppingRule(relative_tolerance=1e-6)
 FILMING_ADVICE = "Film the board large, in every part of the image, and tilted up to 45 degrees each way."

@@ -21,7 +21,7 @@ from p365_gt.estimator.factors.boards import BoardFactors
 from p365_gt.estimator.optimiser import solve
 from p365_gt.estimator.problem import Problem
 from p365_gt.estimator.state import State
-from p365_gt.results.residuals import Residuals
+from p365_gt.pipeline.results.residuals import Residuals
 
 _FORCE_ADVICE = "To write the best fit anyway, with a warning not to trust it, add --force."
 

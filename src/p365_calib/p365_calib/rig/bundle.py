@@ -28,7 +28,7 @@ from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import Jacobian, Problem
 from p365_gt.estimator.state import BLOCKS, PoseGroup, State
 from p365_gt.observations.sightings import concatenate
-from p365_gt.results.residuals import Residuals
+from p365_gt.pipeline.results.residuals import Residuals
 
 _STOP = StoppingRule(relative_tolerance=1e-6)
 _UNSOLVABLE = "The motion does not determine the rig. Turn it about every axis, near to the boards."

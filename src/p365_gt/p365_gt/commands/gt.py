@@ -19,7 +19,7 @@ from p365_gt.commands.options import (
     SurveyOption,
 )
 from p365_gt.motion.settings import SETTINGS
-from p365_gt.results.settings import DEFAULT_MAX_SIGMA
+from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
 
 
 def gt(

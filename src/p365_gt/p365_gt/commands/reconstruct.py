@@ -21,7 +21,7 @@ from p365_gt.commands.options import (
     MaxSigmaOption,
     SurveyOption,
 )
-from p365_gt.results.settings import DEFAULT_MAX_SIGMA
+from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
 from p365_gt.sfm.settings import SETTINGS, Mapper, ReconstructionOptions
 
 

@@ -31,8 +31,8 @@ from p365_gt.nodes.outputs import Outputs
 from p365_gt.pipeline.live.imu import ImuLog
 from p365_gt.pipeline.live.session import LiveJob, Session, Worker, live_folder
 from p365_gt.pipeline.options import GroundTruthOptions
-from p365_gt.results import names
-from p365_gt.results.settings import DEFAULT_MAX_SIGMA
+from p365_gt.pipeline.results import names
+from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
 
 _QUEUE_FRAMES = 45  # enough to ride out the first search for boards
 _FINISH_DELAY_S = 0.5  # for images that were sent before a request to finish, and are still on their way

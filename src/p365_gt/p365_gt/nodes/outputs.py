@@ -41,9 +41,9 @@ from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import Sightings
 from p365_gt.pipeline.live.mapper import LivePose
 from p365_gt.pipeline.live.session import Session
-from p365_gt.results import names
-from p365_gt.results.names import WORLD_FRAME
-from p365_gt.results.residuals import outline_in_image
+from p365_gt.pipeline.results import names
+from p365_gt.pipeline.results.names import WORLD_FRAME
+from p365_gt.pipeline.results.residuals import outline_in_image
 
 _MAX_PATH_POSES = 500  # the path is subsampled as it grows, so that sending it always costs the same
 _SLOW_PERIOD_S, _OVERLAY_PERIOD_S = 1.0, 0.2

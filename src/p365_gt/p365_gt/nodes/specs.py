@@ -7,7 +7,7 @@ from typing import Any
 
 from p365_capture.nodes.specs import player_spec
 from p365_core.ros.specs import NodeSpec
-from p365_gt.results.names import SIGHTINGS
+from p365_gt.pipeline.results.names import SIGHTINGS
 
 
 def gt_spec(

@@ -1,4 +1,4 @@
 """The two ways to ground truth: `offline` solves a whole recording, and `live` follows a camera.
 
-Both take their options as one `options.GroundTruthOptions`. Start reading at `offline.Job.run`.
+Both take one `options.GroundTruthOptions`, and end in `results`. Start reading at `offline.Job.run`.
 """

@@ -26,11 +26,11 @@ from p365_gt.motion.settings import MotionOptions
 from p365_gt.motion.solve import solve_sequence
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.pipeline.options import GroundTruthOptions, plain_settings
-from p365_gt.results.assessment import assess
-from p365_gt.results.folder import summarise, write_result
-from p365_gt.results.sensor_poses import Sensors, load_sensors, sensor_frames
-from p365_gt.results.settings import DEFAULT_MAX_SIGMA, RESULTS, check_max_sigma
-from p365_gt.results.warnings import warn_of_doubts, why_no_pose
+from p365_gt.pipeline.results.assessment import assess
+from p365_gt.pipeline.results.folder import summarise, write_result
+from p365_gt.pipeline.results.sensor_poses import Sensors, load_sensors, sensor_frames
+from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA, RESULTS, check_max_sigma
+from p365_gt.pipeline.results.warnings import warn_of_doubts, why_no_pose
 
 _TUNING = {"frontend": FRONTEND, "mapping": MAPPING, "motion": MOTION, "results": RESULTS}
 

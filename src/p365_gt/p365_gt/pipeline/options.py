@@ -8,7 +8,7 @@ from typing import Any
 from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
-from p365_gt.results.settings import DEFAULT_MAX_SIGMA
+from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ from p365_gt.mapping.model.observations import (
 )
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import POINT_LOSS_SCALE_PX, Sightings
-from p365_gt.results.names import name_boards
+from p365_gt.pipeline.results.names import name_boards
 from p365_gt.sfm.features.cache import Arrays, fingerprint
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.model import SparseModel, row_delays

@@ -17,7 +17,7 @@ from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
 from p365_gt.motion.imu_loading import ImuRecording, load_imu_recording
 from p365_gt.pipeline.offline import GroundTruth
 from p365_gt.pipeline.options import plain_settings
-from p365_gt.results.measurements import warn_of_measurements
+from p365_gt.pipeline.results.measurements import warn_of_measurements
 from p365_gt.sfm.boards import find_sightings
 from p365_gt.sfm.colmap import map_keyframes, silence_logging
 from p365_gt.sfm.features import learned

@@ -24,12 +24,12 @@ from p365_gt.mapping.bundle import within_max_sigma
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
 from p365_gt.observations.sightings import Sightings
-from p365_gt.results.folder import frames_summary, write_files
-from p365_gt.results.frames import Frames, PoseSource, TimeAxis
-from p365_gt.results.measurements import distances_summary, survey_summary
-from p365_gt.results.names import name_boards
-from p365_gt.results.report.page import distance_section, settings_table, survey_section
-from p365_gt.results.residuals import rms
+from p365_gt.pipeline.results.folder import frames_summary, write_files
+from p365_gt.pipeline.results.frames import Frames, PoseSource, TimeAxis
+from p365_gt.pipeline.results.measurements import distances_summary, survey_summary
+from p365_gt.pipeline.results.names import name_boards
+from p365_gt.pipeline.results.report.page import distance_section, settings_table, survey_section
+from p365_gt.pipeline.results.residuals import rms
 from p365_gt.sfm.colmap import to_colmap, write_model
 from p365_gt.sfm.features.keyframes import Keyframes, image_name
 from p365_gt.sfm.features.panorama import VIEWS

@@ -7,7 +7,7 @@ from enum import Enum
 
 from p365_core.formats.text.files import AnyPath
 from p365_core.runtime.errors import InputError
-from p365_gt.results.settings import DEFAULT_MAX_SIGMA, check_max_sigma
+from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA, check_max_sigma
 
 MIN_VIEW_SIZE_PX, MAX_VIEW_SIZE_PX = 128, 4096
 

@@ -31,7 +31,7 @@ from p365_gt.mapping.model.estimate import BoardInstance
 from p365_gt.motion.imu_loading import ImuRecording
 from p365_gt.observations.indexing import run_offsets
 from p365_gt.observations.preintegration import preintegrate
-from p365_gt.results.names import name_boards
+from p365_gt.pipeline.results.names import name_boards
 from p365_gt.sfm.features.keyframes import Keyframes
 from p365_gt.sfm.features.matching import KeyframePair
 from p365_gt.sfm.features.panorama import fit_rotation, normalised

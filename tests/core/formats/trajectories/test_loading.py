@@ -12,7 +12,7 @@ ROWS = "0.0 1 2 3 0 0 0 1\n50.0 nan nan nan nan nan nan nan\n100.0 2 2 3 0 0 0 1
 @pytest.fixture
 def result(tmp_path):
     """A gt result whose first frame saw no board, and whose third was not trusted."""
-    frames = pytest.importorskip("p365_gt.results.frames")
+    frames = pytest.importorskip("p365_gt.pipeline.results.frames")
     random = np.random.default_rng(0)
     roots, status = random.normal(0, 1e-3, (5, 6, 6)), np.array([1, 0, 5, 0, 0])
     solved = poses.exp(random.normal(size=(5, 6))), roots @ roots.transpose(0, 2, 1)
@@ -20,7 +20,7 @@ def result(tmp_path):
         np.arange(5) * 33_333_333, status, *solved, np.array([0, 2, 1, 2, 2]), np.ones(5), status, 0 * status
     )
     write_tum(tmp_path / "trajectory.txt", rows.trajectory)
-    pytest.importorskip("p365_gt.results.frames").write_frames(tmp_path / "frames.csv", rows)
+    pytest.importorskip("p365_gt.pipeline.results.frames").write_frames(tmp_path / "frames.csv", rows)
     return rows
 
 

@@ -20,8 +20,8 @@ from p365_core.sensors.rig import Rig
 from p365_gt.mapping.bundle import within_max_sigma
 from p365_gt.mapping.frame_status import Status
 from p365_gt.motion.gap_filling import fill_gaps
-from p365_gt.results.frames import Frames, PoseSource
-from p365_gt.results.settings import RESULTS
+from p365_gt.pipeline.results.frames import Frames, PoseSource
+from p365_gt.pipeline.results.settings import RESULTS
 
 IMU = "imu"
 _NAMED_VIEWS = ("user", "down")

@@ -10,14 +10,14 @@ from p365_core.report import blocks
 from p365_core.report.blocks import Content, Html, counted, number, write_page
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
 from p365_gt.mapping.model.board_map import MappedBoard
-from p365_gt.results.assessment import Assessment
-from p365_gt.results.report.charts import (
+from p365_gt.pipeline.results.assessment import Assessment
+from p365_gt.pipeline.results.report.charts import (
     halves_section,
     overlay_section,
     quality_section,
     reprojection_section,
 )
-from p365_gt.results.report.scene import scene_section
+from p365_gt.pipeline.results.report.scene import scene_section
 
 _MAX_ROWS = 1000
 _KIND_REMARKS = {"main": [], "copy": ["this is the copy"], "earlier": ["this is an earlier place"]}

@@ -11,8 +11,8 @@ from p365_core.runtime.warnings import warn
 from p365_gt.mapping.bundle import BundleModel
 from p365_gt.mapping.model.constraints import ControlPoints
 from p365_gt.mapping.model.estimate import MapEstimate
-from p365_gt.results.names import name_boards
-from p365_gt.results.settings import RESULTS
+from p365_gt.pipeline.results.names import name_boards
+from p365_gt.pipeline.results.settings import RESULTS
 
 _MAX_NAMED_MARKERS = 10  # that get a warning of their own
 

@@ -16,8 +16,8 @@ from p365_core.formats.detections import write_detections
 from p365_core.geometry import poses
 from p365_core.sensors.rig import Camera, Rig
 from p365_gt.pipeline.offline import ground_truth
-from p365_gt.results.report.scene import choose_upright
-from p365_gt.results.residuals import outline_in_image
+from p365_gt.pipeline.results.report.scene import choose_upright
+from p365_gt.pipeline.results.residuals import outline_in_image
 from support.report_pages import Page, in_browser
 from support.scenes.walks import still
 

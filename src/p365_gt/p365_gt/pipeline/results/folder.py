@@ -18,12 +18,12 @@ from p365_core.sensors.rig import Rig
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.board_map import BoardMap, write_map
-from p365_gt.results.assessment import Assessment
-from p365_gt.results.frames import Frames, PoseSource, write_frames
-from p365_gt.results.measurements import distances_summary, survey_summary
-from p365_gt.results.names import WORLD_FRAME, board_frame
-from p365_gt.results.report.page import write_report
-from p365_gt.results.residuals import rms
+from p365_gt.pipeline.results.assessment import Assessment
+from p365_gt.pipeline.results.frames import Frames, PoseSource, write_frames
+from p365_gt.pipeline.results.measurements import distances_summary, survey_summary
+from p365_gt.pipeline.results.names import WORLD_FRAME, board_frame
+from p365_gt.pipeline.results.report.page import write_report
+from p365_gt.pipeline.results.residuals import rms
 
 
 def write_result(

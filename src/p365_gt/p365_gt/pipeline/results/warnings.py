@@ -10,12 +10,12 @@ from p365_gt.estimator.covariance import position_sigmas
 from p365_gt.mapping.association.continuity import jumps
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.settings import SETTINGS as MAPPING
-from p365_gt.results.assessment import Assessment
-from p365_gt.results.frames import PoseSource
-from p365_gt.results.measurements import warn_of_measurements
-from p365_gt.results.names import name_boards
-from p365_gt.results.residuals import rms
-from p365_gt.results.settings import RESULTS
+from p365_gt.pipeline.results.assessment import Assessment
+from p365_gt.pipeline.results.frames import PoseSource
+from p365_gt.pipeline.results.measurements import warn_of_measurements
+from p365_gt.pipeline.results.names import name_boards
+from p365_gt.pipeline.results.residuals import rms
+from p365_gt.pipeline.results.settings import RESULTS
 
 _Findings = Iterator[tuple[str, str]]  # each one's code and message
 

@@ -10,7 +10,7 @@ import pytest
 from p365_core import Rig
 from p365_core.geometry import poses
 from p365_gt.frontend.settings import FRONTEND
-from p365_gt.results.settings import RESULTS
+from p365_gt.pipeline.results.settings import RESULTS
 from support.scenes.sites import PINHOLE, floor_site
 
 

@@ -13,7 +13,7 @@ from p365_core.geometry.arrays import Floats, subsample
 from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Html
 from p365_core.report.charts import Spec
-from p365_gt.results.assessment import Assessment
+from p365_gt.pipeline.results.assessment import Assessment
 
 _MAX_LABELS = 80  # beyond this, boards show their number on hover
 _LABEL_SHARE = 0.04  # of the scene: about what a number covers

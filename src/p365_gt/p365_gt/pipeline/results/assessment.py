@@ -17,8 +17,8 @@ from p365_gt.mapping.solve import MapSolution
 from p365_gt.motion.bundle import Shutters
 from p365_gt.motion.solve import ImuResult, SequenceSolution
 from p365_gt.observations.sequence import SightingSequence
-from p365_gt.results.frames import Frames, TimeAxis, bridge_gaps, frames_from_boards
-from p365_gt.results.settings import RESULTS
+from p365_gt.pipeline.results.frames import Frames, TimeAxis, bridge_gaps, frames_from_boards
+from p365_gt.pipeline.results.settings import RESULTS
 
 _Kinds = dict[int, Literal["main", "copy", "earlier"]]  # `MappedBoard.kind`, by board instance
 
