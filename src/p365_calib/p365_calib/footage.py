@@ -91,7 +91,7 @@ class Footage:
         With `lenses`, only those cameras are tracked, through those lenses.
         """
         lenses = lenses or {index: camera.lens for index, camera in enumerate(self.cameras)}
-        rigs = {index: Rig((replace(self.cameras[index], lens=lens),)) for index, lens in lenses.items()}
+        rigs = {index: Rig((self.cameras[index].with_lens(lens),)) for index, lens in lenses.items()}
         if isinstance(self.source, Detections):
             return {
                 index: sequence_from_detections(self.source, rig, boards, rig.names, self.path)

@@ -79,7 +79,7 @@ def _open_detections(
     if camera is not None:
         rig = camera if isinstance(camera, Rig) else load_rig(camera, size, unplaced=True)
         if size:
-            rig = replace(rig, cameras=tuple(replace(c, lens=c.lens.resized(size)) for c in rig.cameras))
+            rig = replace(rig, cameras=tuple(c.resized(size) for c in rig.cameras))
     elif size:
         names = [name for name in use if name in detections.camera_names] or detections.camera_names
         rig = Rig(tuple(_placeholder(name, size) for name in names))

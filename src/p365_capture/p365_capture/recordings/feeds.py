@@ -261,7 +261,7 @@ def fit_feed(camera: Camera, stream: Stream, calibrated: Sequence[Camera]) -> Fe
     left = [0, *accumulate(width for width, _ in sizes)][index]
     # In a rotated image the shutter runs along the columns, which a readout cannot express.
     readout = None if quarter_turns and camera.readout else camera.readout
-    fitted = replace(camera, lens=camera.lens.resized(sizes[index]), readout=readout)
+    fitted = replace(camera.resized(sizes[index]), readout=readout)
     return Feed(fitted, stream, quarter_turns, left)
 
 

@@ -99,12 +99,17 @@ class Lens:
         """This lens for its image scaled to `size`. A lens of unknown size only takes the size."""
         if self.size is None or self.model == "equirect":
             return replace(self, size=size)
-        scale_u, scale_v = size[0] / self.size[0], size[1] / self.size[1]
-        named = dict(zip(self.parameter_names, self.parameters, strict=True))
-        named["cx"], named["cy"] = (named["cx"] + 0.5) * scale_u - 0.5, (named["cy"] + 0.5) * scale_v - 0.5
-        factors = {"fx": scale_u, "fy": scale_v, "c": scale_v / scale_u, "d": scale_v / scale_u}
+        half_pixel = 0.5 * np.isin(self.parameter_names, ("cx", "cy"))
+        scaled = (self.parameters + half_pixel) * self.resizing_factors(size) - half_pixel
+        return Lens(self.model, tuple(scaled), size)
+
+    def resizing_factors(self, size: tuple[int, int]) -> Floats:
+        """The derivative (p,) of each parameter of `resized(size)` by the same parameter of this lens."""
+        scale_u, scale_v = np.divide(size, self.size or size)
+        factors = {"fx": scale_u, "fy": scale_v, "cx": scale_u, "cy": scale_v}
+        factors |= dict.fromkeys("cd", scale_v / scale_u)
         factors |= {f"a{power}": scale_u ** (1 - power) for power in range(10)}
-        return Lens(self.model, tuple(value * factors.get(name, 1) for name, value in named.items()), size)
+        return np.array([factors.get(name, 1.0) for name in self.parameter_names])
 
     @property
     def known_size(self) -> tuple[int, int]:

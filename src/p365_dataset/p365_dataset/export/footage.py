@@ -237,7 +237,7 @@ def _rig_cameras(source: ExportSource, options: ExportOptions, recording: Record
         )
     else:
         pairs = zip(solved.cameras, recording.rig.cameras, strict=True)
-        cameras = [replace(own, lens=own.lens.resized(recorded.lens.known_size)) for own, recorded in pairs]
+        cameras = [own.resized(recorded.lens.known_size) for own, recorded in pairs]
     if unsized := [camera.name for camera in cameras if camera.lens.size is None]:
         cause = f"the calibration of {unsized[0]} states no image size"
         raise InputError.at(options.source, cause, "Export it with the images of its --recording.")

@@ -344,3 +344,41 @@ def test_different_tools_agree_on_one_rig(data, first, second, metres, degrees):
     a, b = (load_rig(data / "calibrations" / name).cameras[1].rig_from_camera for name in (first, second))
     assert np.linalg.norm(a[:3, 3] - b[:3, 3]) < metres
     assert np.degrees(poses.angle(poses.invert(a) @ b)) < degrees
+
+
+def uncertain_rig():
+    spread = np.random.default_rng(0).normal(size=(9, 9)) * 1e-3
+    covariance = spread @ spread.T
+    second = Camera("b", PINHOLE, FIRST_FROM_SECOND, None, 0.02, covariance, covariance[:6, :6], 1e-4)
+    return Rig((Camera("a", PINHOLE), second))
+
+
+def test_a_rig_file_keeps_its_covariances(tmp_path):
+    write_rig(tmp_path / "rig.yaml", uncertain_rig())
+    (first, second), given = load_rig(tmp_path / "rig.yaml").cameras, uncertain_rig().cameras[1]
+    assert first.lens_covariance is first.pose_covariance is first.readout_sigma is None
+    assert second.readout_sigma == 1e-4
+    np.testing.assert_allclose(second.lens_covariance, given.lens_covariance)
+    np.testing.assert_allclose(second.pose_covariance, given.pose_covariance)
+
+
+@pytest.mark.parametrize("rows", [np.eye(5), -np.eye(6), np.tri(6), 2 * np.eye(6) - 1, 2 - np.eye(6)])
+def test_what_is_no_covariance_is_refused(tmp_path, rows):
+    content = rig_as_dict(uncertain_rig())
+    content["cameras"][1]["pose_covariance"] = rows.tolist()
+    (tmp_path / "rig.json").write_text(json.dumps(content))
+    with pytest.raises(InputError, match="pose_covariance"):
+        load_rig(tmp_path / "rig.json")
+
+
+def test_covariances_follow_resizing_and_rebasing():
+    first, second = uncertain_rig().cameras
+    ratios = np.diag(second.resized((320, 120)).lens_covariance) / np.diag(second.lens_covariance)
+    np.testing.assert_allclose(np.sqrt(ratios), [0.5, 0.25, 0.5, 0.25, 1, 1, 1, 1, 1])
+    twists = np.linalg.cholesky(second.pose_covariance).T
+    errors = poses.log(FIRST_FROM_SECOND @ poses.invert(FIRST_FROM_SECOND @ poses.exp(twists)))
+    origin, other = Rig((second, first)).cameras
+    assert origin.pose_covariance is None
+    np.testing.assert_allclose(other.pose_covariance, errors.T @ errors, atol=1e-12)
+    third = Camera("c", PINHOLE, IMU_FROM_FIRST, pose_covariance=np.eye(6))
+    assert Rig((second, third)).cameras[1].pose_covariance is None

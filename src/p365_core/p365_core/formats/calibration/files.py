@@ -195,7 +195,14 @@ def _camera_as_dict(camera: Camera) -> dict[str, Any]:
         rig_from_camera=pose_as_dict(camera.rig_from_camera) if camera.is_placed else None,
         topic=camera.topic,
         readout=None if camera.readout is None else float(camera.readout),
+        readout_sigma=None if camera.readout_sigma is None else float(camera.readout_sigma),
+        lens_covariance=_rows(camera.lens_covariance),
+        pose_covariance=_rows(camera.pose_covariance if camera.is_placed else None),
     )
+
+
+def _rows(covariance: Floats | None) -> list[list[float]] | None:
+    return None if covariance is None or not covariance.size else ((covariance + covariance.T) / 2).tolist()
 
 
 def _imu_as_dict(imu: Imu) -> dict[str, Any]:

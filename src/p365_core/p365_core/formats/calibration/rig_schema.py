@@ -21,6 +21,7 @@ from p365_core.sensors.rig import UNPLACED, Camera, Rig
 _Side = Annotated[Integer, Field(ge=1, le=MAX_SIDE)]
 _Density = Annotated[Number, Field(gt=0)]
 _OPTIONAL_PARAMETER = re.compile(r"[kp]\d|a[1-9]|[de]")
+_ROUNDING = 1e-4  # how far a correlation may be off in a file that was saved with six digits
 
 
 class _CameraEntry(Strict):
@@ -33,6 +34,9 @@ class _CameraEntry(Strict):
     rig_from_camera: Pose | None = None
     topic: str | None = None
     readout: Number | None = None
+    readout_sigma: Annotated[Number, Field(ge=0)] | None = None
+    lens_covariance: list[list[Number]] | None = None
+    pose_covariance: list[list[Number]] | None = None
 
     @model_validator(mode="after")
     def _check_lens(self) -> _CameraEntry:
@@ -50,13 +54,40 @@ class _CameraEntry(Strict):
                 raise ValueError(f"the {self.model} model needs the parameter {name}", fix)
         if abs(self.readout or 0) > MAX_READOUT_S:
             raise ValueError(f"a readout of {self.readout:g} s is too long", "Give it in seconds.")
-        self.camera(UNPLACED)  # raises ValueError for parameters that are no lens
+        self.camera(UNPLACED)  # raises ValueError for parameters that are no lens, and for a bad covariance
         return self
 
     def camera(self, default_pose: Floats) -> Camera:
         values = tuple(self.parameters.get(name, 0.0) for name in MODELS[self.model][1])
         pose = self.rig_from_camera.matrix if self.rig_from_camera else default_pose
-        return Camera(self.name, Lens(self.model, values, self.size), pose, self.topic, self.readout)
+        return Camera(
+            self.name,
+            Lens(self.model, values, self.size),
+            pose,
+            self.topic,
+            self.readout,
+            lens_covariance=_covariance("lens_covariance", self.lens_covariance, len(values)),
+            pose_covariance=_covariance("pose_covariance", self.pose_covariance, 6),
+            readout_sigma=self.readout_sigma,
+        )
+
+
+def _covariance(key: str, rows: list[list[float]] | None, size: int) -> Floats | None:
+    """Return the rows as a matrix (size, size). Raises ValueError if they are no covariance."""
+    if rows is None:
+        return None
+    fix = "Remove it, or calibrate again."
+    if len(rows) != size or any(len(row) != size for row in rows):
+        raise ValueError(f"{key} must have {size} rows of {size} numbers", fix)
+    matrix = np.reshape(rows, (size, size))
+    sigmas = np.sqrt(np.abs(np.diag(matrix)))
+    bounds = np.outer(sigmas, sigmas)
+    if (np.abs(matrix) <= bounds * (1 + _ROUNDING)).all():
+        correlation = matrix / np.where(bounds > 0, bounds, 1)
+        is_symmetric = np.allclose(correlation, correlation.T, atol=_ROUNDING)
+        if is_symmetric and np.linalg.eigvalsh(correlation).min(initial=0) > -_ROUNDING:
+            return matrix
+    raise ValueError(f"{key} is not symmetric and positive semi-definite", fix)
 
 
 class _NoiseEntry(Strict):
