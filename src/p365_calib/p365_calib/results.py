@@ -19,9 +19,7 @@ from p365_core.report.plots import ErrorField, field_chart
 from p365_core.runtime.warnings import Notice, warning_fields
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
-from p365_gt.estimator.factors.boards import BoardFactors
-from p365_gt.estimator.state import State
-from p365_gt.pipeline.results.residuals import Residuals, residuals_at
+from p365_gt.mapping.model.residuals import Residuals, residual_rms
 
 RIG_FILE = "rig.yaml"
 FOLDS = 5  # of the jackknife and the held-out error
@@ -36,17 +34,6 @@ class CalibrationResult:
 
     rig: Rig
     summary: dict[str, Any]
-
-
-def camera_residuals(factors: BoardFactors, state: State, camera: int = 0) -> Residuals:
-    """The reprojection residuals of one camera's points, in pixels."""
-    own = factors.subset(factors.sightings.cameras[factors.indices] == camera)
-    return residuals_at(own.sightings, own.indices, state.lenses[camera], own.camera_from_nominal(state))
-
-
-def residual_rms(*residuals: Residuals) -> float:
-    """The RMS length of all these residuals, in pixels."""
-    return float(np.sqrt(np.mean(np.concatenate([part.sizes for part in residuals]) ** 2)))
 
 
 def time_folds(frames: Ints) -> Ints:

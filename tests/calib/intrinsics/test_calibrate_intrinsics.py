@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from p365_calib.intrinsics.calibrate import calibrate_intrinsics
-from p365_calib.intrinsics.lens_models import projection_difference
 from p365_capture.recordings.recording import open_stream
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.render import Renderer
@@ -22,6 +21,7 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardRun, BoardSet, Layout
 from p365_gt.observations.sightings import Sightings
+from p365_gt.pipeline.lenses.models import projection_difference
 from support.report_pages import Page
 from support.scenes import sites
 from support.scenes.calibration_sets import (

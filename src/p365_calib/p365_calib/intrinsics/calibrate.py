@@ -11,16 +11,9 @@ import numpy as np
 
 from p365_calib.footage import Footage
 from p365_calib.intrinsics import SETTINGS
-from p365_calib.intrinsics.fitting import (
-    LensFit,
-    check_view_count,
-    fit_distinct_views,
-    fit_sequence,
-    initial_lens,
-)
 from p365_calib.intrinsics.inputs import Chessboard, Corners, find_corners, open_footage, parse_chessboard
-from p365_calib.intrinsics.lens_models import CALIBRATED_MODELS, convert_lens, projection_difference
 from p365_calib.intrinsics.quality import LensQuality, assess_lens
+from p365_calib.intrinsics.tracked import fit_sequence
 from p365_calib.results import (
     RIG_FILE,
     CalibrationResult,
@@ -46,6 +39,14 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.reading import holds_images
+from p365_gt.pipeline.lenses.fitting import (
+    LensFit,
+    check_view_count,
+    fit_distinct_views,
+    initial_lens,
+)
+from p365_gt.pipeline.lenses.models import CALIBRATED_MODELS, convert_lens, projection_difference
+from p365_gt.pipeline.lenses.settings import SETTINGS as LENSES
 from p365_gt.pipeline.options import plain_settings
 
 
@@ -129,7 +130,7 @@ def _calibrate(
 def _first_lens(corners: Corners, lens: Lens, is_calibrated: bool, model: str | None) -> Lens:
     """The lens to start from. Unless `is_calibrated`, `lens` only gives the image size."""
     views = len(np.unique(corners.sightings.frames))
-    if is_calibrated and views < SETTINGS.min_views:  # through it, the tracker may still find the boards
+    if is_calibrated and views < LENSES.min_views:  # through it, the tracker may still find the boards
         rays = CoverageGrid.of(lens, np.empty((0, 2)), None).flat_rays()[0]
         return convert_lens(lens, model or lens.model, rays[np.isfinite(rays[:, 0])])
     check_view_count(views)
@@ -142,7 +143,7 @@ def _track_and_fit(footage: Footage, boards: BoardSet, lenses: dict[int, Lens]) 
     """Track and fit in turn, since a better lens lets the tracker reach further towards the image's edge."""
     fits: dict[int, LensFit] = {}
     marker_counts = dict.fromkeys(lenses, 0)
-    for _ in range(SETTINGS.max_tracking_passes):
+    for _ in range(LENSES.max_tracking_passes):
         improved = {}
         for index, sequence in footage.sequences(boards, lenses).items():
             with _naming_camera(footage, index):
@@ -160,8 +161,8 @@ def _differs(fit: LensFit, tracked_with: Lens) -> bool:
     """Whether the fitted lens differs enough from the tracker's, where boards were seen, to track again."""
     grid = CoverageGrid.of(fit.lens, fit.residuals.pixels, None)
     shifts = projection_difference(fit.lens, tracked_with, *grid.flat_rays())[grid.counts.ravel() > 0]
-    is_near = np.linalg.norm(shifts, axis=1) < SETTINGS.retrack_shift_px
-    return bool(is_near.mean() < SETTINGS.retrack_near_share)
+    is_near = np.linalg.norm(shifts, axis=1) < LENSES.retrack_shift_px
+    return bool(is_near.mean() < LENSES.retrack_near_share)
 
 
 def _with_lenses(rig: Rig, lenses: Mapping[str, Lens]) -> Rig:

@@ -9,9 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_calib.intrinsics import SETTINGS
-from p365_calib.intrinsics.fitting import FILMING_ADVICE, STOP, LensFit, check_view_count, distinct_frames
-from p365_calib.intrinsics.lens_models import off_axis_angles, projection_difference, without_rotation
-from p365_calib.results import CoverageGrid, camera_residuals, residual_rms, time_folds
+from p365_calib.results import CoverageGrid, time_folds
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
@@ -21,7 +19,10 @@ from p365_gt.estimator.factors.boards import BoardFactors
 from p365_gt.estimator.optimiser import solve
 from p365_gt.estimator.problem import Problem
 from p365_gt.estimator.state import State
-from p365_gt.pipeline.results.residuals import Residuals
+from p365_gt.mapping.model.residuals import Residuals, camera_residuals, residual_rms
+from p365_gt.pipeline.lenses.fitting import FILMING_ADVICE, STOP, LensFit, check_view_count, distinct_frames
+from p365_gt.pipeline.lenses.models import off_axis_angles, projection_difference, without_rotation
+from p365_gt.pipeline.lenses.settings import SETTINGS as LENSES
 
 _FORCE_ADVICE = "To write the best fit anyway, with a warning not to trust it, add --force."
 
@@ -120,7 +121,7 @@ def _check_tilt(fit: LensFit) -> None:
     normals = fit.factors.camera_from_nominal(fit.solution.state)[:, :3, 2]
     mean_axis = np.linalg.svd(normals, full_matrices=False)[2][0]
     tilt_range = 2 * np.percentile(np.arccos(np.abs(normals @ mean_axis).clip(0, 1)), 90)
-    if tilt_range < SETTINGS.min_tilt_rad:
+    if tilt_range < LENSES.min_tilt_rad:
         raise UnsolvableError(
             f"The board's tilt to the camera varies by only {np.degrees(tilt_range):.1f} degrees, which "
             f"cannot tell the focal length from the distance. {FILMING_ADVICE}"
@@ -139,11 +140,11 @@ def _check_quality(name: str, quality: LensQuality) -> None:
     )
     if not fit.rms < SETTINGS.max_rms_px * pixel_scale:
         raise UnsolvableError(poor_fit)
-    if not quality.focal_sigma < SETTINGS.max_focal_sigma:
+    if not quality.focal_sigma < LENSES.max_focal_sigma:
         raise UnsolvableError(weak_focal)
     if fit.rms > SETTINGS.warn_rms_px * pixel_scale:
         warn("lens_fits_poorly", f"{name}: {poor_fit}")
-    if quality.focal_sigma > SETTINGS.warn_focal_sigma:
+    if quality.focal_sigma > LENSES.warn_focal_sigma:
         warn("focal_length_uncertain", f"{name}: {weak_focal}")
     if grid.coverage < SETTINGS.warn_coverage:
         warn(

@@ -20,7 +20,7 @@ from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, write_page
 from p365_core.report.plots import field_chart
 from p365_core.runtime.warnings import Notice, warning_fields
-from p365_gt.pipeline.results.residuals import residuals_at
+from p365_gt.mapping.model.residuals import residuals_at
 
 _COLOURS = charts.BLUE, charts.ORANGE, charts.GREEN, charts.PURPLE, charts.SKY, charts.RED
 _MAX_PLOTTED_SIGHTINGS = 1000  # of each camera

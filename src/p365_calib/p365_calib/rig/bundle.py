@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_calib.footage import SolvedSequence
-from p365_calib.results import camera_residuals, residual_rms, time_folds
+from p365_calib.results import time_folds
 from p365_calib.rig import SETTINGS
 from p365_calib.rig.initialisation import KNOTS, Attachment, overlap
 from p365_calib.rig.inputs import RulerMeasurement
@@ -27,8 +27,8 @@ from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import Jacobian, Problem
 from p365_gt.estimator.state import BLOCKS, PoseGroup, State
+from p365_gt.mapping.model.residuals import Residuals, camera_residuals, residual_rms
 from p365_gt.observations.sightings import concatenate
-from p365_gt.pipeline.results.residuals import Residuals
 
 _STOP = StoppingRule(relative_tolerance=1e-6)
 _UNSOLVABLE = "The motion does not determine the rig. Turn it about every axis, near to the boards."

@@ -8,14 +8,7 @@ from typing import Any
 import numpy as np
 
 from p365_calib.footage import Footage, SolvedSequence
-from p365_calib.results import (
-    RIG_FILE,
-    CalibrationResult,
-    make_summary,
-    residual_figure,
-    residual_rms,
-    write_summary,
-)
+from p365_calib.results import RIG_FILE, CalibrationResult, make_summary, residual_figure, write_summary
 from p365_calib.rig import SETTINGS
 from p365_calib.rig.bundle import CameraEstimate, adjust_rig, camera_estimates
 from p365_calib.rig.initialisation import (
@@ -48,6 +41,7 @@ from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
+from p365_gt.mapping.model.residuals import residual_rms
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import concatenate

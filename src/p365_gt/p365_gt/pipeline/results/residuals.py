@@ -1,35 +1,17 @@
 """Reprojection residuals point by point, and a board's outline in the image, for reports."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints, subsample_groups
 from p365_core.sensors.lens import Lens
+from p365_gt.mapping.model.residuals import Residuals, residuals_at
 from p365_gt.mapping.solve import MapSolution
-from p365_gt.observations.sightings import Sightings
 
 _MAX_SIGHTINGS = 3000  # of one camera
 # The weights of the four corners in each point of a closed outline, 12 to a side.
 _OUTLINE_WEIGHTS = np.column_stack(
     [np.interp(np.linspace(0, 4, 49), range(4), row, period=4) for row in np.eye(4)]
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Residuals:
-    """The reprojection errors of n points, in pixels.
-
-    Attributes:
-        pixels: (n, 2) where each was observed.
-        offsets: (n, 2) observed minus predicted. For an edge, this is the part across the edge.
-        sizes: (n,) their lengths, with a pooled edge's scatter included, as in the summary's figure.
-    """
-
-    pixels: Floats
-    offsets: Floats
-    sizes: Floats
 
 
 def rms(values: Floats) -> float:
@@ -43,25 +25,6 @@ def solved_residuals(solved: MapSolution, camera: int, indices: Ints) -> Residua
     indices = indices[subsample_groups(sightings.cameras[indices], _MAX_SIGHTINGS)]
     camera_from_board = estimate.camera_from_nominal(sightings, indices)
     return residuals_at(sightings, indices, estimate.lenses[camera], camera_from_board)
-
-
-def residuals_at(sightings: Sightings, indices: Ints, lens: Lens, camera_from_board: Floats) -> Residuals:
-    """The residuals of one camera's k sightings `indices`, at the poses `camera_from_board` (k, 4, 4)."""
-    counts = sightings.counts[indices]
-    owners = np.repeat(np.arange(len(indices)), counts)
-    rows = sightings.rows(indices)
-    points = sightings.points[rows].astype(float)
-    on_board = np.column_stack([points[:, :2], np.zeros(len(rows))])[:, None]
-    offsets = points[:, 2:] - lens.project(poses.transform(camera_from_board[owners], on_board)[:, 0])
-    if lens.model == "equirect":
-        offsets[:, 0] -= lens.known_size[0] * np.round(offsets[:, 0] / lens.known_size[0])
-    edges = sightings.aligned[indices][owners]
-    normals = sightings.normals[rows[edges]]
-    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-    offsets[edges] = normals * (offsets[edges] * normals).sum(1, keepdims=True)
-    sizes = np.hypot(np.linalg.norm(offsets, axis=1), sightings.scatter[indices][owners])
-    valid = np.isfinite(sizes)
-    return Residuals(points[valid, 2:], offsets[valid], sizes[valid])
 
 
 def outline_in_image(lens: Lens, corners: Floats) -> list[Floats]:

@@ -13,9 +13,10 @@ from p365_core.report.plots import ErrorField, Panel, Series, Shading, field_cha
 from p365_core.sensors.lens import Lens
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
 from p365_gt.mapping.frame_status import Status
+from p365_gt.mapping.model.residuals import Residuals
 from p365_gt.observations.sequence import Snapshot
 from p365_gt.pipeline.results.assessment import Assessment
-from p365_gt.pipeline.results.residuals import Residuals, outline_in_image, rms, solved_residuals
+from p365_gt.pipeline.results.residuals import outline_in_image, rms, solved_residuals
 
 _LEFT_OUT = {
     Status.NO_BOARD: ("no board in view", charts.GREY),

@@ -1,39 +1,32 @@
 """Fitting one lens to its camera's sightings by bundle adjustment, from no more than the image size."""
 
 from collections.abc import Collection
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from p365_calib.footage import SolvedSequence
-from p365_calib.intrinsics import SETTINGS
-from p365_calib.intrinsics.lens_models import (
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats, Ints, subsample
+from p365_core.runtime.errors import UnsolvableError
+from p365_core.sensors.lens import Lens
+from p365_gt.estimator.factors.boards import BoardFactors
+from p365_gt.estimator.factors.priors import PriorFactors
+from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
+from p365_gt.estimator.problem import Problem
+from p365_gt.estimator.state import State
+from p365_gt.mapping.model.observations import observation_sigmas
+from p365_gt.mapping.model.residuals import Residuals, camera_residuals, residual_rms
+from p365_gt.observations.indexing import run_offsets
+from p365_gt.observations.sightings import Sightings
+from p365_gt.pipeline.lenses.models import (
     convert_lens,
     equidistant,
     free_parameters,
     off_axis_angles,
     parameter_units,
 )
-from p365_calib.results import FOLDS, camera_residuals, residual_rms
-from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints, subsample
-from p365_core.runtime.errors import UnsolvableError
-from p365_core.runtime.warnings import warn
-from p365_core.sensors.lens import Lens
-from p365_core.targets.board import BoardSet
-from p365_gt.estimator.factors.boards import BoardFactors
-from p365_gt.estimator.factors.priors import PriorFactors
-from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
-from p365_gt.estimator.problem import Problem
-from p365_gt.estimator.state import State
-from p365_gt.mapping.model.constraints import SiteConstraints
-from p365_gt.mapping.model.observations import observation_sigmas
-from p365_gt.observations.indexing import run_offsets
-from p365_gt.observations.sequence import SightingSequence
-from p365_gt.observations.sightings import Sightings
-from p365_gt.pipeline.results.residuals import Residuals
+from p365_gt.pipeline.lenses.settings import SETTINGS
 
 STOP = StoppingRule(relative_tolerance=1e-6)
 FILMING_ADVICE = "Film the board large, in every part of the image, and tilted up to 45 degrees each way."
@@ -117,31 +110,6 @@ def _pnp_error(corners: Sightings, lens: Lens) -> float:
     return float(np.fmin(errors, SETTINGS.max_pnp_error_px).mean())
 
 
-def fit_sequence(sequence: SightingSequence, boards: BoardSet) -> LensFit:
-    """Fit the lens to tracked sightings. Boards that lie still together become one rigid target."""
-    sightings = sequence.sightings
-    if sightings.aligned.sum() > len(sightings) / 2:  # prefer edges: blur draws a marker's corners inwards
-        sightings = sightings[sightings.aligned]
-    separate = fit_distinct_views(sightings, sequence.lenses[0])
-    board_views = len(np.unique(sightings.frames * len(boards) + sightings.boards))
-    several_boards = board_views > SETTINGS.min_boards_per_frame * len(np.unique(sightings.frames))
-    if not (several_boards or sequence.timed):  # a video's trajectory also reveals its rolling shutter
-        return separate
-    with suppress(UnsolvableError):
-        mapped = _fit_with_map(replace(sequence, sightings=sightings), boards, separate.lens)
-        max_rms = max(SETTINGS.max_mapped_rms_px, SETTINGS.max_mapped_rms_ratio * separate.rms)
-        share = len(mapped.factors.indices) / len(separate.factors.indices)
-        if mapped.rms < max_rms and share > SETTINGS.min_mapped_share:
-            return mapped
-    if several_boards:
-        warn(
-            "boards_not_rigid",
-            f"{sequence.cameras[0].name}: the boards do not keep one arrangement, so each was fitted alone. "
-            "Boards that lie still determine a lens far better.",
-        )
-    return separate
-
-
 def fit_distinct_views(sightings: Sightings, lens: Lens) -> LensFit:
     """Fit the lens to the frames that differ most, with a free pose for each sighting."""
     sightings = _with_pnp_poses(sightings, lens)
@@ -166,26 +134,14 @@ def _fit_boards_separately(sightings: Sightings, lens: Lens, held: Collection[st
             lenses=[lens],
             rig_from_camera=identity,
         )
-        fit = _adjust(factors, state, held)
+        fit = adjust_lens(factors, state, held)
         lens = fit.lens
         if fit.rms > SETTINGS.converged_rms_ratio * residual_rms(camera_residuals(factors, state)):
             break
     return fit
 
 
-def _fit_with_map(sequence: SightingSequence, boards: BoardSet, lens: Lens) -> LensFit:
-    """With one pose for each frame and each board. Mapping supplies their start, and rejects outliers."""
-    for is_last in (False, True):  # a better lens brings back sightings that seemed not to fit the map
-        sightings = sequence.sightings.fitted([lens], guess=True)
-        sequence = replace(sequence, cameras=(replace(sequence.cameras[0], lens=lens),), sightings=sightings)
-        mapped = SolvedSequence.of(sequence, boards, SiteConstraints(refine_intrinsics=True), shutter=is_last)
-        frames = distinct_frames(sightings[np.isin(sightings.frames, mapped.frames)])
-        fit = _adjust(*mapped.at_frames(frames))
-        lens = fit.lens
-    return fit
-
-
-def _adjust(factors: BoardFactors, state: State, held: Collection[str] = ()) -> LensFit:
+def adjust_lens(factors: BoardFactors, state: State, held: Collection[str] = ()) -> LensFit:
     """Solve for the lens, the frames and the boards. The board with the most sightings fixes the gauge."""
     lens, counts = state.lenses[0], np.bincount(factors.boards, minlength=len(state.world_from_board))
     # This prior lets each parameter move the image by its width, so it only matters where terms can cancel.
@@ -200,7 +156,7 @@ def _adjust(factors: BoardFactors, state: State, held: Collection[str] = ()) -> 
     return LensFit(solve(Problem(state, free, families, unsolvable), STOP))
 
 
-def distinct_frames(sightings: Sightings, min_count: int = FOLDS) -> Ints:
+def distinct_frames(sightings: Sightings, min_count: int = SETTINGS.min_fitted_views) -> Ints:
     """The frames that differ most, by farthest-point sampling of the pose of each one's fullest board.
 
     Beyond the first `min_count`, a frame must differ clearly from all before it. Raises UnsolvableError

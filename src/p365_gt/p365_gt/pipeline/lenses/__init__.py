@@ -1,0 +1,1 @@
+"""Cameras that no calibration describes: a lens from the boards alone, stitching, and stabilisation."""
