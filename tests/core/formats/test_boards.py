@@ -2,7 +2,7 @@ import pytest
 
 from p365_core.formats.boards import load_boards, write_boards
 from p365_core.runtime.errors import InputError
-from p365_core.targets.board import BoardRun, BoardSet, Layout
+from p365_core.targets.board import Board, BoardRun, BoardSet, Layout, pattern_of
 
 GRID = "kind: grid, dictionary: DICT_4X4_1000, cols: 4, rows: 5, marker_size: 0.045, gap: 0.007"
 GRID_LAYOUT = Layout("grid", "DICT_4X4_1000", 0.045, 4, 5, 0.007)
@@ -29,10 +29,19 @@ def test_the_contracts_example(load):
     assert load(own(f"{GRID}, first_id: 0, count: 50")) == (BoardRun(GRID_LAYOUT, 0, 50),)
 
 
+def test_measured_lengths_stretch_each_axis(load):
+    ((run,), stretch) = load(own(f"{GRID}, measured_width: 0.19899, measured_height: 0.25553")), (0.99, 1.01)
+    assert run.layout.marker_corners == pytest.approx(GRID_LAYOUT.marker_corners * stretch)
+    assert run.layout.outline[2] == pytest.approx([0.19899, 0.25553, 0])
+    pattern, designed = (pattern_of(Board(0, layout, 0)) for layout in (run.layout, GRID_LAYOUT))
+    assert pattern.xs == pytest.approx(designed.xs * 0.99) and pattern.ys == pytest.approx(designed.ys * 1.01)
+    assert run.layout.scale_sigma == pytest.approx(0.00096, rel=0.01) and GRID_LAYOUT.scale_sigma is None
+
+
 def test_round_trip_of_every_kind(tmp_path):
     charuco = Layout("charuco", "DICT_5X5_100", 0.02, 5, 4, square_size=0.03, legacy=True, inverted=True)
     thin = Layout("aprilgrid", "DICT_APRILTAG_36h11", 0.1, 3, 2, 0.03, border_bits=1)
-    marker = Layout("marker", "DICT_ARUCO_ORIGINAL", 1e-3)
+    marker = Layout("marker", "DICT_ARUCO_ORIGINAL", 1e-3, measured_width=1.01e-3, measured_height=1e-3)
     runs = BoardRun(GRID_LAYOUT, 20, 3), BoardRun(charuco), BoardRun(thin, 50), BoardRun(marker, 5, 9)
     write_boards(tmp_path / "b.yaml", BoardSet(runs))
     assert load_boards(tmp_path / "b.yaml").runs == runs
@@ -79,6 +88,10 @@ def test_kalibrs_ratio_given_as_a_gap_warns(load, codes):
         (own(GRID.replace("cols: 4", "cols: 4.5")), "cols: .*integer"),
         (own(GRID.replace("1000", "100O")), "no dictionary"),
         (own(f"{GRID}, legacy: true"), "has no legacy"),
+        (own(f"{GRID}, measured_width: 0.2"), "both needed"),
+        (own(f"{GRID}, measured_width: 201, measured_height: 253"), "0.201 x 0.253 m .* in metres"),
+        (own(f"{GRID}, measured_width: 0.21, measured_height: 0.253"), "no printer"),
+        (own(f"{GRID}, measured_width: 0.2, measured_height: 0.25, measured_sigma: 0.3"), "too large"),
         (own(f"{GRID}, count: 51"), "ids run to 1019"),
         (own(GRID, f"{GRID}, first_id: 19"), "19 to 19 .* two entries"),
         (own(GRID.replace("grid", "charuco").replace("gap", "square_size")), "does not fit"),

@@ -1,5 +1,6 @@
 """The PDF is rasterised by another library, then detected and measured."""
 
+import re
 from dataclasses import replace
 
 import cv2
@@ -30,7 +31,7 @@ CASES = {
         "a4",
         (210, 297),
     ),
-    "marker": (Layout("marker", "DICT_6X6_50", 0.16), "fit", (206, 216)),
+    "marker": (Layout("marker", "DICT_6X6_50", 0.16), "fit", (215.2, 221)),
 }
 
 
@@ -80,20 +81,54 @@ def test_cells_are_solid_and_the_quiet_margin_is_clear(printed):
     pattern, points = pattern_of(board), to_board(image, affine)
     inside = ((points > (pattern.xs[0], pattern.ys[0])) & (points < (pattern.xs[-1], pattern.ys[-1]))).all(-1)
     white = pattern.is_white(points)
+    if board.layout.kind == "grid" and not board.layout.inverted:  # tight pages have text in the outer half
+        inside &= (
+            np.abs(points - np.divide(board.layout.size, 2)) * 2 < np.add(board.layout.size, 0.007)
+        ).all(-1)
+        image = cv2.morphologyEx(
+            image, cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8)
+        )  # without the ruler's marks
     for shade, region in ((255, white), (0, ~white)):
         interior = cv2.erode((region & inside).astype(np.uint8), np.ones((5, 5), np.uint8)) > 0
         assert interior.sum() > 10_000
         assert (image[interior] == shade).all()
 
 
-def test_the_ruler_measures_150_mm(printed):
-    _, image, scale, _ = printed
+def marks_mm(line, scale):
+    """The centres of the dark runs along a line of pixels, from the first."""
+    ink = np.pad(255.0 - line, 1)
+    runs = np.flatnonzero(np.diff(ink > 0)).reshape(-1, 2) + 1
+    centres = np.array([np.average(np.arange(*run), weights=ink[slice(*run)]) for run in runs])
+    return (centres - centres[0]) / scale
+
+
+@pytest.mark.parametrize(("paper", "column_mm"), [("a4", 105), ("letter", 107.95), ("a3", 39.9)])
+def test_a_ruler_spans_the_designed_pattern_along_each_axis(tmp_path, paper, column_mm):
+    write_pdf(
+        tmp_path / "a.pdf", [Board(0, replace(GRID, measured_width=0.2, measured_height=0.25), 0)], paper
+    )
+    image, scale = rasterise(pypdfium2.PdfDocument(tmp_path / "a.pdf")[0])
     _, _, boxes, _ = cv2.connectedComponentsWithStats((image < 200).astype(np.uint8))
-    ((left, top, width, _, _),) = boxes[(boxes[:, 2] > 100 * scale[0]) & (boxes[:, 3] < 4 * scale[1])]
-    row = np.pad(255.0 - image[top + PIXELS_PER_MM, left - 1 : left + width + 1], 1)
-    runs = np.flatnonzero(np.diff(row > 0)).reshape(-1, 2) + 1
-    ticks = np.array([np.average(np.arange(*run), weights=row[slice(*run)]) for run in runs])
-    assert (ticks - ticks[0]) / scale[0] == pytest.approx(np.arange(0, 151, 10), abs=0.17)
+    ((_, top, _, _, _),) = boxes[(boxes[:, 2] > 100 * scale[0]) & (boxes[:, 3] < 4 * scale[1])]
+    assert marks_mm(image[top + 3], scale[0]) == pytest.approx([*range(0, 200, 10), 201], abs=0.2)
+    upright = image[top - 2 :: -1, round(column_mm * scale[0])]
+    assert marks_mm(upright, scale[1]) == pytest.approx([*range(0, 251, 10), 253], abs=0.2)
+
+
+@pytest.mark.parametrize("case", ["grid on a4", "grid on letter", "turned grid", "aprilgrid", "marker"])
+def test_each_label_is_at_the_marker_corner_that_it_names(tmp_path, case):
+    layout, paper, _ = CASES[case]
+    write_pdf(tmp_path / "a.pdf", [Board(0, layout, 20)], paper)
+    (page,) = pypdfium2.PdfDocument(tmp_path / "a.pdf")
+    (image, scale), text = rasterise(page), page.get_textpage()
+    ids, corners = MarkerDetector(layout.dictionary, layout.border_bits).detect(np.pad(image, 60, "edge"))
+    labels = list(re.finditer(r"marker:(\d+):(\d)", text.get_text_range()))
+    assert len(labels) == 4
+    for label in labels:
+        x, y = np.multiply(text.get_charbox(label.start() + 5)[:2], 25.4 / 72) * scale
+        distances = np.linalg.norm(corners - 60 - (x, len(image) - y), axis=2)
+        marker, corner = divmod(distances.argmin(), 4)
+        assert (ids[marker], corner) == (int(label[1]), int(label[2]))
 
 
 def test_all_ink_is_where_a_printer_reaches(printed):

@@ -18,6 +18,8 @@ from p365_core.targets.board import BoardRun, BoardSet, Kind, Layout
 
 MIN_LENGTH_M = 1e-5
 MAX_LENGTH_M = 2.0  # a printed size above this is in millimetres
+MAX_PRINT_ERROR = 0.15  # "fit to page" shrinks a print by up to a tenth
+MAX_ASPECT_ERROR = 0.03  # a printer's feed is off by under 1 %
 
 _KALIBR_DEFAULTS = {"dictionary": "DICT_APRILTAG_36h11", "border_bits": 2}
 _REQUIRED_KEYS: dict[Kind, tuple[str, ...]] = {
@@ -82,6 +84,9 @@ class _BoardEntry(Strict):
     border_bits: Annotated[Integer, Field(ge=1, le=4)] = 1
     legacy: bool = False
     inverted: bool = False
+    measured_width: Annotated[Number, Field(gt=0)] = 0.0
+    measured_height: Annotated[Number, Field(gt=0)] = 0.0
+    measured_sigma: Annotated[Number, Field(gt=0)] = 0.0
     first_id: Annotated[Integer, Field(ge=0, le=100_000)] = 0
     count: _Count = 1
 
@@ -102,6 +107,7 @@ class _BoardEntry(Strict):
                     f"a board of kind {self.kind} has no {key}", "Remove it, or change the kind."
                 )
         _check_layout(self.layout())
+        _check_measured(self.layout())
         return self
 
     def layout(self) -> Layout:
@@ -217,6 +223,26 @@ def _unused_keys(kind: Kind) -> set[str]:
     """Return the layout keys that do not apply to a kind of board."""
     keys = {"cols", "rows", "gap", "square_size"} - set(_REQUIRED_KEYS[kind])
     return keys if kind == "charuco" else keys | {"legacy"}
+
+
+def _check_measured(layout: Layout) -> None:
+    if layout == layout.as_designed:
+        return
+    if not (layout.measured_width and layout.measured_height):
+        raise ValueError(
+            "measured_width and measured_height are both needed", "Measure the pattern both ways."
+        )
+    across, down = layout.stretch
+    if max(abs(layout.stretch - 1)) > MAX_PRINT_ERROR or abs(across / down - 1) > MAX_ASPECT_ERROR:
+        measured, designed = ("{:g} x {:g} m".format(*each.size) for each in (layout, layout.as_designed))
+        raise ValueError(
+            f"no printer turns a pattern of {designed} into the measured {measured}",
+            "Give the whole pattern's width and height, in metres.",
+        )
+    if layout.measured_sigma > MAX_ASPECT_ERROR * min(layout.size):
+        raise ValueError(
+            f"a measured_sigma of {layout.measured_sigma:g} m is too large", "Give it in metres."
+        )
 
 
 def _check_layout(layout: Layout) -> None:

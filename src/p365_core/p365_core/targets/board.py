@@ -5,7 +5,7 @@ A board's frame has its origin at the pattern's top-left corner, x right, y down
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Literal
 
@@ -17,6 +17,7 @@ from p365_core.targets import aruco
 Kind = Literal["grid", "charuco", "aprilgrid", "marker"]
 
 _UNIT_SQUARE = np.array([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
+_READING_SIGMA_M = 0.0003  # of a length read at both ends from a steel rule
 Box = tuple[float, float, float, float]  # left, top, right, bottom
 
 
@@ -25,6 +26,10 @@ class Layout:
     """A board's geometry, without its marker ids. For ChArUco, `cols` and `rows` count squares.
 
     An AprilGrid's pattern starts at its top-left tag, so its small corner squares lie partly outside.
+
+    `marker_size`, `gap` and `square_size` are as designed. `measured_width` and `measured_height` are the
+    pattern's as printed, or 0, and stretch all the geometry below. `measured_sigma` is their standard
+    deviation, or 0 for a steel rule's.
     """
 
     kind: Kind
@@ -37,10 +42,35 @@ class Layout:
     border_bits: int = 1
     legacy: bool = False
     inverted: bool = False
+    measured_width: float = 0.0
+    measured_height: float = 0.0
+    measured_sigma: float = 0.0
+
+    @cached_property
+    def as_designed(self) -> "Layout":
+        """The layout without its measured lengths: what is sent to the printer."""
+        return replace(self, measured_width=0.0, measured_height=0.0, measured_sigma=0.0)
+
+    @cached_property
+    def stretch(self) -> Floats:
+        """The measured lengths over the designed ones (2,), along x and y."""
+        return np.asarray(np.divide(self.size, self.as_designed.size))
+
+    @property
+    def scale_sigma(self) -> float | None:
+        """The relative standard deviation of the measured scale, or None if nothing was measured.
+
+        The scale is the mean of both axes'. Their ratio, the aspect, has twice this standard deviation.
+        """
+        if not self.measured_width:
+            return None
+        return float(np.linalg.norm(np.divide(self.measured_sigma or _READING_SIGMA_M, self.size))) / 2
 
     @property
     def size(self) -> tuple[float, float]:
         """The pattern's width and height."""
+        if self.measured_width:
+            return self.measured_width, self.measured_height
         if self.kind == "charuco":
             return self.cols * self.square_size, self.rows * self.square_size
         pitch = self.marker_size + self.gap
@@ -58,6 +88,8 @@ class Layout:
     @cached_property
     def marker_origins(self) -> Floats:
         """Each marker's top-left corner (markers, 2), in the order of their ids."""
+        if self.measured_width:
+            return self.as_designed.marker_origins * self.stretch
         cells = [(col, row) for row in range(self.rows) for col in range(self.cols)]
         if self.kind == "charuco":
             white = np.array([cell for cell in cells if not self.is_black_square(*cell)], float)
@@ -75,7 +107,7 @@ class Layout:
     def marker_corners(self) -> Floats:
         """The corners (markers, 4, 2) in OpenCV's order, to which AprilGrid tags are upside down."""
         square = np.roll(_UNIT_SQUARE, 2, axis=0) if self.kind == "aprilgrid" else _UNIT_SQUARE
-        return np.asarray(self.marker_origins[:, None] + square * self.marker_size)
+        return np.asarray(self.marker_origins[:, None] + square * self.marker_size * self.stretch)
 
 
 @dataclass(frozen=True)
@@ -90,6 +122,11 @@ class Board:
     def ids(self) -> range:
         """The ids of its markers."""
         return range(self.first_id, self.first_id + self.layout.marker_count)
+
+    @property
+    def as_designed(self) -> "Board":
+        """The board without its layout's measured lengths."""
+        return replace(self, layout=self.layout.as_designed)
 
 
 @dataclass(frozen=True)
@@ -192,7 +229,7 @@ def marker_cells(board: Board) -> Bools:
 @lru_cache(maxsize=256)
 def pattern_of(board: Board) -> Pattern:
     """The pattern of a board, with a margin of one cell."""
-    layout, cells = board.layout, marker_cells(board)
+    layout, cells = board.layout.as_designed, marker_cells(board)
     cell = layout.marker_size / cells.shape[1]
     marker, row, col = np.nonzero(~cells)
     corners = layout.marker_origins[marker] + cell * np.column_stack([col, row])
@@ -202,7 +239,8 @@ def pattern_of(board: Board) -> Pattern:
     cols, rows = np.searchsorted(xs, black[:, 0::2]), np.searchsorted(ys, black[:, 1::2])
     for (left, right), (top, bottom) in zip(cols.tolist(), rows.tolist(), strict=True):
         white[top:bottom, left:right] = False
-    return Pattern(xs, ys, white ^ layout.inverted, cell)
+    across, down = board.layout.stretch.tolist()
+    return Pattern(xs * across, ys * down, white ^ layout.inverted, cell * (across + down) / 2)
 
 
 def _with_margin(lines: Floats, margin: float) -> Floats:

@@ -37,7 +37,7 @@ def boards(
     from p365_capture.simulation.scene import default_boards
     from p365_core.formats.boards import load_boards, write_boards
     from p365_gt.pipeline.options import parse_board_numbers
-    from p365_gt.site.boards_pdf import RULER, write_pdf
+    from p365_gt.site.boards_pdf import write_pdf
 
     if output.suffix.lower() != ".pdf":
         raise InputError.at(output, "the result is a PDF", "End its name with .pdf.")
@@ -59,7 +59,8 @@ def boards(
         write_boards(yaml_file, board_set)
     pages = f"{len(chosen)} page{'s' * (len(chosen) > 1)}"
     print(f"Wrote {output}: {pages} of the boards in {boards_file or yaml_file}.")
-    print(f"Print at 100% (actual size), and check that the ruler measures {RULER} mm.")
+    print("Print at 100% (actual size). Then measure a sheet along its two rulers, and add the lengths to")
+    print("the boards file as measured_width and measured_height, in metres.")
 
 
 def _write_target(output: Path, paper: str) -> None:
@@ -75,6 +76,6 @@ def _check_same(existing: Path, board_set: "BoardSet") -> None:
     """Refuse a boards.yaml that describes other boards, since it may belong to some already printed."""
     from p365_core.formats.boards import load_boards
 
-    if load_boards(existing).runs != board_set.runs:
+    if [board.as_designed for board in load_boards(existing)] != list(board_set):
         fix = "Name it in the command to print its boards, or write the PDF to another folder."
         raise InputError.at(existing, "this file describes other boards than the standard ones", fix)

@@ -48,6 +48,8 @@ class Template(NamedTuple):
 @lru_cache(maxsize=1024)
 def template_of(board: Board) -> Template:
     """The template of a board, with a fixed random sample of its edges."""
+    if board.layout.measured_width:
+        return _stretched(template_of(board.as_designed), board.layout.stretch)
     layout, pattern = board.layout, pattern_of(board)
     side = marker_cells(board).shape[1]
     inner = np.arange(layout.border_bits, side - layout.border_bits) + 0.5
@@ -67,6 +69,15 @@ def template_of(board: Board) -> Template:
         markers=layout.marker_count,
         cell=pattern.cell,
     )
+
+
+def _stretched(template: Template, stretch: Floats) -> Template:
+    """The template of a print that is `stretch` (2,) times its designed size along x and y."""
+    edges, bits = template.edges.copy(), template.bits.copy()
+    edges[:, [X, Y]] *= stretch
+    edges[:, [HALF_WINDOW, OUTWARDS]] *= stretch[edges[:, [AXIS]].astype(int)]
+    bits[:, [X, Y]] *= stretch
+    return template._replace(edges=edges, bits=bits, cell=template.cell * float(stretch.mean()))
 
 
 def _lattice(xs: Floats, ys: Floats) -> Floats:

@@ -29,11 +29,13 @@ DOTS = (-85, 90), (-30, 75), (90, 70), (75, -20), (30, -105), (-80, -110)
 DOT_DIAMETER = 8.0
 
 PAPERS = {"a4": (210.0, 297.0), "letter": (215.9, 279.4), "a3": (297.0, 420.0), "a2": (420.0, 594.0)}
-RULER = 150  # the length of the ruler in each caption
 
 _UNPRINTABLE = 4.3  # office printers cannot reach the outer sixth of an inch
 _CAPTION_WIDTH, _CAPTION_HEIGHT, _CAPTION_FOOT = 186.0, 6.0, 5.0
-_NUMBER_WIDTH, _TICK_WIDTH = 16.0, 0.2
+_NUMBER_WIDTH, _TICK_WIDTH = 12.0, 0.15
+_TICK_LENGTH, _END_MARK_LENGTH = 0.9, 2.6
+_LABEL_FONT, _LABEL_HEIGHT = 2.2, 1.8
+_NOTE_HALF_WIDTH = 45.0  # of the note under the ruler, which the corners' labels keep clear of
 _MAX_PAGE_SIDE = 5080.0  # the PDF format's limit
 
 Vertex = tuple[int, int]
@@ -65,6 +67,8 @@ class _PageLayout:
         rotated: Whether the board is drawn at 90 degrees.
         middle: The height of the board's centre.
         caption: The height of the caption's foot.
+        labels: The height of the upper corners' labels, or None where a printer cannot reach them.
+        side_ruler: How far left of the centre the upright ruler is, or None likewise.
         clearance: The share of the quiet margin that lies on the paper.
     """
 
@@ -72,12 +76,15 @@ class _PageLayout:
     rotated: bool
     middle: float
     caption: float
+    labels: float | None
+    side_ruler: float | None
     clearance: float
 
 
 def write_pdf(path: Path, boards: Sequence[Board], paper: str = "a4") -> None:
     """Write a page for each board. `paper` is one of `PAPERS`, or "fit" for a page cut to the board."""
     _check_paper(paper)
+    boards = [board.as_designed for board in boards]
     pages = [_page_for(board, paper) for board in boards]
     with _document(path) as canvas:
         for board, page in zip(boards, pages, strict=True):
@@ -123,6 +130,9 @@ def _draw_board(canvas: Canvas, board: Board, page: _PageLayout, title: str) -> 
     canvas.scale(mm, mm)
     canvas.setFillGray(0)  # black ink alone: colour planes never register exactly
     _draw_caption(canvas, board, page, title)
+    canvas.translate(page.size[0] / 2, 0)
+    _draw_rulers(canvas, board.layout, page)
+    _label_corners(canvas, board, page)
     _draw_pattern(canvas, board, page)
 
 
@@ -148,8 +158,9 @@ def _best_page(area: _PrintedArea, paper: str) -> _PageLayout | None:
     """Of the four orientations of page and board, the first that keeps the most of the quiet margin."""
     if paper == "fit":
         border = 2 * max(area.quiet, 2 * _CAPTION_FOOT)
-        width = max(area.width + border, _CAPTION_WIDTH + 4 * _CAPTION_FOOT)
-        size = width, area.height + border + _CAPTION_HEIGHT + 2 * _CAPTION_FOOT
+        beside = 2 * (area.quiet + _END_MARK_LENGTH + _CAPTION_FOOT)
+        width = max(area.width + beside, _CAPTION_WIDTH + 4 * _CAPTION_FOOT)
+        size = width, area.height + border + _CAPTION_HEIGHT + 3 * _CAPTION_FOOT
         return _arrange(area, size, False) if max(size) <= _MAX_PAGE_SIDE else None
     sizes = PAPERS[paper], PAPERS[paper][::-1]
     pages = [_arrange(area, size, rotated) for rotated in (False, True) for size in sizes]
@@ -157,24 +168,27 @@ def _best_page(area: _PrintedArea, paper: str) -> _PageLayout | None:
 
 
 def _arrange(area: _PrintedArea, size: tuple[float, float], rotated: bool) -> _PageLayout | None:
-    """One orientation, if it fits. The paper's edge may cut half the quiet margin, and the caption none."""
+    """One orientation, if it fits. Half the quiet margin may be given up, to the paper's edge or to text."""
     width, height = (area.height, area.width) if rotated else (area.width, area.height)
     below = _CAPTION_FOOT + _CAPTION_HEIGHT + area.quiet
     beside, above = (size[0] - width) / 2, size[1] - height - below
     if min(beside, above) < max(_UNPRINTABLE, area.quiet / 2):
         return None
-    lift = max(above - max(area.quiet, _UNPRINTABLE), 0) / 2
     clearance = min(beside / area.quiet, above / area.quiet, 1.0)
-    return _PageLayout(
-        size, rotated, below + lift + height / 2, _CAPTION_FOOT + min(lift, 10) * 0.8, clearance
-    )
+    spare = above + area.quiet - _LABEL_HEIGHT - _UNPRINTABLE  # for the margins above and below the pattern
+    margin = float(np.clip(spare / 2, area.quiet / 2, area.quiet))
+    caption = _CAPTION_FOOT + max(spare - 2 * margin, 0) / 2
+    middle = caption + _CAPTION_HEIGHT + margin + height / 2
+    labels = middle + height / 2 + margin if spare >= area.quiet else None
+    side_ruler = width / 2 + area.quiet if beside - area.quiet >= _END_MARK_LENGTH + _UNPRINTABLE else None
+    return _PageLayout(size, rotated, middle, caption, labels, side_ruler, clearance)
 
 
 def _draw_pattern(canvas: Canvas, board: Board, page: _PageLayout) -> None:
     """Fill each black region as one outline, since abutting rectangles would show hairlines."""
     pattern = pattern_of(board)
     xs, ys = (((lines - (lines[0] + lines[-1]) / 2) * 1000).tolist() for lines in (pattern.xs, pattern.ys))
-    canvas.translate(page.size[0] / 2, page.middle)
+    canvas.translate(0, page.middle)
     canvas.rotate(90 * page.rotated)
     path = canvas.beginPath()
     for outline in _outlines(~pattern.white):
@@ -204,22 +218,64 @@ def _outlines(black: Bools) -> Iterator[list[Vertex]]:
 
 
 def _draw_caption(canvas: Canvas, board: Board, page: _PageLayout, title: str) -> None:
-    """Draw the board's number, the ruler and a line that describes the board."""
-    left, top = (page.size[0] - _CAPTION_WIDTH) / 2, page.caption + _CAPTION_HEIGHT
-    canvas.setFont("Helvetica-Bold", 6.5)
-    canvas.drawString(left, page.caption + 0.7, str(board.number))
-    left += _NUMBER_WIDTH
-    for mark in range(0, RULER + 1, 10):
-        length = 1.3 if mark % 50 else 2.4
-        canvas.rect(left + mark - _TICK_WIDTH / 2, top - length, _TICK_WIDTH, length, stroke=0, fill=1)
-    canvas.rect(left, top - _TICK_WIDTH, RULER, _TICK_WIDTH, stroke=0, fill=1)
-    canvas.setFont("Helvetica", 3.0)
-    canvas.drawString(left + RULER + 2, top - 2.6, f"{RULER} mm")
+    """Draw the board's number, a line that describes the board, and what to do with the rulers."""
+    left = (page.size[0] - _CAPTION_WIDTH) / 2
+    canvas.setFont("Helvetica-Bold", 3.5)
+    canvas.drawString(left, page.caption, str(board.number))
     text = f"{title}: {_describe(board)}. Print at 100%."
     canvas.setFont(
         "Helvetica", min(2.6, (_CAPTION_WIDTH - _NUMBER_WIDTH) / canvas.stringWidth(text, "Helvetica", 1))
     )
-    canvas.drawString(left, page.caption + 0.7, text)
+    canvas.drawString(left + _NUMBER_WIDTH, page.caption + 0.2, text)
+    width, height = board.layout.size
+    keys = [f"measured_width ({width:g} m)", f"measured_height ({height:g} m)"]
+    across, upright = keys[::-1] if page.rotated else keys
+    canvas.setFont("Helvetica", _LABEL_FONT)
+    canvas.drawCentredString(page.size[0] / 2, page.caption + 3.1, f"Across: {across}. Upright: {upright}.")
+
+
+def _draw_rulers(canvas: Canvas, layout: Layout, page: _PageLayout) -> None:
+    """Draw a ruler as long as the pattern along each of its axes, with x = 0 at the page's middle.
+
+    If the upright one has no room beside a grid, its marks go up the grid's middle gap, without their line.
+    """
+    width, height = (1000 * side for side in (layout.size[::-1] if page.rotated else layout.size))
+    top, foot = page.caption + _CAPTION_HEIGHT - _TICK_WIDTH / 2, page.middle - height / 2
+    canvas.setLineWidth(_TICK_WIDTH)
+    canvas.line(-width / 2, top, width / 2, top)
+    canvas.lines([(at - width / 2, top, at - width / 2, top - length) for at, length in _marks(width)])
+    columns = layout.rows if page.rotated else layout.cols
+    if page.side_ruler is not None:
+        x = -page.side_ruler - _TICK_WIDTH / 2
+        canvas.line(x, foot, x, foot + height)
+        canvas.lines([(x, foot + at, x - length, foot + at) for at, length in _marks(height)])
+    elif layout.kind == "grid" and columns > 1 and 1000 * layout.gap > 2 * _END_MARK_LENGTH:
+        x = 1000 * (layout.marker_size + layout.gap) / 2 * (columns % 2)
+        canvas.lines(
+            [(x - length / 2, foot + at, x + length / 2, foot + at) for at, length in _marks(height)]
+        )
+
+
+def _marks(length: float) -> list[tuple[float, float]]:
+    """A ruler's marks as (position, length): a short one each 10 mm, and a long one at each end."""
+    ticks = [(float(at), _TICK_LENGTH) for at in range(10, math.ceil(length - 2), 10)]
+    return [(0.0, _END_MARK_LENGTH), *ticks, (length, _END_MARK_LENGTH)]
+
+
+def _label_corners(canvas: Canvas, board: Board, page: _PageLayout) -> None:
+    """Name the marker corner nearest to each corner of the pattern, as a distances file does."""
+    layout = board.layout
+    corners = layout.marker_corners.reshape(-1, 2)
+    half_width = 500 * layout.size[page.rotated]
+    clockwise = (-1, page.labels), (1, page.labels), (1, page.caption + 3.3), (-1, page.caption + 3.3)
+    canvas.setFont("Helvetica", _LABEL_FONT)
+    for corner, (side, y) in zip(np.roll(layout.outline[:, :2], -page.rotated, 0), clockwise, strict=True):
+        marker, index = divmod(int(np.linalg.norm(corners - corner, axis=1).argmin()), 4)
+        text = f"marker:{board.first_id + marker}:{index}"
+        half_text = canvas.stringWidth(text) / 2
+        if y is not None:
+            x = max(half_width - 0.6 - half_text, _NOTE_HALF_WIDTH + half_text)
+            canvas.drawCentredString(side * x, y, text)
 
 
 def _describe(board: Board) -> str:

@@ -134,7 +134,7 @@ def _check_surveyed_marker(path: AnyPath, point: SurveyedPoint, boards: BoardSet
     if number < 0:
         cause = f"marker {point.marker} belongs to no one board in the boards file"
         raise InputError.at(path, cause, "Correct its id, or list its board.", f"line {point.line}")
-    size = boards[number].layout.marker_size
+    size = boards[number].layout.marker_size * boards[number].layout.stretch.mean()
     if point.size is not None and abs(point.size / size - 1) > SETTINGS.max_survey_size_error:
         cause = f"marker {point.marker} is {1000 * point.size:g} mm wide, and "
         cause += f"{1000 * size:g} mm in the boards file"
