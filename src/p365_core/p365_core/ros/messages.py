@@ -9,6 +9,7 @@ from array import array
 from functools import cache
 from typing import Any
 
+import cv2
 import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Point, Pose, PoseWithCovariance, Quaternion, Transform, Vector3
@@ -42,6 +43,7 @@ _LAYOUTS = {
     "8UC1": ("u1", 1),
     "16UC1": ("u2", 1),
 }
+_JPEG_QUALITY = 95
 
 
 def time_message(stamp: int) -> Time:
@@ -180,6 +182,26 @@ def image_array(message: Image) -> NDArray[Any]:
     if packed and 0 < len(message.data) == message.height * message.step and (bridge := working_cv_bridge()):
         return np.asarray(bridge.imgmsg_to_cv2(message))
     return raw_samples(message, channels, depth).view(kind)
+
+
+def compressed_message(message: Image, image_format: str) -> CompressedImage | None:
+    """An 8-bit grey or colour image as `jpeg` or `png`, as image_transport sends it, without any alpha.
+
+    Returns None for any other image, such as depths or a damaged one.
+    """
+    if message.encoding not in ("mono8", "rgb8", "bgr8", "rgba8", "bgra8"):
+        return None
+    try:
+        pixels = image_array(message)
+    except ValueError:
+        return None
+    if pixels.ndim == 3:
+        pixels = cv2.cvtColor(pixels, cv2.COLOR_RGB2BGR if message.encoding[0] == "r" else cv2.COLOR_BGRA2BGR)
+    options = [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY] if image_format == "jpeg" else []
+    stored = "bgr8" if pixels.ndim == 3 else "mono8"
+    text = f"{message.encoding}; {image_format} compressed {stored}"
+    data = array("B", cv2.imencode(f".{image_format}", pixels, options)[1].tobytes())
+    return CompressedImage(header=message.header, format=text, data=data)
 
 
 class Decoder:

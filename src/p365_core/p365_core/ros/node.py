@@ -2,7 +2,9 @@
 
 import logging
 import math
+import os
 import signal
+import stat
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -30,13 +32,15 @@ _stops: list[BaseException | None] = []
 
 
 def run(make_node: Callable[[], Node], threads: int = 1) -> None:
-    """Spin a node until SIGINT, SIGTERM or `stop`. Then call its `on_shutdown()`, if it has one.
+    """Spin a node until SIGINT, SIGTERM, SIGHUP or `stop`. Then call its `on_shutdown()`, if it has one.
 
     `on_shutdown` can still publish, and further signals do not interrupt it. A P365Error ends the process
     with one line and its exit code, without `on_shutdown`. `destroy_node` is called in every case.
     """
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop())
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
+        signal.signal(signal.SIGHUP, _hang_up)
     logging.getLogger().addHandler(warnings := _RosLog())
     try:
         _start_ros()
@@ -57,6 +61,14 @@ def run(make_node: Callable[[], Node], threads: int = 1) -> None:
 def stop(error: BaseException | None = None) -> None:
     """End `run`, from any thread: as a signal would, or as if a callback had raised `error`."""
     _stops.append(error)
+
+
+def _hang_up(*_: object) -> None:
+    """The terminal has closed, and `ros2 launch` with it. Printing there would now fail, and lose the result."""
+    for descriptor in (1, 2):
+        if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+    stop()
 
 
 def _start_ros() -> None:
@@ -143,9 +155,13 @@ def list_parameter(
 
 
 def _declare(node: Node, name: str, default: object, description: str) -> Any:
-    """The type is left open, since the command line's YAML decides whether 1 is a number or text."""
+    """The type is left open, since the command line's YAML decides whether 1 is a number or text.
+
+    `ros2 param dump` writes a parameter that is not set as null, which ROS reads back as text.
+    """
     descriptor = ParameterDescriptor(description=description, dynamic_typing=True, read_only=True)
-    return node.declare_parameter(name, default, descriptor).value
+    value = node.declare_parameter(name, default, descriptor).value
+    return None if default is None and value == "null" else value
 
 
 def _convert(name: str, given: Any, kind: type[Value]) -> Value:

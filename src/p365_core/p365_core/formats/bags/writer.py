@@ -1,11 +1,7 @@
 """Writing ROS 2 bags, and a trajectory as one."""
 
-import shutil
-import sqlite3
 import struct
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +11,7 @@ from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
+from p365_core.formats.bags.storage import new_bag
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
@@ -63,16 +60,6 @@ def write_pose_bag(folder: Path, trajectory: Trajectory, static: Sequence[tuple[
             covariance = np.zeros(36) if covariances is None else covariances[index]
             writer.write(pose, stamp, _pack_pose(stamp, values, covariance))
             writer.write(tf, stamp, _pack_tf(stamp, [(WORLD_FRAME, RIG_FRAME, values)]))
-
-
-@contextmanager
-def new_bag(folder: Path) -> Iterator[Writer]:
-    """Create a version 8 bag in SQLite: Humble cannot parse version 9's QoS, and has no MCAP by default."""
-    try:
-        with _uri_safe_path(folder) as path, Writer(path, version=8) as writer:
-            yield writer
-    except sqlite3.OperationalError as error:  # such as a full disk
-        raise OSError(str(error)) from error
 
 
 def add_topic(writer: Writer, topic: str, message_type: str, types: Typestore, latched: bool = False) -> Any:
@@ -124,14 +111,3 @@ def _qos(durability: QosDurability) -> Qos:
     unset = QosTime(0, 0)
     reliable, automatic = QosReliability.RELIABLE, QosLiveliness.AUTOMATIC
     return Qos(QosHistory.KEEP_LAST, 10, reliable, durability, unset, unset, automatic, unset, False)
-
-
-@contextmanager
-def _uri_safe_path(folder: Path) -> Iterator[Path]:
-    """rosbags puts the path in a URI unquoted, where one of ?#% would send the database elsewhere."""
-    if not set(str(folder)) & set("?#%"):
-        yield folder
-        return
-    with tempfile.TemporaryDirectory(prefix="p365-bag-") as scratch:
-        yield Path(scratch) / "bag"
-        shutil.copytree(Path(scratch) / "bag", folder)
