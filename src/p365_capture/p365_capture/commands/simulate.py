@@ -33,6 +33,14 @@ def simulate(
     seed: Annotated[int, Option(help="Picks the room, the layout, the walk and the noise.")] = 0,
     detections: Annotated[bool, Option("--detections", help="Write marker corners, not a video.")] = False,
     imu: Annotated[bool, Option("--imu", help="Also write what an IMU on the rig measures.")] = False,
+    flaws: Annotated[
+        str,
+        Option(
+            metavar="LIST",
+            help="random for a real take's, or any of lens, rig, readout, bend, scale, aspect, ink, growth, "
+            "stitch and stabilise. A size may follow: random,bend=0.003.",
+        ),
+    ] = "",
 ) -> None:
     """Simulate a walk among boards, with its exact truth."""
     from p365_capture.simulation import dataset
@@ -47,6 +55,7 @@ def simulate(
         exposure=_parse_seconds(exposure, "--exposure"),
         readout=None if readout is None else _parse_seconds(readout, "--readout"),
         imu=imu,
+        flaws=flaws,
         noise=noise,
         crf=crf,
         seed=seed,

@@ -1,7 +1,7 @@
 """A simulated recording with everything needed to solve it, and its truth."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 
@@ -10,7 +10,9 @@ import numpy as np
 from p365_capture.insv.telemetry import write_trailer
 from p365_capture.simulation.cameras import Size, choose_rig, sees_underfoot
 from p365_capture.simulation.detections import simulate_detections
+from p365_capture.simulation.flaws import Flaws, choose_flaws, miscalibrated, misprinted
 from p365_capture.simulation.motion import RIG_FROM_IMU, Motion, simulate_imu, walk
+from p365_capture.simulation.processing import Processing
 from p365_capture.simulation.render import Renderer, Sensor
 from p365_capture.simulation.scene import Scene, default_boards, floor_scene
 from p365_capture.views.video_writer import VideoWriter, check_size
@@ -33,6 +35,7 @@ from p365_core.targets.board import BoardSet
 
 VIDEO, DETECTIONS, TRUTH = "recording.mp4", "detections.csv", "truth.txt"
 INSV, IMU, TRUE_CAMERA = "recording.insv", "imu.csv", "truth_camera.yaml"
+TRUE_FLAWS = "truth_flaws.yaml"
 
 _DEFAULT_BOARD_COUNT, _DEFAULT_CORNER_NOISE_PX = 12, 0.2
 _IMU_RATE_HZ, _INSV_IMU_RATE_HZ = 200, 1000
@@ -63,6 +66,7 @@ class SimulationOptions:
     detections: bool = False
     readout: float | None = None
     imu: bool = False
+    flaws: str = ""
 
     def __post_init__(self) -> None:
         for name, (low, high) in _OPTION_RANGES.items():
@@ -86,21 +90,34 @@ class SimulationOptions:
 
 @dataclass(frozen=True, eq=False)
 class SimulationSetup:
-    """Everything that the options and their seed decide."""
+    """Everything that the options and their seed decide.
+
+    `boards` and `calibration` are what a user believes, and `scene` and `rig` what is true.
+    """
 
     boards: BoardSet
     scene: Scene
     rig: Rig
     motion: Motion
+    flaws: Flaws
+    calibration: Rig
+    processing: Processing
 
 
 def build_setup(options: SimulationOptions) -> SimulationSetup:
     """Lay out the boards, and choose the rig and its walk."""
     boards = default_boards() if options.boards is None else load_boards(options.boards)
-    rig = _with_readout_and_imu(choose_rig(options.camera, options.size), options)
+    rig, seed = choose_rig(options.camera, options.size), options.seed
+    flaws = choose_flaws(options.flaws, rig, seed, fps=options.fps, detections=options.detections)
+    if options.readout is not None and flaws.readout:
+        flaws = replace(flaws, readout=options.readout)
+    rig = _with_readout_and_imu(rig, replace(options, readout=flaws.readout or options.readout))
     _check_range("count", options.count, 1, len(boards))
     scene = floor_scene(boards, options.count or min(len(boards), _DEFAULT_BOARD_COUNT), options.seed)
-    return SimulationSetup(boards, scene, rig, _walk_for(scene, rig, options.seed))
+    motion = _walk_for(scene, rig, seed)
+    calibration = miscalibrated(rig, flaws, seed) if flaws.lens or flaws.rig else rig
+    processing = Processing(rig, motion, flaws, seed)
+    return SimulationSetup(boards, misprinted(scene, flaws), rig, motion, flaws, calibration, processing)
 
 
 def write_truth(folder: Path, setup: SimulationSetup, stamps: Ints) -> None:
@@ -108,11 +125,20 @@ def write_truth(folder: Path, setup: SimulationSetup, stamps: Ints) -> None:
 
     The readout and the IMU's mounting are only in the true calibration, since a solver has to find them.
     """
-    write_rig(folder / "camera.yaml", Rig(tuple(replace(c, readout=None) for c in setup.rig.cameras)))
+    write_rig(folder / "camera.yaml", Rig(tuple(replace(c, readout=None) for c in setup.calibration.cameras)))
     write_rig(folder / TRUE_CAMERA, setup.rig)
     write_boards(folder / "boards.yaml", setup.boards)
     write_tum(folder / TRUTH, Trajectory(stamps, setup.motion(stamps / SECOND)))
     write_truth_map(folder / "truth_map.yaml", setup.scene)
+    if setup.flaws != Flaws():
+        _write_flaws(folder / TRUE_FLAWS, setup, stamps)
+
+
+def _write_flaws(path: Path, setup: SimulationSetup, stamps: Ints) -> None:
+    """Write each flaw's size, each sheet's bend, and the stabiliser's turn in each frame."""
+    bends = {p.board.number: p.bend.round(7).tolist() for p in setup.scene.placements if p.bend is not None}
+    turns = setup.processing.corrections(stamps / SECOND).round(7).tolist() if setup.flaws.stabilise else []
+    write_document(path, {"format": 1, "flaws": asdict(setup.flaws), "bends": bends, "stabiliser": turns})
 
 
 def simulate(folder: Path, options: SimulationOptions) -> Path:
@@ -128,7 +154,11 @@ def simulate(folder: Path, options: SimulationOptions) -> Path:
         write(fresh / name, setup, options)
         if name == INSV:
             write_trailer(
-                fresh / name, setup.rig, options.stamps, options.exposure, _imu_samples(setup, options)
+                fresh / name,
+                setup.calibration,
+                options.stamps,
+                options.exposure,
+                _imu_samples(setup, options),
             )
         write_truth(fresh, setup, options.stamps)
         if options.imu:
@@ -175,19 +205,25 @@ def _write_video(path: Path, setup: SimulationSetup, options: SimulationOptions)
     size = sum(widths) // tracks, heights[0]
     check_size(size, "--size")
     noise = Sensor.noise if options.noise is None else options.noise
-    renderer = Renderer(setup.scene, setup.rig, Sensor(options.exposure, noise=noise, seed=options.seed))
+    processing, sensor = setup.processing, Sensor(options.exposure, noise=noise, seed=options.seed)
+    renderer = Renderer(setup.scene, processing.sensors, sensor)
     stamps = options.stamps.tolist()
     with VideoWriter(path, size, options.fps, options.crf, tracks) as video:
         for stamp in progress(stamps, "Rendering", len(stamps)):
-            images = list(renderer.render(setup.motion, stamp / SECOND).images.values())
+            raw = renderer.render(processing.sensor_motion, stamp / SECOND).images
+            images = processing.images(list(raw.values()), stamp / SECOND)
             for track, image in enumerate(images if tracks > 1 else [np.hstack(images)]):
                 video.write(image, stamp, track)
 
 
 def _write_detections(path: Path, setup: SimulationSetup, options: SimulationOptions) -> None:
     noise = _DEFAULT_CORNER_NOISE_PX if options.noise is None else options.noise
-    seconds = options.stamps / SECOND
-    detections = simulate_detections(setup.scene, setup.rig, setup.motion, seconds, noise, options.seed)
+    seconds, processing = options.stamps / SECOND, setup.processing
+    detections = processing.detections(
+        simulate_detections(
+            setup.scene, processing.sensors, processing.sensor_motion, seconds, noise, options.seed
+        )
+    )
     if not len(detections.stamps):
         raise UnsolvableError(
             "no marker appears large enough to detect. Use a larger --size, or larger markers."

@@ -87,9 +87,8 @@ class _IdealDetector:
         self, index: int, lens: Lens, camera_from_world: Floats, rolling: Floats | None, times: Floats
     ) -> tuple[Ints, Ints, Floats]:
         """The frame indices, ids and exact corners (n, 4, 2) of one placement's visible markers."""
-        placement, scale = self._scene.placements[index], self._scene.print_scale
-        layout = placement.board.layout
-        points = np.pad(layout.marker_corners * scale, ((0, 0), (0, 0), (0, 1)))
+        placement = self._scene.placements[index]
+        points = self._scene.marker_corners(placement)
         camera_from_board = camera_from_world @ placement.world_from_board
         camera_centres = poses.invert(camera_from_board)[:, :3, 3]
         frames = np.flatnonzero(self._exists(index, times) & (camera_centres[:, 2] < 0))

@@ -7,10 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.targets.board import Board, BoardRun, BoardSet, Box, Layout, pattern_of
+
+BEND_NODES = 17  # along each side of a bent sheet
 
 _FACE_UP = np.diag([1.0, -1.0, -1.0])
 _EXTRA_PAPER_M = 0.005
@@ -18,12 +21,17 @@ _EXTRA_PAPER_M = 0.005
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """A board that lies still for `start <= seconds < stop`. A board may have several placements."""
+    """A board that lies still for `start <= seconds < stop`. A board may have several placements.
+
+    `bend` (BEND_NODES, BEND_NODES) is the board's z in metres, by row and column of an even grid over its
+    paper, and is bilinear in between. None is flat.
+    """
 
     board: Board
     world_from_board: Floats
     start: float = -math.inf
     stop: float = math.inf
+    bend: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +53,8 @@ class Scene:
     """Boards and covers. The room is sized to hold them and never hides them; `seed` picks its textures.
 
     `print_scale` enlarges each board about its origin. `paper_margin` is the blank paper round the
-    ink; None leaves a little more than the pattern's quiet margin.
+    ink; None leaves a little more than the pattern's quiet margin. `ink_spread` moves each edge of the
+    black outwards, in metres.
     """
 
     placements: Sequence[Placement]
@@ -53,6 +62,7 @@ class Scene:
     print_scale: float = 1.0
     seed: int = 0
     paper_margin: float | None = None
+    ink_spread: float = 0.0
 
     def paper(self, board: Board) -> Box:
         """The sheet that a board is printed on: (left, top, right, bottom) in metres on the board."""
@@ -61,6 +71,19 @@ class Scene:
         xs, ys = ((lines if inked else lines[1:-1]) * self.print_scale for lines in (pattern.xs, pattern.ys))
         margin = _EXTRA_PAPER_M if self.paper_margin is None else self.paper_margin
         return xs[0] - margin, ys[0] - margin, xs[-1] + margin, ys[-1] + margin
+
+    def marker_corners(self, placement: Placement) -> Floats:
+        """The corners (markers, 4, 3) of a board's markers in its own frame, as they are printed and bent."""
+        layout = placement.board.layout
+        corners = layout.marker_corners * self.print_scale
+        spread = -self.ink_spread if layout.inverted else self.ink_spread
+        corners = corners + spread * np.sign(corners - corners.mean(1, keepdims=True))
+        heights = np.zeros(corners.shape[:2])
+        if placement.bend is not None:
+            low, high = np.reshape(self.paper(placement.board), (2, 2))
+            nodes = (corners - low) / (high - low) * (BEND_NODES - 1)
+            heights = map_coordinates(placement.bend, [nodes[..., 1], nodes[..., 0]], order=1, mode="nearest")
+        return np.dstack([corners, heights])
 
     @property
     def reach(self) -> float:

@@ -1,4 +1,4 @@
-"""Exact rendering of flat sheets: boards and covers.
+"""Exact rendering of sheets: boards and covers.
 
 A sheet's face is a grid of rectangles. Each pixel gets the exact mean of that pattern over its footprint, so
 edges carry no sampling bias. `RayGrid` holds the rays of a lens and the tiles by which sheets are culled,
@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.ndimage import grey_dilation, grey_erosion
 
-from p365_capture.simulation.scene import Cover, Placement, Scene, box_corners
+from p365_capture.simulation.scene import BEND_NODES, Cover, Placement, Scene, box_corners
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
@@ -25,6 +26,7 @@ INK, PAPER = 0.03, 0.8  # the share of the light that each reflects
 _LIGHT, _OPACITY, _DEPTH = range(3)  # the planes of a layer
 _X, _Y = range(2)  # with _DEPTH, the planes of `hits`
 _MAX_TIME_SAMPLES = 48.0
+_BEND_ITERATIONS = 3  # each cuts the error by the slope times the tangent of the angle of incidence
 _SAME_PLANE = 1 + 1e-6  # sheets within this ratio of depths are coplanar, and the later one lies on top
 
 
@@ -102,7 +104,8 @@ class Sheets:
     """The placements, then the covers. Sheet `k` has its front at face `2k` and its back at `2k + 1`.
 
     `tables` holds each face's grid lines (faces, 2, n + 1), and its cells' light and opacity
-    (faces, n, n). The outermost cells are empty and reach to infinity.
+    (faces, n, n). The outermost cells are empty and reach to infinity. Last come the faces' outlines
+    (faces, 4) and their `Placement.bend`, which has no nodes if every sheet is flat.
     """
 
     def __init__(self, scene: Scene) -> None:
@@ -115,7 +118,12 @@ class Sheets:
         boxes = [scene.paper(p.board) for p in scene.placements] + [(0, 0, *c.size) for c in scene.covers]
         self.corners = np.reshape([box_corners(box) for box in boxes], (-1, 4, 3))
         faces = [_faces(scene, item, box) for item, box in zip(items, boxes, strict=True)]
-        self.tables = _pack([face for pair in faces for face in pair])
+        bent = {k: each.bend for k, each in enumerate(scene.placements) if each.bend is not None}
+        bends = np.zeros((len(items), *(BEND_NODES * bool(bent),) * 2))
+        for sheet, bend in bent.items():
+            bends[sheet] = bend
+        outlines = np.array(boxes, float).reshape(-1, 4).repeat(2, 0)
+        self.tables = *_pack([face for pair in faces for face in pair]), outlines, bends.repeat(2, 0)
 
     def view(self, world_from_camera: Floats, time: float) -> tuple[Ints, Floats, Floats, Floats]:
         """The sheets that exist at `time`, for `world_from_camera` (knots, 4, 4) through one exposure.
@@ -156,7 +164,22 @@ def _faces(scene: Scene, item: Placement | Cover, box: Box) -> tuple[_Face, _Fac
         np.concatenate([ys[:1], np.clip(pattern.ys * scene.print_scale, *ys), ys[1:]]),
         np.pad(np.where(pattern.white, PAPER, INK), 1, constant_values=PAPER),
     )
-    return printed, _Face(xs, ys, np.array([[PAPER]]))
+    return _with_spread_ink(printed, scene.ink_spread), _Face(xs, ys, np.array([[PAPER]]))
+
+
+def _with_spread_ink(face: _Face, spread: float) -> _Face:
+    """Each inner line becomes a strip, as dark as its darkest neighbour (lightest, if `spread` < 0)."""
+    if not spread:
+        return face
+    xs, ys = (
+        np.sort(
+            [lines[0], *np.add.outer(lines[1:-1], [-spread, spread]).clip(*lines[[0, -1]]).flat, lines[-1]]
+        )
+        for lines in (face.xs, face.ys)
+    )
+    shades = np.full(np.multiply(face.shades.shape, 2) - 1, PAPER if spread > 0 else INK)
+    shades[::2, ::2] = face.shades
+    return _Face(xs, ys, (grey_erosion if spread > 0 else grey_dilation)(shades, 3))
 
 
 def _pack(faces: list[_Face]) -> tuple[Floats, Floats, Floats]:
@@ -220,22 +243,46 @@ def _interpolate(path: Floats, fraction: float, pose: Floats) -> None:
             pose[i, j] = path[knot, i, j] + (position - knot) * (path[knot + 1, i, j] - path[knot, i, j])
 
 
+@inline_kernel
+def _height(outline: Floats, bend: Floats, x: float, y: float) -> float:
+    """A bent sheet's z at (x, y), which stays level beyond its outline."""
+    last = len(bend) - 1
+    across = min(max((x - outline[0]) / (outline[2] - outline[0]), 0.0), 1 - 1e-9) * last
+    down = min(max((y - outline[1]) / (outline[3] - outline[1]), 0.0), 1 - 1e-9) * last
+    col, row = int(across), int(down)
+    upper = bend[row, col] + (across - col) * (bend[row, col + 1] - bend[row, col])
+    lower = bend[row + 1, col] + (across - col) * (bend[row + 1, col + 1] - bend[row + 1, col])
+    return float(upper + (down - row) * (lower - upper))
+
+
+@inner_kernel
+def _follow_bend(hits: Floats, i: int, pose: Floats, outline: Floats, bend: Floats) -> None:
+    """Slide row `i` of the hits along their rays, from the sheet's plane to its bent surface."""
+    for j in range(TILE + 1):
+        if 0 < hits[_DEPTH, i, j] < 1e6:
+            x, y, share = hits[_X, i, j] - pose[0, 3], hits[_Y, i, j] - pose[1, 3], 1.0
+            for _ in range(_BEND_ITERATIONS):
+                share = 1 - _height(outline, bend, hits[_X, i, j], hits[_Y, i, j]) / pose[2, 3]
+                hits[_X, i, j], hits[_Y, i, j] = pose[0, 3] + share * x, pose[1, 3] + share * y
+            hits[_DEPTH, i, j] *= share
+
+
 @inner_kernel
 def _cast(
     rays: Floats,
     corner: tuple[int, int],
     path: Floats,
     exposure_time: tuple[float, float],
-    lines: Floats,
+    face: tuple[Floats, Floats, Floats],
     outputs: tuple[Floats, Floats, Ints],
 ) -> None:
-    """Intersect a tile's corner rays with a sheet.
+    """Intersect a tile's corner rays with a `face`: its grid lines, its outline and its bend.
 
     `outputs` are a scratch pose, `hits` for x, y and distance, and `cells` for the column and row of the
     face's grid; the column is -1 where a ray misses the plane. `exposure_time` is the fraction of `path` at
     which the first row of corners is exposed, and how much later each next row is.
     """
-    (top, left), (pose, hits, cells) = corner, outputs
+    (top, left), (lines, outline, bend), (pose, hits, cells) = corner, face, outputs
     col, row = 0, 0
     for i in range(TILE + 1):
         if i == 0 or exposure_time[1] != 0:
@@ -246,6 +293,8 @@ def _cast(
             hits[_X, i, j] = pose[0, 3] + distance * (pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z)
             hits[_Y, i, j] = pose[1, 3] + distance * (pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z)
             hits[_DEPTH, i, j] = distance
+        if len(bend):
+            _follow_bend(hits, i, pose, outline, bend)
         for j in range(TILE + 1):
             while hits[_X, i, j] < lines[_X, col]:
                 col -= 1
@@ -338,7 +387,7 @@ def draw_sheets(
     canvas: Floats,
     grid: RayGrid,
     rows: tuple[int, int],
-    tables: tuple[Floats, Floats, Floats],
+    tables: tuple[Floats, ...],
     view: tuple[Ints, Floats, Floats, Floats],
     timing: tuple[float, float, float],
 ) -> None:
@@ -359,13 +408,13 @@ def _draw_tiles(
     rays: Floats,
     tiles: Floats,
     rows: tuple[int, int],
-    tables: tuple[Floats, Floats, Floats],
+    tables: tuple[Floats, ...],
     view: tuple[Ints, Floats, Floats, Floats],
     timing: tuple[float, float, float],
     scratch: tuple[Floats, ...],
 ) -> None:
     """Draw each tile, with one time sample for each pixel that its fastest sheet moves."""
-    (lines, light, opacity), (faces, paths, sides, sweeps) = tables, view
+    (lines, light, opacity, outlines, bends), (faces, paths, sides, sweeps) = tables, view
     candidates, cells, hits, pose, layer, total = scratch
     first, per_row, exposure = timing
     for row in range(rows[0], rows[1]):
@@ -384,8 +433,8 @@ def _draw_tiles(
                 exposure_time = opens + exposure * (sample + 0.5) / samples, per_row
                 for k in range(count):
                     face = faces[candidates[k]]
-                    corner = row * TILE, col * TILE
-                    _cast(rays, corner, paths[candidates[k]], exposure_time, lines[face], (pose, hits, cells))
+                    corner, shape = (row * TILE, col * TILE), (lines[face], outlines[face], bends[face])
+                    _cast(rays, corner, paths[candidates[k]], exposure_time, shape, (pose, hits, cells))
                     _add_sheet(hits, cells, lines[face], light[face], opacity[face], layer)
                 _accumulate(total, layer, 1 / samples)
             _blend(canvas, row * TILE, col * TILE, total)
