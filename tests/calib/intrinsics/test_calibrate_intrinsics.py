@@ -20,8 +20,10 @@ from p365_core.sensors.imu import Imu
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardRun, BoardSet, Layout
+from p365_gt.mapping.model.residuals import residual_rms, residuals_at
+from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sightings import Sightings
-from p365_gt.pipeline.lenses.models import projection_difference
+from p365_gt.pipeline.lenses.models import convert_lens, projection_difference
 from support.report_pages import Page
 from support.scenes import sites
 from support.scenes.calibration_sets import (
@@ -89,6 +91,31 @@ def test_other_tools_get_the_nearest_lens_that_they_have(tmp_path):
     )
     assert exact.model == "pinhole" and exact.parameters[8] != 0 == kalibr.parameters[8]
     assert pixel_error(kalibr, exact) < 0.05
+
+
+@pytest.mark.parametrize("corner", [(0, 0), (20, 20), (50, 30), (90, 60)])
+def test_a_strong_barrel_distortion_is_converted_without_stopping_at_a_fold(corner):
+    lens = Lens("pinhole", (460, 458, 366, 251, -0.312, 0.133, 0, 0, -0.033), (752, 480))
+    rays = lens.unproject(np.mgrid[corner[0] : 720 : 20j, corner[1] : 450 : 20j].T.reshape(-1, 2))
+    rays = rays[np.isfinite(rays[:, 0])]
+    nearest = convert_lens(lens, "pinhole", rays, ["k3"])
+    # Without k3 and the tangential terms the model is linear in fx, fx k1 and fx k2.
+    x, squared = rays[:, 0] / rays[:, 2], (rays[:, 2] ** -2 - 1)[:, None]
+    linear = np.linalg.lstsq(x[:, None] * squared ** np.arange(3), lens.project(rays)[:, 0] - 366)
+    assert nearest.parameters[0] == pytest.approx(linear[0][0], rel=0.005) and nearest.parameters[8] == 0
+    assert np.square(nearest.project(rays) - lens.project(rays))[:, 0].sum() < 1.3 * linear[1][0]
+
+
+def test_an_edge_counts_in_the_reported_error_as_it_does_in_the_fit():
+    points = np.array([[0, 0, 326.1, 236], [0, 0, 326, 276.0]])
+    edges = replace(
+        Sightings.unfitted(points, np.array([2]), np.array([1]), np.zeros((1, 3), int)),
+        normals=np.float32([[1.414, 0], [0, 0.001]]),
+        noise=np.array([0.1]),
+    )
+    rows, pose = np.array([0]), poses.compose(np.eye(3), [0, 0, 1.0])[None]
+    in_fit = np.sqrt(linearise_sightings(edges.packed([PINHOLE]), rows, pose)[2][0] / 2)
+    assert residual_rms(residuals_at(edges, rows, PINHOLE, pose)) == pytest.approx(in_fit) and in_fit < 0.11
 
 
 def test_rendered_images_need_no_calibration(tmp_path):

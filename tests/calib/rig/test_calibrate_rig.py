@@ -217,6 +217,21 @@ def test_cameras_that_are_not_placed_yet_serve_only_for_calibrating(tmp_path):
         load_rig(tmp_path / "rig.yaml")
 
 
+def test_one_camera_needs_no_place_on_the_rig(tmp_path):
+    write_rig(file := tmp_path / "rig.yaml", LOOSE)
+    csv = record(tmp_path / "both.csv", WALLS, BACK_TO_BACK, swung(0.3, 0.3, 0.5), np.arange(8) / 2)
+    options = {"boards": tmp_path / "boards.yaml", "camera": file}
+    assert len(ground_truth(csv, use=["back"], **options).trajectory) == 8
+    with pytest.raises(InputError, match=r"calibrate rig.*--use"):
+        ground_truth(csv, **options)
+    for name in LOOSE.names:
+        write_images(tmp_path / "images" / name, [np.zeros((50, 80))])
+    recording = open_recording(tmp_path / "images", file, ["back"])
+    assert recording.rig.names == recording.whole_rig.names == ["back"]
+    with pytest.raises(InputError, match=r"calibrate rig.*--use"):
+        open_recording(tmp_path / "images", file)
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [

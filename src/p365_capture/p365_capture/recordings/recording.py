@@ -252,11 +252,13 @@ def _feeds(streams: Sequence[Stream], rig: _Calibration, use: Sequence[str], tra
     if rig is None:
         fix = "Give one with --camera FILE, or --camera equirect for a stitched 360 recording."
         raise InputError.at(streams[0].path, "this recording carries no calibration", fix)
-    if not isinstance(rig, Rig):
-        from p365_core.formats.calibration import load_rig
+    if isinstance(rig, Rig):
+        return match_feeds(streams, rig, use, tracks), rig
+    from p365_core.formats.calibration.files import load_rig, placed_rig
 
-        rig = load_rig(rig, _likely_size(streams, use))
-    return match_feeds(streams, rig, use, tracks), rig
+    loaded = load_rig(rig, _likely_size(streams, use), unplaced=True)
+    feeds = match_feeds(streams, loaded, use, tracks)
+    return feeds, placed_rig(loaded, [feed.camera.name for feed in feeds], rig)
 
 
 def _likely_size(streams: Sequence[Stream], use: Sequence[str]) -> tuple[int, int] | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from p365_capture.recordings.recording import open_recording
 from p365_core.formats.boards import load_boards
-from p365_core.formats.calibration import load_rig
+from p365_core.formats.calibration.files import load_rig, placed_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Ints
@@ -42,7 +42,7 @@ def read_sequence(
         return sequence
     if holds_images(path):
         return track_part(open_recording(path, camera, use), boards)[0]
-    rig = _rig_for_detections(path, camera)
+    rig = _rig_for_detections(path, camera, use)[0]
     return sequence_from_detections(read_detections(path), rig, boards, use, path)
 
 
@@ -54,8 +54,8 @@ def read_rigs(path: Path, camera: Rig | AnyPath | None, use: Sequence[str] = ())
     if holds_images(path):
         recording = open_recording(path, camera, use)
         return recording.rig, recording.whole_rig
-    whole_rig = _rig_for_detections(path, camera)
-    return _select_cameras(whole_rig, use), whole_rig
+    as_listed, whole_rig = _rig_for_detections(path, camera, use)
+    return _select_cameras(as_listed, use), whole_rig
 
 
 def holds_images(path: Path) -> bool:
@@ -148,10 +148,14 @@ def _select_cameras(rig: Rig, use: Sequence[str]) -> Rig:
     return replace(rig, cameras=tuple(cameras))
 
 
-def _rig_for_detections(path: Path, camera: Rig | AnyPath | None) -> Rig:
+def _rig_for_detections(path: Path, camera: Rig | AnyPath | None, use: Sequence[str]) -> tuple[Rig, Rig]:
+    """All cameras, in the order by which a file may number them, and the rig of those that have a place."""
     if camera is None:
         raise InputError.at(path, "a detections file carries no calibration", "Give one with --camera.")
-    return camera if isinstance(camera, Rig) else load_rig(camera)
+    if isinstance(camera, Rig):
+        return camera, camera
+    loaded = load_rig(camera, unplaced=True)
+    return loaded, placed_rig(loaded, set(use or loaded.names), camera)
 
 
 def _check_inside_images(detections: Detections, rig: Rig, cameras: Ints, source: Path | str) -> None:

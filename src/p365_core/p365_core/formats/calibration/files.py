@@ -5,6 +5,7 @@
 
 import os
 import re
+from collections.abc import Collection
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,10 @@ from p365_core.formats.documents.io import (
     read_document,
     write_document,
 )
-from p365_core.formats.text.files import AnyPath, open_binary, read_text
+from p365_core.formats.text.files import AnyPath, open_binary, read_text, short_repr
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
+from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.imu import Imu, ImuNoise
 from p365_core.sensors.lens import Lens
@@ -48,6 +50,21 @@ def load_rig(source: AnyPath, image_size: Size | None = None, unplaced: bool = F
         return Rig.single(Lens("equirect"))
     loaded = _read_calibration(Path(source), image_size, unplaced)
     return Rig.single(loaded) if isinstance(loaded, Lens) else loaded
+
+
+def placed_rig(rig: Rig, in_use: Collection[str], source: AnyPath) -> Rig:
+    """Return what a rig loaded with `unplaced` knows of the cameras `in_use` and those placed beside them.
+
+    One camera needs no pose, and is then a rig of its own. Raises InputError if one of several has none.
+    """
+    unplaced = [camera for camera in rig.cameras if camera.name in in_use and not camera.is_placed]
+    if not unplaced:
+        return replace(rig, cameras=tuple(camera for camera in rig.cameras if camera.is_placed))
+    if len(in_use) > 1:
+        cause = f"nothing says where camera {short_repr(unplaced[0].name)} is on the rig"
+        fix = "Measure that with p365 calibrate rig, or choose one camera with --use."
+        raise InputError.at(source, cause, fix)
+    return Rig((unplaced[0],))
 
 
 def _read_calibration(path: Path, image_size: Size | None, unplaced: bool) -> Rig | Lens:

@@ -18,7 +18,8 @@ class Residuals:
 
     Attributes:
         pixels: (n, 2) where each was observed.
-        offsets: (n, 2) observed minus predicted. For an edge, this is the part across the edge.
+        offsets: (n, 2) observed minus predicted. For an edge, this is the part across the edge, weighted
+            as in the fit: a pool of hardly any contrast may lie pixels away, and say nothing.
         sizes: (n,) their lengths, with a pooled edge's scatter included, as in the summary's figure.
     """
 
@@ -39,8 +40,8 @@ def residuals_at(sightings: Sightings, indices: Ints, lens: Lens, camera_from_bo
         offsets[:, 0] -= lens.known_size[0] * np.round(offsets[:, 0] / lens.known_size[0])
     edges = sightings.aligned[indices][owners]
     normals = sightings.normals[rows[edges]]
-    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-    offsets[edges] = normals * (offsets[edges] * normals).sum(1, keepdims=True)
+    directions = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    offsets[edges] = directions * (offsets[edges] * normals).sum(1, keepdims=True)
     sizes = np.hypot(np.linalg.norm(offsets, axis=1), sightings.scatter[indices][owners])
     valid = np.isfinite(sizes)
     return Residuals(points[valid, 2:], offsets[valid], sizes[valid])

@@ -1,6 +1,7 @@
 """Converting a lens to another model, and measuring how far two lenses differ."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -8,7 +9,7 @@ from scipy.optimize import least_squares
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.sensors.lens import MODELS, Lens
-from p365_gt.estimator.state import LensSpace
+from p365_core.sensors.projection import FISHEYE, MIN_COSINE, PINHOLE
 
 CALIBRATED_MODELS = tuple(model for model in MODELS if model != "equirect")
 
@@ -48,17 +49,31 @@ def off_axis_angles(rays: Floats) -> Floats:
 def convert_lens(lens: Lens, model: str, rays: Floats, held: Collection[str] = ()) -> Lens:
     """Fit a lens of another `model` to this one's projections of `rays` (n, 3), by bounded least squares.
 
-    The parameters named in `held` are zero in the result.
+    The parameters named in `held` are zero in the result. The way to the optimum may lead through lenses
+    whose image folds back before the outer rays, so a fold is only forbidden if the optimum has one.
     """
     named = dict(zip(lens.parameter_names, lens.parameters, strict=True))
     if model == lens.model and not any(named.get(name) for name in held):
         return lens
     start, pixels = _typical_lens(lens, model), lens.project(rays)
+    nearest = _fit_lens(start, rays, pixels, held, may_fold=True)
+    if (np.isfinite(nearest.project(rays)) >= np.isfinite(pixels)).all():
+        return nearest
+    return _fit_lens(start, rays, pixels, held, may_fold=False)
+
+
+def _fit_lens(start: Lens, rays: Floats, pixels: Floats, held: Collection[str], may_fold: bool) -> Lens:
+    """The lens near `start` that takes `rays` (n, 3) closest to `pixels` (n, 2)."""
     free = free_parameters(start, held)
     units = parameter_units(start, rays)[free]  # the unknowns are steps from `start`, in these units
 
     def lens_at(step: Floats) -> Lens:
-        return LensSpace().retract([start], (step * units)[None] @ np.eye(len(free))[free])[0]
+        values = np.array(start.parameters)
+        values[free] += step * units
+        lens = replace(start, parameters=tuple(values))
+        if may_fold and MODELS[lens.model][0] in (PINHOLE, FISHEYE):
+            lens.packed[MIN_COSINE] = 0.0 if MODELS[lens.model][0] == PINHOLE else -1.0
+        return lens
 
     def residuals(step: Floats) -> Floats:
         differences = np.nan_to_num(lens_at(step).project(rays) - pixels, nan=_NOT_IMAGED_PX)
@@ -70,7 +85,8 @@ def convert_lens(lens: Lens, model: str, rays: Floats, held: Collection[str] = (
 
     limits = np.array([_BOUNDS.get(name, (-np.inf, np.inf)) for name in start.parameter_names])
     bounds = (limits.T - start.parameters)[:, free] / units
-    return lens_at(least_squares(residuals, np.zeros(len(units)), jacobian, bounds, ftol=1e-5, max_nfev=60).x)
+    best = least_squares(residuals, np.zeros(len(units)), jacobian, bounds, ftol=1e-5, max_nfev=60).x
+    return replace(start, parameters=lens_at(best).parameters)
 
 
 def _typical_lens(lens: Lens, model: str) -> Lens:
