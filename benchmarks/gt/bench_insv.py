@@ -1,4 +1,4 @@
-"""`p365 gt` on a simulated .insv with lenses 40 mm apart, against the same frames stitched."""
+"""`p365 gt` on a simulated .insv with a real X4's lenses, against the same frames stitched."""
 
 import json
 import math

@@ -91,6 +91,11 @@ def test_bad_samples_are_counted_and_unused_room_is_not(saved, caplog):
     assert "3 of 303 IMU samples" in caplog.text
 
 
+def test_a_sample_that_is_cut_short_costs_only_itself(saved, caplog):
+    assert len(read_insv_imu(saved(trailer(records={3: imu_record(raw=True) + b"\n"})))) == 300
+    assert "1 of 301 IMU samples" in caplog.text
+
+
 def footed(body, length=None):
     return body + bytes(32) + struct.pack("<II", len(body) + 72 if length is None else length, 3) + MAGIC
 
@@ -99,8 +104,8 @@ def footed(body, length=None):
     ("data", "cause"),
     [
         (b"", "holds no IMU data"),
-        (trailer(records={3: b""}), "holds no IMU data"),
-        (trailer(records={3: bytes(21)}), "no whole number"),
+        (trailer(records={3: b""}), "holds no IMU data.*Some firmware"),
+        (trailer(records={3: b"odd" * 9}), "no series of 20-byte samples"),
         (trailer(fields={28: np.nan, 29: 1}), "lag by nan"),
         (trailer(fields={6: "x" * 2**20}), "the limit is 1,048,576"),
         (footed(b"", 2**32 - 1), "claims 4,294,967,295 bytes of a file"),

@@ -1,7 +1,14 @@
+import shutil
+from contextlib import contextmanager
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from p365_capture.insv.parts import recording_files
 from p365_capture.insv.telemetry import read_insv_imu
+from p365_capture.recordings import audio
+from p365_capture.recordings.imu import read_imu
 from p365_capture.recordings.player import ImageSource, RecordedImu
 from p365_capture.recordings.recording import open_recording, open_streams
 from p365_capture.simulation.dataset import SimulationOptions, build_setup, simulate
@@ -10,11 +17,14 @@ from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 from support.files.insv_files import (
     BACK,
+    FIRST,
     FRONT,
     LENS_0,
     LENS_1,
     exposure_record,
+    imu_record,
     lens_text,
+    time_map,
     trailer,
     write_insv,
 )
@@ -156,15 +166,157 @@ def test_each_lens_has_its_own_exposure(tmp_path, caplog):
     records = {4: exposure_record(TIMES, 0.002), 12: exposure_record(TIMES, 0.012)}
     recording = open_recording(write_insv(tmp_path / "a.insv", records=records))
     frames = [(frame.stamp // 1000, *frame.images) for frame in recording.frames()]
-    assert frames[1:4] == [(0, 0), (35_000, 1), (40_000, 0)]
+    assert frames[:4] == [(0, 1), (5000, 0), (40_000, 1), (45_000, 0)]
     assert stamps(recording, 0, 3) + stamps(recording, 3) == stamps(recording)
     open_recording(write_insv(tmp_path / "b.insv", SIDE_BY_SIDE, records=records))
     assert "up to 5.0 ms from the left" in caplog.text
 
 
-def test_a_time_lapse_has_no_imu_or_readout(tmp_path, caplog):
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("lengths", [(0.010, 0.004), (0.004, 0.010)])
+def test_no_stamp_is_negative_whichever_lens_is_exposed_first(tmp_path, order, lengths):
+    times = TIMES + np.array([0, 6, 14, 20, 27, 33])
+    records = {kind: exposure_record(times, length) for kind, length in zip((4, 12), lengths, strict=True)}
+    path = write_insv(tmp_path / "a.insv", fields={80: order}, records=records)
+    assert [frame.stamp for frame in open_recording(path).frames()][:2] == [0, 3_000_000]
+    assert read_insv_imu(path).stamps[20] == 5_000_000
+
+
+@pytest.mark.parametrize("kept", [[50, 51, 52, 53, 54, 55], [3, 4, 5, 70, 71, 72]])
+def test_a_trimmed_clip_keeps_its_frames_on_the_imus_clock(tmp_path, caplog, kept):
+    ends, lengths = 40_010 * np.arange(80), 0.002 + 0.0001 * np.arange(80)
+    records = {3: imu_record(True, 3300), 4: exposure_record(ends, lengths), 128: time_map(kept)}
+    path = write_insv(tmp_path / "a.insv", records=records)
+    middles, recording = (ends - 5e5 * lengths)[kept], open_recording(path)
+    assert stamps(recording) == pytest.approx(middles - middles[0], abs=1) and stamps(recording)[0] == 0
+    assert stamps(recording, 4, 6) == stamps(recording)[4:]
+    assert read_insv_imu(path).stamps[20] / 1000 == pytest.approx(-middles[0], abs=1)
+    assert logged_codes(caplog) == {"factory_calibration"}
+
+
+@pytest.mark.parametrize("record", [b"x", time_map([3, 4, 5])[:-20], time_map([3, np.nan])])
+def test_a_trim_that_cannot_be_read_is_refused(tmp_path, record):
+    with pytest.raises(InputError, match="how the clip was trimmed"):
+        open_recording(write_insv(tmp_path / "a.insv", records={128: record}))
+
+
+@pytest.mark.parametrize("stride", [1, 2, 4])
+def test_a_proxy_is_read_as_its_video_is(tmp_path, caplog, stride):
+    log = exposure_record(40_008 // stride * np.arange(6 * stride + 1), 0.002)
+    path = write_insv(tmp_path / "LRV_20260101_120000_01_001.lrv", SIDE_BY_SIDE, records={4: log})
+    recording = open_recording(path)
+    assert focals(recording.rig) == [4620, 4600] and stamps(recording) == list(range(0, 240_000, 40_008))
+    assert len(read_imu(path)) == 300 and logged_codes(caplog) == {"factory_calibration"}
+
+
+def test_another_makers_lrv_is_a_plain_video(tmp_path, caplog):
+    assert len(stamps(open_recording(write_video(tmp_path / "GL010001.lrv", FRONT), mono((64, 64))))) == 6
+    assert not caplog.messages
+
+
+def write_part(folder, counter, start, *tracks, lens="00", fields=None, step=40_000):
+    """Six frames from `start` microseconds after the recording's first."""
+    log = exposure_record(start + step * np.arange(-2, 6), 0.002)
+    return write_insv(
+        folder / f"VID_[a]_20260101_120000_{lens}_{counter:03}.insv",
+        *tracks,
+        fields={24: FIRST + start} | (fields or {}),
+        records={3: imu_record(True, 300, start), 4: log},
+    )
+
+
+@pytest.mark.parametrize("given", [0, 2])
+def test_any_part_opens_the_whole_recording(tmp_path, caplog, given):
+    starts = [0, 240_000, 490_000]
+    parts = [write_part(tmp_path, 998, 0), write_part(tmp_path, 999, starts[1], BACK, FRONT)]
+    parts.append(write_part(tmp_path, 1, starts[2]))
+    write_insv(tmp_path / "VID_[a]_20260101_130000_00_002.insv", fields={24: 2 * FIRST})
+    recording, expected = open_recording(parts[given]), np.add.outer(starts, TIMES).ravel().tolist()
+    assert recording.length == 18 and stamps(recording) == expected
+    for first, stop in [(0, 6), (4, 9), (6, 12), (13, 30), (18, 20)]:
+        assert stamps(recording, first, stop) == expected[first:stop]
+    assert alike(next(recording.frames(7)).images[0], BACK[1])
+    assert read_insv_imu(parts[given]).stamps.tolist() == list(range(-19_000_000, 771_000_000, 1_000_000))
+    assert logged_codes(caplog) == {"factory_calibration"}
+    assert set(recording_files(parts[given])) >= set(parts)
+
+
+def test_a_snap_in_a_later_part_is_on_the_recordings_clock(tmp_path, monkeypatch):
+    first, second = (write_part(tmp_path, k + 1, 240_000 * k) for k in range(2))
+
+    @contextmanager
+    def with_sound(file, *_):
+        yield SimpleNamespace(streams=SimpleNamespace(audio=[file]))
+
+    times = np.arange(0, 0.24, 0.001)
+    power = {first: np.full(240, 1e-9), second: np.where(np.arange(240) == 100, 1.0, 1e-9)}
+    monkeypatch.setattr(audio, "open_container", with_sound)
+    monkeypatch.setattr(
+        audio, "_binned_power", lambda container: [(times, power[container.streams.audio[0]])]
+    )
+    found, loudness = audio._treble_power(second)
+    assert len(found) == 480 and found[loudness.argmax()] == pytest.approx(0.34)
+
+
+def test_parts_with_a_file_for_each_lens(tmp_path):
+    first, second = (write_part(tmp_path, k + 1, 240_000 * k, FRONT) for k in range(2))
+    write_video(first.with_name(first.name.replace("_00_", "_10_")), BACK)
+    with pytest.raises(InputError, match=r"002.insv.*not those of.*001.insv"):
+        open_recording(first)
+    twin = write_video(second.with_name(second.name.replace("_00_", "_10_")), BACK)
+    frames = list(open_recording(twin).frames())
+    assert len(frames) == 12 and alike(frames[8].images[0], FRONT[2]) and alike(frames[8].images[1], BACK[2])
+
+
+@pytest.mark.parametrize("cause", ["another camera", "at the same time", "missing or damaged"])
+def test_a_file_that_only_has_a_parts_name_is_left_out(tmp_path, caplog, cause):
+    first = write_part(tmp_path, 1, 0)
+    other = write_part(tmp_path, 2, 240_000 * ("same" not in cause), fields={1: "B" * ("camera" in cause)})
+    if "damaged" in cause:
+        other.write_bytes(other.read_bytes()[:1000])
+    assert len(stamps(open_recording(first))) == 6 and len(read_insv_imu(first)) == 300
+    assert "insv_part_unused" in logged_codes(caplog) and cause in caplog.text
+
+
+def test_the_parts_of_a_time_lapse_lie_end_to_end(tmp_path):
+    first, _ = (write_part(tmp_path, k + 1, 6_000_000 * k, step=1_000_000) for k in range(2))
+    assert stamps(open_recording(first)) == list(range(0, 480_000, 40_000))
+
+
+@pytest.mark.parametrize(
+    ("fields", "worn"),
+    [
+        ({68: 4}, "lens guards"),
+        ({68: 6, 104: 2}, "lens guards"),
+        ({68: 10}, "a dive case"),
+        ({68: 6, 104: 3}, ""),
+    ],
+)
+def test_what_the_lenses_wore_is_named(tmp_path, caplog, fields, worn):
+    path = write_insv(tmp_path / "a.insv", fields=fields)
+    open_recording(path, stereo((64, 64)))
+    assert not caplog.messages
+    open_recording(path)
+    assert ("insv_lens_guards" in logged_codes(caplog)) == bool(worn) and worn in caplog.text
+
+
+def test_the_real_file_is_a_good_take_with_two_lenses_and_an_imu(data, tmp_path, p365, caplog):
+    path = data / "insta360-real" / "insvtools-sample.insv"
+    assert "Good take" in p365("check", path).stdout
+    imu = read_imu(path)
+    assert len(imu) == 1178 and np.median(np.diff(imu.stamps)) == pytest.approx(1e6, rel=0.01)
+    assert np.linalg.norm(imu.force, axis=1).mean() == pytest.approx(9.80, abs=0.02)
+    for file in (path, shutil.copy(path, tmp_path / "a.lrv")):
+        recording = open_recording(file)
+        assert [camera.lens.size for camera in recording.rig.cameras] == [(368, 368)] * 2
+        assert stamps(recording)[:3] == pytest.approx([0, 33_369, 66_796], abs=1) and recording.rig.imu
+    assert "stabilised_video" not in logged_codes(caplog) and "30 mm is assumed" in caplog.text
+
+
+@pytest.mark.parametrize("speed", [50, 0.25])
+def test_a_time_lapse_or_slow_motion_has_no_imu_or_readout(tmp_path, caplog, speed):
     recording = open_recording(
-        write_insv(tmp_path / "a.insv", records={4: exposure_record(TIMES * 50, 0.002)})
+        write_insv(tmp_path / "a.insv", records={4: exposure_record((TIMES * speed).astype(int), 0.002)})
     )
     assert recording.rig.imu is recording.rig.cameras[
         0
@@ -172,6 +324,8 @@ def test_a_time_lapse_has_no_imu_or_readout(tmp_path, caplog):
 
 
 def test_what_breaks_the_rig_is_warned_of(tmp_path, caplog):
+    open_recording(write_insv(tmp_path / "a.insv", fields={43: 1}))
+    assert "stabilised_video" not in logged_codes(caplog)
     open_recording(write_insv(tmp_path / "a.insv", fields={42: 1}))
     assert "stabilised_video" in logged_codes(caplog)
     export = write_video(tmp_path / "a.mp4", FRONT)

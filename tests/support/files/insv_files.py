@@ -60,11 +60,11 @@ def lens_text(*lenses):
     return "_".join(map(str, [len(lenses), *(number for lens in lenses for number in lens), 197632]))
 
 
-def imu_record(raw, count=300):
-    """From 20 ms before the first frame, at 1 kHz."""
+def imu_record(raw, count=300, start=0):
+    """From 20 ms before `start`, which is microseconds from the first frame, at 1 kHz."""
     random, data = np.random.default_rng(1), b""
     for k in range(count):
-        time = FIRST + 1000 * (k - 20)
+        time = FIRST + start + 1000 * (k - 20)
         if raw:
             data += struct.pack("<Q6H", time, *random.integers(0, 2**16, 6))
         else:
@@ -78,6 +78,13 @@ def exposure_record(times, lengths, raw=True):
     return b"".join(
         struct.pack("<Qd", (FIRST + time) // (1 if raw else 1000), length) for time, length in pairs
     )
+
+
+def time_map(frames, period_ms=40.0):
+    """Record 128 of a clip that was trimmed to these frames of the original."""
+    pairs = period_ms * np.column_stack([np.arange(len(frames)), frames])
+    trim = struct.pack("<3d", pairs[-1, 0], pairs[0, 1], pairs[-1, 1])
+    return struct.pack("<4I16x", 32, 1, pairs.nbytes, len(pairs)) + trim + pairs.astype("<f8").tobytes()
 
 
 def trailer(fields=None, records=None, raw=True, indexed=False):

@@ -39,7 +39,9 @@ def stereo(size=(64, 48), topics=(None, None), names=("cam0", "cam1")):
 def write_video(path, *tracks, times=None, codec="libx264", pixels="yuv420p", turn=None, **options):
     """`times` are milliseconds, and `turn` has the degrees to turn anticlockwise, and whether to mirror."""
     container_options = {"movflags": "faststart"} if path.suffix == ".mp4" else {}
-    with av.open(f"file:{path}", "w", "mp4" if path.suffix == ".insv" else None, container_options) as file:
+    with av.open(
+        f"file:{path}", "w", "mp4" if path.suffix in (".insv", ".lrv") else None, container_options
+    ) as file:
         streams = [file.add_stream(codec, 25, options) for _ in tracks]
         for stream, images in zip(streams, tracks, strict=True):
             (stream.height, stream.width), stream.pix_fmt = images[0].shape[:2], pixels

@@ -1,26 +1,26 @@
-"""The factory calibration in a trailer: the text that Insta360 calls `offset_v3`.
-
-The text holds the number of lenses and then one row of numbers per lens, all joined by underscores. Pixel
-coordinates in it refer to a canvas on which the lenses' sensors lie side by side.
-"""
+"""The factory calibration in a trailer, as a rig for the video's images, and what the lenses wore."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from p365_capture.insv.lens_strings import CanvasLens, parse_lenses
 from p365_capture.insv.trailer import SETTINGS, Field, Trailer
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 
+# In order of preference. Generation 3 comes first because it is the unified model as it stands.
+_GENERATIONS = {3: Field.LENSES_V3, 6: Field.LENSES_V6, 2: Field.LENSES_V2, 1: Field.LENSES_V1}
+_V3_WORD = 0x30400
 _FRONT_FROM_BACK = np.diag([-1.0, 1.0, -1.0])
+_UPRIGHT_ROLL_DEG = 90.0
 
-# A row: xi fx fy cx cy, yaw pitch roll, x y z, k1 k2 k3 p1 p2, the canvas's width and height, the lens type.
-_ROW_LENGTH = 19
-_MAX_NUMBER = 1e9  # anything larger, or NaN, is corrupt
-_SENSOR_ROLL_DEG = 90.0
+_DETECT_ACCESSORY = 6  # as a value of `Field.ACCESSORY`
+_ACCESSORIES = {"lens guards": (1, 4, 5, 14), "a dive case": (2, 3, 10, 11), "ND filters": (7, 8, 9, 12)}
+_DETECTED_ACCESSORIES = {"lens guards": (1, 2, 4), "ND filters": (5, 6, 7, 8)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +28,13 @@ class FactoryLens:
     """One lens of the factory calibration, with its rolling-shutter `readout` in seconds.
 
     `body_from_lens` (4, 4) is None where the file describes the mounting in a way that is not understood.
+    Its position is only nominal unless `has_position`.
     """
 
     lens: Lens
     body_from_lens: Floats | None
     readout: float | None
+    has_position: bool
 
     def camera(self, name: str) -> Camera:
         """This lens as a camera of a rig, whose frame is the device's body."""
@@ -42,7 +44,16 @@ class FactoryLens:
 
 def lens_count(trailer: Trailer) -> int:
     """How many lenses are calibrated; 0 if there is no calibration."""
-    return {"1": 1, "2": 2}.get(trailer.metadata.text(Field.LENSES).partition("_")[0], 0)
+    counts = (trailer.metadata.text(field).partition("_")[0] for field in _GENERATIONS.values())
+    return next((int(count) for count in counts if count in ("1", "2")), 0)
+
+
+def lens_accessory(trailer: Trailer) -> str:
+    """What covered the lenses, by the camera's setting or its own detection. Empty for nothing or unknown."""
+    state, names = trailer.metadata.integer(Field.ACCESSORY), _ACCESSORIES
+    if state == _DETECT_ACCESSORY:
+        state, names = trailer.metadata.integer(Field.DETECTED_ACCESSORY), _DETECTED_ACCESSORIES
+    return next((name for name, states in names.items() if state in states), "")
 
 
 def factory_lenses(trailer: Trailer, size: tuple[int, int]) -> list[FactoryLens]:
@@ -50,27 +61,24 @@ def factory_lenses(trailer: Trailer, size: tuple[int, int]) -> list[FactoryLens]
 
     Raises ValueError with the reason why the calibration cannot be used.
     """
-    count = lens_count(trailer)
-    if not count:
-        raise ValueError("the camera wrote no lens model of the kind offset_v3")
-    try:
-        numbers = np.array([float(word) for word in trailer.metadata.text(Field.LENSES).split("_")[1:]])
-    except ValueError:
-        numbers = np.array([])
-    if not 0 <= len(numbers) - count * _ROW_LENGTH <= count or not (np.abs(numbers) < _MAX_NUMBER).all():
-        raise ValueError("its lens model is in a form that is not known")
-    # Some writers end each lens with a flag, and the cameras only the last.
-    width = _ROW_LENGTH + (len(numbers) == count * (_ROW_LENGTH + 1))
-    rows = numbers[: count * width].reshape(count, width)
-    readout = _readout(trailer, rows[:, 7])
+    texts = [(trailer.metadata.text(field), generation) for generation, field in _GENERATIONS.items()]
+    if not (preferred := next((entry for entry in texts if entry[0]), None)):
+        raise ValueError("the camera wrote no lens model")
+    stated = parse_lenses(*preferred)
+    readout = _readout(trailer, np.array([lens.angles[2] for lens in stated]))
     return [
-        FactoryLens(_lens(trailer, row, (index + 0.5) / count, size), _body_from_lens(row, index), readout)
-        for index, row in enumerate(rows)
+        FactoryLens(
+            _in_video(trailer, lens, (index + 0.5) / len(stated), size),
+            _body_from_lens(lens, index),
+            readout,
+            has_position=lens.position is not None,
+        )
+        for index, lens in enumerate(stated)
     ]
 
 
-def _lens(trailer: Trailer, row: Floats, centre_share: float, size: tuple[int, int]) -> Lens:
-    """The unified lens model of one row, in the video's pixels.
+def _in_video(trailer: Trailer, stated: CanvasLens, centre_share: float, size: tuple[int, int]) -> Lens:
+    """A lens in the video's pixels.
 
     The video shows a scaled window round the middle of this lens's part of the canvas. That middle lies at
     `centre_share` of the canvas's width.
@@ -82,28 +90,30 @@ def _lens(trailer: Trailer, row: Floats, centre_share: float, size: tuple[int, i
     scale = np.divide(size, window)
     if abs(scale[0] / scale[1] - 1) > SETTINGS.max_aspect_error:
         raise ValueError(f"its lens model is for another shape than these {size[0]}x{size[1]} images")
-    off_centre = (row[3:5] + 0.5 - row[16:18] * [centre_share, 0.5] - offset) * scale
+    values = np.array(stated.lens.parameters)
+    off_centre = (values[2:4] + 0.5 - stated.canvas * [centre_share, 0.5] - offset) * scale
     if np.abs(off_centre / size).max() > SETTINGS.max_principal_point_offset:
         raise ValueError("its lens model is centred far from the middle of the images")
-    k1, k2, k3, p1, p2 = row[11:16]
     centre = off_centre + np.subtract(size, 1) / 2
-    return Lens("unified", (*row[1:3] * scale, *centre, row[0], k1, k2, p1, p2, k3), size)
+    return Lens("unified", (*values[:2] * scale, *centre, *values[4:]), size)
 
 
-def _body_from_lens(row: Floats, index: int) -> Floats | None:
-    """The pose (4, 4) of lens `index`, or None if the row's angles or baseline are implausible.
+def _body_from_lens(stated: CanvasLens, index: int) -> Floats | None:
+    """The pose (4, 4) of lens `index`, or None if its angles or baseline are implausible.
 
-    The angles are small corrections to upright images from lenses that stand back to back.
+    In optical axes, lens_from_body = Ry(pitch) Rx(yaw) Rz(90 deg - roll), after a half turn about y for the
+    second lens. So yaw and pitch have each other's usual axes. Roll is near a whole quarter turn.
     """
-    yaw, pitch, roll = row[5:8]
-    yaw, roll = (yaw + 90) % 180 - 90 if index else yaw, (roll + 45) % 90 - 45
-    if max(abs(yaw), abs(pitch), abs(roll)) > SETTINGS.max_mounting_angle_deg:
+    yaw, pitch, roll = stated.angles
+    yaw = (yaw + 90) % 180 - 90 if index else yaw
+    if max(abs(yaw), abs(pitch), abs((roll + 45) % 90 - 45)) > SETTINGS.max_mounting_angle_deg:
         return None
-    if index and not SETTINGS.min_baseline_m < -row[10] < SETTINGS.max_baseline_m:
+    position = [0, 0, -index * SETTINGS.nominal_baseline_m] if stated.position is None else stated.position
+    if index and not SETTINGS.min_baseline_m < -position[2] < SETTINGS.max_baseline_m:
         return None
-    x, y, z = poses.rotation_from_vector(np.diag(np.radians([pitch, yaw, roll])))
-    lens_from_body = z @ y @ x @ (_FRONT_FROM_BACK if index else np.eye(3))
-    return poses.compose(lens_from_body.T, row[8:11])
+    x, y, z = poses.rotation_from_vector(np.diag(np.radians([yaw, pitch, _UPRIGHT_ROLL_DEG - roll])))
+    lens_from_body = stated.lens_from_stated @ y @ x @ z @ (_FRONT_FROM_BACK if index else np.eye(3))
+    return poses.compose(lens_from_body.T, position)
 
 
 def _readout(trailer: Trailer, rolls: Floats) -> float | None:
@@ -123,21 +133,21 @@ def calibration_fields(rig: Rig) -> dict[Field, Any]:
         Field.SIZE: {1: width, 2: height},
         Field.READOUT: 1000.0 * max(rig.cameras[0].readout or 0.0, 0.0),
         Field.WINDOW: {1: width, 2: height, 3: width, 4: height},
-        Field.LENSES: "_".join(f"{number:.12g}" for number in (len(rig.cameras), *numbers, 0)),
+        Field.LENSES_V3: "_".join(f"{number:.12g}" for number in (len(rig.cameras), *numbers, _V3_WORD)),
     }
 
 
 def _lens_row(camera: Camera, index: int) -> list[float]:
-    """The row of `offset_v3` that describes camera `index`."""
+    """The row of generation 3 that describes camera `index`."""
     fx, fy, cx, cy, xi, k1, k2, p1, p2, k3 = camera.lens.parameters
     width, height = camera.lens.known_size
     misalignment = camera.rig_from_camera[:3, :3].T @ (_FRONT_FROM_BACK if index else np.eye(3))
-    yaw, pitch, roll = np.degrees(
+    yaw, pitch, turn = np.degrees(
         [
-            -np.arcsin(misalignment[2, 0]),
-            np.arctan2(misalignment[2, 1], misalignment[2, 2]),
-            np.arctan2(misalignment[1, 0], misalignment[0, 0]),
+            -np.arcsin(misalignment[1, 2]),
+            np.arctan2(misalignment[0, 2], misalignment[2, 2]),
+            np.arctan2(misalignment[1, 0], misalignment[1, 1]),
         ]
     )
-    mounting = [yaw, pitch, roll + _SENSOR_ROLL_DEG, *camera.rig_from_camera[:3, 3]]
+    mounting = [yaw, pitch, _UPRIGHT_ROLL_DEG - turn, *camera.rig_from_camera[:3, 3]]
     return [xi, fx, fy, cx + index * width, cy, *mounting, k1, k2, k3, p1, p2, 2 * width, height, 0]

@@ -42,6 +42,12 @@ class InsvSettings:
     max_mounting_angle_deg: float = 5.0
     min_baseline_m: float = 0.005
     max_baseline_m: float = 0.2
+    # For the oldest lens string, which has no positions. The X3 to X6 have 27 to 33 mm.
+    nominal_baseline_m: float = 0.03
+    # Other lens models are fitted with the unified one up to this angle from the axis, just past the seam.
+    # Real ones fit to within 0.004 rad.
+    fitted_angle_deg: float = 95.0
+    max_fit_error_rad: float = 0.02
     # Beyond these shares of the image, the lens model belongs to another video mode.
     max_principal_point_offset: float = 0.1
     max_aspect_error: float = 0.01
@@ -68,12 +74,15 @@ class Record(IntEnum):
     IMU = 3
     EXPOSURE = 4
     SECOND_EXPOSURE = 12
+    TIME_MAP = 128
 
 
 class Field(IntEnum):
     """The metadata's field numbers."""
 
+    SERIAL = 1
     MODEL = 2
+    LENSES_V1 = 5
     SIZE = 19
     FIRST_FRAME = 24  # in ticks
     READOUT = 25  # ms
@@ -82,10 +91,14 @@ class Field(IntEnum):
     HAS_IMU_DELAY = 29
     STABILISED = 42
     DEWARPED = 43
-    LENSES = 54
+    LENSES_V2 = 53
+    LENSES_V3 = 54
     RAW_IMU = 62
     IMU_RANGES = 65
+    ACCESSORY = 68
     TRACK_ORDER = 80
+    DETECTED_ACCESSORY = 104
+    LENSES_V6 = 111
     STREAM_TYPE = 131
 
 
@@ -175,6 +188,8 @@ class Trailer:
             self.imu_ranges = self.metadata.message(Field.IMU_RANGES)
         # Nanoseconds in one step of the camera's clock.
         self.tick = 1000 if self.metadata.integer(Field.RAW_IMU) else 1_000_000
+        # The first frame's entry in the exposure log, in nanoseconds since the camera was switched on.
+        self.first_frame = self.metadata.integer(Field.FIRST_FRAME) * self.tick
 
     def length(self, kind: Record) -> int:
         """The size of a record in bytes; 0 if it is absent."""
@@ -212,8 +227,10 @@ def pack_trailer(records: Mapping[Record, bytes]) -> bytes:
 
 
 def is_insv(path: str | PathLike[str]) -> bool:
-    """Whether the file is named as an .insv."""
-    return Path(path).suffix.lower() == ".insv"
+    """Whether the file is an .insv by its name, or Insta360's small copy of one. GoPro has .lrv files too."""
+    suffix = Path(path).suffix.lower()
+    with reading(path):
+        return suffix == ".insv" or (suffix == ".lrv" and has_trailer(Path(path)))
 
 
 def has_trailer(path: Path) -> bool:

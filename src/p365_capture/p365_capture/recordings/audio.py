@@ -6,9 +6,12 @@ from pathlib import Path
 import av
 import numpy as np
 
+from p365_capture.insv.trailer import is_insv
+from p365_capture.recordings.insta360 import InsvRecording
 from p365_capture.recordings.video import open_container
 from p365_core.formats.text.files import AnyPath, open_binary
 from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 
 
@@ -76,10 +79,12 @@ def _treble_power(path: Path) -> tuple[Floats, Floats]:
     """The start times (n,) in seconds and the high-frequency power (n,) of the sound's bins."""
     with open_binary(path):
         pass
-    with open_container(path, "sound", _FIX) as container:
-        if not container.streams.audio:
-            raise InputError.at(path, "this file has no sound", _FIX)
-        bins = _binned_power(container)
+    bins = []
+    for file, offset in (InsvRecording(path, strict=False).offsets if is_insv(path) else {path: 0}).items():
+        with open_container(file, "sound", _FIX) as container:
+            if not container.streams.audio:
+                raise InputError.at(file, "this file has no sound", _FIX)
+            bins += [(times + offset / SECOND, power) for times, power in _binned_power(container)]
     if not bins:
         raise InputError.at(path, "its sound track is empty", _FIX)
     times, power = map(np.concatenate, zip(*bins, strict=True))

@@ -147,9 +147,9 @@ def open_streams(path: str | PathLike[str], use: Sequence[str] = ()) -> list[Str
 
             streams = folder_streams(path, _IMAGE_SUFFIXES)
         elif is_insv(path):
-            from p365_capture.recordings.insta360 import InsvFile
+            from p365_capture.recordings.insta360 import InsvRecording
 
-            streams = InsvFile(path, strict=False).streams
+            streams = InsvRecording(path, strict=False).streams
         else:
             streams = _video_streams(path)
     return chosen_streams(streams, use)
@@ -198,9 +198,9 @@ def _video_streams(path: Path) -> Sequence[Stream]:
 
 
 def _insv_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
-    from p365_capture.recordings.insta360 import InsvFile
+    from p365_capture.recordings.insta360 import InsvRecording
 
-    insv = InsvFile(path, strict=rig is None)
+    insv = InsvRecording(path, strict=rig is None)
     if rig is not None:
         feeds, rig = _feeds(insv.streams, rig, use, tracks=True)
         if feeds[0].camera.lens.model == "equirect":

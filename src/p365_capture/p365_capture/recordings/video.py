@@ -7,7 +7,7 @@ the detection of truncated files.
 from __future__ import annotations
 
 from bisect import bisect_left, insort
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from fractions import Fraction
 from itertools import chain, islice
@@ -175,6 +175,34 @@ class VideoTrack(Stream):
             self.warn(
                 "video_truncated", f"the video is cut short: its end cannot be read ({error.strerror})."
             )
+
+
+class JoinedTracks(Stream):
+    """Tracks that follow one another in time, as one stream. `offsets` (ns) are added to their stamps."""
+
+    def __init__(self, tracks: Sequence[VideoTrack], offsets: Sequence[int]) -> None:
+        super().__init__(tracks[0].path, tracks[0].name, sum(track.length or 0 for track in tracks) or None)
+        self.layout = tracks[0].layout
+        self._parts = list(zip(tracks, offsets, strict=True))
+
+    def stamp_of(self, index: int) -> int | None:
+        for track, offset in self._parts:
+            if index < (count := track.length or NEVER):
+                if (stamp := track.stamp_of(index)) != NEVER:
+                    return None if stamp is None else stamp + offset
+                count = len(track.stamps())  # the header also counts frames that an edit list hides
+            index -= count
+        return NEVER
+
+    def decode(self, colour: bool) -> StampedImages:
+        return self.decode_from(colour, -NEVER)
+
+    def decode_from(self, colour: bool, since: int) -> StampedImages:
+        first = max(sum(offset <= since for _, offset in self._parts) - 1, 0)
+        for track, offset in self._parts[first:]:
+            images = track.decode_from(colour, since - offset) if since > offset else track.decode(colour)
+            with closing(images):
+                yield from ((stamp + offset, image) for stamp, image in images)
 
 
 class Decoder:

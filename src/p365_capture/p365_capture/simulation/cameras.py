@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from p365_core.formats.calibration import load_rig
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
@@ -35,17 +37,17 @@ def dual_fisheye(size: Size = (1600, 1600)) -> Rig:
 
 
 def insta360(size: Size = (1920, 1920)) -> Rig:
-    """Two different lenses of 195 degrees in Insta360's model, slightly misaligned and 40 mm apart."""
-    focal, cx, cy = 0.81 * min(size), (size[0] - 1) / 2, (size[1] - 1) / 2
-    offset = 0.002 * min(size)
-    front = Lens(
-        "unified", (focal, focal, cx + offset, cy - offset, 1.95, 0.38, 1.4, -0.001, 0.0005, -4.2), size
+    """The factory calibration of one real X4: two different lenses, 31 mm apart and 0.2 degrees askew."""
+    scale, middle = min(size) / 5760, np.subtract(size, 1) / 2  # the video shows 5760 pixels of the sensor
+    front, back = (
+        Lens("unified", (fx * scale, fy * scale, *(middle + scale * np.array([u, v])), 1.94817, *terms), size)
+        for fx, fy, u, v, *terms in (
+            (4623.31, 4622.28, 6.41, 11.59, 0.39570, 1.25955, -0.00182, 0.00048, -3.94180),
+            (4615.10, 4615.49, 9.61, -17.21, 0.38433, 1.30846, 0.00128, 0.00030, -4.00596),
+        )
     )
-    back = Lens(
-        "unified", (0.997 * focal, 0.997 * focal, cx - offset, cy, 1.95, 0.39, 1.3, 0.001, 0, -4.0), size
-    )
-    half_turn, misalignment = poses.rotation_from_vector([[0.0, math.pi, 0.0], [0.006, -0.004, 0.008]])
-    front_from_back = poses.compose(half_turn @ misalignment, [0.0008, 0.0001, -0.04])
+    rotation = poses.rotation_from_quaternion([0.000653, -0.999999, 0.001148, -0.000476])
+    front_from_back = poses.compose(rotation, [0.000154, 0.000175, -0.031487])
     return Rig((Camera("cam0", front), Camera("cam1", back, front_from_back)))
 
 

@@ -12,7 +12,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from p365_capture.insv.trailer import is_insv, lens_files
+from p365_capture.insv.parts import recording_files
+from p365_capture.insv.trailer import is_insv
 from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.documents.io import write_document
 from p365_core.runtime.output import recorded_files
@@ -75,7 +76,7 @@ def _companions(path: Path) -> list[Path]:
     name, folder = path.name, path.parent
     try:
         if is_insv(path):
-            names = [file.name for file in lens_files(path)]
+            names = [file.name for file in recording_files(path)]
         elif name.endswith("camera_mtx.npy"):
             names = [name.replace("camera_mtx", "camera_dist")]
         elif name == "metadata.yaml" and is_bag(path):
