@@ -1,11 +1,14 @@
 """Pairing, coverage, clocks, body frames and the reference's own error."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 import pytest
 
 from p365_core import Camera, InputError, Lens, Rig, Trajectory, UnsolvableError
 from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.geometry import poses
+from p365_core.geometry.trajectory import write_tum
 from p365_eval import evaluate
 from support.scenes.walks import START, along, changed, noisy, part, pose, saved, walk, walk_at, with_poses
 
@@ -197,6 +200,26 @@ def test_the_reference_takes_its_share_of_the_error():
     assert moved["reference_error"]["position_rms"] == pytest.approx(moved["ate_rmse"], rel=0.05)
     unknown = Trajectory(PATH.stamps, PATH.world_from_body, 0 * covariances)
     assert scored(unknown, PATH)["reference_error"] is None
+
+
+def test_a_gt_result_s_share_is_that_of_its_error_budget(tmp_path):
+    names = [f"cov_{a}_{b}" for a, b in combinations_with_replacement(("x", "y", "z", "rx", "ry", "rz"), 2)]
+    covariance = ",".join(map(str, 1e-8 * np.eye(6)[np.triu_indices(6)]))
+    write_tum(tmp_path / "trajectory.txt", PATH)
+    stamps = [
+        line.split()[0] for line in (tmp_path / "trajectory.txt").read_text().splitlines()[-len(PATH) :]
+    ]
+    rows = [",".join(["stamp", *names]), *(f"{stamp},{covariance}" for stamp in stamps)]
+    (tmp_path / "frames.csv").write_text("\n".join(rows))
+
+    def own_error(estimate, align):
+        return scored(tmp_path, estimate, align=align)["reference_error"]["position_rms"]
+
+    assert own_error(PATH, "se3") == pytest.approx(3e-8**0.5)
+    (tmp_path / "summary.json").write_text('{"error_budget": {"total": 0.005, "shape": 0.001}}')
+    assert (own_error(PATH, "se3"), own_error(PATH, "sim3")) == pytest.approx((0.005, 0.001))
+    assert own_error(PATH, "origin") > 0.005
+    assert 0.001 < own_error(part(PATH, np.arange(40)), "se3") < 0.003
 
 
 def test_a_2d_reference_is_scored_in_its_plane(tmp_path):

@@ -78,6 +78,18 @@ class Reference:
         return load_rig(file)
 
     @cached_property
+    def error_budget(self) -> tuple[float, float] | None:
+        """The `total` and `shape` error in metres that the track's `gt` result states, if any."""
+        if self.track.kind != "gt" or not (file := Path(self.track.source, "summary.json")).is_file():
+            return None
+        from p365_core.formats.documents.io import read_document
+
+        match read_document(file):
+            case {"error_budget": {"total": float(total), "shape": float(shape)}}:
+                return total, shape
+        return None
+
+    @cached_property
     def own_camera(self) -> str | None:
         """The camera whose poses these are, if p365 wrote them: a result's first, or a sensor."""
         if (body := self.track.body_frame) is None or body == "p365_rig":

@@ -1,6 +1,6 @@
 """Absolute and relative pose errors (ATE and RPE), their statistics, and the reference's share in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -101,6 +101,30 @@ def reference_uncertainty(
         return None
     iof = None if scene is None else _expected_flow(pairs.reference, covariances, scene, body_from_camera)
     return ReferenceUncertainty(np.sqrt(variances[:, :3].sum(1)), np.sqrt(variances[:, 3:].sum(1)), iof)
+
+
+def with_error_budget(
+    uncertainty: ReferenceUncertainty,
+    whole: Trajectory,
+    pairs: Pairs,
+    budget: tuple[float, float],
+    alignment: str,
+) -> ReferenceUncertainty:
+    """The uncertainty with the position errors of a `gt` result's `budget`: total and shape, in metres.
+
+    The shape error is shared out over the `whole` reference as its sigmas are. The rest is an error of scale,
+    which `sim3` removes, and which otherwise grows with the distance from where the alignment joins the paths.
+    """
+    assert whole.covariances is not None
+    (total, shape), positions = budget, pairs.reference[:, :3, 3]
+    stated = np.einsum("nii->n", whole.covariances[:, :3, :3]).mean()
+    # Without a fit, errors that move the whole path count too, and the shape leaves those out.
+    factor = shape**2 / stated if alignment in ("se3", "sim3") else max(shape**2 / stated, 1.0)
+    variances, spread = factor * uncertainty.position**2, whole.positions.var(0).sum()
+    if alignment != "sim3" and spread > 0:
+        joint = {"none": np.zeros(3), "origin": positions[0]}.get(alignment, positions.mean(0))
+        variances += max(total**2 - shape**2, 0) / spread * ((positions - joint) ** 2).sum(1)
+    return replace(uncertainty, position=np.sqrt(variances))
 
 
 def error_share(sigmas: Floats, errors: Floats) -> float:

@@ -130,6 +130,10 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
     scene = _flow_scene(reference, estimate, frames, options, oriented)
     flow = None if scene is None else protocol.flow(scene, aligned.of_frame(frames.body_from_camera))
     uncertainty = reference_uncertainty(matched.reference.trajectory, pairs, scene, frames.body_from_camera)
+    if uncertainty and (budget := reference.error_budget):
+        uncertainty = pose_errors.with_error_budget(
+            uncertainty, reference.track.trajectory, pairs, budget, kind
+        )
     diagnoses = diagnose(matched.reference, matched.estimate, pairs, matched.offset, body, kind == "sim3")
 
     summary: dict[str, Any] = {"format": 1, "protocol": protocol.name, "pairs": len(pairs)}
