@@ -208,7 +208,7 @@ class Graph:
         if service not in self._clients:
             self._clients[service] = self.node.create_client(kind, service)
             self.wait_until(self._clients[service].service_is_ready, f"the service {service}")
-            self.wait_for_node(service.split("/")[1])  # or the answer could be lost
+            self.wait_for_node(service[1:].rpartition("/")[0])  # or the answer could be lost
         future = self._clients[service].call_async(request or kind.Request())
         self.wait_until(future.done, f"the answer of {service}")
         return future.result()

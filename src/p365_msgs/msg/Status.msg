@@ -1,6 +1,6 @@
 # What gt_node is doing. Counts run from the node's start.
 
-# No image has come yet, or no calibration.
+# No usable image is coming, or there is no calibration yet.
 uint8 WAITING=0
 # Images come, and the last one gave no pose.
 uint8 SEARCHING=1

@@ -1,5 +1,6 @@
 """The live map, the journal and the worker, without ROS."""
 
+import os
 import threading
 from dataclasses import replace
 
@@ -11,8 +12,10 @@ from p365_core import InputError
 from p365_core.geometry import poses
 from p365_gt import ground_truth
 from p365_gt.frontend.reading import sequence_from_detections
+from p365_gt.pipeline.live.imu import ImuLog
 from p365_gt.pipeline.live.mapper import LiveMapper
-from p365_gt.pipeline.live.session import LiveJob, Session, Worker, live_folder
+from p365_gt.pipeline.live.run import live_folder
+from p365_gt.pipeline.live.session import LiveJob, Session, Worker
 from p365_gt.pipeline.options import GroundTruthOptions
 from support.scenes.sites import floor_site, pose_errors, rms, rows_of
 
@@ -95,21 +98,21 @@ def session(tmp_path):
 
 def test_a_journal_cut_short_gives_the_frames_before_the_cut(session):
     session, *_ = session
-    whole = session.journal.path.read_bytes()
-    session.journal.path.write_bytes(whole[:-10])
-    result = ground_truth(session.folder, boards=session.folder / "boards.yaml")
+    whole = session.run.journal.path.read_bytes()
+    session.run.journal.path.write_bytes(whole[:-10])
+    result = ground_truth(session.run.folder, boards=session.run.folder / "boards.yaml")
     assert result.summary["posed"] == 3
     assert "journal_cut_short" in result.summary["warning_codes"]
-    session.journal.path.write_bytes(b"\x89PNG" + whole)
+    session.run.journal.path.write_bytes(b"\x89PNG" + whole)
     with pytest.raises(InputError, match="not a file of sightings"):
-        ground_truth(session.folder, boards=session.folder / "boards.yaml")
+        ground_truth(session.run.folder, boards=session.run.folder / "boards.yaml")
 
 
 def test_a_looping_bag_is_posed_live_and_solved_once(session):
     session, frames, steps = session
     again = [session.process(frame)[1] for frame in frames]
     np.testing.assert_allclose(again[1].world_from_rig, steps[1].world_from_rig, atol=5e-4)
-    summary = session.finish().summary
+    summary = session.solve(session.run).summary
     assert summary["frames"] == 4
     assert any("4 frames came out of order" in warning for warning in summary["warnings"])
 
@@ -118,7 +121,7 @@ def test_one_stamp_from_the_future_costs_only_its_frame(session):
     session, frames, _ = session
     for stamp in (10**15, 2 * 10**8, 3 * 10**8):
         session.process(replace(frames[-1], stamp=stamp))
-    assert session.finish().trajectory.stamps.tolist() == [
+    assert session.solve(session.run).trajectory.stamps.tolist() == [
         *(frame.stamp for frame in frames),
         2 * 10**8,
         3 * 10**8,
@@ -127,16 +130,77 @@ def test_one_stamp_from_the_future_costs_only_its_frame(session):
 
 def test_a_journal_is_refused_with_other_boards(session, tmp_path):
     other = tmp_path / "other.yaml"
-    other.write_text((session[0].folder / "boards.yaml").read_text().replace("0.045", "0.05"))
+    other.write_text((session[0].run.folder / "boards.yaml").read_text().replace("0.045", "0.05"))
     with pytest.raises(InputError, match="recorded with other boards"):
-        ground_truth(session[0].folder, boards=other)
+        ground_truth(session[0].run.folder, boards=other)
 
 
 def test_an_earlier_runs_records_are_set_aside(session):
     session, *_ = session
-    recorded = session.journal.path.read_bytes()
+    recorded = session.run.journal.path.read_bytes()
     Session(session.job, session.rig)
-    assert (session.folder.with_name("gt.live.1") / "sightings.bin").read_bytes() == recorded
+    assert (session.run.folder.with_name("gt.live.1") / "sightings.bin").read_bytes() == recorded
+
+
+def restarted(session, frames, seconds):
+    """A second node whose frames are the last two, so many seconds later, and its poses."""
+    later = [replace(frame, stamp=frame.stamp + round(seconds * 1e9)) for frame in frames[2:]]
+    second = Session(session.job, session.rig, first_stamp=later[0].stamp)
+    return second, [second.process(frame)[1].world_from_rig for frame in later]
+
+
+@pytest.mark.parametrize(("killed", "count"), [(True, 5), (False, 2)])
+def test_a_restart_keeps_the_world_and_continues_a_killed_run(session, killed, count):
+    session, frames, steps = session
+    session.sync(now=True)
+    # No first frame would choose this world again.
+    moved_from_live, live = poses.exp([0.1, 0.2, 0.3, 1, 2, 3]), session.mapper.board_map()
+    boards = [replace(each, world_from_board=moved_from_live @ each.world_from_board) for each in live.boards]
+    session.run.save_map(replace(live, boards=tuple(boards)))
+    if killed:  # in the middle of a frame and of an IMU sample
+        os.truncate(session.run.journal.path, session.run.journal.path.stat().st_size - 10)
+        session.run.imu_file.write_text("stamp\n12")
+    else:
+        session.close()
+    second, found = restarted(session, frames, 1)
+    np.testing.assert_allclose(found[1], moved_from_live @ steps[3].world_from_rig, atol=1e-3)
+    assert not killed or second.run.imu_file.read_text() == "stamp\n"
+    summary = second.solve(second.run).summary
+    assert summary["posed"] == count
+    assert "live_run_resumed" in summary["warning_codes"]
+    assert ("frames_missing" in summary["warning_codes"]) == killed
+
+
+@pytest.mark.parametrize("seconds", [-1, 3600])
+def test_another_take_starts_afresh(session, seconds):
+    second, _ = restarted(*session[:2], seconds)
+    assert (second.run.frames, second.run.notices) == (2, [])
+
+
+def test_frames_and_samples_after_a_clock_jump_are_a_run_of_their_own(session):
+    session, frames, _ = session
+    log = ImuLog()
+    session = Session(session.job, session.rig, log)
+    old, new = ([start + k * 33_000_000 for k in range(6)] for start in (10**11, 10**9))
+    for stamp in old + new:
+        log.add(stamp, [0, 0, 0, 0, 0, 9.8])
+        session.process(replace(frames[0], stamp=stamp))
+    assert [run.output.name for run in session.runs] == ["gt", "gt.run2"]
+    for run, stamps in zip(session.runs, (old, new), strict=True):
+        assert np.loadtxt(run.imu_file, delimiter=",", skiprows=1)[:, 0].tolist() == stamps
+        result = session.solve(run)
+        assert result.trajectory.stamps.tolist() == stamps
+        assert "live_clock_jumped" in result.summary["warning_codes"]
+        assert "frames_out_of_order" not in result.summary["warning_codes"]
+
+
+def test_a_long_loop_and_a_few_late_frames_begin_no_run(session):
+    session, frames, _ = session
+    loop = [replace(frames[0], stamp=10**9 + k * 33_000_000) for k in range(6)]
+    late = [replace(frame, stamp=frame.stamp + 1) for frame in loop[:3]]
+    for frame in loop + loop + late + [replace(frames[0], stamp=2 * 10**9)]:
+        session.process(frame)
+    assert [(run.frames, run.lost["out_of_order"]) for run in session.runs] == [(11, 9)]
 
 
 def test_the_worker_drops_the_newest_frames_and_no_other_job():

@@ -22,7 +22,7 @@ from p365_capture.recordings.timestamps import TimingMonitor
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import stamp_of, time_message
 from p365_core.ros.node import list_parameter, parameter, stop
-from p365_core.ros.subscriptions import Subscription, qos
+from p365_core.ros.subscriptions import Subscription, own_topic, qos
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.runtime.warnings import warn
 
@@ -78,6 +78,7 @@ class PlaybackNode(Node):
             raise InputError.at("parameter rate", f"{self._speed:g} is no speed", "Give 0 or more.")
         paced = list_parameter(self, "pace_topic", str, "Topics whose stamps the frames stay just ahead of.")
         self._awaited = list_parameter(self, "wait_for", str, "Topics that need a subscriber at the start.")
+        self._awaited = [own_topic(topic) for topic in self._awaited]
         self._changed, self._halted = threading.Condition(), False
         self._pending: dict[str, deque[int]] = {topic: deque() for topic in paced}
         self._paces = {
@@ -89,7 +90,7 @@ class PlaybackNode(Node):
 
     def output(self, topic: str, kind: type, depth: int = 10, watched: bool = False) -> Any:
         """Create a publisher. A `watched` one is reported on /diagnostics."""
-        publisher = self.create_publisher(kind, topic, qos(depth))
+        publisher = self.create_publisher(kind, own_topic(topic), qos(depth))
         self._outputs[publisher] = self._diagnostics.watch(publisher.topic_name) if watched else None
         return publisher
 

@@ -11,9 +11,9 @@ from p365_capture.recordings import video
 from p365_capture.recordings.bags import video_codec
 from p365_capture.rig import names
 from p365_core.geometry import arrays
-from p365_core.ros.messages import Decoder, image_message, stamp_of
+from p365_core.ros.messages import LiveDecoder, image_message, stamp_of
 from p365_core.ros.node import parameter, run
-from p365_core.ros.subscriptions import Subscription, qos
+from p365_core.ros.subscriptions import Subscription, own_topic, qos
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 
@@ -29,10 +29,10 @@ class RelayNode(Node):
         image_topic = parameter(self, "image_topic", names.INSTA360_IMAGE, "Images, stills or video packets.")
         imu_topic = parameter(self, "imu_topic", names.INSTA360_IMU, "The camera's IMU; empty for none.")
         self._colour = parameter(self, "colour", False, "Whether to publish rgb8, and not mono8.")
-        self._stills, self._undecoded = Decoder(self._colour), 0
+        self._stills, self._undecoded = LiveDecoder(image_topic, self._colour), 0
         self._video: video.Decoder | None = None
-        self._image_out = self.create_publisher(Image, names.IMAGE, qos())
-        self._imu_out = self.create_publisher(Imu, names.IMU, qos(1000))
+        self._image_out = self.create_publisher(Image, own_topic(names.IMAGE), qos())
+        self._imu_out = self.create_publisher(Imu, own_topic(names.IMU), qos(1000))
         diagnostics = Diagnostics(self)
         self._images = self._subscribe(image_topic, self._on_image, [Image, CompressedImage], _QUEUE)
         self._input_monitor = diagnostics.watch(self._images.topic, lambda: self._images.waiting)
@@ -61,13 +61,12 @@ class RelayNode(Node):
         """The stamped images that a message completes. A video packet may give none, or several."""
         if name := video_codec(getattr(message, "format", "")):
             return self._decode_packet(message, name)
-        try:
-            return [(stamp_of(message), self._stills(message))]
-        except ValueError as error:
-            fix = "Send mono8, bgr8, JPEG, PNG, H.264 or H.265."
-            raise InputError.at(self._images.topic, f"an image cannot be read: {error}", fix) from None
+        image = self._stills(message)
+        return [] if image is None else [(stamp_of(message), image)]
 
     def _decode_packet(self, message: CompressedImage, name: str) -> list[tuple[int, arrays.Image]]:
+        if not message.data:  # which would tell the decoder that the stream has ended
+            return []
         self._video = self._video or video.Decoder(av.CodecContext.create(name, "r"), sort_times=True)
         packet = av.Packet(message.data.tobytes())
         packet.pts = stamp_of(message)

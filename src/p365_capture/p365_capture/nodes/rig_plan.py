@@ -47,6 +47,9 @@ class RigArguments:
     colour: str = _argument("", "true for rgb8 images and views.")
     record: str = _argument("", "A new folder for a bag.")
     record_svo: str = _argument("", "A new .svo2 file. The bag then leaves out the ZED's images.")
+    storage: str = _argument("", "The bag's format: sqlite3 or mcap.")
+    compression: str = _argument("", "jpeg or png, to compress the bag's 8-bit images.")
+    paused: str = _argument("", "true to record only once the service /record/start is called.")
     rate: str = _argument("", "The speed of a recording or the simulation; 0 for no limit.")
     loop: str = _argument("", "true to repeat a recording.")
     options: str = _argument("", "FFmpeg's options for a device or URL, such as 'video_size=2880x1440'.")
@@ -106,7 +109,10 @@ def plan_rig(arguments: RigArguments, config: Path) -> RigPlan:
     if arguments.record or arguments.record_svo:
         topics = _recorded_topics(arguments, drivers.get("zed_wrapper"))
         output, svo = arguments.record or None, arguments.record_svo or None
-        nodes.append(record_spec(True, output=output, topics=topics, svo=svo))
+        options = _non_empty(arguments, "storage", "compression", "paused")
+        if arguments.source == "sim":  # so that the bag plays at the speed, and on the clock, of its stamps
+            options["use_sim_time"] = True
+        nodes.append(record_spec(True, output=output, topics=topics, svo=svo, **options))
     return RigPlan(nodes, includes, notes)
 
 

@@ -13,15 +13,17 @@ from p365_capture.rig import names
 from p365_capture.rig.mounts import load_mounts
 from p365_capture.views.renderer import View, ViewRenderer, check_coverage, locate_view, parse_views
 from p365_core.formats.calibration import load_rig
+from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.ros.messages import Decoder, camera_info_message, image_message, stamp_of
+from p365_core.ros.messages import LiveDecoder, camera_info_message, image_message, stamp_of
 from p365_core.ros.node import list_parameter, parameter, required_parameter, run
-from p365_core.ros.subscriptions import Subscription, qos
+from p365_core.ros.subscriptions import Subscription, own_topic, qos
 from p365_core.ros.tf import StaticBroadcaster
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 
 _OPTION = "parameter views"
+_OPTICAL_FROM_BODY = poses.compose([[0, -1, 0], [0, 0, -1], [1, 0, 0]])
 
 
 class ViewsNode(Node):
@@ -33,7 +35,7 @@ class ViewsNode(Node):
         self._views = _parse_view_list(
             list_parameter(self, "views", str, "NAME:KEY=VALUE,...", ["user", "down"])
         )
-        self._decode = Decoder(parameter(self, "colour", False, "Whether to publish rgb8, and not mono8."))
+        colour = parameter(self, "colour", False, "Whether to publish rgb8, and not mono8.")
         self._split: Splitter | None = None
         self._renderers: dict[View, ViewRenderer] = {}
         self._image_out = {view: self._publisher(view, "image", Image) for view in self._views}
@@ -41,14 +43,15 @@ class ViewsNode(Node):
         frames = self._frames(parameter(self, "mounts", "", "A file of further frames on the rig."))
         StaticBroadcaster(self).send((names.RIG_FRAME, child, pose) for child, pose in frames.items())
         topic = parameter(self, "image_topic", names.IMAGE, "The rig's cameras, side by side.")
+        self._decode = LiveDecoder(topic, colour, one_size=True)
         self._images = Subscription(self, topic, self._on_image, [Image, CompressedImage])
         self._monitor = Diagnostics(self).watch(self._images.topic, lambda: self._images.waiting)
 
     def _publisher(self, view: View, leaf: str, kind: type) -> Any:
-        return self.create_publisher(kind, names.view_topic(view.name, leaf), qos())
+        return self.create_publisher(kind, own_topic(names.view_topic(view.name, leaf)), qos())
 
     def _frames(self, mounts_file: str) -> dict[str, Floats]:
-        """`rig_from_frame` (4, 4) by tf frame, for the mounted sensors, the cameras and the views."""
+        """`rig_from_frame` (4, 4) by tf frame, for the mounted sensors, the cameras, the views and the body."""
         mounts, nominal = load_mounts(mounts_file) if mounts_file else ({}, False)
         if nominal:
             warn(
@@ -57,24 +60,21 @@ class ViewsNode(Node):
             )
         cameras = {names.camera_frame(camera.name): camera.rig_from_camera for camera in self._rig.cameras}
         views = {names.view_frame(view.name): locate_view(self._rig, view) for view in self._views}
-        return mounts | cameras | views
+        return mounts | cameras | views | {names.RIG_BODY_FRAME: _OPTICAL_FROM_BODY}
 
     def _on_image(self, message: Any) -> None:
         self._monitor.add(stamp := stamp_of(message))
         for view, publisher in self._info_out.items():
             publisher.publish(camera_info_message(view.lens, stamp, names.view_frame(view.name)))
-        if wanted := [view for view in self._views if self._image_out[view].get_subscription_count()]:
-            frame = self._frame(message)
+        wanted = [view for view in self._views if self._image_out[view].get_subscription_count()]
+        if wanted and (frame := self._frame(message)):
             for view in wanted:
                 [pixels] = self._renderer(view).render(frame.images)
                 self._image_out[view].publish(image_message(pixels, stamp, names.view_frame(view.name)))
 
-    def _frame(self, message: Any) -> Frame:
-        try:
-            pixels = self._decode(message)
-        except ValueError as error:
-            fix = "Send mono8, bgr8, JPEG or PNG; relay_node decodes H.264."
-            raise InputError.at(self._images.topic, f"an image cannot be read: {error}", fix) from None
+    def _frame(self, message: Any) -> Frame | None:
+        if (pixels := self._decode(message)) is None:
+            return None
         if self._split is None:
             self._split = Splitter(self._rig, (pixels.shape[1], pixels.shape[0]), self._images.topic)
             self._rig = self._split.rig

@@ -86,14 +86,19 @@ class ImageTopic(Stream):
         if codec := video_codec(self._format):
             yield from self._decode_video(codec, colour)
             return
-        eight_bit = EightBitScaler()
+        eight_bit, faults, count = EightBitScaler(), [], 0
         for count, (stamp, message) in enumerate(self._messages(), 1):
             try:
                 pixels = (image_pixels if self._raw else compressed_pixels)(message, colour)
             except ValueError as error:
-                fix = "Record it as mono8, bgr8, JPEG or PNG, or choose another topic with --use."
-                raise self.error(f"image {count} cannot be read: {error}", fix) from error
-            yield stamp, eight_bit(pixels)
+                faults.append(f"image {count} cannot be read: {error}")
+            else:
+                yield stamp, eight_bit(pixels)
+        if faults and len(faults) == count:
+            fix = "Record it as mono8, bgr8, JPEG or PNG, or choose another topic with --use."
+            raise self.error(faults[0], fix)
+        if faults:
+            self.warn("images_unusable", f"{len(faults)} of {count} images are left out; {faults[0]}.")
 
     def _decode_video(self, codec: str, colour: bool) -> StampedImages:
         import av

@@ -7,6 +7,7 @@ TRUTH = "/p365/sim/truth"
 INSTA360_IMAGE, INSTA360_IMU = "/dual_fisheye/image/compressed", "/imu/data_raw"
 
 RIG_FRAME, SIM_WORLD_FRAME = "p365_rig", "p365_sim_world"
+RIG_BODY_FRAME = "p365_rig_link"  # the rig's optical frame turned to x forward, y left and z up
 # The ZED's left lens again, as a leaf of the rig: the wrapper's own frame for it has a parent already.
 ZED_MOUNT_FRAME = "p365_zed_left"
 ZED_BASE_FRAME, ZED_IMU_FRAME = "zed_camera_link", "zed_imu_link"

@@ -5,6 +5,7 @@ Images go through cv_bridge where it is installed and works, and through NumPy o
 
 import contextlib
 import io
+import math
 from array import array
 from functools import cache
 from typing import Any
@@ -22,6 +23,7 @@ from p365_core.geometry import arrays, poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.images import EightBitScaler, compressed_pixels, image_pixels, raw_samples
 from p365_core.sensors.lens import Lens
 
@@ -44,6 +46,7 @@ _LAYOUTS = {
     "16UC1": ("u2", 1),
 }
 _JPEG_QUALITY = 95
+_MAX_FIRST_FAULTS = 30  # images at a topic's start that cannot be read, before it counts as the wrong topic
 
 
 def time_message(stamp: int) -> Time:
@@ -214,6 +217,39 @@ class Decoder:
         """Decode one message. Raises ValueError if it is damaged or its encoding is not supported."""
         decode = image_pixels if hasattr(message, "encoding") else compressed_pixels
         return self._eight_bit(decode(message, self._colour))
+
+
+class LiveDecoder:
+    """A `Decoder` for a live topic, which one bad image must not end.
+
+    It leaves out a damaged image and, with `one_size`, one whose size is not that of the first. `left_out`
+    counts them, and `fault` is the last one's. Only a topic that begins with nothing else raises InputError.
+    """
+
+    def __init__(self, topic: str, colour: bool = False, one_size: bool = False) -> None:
+        self.left_out, self.fault = 0, ""
+        self._topic, self._decode, self._one_size = topic, Decoder(colour), one_size
+        self._size = ""
+
+    def __call__(self, message: Image | CompressedImage) -> arrays.Image | None:
+        """The image, or None if it is left out."""
+        try:
+            image = self._decode(message)
+            size = f"{image.shape[1]}x{image.shape[0]}"
+            self._size = self._size or size
+            if size == self._size or not self._one_size:
+                return image
+            self.fault = f"its size is {size}, and was {self._size}"
+        except ValueError as error:
+            self.fault = str(error)
+        self.left_out += 1
+        if not self._size and self.left_out == _MAX_FIRST_FAULTS:
+            fix = "Send mono8, bgr8, JPEG or PNG; relay_node also decodes H.264 and H.265."
+            raise InputError.at(self._topic, f"no image can be read: {self.fault}", fix)
+        if math.log10(self.left_out).is_integer():
+            message = f"{self._topic}: an image is left out ({self.left_out} so far): {self.fault}."
+            warn("images_unusable", message)
+        return None
 
 
 @cache

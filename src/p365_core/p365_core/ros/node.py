@@ -64,7 +64,10 @@ def stop(error: BaseException | None = None) -> None:
 
 
 def _hang_up(*_: object) -> None:
-    """The terminal has closed, and `ros2 launch` with it. Printing there would now fail, and lose the result."""
+    """The terminal has closed, and `ros2 launch` with it.
+
+    Printing there would now fail, and lose the result.
+    """
     for descriptor in (1, 2):
         if not stat.S_ISREG(os.fstat(descriptor).st_mode):
             os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)

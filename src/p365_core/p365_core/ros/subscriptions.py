@@ -29,6 +29,11 @@ def qos(depth: int = 10, reliable: bool = True, latched: bool = False) -> QoSPro
     )
 
 
+def own_topic(topic: str) -> str:
+    """A topic under /p365 as a relative name, so that it follows the node's namespace. Others stay."""
+    return topic[1:] if topic.startswith("/p365/") else topic
+
+
 def steady_timer(node: Node, seconds: float, callback: Callable[[], object]) -> Any:
     """A timer that also runs while simulated time stands still."""
     return node.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
@@ -69,6 +74,7 @@ class Subscription:
         except InvalidTopicNameException as error:
             cause = f"this is no topic name: {str(error).splitlines()[0].rstrip(':')}"
             raise InputError.at(repr(topic), cause, "Name a topic as in /camera/image.") from None
+        topic = own_topic(topic)
         self.topic: str = node.resolve_topic_name(topic)
         self.kind: Any = None
         self.reliable, self.latched = True, False

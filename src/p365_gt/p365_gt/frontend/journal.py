@@ -11,7 +11,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, replace
+from dataclasses import astuple, dataclass, replace
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import BinaryIO
@@ -46,13 +46,29 @@ _SIGHTING = np.dtype(
 _MAX_RECORD_BYTES = 1 << 26  # and of the first line
 
 
-class Journal:
-    """Writes a new journal. Nothing is buffered, so killing the process loses no frame."""
+@dataclass(frozen=True)
+class JournalEnd:
+    """Where a journal's whole records end: at byte `offset`, after `frames`, the last with this `stamp`."""
 
-    def __init__(self, path: Path, rig: Rig) -> None:
+    offset: int
+    frames: int
+    stamp: int
+    stats: DetectionStats
+
+
+class Journal:
+    """Writes a new journal, or continues one from its `end`.
+
+    Nothing is buffered, so a kill loses no frame.
+    """
+
+    def __init__(self, path: Path, rig: Rig, end: JournalEnd | None = None) -> None:
         self.path = path
-        self._file = path.open("xb", buffering=0)
-        self._write(json.dumps({"format": 1, "rig": rig_as_dict(rig)}).encode() + b"\n")
+        self._file = path.open("ab" if end else "xb", buffering=0)
+        if end:
+            self._file.truncate(end.offset)
+        else:
+            self._write(_first_line(rig))
 
     def add(self, stamp: int, sightings: Sightings, stats: DetectionStats) -> None:
         """Append a frame's sightings, as the tracker gave them, and its statistics so far."""
@@ -103,6 +119,22 @@ def read_journal(path: Path) -> SightingSequence:
                 stamp, sightings, stats = frame
                 builder.add(stamp, replace(sightings, frames=np.full(len(sightings), len(builder.stamps))))
     return builder.build(stats)
+
+
+def journal_end(path: Path, rig: Rig) -> JournalEnd | None:
+    """The end of a journal, or None if it has no frame or is of another rig."""
+    end = None
+    with _opened(path) as file:
+        if file.readline(_MAX_RECORD_BYTES) == _first_line(rig):
+            for payload in _payloads(file, path):
+                stamp, _, _, *stats = _FRAME.unpack_from(payload)
+                frames = end.frames + (stamp > end.stamp) if end else 1
+                end = JournalEnd(file.tell(), frames, stamp, DetectionStats(*stats))
+    return end
+
+
+def _first_line(rig: Rig) -> bytes:
+    return json.dumps({"format": 1, "rig": rig_as_dict(rig)}).encode() + b"\n"
 
 
 def journal_rig(path: Path) -> Rig:

@@ -5,6 +5,7 @@ Callbacks only queue their messages. One worker thread tracks, poses and publish
 
 import gc
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
@@ -21,21 +22,23 @@ from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.recordings.feeds import Splitter, is_rectified
 from p365_capture.rig import names as rig_names
 from p365_core.formats.calibration import load_rig
-from p365_core.ros.messages import Decoder, header, lens_of, stamp_of
+from p365_core.ros.messages import LiveDecoder, header, lens_of, stamp_of
 from p365_core.ros.node import optional_number, parameter, required_parameter, run, stop
-from p365_core.ros.subscriptions import Subscription, qos, steady_timer
+from p365_core.ros.subscriptions import Subscription, own_topic, qos, steady_timer
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_gt.nodes.outputs import Outputs
 from p365_gt.pipeline.live.imu import ImuLog
-from p365_gt.pipeline.live.session import LiveJob, Session, Worker, live_folder
+from p365_gt.pipeline.live.run import Run, live_folder
+from p365_gt.pipeline.live.session import LiveJob, Session, Worker
 from p365_gt.pipeline.options import GroundTruthOptions
 from p365_gt.pipeline.results import names
 from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
 
 _QUEUE_FRAMES = 45  # enough to ride out the first search for boards
 _FINISH_DELAY_S = 0.5  # for images that were sent before a request to finish, and are still on their way
+_SILENCE_S = 2.0  # without an image, before the status says so
 _TIMING_FRAMES = 30  # over which the time a frame takes is averaged
 
 
@@ -60,6 +63,7 @@ class GtNode(Node):
         )
         imu_topic = parameter(self, "imu_topic", rig_names.IMU, "Used if it has samples; none to ignore it.")
         lossless = parameter(self, "lossless", False, "Make the sender wait instead of dropping frames.")
+        self._resume = parameter(self, "resume", True, "Continue from a node that ended just before.")
         if self._camera:
             load_rig(self._camera)  # refuses a bad file now, rather than at the first image
         Lens("pinhole", (1, 1)).project([0, 0, 1])  # loads numba's runtime, for the same reason
@@ -68,10 +72,11 @@ class GtNode(Node):
         self._reservation.enter_context(self._job.offline.destination or nullcontext())
         self._session: Session | None = None
         self._splitter: Splitter | None = None
-        self._decode, self._outputs, self._status = Decoder(), Outputs(self), Status()
-        self._finished_at: tuple[int, str] | None = None  # the frames in the written result, and its message
+        self._outputs, self._status, self._last_frame = Outputs(self), Status(), time.monotonic()
+        self._decode = LiveDecoder(topic, one_size=True)
+        self._solved: dict[Run, tuple[int, str]] = {}  # the frames in each written result, and its message
         self._worker = Worker(_QUEUE_FRAMES, lossless, self._idle, stop)
-        self._status_publisher = self.create_publisher(Status, names.STATUS, qos(latched=True))
+        self._status_publisher = self.create_publisher(Status, own_topic(names.STATUS), qos(latched=True))
         self._info = None if self._camera else Subscription(self, info_topic, self._on_info, [CameraInfo])
         self._images = Subscription(
             self, topic, self._on_image, [Image, CompressedImage], depth=2 * _QUEUE_FRAMES
@@ -82,9 +87,9 @@ class GtNode(Node):
         self._monitor = Diagnostics(self).watch(topic, lambda: self._images.waiting)
         self._early_images: list[Any] = []  # those that came before the calibration
         steady_timer(self, 0.5, self._send_status)
-        self.create_service(
-            Trigger, "~/finish", self._on_finish, callback_group=MutuallyExclusiveCallbackGroup()
-        )
+        for name, task in {"~/finish": self._finish, "~/new_run": self._new_run}.items():
+            group = MutuallyExclusiveCallbackGroup()
+            self.create_service(Trigger, name, self._service(task), callback_group=group)
         gc.freeze()  # or each full collection would stall a frame, walking through numba's objects
 
     def _on_imu(self, message: Imu) -> None:
@@ -114,19 +119,18 @@ class GtNode(Node):
     def _process(self, message: Any) -> None:
         """Handle one image, in the worker's thread."""
         began = time.perf_counter()
-        try:
-            image = self._decode(message)
-        except ValueError as error:
-            if self._session is None:
-                fix = "Name a topic of camera images."
-                raise InputError.at(self._images.topic, str(error), fix) from None
-            self.get_logger().warning(f"An image is left out: {error}", throttle_duration_sec=5)
-            self._outputs.answer(stamp_of(message), self._session)
+        if (image := self._decode(message)) is None:
+            self._status.state, self._status.text = (
+                Status.WAITING,
+                f"an image is left out: {self._decode.fault}",
+            )
+            self._outputs.answer(stamp_of(message))
             return
         if self._session is None or self._splitter is None:
             self._splitter = Splitter(self._camera, (image.shape[1], image.shape[0]), self._images.topic)
-            self._session = Session(self._job, self._splitter.rig, self._imu_log)
-            self._outputs.record_to(self._session.folder / "bag")
+            first_stamp = stamp_of(message) if self._resume else None
+            self._session = Session(self._job, self._splitter.rig, self._imu_log, first_stamp)
+        self._session.count_lost(dropped=self._worker.dropped, unusable=self._decode.left_out)
         frame = self._splitter(stamp_of(message), image)
         sightings, pose = self._session.process(frame)
         self._outputs.send_frame(self._session, frame, sightings, pose)
@@ -139,13 +143,18 @@ class GtNode(Node):
         status.frames_processed += 1
         change = 1000 * (time.perf_counter() - began) - status.milliseconds_per_frame
         status.milliseconds_per_frame += change / min(status.frames_processed, _TIMING_FRAMES)
+        self._last_frame = time.monotonic()
 
     def _idle(self) -> None:
         if self._session:
+            self._session.sync()
             self._outputs.send_slow(self._session)
+        is_silent = time.monotonic() - self._last_frame > _SILENCE_S
+        if is_silent and self._status.state in (Status.SEARCHING, Status.TRACKING):
+            self._status.state, self._status.text = Status.WAITING, f"{self._images.topic} has stopped"
 
     def _send_status(self) -> None:
-        if self._status.state == Status.WAITING:
+        if self._session is None and not self._decode.left_out:
             lacks_info = self._info and not self._camera and self._info.waiting
             self._status.text = self._images.waiting or (
                 f"no calibration: {lacks_info}" if lacks_info else "starting"
@@ -153,48 +162,64 @@ class GtNode(Node):
         self._status.frames_dropped = self._worker.dropped
         self._status_publisher.publish(self._status)
 
-    async def _on_finish(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        """Queue the offline solve behind the frames so far, and answer when it is done."""
-        done = Future(executor=self.executor)
+    def _service(self, task: Callable[[], tuple[bool, str]]) -> Callable[[Any, Any], Any]:
+        """A Trigger's callback that queues the task behind the frames so far, and answers when it is done."""
 
-        def queue() -> None:
-            timer.cancel()
-            self._worker.add(lambda: done.set_result(self._finish()))
+        async def answer(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+            done = Future(executor=self.executor)
 
-        timer = steady_timer(self, _FINISH_DELAY_S, queue)
-        response.success, response.message = await done
-        self.destroy_timer(timer)
-        return response
+            def queue() -> None:
+                timer.cancel()
+                self._worker.add(lambda: done.set_result(task()))
+
+            timer = steady_timer(self, _FINISH_DELAY_S, queue)
+            response.success, response.message = await done
+            self.destroy_timer(timer)
+            return response
+
+        return answer
+
+    def _new_run(self) -> tuple[bool, str]:
+        """The run that ends is solved when finishing, since solving it now would drop the next one's frames."""
+        if self._session is None:
+            return False, f"No image has been processed: {self._status.text}"
+        self._session.count_lost(dropped=self._worker.dropped, unusable=self._decode.left_out)
+        return True, f"The next frame begins the run {self._session.end_run()}."
 
     def _finish(self) -> tuple[bool, str]:
-        """Write the result folder unless it is up to date. Returns success, and a message for the user."""
-        status, output = self._status, self._job.options.output
-        if self._session is None:
+        """Write each run's result unless it is up to date. Returns success, and a message for the user."""
+        status, session = self._status, self._session
+        if session is None:
             return False, f"No image has been processed: {status.text}"
-        if self._finished_at and self._finished_at[0] == status.frames_processed:
-            status.state, status.text = Status.FINISHED, self._finished_at[1]
-            return True, status.text
         status.state, status.text = Status.FINISHING, "running the full Bundle PnP"
-        self._outputs.send_slow(self._session, now=True)
-        try:
-            summary = self._session.finish(self._worker.dropped).summary
-        except P365Error as error:
-            state, text = Status.FAILED, f"{error} The sightings are kept in {self._session.folder}."
-        else:
-            state = Status.FINISHED
-            text = f"Posed {summary['posed']} of {summary['frames']} frames. See {output}/report.html"
-            self._finished_at = status.frames_processed, text
-        self.get_logger().info(text)
-        status.state, status.text = state, text
-        return state == Status.FINISHED, text
+        session.count_lost(dropped=self._worker.dropped, unusable=self._decode.left_out)
+        self._outputs.send_slow(session, now=True)
+        successes, texts = zip(*(self._solve(session, run) for run in session.runs), strict=True)
+        status.state, status.text = Status.FINISHED if all(successes) else Status.FAILED, "\n".join(texts)
+        return all(successes), status.text
+
+    def _solve(self, session: Session, run: Run) -> tuple[bool, str]:
+        seen = run.frames + run.lost.total() + len(run.notices)
+        if run not in self._solved or self._solved[run][0] != seen:
+            try:
+                summary = session.solve(run).summary
+            except P365Error as error:
+                self.get_logger().info(text := f"{error} The sightings are kept in {run.folder}.")
+                return False, text
+            text = f"Posed {summary['posed']} of {summary['frames']} frames. See {run.output}/report.html"
+            self.get_logger().info(text)
+            self._solved[run] = seen, text
+        return True, self._solved[run][1]
 
     def on_shutdown(self) -> None:
-        """Work off the queue, and write the result."""
+        """Work off the queue, and write the results."""
         self._worker.close()
         self._outputs.close()
         success, text = self._finish()
         self._send_status()
-        if not success and self._session:
+        if self._session:
+            self._session.close()
+        if not success and (self._session or self._decode.left_out):
             raise P365Error(text)
 
     def destroy_node(self) -> None:

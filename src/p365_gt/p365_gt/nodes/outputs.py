@@ -2,8 +2,9 @@
 
 import math
 import time
-from functools import partial
+from itertools import count
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -30,7 +31,7 @@ from p365_core.ros.messages import (
     transform_message,
 )
 from p365_core.ros.recorder import Recorder
-from p365_core.ros.subscriptions import qos
+from p365_core.ros.subscriptions import own_topic, qos
 from p365_core.ros.tf import Broadcaster
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
@@ -57,7 +58,10 @@ class Outputs:
     def __init__(self, node: Node) -> None:
         # Each default handler of QoS events would be polled at every image.
         quiet = PublisherEventCallbacks(use_default_callbacks=False)
-        publisher = partial(node.create_publisher, event_callbacks=quiet)
+
+        def publisher(kind: type, topic: str, profile: Any) -> Any:
+            return node.create_publisher(kind, own_topic(topic), profile, event_callbacks=quiet)
+
         self._pose = publisher(PoseWithCovarianceStamped, names.POSE, qos(1000))
         self._sightings = publisher(msg.Sightings, names.SIGHTINGS, qos(100))
         self._overlay = publisher(Image, names.OVERLAY, qos(1))
@@ -68,12 +72,8 @@ class Outputs:
         self._bag: Recorder | None = None
         self._path_poses: list[PoseStamped] = []
         self._posed, self._path_stride, self._stamp = 0, 1, 0
-        self._synced_stamp, self._sent_poses, self._sent_map_version = -1, 0, -1
+        self._sent_poses, self._sent_map_version = 0, -1
         self._slow_due = self._overlay_due = 0.0
-
-    def record_to(self, folder: Path) -> None:
-        """Start recording poses, tf and the map as a bag."""
-        self._bag = Recorder(folder)
 
     def close(self) -> None:
         """Finish the bag."""
@@ -83,6 +83,8 @@ class Outputs:
     def send_frame(self, session: Session, frame: Frame, sightings: Sightings, pose: LivePose) -> None:
         """Publish a frame's pose and, if anyone listens, its sightings and a picture of them."""
         self._stamp = frame.stamp
+        if self._bag is None or self._bag.folder.parent != session.run.folder:
+            self._begin_run(session.run.folder)
         if pose.world_from_rig is not None:
             self._send_pose(frame.stamp, pose.world_from_rig, pose.covariance)
         if self._sightings.get_subscription_count():
@@ -93,17 +95,14 @@ class Outputs:
             self._overlay_due = time.monotonic() + _OVERLAY_PERIOD_S
         self.send_slow(session)
 
-    def answer(self, stamp: int, session: Session) -> None:
+    def answer(self, stamp: int) -> None:
         """Publish no sightings for an unusable image, since a paced sender waits for a reply to each."""
-        self._sightings.publish(_sightings_message(stamp, session.rig, Sightings.empty()))
+        self._sightings.publish(msg.Sightings(header=header(stamp, RIG_FRAME)))
 
     def send_slow(self, session: Session, now: bool = False) -> None:
-        """About once a second, or `now`: flush the journal, and publish a changed path or map."""
+        """About once a second, or `now`: publish a changed path or map."""
         if not now and time.monotonic() < self._slow_due:
             return
-        if self._synced_stamp != self._stamp:
-            session.journal.sync()
-            self._synced_stamp = self._stamp
         if self._sent_poses != self._posed and (now or self._path.get_subscription_count()):
             self._path.publish(
                 PathMessage(header=header(self._stamp, names.WORLD_FRAME), poses=self._path_poses)
@@ -116,6 +115,13 @@ class Outputs:
             self._record(names.MAP, message, latched=True)
             self._sent_map_version = session.mapper.version
         self._slow_due = time.monotonic() + _SLOW_PERIOD_S
+
+    def _begin_run(self, folder: Path) -> None:
+        """Start a new path, and a bag of the poses, tf and map. A resumed run has a bag already."""
+        self.close()
+        bags = (folder / f"bag{number if number > 1 else ''}" for number in count(1))
+        self._bag = Recorder(next(path for path in bags if not path.exists()))
+        self._path_poses, self._path_stride, self._sent_map_version = [], 1, -1
 
     def _send_pose(self, stamp: int, world_from_rig: Floats, covariance: Floats | None) -> None:
         stamped = header(stamp, names.WORLD_FRAME)

@@ -19,10 +19,10 @@ from p365_gt.motion.imu_model import DeadReckoning
 from p365_gt.pipeline.live.mapper import LivePose
 from p365_gt.pipeline.live.settings import LIVE
 
-FILE_NAME = "imu.csv"
 _HEADER = "stamp [ns],gyro_x [rad/s],gyro_y [rad/s],gyro_z [rad/s],accel_x,accel_y,accel_z\n"
 _MAX_SAMPLES = 30_000  # in memory
 _GAP_SAMPLES = 5000  # the latest, which dead reckoning reads at each frame
+_MAX_STEP_BACK_NS = SECOND  # a sample further behind is on another clock
 
 
 class ImuLog:
@@ -32,23 +32,42 @@ class ImuLog:
         self.count = 0
         self._waiting: deque[tuple[int, Sequence[float]]] = deque(maxlen=_MAX_SAMPLES)
         self._recent: deque[tuple[int, Sequence[float]]] = deque(maxlen=_MAX_SAMPLES)
+        self._behind: deque[tuple[int, Sequence[float]]] = deque(maxlen=_GAP_SAMPLES)
 
     def add(self, stamp: int, gyro_and_force: Sequence[float]) -> None:
         """Queue a sample: angular velocity (rad/s) and then specific force (m/s^2), in the IMU's frame."""
         self._waiting.append((stamp, gyro_and_force))
 
     def store(self, path: Path) -> None:
-        """Append the queued samples to a CSV file, and make them available to `recent`."""
-        if not (rows := [self._waiting.popleft() for _ in range(len(self._waiting))]):
+        """Append the queued samples to a CSV file, and make them available to `recent`.
+
+        Those whose clock has jumped back are held for `follow_new_clock`.
+        """
+        rows = []
+        for row in [self._waiting.popleft() for _ in range(len(self._waiting))]:
+            # Of the last two, since one alone may have jumped ahead.
+            latest = min(self._recent[-1][0], self._recent[-2][0]) if len(self._recent) > 1 else row[0]
+            if row[0] < latest - _MAX_STEP_BACK_NS:
+                self._behind.append(row)
+            else:
+                self._behind.clear()
+                self._recent.append(row)
+                rows.append(row)
+        if not rows:
             return
         lines = "".join(f"{stamp},{','.join(map(str, values))}\n" for stamp, values in rows)
         try:
             with path.open("a", encoding="utf-8") as file:
-                file.write(lines if self.count else _HEADER + lines)
+                file.write(lines if file.tell() else _HEADER + lines)
         except OSError as error:
             raise InputError.at(path, f"cannot be written ({error.strerror})", "Free some space.") from error
-        self._recent.extend(rows)
         self.count += len(rows)
+
+    def follow_new_clock(self) -> None:
+        """Forget the old clock's samples, and queue those that were held."""
+        self._recent.clear()
+        self._waiting.extendleft(reversed(self._behind))
+        self._behind.clear()
 
     def recent(self, count: int = _MAX_SAMPLES) -> ImuSamples:
         """The last `count` stored samples, sorted by time, without repeats or non-finite values."""

@@ -1,38 +1,34 @@
-"""One run of the GT node: track, record and pose each frame, then solve the whole as `p365 gt` would."""
+"""What the GT node does with its frames: it tracks and poses each, and records it in the run of its clock."""
 
 import threading
-from collections import deque
+import time
+import zlib
+from collections import Counter, deque
 from collections.abc import Callable
-from dataclasses import replace
-from itertools import count
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
 
-from p365_capture.recordings.imu import read_imu
 from p365_capture.recordings.stream import Frame
-from p365_core.formats.boards import write_boards
-from p365_core.runtime.errors import InputError, P365Error
+from p365_core.geometry.stamps import SECOND
+from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.rig import Rig
-from p365_gt.frontend.journal import FILE_NAME, Journal, read_journal
-from p365_gt.frontend.tracker import SnapshotSampler, Tracker
-from p365_gt.motion.imu_loading import ImuRecording, described_imu
+from p365_gt.frontend.tracker import Tracker
+from p365_gt.motion.imu_loading import described_imu
+from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sightings import Sightings
-from p365_gt.pipeline.live.imu import FILE_NAME as IMU_FILE
 from p365_gt.pipeline.live.imu import ImuBridge, ImuLog
 from p365_gt.pipeline.live.mapper import LiveMapper, LivePose
+from p365_gt.pipeline.live.run import EarlierRun, Run, unused_output
+from p365_gt.pipeline.live.settings import LIVE
 from p365_gt.pipeline.offline import GroundTruth, Job
 from p365_gt.pipeline.options import GroundTruthOptions
 
 Task = Callable[[], None]
 
 _IDLE_SECONDS = 0.25
-
-
-def live_folder(output: Path) -> Path:
-    """The folder beside a result in which the node records. It is the `recording` of the node's options."""
-    return Path(f"{output.resolve()}.live")
 
 
 class LiveJob:
@@ -48,13 +44,19 @@ class LiveJob:
 
 
 class Session:
-    """Poses frames as they come, and records them in `folder`. An earlier run's folder is set aside."""
+    """Poses frames as they come, in one world, and records them in `runs`.
 
-    def __init__(self, job: LiveJob, rig: Rig, imu_log: ImuLog | None = None) -> None:
+    Given the `first_stamp`, it keeps the world of a node that ended just before, and if that one was killed
+    it continues its run too.
+    """
+
+    def __init__(
+        self, job: LiveJob, rig: Rig, imu_log: ImuLog | None = None, first_stamp: int | None = None
+    ) -> None:
         options, saved = job.options, job.offline.constraints.saved_map
-        self.job, self.rig, self.boards, self.folder = job, rig, job.offline.boards, Path(options.recording)
-        self.mapper = LiveMapper(rig, self.boards, saved, not job.localise_only, options.max_sigma)
-        self._tracker, self._snapshots = Tracker(rig, self.boards), SnapshotSampler()
+        self.job, self.rig, self.boards = job, rig, job.offline.boards
+        self._output = Path(options.output or Path(options.recording).with_suffix(""))
+        self._tracker = Tracker(rig, self.boards)
         self._only_boards = [board.number for board in saved.boards] if saved and job.localise_only else None
 
         self._imu_log = imu_log or ImuLog()
@@ -62,71 +64,130 @@ class Session:
         max_gap = job.offline.motion.longest_gap(by_imu=True)
         self._bridge = ImuBridge(self._imu_log, self._imu, max_gap, options.max_sigma)
 
-        self._last_stamps = [-np.inf, -np.inf]  # of the last two frames that will be in the result
-        self._kept, self._out_of_order = 0, 0
-        try:
-            _make_fresh_folder(self.folder)
-            write_boards(self.folder / "boards.yaml", self.boards)
-            self.journal = Journal(self.folder / FILE_NAME, rig)
-        except OSError as error:
-            cause = f"nothing can be written beside it ({error.strerror})"
-            raise InputError.at(options.output or self.folder, cause, "Choose another output.") from error
+        earlier = (
+            None if first_stamp is None else EarlierRun.find(self._output, rig, self.boards, first_stamp)
+        )
+        known = saved or (earlier.board_map if earlier else None)
+        self.mapper = LiveMapper(rig, self.boards, known, not job.localise_only, options.max_sigma)
+        self.runs = [self._first_run(earlier)]
+
+        self._behind: list[tuple[Frame, Sightings, DetectionStats]] = []  # perhaps the start of a new clock
+        self._fingerprints: set[int] = set()
+        self._reported: Counter[str] = Counter()
+        self._next_output: Path | None = None
+        self._sync_due, self._saved_version = 0.0, -1
+
+    @property
+    def run(self) -> Run:
+        """The current run."""
+        return self.runs[-1]
 
     def process(self, frame: Frame) -> tuple[Sightings, LivePose]:
         """Track, record and pose one frame."""
+        before = astuple(self._tracker.stats)
         sightings = self._tracker.track(frame)
         if self._only_boards is not None:
             sightings = sightings[np.isin(sightings.boards, self._only_boards)]
-        self._record(frame, sightings)
-        self._imu_log.store(self.folder / IMU_FILE)
-        return sightings, self._bridge.follow(frame.stamp, self.mapper.update(frame.stamp, sightings))
+        stats = DetectionStats(*(a - b for a, b in zip(astuple(self._tracker.stats), before, strict=True)))
+        self._record(frame, sightings, stats)
+        self._imu_log.store(self.run.imu_file)
+        pose = self._bridge.follow(frame.stamp, self.mapper.update(frame.stamp, sightings))
+        # No pose may leave in a world that a restart would not find.
+        self.sync(now=self._saved_version < 0 and bool(self.mapper.boards))
+        return sightings, pose
 
-    def _record(self, frame: Frame, sightings: Sightings) -> None:
-        """Add a frame to the journal, unless it is out of order."""
-        before_last, last = self._last_stamps
-        if frame.stamp <= last:
-            if not self._out_of_order:
-                message = (
-                    "The stamps went back. Frames out of order are posed live, and left out of the result."
-                )
-                warn("frames_out_of_order", message)
-            self._out_of_order += 1
-            if frame.stamp <= before_last or frame.stamp == last:
-                return
-            # It was the last frame that jumped ahead, and reading the journal will drop that one.
-            self._kept, last = self._kept - 1, before_last
-        self._snapshots.offer(frame, replace(sightings, frames=np.full(len(sightings), self._kept)))
-        self.journal.add(frame.stamp, sightings, self._tracker.stats)
-        self._kept, self._last_stamps = self._kept + 1, [last, frame.stamp]
+    def sync(self, now: bool = False) -> None:
+        """If it is due, or `now`, flush the run and the live map to the disk."""
+        if now or time.monotonic() >= self._sync_due:
+            self._sync_due = time.monotonic() + LIVE.sync_period_s
+            self._imu_log.store(self.run.imu_file)
+            self.run.sync()
+            if self.mapper.boards and self._saved_version != self.mapper.version:
+                self.run.save_map(self.mapper.board_map())
+                self._saved_version = self.mapper.version
 
-    def finish(self, dropped: int = 0) -> GroundTruth:
-        """Write the result folder for the frames so far, of which `dropped` were lost. More may follow."""
-        job, imu_file = self.job.offline, self.folder / IMU_FILE
+    def count_lost(self, **totals: int) -> None:
+        """Charge the current run with what these totals of `Run.lost` have gained since the last call."""
+        self.run.lost += Counter(totals) - self._reported
+        self._reported = Counter(totals)
+
+    def end_run(self) -> Path:
+        """Make the next frame begin a new run, and return that run's output."""
+        self._next_output = self._next_output or unused_output(self._output)
+        return self._next_output
+
+    def solve(self, run: Run) -> GroundTruth:
+        """Write a run's result folder for its frames so far. More may follow."""
+        self.sync(now=True)
+        return run.solve(self._imu)
+
+    def close(self) -> None:
+        """End every run in good order."""
+        self.sync(now=True)
+        for run in self.runs:
+            run.close()
+
+    def _first_run(self, earlier: EarlierRun | None) -> Run:
+        if earlier and earlier.was_killed:
+            run = Run(self.job.offline, earlier.output, self.rig, earlier.end)
+        else:
+            run = Run(self.job.offline, self._output, self.rig)
+        if earlier:
+            kept = f"world and its {run.frames} frames" if earlier.was_killed else "world"
+            with recorded() as run.notices:
+                message = f"The node follows one that ended just before, and keeps its {kept}."
+                warn("live_run_resumed", f"{message} If boards were moved, restart with resume:=false.")
+        return run
+
+    def _record(self, frame: Frame, sightings: Sightings, stats: DetectionStats) -> None:
+        """Add a frame to its run. Frames that stay behind the current one begin a new run."""
+        fingerprint = _fingerprint(frame)
+        is_repeat = fingerprint in self._fingerprints  # as in a looping bag
+        self._fingerprints.add(fingerprint)
+        if self._next_output:
+            if not self.run.accepts(frame.stamp):
+                self._imu_log.follow_new_clock()
+            self._begin_run()
+        if self.run.accepts(frame.stamp):
+            self._behind.clear()
+            self.run.add(frame, sightings, stats)
+            return
+        if not self.run.lost["out_of_order"]:
+            message = (
+                "The stamps went back. Late or repeated frames are posed live, and left out of the result."
+            )
+            warn("frames_out_of_order", message)
+        self.run.lost["out_of_order"] += 1
+        if is_repeat or (self._behind and frame.stamp <= self._behind[-1][0].stamp):
+            self._behind.clear()
+        if not is_repeat:
+            self._behind.append((frame, sightings, stats))
+            span = (frame.stamp - self._behind[0][0].stamp) / SECOND
+            if len(self._behind) >= LIVE.jump_frames or span >= LIVE.jump_span_s:
+                self._follow_new_clock()
+
+    def _follow_new_clock(self) -> None:
+        old, behind = self.run, list(self._behind)
+        old.lost["out_of_order"] -= len(behind)
+        self._imu_log.follow_new_clock()
+        self._begin_run()
         with recorded() as notices:
-            if self._out_of_order:
-                message = f"{self._out_of_order} frames came out of order, and are not in the result."
-                warn("frames_out_of_order", message)
-            if dropped:
-                message = f"{dropped} frames were dropped because the node was behind."
-                warn("frames_dropped_live", f"{message} Replay a bag to lose none.")
-            sequence = replace(read_journal(self.journal.path), snapshots=self._snapshots.chosen())
-            self._imu_log.store(imu_file)
-            if self._imu_log.count:
-                try:
-                    motion = replace(job.motion, inertial=ImuRecording(read_imu(imu_file), self._imu))
-                    with_imu = replace(job, options=replace(job.options, imu=imu_file), motion=motion)
-                    return replace(with_imu, notices=notices + job.notices).run(sequence)
-                except P365Error as error:  # a topic that nobody asked for must not cost the result
-                    warn("imu_not_used", f"The IMU is not used. {error}")
-        return replace(job, notices=notices + job.notices).run(sequence)
+            message = f"The camera's clock jumped back. The frames before are in {old.output}"
+            warn("live_clock_jumped", f"{message}, and those after in {self.run.output}.")
+        old.notices += notices
+        self.run.notices += notices
+        for each in behind:
+            self.run.add(*each)
+
+    def _begin_run(self) -> None:
+        self.run.sync()
+        self.runs.append(Run(self.job.offline, self.end_run(), self.rig))
+        self._next_output, self._saved_version, self._behind = None, -1, []
 
 
-def _make_fresh_folder(folder: Path) -> None:
-    if folder.exists():
-        aside = next(path for n in count(1) if not (path := Path(f"{folder}.{n}")).exists())
-        folder.rename(aside)
-        warn("live_folder_renamed", f"What an earlier run recorded in {folder} is now in {aside}.")
-    folder.mkdir(parents=True)
+def _fingerprint(frame: Frame) -> int:
+    """A hash of the stamp and of a sparse sample of the pixels."""
+    return hash((frame.stamp, *(zlib.crc32(image[::16, ::16].tobytes()) for image in frame.images.values())))
 
 
 class Worker:

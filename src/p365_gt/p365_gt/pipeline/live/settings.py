@@ -21,6 +21,12 @@ class LiveSettings:
     huber_sigmas: float = 6.0  # of a keyframe's whitened sighting
     relinearise_step: float = 0.01  # rad or m; iSAM2's threshold
 
+    # Keeping every frame.
+    sync_period_s: float = 0.4  # between flushes to the disk; with an idle worker's wait, under a second
+    max_restart_s: float = 600.0  # after a longer pause, the boards may have been laid out anew
+    jump_frames: int = 5  # in order among themselves but behind the run: a new clock, and not late frames
+    jump_span_s: float = 0.5  # or fewer that span this long
+
     # Bridging by the IMU.
     history_poses: int = 600  # kept for finding the IMU's extrinsics and clock offset
     retry_period_s: float = 2.0  # between attempts at that
