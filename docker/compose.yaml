@@ -44,7 +44,8 @@ services:
       dockerfile: docker/Dockerfile.jetson
       args:
         ZED_IMAGE: ${ZED_IMAGE:-}
-    command: ros2 launch p365_capture rig.launch.py
+    # The ZED alone: the image has no Insta360 driver, and that camera records to its own card.
+    command: ros2 launch p365_capture rig.launch.py source:=none
     runtime: nvidia
     privileged: true
     # What the wrapper needs for a GMSL2 camera.

@@ -22,6 +22,7 @@ from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.imu import GRAVITY, ImuSamples
 from p365_core.sync.attitude import Attitude
+from p365_core.sync.bunches import mean_period, spread_bunches
 
 
 @dataclass(frozen=True)
@@ -172,7 +173,7 @@ def _infer_time_unit(times: Floats, path: AnyPath) -> str:
     steps, median = np.diff(np.unique(times)), float(np.median(times))
     if not len(steps):
         return "ns"  # any unit will do, since `checked_samples` refuses a single stamp
-    step = float(np.quantile(steps, 0.9))  # not the median, which may be a step within a burst
+    step = max(float(np.quantile(steps, 0.9)), mean_period(np.unique(times)))  # most may be within bunches
     for unit in ("s", "ms", "us", "ns"):
         period = step * (TIME_UNITS[unit] / SECOND)
         has_imu_rate = IMU_CHECKS.max_period_s / 1000 <= period < IMU_CHECKS.max_period_s
@@ -189,6 +190,13 @@ def checked_samples(stamps: Ints, gyro: Floats, force: Floats, source: str, need
     """
     stamped = (stamps != 0) | (np.median(stamps) < _DAY_NS)  # among Unix times, ROS's zero means "no time"
     valid = np.asarray((np.abs(gyro) < MAX_READING).all(1) & (np.abs(force) < MAX_READING).all(1) & stamped)
+    if ((spread := spread_bunches(stamps[stamped])) != stamps[stamped]).any():
+        warn(
+            "imu_stamps_bunched",
+            f"{source}: the samples were stamped in bunches as they arrived, and are spread at an even rate.",
+        )
+        stamps = stamps.copy()
+        stamps[stamped] = spread
     kept = _time_order(stamps, valid, source)
     stamps, gyro, force = stamps[kept], gyro[kept], force[kept]
     if _are_swapped(gyro, force):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from p365_capture.recordings.imu import IMU_TYPE
 from p365_capture.recordings.recording import open_streams
 from p365_capture.recordings.timestamps import Gap, assess_timing
 from p365_core.formats.bags.files import is_bag
@@ -16,9 +17,10 @@ from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
 from p365_core.runtime.warnings import recorded, warn
+from p365_core.sync.bunches import spread_bunches
 from p365_gt.frontend.settings import FRONTEND
 
-_SENSOR_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage", "sensor_msgs/msg/Imu")
+_SENSOR_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage", IMU_TYPE)
 
 Span = dict[str, Any]  # has `start` and `stop` in seconds, or None for untimed images
 
@@ -90,6 +92,8 @@ def _bag_streams(path: Path) -> list[_StreamStamps]:
     for topic, own in stamps.items():
         if zeros := own.count(0):
             warn("zero_stamps", f"{topic}: {zeros} of {len(own)} header stamps are zero.")
+        if bag.topics[topic].type == IMU_TYPE:
+            own = spread_bunches(np.array(own, np.int64)).tolist()
         streams.append(_StreamStamps(topic, own, ends_early=(end - last.get(topic, end)) / SECOND))
     return sorted(streams, key=lambda stream: stream.name)
 

@@ -12,6 +12,7 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.imu import Imu, ImuSamples
+from p365_core.sync.bunches import spread_bunches
 from p365_gt.mapping.bundle import within_max_sigma
 from p365_gt.motion.imu_extrinsics import find_mounting
 from p365_gt.motion.imu_loading import ImuRecording
@@ -72,7 +73,8 @@ class ImuLog:
     def recent(self, count: int = _MAX_SAMPLES) -> ImuSamples:
         """The last `count` stored samples, sorted by time, without repeats or non-finite values."""
         rows = list(self._recent)[-count:]
-        stamps, order = np.unique(np.array([stamp for stamp, _ in rows], np.int64), return_index=True)
+        arrivals = np.array([stamp for stamp, _ in rows], np.int64)
+        stamps, order = np.unique(spread_bunches(arrivals), return_index=True)
         values = np.array([values for _, values in rows]).reshape(-1, 6)[order]
         finite = np.isfinite(values).all(1)
         return ImuSamples(stamps[finite], values[finite, :3], values[finite, 3:])
