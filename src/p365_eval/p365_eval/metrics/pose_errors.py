@@ -112,8 +112,8 @@ def with_error_budget(
 ) -> ReferenceUncertainty:
     """The uncertainty with the position errors of a `gt` result's `budget`: total and shape, in metres.
 
-    The shape error is shared out over the `whole` reference as its sigmas are. The rest is an error of scale,
-    which `sim3` removes, and which otherwise grows with the distance from where the alignment joins the paths.
+    The shape error is spread over the `whole` reference as its sigmas are. The rest is an error of scale,
+    which `sim3` removes, and which otherwise grows with the distance from where the paths are joined.
     """
     assert whole.covariances is not None
     (total, shape), positions = budget, pairs.reference[:, :3, 3]
