@@ -7,15 +7,17 @@ WORKERS := -n 2 --dist loadfile
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
 .PHONY: install build demo demo-offline test test-all test-compat test-oldest test-3.10 test-learned \
-	test-learned-if-changed test-install lint format bench lock clean
+	test-learned-if-changed test-install test-arm64 lint format bench lock clean
 
 install: $(INSTALLED)
 
-ifeq ($(ROS_DISTRO),humble)
 # The lock is for Python 3.11 and later. Humble has 3.10, and its binaries need NumPy 1.
+HUMBLE_LIMITS := 'numpy<2' 'opencv-contrib-python-headless<4.12'
+
+ifeq ($(ROS_DISTRO),humble)
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable . 'numpy<2' 'opencv-contrib-python-headless<4.12'
+	$(BIN)/python -m pip install --quiet --editable . $(HUMBLE_LIMITS)
 	touch $@
 else
 $(INSTALLED): requirements.lock pyproject.toml
@@ -42,7 +44,7 @@ test: install
 	@scripts/ros/build.sh || { [ "$(CI)" != true ] && echo "The ROS tests will be skipped."; }
 	[ -f build/failure ] || . ./env.sh; $(BIN)/pytest $(WORKERS) $(ARGS)
 
-test-all: lint test test-oldest test-3.10 test-learned test-install
+test-all: lint test test-oldest test-3.10 test-learned test-install test-arm64
 
 # The Python of a Jetson on Humble. pyenv's own python3.10 runs only when that version is selected.
 PYTHON_3_10 = $(shell for python in python3.10 "$$(pyenv root 2>/dev/null)"/versions/3.10*/bin/python; do \
@@ -78,6 +80,15 @@ test-learned-if-changed:
 
 test-install:
 	scripts/test-install.sh $(PYTHON)
+
+# Needs uv. A dry run of `make install` for a Jetson's glibc, with wheels only: by the lock, and as on Humble.
+ARM64_DRY_RUN = $(or $(UV),uv) pip install --quiet --dry-run --target build/arm64 --only-binary :all: \
+	--python-platform aarch64-manylinux_2_35
+
+test-arm64:
+	for version in 3.11 3.12 3.13; do \
+		$(ARM64_DRY_RUN) --python-version $$version --require-hashes -r requirements.lock || exit; done
+	$(ARM64_DRY_RUN) --python-version 3.10 -r pyproject.toml $(HUMBLE_LIMITS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -5,12 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
 from p365_capture.recordings.feeds import Splitter
 from p365_capture.rig import names
 from p365_capture.rig.mounts import load_mounts, write_mounts
 from p365_capture.simulation import zed_rig
+from p365_capture.views.renderer import DOWN_VIEW, USER_VIEW, parse_views
+from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
 
 CONFIG = Path(__file__).resolve().parents[3] / "config"
@@ -103,6 +106,28 @@ def test_the_shipped_rig_is_marked_nominal_and_fits_a_preview_stream():
     assert nominal and np.allclose(mounts[names.ZED_MOUNT_FRAME], zed_rig.RIG_FROM_LEFT)
     rig = Splitter(CONFIG / "insta360.yaml", (2304, 1152), "/image").rig
     assert [camera.lens.size for camera in rig.cameras] == [(1152, 1152)] * 2
+
+
+def test_the_drivers_sideways_images_give_upright_views_and_the_same_mount(install):
+    install("zed_wrapper", "zed_camera.launch.py")
+    install("insta360_ros_driver", "bringup.launch.xml")
+    given = planned()[1]["views"]
+    # The driver takes the right half as the front, in which (x, y) of an upright image lies at (-y, x).
+    front = Splitter(given["camera"], (128, 64), "/image").rig.cameras[1].rig_from_camera
+    rig_from_upright = front @ poses.compose(np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]]))
+    for view, usual in zip(parse_views(given["views"].split(), "views"), (USER_VIEW, DOWN_VIEW), strict=True):
+        assert np.allclose(view.rig_from_view[:3, :3], (rig_from_upright @ usual.rig_from_view)[:3, :3])
+    mounts, nominal = load_mounts(Path(given["mounts"]))
+    assert nominal and np.allclose(mounts[names.ZED_MOUNT_FRAME], rig_from_upright @ zed_rig.RIG_FROM_LEFT)
+
+
+def test_the_jetsons_container_needs_only_the_zeds_wrapper(install):
+    wrapper = install("zed_wrapper", "zed_camera.launch.py", "5.4.1")
+    command = yaml.safe_load((CONFIG.parent / "docker/compose.yaml").read_text())["services"]["rig"][
+        "command"
+    ]
+    arguments = command.removeprefix("ros2 launch p365_capture rig.launch.py").split()
+    assert list(planned(**dict(word.split(":=") for word in arguments))[0].includes) == [wrapper]
 
 
 def test_no_mount_gives_a_frame_a_second_parent(tmp_path):

@@ -105,6 +105,12 @@ class BagFile:
         fields = (self.header(EPOCH, "camera"), 48, 64, "plumb_bob", d, k, r, p, 0, 0, window)
         self.entries.append((topic, self.new("sensor_msgs/CameraInfo", *fields)))
 
+    def imu(self, topic, stamp):
+        still, up = (self.new("geometry_msgs/Vector3", 0, 0, z) for z in (0, 9.8))
+        level, spread = self.new("geometry_msgs/Quaternion", 0, 0, 0, 1), np.zeros(9)
+        fields = (self.header(stamp, "imu"), level, spread, still, spread, up, spread)
+        self.entries.append((topic, self.new("sensor_msgs/Imu", *fields)))
+
     def tf(self, topic, parent, child, pose):
         move = self.new("geometry_msgs/Vector3", *pose[:3, 3])
         turn = self.new("geometry_msgs/Quaternion", *poses.quaternion_from_rotation(pose))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ _DRIVERS = {
     ),
 }
 # The driver's own views and IMU filter would only cost CPU.
+_INSTA360_VIEWS = "user:pan=180,roll=90 down:pan=90,tilt=0,roll=90"  # upright, from sideways images
 _INSTA360_ARGUMENTS = {"equirectangular": "false", "perspective": "false", "imu_filter": "false"}
 
 
@@ -98,11 +99,12 @@ def plan_rig(arguments: RigArguments, config: Path) -> RigPlan:
         file: _zed_arguments(arguments, config) if package == "zed_wrapper" else _INSTA360_ARGUMENTS
         for package, file in drivers.items()
     }
-    camera, notes = arguments.camera or "equirect", []
+    camera, mounts_name, notes = arguments.camera or "equirect", "mounts.yaml", []
     if arguments.source == "insta360" and not arguments.camera:
-        camera = str(config / "insta360.yaml")
+        camera, mounts_name = str(config / "insta360.yaml"), "insta360_mounts.yaml"
+        arguments = replace(arguments, views=arguments.views or _INSTA360_VIEWS)
         notes.append(f"{camera} is only nominal: good for looking at views, and not for ground truth.")
-    nominal_mounts = config / "mounts.yaml" if "zed_wrapper" in drivers else None
+    nominal_mounts = config / mounts_name if "zed_wrapper" in drivers else None
     mounts = arguments.mounts or _calibration_with_zed(arguments) or nominal_mounts
     nodes = _source_nodes(arguments, camera)
     nodes.append(views_spec(camera, True, mounts=mounts, **_non_empty(arguments, "views", "colour")))

@@ -37,8 +37,12 @@ def spread_bunches(stamps: Ints) -> Ints:
     if not (period := _bunched_period(stamps[order])):
         return stamps
     steady = np.rint(np.arange(len(stamps)) * period * (1 - BUNCHES.period_tolerance)).astype(np.int64)
+    lags = np.minimum.accumulate((stamps[order] - steady)[::-1])[::-1]
+    # The last bunch may have arrived only in part, so it follows on from the one before.
+    last = np.flatnonzero(np.diff(stamps[order]) > period).max(initial=0)
+    lags[last:] = lags[last]
     spread = np.empty_like(stamps)
-    spread[order] = steady + np.minimum.accumulate((stamps[order] - steady)[::-1])[::-1]
+    spread[order] = steady + lags
     return spread
 
 
