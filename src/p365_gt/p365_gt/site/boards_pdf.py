@@ -132,7 +132,9 @@ def _draw_board(canvas: Canvas, board: Board, page: _PageLayout, title: str) -> 
     _draw_caption(canvas, board, page, title)
     canvas.translate(page.size[0] / 2, 0)
     _draw_rulers(canvas, board.layout, page)
-    _label_corners(canvas, board, page)
+    if board != TARGET[0]:  # which has no boards file
+        _name_lengths(canvas, board.layout, page)
+        _label_corners(canvas, board, page)
     _draw_pattern(canvas, board, page)
 
 
@@ -218,7 +220,7 @@ def _outlines(black: Bools) -> Iterator[list[Vertex]]:
 
 
 def _draw_caption(canvas: Canvas, board: Board, page: _PageLayout, title: str) -> None:
-    """Draw the board's number, a line that describes the board, and what to do with the rulers."""
+    """Draw the board's number, and a line that describes the board."""
     left = (page.size[0] - _CAPTION_WIDTH) / 2
     canvas.setFont("Helvetica-Bold", 3.5)
     canvas.drawString(left, page.caption, str(board.number))
@@ -227,11 +229,15 @@ def _draw_caption(canvas: Canvas, board: Board, page: _PageLayout, title: str) -
         "Helvetica", min(2.6, (_CAPTION_WIDTH - _NUMBER_WIDTH) / canvas.stringWidth(text, "Helvetica", 1))
     )
     canvas.drawString(left + _NUMBER_WIDTH, page.caption + 0.2, text)
-    width, height = board.layout.size
+
+
+def _name_lengths(canvas: Canvas, layout: Layout, page: _PageLayout) -> None:
+    """Say which key of the boards file takes each ruler's length, and what that should be."""
+    width, height = layout.size
     keys = [f"measured_width ({width:g} m)", f"measured_height ({height:g} m)"]
     across, upright = keys[::-1] if page.rotated else keys
     canvas.setFont("Helvetica", _LABEL_FONT)
-    canvas.drawCentredString(page.size[0] / 2, page.caption + 3.1, f"Across: {across}. Upright: {upright}.")
+    canvas.drawCentredString(0, page.caption + 3.1, f"Across: {across}. Upright: {upright}.")
 
 
 def _draw_rulers(canvas: Canvas, layout: Layout, page: _PageLayout) -> None:
@@ -243,7 +249,10 @@ def _draw_rulers(canvas: Canvas, layout: Layout, page: _PageLayout) -> None:
     top, foot = page.caption + _CAPTION_HEIGHT - _TICK_WIDTH / 2, page.middle - height / 2
     canvas.setLineWidth(_TICK_WIDTH)
     canvas.line(-width / 2, top, width / 2, top)
-    canvas.lines([(at - width / 2, top, at - width / 2, top - length) for at, length in _marks(width)])
+    reach = _END_MARK_LENGTH if width > 3 * _NOTE_HALF_WIDTH else _TICK_LENGTH  # text lies under a short one
+    canvas.lines(
+        [(at - width / 2, top, at - width / 2, top - min(length, reach)) for at, length in _marks(width)]
+    )
     columns = layout.rows if page.rotated else layout.cols
     if page.side_ruler is not None:
         x = -page.side_ruler - _TICK_WIDTH / 2
