@@ -173,22 +173,16 @@ class SparseModel(MapEstimate):
         return adjust(model.problem()).state
 
     def transformed(self, new_from_old: Floats, scale: float = 1.0) -> SparseModel:
-        """Scale the model about the origin, and then move it.
-
-        The rig is scaled about its first camera, which therefore keeps its calibrated place on it.
-        """
-        rig_from_first = poses.compose(np.eye(3), self.centres[0])
-        first_from_rig, control = poses.invert(rig_from_first), self.control_points
+        """Scale the model about the origin, with the rig's baselines, and then move it."""
+        if control := self.control_points:
+            control = replace(control, positions=poses.transform(new_from_old, control.positions))
         return replace(
             self,
-            world_from_rig=new_from_old
-            @ scaled(self.world_from_rig @ rig_from_first, scale)
-            @ first_from_rig,
-            rig_from_camera=rig_from_first @ scaled(first_from_rig @ self.rig_from_camera, scale),
+            world_from_rig=new_from_old @ scaled(self.world_from_rig, scale),
+            rig_from_camera=scaled(self.rig_from_camera, scale),
             world_from_board=new_from_old @ scaled(self.world_from_board, scale),
             points=poses.transform(new_from_old, scale * self.points),
-            control_points=control
-            and replace(control, positions=poses.transform(new_from_old, control.positions)),
+            control_points=control,
             twists=self.twists * np.repeat([1, scale], 3),
             linear_velocity=scale * self.linear_velocity @ new_from_old[:3, :3].T,
             level_from_world=self.level_from_world @ poses.compose(new_from_old[:3, :3].T),
@@ -274,9 +268,9 @@ def _calibrated_extrinsics(rig: Rig) -> Floats:
 
 
 def _baseline_prior(rig: Rig, relative_sigma: float) -> PriorFactors:
-    """Return a prior that lets each camera slide only along its line to the first camera."""
+    """Return a prior that lets each camera slide only along its line to the first, the rig's origin."""
     rig_from_camera = _calibrated_extrinsics(rig)
-    baselines = (poses.invert(rig_from_camera) @ rig_from_camera[0])[:, :3, 3]  # in each camera's own frame
+    baselines = poses.invert(rig_from_camera)[:, :3, 3]  # in each camera's own frame
     lengths = np.linalg.norm(baselines, axis=1)
     rows = np.flatnonzero(lengths > SETTINGS.off_baseline_sigma_m)
     along = np.einsum("ni,nj->nij", *[normalised(baselines[rows])] * 2)
