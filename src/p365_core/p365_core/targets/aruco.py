@@ -37,11 +37,25 @@ def marker_bits(dictionary: str, marker: int) -> Bools:
 
 
 class MarkerDetector:
-    """Finds one dictionary's markers. `windows` are the sizes for adaptive thresholding, in pixels."""
+    """Finds one dictionary's markers. `windows` are the sizes for adaptive thresholding, in pixels.
 
-    def __init__(self, dictionary: str, border_bits: int = 1, windows: range | None = None) -> None:
+    A pixel is black if it is `threshold` grey levels below its window's mean. Markers within `clearance`
+    pixels of the image's border are ignored, since it may have cut their corners.
+    """
+
+    def __init__(
+        self,
+        dictionary: str,
+        border_bits: int = 1,
+        windows: range | None = None,
+        threshold: float = 7.0,
+        clearance: int = 3,
+    ) -> None:
         settings = cv2.aruco.DetectorParameters()
         settings.markerBorderBits = border_bits
+        settings.adaptiveThreshConstant, settings.minDistanceToBorder = threshold, clearance
+        # Read a bit from the 3x3 samples about its centre. The default 4x4 reach into its neighbours' blur.
+        settings.perspectiveRemovePixelPerCell, settings.perspectiveRemoveIgnoredMarginPerCell = 5, 0.3
         if windows is not None:
             settings.adaptiveThreshWinSizeMin = windows[0]
             settings.adaptiveThreshWinSizeMax = windows[-1]

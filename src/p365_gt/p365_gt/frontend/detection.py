@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Protocol
 
 import cv2
@@ -27,6 +28,7 @@ from p365_gt.observations.sightings import Sightings
 _ALL_THRESHOLD_WINDOWS = range(3, 34, 6)  # pixels; for photos, which get no second attempt
 
 MarkerStyle = tuple[str, int, bool]  # dictionary, border bits, inverted
+Thresholding = tuple[range, float]  # the windows and the threshold of a `MarkerDetector`
 
 
 class Region(Protocol):
@@ -166,16 +168,17 @@ class BoardDetector:
         self._styles = sorted(
             {(layout.dictionary, layout.border_bits, layout.inverted) for layout in layouts}
         )
-        self._detectors: dict[tuple[MarkerStyle, range], MarkerDetector] = {}
+        has_aprilgrid = any(layout.kind == "aprilgrid" for layout in layouts)
+        self._thresholds = FRONTEND.thresholds_grey[: 1 + has_aprilgrid]
+        self._detectors: dict[tuple[MarkerStyle, Thresholding], MarkerDetector] = {}
         self._budget, self._next_region, self._sweeps = 0.0, 0, 0
         self.stats = DetectionStats()
 
     def detect_all(self, image: Image, masked: Sequence[Floats], thorough: bool) -> Sightings:
-        """Corner sightings in the whole image. `thorough` tries every thresholding window."""
+        """Corner sightings in the whole image. `thorough` tries every way of thresholding it."""
         self._sweeps += 1
-        return self._detect_in(
-            image, self._full_regions, masked, _ALL_THRESHOLD_WINDOWS if thorough else self._window()
-        )
+        attempts = [(_ALL_THRESHOLD_WINDOWS, threshold) for threshold in self._thresholds]
+        return self._detect_in(image, self._full_regions, masked, attempts if thorough else [self._attempt()])
 
     def detect_next(self, image: Image, masked: Sequence[Floats], share: float) -> Sightings | None:
         """Corner sightings in the next `share` of the sweep; None until the shares add up to a region."""
@@ -186,22 +189,22 @@ class BoardDetector:
             self._budget -= 1
             self._next_region = (self._next_region + 1) % len(self._sweep_regions)
             self._sweeps += self._next_region == 0
-        return self._detect_in(image, regions, masked, self._window()) if regions else None
+        return self._detect_in(image, regions, masked, [self._attempt()]) if regions else None
 
-    def _window(self) -> range:
+    def _attempt(self) -> Thresholding:
         window = FRONTEND.threshold_windows_px[self._sweeps % len(FRONTEND.threshold_windows_px)]
-        return range(window, window + 1)
+        return range(window, window + 1), self._thresholds[self._sweeps % len(self._thresholds)]
 
     def _detect_in(
-        self, image: Image, regions: Sequence[Region], masked: Sequence[Floats], windows: range
+        self, image: Image, regions: Sequence[Region], masked: Sequence[Floats], attempts: list[Thresholding]
     ) -> Sightings:
         found = []
         for region in regions:
             pixels = region.extract(image)
             for outline in region.project(np.array(masked)) if masked else ():
                 _mask(pixels, outline)
-            for style in self._styles:
-                numbers, indices, corners = self._detect_markers(pixels, style, windows)
+            for style, attempt in product(self._styles, attempts):
+                numbers, indices, corners = self._detect_markers(pixels, style, attempt)
                 found.append((numbers, indices, region.to_raw(corners)))
         numbers, indices, corners = (np.concatenate(column) for column in zip(*found, strict=True))
         keep = _without_duplicates(numbers, indices, corners)
@@ -212,12 +215,15 @@ class BoardDetector:
         self.stats += stats
         return sightings
 
-    def _detect_markers(self, pixels: Image, style: MarkerStyle, windows: range) -> tuple[Ints, Ints, Floats]:
+    def _detect_markers(
+        self, pixels: Image, style: MarkerStyle, attempt: Thresholding
+    ) -> tuple[Ints, Ints, Floats]:
         """Each detected marker's board, its index on that board, and its corners (n, 4, 2)."""
         dictionary, border_bits, inverted = style
-        if (style, windows) not in self._detectors:
-            self._detectors[style, windows] = MarkerDetector(dictionary, border_bits, windows)
-        ids, corners = self._detectors[style, windows].detect(~pixels if inverted else pixels)
+        if (style, attempt) not in self._detectors:
+            # Alignment does not need a marker's corners whole, so one may touch the border.
+            self._detectors[style, attempt] = MarkerDetector(dictionary, border_bits, *attempt, clearance=0)
+        ids, corners = self._detectors[style, attempt].detect(~pixels if inverted else pixels)
         numbers, indices = self._boards.locate(ids, dictionary)
         listed = numbers >= 0
         return numbers[listed], indices[listed], _refine_corners(pixels, corners[listed])

@@ -29,12 +29,16 @@ _PREDICTION_SIGMA, _EDGE_SIGMA = FRONTEND.prediction_sigma, FRONTEND.edge_sigma
 
 @dataclass(eq=False)
 class BoardTrack:
-    """One instance of a board. `failures` counts its failed alignments since `last_frame`."""
+    """One instance of a board. `failures` counts its failed alignments since `last_frame`.
+
+    `window` is the half-window in pixels that suited its edges then.
+    """
 
     board: Board
     world_from_board: Floats
     last_frame: int
     failures: int = 0
+    window: float = FRONTEND.capture_window_px
 
     def distance_to(self, world_from_board: Floats) -> float:
         """The distance in metres between this track's origin and another pose's."""

@@ -20,12 +20,13 @@ from p365_gt.observations.small_linalg import fill_identity, rotate_inverse, tra
 # The rows of `measured`, which has a column per edge. Rows 0 to 5 are the Jacobian of the edge's shift in
 # pixels by the board's twist, and MARKER_SCALE its Jacobian by the markers' size.
 MARKER_SCALE, LEVEL, SLOPE, WEIGHT, RESIDUAL, MEASURED_ROWS = range(6, 12)
-# The columns of `markers`, which has a row per marker. One that is mostly out of view has no contrast.
-GREY, CONTRAST, WRONG_BITS, READ, MARKER_COLUMNS = range(5)
+# The columns of `markers`, which has a row per marker. One that is almost out of view has no contrast.
+GREY, CONTRAST, SHARE_IN_VIEW, WRONG_BITS, READ, MARKER_COLUMNS = range(6)
 
 # numba can compile plain numbers into a kernel, but not a dataclass.
 _MIN_CONTRAST, _WRONG_BIT_MARGIN = FRONTEND.min_contrast, FRONTEND.wrong_bit_margin
 _SAMPLES_PER_PX, _MIN_EDGE_SHARE = FRONTEND.samples_per_px, FRONTEND.min_edge_share
+_MIN_CUT_SHARE = FRONTEND.min_cut_share
 
 
 @inline_kernel
@@ -55,17 +56,21 @@ def _brightness(image: Image, wraps: bool, u: float, v: float) -> float:
 @inline_kernel
 def _profile(
     image: Image, wraps: bool, u: float, v: float, du: float, dv: float, steps: int
-) -> tuple[float, float]:
-    """The mean grey level along `steps` steps of (du, dv) from (u, v), and its rise from end to end."""
+) -> tuple[float, float, float]:
+    """The mean grey level along `steps` steps of (du, dv) from (u, v), its rise from end to end, and the sum
+    of the steps' squared rises.
+    """
     start, end = _brightness(image, wraps, u, v), _brightness(image, wraps, u + du * steps, v + dv * steps)
-    level = (start + end) / 2
+    level, squares, last = (start + end) / 2, 0.0, start
     if _is_inside(image, u, v) and _is_inside(image, u + du * steps, v + dv * steps):
         for step in range(1, steps):
-            level += _bilinear(image, u + du * step, v + dv * step, False)
+            grey = _bilinear(image, u + du * step, v + dv * step, False)
+            level, squares, last = level + grey, squares + (grey - last) ** 2, grey
     else:
         for step in range(1, steps):
-            level += _brightness(image, wraps, u + du * step, v + dv * step)
-    return level / steps, end - start
+            grey = _brightness(image, wraps, u + du * step, v + dv * step)
+            level, squares, last = level + grey, squares + (grey - last) ** 2, grey
+    return level / steps, end - start, squares + (end - last) ** 2
 
 
 @inline_kernel
@@ -97,45 +102,59 @@ def measure_edges(
     window: float,
     measured: Floats,
     markers: Floats,
-) -> None:
+) -> tuple[float, float]:
     """Fill `measured`, and each marker's mid-grey and contrast, for `camera_from_board` = `pose`.
 
     An edge's `LEVEL` is the mean grey across it, within `window` pixels each way. That is the marker's
     mid-grey if the edge lies as predicted, and differs from it by `SLOPE` times the shift if not.
+
+    Returns the mean half-window in use, and the edges' width: rise squared over the integral of slope
+    squared, which does not depend on where in its window an edge lies. Both are in pixels.
     """
     wraps, edges = lens[FAMILY] == EQUIRECT, template.edges
     fill_identity(markers, 0.0)
+    count, halves, rise_squares, slope_squares = 1e-9, 0.0, 0.0, 1e-9
     for marker in range(len(markers)):
         visible, grey_sum, contrast_sum = 0, 0.0, 0.0
         for i in range(np.uint64(template.starts[marker]), np.uint64(template.starts[marker + 1])):
             x, y, axis = edges[i, X], edges[i, Y], int(edges[i, AXIS])
             u, v, _, _, du, dv, by_across, by_z = project_edge(lens, pose, x, y, axis)
-            level, rise, half = math.nan, 0.0, min(edges[i, HALF_WINDOW] * by_across, window)
+            level, rise, steepness, half = math.nan, 0.0, 0.0, min(edges[i, HALF_WINDOW] * by_across, window)
             if by_across > 0:  # else the board faces away
                 steps = min(max(int(_SAMPLES_PER_PX * half + 0.99), 2), 8)
                 du, dv = du * half / by_across, dv * half / by_across
-                level, rise = _profile(image, wraps, u - du, v - dv, 2 * du / steps, 2 * dv / steps, steps)
+                level, rise, squares = _profile(
+                    image, wraps, u - du, v - dv, 2 * du / steps, 2 * dv / steps, steps
+                )
+                steepness = squares * steps / (2 * half)
             if math.isnan(level):
                 level, rise, half, by_across, by_z = 0.0, 0.0, 1.0, 0.0, 0.0
             else:
                 visible += 1
                 grey_sum += level
                 contrast_sum += rise * edges[i, SIGN]
+                count, halves = count + 1, halves + half
+                rise_squares, slope_squares = rise_squares + rise * rise, slope_squares + steepness
             by_x, by_y = (0.0, by_across) if axis else (by_across, 0.0)
             measured[0, i], measured[1, i], measured[2, i] = y * by_z, -x * by_z, x * by_y - y * by_x
             measured[3, i], measured[4, i], measured[5, i] = by_x, by_y, by_z
             measured[MARKER_SCALE, i] = by_across * edges[i, OUTWARDS]
             measured[LEVEL, i], measured[SLOPE, i] = level, rise / (2 * half)
             measured[WEIGHT, i] = 1.0 if rise * edges[i, SIGN] > 0 else 0.0
-        if visible > _MIN_EDGE_SHARE * (template.starts[marker + 1] - template.starts[marker]):
+        markers[marker, SHARE_IN_VIEW] = visible / (template.starts[marker + 1] - template.starts[marker])
+        if markers[marker, SHARE_IN_VIEW] > _MIN_CUT_SHARE:
             markers[marker, GREY], markers[marker, CONTRAST] = grey_sum / visible, contrast_sum / visible
+    return halves / count, rise_squares / slope_squares
 
 
 @inner_kernel
 def read_markers(
     image: Image, lens: Floats, pose: Floats, template: Template, markers: Floats
 ) -> tuple[int, int]:
-    """Set `READ` for each marker that shows its own bits. Returns their number, and how many show any."""
+    """Set `READ` for each marker that shows its own bits. Returns their number, and how many show any.
+
+    A marker that the image's border cuts is in neither count, since too few of its bits can be checked.
+    """
     wraps, bits, max_contrast = lens[FAMILY] == EQUIRECT, template.bits, 0.0
     for i in range(len(bits)):
         marker = int(bits[i, 3])
@@ -150,10 +169,11 @@ def read_markers(
     read, visible = 0, 0
     for marker in range(len(markers)):
         if markers[marker, CONTRAST] > max(_MIN_CONTRAST, max_contrast / 4):
-            visible += 1
+            is_whole = markers[marker, SHARE_IN_VIEW] > _MIN_EDGE_SHARE
+            visible += is_whole
             if markers[marker, WRONG_BITS] <= max_wrong_bits:
                 markers[marker, READ] = 1.0
-                read += 1
+                read += is_whole
     return read, visible
 
 

@@ -22,14 +22,25 @@ class FrontendSettings:
 
     # Reading a marker.
     min_contrast: float = 5.0  # grey levels; less is noise
-    min_edge_share: float = 0.75  # of a marker's edges, which must be in the image
+    min_edge_share: float = (
+        0.75  # of a marker's edges, which must be in the image for its bits to identify it
+    )
+    min_cut_share: float = 0.25  # and for it to be measured, on a board that other markers identify
     wrong_bit_margin: float = 0.15  # of the contrast: a bit so far on the wrong side of mid-grey is wrong
     samples_per_px: float = 1.6  # of an edge's half-window, to integrate a sharp edge without aliasing
 
     # Direct alignment.
     capture_window_px: float = 12.0  # the half-window that catches an edge from a rough prediction
-    measure_window_px: float = 3.5  # the half-window that measures it with the least noise
+    # The half-window that measures an edge just spans its blur. A wider one adds noise, is moved more by
+    # uneven light, and reaches past a thin white margin.
+    window_per_width: float = 0.65  # of an edge's rise over its slope: two sigmas of a Gaussian blur
+    measure_window_px: tuple[float, float] = (1.0, 3.5)  # its least and its most
+    window_per_misfit: float = 1.5  # added for each pixel RMS that the edges lie from the pose
+    settled_window_ratio: float = 0.75  # if the window can shrink below this share, measure again
+    tracking_slack_px: float = 0.5  # added to a board's last window, once other boards have posed the frame
     tolerance_px: float = 0.2  # RMS; a step this small is exact to a hundredth of itself
+    max_curvature_px: float = 0.02  # by which a last step's rotation may depart from its linearisation
+    tilt_damping_px: float = 0.1  # the misfit whose curvature damps a rotation, as Newton's method would
     ridge: float = 0.05  # (noise / typical blur from a neighbouring cell)^2, in units of the contrast
     outlier_scale: float = 4.0  # mean absolute residuals, beyond which an edge is downweighted
     min_reweight_gain: float = 0.1  # the relative fall in cost for which the fit is repeated
@@ -52,6 +63,9 @@ class FrontendSettings:
     tile_share: float = 0.58  # of each side of a pinhole image, so that its four tiles overlap
     reduced_width_px: int = 720  # of the overview that shows large or blurred markers
     threshold_windows_px: tuple[int, ...] = (13, 7, 23)  # successive searches of a video take turns
+    # How far below the local mean a black pixel lies. The first finds faint markers. The second is for an
+    # AprilGrid, whose tags it parts from the corner squares that they touch.
+    thresholds_grey: tuple[float, float] = (7.0, 25.0)
 
     # The time in which the whole image is searched once.
     sweep_narrow_s: float = 1.0

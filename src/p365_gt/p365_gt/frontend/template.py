@@ -32,7 +32,8 @@ class Template(NamedTuple):
             marker doubles in size about its own centre.
         starts: (markers + 1,). Marker m owns the edges from `starts[m]` to `starts[m + 1]`.
         blur_terms: (8, n) regressors for blur: per axis, a constant and the brightness (-1 to 1) of
-            each pair of neighbouring cells.
+            each pair of neighbouring cells. A small board has two more, x and y, for a gradient of light,
+            which would pass for perspective.
         bits: (k, 4). Each inner cell's x, y, colour (1 for white, -1 for black) and marker.
         cell: The side of a cell.
     """
@@ -61,6 +62,8 @@ def template_of(board: Board) -> Template:
     edges = edges[np.argsort(edges[:, _MARKER], kind="stable")]
     terms = np.column_stack([np.ones(len(edges)), edges[:, _NEIGHBOURS:]]).T
     blur_terms = np.vstack([terms * (edges[:, AXIS] == axis) for axis in (0, 1)])
+    if layout.marker_count < _SMALL_BOARD:  # in tenths of the board, so that the ridge hardly holds them
+        blur_terms = np.vstack([blur_terms, 10 * (edges[:, [X, Y]] / layout.size - 0.5).T])
     return Template(
         edges=np.ascontiguousarray(edges[:, :_MARKER]),
         starts=np.searchsorted(edges[:, _MARKER], np.arange(layout.marker_count + 1)),
@@ -105,8 +108,9 @@ def _edges(layout: Layout, pattern: Pattern, side: int, axis: int) -> Floats:
     points, markers = _cell_borders(layout, pattern.cell, side, axis)
     across, along = np.eye(2)[[axis, 1 - axis]] * pattern.cell
     keep = pattern.is_white(points + across / 100) != pattern.is_white(points - across / 100)
-    if min(layout.cols, layout.rows) > 2:
+    if min(layout.cols, layout.rows) > 2 and layout.kind != "aprilgrid":
         # What lies beyond the paper's margin is unknown, and would blur into the outermost edges.
+        # An AprilGrid's margin is at least as wide as its corner squares.
         keep &= points[:, axis] > pattern.cell / 2
         keep &= points[:, axis] < layout.size[axis] - pattern.cell / 2
     points, markers = points[keep], markers[keep]

@@ -109,7 +109,9 @@ class Tracker:
         for cell_px, camera, track in self._in_view(frame):
             image, lens, template = frame.images[camera], self._lenses[camera], template_of(track.board)
             guess = self._predictor.camera_from_world[camera] @ track.world_from_board
-            aligned = align(image, lens.packed, template, guess)
+            is_close = self._tracked and track.last_frame >= self._frame - 1
+            window = track.window + FRONTEND.tracking_slack_px if is_close else FRONTEND.capture_window_px
+            aligned = align(image, lens.packed, template, guess, window)
             if aligned is None:
                 shifted = search_shift(image, lens, template, guess, cell_px)
                 aligned = None if shifted is None else align(image, lens.packed, template, shifted)
@@ -174,7 +176,7 @@ class Tracker:
         if self._is_tracked(camera, board, guesses[0]):
             return True
         attempts = (align(image, self._lenses[camera].packed, template_of(board), guess) for guess in guesses)
-        aligned = min(filter(None, attempts), key=lambda fit: (-fit.markers, fit.scatter), default=None)
+        aligned = min(filter(None, attempts), key=lambda fit: (-fit.markers, fit.misfit), default=None)
         if aligned is not None and not self._is_tracked(camera, board, aligned.camera_from_board):
             track = self._predictor.adopt(board, camera, aligned, self._frame, lost=not self._tracked)
             self._add(track, camera, aligned)
@@ -189,7 +191,7 @@ class Tracker:
         return bool(cells[0] < FRONTEND.verifiable_cell_px)
 
     def _add(self, track: BoardTrack, camera: int, aligned: AlignedBoard) -> None:
-        track.last_frame, track.failures = self._frame, 0
+        track.last_frame, track.failures, track.window = self._frame, 0, aligned.window
         self._tracked.append(TrackedBoard(track, camera, aligned))
 
     def _is_tracked(self, camera: int, board: Board, camera_from_board: Floats) -> bool:
