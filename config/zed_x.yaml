@@ -18,7 +18,7 @@
       min_depth: 0.3
       max_depth: 15.0
       publish_depth_map: true
-      publish_point_cloud: false
+      publish_point_cloud: true  # for the kiss_icp preset; it is computed only for a subscriber
     sensors:
       publish_imu: true
       publish_imu_raw: true

@@ -74,7 +74,8 @@ def p365():
     """Runs the installed command and checks its exit code, and that it printed no traceback."""
 
     def run(*arguments, code=0):
-        command = [Path(sys.executable).with_name("p365"), *map(str, arguments)]
+        beside = Path(sys.executable).with_name("p365")  # colcon installs it elsewhere
+        command = [beside if beside.exists() else "p365", *map(str, arguments)]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         assert done.returncode == code, done.stderr
         assert "Traceback" not in done.stderr

@@ -74,6 +74,7 @@ use_sourced() {
 fingerprint() {
     {
         echo "$PWD"
+        cat pyproject.toml scripts/ros/ament_setup.py
         find -L "$1" \( -name '*_node.py' -o -name '*.launch.py' -o -path "$1/config/*" \) | LC_ALL=C sort
         find "$1" -maxdepth 2 \( -name package.xml -o -name 'setup.*' -o -name CMakeLists.txt -o -name '*.msg' \) |
             LC_ALL=C sort | xargs cat

@@ -6,9 +6,8 @@
   <maintainer email="maintainers@example.org">p365 maintainers</maintainer>
   <license>Apache-2.0</license>
 
-  <!-- pyproject.toml has the least version of each library. -->
+  <!-- It also needs av from PyPI. pyproject.toml has the least version of each library. -->
   <exec_depend>p365_core</exec_depend>
-  <exec_depend>python3-av</exec_depend>
   <exec_depend>python3-numba</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>
@@ -28,6 +27,9 @@
   <exec_depend>sensor_msgs</exec_depend>
   <exec_depend>std_msgs</exec_depend>
   <exec_depend>std_srvs</exec_depend>
+
+  <test_depend>python3-hypothesis</test_depend>
+  <test_depend>python3-pytest</test_depend>
 
   <export>
     <build_type>ament_python</build_type>

@@ -6,11 +6,10 @@
   <maintainer email="maintainers@example.org">p365 maintainers</maintainer>
   <license>Apache-2.0</license>
 
-  <!-- It also needs rosbags and backports.zstd from PyPI. pyproject.toml has the least version of each library. -->
+  <!-- It also needs rosbags, backports.zstd, lz4 and plotly from PyPI. pyproject.toml has the least version of each library. -->
   <exec_depend>python3-numba</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>
-  <exec_depend>python3-plotly</exec_depend>
   <exec_depend>python3-pydantic</exec_depend>
   <exec_depend>python3-rich</exec_depend>
   <exec_depend>python3-typer</exec_depend>
@@ -29,6 +28,9 @@
   <exec_depend>std_msgs</exec_depend>
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>tf2_ros_py</exec_depend>
+
+  <test_depend>python3-hypothesis</test_depend>
+  <test_depend>python3-pytest</test_depend>
 
   <export>
     <build_type>ament_python</build_type>

@@ -1,16 +1,13 @@
 """For colcon. The wheel is built from the root pyproject.toml."""
 
-from setuptools import find_packages, setup
+from pathlib import Path
+from runpy import run_path
 
-NAME = "p365_core"
+from setuptools import setup
+
+arguments = run_path(str(Path(__file__).resolve().parents[2] / "scripts/ros/ament_setup.py"))["arguments"]
 
 setup(
-    name=NAME,
     version="0.2.0",
-    packages=find_packages(),
-    package_data={"": ["py.typed", "*.css", "*.js"]},
-    data_files=[
-        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
-        (f"share/{NAME}", ["package.xml"]),
-    ],
+    **arguments("p365_core"),
 )

@@ -1,12 +1,13 @@
 import subprocess
 import sys
-from importlib.metadata import EntryPoint, EntryPoints, version
+from importlib.metadata import EntryPoint, EntryPoints
 from pathlib import Path
 
 import pytest
 
 from p365_core import cli
 from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.startup import p365_version
 
 COMMANDS = """
 import typer
@@ -73,7 +74,7 @@ def test_output_redirected_to_a_full_disk_gives_one_error():
 
 
 def test_version(p365):
-    assert p365("--version").stdout.strip() == version("p365")
+    assert p365("--version").stdout.strip() == p365_version()
 
 
 def test_the_root_command_imports_nothing_heavy():

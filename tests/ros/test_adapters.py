@@ -247,6 +247,14 @@ def test_a_recorded_bag_has_its_messages_their_definitions_and_latching(ros, sid
     assert durability["/words"] == QosDurability.VOLATILE
 
 
+def test_a_subscription_falls_back_on_the_topic_that_has_a_publisher(ros):
+    heard = []
+    subscription = Subscription(ros.node, "/new", heard.append, [String], fallbacks=["/absent", "/old"])
+    ros.publisher("/old", String).publish(String(data="hello"))
+    ros.wait_for_count(heard, 1)
+    assert subscription.topic == "/old"
+
+
 def test_a_recorder_overwrites_nothing(side, tmp_path):
     side("rosbag2_py")
     with pytest.raises(InputError, match="exists already"):

@@ -5,13 +5,17 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.metadata import distribution
 from pathlib import Path
+from runpy import run_path
 
 import pytest
+import yaml
 from ament_index_python import get_package_share_path
 
 from p365_core.ros.specs import NodeSpec
 from support import CHECKOUT
+from support.manual import first_cells, section
 
 BARE = {"PATH": "/usr/bin:/bin", "HOME": os.environ.get("HOME", "/")}
 
@@ -88,6 +92,35 @@ def test_package_xml_names_every_ros_package_that_is_imported():
         imported = set(re.findall(rf"^\s*(?:from|import) ({ros})\b", code, re.MULTILINE))
         declared = re.findall(r"depend>(\w+)<", manifest.read_text().replace("tf2_ros_py", "tf2_ros"))
         assert imported <= set(declared), manifest
+
+
+def test_the_ament_packages_alone_declare_every_command(monkeypatch):
+    declared = set()
+    for folder in CHECKOUT.glob("src/*/setup.py"):
+        monkeypatch.chdir(folder.parent)
+        groups = run_path(str(CHECKOUT / "scripts/ros/ament_setup.py"))["arguments"](folder.parent.name)[
+            "entry_points"
+        ]
+        declared |= {(group, line) for group, lines in groups.items() for line in lines}
+    assert declared >= {
+        (each.group, f"{each.name} = {each.value}") for each in distribution("p365").entry_points
+    }
+
+
+def test_colcon_test_runs_a_packages_own_tests():
+    """Its task for an ament package is to run pytest in the package's folder."""
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", "test_warnings"]
+    done = subprocess.run(
+        command, cwd=CHECKOUT / "src/p365_core", capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0 and " passed" in done.stdout, done.stdout
+
+
+@pytest.mark.parametrize("layout", ["p365.rviz", "p365.foxglove.json"])
+def test_a_viewer_shows_topics_that_the_manual_lists(layout):
+    text = (CHECKOUT / "config" / layout).read_text()
+    listed = first_cells(section(CHECKOUT / "docs/nodes.md", "Topics"))
+    assert yaml.safe_load(text) and {"/p365/gt/path"} <= set(re.findall(r"/p365/[\w/]+", text)) <= set(listed)
 
 
 @pytest.fixture

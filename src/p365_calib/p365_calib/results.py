@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from p365_core.geometry.arrays import Bools, Floats, Image, Ints
 from p365_core.report import blocks
 from p365_core.report.blocks import Content, Html, counted, number, write_page
 from p365_core.report.plots import ErrorField, field_chart
+from p365_core.runtime.startup import p365_version
 from p365_core.runtime.warnings import Notice, warning_fields
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
@@ -91,7 +91,7 @@ def make_summary(
     """The content of a result's JSON file."""
     return {
         "format": 1,
-        "version": version("p365"),
+        "version": p365_version(),
         **figures,
         **warning_fields(notices),
         "settings": settings,

@@ -3,14 +3,14 @@
 import logging
 import sys
 from contextlib import suppress
-from importlib.metadata import entry_points, version
+from importlib.metadata import entry_points
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
 from p365_core.runtime.errors import NO_ROOM, InputError, P365Error
-from p365_core.runtime.startup import tune_command
+from p365_core.runtime.startup import p365_version, tune_command
 from p365_core.runtime.warnings import FirstTime
 
 
@@ -53,7 +53,7 @@ app = command_group("p365.commands", "")
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(version("p365"))
+        print(p365_version())
         raise typer.Exit
 
 

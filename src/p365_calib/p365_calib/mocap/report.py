@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from p365_core.geometry.arrays import Floats, subsample_groups
 from p365_core.report import blocks, charts
 from p365_core.report.blocks import Html, counted, number, write_page
 from p365_core.report.plots import field_chart
+from p365_core.runtime.startup import p365_version
 from p365_core.runtime.warnings import Notice, warning_fields
 from p365_gt.mapping.model.residuals import residuals_at
 
@@ -45,7 +45,7 @@ def mocap_summary(solution: MocapSolution, recording: Path, notices: Iterable[No
         }
     return {
         "format": 1,
-        "version": version("p365"),
+        "version": p365_version(),
         "recording": str(recording),
         "board_poses": session.motion.board and session.motion.board.source,
         "rig_poses": session.motion.rig and session.motion.rig.source,

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,6 +23,7 @@ from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import reserve
 from p365_core.runtime.output_kinds import MOCAP, VERIFICATION
+from p365_core.runtime.startup import p365_version
 from p365_core.runtime.warnings import recorded, warn, warning_fields
 from p365_core.sensors.rig import Rig
 from p365_core.sync.clock import check_offset
@@ -110,7 +110,7 @@ def verify_calibration(
             verdict = _verdict(errors, max_error)
         summary = {
             "format": 1,
-            "version": version("p365"),
+            "version": p365_version(),
             "recording": str(recording),
             **verdict,
             "left_out": len(session.sightings) - len(errors.pairs),

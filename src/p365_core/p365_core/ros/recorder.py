@@ -31,7 +31,7 @@ try:
 except ImportError:
     rosbag2_py = None
 
-_QUEUE_DEPTH = 100  # messages of a topic that may wait in ROS
+_QUEUE_DEPTH = 2000  # messages of a topic that may wait in ROS; an IMU's come in bunches
 _MAX_WAITING_BYTES = 2**26  # that may wait for the disk, before writing blocks
 _COMMIT_PERIOD_S = 0.25
 

@@ -18,6 +18,7 @@ except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
 
 _POLL_SECONDS = 0.1  # between queries of the ROS graph
+_MAX_DEPTHS = {"Image": 100, "PointCloud2": 100}  # of the queues of messages that take megabytes
 
 
 def qos(depth: int = 10, reliable: bool = True, latched: bool = False) -> QoSProfile:
@@ -57,7 +58,8 @@ class Subscription:
     """A subscription that adopts the type and QoS of the topic's publishers, whenever they appear.
 
     It is reliable if all of them are, and latched if all of them are. `kinds` are the message classes to
-    accept, or empty for any. With `raw`, the callback gets serialised bytes.
+    accept, or empty for any. With `raw`, the callback gets serialised bytes. Until a message has come, it
+    moves to the first of `topic` and its `fallbacks` that has a publisher.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class Subscription:
         kinds: Sequence[type] = (),
         depth: int = 10,
         raw: bool = False,
+        fallbacks: Sequence[str] = (),
     ) -> None:
         try:
             validate_topic_name(topic)
@@ -81,6 +84,7 @@ class Subscription:
         self.received = 0
         self._node, self._name, self._callback, self._depth, self._raw = node, topic, callback, depth, raw
         self._kinds = {type_name(kind): kind for kind in kinds}
+        self._candidates = [topic, *map(own_topic, fallbacks)]
         self._subscription: Any = None
         self._has_received = False
         self._match_publishers()
@@ -115,6 +119,10 @@ class Subscription:
 
     def _match_publishers(self) -> None:
         """Subscribe again if the publishers' type or QoS has changed."""
+        if len(self._candidates) > 1 and not self.received:
+            name = next(filter(self._node.get_publishers_info_by_topic, self._candidates), self._name)
+            if name != self._name:
+                self._name, self.topic, self.kind = name, self._node.resolve_topic_name(name), None
         offers = [(self._accepted(p.topic_type), p.qos_profile) for p in self._publishers()]
         kinds = [kind for kind, _ in offers if kind]
         if not kinds:
@@ -134,7 +142,7 @@ class Subscription:
         self.kind, self.reliable, self.latched, self._has_received = kind, reliable, latched, False
         # The default would warn of a mismatch that the next poll corrects.
         no_callbacks = SubscriptionEventCallbacks(use_default_callbacks=False)
-        profile = qos(self._depth, reliable, latched)
+        profile = qos(min(self._depth, _MAX_DEPTHS.get(kind.__name__, self._depth)), reliable, latched)
         self._subscription = self._node.create_subscription(
             kind, self._name, self._receive, profile, event_callbacks=no_callbacks, raw=self._raw
         )

@@ -43,3 +43,13 @@ def exports(package: str, modules: dict[str, list[str]]) -> Callable[[str], Any]
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
     return find
+
+
+def p365_version() -> str:
+    """The installed version: the wheel's or, after a plain `colcon build`, that of the ament package."""
+    from importlib.metadata import PackageNotFoundError, version
+
+    try:
+        return version("p365")
+    except PackageNotFoundError:
+        return version("p365_core")

@@ -8,7 +8,6 @@ import hashlib
 import json
 import os
 from collections.abc import Collection, Iterable, Iterator
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.documents.io import write_document
 from p365_core.runtime.output import recorded_files
 from p365_core.runtime.output_kinds import FolderKind
+from p365_core.runtime.startup import p365_version
 
 RECEIPT = ".receipt.json"
 
@@ -61,7 +61,7 @@ def fingerprint(options: dict[str, Any], base: Path, output: Path) -> str:
         for path in locate_paths(text, base)[1]
         for each in (path, *_companions(path))
     ]
-    return hashlib.sha256(json.dumps([version("p365"), options, files], sort_keys=True).encode()).hexdigest()
+    return hashlib.sha256(json.dumps([p365_version(), options, files], sort_keys=True).encode()).hexdigest()
 
 
 def _texts(value: Any) -> Iterator[str]:

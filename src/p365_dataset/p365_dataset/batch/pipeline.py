@@ -7,13 +7,13 @@ from collections import Counter
 from collections.abc import Generator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
 
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.runtime.output import ResultFolder, WorkFolder
 from p365_core.runtime.output_kinds import BATCH, GROUND_TRUTH, SCORE, FolderKind
+from p365_core.runtime.startup import p365_version
 from p365_dataset.batch.cluster import Dispatcher, Job, connected
 from p365_dataset.batch.fingerprints import fingerprint, finished_summary, with_absolute_paths
 from p365_dataset.batch.manifest import EVAL_KEYS, GT_KEYS, SequenceSpec, load_manifest
@@ -22,7 +22,7 @@ from p365_dataset.batch.worker import SETTINGS, Message
 from p365_eval.evaluation import mean_row
 from p365_eval.report.text import columns_of
 
-_VERSION = version("p365")
+_VERSION = p365_version()
 # The names of the chunks and logs in a sequence's work folder.
 _CHUNK_FILE = r"[0-9a-f]{16}-\d+\.npz"
 _LOG_FILE = r"(gt|chunk-\d+|eval-[^/]+)\.log"

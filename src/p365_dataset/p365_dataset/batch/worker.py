@@ -17,13 +17,12 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from queue import Empty, Queue
 from typing import Any
 
 from p365_core.runtime.errors import P365Error
-from p365_core.runtime.startup import tune_command
+from p365_core.runtime.startup import p365_version, tune_command
 from p365_dataset.batch.steps import STEPS
 
 # A request for a step, or its reply. Both are plain JSON.
@@ -111,7 +110,7 @@ def main() -> None:
     tune_command()
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
     faulthandler.enable()
-    own_version = version("p365")
+    own_version = p365_version()
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # what libraries print must not get among the replies
     requests: Queue[str] = Queue()

@@ -32,6 +32,8 @@ PRESETS = {
     "zed_odom": Preset(f"{ZED}/odom", {"join_resets": True}),
     "orb_slam3": Preset("/robot_pose_slam", _LENS),
     "openvins": Preset("/ov_msckf/poseimu", {"estimate_frame": ZED_IMU_FRAME}),
+    "vins": Preset("/odometry", {"estimate_frame": ZED_IMU_FRAME}),
+    "vins_loop": Preset("/odometry_rect", {"estimate_frame": ZED_IMU_FRAME}),
     "rtabmap": Preset("/rtabmap/odom"),
     "cuvslam": Preset("/visual_slam/tracking/odometry"),
     "cuvslam_slam": Preset("/visual_slam/vis/slam_odometry"),

@@ -8,7 +8,7 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
-from p365_capture.rig.names import ZED_BASE_FRAME
+from p365_capture.rig.names import ZED_BASE_FRAME, ZED_BEFORE_5_1, ZED_SINCE_5_1
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.ros.messages import Decoder, baseline_of, header, lens_of, pose_message, stamp_of
@@ -40,9 +40,19 @@ class StereoOdometryNode(Node):
         self._body_from_camera: Floats | None = None
         self._waiting = ""
         info_topic = f"{right.removesuffix('/compressed').rpartition('/')[0]}/camera_info"
-        self._info = Subscription(self, info_topic, self._on_info, [CameraInfo])
+        # A take has only the colour pair, and a wrapper before 5.1 has other names.
+        zeds = (ZED_SINCE_5_1, ZED_BEFORE_5_1) if (left, right) == (specs.LEFT, specs.RIGHT) else ()
+        infos, pairs = [zed.right_info for zed in zeds], [(zed.left, zed.right) for zed in zeds]
+        self._info = Subscription(self, info_topic, self._on_info, [CameraInfo], fallbacks=infos)
         self._images = [
-            Subscription(self, topic, partial(self._on_image, side), [Image, CompressedImage], _QUEUE)
+            Subscription(
+                self,
+                topic,
+                partial(self._on_image, side),
+                [Image, CompressedImage],
+                _QUEUE,
+                fallbacks=[pair[side] for pair in pairs],
+            )
             for side, topic in enumerate((left, right))
         ]
         steady_timer(self, 0.2, self._process)  # the calibration and tf may come after the images

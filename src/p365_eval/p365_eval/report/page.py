@@ -1,6 +1,5 @@
 """report.html for one score: the headline figures, both paths, the errors over time, and the induced flow."""
 
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from p365_core.geometry.trajectory import gap_free_steps
 from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Content, Html, write_page
 from p365_core.report.plots import Panel, Series, Shading, timeline
+from p365_core.runtime.startup import p365_version
 from p365_eval.flow.induced_flow import Flow
 from p365_eval.protocols.scoring import Score
 from p365_eval.report.text import context_rows, figure_rows
@@ -40,7 +40,7 @@ def write_report(path: Path, score: Score) -> None:
             "How it was scored", blocks.table(("Item", "Value"), inputs + context_rows(summary), (0, 1))
         ),
     ]
-    subtitle = f"against {reference} · {summary['protocol']} protocol · p365 {version('p365')}"
+    subtitle = f"against {reference} · {summary['protocol']} protocol · p365 {p365_version()}"
     write_page(path, f"Score: {estimate}", subtitle, content)
 
 

@@ -180,7 +180,7 @@ class GtNode(Node):
         return answer
 
     def _new_run(self) -> tuple[bool, str]:
-        """The run that ends is solved when finishing, since solving it now would drop the next one's frames."""
+        """The run that ends is solved when finishing: solving it now would drop the next one's frames."""
         if self._session is None:
             return False, f"No image has been processed: {self._status.text}"
         self._session.count_lost(dropped=self._worker.dropped, unusable=self._decode.left_out)

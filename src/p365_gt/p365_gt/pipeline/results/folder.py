@@ -1,6 +1,5 @@
 """The result folder, and its summary.json. Lengths are metres; angles are radians unless named _deg."""
 
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.trajectory import write_tum
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
+from p365_core.runtime.startup import p365_version
 from p365_core.sensors.rig import Rig
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
 from p365_gt.mapping.frame_status import Status
@@ -91,7 +91,7 @@ def frames_summary(frames: Frames) -> dict[str, Any]:
     covariances, sources = frames.covariances[frames.posed], frames.source[frames.posed]
     return {
         "format": 1,
-        "version": version("p365"),
+        "version": p365_version(),
         "frames": len(frames.stamps),
         "posed": int(frames.posed.sum()),
         "left_out": {each.name.lower(): int((frames.status == each).sum()) for each in Status if each},

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from p365_core.formats.numpy_files import read_cached_npz
 from p365_core.runtime.atomic import HIDDEN_PREFIX, whole_file
 from p365_core.runtime.output import WorkFolder
+from p365_core.runtime.startup import p365_version
 from p365_core.runtime.warnings import recorded, warn
 
 Arrays = dict[str, Any]
@@ -26,7 +26,7 @@ def fingerprint(*inputs: object) -> str:
 
     An array counts by its bytes, a path by its files' names, sizes and times, and the rest by its repr.
     """
-    digest = hashlib.sha256(version("p365").encode())
+    digest = hashlib.sha256(p365_version().encode())
     for item in inputs:
         if isinstance(item, Path):
             files = [path for path in sorted([item, *item.rglob("*")]) if path.is_file()]
