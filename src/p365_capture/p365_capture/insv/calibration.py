@@ -19,8 +19,12 @@ _FRONT_FROM_BACK = np.diag([-1.0, 1.0, -1.0])
 _UPRIGHT_ROLL_DEG = 90.0
 
 _DETECT_ACCESSORY = 6  # as a value of `Field.ACCESSORY`
-_ACCESSORIES = {"lens guards": (1, 4, 5, 14), "a dive case": (2, 3, 10, 11), "ND filters": (7, 8, 9, 12)}
-_DETECTED_ACCESSORIES = {"lens guards": (1, 2, 4), "ND filters": (5, 6, 7, 8)}
+_ACCESSORIES: dict[str, tuple[int, ...]] = {
+    "lens guards": (1, 4, 5, 14),
+    "a dive case": (2, 3, 10, 11),
+    "ND filters": (7, 8, 9, 12),
+}
+_DETECTED_ACCESSORIES: dict[str, tuple[int, ...]] = {"lens guards": (1, 2, 4), "ND filters": (5, 6, 7, 8)}
 
 
 @dataclass(frozen=True, eq=False)

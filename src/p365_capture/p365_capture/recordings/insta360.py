@@ -74,7 +74,7 @@ class InsvRecording:
 
     def warn_of_factory(self, both: bool) -> None:
         """Warn that the factory calibration is used, for one lens or for `both`."""
-        caveat = ", and the angle between its lenses may be off by tenths of a degree" if both else ""
+        caveat = ", and the angle between its lenses may be off by up to a degree" if both else ""
         if both and not self._has_baseline:
             caveat += f". It lacks their distance, so {1000 * SETTINGS.nominal_baseline_m:g} mm is assumed"
         warn(
