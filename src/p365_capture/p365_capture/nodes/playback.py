@@ -101,8 +101,9 @@ class PlaybackNode(Node):
         """
         own = {publisher.topic_name for publisher in self._outputs}
         if unknown := [topic for topic in self._awaited if self.resolve_topic_name(topic) not in own]:
+            name = self.resolve_topic_name(unknown[0])
             fix = f"Choose from {', '.join(sorted(own))}."
-            raise InputError.at("parameter wait_for", f"this node does not publish {unknown[0]}", fix)
+            raise InputError.at("parameter wait_for", f"this node does not publish {name}", fix)
         clock = parameter(self, "clock", True, "Whether to publish /clock.") and not live
         self._clock_out = self.create_publisher(Clock, "/clock", qos()) if clock else None
         self._speed = 0.0 if live else self._speed
