@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -18,6 +19,7 @@ _KILLS, _FPS = 20, 30
 
 def run() -> Iterator[Row]:
     require_ros()
+    logging.disable(logging.WARNING)  # each bag would say that it was never closed
     from p365_capture.simulation.render import Renderer
     from p365_core import Rig
     from support.kills import gt_node_loss, recorder_loss

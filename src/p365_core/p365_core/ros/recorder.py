@@ -36,7 +36,7 @@ _MAX_WAITING_BYTES = 2**26  # that may wait for the disk, before writing blocks
 _COMMIT_PERIOD_S = 0.25
 
 
-class _Entry(NamedTuple):
+class _SerialisedMessage(NamedTuple):
     topic: str
     kind: type
     data: bytes
@@ -57,7 +57,7 @@ class Recorder:
             raise InputError.at(folder, "this exists already", "Name a new folder for the bag.")
         self.counts: dict[str, int] = {}
         self._subscriptions: list[Subscription] = []
-        self._waiting: deque[_Entry] = deque()
+        self._waiting: deque[_SerialisedMessage] = deque()
         self._waiting_bytes, self._is_open, self._closing = 0, False, False
         self._error: Exception | None = None
         self._changed = threading.Condition()
@@ -69,7 +69,7 @@ class Recorder:
 
     def write(self, topic: str, message: Any, stamp: int, latched: bool = False) -> None:
         """Add a message, to be played at `stamp`. A `latched` topic is played to late subscribers too."""
-        self._add(_Entry(topic, type(message), serialize_message(message), int(stamp), latched))
+        self._add(_SerialisedMessage(topic, type(message), serialize_message(message), int(stamp), latched))
 
     def record(self, node: Node, topic: str, image_format: str = "") -> Subscription:
         """Write what is published on the topic from now on, at the time of the node's clock.
@@ -83,7 +83,7 @@ class Recorder:
             if image and (compressed := compressed_message(image, image_format)):
                 self.write(f"{subscription.topic}/compressed", compressed, now, latched)
             else:
-                self._add(_Entry(subscription.topic, kind, data, now, latched))
+                self._add(_SerialisedMessage(subscription.topic, kind, data, now, latched))
 
         subscription = Subscription(node, topic, write, depth=_QUEUE_DEPTH, raw=True)
         self._subscriptions.append(subscription)
@@ -105,7 +105,7 @@ class Recorder:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _add(self, entry: _Entry) -> None:
+    def _add(self, entry: _SerialisedMessage) -> None:
         with self._changed:
             self._changed.wait_for(lambda: self._closing or self._waiting_bytes < _MAX_WAITING_BYTES)
             self._raise_failure()
