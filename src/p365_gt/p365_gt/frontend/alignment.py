@@ -139,7 +139,7 @@ def _iterate(
                 for j in range(i, 6):
                     sqrt_information[i, j] = normal[i, j]
             return read, visible, pools, residual_px, scatter, noise, step[sampling.MARKER_SCALE], window
-        window = min(window + 2 * step_px, _CAPTURE_WINDOW)
+        window = min(window + 2 * max(step_px - _TOLERANCE, 0.0), _CAPTURE_WINDOW)
         best_read = max(read, best_read)
     return 0, 0, 0, 0.0, 0.0, 0.0, 0.0, 0.0
 

@@ -11,6 +11,7 @@ class FrontendSettings:
     edges_per_marker: int = 25
     min_edges: int = 500
     max_edges: int = 2000
+    photo_edges: int = 4000  # beside the search of a photo they cost nothing, and photos are few
 
     # Which boards are tracked.
     min_view_cosine: float = 0.1  # a board seen more obliquely has no readable cells
@@ -33,11 +34,10 @@ class FrontendSettings:
     capture_window_px: float = 12.0  # the half-window that catches an edge from a rough prediction
     # The half-window that measures an edge just spans its blur. A wider one adds noise, is moved more by
     # uneven light, and reaches past a thin white margin.
-    window_per_width: float = 0.65  # of an edge's rise over its slope: two sigmas of a Gaussian blur
+    window_per_width: float = 0.62  # of an edge's rise over its slope: over two sigmas of its blur
     measure_window_px: tuple[float, float] = (1.0, 3.5)  # its least and its most
     window_per_misfit: float = 1.5  # added for each pixel RMS that the edges lie from the pose
-    settled_window_ratio: float = 0.75  # if the window can shrink below this share, measure again
-    tracking_slack_px: float = 0.5  # added to a board's last window, once other boards have posed the frame
+    settled_window_ratio: float = 0.88  # if the window can shrink below this share, measure again
     tolerance_px: float = 0.2  # RMS; a step this small is exact to a hundredth of itself
     max_curvature_px: float = 0.02  # by which a last step's rotation may depart from its linearisation
     tilt_damping_px: float = 0.1  # the misfit whose curvature damps a rotation, as Newton's method would

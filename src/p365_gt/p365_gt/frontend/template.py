@@ -47,10 +47,10 @@ class Template(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def template_of(board: Board) -> Template:
-    """The template of a board, with a fixed random sample of its edges."""
+def template_of(board: Board, dense: bool = False) -> Template:
+    """The template of a board, with a fixed random sample of its edges: a larger one if `dense`."""
     if board.layout.measured_width:
-        return _stretched(template_of(board.as_designed), board.layout.stretch)
+        return _stretched(template_of(board.as_designed, dense), board.layout.stretch)
     layout, pattern = board.layout, pattern_of(board)
     side = marker_cells(board).shape[1]
     inner = np.arange(layout.border_bits, side - layout.border_bits) + 0.5
@@ -58,7 +58,8 @@ def template_of(board: Board) -> Template:
 
     edges = np.vstack([_edges(layout, pattern, side, axis) for axis in (0, 1)])
     count = np.clip(FRONTEND.edges_per_marker * layout.marker_count, FRONTEND.min_edges, FRONTEND.max_edges)
-    edges = edges[np.sort(np.random.default_rng(0).permutation(len(edges))[:count])]
+    sample = np.random.default_rng(0).permutation(len(edges))[: FRONTEND.photo_edges if dense else count]
+    edges = edges[np.sort(sample)]
     edges = edges[np.argsort(edges[:, _MARKER], kind="stable")]
     terms = np.column_stack([np.ones(len(edges)), edges[:, _NEIGHBOURS:]]).T
     blur_terms = np.vstack([terms * (edges[:, AXIS] == axis) for axis in (0, 1)])

@@ -109,8 +109,8 @@ class Tracker:
         for cell_px, camera, track in self._in_view(frame):
             image, lens, template = frame.images[camera], self._lenses[camera], template_of(track.board)
             guess = self._predictor.camera_from_world[camera] @ track.world_from_board
-            is_close = self._tracked and track.last_frame >= self._frame - 1
-            window = track.window + FRONTEND.tracking_slack_px if is_close else FRONTEND.capture_window_px
+            is_close = self._tracked and track.last_frame >= self._frame - 1  # and others corrected it
+            window = track.window if is_close else FRONTEND.capture_window_px
             aligned = align(image, lens.packed, template, guess, window)
             if aligned is None:
                 shifted = search_shift(image, lens, template, guess, cell_px)
@@ -175,7 +175,8 @@ class Tracker:
         guesses = found.camera_from_board[index][np.isfinite(found.costs[index])]
         if self._is_tracked(camera, board, guesses[0]):
             return True
-        attempts = (align(image, self._lenses[camera].packed, template_of(board), guess) for guess in guesses)
+        template = template_of(board) if self._is_video else template_of(board, dense=True)
+        attempts = (align(image, self._lenses[camera].packed, template, guess) for guess in guesses)
         aligned = min(filter(None, attempts), key=lambda fit: (-fit.markers, fit.misfit), default=None)
         if aligned is not None and not self._is_tracked(camera, board, aligned.camera_from_board):
             track = self._predictor.adopt(board, camera, aligned, self._frame, lost=not self._tracked)
