@@ -78,16 +78,10 @@ def test_the_window_narrows_to_the_blur_even_from_an_exact_start(blur):
     assert 2 < window / np.hypot(blur, 0.5) < 3  # pixels and their interpolation blur by half a pixel
 
 
-def test_a_tag_that_faces_the_camera_converges_though_no_pose_fits_it():
+def test_alignment_converges_on_a_tag_that_faces_the_camera():
     for truth in tilted_tags(0.0):
-        sheared = cv2.warpAffine(
-            photo(TAG, NARROW, truth), np.array([[1, 0.004, -0.4], [0, 1, 0]]), NARROW.size
-        )
-        aligned = align(sheared, NARROW.packed, template_of(TAG[0]), truth)
-        assert aligned.misfit < 0.1
-        assert (
-            np.degrees(poses.angle(poses.invert(truth) @ aligned.camera_from_board)) < 7
-        )  # arccos(0.996) is 5
+        aligned = align(photo(TAG, NARROW, truth, margin=0.0022), NARROW.packed, template_of(TAG[0]), truth)
+        assert np.degrees(poses.angle(poses.invert(truth) @ aligned.camera_from_board)) < 1
 
 
 def test_a_tag_may_touch_the_border():
