@@ -28,6 +28,7 @@ from p365_gt.estimator.state import State
 from p365_gt.frontend.reading import holds_images, match_cameras, sequence_from_detections
 from p365_gt.frontend.tracker import SequenceBuilder, Tracker
 from p365_gt.mapping.bundle import within_max_sigma
+from p365_gt.mapping.calibration.settings import parse_parts
 from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.solve import MapSolution, solve_map
 from p365_gt.motion.solve import solve_sequence
@@ -135,7 +136,8 @@ class SolvedSequence:
         """Solve a sequence. With `shutter`, its observations are also compensated for a rolling shutter."""
         if not shutter:
             return cls(sequence, solve_map(sequence, boards, constraints))
-        solution = solve_sequence(sequence, boards, constraints)
+        held = parse_parts("all") - {"readouts"} - constraints.forced_blocks
+        solution = solve_sequence(sequence, boards, replace(constraints, hold=held))
         return cls(solution.sequence, solution.solved)
 
     @property

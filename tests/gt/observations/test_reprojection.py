@@ -7,7 +7,7 @@ from p365_gt.observations.reprojection import (
     READOUT,
     ROLLING_COLUMNS,
     PackedSightings,
-    compensate_rolling_shutter,
+    compensate,
     linearise_sightings,
     pack_shutter_motion,
 )
@@ -45,7 +45,9 @@ def test_the_rolling_shutters_columns_agree_with_its_compensation():
 
     def residuals(step):
         compensated = packed.points.copy()
-        compensate_rolling_shutter(packed, ONE, (POSE @ poses.exp(step[:6]))[None], motion(step), compensated)
+        compensate(
+            packed, ONE, (POSE @ poses.exp(step[:6]))[None], motion(step), np.empty((1, 0)), compensated
+        )
         return (pixels(step[:6]) - compensated[:, 2:]).ravel()
 
     steps, zero = np.diag([1e-3] * 6 + [0.1] * 6 + [1e-3]), np.zeros(ROLLING_COLUMNS)

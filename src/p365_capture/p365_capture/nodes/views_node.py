@@ -51,7 +51,7 @@ class ViewsNode(Node):
         return self.create_publisher(kind, own_topic(names.view_topic(view.name, leaf)), qos())
 
     def _frames(self, mounts_file: str) -> dict[str, Floats]:
-        """`rig_from_frame` (4, 4) by tf frame, for the mounted sensors, the cameras, the views and the body."""
+        """`rig_from_frame` (4, 4) by tf frame, for the mounted sensors, cameras, views and body."""
         mounts, nominal = load_mounts(mounts_file) if mounts_file else ({}, False)
         if nominal:
             warn(

@@ -17,7 +17,7 @@ class BunchSettings:
     # Fewer bunches do not give the period, and longer ones are stamps that have lost their digits.
     min_bunches: int = 10
     max_bunch_ns: int = SECOND // 4
-    # The period is the median over windows of this many bunches, so that a lossy stretch does not lengthen it.
+    # The period is the median over windows of this many bunches, so a lossy stretch does not lengthen it.
     window_bunches: int = 200
     # The sensor's period may be shorter than its estimate by this share.
     period_tolerance: float = 1e-3
@@ -47,7 +47,7 @@ def spread_bunches(stamps: Ints) -> Ints:
 
 
 def mean_period(stamps: Ints | Floats) -> float:
-    """The mean step of sorted stamps (n,), in their unit: the median over windows, so that gaps do not count."""
+    """The mean step of sorted stamps (n,), in their unit. It is a median over windows, to skip gaps."""
     window = min(max(len(stamps) // 4, 1), 1000)
     return float(np.median(stamps[window:] - stamps[:-window])) / window
 

@@ -18,6 +18,7 @@ from p365_gt.commands.options import (
     MaxSigmaOption,
     SurveyOption,
 )
+from p365_gt.mapping.calibration.settings import HOLDABLE
 from p365_gt.motion.settings import SETTINGS
 from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
 
@@ -49,8 +50,18 @@ def gt(
     ] = None,
     refine_intrinsics: Annotated[
         bool,
-        typer.Option("--refine-intrinsics", help="Refine the lenses too, and the cameras' poses on the rig."),
+        typer.Option(
+            "--refine-intrinsics",
+            help="Solve the lenses and the rig even where the take does not show a need.",
+        ),
     ] = False,
+    hold: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="PART",
+            help=f"Keep a part of the calibration as given: {', '.join(HOLDABLE)} or all; repeatable.",
+        ),
+    ] = None,
     readout: Annotated[
         float | None,
         typer.Option(
@@ -99,7 +110,7 @@ def gt(
 
     count = len(load_boards(boards)) if coplanar else 0
     planes = [parse_board_numbers(text, count, "--coplanar") for text in coplanar or ()]
-    options |= {"use": use or (), "sensors": sensors or (), "coplanar": planes}
+    options |= {"use": use or (), "sensors": sensors or (), "hold": hold or (), "coplanar": planes}
     result = ground_truth(**options)
     print(json.dumps(result.summary) if as_json else _describe(result.summary, output))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -163,6 +164,13 @@ class ColumnLayout:
                 self.global_size += mask.size
             else:
                 self.point_count = len(mask)
+
+    def of_frames(self, start: int, stop: int) -> ColumnLayout:
+        """The layout of a problem that has only these frames."""
+        part = copy.copy(self)
+        part.masks = self.masks | {name: self.masks[name][start:stop] for name in self.names(BlockKind.FRAME)}
+        part.frame_count = stop - start
+        return part
 
     def names(self, kind: BlockKind) -> list[str]:
         """The free blocks of one kind, in the order of their columns."""

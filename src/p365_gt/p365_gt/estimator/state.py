@@ -41,12 +41,15 @@ class State:
     world_from_board: Floats = field(default_factory=_no_rows(4, 4))
     world_from_plane: Floats = field(default_factory=_no_rows(4, 4))  # a plane is z = 0 of its frame
     print_scale: float = 1.0  # the boards' printed size over their nominal size
+    board_warps: Floats = field(default_factory=_no_rows(3))  # m, for each sheet; see `pack_shapes`
+    print_aspects: Floats = field(default_factory=_no_rows())  # printed width over height, less 1, by layout
     points: Floats = field(default_factory=_no_rows(3))  # natural features, in the world
 
     # A row for each camera.
     lenses: Sequence[Lens] = ()
     rig_from_camera: Floats = field(default_factory=_no_rows(4, 4))
     readouts: Floats = field(default_factory=_no_rows())  # s from the first row's exposure to the last row's
+    marker_growths: Floats = field(default_factory=_no_rows())  # px by which detected corners lie outside
 
     # Other sensors. A clock is an offset in seconds and a drift in seconds per second.
     clocks: Floats = field(default_factory=_no_rows(2))
@@ -192,10 +195,13 @@ BLOCKS = {
     "world_from_board": Block(BlockKind.GLOBAL, PoseGroup(), _MAP_POSE_SIGMAS),
     "world_from_plane": Block(BlockKind.GLOBAL, PoseGroup(), _MAP_POSE_SIGMAS),
     "print_scale": Block(BlockKind.GLOBAL, ScaleGroup(), 0.1),
+    "board_warps": Block(BlockKind.GLOBAL, VectorSpace(3), 1.0),
+    "print_aspects": Block(BlockKind.GLOBAL, VectorSpace(1), 1.0),
     "points": Block(BlockKind.POINT, VectorSpace(3), 1000.0),
     "lenses": Block(BlockKind.GLOBAL, LensSpace(), np.inf),  # its parameters have no common unit
     "rig_from_camera": Block(BlockKind.GLOBAL, PoseGroup(), 1.0),
     "readouts": Block(BlockKind.GLOBAL, VectorSpace(1), 1.0),
+    "marker_growths": Block(BlockKind.GLOBAL, VectorSpace(1), 100.0),
     "clocks": Block(BlockKind.GLOBAL, VectorSpace(2), 1.0),
     "rig_from_imu": Block(BlockKind.GLOBAL, PoseGroup(), 1.0),
     "imu_clock": Block(BlockKind.GLOBAL, VectorSpace(2), 1.0),

@@ -11,6 +11,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, subsample_groups
 from p365_core.sensors.lens import Lens
 from p365_gt.estimator.covariance import (
+    Gauge,
     Marginals,
     board_gauge,
     covariance_in_world,
@@ -171,29 +172,35 @@ def within_max_sigma(covariance: Floats, max_sigma: float) -> Bools:
     return np.asarray((position_sigmas(covariance) <= max_sigma) & is_oriented)
 
 
+def map_gauge(observed: MapObservations, estimate: MapEstimate) -> Gauge | None:
+    """The rigid fit of the boards' corners, weighted by sightings; None with a saved map or a survey."""
+    if _has_fixed_world(estimate):
+        return None
+    outlines = np.array([observed.boards[instance.board].layout.outline for instance in estimate.instances])
+    return board_gauge(estimate, outlines, estimate.instance_counts)
+
+
 def map_marginals(
     observed: MapObservations,
     estimate: MapEstimate,
     solution: Solution[AnyState],
     conditional: Floats | None = None,
 ) -> Marginals:
-    """The marginals after a rigid fit of the boards' corners, with each board weighted by its sightings.
+    """The marginals in the map's gauge, which inherit a saved map's own covariances.
 
-    With a saved map or a survey there is no fit, and a saved map's own covariances are inherited.
     `conditional` is as for `marginal_covariances`.
     """
-    gauge = None
-    if not _has_fixed_world(estimate):
-        outlines = np.array(
-            [observed.boards[instance.board].layout.outline for instance in estimate.instances]
-        )
-        gauge = board_gauge(solution.state, outlines, estimate.instance_counts)
     saved = {
         index: twist_covariance(solution.state.world_from_board[index], instance.covariance)
         for index, instance in enumerate(estimate.instances)
         if instance.covariance is not None
     }
-    return marginal_covariances(solution, gauge, saved, conditional)
+    return marginal_covariances(
+        solution,
+        map_gauge(observed, replace(estimate, world_from_board=solution.state.world_from_board)),
+        saved,
+        conditional,
+    )
 
 
 def map_covariances(observed: MapObservations, solution: Solution[MapEstimate]) -> MapCovariances:

@@ -1,4 +1,4 @@
-"""Checks of accuracy that are not the fit's own residual: two halves of the boards, and a freed lens."""
+"""A check of accuracy that is not the fit's own residual: two halves of the boards, solved apart."""
 
 from dataclasses import dataclass, replace
 
@@ -8,15 +8,12 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_gt.estimator.covariance import position_sigmas
-from p365_gt.estimator.factors.boards import SIGHTING_LOSS, BoardFactors, sighting_noise
-from p365_gt.mapping.bundle import BundleModel, adjust, map_covariances, sighting_chi2
+from p365_gt.mapping.bundle import BundleModel, adjust, map_covariances
 from p365_gt.mapping.model.estimate import MapEstimate, keep_connected
 from p365_gt.mapping.model.observations import MapObservations
 from p365_gt.mapping.settings import SETTINGS
-from p365_gt.mapping.solve import MapSolution
 
 _MIN_FRAMES = 3  # for a rigid fit of two paths
-_LENS_TEST_FRAMES, _LENS_TEST_SIGHTINGS = 60, 600  # the sample has at least as many of each
 _PROBE_M = 0.05
 
 
@@ -107,37 +104,3 @@ def _path_differences(first: Floats, second: Floats, align: bool = True) -> tupl
         second = poses.rigid_fit(in_first, in_second) @ second
     errors = poses.invert(first) @ second
     return np.linalg.norm(errors[:, :3, 3], axis=1), poses.angle(errors)
-
-
-def lens_shift(solved: MapSolution) -> float:
-    """The median distance in metres that the poses move with the lenses free, if those fit clearly better.
-
-    Otherwise it is 0. This is a likelihood-ratio test on a sample of the frames. The poses and the map absorb
-    most of a lens's error, so a small residual can hide a large bias.
-    """
-    observed, estimate = solved.observed, solved.estimate
-    fits_already = estimate.variance_factor < SETTINGS.lens_test_variance_factor
-    if solved.model.lenses or fits_already or not any(lens.parameters for lens in estimate.lenses):
-        return 0.0
-    frames = np.flatnonzero(estimate.frame_counts(observed.sightings))
-    stride = max(min(len(frames) // _LENS_TEST_FRAMES, len(estimate.used) // _LENS_TEST_SIGHTINGS), 1)
-    sample = _with_only(observed, estimate, np.isin(observed.sightings.frames, frames[::stride]))
-    frames = np.flatnonzero(sample.frame_counts(observed.sightings)[: observed.main_frames])
-    if len(frames) < _MIN_FRAMES:
-        return 0.0
-    model = solved.model.among(sample.instance_counts > 0)
-    try:
-        held = adjust(observed, model, sample, tolerance_chi2=0.05, max_iterations=6)
-        freed = replace(model, lenses=tuple(sample.lenses))
-        free = adjust(observed, freed, held.state, tolerance_chi2=0.05, max_iterations=10)
-    except UnsolvableError:
-        return 0.0
-    noise = sighting_noise(sample.variance_factor)
-    held_cost, free_cost = (
-        noise.cost(each.squares(each.problem.family(BoardFactors))) for each in (held, free)
-    )
-    disagreement = SIGHTING_LOSS.cost(sighting_chi2(held) / sample.variance_factor).sum()
-    if held_cost - free_cost < max(SETTINGS.lens_test_chi2, SETTINGS.lens_test_share * disagreement):
-        return 0.0
-    distances, _ = _path_differences(held.state.world_from_rig[frames], free.state.world_from_rig[frames])
-    return float(np.median(distances))

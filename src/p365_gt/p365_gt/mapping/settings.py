@@ -84,9 +84,6 @@ class MappingSettings:
     max_association_rounds: int = 16
     smoothing_sigma_m: float = 0.025  # on a surveyed site, a pose this uncertain needs its neighbours' help
     split_half_frames: int = 1000  # sampled
-    lens_test_variance_factor: float = 1.2  # below it the lens test is not worth its time
-    lens_test_chi2: float = 60.0  # the gain that shows another lens to fit better
-    lens_test_share: float = 0.1  # and the share of the sightings' disagreement that it must remove
 
 
 SETTINGS = MappingSettings()

@@ -107,14 +107,13 @@ def _observations(sequence: SightingSequence, boards: BoardSet) -> MapObservatio
 def _bundle_model(sequence: SightingSequence, constraints: SiteConstraints) -> BundleModel:
     """Refining the calibration frees every lens, and the pose on the rig of each camera but the first."""
     model = BundleModel(frees_scale=constraints.control_points is not None)
-    if not constraints.refine_intrinsics:
-        return model
-    return replace(
-        model,
-        lenses=tuple(sequence.lenses),
-        rig_from_camera=sequence.rig_from_camera,
-        free_cameras=tuple(range(1, sequence.rig_size)),
-    )
+    if "lenses" in constraints.forced_blocks:
+        model = replace(model, lenses=tuple(sequence.lenses))
+    if "rig_from_camera" in constraints.forced_blocks:
+        model = replace(
+            model, rig_from_camera=sequence.rig_from_camera, free_cameras=tuple(range(1, sequence.rig_size))
+        )
+    return model
 
 
 def _adjust_and_associate(

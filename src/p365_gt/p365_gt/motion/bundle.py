@@ -12,9 +12,9 @@ import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.trajectory import Trajectory
-from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter, VarianceUpdate
+from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter, VarianceUpdate, compensated_points
 from p365_gt.estimator.factors.imu import ImuFactors, ImuStream
-from p365_gt.estimator.factors.motion_prior import WARM_UP_STEPS, MotionPriorFactors, Timeline
+from p365_gt.estimator.factors.motion_prior import WARM_UP_STEPS, Timeline, interval_ends, velocity_factors
 from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import Problem
@@ -23,10 +23,8 @@ from p365_gt.mapping.association.continuity import jumps
 from p365_gt.mapping.bundle import board_factors
 from p365_gt.mapping.model.estimate import MapEstimate
 from p365_gt.mapping.solve import MapSolution
-from p365_gt.motion.imu_model import IMU_BLOCKS, follow_imu, imu_factors, interval_ends
+from p365_gt.motion.imu_model import IMU_BLOCKS, follow_imu, imu_factors
 from p365_gt.motion.settings import SETTINGS
-from p365_gt.observations.indexing import chunks
-from p365_gt.observations.reprojection import compensate_rolling_shutter
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
 
@@ -133,22 +131,12 @@ class MotionFit:
 
         An outlier goes by its own PnP pose.
         """
-        state, points = self.solution.state, sightings.points.copy()
-        shutter, packed = (
-            RollingShutter(self.knots.timeline, self.shutters.sideways),
-            sightings.packed(state.lenses),
+        state = self.solution.state
+        rates = self.knots.by_frame(
+            self.knots.timeline.rig_rates(state), len(self.estimate.world_from_rig), 0.0
         )
-        rates = self.knots.by_frame(shutter.rig_rates(state), len(self.estimate.world_from_rig), 0.0)
-        for rows in chunks(len(sightings)):
-            indices = np.arange(*rows.indices(len(sightings)))
-            used, camera_from_board = (
-                self.estimate.assigned[rows] >= 0,
-                sightings.camera_from_board[indices, 0],
-            )
-            camera_from_board[used] = self.estimate.camera_from_nominal(sightings, indices[used])
-            motion = shutter.kernel_motion(state, sightings.cameras[rows], rates[sightings.frames[rows]])
-            compensate_rolling_shutter(packed, indices, camera_from_board, motion, points)
-        return points
+        shutter = RollingShutter(rates, self.shutters.sideways)
+        return compensated_points(state, sightings, self.estimate.best_poses(sightings), None, shutter)
 
 
 def adjust_motion(
@@ -172,14 +160,7 @@ def adjust_motion(
         preintegrated, others = imu_factors(imu, state, timeline)
         factors, by_imu = [*factors, preintegrated, *others], preintegrated.intervals
         revise = partial(follow_imu, timeline)
-    by_prior = np.setdiff1d(np.flatnonzero(timeline.is_short), by_imu)
-    factors.append(MotionPriorFactors.bounded_by(timeline, by_prior, state.world_from_rig))
-    unlinked, at_rest = (
-        np.flatnonzero(~interval_ends(np.append(by_imu, by_prior), len(knots))),
-        np.zeros((len(knots), 3)),
-    )
-    for block in ("angular_velocity", "linear_velocity"):
-        factors.append(PriorFactors.around(block, at_rest, SETTINGS.unlinked_velocity_sigma, unlinked))
+    factors += velocity_factors(timeline, state.world_from_rig, by_imu)
 
     boards = board_factors(solved.observed, estimate)
     boards = replace(

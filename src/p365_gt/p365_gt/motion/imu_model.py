@@ -10,7 +10,7 @@ import gtsam
 import numpy as np
 
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.sensors.imu import ImuSamples
 from p365_gt.estimator.covariance import covariance_in_world, twist_covariance
@@ -22,7 +22,7 @@ from p365_gt.estimator.factors.imu import (
     imu_pose_and_velocity,
     lever_arm_velocity,
 )
-from p365_gt.estimator.factors.motion_prior import MotionPriorFactors, Timeline
+from p365_gt.estimator.factors.motion_prior import MotionPriorFactors, Timeline, interval_ends
 from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import Factors, Problem
@@ -70,11 +70,6 @@ def levelling(up: Floats) -> Floats:
     axis = np.cross(up, [0, 0, 1])
     sine = np.linalg.norm(axis)
     return poses.exp([*np.arctan2(sine, up[2]) * (axis / sine if sine else np.eye(3)[0]), 0, 0, 0])
-
-
-def interval_ends(intervals: Ints, count: int) -> Bools:
-    """Which of `count` frames lie at an end of one of these intervals."""
-    return np.isin(np.arange(count), intervals[:, None] + [0, 1])
 
 
 class _GyroRates(PriorFactors):

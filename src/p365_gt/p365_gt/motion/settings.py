@@ -25,13 +25,9 @@ class MotionSettings:
     tolerance_chi2: float = 0.02  # per knot
     variance_tolerance: float = 0.2  # of the logarithm of a learned variance
     max_iterations: int = 20
-    unlinked_velocity_sigma: float = 1.0  # rad/s and m/s: all that is known of a knot with no neighbour
 
     # The rolling shutter.
     readout_sigma_s: float = 0.02  # a readout is shorter than a frame period
-    min_readout_s: float = 0.0005  # less changes no pose that matters
-    readout_sigmas: float = 4.0  # by which the data must show a readout
-    readout_segments: int = 12  # of the recording; their scatter is the uncertainty of the evidence
     good_variance_factor: float = 1.5  # leaves nothing to explain
     readout_tolerance: float = 0.1  # relative: within it a readout is as calibrated, or counts as known
 

@@ -16,13 +16,13 @@ from p365_gt.estimator.covariance import position_sigmas
 from p365_gt.estimator.factors.imu import ImuFactors, ImuStream
 from p365_gt.estimator.state import State
 from p365_gt.mapping.bundle import MapCovariances, map_marginals
-from p365_gt.mapping.frame_status import Status, frame_status
+from p365_gt.mapping.calibration.selection import SelfCalibration
 from p365_gt.mapping.model.constraints import SiteConstraints
-from p365_gt.mapping.solve import MapSolution, solve_map
+from p365_gt.mapping.solve import MapSolution
 from p365_gt.motion.bridging import BridgingVariances, bridging_variances
 from p365_gt.motion.bundle import Knots, MotionFit, Shutters, adjust_motion
+from p365_gt.motion.calibration import solve_calibrated
 from p365_gt.motion.imu_model import frames_of, propagated, with_imu
-from p365_gt.motion.readout import find_readouts
 from p365_gt.motion.settings import SETTINGS, MotionOptions
 from p365_gt.observations.sequence import SightingSequence
 
@@ -57,6 +57,7 @@ class SequenceSolution:
 
     sequence: SightingSequence
     solved: MapSolution
+    calibration: SelfCalibration
     shutters: Shutters | None = None
     imu: ImuResult | None = None
 
@@ -68,67 +69,47 @@ def solve_sequence(
     options: MotionOptions | None = None,
 ) -> SequenceSolution:
     """Solve the map, and adjust it with the motion for a rolling shutter, an IMU, or sparse surveyed tags."""
-    options, solved = options or MotionOptions(), solve_map(sequence, boards, constraints)
-    if not sequence.timed:
-        if options.inertial is not None:
-            warn("imu_unused", "The IMU is not used: the images' names are no times.")
-        return SequenceSolution(sequence, solved)
-
-    raw_points, shutters, knots = (
-        sequence.sightings.points,
-        Shutters.given(sequence, options.readout),
-        _knots(sequence, solved),
+    options, given = (
+        options or MotionOptions(),
+        Shutters.given(sequence, options.readout if options else None),
     )
-    rolling = find_readouts(sequence, solved, knots, shutters) if knots else None
-    is_rolling, shutters = rolling is not None, rolling.shutters if rolling else shutters.held()
-    if rolling is not None:  # data association was done on distorted images, so it is done again
-        points = rolling.global_shutter_points(solved.observed.sightings)
-        del rolling
-        sequence = replace(
-            sequence, sightings=replace(sequence.sightings, points=points).fitted(sequence.lenses, guess=True)
-        )
-        solved = solve_map(sequence, boards, constraints)
-        knots = _knots(sequence, solved)
-
-    mounted = options.inertial and _mount(solved, knots, options.inertial)
+    calibrated = solve_calibrated(sequence, boards, constraints, given)
+    sequence, solved, knots, shutters = (
+        calibrated.sequence,
+        calibrated.solved,
+        calibrated.knots,
+        calibrated.shutters,
+    )
+    if not sequence.timed and options.inertial is not None:
+        warn("imu_unused", "The IMU is not used: the images' names are no times.")
+    is_rolling = bool(shutters.readouts.any() and knots and knots.timeline.is_short.any())
+    mounted = _mount(solved, knots, options.inertial) if options.inertial and sequence.timed else None
     if knots is None or not (is_rolling or mounted or solved.needs_smoothing):
-        if shutters.readouts.any():
+        if shutters.readouts.any() and sequence.timed:
             warn(
                 "readout_unused",
                 "The readout time is not used: the poses are too few or too far apart to tell the rig's "
                 "speed. If the rig moved, they are worse than their covariances say. "
                 "Give more frames a second.",
             )
-        return SequenceSolution(sequence, solved)
+        return SequenceSolution(sequence, solved, calibrated.calibration)
 
     solved, state, stream = (
-        _with_points(solved, raw_points),
+        _with_points(solved, calibrated.rolling_points),
         knots.initial_state(solved.estimate, shutters.readouts),
         None,
     )
     if mounted is not None:
         knots, state, stream = _bridge_gaps(sequence, knots, state, mounted, options.longest_gap(by_imu=True))
+    if mounted is None and solved.estimate.variance_factor > SETTINGS.good_variance_factor:
+        shutters = shutters.held()  # free velocities would let a readout absorb what else is wrong
     fit = adjust_motion(solved, knots, state, shutters, stream)
     if not fit.solution.converged:
         warn(
             "motion_not_converged",
             "The rig's motion did not settle, so the poses may be worse than their covariances say.",
         )
-    return _conclude(sequence, solved, fit, options.inertial if mounted else None)
-
-
-def _knots(sequence: SightingSequence, solved: MapSolution) -> Knots | None:
-    """A knot for each posed frame. None if fewer than three have a pose that can be trusted."""
-    estimate = solved.estimate
-    frames = np.flatnonzero(frame_status(sequence, solved, SETTINGS.max_knot_sigma_m) == Status.POSED)
-    if len(frames) < 3:
-        return None
-    path = Trajectory(
-        sequence.stamps[frames], estimate.world_from_rig[frames], solved.covariances.frames[frames]
-    )
-    return Knots.along(
-        path, frames, np.setdiff1d(np.flatnonzero(estimate.frame_counts(solved.observed.sightings)), frames)
-    )
+    return _conclude(sequence, solved, calibrated.calibration, fit, options.inertial if mounted else None)
 
 
 def _with_points(solved: MapSolution, points: Floats) -> MapSolution:
@@ -173,7 +154,11 @@ def _bridge_gaps(
 
 
 def _conclude(
-    sequence: SightingSequence, solved: MapSolution, fit: MotionFit, inertial: ImuRecording | None
+    sequence: SightingSequence,
+    solved: MapSolution,
+    calibration: SelfCalibration,
+    fit: MotionFit,
+    inertial: ImuRecording | None,
 ) -> SequenceSolution:
     """The fit with its covariances, levelled if the IMU was used and nothing else fixes the world."""
     state, knots, bridging = fit.solution.state, fit.knots, bridging_variances(fit) if inertial else None
@@ -197,7 +182,7 @@ def _conclude(
     if shutters.free.any():
         shutters = replace(shutters, sigmas=marginals.sigmas("readouts")[:, 0])
     sequence = replace(sequence, sightings=replace(sequence.sightings, points=points))
-    return SequenceSolution(_with_known_readouts(sequence, shutters), solved, shutters, imu)
+    return SequenceSolution(_with_known_readouts(sequence, shutters), solved, calibration, shutters, imu)
 
 
 def _with_systematic_floor(covariances: Floats, solved: MapSolution, knots: Knots) -> Floats:

@@ -77,7 +77,7 @@ def _refine(
     """Refine `pose` in place by Levenberg-Marquardt on observations `start` to `stop`. Fills their `chi2`."""
     trial, camera_from_link, rows, step = np.empty((4, 4)), np.empty((4, 4)), np.empty((2, 7)), np.empty(6)
     single, total, accepted = np.empty((7, 7)), np.empty((7, 7)), np.empty((7, 7))
-    trial_chi2, no_motion, no_lens = np.empty(stop - start), np.empty((0, 6)), np.empty(0)
+    trial_chi2, no_motion, nothing = np.empty(stop - start), np.empty((0, 6)), np.empty(0)
     best_cost, damping = math.inf, 1e-7
     copy(pose, trial)
     for iteration in range(_MAX_ITERATIONS):
@@ -87,7 +87,7 @@ def _refine(
             multiply(observations.before[m], trial, camera_from_link)
             index, after = observations.indices[m], observations.after[m]
             pixel_cost, _ = accumulate(
-                packed, index, max_points, camera_from_link, after, no_motion, no_lens, rows, single
+                packed, index, max_points, camera_from_link, after, no_motion, nothing, nothing, rows, single
             )
             trial_chi2[m - start] = observations.weights[m] * (pixel_cost - observations.min_costs[m])
             loss, weight = robust_loss_and_weight(trial_chi2[m - start], loss_scale_chi2)

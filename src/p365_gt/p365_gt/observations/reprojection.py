@@ -1,7 +1,7 @@
 """The reprojection kernel: the residuals of one sighting's points, reduced to its normal equations.
 
 Every bundle adjustment and every PnP in p365 goes through `accumulate`. Its columns are a twist of the
-pose (6), then optionally the rolling shutter's (7), then optionally the lens parameters.
+pose (6), then optionally the rolling shutter's (7), the sheet's shape (5) and the lens parameters.
 """
 
 from typing import NamedTuple
@@ -24,6 +24,10 @@ from p365_gt.observations.small_linalg import (
 ALL_POINTS = 1 << 30
 # Where the rolling shutter's columns start: the camera's angular and linear velocity, and its readout time.
 ANGULAR, LINEAR, READOUT, ROLLING_COLUMNS = 6, 9, 12, 13
+# Among the shape's columns: the sheet's warp (3), the print's aspect ratio, and the markers' growth.
+WARP, ASPECT, GROWTH, SHAPE_COLUMNS = 0, 3, 4, 5
+
+ShapeTerms = tuple[Vector, float, float]
 
 _UNPROJECTABLE_PX2 = 1e6  # the squared residual charged for a point that the lens cannot image
 
@@ -55,6 +59,59 @@ def pack_shutter_motion(rates: Floats, row_times: Floats, readouts: Floats) -> F
     motion = np.zeros((len(rates), 3, 6))
     motion[:, :2], motion[:, 2, :3], motion[:, 2, 3] = rates, row_times, readouts
     return motion
+
+
+def pack_shapes(warps: Floats, aspects: Floats, growths: Floats, sizes: Floats) -> Floats:
+    """The kernels' `shape` (n, 7) for n sightings of boards with nominal `sizes` (n, 2) in metres.
+
+    With u and v running from -1 to 1 across a board, the point (x, y) is printed at `(x * (1 + aspect / 2), y
+    * (1 - aspect / 2), warp @ (u^2 - 1/3, v^2 - 1/3, u v))`. A marker's detected corners lie a further
+    `growth` outside it on each axis; NaN is for points that are no such corners. `warps` (n, 3) and `growths`
+    (n,) are in metres.
+    """
+    return np.column_stack([warps, aspects, growths, sizes])
+
+
+@inline_kernel
+def _shape_terms(packed: PackedSightings, row: int, start: int, shape: Floats) -> ShapeTerms:
+    """A point's warp polynomials, and along x and y the sign of the way out of its marker (0 for an edge)."""
+    x, y = np.float64(packed.points[row, 0]), np.float64(packed.points[row, 1])
+    u, v = 2 * x / shape[SHAPE_COLUMNS] - 1, 2 * y / shape[SHAPE_COLUMNS + 1] - 1
+    polynomials = u * u - 1 / 3, v * v - 1 / 3, u * v
+    if shape[GROWTH] != shape[GROWTH]:  # NaN: these points are no markers' corners
+        return polynomials, 0.0, 0.0
+    opposite = start + ((row - start) ^ 2)
+    return polynomials, np.sign(x - packed.points[opposite, 0]), np.sign(y - packed.points[opposite, 1])
+
+
+@inline_kernel
+def _printed_point(x: float, y: float, terms: ShapeTerms, shape: Floats) -> Vector:
+    """Where the nominal point (x, y) lies in the board's frame."""
+    polynomials, outward_x, outward_y = terms
+    growth, height = shape[GROWTH] if outward_x != 0 else 0.0, 0.0
+    for k, polynomial in enumerate(polynomials):
+        height += shape[WARP + k] * polynomial
+    return (
+        x * (1 + shape[ASPECT] / 2) + growth * outward_x,
+        y * (1 - shape[ASPECT] / 2) + growth * outward_y,
+        height,
+    )
+
+
+@inline_kernel
+def _fill_shape_columns(row: Floats, first: int, x: float, y: float, terms: ShapeTerms) -> None:
+    """Fill the shape's columns from those of the board's translation, which must be filled already."""
+    polynomials, outward_x, outward_y = terms
+    for k, polynomial in enumerate(polynomials):
+        row[first + WARP + k] = row[5] * polynomial
+    row[first + ASPECT] = (row[3] * x - row[4] * y) / 2
+    row[first + GROWTH] = row[3] * outward_x + row[4] * outward_y
+
+
+@inline_kernel
+def _transform(a_from_b: Floats, point: Vector) -> Vector:
+    x, y, z = transform_planar(a_from_b, point[0], point[1])
+    return x + a_from_b[0, 2] * point[2], y + a_from_b[1, 2] * point[2], z + a_from_b[2, 2] * point[2]
 
 
 @inline_kernel
@@ -136,6 +193,7 @@ def accumulate(
     camera_from_link: Floats,
     link_from_board: Floats,
     motion: Floats,
+    shape: Floats,
     lens_steps: Floats,
     rows: Floats,
     normal: Floats,
@@ -143,9 +201,10 @@ def accumulate(
     """Set `normal` (k + 1, k + 1) to the augmented normal equations of sighting `index`, in pixels.
 
     The pose columns are for a twist of the link frame. `motion` is a row of `pack_shutter_motion`, or empty
-    for a global shutter. Any remaining columns are lens parameters, differenced by `lens_steps`.
-    About `max_points` points are sampled, and their sums are scaled up to stand for all.
-    `rows` (2, k + 1) is scratch. Returns the robust cost and the plain sum of squares, in px^2.
+    for a global shutter. `shape` is a row of `pack_shapes`, with the board as the link, or empty for a
+    nominal board. Any remaining columns are lens parameters, differenced by `lens_steps`. About `max_points`
+    points are sampled, and their sums are scaled up to stand for all. `rows` (2, k + 1) is scratch. Returns
+    the robust cost and the plain sum of squares, in px^2.
     """
     lens, m = packed.lenses[packed.cameras[index]], camera_from_link
     start, stop, last = packed.spans[index, 0], packed.spans[index, 1], len(normal) - 1
@@ -153,14 +212,17 @@ def accumulate(
     stride = ((stop - start - 1) // max_points + 1) | 1
     upscale = (stop - start) / ((stop - start - 1) // stride + 1)
     is_rolling, loss_scale = len(motion) > 0, packed.loss_scale_px**2
-    first_lens_column = ROLLING_COLUMNS if is_rolling else 6
+    is_shaped, first_shape_column = len(shape) > 0, ROLLING_COLUMNS if is_rolling else 6
+    first_lens_column, terms = first_shape_column + SHAPE_COLUMNS * is_shaped, ((0.0, 0.0, 0.0), 0.0, 0.0)
     row_u, row_v, cost, squares, phase = rows[0], rows[1], 0.0, 0.0, 0.0
     fill_identity(normal, 0.0)
     for i in range(start, stop, stride):
         board_x, board_y = np.float64(packed.points[i, 0]), np.float64(packed.points[i, 1])
         in_link = transform_planar(link_from_board, board_x, board_y)
-        x, y, z = transform_planar(m, in_link[0], in_link[1])
-        point = x + m[0, 2] * in_link[2], y + m[1, 2] * in_link[2], z + m[2, 2] * in_link[2]
+        if is_shaped:
+            terms = _shape_terms(packed, i, start, shape)
+            in_link = _printed_point(board_x, board_y, terms, shape)
+        point = _transform(m, in_link)
         if is_rolling:
             phase = _row_phase(motion, packed.points[i, 2], packed.points[i, 3])
             point = _point_at_delay(point, motion, phase * motion[2, 3])
@@ -176,6 +238,9 @@ def accumulate(
             gradient_v = _fill_shutter_columns(row_v, point, gradient_v, motion, phase)
         _fill_pose_columns(row_u, m, in_link, gradient_u)
         _fill_pose_columns(row_v, m, in_link, gradient_v)
+        if is_shaped:
+            _fill_shape_columns(row_u, first_shape_column, board_x, board_y, terms)
+            _fill_shape_columns(row_v, first_shape_column, board_x, board_y, terms)
         for k in range(last - first_lens_column):
             by_parameter = parameter_derivative(lens, k, lens_steps[k], point[0], point[1], point[2])
             row_u[first_lens_column + k], row_v[first_lens_column + k] = by_parameter
@@ -203,6 +268,7 @@ def _linearise(
     indices: Ints,
     camera_from_board: Floats,
     motion: Floats,
+    shapes: Floats,
     lens_steps: Floats,
     normals: Floats,
     sums: Floats,
@@ -212,9 +278,18 @@ def _linearise(
     for k, index in enumerate(indices):
         steps, normal = lens_steps[packed.cameras[index]], normals[k]
         sums[k, 0], sums[k, 1] = accumulate(
-            packed, index, ALL_POINTS, camera_from_board[k], identity, motion[k], steps, rows, normal
+            packed,
+            index,
+            ALL_POINTS,
+            camera_from_board[k],
+            identity,
+            motion[k],
+            shapes[k],
+            steps,
+            rows,
+            normal,
         )
-        if len(motion[k]):  # one small board can hardly tell the shutter's columns apart
+        if len(motion[k]) or len(shapes[k]):  # one small board can hardly tell these columns apart
             for j in range(ANGULAR, len(normal) - 1):
                 normal[j, j] *= 1 + 1e-10
         factorise(normal)
@@ -226,41 +301,55 @@ def linearise_sightings(
     camera_from_board: Floats,
     lens_steps: Floats | None = None,
     motion: Floats | None = None,
+    shapes: Floats | None = None,
 ) -> tuple[Floats, Floats, Floats]:
     """Linearise n sightings at the poses `camera_from_board` (n, 4, 4), each to one square-root factor.
 
-    Returns [R, d] (n, k, k + 1) in pixels, and the robust cost (n,) and sum of squares (n,) in px^2.
-    Near that pose the cost is `|R x + d|^2` plus a constant. x is a twist of the board; then, with `motion`
-    (see `pack_shutter_motion`), the rolling shutter's columns; then, with `lens_steps` (cameras, p),
-    a change of the first p lens parameters, which are differenced by those steps.
+    Returns [R, d] (n, k, k + 1) in pixels, and the robust cost (n,) and sum of squares (n,) in px^2. Near
+    that pose the cost is `|R x + d|^2` plus a constant. x is a twist of the board; then, with `motion` (see
+    `pack_shutter_motion`), the rolling shutter's columns; with `shapes` (see `pack_shapes`), theirs; and with
+    `lens_steps` (cameras, p), a change of the first p lens parameters, which are differenced by those steps.
     """
     count = len(indices)
     lens_steps = np.empty((len(packed.lenses), 0)) if lens_steps is None else lens_steps
     size = (6 if motion is None else ROLLING_COLUMNS) + lens_steps.shape[1] + 1
+    size += 0 if shapes is None else SHAPE_COLUMNS
     motion = np.empty((count, 0, 6)) if motion is None else motion
+    shapes = np.empty((count, 0)) if shapes is None else shapes
     factors, sums = np.empty((count, size, size)), np.empty((count, 2))
-    _linearise(packed, indices, np.ascontiguousarray(camera_from_board), motion, lens_steps, factors, sums)
+    _linearise(
+        packed, indices, np.ascontiguousarray(camera_from_board), motion, shapes, lens_steps, factors, sums
+    )
     return factors[:, :-1], sums[:, 0], sums[:, 1]
 
 
 @kernel
-def compensate_rolling_shutter(
-    packed: PackedSightings, indices: Ints, camera_from_board: Floats, motion: Floats, points: Floats
+def compensate(
+    packed: PackedSightings,
+    indices: Ints,
+    camera_from_board: Floats,
+    motion: Floats,
+    shapes: Floats,
+    points: Floats,
 ) -> None:
-    """Write into `points` (shaped as `packed.points`) the pixels that a global shutter would have given.
+    """Write into `points`, shaped as `packed.points`, the pixels of a global shutter and a nominal board.
 
-    Each observed pixel is moved by the predicted difference between the stamp and its row's exposure.
-    The other arguments are as for `linearise_sightings`.
+    Each observed pixel is moved by the predicted effect of `motion` and `shapes`, either of which may have
+    empty rows. The arguments are as for `linearise_sightings`.
     """
     for k, index in enumerate(indices):
-        lens = packed.lenses[packed.cameras[index]]
-        for i in range(packed.spans[index, 0], packed.spans[index, 1]):
-            board_x, board_y = np.float64(packed.points[i, 0]), np.float64(packed.points[i, 1])
+        lens, start = packed.lenses[packed.cameras[index]], packed.spans[index, 0]
+        for i in range(start, packed.spans[index, 1]):
+            x, y = np.float64(packed.points[i, 0]), np.float64(packed.points[i, 1])
             u, v = packed.points[i, 2], packed.points[i, 3]
-            point = transform_planar(camera_from_board[k], board_x, board_y)
-            delayed = _point_at_delay(point, motion[k], _row_phase(motion[k], u, v) * motion[k, 2, 3])
-            at_stamp = project_point(lens, point[0], point[1], point[2])
-            at_exposure = project_point(lens, delayed[0], delayed[1], delayed[2])
-            if at_stamp[0] and at_exposure[0]:
-                points[i, 2] = u - wrap_column_difference(lens, at_exposure[1] - at_stamp[1])
-                points[i, 3] = v - (at_exposure[2] - at_stamp[2])
+            nominal = actual = transform_planar(camera_from_board[k], x, y)
+            if len(shapes[k]):
+                terms = _shape_terms(packed, i, start, shapes[k])
+                actual = _transform(camera_from_board[k], _printed_point(x, y, terms, shapes[k]))
+            if len(motion[k]):
+                actual = _point_at_delay(actual, motion[k], _row_phase(motion[k], u, v) * motion[k, 2, 3])
+            ideal = project_point(lens, nominal[0], nominal[1], nominal[2])
+            predicted = project_point(lens, actual[0], actual[1], actual[2])
+            if ideal[0] and predicted[0]:
+                points[i, 2] = u - wrap_column_difference(lens, predicted[1] - ideal[1])
+                points[i, 3] = v - (predicted[2] - ideal[2])

@@ -76,6 +76,11 @@ class Sightings:
         return ~np.isnan(self.noise)
 
     @cached_property
+    def has_marker_corners(self) -> Bools:
+        """Whether the points are the four corners of each marker in turn, as a marker detector gives them."""
+        return np.asarray(~self.aligned & (self.counts == 4 * self.markers))
+
+    @cached_property
     def counts(self) -> Ints:
         """The number of corners or edges in each sighting."""
         return self.spans[:, 1] - self.spans[:, 0]

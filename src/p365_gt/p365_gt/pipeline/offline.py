@@ -18,6 +18,7 @@ from p365_core.targets.board import BoardSet
 from p365_gt.frontend.journal import journal_in
 from p365_gt.frontend.reading import check_closeup, holds_images, read_rigs, read_sequence
 from p365_gt.frontend.settings import FRONTEND
+from p365_gt.mapping.calibration.settings import SETTINGS as CALIBRATION
 from p365_gt.mapping.model.board_map import BoardMap
 from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
 from p365_gt.mapping.settings import SETTINGS as MAPPING
@@ -32,7 +33,13 @@ from p365_gt.pipeline.results.sensor_poses import Sensors, load_sensors, sensor_
 from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA, RESULTS, check_max_sigma
 from p365_gt.pipeline.results.warnings import warn_of_doubts, why_no_pose
 
-_TUNING = {"frontend": FRONTEND, "mapping": MAPPING, "motion": MOTION, "results": RESULTS}
+_TUNING = {
+    "frontend": FRONTEND,
+    "mapping": MAPPING,
+    "calibration": CALIBRATION,
+    "motion": MOTION,
+    "results": RESULTS,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +83,7 @@ def ground_truth(
     sensors: Sequence[str] = (),
     stamps: AnyPath | None = None,
     stamps_offset: float = 0.0,
+    hold: Sequence[str] = (),
 ) -> GroundTruth:
     """Solve a recording as `p365 gt` does, and write the result folder if `output` is given.
 
@@ -117,6 +125,7 @@ class Job:
                 options.coplanar,
                 options.refine_intrinsics,
                 options.survey,
+                options.hold,
             )
             motion, sensors = _load_motion_and_sensors(options)
         return cls(options, boards, constraints, motion, sensors, notices, destination)

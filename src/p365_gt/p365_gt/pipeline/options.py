@@ -36,11 +36,14 @@ class GroundTruthOptions:
     sensors: Sequence[str] = ()
     stamps: AnyPath | None = None
     stamps_offset: float = 0.0
+    hold: Sequence[str] = ()
 
     @property
     def inputs(self) -> list[object]:
         """The values that may name input files, which the result must leave alone."""
-        return [value for name, value in vars(self).items() if name not in ("output", "use", "sensors")]
+        return [
+            value for name, value in vars(self).items() if name not in ("output", "use", "sensors", "hold")
+        ]
 
 
 def parse_board_numbers(text: str, count: int, option: str) -> list[int]:

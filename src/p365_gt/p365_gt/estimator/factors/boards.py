@@ -24,9 +24,15 @@ from p365_gt.estimator.state import State, lie_bracket, padded, scaled
 from p365_gt.observations.indexing import chunks
 from p365_gt.observations.reprojection import (
     ANGULAR,
+    ASPECT,
+    GROWTH,
     READOUT,
     ROLLING_COLUMNS,
+    SHAPE_COLUMNS,
+    WARP,
+    compensate,
     linearise_sightings,
+    pack_shapes,
     pack_shutter_motion,
 )
 from p365_gt.observations.sightings import POINT_LOSS_SCALE_PX, Sightings
@@ -97,6 +103,37 @@ class RollingShutter:
         return pack_shutter_motion(rates, row_times[cameras], state.readouts[cameras])
 
 
+SHAPE_BLOCKS = ("board_warps", "print_aspects", "marker_growths")
+
+
+@dataclass(frozen=True, eq=False)
+class Sheets:
+    """By board number: the nominal size (2,) in metres, and the rows of `board_warps` and `print_aspects`."""
+
+    sizes: Floats
+    warp_rows: Ints
+    aspect_rows: Ints
+
+    def kernel_shapes(self, state: State, sightings: Sightings, indices: Ints) -> Floats:
+        """The kernel's `shapes` for these sightings."""
+        numbers = sightings.boards[indices]
+        growths = state.marker_growths[sightings.cameras[indices]] * metres_per_pixel(
+            state, sightings, indices
+        )
+        return pack_shapes(
+            state.board_warps[self.warp_rows[numbers]],
+            state.print_aspects[self.aspect_rows[numbers]],
+            np.where(sightings.has_marker_corners[indices], growths, np.nan),
+            self.sizes[numbers],
+        )
+
+
+def metres_per_pixel(state: State, sightings: Sightings, indices: Ints) -> Floats:
+    """A pixel's size (n,) at these sightings' boards, rounded so that no lens step changes it."""
+    focals = np.array([float(f"{lens.focal:.2g}") for lens in state.lenses])[sightings.cameras[indices]]
+    return np.asarray(np.linalg.norm(sightings.camera_from_board[indices, 0, :3, 3], axis=1) / focals)
+
+
 @dataclass(frozen=True, eq=False)
 class BoardFactors(Factors):
     """The rows `indices` (n,) of `sightings`, each with noise `sigmas` (n,) in pixels.
@@ -115,6 +152,7 @@ class BoardFactors(Factors):
     variance_update: VarianceUpdate = VarianceUpdate.ESTIMATED
     shutter: RollingShutter | None = None
     path: RigPath | None = None
+    sheets: Sheets | None = None  # without it, the boards are flat and as described
 
     @property
     def variance_factor(self) -> float:
@@ -143,6 +181,7 @@ class BoardFactors(Factors):
         size = (6 if shutter is None else ROLLING_COLUMNS) + (
             0 if lens_steps is None else lens_steps.shape[1]
         )
+        size += 0 if self.sheets is None else SHAPE_COLUMNS
         factors, costs = (
             np.empty((len(self.indices), size, size + 1), np.float32),
             np.empty(len(self.indices)),
@@ -151,8 +190,9 @@ class BoardFactors(Factors):
             part, motion = self.subset(rows), None
             if shutter is not None and rig_rates is not None:
                 motion = shutter.kernel_motion(state, packed.cameras[part.indices], rig_rates[part.frames])
+            shapes = self.sheets and self.sheets.kernel_shapes(state, self.sightings, part.indices)
             in_pixels, pixel_costs, _ = linearise_sightings(
-                packed, part.indices, part.camera_from_nominal(state), lens_steps, motion
+                packed, part.indices, part.camera_from_nominal(state), lens_steps, motion, shapes
             )
             factors[rows], costs[rows] = in_pixels / part.sigmas[:, None, None], pixel_costs / part.sigmas**2
         return SightingLinearisation(self, state, frozenset(free), rig_rates, factors, costs)
@@ -168,6 +208,32 @@ class BoardFactors(Factors):
             variance = min(variance, shown)
         loss = LogLoss(SIGHTING_LOSS.scale_chi2 * max(shown / variance, 1.0))
         return replace(self, noise=sighting_noise(variance, loss))
+
+
+def compensated_points(
+    state: State,
+    sightings: Sightings,
+    camera_from_nominal: Floats,
+    sheets: Sheets | None,
+    shutter: RollingShutter | None,
+) -> Floats:
+    """`sightings.points` without the predicted effects of the sheets' shapes and of a rolling shutter.
+
+    `camera_from_nominal` (n, 4, 4) has each sighting's pose. The shutter's rates are indexed by the
+    sightings' frames.
+    """
+    points, packed = sightings.points.copy(), sightings.packed(state.lenses)
+    for rows in chunks(len(sightings)):
+        indices = np.arange(*rows.indices(len(sightings)))
+        motion, shapes = np.empty((len(indices), 0, 6)), np.empty((len(indices), 0))
+        if shutter is not None:
+            motion = shutter.kernel_motion(
+                state, sightings.cameras[rows], shutter.rig_rates(state)[sightings.frames[rows]]
+            )
+        if sheets is not None:
+            shapes = sheets.kernel_shapes(state, sightings, indices)
+        compensate(packed, indices, camera_from_nominal[rows], motion, shapes, points)
+    return points
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,9 +282,20 @@ class SightingLinearisation:
         if "print_scale" in self.free:  # a larger print looks like a nearer board
             by_scale = by_board[..., 3:] @ (board_from_rig @ state.rig_from_camera[cameras])[:, :3, 3:]
             jacobians.append(Jacobian("print_scale", np.zeros_like(cameras), by_scale))
+        by_rest = factors[..., 6 if self.rig_rates is None else ROLLING_COLUMNS : -1]
+        if (sheets := part.sheets) is not None:
+            numbers, pixel_sizes = (
+                part.sightings.boards[part.indices],
+                metres_per_pixel(state, part.sightings, part.indices),
+            )
+            jacobians += [
+                Jacobian("board_warps", sheets.warp_rows[numbers], by_rest[..., WARP:ASPECT]),
+                Jacobian("print_aspects", sheets.aspect_rows[numbers], by_rest[..., ASPECT, None]),
+                Jacobian("marker_growths", cameras, by_rest[..., GROWTH, None] * pixel_sizes[:, None, None]),
+            ]
+            by_rest = by_rest[..., SHAPE_COLUMNS:]
         if "lenses" in self.free:
-            first_lens_column = 6 if self.rig_rates is None else ROLLING_COLUMNS
-            jacobians.append(Jacobian("lenses", cameras, factors[..., first_lens_column:-1]))
+            jacobians.append(Jacobian("lenses", cameras, by_rest))
 
         if self.rig_rates is not None:
             jacobians.append(Jacobian("readouts", cameras, factors[..., READOUT, None]))

@@ -10,6 +10,7 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
+from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.noise import LogLoss, NoiseModel
 from p365_gt.estimator.problem import FactorBatch, Factors, Iteration, Jacobian, Linearisation
 from p365_gt.estimator.state import State
@@ -18,6 +19,7 @@ MAX_VELOCITY_GAP_S = 0.5  # over a longer time, the velocity at one end says not
 
 _LINK_LOSS = LogLoss(16.0)  # beyond it lies a knock or a glitch
 WARM_UP_STEPS = 2  # until then the variances are too rough to tell an outlier
+_UNLINKED_VELOCITY_SIGMA = 1.0  # rad/s and m/s: all that is known of a frame with no neighbour
 _MIN_DENSITIES = (1e-4, 1e-5)  # rad^2/s^3 and m^2/s^3: a rig that stands still must not become rigid
 
 
@@ -157,3 +159,20 @@ class MotionPriorFactors(Factors):
         # At unit density the two kinds of residual are independent, with variances T^3 / 12 and T.
         inverse_sigmas = np.tile(np.repeat(np.hstack([seconds**3 / 12, seconds]) ** -0.5, 3, 1), 2)
         return FactorBatch(residuals, jacobians).scaled(inverse_sigmas)
+
+
+def interval_ends(intervals: Ints, count: int) -> Bools:
+    """Which of `count` frames lie at an end of one of these intervals."""
+    return np.isin(np.arange(count), intervals[:, None] + [0, 1])
+
+
+def velocity_factors(timeline: Timeline, world_from_rig: Floats, by_imu: Ints | None = None) -> list[Factors]:
+    """The motion prior over the short intervals not `by_imu`, and loose priors on unlinked frames."""
+    by_imu, count = np.empty(0, int) if by_imu is None else by_imu, len(world_from_rig)
+    by_prior = np.setdiff1d(np.flatnonzero(timeline.is_short), by_imu)
+    unlinked = np.flatnonzero(~interval_ends(np.append(by_imu, by_prior), count))
+    return [
+        MotionPriorFactors.bounded_by(timeline, by_prior, world_from_rig),
+        PriorFactors.around("angular_velocity", np.zeros((count, 3)), _UNLINKED_VELOCITY_SIGMA, unlinked),
+        PriorFactors.around("linear_velocity", np.zeros((count, 3)), _UNLINKED_VELOCITY_SIGMA, unlinked),
+    ]

@@ -20,8 +20,8 @@ from p365_core.geometry.arrays import Floats
 class MappedBoard:
     """A board in one place. `covariance` (6, 6) is position, then rotation, along the world's axes.
 
-    Each board has one `main` place. One printed twice also has a `copy`; one that was moved,
-    an `earlier` place.
+    Each board has one `main` place. One printed twice also has a `copy`; one that was moved, an `earlier`
+    place. `warp` (metres) and `aspect` give the sheet's shape, as docs/ground-truth.md defines it.
     """
 
     number: int
@@ -30,6 +30,8 @@ class MappedBoard:
     sightings: int = 0
     kind: Literal["main", "copy", "earlier"] = "main"
     doubtful: bool = False
+    warp: tuple[float, ...] = (0.0, 0.0, 0.0)
+    aspect: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,8 @@ class _Place(Pose):
     covariance: list[list[Number]] | None = None
     sightings: Annotated[Integer, Field(ge=0)] = 0
     doubtful: bool = False
+    warp: Annotated[list[Number], Field(min_length=3, max_length=3)] = Field(default=[0.0, 0.0, 0.0])
+    aspect: Annotated[Number, Field(gt=-0.5, lt=0.5)] = 0.0
 
     @field_validator("covariance")
     @classmethod
@@ -88,7 +92,16 @@ def load_map(path: AnyPath) -> BoardMap:
 def _mapped(number: int, place: _Place, kind: Literal["main", "copy", "earlier"]) -> MappedBoard:
     world_from_board = poses.compose(poses.rotation_from_quaternion(place.orientation), place.position)
     covariance = None if place.covariance is None else np.array(place.covariance)
-    return MappedBoard(number, world_from_board, covariance, place.sightings, kind, place.doubtful)
+    return MappedBoard(
+        number,
+        world_from_board,
+        covariance,
+        place.sightings,
+        kind,
+        place.doubtful,
+        tuple(place.warp),
+        place.aspect,
+    )
 
 
 def write_map(path: Path, board_map: BoardMap) -> None:
@@ -110,6 +123,10 @@ def _entry(board: MappedBoard) -> dict[str, Any]:
     }
     if board.doubtful:
         entry["doubtful"] = True
+    if any(board.warp):
+        entry["warp"] = np.round(board.warp, 9)
+    if board.aspect:
+        entry["aspect"] = round(board.aspect, 9)
     if board.covariance is not None:
         entry["covariance"] = [[float(f"{value:.6g}") for value in row] for row in board.covariance]
     return entry

@@ -10,8 +10,11 @@ from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.targets.board import BoardSet
+from p365_gt.mapping.calibration.settings import parse_parts
 from p365_gt.mapping.model.board_map import BoardMap, load_map
 from p365_gt.mapping.settings import SETTINGS
+
+_CAMERA_BLOCKS = frozenset({"lenses", "rig_from_camera"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +60,30 @@ class ControlPoints:
 
 @dataclass(frozen=True, eq=False)
 class SiteConstraints:
-    """The options that add to a map's sightings. `coplanar` has groups of board numbers."""
+    """The options that add to a map's sightings. `coplanar` has groups of board numbers.
+
+    `refine_intrinsics` frees the lenses and the rig without a test. `hold` names state blocks.
+    """
 
     saved_map: BoardMap | None = None
     distances: Sequence[Distance] = ()
     coplanar: Sequence[Sequence[int]] = ()
     refine_intrinsics: bool = False
     control_points: ControlPoints | None = None
+    hold: frozenset[str] = frozenset()
+
+    @property
+    def forced_blocks(self) -> frozenset[str]:
+        """The blocks of the calibration that are freed without a test."""
+        return _CAMERA_BLOCKS - self.hold if self.refine_intrinsics else frozenset()
+
+    @property
+    def held_blocks(self) -> frozenset[str]:
+        """The blocks that stay as given.
+
+        A saved map's own errors must not bend a lens, unless that is asked for.
+        """
+        return self.hold | _CAMERA_BLOCKS if self.saved_map and not self.refine_intrinsics else self.hold
 
 
 def load_constraints(
@@ -73,6 +93,7 @@ def load_constraints(
     coplanar: Sequence[Sequence[int]],
     refine_intrinsics: bool,
     survey: AnyPath | None = None,
+    hold: Sequence[str] = (),
 ) -> SiteConstraints:
     """Read the files. Raises InputError if one names a board or marker that `boards` lacks."""
     board_map = None if saved_map is None else load_map(saved_map)
@@ -85,7 +106,9 @@ def load_constraints(
         fix = "Give one: a map that was made with the survey is already in its world."
         raise InputError.at("--survey", "this and --map would each fix the world frame", fix)
     control_points = None if survey is None else _load_control_points(survey, boards)
-    return SiteConstraints(board_map, measured, coplanar, refine_intrinsics, control_points)
+    return SiteConstraints(
+        board_map, measured, coplanar, refine_intrinsics, control_points, parse_parts(hold)
+    )
 
 
 def _check_numbers(source: AnyPath, numbers: Sequence[int], boards: BoardSet) -> None:

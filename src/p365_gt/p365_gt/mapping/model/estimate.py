@@ -15,7 +15,7 @@ from p365_gt.estimator.state import State, scaled
 from p365_gt.mapping.model.board_map import BoardMap, trusted
 from p365_gt.mapping.model.constraints import ControlPoints
 from p365_gt.mapping.model.observations import MapObservations
-from p365_gt.observations.indexing import connected_labels
+from p365_gt.observations.indexing import chunks, connected_labels
 from p365_gt.observations.sightings import Sightings
 
 LAST_FRAME = 1 << 62  # beyond any recording
@@ -137,6 +137,13 @@ class MapEstimate(State):
             sightings, indices
         )
         return scaled(camera_from_board, 1 / self.print_scale)
+
+    def best_poses(self, sightings: Sightings) -> Floats:
+        """`camera_from_nominal` (n, 4, 4) of every sighting. An outlier has its own PnP pose."""
+        camera_from_board, used = sightings.camera_from_board[:, 0].copy(), self.used
+        for rows in chunks(len(used)):
+            camera_from_board[used[rows]] = self.camera_from_nominal(sightings, used[rows])
+        return camera_from_board
 
     def locate(self, control: ControlPoints, only_trusted: bool = True) -> tuple[Ints, Ints, Floats]:
         """The rows of the control points on boards in use, their instances, and their positions (n, 3).

@@ -11,13 +11,19 @@ from p365_core.sensors.rig import Rig
 from p365_gt.estimator.covariance import position_sigmas
 from p365_gt.mapping.association.conflicts import inconsistent_boards
 from p365_gt.mapping.association.instances import confirmed_spans, is_moved
-from p365_gt.mapping.cross_validation import SplitHalfError, compare_halves, lens_shift
+from p365_gt.mapping.bundle import within_max_sigma
+from p365_gt.mapping.calibration.error_budget import ErrorBudget, SystematicErrors
+from p365_gt.mapping.calibration.selection import SelfCalibration
+from p365_gt.mapping.calibration.settings import SETTINGS as CALIBRATION
+from p365_gt.mapping.cross_validation import SplitHalfError, compare_halves
+from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.board_map import BoardMap, MappedBoard
 from p365_gt.mapping.solve import MapSolution
 from p365_gt.motion.bundle import Shutters
 from p365_gt.motion.solve import ImuResult, SequenceSolution
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.pipeline.results.frames import Frames, TimeAxis, bridge_gaps, frames_from_boards
+from p365_gt.pipeline.results.residuals import rms
 from p365_gt.pipeline.results.settings import RESULTS
 
 _Kinds = dict[int, Literal["main", "copy", "earlier"]]  # `MappedBoard.kind`, by board instance
@@ -68,7 +74,7 @@ class BoardFaults:
 class Assessment:
     """A solution with all that the summary, the warnings and the report say of it.
 
-    `lens_shift` is how far, in metres, the poses would move under lenses that fit clearly better.
+    `lens_shift` is how far, in metres, the poses would move under lenses that fit better than those held.
     """
 
     sequence: SightingSequence
@@ -80,6 +86,8 @@ class Assessment:
     lens_shift: float
     shutters: Shutters | None
     imu: ImuResult | None
+    calibration: SelfCalibration
+    budget: ErrorBudget
 
     @property
     def rig(self) -> Rig:
@@ -89,7 +97,7 @@ class Assessment:
             replace(camera, lens=estimate.lenses[index], rig_from_camera=estimate.rig_from_camera[index])
             for index, camera in enumerate(self.sequence.cameras[: self.sequence.rig_size])
         )
-        return Rig(tuple(cameras), self.imu.imu if self.imu else None)
+        return Rig(tuple(self.calibration.cameras(list(cameras))), self.imu.imu if self.imu else None)
 
     @property
     def time_axis(self) -> TimeAxis:
@@ -121,14 +129,65 @@ class Assessment:
 def assess(solution: SequenceSolution, max_sigma: float, max_gap: float) -> Assessment:
     """Judge a solution. The motion prior bridges up to `max_gap` seconds; `max_sigma` is in metres."""
     sequence, solved = solution.sequence, solution.solved
+    errors = SystematicErrors(solution.calibration)
     board_map, faults = _judge_boards(solved)
     frames = bridge_gaps(frames_from_boards(sequence, solved, max_sigma), solution, max_gap, max_sigma)
     posed = np.pad(frames.sighted, (0, sequence.frame_count - len(sequence.stamps)))
     halves = compare_halves(solved.observed, solved.estimate, posed, max_sigma)
-    shift = lens_shift(solved)
+    noise = rms(position_sigmas(frames.covariances[frames.sighted])) if frames.sighted.any() else 0.0
+    resampled = noise * rms(halves.distances) / halves.expected if halves else noise
+    budget = errors.budget(noise, resampled, _scale_sigma(solved))
     return Assessment(
-        sequence, solved, board_map, faults, frames, halves, shift, solution.shutters, solution.imu
+        sequence,
+        solved,
+        _with_shapes_and_errors(board_map, solution.calibration, errors, solved),
+        faults,
+        _with_errors(frames, errors, max_sigma),
+        halves,
+        errors.lens_shift,
+        solution.shutters,
+        solution.imu,
+        solution.calibration,
+        budget,
     )
+
+
+def _scale_sigma(solved: MapSolution) -> float:
+    """The print scale's relative sigma: as stated for measured sheets, and 0 where it was solved."""
+    if solved.model.frees_scale:
+        return 0.0  # the covariances have it
+    layouts = {solved.observed.boards[number].layout for number in solved.estimate.instance_boards}
+    return max(layout.scale_sigma or CALIBRATION.print_scale_sigma for layout in layouts)
+
+
+def _with_errors(frames: Frames, errors: SystematicErrors, max_sigma: float) -> Frames:
+    """With the systematic errors in the covariances, and no pose where the sum is above `max_sigma`."""
+    covariances = frames.covariances + errors.of_frames(np.arange(len(frames.stamps)), frames.world_from_rig)
+    status, posed = frames.status.copy(), np.flatnonzero(frames.posed)
+    status[posed[~within_max_sigma(covariances[posed], max_sigma)]] = Status.UNCERTAIN
+    return replace(frames, status=status, covariances=covariances)
+
+
+def _with_shapes_and_errors(
+    board_map: BoardMap, calibration: SelfCalibration, errors: SystematicErrors, solved: MapSolution
+) -> BoardMap:
+    """With each sheet's shape, and the systematic errors in the covariances of the boards solved."""
+    sheets, state = calibration.model.sheets, calibration.state
+    held = {instance.board for instance in solved.estimate.instances if instance.held}
+    numbers = np.array([board.number for board in board_map.boards])
+    added = errors.of_boards(numbers, np.array([board.world_from_board for board in board_map.boards]))
+    boards = (
+        replace(
+            board,
+            covariance=board.covariance
+            if board.number in held or board.covariance is None
+            else board.covariance + extra,
+            warp=tuple(state.board_warps[sheets.warp_rows[board.number]].tolist()),
+            aspect=float(state.print_aspects[sheets.aspect_rows[board.number]]),
+        )
+        for board, extra in zip(board_map.boards, added, strict=True)
+    )
+    return replace(board_map, boards=tuple(boards))
 
 
 def _judge_boards(solved: MapSolution) -> tuple[BoardMap, BoardFaults]:

@@ -16,6 +16,7 @@ from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.startup import p365_version
 from p365_core.sensors.rig import Rig
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
+from p365_gt.mapping.calibration.settings import HOLDABLE
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.board_map import BoardMap, write_map
 from p365_gt.pipeline.results.assessment import Assessment
@@ -59,7 +60,7 @@ def write_files(folder: Path, frames: Frames, board_map: BoardMap, rig: Rig) -> 
 
 def summarise(result: Assessment) -> dict[str, Any]:
     """All of summary.json except the warnings and the settings. docs/ground-truth.md lists the keys."""
-    solved, estimate, faults = result.solved, result.solved.estimate, result.faults
+    solved, estimate, faults, budget = result.solved, result.solved.estimate, result.faults, result.budget
     scale_sigma = float(solved.covariances.sigmas["print_scale"][0, 0]) if solved.model.frees_scale else None
     return {
         **frames_summary(result.frames),
@@ -70,6 +71,8 @@ def summarise(result: Assessment) -> dict[str, Any]:
         "misread_markers": result.sequence.stats.misread,
         "reprojection_rms_px": result.reprojection_px,
         "variance_factor": estimate.variance_factor,
+        "error_budget": {"total": budget.total, "shape": budget.shape, "terms": dict(budget.terms)},
+        "calibration": _calibration_summary(result),
         "halves": _halves_summary(result),
         "lens_shift": result.lens_shift,
         "extrinsics": _extrinsics_summary(result),
@@ -114,13 +117,44 @@ def _halves_summary(result: Assessment) -> dict[str, Any] | None:
     }
 
 
+def _calibration_summary(result: Assessment) -> dict[str, Any]:
+    """The parts of the calibration that were solved, and how far each came from what was given."""
+    calibration = result.calibration
+    state, sigmas = (
+        calibration.state,
+        np.sqrt(np.einsum("nii->ni", calibration.evidence.block_covariances("lenses"))),
+    )
+    lenses = {
+        camera.name: {
+            name: {"change": float(change), "sigma": float(sigma)}
+            for name, change, sigma in zip(camera.lens.parameter_names, changes, own_sigmas, strict=False)
+            if change
+        }
+        for camera, changes, own_sigmas in zip(
+            result.sequence.cameras, calibration.change("lenses"), sigmas, strict=True
+        )
+        if changes.any()
+    }
+    return {
+        "solved": [name for name, block in HOLDABLE.items() if calibration.frees(block)],
+        "lenses": lenses,
+        "marker_growth_px": {
+            camera.name: float(growth)
+            for camera, growth in zip(result.sequence.cameras, state.marker_growths, strict=True)
+            if growth
+        },
+        "print_aspect": float(max(state.print_aspects, key=abs)),
+        "board_warp_max": float(np.abs(state.board_warps).max()),
+    }
+
+
 def _extrinsics_summary(result: Assessment) -> dict[str, Any]:
     """For each camera whose pose on the rig was refined: its change from the calibration, and its sigma."""
-    solved, summary = result.solved, {}
-    for index in solved.model.free_cameras:
-        camera, sigmas = result.sequence.cameras[index], solved.covariances.sigmas["rig_from_camera"][index]
-        change = poses.invert(camera.rig_from_camera) @ solved.estimate.rig_from_camera[index]
-        summary[camera.name] = {
+    calibration, summary = result.calibration, {}
+    for index in range(1, result.sequence.rig_size) if calibration.frees("rig_from_camera") else ():
+        sigmas = np.sqrt(np.diag(calibration.evidence.block_covariances("rig_from_camera")[index]))
+        change = poses.exp(calibration.change("rig_from_camera")[index])
+        summary[result.sequence.cameras[index].name] = {
             "position_change": float(np.linalg.norm(change[:3, 3])),
             "position_sigma": float(np.linalg.norm(sigmas[3:])),
             "rotation_change_deg": float(np.degrees(poses.angle(change))),

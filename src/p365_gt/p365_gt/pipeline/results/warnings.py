@@ -6,7 +6,6 @@ import numpy as np
 
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.warnings import warn
-from p365_gt.estimator.covariance import position_sigmas
 from p365_gt.mapping.association.continuity import jumps
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.settings import SETTINGS as MAPPING
@@ -26,10 +25,7 @@ _LEFT_OUT = {
     Status.UNVERIFIED: "they rest on one marker that may be misread, or on a board that is in doubt",
     Status.UNCERTAIN: "they are too uncertain. Film the boards larger, or raise --max-sigma",
 }
-_CHECK_MODEL = (
-    "Check the calibration (--refine-intrinsics tests it), the sizes in the boards file, "
-    "and that the boards are flat."
-)
+_CHECK_MODEL = "Check the lens model, the sizes in the boards file, and that the boards are flat."
 
 
 def warn_of_doubts(result: Assessment) -> None:
@@ -113,7 +109,7 @@ def _fit_quality(result: Assessment) -> _Findings:
         yield (
             "boards_disagree",
             f"Boards seen together disagree by {result.disagreement_px:.2f} px, far more than their noise. "
-            "That bends the map, so the true error may be several times the stated uncertainty. "
+            "Self-calibration does not explain that. It bends the map, perhaps by more than is stated. "
             f"{_CHECK_MODEL}",
         )
     if halves is None:
@@ -126,7 +122,8 @@ def _fit_quality(result: Assessment) -> _Findings:
         yield (
             "halves_disagree",
             f"Two halves of the boards give trajectories {1000 * rms(halves.distances):.2f} mm apart, "
-            f"where noise explains {1000 * halves.expected:.2f} mm, so the covariances are too small. "
+            f"where noise explains {1000 * halves.expected:.2f} mm. "
+            "The error budget includes that, but a single frame's sigma may be too small. "
             f"{_CHECK_MODEL}",
         )
     mapped_boards = estimate.instance_boards[estimate.instance_counts > 0]
@@ -151,15 +148,18 @@ def _board_layout(result: Assessment) -> _Findings:
 
 
 def _lenses(result: Assessment) -> _Findings:
-    sigma = np.median(position_sigmas(result.frames.covariances[result.frames.sighted]))
-    if result.lens_shift > max(RESULTS.significant_sigmas * sigma, RESULTS.max_lens_shift_m):
+    if result.lens_shift > max(
+        RESULTS.significant_sigmas * result.budget.terms["noise"], RESULTS.max_lens_shift_m
+    ):
         yield (
             "lens_mismatch",
-            "The images fit another lens clearly better, and it moves the poses by "
-            f"{1000 * result.lens_shift:.1f} mm, where their stated uncertainty is {1000 * sigma:.2f} mm. "
-            "Calibrate again at this focus and video mode, or give --refine-intrinsics.",
+            "The lens was held, but the images fit another clearly better, which moves the poses by "
+            f"{1000 * result.lens_shift:.1f} mm. The error budget includes that. "
+            "Calibrate again at this focus and video mode, or give --refine-intrinsics in place of --hold.",
         )
-    lens_sigmas = result.solved.covariances.sigmas.get("lenses", ())
+    if not any(part.block == "lenses" and part.min_scale > 1 for part in result.calibration.freed):
+        return  # a lens that the data chose to free is no less certain than the one given
+    lens_sigmas = np.sqrt(np.einsum("nii->ni", result.calibration.evidence.block_covariances("lenses")))
     for camera, sigmas in zip(result.sequence.cameras, lens_sigmas, strict=False):
         in_pixels = np.flatnonzero(np.isin(camera.lens.parameter_names, ["fx", "fy", "cx", "cy", "a0"]))
         if (sigma := sigmas[in_pixels].max(initial=0)) > RESULTS.max_lens_sigma * camera.lens.focal:

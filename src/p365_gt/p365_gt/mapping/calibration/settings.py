@@ -1,0 +1,67 @@
+"""The priors and thresholds of self-calibration. Importing this is cheap."""
+
+import math
+from dataclasses import dataclass
+
+from p365_core.runtime.errors import InputError
+
+# The user's name for each part of the calibration, and its block in the estimator's state.
+HOLDABLE = {
+    "lens": "lenses",
+    "rig": "rig_from_camera",
+    "readout": "readouts",
+    "growth": "marker_growths",
+    "aspect": "print_aspects",
+    "warp": "board_warps",
+}
+
+
+@dataclass(frozen=True)
+class CalibrationSettings:
+    """A field's unit ends its name; the others are counts or ratios."""
+
+    # How wrong a calibration typically is, unless its file says. A lens's are shares of its focal length.
+    focal_sigma: float = 0.005
+    pixel_aspect_sigma: float = 0.0005
+    centre_sigma: float = 0.003
+    distortion_sigma: float = 0.001  # the RMS shift over the image by any one coefficient
+    extrinsics_sigma_rad: float = math.radians(0.3)
+    extrinsics_sigma_m: float = 0.001
+    unknown_readout_sigma_s: float = 0.015  # sensors take from 5 to 30 ms
+    given_readout_sigma_s: float = 0.001
+    growth_sigma_px: float = 0.3  # blur and exposure move a detected corner in or out
+    aspect_sigma: float = 0.002  # a printer's paper feed against its optics
+    warp_sigma: float = 0.003  # of the board's size: loose paper lifts by about a millimetre
+    print_scale_sigma: float = 0.002  # of an office printer at 100 %
+    stated_floor: float = (
+        0.1  # the share of those that is added to what a file states, for terms that it held
+    )
+    forced_scale: float = 30.0  # on the sigmas of what the user asks to refine
+    prior_spread: float = 1.5  # the sigma of the logarithm of a factor on each of those, which the data set
+
+    # The sample of frames that is calibrated on.
+    sample_sightings: int = 3000
+    min_sample_frames: int = 100
+    views_per_board: int = 4
+    run_frames: int = 5  # consecutive frames in each view, where they give a rolling shutter's velocity
+    folds: int = 6  # stretches of time, each held out in turn
+
+    # A part is freed if it lowers the held-out chi-square by this much a sighting; noise alone gives 6.
+    min_gain_chi2: float = 0.5
+    tolerance_chi2: float = 0.01  # a sighting, at which a fit stops
+    max_rounds: int = 2  # of calibrating and solving the map again
+
+
+SETTINGS = CalibrationSettings()
+
+
+def parse_parts(names: object) -> frozenset[str]:
+    """The state's blocks for the values of `--hold`: names of parts, also joined by commas, or `all`."""
+    listed = (
+        [names] if isinstance(names, str) or not isinstance(names, list | tuple | set | frozenset) else names
+    )
+    words = {word.strip().lower() for each in listed for word in str(each).split(",")} - {""}
+    if unknown := words - {*HOLDABLE, "all"}:
+        cause = f"{min(unknown)!r} is no part of the calibration"
+        raise InputError.at("--hold", cause, f"Give {', '.join(HOLDABLE)} or all.")
+    return frozenset(block for name, block in HOLDABLE.items() if words & {name, "all"})

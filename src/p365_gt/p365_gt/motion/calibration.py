@@ -1,0 +1,172 @@
+"""Solving the map and calibrating on it, in turn. The rig's velocity makes the readout a part of that."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from p365_core.geometry.arrays import Bools, Floats
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.runtime.warnings import warn
+from p365_core.targets.board import BoardSet
+from p365_gt.estimator.factors.boards import SHAPE_BLOCKS, RollingShutter, compensated_points
+from p365_gt.estimator.optimiser import Solution
+from p365_gt.estimator.problem import Problem
+from p365_gt.estimator.resampling import fold_quadratics
+from p365_gt.estimator.state import State
+from p365_gt.mapping.calibration.model import CalibrationModel
+from p365_gt.mapping.calibration.sample import CalibrationSample, TimedFrames
+from p365_gt.mapping.calibration.selection import SelfCalibration, self_calibrate
+from p365_gt.mapping.calibration.settings import SETTINGS as CALIBRATION
+from p365_gt.mapping.frame_status import Status, frame_status
+from p365_gt.mapping.model.constraints import SiteConstraints
+from p365_gt.mapping.solve import MapSolution, solve_map
+from p365_gt.motion.bundle import Knots, Shutters
+from p365_gt.motion.settings import SETTINGS
+from p365_gt.observations.sequence import SightingSequence
+
+_DIRECTION_SIGHTINGS = 600  # that decide between rows and columns
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedMap:
+    """A map solved with its self-calibration.
+
+    `sequence` has the adopted cameras, and points that are compensated for the sheets' shapes and the rolling
+    shutter. `rolling_points` are compensated for the shapes alone.
+    """
+
+    sequence: SightingSequence
+    solved: MapSolution
+    knots: Knots | None
+    shutters: Shutters
+    calibration: SelfCalibration
+    rolling_points: Floats
+
+
+def solve_calibrated(
+    sequence: SightingSequence, boards: BoardSet, constraints: SiteConstraints, given: Shutters
+) -> CalibratedMap:
+    """Solve the map and calibrate on it. If that changes anything, compensate the points and repeat."""
+    model = CalibrationModel.of(sequence, boards, constraints, given.readouts, given.free)
+    solved, held, forced = (
+        solve_map(sequence, boards, constraints),
+        constraints.held_blocks,
+        constraints.forced_blocks,
+    )
+    raw = rolling_points = sequence.sightings.points
+    applied = replace(
+        model.given, lenses=solved.estimate.lenses, rig_from_camera=solved.estimate.rig_from_camera
+    )
+    for number in range(CALIBRATION.max_rounds):
+        timed = _timed_frames(sequence, solved, given)
+        if timed is not None and not number:
+            given = replace(
+                given,
+                sideways=_reads_by_columns(CalibrationSample.of(solved, model, applied, raw, timed), given),
+            )
+            timed = replace(timed, sideways=given.sideways)
+        calibration = self_calibrate(CalibrationSample.of(solved, model, applied, raw, timed), held, forced)
+        applied = calibration.state
+        is_rolling = timed is not None and applied.readouts.any()
+        if not (number or calibration.freed or is_rolling or _is_shaped(applied)):
+            break
+        sequence, rolling_points = _compensated(
+            sequence, solved, model, raw, applied, timed if is_rolling else None
+        )
+        solved = solve_map(sequence, boards, replace(constraints, refine_intrinsics=False))
+    shutters = _shutters(sequence, given, calibration)
+    return CalibratedMap(sequence, solved, knots_of(sequence, solved), shutters, calibration, rolling_points)
+
+
+def knots_of(sequence: SightingSequence, solved: MapSolution) -> Knots | None:
+    """A knot for each posed frame. None without times, or if fewer than three poses can be trusted."""
+    estimate = solved.estimate
+    frames = np.flatnonzero(frame_status(sequence, solved, SETTINGS.max_knot_sigma_m) == Status.POSED)
+    if len(frames) < 3 or not sequence.timed:
+        return None
+    path = Trajectory(
+        sequence.stamps[frames], estimate.world_from_rig[frames], solved.covariances.frames[frames]
+    )
+    return Knots.along(
+        path, frames, np.setdiff1d(np.flatnonzero(estimate.frame_counts(solved.observed.sightings)), frames)
+    )
+
+
+def _timed_frames(sequence: SightingSequence, solved: MapSolution, given: Shutters) -> TimedFrames | None:
+    """None unless a camera may have a rolling shutter, and the poses are dense enough to give a velocity."""
+    knots = knots_of(sequence, solved) if given.free.any() or given.readouts.any() else None
+    if knots is None or not knots.timeline.is_short.any():
+        return None
+    return TimedFrames(knots.frames[: len(knots.timeline)], knots.timeline, given.sideways)
+
+
+def _reads_by_columns(sample: CalibrationSample, given: Shutters) -> Bools:
+    """The cameras for which a readout along the columns explains over twice as much as one along the rows."""
+    boards, gains = sample.boards, []
+    boards = boards.subset(boards.frames % (len(boards.frames) // _DIRECTION_SIGHTINGS + 1) == 0)
+    assert boards.shutter is not None
+    for sideways in (given.sideways, given.free):
+        shutter = RollingShutter(boards.shutter.rig_rates(sample.state), sideways)
+        factors = [replace(boards, sheets=None, shutter=shutter)]
+        solution = Solution.at_start(
+            Problem(sample.state, {"world_from_rig": True, "readouts": True}, factors)
+        )
+        (cost,), _ = fold_quadratics(solution, factors, sample.offsets[[0, -1]])
+        gains.append(cost.gradient**2 / (np.diag(cost.hessian) + 1e-9))
+    return np.asarray(given.free & (given.readouts == 0) & (gains[1] > 2 * gains[0]))
+
+
+def _is_shaped(calibration: State) -> bool:
+    return any(getattr(calibration, block).any() for block in SHAPE_BLOCKS)
+
+
+def _compensated(
+    sequence: SightingSequence,
+    solved: MapSolution,
+    model: CalibrationModel,
+    raw: Floats,
+    calibration: State,
+    timed: TimedFrames | None,
+) -> tuple[SightingSequence, Floats]:
+    """The sequence with this calibration and compensated points; and the points with the shutter left in."""
+    sightings = replace(solved.observed.sightings, points=raw)
+    state, poses = model.applied(solved.estimate, calibration), solved.estimate.best_poses(sightings)
+    points = rolling = (
+        compensated_points(state, sightings, poses, model.sheets, None) if _is_shaped(state) else raw
+    )
+    if timed is not None:
+        path, rates = state.world_from_rig[timed.frames], np.zeros((sequence.frame_count, 2, 6))
+        angular, linear = timed.timeline.velocities(path)
+        rates[timed.frames] = timed.timeline.rig_rates(
+            State(world_from_rig=path, angular_velocity=angular, linear_velocity=linear)
+        )
+        points = compensated_points(
+            state, replace(sightings, points=rolling), poses, None, RollingShutter(rates, timed.sideways)
+        )
+    cameras = zip(sequence.cameras, state.lenses, state.rig_from_camera, strict=True)
+    return replace(
+        sequence,
+        cameras=tuple(replace(camera, lens=lens, rig_from_camera=pose) for camera, lens, pose in cameras),
+        sightings=replace(sequence.sightings, points=points).fitted(state.lenses, guess=True),
+    ), rolling
+
+
+def _shutters(sequence: SightingSequence, given: Shutters, calibration: SelfCalibration) -> Shutters:
+    """The adopted readouts, with a warning for any that contradicts the calibration file."""
+    if not calibration.frees("readouts"):
+        return given.held()
+    found = calibration.state.readouts
+    differs = (given.readouts != 0) & (
+        np.abs(found - given.readouts) > SETTINGS.readout_tolerance * np.abs(given.readouts)
+    )
+    for index in np.flatnonzero(differs):
+        warn(
+            "readout_differs",
+            f"{sequence.cameras[index].name} reads an image in {1000 * found[index]:.1f} ms, "
+            f"not in the {1000 * given.readouts[index]:.1f} ms of its calibration.",
+        )
+    return replace(
+        given, readouts=found, sigmas=np.sqrt(calibration.evidence.block_covariances("readouts")[:, 0, 0])
+    )
