@@ -15,7 +15,7 @@ from p365_capture.recordings.stream import Frame
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import read_detections
 from p365_core.formats.text.files import AnyPath
-from p365_core.geometry.arrays import Ints
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
@@ -23,7 +23,7 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.aruco import Detections
 from p365_core.targets.board import BoardSet
-from p365_gt.estimator.factors.boards import BoardFactors
+from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter
 from p365_gt.estimator.state import State
 from p365_gt.frontend.reading import holds_images, match_cameras, sequence_from_detections
 from p365_gt.frontend.tracker import SequenceBuilder, Tracker
@@ -31,6 +31,8 @@ from p365_gt.mapping.bundle import within_max_sigma
 from p365_gt.mapping.calibration.settings import parse_parts
 from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.solve import MapSolution, solve_map
+from p365_gt.motion.bundle import Shutters
+from p365_gt.motion.calibration import knots_of
 from p365_gt.motion.solve import solve_sequence
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
@@ -91,8 +93,8 @@ class Footage:
 
         With `lenses`, only those cameras are tracked, through those lenses.
         """
-        lenses = lenses or {index: camera.lens for index, camera in enumerate(self.cameras)}
-        rigs = {index: Rig((self.cameras[index].with_lens(lens),)) for index, lens in lenses.items()}
+        cameras = {index: self.cameras[index].with_lens(lens) for index, lens in (lenses or {}).items()}
+        rigs = {index: Rig((camera,)) for index, camera in cameras.items() or enumerate(self.cameras)}
         if isinstance(self.source, Detections):
             return {
                 index: sequence_from_detections(self.source, rig, boards, rig.names, self.path)
@@ -124,21 +126,27 @@ def _first_image_size(path: Path) -> tuple[int, int] | None:
 
 @dataclass(frozen=True, eq=False)
 class SolvedSequence:
-    """A sequence with the map and trajectory that `p365 gt` finds for it: the start of a calibration."""
+    """A sequence with the map and trajectory that `p365 gt` finds for it: the start of a calibration.
+
+    `given` is the sequence as it was observed. `shutters` are those that it was solved with.
+    """
 
     sequence: SightingSequence
     solved: MapSolution
+    given: SightingSequence
+    shutters: Shutters
 
     @classmethod
     def of(
         cls, sequence: SightingSequence, boards: BoardSet, constraints: SiteConstraints, shutter: bool = False
     ) -> SolvedSequence:
-        """Solve a sequence. With `shutter`, its observations are also compensated for a rolling shutter."""
+        """Solve a sequence. With `shutter`, its readouts are solved too, and its points compensated."""
+        instant = Shutters.given(sequence, 0.0)
         if not shutter:
-            return cls(sequence, solve_map(sequence, boards, constraints))
+            return cls(sequence, solve_map(sequence, boards, constraints), sequence, instant)
         held = parse_parts("all") - {"readouts"} - constraints.forced_blocks
-        solution = solve_sequence(sequence, boards, replace(constraints, hold=held))
-        return cls(solution.sequence, solution.solved)
+        solution = solve_sequence(sequence, boards, replace(constraints, hold=held | constraints.hold))
+        return cls(solution.sequence, solution.solved, sequence, solution.shutters or instant)
 
     @property
     def name(self) -> str:
@@ -171,16 +179,33 @@ class SolvedSequence:
         boards = np.where(is_mapped, estimate.instance_boards, -1).tolist()
         return {board: row for row, board in enumerate(boards) if board >= 0 and boards.count(board) == 1}
 
+    @cached_property
+    def rates(self) -> Floats:
+        """The rig's velocity and acceleration (frames, 2, 6); zero where no neighbours in time tell them."""
+        rates = np.zeros((self.sequence.frame_count, 2, 6))
+        if (knots := knots_of(self.sequence, self.solved)) is not None:
+            state = knots.initial_state(self.solved.estimate, np.empty(0))
+            rates[knots.frames] = knots.timeline.rig_rates(state)
+        return rates
+
     def at_frames(self, frames: Ints) -> tuple[BoardFactors, State]:
-        """The inlier sightings of some increasing `frames`, and a state that has only those frames."""
+        """The inlier sightings of some increasing `frames` as observed, and a state of only those frames."""
         observed, estimate = self.solved.observed, self.solved.estimate
         inliers = estimate.used[np.isin(observed.sightings.frames[estimate.used], frames)]
-        sightings = observed.sightings[inliers]
+        sightings = replace(observed.sightings[inliers], points=self.given.sightings.points)
         factors = BoardFactors(
             sightings,
             np.arange(len(inliers)),
             np.searchsorted(frames, sightings.frames),
             estimate.assigned[inliers],
             observed.sigmas[inliers],
+            shutter=RollingShutter(self.rates[frames], self.shutters.sideways),
         )
-        return factors, replace(self.state, world_from_rig=self.state.world_from_rig[frames])
+        return factors, State(
+            world_from_rig=estimate.world_from_rig[frames],
+            world_from_board=estimate.world_from_board,
+            print_scale=estimate.print_scale,
+            lenses=estimate.lenses,
+            rig_from_camera=estimate.rig_from_camera,
+            readouts=self.shutters.readouts,
+        )

@@ -10,7 +10,7 @@ from p365_calib.intrinsics.calibrate import calibrate_intrinsics
 from p365_capture.recordings.recording import open_stream
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.render import Renderer
-from p365_capture.simulation.scene import floor_scene
+from p365_capture.simulation.scene import BEND_NODES, Scene, floor_scene
 from p365_core.formats.boards import write_boards
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.detections import write_detections
@@ -67,6 +67,34 @@ def test_every_model_is_found_from_nothing(tmp_path, lens):
     assert error < 0.3 and error < 4 * figures["sigma_px"]
     assert 0.13 < figures["reprojection_rms_px"] < figures["held_out_rms_px"] < 0.17
     assert (figures["field_deg"] > 200) == (lens.size == WIDE)
+
+
+def test_a_bent_board_does_not_bend_the_lens_and_the_covariance_covers_the_error(tmp_path):
+    u, v = np.meshgrid(*2 * [np.linspace(-1, 1, BEND_NODES)])
+    bent = Scene([replace(ONE_BOARD.placements[0], bend=0.002 * u * u - 0.001 * u * v)])
+    chi2 = []
+    for seed, scene in enumerate([bent, bent, ONE_BOARD, ONE_BOARD]):
+        csv, boards = write_waved(tmp_path, PINHOLE, scene=scene, seed=seed)
+        found = calibrate_intrinsics(csv, boards=boards, image_size=PINHOLE.size)
+        [camera] = found.rig.cameras
+        assert found.summary["cameras"]["cam0"]["refined"] == ["warp"] * (scene is bent)
+        error = np.subtract(camera.lens.parameters, PINHOLE.parameters)
+        assert np.abs(error[:4]).max() < 1.5
+        chi2.append(error @ np.linalg.solve(camera.lens_covariance, error) / len(error))
+    assert 0.33 < np.sqrt(np.mean(chi2)) < 1.5
+
+
+@pytest.mark.parametrize("shape", [(2.0, 0.2, -0.3), (2.6, 0.1, 0.6)])
+def test_the_unified_models_other_minima_are_avoided_or_covered(tmp_path, shape):
+    focal = 275 * (1 + shape[0])
+    lens = Lens("unified", (focal, focal + 2, 505, 492, *shape, 1e-3), WIDE)
+    csv, boards = write_waved(tmp_path, lens, distance=0.3, widest=np.radians(95))
+    figures = calibrate_intrinsics(csv, boards=boards, model="unified", image_size=WIDE).summary["cameras"][
+        "cam0"
+    ]
+    assert figures["reprojection_rms_px"] < 0.14
+    for name, truth in zip(lens.parameter_names, lens.parameters, strict=True):
+        assert abs(figures["parameters"][name] - truth) < 4 * figures["sigmas"][name]
 
 
 def test_the_command_chooses_a_model_and_writes_every_format(tmp_path, p365):
@@ -193,6 +221,7 @@ def test_boards_in_the_middle_alone_are_warned_of(tmp_path):
         ({"image_size": None}, "--image-size WxH"),
         ({"image_size": (320, 240)}, "outside an image of 320x240"),
         ({"model": "equirect"}, "no lens to calibrate"),
+        ({"hold": ["lens"]}, "Give readout, growth"),
         ({"chessboard": "9x6"}, "Give just one"),
         ({"boards": None, "chessboard": "9x6"}, "not of a chessboard"),
         ({"camera": "equirect"}, "has no lens to fit"),

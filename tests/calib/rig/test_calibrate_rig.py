@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import yaml
 
+from p365_calib.intrinsics.calibrate import calibrate_intrinsics
 from p365_calib.rig.calibrate import calibrate_rig
 from p365_calib.rig.inputs import RigRecording, open_recordings, read_ruler
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
@@ -195,6 +196,45 @@ def test_separate_recordings_that_share_no_view(tmp_path):
         assert found.summary["cameras"]["back_cam0"]["offset"] == pytest.approx(7.0, abs=0.001)
 
 
+@pytest.mark.parametrize("hold", [(), ("lens",)])
+def test_a_wrong_lens_is_refined_and_counts_in_the_sigmas_if_it_is_held(tmp_path, hold):
+    truth = Rig(
+        (Camera("a", LENS, readout=0.0), Camera("b", LENS, poses.exp([0, 0.05, 0, 0.1, 0, 0]), readout=0.0))
+    )
+    shift = np.array([3, 3, -2, 4, 0, 0, 0, 0, 0])
+    wrong = truth.cameras[1].with_lens(replace(LENS, parameters=tuple(LENS.parameters + shift)))
+    csv = record(tmp_path / "d.csv", WALLS, truth, swung(0.3, 0.4, 0.5), np.arange(60) / 4)
+    given = Rig((truth.cameras[0], wrong))
+    found = calibrate_rig([RigRecording(csv, given)], boards=tmp_path / "boards.yaml", hold=hold)
+    camera, figures = found.rig.cameras[1], found.summary["cameras"]["b"]
+    error = errors(camera.rig_from_camera, truth.cameras[1].rig_from_camera)
+    ratios = error / [1000 * figures["sigma_position_at_scale"], figures["sigma_rotation_deg"]]
+    assert (ratios < 3).all() and ratios.max() > 0.33
+    assert figures["sigma_position"] > 0.002 * 0.1  # the unmeasured print
+    assert np.sqrt(np.linalg.eigvalsh(camera.pose_covariance[3:, 3:])[-1]) == pytest.approx(
+        figures["sigma_position"]
+    )
+    lens_error = np.abs(np.subtract(camera.lens.parameters, LENS.parameters))[:4]
+    assert (lens_error < 3 * np.sqrt(camera.lens_covariance.diagonal()[:4])).all()
+    assert found.rig.cameras[0].lens == LENS
+    if hold:
+        assert camera.lens == wrong.lens and error[0] > 1
+    else:
+        assert figures["refined"] == ["camera_matrix"] and lens_error.max() < 1 and error[0] < 0.5
+
+
+def test_an_unknown_readout_is_solved_and_written(tmp_path):
+    motion, one = swung(0.3, 0.3, 0.5), Rig((Camera("cam0", LENS, readout=0.0),))
+    rolling, unknown = (Rig((Camera("cam0", LENS, readout=readout),)) for readout in (0.02, None))
+    beside = poses.exp([0, 0.05, 0, 0.1, 0, 0])
+    first = record(tmp_path / "a.csv", WALLS, one, motion, np.arange(90) / 30)
+    second = record(tmp_path / "b.csv", WALLS, rolling, lambda t: motion(t) @ beside, np.arange(70) / 24)
+    sources = [RigRecording(first, one), RigRecording(second, unknown, offset=0)]
+    camera = calibrate_rig(sources, boards=tmp_path / "boards.yaml").rig.cameras[1]
+    assert abs(camera.readout - 0.02) < min(4e-4, 4 * camera.readout_sigma)
+    assert (errors(camera.rig_from_camera, beside) < (0.3, 0.03)).all()
+
+
 def test_a_camera_that_is_not_fixed_to_the_other_is_refused(tmp_path):
     one, times = Rig((Camera("cam0", LENS, readout=0.0),)), np.arange(30) / 10
     first = record(tmp_path / "a.csv", WALLS, one, swung(0.3, 0.3, 0.5), times)
@@ -215,6 +255,19 @@ def test_cameras_that_are_not_placed_yet_serve_only_for_calibrating(tmp_path):
     ]
     with pytest.raises(InputError, match="p365 calibrate rig"):
         load_rig(tmp_path / "rig.yaml")
+
+
+def test_lenses_that_are_calibrated_first_give_a_rig_with_honest_sigmas(tmp_path):
+    truth = Rig((Camera("a", LENS), Camera("b", LENS, poses.exp([0, 0.05, 0, 0.1, 0, 0]))))
+    for name, start in (("lenses", 0), ("rig", 20)):
+        record(tmp_path / f"{name}.csv", WALLS, truth, swung(0.3, 0.4, 0.5), start + np.arange(20.0))
+    boards = tmp_path / "boards.yaml"
+    lenses = calibrate_intrinsics(tmp_path / "lenses.csv", boards=boards, image_size=LENS.size).rig
+    found = calibrate_rig([RigRecording(tmp_path / "rig.csv", lenses)], boards=boards)
+    figures = found.summary["cameras"]["b"]
+    error = errors(found.rig.cameras[1].rig_from_camera, truth.cameras[1].rig_from_camera)
+    ratios = error / [1000 * figures["sigma_position_at_scale"], figures["sigma_rotation_deg"]]
+    assert 0.33 < ratios.max() < 2.5
 
 
 def test_one_camera_needs_no_place_on_the_rig(tmp_path):
@@ -254,7 +307,11 @@ def test_the_real_fisheye_rig_agrees_with_tagslam(data, tmp_path):
     lenses = {name: {k: v for k, v in camera.items() if k != "T_cn_cnm1"} for name, camera in chain.items()}
     (tmp_path / "lenses.yaml").write_text(yaml.safe_dump(lenses))
     found = calibrate_rig(
-        [RigRecording(folder / "detections.csv", tmp_path / "lenses.yaml")], boards=folder / "boards.yaml"
+        [RigRecording(folder / "detections.csv", tmp_path / "lenses.yaml")],
+        boards=folder / "boards.yaml",
+        hold=["lens"],
     )
     for ours, theirs in zip(found.rig.cameras, load_rig(folder / "camchain.yaml").cameras, strict=True):
-        assert (errors(ours.rig_from_camera, theirs.rig_from_camera) < (15, 1)).all()
+        assert (errors(ours.rig_from_camera, theirs.rig_from_camera) < (1, 0.05)).all()
+    # Refining cam2's lens halves its reprojection error, and moves it by 18 mm.
+    assert 0.009 < found.summary["cameras"]["cam2"]["sigma_position"] < 0.036

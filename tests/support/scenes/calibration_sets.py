@@ -34,10 +34,12 @@ def stepping(world_from_rig):
     return lambda seconds: world_from_rig[np.rint(seconds).astype(int)]
 
 
-def write_waved(folder, lens, count=24, noise=0.1, **how):
+def write_waved(folder, lens, count=24, noise=0.1, scene=ONE_BOARD, **how):
     """A detections file of one board, and its boards file."""
     motion = stepping(waved(lens, count, **how))
-    found = simulate_detections(ONE_BOARD, Rig.single(lens), motion, np.arange(count), noise, min_marker_px=5)
+    found = simulate_detections(
+        scene, Rig.single(lens), motion, np.arange(count), noise, how.get("seed", 0), min_marker_px=5
+    )
     write_detections(folder / "detections.csv", found)
     write_boards(folder / "boards.yaml", GRID)
     return folder / "detections.csv", folder / "boards.yaml"

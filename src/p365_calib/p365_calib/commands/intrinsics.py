@@ -36,6 +36,10 @@ def intrinsics(
     force: Annotated[
         bool, typer.Option("--force", help="Write the best fit even if the views do not determine the lens.")
     ] = False,
+    hold: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PART", help="Keep readout, growth, aspect or warp as given; repeatable."),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print intrinsics.json, and nothing else.")] = False,
 ) -> None:
     """Calibrate each camera's lens from boards or a chessboard."""
@@ -51,6 +55,7 @@ def intrinsics(
         use=use or (),
         image_size=size,
         force=force,
+        hold=hold or (),
         output=output,
     ).summary
     print(json.dumps(summary) if as_json else _describe(summary, output))
@@ -66,5 +71,7 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         for parameter, value in lens["parameters"].items():
             if sigma := lens["sigmas"][parameter]:  # held parameters are not shown
                 lines.append(f"  {parameter:<6}{value:>13.6g} +- {sigma:.2g}")
+        if lens["refined"]:
+            lines.append(f"  Also solved: {', '.join(lens['refined'])}")
     lines += [f"Calibration  {output / 'rig.yaml'}", f"Report       {output / 'report.html'}"]
     return "\n".join(lines)

@@ -52,6 +52,12 @@ def rig(
     ruler: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Measured positions of cameras: camera,x,y,z[,sigma].")
     ] = None,
+    hold: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="PART", help="Keep lens, readout, growth, aspect, warp or all as given; repeatable."
+        ),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print rig.json, and nothing else.")] = False,
 ) -> None:
     """Find each camera's fixed transform on a rig, and write one rig file."""
@@ -67,7 +73,9 @@ def rig(
         RigRecording(path, None if camera == _OWN else camera, names[index], _offset(guesses[index], index))
         for index, (path, camera) in enumerate(zip(recordings, cameras, strict=True))
     ]
-    summary = calibrate_rig(sources, boards=boards, saved_map=saved_map, ruler=ruler, output=output).summary
+    summary = calibrate_rig(
+        sources, boards=boards, saved_map=saved_map, ruler=ruler, hold=hold or (), output=output
+    ).summary
     print(json.dumps(summary) if as_json else _describe(summary, output))
 
 
@@ -112,5 +120,11 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
             lines.append(f"  Uncertainty  {millimetres:.3f} mm, {degrees:.4f} deg")
         if sigma := camera["offset_sigma"]:
             lines.append(f"  Clock        {camera['offset']:+.5f} s +- {1000 * sigma:.3f} ms")
+        if camera["readout_sigma"]:
+            lines.append(
+                f"  Readout      {1000 * camera['readout']:.2f} ms +- {1000 * camera['readout_sigma']:.2f} ms"
+            )
+        if camera["refined"]:
+            lines.append(f"  Also solved  {', '.join(camera['refined']).replace('_', ' ')}")
     lines += [f"Calibration  {output / 'rig.yaml'}", f"Report       {output / 'report.html'}"]
     return "\n".join(lines)

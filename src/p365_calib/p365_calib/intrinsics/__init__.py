@@ -17,11 +17,13 @@ class IntrinsicsSettings:
     max_mapped_rms_ratio: float = 3.0  # times the error with a free pose for each sighting
     min_mapped_share: float = 1 / 3  # of the sightings; a map that keeps fewer has rejected too many
     retrack_marker_ratio: float = 1.03  # a pass that found no more markers than this is the last
+    retrack_edges_px: float = 0.3  # edges that were pooled through a lens further off than this are biased
 
     # Judging. Pixel limits are for an image up to `reference_width_px` wide, and grow with a larger one.
     reference_width_px: int = 2000
     fold_iterations: int = 15  # of each jackknife fold, which starts at the full solution
     held_out_iterations: int = 5  # of the poses of the frames that were left out
+    rival_chi2: float = 9.0  # a minimum that costs less than this more is not ruled out at three sigmas
     warn_rms_px: float = 1.0  # sound corners are well within a pixel
     max_rms_px: float = 3.0
     warn_coverage: float = 0.6  # share of the image; elsewhere the lens is extrapolated

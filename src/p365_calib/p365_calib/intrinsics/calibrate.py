@@ -11,7 +11,14 @@ import numpy as np
 
 from p365_calib.footage import Footage
 from p365_calib.intrinsics import SETTINGS
-from p365_calib.intrinsics.inputs import Chessboard, Corners, find_corners, open_footage, parse_chessboard
+from p365_calib.intrinsics.inputs import (
+    CHESSBOARD_SHEET,
+    Chessboard,
+    Corners,
+    find_corners,
+    open_footage,
+    parse_chessboard,
+)
 from p365_calib.intrinsics.quality import LensQuality, assess_lens
 from p365_calib.intrinsics.tracked import fit_sequence
 from p365_calib.results import (
@@ -38,7 +45,9 @@ from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardSet
+from p365_gt.estimator.factors.boards import SHAPE_BLOCKS
 from p365_gt.frontend.reading import holds_images
+from p365_gt.mapping.calibration.settings import parse_parts
 from p365_gt.pipeline.lenses.fitting import (
     LensFit,
     check_view_count,
@@ -60,6 +69,7 @@ def calibrate_intrinsics(
     use: Sequence[str] = (),
     image_size: tuple[int, int] | None = None,
     force: bool = False,
+    hold: Sequence[str] = (),
     output: AnyPath | None = None,
 ) -> CalibrationResult:
     """Calibrate each camera's lens. The arguments are the command's options.
@@ -70,9 +80,15 @@ def calibrate_intrinsics(
     with reserve(output, kind, [recording, boards, camera]) as destination:
         with recorded(every_thread=True) as notices:
             target, model = _target(path, boards, chessboard), _checked_model(model)
+            if (held := parse_parts(hold)) - {*SHAPE_BLOCKS, "readouts"}:
+                raise InputError.at(
+                    "--hold",
+                    "this is no part of a lens calibration that can be held",
+                    "Give readout, growth, aspect or warp.",
+                )
             footage, is_calibrated = open_footage(path, camera, use, image_size)
-            qualities = _calibrate(footage, target, model, is_calibrated, force)
-            rig = _with_lenses(footage.rig, {name: quality.fit.lens for name, quality in qualities.items()})
+            qualities = _calibrate(footage, target, model, is_calibrated, held, force)
+            rig = _with_lenses(footage.rig, {name: quality.camera for name, quality in qualities.items()})
             exports = _export_documents(rig.cameras, qualities)
         figures = {name: _lens_figures(quality) for name, quality in qualities.items()}
         summary = make_summary({"cameras": figures}, settings, notices)
@@ -106,7 +122,12 @@ def _checked_model(model: str | None) -> str | None:
 
 
 def _calibrate(
-    footage: Footage, target: BoardSet | Chessboard, model: str | None, is_calibrated: bool, force: bool
+    footage: Footage,
+    target: BoardSet | Chessboard,
+    model: str | None,
+    is_calibrated: bool,
+    held: Collection[str],
+    force: bool,
 ) -> dict[str, LensQuality]:
     """Find corners, make a first lens from them, track boards through it and fit, and assess the result."""
     for camera in footage.cameras:
@@ -120,10 +141,13 @@ def _calibrate(
         with _naming_camera(footage, index):
             lenses[index] = _first_lens(corners[index], camera.lens, is_calibrated, model)
     fits = _track_and_fit(footage, target, lenses) if isinstance(target, BoardSet) else {}
+    boards = target if isinstance(target, BoardSet) else CHESSBOARD_SHEET
     for index, camera in enumerate(footage.cameras):
         with _naming_camera(footage, index):
             fit = fits.get(index) or fit_distinct_views(corners[index].sightings, lenses[index])
-            qualities[camera.name] = assess_lens(camera.name, fit, corners[index].max_brightness, force)
+            qualities[camera.name] = assess_lens(
+                camera, fit, boards, corners[index].max_brightness, held, force
+            )
     return qualities
 
 
@@ -140,7 +164,7 @@ def _first_lens(corners: Corners, lens: Lens, is_calibrated: bool, model: str | 
 
 
 def _track_and_fit(footage: Footage, boards: BoardSet, lenses: dict[int, Lens]) -> dict[int, LensFit]:
-    """Track and fit in turn, since a better lens lets the tracker reach further towards the image's edge."""
+    """Track and fit in turn, since through a better lens the tracker reaches further and measures better."""
     fits: dict[int, LensFit] = {}
     marker_counts = dict.fromkeys(lenses, 0)
     for _ in range(LENSES.max_tracking_passes):
@@ -149,7 +173,11 @@ def _track_and_fit(footage: Footage, boards: BoardSet, lenses: dict[int, Lens]) 
             with _naming_camera(footage, index):
                 fits[index] = fit = fit_sequence(sequence, boards)
             count = int(sequence.sightings.markers.sum())
-            if count > SETTINGS.retrack_marker_ratio * marker_counts[index] and _differs(fit, lenses[index]):
+            gains = count > SETTINGS.retrack_marker_ratio * marker_counts[index]
+            limit_px = LENSES.retrack_shift_px if gains else np.inf
+            if sequence.sightings.aligned.any():
+                limit_px = SETTINGS.retrack_edges_px
+            if _differs(fit, lenses[index], limit_px):
                 improved[index] = fit.lens
             marker_counts[index] = count
         if not (lenses := improved):
@@ -157,16 +185,21 @@ def _track_and_fit(footage: Footage, boards: BoardSet, lenses: dict[int, Lens]) 
     return fits
 
 
-def _differs(fit: LensFit, tracked_with: Lens) -> bool:
-    """Whether the fitted lens differs enough from the tracker's, where boards were seen, to track again."""
+def _differs(fit: LensFit, tracked_with: Lens, limit_px: float) -> bool:
+    """Whether the fitted lens differs by this much from the tracker's, where boards were seen."""
     grid = CoverageGrid.of(fit.lens, fit.residuals.pixels, None)
     shifts = projection_difference(fit.lens, tracked_with, *grid.flat_rays())[grid.counts.ravel() > 0]
-    is_near = np.linalg.norm(shifts, axis=1) < LENSES.retrack_shift_px
+    is_near = np.linalg.norm(shifts, axis=1) < limit_px
     return bool(is_near.mean() < LENSES.retrack_near_share)
 
 
-def _with_lenses(rig: Rig, lenses: Mapping[str, Lens]) -> Rig:
-    cameras = [replace(camera, lens=lenses.get(camera.name, camera.lens)) for camera in rig.cameras]
+def _with_lenses(rig: Rig, calibrated: Mapping[str, Camera]) -> Rig:
+    cameras = [
+        replace(
+            calibrated.get(c.name, c), rig_from_camera=c.rig_from_camera, topic=c.topic, pose_covariance=None
+        )
+        for c in rig.cameras
+    ]
     if any(camera.is_placed for camera in cameras[1:]) or (rig.imu and rig.imu.rig_from_imu is not None):
         warn(
             "extrinsics_predate_lens",
@@ -212,7 +245,7 @@ def _for_tool(camera: Camera, rays: Floats, tool: str, models: Collection[str]) 
             f"{camera.name}: {tool} does not have all of this {lens.model} lens's terms. The file for it is "
             f"off by up to {np.nanmax(errors):.1f} px where boards were seen; rig.yaml is exact.",
         )
-    return replace(camera, lens=nearest)
+    return camera.with_lens(nearest)
 
 
 def _lens_figures(quality: LensQuality) -> dict[str, Any]:
@@ -229,6 +262,9 @@ def _lens_figures(quality: LensQuality) -> dict[str, Any]:
         "sigma_px": quality.median_pixel_sigma,
         "coverage": quality.grid.coverage,
         "field_deg": float(np.degrees(quality.field_of_view)),
+        "refined": quality.freed,
+        "readout": quality.camera.readout,
+        "readout_sigma": quality.camera.readout_sigma,
     }
 
 
@@ -255,6 +291,7 @@ def _lens_section(name: str, quality: LensQuality) -> Html:
     return blocks.section(
         "{}: {}, {} x {}".format(name, lens.model, *lens.known_size),
         blocks.headlines(headlines),
+        blocks.note(f"Solved beside the lens: {', '.join(quality.freed) or 'nothing'}."),
         blocks.columns(
             blocks.figure("Coverage", counts, "Observed points in each cell. Film the grey ones."),
             blocks.figure("Uncertainty", sigmas, "A pixel's standard deviation. Grey cells have no ray."),

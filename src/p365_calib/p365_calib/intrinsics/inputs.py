@@ -19,7 +19,7 @@ from p365_core.geometry.arrays import Image
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
 from p365_core.targets.aruco import Detections
-from p365_core.targets.board import BoardSet
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 from p365_gt.frontend.reading import holds_images
 from p365_gt.observations.sightings import Sightings, concatenate
 from p365_gt.pipeline.lenses.corners import (
@@ -37,6 +37,8 @@ Chessboard = tuple[int, int]  # inner corners across and down
 
 _THUMBNAIL_WIDTH_PX = 96
 _CHESSBOARD_WIDTH_M = 0.3  # a lens does not depend on the board's size, so any plausible one serves
+# A sheet of that size, whose warp and aspect can be solved. Nothing looks for its marker.
+CHESSBOARD_SHEET = BoardSet([BoardRun(Layout("marker", "DICT_4X4_50", _CHESSBOARD_WIDTH_M))])
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from p365_calib.intrinsics import SETTINGS
+from p365_calib.intrinsics.refinement import Bundle, refine
 from p365_calib.results import CoverageGrid, time_folds
 from p365_core.geometry.arrays import Floats, Image
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.lens import Lens
-from p365_gt.estimator.covariance import global_covariance, jackknife_covariance, leave_one_fold_out
+from p365_core.sensors.rig import Camera
+from p365_core.targets.board import BoardSet
+from p365_gt.estimator.covariance import global_covariance, leave_one_fold_out
 from p365_gt.estimator.factors.boards import BoardFactors
 from p365_gt.estimator.optimiser import solve
 from p365_gt.estimator.problem import Problem
 from p365_gt.estimator.state import State
+from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.model.residuals import Residuals, camera_residuals, residual_rms
-from p365_gt.pipeline.lenses.fitting import FILMING_ADVICE, STOP, LensFit, check_view_count, distinct_frames
-from p365_gt.pipeline.lenses.models import off_axis_angles, projection_difference, without_rotation
+from p365_gt.pipeline.lenses.fitting import (
+    FILMING_ADVICE,
+    STOP,
+    LensFit,
+    adjust_lens,
+    check_view_count,
+    distinct_frames,
+)
+from p365_gt.pipeline.lenses.models import off_axis_angles, other_starts, without_rotation
 from p365_gt.pipeline.lenses.settings import SETTINGS as LENSES
 
 _FORCE_ADVICE = "To write the best fit anyway, with a warning not to trust it, add --force."
@@ -29,9 +40,11 @@ _FORCE_ADVICE = "To write the best fit anyway, with a warning not to trust it, a
 
 @dataclass(frozen=True, eq=False)
 class LensQuality:
-    """A fit with its figures. Each standard deviation is the larger of the marginal and the jackknife's."""
+    """A fit with its figures. `camera` has the lens, and its covariance."""
 
+    camera: Camera
     fit: LensFit
+    freed: list[str]  # the names of the parts that were solved beside the lens
     views: int  # distinct ones
     held_out_rms: float  # px, of each fold through the lens that was fitted without it
     parameter_sigmas: Floats
@@ -50,31 +63,46 @@ class LensQuality:
         return float(np.nanmedian(self.pixel_sigmas[self.grid.counts > 0]))
 
 
-def assess_lens(name: str, fit: LensFit, max_brightness: Image | None, force: bool = False) -> LensQuality:
-    """Cross-validate the fit of camera `name`, and warn of what is doubtful.
+def assess_lens(
+    camera: Camera,
+    fit: LensFit,
+    boards: BoardSet,
+    max_brightness: Image | None,
+    held: Collection[str],
+    force: bool,
+) -> LensQuality:
+    """Refine a lens's fit with the boards' shapes, cross-validate it, and warn of what is doubtful.
 
-    Raises UnsolvableError if the views do not determine the lens, unless `force` makes that a warning too.
+    `held` names blocks of the state. Raises UnsolvableError if the views do not determine the lens, unless
+    `force` makes that a warning too.
     """
-    sightings = fit.factors.sightings[fit.factors.indices]
+    name, sightings = camera.name, fit.factors.sightings[fit.factors.indices]
     views = len(distinct_frames(sightings, min_count=0))
     with _overridable(name, force):
         check_view_count(views)
         _check_tilt(fit)
+    fit, *rivals = _best_minima(fit)
+    refined = refine(
+        Bundle.of(fit.solution.problem, [camera.with_lens(fit.lens)], boards, SiteConstraints()), held
+    )
+    fit, covariance = LensFit(refined.solution), refined.covariance("lenses", 0)
     folds = time_folds(sightings.frames)
     states = leave_one_fold_out(fit.solution, folds, replace(STOP, max_iterations=SETTINGS.fold_iterations))
     held_out = [_held_out(fit.factors.subset(folds == fold), state) for fold, state in enumerate(states)]
-    fold_lenses = [state.lenses[0] for state in states]
-    marginal = global_covariance(fit.solution, "lenses")
-    jackknife = jackknife_covariance(np.array([lens.parameters for lens in fold_lenses]))
+    apart = (
+        np.reshape([rival.lens.parameters for rival in rivals], (-1, len(covariance))) - fit.lens.parameters
+    )
     grid = CoverageGrid.of(fit.lens, fit.residuals.pixels, max_brightness)
     quality = LensQuality(
+        refined.applied_to(camera, 0),
         fit,
+        refined.part_names(0),
         views,
         residual_rms(*held_out),
-        np.sqrt(np.maximum(marginal.diagonal(), jackknife.diagonal())),
-        _focal_sigma(fit.lens, marginal, fold_lenses),
+        np.sqrt(covariance.diagonal() + np.square(apart).max(0, initial=0)),
+        _focal_sigma(fit.lens, covariance),
         grid,
-        _pixel_sigmas(fit.lens, marginal, fold_lenses, grid),
+        _pixel_sigmas(fit.lens, covariance, grid),
     )
     with _overridable(name, force):
         _check_quality(name, quality)
@@ -87,22 +115,42 @@ def _held_out(factors: BoardFactors, state: State) -> Residuals:
     return camera_residuals(factors, solve(Problem(state, {"world_from_rig": True}, [factors]), stop).state)
 
 
-def _focal_sigma(lens: Lens, covariance: Floats, fold_lenses: Sequence[Lens]) -> float:
+def _best_minima(fit: LensFit) -> list[LensFit]:
+    """The best fit from any of the model's starts, and then the other minima that fit about as well.
+
+    Those have nearly the same image and very different parameters, which no covariance can express.
+    """
+    fits = [fit]
+    for lens in other_starts(fit.lens, fit.rays):
+        with suppress(UnsolvableError):
+            fits.append(adjust_lens(fit.factors, replace(fit.solution.state, lenses=[lens])))
+    if len(fits) == 1:
+        return fits
+    costs = (
+        np.array([each.solution.squares(each.factors).sum() for each in fits]) / fit.factors.variance_factor
+    )
+    order = np.argsort(costs)
+    best, *others = (fits[index] for index in order if costs[index] < costs.min() + SETTINGS.rival_chi2)
+    sigmas = np.sqrt(global_covariance(best.solution, "lenses").diagonal())
+    return [
+        best,
+        *(e for e in others if (np.abs(np.subtract(e.lens.parameters, best.lens.parameters)) > sigmas).any()),
+    ]
+
+
+def _focal_sigma(lens: Lens, covariance: Floats) -> float:
     """The relative sigma of the focal length on the axis, which in some models is no single parameter."""
     right, left = lens.parameter_jacobian([[0.01, 0, 1], [-0.01, 0, 1]])[:, 0]
     gradient = (right - left) / 0.02
-    jackknife = jackknife_covariance(np.array([[other.focal] for other in fold_lenses]))[0, 0]
-    return float(np.sqrt(max(gradient @ covariance @ gradient, jackknife)) / lens.focal)
+    return float(np.sqrt(gradient @ covariance @ gradient) / lens.focal)
 
 
-def _pixel_sigmas(lens: Lens, covariance: Floats, fold_lenses: Sequence[Lens], grid: CoverageGrid) -> Floats:
+def _pixel_sigmas(lens: Lens, covariance: Floats, grid: CoverageGrid) -> Floats:
     """The projection's uncertainty (rows, columns) at each cell's centre, as an RMS distance in pixels."""
     rays, covered = grid.flat_rays()
     jacobian = without_rotation(lens, rays, covered, lens.parameter_jacobian(rays))
-    marginal = np.einsum("nik,kl,nil->n", jacobian, covariance, jacobian)
-    differences = np.array([projection_difference(lens, other, rays, covered) for other in fold_lenses])
-    jackknife = differences.var(0).sum(1) * (len(fold_lenses) - 1)
-    return np.asarray(np.sqrt(np.fmax(marginal, jackknife)).reshape(grid.counts.shape))
+    variances = np.einsum("nik,kl,nil->n", jacobian, covariance, jacobian)
+    return np.asarray(np.sqrt(variances).reshape(grid.counts.shape))
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Rig calibration: `initialisation` relates the cameras' own solutions, and `bundle` refines them jointly."""
+"""Rig calibration: `initialisation` and `bundle` join the cameras' own solutions; `estimates` refines."""
 
 from dataclasses import dataclass
 from math import radians
@@ -20,7 +20,6 @@ class RigSettings:
     drift_sigma: float = 1e-4  # prior on its drift, in seconds a second: a quartz oscillator's tolerance
     ruler_sigma_m: float = 0.005  # by default, since a lens's centre is hidden in its barrel
     max_ruler_position_m: float = 5.0  # no rig is this large, so the file must be in millimetres
-    fold_iterations: int = 2  # of each jackknife fold: with the lenses held, the problem is nearly linear
     compared_frames: int = 200  # on which a camera's own error is measured
 
     warn_rotation_sigma_rad: float = radians(0.1)  # about 2 px in a typical camera

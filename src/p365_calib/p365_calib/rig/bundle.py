@@ -1,4 +1,4 @@
-"""Bundle Rig PnP: one trajectory, one map, and a fixed transform for each camera; and its uncertainty.
+"""Bundle Rig PnP: one trajectory, one map, and a fixed transform for each camera.
 
 The trajectory consists of the reference sequence's frames. An image taken between them has the pose of the
 cubic through the four nearest, so its clock's offset and drift are unknowns like any other.
@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_calib.footage import SolvedSequence
-from p365_calib.results import time_folds
 from p365_calib.rig import SETTINGS
 from p365_calib.rig.initialisation import KNOTS, Attachment, overlap
 from p365_calib.rig.inputs import RulerMeasurement
@@ -20,14 +19,12 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints, subsample
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import median_step
-from p365_core.optim.least_squares import largest_sigma
-from p365_gt.estimator.covariance import global_covariance, jackknife_covariance, leave_one_fold_out
-from p365_gt.estimator.factors.boards import BoardFactors
+from p365_core.sensors.rig import Camera
+from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter
 from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
 from p365_gt.estimator.problem import Jacobian, Problem
-from p365_gt.estimator.state import BLOCKS, PoseGroup, State
-from p365_gt.mapping.model.residuals import Residuals, camera_residuals, residual_rms
+from p365_gt.estimator.state import PoseGroup, State
 from p365_gt.observations.sightings import concatenate
 
 _STOP = StoppingRule(relative_tolerance=1e-6)
@@ -98,9 +95,9 @@ class CubicPath:
 
 @dataclass(frozen=True)
 class RigCamera:
-    """A camera of the bundle, with its row of the state's clocks, which corrects `offset` nanoseconds."""
+    """A camera as its file gives it, and its row of the state's clocks, which corrects `offset` ns."""
 
-    name: str
+    given: Camera
     clock: int = 0
     offset: int = 0
 
@@ -141,10 +138,10 @@ def _adjust(
     kept = np.unique(np.concatenate([own_frames, *(knots.ravel() for _, knots in overlaps)]))
     factors, state = reference.at_frames(kept)
     path, board_rows = CubicPath.at_frames(np.arange(len(kept))), dict(reference.unique_instances)
-    cameras = [RigCamera(camera.name) for camera in reference.sequence.cameras]
+    cameras = [RigCamera(camera) for camera in reference.given.cameras]
 
     for clock, (attachment, (frames, knots)) in enumerate(zip(attachments, overlaps, strict=True), 1):
-        other, timing = attachment.other.sequence, attachment.timing
+        other, timing = attachment.other.given, attachment.timing
         part = CubicPath.at_frames(np.searchsorted(kept, knots[:, 0]))
         if not timing.simultaneous:
             stamps = other.stamps[frames] + timing.offset
@@ -153,10 +150,12 @@ def _adjust(
             part = CubicPath(np.searchsorted(kept, knots), times, np.full(len(frames), clock), elapsed)
         factors, state = _attach(factors, state, attachment, frames, len(path.knots), board_rows)
         path = path.followed_by(part)
-        cameras += [RigCamera(camera.name, int(part.clocks[0]), timing.offset) for camera in other.cameras]
+        cameras += [RigCamera(camera, int(part.clocks[0]), timing.offset) for camera in other.cameras]
 
     state = replace(state, clocks=np.zeros((1 + len(attachments), 2)))
-    measured = {index: ruler[camera.name] for index, camera in enumerate(cameras) if camera.name in ruler}
+    measured = {
+        index: ruler[each.given.name] for index, each in enumerate(cameras) if each.given.name in ruler
+    }
     return RigBundle(solve(_problem(reference, replace(factors, path=path), state, measured), _STOP), cameras)
 
 
@@ -179,18 +178,26 @@ def _attach(
         rows[row] = board_rows.setdefault(board, rows[row])
     renumbered = replace(added.sightings, cameras=added.sightings.cameras + len(state.lenses))
     sightings = concatenate([factors.sightings, renumbered])
+    assert factors.shutter is not None and added.shutter is not None
+    rates = added.shutter.rig_rates(own) @ poses.adjoint(attachment.rig_from_other).T
+    shutter = RollingShutter(
+        np.concatenate([factors.shutter.rig_rates(state), rates]),
+        np.append(factors.shutter.sideways, added.shutter.sideways),
+    )
     factors = BoardFactors(
         sightings,
         np.arange(len(sightings)),
         np.append(factors.frames, first_instant + added.frames),
         np.append(factors.boards, rows[added.boards]),
         np.append(factors.sigmas, added.sigmas),
+        shutter=shutter,
     )
     world_from_board = attachment.world_from_other_map @ own.world_from_board
     return factors, replace(
         state,
         world_from_board=np.concatenate([state.world_from_board, world_from_board]),
         lenses=[*state.lenses, *own.lenses],
+        readouts=np.append(state.readouts, own.readouts),
         rig_from_camera=np.concatenate(
             [state.rig_from_camera, attachment.rig_from_other @ own.rig_from_camera]
         ),
@@ -221,50 +228,3 @@ def _problem(
         sigmas = np.repeat([np.inf, ruler.sigma], 3)  # a ruler says nothing of the rotation
         families.append(PriorFactors.around("rig_from_camera", mean, sigmas, np.array([camera])))
     return Problem(state, free, families, _UNSOLVABLE)
-
-
-@dataclass(frozen=True, eq=False)
-class CameraEstimate:
-    """One camera's result. A sigma is for the worst axis: the larger of the marginal and the jackknife's."""
-
-    rig_from_camera: Floats
-    rotation_sigma: float  # rad
-    position_sigma: float  # m
-    offset: float  # s to add to its stamps to reach the first camera's clock, halfway through their overlap
-    offset_sigma: float
-    drift: float  # s/s
-    sightings: int
-    residuals: Residuals
-    alone_rms: float  # px: its reprojection error when it is solved without the other cameras
-
-
-def camera_estimates(bundle: RigBundle, alone: Mapping[str, SolvedSequence]) -> dict[str, CameraEstimate]:
-    """Each camera's result by name. `alone` has the cameras' own solutions, to compare the errors with."""
-    solution, state = bundle.solution, bundle.solution.state
-    factors = solution.problem.family(BoardFactors)
-    assert isinstance(factors.path, CubicPath)
-    folds = time_folds(factors.path.knots[factors.frames, 1])
-    fold_states = leave_one_fold_out(solution, folds, replace(_STOP, max_iterations=SETTINGS.fold_iterations))
-
-    def sigma(block: str, columns: Ints) -> float:
-        manifold, value = BLOCKS[block].manifold, getattr(state, block)
-        steps = np.array([manifold.local(value, getattr(each, block)).ravel() for each in fold_states])
-        marginal = global_covariance(solution, block)[np.ix_(columns, columns)]
-        return max(largest_sigma(marginal), largest_sigma(jackknife_covariance(steps[:, columns])))
-
-    estimates = {}
-    for index, camera in enumerate(bundle.cameras):
-        own, (offset, drift) = alone[camera.name], state.clocks[camera.clock].tolist()
-        own_frames = own.frames[subsample(len(own.frames), SETTINGS.compared_frames)]
-        estimates[camera.name] = CameraEstimate(
-            rig_from_camera=state.rig_from_camera[index],
-            rotation_sigma=sigma("rig_from_camera", 6 * index + np.arange(3)),
-            position_sigma=sigma("rig_from_camera", 6 * index + np.arange(3, 6)),
-            offset=camera.offset / SECOND + offset,
-            offset_sigma=sigma("clocks", np.array([2 * camera.clock])),
-            drift=drift,
-            sightings=int((factors.sightings.cameras == index).sum()),
-            residuals=camera_residuals(factors, state, index),
-            alone_rms=residual_rms(camera_residuals(*own.at_frames(own_frames))),
-        )
-    return estimates

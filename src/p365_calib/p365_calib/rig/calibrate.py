@@ -10,7 +10,8 @@ import numpy as np
 from p365_calib.footage import Footage, SolvedSequence
 from p365_calib.results import RIG_FILE, CalibrationResult, make_summary, residual_figure, write_summary
 from p365_calib.rig import SETTINGS
-from p365_calib.rig.bundle import CameraEstimate, adjust_rig, camera_estimates
+from p365_calib.rig.bundle import adjust_rig
+from p365_calib.rig.estimates import CameraEstimate, camera_estimates
 from p365_calib.rig.initialisation import (
     Timing,
     initial_attachment,
@@ -56,6 +57,7 @@ _FIT_HEADER = (
     "Sightings",
     "On the rig (px)",
     "Alone (px)",
+    "Also solved",
 )
 
 
@@ -65,19 +67,20 @@ def calibrate_rig(
     boards: AnyPath,
     saved_map: AnyPath | None = None,
     ruler: AnyPath | None = None,
+    hold: Sequence[str] = (),
     output: AnyPath | None = None,
 ) -> CalibrationResult:
-    """Find each camera's pose on the rig and its clock offset. The arguments are the command's options.
+    """Find each camera's pose and clock offset, and refine its lens. The arguments are the command's options.
 
     Raises InputError for bad input, and UnsolvableError if a camera cannot be placed.
     """
-    settings = plain_settings({"boards": boards, "saved_map": saved_map, "ruler": ruler})
+    settings = plain_settings({"boards": boards, "saved_map": saved_map, "ruler": ruler, "hold": hold})
     settings["sources"] = [plain_settings(vars(source)) for source in sources]
     inputs = [boards, saved_map, ruler, [(source.recording, source.camera) for source in sources]]
     with reserve(output, output_kinds.RIG, inputs) as destination:
         with recorded(every_thread=True) as notices:
             board_set, footages = load_boards(boards), open_recordings(sources)
-            constraints = load_constraints(board_set, saved_map, None, (), False)
+            constraints = load_constraints(board_set, saved_map, None, (), False, hold=hold)
             names = [camera.name for footage in footages for camera in footage.cameras]
             measured = {} if ruler is None else read_ruler(ruler, names)
             estimates = _estimate_cameras(sources, footages, board_set, constraints, measured)
@@ -85,7 +88,7 @@ def calibrate_rig(
                 _check_rigidity(name, estimate)
             for name, estimate in estimates.items():
                 _check_uncertainty(name, estimate, measured.get(name))
-            rig = combined_rig(footages, {name: each.rig_from_camera for name, each in estimates.items()})
+            rig = combined_rig(footages, {name: each.camera for name, each in estimates.items()})
             for footage in footages:
                 _check_baselines(footage, estimates)
         figures = {camera.name: _camera_figures(camera, estimates.get(camera.name)) for camera in rig.cameras}
@@ -119,7 +122,7 @@ def _estimate_cameras(
             timing = initial_timing(reference, other, sources[index].offset, index + 1)
             attachments.append(initial_attachment(reference, other, timing, ruler.get(other.name)))
     by_name = {camera.name: camera for cameras in alone for camera in cameras}
-    return camera_estimates(adjust_rig(reference, attachments, ruler), by_name)
+    return camera_estimates(adjust_rig(reference, attachments, ruler), reference, by_name, constraints)
 
 
 def _solve_each_camera(
@@ -198,7 +201,7 @@ def _check_rigidity(name: str, estimate: CameraEstimate) -> None:
 
 
 def _check_uncertainty(name: str, estimate: CameraEstimate, ruler: RulerMeasurement | None) -> None:
-    rotation, position = estimate.rotation_sigma, estimate.position_sigma
+    rotation, position = estimate.rotation_sigma, estimate.position_sigma_at_scale
     message = (
         f"{name} is placed only to {1000 * position:.1f} mm and {np.degrees(rotation):.2f} degrees. Film "
         "nearer to the boards, and turn the rig about every axis at a changing speed."
@@ -207,7 +210,9 @@ def _check_uncertainty(name: str, estimate: CameraEstimate, ruler: RulerMeasurem
         raise UnsolvableError(message if ruler else f"{message} Or measure its position, and give --ruler.")
     if rotation > SETTINGS.warn_rotation_sigma_rad or position > SETTINGS.warn_position_sigma_m:
         warn("camera_pose_uncertain", message)
-    distance = float(np.linalg.norm(estimate.rig_from_camera[:3, 3] - ruler.position)) if ruler else 0.0
+    distance = (
+        float(np.linalg.norm(estimate.camera.rig_from_camera[:3, 3] - ruler.position)) if ruler else 0.0
+    )
     if ruler and distance > SETTINGS.significant_sigmas * ruler.sigma:
         warn(
             "ruler_disagrees",
@@ -222,8 +227,8 @@ def _check_baselines(footage: Footage, estimates: Mapping[str, CameraEstimate]) 
     for camera in cameras[1:]:
         first, second = estimates[cameras[0].name], estimates[camera.name]
         given = np.linalg.norm((camera.rig_from_camera - cameras[0].rig_from_camera)[:3, 3])
-        solved = np.linalg.norm((second.rig_from_camera - first.rig_from_camera)[:3, 3])
-        sigma = np.hypot(first.position_sigma, second.position_sigma)
+        solved = np.linalg.norm((second.camera.rig_from_camera - first.camera.rig_from_camera)[:3, 3])
+        sigma = np.hypot(first.position_sigma_at_scale, second.position_sigma_at_scale)
         if abs(solved - given) > max(
             SETTINGS.warn_baseline_change * given, SETTINGS.significant_sigmas * sigma
         ):
@@ -248,6 +253,10 @@ def _camera_figures(camera: Camera, estimate: CameraEstimate | None) -> dict[str
         "drift": estimate.drift,
         "sightings": estimate.sightings,
         "reprojection_rms_px": residual_rms(estimate.residuals),
+        "sigma_position_at_scale": estimate.position_sigma_at_scale,
+        "refined": estimate.freed,
+        "readout": camera.readout,
+        "readout_sigma": camera.readout_sigma,
     }
 
 
@@ -268,7 +277,8 @@ def _report_sections(rig: Rig, estimates: Mapping[str, CameraEstimate]) -> list[
         blocks.section(
             "Cameras on the rig",
             blocks.note(
-                f"In the frame of {rig.names[0]}: x right, y down, z forward. ± is a standard deviation."
+                f"In the frame of {rig.names[0]}: x right, y down, z forward. ± is a standard deviation, "
+                "which includes that of the lenses, the readouts, and the boards' shape and printed size."
             ),
             blocks.table(
                 _POSE_HEADER, [_pose_row(each, estimates.get(each.name)) for each in rig.cameras], [0]
@@ -305,4 +315,5 @@ def _fit_row(name: str, estimate: CameraEstimate) -> list[str]:
         f"{estimate.sightings:,}",
         number(residual_rms(estimate.residuals)),
         number(estimate.alone_rms),
+        ", ".join(estimate.freed).replace("_", " ") or "nothing",
     ]

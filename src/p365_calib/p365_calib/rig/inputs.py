@@ -120,12 +120,12 @@ def pose_from_calibration(footage: Footage, name: str, solved: Mapping[str, Floa
     return np.asarray(solved[anchor] @ anchor_from_camera)
 
 
-def combined_rig(footages: Sequence[Footage], solved: Mapping[str, Floats]) -> Rig:
-    """One rig with all recordings' cameras, given the `rig_from_camera` of those that were `solved`.
+def combined_rig(footages: Sequence[Footage], calibrated: Mapping[str, Camera]) -> Rig:
+    """One rig with all recordings' cameras, given those that were `calibrated`.
 
     The other cameras and the IMU keep their calibrated pose relative to a solved camera.
     """
-    cameras = []
+    cameras, solved = [], {name: camera.rig_from_camera for name, camera in calibrated.items()}
     for footage in footages:
         in_use = [camera.name for camera in footage.cameras]
         for camera in [*footage.cameras, *(c for c in footage.rig.cameras if c.name not in in_use)]:
@@ -135,7 +135,8 @@ def combined_rig(footages: Sequence[Footage], solved: Mapping[str, Floats]) -> R
                 warn("camera_left_out", message)
                 continue
             topic = footage.rig.cameras[footage.rig.names.index(camera.name)].topic
-            cameras.append(replace(camera, rig_from_camera=pose, topic=topic))
+            kept = replace(camera, rig_from_camera=pose, pose_covariance=None)
+            cameras.append(replace(calibrated.get(camera.name, kept), topic=topic))
     return Rig(tuple(cameras), _first_imu(footages, solved))
 
 

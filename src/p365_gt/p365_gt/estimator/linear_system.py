@@ -25,7 +25,7 @@ class LinearSystem:
         self.normal, self.layout = normal.damped(damping), normal.layout
         self._gradients = normal.frame_gradient, normal.global_gradient, normal.point_gradient
         self._points = _PointElimination(self.normal) if self.layout.point_count else None
-        self.frames = _factorise_frames(self.normal)
+        self.frames = factorise_frames(self.normal)
         self.information = self.normal.global_hessian - self.frames.schur_term(self.normal)
         self.is_free = self.layout.is_free(BlockKind.GLOBAL) & (np.diag(normal.global_hessian) > 0)
         free_part = self.information[np.ix_(self.is_free, self.is_free)]
@@ -66,7 +66,8 @@ class LinearSystem:
         return covariance
 
 
-def _factorise_frames(normal: NormalEquations) -> BlockTridiagonalCholesky | SparseCholesky:
+def factorise_frames(normal: NormalEquations) -> BlockTridiagonalCholesky | SparseCholesky:
+    """The Cholesky factor of the frames' part: banded, unless frames that are not adjacent are linked."""
     if not normal.frame_frame:
         return BlockTridiagonalCholesky(normal.frame_diagonal, normal.frame_upper)
     upper = list(normal.frame_frame)

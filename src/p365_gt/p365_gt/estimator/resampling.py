@@ -9,7 +9,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats, Ints
-from p365_gt.estimator.banded import BlockTridiagonalCholesky
+from p365_gt.estimator.linear_system import factorise_frames
 from p365_gt.estimator.normal_equations import NormalEquations
 from p365_gt.estimator.optimiser import Solution
 from p365_gt.estimator.problem import ColumnLayout, FactorBatch, Factors
@@ -71,8 +71,8 @@ def fold_quadratics(
 ) -> tuple[list[Quadratic], Quadratic]:
     """These families' cost over the global variables: of each fold, frames eliminated, and of all else.
 
-    Fold k has the frames from `offsets[k]` up to `offsets[k + 1]`. A factor may link only consecutive frames
-    of one fold.
+    Fold k has the frames from `offsets[k]` up to `offsets[k + 1]`. A factor may link only frames of one
+    fold.
     """
     layout = ColumnLayout(solution.state, solution.problem.free)
     normals = [NormalEquations(layout.of_frames(start, stop)) for start, stop in pairwise(offsets)]
@@ -93,7 +93,7 @@ def fold_quadratics(
             normals[fold].add(FactorBatch(part.residuals, shifted))
     quadratics = []
     for normal in normals:
-        frames = BlockTridiagonalCholesky(normal.frame_diagonal, normal.frame_upper)
+        frames = factorise_frames(normal)
         explained = normal.global_frame_product(frames.solve(normal.frame_gradient[..., None]))[:, 0]
         hessian = normal.global_hessian - step_priors - frames.schur_term(normal)
         quadratics.append(Quadratic(hessian, normal.global_gradient - explained))

@@ -13,11 +13,10 @@ from p365_core.sensors.rig import Camera
 from p365_core.targets.board import BoardSet, Layout
 from p365_gt.estimator.factors.boards import Sheets
 from p365_gt.estimator.factors.priors import PriorFactors
-from p365_gt.estimator.state import BLOCKS, State, padded
+from p365_gt.estimator.state import BLOCKS, AnyState, State, padded
 from p365_gt.mapping.calibration.settings import SETTINGS
 from p365_gt.mapping.model.board_map import trusted
 from p365_gt.mapping.model.constraints import SiteConstraints
-from p365_gt.mapping.model.estimate import MapEstimate
 from p365_gt.mapping.model.observations import per_board
 from p365_gt.observations.sequence import SightingSequence
 
@@ -120,9 +119,7 @@ class CalibrationModel:
             free[part.block] = free.get(part.block, False) | part.mask
         return free, list(priors.values())
 
-    def applied(
-        self, state: MapEstimate, calibration: State, parts: Iterable[Part] | None = None
-    ) -> MapEstimate:
+    def applied(self, state: AnyState, calibration: State, parts: Iterable[Part] | None = None) -> AnyState:
         """The estimate with another state's calibration; or with `parts` of it, and the rest as given."""
         values = {block: getattr(calibration, block) for block in self.priors}
         if parts is not None:

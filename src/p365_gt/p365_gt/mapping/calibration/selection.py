@@ -9,13 +9,15 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from p365_core.geometry.arrays import Bools, Floats
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.sensors.rig import Camera
+from p365_gt.estimator.factors.boards import BoardFactors
 from p365_gt.estimator.optimiser import Solution
-from p365_gt.estimator.problem import ColumnLayout
+from p365_gt.estimator.problem import ColumnLayout, Factors, Problem
 from p365_gt.estimator.resampling import (
     Quadratic,
     fold_quadratics,
@@ -32,7 +34,26 @@ _LOG_SCALES = np.linspace(-5, 4, 19)  # that are tried for a prior
 _WIDE = 10.0  # a scale at which a prior only keeps undetermined parameters finite
 
 
-class Evidence:
+class Sample(Protocol):
+    """What `Evidence` needs of a bundle. Each member is as in `CalibrationSample`."""
+
+    @property
+    def model(self) -> CalibrationModel: ...
+    @property
+    def parts(self) -> list[Part]: ...
+    @property
+    def state(self) -> State: ...
+    @property
+    def offsets(self) -> Ints: ...
+    @property
+    def boards(self) -> BoardFactors: ...
+    def problem(self, scales: Mapping[Part, float]) -> tuple[Problem[Any], list[Factors]]: ...
+
+
+AnySample = TypeVar("AnySample", bound=Sample)
+
+
+class Evidence(Generic[AnySample]):
     """What a sample says of the calibration, to second order about its state.
 
     `global_whole` and `global_folds` are over all global columns, of which some are `is_calibration` and some
@@ -40,7 +61,7 @@ class Evidence:
     of zero is the calibration as given. None includes the calibration's priors.
     """
 
-    def __init__(self, sample: CalibrationSample) -> None:
+    def __init__(self, sample: AnySample) -> None:
         problem, measurements = sample.problem(dict.fromkeys(sample.parts, 1.0))
         self.sample, self.solution = sample, Solution.at_start(problem)
         self.layout = layout = ColumnLayout(sample.state, problem.free)
@@ -171,7 +192,7 @@ class SelfCalibration:
 
     state: State
     freed: frozenset[Part]
-    evidence: Evidence
+    evidence: Evidence[CalibrationSample]
 
     def frees(self, block: str) -> bool:
         """Whether any part of this block of the state was freed."""

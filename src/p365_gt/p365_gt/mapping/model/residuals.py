@@ -1,13 +1,13 @@
 """Reprojection residuals, point by point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.lens import Lens
-from p365_gt.estimator.factors.boards import BoardFactors
+from p365_gt.estimator.factors.boards import BoardFactors, compensated_points
 from p365_gt.estimator.state import State
 from p365_gt.observations.sightings import Sightings
 
@@ -50,7 +50,12 @@ def residuals_at(sightings: Sightings, indices: Ints, lens: Lens, camera_from_bo
 def camera_residuals(factors: BoardFactors, state: State, camera: int = 0) -> Residuals:
     """The reprojection residuals of one camera's points, in pixels."""
     own = factors.subset(factors.sightings.cameras[factors.indices] == camera)
-    return residuals_at(own.sightings, own.indices, state.lenses[camera], own.camera_from_nominal(state))
+    sightings, placed = replace(own.sightings[own.indices], frames=own.frames), own.camera_from_nominal(state)
+    if own.sheets or own.shutter:
+        sightings = replace(
+            sightings, points=compensated_points(state, sightings, placed, own.sheets, own.shutter)
+        )
+    return residuals_at(sightings, np.arange(len(sightings)), state.lenses[camera], placed)
 
 
 def residual_rms(*residuals: Residuals) -> float:

@@ -17,6 +17,7 @@ CALIBRATED_MODELS = tuple(model for model in MODELS if model != "equirect")
 _ALWAYS_HELD = {"ocam": {"e", "a1", "a5", "a6", "a7", "a8", "a9"}}
 _BOUNDS = {"alpha": (0, 1), "beta": (1e-3, np.inf), "a0": (-np.inf, -1e-3)}
 _BOUNDS |= dict.fromkeys(("fx", "fy", "c"), (1e-3, np.inf))
+_XI_STARTS = {"unified": (0.6, 1.0, 1.4, 1.8, 2.3, 3.0), "double_sphere": (-0.3, 0.1, 0.5)}
 _NOT_IMAGED_PX = 1e3  # the residual of a ray that a lens cannot image
 _RIDGE = 1e-3  # a weak penalty on parameters, which keeps small those that can cancel one another
 
@@ -87,6 +88,18 @@ def _fit_lens(start: Lens, rays: Floats, pixels: Floats, held: Collection[str], 
     bounds = (limits.T - start.parameters)[:, free] / units
     best = least_squares(residuals, np.zeros(len(units)), jacobian, bounds, ftol=1e-5, max_nfev=60).x
     return replace(start, parameters=lens_at(best).parameters)
+
+
+def other_starts(lens: Lens, rays: Floats) -> list[Lens]:
+    """For a model with several minima along `xi`, the nearest lens on `rays` (n, 3) at a few values."""
+    starts = []
+    for xi in _XI_STARTS.get(lens.model, ()):
+        typical = _typical_lens(lens, lens.model)
+        fx, fy, cx, cy, usual_xi, *shape = typical.parameters
+        gain = (1 + xi) / (1 + usual_xi)
+        start = replace(typical, parameters=(gain * fx, gain * fy, cx, cy, xi, *shape))
+        starts.append(_fit_lens(start, rays, lens.project(rays), ["xi"], may_fold=False))
+    return [start for start in starts if np.isfinite(start.project(rays)).all()]
 
 
 def _typical_lens(lens: Lens, model: str) -> Lens:
