@@ -2,6 +2,7 @@
 
 import json
 import os
+import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,6 +22,8 @@ from p365_gt.commands.options import (
 from p365_gt.mapping.calibration.settings import HOLDABLE
 from p365_gt.motion.settings import SETTINGS
 from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
+
+_TEXT_WIDTH = 85  # characters, beside the labels
 
 
 def gt(
@@ -116,26 +119,35 @@ def gt(
 
 
 def _describe(summary: dict[str, Any], output: Path) -> str:
+    from p365_gt.pipeline.results.report.budget import advice, calibration_changes, millimetres, ranked_terms
+
+    total, shape = (millimetres(summary["error_budget"][key]) for key in ("total", "shape"))
     sigma_mm, sigma_deg = 1000 * summary["sigma_position_median"], summary["sigma_rotation_median_deg"]
     rows = {
+        "Error": f"{total} RMS expected, and {shape} in shape alone",
+        "From": ", ".join(f"{cause.name} {millimetres(size)}" for cause, size in ranked_terms(summary)),
+        "To lower it": advice(summary),
         "Posed": f"{summary['posed']} of {summary['frames']} frames",
         "Boards": f"{summary['boards']}, in {summary['sightings']} sightings",
         "Reprojection": f"{summary['reprojection_rms_px']:.3f} px RMS",
-        "Uncertainty": f"{sigma_mm:.3f} mm, {sigma_deg:.4f} deg (median)",
+        "Uncertainty": f"{sigma_mm:.3f} mm, {sigma_deg:.4f} deg (median of a pose, without the print scale)",
     }
     if halves := summary["halves"]:
         rms_mm, rms_deg = 1000 * halves["position_rms"], halves["rotation_rms_deg"]
         rows["Halves differ"] = f"{rms_mm:.3f} mm, {rms_deg:.4f} deg RMS"
     if bridged := summary["sources"]["imu"] + summary["sources"]["motion_prior"]:
         rows["Posed"] += f", {bridged} of them bridged"
-    if readouts := summary["readout"].values():
+    rows["Calibrated"] = ", ".join(summary["calibration"]["solved"]) or "nothing; all is as given"
+    rows |= calibration_changes(summary)
+    if readouts := summary["readout"].values():  # also those that were given
         rows["Readout"] = ", ".join(f"{1000 * readout['seconds']:.2f} ms" for readout in readouts)
-    for name, change in summary["extrinsics"].items():
-        distance, angle = 1000 * change["position_change"], change["rotation_change_deg"]
-        rows[f"Moved {name}"] = f"{distance:.2f} mm, {angle:.4f} deg on the rig"
     if summary["imu"]:
         rows["IMU offset"] = f"{summary['imu']['offset']:.4f} s"
     if summary["print_scale"] != 1:
         rows["Print scale"] = f"{summary['print_scale']:.5f}"
     rows["Report"] = str(output / "report.html")
-    return as_lines(rows.items())
+    return as_lines(
+        (name if not index else "", line)
+        for name, text in rows.items()
+        for index, line in enumerate([text] if name == "Report" else textwrap.wrap(text, _TEXT_WIDTH))
+    )

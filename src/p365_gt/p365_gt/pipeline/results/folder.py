@@ -78,6 +78,9 @@ def summarise(result: Assessment) -> dict[str, Any]:
         "extrinsics": _extrinsics_summary(result),
         "print_scale": estimate.print_scale,
         "print_scale_sigma": scale_sigma,
+        "print_measured": all(
+            solved.observed.boards[board.number].layout.scale_sigma for board in result.board_map.boards
+        ),
         "distances": distances_summary(solved.model, estimate),
         "survey": survey_summary(estimate),
         "readout": _readout_summary(result),

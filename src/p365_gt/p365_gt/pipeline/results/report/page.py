@@ -11,6 +11,7 @@ from p365_core.report.blocks import Content, Html, counted, number, write_page
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
 from p365_gt.mapping.model.board_map import MappedBoard
 from p365_gt.pipeline.results.assessment import Assessment
+from p365_gt.pipeline.results.report.budget import budget_section, calibration_section, millimetres
 from p365_gt.pipeline.results.report.charts import (
     halves_section,
     overlay_section,
@@ -39,13 +40,14 @@ def write_report(path: Path, result: Assessment, summary: dict[str, Any]) -> Non
     content = [
         blocks.warnings(summary["warnings"]),
         blocks.headlines(_headlines(summary)),
+        budget_section(summary),
+        calibration_section(summary),
         scene_section(result),
         quality_section(result),
         halves_section(result),
         reprojection_section(result),
         overlay_section(result),
         _board_section(result),
-        _extrinsics_section(summary),
         _motion_section(summary),
         distance_section(summary),
         survey_section(summary),
@@ -60,7 +62,8 @@ def _subtitle(result: Assessment, summary: dict[str, Any]) -> str:
     length = counted(summary["frames"], "frame" if sequence.timed else "untimed image")
     if sequence.timed and summary["frames"] > 1:
         length += f" in {number((sequence.stamps[-1] - sequence.stamps[0]) / SECOND, 's')}"
-    return " · ".join([length, counted(sequence.rig_size, "camera"), f"p365 {summary['version']}"])
+    boards = f"{counted(summary['boards'], 'board')} in {counted(summary['sightings'], 'sighting')}"
+    return " · ".join([length, counted(sequence.rig_size, "camera"), boards, f"p365 {summary['version']}"])
 
 
 def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
@@ -75,19 +78,20 @@ def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     if halves := summary["halves"]:
         found, expected = (number(1000 * halves[f"position_{key}"], "mm") for key in ("rms", "expected"))
         check = found, f"and {number(halves['rotation_rms_deg'], '°', 2)}, RMS\nexpected {expected}"
+    total, shape = (millimetres(summary["error_budget"][key]) for key in ("total", "shape"))
     return [
+        ("Expected error", total, f"RMS, from every cause\n{shape} in shape alone"),
         ("Frames posed", f"{summary['posed']:,}", posed_note),
-        ("Uncertainty, median", median, f"and {angle}\nworst {worst}"),
+        ("Pose sigma, median", median, f"and {angle}\nworst {worst}"),
         ("Halves differ by", *check),
         ("Reprojection error", number(summary["reprojection_rms_px"], "px"), "RMS over posed frames"),
-        ("Boards mapped", f"{summary['boards']:,}", f"from {counted(summary['sightings'], 'sighting')}"),
         ("Path length", number(summary["path_length"], "m"), _scale_note(summary)),
     ]
 
 
 def _scale_note(summary: dict[str, Any]) -> str:
     if summary["print_scale"] == 1 and summary["print_scale_sigma"] is None:
-        return "print scale not measured"
+        return "sheets measured by rule" if summary["print_measured"] else "print scale not measured"
     return f"print scale {summary['print_scale']:.4f}"
 
 
@@ -162,22 +166,6 @@ def _survey_row(point: dict[str, Any]) -> list[Content]:
     axes = (f"{value:+.1f}" for value in residual.tolist())
     remark = "" if point["used"] else blocks.flagged("disagrees, and is not used")
     return [point["point"], f"{1000 * point['sigma']:.1f}", *axes, f"{np.linalg.norm(residual):.1f}", remark]
-
-
-def _extrinsics_section(summary: dict[str, Any]) -> Html | None:
-    rows = [
-        [
-            camera,
-            f"{1000 * each['position_change']:.2f} ± {1000 * each['position_sigma']:.2f}",
-            f"{each['rotation_change_deg']:.4f} ± {each['rotation_sigma_deg']:.4f}",
-        ]
-        for camera, each in summary["extrinsics"].items()
-    ]
-    note = blocks.note(
-        "How far each camera moved on the rig from its calibration. rig.yaml has the new poses."
-    )
-    table = blocks.table(("Camera", "Position (mm)", "Rotation (deg)"), rows, [0])
-    return blocks.section("Refined rig", note, table) if rows else None
 
 
 def _settings_section(result: Assessment, summary: dict[str, Any]) -> Html:

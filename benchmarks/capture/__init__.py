@@ -1,0 +1,1 @@
+"""Benchmarks on takes that `p365 simulate` makes with flaws."""
