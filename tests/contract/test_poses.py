@@ -17,7 +17,7 @@ from benchmarks.harness.agreement import (
 )
 from p365_core import Lens, Rig, load_rig, poses
 from p365_gt import ground_truth
-from p365_gt.mapping.calibration.error_budget import SystematicErrors
+from p365_gt.mapping.calibration import error_budget
 from support.contract import MARKERS_PER_BOARD, RELEASE, board_points, write_rows
 
 BOARDS = 6
@@ -103,8 +103,11 @@ CASES = {
 def test_poses_and_sigmas_are_those_of_the_release(
     case, simulated_walk, tmp_path, recording_contract, monkeypatch
 ):
-    """The release stated the noise alone, so the errors of the calibration are left out here."""
-    monkeypatch.setattr(SystematicErrors, "of_frames", lambda *_: 0.0)
+    """The release's sigmas had the noise and a refined lens in them, against the map. So have these."""
+    if case == "refine_intrinsics":
+        monkeypatch.setattr(error_budget, "_without_motion", lambda twists, *_: twists)
+    else:
+        monkeypatch.setattr(error_budget.SystematicErrors, "of_frames", lambda *_: 0.0)
     name, readout, arguments_for = CASES[case]
     walk = simulated_walk(name)
     usual = {"recording": walk / "detections.csv", "camera": walk / "camera.yaml", "readout": readout}

@@ -17,7 +17,7 @@ from p365_capture.simulation.motion import ImuErrors, simulate_imu
 from p365_core import Camera, Lens, Rig
 from p365_core.geometry import poses
 from p365_core.sensors.imu import Imu
-from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter
+from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter, Sheets
 from p365_gt.estimator.factors.imu import BiasWalkFactors, ImuFactors, ImuStream
 from p365_gt.estimator.factors.motion_prior import MotionPriorFactors, Timeline
 from p365_gt.estimator.factors.points import PointFactors
@@ -55,6 +55,9 @@ def scene():
         lenses=sequence.lenses,
         rig_from_camera=sequence.rig_from_camera,
         readouts=np.array([0.003, -0.002]),
+        marker_growths=np.array([0.1, -0.2]),
+        print_aspects=np.array([0.001]),
+        board_warps=normal(3, 3, sigma=3e-4),
         clocks=random.normal(0, 1e-3, (2, 2)),
         rig_from_imu=imu.rig_from_imu,
         imu_clock=np.array([0.0011, 1e-5]),
@@ -120,6 +123,9 @@ FAMILIES = {
     ),
     "boards, held motion": lambda s: replace(
         s.boards, shutter=RollingShutter(s.timeline.rig_rates(s.state), ALONG_ROWS_AND_COLUMNS)
+    ),
+    "boards, bent sheets": lambda s: replace(
+        s.boards, sheets=Sheets(np.full((3, 2), 0.2), np.arange(3), np.zeros(3, int))
     ),
     "boards, between frames": between_frames,
     "boards, along mocap poses": along_mocap,

@@ -279,6 +279,6 @@ def test_the_halves_measure_the_error_without_the_truth(tmp_path):
 def test_a_wrong_lens_is_not_silent_and_blames_no_board(tmp_path, parameters):
     site = floor_site(count=10)
     wrong = Rig.single(Lens("pinhole", parameters, (1280, 720)))
-    result = replace(site, rig=wrong).solve(tmp_path, site.detect())
-    assert says(result, "Check the calibration")
+    result = replace(site, rig=wrong).solve(tmp_path, site.detect(), hold=["lens"])
+    assert says(result, "fit another")
     assert result.summary["moved_boards"] == result.summary["duplicated_boards"] == []

@@ -49,12 +49,9 @@ def solve_calibrated(
     sequence: SightingSequence, boards: BoardSet, constraints: SiteConstraints, given: Shutters
 ) -> CalibratedMap:
     """Solve the map and calibrate on it. If that changes anything, compensate the points and repeat."""
+    solved = solve_map(sequence, boards, constraints)
     model = CalibrationModel.of(sequence, boards, constraints, given.readouts, given.free)
-    solved, held, forced = (
-        solve_map(sequence, boards, constraints),
-        constraints.held_blocks,
-        constraints.forced_blocks,
-    )
+    held, forced = constraints.held_blocks, constraints.forced_blocks
     raw = rolling_points = sequence.sightings.points
     applied = replace(
         model.given, lenses=solved.estimate.lenses, rig_from_camera=solved.estimate.rig_from_camera
@@ -76,8 +73,24 @@ def solve_calibrated(
             sequence, solved, model, raw, applied, timed if is_rolling else None
         )
         solved = solve_map(sequence, boards, replace(constraints, refine_intrinsics=False))
+    if is_rolling and solved.estimate.variance_factor > 1:
+        sample = CalibrationSample.of(solved, model, applied, raw, _timed_frames(sequence, solved, given))
+        solved = _with_noise_of(sample.fitted(calibration.evidence.fit_scales(calibration.freed)), solved)
     shutters = _shutters(sequence, given, calibration)
     return CalibratedMap(sequence, solved, knots_of(sequence, solved), shutters, calibration, rolling_points)
+
+
+def _with_noise_of(sample: CalibrationSample, solved: MapSolution) -> MapSolution:
+    """With the sample's variance factor if that is lower.
+
+    Velocities by finite differences leave some blur.
+    """
+    share = min(sample.boards.variance_factor / solved.estimate.variance_factor, 1.0)
+    return replace(
+        solved,
+        estimate=replace(solved.estimate, variance_factor=share * solved.estimate.variance_factor),
+        covariances=replace(solved.covariances, frames=share * solved.covariances.frames),
+    )
 
 
 def knots_of(sequence: SightingSequence, solved: MapSolution) -> Knots | None:

@@ -69,17 +69,10 @@ def solve_sequence(
     options: MotionOptions | None = None,
 ) -> SequenceSolution:
     """Solve the map, and adjust it with the motion for a rolling shutter, an IMU, or sparse surveyed tags."""
-    options, given = (
-        options or MotionOptions(),
-        Shutters.given(sequence, options.readout if options else None),
-    )
-    calibrated = solve_calibrated(sequence, boards, constraints, given)
-    sequence, solved, knots, shutters = (
-        calibrated.sequence,
-        calibrated.solved,
-        calibrated.knots,
-        calibrated.shutters,
-    )
+    options = options or MotionOptions()
+    calibrated = solve_calibrated(sequence, boards, constraints, Shutters.given(sequence, options.readout))
+    sequence, solved = calibrated.sequence, calibrated.solved
+    knots, shutters = calibrated.knots, calibrated.shutters
     if not sequence.timed and options.inertial is not None:
         warn("imu_unused", "The IMU is not used: the images' names are no times.")
     is_rolling = bool(shutters.readouts.any() and knots and knots.timeline.is_short.any())
@@ -94,11 +87,8 @@ def solve_sequence(
             )
         return SequenceSolution(sequence, solved, calibrated.calibration)
 
-    solved, state, stream = (
-        _with_points(solved, calibrated.rolling_points),
-        knots.initial_state(solved.estimate, shutters.readouts),
-        None,
-    )
+    solved = _with_points(solved, calibrated.rolling_points)
+    state, stream = knots.initial_state(solved.estimate, shutters.readouts), None
     if mounted is not None:
         knots, state, stream = _bridge_gaps(sequence, knots, state, mounted, options.longest_gap(by_imu=True))
     if mounted is None and solved.estimate.variance_factor > SETTINGS.good_variance_factor:

@@ -28,6 +28,7 @@ CAUSES = {
     "readout": ("readouts",),
     "board_shape": ("marker_growths", "print_aspects", "board_warps"),
 }
+_LEVER_M = 0.05  # gives rotations a weight in the fit of a path, which may be straight or still
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,8 @@ class SystematicErrors:
     def of_boards(self, numbers: Ints, world_from_board: Floats) -> Floats:
         """The covariances (n, 6, 6) that these errors add to the boards' poses, along the world's axes."""
         by_number = np.zeros((len(self._evidence.sample.solved.observed.boards), 6, 6))
-        by_number[self._state.instance_boards] = self._twist_covariances[1]
+        in_use = self._state.instance_counts > 0
+        by_number[self._state.instance_boards[in_use]] = self._twist_covariances[1][in_use]
         return covariance_in_world(world_from_board, by_number[numbers])
 
     def of_frames(self, frames: Ints, world_from_rig: Floats) -> Floats:
@@ -186,13 +188,13 @@ def _cholesky(covariance: Floats) -> Floats:
 
 
 def _without_motion(twists: Floats, state: MapEstimate, size: int) -> Floats:
-    """The frames' twists (n, 6, k), less the rigid (`size` 6) or similarity (7) fit of their positions."""
+    """The frames' twists (n, 6, k), less the rigid (`size` 6) or similarity (7) fit of the path."""
     by_motion = world_motion_jacobians(state.world_from_rig, state.world_from_rig[:, :3, 3].mean(0))[
         ..., :size
     ]
-    motion = np.linalg.lstsq(
-        by_motion[:, 3:].reshape(-1, size), twists[:, 3:].reshape(3 * len(twists), -1), rcond=1e-9
-    )[0]
+    weights = np.repeat([_LEVER_M, 1.0], 3)[:, None]
+    rows, targets = (weights * by_motion).reshape(-1, size), (weights * twists).reshape(6 * len(twists), -1)
+    motion = np.linalg.lstsq(rows, targets, rcond=1e-9)[0]
     return np.asarray(twists - by_motion @ motion)
 
 

@@ -136,7 +136,7 @@ def assess(solution: SequenceSolution, max_sigma: float, max_gap: float) -> Asse
     halves = compare_halves(solved.observed, solved.estimate, posed, max_sigma)
     noise = rms(position_sigmas(frames.covariances[frames.sighted])) if frames.sighted.any() else 0.0
     resampled = noise * rms(halves.distances) / halves.expected if halves else noise
-    budget = errors.budget(noise, resampled, _scale_sigma(solved))
+    budget = errors.budget(noise, resampled, _scale_sigma(solved, board_map))
     return Assessment(
         sequence,
         solved,
@@ -152,11 +152,11 @@ def assess(solution: SequenceSolution, max_sigma: float, max_gap: float) -> Asse
     )
 
 
-def _scale_sigma(solved: MapSolution) -> float:
+def _scale_sigma(solved: MapSolution, board_map: BoardMap) -> float:
     """The print scale's relative sigma: as stated for measured sheets, and 0 where it was solved."""
     if solved.model.frees_scale:
         return 0.0  # the covariances have it
-    layouts = {solved.observed.boards[number].layout for number in solved.estimate.instance_boards}
+    layouts = {solved.observed.boards[board.number].layout for board in board_map.boards}
     return max(layout.scale_sigma or CALIBRATION.print_scale_sigma for layout in layouts)
 
 
