@@ -43,9 +43,9 @@ def _values(world_from_body: Floats) -> Any:
 
 
 def _hour(folder: Path) -> list[Row]:
+    from p365_eval.inputs.rig_frames import BodyResolver
     from p365_eval.live import streams
     from p365_eval.live.scorer import LiveScene, Scorer
-    from p365_eval.live.tf_frames import BodyResolver
 
     scene = LiveScene(str(folder / "camera.txt"), (1920, 1200), str(folder / "depth.npy"))
     scene.load()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from p365_core.formats.text.files import AnyPath
+from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import format_seconds
@@ -22,6 +24,7 @@ from p365_core.runtime.warnings import recorded, warn, warning_fields
 from p365_eval.inputs.body_frames import FrameSpec
 from p365_eval.inputs.options import ALIGNMENTS, RpeDelta, check_choice
 from p365_eval.inputs.reference import Reference, Size, TrackSource, as_track
+from p365_eval.inputs.rig_bags import complete_from_bags
 from p365_eval.inputs.runs import RunTable
 from p365_eval.protocols import protocol_named
 from p365_eval.protocols.scoring import Score, ScoringOptions, score
@@ -60,11 +63,22 @@ def evaluate(
     with reserve(output, SCORE, inputs) as destination:
         with recorded() as notices:
             truth = Reference(as_track(reference, "reference"), camera, image_size, depth, depth_unit)
-            result = score(truth, as_track(estimate, "estimate"), options)
+            result = _score(truth, as_track(estimate, "estimate"), options)
         result.summary.update(warning_fields(notices))
         if destination:
             with destination.staged() as folder:
                 write_score(folder, result)
+    return result
+
+
+def _score(reference: Reference, estimate: Track, options: ScoringOptions) -> Score:
+    """Score with what the rig's bags say of the camera, the depth and the frames."""
+    reference, body, camera = complete_from_bags(
+        reference, estimate, options.estimate_frame, options.camera_frame
+    )
+    result = score(reference, estimate, replace(options, estimate_frame=body, camera_frame=camera))
+    if body is not options.estimate_frame and result.summary["estimate_frame"]:
+        result.summary["estimate_frame"]["from"] = "tf"
     return result
 
 
@@ -130,7 +144,7 @@ def _sequence_results(
             if sequence not in sources:
                 raise UnsolvableError("there is no estimate.")
             with recorded() as notices:
-                result = score(reference, as_track(sources[sequence], "estimate"), options)
+                result = _score(reference, as_track(sources[sequence], "estimate"), options)
         except UnsolvableError as error:
             warn("estimate_not_scored", f"{method}, {sequence}: {error} It counts as lost throughout.")
             yield {**names, "error": str(error)}

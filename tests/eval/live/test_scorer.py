@@ -13,9 +13,11 @@ from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.lens import Lens
 from p365_eval import evaluate
-from p365_eval.live.scorer import DepthReservoir, LiveScene, Scorer
+from p365_eval.inputs.rig_bags import DepthReservoir
+from p365_eval.inputs.rig_frames import BodyResolver
+from p365_eval.live.scorer import LiveScene, Scorer
 from p365_eval.live.streams import PoseSample
-from p365_eval.live.tf_frames import BodyResolver, TfChain
+from p365_eval.live.tf_frames import TfChain
 from p365_eval.nodes.specs import PATH, PRESETS, REFERENCE, score_specs
 from p365_gt.pipeline.results import names as gt
 from support.scenes.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
@@ -161,6 +163,60 @@ def test_a_reset_is_named_and_may_be_joined(make, join):
         assert live["ate_rmse"] < 0.05
     else:
         assert _figures(summary) == pytest.approx(_offline(truth, estimate)) and live["ate_rmse"] > 0.3
+
+
+def _restarted(truth, at, silent=0, start=None):
+    """An estimate that starts again at row `at`, from the pose `start`, after `silent` rows."""
+    true = truth.world_from_body
+    after = (np.eye(4) if start is None else start) @ poses.invert(true[at]) @ true[at:]
+    whole = Trajectory(truth.stamps, np.concatenate([poses.invert(true[0]) @ true[:at], after]))
+    return _part(whole, np.r_[0 : at - silent, at : len(true)])
+
+
+@pytest.mark.parametrize(
+    ("silent", "start", "world"),
+    [(60, [0] * 6, "map"), (0, [0, 0.6, 0, 0, 0, 0], "map"), (0, [1, 0, 1, 2, 0, 3], "map1")],
+    ids=["after a silence", "tilted by gravity", "in a new map"],
+)
+def test_the_usual_resets_are_named_and_not_blamed_on_the_clock(make, silent, start, world):
+    truth = walk(600, rate=20)
+    estimate = _restarted(truth, 200, silent, poses.exp(start))
+    rows = [(*row, None, "map" if row[0] < truth.stamps[200] else world) for row in rows_of(estimate)]
+    summaries = []
+    for join in (False, True):
+        _feed(scorer := make(join_resets=join), rows_of(truth), rows)
+        summaries.append(scorer.finish())
+        assert "reset once, at 110.000 s" in summaries[-1]["warnings"][0]
+    assert [each["kind"] for each in summaries[0]["diagnoses"]] == ["jump"]
+    assert silent or summaries[1]["ate_rmse"] < 0.05  # nothing tells the motion during a silence
+
+
+def test_a_silence_is_no_reset(make):
+    truth, scorer = walk(600, rate=20), make()
+    estimate = Trajectory(truth.stamps, poses.invert(truth.world_from_body[0]) @ truth.world_from_body)
+    _feed(scorer, rows_of(truth), rows_of(_part(estimate, np.r_[0:140, 200:600])))
+    assert not scorer.remarks() and not scorer.finish()["diagnoses"]
+
+
+def test_a_jump_is_named_with_its_size():
+    truth = walk(600, rate=20)
+    estimate = estimate_of(truth, 0.002)
+    estimate.world_from_body[300:, 0, 3] += 0.25  # at half the scale
+    first = evaluate(truth, estimate).summary["diagnoses"][0]
+    assert first["kind"] == "jump" and "0.5" in first["message"] and "115.000 s" in first["message"]
+
+
+def test_a_reference_that_changes_its_world_gets_the_blame(make):
+    truth, scorer = walk(90, rate=15), make()
+    _feed(scorer, rows_of(_restarted(truth, 50, 10)), rows_of(estimate_of(truth, 0.002)))
+    assert scorer.finish()["diagnoses"][0]["kind"] == "world_changed"
+
+
+def test_old_stamps_that_are_sent_again_start_no_run(make):
+    truth, scorer = walk(600, rate=20), make()
+    rows = rows_of(estimate_of(truth))
+    _feed(scorer, rows_of(truth), rows[:400] + rows[100:103] + rows[400:])
+    assert scorer.runs.current.number == 1 and scorer.finish()["pairs"] == 600
 
 
 def test_the_identity_while_lost_is_no_reset(make):

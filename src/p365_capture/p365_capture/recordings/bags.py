@@ -140,7 +140,7 @@ def rig_from_bag(bag: Bag, streams: Sequence[ImageTopic]) -> Rig:
     lenses = []
     for stream, topic, info in zip(streams, topics, infos, strict=True):
         try:
-            lenses.append(_lens(info, is_rectified(stream.name)))
+            lenses.append(lens_of_info(info, is_rectified(stream.name)))
         except ValueError as error:
             raise InputError.at(bag.path, str(error), _FIX, topic) from error
     members = zip(streams, lenses, _camera_poses(bag, streams, infos), strict=True)
@@ -164,7 +164,7 @@ def _matrix(info: Any, name: str) -> Floats:
     return np.array(getattr(info, name if hasattr(info, name) else name.upper()), float)
 
 
-def _lens(info: Any, rectified: bool) -> Lens:
+def lens_of_info(info: Any, rectified: bool) -> Lens:
     """The lens of the raw images, from K and D, or of the rectified ones, from P. Raises ValueError."""
     size = (info.width, info.height) if info.width and info.height else None
     if (info.roi.width, info.roi.height) not in ((0, 0), size):

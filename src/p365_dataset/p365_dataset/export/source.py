@@ -24,7 +24,7 @@ from p365_core.sensors.rig import Rig
 from p365_dataset.export.options import ExportOptions
 from p365_eval.association.pairing import row_stamps
 from p365_eval.inputs.body_frames import pose_of_frame
-from p365_eval.inputs.reference import Reference
+from p365_eval.inputs.reference import Reference, remembered_paths
 from p365_gt.frontend.reading import holds_images
 
 MAX_FRAME_NUMBER = 5_000_000
@@ -84,12 +84,10 @@ class ExportSource:
         return [*given, split_choice(self.track.source)[0], *own, *remembered]
 
     def _candidates(self, option: str) -> list[Path]:
-        """The run's working folder is unknown, so a relative path is tried from each one above the result."""
         named = self.settings.get(option)
         if self.folder is None or not isinstance(named, str):
             return []
-        paths = (start / named for start in (*self.folder.absolute().parents, Path()))
-        return [path for path in paths if path.exists()]
+        return remembered_paths(self.folder, named)
 
     def subsampled(self, rig_from_body: Floats, every: int) -> Trajectory:
         """Every `every`-th pose, as `world_from_body`."""

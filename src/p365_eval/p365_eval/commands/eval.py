@@ -30,7 +30,9 @@ def evaluate(
     camera: Annotated[
         str | None,
         typer.Option(
-            "--camera", metavar="CAMERA", help="The calibration of the camera that flow is seen in."
+            "--camera",
+            metavar="CAMERA",
+            help="The camera that flow is seen in: a calibration, or BAG[:TOPIC].",
         ),
     ] = None,
     image_size: Annotated[

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_core.geometry.arrays import Floats
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 
@@ -126,3 +126,11 @@ def _recognise_unit(median: float, storage: DepthStorage, source: str) -> str:
 
 def _is_plausible(median: float, unit: str) -> bool:
     return SETTINGS.min_median_m <= median * METRES[unit] <= SETTINGS.max_median_m
+
+
+def stratified_sample(count: int, limit: int) -> Ints:
+    """All of `range(count)`, or one at random from each of `limit` equal parts. A stride would alias."""
+    if count <= limit:
+        return np.arange(count)
+    edges = np.arange(limit + 1) * count // limit
+    return edges[:-1] + (np.random.default_rng(0).random(limit) * np.diff(edges)).astype(np.int64)

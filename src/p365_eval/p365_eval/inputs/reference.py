@@ -90,6 +90,18 @@ class Reference:
         return None
 
     @cached_property
+    def recording(self) -> Path | None:
+        """The recording that the track's `gt` result was solved from, if it is still there."""
+        if self.track.kind != "gt" or not (file := Path(self.track.source, "summary.json")).is_file():
+            return None
+        from p365_core.formats.documents.io import read_document
+
+        match read_document(file):
+            case {"settings": {"recording": str(path)}}:
+                return next(iter(remembered_paths(file.parent, path)), None)
+        return None
+
+    @cached_property
     def own_camera(self) -> str | None:
         """The camera whose poses these are, if p365 wrote them: a result's first, or a sensor."""
         if (body := self.track.body_frame) is None or body == "p365_rig":
@@ -165,6 +177,17 @@ class Reference:
         lens = self.sequence.lens
         usual = lens.size is None and _centre_offset(lens, _PRINCETON_SIZE) < _MAX_CENTRE_OFFSET
         return _sized(lens, self.image_size or (_PRINCETON_SIZE if usual else None))
+
+
+def remembered_paths(result: Path, named: str) -> list[Path]:
+    """The existing files that a path in a result's settings may mean, the likeliest first.
+
+    The run's working folder is unknown, so a relative path is tried from each one above the result, and then
+    from the current one. The result's own files count only if there is no other.
+    """
+    paths = (start / named for start in (*result.absolute().parents, Path()))
+    found = [path for path in paths if path.exists()]
+    return [path for path in found if not path.resolve().is_relative_to(result.resolve())] or found
 
 
 def _valid_depths(depths: Floats, unit: str | None) -> Floats:

@@ -18,7 +18,8 @@ from p365_eval.association import pairing as association
 from p365_eval.association.pairing import Pairs, frozen_poses, match_stamps, repeated_poses
 from p365_eval.flow.induced_flow import MAX_FLOW_PX, FlowModel, FlowScene, composite_score
 from p365_eval.inputs.body_frames import BodyFrames
-from p365_eval.live.streams import SETTINGS, PoseBuffer, stratified_sample
+from p365_eval.inputs.depth_sample import stratified_sample
+from p365_eval.live.streams import SETTINGS, PoseBuffer
 from p365_eval.metrics.alignment import align
 from p365_eval.metrics.pose_errors import between
 

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import Track
-from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import P365Error, UnsolvableError
 from p365_core.runtime.output import ResultFolder
@@ -24,39 +23,12 @@ from p365_core.sensors.lens import Lens
 from p365_eval.evaluation import parse_options, write_score
 from p365_eval.flow.induced_flow import FlowScene
 from p365_eval.inputs.depth import load_depth
-from p365_eval.inputs.depth_sample import DepthSample
 from p365_eval.inputs.reference import Reference, Size
+from p365_eval.inputs.rig_bags import DepthReservoir
+from p365_eval.inputs.rig_frames import BodyResolver
 from p365_eval.live.provisional import IncrementalPairing, ProvisionalScore, provisional_score
-from p365_eval.live.streams import SETTINGS, PoseBuffer, Run, RunSplitter, stratified_sample
-from p365_eval.live.tf_frames import BodyResolver
+from p365_eval.live.streams import PoseBuffer, Run, RunSplitter
 from p365_eval.protocols.scoring import score
-
-
-class DepthReservoir:
-    """A bounded sample of a depth topic. Images thin out so as to stay evenly spread over the run."""
-
-    def __init__(self) -> None:
-        self._parts: list[Floats] = []
-        self._interval = SETTINGS.first_depth_interval_ns
-        self._last = -self._interval
-
-    def offer(self, stamp: int, metres: Callable[[], NDArray[Any]]) -> bool:
-        """Offer an image, which `metres()` decodes only if it is due. Returns whether it was used."""
-        if abs(stamp - self._last) < self._interval:
-            return False
-        self._last, image, sample = stamp, metres().ravel(), DepthSample()
-        sample.add(image[stratified_sample(len(image), SETTINGS.depth_pixels)])
-        if not len(sample.values):
-            return False
-        self._parts.append(sample.values)
-        if len(self._parts) > SETTINGS.max_depth_images:
-            self._parts, self._interval = self._parts[::2], 2 * self._interval
-        return True
-
-    @property
-    def values(self) -> Floats:
-        """The sampled depths (n,) in metres."""
-        return np.concatenate(self._parts)
 
 
 class LiveScene:

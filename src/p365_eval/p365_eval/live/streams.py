@@ -19,6 +19,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, median_step
+from p365_eval.inputs.depth_sample import stratified_sample
 
 PoseValues = Sequence[float]  # x y z qx qy qz qw
 LOST = (math.nan,) * 7
@@ -36,6 +37,8 @@ class LiveSettings:
     max_delay_ns: int = SECOND
     max_delay_poses: int = 4
     min_poses_for_restart: int = 10
+    # Fewer old stamps in a row than this were merely sent again.
+    min_old_poses: int = 10
     # A run with fewer poses than this share of the last whole run was cut short, and is not the one scored.
     min_whole_run_share: float = 0.9
 
@@ -45,12 +48,11 @@ class LiveSettings:
     # It ends within this share of the former distance from the origin, and this angle of the identity.
     max_reset_distance_share: float = 0.2
     max_reset_angle_rad: float = math.radians(20)
+    # A pose this close to the origin was put there, whatever its angle: gravity may tilt a new origin.
+    max_origin_distance_m: float = 0.02
     # The recent speed is the peak speed, decaying by this factor with each pose.
     speed_decay: float = 0.9
 
-    # A frame moves against the body if its tf changes by more than a driver's does on loading a calibration.
-    max_tf_change_m: float = 0.02
-    max_tf_change_rad: float = math.radians(1)
     # A pose from tf waits this long for its other links, which are kept for the second time.
     max_tf_wait_ns: int = 10 * SECOND
     tf_history_ns: int = 20 * SECOND
@@ -67,10 +69,6 @@ class LiveSettings:
     max_rows_per_update: int = 20_000
     # The last second is paired again, up to this many rows, because a freeze shows only after a while.
     max_revisited_rows: int = 1000
-    # Depth is sampled from so many images and pixels in each, at first at this interval.
-    max_depth_images: int = 100
-    depth_pixels: int = 4000
-    first_depth_interval_ns: int = SECOND // 10
 
 
 SETTINGS = LiveSettings()
@@ -78,19 +76,15 @@ SETTINGS = LiveSettings()
 
 @dataclass(frozen=True)
 class PoseSample:
-    """One pose as it arrived, with its stamp in nanoseconds and perhaps ROS's covariance (36,)."""
+    """One pose as it arrived, with its stamp in nanoseconds and perhaps ROS's covariance (36,).
+
+    `world` is the frame that its message named, if any.
+    """
 
     stamp: int
     values: PoseValues
     covariance: Floats | None = None
-
-
-def stratified_sample(count: int, limit: int) -> Ints:
-    """All of `range(count)`, or one at random from each of `limit` equal parts. A stride would alias."""
-    if count <= limit:
-        return np.arange(count)
-    edges = np.arange(limit + 1) * count // limit
-    return edges[:-1] + (np.random.default_rng(0).random(limit) * np.diff(edges)).astype(np.int64)
+    world: str = ""
 
 
 class PoseBuffer:
@@ -185,7 +179,7 @@ class PoseBuffer:
 
 
 class ResetDetector:
-    """Finds the `stamps` at which an estimate suddenly returns to its origin.
+    """Finds the `stamps` at which an estimate suddenly returns to its origin, or names another world.
 
     With `join`, what follows a reset continues from the last pose before it.
     """
@@ -195,6 +189,7 @@ class ResetDetector:
         self._join = join
         self._last: PoseSample | None = None
         self._speed = 0.0  # metres per nanosecond
+        self._step = 0  # nanoseconds between the last two poses
         self._first_from_current: Floats | None = None
 
     def check(self, row: PoseSample) -> PoseSample:
@@ -222,15 +217,21 @@ class ResetDetector:
         before, now, time = last.values[:3], row.values[:3], row.stamp - last.stamp
         jump = math.dist(before, now)
         at_origin = math.hypot(*now) < SETTINGS.max_reset_distance_share * math.hypot(*before)
-        at_origin &= abs(row.values[6]) > math.cos(SETTINGS.max_reset_angle_rad / 2)
-        sudden = jump > max(SETTINGS.min_reset_jump_m, SETTINGS.min_reset_jump_ratio * self._speed * time)
-        if not (at_origin and sudden and self._speed):
-            self._speed = max(jump / time, SETTINGS.speed_decay * self._speed)
+        level = abs(row.values[6]) > math.cos(SETTINGS.max_reset_angle_rad / 2)
+        at_origin &= level or math.hypot(*now) < SETTINGS.max_origin_distance_m
+        # After a silence any jump is possible, but hardly one that ends within a step of the origin.
+        reach = SETTINGS.max_origin_distance_m + self._speed * self._step
+        allowed = self._speed * (min(time, self._step) if math.hypot(*now) < reach else time)
+        sudden = jump > max(SETTINGS.min_reset_jump_m, SETTINGS.min_reset_jump_ratio * allowed)
+        renamed = bool(last.world and row.world and last.world != row.world)
+        if not renamed and not (at_origin and sudden and self._speed):
+            self._speed, self._step = max(jump / time, SETTINGS.speed_decay * self._speed), time
             return
         self.stamps.append(row.stamp)
         if self._join:
             earlier = np.eye(4) if self._first_from_current is None else self._first_from_current
-            self._first_from_current = earlier @ poses.from_values(last.values)
+            start = np.eye(4) if at_origin and level else poses.from_values(row.values)
+            self._first_from_current = earlier @ poses.from_values(last.values) @ poses.invert(start)
 
 
 @dataclass(eq=False)
@@ -258,7 +259,7 @@ class RunSplitter:
     def __init__(self, join_resets: bool = False) -> None:
         self._join, self._reference = join_resets, PoseBuffer()
         self.current = self._whole = self._new_run(1)
-        self._held: dict[str, PoseSample] = {}
+        self._held: dict[str, list[PoseSample]] = {}
 
     @property
     def scored(self) -> Run:
@@ -295,9 +296,9 @@ class RunSplitter:
 
     def flush(self) -> None:
         """Add any row that is still held back. At the end, it can only have been late."""
-        if row := self._held.pop("reference", None):
+        for row in self._held.pop("reference", []):
             self._reference.add(row)
-        if row := self._held.pop("estimate", None):
+        for row in self._held.pop("estimate", []):
             self._add(row)
 
     def _new_run(self, number: int) -> Run:
@@ -310,13 +311,15 @@ class RunSplitter:
     def _release(self, side: str, stream: PoseBuffer, row: PoseSample) -> tuple[bool, list[PoseSample]]:
         """Whether the clock has restarted, and the rows to add.
 
-        One old stamp may be an outlier, so it is held back until the next shows whether time went back.
+        A few old stamps may be outliers, so they are held back until more show that time went back.
         """
-        held = self._held.pop(side, None)
-        earlier = [held] if held else []
-        if not stream.is_restart(row.stamp):
-            return False, [*earlier, row]
-        if held and held.stamp < row.stamp:
-            return True, [held, row]
-        self._held[side] = row
-        return False, earlier
+        held = self._held.pop(side, [])
+        if not (stream.is_restart(row.stamp) or (held and held[-1].stamp < row.stamp < stream.last)):
+            return False, [*held, row]
+        if held and row.stamp <= held[-1].stamp:
+            self._held[side] = [row]
+            return False, held
+        if len(held) + 1 >= SETTINGS.min_old_poses:
+            return True, [*held, row]
+        self._held[side] = [*held, row]
+        return False, []

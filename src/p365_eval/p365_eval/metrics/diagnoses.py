@@ -1,4 +1,4 @@
-"""Recognising the usual mistakes in a trajectory file: conventions, body frame, clock and unit.
+"""Recognising the usual mistakes in a trajectory file: conventions, body frame, clock, jumps and unit.
 
 Each mistake is undone on a subsample of the pairs. It is reported if that removes most of the error.
 """
@@ -14,6 +14,7 @@ from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import gap_free_steps
 from p365_core.runtime.errors import UnsolvableError
 from p365_eval.association import clocks
 from p365_eval.association.pairing import Pairs, pair_interpolated
@@ -56,6 +57,12 @@ class DiagnosisSettings:
     min_body_rotation_rad: float = float(np.radians(1))
     min_lever_arm_m: float = 0.01
     min_offset_ns: int = SECOND // 500
+    # A step is a jump if the two sides disagree on it by this much, and by this many times the median step's
+    # disagreement. With more jumps than the last number, the estimate is merely noisy.
+    min_jump_m: float = 0.05
+    min_jump_rad: float = float(np.radians(5))
+    min_jump_ratio: int = 20
+    max_jumps: int = 10
     # A scale beyond this or its inverse is reported. Within the tolerance of a unit's ratio, so is the unit.
     max_scale: float = 1.08
     unit_tolerance: float = 0.03
@@ -68,7 +75,7 @@ SETTINGS = DiagnosisSettings()
 class Diagnosis:
     """A likely mistake and its remedy.
 
-    `kind` is inverted, quaternion_order, body_frame, time_offset or scale.
+    `kind` is inverted, quaternion_order, body_frame, time_offset, jump, world_changed or scale.
     """
 
     kind: str
@@ -136,6 +143,7 @@ def diagnose(
     found = [(1, *each) for each in _test_clock(reference, estimate, current, offset, oriented)]
     if oriented:
         found += [(1, *each) for each in _test_conventions(current, "estimate")]
+        found += [(1, *each) for each in _test_jumps(reference, estimate, current)]
         less_likely = [*_test_conventions(current, "reference"), *_test_body_frame(current, body)]
         found += [(SETTINGS.min_gain, *each) for each in less_likely]
     ranked = [
@@ -233,6 +241,53 @@ def _test_clock(
             f"Pass --time-offset {seconds}, or auto. {_improvement_text(current, after, oriented)}"
         )
         yield after, Diagnosis("time_offset", message)
+
+
+def _test_jumps(
+    reference: Track, estimate: Track, current: FitErrors
+) -> Iterator[tuple[FitErrors, Diagnosis]]:
+    """Yield the few steps at which one side moves to another world, if they explain the error."""
+    pairs = current.pairs
+    true, steps = (poses.invert(side[:-1]) @ side[1:] for side in (pairs.reference, pairs.estimate))
+    lengths = [np.linalg.norm(each[:, :3, 3], axis=1) for each in (true, steps)]
+    if not all(map(np.median, lengths)):
+        return
+    steps[:, :3, 3] *= np.median(lengths[0]) / np.median(lengths[1])
+    errors = poses.invert(true) @ steps
+    distances, angles = np.linalg.norm(errors[:, :3, 3], axis=1), poses.angle(errors)
+    is_jump = distances > max(SETTINGS.min_jump_m, SETTINGS.min_jump_ratio * np.median(distances))
+    is_jump |= angles > max(SETTINGS.min_jump_rad, SETTINGS.min_jump_ratio * np.median(angles))
+    if not 0 < is_jump.sum() <= SETTINGS.max_jumps:
+        return
+    # Each part is aligned by itself, and a part too short for that is left out.
+    parts = np.split(np.arange(len(pairs)), np.flatnonzero(is_jump) + 1)
+    parts = [rows for rows in parts if len(rows) >= SETTINGS.min_pairs]
+    if len(parts) < 2:
+        return
+    aligned = [FitErrors.of(pairs[rows]).fit.apply(pairs.estimate[rows]) for rows in parts]
+    after = FitErrors.of(replace(pairs[np.concatenate(parts)], estimate=np.concatenate(aligned)))
+    if SETTINGS.min_gain * after.total > current.total:
+        return
+    index = int((distances * is_jump).argmax())
+    start, end = pairs.stamps[index : index + 2]
+    # The side that fell silent has restarted. If neither did, it is the side that moved further.
+    silent = [_pauses(track, start, end) for track in (reference, estimate)]
+    further = np.linalg.norm(true[index, :3, 3]) > np.linalg.norm(steps[index, :3, 3])
+    count = f", the largest of {is_jump.sum()} jumps" if is_jump.sum() > 1 else ""
+    size = f"{distances[index]:.2f} m and {np.degrees(angles[index]):.0f} deg at {end / SECOND:.3f} s{count}"
+    if silent[0] if silent[0] != silent[1] else further:
+        kind, fault = "world_changed", f"The reference's world changes by {size}, as after a restart without"
+        fault += " its map. This score is not the estimate's fault: solve the whole take with p365 gt."
+    else:
+        kind, fault = "jump", f"The estimate jumps by {size}, as at a reset or a loop closure."
+    remaining = f"{after.position:.3f} m, where the whole has {current.position:.3f} m"
+    yield after, Diagnosis(kind, f"{fault} Aligned part by part, the error is {remaining}.")
+
+
+def _pauses(track: Track, start: int, end: int) -> bool:
+    """Whether the track has a gap between these two stamps."""
+    stamps = track.trajectory.stamps
+    return bool((~gap_free_steps(stamps) & (stamps[1:] > start) & (stamps[:-1] < end)).any())
 
 
 def _test_scale(errors: FitErrors, scaled: bool) -> Iterator[Diagnosis]:

@@ -25,8 +25,8 @@ from p365_core.runtime.terminal import parse_size
 from p365_core.runtime.warnings import warn
 from p365_eval.association.pairing import Pairs
 from p365_eval.inputs.options import ALIGNMENTS
+from p365_eval.inputs.rig_frames import BodyResolver
 from p365_eval.live.scorer import LiveScene, Scorer
-from p365_eval.live.tf_frames import BodyResolver
 from p365_eval.nodes import specs
 from p365_eval.nodes.sources import CameraTopics, PoseSource
 

@@ -27,9 +27,10 @@ from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError
 from p365_eval.inputs.depth import depth_image
 from p365_eval.inputs.depth_sample import METRES
+from p365_eval.inputs.rig_frames import body_named
 from p365_eval.live.scorer import LiveScene
 from p365_eval.live.streams import PoseSample, PoseValues
-from p365_eval.live.tf_frames import TfChain, body_named
+from p365_eval.live.tf_frames import TfChain
 
 _KINDS = PoseStamped, PoseWithCovarianceStamped, Odometry, TransformStamped, Path
 _QUEUE = 200_000  # messages, since a full queue overwrites even reliable ones
