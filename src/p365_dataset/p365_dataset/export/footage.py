@@ -31,6 +31,7 @@ from p365_core.sensors.rig import Camera, Rig
 from p365_dataset.export.options import SETTINGS, ExportOptions
 from p365_dataset.export.source import ExportSource
 from p365_gt.frontend.reading import holds_images
+from p365_gt.pipeline.lenses.corners import unknown_rig
 
 _PINHOLE_MODELS = ("pinhole", "rational")
 _SPHERE_PANS_DEG = {"front": 0, "right": 90, "back": 180, "left": -90}
@@ -204,9 +205,10 @@ def _open_images(source: ExportSource, options: ExportOptions, colour: bool) -> 
             f"{source.folder} was solved from {solved_from}. Its poses are right only if {path} has the same "
             "frames.",
         )
-    return open_recording(
-        path, _original_calibration(source, options), source.settings.get("use") or (), colour
-    )
+    calibration, use = _original_calibration(source, options), source.settings.get("use") or ()
+    if unknown_rig(path, calibration, use):  # the result found its own lens
+        calibration = source.rig
+    return open_recording(path, calibration, use, colour)
 
 
 def _original_calibration(source: ExportSource, options: ExportOptions) -> Rig | Path | str | None:

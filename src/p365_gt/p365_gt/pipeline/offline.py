@@ -26,6 +26,11 @@ from p365_gt.motion.settings import SETTINGS as MOTION
 from p365_gt.motion.settings import MotionOptions
 from p365_gt.motion.solve import solve_sequence
 from p365_gt.observations.sequence import SightingSequence
+from p365_gt.pipeline.lenses.corners import unknown_rig
+from p365_gt.pipeline.lenses.settings import SETTINGS as LENSES
+from p365_gt.pipeline.lenses.stabilisation import stabilisation_error
+from p365_gt.pipeline.lenses.stitching import Stitching, unstitch
+from p365_gt.pipeline.lenses.uncalibrated import check_found_lens, track_uncalibrated
 from p365_gt.pipeline.options import GroundTruthOptions, plain_settings
 from p365_gt.pipeline.results.assessment import assess
 from p365_gt.pipeline.results.folder import summarise, write_result
@@ -37,6 +42,7 @@ _TUNING = {
     "frontend": FRONTEND,
     "mapping": MAPPING,
     "calibration": CALIBRATION,
+    "lenses": LENSES,
     "motion": MOTION,
     "results": RESULTS,
 }
@@ -132,17 +138,24 @@ class Job:
 
     def run(self, sequence: SightingSequence | None = None) -> GroundTruth:
         """Make the ground truth. `sequence` holds the recording's sightings if it was tracked elsewhere."""
-        max_sigma = self.options.max_sigma
+        path, max_sigma = Path(self.options.recording), self.options.max_sigma
         # The destination keeps other runs out of the folder. Frames are decoded in another thread.
         with self.destination or nullcontext(), recorded(every_thread=True) as notices:
             # Find the boards in every frame.
-            sequence = self._add_closeup(sequence or self._read_recording())
+            unknown = None if sequence else unknown_rig(path, self.options.camera, self.options.use)
+            sequence, stitching = self._unstitch(sequence or self._read_recording(unknown))
+            sequence = self._add_closeup(sequence, unknown)
 
             # Estimate the map and the poses together.
-            solution = solve_sequence(sequence, self.boards, self.constraints, self.motion)
+            constraints = replace(self.constraints, refine_intrinsics=True) if unknown else self.constraints
+            solution = solve_sequence(sequence, self.boards, constraints, self.motion)
+            if unknown:
+                check_found_lens(solution.sequence.cameras[0], solution.calibration)
 
             # Keep the poses that can be trusted, bridge short gaps, and cross-validate.
             result = assess(solution, max_sigma, self.motion.longest_gap(by_imu=False))
+            for error in (stitching and stitching.error, stabilisation_error(sequence, solution.calibration)):
+                result = error.added_to(result) if error else result
             frames, rig = result.frames, result.rig
             if not frames.posed.any():
                 raise UnsolvableError(why_no_pose(result))
@@ -152,7 +165,8 @@ class Job:
             sensors = sensor_frames(frames, self.sensors, rig, max_sigma) if self.sensors else {}
 
             # Write the result.
-            summary = summarise(result) | warning_fields(self.notices + notices)
+            summary = summarise(result) | {"stitching": stitching and stitching.summary}
+            summary |= warning_fields(self.notices + notices)
             summary["settings"] = plain_settings(vars(self.options))
             summary["tuning"] = {name: plain_settings(vars(settings)) for name, settings in _TUNING.items()}
             if self.destination:
@@ -160,22 +174,35 @@ class Job:
         trajectories = {name: table.trajectory for name, table in sensors.items()}
         return GroundTruth(frames.trajectory, result.board_map, rig, summary, trajectories)
 
-    def _read_recording(self) -> SightingSequence:
+    def _read_recording(self, unknown: Rig | None) -> SightingSequence:
         path = Path(self.options.recording)
+        if unknown:
+            return track_uncalibrated(path, unknown, self.boards)
         sequence = read_sequence(path, self.options.camera, self.boards, self.options.use)
         if holds_images(path) or journal_in(path):
             return sequence
         # A detections file has no row for a frame without markers, so such frames are inferred.
         return sequence.with_blank_frames(self.motion.longest_gap(by_imu=self.motion.inertial is not None))
 
-    def _add_closeup(self, sequence: SightingSequence) -> SightingSequence:
+    def _unstitch(self, sequence: SightingSequence) -> tuple[SightingSequence, Stitching | None]:
+        """A stitched video's two centres are a rig, which the user may hold."""
+        return (
+            (sequence, None)
+            if "rig_from_camera" in self.constraints.hold
+            else unstitch(sequence, self.boards, self.motion.readout)
+        )
+
+    def _add_closeup(self, sequence: SightingSequence, unknown: Rig | None) -> SightingSequence:
         options = self.options
         if options.closeup is None:
             return sequence
         camera, use = options.camera, options.use
+        if unknown:
+            camera, use = Rig(sequence.cameras), ()
         if options.closeup_camera is not None:
             camera, use = options.closeup_camera, ()
-        return sequence.with_closeup(read_sequence(Path(options.closeup), camera, self.boards, use))
+        closeup, _ = self._unstitch(read_sequence(Path(options.closeup), camera, self.boards, use))
+        return sequence.with_closeup(closeup)
 
 
 def _load_motion_and_sensors(options: GroundTruthOptions) -> tuple[MotionOptions, Sensors | None]:
@@ -187,6 +214,8 @@ def _load_motion_and_sensors(options: GroundTruthOptions) -> tuple[MotionOptions
         return motion, None
     from p365_gt.motion.imu_loading import load_imu_recording
 
-    rig, whole_rig = read_rigs(Path(options.recording), options.camera, options.use)
+    path = Path(options.recording)
+    unknown = unknown_rig(path, options.camera, options.use)
+    rig, whole_rig = (unknown, unknown) if unknown else read_rigs(path, options.camera, options.use)
     motion = replace(motion, inertial=load_imu_recording(*imu, rig, options.recording))
     return motion, load_sensors(*wanted, rig, whole_rig, motion.inertial is not None) if any(wanted) else None

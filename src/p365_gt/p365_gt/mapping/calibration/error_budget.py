@@ -96,14 +96,14 @@ class SystematicErrors:
         parts = np.split(modes, np.cumsum([len(each) for each in columns.values()])[:-1], axis=1)
         return dict(zip(CAUSES, parts, strict=True))
 
-    def _frame_twists(self, modes: Floats) -> Floats:
+    def frame_twists(self, modes: Floats) -> Floats:
         """The twists (frames, 6, k) by which the frames follow errors (global columns, k) of all else."""
         return -self._frames.solve(self._normal.frame_global_product(modes))[:, :6]
 
     def _twists_in_map_gauge(self, modes: Floats) -> tuple[Floats, Floats]:
         """The frames' and the boards' twists (n, 6, k), in the gauge of the map's covariances."""
         frames, boards = (
-            self._frame_twists(modes),
+            self.frame_twists(modes),
             modes[self._evidence.layout.global_columns("world_from_board")],
         )
         if self._gauge is None:
@@ -124,7 +124,7 @@ class SystematicErrors:
         """
         frames, boards = self._twists_in_map_gauge(np.hstack(list(self.modes.values())))
         if self._gauge is not None:
-            frames = _without_motion(frames, self._state, 6)
+            frames = without_motion(frames, self._state, 6)
         return frames @ frames.swapaxes(1, 2), boards @ boards.swapaxes(1, 2)
 
     def of_boards(self, numbers: Ints, world_from_board: Floats) -> Floats:
@@ -148,8 +148,8 @@ class SystematicErrors:
 
     def path_errors(self, modes: Floats) -> Floats:
         """The path's mean squared error (2,) from these modes, after a rigid and a similarity fit."""
-        twists = self._frame_twists(modes)
-        return np.array([_mean_square(_without_motion(twists, self._state, size)) for size in (6, 7)])
+        twists = self.frame_twists(modes)
+        return np.array([_mean_square(without_motion(twists, self._state, size)) for size in (6, 7)])
 
     @property
     def lens_shift(self) -> float:
@@ -187,7 +187,7 @@ def _cholesky(covariance: Floats) -> Floats:
     )
 
 
-def _without_motion(twists: Floats, state: MapEstimate, size: int) -> Floats:
+def without_motion(twists: Floats, state: MapEstimate, size: int) -> Floats:
     """The frames' twists (n, 6, k), less the rigid (`size` 6) or similarity (7) fit of the path."""
     by_motion = world_motion_jacobians(state.world_from_rig, state.world_from_rig[:, :3, 3].mean(0))[
         ..., :size

@@ -141,7 +141,7 @@ def _min_scales(cameras: Sequence[Camera], forced: Collection[str]) -> dict[str,
         "rig_from_camera": any(camera.pose_covariance is not None for camera in cameras),
     }
     return {
-        block: SETTINGS.forced_scale if block in forced else float(stated)
+        block: SETTINGS.forced_scale if block in forced and not stated else float(stated)
         for block, stated in is_stated.items()
     }
 

@@ -3,21 +3,38 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import cv2
 import numpy as np
 
+from p365_capture.insv.trailer import is_insv
+from p365_capture.recordings.recording import open_streams
 from p365_capture.recordings.stream import Stream
+from p365_core.formats.bags.files import is_bag
 from p365_core.geometry.arrays import Floats, Image, Ints
+from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import UNPLACED, Camera, Rig
 from p365_core.targets.aruco import Detections, MarkerDetector
 from p365_core.targets.board import BoardSet
+from p365_gt.frontend.reading import holds_images
 from p365_gt.observations.indexing import run_offsets
 from p365_gt.observations.sightings import Sightings, concatenate
 from p365_gt.pipeline.lenses.models import equidistant
 from p365_gt.pipeline.lenses.settings import SETTINGS
 
 CornerFinder = Callable[[Image], Sightings]
+
+
+def unknown_rig(path: Path, camera: object, use: Sequence[str]) -> Rig | None:
+    """For a video or photos without a `camera`: their one camera, whose lens only holds the image size."""
+    if camera is not None or not holds_images(path) or is_bag(path) or (path.is_file() and is_insv(path)):
+        return None
+    rig = placeholder_rigs(open_streams(path, use))[0]
+    if len(rig.cameras) > 1:
+        cause = f"this recording has {len(rig.cameras)} cameras, and carries no calibration"
+        raise InputError.at(path, cause, "Give one with --camera, or choose one camera with --use.")
+    return rig
 
 
 def placeholder_rigs(streams: Sequence[Stream]) -> tuple[Rig, Rig]:

@@ -33,6 +33,37 @@ class LensSettings:
     min_tilt_rad: float = radians(8)  # parallel planes cannot tell focal length from distance
     warn_focal_sigma: float = 0.005  # relative; it becomes the same error of every distance
     max_focal_sigma: float = 0.03
+    denser_search: int = 8  # times as many images are searched if under a third show a board
+    min_model_gain: float = 0.05  # of the held-out chi-square, for a model that fewer tools take
+    unknown_focal_sigma: float = 0.2  # relative, about the first fit's
+    pixel_aspect_sigma: float = 0.001  # pixels are square, but for the rounding of a resized image
+    unknown_lens_factor: float = (
+        7.0  # on a calibration's other sigmas: 2 % of the focal length for the centre
+    )
+
+    # A stitched 360 video.
+    stitching_runs: int = 20  # of consecutive frames, on which the hemispheres are fitted
+    stitching_run_frames: int = 5  # enough for the velocity that a rolling shutter needs
+    seam_frames: int = 40  # on which the seam is searched for
+    seam_directions: int = 100  # tried for its axis, 14 degrees apart; and as many level ones
+    seam_sightings: int = 100  # of boards across the seam, which then place it exactly
+    min_seam_share: float = 0.1  # of the residual; a seam that explains less is not worth a fit
+    min_baseline_m: float = 0.005  # no two lenses are nearer, so a smaller one stands for another flaw
+    baseline_sigma_m: float = 0.03  # a 360 camera is that thick
+    hemisphere_sigma_rad: float = radians(0.5)  # of one against the other, after a factory calibration
+    fitted_band_rad: float = radians(
+        10
+    )  # the fit keeps this far from the seam: the lenses overlap no further
+    band_step_rad: float = radians(1)  # in which the band is measured; one more is its margin
+    band_error_ratio: float = 2.0  # times the error elsewhere, beyond which a step belongs to the band
+    min_part_share: float = 0.25  # of a board that the band cuts; a sliver has no sure pose
+    parallax_rounds: int = 2  # each leaves a few percent of the error before it
+
+    # Stabilised video. Shifts are in focal lengths.
+    window_sigma: float = 0.05  # a stabiliser's margin is about a tenth of the image
+    min_window_gain: float = 5.0  # the F statistic: 1 for noise, and up to 3 on real video without one
+    min_window_shift: float = 0.002  # RMS; vibration under a rolling shutter can pass for less
+    typical_variance_factor: float = 10.0  # real sightings err by about three times their noise
 
 
 SETTINGS = LensSettings()

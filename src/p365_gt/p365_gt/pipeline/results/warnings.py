@@ -100,6 +100,8 @@ def _missing_poses(result: Assessment) -> _Findings:
 
 
 def _fit_quality(result: Assessment) -> _Findings:
+    if "stabilisation" in result.budget.terms:  # that has its own warning, and the boards are not to blame
+        return
     estimate, halves = result.solved.estimate, result.halves
     exceeds_noise = estimate.variance_factor > RESULTS.max_variance_factor
     if result.reprojection_px > RESULTS.max_reprojection_px:

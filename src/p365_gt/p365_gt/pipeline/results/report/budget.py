@@ -39,6 +39,16 @@ _CAUSES = {
         "The sheets' bends and aspect, and the markers' growth",
         "Glue the sheets to stiff panels, and film each from several sides.",
     ),
+    "stitching": _Cause(
+        "stitching",
+        "The centres and the corrections of a 360 video's two hemispheres",
+        "Give the camera's own fisheye images, or turn it so that each board passes from lens to lens.",
+    ),
+    "stabilisation": _Cause(
+        "stabilisation",
+        "Each image's shift against the lens",
+        "Film again with electronic and optical stabilisation off.",
+    ),
     "persistent": _Cause(
         "lasting errors",
         "What no model explains and no average removes, found by resampling",
@@ -94,6 +104,11 @@ def calibration_changes(summary: dict[str, Any]) -> list[tuple[str, str]]:
         distance, angle = 1000 * change["position_change"], change["rotation_change_deg"]
         sigmas = f"{1000 * change['position_sigma']:.2f} mm, {change['rotation_sigma_deg']:.4f} deg"
         rows.append((f"Moved {camera}", f"{distance:.2f} mm, {angle:.4f} deg on the rig (sigma {sigmas})"))
+    if stitching := summary.get("stitching"):
+        apart, band = 1000 * stitching["baseline"], stitching["band_deg"]
+        rows.append(
+            ("Stitching", f"two centres {apart:.1f} mm apart; not used within {band:g} deg of the seam")
+        )
     if readouts := [each["seconds"] for each in summary["readout"].values() if each["sigma"]]:
         rows.append(("Readout", ", ".join(f"{1000 * seconds:.2f} ms" for seconds in readouts)))
     if growths := record["marker_growth_px"].values():
