@@ -79,7 +79,7 @@ class BundleModel:
             )
             sigma = max(SETTINGS.print_scale_sigma, abs(np.log(control.print_scale)))
             factors.append(PriorFactors.around("print_scale", 1.0, sigma if self.frees_scale else np.inf))
-        if self.lenses:
+        if any(lens.parameters for lens in self.lenses):
             free["lenses"] = True
             factors.append(loose_lens_prior(self.lenses))
         if self.free_cameras:

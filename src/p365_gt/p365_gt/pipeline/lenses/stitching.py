@@ -297,7 +297,7 @@ def _errors(stitching: Stitching, sightings: Sightings) -> Floats:
     errors = np.linalg.norm(offsets, axis=1)
     if not len(moved.normals):
         return np.asarray(errors)
-    return np.where(moved.normals.any(1), np.abs((offsets * moved.normals).sum(1)), errors)
+    return np.asarray(np.where(moved.normals.any(1), np.abs((offsets * moved.normals).sum(1)), errors))
 
 
 def _seam_angles(sightings: Sightings, sphere: Lens, axis: Floats) -> Floats:
