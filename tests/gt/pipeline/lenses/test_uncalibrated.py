@@ -15,7 +15,7 @@ from p365_gt.pipeline.lenses.corners import corners_of_detections
 from p365_gt.pipeline.lenses.fitting import initial_lens, is_equirectangular
 from p365_gt.pipeline.lenses.models import projection_difference
 from p365_gt.pipeline.lenses.uncalibrated import with_fitted_lens
-from support.scenes.sites import GRIDS, PINHOLE, check, floor_site, rms
+from support.scenes.sites import GRIDS, PINHOLE, TAGS, check, floor_site, rms
 
 
 def test_a_video_alone_gives_poses_and_a_rig_file(tmp_path):
@@ -65,3 +65,9 @@ def test_blank_images_and_several_cameras_get_a_clear_error(tmp_path):
         floor_site().run(tmp_path / "images", camera=None)
     with pytest.raises(UnsolvableError, match=r"No board"):
         floor_site().run(tmp_path / "images", camera=None, use=["left"])
+
+
+def test_a_360_video_is_recognised(tmp_path):
+    site = floor_site(TAGS, count=6, seconds=2, fps=2, rig=Rig.single(Lens("equirect", (), (1920, 960))))
+    result = site.run(site.film(tmp_path / "sphere.mp4"), camera=None)
+    assert result.rig.cameras[0].lens.model == "equirect" and result.summary["posed"] == 4

@@ -96,11 +96,13 @@ def initial_lens(corners: Sightings, size: tuple[int, int], given: Lens | None, 
 
 
 def is_equirectangular(corners: Sightings, equirect: Lens) -> bool:
-    """Whether the image is 2:1, and the equirectangular projection fits the boards better than any lens."""
+    """Whether the image is 2:1, and the equirectangular projection fits the boards as well as any lens."""
     size, sample = equirect.known_size, corners[subsample(len(corners), SETTINGS.max_start_sightings)]
     if abs(size[0] - 2 * size[1]) > 1:
         return False
-    return _pnp_error(sample, equirect) < _pnp_error(sample, _search_focal(sample, size))
+    return _pnp_error(sample, equirect) < SETTINGS.sphere_error_ratio * _pnp_error(
+        sample, _search_focal(sample, size)
+    )
 
 
 def _search_focal(corners: Sightings, size: tuple[int, int]) -> Lens:

@@ -33,6 +33,7 @@ class LensSettings:
     min_tilt_rad: float = radians(8)  # parallel planes cannot tell focal length from distance
     warn_focal_sigma: float = 0.005  # relative; it becomes the same error of every distance
     max_focal_sigma: float = 0.03
+    sphere_error_ratio: float = 1.5  # to the best lens: about 1 for a sphere, and over 3 for other 2:1 images
     denser_search: int = 8  # times as many images are searched if under a third show a board
     min_model_gain: float = 0.05  # of the held-out chi-square, for a model that fewer tools take
     unknown_focal_sigma: float = 0.2  # relative, about the first fit's
