@@ -12,9 +12,9 @@ from p365_core.runtime.warnings import warn
 from p365_core.targets.board import BoardSet
 from p365_gt.estimator.factors.boards import SHAPE_BLOCKS, RollingShutter, compensated_points
 from p365_gt.estimator.optimiser import Solution
-from p365_gt.estimator.problem import Problem
-from p365_gt.estimator.resampling import fold_quadratics
-from p365_gt.estimator.state import State
+from p365_gt.estimator.problem import ColumnLayout
+from p365_gt.estimator.resampling import fold_quadratics, solve_scaled
+from p365_gt.estimator.state import BlockKind, State
 from p365_gt.mapping.calibration.model import CalibrationModel
 from p365_gt.mapping.calibration.sample import CalibrationSample, TimedFrames
 from p365_gt.mapping.calibration.selection import SelfCalibration, self_calibrate
@@ -58,7 +58,7 @@ def solve_calibrated(
     )
     for number in range(CALIBRATION.max_rounds):
         timed = _timed_frames(sequence, solved, given)
-        if timed is not None and not number:
+        if timed is not None and not number and given.free.any():
             given = replace(
                 given,
                 sideways=_reads_by_columns(CalibrationSample.of(solved, model, applied, raw, timed), given),
@@ -116,18 +116,26 @@ def _timed_frames(sequence: SightingSequence, solved: MapSolution, given: Shutte
 
 
 def _reads_by_columns(sample: CalibrationSample, given: Shutters) -> Bools:
-    """The cameras for which a readout along the columns explains over twice as much as one along the rows."""
+    """The cameras for which a readout along the columns explains over twice as much as one along the rows.
+
+    The map and the rest of the calibration are free too, since a wrong lens can pass for either readout.
+    """
     boards, gains = sample.boards, []
     boards = boards.subset(boards.frames % (len(boards.frames) // _DIRECTION_SIGHTINGS + 1) == 0)
     assert boards.shutter is not None
     for sideways in (given.sideways, given.free):
         shutter = RollingShutter(boards.shutter.rig_rates(sample.state), sideways)
-        factors = [replace(boards, sheets=None, shutter=shutter)]
-        solution = Solution.at_start(
-            Problem(sample.state, {"world_from_rig": True, "readouts": True}, factors)
+        at_held_rates = replace(sample, boards=replace(boards, shutter=shutter), motion=())
+        problem, _ = at_held_rates.problem(dict.fromkeys(sample.parts, 1.0))
+        (cost,), priors = fold_quadratics(
+            Solution.at_start(problem), problem.factors, sample.offsets[[0, -1]]
         )
-        (cost,), _ = fold_quadratics(solution, factors, sample.offsets[[0, -1]])
-        gains.append(cost.gradient**2 / (np.diag(cost.hessian) + 1e-9))
+        layout = ColumnLayout(sample.state, problem.free)
+        free, readouts = layout.is_free(BlockKind.GLOBAL), layout.global_columns("readouts")[:, 0]
+        cost = (cost + priors).restricted(free)
+        by_readouts = np.eye(len(free))[np.ix_(free, readouts)]
+        response = solve_scaled(cost.hessian, by_readouts)
+        gains.append((cost.gradient @ response) ** 2 / np.maximum((by_readouts * response).sum(0), 1e-30))
     return np.asarray(given.free & (given.readouts == 0) & (gains[1] > 2 * gains[0]))
 
 

@@ -11,7 +11,7 @@ from support.flawed_takes import solve_flawed_take
 from support.report_pages import Page
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, 39])  # in the second, a wrong lens resembles a sideways readout
 def test_the_stated_error_holds_on_a_take_with_random_flaws(tmp_path, seed):
     take = solve_flawed_take(tmp_path, seed)
     assert take.ratio("total") < 2 and 0.33 < take.ratio("shape") < 2 and take.shape < 0.0005
