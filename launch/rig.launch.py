@@ -4,27 +4,19 @@ from dataclasses import fields
 from pathlib import Path
 
 from ament_index_python import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription, LogInfo, OpaqueFunction
-from launch.launch_description_sources import AnyLaunchDescriptionSource
+from launch.actions import LogInfo
 
-from launch import Action, LaunchContext, LaunchDescription
+from launch import Action, LaunchDescription
 from p365_capture.nodes.rig_plan import RigArguments, plan_rig
-from p365_core.ros.specs import launch_nodes
+from p365_core.ros.launch_files import StartNodes, describe, include
+
+ARGUMENTS = {each.name: (each.default, each.metadata["description"]) for each in fields(RigArguments)}
 
 
-def _start(context: LaunchContext) -> list[Action]:
-    given = {each.name: context.launch_configurations[each.name] for each in fields(RigArguments)}
+def _start(given: dict[str, str], nodes: StartNodes) -> list[Action]:
     plan = plan_rig(RigArguments(**given), Path(get_package_share_directory("p365_capture"), "config"))
-    drivers = [
-        IncludeLaunchDescription(AnyLaunchDescriptionSource(str(file)), launch_arguments=arguments.items())
-        for file, arguments in plan.includes.items()
-    ]
-    return [*(LogInfo(msg=note) for note in plan.notes), *launch_nodes(plan.nodes), *drivers]
+    return [*(LogInfo(msg=note) for note in plan.notes), *nodes(plan.nodes), *include(plan.includes)]
 
 
 def generate_launch_description() -> LaunchDescription:
-    arguments = [
-        DeclareLaunchArgument(each.name, default_value=each.default, **each.metadata)
-        for each in fields(RigArguments)
-    ]
-    return LaunchDescription([*arguments, OpaqueFunction(function=_start)])
+    return describe(ARGUMENTS, _start)

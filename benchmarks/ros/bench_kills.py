@@ -1,4 +1,4 @@
-"""Twenty kills at random moments of the recorder, in each format, and of gt_node, with 960x540 at 30 fps."""
+"""Twenty kills at random moments of the recorder in each format, gt_node and eval_node, at 30 fps."""
 
 import contextlib
 import io
@@ -22,7 +22,7 @@ def run() -> Iterator[Row]:
     logging.disable(logging.WARNING)  # each bag would say that it was never closed
     from p365_capture.simulation.render import Renderer
     from p365_core import Rig
-    from support.kills import gt_node_loss, recorder_loss
+    from support.kills import eval_node_loss, gt_node_loss, recorder_loss
     from support.scenes.sites import floor_site
 
     site = floor_site(count=5, seconds=0.5, fps=_FPS)
@@ -35,6 +35,7 @@ def run() -> Iterator[Row]:
             "record_node, SQLite": partial(recorder_loss, storage="sqlite3"),
             "record_node, MCAP": partial(recorder_loss, storage="mcap"),
             "gt_node": partial(gt_node_loss, boards=boards, camera_file=camera),
+            "eval_node": eval_node_loss,
         }
         for name, loss in kinds.items():
             moments = np.random.default_rng().uniform(1.2, 3.5, _KILLS)

@@ -9,6 +9,7 @@
   <!-- pyproject.toml has the least version of each library. -->
   <exec_depend>p365_core</exec_depend>
   <exec_depend>p365_capture</exec_depend>
+  <exec_depend>p365_gt</exec_depend>
   <exec_depend>python3-h5py</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>

@@ -27,6 +27,15 @@ def video(path, count, size=(64, 48)):
     return path
 
 
+def test_a_silent_slam_node_delays_playback_and_does_not_stop_it(ros, tmp_path):
+    video = write_video(tmp_path / "walk.mp4", [picture(k, (96, 48)) for k in range(12)])
+    images = ros.collect(names.IMAGE, Image)
+    ros.publisher("/slam", Image, wait=False)
+    node = ros.start(player_spec(video, camera="equirect", rate=0, slam_topic="/slam", patience=0.5))
+    assert ros.wait_for_exit(node) == 0 and "raise patience:=" in node.output
+    ros.wait_for_count(images, 12)
+
+
 def test_a_paced_video_stays_just_ahead_of_the_answers_and_waits_for_the_last(ros, tmp_path):
     path, rig = video(tmp_path / "walk.mp4", 12), cameras.pinhole((64, 48))
     write_rig(tmp_path / "camera.yaml", rig)

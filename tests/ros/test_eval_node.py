@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import signal
 from dataclasses import replace
 
@@ -21,6 +22,7 @@ from sensor_msgs.msg import CameraInfo, Image
 
 from p365_capture.rig import names
 from p365_capture.simulation import zed_rig
+from p365_core.formats.bags.reader import Bag
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, write_tum
@@ -28,6 +30,7 @@ from p365_core.ros.messages import camera_info_message, header, image_message
 from p365_core.ros.tf import Broadcaster, StaticBroadcaster
 from p365_eval import evaluate
 from p365_eval.nodes.specs import PATH, REFERENCE, SCORE, eval_spec
+from support.kills import eval_node_loss
 from support.scenes.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
 
 SENDER = """
@@ -200,12 +203,56 @@ def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_pat
         assert live.iof == pytest.approx(offline["iof"], 1e-4)
         assert ros.stop(nodes[name]) == 0
         _assert_same(tmp_path / name, offline)
+        journal, frame = tmp_path / f"{name}.poses", names.ZED_BASE_FRAME if name == "path" else None
+        again = evaluate(f"{journal}:/reference", f"{journal}:/estimate", estimate_frame=frame)
+        _assert_same(tmp_path / name, again.summary)
     own_error = json.loads((tmp_path / "odom" / "score.json").read_text())["reference_error"]
     assert own_error["rotation_rms_deg"] == pytest.approx(np.degrees(3e-6**0.5))
     path = ros.wait_until(lambda: next((path for path in paths if len(path.poses) == 60), None), "the path")
     end = path.poses[-1].pose.position
     assert path.header.frame_id == "p365_world"
     assert [end.x, end.y, end.z] == pytest.approx(truth.positions[-1], abs=0.05)
+
+
+def test_advice_is_in_launch_syntax_and_can_be_followed_live_or_from_the_journal(ros, scene, tmp_path):
+    truth = walk(600, rate=20)
+    late = replace(estimate_of(truth, 0.001), stamps=truth.stamps + 120_000_000)
+    offsets = {"partly": 0.08, "auto": "auto"}
+    nodes = ros.start_all(
+        replace(eval_spec("/slam", tmp_path / name, time_offset=offset, **scene), name=name)
+        for name, offset in offsets.items()
+    )
+    for name in nodes:
+        ros.wait_for_node(name)
+    for topic, poses_sent in (("/slam", late), (REFERENCE, truth)):
+        publisher = ros.publisher(topic, PoseStamped)
+        ros.wait_until(lambda: publisher.get_subscription_count() == 2, "both nodes")  # noqa: B023
+        _send(publisher, _stamped(rows_of(poses_sent), "world"))
+    assert all(ros.call(f"/{name}/finish").success for name in nodes)
+    assert [ros.stop(node) for node in nodes.values()] == [0, 0]
+    advised = re.search(r"Pass time_offset:=(\S+), or auto", nodes["partly"].output)
+    assert float(advised[1]) == pytest.approx(-0.12, abs=0.005)
+    journal = tmp_path / "partly.poses"
+    again = _offline(f"{journal}:/reference", f"{journal}:/estimate", scene, time_offset="auto")
+    assert again["time_offset"] == pytest.approx(-0.12, abs=0.005)
+    _assert_same(tmp_path / "auto", again)
+
+
+def test_a_kill_loses_at_most_a_second_of_the_journal(ros, tmp_path):
+    assert eval_node_loss(ros, tmp_path / "score", [], 30, 2.0) <= 1
+
+
+def test_a_new_map_and_a_new_world_of_the_reference_are_named(ros, tmp_path):
+    truth = walk(300, rate=20)
+    moved = replace(truth, world_from_body=poses.exp([0, 1, 0, 3, 0, 0]) @ truth.world_from_body)
+    node = ros.start(eval_spec("/slam", tmp_path / "live"))
+    estimate = _stamped(rows_of(estimate_of(truth, 0.001)), "map")
+    _send(ros.publisher("/slam", PoseStamped), estimate[:280] + _stamped(rows_of(truth)[290:292], "map1"))
+    restarted = rows_of(truth)[:100] + rows_of(moved)[120:270]
+    _send(ros.publisher(REFERENCE, PoseStamped), _stamped(restarted, "p365_world"))
+    assert ros.call("/eval_node/finish").success and ros.stop(node) == 0
+    assert "reference's world changes" in node.output and "was reset once" in node.output
+    assert Bag(tmp_path / "live.poses").topics["/estimate2"].count == 2
 
 
 def test_a_missing_file_ends_the_node_with_one_message(ros, scene, tmp_path):

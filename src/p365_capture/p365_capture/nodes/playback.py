@@ -1,7 +1,8 @@
 """The base of the nodes that publish a recording or a simulation.
 
 Playback runs on its own thread, at a multiple of real time. With `pace_topic` it also waits for consumers: a
-frame counts as acknowledged once each of those topics has carried its stamp or a later one.
+frame counts as acknowledged once each of those topics has carried its stamp or a later one. A `slam_topic`
+acknowledges the frames of the camera under test likewise, but may fall silent, as a lost estimator does.
 """
 
 import math
@@ -39,6 +40,8 @@ class PlaybackSettings:
     max_startup_frames: int = 8
     # Playback starts once no new subscriber has appeared for this long.
     discovery_s: float = 0.7
+    # A SLAM node that has fallen silent gets this long for each frame, until it answers again.
+    silent_frame_s: float = 0.2
     # A wait that lasts longer is reported.
     warn_after_s: float = 20.0
     # A longer gap in the recording is shortened to this.
@@ -54,11 +57,15 @@ SETTINGS = PlaybackSettings()
 
 @dataclass(frozen=True)
 class MessageBatch:
-    """The (publisher, message) pairs of one stamp. Only a batch that is a `frame` is acknowledged."""
+    """The (publisher, message) pairs of one stamp.
+
+    A `frame` is acknowledged by the pace topics, and a `slam_frame` by the SLAM topics.
+    """
 
     stamp: int
     messages: Sequence[tuple[Any, Any]]
     frame: bool = False
+    slam_frame: bool = False
 
 
 MessageBatches = Generator[MessageBatch, None, None]
@@ -77,6 +84,13 @@ class PlaybackNode(Node):
         if not 0 <= self._speed < math.inf:
             raise InputError.at("parameter rate", f"{self._speed:g} is no speed", "Give 0 or more.")
         paced = list_parameter(self, "pace_topic", str, "Topics whose stamps the frames stay just ahead of.")
+        self._slam = list_parameter(
+            self, "slam_topic", str, "The same for SLAM nodes, which may fall silent."
+        )
+        self._patience = parameter(self, "patience", 10.0, "Seconds to wait for an answer on a slam_topic.")
+        self._peers = list_parameter(self, "wait_for_service", str, "Services that must exist at the start.")
+        self._silent: set[str] = set()
+        paced += self._slam
         self._awaited = list_parameter(self, "wait_for", str, "Topics that need a subscriber at the start.")
         self._awaited = [own_topic(topic) for topic in self._awaited]
         self._changed, self._halted = threading.Condition(), False
@@ -149,17 +163,17 @@ class PlaybackNode(Node):
                 catch_up = SETTINGS.max_catch_up_s if last_clock > -math.inf else 0.0
                 due = max(due, time.monotonic() - catch_up)
                 self._sleep(due - time.monotonic())
-                if batch.frame:
-                    self._wait_for_acknowledgements(SETTINGS.max_pending_frames - 1)
-                    with self._changed:
-                        for stamps in self._pending.values():
-                            stamps.append(batch.stamp)
-                if batch.frame or latest >= last_clock + SETTINGS.clock_step_ns:
+                paced = [t for t in self._paces if (batch.slam_frame if t in self._slam else batch.frame)]
+                self._wait_for_acknowledgements(paced, SETTINGS.max_pending_frames - 1)
+                with self._changed:
+                    for topic in paced:
+                        self._pending[topic].append(batch.stamp)
+                if batch.frame or batch.slam_frame or latest >= last_clock + SETTINGS.clock_step_ns:
                     last_clock = latest
                     if self._clock_out:
                         self._clock_out.publish(Clock(clock=time_message(latest)))
                 self._publish(batch)
-        self._wait_for_acknowledgements(0)
+        self._wait_for_acknowledgements(list(self._paces), 0)
 
     def _publish(self, batch: MessageBatch) -> None:
         for publisher, message in batch.messages:
@@ -172,6 +186,7 @@ class PlaybackNode(Node):
             raise InputError.at("parameter pace_topic", f"{topic} has no header", "Choose a stamped topic.")
         with self._changed:
             stamps = self._pending[topic]
+            self._silent.discard(topic)
             while stamps and stamps[0] <= stamp_of(message):
                 stamps.popleft()
             self._changed.notify_all()
@@ -196,7 +211,7 @@ class PlaybackNode(Node):
     def _wait_for_subscribers(self) -> None:
         """Wait for the required peers, and until discovery finds no further subscription."""
         counts = None
-        while (self._paces or self._awaited) and counts != self._subscribers():
+        while (self._paces or self._awaited or self._peers) and counts != self._subscribers():
             self._wait_until(lambda _: self._missing_peer())
             counts = self._subscribers()
             self._sleep(SETTINGS.discovery_s)
@@ -209,17 +224,23 @@ class PlaybackNode(Node):
         counts = self._subscribers()
         missing = [f"a subscriber of {t}" for t in self._awaited if not counts[self.resolve_topic_name(t)]]
         missing += [f"pace_topic: {pace.waiting}" for pace in self._paces.values() if pace.kind is None]
+        offered = dict(self.get_service_names_and_types()) if self._peers else {}
+        missing += [f"the service {s}" for s in self._peers if self.resolve_service_name(s) not in offered]
         images = [p.topic_name for p in self._outputs if p.msg_type.__name__ == "Image"]
         if self._paces and not any(counts[topic] for topic in images):
             missing.append("a subscriber of the images")
         return next(iter(missing), "")
 
-    def _wait_for_acknowledgements(self, allowed: int) -> None:
-        """Wait until at most `allowed` frames are pending on each pace topic."""
+    def _wait_for_acknowledgements(self, topics: list[str], allowed: int) -> None:
+        """Wait until at most `allowed` frames are pending on each of these topics."""
 
         def slow_consumer(waited: float) -> str:
-            for topic, pace in self._paces.items():
-                count = len(self._pending[topic])
+            for topic in topics:
+                pace, count = self._paces[topic], len(self._pending[topic])
+                if topic in self._slam and count > allowed and self._gives_up_on(topic, waited):
+                    while len(self._pending[topic]) > allowed:
+                        self._pending[topic].popleft()
+                    continue
                 overdue = waited > SETTINGS.retry_interval_s
                 retry = allowed and not pace.received and overdue and count < SETTINGS.max_startup_frames
                 if count > allowed and not retry:
@@ -229,3 +250,11 @@ class PlaybackNode(Node):
             return ""
 
         self._wait_until(slow_consumer)
+
+    def _gives_up_on(self, topic: str, waited: float) -> bool:
+        """Whether a SLAM topic has been silent for so long that playback goes on without it."""
+        if topic not in self._silent and waited > self._patience:
+            self._silent.add(topic)
+            text = f"{topic} has not answered for {self._patience:g} s, so playback goes on."
+            warn("slam_silent", f"{text} If the node is only slow, raise patience:=SECONDS.")
+        return topic in self._silent and waited > SETTINGS.silent_frame_s

@@ -3,14 +3,17 @@
 import heapq
 from contextlib import closing, suppress
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from geometry_msgs.msg import Quaternion, Vector3
 from sensor_msgs.msg import CameraInfo, Image, Imu
 
 from p365_capture.nodes.playback import MessageBatch, MessageBatches, PlaybackNode
+from p365_capture.nodes.zed_replay import ZedReplay
 from p365_capture.recordings.player import ImageSource, RecordedImu
 from p365_capture.rig import names
+from p365_core.formats.bags.files import is_bag
 from p365_core.geometry import arrays
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import camera_info_message, header, image_message
@@ -43,16 +46,19 @@ class PlayerNode(PlaybackNode):
         self._image_out = self.output(names.IMAGE, Image, watched=True)
         self._info_out = self.output(names.CAMERA_INFO, CameraInfo)
         self._imu_out = self.output(names.IMU, Imu, depth=1000, watched=bool(self._imu.topic))
+        whole = parameter(self, "zed", False, "Whether to replay a bag's ZED topics and tf too.")
+        self._zed = ZedReplay(self, recording) if whole and is_bag(Path(recording)) else None
         self.play(self._batches, parameter(self, "loop", False, "Whether to repeat."), self._source.live)
 
     def _batches(self) -> MessageBatches:
         with closing(self._source.images()) as images, closing(self._imu.samples()) as samples:
             if (first := next(images, None)) is None:
                 raise InputError.at("parameter recording", "it gave no image", "Check the recording.")
-            shift = max(self._earliest - first[0], 0)
+            shift = 0 if self._zed else max(self._earliest - first[0], 0)
             yield from heapq.merge(
                 (self._sample(stamp + shift, content) for stamp, content in samples),
                 (self._frame(stamp + shift, image) for stamp, image in chain([first], images)),
+                *(self._zed.streams() if self._zed else ()),
                 key=lambda batch: batch.stamp,
             )
 
@@ -63,7 +69,7 @@ class PlayerNode(PlaybackNode):
                 info = camera_info_message(rig.cameras[0].lens, stamp, names.RIG_FRAME)
                 messages.append((self._info_out, info))
         messages.append((self._image_out, image_message(image, stamp, names.RIG_FRAME)))
-        return MessageBatch(stamp, messages, frame=True)
+        return MessageBatch(stamp, messages, frame=True, slam_frame=not (self._zed and self._zed.has_images))
 
     def _sample(self, stamp: int, stored: Any) -> MessageBatch:
         """A bag's IMU message, converted to rclpy's type."""

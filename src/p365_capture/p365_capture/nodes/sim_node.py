@@ -79,7 +79,7 @@ class SimNode(PlaybackNode):
             )
             left, right = self._zed_camera(stamp, right=False), self._zed_camera(stamp, right=True)
             zed = [*left, *right, *self._depth(stamp)]
-            yield MessageBatch(stamp, [truth, *zed, *self._camera(stamp)], frame=True)
+            yield MessageBatch(stamp, [truth, *zed, *self._camera(stamp)], frame=True, slam_frame=True)
             previous = stamp
 
     def _camera(self, stamp: int) -> _Messages:

@@ -16,6 +16,7 @@ from p365_capture.recordings.feeds import Splitter, join_images
 from p365_capture.recordings.imu import imu_topics
 from p365_capture.recordings.recording import Recording, open_recording, open_stream
 from p365_capture.recordings.stream import SETTINGS, StampedImages, read_ahead
+from p365_capture.rig import names
 from p365_core.formats.bags.files import is_bag
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError, P365Error
@@ -94,7 +95,7 @@ class ImageSource:
 
 
 class RecordedImu:
-    """The IMU of an .insv or a bag: that on `topic`, or else the only one.
+    """The IMU of an .insv or a bag: that on `topic`, or else the rig's own or the only one.
 
     The attribute `topic` is empty if no IMU is played.
     """
@@ -112,6 +113,7 @@ class RecordedImu:
         if topic and topic not in offered:
             fix = f"Choose from {', '.join(offered)}." if offered else "Leave it out."
             raise InputError.at("parameter imu_topic", f"the recording has no IMU topic {topic}", fix)
+        topic = topic or (names.IMU if names.IMU in offered else "")
         if not topic and len(offered) > 1:
             warn("imu_not_played", f"No IMU is played. Choose one of {', '.join(offered)} with imu_topic.")
         self.topic = topic or (offered[0] if len(offered) == 1 else "")
@@ -126,6 +128,22 @@ class RecordedImu:
             for message in self._bag.messages([self.topic]):
                 content = message.decode()
                 yield header_stamp(content), content
+
+
+def take_defaults(source: str) -> dict[str, str]:
+    """The `use` and `imu_topic` that pick the 360 camera and its IMU in a bag with ZED topics too."""
+    if not Path(source).exists() or not is_bag(Path(source)):
+        return {}
+    from p365_capture.recordings.bags import topic_streams
+    from p365_core.formats.bags.reader import Bag
+
+    bag = Bag(source)
+    if not any(topic.startswith(f"{names.ZED}/") for topic in bag.topics):
+        return {}
+    own = [s.name for s in topic_streams(bag, ()) if not s.name.startswith((names.ZED, "/p365/views/"))]
+    if len(own) != 1:
+        return {}
+    return {"use": own[0], "imu_topic": names.IMU if names.IMU in imu_topics(bag) else "none"}
 
 
 def is_live(source: str) -> bool:

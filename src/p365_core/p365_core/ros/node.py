@@ -13,11 +13,12 @@ from typing import Any, TypeVar, cast
 import rclpy
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.duration import Duration
-from rclpy.executors import MultiThreadedExecutor, SingleThreadedExecutor
+from rclpy.executors import Executor, MultiThreadedExecutor, SingleThreadedExecutor
 from rclpy.logging import get_logger
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
+from p365_core.ros.specs import in_launch_syntax
 from p365_core.ros.subscriptions import steady_timer
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.runtime.warnings import warn
@@ -29,6 +30,7 @@ _MAX_FLUSH_SECONDS = 2.0  # a subscriber that was killed never acknowledges
 
 # The requests to stop, each with its error if any. It is a list because a signal handler must take no lock.
 _stops: list[BaseException | None] = []
+_declared: set[str] = set()  # the names of the process's parameters
 
 
 def run(make_node: Callable[[], Node], threads: int = 1) -> None:
@@ -46,13 +48,15 @@ def run(make_node: Callable[[], Node], threads: int = 1) -> None:
         _start_ros()
         node = make_node()
         warnings.ros_logger = node.get_logger()
+        executor = SingleThreadedExecutor() if threads == 1 else MultiThreadedExecutor(threads)
         try:
-            _spin(node, threads)
+            _spin(node, executor)
         finally:
+            executor.shutdown(0)  # left to the garbage collector, it can print a traceback at exit
             _flush(node)
             node.destroy_node()
     except P365Error as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {advice(str(error))}", file=sys.stderr)
         sys.exit(error.exit_code)
     finally:
         rclpy.try_shutdown()
@@ -61,6 +65,11 @@ def run(make_node: Callable[[], Node], threads: int = 1) -> None:
 def stop(error: BaseException | None = None) -> None:
     """End `run`, from any thread: as a signal would, or as if a callback had raised `error`."""
     _stops.append(error)
+
+
+def advice(text: str) -> str:
+    """A message of the library's, with the flags that it advises spelt as the node's parameters."""
+    return in_launch_syntax(text, _declared)
 
 
 def _hang_up(*_: object) -> None:
@@ -83,17 +92,16 @@ def _start_ros() -> None:
         raise InputError.at("arguments", cause, "Give parameters as --ros-args -p NAME:=VALUE.") from None
 
 
-def _spin(node: Node, threads: int) -> None:
+def _spin(node: Node, executor: Executor) -> None:
     for name in sorted(node._parameter_overrides):
         if not node.has_parameter(name):
             warn("unknown_parameter", f"{node.get_name()} has no parameter {name}, so it is ignored.")
-    executor = SingleThreadedExecutor() if threads == 1 else MultiThreadedExecutor(threads)
     executor.add_node(node)
     # Python handles signals only between waits.
     steady_timer(node, 0.25, lambda: None)
     while not _stops:
         executor.spin_once()
-    if threads > 1:
+    if isinstance(executor, MultiThreadedExecutor):
         executor.shutdown()  # waits for the callbacks that are running
     for error in filter(None, _stops):
         raise error
@@ -117,7 +125,7 @@ class _RosLog(logging.Handler):
         self.ros_logger = get_logger("p365")
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.ros_logger.warning(record.getMessage())
+        self.ros_logger.warning(advice(record.getMessage()))
 
 
 def parameter(
@@ -162,6 +170,7 @@ def _declare(node: Node, name: str, default: object, description: str) -> Any:
 
     `ros2 param dump` writes a parameter that is not set as null, which ROS reads back as text.
     """
+    _declared.add(name)
     descriptor = ParameterDescriptor(description=description, dynamic_typing=True, read_only=True)
     value = node.declare_parameter(name, default, descriptor).value
     return None if default is None and value == "null" else value

@@ -7,18 +7,22 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from p365_core.runtime.errors import InputError
+from p365_core.runtime.errors import InputError, P365Error
 
 _MAX_SHUTDOWN_SECONDS = 3600  # a node may solve and write its result before it is killed
+_FLAG = re.compile(
+    r"(?<![\w-])--([a-z][a-z-]*)(?: (-?\d+(?:\.\d+)?|/[\w/]+|[A-Z]{2,}|[a-z]+\d+|none|auto)\b)?"
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class NodeSpec:
     parameters: Mapping[str, Any] = field(default_factory=dict)
     remappings: Mapping[str, str] = field(default_factory=dict)
     required: bool = False
+    arguments: Sequence[str] = ()
 
     @property
     def ros_arguments(self) -> list[str]:
@@ -50,20 +55,24 @@ class NodeSpec:
     def command(self) -> list[str]:
         """The command line that starts the installed node without `ros2 run`."""
         prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
+        ros = ["--ros-args", "-r", f"__node:={self.name}", *self.ros_arguments]
         for prefix in prefixes:
             if (path := Path(prefix, "lib", self.package, self.executable)).is_file():
-                return [str(path), "--ros-args", "-r", f"__node:={self.name}", *self.ros_arguments]
+                return [str(path), *self.arguments, *ros]
         fix = "Run `make build`, then `. ./env.sh`."
         raise InputError.at(f"{self.package}/{self.executable}", "this node is not installed", fix)
 
 
-def launch_nodes(specs: Iterable[NodeSpec]) -> list[Any]:
-    """The launch_ros action of each spec."""
+def launch_nodes(specs: Iterable[NodeSpec], namespace: str = "", use_sim_time: bool = False) -> list[Any]:
+    """The launch_ros action of each spec. A required node that fails makes `ros2 launch` exit with 1."""
     from launch.actions import Shutdown
     from launch_ros.actions import Node
 
     def shut_down(event: Any, context: Any) -> list[Any]:
         """Shut down once: a second time raises in a launch with a component, such as the ZED's."""
+        # A node that is interrupted while Python starts has not failed.
+        if event.returncode not in (0, -signal.SIGINT):
+            raise P365Error(f"{event.process_name} has failed with exit code {event.returncode}.")
         return [] if context.is_shutdown else [Shutdown(reason=f"{event.process_name} has ended")]
 
     return [
@@ -71,7 +80,9 @@ def launch_nodes(specs: Iterable[NodeSpec]) -> list[Any]:
             package=spec.package,
             executable=spec.executable,
             name=spec.name,
-            ros_arguments=spec.ros_arguments,
+            arguments=list(spec.arguments),
+            namespace=namespace or None,
+            ros_arguments=[*spec.ros_arguments, *["-p", "use_sim_time:=true"] * use_sim_time],
             output="screen",
             additional_env={"PYTHONUNBUFFERED": "1"},
             sigterm_timeout=str(_MAX_SHUTDOWN_SECONDS),
@@ -79,6 +90,19 @@ def launch_nodes(specs: Iterable[NodeSpec]) -> list[Any]:
         )
         for spec in specs
     ]
+
+
+def in_launch_syntax(text: str, parameters: Collection[str]) -> str:
+    """A message with each `--flag VALUE` that is one of the `parameters` spelt as `flag:=VALUE`.
+
+    A message that quotes a whole p365 command stays as it is.
+    """
+
+    def respell(found: re.Match[str]) -> str:
+        name = found[1].replace("-", "_")
+        return f"{name}:={found[2] or 'VALUE'}" if name in parameters else found[0]
+
+    return text if re.search(r"\bp365 \w+ [^.]*--", text) else _FLAG.sub(respell, text)
 
 
 class Process:

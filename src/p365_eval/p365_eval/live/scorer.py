@@ -4,6 +4,7 @@
 buffered poses.
 """
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,13 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p365_core.formats.calibration import load_rig
-from p365_core.formats.trajectories import Track
-from p365_core.geometry.stamps import SECOND
+from p365_core.formats.trajectories import Track, read_trajectory
+from p365_core.geometry.stamps import SECOND, format_seconds
+from p365_core.runtime import atomic
 from p365_core.runtime.errors import P365Error, UnsolvableError
 from p365_core.runtime.output import ResultFolder
-from p365_core.runtime.output_kinds import SCORE
+from p365_core.runtime.output_kinds import GROUND_TRUTH, SCORE
 from p365_core.runtime.warnings import Notice, recorded, warn, warning_fields
 from p365_core.sensors.lens import Lens
+from p365_eval.association.clocks import shifted
 from p365_eval.evaluation import parse_options, write_score
 from p365_eval.flow.induced_flow import FlowScene
 from p365_eval.inputs.depth import load_depth
@@ -104,7 +107,10 @@ class LiveScene:
 
 
 class Scorer:
-    """Scores the poses that are added to `runs`. `sources` name the two sides in messages."""
+    """Scores the poses that are added to `runs`. `sources` name the two sides in messages.
+
+    `offset` is the nanoseconds that the estimate's stamps already hold. With None, the final score finds it.
+    """
 
     def __init__(
         self,
@@ -114,11 +120,13 @@ class Scorer:
         sources: tuple[str, str] = ("the reference", "the estimate"),
         alignment: str = "sim3",
         join_resets: bool = False,
+        offset: int | None = 0,
     ) -> None:
         self.destination = ResultFolder(output, SCORE, scene.inputs)
         self.destination.check()
         self.scene, self.bodies, self.output, self.runs = scene, bodies, output, RunSplitter(join_resets)
         self._sources, self._alignment, self._join = sources, alignment, join_resets
+        self._offset = offset
         self.pairing = IncrementalPairing(self.runs.current.reference, self.runs.current.estimate)
         self._cached: tuple[object, ProvisionalScore] = None, ProvisionalScore()
 
@@ -165,8 +173,11 @@ class Scorer:
             remarks.append(f"run {run.number}, since the stamps jumped back")
         return remarks + self._faults(run)
 
-    def finish(self, remarks: Sequence[str] = ()) -> dict[str, Any]:
-        """Write the folder of `p365 eval -o`, and return its summary. Raises P365Error."""
+    def finish(self, remarks: Sequence[str] = (), finished: Track | None = None) -> dict[str, Any]:
+        """Write the folder of `p365 eval -o`, and return its summary. Raises P365Error.
+
+        A `finished` ground truth takes the place of the reference's live poses.
+        """
         self.runs.flush()
         run, last = self.runs.scored, self.runs.current.number
         if not len(run.reference) or not len(run.estimate):
@@ -181,8 +192,11 @@ class Scorer:
             for fault in [*self._faults(run), *remarks]:
                 warn("live_input_fault", f"{fault[0].upper()}{fault[1:]}.")
             reference, estimate = self._tracks(run)
-            options = parse_options("default", self._alignment, body, camera, 0.0, None)
-            result = score(self.scene.reference(reference), estimate, options)
+            # The offset is taken out and applied again, so that the report and its advice include it.
+            offset = "auto" if self._offset is None else format_seconds(self._offset)
+            options = parse_options("default", self._alignment, body, camera, offset, None)
+            estimate = shifted(estimate, -(self._offset or 0))
+            result = score(self.scene.reference(finished or reference), estimate, options)
         result.summary.update(warning_fields(self.scene.notices + notices))
         with self.destination.staged() as folder:
             write_score(folder, result)
@@ -221,6 +235,21 @@ class Scorer:
                 f"poses of the {role} with {why} are left out: {n}" for why, n in stream.left_out.items()
             ]
         return faults
+
+
+def finished_reference(folder: Path, since: float) -> Track:
+    """Wait until no GT node holds this result, and read it. `since` is the run's start in Unix time."""
+    while True:
+        try:
+            with atomic.exclusive(folder):
+                summary = folder / GROUND_TRUTH.main_file
+                if not summary.is_file() or summary.stat().st_mtime < since:
+                    raise UnsolvableError(
+                        f"{folder} has no ground truth of this run. See why its node failed."
+                    )
+                return read_trajectory(folder)
+        except BlockingIOError:
+            time.sleep(0.1)
 
 
 def _counts_frames(stream: PoseBuffer) -> bool:

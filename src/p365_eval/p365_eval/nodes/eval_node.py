@@ -3,7 +3,8 @@
 import math
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,11 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from p365_capture.nodes.diagnostics import Diagnostics
+from p365_core.formats.trajectories import Track
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import header, pose_message
-from p365_core.ros.node import parameter, required_parameter, run
-from p365_core.ros.subscriptions import qos, steady_timer
+from p365_core.ros.node import advice, parameter, required_parameter, run
+from p365_core.ros.subscriptions import own_topic, qos, steady_timer
 from p365_core.ros.tf import Listener
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.runtime.output_kinds import SCORE
@@ -26,8 +28,9 @@ from p365_core.runtime.warnings import warn
 from p365_eval.association.pairing import Pairs
 from p365_eval.inputs.options import ALIGNMENTS
 from p365_eval.inputs.rig_frames import BodyResolver
-from p365_eval.live.scorer import LiveScene, Scorer
+from p365_eval.live.scorer import LiveScene, Scorer, finished_reference
 from p365_eval.nodes import specs
+from p365_eval.nodes.journal import Journal
 from p365_eval.nodes.sources import CameraTopics, PoseSource
 
 _PERIOD_S = 0.5
@@ -49,34 +52,51 @@ class EvalNode(Node):
         reference = parameter(self, "reference_topic", specs.REFERENCE, "Poses, or a tf PARENT->CHILD.")
         estimate = required_parameter(self, "estimate_topic", "Poses to score, or a tf PARENT->CHILD.")
         diagnostics, offset = Diagnostics(self), self._offset()
-        self._scorer = self._make_scorer((reference, estimate), Listener(self))
+        self._finished = parameter(self, "finished_reference", "", "A GT node's output, to end against.")
+        self._started = time.time()
+        self._scorer = self._make_scorer((reference, estimate), Listener(self), offset)
         self._reservation = ExitStack()
         self._reservation.enter_context(self._scorer.destination)
-        runs = self._scorer.runs
+        runs, self._journal = self._scorer.runs, Journal(self, self._scorer.output)
+        self._reservation.callback(self._journal.close)
+        self.get_logger().info(f"The poses are kept in {self._journal.folder}.")
+        keep_reference, keep_estimate = (
+            partial(self._journal.add_pose, r) for r in ("reference", "estimate")
+        )
         self._reference = PoseSource(
-            self, reference, runs.add_reference, runs.replace_reference, diagnostics, covariances=True
+            self,
+            reference,
+            runs.add_reference,
+            runs.replace_reference,
+            keep_reference,
+            diagnostics,
+            covariances=True,
         )
         self._estimate = PoseSource(
-            self, estimate, runs.add_estimate, runs.replace_estimate, diagnostics, offset
+            self, estimate, runs.add_estimate, runs.replace_estimate, keep_estimate, diagnostics, offset or 0
         )
         self._sources = {"reference": self._reference, "estimate": self._estimate}
         # On another thread, so that publishers are discovered meanwhile and no first message is missed.
         self._loading = ThreadPoolExecutor(1).submit(self._scorer.load)
-        self._camera = CameraTopics(self, self._scorer.scene)
-        self._scores = self.create_publisher(Score, specs.SCORE, qos(latched=True))
-        self._paths = self.create_publisher(PathMessage, specs.PATH, qos(1))
+        self._camera = CameraTopics(self, self._scorer.scene, self._journal)
+        self._scores = self.create_publisher(Score, own_topic(specs.SCORE), qos(latched=True))
+        self._paths = self.create_publisher(PathMessage, own_topic(specs.PATH), qos(1))
         self._final: tuple[object, Score] | None = None
         self._logged = ""
         steady_timer(self, _PERIOD_S, self._update)
         self.create_service(Trigger, "~/finish", self._on_finish)
 
-    def _offset(self) -> int:
-        seconds = parameter(self, "time_offset", 0.0, "Seconds to add to the estimate's stamps.")
-        if abs(seconds) >= 2**31:
-            raise InputError.at("parameter time_offset", f"{seconds:g} is too large", "Give seconds.")
-        return round(seconds * SECOND)
+    def _offset(self) -> int | None:
+        """The nanoseconds to add to the estimate's stamps; None for auto."""
+        text = parameter(self, "time_offset", "0", "Seconds to add to the estimate's stamps, or auto.")
+        if text == "auto":
+            return None
+        with suppress(ValueError):
+            if abs(seconds := float(text)) < 2**31:
+                return round(seconds * SECOND)
+        raise InputError.at("parameter time_offset", f"{text!r} is not an offset", "Give seconds, or auto.")
 
-    def _make_scorer(self, sources: tuple[str, str], tf: Listener) -> Scorer:
+    def _make_scorer(self, sources: tuple[str, str], tf: Listener, offset: int | None) -> Scorer:
         size = parameter(self, "image_size", "", "WxH, if the calibration states none or another.")
         scene = LiveScene(
             parameter(self, "camera", "", "A calibration. Default: camera_info."),
@@ -91,6 +111,7 @@ class EvalNode(Node):
             sources,
             parameter(self, "align", "sim3", "As for p365 eval.", ALIGNMENTS),
             parameter(self, "join_resets", False, "After a reset, go on from the pose before it."),
+            offset,
         )
 
     def _catch_up(self) -> None:
@@ -136,7 +157,7 @@ class EvalNode(Node):
             header=header(pairing.latest() if len(pairing) else 0, self._reference.world),
             estimate=self._estimate.name,
             provisional=provisional,
-            status=status,
+            status=advice(status),
             pairs=figures.get("pairs", 0),
             **{name: math.nan if figures.get(name) is None else float(figures[name]) for name in _FIGURES},
         )
@@ -154,19 +175,20 @@ class EvalNode(Node):
         try:
             response.message, response.success = self._finish(), True
         except P365Error as error:
-            response.message, response.success = str(error), False
+            response.message, response.success = advice(str(error)), False
         return response
 
-    def _finish(self) -> str:
+    def _finish(self, reference: Track | None = None) -> str:
         """Write and publish the final score, unless it is written and no pose has come since."""
         self._drain()
         self._catch_up()
         scorer = self._scorer
         written = (scorer.output / SCORE.main_file).is_file()
-        if not self._final or self._final[0] != scorer.state or not written:
+        if not self._final or self._final[0] != scorer.state or not written or reference:
             scorer.update()
-            summary = scorer.finish(self._remarks())
-            status = f"Scored {summary['pairs']} poses. Report: {scorer.output / 'report.html'}"
+            summary = scorer.finish(self._remarks(), reference)
+            figures = f"ATE {summary['ate_rmse']:.4g} m, coverage {summary['coverage']:.1f} %"
+            status = f"Scored {summary['pairs']} poses. {figures}. Report: {scorer.output / 'report.html'}"
             self._final = scorer.state, self._message(summary, status, provisional=False)
             for diagnosis in summary["diagnoses"]:
                 warn("likely_mistake", diagnosis["message"])
@@ -185,13 +207,21 @@ class EvalNode(Node):
             time.sleep(0.02)
 
     def on_shutdown(self) -> None:
-        """Write the final score. A failure is an error only if both sides have sent poses."""
+        """Write the final score. A failure is an error only if both sides have sent poses.
+
+        With a `finished_reference`, an estimate that sent none is one too.
+        """
         self._loading.result()
         try:
-            self._finish()
+            self._drain()
+            ends_with_gt = self._finished and not self._reference.waiting
+            self._finish(finished_reference(Path(self._finished), self._started) if ends_with_gt else None)
         except P365Error as error:
             self._scores.publish(self._message({}, f"No score: {error}", provisional=False))
             if not any(source.waiting for source in self._sources.values()):
+                self.get_logger().info(f"To score again, the poses are in {self._journal.folder}.")
+                raise
+            if self._finished and not self._reference.waiting:
                 raise
             warn("nothing_scored", f"Nothing is written. It was still {error}.")
 

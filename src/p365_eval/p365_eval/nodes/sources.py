@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry, Path
 from numpy.typing import NDArray
@@ -17,26 +16,24 @@ from tf2_msgs.msg import TFMessage
 
 from p365_capture.nodes.diagnostics import Diagnostics
 from p365_capture.recordings.feeds import is_rectified
-from p365_capture.rig.names import ZED_BEFORE_5_1, ZED_SINCE_5_1
 from p365_core.formats.trajectories.bag import frame_name
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
-from p365_core.ros.messages import lens_of, pose_of, stamp_of
+from p365_core.ros.messages import camera_info_message, header, lens_of, pose_of, stamp_of
 from p365_core.ros.node import parameter
 from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError
-from p365_eval.inputs.depth import depth_image
-from p365_eval.inputs.depth_sample import METRES
+from p365_eval.inputs.rig_bags import JOURNAL_INFO, ZED_DEPTH, ZED_INFOS, depth_metres
 from p365_eval.inputs.rig_frames import body_named
 from p365_eval.live.scorer import LiveScene
 from p365_eval.live.streams import PoseSample, PoseValues
 from p365_eval.live.tf_frames import TfChain
+from p365_eval.nodes.journal import Journal
 
 _KINDS = PoseStamped, PoseWithCovarianceStamped, Odometry, TransformStamped, Path
 _QUEUE = 200_000  # messages, since a full queue overwrites even reliable ones
 _BATCH = 200  # messages that one callback takes from the queue
 _SILENCE_S = 3.0  # without a pose, before that is reported
-_ZED_INFOS = ZED_SINCE_5_1.left_info, ZED_BEFORE_5_1.left_info, ZED_SINCE_5_1.depth_info
 
 
 class BurstSubscription(Subscription):
@@ -79,7 +76,7 @@ class PoseSource:
     """Passes the poses of a topic, or of a pair of tf frames PARENT->CHILD, to `add`.
 
     A nav_msgs/Path goes to `replace` as a whole. `offset` nanoseconds are added to the stamps. `world` and
-    `body` are the frames that the messages name.
+    `body` are the frames that the messages name. `keep` gets each message that is used, for the journal.
     """
 
     def __init__(
@@ -88,11 +85,12 @@ class PoseSource:
         name: str,
         add: Callable[[PoseSample], None],
         replace: Callable[[Iterable[PoseSample]], None],
+        keep: Callable[[Any], None],
         diagnostics: Diagnostics,
         offset: int = 0,
         covariances: bool = False,
     ) -> None:
-        self._add, self._replace = add, replace
+        self._add, self._replace, self._keep = add, replace, keep
         self._offset, self._covariances = offset, covariances
         self.world = self.body = ""
         self.other_bodies = 0  # poses of another body than the first
@@ -137,6 +135,7 @@ class PoseSource:
         """Pass on the latest Path, which is too long to convert each time that it comes."""
         if self._path is not None:
             path, self._path = self._path, None
+            self._keep(path)
             self._replace(
                 PoseSample(stamp_of(each) + self._offset, _values(each.pose)) for each in path.poses
             )
@@ -147,10 +146,13 @@ class PoseSource:
         self.body = self.body or body_named(self.world, child)
         if child and child != self.body:
             self.other_bodies += 1
-        elif isinstance(message, Path):
+            return
+        if isinstance(message, Path):
             if message.poses:
                 self._path, self._last_pose_time = message, time.monotonic()
-        elif isinstance(message, TransformStamped):
+            return
+        self._keep(message)
+        if isinstance(message, TransformStamped):
             self._emit(stamp_of(message), _values(message.transform))
         elif isinstance(message, PoseStamped):
             self._emit(stamp_of(message), _values(message.pose))
@@ -162,12 +164,18 @@ class PoseSource:
         for link in message.transforms:
             frames = frame_name(link.header.frame_id), frame_name(link.child_frame_id)
             for row in self._chain.add(*frames, pose_of(link.transform), None if static else stamp_of(link)):
+                kept = TransformStamped(header=header(row.stamp, self.world), child_frame_id=self.body)
+                position, rotation = kept.transform.translation, kept.transform.rotation
+                position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w = (
+                    row.values
+                )
+                self._keep(kept)
                 self._emit(row.stamp, row.values)
 
     def _emit(self, stamp: int, values: PoseValues, covariance: Floats | None = None) -> None:
         self._last_pose_time = time.monotonic()
         self._monitor.add(stamp)
-        self._add(PoseSample(stamp and stamp + self._offset, values, covariance))
+        self._add(PoseSample(stamp and stamp + self._offset, values, covariance, self.world))
 
 
 def _values(pose: Any) -> PoseValues:
@@ -179,15 +187,15 @@ def _values(pose: Any) -> PoseValues:
 class CameraTopics:
     """Fills in the lens and the depth that `scene` was not given. `frame` is the messages' optical frame."""
 
-    def __init__(self, node: Node, scene: LiveScene) -> None:
-        self._scene, self.frame = scene, ""
+    def __init__(self, node: Node, scene: LiveScene, journal: Journal) -> None:
+        self._scene, self._journal, self.frame = scene, journal, ""
         self._faults: dict[str, str] = {}
         self._infos: list[Subscription] = []
         info = parameter(node, "camera_info_topic", "", "Used without a camera. Default: the ZED's left.")
-        depth = parameter(node, "depth_topic", ZED_SINCE_5_1.depth, "Used without a depth.")
+        depth = parameter(node, "depth_topic", ZED_DEPTH, "Used without a depth.")
         if not scene.has_camera:
-            for topic in [info] if info else _ZED_INFOS:
-                on_info = partial(self._on_info, topic, topic in _ZED_INFOS or is_rectified(topic))
+            for topic in [info] if info else ZED_INFOS:
+                on_info = partial(self._on_info, topic, topic in ZED_INFOS or is_rectified(topic))
                 self._infos.append(Subscription(node, topic, on_info, [CameraInfo], depth=1))
         if not scene.has_depth:
             # As bytes, since few images are used and decoding each would cost a core.
@@ -212,8 +220,9 @@ class CameraTopics:
         if self._scene.has_camera:
             return
         try:
-            self._scene.set_lens(lens_of(message, rectified))
+            self._scene.set_lens(lens := lens_of(message, rectified))
             self.frame = frame_name(message.header.frame_id) or self.frame
+            self._journal.add(JOURNAL_INFO, camera_info_message(lens, stamp_of(message), self.frame))
         except ValueError as error:
             self._faults["camera"] = f"on {topic}, {error}"
 
@@ -228,7 +237,5 @@ class CameraTopics:
     def _metres(self, data: bytes) -> NDArray[Any]:
         message = deserialize_message(data, self._depth.kind)
         self.frame = self.frame or frame_name(message.header.frame_id)
-        pixels, storage = depth_image(message)
-        if not storage.integers:
-            return pixels
-        return np.where(pixels < np.iinfo(pixels.dtype).max, pixels * np.float32(METRES["mm"]), np.nan)
+        self._journal.add_depth(stamp_of(message), self.frame, metres := depth_metres(message))
+        return metres

@@ -42,6 +42,20 @@ PRESETS = {
 }
 
 
+# The launch arguments that go to eval_node, with their descriptions. An empty one is left to the node.
+SCORING_ARGUMENTS = {
+    "camera_info_topic": "Instead of the ZED's.",
+    "depth_topic": "Instead of the ZED's.",
+    "depth": "Depth images or one distance, instead of the ZED's depth.",
+    "estimate_frame": "The estimate's body: a tf frame, or its pose in the reference's body.",
+    "camera_frame": "The camera's optical frame, in the same forms.",
+    "align": "none, origin, se3 or sim3.",
+    "time_offset": "Seconds to add to the estimate's stamps, or auto.",
+    "join_resets": "After a reset, go on from the pose before it.",
+}
+ESTIMATE_HELP = f"PRESET, PRESET=TOPIC, /TOPIC or PARENT->CHILD, with commas: {', '.join(PRESETS)}."
+
+
 def eval_spec(
     estimate_topic: str, output: str | PathLike[str], required: bool = False, **parameters: Any
 ) -> NodeSpec:
@@ -64,12 +78,19 @@ def score_specs(estimates: Sequence[str], output: str | PathLike[str], **paramet
         spec = eval_spec(preset.topic, output, True, **(preset.parameters | parameters))
         if len(estimates) > 1:
             spec = eval_spec(preset.topic, Path(output, name), True, **(preset.parameters | parameters))
-            path = {PATH: f"/eval_{name}/path"} if specs else {}
+            path = {PATH.lstrip("/"): f"eval_{name}/path"} if specs else {}
             spec = replace(spec, name=f"eval_{name}", remappings=path)
         if spec.name in (other.name for other in specs):
             raise InputError.at("estimate", f"{text} is listed twice", "List it once.")
         specs.append(spec)
-    return specs + [odometry_spec(True)] * ("example" in estimates)
+    # Another SLAM node may give the same body a parent in tf.
+    odometry = odometry_spec(True, publish_tf=len(estimates) == 1)
+    return specs + [odometry] * ("example" in estimates)
+
+
+def viewer_spec(config: Path) -> NodeSpec:
+    """RViz with p365's view. `config` is the folder of the shipped configuration files."""
+    return NodeSpec("rviz2", "rviz2", "rviz", arguments=["-d", str(config / "p365.rviz")])
 
 
 def _preset(text: str) -> Preset:

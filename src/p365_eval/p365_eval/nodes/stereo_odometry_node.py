@@ -11,10 +11,10 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 from p365_capture.rig.names import ZED_BASE_FRAME, ZED_BEFORE_5_1, ZED_SINCE_5_1
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.ros.messages import Decoder, baseline_of, header, lens_of, pose_message, stamp_of
+from p365_core.ros.messages import LiveDecoder, baseline_of, header, lens_of, pose_message, stamp_of
 from p365_core.ros.node import parameter, run
-from p365_core.ros.subscriptions import Subscription, qos, steady_timer
-from p365_core.ros.tf import Listener
+from p365_core.ros.subscriptions import Subscription, own_topic, qos, steady_timer
+from p365_core.ros.tf import Broadcaster, Listener
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_eval.live.odometry import StereoOdometry
@@ -33,8 +33,10 @@ class StereoOdometryNode(Node):
         left = parameter(self, "left_topic", specs.LEFT, "Rectified images.")
         right = parameter(self, "right_topic", specs.RIGHT, "Rectified images, with camera_info beside them.")
         self._body = parameter(self, "body_frame", ZED_BASE_FRAME, "A tf frame fixed to the left camera.")
-        self._publisher = self.create_publisher(Odometry, specs.ODOMETRY, qos(1000))
-        self._tf, self._decoders = Listener(self), (Decoder(), Decoder())
+        self._publisher = self.create_publisher(Odometry, own_topic(specs.ODOMETRY), qos(1000))
+        publish_tf = parameter(self, "publish_tf", True, "Whether to send odom->body_frame on /tf too.")
+        self._tf, self._tf_out = Listener(self), Broadcaster(self) if publish_tf else None
+        self._decoders = [LiveDecoder(topic, one_size=True) for topic in (left, right)]
         self._frames: dict[int, list[Any]] = {}
         self._odometry: StereoOdometry | None = None
         self._body_from_camera: Floats | None = None
@@ -87,18 +89,19 @@ class StereoOdometryNode(Node):
             while (oldest := next(iter(self._frames))) != stamp:
                 del self._frames[oldest]  # its other half was dropped
             self._waiting = ""
-            first_from_camera = self._odometry.track(*self._decode(self._frames.pop(stamp)))
+            images = self._decode(self._frames.pop(stamp))
+            first_from_camera = self._odometry.track(*images) if images else None
             self._publish(stamp, first_from_camera, self._body_from_camera)
 
     def _decode(self, pair: list[Any]) -> list[Any]:
-        try:
-            images = [decode(message) for decode, message in zip(self._decoders, pair, strict=True)]
-            if images[0].shape != images[1].shape:
-                raise ValueError("they differ in size")
-        except ValueError as error:
+        """The two images, or none if one is damaged."""
+        left, right = (decode(message) for decode, message in zip(self._decoders, pair, strict=True))
+        if left is None or right is None:
+            return []
+        if left.shape != right.shape:
             topics = " and ".join(each.topic for each in self._images)
-            raise InputError.at(topics, str(error), "Name the images of a rectified pair.") from None
-        return images
+            raise InputError.at(topics, "they differ in size", "Name the images of a rectified pair.")
+        return [left, right]
 
     def _publish(self, stamp: int, first_from_camera: Floats | None, body_from_camera: Floats) -> None:
         message = Odometry(header=header(stamp, "odom"), child_frame_id=self._body)
@@ -108,6 +111,8 @@ class StereoOdometryNode(Node):
         else:
             odom_from_body = body_from_camera @ first_from_camera @ poses.invert(body_from_camera)
             message.pose.pose = pose_message(odom_from_body)
+            if self._tf_out:
+                self._tf_out.send(stamp, "odom", self._body, odom_from_body)
         self._publisher.publish(message)
 
     def _warn_if_waiting(self) -> None:

@@ -51,11 +51,15 @@ class Topic:
 
 @dataclass(frozen=True, eq=False)
 class Message:
-    """A message, with the recorder's clock in ns. Calling `decode` deserialises its fields."""
+    """A message, with the recorder's clock in ns. Calling `decode` deserialises its fields.
+
+    Calling `cdr` gives its bytes as ROS 2 sends them.
+    """
 
     topic: str
     received: int
     decode: Callable[[], Any]
+    cdr: Callable[[], bytes]
 
 
 def header_stamp(content: Any) -> int:
@@ -121,7 +125,13 @@ class Bag:
     def _read(self, reader: Any, topics: set[str]) -> Generator[Message, None, None]:
         connections = [connection for connection in reader.connections if connection.topic in topics]
         for connection, received, data in reader.messages(connections):
-            yield Message(connection.topic, received, partial(self._decode, connection, data))
+            decode = partial(self._decode, connection, data)
+            yield Message(connection.topic, received, decode, partial(self._cdr, data))
+
+    def _cdr(self, data: bytes) -> bytes:
+        if self._ros1:
+            raise InputError.at(self.path, "this is a ROS 1 bag", "Convert it with rosbags-convert.")
+        return bytes(zstd.decompress(data) if data[:4] == _ZSTD_MAGIC else data)
 
     def _decode(self, connection: Connection | Channel, data: bytes) -> Any:
         name, definition = _type_name(connection), connection.msgdef
