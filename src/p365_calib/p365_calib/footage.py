@@ -28,8 +28,8 @@ from p365_gt.estimator.state import State
 from p365_gt.frontend.reading import holds_images, match_cameras, sequence_from_detections
 from p365_gt.frontend.tracker import SequenceBuilder, Tracker
 from p365_gt.mapping.bundle import within_max_sigma
-from p365_gt.mapping.calibration.settings import parse_parts
 from p365_gt.mapping.model.constraints import SiteConstraints
+from p365_gt.mapping.settings import parse_parts
 from p365_gt.mapping.solve import MapSolution, solve_map
 from p365_gt.motion.bundle import Shutters
 from p365_gt.motion.calibration import knots_of

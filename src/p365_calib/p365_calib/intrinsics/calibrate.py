@@ -47,7 +47,7 @@ from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.estimator.factors.boards import SHAPE_BLOCKS
 from p365_gt.frontend.reading import holds_images
-from p365_gt.mapping.calibration.settings import parse_parts
+from p365_gt.mapping.settings import parse_parts
 from p365_gt.pipeline.lenses.fitting import (
     LensFit,
     check_view_count,

@@ -37,7 +37,8 @@ class Camera:
 
     def __post_init__(self) -> None:
         # The uncertainty of a lens of another model, or of a readout that is no longer known, says nothing.
-        if np.shape(self.lens_covariance) != (len(self.lens.parameters),) * 2:
+        count = len(self.lens.parameters)
+        if self.lens_covariance is not None and np.shape(self.lens_covariance) != (count, count):
             object.__setattr__(self, "lens_covariance", None)
         if self.readout is None:
             object.__setattr__(self, "readout_sigma", None)

@@ -19,7 +19,7 @@ from p365_gt.commands.options import (
     MaxSigmaOption,
     SurveyOption,
 )
-from p365_gt.mapping.calibration.settings import HOLDABLE
+from p365_gt.mapping.settings import HOLDABLE
 from p365_gt.motion.settings import SETTINGS
 from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
 

@@ -3,6 +3,18 @@
 import math
 from dataclasses import dataclass
 
+from p365_core.runtime.errors import InputError
+
+# The user's name for each part of the calibration, and its block in the estimator's state.
+HOLDABLE = {
+    "lens": "lenses",
+    "rig": "rig_from_camera",
+    "readout": "readouts",
+    "growth": "marker_growths",
+    "aspect": "print_aspects",
+    "warp": "board_warps",
+}
+
 
 @dataclass(frozen=True)
 class MappingSettings:
@@ -87,3 +99,15 @@ class MappingSettings:
 
 
 SETTINGS = MappingSettings()
+
+
+def parse_parts(names: object) -> frozenset[str]:
+    """The state's blocks for the values of `--hold`: names of parts, also joined by commas, or `all`."""
+    listed = (
+        [names] if isinstance(names, str) or not isinstance(names, list | tuple | set | frozenset) else names
+    )
+    words = {word.strip().lower() for each in listed for word in str(each).split(",")} - {""}
+    if unknown := words - {*HOLDABLE, "all"}:
+        cause = f"{min(unknown)!r} is no part of the calibration"
+        raise InputError.at("--hold", cause, f"Give {', '.join(HOLDABLE)} or all.")
+    return frozenset(block for name, block in HOLDABLE.items() if words & {name, "all"})

@@ -10,9 +10,8 @@ from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.targets.board import BoardSet
-from p365_gt.mapping.calibration.settings import parse_parts
 from p365_gt.mapping.model.board_map import BoardMap, load_map
-from p365_gt.mapping.settings import SETTINGS
+from p365_gt.mapping.settings import SETTINGS, parse_parts
 
 _CAMERA_BLOCKS = frozenset({"lenses", "rig_from_camera"})
 

@@ -16,9 +16,9 @@ from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.startup import p365_version
 from p365_core.sensors.rig import Rig
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
-from p365_gt.mapping.calibration.settings import HOLDABLE
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.board_map import BoardMap, write_map
+from p365_gt.mapping.settings import HOLDABLE
 from p365_gt.pipeline.results.assessment import Assessment
 from p365_gt.pipeline.results.frames import Frames, PoseSource, write_frames
 from p365_gt.pipeline.results.measurements import distances_summary, survey_summary

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from p365_core.report import blocks
 from p365_core.report.blocks import Html, number
 from p365_gt.mapping.calibration.error_budget import CAUSES
-from p365_gt.mapping.calibration.settings import parse_parts
+from p365_gt.mapping.settings import parse_parts
 
 
 class _Cause(NamedTuple):
