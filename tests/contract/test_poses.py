@@ -105,7 +105,7 @@ def test_poses_and_sigmas_are_those_of_the_release(
 ):
     """The release's sigmas had the noise and a refined lens in them, against the map. So have these."""
     if case == "refine_intrinsics":
-        monkeypatch.setattr(error_budget, "_without_motion", lambda twists, *_: twists)
+        monkeypatch.setattr(error_budget, "without_motion", lambda twists, *_: twists)
     else:
         monkeypatch.setattr(error_budget.SystematicErrors, "of_frames", lambda *_: 0.0)
     name, readout, arguments_for = CASES[case]

@@ -15,7 +15,7 @@ from p365_core.targets.aruco import MarkerDetector
 from p365_gt import ground_truth
 from p365_gt.frontend.reading import read_sequence
 from p365_gt.mapping.model.constraints import SiteConstraints
-from p365_gt.mapping.solve import solve_map
+from p365_gt.motion.solve import solve_sequence
 from support.scenes.sites import check, pose_errors, read_poses, rms
 
 
@@ -77,9 +77,8 @@ def test_aviary_predicts_each_distance_left_out(data):
     boards, measured = load_boards(site / "boards.yaml"), read_distances(site / "distances.csv")
     take, misses = read_sequence(site / "detections.csv", site / "camera.yaml", boards), []
     for left_out in measured:
-        estimate = solve_map(
-            take, boards, SiteConstraints(distances=[d for d in measured if d is not left_out])
-        ).estimate
+        others = SiteConstraints(distances=[d for d in measured if d is not left_out])
+        estimate = solve_sequence(take, boards, others).solved.estimate
         assert sorted(estimate.instance_boards) == sorted(set(range(18)) - {0, 13})
         ends = []
         for end in (left_out.start, left_out.end):
@@ -92,14 +91,14 @@ def test_aviary_predicts_each_distance_left_out(data):
             )
         misses.append(np.linalg.norm(ends[0] - ends[1]) - left_out.length)
     assert len(misses) == 7
-    check("RMS miss, m", rms(misses), 0.005)
+    check("RMS miss, m", rms(misses), 0.004)
 
 
 def test_fisheye_rig_reprojects_every_point(data):
     site = data / "fisheye-rig"
     result = ground_truth(site / "detections.csv", camera=site / "camchain.yaml", boards=site / "boards.yaml")
     assert len(result.trajectory) >= 158
-    seen, rig = read_detections(site / "detections.csv"), load_rig(site / "camchain.yaml")
+    seen, rig = read_detections(site / "detections.csv"), result.rig
     world = corners_in_world(result, load_boards(site / "boards.yaml"), seen.markers)
     world_from_rig = result.trajectory.world_from_body[np.searchsorted(result.trajectory.stamps, seen.stamps)]
     errors = np.empty((len(world), 4))
@@ -158,6 +157,7 @@ def test_wall_tags(data, tmp_path):
     assert len(result.trajectory) == 159
     check("worst frame, px", frame_errors(tmp_path / "gt").max(), 0.60)
     assert [board.number for board in result.board_map.boards] == [3, 4]
+    assert result.summary["calibration"]["solved"] == []  # the camera is still
     # OpenCV's four ways to refine corners put the tags 0.548 to 0.560 m apart.
     centres = corners_in_world(result, load_boards(boards), [3, 4]).mean(1)
     assert np.linalg.norm(centres[0] - centres[1]) == pytest.approx(0.554, abs=0.006)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Ints
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.terminal import progress
 from p365_core.targets.board import BoardSet
@@ -50,6 +50,11 @@ class MapSolution:
         if self.estimate.control_points is None:
             return False
         return bool(np.nanmax(position_sigmas(self.covariances.frames)) > SETTINGS.smoothing_sigma_m)
+
+    def with_points(self, points: Floats) -> "MapSolution":
+        """The same solution over other observed `points`, such as those before a compensation."""
+        sightings = replace(self.observed.sightings, points=points)
+        return replace(self, observed=replace(self.observed, sightings=sightings))
 
 
 def solve_map(sequence: SightingSequence, boards: BoardSet, constraints: SiteConstraints) -> MapSolution:

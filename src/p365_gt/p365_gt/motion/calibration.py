@@ -22,7 +22,7 @@ from p365_gt.mapping.calibration.settings import SETTINGS as CALIBRATION
 from p365_gt.mapping.frame_status import Status, frame_status
 from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.solve import MapSolution, solve_map
-from p365_gt.motion.bundle import Knots, Shutters
+from p365_gt.motion.bundle import Knots, Shutters, adjust_motion
 from p365_gt.motion.settings import SETTINGS
 from p365_gt.observations.sequence import SightingSequence
 
@@ -73,24 +73,23 @@ def solve_calibrated(
             sequence, solved, model, raw, applied, timed if is_rolling else None
         )
         solved = solve_map(sequence, boards, replace(constraints, refine_intrinsics=False))
-    if is_rolling and solved.estimate.variance_factor > 1:
+    shutters, knots = _shutters(sequence, given, calibration), knots_of(sequence, solved)
+    if is_rolling and knots and solved.estimate.variance_factor > CALIBRATION.max_excess_variance:
+        # Sparse frames give poor velocities by finite differences. Then those of the motion bundle are used.
         sample = CalibrationSample.of(solved, model, applied, raw, _timed_frames(sequence, solved, given))
-        solved = _with_noise_of(sample.fitted(calibration.evidence.fit_scales(calibration.freed)), solved)
-    shutters = _shutters(sequence, given, calibration)
-    return CalibratedMap(sequence, solved, knots_of(sequence, solved), shutters, calibration, rolling_points)
-
-
-def _with_noise_of(sample: CalibrationSample, solved: MapSolution) -> MapSolution:
-    """With the sample's variance factor if that is lower.
-
-    Velocities by finite differences leave some blur.
-    """
-    share = min(sample.boards.variance_factor / solved.estimate.variance_factor, 1.0)
-    return replace(
-        solved,
-        estimate=replace(solved.estimate, variance_factor=share * solved.estimate.variance_factor),
-        covariances=replace(solved.covariances, frames=share * solved.covariances.frames),
-    )
+        attainable = sample.fitted(calibration.evidence.fit_scales(calibration.freed)).boards.variance_factor
+        if solved.estimate.variance_factor > CALIBRATION.max_excess_variance * attainable:
+            rolling = solved.with_points(rolling_points)
+            fit = adjust_motion(
+                rolling, knots, knots.initial_state(solved.estimate, applied.readouts), shutters.held()
+            )
+            sightings = replace(
+                sequence.sightings, points=fit.global_shutter_points(rolling.observed.sightings)
+            )
+            sequence = replace(sequence, sightings=sightings.fitted(sequence.lenses, guess=True))
+            solved = solve_map(sequence, boards, replace(constraints, refine_intrinsics=False))
+            knots = knots_of(sequence, solved)
+    return CalibratedMap(sequence, solved, knots, shutters, calibration, rolling_points)
 
 
 def knots_of(sequence: SightingSequence, solved: MapSolution) -> Knots | None:

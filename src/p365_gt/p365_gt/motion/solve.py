@@ -87,7 +87,7 @@ def solve_sequence(
             )
         return SequenceSolution(sequence, solved, calibrated.calibration)
 
-    solved = _with_points(solved, calibrated.rolling_points)
+    solved = solved.with_points(calibrated.rolling_points)
     state, stream = knots.initial_state(solved.estimate, shutters.readouts), None
     if mounted is not None:
         knots, state, stream = _bridge_gaps(sequence, knots, state, mounted, options.longest_gap(by_imu=True))
@@ -100,12 +100,6 @@ def solve_sequence(
             "The rig's motion did not settle, so the poses may be worse than their covariances say.",
         )
     return _conclude(sequence, solved, calibrated.calibration, fit, options.inertial if mounted else None)
-
-
-def _with_points(solved: MapSolution, points: Floats) -> MapSolution:
-    return replace(
-        solved, observed=replace(solved.observed, sightings=replace(solved.observed.sightings, points=points))
-    )
 
 
 def _mount(solved: MapSolution, knots: Knots | None, inertial: ImuRecording) -> ImuRecording | None:
@@ -166,7 +160,7 @@ def _conclude(
     points = fit.global_shutter_points(solved.observed.sightings)
     covariances = replace(by_knot, frames=knots.by_frame(by_knot.frames, solved.observed.frame_count, np.nan))
     solved = replace(
-        _with_points(solved, points), estimate=fit.estimate.transformed(new_from_old), covariances=covariances
+        solved.with_points(points), estimate=fit.estimate.transformed(new_from_old), covariances=covariances
     )
     shutters = fit.shutters
     if shutters.free.any():

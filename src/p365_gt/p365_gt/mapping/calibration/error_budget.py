@@ -19,6 +19,7 @@ from p365_gt.estimator.covariance import covariance_in_world, world_motion_jacob
 from p365_gt.estimator.resampling import overdispersion, solve_scaled
 from p365_gt.mapping.bundle import map_gauge
 from p365_gt.mapping.calibration.selection import SelfCalibration
+from p365_gt.mapping.calibration.settings import SETTINGS
 from p365_gt.mapping.model.estimate import MapEstimate
 
 # The causes that the calibration's blocks count towards.
@@ -156,7 +157,7 @@ class SystematicErrors:
         """The RMS distance in metres that the path would move, if held lenses fit better when freed."""
         evidence = self._evidence
         wanted = [part for part in evidence.selected((), ()) if part.block == "lenses"]
-        if self._frees_lenses or not wanted:
+        if self._frees_lenses or not wanted or evidence.sample.view_spread < SETTINGS.min_view_spread:
             return 0.0
         return float(np.sqrt(self.path_errors(self._response @ self._offset[:, None])[0]))
 

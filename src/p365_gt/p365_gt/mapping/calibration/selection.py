@@ -224,9 +224,12 @@ def self_calibrate(
 ) -> SelfCalibration:
     """Calibrate from the sample's state.
 
-    The `held` blocks stay as given, and the `forced` ones are freed untested.
+    The `held` blocks stay as given, and the `forced` ones are freed untested. Where all stretches show the
+    same view, a held-out one is no test: any misfit would be predicted. Then nothing else is freed.
     """
     evidence = Evidence(sample)
+    if sample.view_spread < SETTINGS.min_view_spread:
+        held = {part.block for part in sample.parts} - set(forced)
     if evidence.selected((), forced):  # the decision is made again where the quadratic is accurate
         sample = sample.fitted(evidence.fit_scales(sample.parts))
         evidence = Evidence(sample)

@@ -37,6 +37,8 @@ class CalibrationSettings:
     # A part is freed if it lowers the held-out chi-square by this much a sighting; noise alone gives 6.
     min_gain_chi2: float = 0.5
     tolerance_chi2: float = 0.01  # a sighting, at which a fit stops
+    min_view_spread: float = 0.05  # of a board's position before the rig, over its distance
+    max_excess_variance: float = 1.2  # that a compensated rolling shutter may leave
     max_rounds: int = 2  # of calibrating and solving the map again
 
 
