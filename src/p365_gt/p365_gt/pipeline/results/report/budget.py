@@ -121,9 +121,9 @@ def calibration_changes(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _lens_change(changes: dict[str, dict[str, float]]) -> str:
-    pixels = [f"{name} {changes[name]['change']:+.2f}" for name in _IN_PIXELS if name in changes]
+    pixels = ", ".join(f"{name} {changes[name]['change']:+.2f}" for name in _IN_PIXELS if name in changes)
     others = ", ".join(name for name in changes if name not in _IN_PIXELS)
-    return "; ".join(filter(None, [pixels and f"{', '.join(pixels)} px", others and f"new {others}"]))
+    return "; ".join(filter(None, [pixels and f"{pixels} px", others and f"new {others}"]))
 
 
 def calibration_section(summary: dict[str, Any]) -> Html:
