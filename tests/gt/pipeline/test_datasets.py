@@ -180,11 +180,30 @@ def test_wall_charuco(data, tmp_path):
     check("worst frame, px", frame_errors(tmp_path / "gt").max(), 0.69)
 
 
+def check_shape(site, result, metres, degrees):
+    """The errors after a similarity fit, and that the budget states them."""
+    truth, solved = read_poses(site / "main.truth.txt")[1], result.trajectory.world_from_body.copy()
+    budget, rigid = result.summary["error_budget"], rms(pose_errors(truth, solved)[0])
+    solved[:, :3, 3] *= np.sqrt(truth[:, :3, 3].var(0).sum() / solved[:, :3, 3].var(0).sum())
+    distances, angles = pose_errors(truth, solved)
+    check("shape RMS, m", rms(distances), metres)
+    check("rotation RMS, deg", rms(angles), degrees)
+    check("rigid error over the total", rigid / budget["total"], 2)
+    assert 0.33 < rms(distances) / budget["shape"] < 2
+
+
+def test_rendered_field_is_self_calibrated(data):
+    site = data / "rendered-field"
+    result = ground_truth(site / "main.mp4", camera=site / "intrinsics", boards=site / "boards.yaml")
+    assert result.summary["calibration"]["solved"] == ["lens", "readout", "aspect", "warp"]
+    check_shape(site, result, 2e-4, 0.06)
+
+
 def test_rendered_dual_gives_its_lenses_their_transform_and_the_readout_together(data):
     site = data / "rendered-dual"
-    rig = ground_truth(
-        site / "main.mp4", camera=site / "rig.yaml", boards=site / "boards.yaml", refine_intrinsics=True
-    ).rig
+    result = ground_truth(site / "main.mp4", camera=site / "rig.yaml", boards=site / "boards.yaml")
+    check_shape(site, result, 1.5e-4, 0.02)
+    rig = result.rig
     truth = load_rig(site / "rig.truth.yaml")
     error = poses.invert(truth.cameras[1].rig_from_camera) @ rig.cameras[1].rig_from_camera
     check("rotation between the lenses, deg", np.degrees(poses.angle(error)), 0.05)
