@@ -190,7 +190,7 @@ class BoardFactors(Factors):
             part, motion = self.subset(rows), None
             if shutter is not None and rig_rates is not None:
                 motion = shutter.kernel_motion(state, packed.cameras[part.indices], rig_rates[part.frames])
-            shapes = self.sheets and self.sheets.kernel_shapes(state, self.sightings, part.indices)
+            shapes = self.sheets.kernel_shapes(state, self.sightings, part.indices) if self.sheets else None
             in_pixels, pixel_costs, _ = linearise_sightings(
                 packed, part.indices, part.camera_from_nominal(state), lens_steps, motion, shapes
             )

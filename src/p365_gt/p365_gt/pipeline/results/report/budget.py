@@ -123,7 +123,7 @@ def calibration_changes(summary: dict[str, Any]) -> list[tuple[str, str]]:
 def _lens_change(changes: dict[str, dict[str, float]]) -> str:
     pixels = ", ".join(f"{name} {changes[name]['change']:+.2f}" for name in _IN_PIXELS if name in changes)
     others = ", ".join(name for name in changes if name not in _IN_PIXELS)
-    return "; ".join(filter(None, [pixels and f"{pixels} px", others and f"new {others}"]))
+    return "; ".join(text for text, names in ((f"{pixels} px", pixels), (f"new {others}", others)) if names)
 
 
 def calibration_section(summary: dict[str, Any]) -> Html:
