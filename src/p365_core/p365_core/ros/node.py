@@ -153,6 +153,11 @@ def optional_number(node: Node, name: str, description: str) -> float | None:
     return None if given is None else _convert(name, given, float)
 
 
+def number_or_text(node: Node, name: str, default: float, description: str) -> str:
+    """Declare a numeric parameter that also takes a word, such as auto, and return its value as text."""
+    return _convert(name, _declare(node, name, default, description), str)
+
+
 def list_parameter(
     node: Node, name: str, kind: type[Value], description: str, default: Sequence[Value] = ()
 ) -> list[Value]:

@@ -18,7 +18,7 @@ from p365_capture.nodes.diagnostics import Diagnostics
 from p365_core.formats.trajectories import Track
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import header, pose_message
-from p365_core.ros.node import advice, parameter, required_parameter, run
+from p365_core.ros.node import advice, number_or_text, parameter, required_parameter, run
 from p365_core.ros.subscriptions import own_topic, qos, steady_timer
 from p365_core.ros.tf import Listener
 from p365_core.runtime.errors import InputError, P365Error
@@ -88,7 +88,7 @@ class EvalNode(Node):
 
     def _offset(self) -> int | None:
         """The nanoseconds to add to the estimate's stamps; None for auto."""
-        text = parameter(self, "time_offset", "0", "Seconds to add to the estimate's stamps, or auto.")
+        text = number_or_text(self, "time_offset", 0.0, "Seconds to add to the estimate's stamps, or auto.")
         if text == "auto":
             return None
         with suppress(ValueError):
