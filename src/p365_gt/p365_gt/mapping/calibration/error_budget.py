@@ -19,7 +19,6 @@ from p365_gt.estimator.covariance import covariance_in_world, world_motion_jacob
 from p365_gt.estimator.resampling import overdispersion, solve_scaled
 from p365_gt.mapping.bundle import map_gauge
 from p365_gt.mapping.calibration.selection import SelfCalibration
-from p365_gt.mapping.calibration.settings import SETTINGS
 from p365_gt.mapping.model.estimate import MapEstimate
 
 # The causes that the calibration's blocks count towards.
@@ -77,12 +76,12 @@ class SystematicErrors:
         adopted = np.zeros(evidence.layout.global_size)
         adopted[evidence.is_calibration] = evidence.step_to(calibration.state) - evidence.step_to(self._state)
         folds = [fold.at(adopted).restricted(evidence.is_map) for fold in evidence.global_folds]
-        self.map_overdispersion = overdispersion(
+        map_overdispersion = overdispersion(
             evidence.global_whole.at(adopted).restricted(evidence.is_map), folds
         )
         self._map_noise = np.zeros((evidence.layout.global_size, len(on_map.gradient)))
         self._map_noise[evidence.is_map] = _cholesky(self._map_covariance)
-        self.modes["persistent"] = np.sqrt(self.map_overdispersion - 1) * self._map_noise
+        self.modes["persistent"] = np.sqrt(map_overdispersion - 1) * self._map_noise
 
     def _calibration_modes(self, covariance: Floats) -> dict[str, Floats]:
         """By Cholesky's factor in the order of `CAUSES`: each has what the earlier leave unexplained."""
@@ -156,8 +155,9 @@ class SystematicErrors:
     def lens_shift(self) -> float:
         """The RMS distance in metres that the path would move, if held lenses fit better when freed."""
         evidence = self._evidence
-        wanted = [part for part in evidence.selected((), ()) if part.block == "lenses"]
-        if self._frees_lenses or not wanted or evidence.sample.view_spread < SETTINGS.min_view_spread:
+        if self._frees_lenses or evidence.sample.is_still:
+            return 0.0
+        if not any(part.block == "lenses" for part in evidence.selected((), ())):
             return 0.0
         return float(np.sqrt(self.path_errors(self._response @ self._offset[:, None])[0]))
 

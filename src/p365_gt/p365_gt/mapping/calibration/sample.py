@@ -91,13 +91,13 @@ class CalibrationSample:
         return [part for part in self.model.parts if part.block != "readouts" or self.motion]
 
     @property
-    def view_spread(self) -> float:
-        """How far the typical sighting's board moves before the rig, as an RMS share of its distance."""
+    def is_still(self) -> bool:
+        """Whether the typical sighting's board hardly moves before the rig, for its distance."""
         positions = self.boards.rig_from_board(self.state)[:, :3, 3]
         _, rows, counts = np.unique(self.boards.boards, return_inverse=True, return_counts=True)
         means = np.column_stack([np.bincount(rows, axis) / counts for axis in positions.T])
         variances = np.bincount(rows, np.square(positions - means[rows]).sum(1)) / counts
-        return float(np.median(np.sqrt(variances / np.square(means).sum(1))[rows]))
+        return bool(np.median(np.sqrt(variances / np.square(means).sum(1))[rows]) < SETTINGS.min_view_spread)
 
     def problem(self, scales: Mapping[Part, float]) -> tuple[Problem[MapEstimate], list[Factors]]:
         """The problem with the parts in `scales` free, and its families other than those parts' priors."""

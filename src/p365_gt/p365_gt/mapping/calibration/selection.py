@@ -228,7 +228,7 @@ def self_calibrate(
     same view, a held-out one is no test: any misfit would be predicted. Then nothing else is freed.
     """
     evidence = Evidence(sample)
-    if sample.view_spread < SETTINGS.min_view_spread:
+    if sample.is_still:
         held = {part.block for part in sample.parts} - set(forced)
     if evidence.selected((), forced):  # the decision is made again where the quadratic is accurate
         sample = sample.fitted(evidence.fit_scales(sample.parts))
