@@ -11,6 +11,7 @@
   <exec_depend>p365_capture</exec_depend>
   <exec_depend>p365_gt</exec_depend>
   <exec_depend>python3-h5py</exec_depend>
+  <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>
   <exec_depend>python3-rich</exec_depend>
