@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
@@ -22,7 +22,7 @@ from p365_core.runtime.output import reserve
 from p365_core.runtime.output_kinds import SCORE
 from p365_core.runtime.warnings import recorded, warn, warning_fields
 from p365_eval.inputs.body_frames import FrameSpec
-from p365_eval.inputs.options import ALIGNMENTS, RpeDelta, check_choice
+from p365_eval.inputs.options import ALIGNMENTS, FITTED_ALIGNMENTS, TimeRange, check_choice, parse_spans
 from p365_eval.inputs.reference import Reference, Size, TrackSource, as_track
 from p365_eval.inputs.rig_bags import complete_from_bags
 from p365_eval.inputs.runs import RunTable
@@ -49,7 +49,10 @@ def evaluate(
     estimate_frame: FrameSpec | None = None,
     camera_frame: FrameSpec | None = None,
     time_offset: float | str = 0.0,
-    rpe_delta: str | None = None,
+    rpe_delta: str | Sequence[str] | None = None,
+    align_first: int | None = None,
+    time_range: str | Sequence[float | None] | None = None,
+    join_resets: bool = False,
     output: AnyPath | None = None,
 ) -> Score:
     """Score an estimate against a reference, each a path or a `Trajectory`.
@@ -58,7 +61,17 @@ def evaluate(
     and a frame a 4x4 pose in the reference's body. Raises InputError for bad input, and UnsolvableError
     where there are too few poses or too little motion.
     """
-    options = parse_options(protocol, align, estimate_frame, camera_frame, time_offset, rpe_delta)
+    options = parse_options(
+        protocol,
+        align,
+        estimate_frame,
+        camera_frame,
+        time_offset,
+        rpe_delta,
+        align_first,
+        time_range,
+        join_resets,
+    )
     inputs = [reference, estimate, camera, depth, estimate_frame, camera_frame]
     with reserve(output, SCORE, inputs) as destination:
         with recorded() as notices:
@@ -83,12 +96,15 @@ def _score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sc
 
 
 def parse_options(
-    protocol: str,
-    align: str | None,
-    estimate_frame: FrameSpec | None,
-    camera_frame: FrameSpec | None,
-    time_offset: float | str,
-    rpe_delta: str | None,
+    protocol: str = "default",
+    align: str | None = None,
+    estimate_frame: FrameSpec | None = None,
+    camera_frame: FrameSpec | None = None,
+    time_offset: float | str = 0.0,
+    rpe_delta: str | Sequence[str] | None = None,
+    align_first: int | None = None,
+    time_range: str | Sequence[float | None] | None = None,
+    join_resets: bool = False,
 ) -> ScoringOptions:
     """Check the user's choices, and fill in the protocol's defaults. Raises InputError."""
     chosen = protocol_named(protocol)
@@ -96,8 +112,28 @@ def parse_options(
     if alignment not in chosen.alignments:
         cause = f"the {protocol} protocol has no {alignment} alignment"
         raise InputError.at("--align", cause, f"Choose {' or '.join(chosen.alignments)}.")
-    delta = None if rpe_delta is None else RpeDelta.parse(rpe_delta)
-    return ScoringOptions(chosen, alignment, estimate_frame, camera_frame, time_offset, delta)
+    if align_first is not None:
+        _check_align_first(align_first, alignment)
+    return ScoringOptions(
+        chosen,
+        alignment,
+        estimate_frame,
+        camera_frame,
+        time_offset,
+        () if rpe_delta is None else parse_spans(rpe_delta),
+        None if align_first is None else int(align_first),
+        None if time_range is None else TimeRange.parse(time_range),
+        join_resets,
+    )
+
+
+def _check_align_first(count: int, alignment: str) -> None:
+    if alignment not in FITTED_ALIGNMENTS:
+        cause = f"--align {alignment} fits nothing to the poses"
+        raise InputError.at("--align-first", cause, f"Give --align {' or '.join(FITTED_ALIGNMENTS)}.")
+    if count < (least := 2 if alignment == "sim3" else 1):
+        cause = f"{count} is too few poses for {alignment} alignment"
+        raise InputError.at("--align-first", cause, f"Give {least} or more.")
 
 
 def compare(

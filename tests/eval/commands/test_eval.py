@@ -115,7 +115,7 @@ def test_two_text_files_load_no_heavy_library(files):
 @pytest.mark.parametrize(
     "flag",
     [
-        ("--protocol", "kitti"),
+        ("--protocol", "kitty"),
         ("--align", "yes"),
         ("--image-size", "0x5"),
         ("--time-offset", "nan"),

@@ -67,8 +67,19 @@ def evaluate(
         str | None, typer.Option(metavar="SECONDS|auto", help="Add this to the estimate's stamps.")
     ] = None,
     rpe_delta: Annotated[
-        str | None, typer.Option(metavar="SPAN", help="RPE over frames, metres or seconds: 1f, 100m, 0.5s.")
+        str | None,
+        typer.Option(metavar="SPAN,...", help="RPE over frames, metres or seconds: 1f, 0.5s or 10m,100m."),
     ] = None,
+    align_first: Annotated[
+        int | None, typer.Option(metavar="N", help="Fit the alignment to the first N pairs only.")
+    ] = None,
+    time_range: Annotated[
+        str | None,
+        typer.Option(metavar="START:END", help="Score only these seconds, from the reference's first pose."),
+    ] = None,
+    join_resets: Annotated[
+        bool, typer.Option("--join-resets", help="After a reset, go on from the pose before it.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print score.json, and nothing else.")] = False,
     output: Annotated[
         Path | None,
@@ -95,6 +106,9 @@ def evaluate(
         "camera_frame": camera_frame,
         "time_offset": 0.0 if time_offset is None else time_offset,
         "rpe_delta": rpe_delta,
+        "align_first": align_first,
+        "time_range": time_range,
+        "join_resets": join_resets,
     }
     if len(estimates) > 1 or is_collection(reference):
         _compare(reference, estimates, scene, choices, as_json, output)

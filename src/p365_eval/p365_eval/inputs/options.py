@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from p365_core.runtime.errors import InputError
 
-PROTOCOLS = ("default", "princeton365", "evo", "penncosyvio", "bpod", "hilti")
-ALIGNMENTS = ("none", "origin", "se3", "sim3")
+PROTOCOLS = ("default", "princeton365", "evo", "penncosyvio", "bpod", "hilti", "kitti")
+ALIGNMENTS = ("none", "origin", "yaw", "se3", "sim3")
+FITTED_ALIGNMENTS = ("yaw", "se3", "sim3")  # by least squares
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,31 @@ class RpeDelta:
 
     def __str__(self) -> str:
         return f"{self.size:.4g}{self.unit}"
+
+
+def parse_spans(given: str | Sequence[str]) -> tuple[RpeDelta, ...]:
+    """Parse spans that are listed, or separated by commas. Repeats are left out. Raises InputError."""
+    text = given if isinstance(given, str) else ",".join(given)
+    return tuple(dict.fromkeys(map(RpeDelta.parse, text.split(","))))
+
+
+@dataclass(frozen=True)
+class TimeRange:
+    """A `start` and an `end` in seconds from the reference's first pose. An `end` of None is its last."""
+
+    start: float
+    end: float | None
+
+    @classmethod
+    def parse(cls, given: str | Sequence[float | None]) -> TimeRange:
+        """Parse START:END or a pair of numbers, of which either may be missing. Raises InputError."""
+        parts = [part.strip() or None for part in given.split(":")] if isinstance(given, str) else given
+        with suppress(ValueError):
+            start, end = (None if part is None else float(part) for part in parts)
+            if 0 <= (start or 0) < (math.inf if end is None else end):
+                return cls(start or 0.0, None if end == math.inf else end)
+        fix = "Give START:END in seconds from the reference's first pose, as in 10:60, 10: or :60."
+        raise InputError.at("--time-range", f"{given!r} is not a range of time", fix)
 
 
 def check_choice(value: str, choices: tuple[str, ...], flag: str) -> str:

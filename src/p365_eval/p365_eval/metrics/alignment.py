@@ -10,6 +10,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.optim.least_squares import Linearisation, gauss_newton
 from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.warnings import warn
 from p365_eval.association.pairing import Pairs
 
 
@@ -24,6 +25,12 @@ class AlignmentSettings:
     # A path is straight if the second singular value of its cross-covariance is below this share of the
     # first, which makes it a thousand times longer than wide.
     straight_ratio: float = 1e-6
+    # A fit to the first poses is doubted if its error over their extent, an angle in radians, exceeds this.
+    max_error_over_lever: float = 0.2
+    # No inertial system misjudges gravity by this much. The tilt must also multiply the error by the ratio,
+    # since a narrow path leaves it uncertain.
+    max_tilt_rad: float = float(np.radians(10))
+    max_yaw_error_ratio: float = 2.0
     # A direction of the lever arm that the motion determines less than this, relatively, stays at zero.
     lever_arm_rcond: float = 1e-3
     lever_arm_iterations: int = 6
@@ -46,9 +53,13 @@ class Alignment:
     scale: float
     orientation: Floats
 
+    def moved(self, positions: Floats) -> Floats:
+        """The estimate's positions (n, 3) in the reference's world."""
+        return np.asarray(self.scale * positions @ self.rotation.T + self.translation)
+
     def apply(self, world_from_body: Floats) -> Floats:
         """The estimate's poses (n, 4, 4) in the reference's world."""
-        positions = self.scale * world_from_body[:, :3, 3] @ self.rotation.T + self.translation
+        positions = self.moved(world_from_body[:, :3, 3])
         return poses.compose(self.orientation @ world_from_body[:, :3, :3], positions)
 
     @property
@@ -58,10 +69,10 @@ class Alignment:
 
 
 def align(pairs: Pairs, kind: str, separate: bool = False, weights: Floats | None = None) -> Alignment:
-    """Fit an alignment of the `kind` none, origin (the first poses coincide), se3 or sim3.
+    """Fit an alignment of the `kind` none, origin (the first poses coincide), yaw, se3 or sim3.
 
-    The last two minimise the squared position errors, with `weights` (n,). With `separate`, they fit the
-    orientations' rotation on its own.
+    The last three minimise the squared position errors, with `weights` (n,). With `separate`, se3 and sim3
+    fit the orientations' rotation on its own.
     """
     if kind == "none":
         return Alignment(np.eye(3), np.zeros(3), 1.0, np.eye(3))
@@ -71,6 +82,8 @@ def align(pairs: Pairs, kind: str, separate: bool = False, weights: Floats | Non
         return Alignment(rotation, reference_from_estimate[:3, 3], 1.0, rotation)
     weights = np.full(len(pairs), 1 / len(pairs)) if weights is None else weights / weights.sum()
     centres = weights @ pairs.reference[:, :3, 3], weights @ pairs.estimate[:, :3, 3]
+    if kind == "yaw":
+        return _yaw_fit(pairs, weights, *centres)
     found = _umeyama(pairs, kind == "sim3", weights, *centres)
     return found if separate else found.joint
 
@@ -121,6 +134,53 @@ def _umeyama(
         rotation = rotate_towards(rotation, axes[:, 0], orientation)
     scale = float((rotation * cross_covariance).sum() / (weights @ (source**2).sum(1))) if scaled else 1.0
     return Alignment(rotation, target_centre - scale * rotation @ source_centre, scale, orientation)
+
+
+def _yaw_fit(pairs: Pairs, weights: Floats, target_centre: Floats, source_centre: Floats) -> Alignment:
+    """The translation and the rotation about z, which are all that an inertial system cannot observe.
+
+    The arguments are those of `_umeyama`. Without horizontal motion, the orientations decide the rotation.
+    """
+    target, source = pairs.reference[:, :3, 3] - target_centre, pairs.estimate[:, :3, 3] - source_centre
+    moves = min(np.abs(side[:, :2]).max() for side in (target, source)) >= SETTINGS.zero_spread_m
+    best = (
+        (target * weights[:, None]).T @ source if moves else orientation_fit(pairs.reference, pairs.estimate)
+    )
+    rotation = rotate_towards(np.eye(3), np.array([0.0, 0.0, 1.0]), best)
+    return Alignment(rotation, target_centre - rotation @ source_centre, 1.0, rotation)
+
+
+def warn_if_undetermined(pairs: Pairs, fit: Alignment, kind: str) -> None:
+    """Warn if the first `pairs`, to which `fit` was fitted, move too little to aim the rest of the path."""
+    positions = pairs.reference[:, :3, 3] - pairs.reference[:, :3, 3].mean(0)
+    variances = np.linalg.eigvalsh(positions.T @ positions / len(pairs)).clip(0)
+    # The lever of a rotation is the RMS distance from its axis: z, or at worst the path's own direction.
+    lever = np.sqrt(positions[:, :2].var(0).sum() if kind == "yaw" else variances[:2].sum())
+    error = _rms_error(pairs, fit)
+    if error > max(SETTINGS.max_error_over_lever * lever, SETTINGS.zero_spread_m):
+        warn(
+            "alignment_undetermined",
+            f"The first {len(pairs)} poses lie {lever:.2g} m from an axis and are {error:.2g} m in error, so "
+            "they hardly determine the rotation. Raise --align-first, or pass 1 to go by orientation.",
+        )
+
+
+def warn_unless_level(pairs: Pairs) -> None:
+    """Warn if a rigid fit shows that the two worlds do not share a z axis, as a yaw alignment assumes."""
+    rigid = align(pairs, "se3")
+    tilt = np.arccos(rigid.rotation[2, 2].clip(-1, 1))
+    errors = _rms_error(pairs, align(pairs, "yaw")), _rms_error(pairs, rigid)
+    if tilt > SETTINGS.max_tilt_rad and errors[0] > SETTINGS.max_yaw_error_ratio * errors[1]:
+        warn(
+            "worlds_not_level",
+            f"The two worlds' z axes are {np.degrees(tilt):.0f} deg apart, and --align yaw counts that as "
+            "error. It needs z along gravity in both; otherwise use --align se3.",
+        )
+
+
+def _rms_error(pairs: Pairs, fit: Alignment) -> float:
+    offsets = fit.moved(pairs.estimate[:, :3, 3]) - pairs.reference[:, :3, 3]
+    return float(np.sqrt((offsets**2).sum(1).mean()))
 
 
 def _check_motion(pairs: Pairs) -> None:

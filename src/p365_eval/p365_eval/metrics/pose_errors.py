@@ -32,6 +32,37 @@ def relative_errors(pairs: Pairs, starts: Ints, ends: Ints) -> Floats:
     return between(reference, estimate)
 
 
+@dataclass(frozen=True, eq=False)
+class RelativeErrors:
+    """The RPE over each span of `delta`, which starts at `stamps` (m,).
+
+    `translation` (m,) is in metres. `rotation` (m,) is in radians, and None without orientations.
+    """
+
+    delta: RpeDelta
+    stamps: Ints
+    translation: Floats
+    rotation: Floats | None
+
+
+def rpe(
+    pairs: Pairs, delta: RpeDelta, spans: tuple[Ints, Ints], oriented: bool = True, horizontal: bool = False
+) -> RelativeErrors:
+    """The RPE of jointly aligned pairs over `spans`, the start and end indices for `delta`.
+
+    Only the alignment's scale affects it, except without orientations or heights: the steps are then
+    compared along the world's axes.
+    """
+    starts, ends = spans
+    errors = relative_errors(pairs, starts, ends)
+    translations = errors[:, :3, 3]
+    if horizontal or not oriented:
+        offsets = (pairs.estimate - pairs.reference)[:, : 3 - horizontal, 3]
+        translations = offsets[ends] - offsets[starts]
+    angles = poses.angle(errors) if oriented else None
+    return RelativeErrors(delta, pairs.stamps[starts], np.linalg.norm(translations, axis=1), angles)
+
+
 def rpe_spans(pairs: Pairs, delta: RpeDelta) -> tuple[Ints, Ints]:
     """The start and end indices (m,) of the spans over which RPE is taken.
 

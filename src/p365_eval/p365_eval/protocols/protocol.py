@@ -1,12 +1,14 @@
-"""The default protocol, and the steps in which evo, Hilti, PennCOSYVIO and BPOD depart from it."""
+"""The default protocol, and the steps in which evo, Hilti, KITTI, PennCOSYVIO and BPOD depart from it."""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from p365_core.formats.trajectories import Track
+from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import (
@@ -18,12 +20,13 @@ from p365_core.geometry.trajectory import (
     median_step,
     select,
 )
+from p365_core.runtime.warnings import warn
 from p365_eval.association.pairing import Pairs, pair_interpolated, pair_nearest
 from p365_eval.flow.induced_flow import Flow, FlowScene, induced_flow
 from p365_eval.inputs.options import RpeDelta
 from p365_eval.metrics import alignment, pose_errors
 
-Figures = dict[str, float | None]
+Figures = dict[str, Any]
 _EVO_TOLERANCE_NS = SECOND // 100
 
 _HILTI_TOLERANCE_NS = SECOND // 50
@@ -31,6 +34,9 @@ _HILTI_SKIPPED_NS = 5 * SECOND
 _HILTI_START_NS = 10_000 * SECOND  # of every run in the challenge; its ground truth begins a little later
 _HILTI_DECAY_PER_M = math.log(100) / 10  # an error of 10 m scores 1
 _HILTI_MIN_COVERAGE_PERCENT = 99.0
+
+_KITTI_LENGTHS_M = range(100, 801, 100)
+_KITTI_STRIDE = 10  # poses between the starts of segments
 
 _PENN_HORIZON_M = 20.0
 
@@ -42,12 +48,14 @@ class Protocol:
 
     name = "default"
     pairing = "reference interpolated at the estimate's stamps"
-    alignments: tuple[str, ...] = ("sim3", "se3", "origin", "none")  # the first is the default
+    alignments: tuple[str, ...] = ("sim3", "se3", "yaw", "origin", "none")  # the first is the default
     separate_orientation = True  # whether orientations are aligned by a rotation of their own
     scores_frozen = False  # whether frozen poses are paired, as the protocol's own tool would
     rows_by_position = False  # whether equally many rows pair in order, whatever their stamps
     first_depth_file_only = False  # of a Princeton365 sequence
     needs_seconds = False  # whether frame numbers in place of times are warned of
+    needs_orientations = False  # whether a trajectory of positions alone is refused
+    headlines: tuple[str, ...] = ()  # those of `figures` that the summary also has at its top level
 
     def prepare(self, track: Track) -> Track:
         """Change a track before it is paired."""
@@ -95,7 +103,7 @@ class Evo(Protocol):
 
     name = "evo"
     pairing = "nearest stamp within 10 ms"
-    alignments = ("none", "origin", "se3", "sim3")
+    alignments = ("none", "origin", "yaw", "se3", "sim3")
     separate_orientation = False
     scores_frozen = True
 
@@ -168,12 +176,57 @@ def _hilti_score(errors: Floats) -> float:
     return float(100 * np.exp(-_HILTI_DECAY_PER_M * errors).mean())
 
 
+class Kitti(Protocol):
+    """The drift over segments of 100 to 800 m, as the KITTI odometry benchmark's development kit has it."""
+
+    name = "kitti"
+    alignments = ("se3", "sim3", "origin", "none")
+    separate_orientation = False
+    scores_frozen = True
+    needs_orientations = True
+    headlines = ("translation_percent", "rotation_deg_per_100m")
+
+    def figures(self, reference: Track, pairs: Pairs, aligned: Pairs) -> Figures:
+        """The mean drift over all segments, and over those of each length."""
+        whole = reference.trajectory
+        along = pose_errors.path_lengths(whole.world_from_body)
+        travelled = np.interp(pairs.stamps - whole.stamps[0], whole.stamps - whole.stamps[0], along)
+        drifts = {length: _segment_drifts(aligned, travelled, length) for length in _KITTI_LENGTHS_M}
+        by_length = [{"length": length, **_mean_drift(each)} for length, each in drifts.items() if len(each)]
+        if not by_length:
+            warn(
+                "no_rpe",
+                f"There is no KITTI drift, which needs {_KITTI_LENGTHS_M[0]} m of path: the pairs cover "
+                f"{np.ptp(travelled):.1f} m. Give shorter spans with --rpe-delta, such as 2m,5m,10m.",
+            )
+        return {**_mean_drift(np.concatenate([*drifts.values()])), "by_length": by_length}
+
+
+def _segment_drifts(aligned: Pairs, travelled: Floats, length: float) -> Floats:
+    """The errors (m, 2) in metres and degrees per 100 m, over segments of `length` metres.
+
+    A segment ends at the first pair by which the reference has `travelled` (n,) further than that. One whose
+    end falls in a gap is left out, since it would be longer.
+    """
+    starts = np.arange(0, len(aligned), _KITTI_STRIDE)
+    ends = np.searchsorted(travelled, travelled[starts] + length, "right")
+    kept = np.append(gap_free_steps(aligned.stamps), False)[ends - 1]
+    errors = pose_errors.relative_errors(aligned, starts[kept], ends[kept])
+    sizes = np.linalg.norm(errors[:, :3, 3], axis=1), np.degrees(poses.angle(errors))
+    return 100 / length * np.column_stack(sizes)
+
+
+def _mean_drift(drifts: Floats) -> Figures:
+    means = drifts.mean(0).tolist() if len(drifts) else [None, None]
+    return {**dict(zip(Kitti.headlines, means, strict=True)), "segments": len(drifts)}
+
+
 class PennCosyvio(Protocol):
     """PennCOSYVIO's ATE and RPE (Pfrommer et al., 2017, section VIII), as its test_trajectory has them."""
 
     name = "penncosyvio"
     pairing = "estimate interpolated at the reference's stamps"
-    alignments = ("se3", "sim3", "origin", "none")
+    alignments = ("se3", "sim3", "yaw", "origin", "none")
     separate_orientation = False
     scores_frozen = True
 

@@ -6,16 +6,16 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints
+from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
-from p365_core.geometry.trajectory import Trajectory, gap_free_steps
+from p365_core.geometry.trajectory import Trajectory, gap_free_steps, select
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.warnings import warn
 from p365_eval.association import clocks
@@ -29,15 +29,20 @@ from p365_eval.association.pairing import (
 )
 from p365_eval.flow.induced_flow import Flow, FlowScene, composite_score
 from p365_eval.inputs import body_frames
-from p365_eval.inputs.options import RpeDelta
+from p365_eval.inputs.options import FITTED_ALIGNMENTS, RpeDelta, TimeRange
 from p365_eval.inputs.reference import Reference
 from p365_eval.metrics import pose_errors
-from p365_eval.metrics.alignment import Alignment, body_rotation
+from p365_eval.metrics.alignment import Alignment, body_rotation, warn_if_undetermined, warn_unless_level
 from p365_eval.metrics.diagnoses import diagnose
-from p365_eval.metrics.pose_errors import ReferenceUncertainty, error_share, reference_uncertainty
+from p365_eval.metrics.pose_errors import (
+    ReferenceUncertainty,
+    RelativeErrors,
+    error_share,
+    reference_uncertainty,
+)
 from p365_eval.protocols.protocol import Protocol
 
-_MIN_PAIRS = {"none": 1, "origin": 2, "se3": 3, "sim3": 3}  # by kind of alignment
+_MIN_PAIRS = {"none": 1, "origin": 2, "yaw": 2, "se3": 3, "sim3": 3}  # by kind of alignment
 
 
 @dataclass(frozen=True)
@@ -57,14 +62,21 @@ SETTINGS = ScoringSettings()
 
 @dataclass(frozen=True, eq=False)
 class ScoringOptions:
-    """The user's choices for a score, checked. They are those of `evaluate`."""
+    """The user's choices for a score, checked. They are those of `evaluate`.
+
+    Without `explain` the figures are the same, but no mistakes or events are looked for.
+    """
 
     protocol: Protocol
     alignment: str
     estimate_frame: body_frames.FrameSpec | None = None
     camera_frame: body_frames.FrameSpec | None = None
     time_offset: float | str = 0.0
-    rpe_delta: RpeDelta | None = None
+    rpe_deltas: tuple[RpeDelta, ...] = ()
+    align_first: int | None = None
+    time_range: TimeRange | None = None
+    join_resets: bool = False
+    explain: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +85,7 @@ class Score:
 
     `position_errors` in metres and `rotation_errors` in radians have a value for each of `stamps`; the latter
     is None where a trajectory has no orientations. `aligned` are the pairs in the reference's world, and
-    `reference` is the whole reference, moved to the estimate's body.
+    `reference` is the whole reference, moved to the estimate's body. `relative` has the RPE for each span.
     """
 
     summary: dict[str, Any]
@@ -83,6 +95,7 @@ class Score:
     reference: Trajectory
     flow: Flow | None
     uncertainty: ReferenceUncertainty | None
+    relative: list[RelativeErrors]
 
     @property
     def stamps(self) -> Ints:
@@ -117,12 +130,12 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
     protocol, kind = options.protocol, options.alignment
     frames = body_frames.find_frames(reference, estimate, options.estimate_frame, options.camera_frame)
     body, fps = frames.reference_from_body, reference.sequence.fps if reference.sequence else None
-    matched = match_tracks(reference.track, estimate, protocol, kind, body, options.time_offset, fps)
+    matched = match_tracks(reference.track, estimate, options, body, fps)
     oriented = reference.track.has_orientation and estimate.has_orientation
     horizontal = reference.track.planar or estimate.planar or protocol.ignores_height(kind)
 
     pairs = matched.pairs
-    fit = protocol.align(pairs, kind)
+    fit = _fit_alignment(pairs, options)
     aligned = replace(pairs, estimate=fit.apply(pairs.estimate))
     distances = np.linalg.norm((aligned.estimate - aligned.reference)[:, : 3 - horizontal, 3], axis=1)
     angles = poses.angle(pose_errors.between(aligned.reference, aligned.estimate)) if oriented else None
@@ -132,9 +145,12 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
     uncertainty = reference_uncertainty(matched.reference.trajectory, pairs, scene, frames.body_from_camera)
     if uncertainty and (budget := reference.error_budget):
         uncertainty = pose_errors.with_error_budget(
-            uncertainty, reference.track.trajectory, pairs, budget, kind
+            uncertainty, reference.track.trajectory, pairs, budget, "origin" if options.align_first else kind
         )
-    diagnoses = diagnose(matched.reference, matched.estimate, pairs, matched.offset, body, kind == "sim3")
+    relative = _relative_errors(matched, fit, options, oriented, horizontal)
+    diagnoses = []
+    if options.explain:
+        diagnoses = diagnose(matched.reference, matched.estimate, pairs, matched.offset, body, kind == "sim3")
 
     summary: dict[str, Any] = {"format": 1, "protocol": protocol.name, "pairs": len(pairs)}
     if flow is not None:
@@ -143,35 +159,37 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
     summary |= {"coverage": matched.coverage, "scale": fit.scale}
     weights = protocol.weights(pairs)
     summary |= _statistics_fields("ate_{}", distances, weights)
+    summary["ate_rigid_rmse"] = _rigid_ate(pairs, options, horizontal) if kind == "sim3" else None
     summary |= _statistics_fields("rotation_{}_deg", None if angles is None else np.degrees(angles), weights)
-    summary |= _rpe_fields(matched, fit, options, oriented, horizontal)
+    summary |= _rpe_fields(relative)
     if figures := protocol.figures(matched.reference, pairs, aligned):
-        summary[protocol.name] = figures
+        summary |= {name: figures[name] for name in protocol.headlines} | {protocol.name: figures}
     summary |= {
         "reference_error": uncertainty and _reference_error_fields(uncertainty, distances, angles),
-        "alignment": _alignment_fields(pairs, fit, kind, oriented),
+        "alignment": _alignment_fields(pairs, fit, options, oriented),
+        "time_range": options.time_range and list(astuple(options.time_range)),
         "horizontal_only": horizontal,
         **_context_fields(matched, protocol, frames, scene),
         "diagnoses": list(map(asdict, diagnoses)),
     }
-    return Score(summary, distances, angles, aligned, matched.reference.trajectory, flow, uncertainty)
+    return Score(
+        summary, distances, angles, aligned, matched.reference.trajectory, flow, uncertainty, relative
+    )
 
 
 def match_tracks(
-    reference: Track,
-    estimate: Track,
-    protocol: Protocol,
-    alignment: str,
-    reference_from_body: Floats,
-    time_offset: float | str,
-    fps: float | None,
+    reference: Track, estimate: Track, options: ScoringOptions, reference_from_body: Floats, fps: float | None
 ) -> MatchedTracks:
     """Pair two tracks, after moving the reference to the estimate's body and the estimate to its clock.
 
-    `time_offset` is in seconds, or "auto". `fps` is the rate of a reference that has only frame numbers.
+    `fps` is the rate of a reference that has only frame numbers.
     """
+    protocol, alignment, time_offset = options.protocol, options.alignment, options.time_offset
     for track in (reference, estimate):
         _check_count(track, alignment)
+        if protocol.needs_orientations and not track.has_orientation:
+            cause = f"it has no orientations, which the {protocol.name} protocol needs"
+            raise InputError.at(track.source, cause, "Use the default protocol.")
     if not reference.has_orientation and reference_from_body[:3, 3].any():
         cause = "it has no orientations, so it cannot be moved to another body frame"
         raise InputError.at(reference.source, cause, "Leave out --estimate-frame.")
@@ -183,6 +201,8 @@ def match_tracks(
     offset = clocks.automatic_offset(reference, estimate) if given is None else given
     estimate = clocks.shifted(estimate, offset)
     clocks.check_overlap(reference, estimate, offset)
+    if options.time_range:
+        reference, estimate = _within(options.time_range, reference, estimate)
     if not protocol.scores_frozen:
         reference = _without_dropouts(reference)
     frozen = frozen_poses(estimate.trajectory, reference.trajectory, reference.timed)
@@ -193,6 +213,46 @@ def match_tracks(
     by_time = time_coverage(reference, tracked)
     coverage = protocol.coverage(reference, pairs, by_time.percent)
     return MatchedTracks(reference, tracked, pairs, offset, int(frozen.sum()), coverage, by_time.lost)
+
+
+def _within(time_range: TimeRange, reference: Track, estimate: Track) -> tuple[Track, Track]:
+    """Both tracks, which are on one clock, as if their files held only this range of time."""
+    stamps = reference.trajectory.stamps
+    origin, length = int(stamps[0]), int(np.ptp(stamps)) / SECOND
+
+    def inside(stamps: Ints) -> Bools:
+        seconds = (stamps - origin) / SECOND
+        return np.asarray((seconds >= time_range.start) & (seconds <= (time_range.end or np.inf)))
+
+    def cut(track: Track) -> Track:
+        whole, repeats = track.trajectory, track.repeats
+        if not inside(whole.stamps).any():
+            raise UnsolvableError(f"{track.source}: there is no pose within --time-range.")
+        kept = None if repeats is None else select(repeats, inside(repeats.stamps))
+        lost = track.lost[inside(track.lost)]
+        return replace(track, trajectory=select(whole, inside(whole.stamps)), lost=lost, repeats=kept)
+
+    if time_range.start > length:
+        cause = f"it starts at {time_range.start:g} s, and the reference lasts only {length:g} s"
+        raise InputError.at("--time-range", cause, "Count from the reference's first pose.")
+    return cut(reference), cut(estimate)
+
+
+def _fit_alignment(pairs: Pairs, options: ScoringOptions) -> Alignment:
+    """The protocol's alignment, fitted to all the pairs or to the first few."""
+    first, kind = pairs[: options.align_first], options.alignment
+    try:
+        fit = options.protocol.align(first, kind)
+    except UnsolvableError as error:
+        if len(first) == len(pairs):
+            raise
+        cause = str(error).partition(". Score")[0]
+        raise UnsolvableError(f"in the first {len(first)} poses, {cause}. Raise --align-first.") from error
+    if len(first) < len(pairs):
+        warn_if_undetermined(first, fit, kind)
+    if kind == "yaw":
+        warn_unless_level(pairs.subsampled(SETTINGS.max_body_fit_pairs))
+    return fit
 
 
 def _check_count(track: Track, alignment: str) -> None:
@@ -215,7 +275,7 @@ def _check_pairs(pairs: Pairs, protocol: Protocol, alignment: str, frozen: int) 
             f"too few poses pair up ({len(pairs)}; {protocol.pairing}), and a score with alignment "
             f"{alignment} needs {_MIN_PAIRS[alignment]}. {fix}"
         )
-    if len(pairs) < SETTINGS.few_pairs and alignment in ("se3", "sim3"):
+    if len(pairs) < SETTINGS.few_pairs and alignment in FITTED_ALIGNMENTS:
         warn("few_pairs", f"Only {len(pairs)} poses pair up, so the alignment absorbs much of the error.")
 
 
@@ -278,33 +338,46 @@ def _statistics_fields(
     return {name.format(key): value for key, value in pose_errors.statistics(values, weights).items()}
 
 
-def _rpe_fields(
-    matched: MatchedTracks, fit: Alignment, options: ScoringOptions, oriented: bool, horizontal: bool
-) -> dict[str, Any]:
-    """The summary's relative errors.
+def _rigid_ate(pairs: Pairs, options: ScoringOptions, horizontal: bool) -> float | None:
+    """The RMS position error in metres after an SE(3) alignment, which hides no error of scale."""
+    fit = options.protocol.align(pairs[: options.align_first], "se3")
+    offsets = fit.moved(pairs.estimate[:, :3, 3]) - pairs.reference[:, :3, 3]
+    distances = np.linalg.norm(offsets[:, : 3 - horizontal], axis=1)
+    return pose_errors.statistics(distances, options.protocol.weights(pairs))["rmse"]
 
-    Only the alignment's scale affects them, except without orientations or heights: the steps are then
-    compared along the world's axes.
-    """
-    delta = options.rpe_delta or options.protocol.delta(matched.reference, matched.pairs)
-    if options.rpe_delta and delta.unit == "s" and not matched.reference.timed:
+
+def _relative_errors(
+    matched: MatchedTracks, fit: Alignment, options: ScoringOptions, oriented: bool, horizontal: bool
+) -> list[RelativeErrors]:
+    """The RPE over each span that was asked for, or else over the protocol's own."""
+    if any(delta.unit == "s" for delta in options.rpe_deltas) and not matched.reference.timed:
         warn(
             "frames_as_seconds",
             "The stamps are frame numbers, so --rpe-delta takes each frame as one second.",
         )
-    pairs = replace(matched.pairs, estimate=fit.joint.apply(matched.pairs.estimate))
-    starts, ends = options.protocol.spans(pairs, delta)
-    if not len(starts):
-        warn("no_rpe", f"There is no RPE, because no two pairs are {delta} apart.")
-    errors = pose_errors.relative_errors(pairs, starts, ends)
-    offsets = (pairs.estimate - pairs.reference)[:, : 3 - horizontal, 3]
-    translation_errors = errors[:, :3, 3] if oriented and not horizontal else offsets[ends] - offsets[starts]
-    return {
-        **_statistics_fields("rpe_{}", np.linalg.norm(translation_errors, axis=1)),
-        **_statistics_fields("rpe_rotation_{}_deg", np.degrees(poses.angle(errors)) if oriented else None),
-        "rpe_delta": str(delta),
-        "rpe_pairs": len(starts),
-    }
+    pairs, found = replace(matched.pairs, estimate=fit.joint.apply(matched.pairs.estimate)), []
+    for delta in options.rpe_deltas or [options.protocol.delta(matched.reference, matched.pairs)]:
+        spans = options.protocol.spans(pairs, delta)
+        if not len(spans[0]):
+            warn("no_rpe", f"There is no RPE, because no two pairs are {delta} apart.")
+        found.append(pose_errors.rpe(pairs, delta, spans, oriented, horizontal))
+    return found
+
+
+def _rpe_fields(relative: list[RelativeErrors]) -> dict[str, Any]:
+    """The summary's relative errors: those of the first span, and a list of all."""
+    spans = [
+        {
+            **_statistics_fields("{}", each.translation),
+            **_statistics_fields(
+                "rotation_{}_deg", None if each.rotation is None else np.degrees(each.rotation)
+            ),
+            "delta": str(each.delta),
+            "pairs": len(each.stamps),
+        }
+        for each in relative
+    ]
+    return {f"rpe_{key}": value for key, value in spans[0].items()} | {"rpe_spans": spans}
 
 
 def _reference_error_fields(
@@ -323,17 +396,20 @@ def _reference_error_fields(
     }
 
 
-def _alignment_fields(pairs: Pairs, fit: Alignment, kind: str, oriented: bool) -> dict[str, Any]:
-    fitted = oriented and kind in ("se3", "sim3")
+def _alignment_fields(
+    pairs: Pairs, fit: Alignment, options: ScoringOptions, oriented: bool
+) -> dict[str, Any]:
+    fitted = oriented and options.alignment in ("se3", "sim3")
     gap = np.degrees(poses.angle(fit.rotation.T @ fit.orientation))
     sample = pairs.subsampled(SETTINGS.max_body_fit_pairs)
-    body = np.degrees(poses.angle(body_rotation(sample, fit))) if fitted else None
+    body = np.degrees(poses.angle(body_rotation(sample, fit))) if fitted and options.explain else None
     return {
-        "kind": kind,
+        "kind": options.alignment,
         **poses.to_fields(poses.compose(fit.rotation, fit.translation)),
         "rotation_deg": float(np.degrees(poses.angle(fit.rotation))),
         "orientation_gap_deg": float(gap) if fitted and fit.orientation is not fit.rotation else None,
         "body_rotation_deg": None if body is None else float(body),
+        "first": options.align_first,
     }
 
 

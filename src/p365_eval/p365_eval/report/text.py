@@ -14,7 +14,13 @@ from p365_core.report.blocks import counted, number
 Summary = dict[str, Any]
 FigureRow = tuple[str, str, str]  # a name, a value and a remark
 
-_ALIGNMENTS = {"sim3": "Sim(3)", "se3": "SE(3)", "origin": "first poses matched", "none": "none"}
+_ALIGNMENTS = {
+    "sim3": "Sim(3)",
+    "se3": "SE(3)",
+    "yaw": "yaw and position",
+    "origin": "first poses matched",
+    "none": "none",
+}
 _WIDTH = 100
 
 _LATEX = {
@@ -60,13 +66,14 @@ def figure_rows(summary: Summary) -> list[FigureRow]:
     )
     if summary["rotation_mean_deg"] is not None:
         rows.append(_error_row("Rotation", summary, "rotation_{}_deg", "deg", "mean"))
-    if summary["rpe_rmse"] is not None:
-        span = summary["rpe_delta"]
-        unit = {"f": "frame" if span == "1f" else "frames"}.get(span[-1], span[-1])
-        name, value, remark = _error_row(f"RPE, {span[:-1]} {unit}", summary, "rpe_{}", "m", "rmse")
-        rotation = summary["rpe_rotation_rmse_deg"]
-        rows.append((name, value, remark if rotation is None else f"{remark}; {number(rotation, 'deg')} RMS"))
-    return rows
+    return rows + [_rpe_row(span) for span in summary["rpe_spans"] if span["pairs"]]
+
+
+def _rpe_row(span: Summary) -> FigureRow:
+    delta, rotation = span["delta"], span["rotation_rmse_deg"]
+    unit = {"f": "frame" if delta == "1f" else "frames"}.get(delta[-1], delta[-1])
+    name, value, remark = _error_row(f"RPE, {delta[:-1]} {unit}", span, "{}", "m", "rmse")
+    return name, value, remark if rotation is None else f"{remark}; {number(rotation, 'deg')} RMS"
 
 
 def context_rows(summary: Summary) -> list[tuple[str, str]]:
@@ -76,8 +83,11 @@ def context_rows(summary: Summary) -> list[tuple[str, str]]:
         ("Pairs", f"{summary['pairs']:,}: {summary['pairing']}"),
         ("Alignment", _alignment_text(summary)),
     ]
+    unit = "s" if summary["timed"] else "frames"
+    if summary["time_range"]:
+        start, end = summary["time_range"]
+        rows.append(("Time range", f"from {start:g} {unit} to {f'{end:g} {unit}' if end else 'the end'}"))
     if summary["time_offset"]:
-        unit = "s" if summary["timed"] else "frames"
         rows.append(("Time offset", f"{summary['time_offset']:.4f} {unit} added to the estimate"))
     if summary["estimate_frame"]:
         rows.append(("Body frame", f"from {summary['estimate_frame']['from']}"))
@@ -110,6 +120,8 @@ def _losses_text(summary: Summary) -> str:
 def _alignment_text(summary: Summary) -> str:
     alignment = summary["alignment"]
     text = _ALIGNMENTS[alignment["kind"]]
+    if alignment["first"]:
+        text += f" on the first {counted(alignment['first'], 'pair')}"
     if alignment["kind"] != "none":
         text += f": scale {summary['scale']:.5g}, rotation {alignment['rotation_deg']:.1f} deg"
     if alignment["orientation_gap_deg"] is not None:
@@ -132,6 +144,12 @@ def _protocol_rows(summary: Summary) -> list[FigureRow]:
         return [
             ("SLAM score", f"{fields['slam_score']:.2f}", remark),
             ("Localisation", f"{fields['localisation_score']:.2f}", f"{remark}; unaligned, in x-y"),
+        ]
+    if summary["protocol"] == "kitti":
+        remark = f"mean over {counted(fields['segments'], 'segment')} of 100 to 800 m"
+        return [
+            ("Drift", number(fields["translation_percent"], "%"), remark),
+            ("Angular drift", number(fields["rotation_deg_per_100m"], "deg"), "per 100 m"),
         ]
     if summary["protocol"] == "bpod":
         remark = "lost before the end" if fields["d_e"] is None else ""
@@ -178,6 +196,8 @@ _COLUMNS = (
     Column("theta_deg", "theta (deg/s)", 2),
     Column("d_l", "d_l (m/s)", 3),
     Column("rpe_3d_percent", "RPE (%)", 3),
+    Column("translation_percent", "Drift (%)", 2),
+    Column("rotation_deg_per_100m", "Drift (deg/100 m)", 2),
     Column("composite", "Composite", 2, 1),
     Column("flow_auc", "Flow AUC", 2, 1),
     Column("iof", "IOF (px)", 2),
