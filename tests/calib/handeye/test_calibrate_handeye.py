@@ -102,6 +102,30 @@ def test_refusals():
         calibrate(hand, eye)
 
 
+def w_first(given):
+    quaternions = np.roll(poses.quaternion_from_rotation(given), 1, 1)
+    return poses.compose(poses.rotation_from_quaternion(quaternions), given[:, :3, 3])
+
+
+@pytest.mark.parametrize("offset", [None, 0.0], ids=["clock searched", "clock given"])
+@pytest.mark.parametrize(
+    ("of_hand", "of_eye", "message"),
+    [
+        (w_first, np.copy, r"^HAND's quaternions look w-first(?!.*inverted)"),
+        (np.copy, w_first, r"^EYE's quaternions look w-first(?!.*inverted)"),
+        (w_first, poses.invert, r"^HAND's quaternions look w-first.*inverted"),
+        (poses.invert, np.copy, "^One of the two looks inverted"),
+        (np.copy, lambda given: given * np.outer([1, -1, 1, 1], [1, -1, 1, 1]), "mirror image"),
+    ],
+)
+def test_the_convention_that_fits_is_named(of_hand, of_eye, message, offset):
+    hand = tracked(waved, 12, 30, 0)
+    eye = TARGET_FROM_BASE @ hand.world_from_body @ HAND_FROM_EYE
+    given = Trajectory(hand.stamps, of_hand(hand.world_from_body)), Trajectory(hand.stamps, of_eye(eye))
+    with pytest.raises(UnsolvableError, match=message):
+        calibrate(*given, offset)
+
+
 @pytest.mark.parametrize(
     ("name", "offset", "position", "orientation"),
     [

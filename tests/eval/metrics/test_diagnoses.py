@@ -12,6 +12,7 @@ from support.scenes.walks import along, changed, noisy, pose, walk
 PATH = walk()
 ESTIMATE = changed(noisy(PATH), pose((0.5, 1, 0), (1, 2, 3)))
 OPTICAL = pose((-1.2092, 1.2092, -1.2092))
+LEFT_HANDED = np.diag([1.0, -1, 1, 1])
 
 
 def inverted(path):
@@ -34,6 +35,7 @@ def found(reference, estimate, **more):
 MISTAKES = [
     (inverted, "inverted"),
     (w_first, "quaternion_order"),
+    (lambda path: Trajectory(path.stamps, LEFT_HANDED @ path.world_from_body @ LEFT_HANDED), "mirrored"),
     (lambda path: changed(path, body=OPTICAL), "body_frame"),
     (lambda path: changed(path, delay=0.15), "time_offset"),
     (lambda path: changed(path, scale=1000), "scale"),

@@ -7,6 +7,7 @@ from `p365_core.sync` and the transforms from `solve_hand_eye`. Robust Gauss-New
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -17,6 +18,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, subsample
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, median_step
+from p365_core.optim.explanations import Explanation, best_explanation, mirror_images, pose_conventions
 from p365_core.optim.hand_eye import solve_hand_eye
 from p365_core.optim.least_squares import (
     Linearisation,
@@ -54,7 +56,8 @@ class HandEyeSettings:
     clear_tilt_rad: float = math.radians(5)  # a smaller tilt must also exceed the noise, by `min_tilt_snr`
     min_tilt_snr: float = 1.5
     min_poses_for_noise: int = 100  # fewer are stills, whose second differences are motion
-    try_inverted_residual: float = 0.025  # relative; above it, an inverted stream is tried as well
+    try_conventions_residual: float = 0.025  # relative; above it, other pose conventions are tried as well
+    convention_pairs: int = 200  # the sample on which they are
     warn_residual: float = 0.2  # relative
     max_residual: float = 0.5  # relative
     min_extent_m: float = 0.1  # the least that a position residual is divided by
@@ -120,10 +123,14 @@ class HandEyeSolution:
     @property
     def relative_residual(self) -> float:
         """The larger of the two median residuals, each divided by the RMS extent of the eye's motion."""
-        (rotation, position), eye = self.median_residuals, self.pairs.target_from_eye
-        angle = math.sqrt(eye[:, :3, :3].var(0).sum() / 2)
-        travel = math.sqrt(eye[:, :3, 3].var(0).sum())
-        return max(rotation / angle, position / max(travel, SETTINGS.min_extent_m))
+        return _relative_residual(self.residuals, self.pairs)
+
+
+def _relative_residual(residuals: Floats, pairs: PosePairs) -> float:
+    (rotation, position), eye = np.median(residual_lengths(residuals), axis=0), pairs.target_from_eye
+    angle = math.sqrt(eye[:, :3, :3].var(0).sum() / 2)
+    travel = math.sqrt(eye[:, :3, 3].var(0).sum())
+    return float(max(rotation / angle, position / max(travel, SETTINGS.min_extent_m)))
 
 
 def residual_lengths(residuals: Floats) -> Floats:
@@ -139,10 +146,10 @@ def calibrate(hand: Trajectory, eye: Trajectory, offset: float | None = None) ->
     try:
         solution = _solve(hand, eye, offset)
     except UnsolvableError:
-        _refuse_inverted(hand, eye, offset, SETTINGS.warn_residual)
+        _refuse_other_conventions(hand, eye, offset, None)
         raise
-    if solution.relative_residual > SETTINGS.try_inverted_residual:
-        _refuse_inverted(hand, eye, offset, solution.relative_residual / 2)
+    if solution.relative_residual > SETTINGS.try_conventions_residual:
+        _refuse_other_conventions(hand, eye, offset, solution)
     _check(solution)
     if solution.clock_fit:
         warn_of_clock_faults(solution.clock_fit, "EYE")
@@ -284,20 +291,55 @@ def _refuse_one_axis(pairs: PosePairs) -> None:
             )
 
 
-def _refuse_inverted(hand: Trajectory, eye: Trajectory, offset: float | None, threshold: float) -> None:
-    """Refuse streams whose relative residual falls below `threshold` when one is inverted.
+def _refuse_other_conventions(
+    hand: Trajectory, eye: Trajectory, offset: float | None, solution: HandEyeSolution | None
+) -> None:
+    """Refuse streams that fit far better when one is read by another convention, and name that one.
 
-    Inverting either gives the same equation, so the data cannot say which of them is wrong.
+    A wrong order of the quaternions inverts the rotations too, but for constant factors. So the clock that
+    pairs the poses is that of the `solution` as given, or else the one found with the eye inverted.
     """
-    residual = math.inf
+    pairings = [solution.pairs] if solution else []
     with suppress(UnsolvableError):
-        inverted = replace(eye, world_from_body=poses.invert(eye.world_from_body))
-        residual = _solve(hand, inverted, offset).relative_residual
-    if residual < threshold:
-        raise UnsolvableError(
-            "The poses fit only with one of the two inverted. HAND must be base_from_hand, and EYE "
-            "target_from_eye: the camera's pose, and not the target's as solvePnP gives it."
-        )
+        pairs = _solve(hand, replace(eye, world_from_body=poses.invert(eye.world_from_body)), offset).pairs
+        pairings.append(replace(pairs, target_from_eye=poses.invert(pairs.target_from_eye)))
+    candidates = (each for pairs in pairings for each in _other_readings(pairs))
+    as_given = solution.relative_residual if solution else math.inf
+    if mistake := best_explanation(candidates, _closed_form_residual, as_given, SETTINGS.warn_residual):
+        raise UnsolvableError(f"{mistake.text}. Read that way, HAND and EYE fit; as given, they do not.")
+
+
+def _other_readings(pairs: PosePairs) -> Iterator[Explanation[PosePairs]]:
+    """A sample of the pairs under each other convention, and with one mistake besides an inversion.
+
+    Inverting either stream gives the same equation, so the data cannot say which of them is inverted.
+    """
+    rows = subsample(len(pairs.seconds), SETTINGS.convention_pairs)
+    seconds, hand, eye = pairs.seconds[rows], pairs.base_from_hand[rows], pairs.target_from_eye[rows]
+    inverted = (
+        "One of the two looks inverted. HAND must be base_from_hand, and EYE target_from_eye: the camera's "
+        "pose, and not the target's as solvePnP gives it"
+    )
+    mistakes = [
+        (each.kind, f"HAND's {each.text}", each.undone, eye) for each in [*pose_conventions(hand)][1:]
+    ]
+    mistakes += [
+        (each.kind, f"EYE's {each.text}", hand, each.undone) for each in [*pose_conventions(eye)][1:]
+    ]
+    mirrored = next(mirror_images(eye))  # the two transforms absorb the choice of the axis
+    yield Explanation("inverted", inverted, PosePairs(seconds, hand, poses.invert(eye)))
+    yield Explanation(mirrored.kind, mirrored.text, PosePairs(seconds, hand, mirrored.undone))
+    for kind, text, other_hand, other_eye in mistakes:
+        yield Explanation(kind, text, PosePairs(seconds, other_hand, other_eye))
+        if kind == "quaternion_order":
+            both = PosePairs(seconds, other_hand, poses.invert(other_eye))
+            yield Explanation(kind, f"{text}. {inverted}", both)
+
+
+def _closed_form_residual(pairs: PosePairs) -> float:
+    fit = solve_hand_eye(pairs.base_from_hand, pairs.target_from_eye)
+    state = HandEyeState(fit.hand_from_eye, fit.base_from_target, Clock())
+    return _relative_residual(state.residuals(pairs), pairs)
 
 
 def _check(solution: HandEyeSolution) -> None:
@@ -316,8 +358,8 @@ def _check(solution: HandEyeSolution) -> None:
     if solution.relative_residual > SETTINGS.max_residual:
         raise UnsolvableError(
             f"No fixed transform joins HAND and EYE: the best leaves {residual}. Check that both are of one "
-            "rigid body and one take, with quaternions in the order x y z w, that the target stood still, "
-            "and the sign of any --offset."
+            "rigid body and one take, that the target stood still, and the sign of any --offset. An inverted "
+            "or mirrored stream, or another order of the quaternions, does not explain it."
         )
     if solution.relative_residual > SETTINGS.warn_residual:
         message = f"The fit leaves {residual}, much for this motion. EYE may drift, or the mount flex."

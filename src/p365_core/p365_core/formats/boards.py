@@ -87,6 +87,7 @@ class _BoardEntry(Strict):
     measured_width: Annotated[Number, Field(gt=0)] = 0.0
     measured_height: Annotated[Number, Field(gt=0)] = 0.0
     measured_sigma: Annotated[Number, Field(gt=0)] = 0.0
+    marker_rotation: Annotated[Integer, Field(ge=0, le=270, multiple_of=90)] = 0
     first_id: Annotated[Integer, Field(ge=0, le=100_000)] = 0
     count: _Count = 1
 

@@ -30,6 +30,9 @@ class Layout:
     `marker_size`, `gap` and `square_size` are as designed. `measured_width` and `measured_height` are the
     pattern's as printed, or 0, and stretch all the geometry below. `measured_sigma` is their standard
     deviation, or 0 for a steel rule's.
+
+    `marker_rotation` is the degrees, in quarter turns clockwise, by which every marker is turned from the way
+    that its kind of board has it.
     """
 
     kind: Kind
@@ -45,6 +48,12 @@ class Layout:
     measured_width: float = 0.0
     measured_height: float = 0.0
     measured_sigma: float = 0.0
+    marker_rotation: int = 0
+
+    @property
+    def quarter_turns(self) -> int:
+        """The markers' turns clockwise from OpenCV's drawing, to which an AprilGrid's are upside down."""
+        return (self.marker_rotation // 90 + 2 * (self.kind == "aprilgrid")) % 4
 
     @cached_property
     def as_designed(self) -> "Layout":
@@ -105,8 +114,8 @@ class Layout:
 
     @cached_property
     def marker_corners(self) -> Floats:
-        """The corners (markers, 4, 2) in OpenCV's order, to which AprilGrid tags are upside down."""
-        square = np.roll(_UNIT_SQUARE, 2, axis=0) if self.kind == "aprilgrid" else _UNIT_SQUARE
+        """The corners (markers, 4, 2) in OpenCV's order."""
+        square = np.roll(_UNIT_SQUARE, -self.quarter_turns, axis=0)
         return np.asarray(self.marker_origins[:, None] + square * self.marker_size * self.stretch)
 
 
@@ -219,11 +228,11 @@ class Pattern:
 
 
 def marker_cells(board: Board) -> Bools:
-    """The markers' cells (markers, side, side) with borders, upright on the board, before any inversion."""
+    """The markers' cells (markers, side, side) with borders, as on the board, before any inversion."""
     layout = board.layout
     bits = np.array([aruco.marker_bits(layout.dictionary, marker) for marker in board.ids])
     border = (layout.border_bits, layout.border_bits)
-    return np.pad(bits[:, ::-1, ::-1] if layout.kind == "aprilgrid" else bits, ((0, 0), border, border))
+    return np.pad(np.rot90(bits, -layout.quarter_turns, (1, 2)), ((0, 0), border, border))
 
 
 @lru_cache(maxsize=256)

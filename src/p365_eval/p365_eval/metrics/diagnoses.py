@@ -5,7 +5,7 @@ Each mistake is undone on a subsample of the pairs. It is reported if that remov
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import gap_free_steps
+from p365_core.optim.explanations import Explanation, best_explanation, mirror_images, pose_conventions
 from p365_core.runtime.errors import UnsolvableError
 from p365_eval.association import clocks
 from p365_eval.association.pairing import Pairs, pair_interpolated
@@ -75,7 +76,7 @@ SETTINGS = DiagnosisSettings()
 class Diagnosis:
     """A likely mistake and its remedy.
 
-    `kind` is inverted, quaternion_order, body_frame, time_offset, jump, world_changed or scale.
+    `kind` is inverted, quaternion_order, mirrored, body_frame, time_offset, jump, world_changed or scale.
     """
 
     kind: str
@@ -146,6 +147,8 @@ def diagnose(
         found += [(1, *each) for each in _test_jumps(reference, estimate, current)]
         less_likely = [*_test_conventions(current, "reference"), *_test_body_frame(current, body)]
         found += [(SETTINGS.min_gain, *each) for each in less_likely]
+        # On a level path, a body that is upside down imitates a mirror, and is the commoner mistake.
+        found += [(SETTINGS.min_gain**2, *each) for each in _test_handedness(current)]
     ranked = [
         (penalty * (after.total + SETTINGS.error_floor), after, each)
         for penalty, after, each in found
@@ -166,28 +169,33 @@ def _rotation_gap(pairs: Pairs, fit: Alignment, noise: float) -> float:
 
 
 def _test_conventions(current: FitErrors, side: str) -> Iterator[tuple[FitErrors, Diagnosis]]:
-    """Yield each other pose convention under which one `side` fits much better, with its errors."""
+    """Yield the other pose convention under which one `side` fits much better, with its errors."""
+    if best := _best_reading(current, side, pose_conventions(getattr(current.pairs, side))):
+        after, mistake = best
+        fix = " Write the camera's pose in the world." if mistake.kind == "inverted" else ""
+        message = f"The {side}'s {mistake.text}.{fix} {_improvement_text(current, after)}"
+        yield after, Diagnosis(mistake.kind, message)
+
+
+def _test_handedness(current: FitErrors) -> Iterator[tuple[FitErrors, Diagnosis]]:
+    """Yield the mirror image of the estimate, if that fits much better."""
+    if best := _best_reading(current, "estimate", mirror_images(current.pairs.estimate)):
+        after, mistake = best
+        yield after, Diagnosis(mistake.kind, f"{mistake.text}. {_improvement_text(current, after)}")
+
+
+def _best_reading(
+    current: FitErrors, side: str, readings: Iterable[Explanation[Floats]]
+) -> tuple[FitErrors, Explanation[Floats]] | None:
+    """The other reading of one `side`'s poses that explains the error, if any, and the errors under it."""
+
+    def errors(undone: Floats) -> FitErrors:
+        return FitErrors.of(replace(current.pairs, **{side: undone}))
+
     if current.total < SETTINGS.min_total_error:
-        return
-    for undone, kind, fault in _alternative_conventions(getattr(current.pairs, side)):
-        after = FitErrors.of(replace(current.pairs, **{side: undone}))
-        if SETTINGS.min_gain * after.total < current.total:
-            yield after, Diagnosis(kind, f"The {side}'s {fault} {_improvement_text(current, after)}")
-
-
-def _alternative_conventions(given: Floats) -> Iterator[tuple[Floats, str, str]]:
-    """Yield the poses (n, 4, 4) as read by each other convention, with a kind and a message."""
-    fault = "poses look inverted (camera from world). Write the camera's pose in the world."
-    yield poses.invert(given), "inverted", fault
-    fault = "rotations look inverted, though its positions do not. Write the camera's pose in the world."
-    yield poses.compose(given[:, :3, :3].swapaxes(1, 2), given[:, :3, 3]), "inverted", fault
-    orders = {
-        -1: "quaternions look w-first (w x y z). Write them as x y z w.",
-        1: "quaternions look like x y z w, in a format that has w first. Write them as w x y z.",
-    }
-    for shift, fault in orders.items():
-        rotations = poses.rotation_from_quaternion(np.roll(poses.quaternion_from_rotation(given), shift, 1))
-        yield poses.compose(rotations, given[:, :3, 3]), "quaternion_order", fault
+        return None
+    best = best_explanation(readings, lambda undone: errors(undone).total, current.total)
+    return (errors(best.undone), best) if best else None
 
 
 def _test_body_frame(current: FitErrors, applied: Floats) -> Iterator[tuple[FitErrors, Diagnosis]]:
