@@ -72,14 +72,15 @@ def image_quality(image: Image) -> ImageQuality:
 def _edge_width(levels: Floats) -> float | None:
     """The height of the strongest edges along the rows (h, w) over their steepest slope, in pixels.
 
-    Blur lowers the slope and keeps the height. Rows are averaged in threes, which lowers the noise.
+    Blur lowers the slope and keeps the height. Rows are averaged in threes, which lowers the noise, and
+    the median slope, which is the noise that remains, is subtracted.
     """
     reach = SETTINGS.edge_reach_px
     rows = cv2.blur(np.ascontiguousarray(levels), (1, 3))[::3]
     if rows.shape[1] <= reach:
         return None
-    height, rise = (
-        float(np.quantile(np.abs(rows[:, step:] - rows[:, :-step]), 1 - SETTINGS.edge_share))
-        for step in (reach, 2)
-    )
+    heights, rises = (np.abs(rows[:, step:] - rows[:, :-step]) for step in (reach, 2))
+    height = float(np.quantile(heights, 1 - SETTINGS.edge_share))
+    noise, steepest = np.quantile(rises, [0.5, 1 - SETTINGS.edge_share])
+    rise = float(steepest - noise)
     return height / max(rise / 2, height / reach) if height >= SETTINGS.min_edge_height else None
