@@ -8,13 +8,13 @@ import re
 
 import pytest
 
+from p365_capture.rig.result_folders import locate_paths
 from p365_core import InputError
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import SCORE
 from p365_dataset.batch.fingerprints import (
     fingerprint,
     finished_summary,
-    locate_paths,
     with_absolute_paths,
     write_receipt,
 )

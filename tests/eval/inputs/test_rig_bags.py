@@ -10,7 +10,6 @@ from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
 from p365_eval import evaluate
-from p365_eval.inputs.reference import remembered_paths
 from support.scenes.eval_walks import walk
 
 MOUNT = names.RIG_FRAME, names.ZED_MOUNT_FRAME, zed_rig.RIG_FROM_LEFT
@@ -30,13 +29,6 @@ def test_a_frame_that_the_rig_lacks_is_refused(tmp_path):
     write_pose_bag(tmp_path / "bag", walk(50), [MOUNT, ("elsewhere", "base_link", poses.exp(np.ones(6)))])
     with pytest.raises(InputError, match="base_link is not joined to p365_rig"):
         evaluate(f"{tmp_path}/bag:/p365/gt/pose", walk(50), estimate_frame="base_link")
-
-
-def test_a_result_finds_its_inputs_from_any_folder_and_not_among_its_own_files(tmp_path):
-    for folder in (tmp_path / "A", tmp_path / "gts/A"):
-        folder.mkdir(parents=True)
-        (folder / "rig.yaml").touch()
-    assert remembered_paths(tmp_path / "gts/A", "A/rig.yaml") == [tmp_path / "A/rig.yaml"]
 
 
 def test_a_recorded_run_scores_as_it_did_live_with_no_option(data):

@@ -143,9 +143,13 @@ def _assign_streams(
         assigned = _assign_single(present[0], wanted, picked=bool(cameras))
     elif not assigned:
         assigned = _assign_unnamed(present, rig, tracks)
+    _assign_by_part_of_name(streams, [camera for camera in cameras if not camera.topic], assigned)
     if missing := [camera for camera in cameras if camera not in assigned]:
         cause = f"there are no images for {_camera_list(missing)}; the recording has {_stream_list(streams)}"
-        raise InputError.at(streams[0].path, cause, "Leave that camera out of --use.")
+        fix = "Leave that camera out of --use."
+        if streams[0].is_topic and not missing[0].topic:
+            fix = f"Name its topic too, as in --use {missing[0].name} --use TOPIC."
+        raise InputError.at(streams[0].path, cause, fix)
     return {camera: assigned[camera] for camera in wanted if camera in assigned}
 
 
@@ -154,13 +158,19 @@ def _assign_by_name(streams: Sequence[Stream], rig: Rig) -> dict[Camera, Stream]
     if len(_without_copies(streams)) == 1 and _is_side_by_side(rig.cameras, streams[0]):
         return dict.fromkeys(rig.cameras, streams[0])
     assigned = {c: stream for c in rig.cameras if c.topic and (stream := find_stream(streams, c.topic))}
-    if assigned or len(rig.cameras) == 1:  # a lone camera's name is often a default, and no evidence
-        return assigned
-    for camera in rig.cameras:
+    if not assigned and len(rig.cameras) > 1:  # a lone camera's name is often a default, and no evidence
+        _assign_by_part_of_name(streams, rig.cameras, assigned)
+    return assigned
+
+
+def _assign_by_part_of_name(
+    streams: Sequence[Stream], cameras: Sequence[Camera], assigned: dict[Camera, Stream]
+) -> None:
+    """Give each camera that has no stream the only one with its name in the path, as /zed/left/image has."""
+    for camera in (camera for camera in cameras if camera not in assigned):
         named = [stream for stream in _without_copies(streams) if camera.name in stream.name.split("/")]
         if len(named) == 1 and named[0] not in assigned.values():
             assigned[camera] = named[0]
-    return assigned
 
 
 def _apply_choice(

@@ -36,8 +36,9 @@ class Recording:
     """The frames of a calibrated rig. `open_recording` makes one.
 
     `rig` has the cameras that have images. `whole_rig` is the calibration with all its cameras, used or not,
-    and in its own frame. `timed` is False where the stamps only count images: 0, 1, 2 s. `length` is the
-    number of frames that the file declares, if it does; it is good enough for a progress bar.
+    and in its own frame, and `other_cameras` are the unused ones in the frame of `rig`. `timed` is False
+    where the stamps only count images: 0, 1, 2 s. `length` is the number of frames that the file declares, if
+    it does; it is good enough for a progress bar.
     """
 
     def __init__(self, path: Path, feeds: Sequence[Feed], calibration: Rig, colour: bool) -> None:
@@ -45,6 +46,7 @@ class Recording:
         fitted = {feed.camera.name: feed.camera for feed in feeds}
         self.rig = Rig(tuple(fitted.values()), calibration.imu)
         self.whole_rig = Rig(tuple(fitted.get(c.name, c) for c in calibration.cameras), calibration.imu)
+        self.other_cameras = self.rig.others_in(self.whole_rig)
         self._feeds, self._colour = feeds, colour
         self._streams = list(dict.fromkeys(feed.stream for feed in feeds))
         self.length: int | None = max(stream.length or 0 for stream in self._streams) or None

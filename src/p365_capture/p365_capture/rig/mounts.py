@@ -3,7 +3,6 @@
 Mounts come from a mounts file, or from the rig file itself.
 """
 
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
@@ -79,10 +78,10 @@ def camera_of(track: Track, rig: Rig) -> Camera | None:
     """
     if (name := solved_camera(track)) is not None:
         found = next((camera for camera in rig.cameras if camera.name == name), None)
-    elif (name := track.body_frame) in (None, names.RIG_FRAME):
+    elif (name := track.body_frame) is None or name == names.RIG_FRAME:
         return None
     else:
-        found = next((camera for camera in rig.cameras if name in _frame_names(camera)), None)
+        found = camera_in_frame(rig, name)
     if found is None:
         warn(
             "unknown_camera",
@@ -103,6 +102,11 @@ def solved_camera(track: Track) -> str | None:
     return load_rig(file).names[0] if is_result and file.is_file() else None
 
 
-def _frame_names(camera: Camera) -> tuple[str, str]:
-    """The two names that a trajectory file may give this camera's frame."""
-    return names.camera_frame(camera.name), "p365_" + re.sub(r"\W+", "_", camera.name).strip("_")
+def camera_in_frame(rig: Rig, frame: str) -> Camera | None:
+    """The camera whose optical frame has this name, in tf or in a trajectory file."""
+    if frame in (names.ZED_MOUNT_FRAME, *names.ZED_LEFT_FRAMES) and (camera := zed_left(rig)):
+        return camera
+    for camera in rig.cameras:
+        if frame in (names.camera_frame(camera.name), names.file_frame(camera.name)):
+            return camera
+    return None

@@ -1,5 +1,6 @@
 """The names of the rig's topics and tf frames. Launch files import this, so it needs no other library."""
 
+import re
 from dataclasses import dataclass
 
 IMAGE, CAMERA_INFO, IMU = "/p365/camera/image", "/p365/camera/camera_info", "/p365/imu"
@@ -51,6 +52,12 @@ ZED_BEFORE_5_1 = ZedNames(
     "zed_left_camera_optical_frame",
     "zed_right_camera_optical_frame",
 )
+ZED_LEFT_FRAMES = ZED_SINCE_5_1.left_frame, ZED_BEFORE_5_1.left_frame
+
+
+def file_frame(sensor: str) -> str:
+    """The body of a sensor's trajectory file."""
+    return "p365_" + re.sub(r"\W+", "_", sensor).strip("_")
 
 
 def camera_frame(camera: str) -> str:

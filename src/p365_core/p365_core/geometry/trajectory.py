@@ -38,11 +38,18 @@ def select(trajectory: Trajectory, rows: Ints | Bools) -> Trajectory:
     return Trajectory(trajectory.stamps[rows], trajectory.world_from_body[rows], covariances)
 
 
-def write_tum(path: Path, trajectory: Trajectory, frames: str = "world_from_rig") -> None:
-    """Write the TUM format, `stamp x y z qx qy qz qw`, under a comment that names the transform."""
+def write_tum(
+    path: Path, trajectory: Trajectory, frames: str = "world_from_rig", body_frame: str | None = None
+) -> None:
+    """Write the TUM format, `stamp x y z qx qy qz qw`, under a comment that names the transform.
+
+    A `body_frame` is named in a second comment.
+    """
     rows = poses.to_values(trajectory.world_from_body)
     with path.open("w", encoding="utf-8") as file:
         file.write(f"# format: 1, {frames}: stamp x y z qx qy qz qw\n")
+        if body_frame:
+            file.write(f"# body_frame: {body_frame}\n")
         for stamp, row in zip(trajectory.stamps.tolist(), rows.tolist(), strict=True):
             file.write(f"{format_seconds(stamp)} {' '.join(f'{value:.9f}' for value in row)}\n")
 

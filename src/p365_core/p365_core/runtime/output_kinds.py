@@ -83,6 +83,8 @@ def _ground_truth_files(folder: Path, summary: Document) -> Iterator[str]:
         for path in filter(Path.is_file, folder.glob("sensors/*.txt")):
             if _first_line(path) == _TUM_HEADER.format(path.stem):
                 yield from (f"sensors/{path.name}", f"sensors/{path.stem}.csv")
+    if summary.get("other_cameras"):
+        yield "whole_rig.yaml"
     if "keyframes" in summary:  # a reconstruction
         yield "points.ply"
         for name in ("cameras", "frames", "images", "points3D", "rigs"):
@@ -199,13 +201,19 @@ EXPORT = FolderKind("export.json", ("kind", "source", "entries"), (), _export_fi
 FOLDER_KINDS = [kind for kind in list(globals().values()) if isinstance(kind, FolderKind)]
 
 
-def _text_file(header: str, row: str) -> FileKind:
-    """A text file with a fixed header, whose every other line is a `row`. Both are regular expressions."""
+def _text_file(header: str, row: str, comment: str = "") -> FileKind:
+    """A text file with a fixed header and perhaps a `comment`, whose every other line is a `row`.
+
+    All three are regular expressions.
+    """
 
     def wrote(path: Path) -> bool:
         with path.open(encoding="ascii", errors="replace", newline="") as file:
             head = "".join(file.readline(1000) for _ in range(header.count("\n")))
-            if not re.fullmatch(header, head) or not re.fullmatch(f"{row}\n", file.readline(1000)):
+            first = file.readline(1000)
+            if comment and re.fullmatch(comment, first):
+                first = file.readline(1000)
+            if not re.fullmatch(header, head) or not re.fullmatch(f"{row}\n", first):
                 return False
             return all(re.fullmatch(f"{row}\n", line) for line in file)
 
@@ -222,7 +230,9 @@ def _is_boards_pdf(path: Path) -> bool:
 
 _DECIMAL = r"-?\d+\.\d{9}"
 
-TUM_FILE = _text_file(_TUM_HEADER.format("(rig|body)"), f"{_DECIMAL}( {_DECIMAL}){{7}}")
+TUM_FILE = _text_file(
+    _TUM_HEADER.format("(rig|body)"), f"{_DECIMAL}( {_DECIMAL}){{7}}", r"# body_frame: \S+\n"
+)
 KITTI_POSES = _text_file("", f"{_DECIMAL}( {_DECIMAL}){{11}}")
 KITTI_TIMES = _text_file("", _DECIMAL)
 NUMBERED_POSES = _text_file("", rf"\d+( {_DECIMAL}| nan){{7}}")

@@ -86,6 +86,13 @@ class Rig:
         """The cameras' names, in order."""
         return [camera.name for camera in self.cameras]
 
+    def others_in(self, whole: Rig) -> tuple[Camera, ...]:
+        """The placed cameras of a larger calibration that this rig lacks, posed in this rig's frame."""
+        placed = {camera.name: camera for camera in whole.cameras if camera.is_placed}
+        if (first := placed.get(self.names[0])) is None:
+            return ()
+        return tuple(_relative_to(first, camera) for name, camera in placed.items() if name not in self.names)
+
     @property
     def devices(self) -> list[tuple[Camera, ...]]:
         """Runs of cameras with one image size, such as a 360 camera's two lenses or a stereo pair."""

@@ -13,7 +13,8 @@ from typing import Any
 
 from p365_capture.insv.parts import recording_files
 from p365_capture.insv.trailer import is_insv
-from p365_core.formats.bags.files import is_bag, split_choice
+from p365_capture.rig.result_folders import locate_paths
+from p365_core.formats.bags.files import is_bag
 from p365_core.formats.documents.io import write_document
 from p365_core.runtime.output import recorded_files
 from p365_core.runtime.output_kinds import FolderKind
@@ -22,23 +23,6 @@ from p365_core.runtime.startup import p365_version
 RECEIPT = ".receipt.json"
 
 _MAX_HASHED_BYTES = 1 << 20  # a larger file is known by its size and time
-
-
-def locate_paths(text: str, base: Path) -> tuple[str, list[Path]]:
-    """Return an option's text with its paths made absolute from `base`, and those paths.
-
-    The text may be FILE:CHOICE or LEFT,RIGHT. Text that names no file, such as a camera's name, is unchanged.
-    """
-    if text.strip() in ("", "equirect") or "\0" in text:
-        return text, []
-    whole = os.path.join(base, os.path.expanduser(text))  # noqa: PTH111, PTH118 (a choice keeps its slashes)
-    if os.path.lexists(path := split_choice(whole)[0]):
-        return whole, [path]
-    for comma in (index for index, letter in enumerate(text) if letter == ","):
-        pair = [base / side.strip() for side in (text[:comma], text[comma + 1 :]) if side.strip()]
-        if len(pair) == 2 and all(map(os.path.lexists, pair)):
-            return ",".join(map(str, pair)), pair
-    return text, []
 
 
 def with_absolute_paths(options: dict[str, Any], paths: Collection[str], base: Path) -> dict[str, Any]:

@@ -45,12 +45,15 @@ def solve(options: Options, chunks: "list[tuple[Span, str]]", key: str) -> Summa
 
     job, sequence = _prepare(options), None
     if chunks:
-        cameras = _open(job).rig.cameras
+        recording = _open(job)
+        cameras = recording.rig.cameras
         parts = [read_chunk(Path(file), cameras) or _track(job, span) for span, file in chunks]
         sequence, notices = join_chunks(parts), [notice for part in parts for notice in part.notices]
         if sequence is None:
             message = f"The chunks of {options['recording']} do not meet, so it was tracked in one piece."
             notices = [Notice("batch_chunks_not_joined", message)]
+        else:
+            sequence = replace(sequence, other_cameras=recording.other_cameras)
         job = replace(job, notices=job.notices + notices)
         del parts  # the solve needs their memory
     summary = job.run(sequence).summary

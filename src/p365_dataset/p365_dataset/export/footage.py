@@ -15,8 +15,9 @@ import cv2
 import numpy as np
 
 from p365_capture.recordings.recording import Recording, open_recording
-from p365_capture.rig.mounts import camera_of
+from p365_capture.rig.mounts import camera_in_frame, camera_of
 from p365_capture.views.renderer import View, ViewRenderer, check_coverage, locate_view, parse_views
+from p365_core.formats.bags.files import is_bag
 from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
@@ -181,6 +182,8 @@ def _open_images(source: ExportSource, options: ExportOptions, colour: bool) -> 
         if options.recording is not None:
             raise InputError.at("--recording", "it is read only for its images", "Leave out --no-images.")
         return None
+    if source.folder is None:
+        return _open_for_trajectory(source, options, colour)
     path = options.recording or source.find_input("recording")
     if (
         options.recording is None
@@ -193,12 +196,8 @@ def _open_images(source: ExportSource, options: ExportOptions, colour: bool) -> 
             return None
         path = None
     if path is None:
-        cause = (
-            f"its images cannot be found in {solved_from}" if solved_from else "a trajectory holds no images"
-        )
+        cause = f"its images cannot be found in {solved_from or 'a recording'}"
         raise InputError.at(options.source, cause, "Give --recording, or --no-images.")
-    if source.folder is None:
-        return open_recording(path, options.camera, options.use, colour)
     if solved_from and holds_images(Path(solved_from)) and Path(solved_from).name != path.name:
         warn(
             "export_other_recording",
@@ -211,12 +210,39 @@ def _open_images(source: ExportSource, options: ExportOptions, colour: bool) -> 
     return open_recording(path, calibration, use, colour)
 
 
+def _open_for_trajectory(source: ExportSource, options: ExportOptions, colour: bool) -> Recording:
+    """Open the images for a trajectory. By default they are those of the camera that it names, if any.
+
+    A file under a result's sensors/ has the result's rig, and the recording that gave its stamps.
+    """
+    path = options.recording
+    if path is None:
+        remembered = source.find_input("stamps") or source.find_input("recording")
+        if remembered is None or not holds_images(remembered):
+            cause = "a trajectory holds no images"
+            raise InputError.at(options.source, cause, "Give --recording, or --no-images.")
+        path = remembered
+    calibration = options.camera or source.reference.own_rig
+    return open_recording(path, calibration, options.use or _own_camera(source, path, calibration), colour)
+
+
+def _own_camera(source: ExportSource, path: Path, calibration: Rig | str | None) -> list[str]:
+    """The camera whose poses a trajectory holds, if the bag's images would be taken as another device's."""
+    if calibration is None or not (path.exists() and is_bag(path)):
+        return []
+    rig = calibration if isinstance(calibration, Rig) else load_rig(calibration, unplaced=True)
+    camera = camera_in_frame(rig, source.track.body_frame or "")
+    return [camera.name] if camera and camera not in rig.devices[0] else []
+
+
 def _original_calibration(source: ExportSource, options: ExportOptions) -> Rig | Path | str | None:
     """The calibration that the result started from, which tells which image belongs to which camera."""
     named = source.settings.get("camera")
     if options.camera is not None or named in (None, "equirect"):
         return options.camera or named
     if (file := source.find_input("camera")) is None and source.settings.get("use"):
+        if (own := source.reference.own_rig) and any(camera.topic for camera in own.cameras):
+            return own
         raise InputError.at(options.source, f"its calibration, {named}, cannot be found", "Give --camera.")
     return file or source.rig
 
@@ -224,9 +250,12 @@ def _original_calibration(source: ExportSource, options: ExportOptions) -> Rig |
 def _rig_cameras(source: ExportSource, options: ExportOptions, recording: Recording | None) -> list[Camera]:
     """The cameras in the recording's order. A result keeps its own lenses, which may have been refined."""
     if (solved := source.rig) is None:
-        if recording is None and options.camera is None:
+        if recording is not None:
+            whole: Rig | None = recording.whole_rig
+        else:
+            whole = load_rig(options.camera) if options.camera else source.reference.own_rig
+        if whole is None:
             raise InputError.at(options.source, "a trajectory carries no calibration", "Give --camera.")
-        whole = recording.whole_rig if recording else load_rig(str(options.camera))
         cameras = _in_trajectory_frame(source.track, whole, (recording.rig if recording else whole).names)
     elif recording is None:
         cameras = list(solved.cameras)

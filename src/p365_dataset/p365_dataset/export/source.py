@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from p365_capture.rig import names
+from p365_capture.rig.result_folders import recall_input
 from p365_capture.views.renderer import locate_view, parse_views
 from p365_core.formats.bags.files import split_choice
-from p365_core.formats.documents.io import read_document
+from p365_core.formats.calibration import load_rig
 from p365_core.formats.point_clouds import Cloud, read_cloud
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.geometry import poses
@@ -18,13 +20,14 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Rig
 from p365_dataset.export.options import ExportOptions
 from p365_eval.association.pairing import row_stamps
-from p365_eval.inputs.body_frames import pose_of_frame
-from p365_eval.inputs.reference import Reference, remembered_paths
+from p365_eval.inputs.body_frames import pose_of_frame, rig_with
+from p365_eval.inputs.reference import Reference
+from p365_eval.inputs.rig_bags import locate_frame
+from p365_eval.inputs.rig_frames import is_tf_frame
 from p365_gt.frontend.reading import holds_images
 
 MAX_FRAME_NUMBER = 5_000_000
@@ -52,42 +55,39 @@ class ExportSource:
         """The result folder, or None for any other trajectory."""
         return Path(self.track.source) if self.track.kind == "gt" else None
 
-    @property
+    @cached_property
+    def reference(self) -> Reference:
+        """The trajectory with what its result remembers, also for a file under a result's sensors/."""
+        return Reference(self.track)
+
+    @cached_property
     def rig(self) -> Rig | None:
-        """The calibration that comes with the trajectory, if any."""
-        return Reference(self.track).own_rig
+        """The cameras that filmed a result."""
+        file = self.folder and self.folder / "rig.yaml"
+        return load_rig(file) if file and file.is_file() else None
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         """The options that the result was made with."""
-        if self.folder is None or not (file := self.folder / GROUND_TRUTH.main_file).is_file():
-            return {}
-        summary = read_document(file)
+        summary = self.reference.summary if self.folder else None
         settings = summary.get("settings") if isinstance(summary, dict) else None
         return settings if isinstance(settings, dict) else {}
 
     def find_input(self, option: str) -> Path | None:
         """Where the file that the result's `option` named is to be found, if it still exists."""
-        found = self._candidates(option)
-        if others := [path for path in found if not path.samefile(found[0])]:
-            message = f"{self.settings[option]} is taken to be {found[0]}, but could also be {others[0]}."
-            warn("export_input_ambiguous", message)
-        return found[0] if found else None
+        found = self.reference.find_input(option)
+        return split_choice(found)[0] if found else None
 
     def inputs(self, options: ExportOptions) -> list[object]:
         """Everything that an export of this source may read, and so must leave alone."""
         own = [self.folder / name for name in ("trajectory.txt", "frames.csv")] if self.folder else []
         remembered = []
         with suppress(InputError):  # a trajectory can be exported even if its summary is damaged
-            remembered = [self._candidates(option) for option in ("recording", "camera", "boards")]
+            if result := self.reference.result:
+                named = "recording", "camera", "boards", "stamps"
+                remembered = [recall_input(self.reference.summary, option, result) for option in named]
         given = [options.source, options.recording, options.camera, options.frame, options.depth]
         return [*given, split_choice(self.track.source)[0], *own, *remembered]
-
-    def _candidates(self, option: str) -> list[Path]:
-        named = self.settings.get(option)
-        if self.folder is None or not isinstance(named, str):
-            return []
-        return remembered_paths(self.folder, named)
 
     def subsampled(self, rig_from_body: Floats, every: int) -> Trajectory:
         """Every `every`-th pose, as `world_from_body`."""
@@ -128,9 +128,28 @@ class ExportSource:
         """The pose (4, 4) of `--frame` in the trajectory's own body frame."""
         if frame is None:
             return np.eye(4)
-        # A result keeps only the cameras that filmed it. The rig's other devices are in its calibration.
-        calibration = self.find_input("camera") if (own := self.rig) and frame not in own.names else None
-        return pose_of_frame(frame, "--frame", Reference(self.track, calibration), self.track)[0]
+        reference = self.reference
+        if (
+            (own := reference.own_rig)
+            and frame not in own.names
+            and "inputs" not in (reference.summary or ())
+        ):
+            # A result of p365 0.1 has only the cameras that filmed it. The others are in its calibration.
+            reference = Reference(self.track, self.find_input("camera"))
+        if is_tf_frame(frame, reference) and (found := locate_frame(reference, frame)) is not None:
+            return found
+        return pose_of_frame(frame, "--frame", reference, self.track)[0]
+
+    def body_frame(self, options: ExportOptions) -> str | None:
+        """The name of the frame that `rig_from_body` gives, if it has one."""
+        if options.view:
+            return names.file_frame(parse_views(options.view, "--view")[0].name)
+        if options.frame in (None, "reference"):
+            return self.track.body_frame
+        frame = str(options.frame)
+        if rig_with(frame, self.reference):
+            return names.file_frame(frame)
+        return frame.lstrip("/") if is_tf_frame(frame, self.reference) else None
 
     def rig_from_body(self, options: ExportOptions) -> Floats:
         """The pose (4, 4) of the one frame that a trajectory file is for: a view, `--frame`, or the rig."""

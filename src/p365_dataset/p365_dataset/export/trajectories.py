@@ -29,7 +29,10 @@ def export_tum(options: ExportOptions) -> int:
     trajectory = source.subsampled(source.rig_from_body(options), options.every)
     is_rig = options.frame is None and not options.view and source.folder is not None
     with result_file(options.output, TUM_FILE, source.inputs(options)) as file:
-        write_tum(file, trajectory, "world_from_rig" if is_rig else "world_from_body")
+        if is_rig:
+            write_tum(file, trajectory)
+        else:
+            write_tum(file, trajectory, "world_from_body", source.body_frame(options))
     return len(trajectory)
 
 

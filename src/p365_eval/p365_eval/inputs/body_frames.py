@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from p365_capture.rig import names
 from p365_core.formats.bags.files import split_choice
 from p365_core.formats.text.files import AnyPath, short_repr
 from p365_core.formats.trajectories import Track
@@ -60,6 +61,8 @@ def find_frames(
         reference_from_body, origin = reference.sequence.relative_transform, "the sequence"
     elif (from_tf := _through_tf(tracks, own, estimate.body_frame)) is not None:
         reference_from_body, origin = from_tf, None if own == estimate.body_frame else "tf"
+    elif (from_rig := reference.pose_of(estimate.body_frame)) is not None:
+        reference_from_body, origin = from_rig, "the rig"
     else:
         reference_from_body, origin = np.eye(4), None
         if own and estimate.body_frame:
@@ -70,6 +73,8 @@ def find_frames(
             )
     named = body if camera is None else camera
     name = named if isinstance(named, str) else None
+    if of_rig := reference.camera_in(estimate.body_frame if named is None else name):
+        name = of_rig.name
     if camera is None:
         return BodyFrames(reference_from_body, np.eye(4), origin, name)
     body_from_camera = None if own or not name else _through_tf(tracks, estimate.body_frame, name)
@@ -126,16 +131,24 @@ def pose_of_frame(
         return read_pose_file(Path(text), _FORMS), text
     if (numbers := parse_numbers(text)) is not None:
         return pose_from_numbers(numbers, flag, _FORMS), "the given transform"
-    if (rig := reference.rig) and text in rig.names:
+    if rig := rig_with(text, reference):
         base = rig.cameras[_reference_camera_index(reference, rig, flag)]
         camera = rig.cameras[rig.names.index(text)]
         return poses.invert(base.rig_from_camera) @ camera.rig_from_camera, f"the rig's {text}"
+    if (found := reference.pose_of(text)) is not None:
+        return found, "the rig"
     if (found := _through_tf((reference.track, estimate), reference_body, text)) is not None:
         return found, "tf"
+    rig = reference.rig
     known = [f"a camera of the rig ({', '.join(rig.names)})"] if rig else []
     known += [f"a tf frame that is fixed to {reference_body}"] if reference_body else []
     cause = f"{short_repr(text)} is not {', nor '.join(['a transform', 'a file', *known])}"
     raise InputError.at(flag, cause, _FORMS)
+
+
+def rig_with(camera: str, reference: Reference) -> Rig | None:
+    """The user's calibration if it has a camera of this name, or else the result's if that has."""
+    return next((rig for rig in (reference.rig, reference.own_rig) if rig and camera in rig.names), None)
 
 
 def _reference_camera_index(reference: Reference, rig: Rig, flag: str) -> int:
@@ -158,7 +171,7 @@ def _through_tf(tracks: tuple[Track, Track], parent: str | None, child: str | No
     """`parent_from_child` (4, 4) from the fixed tf in either track's bag, or None."""
     if not parent or not child:
         return None
-    if parent == child:
+    if parent == child or {parent, child} <= {names.ZED_MOUNT_FRAME, *names.ZED_LEFT_FRAMES}:
         return np.eye(4)
     paths = [split_choice(track.source)[0] for track in tracks if track.kind == "bag"]
     for path in filter(Path.exists, dict.fromkeys(paths)):

@@ -7,27 +7,33 @@ ground truth's body, and depth. The user's options take precedence over both.
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from p365_capture.rig import names
+from p365_capture.rig.result_folders import WHOLE_RIG, recall_input
 from p365_core.formats.numpy_files import map_npy
 from p365_core.formats.text.files import AnyPath, natural_key, reading
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.loading import PRINCETON_SUFFIX, princeton_files
 from p365_core.formats.trajectories.track import assemble_track
+from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import recorded_files
+from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.warnings import Notice, recorded, warn
 from p365_eval.flow.induced_flow import FlowScene
 
 if TYPE_CHECKING:
     from p365_core.sensors.lens import Lens
-    from p365_core.sensors.rig import Rig
+    from p365_core.sensors.rig import Camera, Rig
 
 TrackSource = AnyPath | Trajectory | Track
 Size = tuple[int, int]
@@ -69,37 +75,68 @@ class Reference:
         return read_sequence(self.track.source) if self.track.kind == "princeton365" else None
 
     @cached_property
+    def result(self) -> Path | None:
+        """The `gt` result that the track is, or whose trajectory.txt or file under sensors/ it is."""
+        path = Path(self.track.source)
+        if self.track.kind == "gt":
+            return path
+        if self.track.kind != "tum" or not self.track.body_frame:
+            return None
+        path = path.resolve()
+        folder = path.parent.parent if path.parent.name == "sensors" else path.parent
+        return folder if path.relative_to(folder).as_posix() in _own_files(folder) else None
+
+    @cached_property
+    def summary(self) -> Any:
+        """The content of the result's summary.json, or None."""
+        if self.result is None or not (file := self.result / GROUND_TRUTH.main_file).is_file():
+            return None
+        from p365_core.formats.documents.io import read_document
+
+        return read_document(file)
+
+    @cached_property
     def own_rig(self) -> Rig | None:
-        """The rig of the `gt` result that the track is from, if any."""
-        if self.track.kind != "gt" or not (file := Path(self.track.source, "rig.yaml")).is_file():
+        """The result's rig, with the cameras that did not film after those that did."""
+        if self.result is None:
             return None
         from p365_core.formats.calibration import load_rig
 
-        return load_rig(file)
+        files = (self.result / name for name in (WHOLE_RIG, "rig.yaml"))
+        return next((load_rig(file) for file in files if file.is_file()), None)
 
     @cached_property
     def error_budget(self) -> tuple[float, float] | None:
         """The `total` and `shape` error in metres that the track's `gt` result states, if any."""
-        if self.track.kind != "gt" or not (file := Path(self.track.source, "summary.json")).is_file():
-            return None
-        from p365_core.formats.documents.io import read_document
-
-        match read_document(file):
+        match self.summary if self.track.kind == "gt" else None:
             case {"error_budget": {"total": float(total), "shape": float(shape)}}:
                 return total, shape
         return None
 
-    @cached_property
-    def recording(self) -> Path | None:
-        """The recording that the track's `gt` result was solved from, if it is still there."""
-        if self.track.kind != "gt" or not (file := Path(self.track.source, "summary.json")).is_file():
-            return None
-        from p365_core.formats.documents.io import read_document
+    def find_input(self, option: str) -> str | None:
+        """Where the file that the result was given as `option` is now, if it still exists."""
+        found = recall_input(self.summary, option, self.result) if self.result else []
+        if len(found) > 1:
+            message = (
+                f"The {option} of {self.result} is taken to be {found[0]}, but could also be {found[1]}."
+            )
+            warn("export_input_ambiguous", message)
+        return next(iter(found), None)
 
-        match read_document(file):
-            case {"settings": {"recording": str(path)}}:
-                return next(iter(remembered_paths(file.parent, path)), None)
-        return None
+    def camera_in(self, frame: str | None) -> Camera | None:
+        """The camera of the result's rig whose optical frame has this name, in tf or in a trajectory file."""
+        if self.own_rig is None or not frame:
+            return None
+        from p365_capture.rig.mounts import camera_in_frame
+
+        return self.own_rig.cameras[0] if frame == names.RIG_FRAME else camera_in_frame(self.own_rig, frame)
+
+    def pose_of(self, frame: str | None) -> Floats | None:
+        """The pose (4, 4) of such a frame in the reference's body, if that is a camera of the rig too."""
+        own, camera = self.camera_in(self.track.body_frame), self.camera_in(frame)
+        if own is None or camera is None:
+            return None
+        return np.eye(4) if camera is own else poses.invert(own.rig_from_camera) @ camera.rig_from_camera
 
     @cached_property
     def own_camera(self) -> str | None:
@@ -108,6 +145,8 @@ class Reference:
             from p365_capture.rig.mounts import solved_camera
 
             return solved_camera(self.track)
+        if camera := self.camera_in(body):
+            return camera.name
         return body.removeprefix("p365_") if self.track.kind == "tum" and body != "p365_body" else None
 
     @cached_property
@@ -179,15 +218,9 @@ class Reference:
         return _sized(lens, self.image_size or (_PRINCETON_SIZE if usual else None))
 
 
-def remembered_paths(result: Path, named: str) -> list[Path]:
-    """The existing files that a path in a result's settings may mean, the likeliest first.
-
-    The run's working folder is unknown, so a relative path is tried from each one above the result, and then
-    from the current one. The result's own files count only if there is no other.
-    """
-    paths = (start / named for start in (*result.absolute().parents, Path()))
-    found = [path for path in paths if path.exists()]
-    return [path for path in found if not path.resolve().is_relative_to(result.resolve())] or found
+def _own_files(folder: Path) -> Collection[str]:
+    """The files of the `gt` result in a folder; none if it holds no result."""
+    return recorded_files(folder, GROUND_TRUTH) or ()
 
 
 def _valid_depths(depths: Floats, unit: str | None) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p365_capture.rig import names
+from p365_capture.rig.result_folders import recall_input
 from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.trajectories import Track
 from p365_core.geometry.arrays import Floats
@@ -93,24 +94,29 @@ def complete_from_bags(
 ) -> tuple[Reference, FrameSpec | None, FrameSpec | None]:
     """Fill in the camera, the depth, and the `body` and `camera` frames, as eval_node would from topics.
 
-    The bags are those of the estimate, the reference, the camera and the depth, and the recording of a `gt`
-    result. What the user gave takes precedence. Bags that are not of p365's rig or journal change nothing.
+    The bags are those of the estimate, the reference, the camera and the depth, and those that a `gt` result
+    was made from. What the user gave takes precedence. Bags that are not of p365's rig or journal change
+    nothing.
     """
-    track = reference.track
-    base = body_named(track.world_frame or "", track.body_frame or "")
-    bags = _open_bags(reference, estimate, with_recording=base == names.RIG_FRAME)
+    bags = _open_bags(reference, estimate)
     if not bags:
         return reference, body, camera
+    given = {role: frame for role, frame in (("estimate", body), ("camera", camera)) if frame is not None}
     lookup = cache(partial(_fixed_transform, bags))
-    on_rig = base == names.RIG_FRAME and lookup(base, names.ZED_MOUNT_FRAME) is not None
+    bodies, base, own = BodyResolver(given, lookup), _body_of(reference.track), _body_of(estimate)
+    bodies.from_messages = {"reference": base, "estimate": own}
+    # Either tf mounts the ZED, or the result's rig does and the bags know the ZED's own frames.
+    on_rig = _is_of_rig(reference) and (
+        lookup(names.RIG_FRAME, names.ZED_MOUNT_FRAME) is not None
+        or (
+            bodies.name("estimate").startswith("zed_")
+            and reference.pose_of(names.ZED_MOUNT_FRAME) is not None
+        )
+    )
     on_rig &= bool(estimate.body_frame or body is not None or estimate.kind == "bag")
-    reference, optical = _with_scene(reference, bags, on_rig)
+    reference, bodies.from_messages["camera"] = _with_scene(reference, bags, on_rig)
     if not on_rig and not any(JOURNAL_INFO in bag.topics for bag in bags):
         return reference, body, camera
-    given = {role: frame for role, frame in (("estimate", body), ("camera", camera)) if frame is not None}
-    bodies = BodyResolver(given, lookup)
-    own = body_named(estimate.world_frame or "", estimate.body_frame or "")
-    bodies.from_messages = {"reference": base, "estimate": own, "camera": optical}
     try:
         body, camera = bodies.resolve(reference)
     except UnsolvableError as error:
@@ -123,6 +129,24 @@ def complete_from_bags(
     return reference, body, camera
 
 
+def locate_frame(reference: Reference, frame: str) -> Floats | None:
+    """A tf frame's pose (4, 4) in the reference's body, by its rig and its bags; None if they do not say."""
+    if not (base := _body_of(reference.track)):
+        return None
+    lookup = cache(partial(_fixed_transform, _open_bags(reference, reference.track)))
+    return BodyResolver(lookup=lookup).lookup(base, frame, reference)
+
+
+def _body_of(track: Track) -> str:
+    return body_named(track.world_frame or "", track.body_frame or "")
+
+
+def _is_of_rig(reference: Reference) -> bool:
+    """Whether the reference follows p365's rig, or one of the cameras of a result's rig."""
+    base = _body_of(reference.track)
+    return base == names.RIG_FRAME or reference.camera_in(base) is not None
+
+
 def _bag_in(source: object) -> tuple[Path, str] | None:
     """The path and the topic, if `source` has the form BAG[:TOPIC]."""
     if not isinstance(source, str | Path):
@@ -131,9 +155,12 @@ def _bag_in(source: object) -> tuple[Path, str] | None:
     return (path, choice) if path.exists() and is_bag(path) else None
 
 
-def _open_bags(reference: Reference, estimate: Track, with_recording: bool) -> list[Bag]:
+def _open_bags(reference: Reference, estimate: Track) -> list[Bag]:
     sources: list[object] = [track.source for track in (estimate, reference.track) if track.kind == "bag"]
-    sources += [reference.camera, reference.depth, reference.recording if with_recording else None]
+    sources += [reference.camera, reference.depth]
+    if result := reference.result:
+        known = {name: recall_input(reference.summary, name, result) for name in ("recording", "stamps")}
+        sources += [reference.find_input(name) for name, texts in known.items() if any(map(_bag_in, texts))]
     paths = dict.fromkeys(found[0] for found in map(_bag_in, sources) if found)
     if not paths:
         return []

@@ -18,7 +18,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from p365_core.formats.calibration import rig_as_dict
+from p365_capture.rig.result_folders import WHOLE_RIG
+from p365_core.formats.calibration import load_rig, rig_as_dict
 from p365_core.formats.calibration.rig_schema import rig_from_dict
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
@@ -118,7 +119,8 @@ def read_journal(path: Path) -> SightingSequence:
             if frame and (following is None or frame[0] < following[0]):
                 stamp, sightings, stats = frame
                 builder.add(stamp, replace(sightings, frames=np.full(len(sightings), len(builder.stamps))))
-    return builder.build(stats)
+    rig, whole_rig = journal_rigs(path)
+    return replace(builder.build(stats), other_cameras=rig.others_in(whole_rig))
 
 
 def journal_end(path: Path, rig: Rig) -> JournalEnd | None:
@@ -137,10 +139,12 @@ def _first_line(rig: Rig) -> bytes:
     return json.dumps({"format": 1, "rig": rig_as_dict(rig)}).encode() + b"\n"
 
 
-def journal_rig(path: Path) -> Rig:
-    """The rig with which a journal was recorded."""
+def journal_rigs(path: Path) -> tuple[Rig, Rig]:
+    """The rig with which a journal was recorded, and the whole calibration."""
     with _opened(path) as file:
-        return _read_rig(file, path)
+        rig = _read_rig(file, path)
+    whole = path.with_name(WHOLE_RIG)
+    return rig, load_rig(whole) if whole.is_file() else rig
 
 
 @contextmanager

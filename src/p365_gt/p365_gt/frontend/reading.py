@@ -18,7 +18,7 @@ from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Rig
 from p365_core.targets.aruco import Detections
 from p365_core.targets.board import BoardSet
-from p365_gt.frontend.journal import journal_in, journal_rig, read_journal
+from p365_gt.frontend.journal import journal_in, journal_rigs, read_journal
 from p365_gt.frontend.settings import FRONTEND
 from p365_gt.frontend.tracker import track_part
 from p365_gt.mapping.model.observations import sort_by_information
@@ -42,15 +42,15 @@ def read_sequence(
         return sequence
     if holds_images(path):
         return track_part(open_recording(path, camera, use), boards)[0]
-    rig = _rig_for_detections(path, camera, use)[0]
-    return sequence_from_detections(read_detections(path), rig, boards, use, path)
+    rig, whole_rig = _rig_for_detections(path, camera, use)
+    sequence = sequence_from_detections(read_detections(path), rig, boards, use, path)
+    return replace(sequence, other_cameras=Rig(sequence.cameras).others_in(whole_rig))
 
 
 def read_rigs(path: Path, camera: Rig | AnyPath | None, use: Sequence[str] = ()) -> tuple[Rig, Rig]:
     """The rig that `read_sequence` will use, and the whole calibration."""
     if journal := journal_in(path):
-        rig = journal_rig(journal)
-        return rig, rig
+        return journal_rigs(journal)
     if holds_images(path):
         recording = open_recording(path, camera, use)
         return recording.rig, recording.whole_rig

@@ -53,7 +53,7 @@ def track_part(
         sightings = tracker.track(frame)
         builder.add(frame.stamp, sightings)
         snapshots.offer(frame, sightings)
-    sequence = builder.build(tracker.stats)
+    sequence = replace(builder.build(tracker.stats), other_cameras=recording.other_cameras)
     return replace(sequence, timed=recording.timed, snapshots=snapshots.chosen()), stamp_before
 
 

@@ -48,10 +48,11 @@ class GtNode(Node):
     def __init__(self) -> None:
         super().__init__("gt_node")
         localise_only = parameter(self, "localise_only", False, "Use only the map's boards.")
-        self._job = LiveJob(_read_options(self), localise_only)
-        self._camera: Rig | str = parameter(
-            self, "camera", "", "A calibration, or equirect. Default: camera_info."
-        )
+        camera = parameter(self, "camera", "", "A calibration, or equirect. Default: camera_info.")
+        whole_rig = parameter(self, "whole_rig", "", "A calibration with further cameras. Default: camera.")
+        calibrations = [load_rig(file) for file in (whole_rig, camera) if file]  # a bad file fails now
+        self._job = LiveJob(_read_options(self), localise_only, next(iter(calibrations), None))
+        self._camera: Rig | str = camera
         topic = parameter(
             self, "image_topic", rig_names.IMAGE, "Image or CompressedImage; a rig's side by side."
         )
@@ -64,9 +65,7 @@ class GtNode(Node):
         imu_topic = parameter(self, "imu_topic", rig_names.IMU, "Used if it has samples; none to ignore it.")
         lossless = parameter(self, "lossless", False, "Make the sender wait instead of dropping frames.")
         self._resume = parameter(self, "resume", True, "Continue from a node that ended just before.")
-        if self._camera:
-            load_rig(self._camera)  # refuses a bad file now, rather than at the first image
-        Lens("pinhole", (1, 1)).project([0, 0, 1])  # loads numba's runtime, for the same reason
+        Lens("pinhole", (1, 1)).project([0, 0, 1])  # loads numba's runtime before the first image
 
         self._reservation = ExitStack()  # no other run may write the result while the node lives
         self._reservation.enter_context(self._job.offline.destination or nullcontext())

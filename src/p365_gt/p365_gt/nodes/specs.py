@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from p365_capture.nodes.specs import player_spec
+from p365_capture.rig.result_folders import WHOLE_RIG
 from p365_core.ros.specs import NodeSpec
 from p365_gt.pipeline.results.names import SIGHTINGS
 
@@ -28,7 +29,11 @@ def replay_specs(
     cameras = [name.strip() for name in use.split(",") if name.strip()]
     # The node must cut the player's images apart by the cameras that the recording really has.
     rig_file = Path(tempfile.mkdtemp(prefix="p365-replay-"), "rig.yaml")
-    write_rig(rig_file, open_recording(bag, camera or None, cameras).rig)
+    recording = open_recording(bag, camera or None, cameras)
+    write_rig(rig_file, recording.rig)
+    if recording.other_cameras:
+        parameters["whole_rig"] = rig_file.with_name(WHOLE_RIG)
+        write_rig(parameters["whole_rig"], recording.whole_rig)
     return [
         player_spec(bag, True, camera=camera or None, use=cameras, rate=rate, pace_topic=SIGHTINGS),
         gt_spec(boards, output, True, camera=rig_file, lossless=True, **parameters),

@@ -43,6 +43,7 @@ class SightingSequence:
     closeup_cameras: int = 0  # the last of `cameras`
     stats: DetectionStats = field(default_factory=DetectionStats)
     snapshots: tuple[Snapshot, ...] = ()
+    other_cameras: tuple[Camera, ...] = ()  # those of the calibration that did not film
 
     @property
     def rig_size(self) -> int:

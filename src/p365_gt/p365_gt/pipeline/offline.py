@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from p365_capture.rig.result_folders import remember_inputs
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.trajectory import Trajectory
@@ -168,9 +169,11 @@ class Job:
             summary = summarise(result) | {"stitching": stitching and stitching.summary}
             summary |= warning_fields(self.notices + notices)
             summary["settings"] = plain_settings(vars(self.options))
+            summary["inputs"] = remember_inputs(self.options.files, self.options.output)
+            summary["other_cameras"] = [camera.name for camera in sequence.other_cameras]
             summary["tuning"] = {name: plain_settings(vars(settings)) for name, settings in _TUNING.items()}
             if self.destination:
-                write_result(self.destination, result, summary, sensors)
+                write_result(self.destination, result, summary, sensors, sequence.other_cameras)
         trajectories = {name: table.trajectory for name, table in sensors.items()}
         return GroundTruth(frames.trajectory, result.board_map, rig, summary, trajectories)
 

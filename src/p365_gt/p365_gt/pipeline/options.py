@@ -39,11 +39,15 @@ class GroundTruthOptions:
     hold: Sequence[str] = ()
 
     @property
+    def files(self) -> dict[str, object]:
+        """The options that may name input files."""
+        no_inputs = "output", "use", "sensors", "hold"
+        return {name: value for name, value in vars(self).items() if name not in no_inputs}
+
+    @property
     def inputs(self) -> list[object]:
-        """The values that may name input files, which the result must leave alone."""
-        return [
-            value for name, value in vars(self).items() if name not in ("output", "use", "sensors", "hold")
-        ]
+        """The values of `files`, which the result must leave alone."""
+        return list(self.files.values())
 
 
 def parse_board_numbers(text: str, count: int, option: str) -> list[int]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from p365_capture.recordings.recording import Recording, open_recording
+from p365_capture.rig.result_folders import remember_inputs
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Bools, Floats
@@ -78,7 +79,10 @@ def reconstruction(
         given = {"recording": path, "camera": camera, **vars(options)}
         given["mapper"] = None if options.odometry else mapper.value
         summary = summarise(result, plain_settings(given), notices)
-        write_result(destination, result, summary)
+        files = {name: value for name, value in given.items() if name not in ("mapper", "work")}
+        summary["inputs"] = remember_inputs(files, output)
+        summary["other_cameras"] = [camera.name for camera in recording.other_cameras]
+        write_result(destination, result, summary, recording.other_cameras)
     if options.work is None:
         keyframes.work.discard()
     return GroundTruth(result.frames.trajectory, result.board_map, result.rig, summary, {})

@@ -18,7 +18,7 @@ from p365_core.report.plots import Panel, Series, Shading, timeline
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.warnings import Notice, warning_fields
-from p365_core.sensors.rig import Rig
+from p365_core.sensors.rig import Camera, Rig
 from p365_gt.estimator.covariance import covariance_in_world, position_sigmas, rotation_sigmas
 from p365_gt.mapping.bundle import within_max_sigma
 from p365_gt.mapping.frame_status import Status
@@ -226,12 +226,17 @@ def _imu_state(model: SparseModel) -> dict[str, list[float]]:
     return {"up": model.level_from_world[2, :3].tolist(), "gyro_bias": biases[3:], "accel_bias": biases[:3]}
 
 
-def write_result(destination: ResultFolder, result: ReconstructionResult, summary: dict[str, Any]) -> None:
+def write_result(
+    destination: ResultFolder,
+    result: ReconstructionResult,
+    summary: dict[str, Any],
+    other_cameras: tuple[Camera, ...],
+) -> None:
     """Write the folder of `p365 gt`, with the point cloud and the COLMAP model."""
     model, keyframes = result.refined.model, result.keyframes
     colours = _point_colours(model, keyframes)
     with destination.staged() as folder:
-        write_files(folder, result.frames, result.board_map, result.rig)
+        write_files(folder, result.frames, result.board_map, result.rig, other_cameras)
         write_ply(folder / "points.ply", model.points, colours)
         (folder / "colmap/sparse/0").mkdir(parents=True)
         write_model(folder / "colmap/sparse/0", to_colmap(model, keyframes, colours))

@@ -92,7 +92,8 @@ def read_text_file(path: Path, time_unit: str = "") -> Track:
         planar=len(columns.position) == 2,
     )
     if table.above and (frames := _P365_COMMENT.match(table.above[0])):
-        return replace(track, world_frame=f"p365_{frames[1]}", body_frame=f"p365_{frames[2]}")
+        named = (line.split()[-1] for line in table.above[1:2] if line.startswith("# body_frame: "))
+        return replace(track, world_frame=f"p365_{frames[1]}", body_frame=next(named, f"p365_{frames[2]}"))
     return track
 
 

@@ -16,7 +16,9 @@ import numpy as np
 from p365_capture.recordings.imu import read_imu
 from p365_capture.recordings.stream import Frame
 from p365_capture.recordings.timestamps import assess_timing
+from p365_capture.rig.result_folders import WHOLE_RIG
 from p365_core.formats.boards import load_boards, write_boards
+from p365_core.formats.calibration import write_rig
 from p365_core.geometry.arrays import Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime import atomic
@@ -137,6 +139,11 @@ class Run:
             if self.imu_file.exists():
                 atomic.sync(self.imu_file)
         self._is_synced = True
+
+    def save_whole_rig(self, rig: Rig) -> None:
+        """Keep the calibration with the cameras that do not film, for the result."""
+        with atomic.whole_file(self.folder / WHOLE_RIG) as staged:
+            write_rig(staged, rig)
 
     def save_map(self, board_map: BoardMap) -> None:
         """Keep the live map, so that a restarted node can continue in its world."""

@@ -15,6 +15,7 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.rig import Rig
+from p365_gt.frontend.journal import JournalEnd
 from p365_gt.frontend.tracker import Tracker
 from p365_gt.motion.imu_loading import described_imu
 from p365_gt.observations.grouping import DetectionStats
@@ -32,13 +33,18 @@ _IDLE_SECONDS = 0.25
 
 
 class LiveJob:
-    """The node's options with their files read and checked, which can be done before the first image."""
+    """The node's options with their files read and checked, which can be done before the first image.
 
-    def __init__(self, options: GroundTruthOptions, localise_only: bool = False) -> None:
+    `whole_rig` is the calibration with all its cameras, whether they film or not.
+    """
+
+    def __init__(
+        self, options: GroundTruthOptions, localise_only: bool = False, whole_rig: Rig | None = None
+    ) -> None:
         if localise_only and options.saved_map is None:
             fix = "Give one with the parameter map."
             raise InputError.at("localise_only", "there is no map to localise in", fix)
-        self.options, self.localise_only = options, localise_only
+        self.options, self.localise_only, self.whole_rig = options, localise_only, whole_rig
         # There is no IMU file yet, so the session applies the IMU's options itself.
         self.offline = Job.prepare(replace(options, imu_calibration=None, imu_offset=None))
 
@@ -127,11 +133,17 @@ class Session:
         for run in self.runs:
             run.close()
 
+    def _open_run(self, output: Path, end: JournalEnd | None = None) -> Run:
+        run = Run(self.job.offline, output, self.rig, end)
+        if others := self.rig.others_in(self.job.whole_rig or self.rig):
+            run.save_whole_rig(replace(self.rig, cameras=self.rig.cameras + others))
+        return run
+
     def _first_run(self, earlier: EarlierRun | None) -> Run:
         if earlier and earlier.was_killed:
-            run = Run(self.job.offline, earlier.output, self.rig, earlier.end)
+            run = self._open_run(earlier.output, earlier.end)
         else:
-            run = Run(self.job.offline, self._output, self.rig)
+            run = self._open_run(self._output)
         if earlier:
             kept = f"world and its {run.frames} frames" if earlier.was_killed else "world"
             with recorded() as run.notices:
@@ -181,7 +193,7 @@ class Session:
 
     def _begin_run(self) -> None:
         self.run.sync()
-        self.runs.append(Run(self.job.offline, self.end_run(), self.rig))
+        self.runs.append(self._open_run(self.end_run()))
         self._next_output, self._saved_version, self._behind = None, -1, []
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from p365_capture.rig.names import RIG_FRAME, camera_frame
+from p365_capture.rig.result_folders import WHOLE_RIG
 from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents.io import write_document
@@ -14,7 +15,7 @@ from p365_core.geometry.trajectory import write_tum
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.startup import p365_version
-from p365_core.sensors.rig import Rig
+from p365_core.sensors.rig import Camera, Rig
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.board_map import BoardMap, write_map
@@ -28,11 +29,15 @@ from p365_gt.pipeline.results.residuals import rms
 
 
 def write_result(
-    destination: ResultFolder, result: Assessment, summary: dict[str, Any], sensors: dict[str, Frames]
+    destination: ResultFolder,
+    result: Assessment,
+    summary: dict[str, Any],
+    sensors: dict[str, Frames],
+    other_cameras: tuple[Camera, ...],
 ) -> None:
     """Write the whole folder, or nothing."""
     with destination.staged() as folder:
-        write_files(folder, result.frames, result.board_map, result.rig)
+        write_files(folder, result.frames, result.board_map, result.rig, other_cameras)
         for name, frames in sensors.items():
             (folder / "sensors").mkdir(exist_ok=True)
             write_tum(folder / "sensors" / f"{name}.txt", frames.trajectory, f"world_from_{name}")
@@ -41,8 +46,13 @@ def write_result(
         write_document(folder / GROUND_TRUTH.main_file, summary)
 
 
-def write_files(folder: Path, frames: Frames, board_map: BoardMap, rig: Rig) -> None:
-    """Write the poses, the map, the rig and the bag, which a reconstruction's folder has too."""
+def write_files(
+    folder: Path, frames: Frames, board_map: BoardMap, rig: Rig, other_cameras: tuple[Camera, ...]
+) -> None:
+    """Write the poses, the map, the rig and the bag, which a reconstruction's folder has too.
+
+    `other_cameras` are those of the calibration that did not film, posed in the rig's frame.
+    """
     trajectory = frames.trajectory
     static = [(RIG_FRAME, camera_frame(camera.name), camera.rig_from_camera) for camera in rig.cameras]
     static += [
@@ -54,6 +64,8 @@ def write_files(folder: Path, frames: Frames, board_map: BoardMap, rig: Rig) -> 
     write_frames(folder / "frames.csv", frames)
     write_map(folder / "map.yaml", board_map)
     write_rig(folder / "rig.yaml", rig)
+    if other_cameras:
+        write_rig(folder / WHOLE_RIG, Rig(rig.cameras + other_cameras, rig.imu))
     if frames.fit_in_a_bag:
         write_pose_bag(folder / "bag", trajectory, static)
 
