@@ -7,7 +7,7 @@ WORKERS := -n 2 --dist loadfile
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 
 .PHONY: install build demo demo-offline test test-all test-compat test-oldest test-3.10 test-learned \
-	test-learned-if-changed test-install test-arm64 lint format bench lock clean
+	test-learned-if-changed test-install test-arm64 lint format bench fuzz lock clean
 
 install: $(INSTALLED)
 
@@ -109,6 +109,10 @@ format: install
 bench: install .venv-bench/installed
 	@scripts/ros/build.sh || echo "The ROS benchmarks will be skipped."
 	[ -f build/failure ] || . ./env.sh; $(BIN)/python -m benchmarks $(ARGS)
+
+fuzz: install
+	scripts/install-into.sh .venv -r tests/fuzz/requirements.txt
+	PYTHONPATH=tests $(BIN)/python -m fuzz.run $(ARGS)
 
 # Needs uv. The lock holds versions and hashes for every platform, and names no index.
 lock:

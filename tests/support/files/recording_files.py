@@ -111,10 +111,10 @@ class BagFile:
         fields = (self.header(stamp, "imu"), level, spread, still, spread, up, spread)
         self.entries.append((topic, self.new("sensor_msgs/Imu", *fields)))
 
-    def tf(self, topic, parent, child, pose):
+    def tf(self, topic, parent, child, pose, stamp=EPOCH):
         move = self.new("geometry_msgs/Vector3", *pose[:3, 3])
         turn = self.new("geometry_msgs/Quaternion", *poses.quaternion_from_rotation(pose))
-        fields = (self.header(EPOCH, parent), child, self.new("geometry_msgs/Transform", move, turn))
+        fields = (self.header(stamp, parent), child, self.new("geometry_msgs/Transform", move, turn))
         stamped = self.new("geometry_msgs/TransformStamped", *fields)
         self.entries.append((topic, self.new("tf2_msgs/TFMessage", [stamped])))
 

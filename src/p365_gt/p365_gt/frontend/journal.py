@@ -14,13 +14,15 @@ from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from p365_capture.rig.result_folders import WHOLE_RIG
 from p365_core.formats.calibration import load_rig, rig_as_dict
 from p365_core.formats.calibration.rig_schema import rig_from_dict
+from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Rig
@@ -114,8 +116,9 @@ def journal_in(path: Path) -> Path | None:
 def read_journal(path: Path) -> SightingSequence:
     """Read the sightings. A frame is dropped if the next one's timestamp is not later."""
     with _opened(path) as file:
-        builder, stats = SequenceBuilder(_read_rig(file, path)), DetectionStats()
-        for frame, following in pairwise(chain(map(_parse, _payloads(file, path)), [None])):
+        rig = _read_rig(file, path)
+        builder, stats = SequenceBuilder(rig), DetectionStats()
+        for frame, following in pairwise(chain(map(_parse, _payloads(file, path, rig)), [None])):
             if frame and (following is None or frame[0] < following[0]):
                 stamp, sightings, stats = frame
                 builder.add(stamp, replace(sightings, frames=np.full(len(sightings), len(builder.stamps))))
@@ -128,7 +131,7 @@ def journal_end(path: Path, rig: Rig) -> JournalEnd | None:
     end = None
     with _opened(path) as file:
         if file.readline(_MAX_RECORD_BYTES) == _first_line(rig):
-            for payload in _payloads(file, path):
+            for payload in _payloads(file, path, rig):
                 stamp, _, _, *stats = _FRAME.unpack_from(payload)
                 frames = end.frames + (stamp > end.stamp) if end else 1
                 end = JournalEnd(file.tell(), frames, stamp, DetectionStats(*stats))
@@ -163,17 +166,17 @@ def _read_rig(file: BinaryIO, path: Path) -> Rig:
             cause = f"format {header['format']} is unknown to this version of p365"
             raise InputError.at(path, cause, "Upgrade p365.")
         return rig_from_dict(header["rig"], path)
-    except (ValueError, LookupError, TypeError) as error:
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
         cause = "this is not a file of sightings from gt_node"
         raise InputError.at(path, cause, "Check the path.") from error
 
 
-def _payloads(file: BinaryIO, path: Path) -> Iterator[bytes]:
+def _payloads(file: BinaryIO, path: Path, rig: Rig) -> Iterator[bytes]:
     count = 0
     while header := file.read(_RECORD.size):
         length, checksum = _RECORD.unpack(header.ljust(_RECORD.size, b"\0"))
         payload = file.read(min(length, _MAX_RECORD_BYTES))
-        if length < _FRAME.size or len(payload) != length or zlib.crc32(payload) != checksum:
+        if len(payload) != length or zlib.crc32(payload) != checksum or not _is_frame(payload, rig):
             message = f"{path} is cut short or damaged after {count} frames; the rest is not used."
             warn("journal_cut_short", message)
             return
@@ -181,10 +184,27 @@ def _payloads(file: BinaryIO, path: Path) -> Iterator[bytes]:
         yield payload
 
 
-def _parse(payload: bytes) -> tuple[int, Sightings, DetectionStats]:
-    stamp, count, rows, *stats = _FRAME.unpack_from(payload)
+def _arrays(payload: bytes) -> tuple[NDArray[Any], Floats]:
+    """A payload's sightings (n,) and points (m, 6). Raises ValueError or struct.error if it is too short."""
+    _, count, rows, *_ = _FRAME.unpack_from(payload)
     table = np.frombuffer(payload, _SIGHTING, count, _FRAME.size)
-    points = np.frombuffer(payload, "<f4", 6 * rows, _FRAME.size + table.nbytes).reshape(-1, 6)
+    return table, np.frombuffer(payload, "<f4", 6 * rows, _FRAME.size + table.nbytes).reshape(-1, 6)
+
+
+def _is_frame(payload: bytes, rig: Rig) -> bool:
+    """Whether a payload's counts and indices are in range, since the kernels check no bounds."""
+    try:
+        table, points = _arrays(payload)
+    except (ValueError, struct.error):
+        return False
+    is_known = (table["camera"] >= 0) & (table["camera"] < len(rig.cameras)) & (table["board"] >= 0)
+    are_counted = (table["points"] >= 0).all() and table["points"].sum() == len(points)
+    return bool(is_known.all() and are_counted)
+
+
+def _parse(payload: bytes) -> tuple[int, Sightings, DetectionStats]:
+    stamp, count, _, *stats = _FRAME.unpack_from(payload)
+    table, points = _arrays(payload)
     keys = np.column_stack([np.zeros(count, int), table["camera"], table["board"]])
     counts, markers = table["points"].astype(int), table["markers"].astype(int)
     sightings = Sightings.unfitted(points[:, :4], counts, markers, keys)

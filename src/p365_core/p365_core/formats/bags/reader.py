@@ -33,6 +33,7 @@ from p365_core.runtime.warnings import warn
 TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 MAX_FIXED_CHANGE = 1e-6  # in each coordinate of the position or quaternion of a tf link that counts as fixed
 
+_READ_PACKAGES = ("std_msgs/", "geometry_msgs/", "nav_msgs/", "sensor_msgs/", "tf2_msgs/")
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"  # no CDR message starts so
 _REPAIR = "Copy it again, or repair it with `rosbag reindex`, `ros2 bag reindex` or `mcap recover`."
 
@@ -242,7 +243,19 @@ def _embedded_types(name: str, text: str, language: MessageDefinitionFormat) -> 
             store.register(get_types_from_idl(part.partition("\n")[2]))
     else:
         store.register(get_types_from_msg(text, name))
+    _check_standard_fields(store)
     return store
+
+
+def _check_standard_fields(store: Typestore) -> None:
+    """Raise ValueError unless types that are named as standard ones have the fields that readers expect."""
+    for name, (_, fields) in store.fielddefs.items():
+        standard = "tf2_msgs/msg/TFMessage" if name in TF_TYPES else name
+        if standard.startswith(_READ_PACKAGES) and standard in _standard_types().fielddefs:
+            # ROS 1 spells CameraInfo's matrices in capitals.
+            given = {(field.lower() if len(field) == 1 else field, kind) for field, kind in fields}
+            if not given >= set(_standard_types().fielddefs[standard][1]):
+                raise ValueError(f"the bag's definition of {name} is not ROS's")
 
 
 def fixed_transforms(bag: Bag, frames: Sequence[str]) -> Floats | None:

@@ -1,0 +1,47 @@
+"""The fuzzer's samples are valid, and what it has found stays mended."""
+
+import struct
+
+import pytest
+
+from fuzz import targets
+from fuzz.run import PARSERS
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import recorded
+from support.files.input_samples import optional
+from support.files.parser_samples import SAMPLES, written
+
+
+def test_every_target_is_guided():
+    assert PARSERS.keys() == targets.TARGETS.keys()
+
+
+@pytest.mark.parametrize("target", targets.TARGETS)
+def test_the_samples_are_read_without_an_error(tmp_path, target):
+    """Those in `SAMPLES` are left to the tests of mutations."""
+    for name, (read, sample) in targets.TARGETS[target].items():
+        if name not in SAMPLES:
+            assert written(tmp_path / name, sample)
+            read(tmp_path / name)
+
+
+# Offsets in a record: the counts of sightings and points, then the sighting's camera, board and points.
+@pytest.mark.parametrize(("offset", "value"), [(8, 2), (12, 5), (56, 1), (56, -1), (60, -1), (68, 10**9)])
+def test_a_journal_ends_at_a_record_that_points_outside_itself(tmp_path, offset, value):
+    path = tmp_path / "sightings.bin"
+    data = bytearray(written(path, targets.write_journal))
+    second = (len(data) + data.index(b"\n") + 1) // 2
+    struct.pack_into("<i", data, second + 8 + offset, value)
+    path.write_bytes(data)
+    with recorded() as notices:
+        targets.read_resealed_journal(path)
+    assert [notice.code for notice in notices] == ["journal_cut_short"]
+    assert optional("p365_gt.frontend.journal").read_journal(path).stamps.tolist() == [1]
+
+
+def test_a_bag_that_redefines_a_standard_message_is_refused(tmp_path):
+    read, sample = targets.TARGETS["bags"]["plain.bag"]
+    path = tmp_path / "take.bag"
+    path.write_bytes(written(path, sample).replace(b"[] transforms", b"[] transfarms"))
+    with pytest.raises(InputError, match="definition of tf2_msgs/msg/TFMessage is not ROS's"):
+        read(path)
