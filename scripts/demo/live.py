@@ -1,7 +1,6 @@
 """Runs five processes: a simulated rig, views, the GT node, stereo odometry and its scorer."""
 
 import os
-import shutil
 import sys
 import time
 from pathlib import Path
@@ -32,7 +31,9 @@ def _specs(folder: Path) -> list[NodeSpec]:
         sim_spec(size=f"{_WIDTH}x{_HEIGHT}", fps=_FPS, duration=_SECONDS, **pacing),
         views_spec(walk / "camera.yaml", views=["user:size=640x360"]),
         odometry_spec(),
-        gt_spec(walk / "boards.yaml", folder / "gt", camera=walk / "camera.yaml", lossless=True),
+        gt_spec(
+            walk / "boards.yaml", folder / "gt", camera=walk / "camera.yaml", lossless=True, resume=False
+        ),
         eval_spec(ODOMETRY, folder / "score"),
     ]
 
@@ -66,7 +67,6 @@ def _check(processes: dict[str, Process]) -> None:
 
 def main(folder: Path) -> None:
     os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": str(1 + os.getpid() % 101)}
-    shutil.rmtree(folder / "gt.live", ignore_errors=True)
     (folder / "logs").mkdir(parents=True, exist_ok=True)
     print("Scoring stereo odometry, live, against ground truth from a simulated 360 camera.", flush=True)
     rclpy.init()

@@ -36,6 +36,18 @@ def test_a_silent_slam_node_delays_playback_and_does_not_stop_it(ros, tmp_path):
     ros.wait_for_count(images, 12)
 
 
+def test_a_bag_is_played_on_after_its_clock_jumps_back(ros, tmp_path):
+    bag, stamps = BagFile(tmp_path / "bag"), [start + k * STEP for start in (EPOCH, 10**9) for k in range(5)]
+    for stamp in stamps:
+        bag.imu("/imu", stamp)
+        bag.image("/image", stamp, picture())
+    images, samples = ros.collect(names.IMAGE, Image), ros.collect(names.IMU, Imu)
+    assert ros.wait_for_exit(ros.start(player_spec(bag.write(), wait_for=[names.IMAGE, names.IMU]))) == 0
+    for messages in (images, samples):
+        ros.wait_for_count(messages, 10)
+        assert list(map(stamp_of, messages)) == stamps
+
+
 def test_a_paced_video_stays_just_ahead_of_the_answers_and_waits_for_the_last(ros, tmp_path):
     path, rig = video(tmp_path / "walk.mp4", 12), cameras.pinhole((64, 48))
     write_rig(tmp_path / "camera.yaml", rig)

@@ -5,6 +5,7 @@ import cv2
 import numpy as np
 import pytest
 
+from p365_capture.recordings.imu import read_imu
 from p365_capture.recordings.recording import open_recording
 from p365_core.geometry import poses
 from p365_core.runtime.errors import InputError
@@ -198,6 +199,21 @@ def test_a_broken_clock_is_refused(bag, stamp, cause):
     bag.image("/image", stamp, picture())
     with pytest.raises(InputError, match=cause):
         list(open_recording(bag.write(), mono()).frames())
+
+
+@pytest.mark.parametrize("odd", [0, 2])
+def test_an_image_of_another_size_is_left_out(bag, caplog, odd):
+    for index in range(4):
+        bag.image("/image", EPOCH + index * STEP, picture(size=(32, 32) if index == odd else (64, 48)))
+    assert len(list(open_recording(bag.write(), mono()).frames())) == 3 and "are 32x32" in caplog.text
+
+
+def test_the_imu_is_read_by_the_run(bag):
+    for start in (EPOCH, EPOCH - 10**10):
+        for index in range(20):
+            bag.imu("/imu", start + index * 5_000_000)
+    path = bag.write()
+    assert [read_imu(path, run=run).stamps[0] for run in (1, 2, 3)] == [EPOCH, *[EPOCH - 10**10] * 2]
 
 
 @pytest.mark.parametrize(("focal", "cause"), [(None, "no camera_info"), (0.0, "not calibrated")])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from p365_capture.recordings.timestamps import Gap, TimingMonitor, assess_timing
+from p365_capture.recordings.timestamps import Gap, TimingMonitor, assess_timing, number_runs
 
 EPOCH, MS = 1_700_000_000 * 10**9, 10**6
 
@@ -69,3 +69,19 @@ def test_a_monitor_agrees_with_the_whole_and_keeps_little():
     totals = monitor.totals()
     assert (totals.count, totals.dropped, totals.jumps) == (6994, 6, 1)
     assert totals.recent.count < 2000
+
+
+@pytest.mark.parametrize(
+    ("seconds", "runs"),
+    [
+        ([10, 11, 10.5, 50, 51], [1, 1, 1, 1, 1]),  # a late message, and a gap
+        ([10, 11, 99, 12, 13], [1, 1, 0, 1, 1]),
+        ([99, 10, 11], [0, 1, 1]),
+        ([10, 11, 2, 3, 12, 13, 4], [1, 1, 0, 0, 1, 1, 0]),
+        ([10, 11, 2, 3, 99, 4, 5, 6], [1, 1, 2, 2, 0, 2, 2, 2]),
+        ([10, 11, 2, 3, 4, 5, 6, 7, 1, 2, 3, 4, 5], [1, 1, *[2] * 6, *[3] * 5]),
+    ],
+)
+def test_runs_and_strays(seconds, runs):
+    numbered = number_runs((round(time * 1e9), index) for index, time in enumerate(seconds))
+    assert [run for run, _, _ in sorted(numbered, key=lambda each: each[2])] == runs

@@ -16,13 +16,15 @@ from urllib.parse import unquote
 import pytest
 
 from p365_core import InputError, P365Error
+from p365_dataset.batch.manifest import load_manifest
 from p365_dataset.commands.batch import batch
 from p365_gt import ground_truth
+from support.files.insv_files import FIRST, write_insv
 from support.report_pages import Page
 
 dask, distributed, psutil = map(pytest.importorskip, ("dask", "distributed", "psutil"))
 
-from p365_dataset.batch.pipeline import run_batch  # noqa: E402
+from p365_dataset.batch.pipeline import _without_later_parts, run_batch  # noqa: E402
 
 ODD = '=1+1 <img src=x> "é" #%'
 SOLVING = "gt: {boards: boards.yaml, camera: rig.yaml}\n"
@@ -239,3 +241,13 @@ def test_a_missing_scheduler_file_is_refused_at_once(tmp_path):
     with pytest.raises(InputError, match="no such file"):
         run_batch(tmp_path / "m.yaml", tmp_path / "out", 0, str(tmp_path / "scheduler.json"))
     assert not (tmp_path / "out").exists()
+
+
+def test_the_parts_of_one_recording_are_one_sequence(tmp_path):
+    for name, start in (("120000_00_001", 0), ("120000_00_002", 240_000), ("130000_00_003", 0)):
+        write_insv(tmp_path / f"VID_20260101_{name}.insv", fields={24: FIRST + start})
+    names = sorted(path.stem for path in tmp_path.iterdir())
+    text = f"recording: '{{name}}.insv'\ngt: {{boards: absent.yaml}}\nsequences: {names}\n"
+    (tmp_path / "set.yaml").write_text(text)
+    kept = _without_later_parts(load_manifest(tmp_path / "set.yaml"), tmp_path)
+    assert [sequence.name for sequence in kept] == [names[0], names[2]]

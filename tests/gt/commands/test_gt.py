@@ -194,3 +194,24 @@ def test_stamps_that_a_bag_cannot_hold_cost_only_the_bag(tmp_path):
     assert len(read_poses(tmp_path / "gt/trajectory.txt")[0]) == 12
     assert not (tmp_path / "gt/bag").exists()
     assert any("2038" in warning for warning in result.summary["warnings"])
+
+
+def test_each_run_of_a_bag_is_solved_and_no_bad_frame_ends_it(video, solved, tmp_path):
+    bag, (_, boards, _, camera) = BagFile(tmp_path / "bag"), SITE.describe(tmp_path)
+    frames = list(open_recording(video, camera).frames())
+    for frame in frames[:5]:  # a first run that shows no board
+        bag.image("/image", 200 * 10**9 + frame.stamp, np.zeros_like(frame.images[0]))
+    for index, frame in enumerate(frames):
+        bag.image("/image", (100 if index < 6 else 5) * 10**9 + frame.stamp, frame.images[0])
+        if index == 10:
+            for stamp, step in ((0, 1), (10**12, 1), (5 * 10**9 + frame.stamp + 10**7, 2)):
+                bag.image("/image", stamp, frame.images[0][::step, ::step])
+    first = ground_truth(bag.write(), boards=boards, camera=camera, output=tmp_path / "gt").summary
+    last = json.loads((tmp_path / "gt.run3/summary.json").read_text())
+    assert [(each["settings"]["run"], each["posed"]) for each in (first, last)] == [(2, 6), (3, 6)]
+    assert "clock_jumped" in first["warning_codes"]
+    assert {"images_unusable", "stamps_not_increasing"} <= set(last["warning_codes"])
+    whole, later = (read_poses(folder / "trajectory.txt")[1] for folder in (solved[0], tmp_path / "gt.run3"))
+    assert rms(pose_errors(whole[6:], later)[0]) < 0.002
+    with pytest.raises(InputError, match="does not make 4 runs"):
+        ground_truth(bag.path, boards=boards, camera=camera, run=4)

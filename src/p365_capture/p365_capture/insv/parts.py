@@ -40,6 +40,11 @@ def recording_parts(path: Path) -> list[Path]:
     return [by_start[start] for start in sorted(by_start)]
 
 
+def first_file(path: Path) -> Path:
+    """The first lens's file of the first part, which is the same for all files of one recording."""
+    return recording_parts((lens_files(path) or [path])[0])[0].resolve()
+
+
 def _named_alike(path: Path) -> list[Path]:
     if not (name := _NAME.fullmatch(path.name)):
         return [path]

@@ -19,6 +19,7 @@ from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 
 from p365_capture.nodes.diagnostics import Diagnostics
+from p365_capture.recordings.timestamps import SETTINGS as TIMING
 from p365_capture.recordings.timestamps import TimingMonitor
 from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import stamp_of, time_message
@@ -156,6 +157,9 @@ class PlaybackNode(Node):
         due, latest, last_clock = 0.0, None, -math.inf
         with closing(batches):
             for batch in batches:
+                if latest is not None and batch.stamp < latest - TIMING.max_step_back_ns:  # a new run
+                    self._wait_for_acknowledgements(list(self._paces), 0)
+                    latest, last_clock = None, -math.inf
                 if latest is not None and self._speed:
                     pause = max(batch.stamp - latest, 0) / SECOND
                     due += min(pause, SETTINGS.max_pause_s) / self._speed

@@ -1,8 +1,9 @@
 """Plays a recording, or passes on a UVC device or a stream."""
 
 import heapq
+from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
-from itertools import chain
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from sensor_msgs.msg import CameraInfo, Image, Imu
 from p365_capture.nodes.playback import MessageBatch, MessageBatches, PlaybackNode
 from p365_capture.nodes.zed_replay import ZedReplay
 from p365_capture.recordings.player import ImageSource, RecordedImu
+from p365_capture.recordings.timestamps import number_runs
 from p365_capture.rig import names
 from p365_core.formats.bags.files import is_bag
 from p365_core.geometry import arrays
@@ -19,6 +21,7 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.ros.messages import camera_info_message, header, image_message
 from p365_core.ros.node import list_parameter, parameter, required_parameter, run
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 
 
 class PlayerNode(PlaybackNode):
@@ -51,14 +54,22 @@ class PlayerNode(PlaybackNode):
         self.play(self._batches, parameter(self, "loop", False, "Whether to repeat."), self._source.live)
 
     def _batches(self) -> MessageBatches:
-        with closing(self._source.images()) as images, closing(self._imu.samples()) as samples:
+        """Each run in turn: after a jump of a bag's clock, stamps no longer tell the order."""
+        for number in count(1):
+            yield from self._run_batches(number)
+            if not self._source.has_later_run:
+                return
+
+    def _run_batches(self, number: int) -> MessageBatches:
+        with closing(self._source.images(number)) as images, closing(self._imu.samples()) as samples:
             if (first := next(images, None)) is None:
                 raise InputError.at("parameter recording", "it gave no image", "Check the recording.")
             shift = 0 if self._zed else max(self._earliest - first[0], 0)
+            imu = (self._sample(stamp + shift, content) for stamp, content in samples)
             yield from heapq.merge(
-                (self._sample(stamp + shift, content) for stamp, content in samples),
+                _in_run(imu, number),
                 (self._frame(stamp + shift, image) for stamp, image in chain([first], images)),
-                *(self._zed.streams() if self._zed else ()),
+                *(_in_run(stream, number) for stream in (self._zed.streams() if self._zed else ())),
                 key=lambda batch: batch.stamp,
             )
 
@@ -84,6 +95,18 @@ class PlayerNode(PlaybackNode):
         for name in ("orientation", "angular_velocity", "linear_acceleration"):
             setattr(message, f"{name}_covariance", getattr(stored, f"{name}_covariance").astype(float))
         return MessageBatch(stamp, [(self._imu_out, message)])
+
+
+def _in_run(batches: Iterable[MessageBatch], number: int) -> Iterator[MessageBatch]:
+    for run_number, _, batch in number_runs((batch.stamp, batch) for batch in batches):
+        if run_number > number:
+            topic = batch.messages[0][0].topic_name
+            warn(
+                "clock_jumped", f"{topic}: the clock jumps back. The rest is played if the camera's does too."
+            )
+            return
+        if run_number == number:
+            yield batch
 
 
 def main() -> None:

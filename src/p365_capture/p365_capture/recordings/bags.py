@@ -5,19 +5,22 @@ or else from tf.
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, islice
 from typing import Any
 
 import numpy as np
 
 from p365_capture.recordings.feeds import base_topic, is_rectified
-from p365_capture.recordings.stream import ImageLayout, StampedImages, Stream
+from p365_capture.recordings.stream import SETTINGS, ImageLayout, StampedImages, Stream, size_text
+from p365_capture.recordings.timestamps import number_runs
 from p365_core.formats.bags.reader import Bag, fixed_transforms, header_stamp
 from p365_core.formats.calibration.opencv import lens_from_camera_info
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import format_seconds
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import EightBitScaler, compressed_pixels, image_pixels
 from p365_core.sensors.lens import Lens
@@ -25,7 +28,10 @@ from p365_core.sensors.rig import Camera, Rig
 
 _RAW, _COMPRESSED = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 
+_Stamped = Iterator[tuple[int, Any]]  # messages after their stamps
+
 _INFO = "sensor_msgs/msg/CameraInfo"
+_STAMP_THEM = "Have the driver stamp its images; with simulated time, start /clock first."
 _FIX = "Give a calibration with --camera."
 # /depth_cam/rgb and /depthai/left are ordinary cameras.
 _DEPTH_TOPIC = re.compile(r"depth(?!_?cam|ai)|disparity|confidence", re.IGNORECASE)
@@ -78,16 +84,30 @@ class ImageTopic(Stream):
 
     @cached_property
     def layout(self) -> ImageLayout:
-        for _, image in self.decode(colour=False):
-            return ImageLayout((image.shape[1], image.shape[0]))
+        first = islice(self._decode(self._stamped(), colour=False), SETTINGS.size_votes)
+        if sizes := [(image.shape[1], image.shape[0]) for _, image in first]:
+            return ImageLayout(max(sizes, key=sizes.count))
         raise self.error("no image of this topic can be decoded", "Record from a key frame onwards.")
 
     def decode(self, colour: bool) -> StampedImages:
+        size, others = self.layout.size, Counter[tuple[int, ...]]()
+        for stamp, image in self._decode(self._messages(), colour):
+            if image.shape[1::-1] == size:
+                yield stamp, image
+            else:
+                others[image.shape[1::-1]] += 1
+        for other, count in others.items():
+            text = (
+                f"{count} images are left out, since they are {size_text(other)} and not {size_text(size)}."
+            )
+            self.warn("images_unusable", text)
+
+    def _decode(self, messages: _Stamped, colour: bool) -> StampedImages:
         if codec := video_codec(self._format):
-            yield from self._decode_video(codec, colour)
+            yield from self._decode_video(messages, codec, colour)
             return
         eight_bit, faults, count = EightBitScaler(), [], 0
-        for count, (stamp, message) in enumerate(self._messages(), 1):
+        for count, (stamp, message) in enumerate(messages, 1):
             try:
                 pixels = (image_pixels if self._raw else compressed_pixels)(message, colour)
             except ValueError as error:
@@ -100,13 +120,13 @@ class ImageTopic(Stream):
         if faults:
             self.warn("images_unusable", f"{len(faults)} of {count} images are left out; {faults[0]}.")
 
-    def _decode_video(self, codec: str, colour: bool) -> StampedImages:
+    def _decode_video(self, messages: _Stamped, codec: str, colour: bool) -> StampedImages:
         import av
 
         from p365_capture.recordings.video import Decoder
 
         def packets() -> Iterator[Any]:
-            for stamp, message in self._messages():
+            for stamp, message in messages:
                 packet = av.Packet(message.data.tobytes())
                 packet.pts = stamp
                 yield packet
@@ -119,13 +139,46 @@ class ImageTopic(Stream):
             text = f"{lost} of {decoder.packets} video packets gave no intact image, and were left out."
             self.warn("video_damaged", text)
 
-    def _messages(self) -> Iterator[tuple[int, Any]]:
-        for count, message in enumerate(self._bag.messages([self.name]), 1):
+    def _stamped(self) -> _Stamped:
+        for message in self._bag.messages([self.name]):
             content = message.decode()
-            if not (stamp := header_stamp(content)):
-                fix = "Have the driver stamp its images; with simulated time, start /clock first."
-                raise self.error(f"image {count} has a zero header stamp", fix)
-            yield stamp, content
+            yield header_stamp(content), content
+
+    def _messages(self) -> _Stamped:
+        """The messages of the chosen run, without strays. With none chosen, all of them."""
+        if self.run is None:
+            for count, (stamp, content) in enumerate(self._stamped(), 1):
+                if not stamp:
+                    raise self.error(f"image {count} has a zero header stamp", _STAMP_THEM)
+                yield stamp, content
+            return
+        current, latest, strays = 1, 0, 0
+
+        def nonzero() -> _Stamped:
+            nonlocal strays
+            for stamp, content in self._stamped():
+                if stamp:
+                    yield stamp, content
+                else:
+                    strays += current == self.run
+
+        for run, stamp, content in number_runs(nonzero()):
+            if run > self.run:
+                self.has_later_run = True
+                jump = f"from {format_seconds(latest)} s to {format_seconds(stamp)} s"
+                self.warn("clock_jumped", f"the clock jumps back {jump}, so run {run} begins there.")
+                break
+            current = run or current
+            if run == self.run:
+                latest = stamp
+                yield stamp, content
+            else:
+                strays += current == self.run
+        if strays and not latest:
+            raise self.error("every image has a zero header stamp", _STAMP_THEM)
+        if strays:
+            text = f"{strays} images were left out, because their stamps are zero or far from the others."
+            self.warn("stamps_not_increasing", text)
 
 
 def rig_from_bag(bag: Bag, streams: Sequence[ImageTopic]) -> Rig:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from array import array
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,10 +11,12 @@ import numpy as np
 
 from p365_capture.insv.telemetry import read_insv_imu
 from p365_capture.insv.trailer import is_insv
+from p365_capture.recordings.timestamps import assess_timing, number_runs
 from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.imu import checked_samples, read_imu_text
 from p365_core.formats.text.files import AnyPath, reading
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 from p365_core.sensors.imu import ImuSamples
 
 if TYPE_CHECKING:
@@ -25,16 +28,17 @@ _VIDEOS = (".mp4", ".mov", ".mkv", ".avi", ".webm")
 _KINDS = "Give the IMU's text file, a ROS bag or an .insv file."
 
 
-def read_imu(path: AnyPath, topic: str = "", need_force: bool = True) -> ImuSamples:
+def read_imu(path: AnyPath, topic: str = "", need_force: bool = True, run: int | None = None) -> ImuSamples:
     """Read IMU samples from a text file, a data set's folder, an .insv or `BAG[:TOPIC]`.
 
     `topic` is the one that a calibration names; it is used only to choose among a bag's several IMUs. Without
-    `need_force`, the accelerometer may be absent or in any unit.
+    `need_force`, the accelerometer may be absent or in any unit. Where a bag's clock jumps back, `run`
+    chooses among the runs, counted from 1.
     """
     with reading(path):
         file, choice = split_choice(path)
         if file.exists() and is_bag(file):
-            return _read_bag(file, choice, topic, need_force)
+            return _read_bag(file, choice, topic, need_force, run)
         inside = imu_in_folder(file)
     if choice:
         raise InputError.at(file, f"this is no ROS bag, so it has no {choice}", f"Leave out :{choice}.")
@@ -55,7 +59,7 @@ def imu_topics(bag: Bag) -> list[str]:
     return sorted(topic.name for topic in bag.topics.values() if topic.type == IMU_TYPE and topic.count)
 
 
-def _read_bag(path: Path, choice: str, preferred: str, need_force: bool) -> ImuSamples:
+def _read_bag(path: Path, choice: str, preferred: str, need_force: bool, run: int | None) -> ImuSamples:
     from p365_core.formats.bags.reader import Bag, header_stamp
 
     bag = Bag(path)
@@ -66,8 +70,14 @@ def _read_bag(path: Path, choice: str, preferred: str, need_force: bool) -> ImuS
         rate, force = content.angular_velocity, content.linear_acceleration
         stamps.append(header_stamp(content))
         values.extend((rate.x, rate.y, rate.z, force.x, force.y, force.z))
-    table = np.reshape(values, (-1, 6))
-    return checked_samples(np.array(stamps), table[:, :3], table[:, 3:], f"{path}:{topic}", need_force)
+    times, table = np.array(stamps), np.reshape(values, (-1, 6))
+    if run is not None and assess_timing(times).jumps:
+        numbers, _, rows = np.array(list(number_runs(zip(stamps, count())))).T
+        if (runs := numbers.max()) > 1:  # it may have jumped less often than the camera's
+            run = min(run, runs)
+            warn("imu_clock_jumped", f"{path}:{topic}: its clock makes {runs} runs, and run {run} is used.")
+            times, table = times[rows[numbers == run]], table[rows[numbers == run]]
+    return checked_samples(times, table[:, :3], table[:, 3:], f"{path}:{topic}", need_force)
 
 
 def _chosen_topic(path: Path, offered: list[str], choice: str, preferred: str) -> str:

@@ -68,12 +68,18 @@ class ImageSource:
                 cause = "the cameras' images differ in height, so they cannot lie side by side"
                 raise InputError.at(source, cause, f"Choose among {', '.join(self.rig.names)} with `use`.")
 
-    def images(self) -> StampedImages:
-        """Yield the stamped images from the start."""
+    @property
+    def has_later_run(self) -> bool:
+        """Whether the last `images` ended because a bag's clock jumps back."""
+        return not self.live and (self._recording or self._stream).has_later_run
+
+    def images(self, run: int = 1) -> StampedImages:
+        """Yield the stamped images of a run, from its start."""
         if self.live:
             return self._live()
         if self._recording:
-            return self._joined(self._recording)
+            return self._joined(self._recording.of_run(run))
+        self._stream.run, self._stream.has_later_run = run, False
         return read_ahead(self._stream.read(self._colour))
 
     def _joined(self, recording: Recording) -> StampedImages:

@@ -52,6 +52,17 @@ class Recording:
         self.length: int | None = max(stream.length or 0 for stream in self._streams) or None
         self.timed: bool = all(stream.timed for stream in self._streams)
 
+    def of_run(self, number: int | None) -> "Recording":
+        """Read only this run from now on, counted from 1. A bag has several if its clock jumps back."""
+        for stream in self._streams:
+            stream.run, stream.has_later_run = number, False
+        return self
+
+    @property
+    def has_later_run(self) -> bool:
+        """Whether the frames that were read have ended because another run begins."""
+        return any(stream.has_later_run for stream in self._streams)
+
     def frames(self, first: int = 0, stop: int | None = None) -> Generator[Frame, None, None]:
         """Frames `first` up to `stop`, at strictly increasing stamps, decoded ahead on another thread.
 

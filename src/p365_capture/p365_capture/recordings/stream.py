@@ -15,6 +15,7 @@ from pathlib import Path
 from queue import Empty, Queue
 from typing import TypeVar
 
+from p365_capture.recordings.timestamps import SETTINGS as TIMING
 from p365_core.geometry.arrays import Image
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime.errors import InputError
@@ -32,8 +33,8 @@ class RecordingSettings:
 
     # Images this close in time form one frame. Further apart, the rig has moved and each gets its own pose.
     max_frame_spread_ns: int = 1_000_000
-    # A stamp that steps back by less is an image delivered late. By more, the clock was reset.
-    max_step_back_ns: int = SECOND
+    # A topic's image size is the commonest among so many of its first images.
+    size_votes: int = 3
     # A calibration that states no image size is checked by how far its principal point lies from the
     # image's centre, as a share of the image: beyond the first it is warned of, beyond the second refused.
     suspect_principal_point_offset: float = 0.05
@@ -84,6 +85,8 @@ class Stream(ABC):
     """
 
     is_topic = False
+    run: int | None = None  # of a topic: the run to read, from 1. With None, a jump of the clock is an error
+    has_later_run = False  # known once that run has been read
 
     def __init__(self, path: Path, name: str, length: int | None, timed: bool = True) -> None:
         self.path, self.name, self.length, self.timed = path, name, length, timed
@@ -121,7 +124,7 @@ class Stream(ABC):
                 if last is None or stamp > last:
                     last = stamp
                     yield stamp, image
-                elif last - stamp > SETTINGS.max_step_back_ns:
+                elif last - stamp > TIMING.max_step_back_ns:
                     cause = f"time jumps back from {format_seconds(last)} s to {format_seconds(stamp)} s"
                     raise self.error(cause, "Split the recording there.")
                 else:

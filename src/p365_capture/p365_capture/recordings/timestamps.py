@@ -1,7 +1,11 @@
 """What a stream's timestamps show: its rate and jitter, its dropped messages, and jumps of its clock."""
 
+import math
 import threading
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain, pairwise
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,9 +27,15 @@ class TimingSettings:
     catch_up_messages: int = 64
     # A live stream is assessed on between one and two times this many stamps.
     window_messages: int = 1000
+    # A stamp that steps back by less is a message delivered late. By more, the clock was reset.
+    max_step_back_ns: int = SECOND
+    # It was reset only if so many messages in a row follow the new clock. Fewer have faulty stamps.
+    min_run_messages: int = 5
 
 
 SETTINGS = TimingSettings()
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -106,6 +116,33 @@ def _gaps(times: Ints, indices: Ints, lost: Ints | None = None) -> tuple[Gap, ..
     return tuple(
         Gap(int(i), int(times[i]), int(times[i + 1]), 0 if lost is None else int(lost[i])) for i in indices
     )
+
+
+def number_runs(stamped: Iterable[tuple[int, Item]]) -> Iterator[tuple[int, int, Item]]:
+    """Yield each (stamp, item) after the number of its run. A run ends where the clock jumps back.
+
+    Runs count from 1. A stray, whose stamp is far ahead of or behind its neighbours', gets 0.
+    """
+    run, step = 1, SETTINGS.max_step_back_ns
+    previous = latest = -math.inf  # the last stamp that was not ahead, and the greatest of the run
+    behind: list[tuple[int, Item]] = []  # perhaps the start of a new run
+    for current, following in pairwise(chain(stamped, [None])):
+        stamp, item = cast(tuple[int, Item], current)
+        if following and previous - step <= following[0] < stamp - step:
+            yield 0, stamp, item
+            continue
+        previous = stamp
+        if stamp >= latest - step:
+            yield from ((0, *each) for each in behind)
+            yield run, stamp, item
+            latest, behind = max(latest, stamp), []
+            continue
+        behind.append((stamp, item))
+        if len(behind) == SETTINGS.min_run_messages:
+            run += 1
+            yield from ((run, *each) for each in behind)
+            latest, behind = stamp, []
+    yield from ((0, *each) for each in behind)
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from p365_capture.insv.parts import first_file
+from p365_capture.insv.trailer import is_insv
 from p365_core.runtime.errors import InputError, P365Error
 from p365_core.runtime.output import ResultFolder, WorkFolder
 from p365_core.runtime.output_kinds import BATCH, GROUND_TRUTH, SCORE, FolderKind
 from p365_core.runtime.startup import p365_version
+from p365_core.runtime.warnings import warn
 from p365_dataset.batch.cluster import Dispatcher, Job, connected
 from p365_dataset.batch.fingerprints import fingerprint, finished_summary, with_absolute_paths
 from p365_dataset.batch.manifest import EVAL_KEYS, GT_KEYS, SequenceSpec, load_manifest
@@ -33,6 +36,7 @@ def run_batch(
 ) -> Summary:
     """Run a manifest and return the content of batch.json. A sequence that fails is only listed there."""
     sequences, manifest = load_manifest(manifest), manifest.absolute()
+    sequences = _without_later_parts(sequences, manifest.parent)
     runs = [SequenceRun(sequence, manifest.parent, output.absolute(), chunk) for sequence in sequences]
     with (
         ResultFolder(output.absolute(), BATCH, [manifest]) as destination,
@@ -48,6 +52,32 @@ def run_batch(
         finally:
             summary = progress.write()
     return summary
+
+
+def _without_later_parts(sequences: list[SequenceSpec], base: Path) -> list[SequenceSpec]:
+    """Leave out a sequence that repeats an earlier one with another file of the same Insta360 recording.
+
+    Any one of those files is solved as the whole recording. A sequence with estimates of its own stays.
+    """
+    kept: list[SequenceSpec] = []
+    by_start: dict[Path, list[tuple[Path, SequenceSpec]]] = {}
+    for sequence in sequences:
+        file = base / Path(sequence.recording or "").expanduser()
+        if file.is_file() and is_insv(file):
+            earlier = by_start.setdefault(first_file(file), [])
+            if same := [each for other, each in earlier if other != file and each.gt == sequence.gt]:
+                scoring = sequence.estimates, sequence.eval
+                is_repeat = not sequence.estimates or scoring == (same[0].estimates, same[0].eval)
+                fate = "is left out" if is_repeat else "is solved again, whole, for its own estimates"
+                warn(
+                    "batch_same_recording",
+                    f"{sequence.name} is part of the recording of {same[0].name}, and {fate}.",
+                )
+                if is_repeat:
+                    continue
+            earlier.append((file, sequence))
+        kept.append(sequence)
+    return kept
 
 
 @dataclass

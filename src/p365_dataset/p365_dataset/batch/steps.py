@@ -92,7 +92,8 @@ def _prepare(options: Options) -> "Job":
 def _open(job: "Job") -> "Recording":
     from p365_capture.recordings.recording import open_recording
 
-    return open_recording(job.options.recording, job.options.camera, job.options.use)
+    options = job.options
+    return open_recording(options.recording, options.camera, options.use).of_run(options.run or 1)
 
 
 def _track(job: "Job", span: "Span") -> "Chunk":

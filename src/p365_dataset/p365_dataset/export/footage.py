@@ -207,7 +207,7 @@ def _open_images(source: ExportSource, options: ExportOptions, colour: bool) -> 
     calibration, use = _original_calibration(source, options), source.settings.get("use") or ()
     if unknown_rig(path, calibration, use):  # the result found its own lens
         calibration = source.rig
-    return open_recording(path, calibration, use, colour)
+    return open_recording(path, calibration, use, colour).of_run(source.settings.get("run") or 1)
 
 
 def _open_for_trajectory(source: ExportSource, options: ExportOptions, colour: bool) -> Recording:

@@ -101,6 +101,10 @@ def gt(
         float,
         typer.Option(metavar="SECONDS", help="What to add to those stamps to reach the recording's clock."),
     ] = 0.0,
+    run: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Of a bag whose clock jumps back, only this run. Default: each."),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print summary.json, and nothing else.")] = False,
 ) -> None:
     """Solve a recording of printed boards for the camera's trajectory and a board map."""

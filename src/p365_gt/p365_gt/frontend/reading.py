@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_capture.recordings.recording import open_recording
+from p365_core.formats.bags.files import is_bag
 from p365_core.formats.boards import load_boards
 from p365_core.formats.calibration.files import load_rig, placed_rig
 from p365_core.formats.detections import read_detections
@@ -30,9 +31,16 @@ _ROWS_PER_BLOCK = 100_000
 
 
 def read_sequence(
-    path: Path, camera: Rig | AnyPath | None, boards: BoardSet, use: Sequence[str] = ()
+    path: Path,
+    camera: Rig | AnyPath | None,
+    boards: BoardSet,
+    use: Sequence[str] = (),
+    run: int | None = None,
 ) -> SightingSequence:
-    """The sightings of any kind of recording. `use` names the cameras to read; none means all."""
+    """The sightings of any kind of recording. `use` names the cameras to read; none means all.
+
+    `run` chooses among the runs of a bag whose clock jumps back. With None, such a bag is refused.
+    """
     if journal := journal_in(path):
         if camera is not None or use:
             cause = "sightings from gt_node carry their own calibration"
@@ -41,7 +49,10 @@ def read_sequence(
         _check_same_boards(sequence, boards, journal)
         return sequence
     if holds_images(path):
-        return track_part(open_recording(path, camera, use), boards)[0]
+        sequence = track_part(open_recording(path, camera, use).of_run(run), boards)[0]
+        if run not in (None, 1) and not len(sequence.stamps):
+            raise InputError.at(path, f"its clock does not make {run} runs", "Leave out --run.")
+        return sequence
     rig, whole_rig = _rig_for_detections(path, camera, use)
     sequence = sequence_from_detections(read_detections(path), rig, boards, use, path)
     return replace(sequence, other_cameras=Rig(sequence.cameras).others_in(whole_rig))
@@ -61,6 +72,14 @@ def read_rigs(path: Path, camera: Rig | AnyPath | None, use: Sequence[str] = ())
 def holds_images(path: Path) -> bool:
     """Whether a recording is to be tracked, rather than a file of detections or of sightings."""
     return path.suffix.lower() not in (".csv", ".tsv", ".txt") and not journal_in(path)
+
+
+def check_run(recording: AnyPath, run: int | None) -> None:
+    """Refuse a run that this kind of recording cannot have."""
+    if run is not None and run < 1:
+        raise InputError.at("--run", f"{run} is no run", "Count from 1.")
+    if run not in (None, 1) and Path(recording).exists() and not is_bag(Path(recording)):
+        raise InputError.at("--run", "only a bag can hold several runs", "Leave it out.")
 
 
 def check_closeup(closeup: AnyPath | None, camera: Rig | AnyPath | None) -> None:

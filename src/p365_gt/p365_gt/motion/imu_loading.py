@@ -32,15 +32,19 @@ def load_imu_recording(
     imu_offset: float | None,
     rig: Rig,
     recording_path: AnyPath | None,
+    run: int | None = None,
 ) -> ImuRecording | None:
-    """Read the samples, or return None without `imu_path`, which may be the recording or a topic in it."""
+    """Read the samples, or return None without `imu_path`, which may be the recording or a topic in it.
+
+    `run` chooses among the runs of a bag whose clock jumps back.
+    """
     if imu_path is None:
         if imu_calibration is not None or imu_offset is not None:
             flag = "--imu-offset" if imu_calibration is None else "--imu-calibration"
             raise InputError.at(flag, "there are no IMU samples to use it on", "Add --imu FILE.")
         return None
     imu = described_imu(rig, imu_calibration, imu_offset)
-    return ImuRecording(read_imu(_source(imu_path, recording_path), imu.topic or ""), imu)
+    return ImuRecording(read_imu(_source(imu_path, recording_path), imu.topic or "", run=run), imu)
 
 
 def described_imu(rig: Rig, imu_calibration: AnyPath | None, imu_offset: float | None) -> Imu:

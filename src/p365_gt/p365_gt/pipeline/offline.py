@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,14 @@ from p365_capture.rig.result_folders import remember_inputs
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.trajectory import Trajectory
-from p365_core.runtime.errors import UnsolvableError
+from p365_core.runtime.errors import P365Error, UnsolvableError
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
-from p365_core.runtime.warnings import Notice, recorded, warning_fields
+from p365_core.runtime.warnings import Notice, recorded, warn, warning_fields
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.journal import journal_in
-from p365_gt.frontend.reading import check_closeup, holds_images, read_rigs, read_sequence
+from p365_gt.frontend.reading import check_closeup, check_run, holds_images, read_rigs, read_sequence
 from p365_gt.frontend.settings import FRONTEND
 from p365_gt.mapping.calibration.settings import SETTINGS as CALIBRATION
 from p365_gt.mapping.model.board_map import BoardMap
@@ -91,12 +92,39 @@ def ground_truth(
     stamps: AnyPath | None = None,
     stamps_offset: float = 0.0,
     hold: Sequence[str] = (),
+    run: int | None = None,
 ) -> GroundTruth:
     """Solve a recording as `p365 gt` does, and write the result folder if `output` is given.
 
     Raises InputError for bad input and UnsolvableError if no frame can be posed.
     """
-    return Job.prepare(GroundTruthOptions(**locals())).run()
+    options = GroundTruthOptions(**locals())
+    return Job.prepare(options).run() if run is not None else _solve_each_run(options)
+
+
+def _solve_each_run(options: GroundTruthOptions) -> GroundTruth:
+    """Solve the runs of a bag whose clock jumps back, and return the first that can be solved.
+
+    That one goes to the output, and later ones to OUTPUT.run2 and so on. With no output they are not solved.
+    """
+    results: list[GroundTruth] = []
+    for number in count(1):
+        beside = f"{Path(options.output).resolve()}.run{number}" if results and options.output else None
+        job, failure = Job.prepare(replace(options, run=number, output=beside or options.output)), None
+        with recorded(every_thread=True) as notices:
+            try:
+                results.append(job.run())
+            except P365Error as error:
+                failure = error
+        is_last = all(notice.code != "clock_jumped" for notice in notices)
+        if failure and is_last and not results:
+            raise failure
+        if failure or beside:
+            outcome = f"has no result: {failure}" if failure else f"is in {beside}."
+            warn("run_of_a_bag", f"Run {number} of {options.recording} {outcome}")
+        if is_last or (results and options.output is None):
+            break
+    return results[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +147,7 @@ class Job:
         """Check the options, and read every file that they name except the recordings."""
         with recorded() as notices:
             check_max_sigma(options.max_sigma)
+            check_run(options.recording, options.run)
             check_closeup(options.closeup, options.closeup_camera)
             destination = None
             if options.output is not None:
@@ -181,7 +210,9 @@ class Job:
         path = Path(self.options.recording)
         if unknown:
             return track_uncalibrated(path, unknown, self.boards)
-        sequence = read_sequence(path, self.options.camera, self.boards, self.options.use)
+        sequence = read_sequence(
+            path, self.options.camera, self.boards, self.options.use, self.options.run or 1
+        )
         if holds_images(path) or journal_in(path):
             return sequence
         # A detections file has no row for a frame without markers, so such frames are inferred.
@@ -220,5 +251,5 @@ def _load_motion_and_sensors(options: GroundTruthOptions) -> tuple[MotionOptions
     path = Path(options.recording)
     unknown = unknown_rig(path, options.camera, options.use)
     rig, whole_rig = (unknown, unknown) if unknown else read_rigs(path, options.camera, options.use)
-    motion = replace(motion, inertial=load_imu_recording(*imu, rig, options.recording))
+    motion = replace(motion, inertial=load_imu_recording(*imu, rig, options.recording, options.run or 1))
     return motion, load_sensors(*wanted, rig, whole_rig, motion.inertial is not None) if any(wanted) else None

@@ -37,6 +37,7 @@ class GroundTruthOptions:
     stamps: AnyPath | None = None
     stamps_offset: float = 0.0
     hold: Sequence[str] = ()
+    run: int | None = None
 
     @property
     def files(self) -> dict[str, object]:
