@@ -145,4 +145,5 @@ def _restamped(track: Track, change: Callable[[Ints], Ints]) -> Track:
         trajectory=replace(trajectory, stamps=change(trajectory.stamps)),
         repeats=None if repeats is None else replace(repeats, stamps=change(repeats.stamps)),
         lost=change(track.lost),
+        new_worlds=tuple(change(np.array(track.new_worlds, np.int64)).tolist()),
     )

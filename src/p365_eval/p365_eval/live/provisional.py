@@ -20,7 +20,9 @@ from p365_eval.flow.induced_flow import MAX_FLOW_PX, FlowModel, FlowScene, compo
 from p365_eval.inputs.body_frames import BodyFrames
 from p365_eval.inputs.depth_sample import stratified_sample
 from p365_eval.live.streams import SETTINGS, PoseBuffer
+from p365_eval.metrics import leaps
 from p365_eval.metrics.alignment import align
+from p365_eval.metrics.leaps import Leap, StepErrors
 from p365_eval.metrics.pose_errors import between
 
 _MIN_PAIRS = 3  # for a similarity
@@ -29,12 +31,15 @@ _MIN_PAIRS = 3  # for a similarity
 class IncrementalPairing:
     """Keeps which rows of the estimate are paired or frozen, by the default protocol's rules.
 
-    No method reads more than a fixed number of rows. `behind` is True while a backlog remains.
+    No method reads more than a fixed number of rows. `behind` is True while a backlog remains. With `join`,
+    the pairs go on after each reset among the `leaps` from the pose before it.
     """
 
-    def __init__(self, reference: PoseBuffer, estimate: PoseBuffer) -> None:
+    def __init__(self, reference: PoseBuffer, estimate: PoseBuffer, join: bool = False) -> None:
         self.reference, self.estimate = reference, estimate
         self.behind = False
+        self.leaps: list[Leap] = []
+        self._join, self._examined = join, 0
         self._paired, self._frozen = array("q"), array("q")
         self._done, self._late = 0, [0, 0]
 
@@ -67,9 +72,34 @@ class IncrementalPairing:
         for kept, chosen in ((self._paired, found & ~frozen), (self._frozen, frozen)):
             kept[bisect_left(kept, start) :] = array("q", rows[chosen].tolist())
 
+    def find_leaps(self, reference_from_body: Floats) -> None:
+        """Bring `leaps` up to date with the pairs, by the finder of the final score."""
+        start = max(min(self._examined, len(self)) - SETTINGS.leap_window_pairs, 0)
+        stop = min(len(self), self._examined + SETTINGS.max_rows_per_update)
+        if stop - start < leaps.SETTINGS.min_pairs:
+            return
+        self._examined, self.behind = stop, self.behind or stop < len(self)
+        # The first pair tells where the run began, to which a reset or a loop closure returns.
+        paired = self._rows(np.union1d(0, np.arange(start, stop)))
+        pairs = self._raw_pairs(paired)
+        pairs = replace(pairs, reference=pairs.reference @ reference_from_body)
+        rows = np.union1d(
+            paired, np.arange(max(paired[1], paired[-1] - SETTINGS.max_rows_per_update), paired[-1])
+        )
+        estimate = self.estimate.take(rows[self.estimate.posed(rows) & ~_contains(self._frozen, rows)])
+        reference = Trajectory(pairs.stamps, pairs.reference)
+        found = leaps.find_leaps(StepErrors.of(pairs, True), reference, estimate, self.estimate.new_worlds)
+        since = pairs.stamps[SETTINGS.leap_context_pairs if start else 0]
+        settled = [leap for leap in self.leaps if leap.stamp <= since]
+        self.leaps = settled + [leap for leap in found if leap.stamp > since]
+
+    def first(self, count: int) -> Pairs:
+        """The first `count` pairs, or a sample of them."""
+        return self._pairs(self._rows(stratified_sample(min(count, len(self)), SETTINGS.max_sampled_pairs)))
+
     def sample(self) -> Pairs:
         """All pairs, or a sample from the whole of a long run."""
-        return self._pairs(self._rows(stratified_sample(len(self), SETTINGS.max_sampled_pairs)))
+        return self.first(len(self))
 
     def latest(self) -> int:
         """The stamp of the latest pair."""
@@ -123,6 +153,12 @@ class IncrementalPairing:
         return np.frombuffer(self._paired, np.int64)[indices]
 
     def _pairs(self, rows: Ints) -> Pairs:
+        pairs = self._raw_pairs(rows)
+        if not self._join:
+            return pairs
+        return replace(pairs, estimate=leaps.join_resets(pairs.stamps, pairs.estimate, self.leaps))
+
+    def _raw_pairs(self, rows: Ints) -> Pairs:
         estimate = self.estimate.take(rows)
         near = self._bracketing(estimate.stamps)[0]
         if not len(near):
@@ -152,7 +188,11 @@ class ProvisionalScore:
 
 
 def provisional_score(
-    pairing: IncrementalPairing, frames: BodyFrames, scene: FlowScene | None, alignment: str
+    pairing: IncrementalPairing,
+    frames: BodyFrames,
+    scene: FlowScene | None,
+    alignment: str,
+    align_first: int | None = None,
 ) -> ProvisionalScore:
     """Align and score a sample of the pairs."""
     figures = {"pairs": len(pairing), "coverage": pairing.coverage()}
@@ -161,8 +201,10 @@ def provisional_score(
     body, camera = frames.reference_from_body, frames.body_from_camera
     pairs = pairing.sample()
     pairs = replace(pairs, reference=pairs.reference @ body)
+    first = pairing.first(align_first) if align_first else None
+    fitted = replace(first, reference=first.reference @ body) if first else pairs
     try:
-        fit = align(pairs, alignment, separate=True)
+        fit = align(fitted, alignment, separate=True)
     except UnsolvableError as error:
         return ProvisionalScore(str(error).partition(". Score")[0], figures)
     aligned = fit.apply(pairs.estimate)

@@ -4,6 +4,7 @@
 buffered poses.
 """
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -110,6 +111,7 @@ class Scorer:
     """Scores the poses that are added to `runs`. `sources` name the two sides in messages.
 
     `offset` is the nanoseconds that the estimate's stamps already hold. With None, the final score finds it.
+    `choices` are further arguments of `evaluate`. Of those, the provisional score follows only `align_first`.
     """
 
     def __init__(
@@ -118,16 +120,19 @@ class Scorer:
         bodies: BodyResolver,
         output: Path,
         sources: tuple[str, str] = ("the reference", "the estimate"),
-        alignment: str = "sim3",
+        alignment: str | None = None,
         join_resets: bool = False,
         offset: int | None = 0,
+        **choices: Any,
     ) -> None:
+        self._options = parse_options(align=alignment, join_resets=join_resets, **choices)
         self.destination = ResultFolder(output, SCORE, scene.inputs)
         self.destination.check()
-        self.scene, self.bodies, self.output, self.runs = scene, bodies, output, RunSplitter(join_resets)
-        self._sources, self._alignment, self._join = sources, alignment, join_resets
-        self._offset = offset
-        self.pairing = IncrementalPairing(self.runs.current.reference, self.runs.current.estimate)
+        self.scene, self.bodies, self.output, self.runs = scene, bodies, output, RunSplitter()
+        self._sources, self._offset = sources, offset
+        self.pairing = IncrementalPairing(
+            self.runs.current.reference, self.runs.current.estimate, join_resets
+        )
         self._cached: tuple[object, ProvisionalScore] = None, ProvisionalScore()
 
     def load(self) -> None:
@@ -143,9 +148,9 @@ class Scorer:
 
     def update(self) -> ProvisionalScore:
         """The provisional score of the current run, at a cost that does not depend on its length."""
-        run = self.runs.current
+        run, options = self.runs.current, self._options
         if (self.pairing.reference, self.pairing.estimate) != (run.reference, run.estimate):
-            self.pairing = IncrementalPairing(run.reference, run.estimate)
+            self.pairing = IncrementalPairing(run.reference, run.estimate, options.join_resets)
         if waiting := self._overlap_problem(run):
             return ProvisionalScore(waiting)
         try:
@@ -158,7 +163,11 @@ class Scorer:
         state = self.state, flow_scene, transforms
         if state != self._cached[0] or self.pairing.behind:
             self.pairing.update()
-            self._cached = state, provisional_score(self.pairing, frames, flow_scene, self._alignment)
+            self.pairing.find_leaps(frames.reference_from_body)
+            result = provisional_score(
+                self.pairing, frames, flow_scene, options.alignment, options.align_first
+            )
+            self._cached = state, result
         return self._cached[1]
 
     def remarks(self) -> list[str]:
@@ -171,7 +180,11 @@ class Scorer:
             remarks.append("the estimate is frozen, which counts as lost tracking")
         if run.number > 1:
             remarks.append(f"run {run.number}, since the stamps jumped back")
-        return remarks + self._faults(run)
+        leaps = self.pairing.leaps
+        if jumps := [leap for leap in leaps if leap.kind == "jump"]:
+            when = _how_often([leap.stamp / SECOND for leap in jumps])
+            remarks.append(f"the estimate jumped {when}, by {jumps[-1].distance:.2f} m")
+        return remarks + self._faults(run, [leap.stamp / SECOND for leap in leaps if leap.kind == "reset"])
 
     def finish(self, remarks: Sequence[str] = (), finished: Track | None = None) -> dict[str, Any]:
         """Write the folder of `p365 eval -o`, and return its summary. Raises P365Error.
@@ -189,14 +202,15 @@ class Scorer:
                     "clock_restarted",
                     f"The stamps jumped back, making {last} runs. This is run {run.number}.",
                 )
-            for fault in [*self._faults(run), *remarks]:
-                warn("live_input_fault", f"{fault[0].upper()}{fault[1:]}.")
             reference, estimate = self._tracks(run)
             # The offset is taken out and applied again, so that the report and its advice include it.
             offset = "auto" if self._offset is None else format_seconds(self._offset)
-            options = parse_options("default", self._alignment, body, camera, offset, None)
+            options = replace(self._options, estimate_frame=body, camera_frame=camera, time_offset=offset)
             estimate = shifted(estimate, -(self._offset or 0))
             result = score(self.scene.reference(finished or reference), estimate, options)
+            resets = [event["stamp"] for event in result.summary["events"] if event["kind"] == "reset"]
+            for fault in [*self._faults(run, resets), *remarks]:
+                warn("live_input_fault", f"{fault[0].upper()}{fault[1:]}.")
         result.summary.update(warning_fields(self.scene.notices + notices))
         with self.destination.staged() as folder:
             write_score(folder, result)
@@ -223,13 +237,16 @@ class Scorer:
             f"waiting for the stamps to overlap: the reference runs {spans[0]}, and the estimate {spans[1]}"
         )
 
-    def _faults(self, run: Run) -> list[str]:
-        """The assumptions made, the resets found and the poses left out, in words."""
+    def _faults(self, run: Run, resets: list[float]) -> list[str]:
+        """The assumptions made, the `resets` found (in seconds) and the poses left out, in words."""
         faults = list(self.bodies.notes)
-        if resets := run.resets.stamps:
-            treatment = "joined to the pose before" if self._join else "scored as published; see join_resets"
-            times = "once, at" if len(resets) == 1 else f"{len(resets)} times, last at"
-            faults.append(f"the estimate was reset {times} {resets[-1] / SECOND:.3f} s ({treatment})")
+        # A new world frame is a reset even where no pose pairs up.
+        last = max(resets, default=-math.inf) if self._offset is not None else math.inf
+        resets = resets + [each / SECOND for each in run.estimate.new_worlds if each / SECOND > last]
+        if resets:
+            joined = self._options.join_resets
+            treatment = "joined to the pose before" if joined else "scored as published; see join_resets"
+            faults.append(f"the estimate was reset {_how_often(resets)} ({treatment})")
         for stream, role in ((run.reference, "reference"), (run.estimate, "estimate")):
             faults += [
                 f"poses of the {role} with {why} are left out: {n}" for why, n in stream.left_out.items()
@@ -250,6 +267,10 @@ def finished_reference(folder: Path, since: float) -> Track:
                 return read_trajectory(folder)
         except BlockingIOError:
             time.sleep(0.1)
+
+
+def _how_often(seconds: list[float]) -> str:
+    return f"{'once,' if len(seconds) == 1 else f'{len(seconds)} times, last'} at {seconds[-1]:.3f} s"
 
 
 def _counts_frames(stream: PoseBuffer) -> bool:

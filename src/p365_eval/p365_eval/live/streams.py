@@ -1,8 +1,7 @@
 """Buffering the poses of a live reference and estimate.
 
-`PoseBuffer` keeps one side in the order of its stamps, however the messages arrive. `ResetDetector` notices
-an estimate that starts again from its origin. `RunSplitter` starts a new run whenever the stamps jump back,
-as they do when a bag loops.
+`PoseBuffer` keeps one side in the order of its stamps, however the messages arrive. `RunSplitter` starts a
+new run whenever the stamps jump back, as they do when a bag loops.
 """
 
 import math
@@ -42,17 +41,6 @@ class LiveSettings:
     # A run with fewer poses than this share of the last whole run was cut short, and is not the one scored.
     min_whole_run_share: float = 0.9
 
-    # A reset is a jump of at least this length, and this many times what the recent speed would give.
-    min_reset_jump_m: float = 0.05
-    min_reset_jump_ratio: int = 5
-    # It ends within this share of the former distance from the origin, and this angle of the identity.
-    max_reset_distance_share: float = 0.2
-    max_reset_angle_rad: float = math.radians(20)
-    # A pose this close to the origin was put there, whatever its angle: gravity may tilt a new origin.
-    max_origin_distance_m: float = 0.02
-    # The recent speed is the peak speed, decaying by this factor with each pose.
-    speed_decay: float = 0.9
-
     # A pose from tf waits this long for its other links, which are kept for the second time.
     max_tf_wait_ns: int = 10 * SECOND
     tf_history_ns: int = 20 * SECOND
@@ -69,6 +57,9 @@ class LiveSettings:
     max_rows_per_update: int = 20_000
     # The last second is paired again, up to this many rows, because a freeze shows only after a while.
     max_revisited_rows: int = 1000
+    # Leaps are looked for in the new pairs and this many before. The first few are only context.
+    leap_window_pairs: int = 500
+    leap_context_pairs: int = 50
 
 
 SETTINGS = LiveSettings()
@@ -98,6 +89,8 @@ class PoseBuffer:
         self.left_out: Counter[str] = Counter()
         self.changes = 0  # counts the calls of `add`
         self.late: list[int] = []  # the stamps that came out of order
+        self.new_worlds: list[int] = []  # the stamps at which the rows began to name another world frame
+        self._world = ""
 
     def __len__(self) -> int:
         return len(self._stamps)
@@ -139,6 +132,9 @@ class PoseBuffer:
                     self.late.append(row.stamp)
                 return
             self.late.append(row.stamp)
+        elif row.world and values is not LOST:
+            self.new_worlds += [row.stamp] if self._world not in ("", row.world) else []
+            self._world = row.world
         if row.covariance is not None and len(self._covariances) == 36 * len(self):
             self._covariances[36 * index : 36 * index] = array("d", row.covariance.tobytes())
         self._stamps.insert(index, row.stamp)
@@ -163,7 +159,7 @@ class PoseBuffer:
         rows = self.take(np.arange(len(self)))
         if len(self._covariances) == 36 * len(self) and np.frombuffer(self._covariances).any():
             rows = replace(rows, covariances=np.array(self._covariances).reshape(-1, 6, 6))
-        return assemble_track(rows, "topic", source)
+        return replace(assemble_track(rows, "topic", source), new_worlds=tuple(self.new_worlds))
 
     def _checked(self, values: PoseValues) -> PoseValues:
         """The values if they are a valid pose by the rules for files, and otherwise `LOST`."""
@@ -178,62 +174,6 @@ class PoseBuffer:
         return values
 
 
-class ResetDetector:
-    """Finds the `stamps` at which an estimate suddenly returns to its origin, or names another world.
-
-    With `join`, what follows a reset continues from the last pose before it.
-    """
-
-    def __init__(self, join: bool) -> None:
-        self.stamps: list[int] = []
-        self._join = join
-        self._last: PoseSample | None = None
-        self._speed = 0.0  # metres per nanosecond
-        self._step = 0  # nanoseconds between the last two poses
-        self._first_from_current: Floats | None = None
-
-    def check(self, row: PoseSample) -> PoseSample:
-        """Look at the next row, and return it as it is to be scored."""
-        if not 0 < math.hypot(*row.values[3:]) < math.inf or not all(map(math.isfinite, row.values)):
-            return row
-        last = self._last
-        if last and not any(row.values[:6]) and any(last.values[:6]):
-            # Some systems send the identity while lost. Only the next pose tells whether this is a reset.
-            return PoseSample(row.stamp, LOST) if self._join else row
-        if last is None or row.stamp > last.stamp:
-            self._last = row
-        if last and row.stamp > last.stamp:
-            self._detect(last, row)
-        if self._first_from_current is None:
-            return row
-        joined = self._first_from_current @ poses.from_values(row.values)
-        return PoseSample(row.stamp, poses.to_values(joined).tolist())
-
-    def _detect(self, last: PoseSample, row: PoseSample) -> None:
-        """Record a reset if `row` is near the identity, after a jump too large for the recent peak speed.
-
-        With `join`, later poses then continue from `last`. Any other step updates that speed.
-        """
-        before, now, time = last.values[:3], row.values[:3], row.stamp - last.stamp
-        jump = math.dist(before, now)
-        at_origin = math.hypot(*now) < SETTINGS.max_reset_distance_share * math.hypot(*before)
-        level = abs(row.values[6]) > math.cos(SETTINGS.max_reset_angle_rad / 2)
-        at_origin &= level or math.hypot(*now) < SETTINGS.max_origin_distance_m
-        # After a silence any jump is possible, but hardly one that ends within a step of the origin.
-        reach = SETTINGS.max_origin_distance_m + self._speed * self._step
-        allowed = self._speed * (min(time, self._step) if math.hypot(*now) < reach else time)
-        sudden = jump > max(SETTINGS.min_reset_jump_m, SETTINGS.min_reset_jump_ratio * allowed)
-        renamed = bool(last.world and row.world and last.world != row.world)
-        if not renamed and not (at_origin and sudden and self._speed):
-            self._speed, self._step = max(jump / time, SETTINGS.speed_decay * self._speed), time
-            return
-        self.stamps.append(row.stamp)
-        if self._join:
-            earlier = np.eye(4) if self._first_from_current is None else self._first_from_current
-            start = np.eye(4) if at_origin and level else poses.from_values(row.values)
-            self._first_from_current = earlier @ poses.from_values(last.values) @ poses.invert(start)
-
-
 @dataclass(eq=False)
 class Run:
     """One pass of the estimate, between restarts of its clock.
@@ -243,7 +183,6 @@ class Run:
     """
 
     number: int
-    resets: ResetDetector
     reference_counts: Counter[PoseBuffer]
     estimate: PoseBuffer = field(default_factory=PoseBuffer)
 
@@ -256,8 +195,8 @@ class Run:
 class RunSplitter:
     """Splits both sides into runs. It keeps the `current` run, and the last one that was whole."""
 
-    def __init__(self, join_resets: bool = False) -> None:
-        self._join, self._reference = join_resets, PoseBuffer()
+    def __init__(self) -> None:
+        self._reference = PoseBuffer()
         self.current = self._whole = self._new_run(1)
         self._held: dict[str, list[PoseSample]] = {}
 
@@ -302,10 +241,10 @@ class RunSplitter:
             self._add(row)
 
     def _new_run(self, number: int) -> Run:
-        return Run(number, ResetDetector(self._join), Counter({self._reference: 0}))
+        return Run(number, Counter({self._reference: 0}))
 
     def _add(self, row: PoseSample) -> None:
-        self.current.estimate.add(self.current.resets.check(row))
+        self.current.estimate.add(row)
         self.current.reference_counts[self._reference] += 1
 
     def _release(self, side: str, stream: PoseBuffer, row: PoseSample) -> tuple[bool, list[PoseSample]]:

@@ -5,7 +5,7 @@ Each mistake is undone on a subsample of the pairs. It is reported if that remov
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +14,6 @@ from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
-from p365_core.geometry.trajectory import gap_free_steps
 from p365_core.optim.explanations import Explanation, best_explanation, mirror_images, pose_conventions
 from p365_core.runtime.errors import UnsolvableError
 from p365_eval.association import clocks
@@ -28,6 +27,7 @@ from p365_eval.metrics.alignment import (
     position_spread,
     rotate_towards,
 )
+from p365_eval.metrics.leaps import Leap
 
 _UNITS = {"millimetres": 0.001, "centimetres": 0.01, "inches": 0.0254, "feet": 0.3048}
 
@@ -58,11 +58,9 @@ class DiagnosisSettings:
     min_body_rotation_rad: float = float(np.radians(1))
     min_lever_arm_m: float = 0.01
     min_offset_ns: int = SECOND // 500
-    # A step is a jump if the two sides disagree on it by this much, and by this many times the median step's
-    # disagreement. With more jumps than the last number, the estimate is merely noisy.
+    # A smaller leap cannot be what spoils a whole run, and only this many of the largest are undone.
     min_jump_m: float = 0.05
     min_jump_rad: float = float(np.radians(5))
-    min_jump_ratio: int = 20
     max_jumps: int = 10
     # A scale beyond this or its inverse is reported. Within the tolerance of a unit's ratio, so is the unit.
     max_scale: float = 1.08
@@ -128,7 +126,13 @@ class FitErrors:
 
 
 def diagnose(
-    reference: Track, estimate: Track, pairs: Pairs, offset: int, body: Floats, scaled: bool
+    reference: Track,
+    estimate: Track,
+    pairs: Pairs,
+    leaps: Sequence[Leap],
+    offset: int,
+    body: Floats,
+    scaled: bool,
 ) -> list[Diagnosis]:
     """The likeliest mistake, if any, and a remark on the scale if that is far from 1.
 
@@ -144,7 +148,7 @@ def diagnose(
     found = [(1, *each) for each in _test_clock(reference, estimate, current, offset, oriented)]
     if oriented:
         found += [(1, *each) for each in _test_conventions(current, "estimate")]
-        found += [(1, *each) for each in _test_jumps(reference, estimate, current)]
+        found += [(1, *each) for each in _test_leaps(leaps, current)]
         less_likely = [*_test_conventions(current, "reference"), *_test_body_frame(current, body)]
         found += [(SETTINGS.min_gain, *each) for each in less_likely]
         # On a level path, a body that is upside down imitates a mirror, and is the commoner mistake.
@@ -251,24 +255,17 @@ def _test_clock(
         yield after, Diagnosis("time_offset", message)
 
 
-def _test_jumps(
-    reference: Track, estimate: Track, current: FitErrors
-) -> Iterator[tuple[FitErrors, Diagnosis]]:
-    """Yield the few steps at which one side moves to another world, if they explain the error."""
+def _test_leaps(leaps: Sequence[Leap], current: FitErrors) -> Iterator[tuple[FitErrors, Diagnosis]]:
+    """Yield the few leaps by which one side moves to another world, if they explain the error."""
     pairs = current.pairs
-    true, steps = (poses.invert(side[:-1]) @ side[1:] for side in (pairs.reference, pairs.estimate))
-    lengths = [np.linalg.norm(each[:, :3, 3], axis=1) for each in (true, steps)]
-    if not all(map(np.median, lengths)):
-        return
-    steps[:, :3, 3] *= np.median(lengths[0]) / np.median(lengths[1])
-    errors = poses.invert(true) @ steps
-    distances, angles = np.linalg.norm(errors[:, :3, 3], axis=1), poses.angle(errors)
-    is_jump = distances > max(SETTINGS.min_jump_m, SETTINGS.min_jump_ratio * np.median(distances))
-    is_jump |= angles > max(SETTINGS.min_jump_rad, SETTINGS.min_jump_ratio * np.median(angles))
-    if not 0 < is_jump.sum() <= SETTINGS.max_jumps:
-        return
+    large = [
+        each for each in leaps if each.distance > SETTINGS.min_jump_m or each.angle > SETTINGS.min_jump_rad
+    ]
+    large = sorted(large, key=lambda leap: -leap.distance)[: SETTINGS.max_jumps]
     # Each part is aligned by itself, and a part too short for that is left out.
-    parts = np.split(np.arange(len(pairs)), np.flatnonzero(is_jump) + 1)
+    parts = np.split(
+        np.arange(len(pairs)), np.searchsorted(pairs.stamps, sorted(each.stamp for each in large))
+    )
     parts = [rows for rows in parts if len(rows) >= SETTINGS.min_pairs]
     if len(parts) < 2:
         return
@@ -276,26 +273,20 @@ def _test_jumps(
     after = FitErrors.of(replace(pairs[np.concatenate(parts)], estimate=np.concatenate(aligned)))
     if SETTINGS.min_gain * after.total > current.total:
         return
-    index = int((distances * is_jump).argmax())
-    start, end = pairs.stamps[index : index + 2]
-    # The side that fell silent has restarted. If neither did, it is the side that moved further.
-    silent = [_pauses(track, start, end) for track in (reference, estimate)]
-    further = np.linalg.norm(true[index, :3, 3]) > np.linalg.norm(steps[index, :3, 3])
-    count = f", the largest of {is_jump.sum()} jumps" if is_jump.sum() > 1 else ""
-    size = f"{distances[index]:.2f} m and {np.degrees(angles[index]):.0f} deg at {end / SECOND:.3f} s{count}"
-    if silent[0] if silent[0] != silent[1] else further:
+    leap, count = large[0], f", the largest of {len(leaps)} jumps" if len(leaps) > 1 else ""
+    size = f"{leap.distance:.2f} m and {np.degrees(leap.angle):.0f} deg at {leap.stamp / SECOND:.3f} s{count}"
+    if leap.kind == "reference":
         kind, fault = "world_changed", f"The reference's world changes by {size}, as after a restart without"
         fault += " its map. This score is not the estimate's fault: solve the whole take with p365 gt."
+    elif leap.kind == "reset":
+        kind, fault = (
+            "jump",
+            f"The estimate jumps by {size}, to a new origin. To undo that, pass --join-resets.",
+        )
     else:
-        kind, fault = "jump", f"The estimate jumps by {size}, as at a reset or a loop closure."
+        kind, fault = "jump", f"The estimate jumps by {size}, as at a relocalisation or a loop closure."
     remaining = f"{after.position:.3f} m, where the whole has {current.position:.3f} m"
     yield after, Diagnosis(kind, f"{fault} Aligned part by part, the error is {remaining}.")
-
-
-def _pauses(track: Track, start: int, end: int) -> bool:
-    """Whether the track has a gap between these two stamps."""
-    stamps = track.trajectory.stamps
-    return bool((~gap_free_steps(stamps) & (stamps[1:] > start) & (stamps[:-1] < end)).any())
 
 
 def _test_scale(errors: FitErrors, scaled: bool) -> Iterator[Diagnosis]:

@@ -26,7 +26,7 @@ from p365_core.runtime.output_kinds import SCORE
 from p365_core.runtime.terminal import parse_size
 from p365_core.runtime.warnings import warn
 from p365_eval.association.pairing import Pairs
-from p365_eval.inputs.options import ALIGNMENTS
+from p365_eval.inputs.options import ALIGNMENTS, PROTOCOLS
 from p365_eval.inputs.rig_frames import BodyResolver
 from p365_eval.live.scorer import LiveScene, Scorer, finished_reference
 from p365_eval.nodes import specs
@@ -104,14 +104,19 @@ class EvalNode(Node):
             parameter(self, "depth", "", "Depth images, or one distance. Default: the depth topic."),
         )
         frames = {role: parameter(self, f"{role}_frame", "", text) for role, text in _FRAMES.items()}
+        align = parameter(self, "align", "sim3", "As for p365 eval.", ALIGNMENTS)
         return Scorer(
             scene,
             BodyResolver(frames, tf.lookup),
             Path(parameter(self, "output", "p365_score", "The result folder.")),
             sources,
-            parameter(self, "align", "sim3", "As for p365 eval.", ALIGNMENTS),
+            align if "align" in self._parameter_overrides else None,  # otherwise the protocol's own
             parameter(self, "join_resets", False, "After a reset, go on from the pose before it."),
             offset,
+            protocol=parameter(self, "protocol", "default", "That of the final score.", PROTOCOLS),
+            align_first=parameter(self, "align_first", 0, "Align on so many first pairs; 0 is all.") or None,
+            time_range=parameter(self, "time_range", "", "START:END of the final score, in seconds.") or None,
+            rpe_delta=parameter(self, "rpe_delta", "", "The final score's spans of RPE: 1s,10m.") or None,
         )
 
     def _catch_up(self) -> None:

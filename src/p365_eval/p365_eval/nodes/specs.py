@@ -49,7 +49,11 @@ SCORING_ARGUMENTS = {
     "depth": "Depth images or one distance, instead of the ZED's depth.",
     "estimate_frame": "The estimate's body: a tf frame, or its pose in the reference's body.",
     "camera_frame": "The camera's optical frame, in the same forms.",
-    "align": "none, origin, se3 or sim3.",
+    "align": "none, origin, yaw, se3 or sim3.",
+    "align_first": "Fit the alignment to so many first pairs.",
+    "protocol": "That of the final score, as for p365 eval.",
+    "time_range": "START:END of the final score, in seconds from the reference's first pose.",
+    "rpe_delta": "The final score's spans of RPE, such as 1s,10m.",
     "time_offset": "Seconds to add to the estimate's stamps, or auto.",
     "join_resets": "After a reset, go on from the pose before it.",
 }

@@ -1,7 +1,6 @@
 """Scoring one estimate: the steps that all protocols share.
 
-`match_tracks` brings two tracks to one clock and one body frame, removes lost tracking and pairs the poses.
-`score` then aligns the pairs, measures their errors and assembles the summary.
+`matching` pairs the poses. `score` then aligns the pairs, measures their errors and assembles the summary.
 """
 
 from __future__ import annotations
@@ -13,70 +12,31 @@ import numpy as np
 
 from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Bools, Floats, Ints
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
-from p365_core.geometry.trajectory import Trajectory, gap_free_steps, select
-from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
-from p365_eval.association import clocks
 from p365_eval.association.pairing import (
     Pairs,
-    dropout_poses,
-    frozen_poses,
-    mark_lost,
-    row_stamps,
-    time_coverage,
 )
 from p365_eval.flow.induced_flow import Flow, FlowScene, composite_score
 from p365_eval.inputs import body_frames
-from p365_eval.inputs.options import FITTED_ALIGNMENTS, RpeDelta, TimeRange
 from p365_eval.inputs.reference import Reference
 from p365_eval.metrics import pose_errors
 from p365_eval.metrics.alignment import Alignment, body_rotation, warn_if_undetermined, warn_unless_level
-from p365_eval.metrics.diagnoses import diagnose
+from p365_eval.metrics.diagnoses import Diagnosis, diagnose
+from p365_eval.metrics.events import find_events, motion_at, usual_motion
 from p365_eval.metrics.pose_errors import (
     ReferenceUncertainty,
     RelativeErrors,
     error_share,
     reference_uncertainty,
 )
+from p365_eval.protocols.matching import SETTINGS, MatchedTracks, ScoringOptions, match_tracks
 from p365_eval.protocols.protocol import Protocol
 
-_MIN_PAIRS = {"none": 1, "origin": 2, "yaw": 2, "se3": 3, "sim3": 3}  # by kind of alignment
-
-
-@dataclass(frozen=True)
-class ScoringSettings:
-    """Thresholds of the shared steps."""
-
-    # With fewer pairs, a fitted alignment absorbs much of the error, and the user is warned.
-    few_pairs: int = 10
-    # An estimate in which a larger share of the steps are gaps probably holds only keyframes.
-    max_gap_share: float = 0.1
-    # The residual rotation between the bodies is fitted to at most this many pairs.
-    max_body_fit_pairs: int = 1000
-
-
-SETTINGS = ScoringSettings()
-
-
-@dataclass(frozen=True, eq=False)
-class ScoringOptions:
-    """The user's choices for a score, checked. They are those of `evaluate`.
-
-    Without `explain` the figures are the same, but no mistakes or events are looked for.
-    """
-
-    protocol: Protocol
-    alignment: str
-    estimate_frame: body_frames.FrameSpec | None = None
-    camera_frame: body_frames.FrameSpec | None = None
-    time_offset: float | str = 0.0
-    rpe_deltas: tuple[RpeDelta, ...] = ()
-    align_first: int | None = None
-    time_range: TimeRange | None = None
-    join_resets: bool = False
-    explain: bool = True
+__all__ = ["Score", "ScoringOptions", "score"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,23 +68,6 @@ class Score:
         return None if self.flow is None else self.flow.by_pose
 
 
-@dataclass(frozen=True, eq=False)
-class MatchedTracks:
-    """Two tracks as they were paired, with the estimate's `frozen` poses counted as lost.
-
-    `offset` is the nanoseconds that were added to the estimate's stamps. `coverage` is in per cent, and
-    `lost_spans` (n, 2) are in seconds from the reference's first pose.
-    """
-
-    reference: Track
-    estimate: Track
-    pairs: Pairs
-    offset: int
-    frozen: int
-    coverage: float
-    lost_spans: Floats
-
-
 def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Score:
     """Score an estimate against the reference. Raises InputError or UnsolvableError."""
     protocol, kind = options.protocol, options.alignment
@@ -148,9 +91,7 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
             uncertainty, reference.track.trajectory, pairs, budget, "origin" if options.align_first else kind
         )
     relative = _relative_errors(matched, fit, options, oriented, horizontal)
-    diagnoses = []
-    if options.explain:
-        diagnoses = diagnose(matched.reference, matched.estimate, pairs, matched.offset, body, kind == "sim3")
+    diagnoses = _diagnoses(matched, options, body) if options.explain else []
 
     summary: dict[str, Any] = {"format": 1, "protocol": protocol.name, "pairs": len(pairs)}
     if flow is not None:
@@ -171,71 +112,16 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
         "horizontal_only": horizontal,
         **_context_fields(matched, protocol, frames, scene),
         "diagnoses": list(map(asdict, diagnoses)),
+        "join_resets": options.join_resets,
+        **(
+            _event_fields(matched, diagnoses)
+            if options.explain
+            else {"events": None, "usual_conditions": None}
+        ),
     }
     return Score(
         summary, distances, angles, aligned, matched.reference.trajectory, flow, uncertainty, relative
     )
-
-
-def match_tracks(
-    reference: Track, estimate: Track, options: ScoringOptions, reference_from_body: Floats, fps: float | None
-) -> MatchedTracks:
-    """Pair two tracks, after moving the reference to the estimate's body and the estimate to its clock.
-
-    `fps` is the rate of a reference that has only frame numbers.
-    """
-    protocol, alignment, time_offset = options.protocol, options.alignment, options.time_offset
-    for track in (reference, estimate):
-        _check_count(track, alignment)
-        if protocol.needs_orientations and not track.has_orientation:
-            cause = f"it has no orientations, which the {protocol.name} protocol needs"
-            raise InputError.at(track.source, cause, "Use the default protocol.")
-    if not reference.has_orientation and reference_from_body[:3, 3].any():
-        cause = "it has no orientations, so it cannot be moved to another body frame"
-        raise InputError.at(reference.source, cause, "Leave out --estimate-frame.")
-    reference = body_frames.change_body(protocol.prepare(reference), reference_from_body)
-    estimate = protocol.prepare(estimate)
-    given = None if time_offset == "auto" else clocks.parse_offset(time_offset, estimate)
-    by_row = protocol.rows_by_position and given == 0
-    reference, estimate = clocks.common_clock(reference, estimate, fps, by_row)
-    offset = clocks.automatic_offset(reference, estimate) if given is None else given
-    estimate = clocks.shifted(estimate, offset)
-    clocks.check_overlap(reference, estimate, offset)
-    if options.time_range:
-        reference, estimate = _within(options.time_range, reference, estimate)
-    if not protocol.scores_frozen:
-        reference = _without_dropouts(reference)
-    frozen = frozen_poses(estimate.trajectory, reference.trajectory, reference.timed)
-    tracked = mark_lost(estimate, frozen)
-    pairs = protocol.pair(reference, estimate if protocol.scores_frozen else tracked)
-    _check_pairs(pairs, protocol, alignment, int(frozen.sum()))
-    _warn_of_losses(estimate, protocol, int(frozen.sum()))
-    by_time = time_coverage(reference, tracked)
-    coverage = protocol.coverage(reference, pairs, by_time.percent)
-    return MatchedTracks(reference, tracked, pairs, offset, int(frozen.sum()), coverage, by_time.lost)
-
-
-def _within(time_range: TimeRange, reference: Track, estimate: Track) -> tuple[Track, Track]:
-    """Both tracks, which are on one clock, as if their files held only this range of time."""
-    stamps = reference.trajectory.stamps
-    origin, length = int(stamps[0]), int(np.ptp(stamps)) / SECOND
-
-    def inside(stamps: Ints) -> Bools:
-        seconds = (stamps - origin) / SECOND
-        return np.asarray((seconds >= time_range.start) & (seconds <= (time_range.end or np.inf)))
-
-    def cut(track: Track) -> Track:
-        whole, repeats = track.trajectory, track.repeats
-        if not inside(whole.stamps).any():
-            raise UnsolvableError(f"{track.source}: there is no pose within --time-range.")
-        kept = None if repeats is None else select(repeats, inside(repeats.stamps))
-        lost = track.lost[inside(track.lost)]
-        return replace(track, trajectory=select(whole, inside(whole.stamps)), lost=lost, repeats=kept)
-
-    if time_range.start > length:
-        cause = f"it starts at {time_range.start:g} s, and the reference lasts only {length:g} s"
-        raise InputError.at("--time-range", cause, "Count from the reference's first pose.")
-    return cut(reference), cut(estimate)
 
 
 def _fit_alignment(pairs: Pairs, options: ScoringOptions) -> Alignment:
@@ -255,63 +141,34 @@ def _fit_alignment(pairs: Pairs, options: ScoringOptions) -> Alignment:
     return fit
 
 
-def _check_count(track: Track, alignment: str) -> None:
-    count, minimum = len(track.trajectory), _MIN_PAIRS[alignment]
-    if not count:
-        raise UnsolvableError(f"{track.source}: there is no valid pose, so there is nothing to score.")
-    if count < minimum:
-        raise UnsolvableError(
-            f"{track.source}: too few poses ({count}); {alignment} alignment needs at least {minimum}. "
-            "Score a longer run or, if both share one world frame, pass --align none."
-        )
+def _diagnoses(matched: MatchedTracks, options: ScoringOptions, body: Floats) -> list[Diagnosis]:
+    remaining = [leap for leap in matched.leaps if leap.kind != "reset" or not options.join_resets]
+    scaled = options.alignment == "sim3"
+    return diagnose(
+        matched.reference, matched.estimate, matched.pairs, remaining, matched.offset, body, scaled
+    )
 
 
-def _check_pairs(pairs: Pairs, protocol: Protocol, alignment: str, frozen: int) -> None:
-    if len(pairs) < _MIN_PAIRS[alignment]:
-        fix = "Check the stamps, and the gaps in the reference."
-        if frozen and not protocol.scores_frozen:
-            fix = f"The estimate is frozen at {frozen} poses, which count as lost tracking."
-        raise UnsolvableError(
-            f"too few poses pair up ({len(pairs)}; {protocol.pairing}), and a score with alignment "
-            f"{alignment} needs {_MIN_PAIRS[alignment]}. {fix}"
-        )
-    if len(pairs) < SETTINGS.few_pairs and alignment in FITTED_ALIGNMENTS:
-        warn("few_pairs", f"Only {len(pairs)} poses pair up, so the alignment absorbs much of the error.")
+def _event_fields(matched: MatchedTracks, diagnoses: list[Diagnosis]) -> dict[str, Any]:
+    """The summary's events with the conditions at each, and the usual conditions to compare them with."""
+    # A wrong convention, clock or body frame changes the lengths that tell the scale.
+    misread = any(each.kind not in ("jump", "scale") for each in diagnoses)
+    errors = None if misread else matched.step_errors
+    events = find_events(matched.reference, matched.estimate, matched.leaps, errors)
+    if not events:
+        return {"events": [], "usual_conditions": None}
+    motions = motion_at(matched.reference, np.array([event.stamp for event in events]))
+    return {
+        "events": [
+            event.fields() | _conditions(motion) for event, motion in zip(events, motions, strict=True)
+        ],
+        "usual_conditions": _conditions(usual_motion(matched.reference)),
+    }
 
 
-def _without_dropouts(reference: Track) -> Track:
-    """The reference with the poses that its tracker only repeated counted as lost."""
-    dropouts = dropout_poses(reference.trajectory)
-    if dropouts.any():
-        warn(
-            "reference_dropout",
-            f"The reference repeats a pose and then leaps, as when its tracker drops out. "
-            f"Those {dropouts.sum()} repeats are not scored against.",
-        )
-    return mark_lost(reference, dropouts)
-
-
-def _warn_of_losses(estimate: Track, protocol: Protocol, frozen: int) -> None:
-    if frozen:
-        treatment = (
-            f"The {protocol.name} protocol scores them" if protocol.scores_frozen else "They count as lost"
-        )
-        warn(
-            "estimate_frozen",
-            f"The estimate is frozen at {frozen} poses while the reference moves. {treatment}.",
-        )
-    rows = row_stamps(estimate)
-    if estimate.timed and len(rows) > 1 and (~gap_free_steps(rows)).mean() > SETTINGS.max_gap_share:
-        warn(
-            "keyframes_only",
-            f"The estimate's stamps are uneven, up to {np.diff(rows).max() / SECOND:.3g} s apart, like those "
-            "of keyframes. Long steps count as lost tracking, so give a pose for every frame.",
-        )
-    if protocol.needs_seconds and not estimate.timed:
-        warn(
-            "frames_as_seconds",
-            f"The {protocol.name} protocol needs times, so each frame is taken as one second.",
-        )
+def _conditions(motion: Floats) -> dict[str, float | None]:
+    speed, turn_rate = (value if np.isfinite(value) else None for value in motion.tolist())
+    return {"speed": speed, "turn_rate_deg": turn_rate, "blur_px": None, "brightness": None}
 
 
 def _flow_scene(

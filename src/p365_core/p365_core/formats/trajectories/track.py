@@ -47,6 +47,7 @@ class Track:
         has_orientation: False if the file has only positions. Every rotation is then the identity.
         planar: True if the file has no z, which is then 0.
         repeats: The valid poses that were left out because an earlier row has the same stamp.
+        new_worlds: The stamps at which the poses began to name another world frame.
     """
 
     trajectory: Trajectory
@@ -59,6 +60,7 @@ class Track:
     body_frame: str | None = None
     source: str = ""
     repeats: Trajectory | None = None
+    new_worlds: tuple[int, ...] = ()
 
 
 def rotations_from_quaternions(quaternions: Floats) -> tuple[Floats, Bools]:
