@@ -2,6 +2,8 @@ import struct
 
 import cv2
 import numpy as np
+import PIL.Image
+import pillow_heif
 import pytest
 
 from p365_capture.recordings.image_files import stamps_from_names
@@ -189,3 +191,53 @@ def test_real_fisheye_frames_with_a_half_size_calibration(data):
     (camera,) = recording.rig.cameras
     assert camera.lens.size == (1024, 1024) and not recording.timed
     assert [frame.images[0].max() > 200 for frame in recording.frames()] == [True] * 6
+
+
+def save_heic(path, image, orientation=1):
+    exif = PIL.Image.Exif()
+    exif[0x0112] = orientation
+    file = pillow_heif.from_bytes("RGB", image.shape[1::-1], np.dstack([image] * 3).tobytes())
+    file.save(path, quality=90, exif=exif.tobytes())
+
+
+def test_heic_photos_are_read_as_their_sensor_took_them(tmp_path, caplog):
+    save(tmp_path / "IMG_0.JPG", picture(0))
+    save_heic(tmp_path / "IMG_0.HEIC", picture(0))  # the same photo
+    for orientation in range(1, 9):
+        save_heic(tmp_path / f"IMG_{orientation}.HEIC", picture(orientation), orientation)
+    save(tmp_path / "IMG_9.JPG", picture(9)).rename(tmp_path / "IMG_9.HEIC")
+    frames = list(open_recording(tmp_path, mono()).frames())
+    assert [alike(frame.images[0], picture(n)) for n, frame in enumerate(frames)] == [True] * 10
+    assert not caplog.messages
+
+
+def test_a_heic_photo_is_turned_for_a_calibration_of_that_shape(tmp_path):
+    save_heic(tmp_path / "a.heic", picture(1), orientation=6)
+    image = next(open_recording(tmp_path / "a.heic", mono((48, 64)), colour=True).frames()).images[0]
+    assert alike(image[..., 0], np.rot90(picture(1), -1))
+
+
+def test_a_heic_photo_that_is_cut_short_is_refused(tmp_path):
+    save_heic(path := tmp_path / "a.heic", picture(1))
+    whole = path.read_bytes()
+    for length in (20, len(whole) // 3, len(whole) - 200):
+        path.write_bytes(whole[:length])
+        with pytest.raises(InputError, match="cannot be read"):
+            open_recording(path, mono())
+
+
+@pytest.mark.parametrize("name", ["b.CR2", "b.MOV", "b.avif", "more/b.png"])
+def test_a_picture_that_is_not_read_is_named(tmp_path, caplog, name):
+    save(tmp_path / "a.png", picture())
+    (tmp_path / "a.DNG").write_bytes(b"the same photo, raw")
+    save(tmp_path / "depth/a.png", picture())
+    assert open_recording(tmp_path, mono()).length == 1 and not caplog.messages
+    save((tmp_path / name).with_suffix(".png"), picture()).rename(tmp_path / name)
+    assert open_recording(tmp_path, mono()).length == 1
+    assert logged_codes(caplog) == {"images_skipped"} and name.split("/")[0] in caplog.text
+
+
+def test_a_tiffs_further_pages_are_named(tmp_path, caplog):
+    assert open_recording(save(tmp_path / "one.tif", picture()), mono()).length == 1 and not caplog.messages
+    cv2.imwritemulti(str(tmp_path / "a.tif"), [picture(0), picture(1)])
+    assert open_recording(tmp_path / "a.tif", mono()).length == 1 and "several pages" in caplog.text

@@ -234,7 +234,5 @@ def test_an_absurd_image_size_is_refused(tmp_path, name):
     y4m = b"YUV4MPEG2 W30000 H30000 F25:1 Cmono\nFRAME\n" + bytes(99)
     files = {"a.png": png, "a.jpg": jpeg, "a.y4m": y4m, "a.pgm": b"P5 99999 99999 255 "}
     (tmp_path / name).write_bytes(files[name])
-    with pytest.raises(
-        InputError, match="over the limit" if name in ("a.png", "a.jpg") else "cannot be read"
-    ):
+    with pytest.raises(InputError, match="over the limit" if name != "a.pgm" else "cannot be read"):
         open_recording(tmp_path / name, mono())

@@ -14,6 +14,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import TypeVar
 
+import cv2
 import numpy as np
 
 from p365_capture.recordings.stream import SETTINGS, Frame, ImageLayout, StampedImages, Stream, size_text
@@ -32,18 +33,22 @@ AnyStream = TypeVar("AnyStream", bound=Stream)
 class Feed:
     """A camera whose lens is sized to its images, and the stream that supplies them.
 
-    A stored image is rotated anticlockwise by `quarter_turns`, and the camera's part starts at column `left`.
+    A stored image is rotated anticlockwise by `quarter_turns`, and stretched to `size` if its pixels are not
+    square. The camera's part starts at column `left`.
     """
 
     camera: Camera
     stream: Stream
+    size: Size
     quarter_turns: int = 0
     left: int = 0
 
     def cut(self, stored: Image) -> Image:
         """This camera's image, from one of the stream's."""
-        width = self.camera.lens.known_size[0]
-        return np.ascontiguousarray(np.rot90(stored, self.quarter_turns)[:, self.left : self.left + width])
+        image, width = np.rot90(stored, self.quarter_turns), self.camera.lens.known_size[0]
+        if image.shape[1::-1] != self.size:
+            image = cv2.resize(image, self.size, interpolation=cv2.INTER_CUBIC)
+        return np.ascontiguousarray(image[:, self.left : self.left + width])
 
 
 def match_feeds(streams: Sequence[Stream], rig: Rig, use: Sequence[str], tracks: bool) -> list[Feed]:
@@ -264,15 +269,15 @@ def fit_feed(camera: Camera, stream: Stream, calibrated: Sequence[Camera]) -> Fe
     row = calibrated if _is_side_by_side(calibrated, stream) else (camera,)
     arrangement = _arrangement([member.lens for member in row], stream)
     if arrangement is None:
-        raise stream.error(*_size_mismatch(camera, stream.layout.size))
+        raise stream.error(*_size_mismatch(camera, stream.layout.square_size))
     quarter_turns, sizes = arrangement
     index = row.index(camera)
     _warn_of_assumptions(camera, stream, sizes[index], quarter_turns)
-    left = [0, *accumulate(width for width, _ in sizes)][index]
+    lefts = [0, *accumulate(width for width, _ in sizes)]
     # In a rotated image the shutter runs along the columns, which a readout cannot express.
     readout = None if quarter_turns and camera.readout else camera.readout
     fitted = replace(camera.resized(sizes[index]), readout=readout)
-    return Feed(fitted, stream, quarter_turns, left)
+    return Feed(fitted, stream, (lefts[-1], sizes[0][1]), quarter_turns, lefts[index])
 
 
 def _is_side_by_side(cameras: Sequence[Camera], stream: Stream) -> bool:
@@ -284,12 +289,16 @@ def _is_side_by_side(cameras: Sequence[Camera], stream: Stream) -> bool:
 def _arrangement(lenses: Sequence[Lens], stream: Stream) -> tuple[int, list[Size]] | None:
     """The quarter turns that make an image these lenses in a row, and each lens's image size.
 
-    The stored orientation is preferred. None if the lenses fit in neither.
+    The stored orientation is preferred, and the shape of pixel that is nearer to the first lens's. None if
+    the lenses do not fit.
     """
-    layout = stream.layout
-    options = [(0, layout.size)]
+    layout, focals = stream.layout, dict(zip(lenses[0].parameter_names, lenses[0].parameters, strict=True))
+    aspect = focals.get("fy", 1.0) / focals.get("fx", 1.0)
+    is_for_stored = abs(aspect - layout.pixel_aspect) < abs(aspect - 1)
+    shapes = [layout.size, layout.square_size] if is_for_stored else [layout.square_size, layout.size]
+    options = [(0, shape) for shape in shapes]
     if layout.quarter_turns % 2 and not layout.mirrored:
-        options.append((layout.quarter_turns, layout.size[::-1]))
+        options += [(layout.quarter_turns, shape[::-1]) for shape in shapes]
     for quarter_turns, (width, height) in options:
         aspects = [lens.size[0] / lens.size[1] if lens.size else 1.0 for lens in lenses]
         sizes = [(round(width * aspect / sum(aspects)), height) for aspect in aspects]
@@ -332,6 +341,9 @@ def _size_mismatch(camera: Camera, size: Size) -> tuple[str, str]:
         f"the images are {size_text(size)}, but {camera.name} was calibrated at "
         f"{size_text(camera.lens.size)}, which is another shape"
     )
+    if _fits_size(camera.lens, size[::-1]):
+        fix = "If an editor or a phone turned them by 90 deg, turn them back; or calibrate on such images."
+        return cause, fix
     return cause, "Calibrate the camera in the mode in which it recorded."
 
 
@@ -345,6 +357,13 @@ def _warn_of_assumptions(camera: Camera, stream: Stream, size: Size, quarter_tur
                 "orientation_ambiguous",
                 f"the metadata asks for the images to be {asked}, and the calibration's size cannot tell "
                 "whether it expects that. They are used as stored: the calibration must be for those.",
+            )
+        else:
+            stream.warn(
+                "rotation_not_applied",
+                f"the metadata asks for the images to be {asked}, and they are used as stored, at "
+                f"{size_text(layout.size)}. OpenCV and FFmpeg turn them, so a SLAM system's camera frame may "
+                "be rolled against these poses. To use them turned, give a calibration of that shape.",
             )
     if lens.model == "equirect":
         return

@@ -5,6 +5,7 @@ File names give the stamps where they are times. Otherwise the images are counte
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
 from itertools import pairwise
@@ -12,6 +13,7 @@ from pathlib import Path
 from statistics import median_low
 from typing import Any
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,13 +21,19 @@ from p365_capture.recordings.stream import NEVER, SETTINGS, ImageLayout, Stamped
 from p365_core.formats.text.files import natural_key, read_bytes
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
-from p365_core.sensors.images import EightBitScaler, decode_still
+from p365_core.runtime.warnings import warn
+from p365_core.sensors.images import HEIF_SUFFIXES, EightBitScaler, decode_still
 
 _UNITS_NS = (SECOND, 1_000_000, 1000, 1)
 _NUMBER = re.compile(r"[0-9]{10}_[0-9]{9}(?![0-9])|[0-9]+(?:\.[0-9]+)?")
 _DATE = re.compile(r"20[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9][0-2][0-9][0-5][0-9][0-5][0-9]([0-9]{3})*")
 
 _NOT_A_CAMERA = re.compile(r"depth|disparity|mask", re.IGNORECASE)
+_OTHER_PICTURES = re.compile(
+    r"\.(dng|cr[23w]|nef|arw|raf|orf|rw2|pef|srw|gpr|raw"  # raw photos
+    r"|avif|jxl|gif|exr|hdr|p[abf]m|tga|ras|psd|jpe|mpo|insp|j2k|jpx|mp4|mov|avi|mkv)",
+    re.IGNORECASE,
+)
 _FIX = "Replace it, or move it out of the folder."
 
 
@@ -33,7 +41,7 @@ def folder_streams(path: Path, suffixes: Sequence[str]) -> list["ImageFiles"]:
     """A stream for each camera whose image files, known by `suffixes`, are at `path`."""
     found = {"": [path]} if path.is_file() else _files_by_camera(path, suffixes)
     if not found:
-        fix = "Give a video, a ROS bag, or a folder of PNG, JPEG or TIFF images."
+        fix = "Give a video, a ROS bag, or a folder of PNG, JPEG, HEIC or TIFF images."
         raise InputError.at(path, "this folder holds no images and no ROS 2 bag", fix)
     return [ImageFiles(path, name, files) for name, files in found.items()]
 
@@ -55,6 +63,8 @@ class ImageFiles(Stream):
         """That of the first image. A phone's orientation tag changes as it is held; its sensor does not."""
         first = self.files[0][1]
         stored, upright = _load(first, False), _load(first, False, upright=True)
+        if first.suffix.lower() in (".tif", ".tiff") and _has_second_page(first):
+            self.warn("images_skipped", f"{first.name} has several pages, and only a file's first is read.")
         matches = [k for k in range(4) if np.array_equal(np.rot90(stored, k), upright)]
         return ImageLayout((stored.shape[1], stored.shape[0]), min(matches, default=0), mirrored=not matches)
 
@@ -140,22 +150,51 @@ def _time_unit(numbers: list[Decimal], bare: bool, decimal: bool) -> int | None:
 def _files_by_camera(folder: Path, suffixes: Sequence[str]) -> dict[str, list[Path]]:
     """The folder's own images under an empty name, or else each subfolder's under its name."""
 
-    def images(inside: Path) -> list[Path]:
-        return [
-            entry for entry in _entries(inside) if entry.suffix.lower() in suffixes and not entry.is_dir()
-        ]
-
-    if files := images(folder):
-        return {"": files}
     root = folder / "mav0" if (folder / "mav0").is_dir() else folder  # EuRoC
     subfolders = [entry for entry in _entries(root) if not _NOT_A_CAMERA.search(entry.name)]
-    return {sub.name: files for sub in subfolders if (files := images(sub) or images(sub / "data"))}
+    if files := _images_in(folder, suffixes):
+        _warn_of_unread(folder, [sub for sub in subfolders if _with_suffix(sub, suffixes)], "subfolders of")
+        return {"": files}
+    return {
+        sub.name: files
+        for sub in subfolders
+        if (files := _images_in(sub, suffixes) or _images_in(sub / "data", suffixes))
+    }
+
+
+def _with_suffix(folder: Path, suffixes: Sequence[str]) -> list[Path]:
+    return [entry for entry in _entries(folder) if entry.suffix.lower() in suffixes and not entry.is_dir()]
+
+
+def _images_in(folder: Path, suffixes: Sequence[str]) -> list[Path]:
+    """A folder's images, with a warning of any other picture. A photo that is there twice is read once."""
+    files = _with_suffix(folder, suffixes)
+    converted = {file.stem for file in files if file.suffix.lower() not in HEIF_SUFFIXES}
+    files = [file for file in files if file.suffix.lower() not in HEIF_SUFFIXES or file.stem not in converted]
+    stems = {file.stem for file in files}
+    others = [entry for entry in _entries(folder) if _OTHER_PICTURES.fullmatch(entry.suffix)]
+    _warn_of_unread(folder, [entry for entry in others if entry.stem not in stems], "files with")
+    return files
+
+
+def _warn_of_unread(folder: Path, unread: Sequence[Path], kind: str) -> None:
+    if unread:
+        names = ", ".join(each.name for each in unread[:3]) + (", ..." if unread[3:] else "")
+        fix = "To use them, put them beside the other images as PNG, JPEG or HEIC."
+        warn("images_skipped", f"{folder}: {kind} images are not read ({len(unread)}: {names}). {fix}")
 
 
 def _entries(folder: Path) -> list[Path]:
     """A folder's visible entries, in natural order."""
     entries = [entry for entry in folder.iterdir() if entry.name[0] != "."] if folder.is_dir() else []
     return sorted(entries, key=lambda entry: (natural_key(entry.stem), entry.name))
+
+
+def _has_second_page(tiff: Path) -> bool:
+    with suppress(cv2.error):
+        data = np.frombuffer(read_bytes(tiff), np.uint8)
+        return bool(cv2.imdecodemulti(data, cv2.IMREAD_GRAYSCALE, range=(1, 2))[0])
+    return False
 
 
 def _load(file: Path, colour: bool, upright: bool = False) -> NDArray[Any]:

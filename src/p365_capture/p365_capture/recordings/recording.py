@@ -23,12 +23,16 @@ from p365_core.formats.text.files import AnyPath, unreadable
 from p365_core.geometry.arrays import Ints
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
+from p365_core.sensors.images import HEIF_SUFFIXES
 from p365_core.sensors.rig import Rig
 
 _Calibration = Rig | str | PathLike[str] | None
 _Fitted = tuple[list[Feed], Rig]  # with the calibration that the feeds' cameras come from
 
-_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2")
+_IMAGE_SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2"),
+    *HEIF_SUFFIXES,
+)
 _KINDS = "Give a video, a folder of images or a ROS bag."
 
 

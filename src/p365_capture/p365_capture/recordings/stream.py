@@ -47,6 +47,9 @@ class RecordingSettings:
     frame_step_range_ns: tuple[int, int] = (4_000_000, 2 * SECOND)
     # A video that ends this many frame steps before its header says is truncated. The last frame is one step.
     max_missing_steps: float = 1.5
+    # Pixels are taken as square within the first ratio, since scaling to an even size leaves such a flag.
+    # Beyond the second, which is over any anamorphic lens's, the flag is damaged.
+    pixel_aspect_range: tuple[float, float] = (1.005, 4.0)
     # A live camera may take this long to connect, and between packets.
     live_timeout_s: float = 10.0
 
@@ -69,12 +72,18 @@ class Frame:
 class ImageLayout:
     """The images' stored (width, height), and how their metadata asks a viewer to display them.
 
-    `quarter_turns` are anticlockwise.
+    `quarter_turns` are anticlockwise. `pixel_aspect` is a stored pixel's width over its height.
     """
 
     size: tuple[int, int]
     quarter_turns: int = 0
     mirrored: bool = False
+    pixel_aspect: float = 1.0
+
+    @property
+    def square_size(self) -> tuple[int, int]:
+        """The size of the images once their width is stretched to make the pixels square."""
+        return max(round(self.size[0] * self.pixel_aspect), 1), self.size[1]
 
 
 class Stream(ABC):

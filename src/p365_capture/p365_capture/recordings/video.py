@@ -1,11 +1,12 @@
 """The video tracks of a file as streams, decoded with FFmpeg.
 
 `Decoder` turns packets into images, here and for bags and live cameras. `VideoTrack` adds stamps, seeking and
-the detection of truncated files.
+the detection of truncated files, and undoes interlacing and repeated frames.
 """
 
 from __future__ import annotations
 
+import re
 from bisect import bisect_left, insort
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import av
+import av.filter
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
@@ -23,8 +25,11 @@ from p365_core.geometry.arrays import Image
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.images import check_pixel_count
+from p365_core.sensors.video_conversion import SETTINGS as CONVERSION
+from p365_core.sensors.video_conversion import is_combed, one_field, without_repeats
 
 _FIX = "Give a video, a folder of images or a ROS bag; if a video was cut short, copy it again or repair it."
+_ONE_FIELD = "Only the {} field of each frame is used, which halves the vertical resolution."
 _MP4 = "mov,"
 _SEEKABLE_FORMATS = (_MP4, "matroska")  # their packets carry true presentation times
 _TEXT_FORMATS = ("tty", "bin", "xbin", "idf", "adf")  # FFmpeg draws text files as video
@@ -32,7 +37,8 @@ _BARE_FORMATS = ("h264", "hevc", "mjpeg")  # no container, so any times are FFmp
 _LUMA_PLANE_FIRST = ("yuv4", "yuvj4", "yuva4", "nv", "gray")
 _REORDERING = 64  # how many packets a frame may be stored from its place in the video; codecs allow 16
 
-_Decoded = Generator[tuple[Fraction, av.VideoFrame, "Decoder"], None, None]
+_DecodedFrame = tuple[Fraction, av.VideoFrame, "Decoder"]
+_Decoded = Generator[_DecodedFrame, None, None]
 
 
 def video_streams(path: Path) -> list[VideoTrack]:
@@ -67,18 +73,14 @@ class VideoTrack(Stream):
         self.even_frames: int = track.frames if even else 0
         if track.codec_context is None:
             raise self.error("no decoder is known for this video's codec", "Convert it to H.264 or H.265.")
-        try:
-            check_pixel_count(track.codec_context.width, track.codec_context.height)
-        except ValueError as error:
-            raise self.error(f"this video cannot be read: {error}", "Scale it down.") from error
+        _check_size(path, track.codec_context.width, track.codec_context.height)
         rest = self._frames()
         if (first := next(rest, None)) is None:
             raise self.error("no frame of this video can be decoded", _FIX)
         self.start = self.origin = first[0]
         frame = first[1]
-        self.layout = ImageLayout(
-            (frame.width, frame.height), round(frame.rotation / 90) % 4, _mirrored(frame)
-        )
+        size, quarter_turns = (frame.width, frame.height), round(frame.rotation / 90) % 4
+        self.layout = ImageLayout(size, quarter_turns, _mirrored(frame), _pixel_aspect(track))
         self._started = [(first, rest)]  # the first read carries on from here
 
     def stamp_of(self, index: int) -> int | None:
@@ -104,20 +106,42 @@ class VideoTrack(Stream):
         except IndexError:
             first = next(rest := self._frames())
         with closing(rest):
-            for time, frame, decoder in chain([first], rest):
-                yield self._stamp(time), decoder.image(frame, colour)
+            yield from self._exposures(chain([first], rest), colour)
 
     def decode_from(self, colour: bool, since: int) -> StampedImages:
-        presented = 2 * since - self.clock(since)
+        # Whether a frame repeats shows in those before it.
+        lead_in = since - round((2 * CONVERSION.max_repeats + 2) * self.period)
+        presented = 2 * lead_in - self.clock(lead_in)
         for target in (self.origin + Fraction(presented, SECOND), None):
             with closing(self._frames(target)) as frames:
                 first = next(frames, None)
                 # A seek may land late, or on a damaged key frame.
                 if first and (target is None or self._stamp(first[0]) <= since):
-                    for time, frame, decoder in chain([first], frames):
-                        if (stamp := self._stamp(time)) >= since:
-                            yield stamp, decoder.image(frame, colour)
+                    wanted = (each for each in chain([first], frames) if self._stamp(each[0]) >= lead_in)
+                    yield from (each for each in self._exposures(wanted, colour) if each[0] >= since)
                     return
+
+    def _exposures(self, frames: Iterable[_DecodedFrame], colour: bool) -> Iterator[tuple[int, Image]]:
+        """Stamped images that each show one instant, and no instant twice."""
+        text = (
+            "frames repeat the one before, as after a conversion to another frame rate. The repeats are left "
+            "out, but the other frames' times may be off by up to a frame. Prefer the camera's own file."
+        )
+        return without_repeats(self._fields(frames, colour), lambda: self.warn("frames_repeated", text))
+
+    def _fields(self, frames: Iterable[_DecodedFrame], colour: bool) -> Iterator[tuple[int, Image]]:
+        """Stamped images. From the first interlaced frame on, each is made from one of its two fields."""
+        parity = None
+        for time, frame, decoder in frames:
+            image = decoder.image(frame, colour)
+            if parity is None and frame.interlaced_frame and frame.height > 3:
+                parity = _first_field(frame)
+                self.warn("video_interlaced", f"the video is interlaced. {_ONE_FIELD.format('first')}")
+            elif parity is None and is_combed(image):
+                parity, found = 0, "the images are interlaced, though the file does not say so."
+                doubt = "If that is the later one, all stamps are half a frame early."
+                self.warn("video_interlaced", f"{found} {_ONE_FIELD.format('top')} {doubt}")
+            yield self._stamp(time), image if parity is None else one_field(image, parity)
 
     def _stamp(self, time: Fraction) -> int:
         return self.clock(round((time - self.origin) * SECOND))
@@ -288,17 +312,26 @@ def open_container(path: Path, kind: str = "a video", fix: str = _FIX) -> Iterat
         with av.open(f"file:{path}", container_options=options, metadata_errors="replace") as container:
             yield container
     except av.FFmpegError as error:
-        if _lacks_index(path):
+        with path.open("rb") as file:
+            head = file.read(4096)
+        if size := re.match(rb"YUV4MPEG2 W(\d{1,9}) H(\d{1,9})", head):  # FFmpeg says only that it is busy
+            _check_size(path, *map(int, size.groups()))
+        if _lacks_index(head):
             cause = f"cannot be read as {kind}: it was cut short or never closed, and has lost its index"
             fix = "Copy it again, or rebuild the index with untrunc and a whole video from the same camera."
             raise InputError.at(path, cause, fix) from error
         raise InputError.at(path, f"cannot be read as {kind} ({error.strerror})", fix) from error
 
 
-def _lacks_index(path: Path) -> bool:
-    """Whether this is an MP4 whose frames come first. Its index comes last, and truncation loses it."""
-    with path.open("rb") as file:
-        head = file.read(4096)
+def _check_size(path: Path, width: int, height: int) -> None:
+    try:
+        check_pixel_count(width, height)
+    except ValueError as error:
+        raise InputError.at(path, f"this video cannot be read: {error}", "Scale it down.") from error
+
+
+def _lacks_index(head: bytes) -> bool:
+    """Whether this starts an MP4 whose frames come first. Its index comes last, and truncation loses it."""
     return head[4:8] == b"ftyp" and b"mdat" in head and b"moov" not in head
 
 
@@ -314,6 +347,21 @@ def _mirrored(frame: av.VideoFrame) -> bool:
     """Whether the frame's display matrix is a reflection."""
     data = frame.side_data.get("DISPLAYMATRIX")
     return data is not None and np.linalg.det(np.frombuffer(bytes(data), np.int32).reshape(3, 3)[:2, :2]) < 0
+
+
+def _pixel_aspect(track: Any) -> float:
+    aspect, (least, most) = float(track.sample_aspect_ratio or 1), SETTINGS.pixel_aspect_range
+    return aspect if least < max(aspect, 1 / aspect) <= most else 1.0
+
+
+def _first_field(frame: av.VideoFrame) -> int:
+    """0 if the even rows were exposed first, and 1 if the odd ones. PyAV shows that only through a filter."""
+    graph = av.filter.Graph()
+    source = graph.add_buffer(None, frame.width, frame.height, frame.format, time_base=Fraction(1))
+    steps = [("format", "gray"), ("crop", "2:2:0:0"), ("geq", "255*Y"), ("separatefields", None)]
+    graph.link_nodes(source, *(graph.add(*step) for step in steps), graph.add("buffersink")).configure()
+    graph.vpush(frame)
+    return int(graph.vpull().to_ndarray()[0, 0] > 0)
 
 
 def _declared_seconds(track: Any) -> float:

@@ -11,6 +11,10 @@ from numpy.typing import NDArray
 from p365_core.geometry.arrays import Image
 
 MAX_PIXELS = 2**28
+HEIF_SUFFIXES = (".heic", ".heif", ".hif")
+_HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+# By EXIF orientation: the anticlockwise quarter turns, and then the mirroring, that undo its display.
+_UNDO_TURNS, _UNDO_MIRRORED = {3: 2, 4: 2, 5: 3, 6: 1, 7: 1, 8: 3}, (2, 4, 5, 7)
 _JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}  # the start-of-frame markers, which hold the size
 _UNPACKED = re.compile(r"(mono|rgb|bgr|rgba|bgra|bayer_(?:rggb|bggr|gbrg|grbg))(8|16)")
 _ALIASES = {"8uc1": "mono8", "8uc3": "bgr8", "8uc4": "bgra8", "16uc1": "mono16", "16uc3": "bgr16"}
@@ -47,11 +51,30 @@ def decode_still(data: NDArray[np.uint8], colour: bool, upright: bool = False) -
 
     The EXIF orientation is applied only if `upright`.
     """
+    if bytes(data[4:8]) == b"ftyp" and bytes(data[8:12]) in _HEIF_BRANDS:
+        rgb = _decode_heif(data.tobytes(), upright)
+        return rgb if colour else np.asarray(cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY))
     flags = cv2.IMREAD_ANYDEPTH | (cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE)
     pixels = decode_stored(data, flags if upright else flags | cv2.IMREAD_IGNORE_ORIENTATION)
     if pixels.dtype not in (np.uint8, np.uint16):
         raise ValueError(f"its pixels are {pixels.dtype}, not 8-bit or 16-bit")
     return np.asarray(cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB) if colour else pixels)
+
+
+def _decode_heif(data: bytes, upright: bool) -> Image:
+    """A HEIF photo's RGB pixels. The library always turns them upright, which its EXIF tag tells to undo."""
+    import pillow_heif
+
+    try:
+        file = pillow_heif.open_heif(data)
+        check_pixel_count(*file.size)
+        photo = file.to_pillow()
+    except (EOFError, SyntaxError, RuntimeError, OSError) as error:
+        raise ValueError("it is damaged, or a kind of HEIF that is not supported") from error
+    pixels = np.asarray(photo.convert("RGB"))
+    orientation = 1 if upright else photo.info["original_orientation"]
+    pixels = np.rot90(pixels, _UNDO_TURNS.get(orientation, 0))
+    return np.array(pixels[:, ::-1] if orientation in _UNDO_MIRRORED else pixels, order="C")
 
 
 def decode_stored(data: NDArray[np.uint8], flags: int = cv2.IMREAD_UNCHANGED) -> NDArray[Any]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from p365_capture.rig.result_folders import remember_inputs
+from p365_core.formats.bags.files import is_bag
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.trajectory import Trajectory
@@ -28,6 +29,8 @@ from p365_gt.motion.settings import SETTINGS as MOTION
 from p365_gt.motion.settings import MotionOptions
 from p365_gt.motion.solve import solve_sequence
 from p365_gt.observations.sequence import SightingSequence
+from p365_gt.pipeline.frame_times import SETTINGS as FRAME_TIMES
+from p365_gt.pipeline.frame_times import frame_time_error
 from p365_gt.pipeline.lenses.corners import unknown_rig
 from p365_gt.pipeline.lenses.settings import SETTINGS as LENSES
 from p365_gt.pipeline.lenses.stabilisation import stabilisation_error
@@ -47,6 +50,7 @@ _TUNING = {
     "lenses": LENSES,
     "motion": MOTION,
     "results": RESULTS,
+    "frame_times": FRAME_TIMES,
 }
 
 
@@ -184,7 +188,9 @@ class Job:
 
             # Keep the poses that can be trusted, bridge short gaps, and cross-validate.
             result = assess(solution, max_sigma, self.motion.longest_gap(by_imu=False))
-            for error in (stitching and stitching.error, stabilisation_error(sequence, solution.calibration)):
+            timing = frame_time_error(result.frames.trajectory) if _is_video(path, sequence) else None
+            stabilisation = stabilisation_error(sequence, solution.calibration)
+            for error in (stitching and stitching.error, stabilisation, timing):
                 result = error.added_to(result) if error else result
             frames, rig = result.frames, result.rig
             if not frames.posed.any():
@@ -237,6 +243,10 @@ class Job:
             camera, use = options.closeup_camera, ()
         closeup, _ = self._unstitch(read_sequence(Path(options.closeup), camera, self.boards, use))
         return sequence.with_closeup(closeup)
+
+
+def _is_video(path: Path, sequence: SightingSequence) -> bool:
+    return sequence.timed and path.is_file() and holds_images(path) and not is_bag(path)
 
 
 def _load_motion_and_sensors(options: GroundTruthOptions) -> tuple[MotionOptions, Sensors | None]:

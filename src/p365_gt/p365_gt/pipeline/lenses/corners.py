@@ -46,7 +46,9 @@ def placeholder_rigs(streams: Sequence[Stream]) -> tuple[Rig, Rig]:
     names = [re.sub(r"\W", "_", stream.name.strip("/")) for stream in streams]
     if len(set(filter(None, names))) < len(names) or all(map(str.isdecimal, names)):
         names = [f"cam{index}" for index in range(len(streams))]
-    cameras = [placeholder(n, s.layout.size, s.name or None) for n, s in zip(names, streams, strict=True)]
+    cameras = [
+        placeholder(n, s.layout.square_size, s.name or None) for n, s in zip(names, streams, strict=True)
+    ]
     saved = [c if s.is_topic else replace(c, topic=None) for c, s in zip(cameras, streams, strict=True)]
     return Rig(tuple(cameras)), Rig(tuple(saved))
 

@@ -49,6 +49,11 @@ _CAUSES = {
         "Each image's shift against the lens",
         "Film again with electronic and optical stabilisation off.",
     ),
+    "frame_times": _Cause(
+        "frame times",
+        "The motion between a frame's exposure and its stamp, in a video whose rate was converted",
+        "Give the camera's own file.",
+    ),
     "persistent": _Cause(
         "lasting errors",
         "What no model explains and no average removes, found by resampling",
