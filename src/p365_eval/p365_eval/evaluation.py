@@ -14,9 +14,9 @@ import numpy as np
 
 from p365_core.formats.text.files import AnyPath
 from p365_core.formats.trajectories import Track
-from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import format_seconds
+from p365_core.runtime.arguments import checked
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.output import reserve
 from p365_core.runtime.output_kinds import SCORE
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from p365_core.sensors.rig import Rig
 
 
+@checked
 def evaluate(
     reference: TrackSource,
     estimate: TrackSource,
@@ -55,7 +56,7 @@ def evaluate(
     join_resets: bool = False,
     output: AnyPath | None = None,
 ) -> Score:
-    """Score an estimate against a reference, each a path or a `Trajectory`.
+    """Score an estimate against a reference, each a path, a `Trajectory` or a result.
 
     The arguments are the flags of `p365 eval`. `camera` may also be a `Lens` or a `Rig`, `depth` an array,
     and a frame a 4x4 pose in the reference's body. Raises InputError for bad input, and UnsolvableError
@@ -224,16 +225,7 @@ def write_score(folder: Path, score: Score) -> None:
 
 def _write_poses(path: Path, score: Score) -> None:
     """Write a row for each pair. x to qw are the aligned estimate, so the file reads as a trajectory."""
-    estimate, reference = score.aligned.estimate, score.aligned.reference
-    columns = dict(zip(("x", "y", "z", "qx", "qy", "qz", "qw"), poses.to_values(estimate).T, strict=True))
-    columns |= zip(("error_x", "error_y", "error_z"), (estimate - reference)[:, :3, 3].T, strict=True)
-    columns["position_error"] = score.position_errors
-    if score.rotation_errors is not None:
-        columns["rotation_error_deg"] = np.degrees(score.rotation_errors)
-    if score.flow is not None:
-        columns |= {"flow_px": score.flow.by_pose, "flow_auc": score.flow.auc_by_pose}
-    if score.uncertainty is not None:
-        columns["reference_sigma"] = score.uncertainty.position
+    columns = score.columns()
     with path.open("w", encoding="utf-8") as file:
         file.write(",".join(["stamp", *columns]) + "\n")
         for stamp, row in zip(score.stamps.tolist(), np.column_stack([*columns.values()]), strict=True):

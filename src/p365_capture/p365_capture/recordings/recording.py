@@ -21,9 +21,12 @@ from p365_capture.recordings.stream import NEVER, SETTINGS, Frame, Stream, read_
 from p365_core.formats.bags.files import is_bag, split_choice
 from p365_core.formats.text.files import AnyPath, unreadable
 from p365_core.geometry.arrays import Ints
+from p365_core.runtime.arguments import checked
+from p365_core.runtime.display import Displayed
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.images import HEIF_SUFFIXES
+from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 
 _Calibration = Rig | str | PathLike[str] | None
@@ -36,7 +39,7 @@ _IMAGE_SUFFIXES = (
 _KINDS = "Give a video, a folder of images or a ROS bag."
 
 
-class Recording:
+class Recording(Displayed):
     """The frames of a calibrated rig. `open_recording` makes one.
 
     `rig` has the cameras that have images. `whole_rig` is the calibration with all its cameras, used or not,
@@ -76,6 +79,9 @@ class Recording:
         if first < 0 or (stop is not None and stop < first):
             raise ValueError(f"frames {first} up to {stop} are no span")
         return read_ahead(self._grouped() if first == 0 and stop is None else self._span(first, stop))
+
+    def _facts(self) -> dict[str, object]:
+        return {"path": self.path, "frames": self.length, "cameras": " ".join(self.rig.names)}
 
     def _span(self, first: int, stop: int | None) -> Generator[Frame, None, None]:
         """Frames `first` up to `stop`: by seeking if every stream can, and otherwise by skipping."""
@@ -120,9 +126,10 @@ class Recording:
             )
 
 
+@checked
 def open_recording(
     path: str | PathLike[str],
-    rig: Rig | str | PathLike[str] | None = None,
+    rig: Rig | Lens | str | PathLike[str] | None = None,
     cameras: Sequence[str] = (),
     colour: bool = False,
 ) -> Recording:
@@ -132,6 +139,7 @@ def open_recording(
     cameras by calibration name, topic, subfolder or track. Images are grey, or RGB with `colour`.
     """
     path = Path(path)
+    rig = Rig.single(rig) if isinstance(rig, Lens) else rig
     with _opening(path):
         if is_bag(path):
             fitted = _bag_feeds(path, rig, cameras)

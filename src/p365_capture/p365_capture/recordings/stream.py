@@ -18,6 +18,7 @@ from typing import TypeVar
 from p365_capture.recordings.timestamps import SETTINGS as TIMING
 from p365_core.geometry.arrays import Image
 from p365_core.geometry.stamps import SECOND, format_seconds
+from p365_core.runtime.display import Displayed
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 
@@ -57,8 +58,8 @@ class RecordingSettings:
 SETTINGS = RecordingSettings()
 
 
-@dataclass(frozen=True, eq=False)
-class Frame:
+@dataclass(frozen=True, eq=False, repr=False)
+class Frame(Displayed):
     """The images taken at one stamp (nanoseconds), by camera index in the rig. A camera may be missing.
 
     Images are 8-bit grey and C-contiguous, or RGB (height, width, 3) where colour was asked for.
@@ -66,6 +67,10 @@ class Frame:
 
     stamp: int
     images: dict[int, Image]
+
+    def _facts(self) -> dict[str, object]:
+        sizes = {f"image {index}": size_text(image.shape[1::-1]) for index, image in self.images.items()}
+        return {"stamp": self.stamp, **sizes}
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from p365_core.runtime.errors import InputError
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_MAX_SHOWN = 40  # characters of a value in a message
 _WORDS = {
     NoneType: "None",
     bool: "True or False",
@@ -34,13 +35,18 @@ def checked(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     @functools.wraps(function)
     def with_checks(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         for name, value in signature.bind(*positional, **keywords).arguments.items():
-            if not _matches(value, hint := hints().get(name, Any)):
-                plain = isinstance(value, str | Real | list | tuple | None) and len(repr(value)) < 40
-                cause = f"{repr(value) if plain else f'this {type(value).__name__}'} is of the wrong type"
-                raise InputError.at(function.__name__, cause, f"Give {_described(hint)}.", name)
+            check_type(value, hints().get(name, Any), function.__name__, name)
         return function(*positional, **keywords)
 
     return with_checks
+
+
+def check_type(value: Any, hint: Any, function: str, name: str) -> None:
+    """Raise InputError unless the argument `name` of a function or class is of the type `hint`."""
+    if not _matches(value, hint):
+        plain = isinstance(value, str | Real | list | tuple | None) and len(repr(value)) <= _MAX_SHOWN
+        shown = repr(value) if plain else f"this {type(value).__name__}"
+        raise InputError.at(function, f"{shown} is of the wrong type", f"Give {_described(hint)}.", name)
 
 
 def _annotations(function: Callable[..., Any]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from p365_core.geometry.arrays import Bools, Floats
+from p365_core.runtime.arguments import check_type
 from p365_core.sensors import projection
 
 _MATRIX = ("fx", "fy", "cx", "cy")
@@ -43,6 +45,9 @@ class Lens:
     size: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
+        check_type(self.model, str, "Lens", "model")
+        check_type(self.parameters, Sequence[float], "Lens", "parameters")
+        check_type(self.size, Sequence[float] | None, "Lens", "size")
         if self.model not in MODELS:
             raise ValueError(f"unknown lens model {self.model!r} (known: {', '.join(MODELS)})")
         values, names = tuple(float(value) for value in self.parameters), self.parameter_names

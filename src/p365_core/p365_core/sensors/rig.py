@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 
@@ -9,14 +10,16 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
+from p365_core.runtime.arguments import check_type
+from p365_core.runtime.display import Displayed
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.lens import Lens
 
 UNPLACED = np.full((4, 4), np.nan)  # the `rig_from_camera` of a camera whose pose is still to be calibrated
 
 
-@dataclass(frozen=True, eq=False)
-class Camera:
+@dataclass(frozen=True, eq=False, repr=False)
+class Camera(Displayed):
     """A lens at the pose `rig_from_camera` (4, 4), with the image `topic` that its calibration names, if any.
 
     `readout` is the seconds from the top row's exposure to the bottom row's: 0 for a global shutter,
@@ -36,6 +39,7 @@ class Camera:
     readout_sigma: float | None = None
 
     def __post_init__(self) -> None:
+        check_type(self.lens, Lens, "Camera", "lens")
         # The uncertainty of a lens of another model, or of a readout that is no longer known, says nothing.
         count = len(self.lens.parameters)
         if self.lens_covariance is not None and np.shape(self.lens_covariance) != (count, count):
@@ -58,15 +62,20 @@ class Camera:
         scaled = None if covariance is None else covariance * np.outer(factors, factors)
         return self.with_lens(self.lens.resized(size), scaled)
 
+    def _facts(self) -> dict[str, object]:
+        size = " {}x{}".format(*self.lens.size) if self.lens.size else ""
+        return {self.name: self.lens.model + size}
 
-@dataclass(frozen=True, eq=False)
-class Rig:
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rig(Displayed):
     """One camera or more. All poses are expressed anew so that the rig's frame is the first camera's."""
 
     cameras: tuple[Camera, ...]
     imu: Imu | None = None
 
     def __post_init__(self) -> None:
+        check_type(self.cameras, Sequence[Camera], "Rig", "cameras")
         if not self.cameras or len(set(self.names)) < len(self.cameras):
             raise ValueError("a rig needs at least one camera, and a different name for each")
         first, *others = self.cameras
@@ -97,6 +106,10 @@ class Rig:
     def devices(self) -> list[tuple[Camera, ...]]:
         """Runs of cameras with one image size, such as a 360 camera's two lenses or a stereo pair."""
         return [tuple(run) for _, run in groupby(self.cameras, lambda camera: camera.lens.size)]
+
+    def _facts(self) -> dict[str, object]:
+        cameras = {name: lens for camera in self.cameras for name, lens in camera._facts().items()}
+        return cameras | {"IMU": self.imu and "known"}
 
 
 def _relative_to(first: Camera, camera: Camera) -> Camera:

@@ -17,7 +17,6 @@ from p365_core.formats.trajectories import Track
 from p365_core.formats.trajectories.loading import parse_numbers, pose_from_numbers, read_pose_file
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_eval.inputs.reference import Reference
@@ -99,19 +98,8 @@ def change_body(track: Track, body_from_new: Floats) -> Track:
     """The track of another frame on the same rigid body, with covariances propagated by the lever arm."""
     if np.array_equal(body_from_new, np.eye(4)):
         return track
-    repeats = None if track.repeats is None else _change_trajectory_body(track.repeats, body_from_new)
-    return replace(
-        track, trajectory=_change_trajectory_body(track.trajectory, body_from_new), repeats=repeats
-    )
-
-
-def _change_trajectory_body(trajectory: Trajectory, body_from_new: Floats) -> Trajectory:
-    covariances = trajectory.covariances
-    if covariances is not None:
-        jacobian = np.tile(np.eye(6), (len(trajectory), 1, 1))
-        jacobian[:, :3, 3:] = -poses.skew(trajectory.world_from_body[:, :3, :3] @ body_from_new[:3, 3])
-        covariances = jacobian @ covariances @ jacobian.swapaxes(1, 2)
-    return Trajectory(trajectory.stamps, trajectory.world_from_body @ body_from_new, covariances)
+    repeats = None if track.repeats is None else track.repeats.transformed(body=body_from_new)
+    return replace(track, trajectory=track.trajectory.transformed(body=body_from_new), repeats=repeats)
 
 
 def pose_of_frame(

@@ -11,7 +11,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from p365_core.formats.numpy_files import map_npy
 from p365_core.formats.text.files import AnyPath, natural_key, reading
 from p365_core.formats.trajectories import Track, read_trajectory
 from p365_core.formats.trajectories.loading import PRINCETON_SUFFIX, princeton_files
-from p365_core.formats.trajectories.track import assemble_track
+from p365_core.formats.trajectories.track import ResultTrack, assemble_track
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.trajectory import Trajectory
@@ -35,7 +35,19 @@ if TYPE_CHECKING:
     from p365_core.sensors.lens import Lens
     from p365_core.sensors.rig import Camera, Rig
 
-TrackSource = AnyPath | Trajectory | Track
+
+@runtime_checkable
+class Result(Protocol):
+    """A `GroundTruth` or a `Score`. This package imports neither, so they are known by their members."""
+
+    @property
+    def trajectory(self) -> Trajectory: ...
+
+    @property
+    def summary(self) -> dict[str, Any]: ...
+
+
+TrackSource = AnyPath | Trajectory | Result | Track
 Size = tuple[int, int]
 
 _PRINCETON_SIZE = 3840, 2160
@@ -46,7 +58,9 @@ _FETCH = "Download the whole sequence again."
 
 
 def as_track(source: TrackSource, role: str) -> Track:
-    """Read a path, or wrap a `Trajectory`. `role` names the latter in messages."""
+    """Read a path, or wrap a `Trajectory` or a result. `role` names the latter in messages."""
+    if isinstance(source, Result):
+        source = getattr(source, "track", source.trajectory)
     if isinstance(source, Track):
         return source
     if isinstance(source, Trajectory):
@@ -89,6 +103,8 @@ class Reference:
     @cached_property
     def summary(self) -> Any:
         """The content of the result's summary.json, or None."""
+        if isinstance(self.track, ResultTrack):
+            return self.track.summary
         if self.result is None or not (file := self.result / GROUND_TRUTH.main_file).is_file():
             return None
         from p365_core.formats.documents.io import read_document
@@ -98,6 +114,8 @@ class Reference:
     @cached_property
     def own_rig(self) -> Rig | None:
         """The result's rig, with the cameras that did not film after those that did."""
+        if isinstance(self.track, ResultTrack):
+            return self.track.rig
         if self.result is None:
             return None
         from p365_core.formats.calibration import load_rig
@@ -141,6 +159,8 @@ class Reference:
     @cached_property
     def own_camera(self) -> str | None:
         """The camera whose poses these are, if p365 wrote them: a result's first, or a sensor."""
+        if isinstance(self.track, ResultTrack):
+            return self.track.rig.names[0]
         if (body := self.track.body_frame) is None or body == "p365_rig":
             from p365_capture.rig.mounts import solved_camera
 

@@ -15,6 +15,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory
+from p365_core.runtime.display import Displayed
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
 from p365_eval.association.pairing import (
@@ -39,8 +40,8 @@ from p365_eval.protocols.protocol import Protocol
 __all__ = ["Score", "ScoringOptions", "score"]
 
 
-@dataclass(frozen=True, eq=False)
-class Score:
+@dataclass(frozen=True, eq=False, repr=False)
+class Score(Displayed):
     """The result of scoring one estimate. `summary` is what `p365 eval --json` prints.
 
     `position_errors` in metres and `rotation_errors` in radians have a value for each of `stamps`; the latter
@@ -66,6 +67,44 @@ class Score:
     def flows(self) -> Floats | None:
         """The mean induced flow in pixels. None without camera and depth."""
         return None if self.flow is None else self.flow.by_pose
+
+    @property
+    def trajectory(self) -> Trajectory:
+        """The estimate's paired poses, aligned to the reference."""
+        return Trajectory(self.stamps, self.aligned.estimate)
+
+    def columns(self) -> dict[str, Floats]:
+        """The columns (n,) of poses.csv after its stamps. x to qw are the aligned estimate."""
+        estimate, reference = self.aligned.estimate, self.aligned.reference
+        columns = dict(zip(("x", "y", "z", "qx", "qy", "qz", "qw"), poses.to_values(estimate).T, strict=True))
+        columns |= zip(("error_x", "error_y", "error_z"), (estimate - reference)[:, :3, 3].T, strict=True)
+        columns["position_error"] = self.position_errors
+        if self.rotation_errors is not None:
+            columns["rotation_error_deg"] = np.degrees(self.rotation_errors)
+        if self.flow is not None:
+            columns |= {"flow_px": self.flow.by_pose, "flow_auc": self.flow.auc_by_pose}
+        if self.uncertainty is not None:
+            columns["reference_sigma"] = self.uncertainty.position
+        return columns
+
+    def records(self) -> list[dict[str, float]]:
+        """The rows of poses.csv, one for each pair, with `stamp` in seconds."""
+        columns = {"stamp": self.stamps / SECOND, **self.columns()}
+        return [dict(zip(columns, row, strict=True)) for row in np.column_stack([*columns.values()]).tolist()]
+
+    def _facts(self) -> dict[str, object]:
+        summary = self.summary
+        return {
+            "ATE": f"{summary['ate_rmse']:.3g} m ({summary['alignment']['kind']})",
+            "RPE": summary["rpe_rmse"] and f"{summary['rpe_rmse']:.3g} m ({summary['rpe_delta']})",
+            "drift": summary.get("translation_percent") and f"{summary['translation_percent']:.2f} %",
+            "Flow AUC": summary.get("flow_auc") and f"{summary['flow_auc']:.2f}",
+            "coverage": f"{summary['coverage']:.1f} %",
+            "pairs": summary["pairs"],
+            "events": len(summary["events"] or ()) or None,
+            "diagnoses": " ".join(each["kind"] for each in summary["diagnoses"]) or None,
+            "warnings": len(summary.get("warnings", ())) or None,
+        }
 
 
 def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Score:

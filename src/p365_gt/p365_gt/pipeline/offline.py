@@ -11,11 +11,15 @@ from p365_capture.rig.result_folders import remember_inputs
 from p365_core.formats.bags.files import is_bag
 from p365_core.formats.boards import load_boards
 from p365_core.formats.text.files import AnyPath
+from p365_core.formats.trajectories.track import ResultTrack
 from p365_core.geometry.trajectory import Trajectory
+from p365_core.runtime.arguments import checked
+from p365_core.runtime.display import Displayed
 from p365_core.runtime.errors import P365Error, UnsolvableError
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.warnings import Notice, recorded, warn, warning_fields
+from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.journal import journal_in
@@ -36,9 +40,9 @@ from p365_gt.pipeline.lenses.settings import SETTINGS as LENSES
 from p365_gt.pipeline.lenses.stabilisation import stabilisation_error
 from p365_gt.pipeline.lenses.stitching import Stitching, unstitch
 from p365_gt.pipeline.lenses.uncalibrated import check_found_lens, track_uncalibrated
-from p365_gt.pipeline.options import GroundTruthOptions, plain_settings
+from p365_gt.pipeline.options import GroundTruthOptions, parse_board_numbers, plain_settings
 from p365_gt.pipeline.results.assessment import assess
-from p365_gt.pipeline.results.folder import summarise, write_result
+from p365_gt.pipeline.results.folder import result_track, summarise, write_result
 from p365_gt.pipeline.results.sensor_poses import Sensors, load_sensors, sensor_frames
 from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA, RESULTS, check_max_sigma
 from p365_gt.pipeline.results.warnings import warn_of_doubts, why_no_pose
@@ -54,8 +58,8 @@ _TUNING = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class GroundTruth:
+@dataclass(frozen=True, eq=False, repr=False)
+class GroundTruth(Displayed):
     """The result of a run.
 
     Attributes:
@@ -63,6 +67,7 @@ class GroundTruth:
         rig: The cameras, with their lenses as solved.
         summary: The content of summary.json.
         sensors: `world_from_sensor` for each sensor that was asked for, by its name under sensors/.
+        track: What reading the result's folder would give, for scoring. It is not public.
     """
 
     trajectory: Trajectory
@@ -70,21 +75,33 @@ class GroundTruth:
     rig: Rig
     summary: dict[str, Any]
     sensors: dict[str, Trajectory]
+    track: ResultTrack
+
+    def _facts(self) -> dict[str, object]:
+        budget = self.summary.get("error_budget")
+        return {
+            "posed": f"{self.summary['posed']} of {self.summary['frames']} frames",
+            "path": f"{self.summary['path_length']:.3f} m",
+            "boards": len(self.board_map.boards),
+            "expected error": budget and f"{budget['total']:.2g} m",
+            "warnings": len(self.summary["warnings"]),
+        }
 
 
+@checked
 def ground_truth(
     recording: AnyPath,
     *,
     boards: AnyPath,
-    camera: Rig | AnyPath | None = None,
+    camera: Rig | Lens | AnyPath | None = None,
     output: AnyPath | None = None,
     use: Sequence[str] = (),
     closeup: AnyPath | None = None,
-    closeup_camera: Rig | AnyPath | None = None,
-    saved_map: AnyPath | None = None,
+    closeup_camera: Rig | Lens | AnyPath | None = None,
+    saved_map: BoardMap | GroundTruth | AnyPath | None = None,
     distances: AnyPath | None = None,
     survey: AnyPath | None = None,
-    coplanar: Sequence[Sequence[int]] = (),
+    coplanar: str | Sequence[str | Sequence[int]] = (),
     refine_intrinsics: bool = False,
     readout: float | None = None,
     imu: AnyPath | None = None,
@@ -93,7 +110,7 @@ def ground_truth(
     max_gap: float | None = None,
     max_sigma: float = DEFAULT_MAX_SIGMA,
     sensors: Sequence[str] = (),
-    stamps: AnyPath | None = None,
+    stamps: Trajectory | AnyPath | None = None,
     stamps_offset: float = 0.0,
     hold: Sequence[str] = (),
     run: int | None = None,
@@ -102,8 +119,25 @@ def ground_truth(
 
     Raises InputError for bad input and UnsolvableError if no frame can be posed.
     """
-    options = GroundTruthOptions(**locals())
+    options = _as_options(dict(locals()))
     return Job.prepare(options).run() if run is not None else _solve_each_run(options)
+
+
+def _as_options(given: dict[str, Any]) -> GroundTruthOptions:
+    """The arguments of `ground_truth`, each in the one form that the pipeline takes."""
+    for name in ("camera", "closeup_camera"):
+        if isinstance(given[name], Lens):
+            given[name] = Rig.single(given[name])
+    if isinstance(given["saved_map"], GroundTruth):
+        given["saved_map"] = given["saved_map"].board_map
+    planes = [given["coplanar"]] if isinstance(given["coplanar"], str) else given["coplanar"]
+    given["coplanar"] = [
+        parse_board_numbers(plane, len(load_boards(given["boards"])), "--coplanar")
+        if isinstance(plane, str)
+        else list(map(int, plane))
+        for plane in planes
+    ]
+    return GroundTruthOptions(**given)
 
 
 def _solve_each_run(options: GroundTruthOptions) -> GroundTruth:
@@ -210,7 +244,8 @@ class Job:
             if self.destination:
                 write_result(self.destination, result, summary, sensors, sequence.other_cameras)
         trajectories = {name: table.trajectory for name, table in sensors.items()}
-        return GroundTruth(frames.trajectory, result.board_map, rig, summary, trajectories)
+        track = result_track(frames, summary, rig, sequence.other_cameras)
+        return GroundTruth(track.trajectory, result.board_map, rig, summary, trajectories, track)
 
     def _read_recording(self, unknown: Rig | None) -> SightingSequence:
         path = Path(self.options.recording)

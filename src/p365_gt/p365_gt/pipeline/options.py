@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from p365_core.formats.text.files import AnyPath
+from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import Rig
+from p365_gt.mapping.model.board_map import BoardMap
 from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
 
 
@@ -22,7 +24,7 @@ class GroundTruthOptions:
     use: Sequence[str] = ()
     closeup: AnyPath | None = None
     closeup_camera: Rig | AnyPath | None = None
-    saved_map: AnyPath | None = None
+    saved_map: BoardMap | AnyPath | None = None
     distances: AnyPath | None = None
     survey: AnyPath | None = None
     coplanar: Sequence[Sequence[int]] = ()
@@ -34,7 +36,7 @@ class GroundTruthOptions:
     max_gap: float | None = None
     max_sigma: float = DEFAULT_MAX_SIGMA
     sensors: Sequence[str] = ()
-    stamps: AnyPath | None = None
+    stamps: Trajectory | AnyPath | None = None
     stamps_offset: float = 0.0
     hold: Sequence[str] = ()
     run: int | None = None

@@ -18,6 +18,7 @@ from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
 from p365_gt.motion.imu_loading import ImuRecording, load_imu_recording
 from p365_gt.pipeline.offline import GroundTruth
 from p365_gt.pipeline.options import plain_settings
+from p365_gt.pipeline.results.folder import result_track
 from p365_gt.pipeline.results.measurements import warn_of_measurements
 from p365_gt.sfm.boards import find_sightings
 from p365_gt.sfm.colmap import map_keyframes, silence_logging
@@ -85,7 +86,8 @@ def reconstruction(
         write_result(destination, result, summary, recording.other_cameras)
     if options.work is None:
         keyframes.work.discard()
-    return GroundTruth(result.frames.trajectory, result.board_map, result.rig, summary, {})
+    poses = result_track(result.frames, summary, result.rig, recording.other_cameras)
+    return GroundTruth(poses.trajectory, result.board_map, result.rig, summary, {}, poses)
 
 
 def find_keyframes(

@@ -23,6 +23,7 @@ from p365_core.formats.documents.io import (
 from p365_core.formats.text.files import AnyPath, open_binary, read_text, short_repr
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
+from p365_core.runtime.arguments import checked
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.imu import Imu, ImuNoise
@@ -40,6 +41,7 @@ _CAMERA_FORMATS = (
 _IMU_FORMATS = "Give Kalibr's imu.yaml or camchain-imucam.yaml, EuRoC's imu0/sensor.yaml, or a p365 rig file."
 
 
+@checked
 def load_rig(source: AnyPath, image_size: Size | None = None, unplaced: bool = False) -> Rig:
     """Load the cameras of a calibration file, of Princeton365's folder, or of the word `equirect`.
 

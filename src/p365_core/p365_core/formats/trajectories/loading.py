@@ -34,7 +34,10 @@ from p365_core.formats.trajectories.track import Track, rotations_from_matrices,
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.runtime.arguments import checked
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 
 if TYPE_CHECKING:
     from p365_core.formats.trajectories.mocap import Export
@@ -59,6 +62,18 @@ def read_trajectory(source: AnyPath) -> Track:
     """Read a file, a folder, `BAG`, `BAG:TOPIC`, `BAG:PARENT->CHILD` or a mocap `EXPORT:BODY`."""
     with reading(source):
         return replace(_read_source(*split_choice(source)), source=os.fspath(source))
+
+
+@checked
+def load_trajectory(source: AnyPath) -> Trajectory:
+    """The valid poses in anything that `p365 eval` reads. Frame numbers become that many seconds."""
+    track = read_trajectory(source)
+    if track.planar or not track.has_orientation:
+        lacking = (
+            "heights, which are set to 0" if track.has_orientation else "orientations, which are set to I"
+        )
+        warn("positions_only", f"{source} has no {lacking}. To score without them, give evaluate the path.")
+    return track.trajectory
 
 
 def _read_source(path: Path, choice: str) -> Track:

@@ -1,6 +1,9 @@
 """A trajectory with what its file says about it, and the checks on poses that every format shares."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +13,9 @@ from p365_core.geometry.stamps import format_seconds
 from p365_core.geometry.trajectory import Trajectory, select
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
+
+if TYPE_CHECKING:
+    from p365_core.sensors.rig import Rig
 
 MAX_VALUE = 1e12  # beyond it lies a tracker's or scanner's "no value", such as the largest float
 
@@ -61,6 +67,14 @@ class Track:
     source: str = ""
     repeats: Trajectory | None = None
     new_worlds: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ResultTrack(Track):
+    """A ground truth in memory, with the `summary` and the whole `rig` that its folder would hold."""
+
+    summary: dict[str, Any]
+    rig: Rig
 
 
 def rotations_from_quaternions(quaternions: Floats) -> tuple[Floats, Bools]:

@@ -14,10 +14,12 @@ from p365_core.formats.documents.schema import FormatOne, Integer, Number, Pose,
 from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
+from p365_core.runtime.arguments import checked
+from p365_core.runtime.display import Displayed
 
 
-@dataclass(frozen=True, eq=False)
-class MappedBoard:
+@dataclass(frozen=True, eq=False, repr=False)
+class MappedBoard(Displayed):
     """A board in one place. `covariance` (6, 6) is position, then rotation, along the world's axes.
 
     Each board has one `main` place. One printed twice also has a `copy`; one that was moved, an `earlier`
@@ -33,13 +35,20 @@ class MappedBoard:
     warp: tuple[float, ...] = (0.0, 0.0, 0.0)
     aspect: float = 0.0
 
+    def _facts(self) -> dict[str, object]:
+        position = " ".join(f"{value:.3f}" for value in self.world_from_board[:3, 3])
+        return {"number": self.number, "kind": self.kind, "at": f"{position} m", "sightings": self.sightings}
 
-@dataclass(frozen=True, eq=False)
-class BoardMap:
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BoardMap(Displayed):
     """`print_scale` is the boards' true size over the size in the boards file."""
 
     boards: tuple[MappedBoard, ...]
     print_scale: float = 1.0
+
+    def _facts(self) -> dict[str, object]:
+        return {"boards": len(self.boards), "print scale": f"{self.print_scale:.4f}"}
 
 
 def trusted(board_map: BoardMap | None) -> list[MappedBoard]:
@@ -77,6 +86,7 @@ class _MapFile(Strict):
     boards: Annotated[dict[Annotated[Integer, Field(ge=0)], _Board], Field(min_length=1)]
 
 
+@checked
 def load_map(path: AnyPath) -> BoardMap:
     """Read a map.yaml, or the one in a result folder."""
     path = Path(path, "map.yaml") if Path(path).is_dir() else path

@@ -87,7 +87,7 @@ class SiteConstraints:
 
 def load_constraints(
     boards: BoardSet,
-    saved_map: AnyPath | None,
+    saved_map: BoardMap | AnyPath | None,
     distances: AnyPath | None,
     coplanar: Sequence[Sequence[int]],
     refine_intrinsics: bool,
@@ -95,9 +95,9 @@ def load_constraints(
     hold: Sequence[str] = (),
 ) -> SiteConstraints:
     """Read the files. Raises InputError if one names a board or marker that `boards` lacks."""
-    board_map = None if saved_map is None else load_map(saved_map)
-    if saved_map is not None and board_map is not None:
-        _check_numbers(saved_map, [board.number for board in board_map.boards], boards)
+    board_map = saved_map if isinstance(saved_map, BoardMap | None) else load_map(saved_map)
+    if board_map is not None:
+        _check_numbers(str(saved_map), [board.number for board in board_map.boards], boards)
     for group in coplanar:
         _check_numbers("--coplanar", group, boards)
     measured = [] if distances is None else _load_distances(distances, boards)

@@ -10,7 +10,9 @@ from p365_capture.rig.result_folders import WHOLE_RIG
 from p365_core.formats.bags.writer import write_pose_bag
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.documents.io import write_document
+from p365_core.formats.trajectories.track import ResultTrack
 from p365_core.geometry import poses
+from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import write_tum
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH
@@ -68,6 +70,23 @@ def write_files(
         write_rig(folder / WHOLE_RIG, Rig(rig.cameras + other_cameras, rig.imu))
     if frames.fit_in_a_bag:
         write_pose_bag(folder / "bag", trajectory, static)
+
+
+def result_track(
+    frames: Frames, summary: dict[str, Any], rig: Rig, other_cameras: tuple[Camera, ...]
+) -> ResultTrack:
+    """What `write_files` writes, as scoring would read it back."""
+    return ResultTrack(
+        frames.trajectory,
+        frames.stamps[~frames.posed],
+        "gt",
+        timed=not np.array_equal(frames.stamps, np.arange(len(frames.stamps)) * SECOND),
+        world_frame=WORLD_FRAME,
+        body_frame=RIG_FRAME,
+        source="the ground truth",
+        summary=summary,
+        rig=Rig(rig.cameras + other_cameras, rig.imu),
+    )
 
 
 def summarise(result: Assessment) -> dict[str, Any]:

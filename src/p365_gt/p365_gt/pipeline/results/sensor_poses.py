@@ -13,7 +13,7 @@ from p365_core.formats.text.files import AnyPath
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
-from p365_core.geometry.trajectory import GAP_STEPS, median_step, nearest_indices
+from p365_core.geometry.trajectory import GAP_STEPS, Trajectory, median_step, nearest_indices
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Rig
@@ -40,7 +40,12 @@ class Sensors:
 
 
 def load_sensors(
-    names: Sequence[str], stamps: AnyPath | None, offset: float, used: Rig, whole: Rig, has_imu: bool
+    names: Sequence[str],
+    stamps: Trajectory | AnyPath | None,
+    offset: float,
+    used: Rig,
+    whole: Rig,
+    has_imu: bool,
 ) -> Sensors:
     """Read `--sensor`, `--stamps` and `--stamps-offset`, which is in seconds.
 
@@ -66,6 +71,8 @@ def load_sensors(
     views = parse_views([name for name in names if name not in known], "--sensor", list(known))
     chosen = {name: known[name] for name in names or [first] if name in known}
     chosen |= {view.name: locate_view(used, view) for view in views}
+    if isinstance(stamps, Trajectory):
+        return Sensors(chosen, np.unique(stamps.stamps), round(offset * SECOND))
     return Sensors(chosen, None if stamps is None else read_any_stamps(stamps), round(offset * SECOND))
 
 
