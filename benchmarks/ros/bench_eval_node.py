@@ -45,7 +45,7 @@ def _values(world_from_body: Floats) -> Any:
 def _hour(folder: Path) -> list[Row]:
     from p365_eval.inputs.rig_frames import BodyResolver
     from p365_eval.live import streams
-    from p365_eval.live.scorer import LiveScene, Scorer
+    from p365_eval.nodes.scorer import LiveScene, Scorer
 
     scene = LiveScene(str(folder / "camera.txt"), (1920, 1200), str(folder / "depth.npy"))
     scene.load()

@@ -203,8 +203,8 @@ def test_odometry_path_and_tf_at_once_on_a_rig_with_the_older_names(ros, tmp_pat
         assert live.iof == pytest.approx(offline["iof"], 1e-4)
         assert ros.stop(nodes[name]) == 0
         _assert_same(tmp_path / name, offline)
-        journal, frame = tmp_path / f"{name}.poses", names.ZED_BASE_FRAME if name == "path" else None
-        again = evaluate(f"{journal}:/reference", f"{journal}:/estimate", estimate_frame=frame)
+        journal = tmp_path / f"{name}.poses"
+        again = evaluate(f"{journal}:/reference", f"{journal}:/estimate")
         _assert_same(tmp_path / name, again.summary)
     own_error = json.loads((tmp_path / "odom" / "score.json").read_text())["reference_error"]
     assert own_error["rotation_rms_deg"] == pytest.approx(np.degrees(3e-6**0.5))
@@ -233,9 +233,49 @@ def test_advice_is_in_launch_syntax_and_can_be_followed_live_or_from_the_journal
     advised = re.search(r"Pass time_offset:=(\S+), or auto", nodes["partly"].output)
     assert float(advised[1]) == pytest.approx(-0.12, abs=0.005)
     journal = tmp_path / "partly.poses"
-    again = _offline(f"{journal}:/reference", f"{journal}:/estimate", scene, time_offset="auto")
+    _assert_same(tmp_path / "partly", evaluate(journal, journal).summary)
+    assert evaluate(journal, journal, time_offset="0").summary["time_offset"] == 0
+    again = evaluate(journal, journal, time_offset="auto").summary
     assert again["time_offset"] == pytest.approx(-0.12, abs=0.005)
     _assert_same(tmp_path / "auto", again)
+
+
+def test_each_run_has_a_score_and_a_journal_that_needs_no_flags(ros, scene, tmp_path):
+    truth = walk(200, rate=20)
+    estimate = estimate_of(truth, 0.001)
+    restarted = poses.invert(estimate.world_from_body[100]) @ estimate.world_from_body
+    options = {"align": "se3", "join_resets": True, "estimate_frame": "0 0 0.01 0 0 0 1"}
+    node = ros.start(eval_spec("/slam", tmp_path / "live", **scene, **options))
+    sides = [ros.publisher(topic, PoseStamped) for topic in (REFERENCE, "/slam")]
+    after_reset = rows_of(replace(estimate, world_from_body=restarted))[100:]
+    _send(sides[0], _stamped(rows_of(truth), "world"))
+    _send(sides[1], _stamped(rows_of(estimate)[:100], "map") + _stamped(after_reset, "map1"))
+    answer = ros.call("/eval_node/new_run")
+    assert answer.success and "Scored 200 poses" in answer.message and "live.run2" in answer.message
+    for side, sent in zip(sides, (truth, estimate), strict=True):
+        _send(side, _stamped(rows_of(sent)[:80], "world"))
+    assert "Scored 80 poses" in ros.call("/eval_node/new_run").message
+    assert ros.stop(node) == 0 and not (tmp_path / "live.run3").exists()
+    for name in ("live", "live.run2"):
+        again = evaluate(*[tmp_path / f"{name}.poses"] * 2).summary
+        _assert_same(tmp_path / name, again)
+        assert again["scale"] == 1 and ("reset" in str(again["events"])) == (name == "live")
+
+
+def test_a_journal_of_paths_holds_only_the_latest_also_after_a_kill(ros, tmp_path):
+    truth, journal = walk(120, rate=20), tmp_path / "live.poses"
+    node = ros.start(eval_spec("/trail", tmp_path / "live"))
+    scores, trail = ros.collect(SCORE, Score), ros.publisher("/trail", Path)
+    _send(ros.publisher(REFERENCE, PoseStamped), _stamped(rows_of(truth), "world"))
+    for count in (30, 60, 90, 120):  # each moves every pose, as a loop closure does
+        estimate = estimate_of(truth, 1 / count)
+        stamped = _stamped(rows_of(estimate)[:count], "map")
+        trail.publish(Path(header=stamped[0].header, poses=stamped))
+        _score(ros, scores, lambda score: score.pairs == count, "the path")  # noqa: B023
+    ros.stop(node, signal.SIGKILL)
+    assert Bag(journal).topics["/estimate"].count == 1
+    again, offline = evaluate(journal, journal).summary, evaluate(truth, estimate).summary
+    assert (again["pairs"], again["ate_rmse"]) == (120, pytest.approx(offline["ate_rmse"]))
 
 
 def test_a_kill_loses_at_most_a_second_of_the_journal(ros, tmp_path):

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from inspect import signature
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
@@ -23,9 +24,10 @@ from p365_core.runtime.output_kinds import SCORE
 from p365_core.runtime.warnings import recorded, warn, warning_fields
 from p365_eval.inputs.body_frames import FrameSpec
 from p365_eval.inputs.options import ALIGNMENTS, FITTED_ALIGNMENTS, TimeRange, check_choice, parse_spans
-from p365_eval.inputs.reference import Reference, Size, TrackSource, as_track
+from p365_eval.inputs.reference import Reference, Size, TrackSource
 from p365_eval.inputs.rig_bags import complete_from_bags
 from p365_eval.inputs.runs import RunTable
+from p365_eval.live.journal import node_inputs, read_side, with_node_choices, with_node_scene
 from p365_eval.protocols import protocol_named
 from p365_eval.protocols.scoring import Score, ScoringOptions, score
 from p365_eval.report import text
@@ -62,22 +64,13 @@ def evaluate(
     and a frame a 4x4 pose in the reference's body. Raises InputError for bad input, and UnsolvableError
     where there are too few poses or too little motion.
     """
-    options = parse_options(
-        protocol,
-        align,
-        estimate_frame,
-        camera_frame,
-        time_offset,
-        rpe_delta,
-        align_first,
-        time_range,
-        join_resets,
-    )
+    given = {name: value for name, value in locals().items() if name in signature(parse_options).parameters}
+    options = parse_options(**with_node_choices(estimate, given))
     inputs = [reference, estimate, camera, depth, estimate_frame, camera_frame]
     with reserve(output, SCORE, inputs) as destination:
         with recorded() as notices:
-            truth = Reference(as_track(reference, "reference"), camera, image_size, depth, depth_unit)
-            result = _score(truth, as_track(estimate, "estimate"), options)
+            truth = Reference(read_side(reference, "reference"), camera, image_size, depth, depth_unit)
+            result = _score(truth, read_side(estimate, "estimate"), options)
         result.summary.update(warning_fields(notices))
         if destination:
             with destination.staged() as folder:
@@ -86,7 +79,13 @@ def evaluate(
 
 
 def _score(reference: Reference, estimate: Track, options: ScoringOptions) -> Score:
-    """Score with what the rig's bags say of the camera, the depth and the frames."""
+    """Score with what a journal's node and the rig's bags say of the camera, the depth and the frames."""
+    if inputs := node_inputs(estimate):
+        unset = [name for name in ("estimate_frame", "camera_frame") if getattr(options, name) is None]
+        # An offset that the user typed is text, even if it is 0.
+        unset += [name for name in ("time_offset", "join_resets") if getattr(options, name) in (0, False)]
+        options = replace(options, **{name: inputs[name] for name in unset if name in inputs})
+        reference = with_node_scene(reference, inputs)
     reference, body, camera = complete_from_bags(
         reference, estimate, options.estimate_frame, options.camera_frame
     )
@@ -181,7 +180,7 @@ def _sequence_results(
             if sequence not in sources:
                 raise UnsolvableError("there is no estimate.")
             with recorded() as notices:
-                result = _score(reference, as_track(sources[sequence], "estimate"), options)
+                result = _score(reference, read_side(sources[sequence], "estimate"), options)
         except UnsolvableError as error:
             warn("estimate_not_scored", f"{method}, {sequence}: {error} It counts as lost throughout.")
             yield {**names, "error": str(error)}

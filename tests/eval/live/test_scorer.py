@@ -9,15 +9,15 @@ import yaml
 from p365_capture.rig import names
 from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
-from p365_core.geometry.trajectory import Trajectory
+from p365_core.geometry.trajectory import Trajectory, write_tum
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.lens import Lens
 from p365_eval import evaluate
 from p365_eval.inputs.rig_bags import DepthReservoir
 from p365_eval.inputs.rig_frames import BodyResolver
-from p365_eval.live.scorer import LiveScene, Scorer
 from p365_eval.live.streams import PoseSample
 from p365_eval.live.tf_frames import TfChain
+from p365_eval.nodes.scorer import LiveScene, Scorer, finished_reference
 from p365_eval.nodes.specs import PATH, PRESETS, REFERENCE, score_specs
 from p365_gt.pipeline.results import names as gt
 from support.scenes.eval_walks import FIGURES, MATRIX, estimate_of, rows_of, walk
@@ -299,3 +299,14 @@ def test_rviz_shows_the_topics_that_the_nodes_publish():
         gt.MARKERS: "MarkerArray",
         gt.OVERLAY: "Image",
     }
+
+
+def test_the_finished_reference_is_the_run_that_has_the_live_stamps(tmp_path):
+    truth = walk(90)
+    for name, rows in (("gt", slice(30)), ("gt.run2", slice(30, 60)), ("gt.run10", slice(60, 90))):
+        (tmp_path / name).mkdir()
+        write_tum(tmp_path / name / "trajectory.txt", _part(truth, rows))
+        (tmp_path / name / "summary.json").write_text("{}")
+    assert finished_reference(tmp_path / "gt", 0, truth.stamps[28:58]).source.endswith("gt.run2")
+    with pytest.raises(UnsolvableError, match="no ground truth of this run"):
+        finished_reference(tmp_path / "gt", 2**32, truth.stamps)

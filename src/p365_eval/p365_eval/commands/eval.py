@@ -132,8 +132,9 @@ def _compare(
 ) -> None:
     """Score several estimates or sequences, and print the table."""
     from p365_eval.evaluation import compare, parse_options
-    from p365_eval.inputs.reference import Reference, as_track
+    from p365_eval.inputs.reference import Reference
     from p365_eval.inputs.runs import find_runs
+    from p365_eval.live.journal import read_side
     from p365_eval.report import text
 
     options, runs = parse_options(**choices), find_runs(reference, estimates)
@@ -145,7 +146,7 @@ def _compare(
     ]
     with ResultFolder(output, SCORE, inputs).staged() if output else nullcontext() as folder:
         comparison = compare(
-            runs, lambda source: Reference(as_track(source, "reference"), **scene), options, folder
+            runs, lambda source: Reference(read_side(source, "reference"), **scene), options, folder
         )
     for result in comparison["results"]:
         for diagnosis in result.get("diagnoses", ()):

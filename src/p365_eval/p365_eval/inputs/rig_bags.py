@@ -32,6 +32,7 @@ ZED_INFOS = names.ZED_SINCE_5_1.left_info, names.ZED_BEFORE_5_1.left_info, names
 ZED_DEPTH = names.ZED_SINCE_5_1.depth
 # Where eval_node's journal keeps the calibration and the pixels of depth that the node took from topics.
 JOURNAL_INFO, JOURNAL_DEPTH = "/p365/eval/camera_info", "/p365/eval/depth"
+JOURNAL_PARAMETERS = "parameters.json"  # in a journal's folder
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ def complete_from_bags(
     )
     on_rig &= bool(estimate.body_frame or body is not None or estimate.kind == "bag")
     reference, bodies.from_messages["camera"] = _with_scene(reference, bags, on_rig)
-    if not on_rig and not any(JOURNAL_INFO in bag.topics for bag in bags):
+    if not on_rig and not any((bag.path / JOURNAL_PARAMETERS).is_file() for bag in bags):
         return reference, body, camera
     try:
         body, camera = bodies.resolve(reference)

@@ -18,6 +18,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, median_step
+from p365_core.runtime.warnings import warn
 from p365_eval.inputs.depth_sample import stratified_sample
 
 PoseValues = Sequence[float]  # x y z qx qy qz qw
@@ -105,6 +106,11 @@ class PoseBuffer:
         """The stamps (n,). This is a view, which must be released before the next row is added."""
         return np.frombuffer(self._stamps, np.int64)
 
+    @property
+    def counts_frames(self) -> bool:
+        """Whether the stamps are whole seconds from about 0."""
+        return not len(self) or (not (self.stamps % SECOND).any() and self.last < 10**8 * SECOND)
+
     def is_restart(self, stamp: int) -> bool:
         """Whether a stamp lies too far back for a message that was merely overtaken."""
         if len(self) < 2 or stamp >= self.last:
@@ -191,6 +197,22 @@ class Run:
         """The pass of the reference that most of this run coincided with."""
         return max(reversed(self.reference_counts), key=self.reference_counts.__getitem__)
 
+    @property
+    def left_out(self) -> list[str]:
+        """The poses that were left out, in words."""
+        return [
+            f"poses of the {role} with {why} are left out: {count}"
+            for stream, role in ((self.reference, "reference"), (self.estimate, "estimate"))
+            for why, count in stream.left_out.items()
+        ]
+
+    def tracks(self, sources: tuple[str, str]) -> tuple[Track, Track]:
+        """The reference and the estimate for offline scoring, which `sources` name in messages."""
+        # As in a file, whole numbers from about 0 count frames.
+        timed = not (self.reference.counts_frames and self.estimate.counts_frames)
+        reference, estimate = self.reference.track(sources[0]), self.estimate.track(sources[1])
+        return replace(reference, timed=timed), replace(estimate, timed=timed)
+
 
 class RunSplitter:
     """Splits both sides into runs. It keeps the `current` run, and the last one that was whole."""
@@ -233,12 +255,17 @@ class RunSplitter:
         for row in rows:
             self._add(row)
 
-    def flush(self) -> None:
-        """Add any row that is still held back. At the end, it can only have been late."""
+    def finish(self) -> Run:
+        """The run to score, with a warning for what it lacks. A row that is still held back was late."""
         for row in self._held.pop("reference", []):
             self._reference.add(row)
         for row in self._held.pop("estimate", []):
             self._add(row)
+        run, last = self.scored, self.current.number
+        if last > 1:
+            warn("clock_restarted", f"The stamps jumped back, making {last} runs. This is run {run.number}.")
+        warn_of_faults(run.left_out)
+        return run
 
     def _new_run(self, number: int) -> Run:
         return Run(number, Counter({self._reference: 0}))
@@ -262,3 +289,9 @@ class RunSplitter:
             return True, [*held, row]
         self._held[side] = [*held, row]
         return False, []
+
+
+def warn_of_faults(faults: Iterable[str]) -> None:
+    """Turn each phrase of a node's status into a warning."""
+    for fault in faults:
+        warn("live_input_fault", f"{fault[0].upper()}{fault[1:]}.")

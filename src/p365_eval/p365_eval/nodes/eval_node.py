@@ -1,10 +1,11 @@
 """Scores two streams of poses: a running score, and at the end the result folder of `p365 eval`."""
 
 import math
+import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,9 @@ from p365_core.runtime.warnings import warn
 from p365_eval.association.pairing import Pairs
 from p365_eval.inputs.options import ALIGNMENTS, PROTOCOLS
 from p365_eval.inputs.rig_frames import BodyResolver
-from p365_eval.live.scorer import LiveScene, Scorer, finished_reference
 from p365_eval.nodes import specs
 from p365_eval.nodes.journal import Journal
+from p365_eval.nodes.scorer import LiveScene, Scorer, finished_reference
 from p365_eval.nodes.sources import CameraTopics, PoseSource
 
 _PERIOD_S = 0.5
@@ -51,30 +52,27 @@ class EvalNode(Node):
         super().__init__("eval_node")
         reference = parameter(self, "reference_topic", specs.REFERENCE, "Poses, or a tf PARENT->CHILD.")
         estimate = required_parameter(self, "estimate_topic", "Poses to score, or a tf PARENT->CHILD.")
-        diagnostics, offset = Diagnostics(self), self._offset()
         self._finished = parameter(self, "finished_reference", "", "A GT node's output, to end against.")
-        self._started = time.time()
-        self._scorer = self._make_scorer((reference, estimate), Listener(self), offset)
+        self._output = Path(parameter(self, "output", "p365_score", "The result folder."))
+        diagnostics, settings, self._started = Diagnostics(self), self._read_settings(), time.time()
+        offset = _parse_offset(settings["time_offset"])
+        self._scorer = scorer = Scorer(
+            LiveScene(settings["camera"], settings["image_size"], settings["depth"]),
+            BodyResolver({role: settings[f"{role}_frame"] for role in _FRAMES}, Listener(self).lookup),
+            self._output,
+            (reference, estimate),
+            settings["align"],
+            settings["join_resets"],
+            offset,
+            **{name: settings[name] for name in ("protocol", "align_first", "time_range", "rpe_delta")},
+        )
+        self._ended: list[tuple[Scorer, list[str]]] = []  # earlier runs that await the finished reference
         self._reservation = ExitStack()
-        self._reservation.enter_context(self._scorer.destination)
-        runs, self._journal = self._scorer.runs, Journal(self, self._scorer.output)
-        self._reservation.callback(self._journal.close)
-        self.get_logger().info(f"The poses are kept in {self._journal.folder}.")
-        keep_reference, keep_estimate = (
-            partial(self._journal.add_pose, r) for r in ("reference", "estimate")
-        )
-        self._reference = PoseSource(
-            self,
-            reference,
-            runs.add_reference,
-            runs.replace_reference,
-            keep_reference,
-            diagnostics,
-            covariances=True,
-        )
-        self._estimate = PoseSource(
-            self, estimate, runs.add_estimate, runs.replace_estimate, keep_estimate, diagnostics, offset or 0
-        )
+        self._reservation.enter_context(scorer.destination)
+        self._journal = journal = Journal(self, self._output, settings)
+        self._reservation.callback(journal.close)
+        self._reference = PoseSource(self, reference, "reference", scorer, journal, diagnostics)
+        self._estimate = PoseSource(self, estimate, "estimate", scorer, journal, diagnostics, offset or 0)
         self._sources = {"reference": self._reference, "estimate": self._estimate}
         # On another thread, so that publishers are discovered meanwhile and no first message is missed.
         self._loading = ThreadPoolExecutor(1).submit(self._scorer.load)
@@ -85,39 +83,29 @@ class EvalNode(Node):
         self._logged = ""
         steady_timer(self, _PERIOD_S, self._update)
         self.create_service(Trigger, "~/finish", self._on_finish)
+        self.create_service(Trigger, "~/new_run", self._on_new_run)
 
-    def _offset(self) -> int | None:
-        """The nanoseconds to add to the estimate's stamps; None for auto."""
-        text = number_or_text(self, "time_offset", 0.0, "Seconds to add to the estimate's stamps, or auto.")
-        if text == "auto":
-            return None
-        with suppress(ValueError):
-            if abs(seconds := float(text)) < 2**31:
-                return round(seconds * SECOND)
-        raise InputError.at("parameter time_offset", f"{text!r} is not an offset", "Give seconds, or auto.")
-
-    def _make_scorer(self, sources: tuple[str, str], tf: Listener, offset: int | None) -> Scorer:
+    def _read_settings(self) -> dict[str, Any]:
+        """Declare the parameters that shape the score, and return them as `evaluate`'s arguments."""
         size = parameter(self, "image_size", "", "WxH, if the calibration states none or another.")
-        scene = LiveScene(
-            parameter(self, "camera", "", "A calibration. Default: camera_info."),
-            parse_size(size) if size else None,
-            parameter(self, "depth", "", "Depth images, or one distance. Default: the depth topic."),
-        )
-        frames = {role: parameter(self, f"{role}_frame", "", text) for role, text in _FRAMES.items()}
+        offset = number_or_text(self, "time_offset", 0.0, "Seconds to add to the estimate's stamps, or auto.")
         align = parameter(self, "align", "sim3", "As for p365 eval.", ALIGNMENTS)
-        return Scorer(
-            scene,
-            BodyResolver(frames, tf.lookup),
-            Path(parameter(self, "output", "p365_score", "The result folder.")),
-            sources,
-            align if "align" in self._parameter_overrides else None,  # otherwise the protocol's own
-            parameter(self, "join_resets", False, "After a reset, go on from the pose before it."),
-            offset,
-            protocol=parameter(self, "protocol", "default", "That of the final score.", PROTOCOLS),
-            align_first=parameter(self, "align_first", 0, "Align on so many first pairs; 0 is all.") or None,
-            time_range=parameter(self, "time_range", "", "START:END of the final score, in seconds.") or None,
-            rpe_delta=parameter(self, "rpe_delta", "", "The final score's spans of RPE: 1s,10m.") or None,
-        )
+        first = parameter(self, "align_first", 0, "Align on so many first pairs; 0 is all.")
+        span = parameter(self, "time_range", "", "START:END of the final score, in seconds.")
+        join = parameter(self, "join_resets", False, "After a reset, go on from the pose before it.")
+        return {
+            "camera": parameter(self, "camera", "", "A calibration. Default: camera_info."),
+            "image_size": parse_size(size) if size else None,
+            "depth": parameter(self, "depth", "", "Depth images, or one distance. Default: the depth topic."),
+            **{f"{role}_frame": parameter(self, f"{role}_frame", "", text) for role, text in _FRAMES.items()},
+            "protocol": parameter(self, "protocol", "default", "That of the final score.", PROTOCOLS),
+            "align": align if "align" in self._parameter_overrides else None,  # otherwise the protocol's own
+            "align_first": first or None,
+            "time_range": span or None,
+            "rpe_delta": parameter(self, "rpe_delta", "", "The final score's spans of RPE: 1s,10m.") or None,
+            "join_resets": join,
+            "time_offset": offset,
+        }
 
     def _catch_up(self) -> None:
         """Give the scorer the frame names and whole paths that have arrived since the last call."""
@@ -183,6 +171,26 @@ class EvalNode(Node):
             response.message, response.success = advice(str(error)), False
         return response
 
+    def _on_new_run(self, request: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        """Score the run so far, and begin the next whether or not that succeeds."""
+        outcome, remarks = self._on_finish(request, Trigger.Response()), self._remarks()
+        paths = (Path(f"{self._output.resolve()}.run{number}") for number in count(2))
+        output = next(p for p in paths if not (os.path.lexists(p) or os.path.lexists(f"{p}.poses")))
+        ended = self._scorer.end_run(output)
+        self._reservation.enter_context(self._scorer.destination)
+        self._journal.begin_run(output)
+        for source in self._sources.values():
+            source.begin_run()
+        if outcome.success and self._finished:
+            self._ended.append((ended, remarks))
+        before = outcome.message if outcome.success else f"No score for {ended.output}: {outcome.message}"
+        response.success, response.message = True, f"{before}\nThe next pose begins the run {output}."
+        return response
+
+    def _finished_for(self, scorer: Scorer) -> Track:
+        stamps = scorer.runs.scored.reference.stamps.copy()
+        return finished_reference(Path(self._finished), self._started, stamps)
+
     def _finish(self, reference: Track | None = None) -> str:
         """Write and publish the final score, unless it is written and no pose has come since."""
         self._drain()
@@ -214,25 +222,37 @@ class EvalNode(Node):
     def on_shutdown(self) -> None:
         """Write the final score. A failure is an error only if both sides have sent poses.
 
-        With a `finished_reference`, an estimate that sent none is one too.
+        With a `finished_reference`, an estimate that sent none in any run is one too.
         """
         self._loading.result()
+        for scorer, remarks in self._ended:
+            scorer.finish(remarks, self._finished_for(scorer))
         try:
             self._drain()
             ends_with_gt = self._finished and not self._reference.waiting
-            self._finish(finished_reference(Path(self._finished), self._started) if ends_with_gt else None)
+            self._finish(self._finished_for(self._scorer) if ends_with_gt else None)
         except P365Error as error:
             self._scores.publish(self._message({}, f"No score: {error}", provisional=False))
             if not any(source.waiting for source in self._sources.values()):
                 self.get_logger().info(f"To score again, the poses are in {self._journal.folder}.")
                 raise
-            if self._finished and not self._reference.waiting:
+            if self._finished and not self._reference.waiting and not self._ended:
                 raise
             warn("nothing_scored", f"Nothing is written. It was still {error}.")
 
     def destroy_node(self) -> None:
         self._reservation.close()
         super().destroy_node()
+
+
+def _parse_offset(text: str) -> int | None:
+    """The nanoseconds to add to the estimate's stamps; None for auto."""
+    if text == "auto":
+        return None
+    with suppress(ValueError):
+        if abs(seconds := float(text)) < 2**31:
+            return round(seconds * SECOND)
+    raise InputError.at("parameter time_offset", f"{text!r} is not an offset", "Give seconds, or auto.")
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import struct
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -25,10 +25,10 @@ from p365_core.ros.subscriptions import Subscription, qos
 from p365_core.runtime.errors import InputError
 from p365_eval.inputs.rig_bags import JOURNAL_INFO, ZED_DEPTH, ZED_INFOS, depth_metres
 from p365_eval.inputs.rig_frames import body_named
-from p365_eval.live.scorer import LiveScene
 from p365_eval.live.streams import PoseSample, PoseValues
 from p365_eval.live.tf_frames import TfChain
 from p365_eval.nodes.journal import Journal
+from p365_eval.nodes.scorer import LiveScene, Scorer
 
 _KINDS = PoseStamped, PoseWithCovarianceStamped, Odometry, TransformStamped, Path
 _QUEUE = 200_000  # messages, since a full queue overwrites even reliable ones
@@ -73,25 +73,25 @@ class BurstSubscription(Subscription):
 
 
 class PoseSource:
-    """Passes the poses of a topic, or of a pair of tf frames PARENT->CHILD, to `add`.
+    """Passes the poses of a topic, or of a pair of tf frames PARENT->CHILD, to a scorer and a journal.
 
-    A nav_msgs/Path goes to `replace` as a whole. `offset` nanoseconds are added to the stamps. `world` and
-    `body` are the frames that the messages name. `keep` gets each message that is used, for the journal.
+    `role` is reference or estimate. A nav_msgs/Path replaces the poses so far. `offset` nanoseconds are added
+    to the stamps. `world` and `body` are the frames that the messages name.
     """
 
     def __init__(
         self,
         node: Node,
         name: str,
-        add: Callable[[PoseSample], None],
-        replace: Callable[[Iterable[PoseSample]], None],
-        keep: Callable[[Any], None],
+        role: str,
+        scorer: Scorer,
+        journal: Journal,
         diagnostics: Diagnostics,
         offset: int = 0,
-        covariances: bool = False,
     ) -> None:
-        self._add, self._replace, self._keep = add, replace, keep
-        self._offset, self._covariances = offset, covariances
+        self._role, self._scorer, self._journal, self._offset = role, scorer, journal, offset
+        self._is_reference = role == "reference"
+        self._has_ever_sent = False
         self.world = self.body = ""
         self.other_bodies = 0  # poses of another body than the first
         self._last_pose_time: float | None = None
@@ -117,6 +117,8 @@ class PoseSource:
         """Why no pose has come; empty once one has."""
         if self._last_pose_time is not None:
             return ""
+        if self._has_ever_sent:
+            return f"{self.name} has sent nothing in this run"
         empty = f"/tf does not give {self.name}" if self._is_tf else f"the Path on {self.name} is empty"
         return self._messages.waiting or empty
 
@@ -135,10 +137,16 @@ class PoseSource:
         """Pass on the latest Path, which is too long to convert each time that it comes."""
         if self._path is not None:
             path, self._path = self._path, None
-            self._keep(path)
-            self._replace(
-                PoseSample(stamp_of(each) + self._offset, _values(each.pose)) for each in path.poses
-            )
+            rows, runs = [(stamp_of(each), _values(each.pose)) for each in path.poses], self._scorer.runs
+            self._journal.add_path(self._role, path, rows)
+            replace = runs.replace_reference if self._is_reference else runs.replace_estimate
+            replace(PoseSample(stamp + self._offset, values) for stamp, values in rows)
+
+    def begin_run(self) -> None:
+        """Wait for a first pose again, which may be of another body."""
+        self._has_ever_sent |= self._last_pose_time is not None
+        self._last_pose_time, self.other_bodies = None, 0
+        self.body = self.body if self._is_tf else ""
 
     def _on_pose(self, message: Any) -> None:
         self.world = frame_name(message.header.frame_id)
@@ -151,13 +159,13 @@ class PoseSource:
             if message.poses:
                 self._path, self._last_pose_time = message, time.monotonic()
             return
-        self._keep(message)
+        self._journal.add_pose(self._role, message)
         if isinstance(message, TransformStamped):
             self._emit(stamp_of(message), _values(message.transform))
         elif isinstance(message, PoseStamped):
             self._emit(stamp_of(message), _values(message.pose))
         else:
-            covariance = message.pose.covariance if self._covariances else None
+            covariance = message.pose.covariance if self._is_reference else None
             self._emit(stamp_of(message), _values(message.pose.pose), covariance)
 
     def _on_tf(self, message: TFMessage, static: bool = False) -> None:
@@ -169,13 +177,15 @@ class PoseSource:
                 position.x, position.y, position.z, rotation.x, rotation.y, rotation.z, rotation.w = (
                     row.values
                 )
-                self._keep(kept)
+                self._journal.add_pose(self._role, kept)
                 self._emit(row.stamp, row.values)
 
     def _emit(self, stamp: int, values: PoseValues, covariance: Floats | None = None) -> None:
         self._last_pose_time = time.monotonic()
         self._monitor.add(stamp)
-        self._add(PoseSample(stamp and stamp + self._offset, values, covariance, self.world))
+        runs = self._scorer.runs
+        add = runs.add_reference if self._is_reference else runs.add_estimate
+        add(PoseSample(stamp and stamp + self._offset, values, covariance, self.world))
 
 
 def _values(pose: Any) -> PoseValues:
@@ -222,7 +232,7 @@ class CameraTopics:
         try:
             self._scene.set_lens(lens := lens_of(message, rectified))
             self.frame = frame_name(message.header.frame_id) or self.frame
-            self._journal.add(JOURNAL_INFO, camera_info_message(lens, stamp_of(message), self.frame))
+            self._journal.add_lasting(JOURNAL_INFO, camera_info_message(lens, stamp_of(message), self.frame))
         except ValueError as error:
             self._faults["camera"] = f"on {topic}, {error}"
 

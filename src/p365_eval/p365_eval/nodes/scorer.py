@@ -5,8 +5,10 @@ buffered poses.
 """
 
 import math
+import re
 import time
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,13 +17,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p365_core.formats.calibration import load_rig
+from p365_core.formats.text.files import natural_key
 from p365_core.formats.trajectories import Track, read_trajectory
+from p365_core.geometry.arrays import Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.runtime import atomic
 from p365_core.runtime.errors import P365Error, UnsolvableError
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH, SCORE
-from p365_core.runtime.warnings import Notice, recorded, warn, warning_fields
+from p365_core.runtime.warnings import Notice, recorded, warning_fields
 from p365_core.sensors.lens import Lens
 from p365_eval.association.clocks import shifted
 from p365_eval.evaluation import parse_options, write_score
@@ -31,7 +35,7 @@ from p365_eval.inputs.reference import Reference, Size
 from p365_eval.inputs.rig_bags import DepthReservoir
 from p365_eval.inputs.rig_frames import BodyResolver
 from p365_eval.live.provisional import IncrementalPairing, ProvisionalScore, provisional_score
-from p365_eval.live.streams import PoseBuffer, Run, RunSplitter
+from p365_eval.live.streams import PoseBuffer, Run, RunSplitter, warn_of_faults
 from p365_eval.protocols.scoring import score
 
 
@@ -67,6 +71,13 @@ class LiveScene:
                 self._given.depth, self._given.depth_unit = load_depth(self._depth), "m"
             flow_scene = self.flow_scene(None) or FlowScene(Lens("pinhole", (1, 1), (2, 2)), np.ones(1))
         flow_scene.model.flows(np.eye(4)[None])
+
+    def end_run(self) -> "LiveScene":
+        """Begin a new sample of the depth topic. Returns a scene that keeps the one so far."""
+        ended = copy(self)
+        self._images, self._flow_scenes = DepthReservoir(), {}
+        self.has_depth, self.changes = bool(self._depth), self.changes + 1
+        return ended
 
     def set_lens(self, lens: Lens) -> None:
         """Use the lens of a camera_info message."""
@@ -126,13 +137,23 @@ class Scorer:
         **choices: Any,
     ) -> None:
         self._options = parse_options(align=alignment, join_resets=join_resets, **choices)
-        self.destination = ResultFolder(output, SCORE, scene.inputs)
+        self.scene, self.bodies, self._sources, self._offset = scene, bodies, sources, offset
+        self._begin(output)
+
+    def end_run(self, output: Path) -> "Scorer":
+        """Begin again with no poses, for `output`. Returns a scorer that keeps the run so far."""
+        ended = copy(self)
+        self._begin(output)
+        ended.scene, ended.bodies = self.scene.end_run(), copy(self.bodies)
+        ended.bodies.from_messages = dict(self.bodies.from_messages)
+        return ended
+
+    def _begin(self, output: Path) -> None:
+        self.destination = ResultFolder(output, SCORE, self.scene.inputs)
         self.destination.check()
-        self.scene, self.bodies, self.output, self.runs = scene, bodies, output, RunSplitter()
-        self._sources, self._offset = sources, offset
-        self.pairing = IncrementalPairing(
-            self.runs.current.reference, self.runs.current.estimate, join_resets
-        )
+        self.output, self.runs = output, RunSplitter()
+        run = self.runs.current
+        self.pairing = IncrementalPairing(run.reference, run.estimate, self._options.join_resets)
         self._cached: tuple[object, ProvisionalScore] = None, ProvisionalScore()
 
     def load(self) -> None:
@@ -184,44 +205,33 @@ class Scorer:
         if jumps := [leap for leap in leaps if leap.kind == "jump"]:
             when = _how_often([leap.stamp / SECOND for leap in jumps])
             remarks.append(f"the estimate jumped {when}, by {jumps[-1].distance:.2f} m")
-        return remarks + self._faults(run, [leap.stamp / SECOND for leap in leaps if leap.kind == "reset"])
+        resets = [leap.stamp / SECOND for leap in leaps if leap.kind == "reset"]
+        return remarks + self._faults(run, resets) + run.left_out
 
     def finish(self, remarks: Sequence[str] = (), finished: Track | None = None) -> dict[str, Any]:
         """Write the folder of `p365 eval -o`, and return its summary. Raises P365Error.
 
         A `finished` ground truth takes the place of the reference's live poses.
         """
-        self.runs.flush()
-        run, last = self.runs.scored, self.runs.current.number
-        if not len(run.reference) or not len(run.estimate):
-            raise UnsolvableError(self._overlap_problem(run))
-        body, camera = self.bodies.resolve(self.scene.reference())
         with recorded() as notices:
-            if last > 1:
-                warn(
-                    "clock_restarted",
-                    f"The stamps jumped back, making {last} runs. This is run {run.number}.",
-                )
-            reference, estimate = self._tracks(run)
+            run = self.runs.finish()
+            if not len(run.reference) or not len(run.estimate):
+                raise UnsolvableError(self._overlap_problem(run))
+            live, estimate = run.tracks(self._sources)
+            estimate = replace(estimate, body_frame=self.bodies.from_messages.get("estimate") or None)
+            reference = self.scene.reference(finished or live)
+            body, camera = self.bodies.resolve(reference)
             # The offset is taken out and applied again, so that the report and its advice include it.
             offset = "auto" if self._offset is None else format_seconds(self._offset)
             options = replace(self._options, estimate_frame=body, camera_frame=camera, time_offset=offset)
             estimate = shifted(estimate, -(self._offset or 0))
-            result = score(self.scene.reference(finished or reference), estimate, options)
+            result = score(reference, estimate, options)
             resets = [event["stamp"] for event in result.summary["events"] if event["kind"] == "reset"]
-            for fault in [*self._faults(run, resets), *remarks]:
-                warn("live_input_fault", f"{fault[0].upper()}{fault[1:]}.")
+            warn_of_faults([*self._faults(run, resets), *remarks])
         result.summary.update(warning_fields(self.scene.notices + notices))
         with self.destination.staged() as folder:
             write_score(folder, result)
         return result.summary
-
-    def _tracks(self, run: Run) -> tuple[Track, Track]:
-        reference, estimate = run.reference.track(self._sources[0]), run.estimate.track(self._sources[1])
-        # As in a file, whole numbers from about 0 count frames.
-        timed = not all(map(_counts_frames, (run.reference, run.estimate)))
-        body = self.bodies.from_messages.get("estimate") or None
-        return replace(reference, timed=timed), replace(estimate, timed=timed, body_frame=body)
 
     def _overlap_problem(self, run: Run) -> str:
         """Why the two sides share no time yet; empty once they do."""
@@ -238,7 +248,7 @@ class Scorer:
         )
 
     def _faults(self, run: Run, resets: list[float]) -> list[str]:
-        """The assumptions made, the `resets` found (in seconds) and the poses left out, in words."""
+        """The assumptions made and the `resets` found (in seconds), in words."""
         faults = list(self.bodies.notes)
         # A new world frame is a reset even where no pose pairs up.
         last = max(resets, default=-math.inf) if self._offset is not None else math.inf
@@ -247,31 +257,35 @@ class Scorer:
             joined = self._options.join_resets
             treatment = "joined to the pose before" if joined else "scored as published; see join_resets"
             faults.append(f"the estimate was reset {_how_often(resets)} ({treatment})")
-        for stream, role in ((run.reference, "reference"), (run.estimate, "estimate")):
-            faults += [
-                f"poses of the {role} with {why} are left out: {n}" for why, n in stream.left_out.items()
-            ]
         return faults
 
 
-def finished_reference(folder: Path, since: float) -> Track:
-    """Wait until no GT node holds this result, and read it. `since` is the run's start in Unix time."""
+def finished_reference(folder: Path, since: float, stamps: Ints) -> Track:
+    """Wait until no GT node holds this result, and read it. `since` is the node's start in Unix time.
+
+    Of that node's runs, FOLDER, FOLDER.run2 and so on, it is the one that has most of the live `stamps`.
+    """
     while True:
         try:
             with atomic.exclusive(folder):
-                summary = folder / GROUND_TRUTH.main_file
-                if not summary.is_file() or summary.stat().st_mtime < since:
-                    raise UnsolvableError(
-                        f"{folder} has no ground truth of this run. See why its node failed."
-                    )
-                return read_trajectory(folder)
+                break
         except BlockingIOError:
             time.sleep(0.1)
+    own = folder.resolve()
+    later = [
+        path for path in own.parent.iterdir() if re.fullmatch(rf"{re.escape(own.name)}\.run\d+", path.name)
+    ]
+    summaries = [
+        each / GROUND_TRUTH.main_file
+        for each in (folder, *sorted(later, key=lambda path: natural_key(path.name)))
+    ]
+    tracks = [
+        read_trajectory(file.parent) for file in summaries if file.is_file() and file.stat().st_mtime >= since
+    ]
+    if not tracks:
+        raise UnsolvableError(f"{folder} has no ground truth of this run. See why its node failed.")
+    return max(reversed(tracks), key=lambda track: np.isin(stamps, track.trajectory.stamps).sum())
 
 
 def _how_often(seconds: list[float]) -> str:
     return f"{'once,' if len(seconds) == 1 else f'{len(seconds)} times, last'} at {seconds[-1]:.3f} s"
-
-
-def _counts_frames(stream: PoseBuffer) -> bool:
-    return not (stream.stamps % SECOND).any() and stream.last < 10**8 * SECOND
