@@ -20,7 +20,7 @@ from p365_core.sensors.imu import Imu
 from p365_gt.estimator.factors.boards import BoardFactors, RollingShutter, Sheets
 from p365_gt.estimator.factors.imu import BiasWalkFactors, ImuFactors, ImuStream
 from p365_gt.estimator.factors.motion_prior import MotionPriorFactors, Timeline
-from p365_gt.estimator.factors.points import PointFactors
+from p365_gt.estimator.factors.points import ImagePointFactors, PointFactors
 from p365_gt.estimator.factors.priors import PriorFactors, RelativePoseFactors
 from p365_gt.estimator.factors.survey import ControlPointFactors, CoplanarityFactors, DistanceFactors
 from p365_gt.estimator.problem import ColumnLayout, Factors, retracted
@@ -85,6 +85,12 @@ def points(twists):
     return PointFactors(rows // 5, rows % 2, rows % 20, rays, np.full(40, 0.01), twists)
 
 
+def image_points():
+    bearings, pixels = points(None), normal(40, 2, sigma=100) + 400
+    columns = bearings.frames, bearings.cameras, bearings.points
+    return ImagePointFactors(*columns, pixels, bearings.sigmas, normal(40, 6, sigma=0.01))
+
+
 def prior(block):
     def make(s):
         manifold, value = BLOCKS[block].manifold, getattr(s.state, block)
@@ -131,6 +137,7 @@ FAMILIES = {
     "boards, along mocap poses": along_mocap,
     "points": lambda s: points(None),
     "points, rolling shutter": lambda s: points(normal(40, 6, sigma=0.01)),
+    "points, from pixels": lambda s: image_points(),
     "imu": lambda s: ImuFactors.where_covered(s.stream, s.state, s.frames, s.stamps),
     "bias walk": lambda s: BiasWalkFactors(s.stream.noise, s.frames, s.stamps),
     "motion prior": lambda s: MotionPriorFactors.bounded_by(

@@ -96,6 +96,16 @@ def test_every_frame_is_posed_within_its_sigmas(site, whole):
     assert np.degrees(np.linalg.norm(up, axis=1).max()) < 0.3
 
 
+def test_the_error_budget_holds_and_leads_the_report(site, whole):
+    budget = whole.summary["error_budget"]
+    assert 0.33 < errors_of(site / "whole", site, fit_scale=True).rms / budget["shape"] < 2
+    assert budget["total"] == pytest.approx(np.linalg.norm(list(budget["terms"].values())))
+    radius = np.sqrt(whole.trajectory.positions.var(0).sum())
+    assert budget["terms"]["print_scale"] == pytest.approx(0.002 * radius)
+    text = Page(site / "whole/report.html").text
+    assert text.index("Expected error") < text.index("Frames posed") < text.index("Measure a sheet")
+
+
 def test_boards_that_share_no_view_join_one_map(site, whole):
     found, true = (
         np.array([board.world_from_board[:3, 3] for board in load_map(path).boards])
@@ -159,6 +169,9 @@ def test_the_imu_alone_gives_the_scale(site, whole, p365):
     assert summary["scale_from"] == ["imu"]
     assert errors.scale < min(0.005, 3 * summary["scale_sigma"])
     assert errors.inside >= 0.95
+    terms = summary["error_budget"]["terms"]
+    assert errors.rms < 2 * np.linalg.norm([size for cause, size in terms.items() if cause != "imu_scale"])
+    assert max(terms, key=terms.get) == "imu_scale"
     assert json.loads(p365("eval", site / "imu", site / "truth.txt", "--json").stdout)["ate_rmse"] < 0.01
 
 
@@ -311,6 +324,8 @@ def test_a_saved_map_passes_on_its_covariance_print_scale_and_unseen_boards(site
         for name, each in (("exact", None), ("uncertain", covariance))
     )
     assert_in_the_grid(site, uncertain, 0.004)
+    errors = exact.trajectory.positions - (GRID_FROM_WORLD @ truth_of(site))[:, :3, 3]
+    assert (errors**2 < 3**2 * np.einsum("nii->ni", exact.trajectory.covariances)[:, :3]).all()
     assert (exact.summary["moved_boards"], exact.summary["rejected_sightings"]) == ([], 0)
     assert (uncertain.board_map.print_scale, uncertain.summary["boards"]) == (PRINT_SCALE, 7)
     assert all(board.covariance == pytest.approx(covariance) for board in uncertain.board_map.boards)

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import textwrap
 import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
@@ -24,6 +25,13 @@ def parse_size(text: str, option: str = "--image-size") -> tuple[int, int]:
 def as_lines(rows: Iterable[tuple[str, str]]) -> str:
     """Lay out labels and their values in two columns."""
     return "\n".join(f"{name:<14} {text}" for name, text in rows)
+
+
+def wrapped(rows: Iterable[tuple[str, str]], width: int = 85) -> Iterator[tuple[str, str]]:
+    """Rows for `as_lines`, in which a text of over `width` characters goes on under no label."""
+    for name, text in rows:
+        for index, line in enumerate(textwrap.wrap(text, width)):
+            yield "" if index else name, line
 
 
 def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:

@@ -2,14 +2,13 @@
 
 import json
 import os
-import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
-from p365_core.runtime.terminal import as_lines
+from p365_core.runtime.terminal import as_lines, wrapped
 from p365_gt.commands.options import (
     DistancesOption,
     ImuCalibrationOption,
@@ -22,8 +21,6 @@ from p365_gt.commands.options import (
 from p365_gt.mapping.settings import HOLDABLE
 from p365_gt.motion.settings import SETTINGS
 from p365_gt.pipeline.results.settings import DEFAULT_MAX_SIGMA
-
-_TEXT_WIDTH = 85  # characters, beside the labels
 
 
 def gt(
@@ -123,14 +120,10 @@ def gt(
 
 
 def _describe(summary: dict[str, Any], output: Path) -> str:
-    from p365_gt.pipeline.results.report.budget import advice, calibration_changes, millimetres, ranked_terms
+    from p365_gt.pipeline.results.report.budget import budget_rows, calibration_changes
 
-    total, shape = (millimetres(summary["error_budget"][key]) for key in ("total", "shape"))
     sigma_mm, sigma_deg = 1000 * summary["sigma_position_median"], summary["sigma_rotation_median_deg"]
-    rows = {
-        "Error": f"{total} RMS expected, and {shape} in shape alone",
-        "From": ", ".join(f"{cause.name} {millimetres(size)}" for cause, size in ranked_terms(summary)),
-        "To lower it": advice(summary),
+    rows = budget_rows(summary) | {
         "Posed": f"{summary['posed']} of {summary['frames']} frames",
         "Boards": f"{summary['boards']}, in {summary['sightings']} sightings",
         "Reprojection": f"{summary['reprojection_rms_px']:.3f} px RMS",
@@ -149,9 +142,4 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         rows["IMU offset"] = f"{summary['imu']['offset']:.4f} s"
     if summary["print_scale"] != 1:
         rows["Print scale"] = f"{summary['print_scale']:.5f}"
-    rows["Report"] = str(output / "report.html")
-    return as_lines(
-        (name if not index else "", line)
-        for name, text in rows.items()
-        for index, line in enumerate([text] if name == "Report" else textwrap.wrap(text, _TEXT_WIDTH))
-    )
+    return as_lines([*wrapped(rows.items()), ("Report", str(output / "report.html"))])

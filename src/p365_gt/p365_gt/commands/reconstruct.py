@@ -11,7 +11,7 @@ import typer
 
 from p365_capture.commands.options import CameraOption, UseOption
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.terminal import as_lines
+from p365_core.runtime.terminal import as_lines, wrapped
 from p365_gt.commands.options import (
     DistancesOption,
     ImuCalibrationOption,
@@ -92,15 +92,16 @@ def reconstruct(
 
 
 def _describe(summary: dict[str, Any], output: Path) -> str:
+    from p365_gt.pipeline.results.report.budget import budget_rows
+
     sigma = summary["sigma_position_median"]
     uncertainty = f"{1000 * sigma:.2f} mm" if summary["scale_from"] else f"{sigma:.2g} units"
-    rows = {
+    rows = budget_rows(summary) | {
         "Posed": f"{summary['posed']} of {summary['frames']} frames, on {summary['keyframes']} keyframes",
         "Points": f"{summary['points']}, at {summary['reprojection_mean_px']:.2f} px mean reprojection error",
         "Loops": f"{summary['loops']} closed, {summary['rejected_loops']} left open",
         "Boards": f"{summary['boards']}, in {summary['sightings']} sightings",
         "Scale": ", ".join(summary["scale_from"]) or "arbitrary",
         "Uncertainty": f"{uncertainty}, {summary['sigma_rotation_median_deg']:.4f} deg (median)",
-        "Report": str(output / "report.html"),
     }
-    return as_lines(rows.items())
+    return as_lines([*wrapped(rows.items()), ("Report", str(output / "report.html"))])

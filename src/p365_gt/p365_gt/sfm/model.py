@@ -281,6 +281,11 @@ def _baseline_prior(rig: Rig, relative_sigma: float) -> PriorFactors:
 
 def row_delays(rig: Rig, cameras: Ints, pixels: Floats) -> Floats:
     """Return the seconds from a frame's stamp to the exposure of pixels (..., n, 2) in cameras (n,)."""
-    heights = np.array([camera.lens.known_size[1] for camera in rig.cameras])[cameras]
     readouts = np.array([camera.readout or 0.0 for camera in rig.cameras])[cameras]
-    return np.asarray(np.nan_to_num((pixels[..., 1] + 0.5) / heights - 0.5) * readouts)
+    return np.asarray(row_shares(rig, cameras, pixels) * readouts)
+
+
+def row_shares(rig: Rig, cameras: Ints, pixels: Floats) -> Floats:
+    """Return the same as shares of the readout, from -0.5 to 0.5."""
+    heights = np.array([camera.lens.known_size[1] for camera in rig.cameras])[cameras]
+    return np.asarray(np.nan_to_num((pixels[..., 1] + 0.5) / heights - 0.5))

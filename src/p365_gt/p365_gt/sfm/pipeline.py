@@ -31,7 +31,8 @@ from p365_gt.sfm.features.operator_mask import find_masks, read_masks
 from p365_gt.sfm.features.panorama import Panorama
 from p365_gt.sfm.model import SparseModel
 from p365_gt.sfm.refinement import Measurements, refine
-from p365_gt.sfm.results import assess, result_warnings, summarise, write_result
+from p365_gt.sfm.results.assessment import assess, result_warnings
+from p365_gt.sfm.results.folder import summarise, write_result
 from p365_gt.sfm.settings import Mapper, ReconstructionOptions
 from p365_gt.sfm.world_frame import gravity_prior, load_odometry, poses_by_odometry
 

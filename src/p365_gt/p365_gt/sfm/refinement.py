@@ -1,4 +1,4 @@
-"""From COLMAP's first model to every frame's pose and covariance, in metres where anything gives them."""
+"""From COLMAP's first model to every frame's pose, in metres where anything gives them."""
 
 from __future__ import annotations
 
@@ -15,13 +15,12 @@ from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.imu import Imu
 from p365_core.targets.board import BoardSet
-from p365_gt.estimator.covariance import marginal_covariances, path_gauge, twist_covariance
 from p365_gt.estimator.factors.imu import BiasWalkFactors, ImuFactors, ImuStream
 from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.noise import CauchyLoss, NoiseModel, median_to_mean_ratio
 from p365_gt.estimator.optimiser import Solution
 from p365_gt.estimator.problem import Factors, Problem
-from p365_gt.mapping.bundle import BundleModel, MapCovariances
+from p365_gt.mapping.bundle import BundleModel
 from p365_gt.mapping.measurements import screen_control_points
 from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.model.observations import MapObservations
@@ -67,14 +66,14 @@ class RefinedModel:
 
     model: SparseModel
     frame_poses: LocalisedFrames
-    covariances: MapCovariances  # of the keyframes and the boards
-    variance_factor: float  # above 1 if closing the loops cost more than the noise explains; already applied
+    problem: Problem[SparseModel]  # the final bundle, whose world may be shifted against the model's
+    keyframe_twists: Floats  # (k, 6): as the model's `twists`, but also where no readout is given
+    variance_factor: float  # above 1 if closing the loops cost more than the noise explains
     loops: LoopSummary
     observed: MapObservations | None  # the keyframes' sightings, to which the model's `assigned` refers
     site: BundleModel  # the distances that are used, and whether the print scale is free
     imu: Imu | None  # with its refined mounting and clock offset
     scale_from: list[str]  # any of boards, imu, odometry, map, survey and distances
-    scale_sigma: float  # relative, or NaN without boards or an IMU
     up_from: str  # imu, boards, odometry, map, survey or camera
     origin_board: int | None
 
@@ -111,37 +110,24 @@ def refine(
     else:
         model, up_from, origin = choose_world(model, by_gravity=inertial is not None)
 
-    covariances, scale_sigma = _covariances(bundle.problem(model), variance_factor)
-    model = model.transformed(site_from_world)
+    problem, model = bundle.problem(model), model.transformed(site_from_world)
+    frame_poses, twists = _localise_all(model, keyframes, inertial), model.twists
+    if keyframes.timed and not twists.any():
+        twists = _frame_twists(frame_poses, inertial)[keyframes.frames]
     return RefinedModel(
         model=model,
-        frame_poses=_localise_all(model, keyframes, inertial),
-        covariances=covariances,
+        frame_poses=frame_poses,
+        problem=problem,
+        keyframe_twists=twists,
         variance_factor=variance_factor,
         loops=loops,
         observed=bundle.observed,
         site=bundle.site,
         imu=bundle.imu.refined(model) if bundle.imu else None,
         scale_from=scale_from,
-        scale_sigma=scale_sigma,
         up_from=up_from,
         origin_board=origin,
     )
-
-
-def _covariances(problem: Problem[SparseModel], variance_factor: float) -> tuple[MapCovariances, float]:
-    """Return the marginals and the scale's sigma, after a fit of the whole path unless the world is fixed."""
-    model, gauge = problem.state, path_gauge(problem.state, free_scale=not problem.state.is_metric)
-    saved = {
-        row: twist_covariance(model.world_from_board[row], instance.covariance) / variance_factor
-        for row, instance in enumerate(model.instances)
-        if instance.covariance is not None
-    }
-    gauge = replace(gauge, size=0) if model.is_anchored else gauge
-    unit = marginal_covariances(Solution.at_start(problem), gauge, saved)
-    scaled = {name: variance_factor * getattr(unit, name) for name in ("frames", "boards", "globals")}
-    scale_sigma = math.sqrt(variance_factor) * unit.scale_sigma if model.is_metric else math.nan
-    return MapCovariances.in_world(model, replace(unit, **scaled)), scale_sigma
 
 
 @dataclass(frozen=True, eq=False)

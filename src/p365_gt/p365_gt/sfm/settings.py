@@ -219,6 +219,12 @@ class SfmSettings:
     odometry_rotation_weight: float = 20.0  # a rotation is known so much better than a heading
     odometry_stride: int = 5  # keyframes: above the odometry's jitter, and too few for it to drift
 
+    # The error budget
+    folds: int = 8  # that each sensor's measurements are resampled in; a power of two
+    fold_weight: float = 0.1  # of the fold that is held back; bounds its pull at ten times its share
+    accelerometer_gain_sigma: float = 0.01  # a fraction: an uncalibrated MEMS's, which scales the walk
+    odometry_scale_sigma: float = 0.02  # the same for a visual-inertial odometry
+
     # Warnings on the result
     max_reprojection_px: float = 1.5  # more suggests a wrong calibration, or stabilisation
     max_rejected_fraction: float = 0.2  # of the sightings; more suggests a moved or bent board

@@ -11,7 +11,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_gt.estimator.noise import NoiseModel
 from p365_gt.estimator.problem import FactorBatch, Factors, Jacobian
-from p365_gt.estimator.state import State
+from p365_gt.estimator.state import State, padded
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,57 @@ class PointLinearisation:
             Jacobian("points", part.points, by_rig_point @ rig_from_world),
         ]
         return FactorBatch(self.residuals[rows], jacobians)
+
+
+@dataclass(frozen=True, eq=False)
+class ImagePointFactors(Factors):
+    """As `PointFactors`, but from `pixels` (n, 2), so that the lenses and the readouts can be free too.
+
+    `row_velocities` (n, 6) is the rig's held velocity in its own frame, times the share of the readout by
+    which each pixel's exposure follows the stamp.
+    """
+
+    frames: Ints
+    cameras: Ints
+    points: Ints
+    pixels: Floats
+    sigmas: Floats
+    row_velocities: Floats
+    noise: NoiseModel = NoiseModel()
+
+    def linearise(self, state: State, free: Collection[str]) -> ImagePointLinearisation:
+        rays = np.empty((len(self.pixels), 3))
+        for camera, lens in enumerate(state.lenses):
+            rays[self.cameras == camera] = lens.unproject(self.pixels[self.cameras == camera])
+        twists = self.row_velocities * state.readouts[self.cameras, None]
+        bearings = PointFactors(
+            self.frames, self.cameras, self.points, np.nan_to_num(rays), self.sigmas, twists
+        )
+        residuals = bearings.linearise(state, free).residuals
+        return ImagePointLinearisation(bearings, state, residuals, self.row_velocities)
+
+
+@dataclass(frozen=True, eq=False)
+class ImagePointLinearisation(PointLinearisation):
+    """That of the pixels' rays, with further Jacobians by the lenses and the readouts."""
+
+    row_velocities: Floats
+
+    def __getitem__(self, rows: slice) -> FactorBatch:
+        batch, part, state = super().__getitem__(rows), self.family.subset(rows), self.state
+        by_readout = batch.jacobian("world_from_rig") @ self.row_velocities[rows, :, None]
+        by_lens = np.zeros((len(batch), 3, padded([lens.parameters for lens in state.lenses]).shape[1]))
+        for camera, lens in enumerate(state.lenses):
+            own = part.cameras == camera
+            if lens.parameters and own.any():
+                by_ray = lens.point_jacobian(part.rays[own])
+                transposed, shifts = by_ray.swapaxes(1, 2), lens.parameter_jacobian(part.rays[own])
+                by_lens[own, :, : shifts.shape[2]] = transposed @ np.linalg.solve(by_ray @ transposed, shifts)
+        jacobians = [
+            Jacobian("readouts", part.cameras, by_readout),
+            Jacobian("lenses", part.cameras, np.nan_to_num(by_lens) / part.sigmas[:, None, None]),
+        ]
+        return FactorBatch(batch.residuals, [*batch.jacobians, *jacobians])
 
 
 def moved_by_small_twist(in_rig: Floats, twists: Floats) -> Floats:

@@ -80,7 +80,7 @@ class SystematicErrors:
             evidence.global_whole.at(adopted).restricted(evidence.is_map), folds
         )
         self._map_noise = np.zeros((evidence.layout.global_size, len(on_map.gradient)))
-        self._map_noise[evidence.is_map] = _cholesky(self._map_covariance)
+        self._map_noise[evidence.is_map] = scaled_cholesky(self._map_covariance)
         self.modes["persistent"] = np.sqrt(map_overdispersion - 1) * self._map_noise
 
     def _calibration_modes(self, covariance: Floats) -> dict[str, Floats]:
@@ -92,7 +92,7 @@ class SystematicErrors:
             for cause, blocks in CAUSES.items()
         }
         order = np.concatenate(list(columns.values()))
-        modes = self._response[:, order] @ _cholesky(covariance[np.ix_(order, order)])
+        modes = self._response[:, order] @ scaled_cholesky(covariance[np.ix_(order, order)])
         parts = np.split(modes, np.cumsum([len(each) for each in columns.values()])[:-1], axis=1)
         return dict(zip(CAUSES, parts, strict=True))
 
@@ -180,7 +180,7 @@ class SystematicErrors:
         return ErrorBudget({cause: float(np.sqrt(each[0])) for cause, each in squares.items()}, shape)
 
 
-def _cholesky(covariance: Floats) -> Floats:
+def scaled_cholesky(covariance: Floats) -> Floats:
     """The lower factor of a covariance that may be nearly singular, and in very different units."""
     sigmas = np.sqrt(np.diag(covariance))[:, None]
     return np.asarray(

@@ -53,7 +53,7 @@ class CalibrationModel:
     def of(
         cls,
         sequence: SightingSequence,
-        boards: BoardSet,
+        boards: BoardSet | None,
         constraints: SiteConstraints,
         readouts: Floats,
         rolling: Bools,
@@ -63,13 +63,12 @@ class CalibrationModel:
         mapped = trusted(constraints.saved_map)
         mapped_numbers = np.array([board.number for board in mapped], int)
         numbers = np.union1d(sightings.boards, mapped_numbers)
-        layouts = list(dict.fromkeys(boards[number].layout for number in numbers))
-        warp_rows, aspect_rows = np.zeros((2, len(boards)), int)
-        warp_rows[numbers], aspect_rows[numbers] = (
-            range(len(numbers)),
-            [layouts.index(boards[n].layout) for n in numbers],
-        )
-        sheets = Sheets(per_board(boards, "size"), warp_rows, aspect_rows)
+        own_layouts = [boards[number].layout for number in numbers] if boards else []
+        layouts = list(dict.fromkeys(own_layouts))
+        sizes = per_board(boards, "size") if boards else np.empty((0, 2))
+        warp_rows, aspect_rows = np.zeros((2, len(sizes)), int)
+        warp_rows[numbers], aspect_rows[numbers] = range(len(numbers)), [*map(layouts.index, own_layouts)]
+        sheets = Sheets(sizes, warp_rows, aspect_rows)
         given = State(
             lenses=sequence.lenses,
             rig_from_camera=sequence.rig_from_camera,
@@ -164,8 +163,8 @@ def _priors(
         "readouts": np.where(given.readouts == 0, SETTINGS.unknown_readout_sigma_s, given_readouts)[:, None],
         "marker_growths": SETTINGS.growth_sigma_px,
         "print_aspects": np.array(
-            [[2 * layout.scale_sigma if layout.scale_sigma else SETTINGS.aspect_sigma] for layout in layouts]
-        ),
+            [2 * layout.scale_sigma if layout.scale_sigma else SETTINGS.aspect_sigma for layout in layouts]
+        )[:, None],
         "board_warps": SETTINGS.warp_sigma * sizes.mean(1, keepdims=True),
     }
     priors = {

@@ -21,6 +21,16 @@ _CAUSES = {
         "The sheets' true size, which no image shows",
         "Measure a sheet along its rulers, and add measured_width and measured_height to the boards file.",
     ),
+    "imu_scale": _Cause(
+        "IMU's scale",
+        "The accelerometer's gain, which sets the walk's size",
+        "Lay a few boards on the way, and give --boards.",
+    ),
+    "odometry_scale": _Cause(
+        "odometry's scale",
+        "The size of the odometry's path, which the walk takes on",
+        "Lay a few boards on the way, and give --boards.",
+    ),
     "lens": _Cause(
         "lens",
         "The focal lengths, centres and distortion",
@@ -63,12 +73,41 @@ _CAUSES = {
         "noise", "The images' noise", "Film nearer to the boards, or keep more or larger ones in view."
     ),
 }
+# `p365 reconstruct` holds the calibration, and rests on the scene's features.
+_RECONSTRUCTION_REMEDIES = {
+    "lens": "Calibrate the lenses with p365 calibrate intrinsics, or give the rig.yaml of a p365 gt result.",
+    "rig": "Calibrate the rig with p365 calibrate rig, or give the rig.yaml of a p365 gt result.",
+    "readout": "Turn the camera more slowly, or put its readout in the calibration.",
+    "persistent": "Close more loops, lay boards along the way, and keep whatever moves out of view.",
+    "noise": "Close more loops, lay boards along the way, or give an IMU.",
+}
 _IN_PIXELS = "fx", "fy", "cx", "cy"
 
 
 def millimetres(metres: float) -> str:
     """An expected error, to the two digits that it deserves."""
     return number(1000 * metres, "mm", 2)
+
+
+def _length(summary: dict[str, Any], size: float) -> str:
+    """The same for a result that may have an arbitrary scale."""
+    return number(size, "units", 2) if summary.get("scale_from") == [] else millimetres(size)
+
+
+def budget_rows(summary: dict[str, Any]) -> dict[str, str]:
+    """The terminal's leading lines."""
+    total, shape = (_length(summary, summary["error_budget"][key]) for key in ("total", "shape"))
+    return {
+        "Error": f"{total} RMS expected, and {shape} in shape alone",
+        "From": ", ".join(f"{cause.name} {_length(summary, size)}" for cause, size in ranked_terms(summary)),
+        "To lower it": advice(summary),
+    }
+
+
+def budget_headline(summary: dict[str, Any]) -> tuple[str, str, str]:
+    """The title, value and note of the report's first figure."""
+    total, shape = (_length(summary, summary["error_budget"][key]) for key in ("total", "shape"))
+    return "Expected error", total, f"RMS, from every cause\n{shape} in shape alone"
 
 
 def ranked_terms(summary: dict[str, Any]) -> list[tuple[_Cause, float]]:
@@ -85,6 +124,8 @@ def _cause(key: str, summary: dict[str, Any]) -> _Cause:
         remedy = "The saved map sets the scale. Make it with a few long --distances between boards."
     elif key == "print_scale" and summary["print_measured"]:
         remedy = "Tape-measure a few long distances between boards, and give them with --distances."
+    elif "keyframes" in summary:
+        remedy = _RECONSTRUCTION_REMEDIES.get(key, remedy)
     elif parse_parts(settings["hold"]).intersection(CAUSES.get(key, ())):
         remedy = f"Let the take solve the {cause.name}: leave it out of --hold."
     elif key == "readout" and settings["readout"] is not None:
@@ -98,7 +139,7 @@ def advice(summary: dict[str, Any]) -> str:
     if not terms:
         return "Nothing."
     rest = math.hypot(*(size for _, size in terms[1:]))
-    return f"{terms[0][0].remedy} The other causes leave {millimetres(rest)}."
+    return f"{terms[0][0].remedy} The other causes leave {_length(summary, rest)}."
 
 
 def calibration_changes(summary: dict[str, Any]) -> list[tuple[str, str]]:
@@ -145,8 +186,8 @@ def budget_section(summary: dict[str, Any]) -> Html:
     total = summary["error_budget"]["total"]
     rows = [
         [
-            cause.name.capitalize(),
-            number(1000 * size, digits=2),
+            cause.name[0].upper() + cause.name[1:],
+            _length(summary, size),
             f"{100 * (size / total) ** 2:.0f}",
             cause.meaning,
         ]
@@ -157,8 +198,8 @@ def budget_section(summary: dict[str, Any]) -> Html:
         "so only the largest are worth lowering. A calibration counts by what is still unknown."
     )
     return blocks.section(
-        f"Error budget: {millimetres(total)}",
+        f"Error budget: {_length(summary, total)}",
         blocks.tag("p", blocks.tag("strong", "To lower it most: "), advice(summary)),
         blocks.note(text),
-        blocks.table(("Cause", "Error (mm)", "Share (%)", "What it is"), rows, [0, 3]),
+        blocks.table(("Cause", "Error", "Share (%)", "What it is"), rows, [0, 3]),
     )

@@ -11,7 +11,7 @@ from p365_core.report.blocks import Content, Html, counted, number, write_page
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
 from p365_gt.mapping.model.board_map import MappedBoard
 from p365_gt.pipeline.results.assessment import Assessment
-from p365_gt.pipeline.results.report.budget import budget_section, calibration_section, millimetres
+from p365_gt.pipeline.results.report.budget import budget_headline, budget_section, calibration_section
 from p365_gt.pipeline.results.report.charts import (
     halves_section,
     overlay_section,
@@ -78,9 +78,8 @@ def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
     if halves := summary["halves"]:
         found, expected = (number(1000 * halves[f"position_{key}"], "mm") for key in ("rms", "expected"))
         check = found, f"and {number(halves['rotation_rms_deg'], '°', 2)}, RMS\nexpected {expected}"
-    total, shape = (millimetres(summary["error_budget"][key]) for key in ("total", "shape"))
     return [
-        ("Expected error", total, f"RMS, from every cause\n{shape} in shape alone"),
+        budget_headline(summary),
         ("Frames posed", f"{summary['posed']:,}", posed_note),
         ("Pose sigma, median", median, f"and {angle}\nworst {worst}"),
         ("Halves differ by", *check),
