@@ -16,7 +16,7 @@ from support.manual import leaf_commands
 
 PACKAGES = "p365_core", "p365_capture", "p365_gt", "p365_eval"
 # Results are only received, so their members are public and their constructors are not.
-RESULT_CLASSES = "Frame", "GroundTruth", "BoardMap", "MappedBoard", "Score"
+RESULT_CLASSES = "Frame", "GroundTruth", "BoardMap", "MappedBoard", "Score", "Comparison"
 METHODS = {
     "p365_core.Lens": ["project", "unproject", "point_jacobian", "parameter_jacobian", "resized"],
     "p365_core.Rig": ["single"],

@@ -1,15 +1,13 @@
-"""The entry points of scoring, for one estimate or a comparison of several, and the files that they write."""
+"""The entry point of scoring one estimate, and the files that it writes."""
 
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from inspect import signature
 from pathlib import Path
-from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,20 +16,17 @@ from p365_core.formats.trajectories import Track
 from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import format_seconds
 from p365_core.runtime.arguments import checked
-from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import reserve
 from p365_core.runtime.output_kinds import SCORE
-from p365_core.runtime.warnings import recorded, warn, warning_fields
+from p365_core.runtime.warnings import recorded, warning_fields
 from p365_eval.inputs.body_frames import FrameSpec
 from p365_eval.inputs.options import ALIGNMENTS, FITTED_ALIGNMENTS, TimeRange, check_choice, parse_spans
 from p365_eval.inputs.reference import Reference, Size, TrackSource
 from p365_eval.inputs.rig_bags import complete_from_bags
-from p365_eval.inputs.runs import RunTable
 from p365_eval.live.journal import node_inputs, read_side, with_node_choices, with_node_scene
 from p365_eval.protocols import protocol_named
 from p365_eval.protocols.scoring import Score, ScoringOptions, score
-from p365_eval.report import text
-from p365_eval.report.text import Summary
 
 if TYPE_CHECKING:
     from p365_core.sensors.lens import Lens
@@ -70,7 +65,7 @@ def evaluate(
     with reserve(output, SCORE, inputs) as destination:
         with recorded() as notices:
             truth = Reference(read_side(reference, "reference"), camera, image_size, depth, depth_unit)
-            result = _score(truth, read_side(estimate, "estimate"), options)
+            result = score_estimate(truth, read_side(estimate, "estimate"), options)
         result.summary.update(warning_fields(notices))
         if destination:
             with destination.staged() as folder:
@@ -78,7 +73,7 @@ def evaluate(
     return result
 
 
-def _score(reference: Reference, estimate: Track, options: ScoringOptions) -> Score:
+def score_estimate(reference: Reference, estimate: Track, options: ScoringOptions) -> Score:
     """Score with what a journal's node and the rig's bags say of the camera, the depth and the frames."""
     if inputs := node_inputs(estimate):
         unset = [name for name in ("estimate_frame", "camera_frame") if getattr(options, name) is None]
@@ -136,89 +131,13 @@ def _check_align_first(count: int, alignment: str) -> None:
         raise InputError.at("--align-first", cause, f"Give {least} or more.")
 
 
-def compare(
-    runs: RunTable, open_reference: Callable[[str], Reference], options: ScoringOptions, folder: Path | None
-) -> Summary:
-    """Score every method on every sequence, and write the tables and each run's files to `folder`.
-
-    An estimate that is missing or cannot be scored becomes a row with an `error`. Bad input raises
-    InputError.
-    """
-    results = [
-        result
-        for sequence in runs.references
-        for result in _sequence_results(runs, sequence, open_reference, options, folder)
-    ]
-    if all("error" in result for result in results):
-        raise UnsolvableError(f"no estimate could be scored. The first: {results[0]['error']}")
-    columns = text.columns_of(results)
-    methods = runs.estimates if len(runs.references) > 1 else {}
-    means = [mean_row(method, results, columns) for method in methods]
-    comparison = {"format": 1, "protocol": options.protocol.name, "results": results, "means": means}
-    if folder is not None:
-        from p365_core.formats.documents.io import write_document
-
-        for suffix, render in (("md", text.markdown), ("csv", text.as_csv), ("tex", text.latex)):
-            (folder / f"comparison.{suffix}").write_text(render(comparison), "utf-8", errors="replace")
-        write_document(folder / SCORE.main_file, comparison)
-    return comparison
-
-
-def _sequence_results(
-    runs: RunTable,
-    sequence: str,
-    open_reference: Callable[[str], Reference],
-    options: ScoringOptions,
-    folder: Path | None,
-) -> Iterator[Summary]:
-    """Yield each method's summary on one sequence, whose reference is read once."""
-    with recorded() as shared:
-        reference = open_reference(runs.references[sequence])
-    for number, (method, sources) in enumerate(runs.estimates.items(), 1):
-        names = {"sequence": sequence, "method": method}
-        try:
-            if sequence not in sources:
-                raise UnsolvableError("there is no estimate.")
-            with recorded() as notices:
-                result = _score(reference, read_side(sources[sequence], "estimate"), options)
-        except UnsolvableError as error:
-            warn("estimate_not_scored", f"{method}, {sequence}: {error} It counts as lost throughout.")
-            yield {**names, "error": str(error)}
-            continue
-        result.summary.update(warning_fields(shared + reference.notices + notices))
-        if folder is not None:
-            run_folder = folder / "runs" / f"{number}-{_file_name(method)}"
-            run_folder = run_folder / sequence if len(runs.references) > 1 else run_folder
-            run_folder.mkdir(parents=True)
-            write_score(run_folder, result)
-        yield names | result.summary
-
-
-def _file_name(name: str) -> str:
-    return re.sub(r"[^\w.-]+", "_", name)[-100:]
-
-
-def mean_row(method: str, results: list[Summary], columns: list[text.Column]) -> Summary:
-    """One method's mean over the sequences, for each column.
-
-    A failed run counts as 0 in the scores, and makes the mean of an error None: leaving it out would reward
-    failing.
-    """
-    rows, mean = [result for result in results if result["method"] == method], dict[str, Any](method=method)
-    for column in columns:
-        values = [column.value(result) for result in rows]
-        known = [value for value in values if value is not None]
-        mean[column.key] = fmean(known) if len(known) == len(values) else None
-    return mean
-
-
-def write_score(folder: Path, score: Score) -> None:
-    """Write poses.csv, report.html and score.json into an existing folder."""
+def write_score(folder: Path, score: Score, up: str | None = None) -> None:
+    """Write poses.csv, report.html and score.json into an existing folder. `up` is as in `find_ground`."""
     from p365_core.formats.documents.io import write_document
     from p365_eval.report.page import write_report
 
     _write_poses(folder / "poses.csv", score)
-    write_report(folder / "report.html", score)
+    write_report(folder / "report.html", score, up)
     write_document(folder / SCORE.main_file, score.summary)
 
 

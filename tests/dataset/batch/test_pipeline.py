@@ -122,7 +122,8 @@ def test_a_bad_sequence_stops_no_other_and_finished_work_is_skipped(folder, tmp_
     assert ODD in page.text
     assert "img" not in page.tags
     links = [output / unquote(address) for address in page.addresses if not address.startswith("data:")]
-    assert links == [output / "gt" / ODD / "report.html", output / "eval" / ODD / "slam" / "report.html"]
+    folders = Path("gt", ODD), "comparison", Path("eval", ODD, "slam")
+    assert links == [output / each / "report.html" for each in folders]
     assert all(map(Path.is_file, links))
     with (output / "batch.csv").open() as file:
         rows = list(csv.DictReader(file))[-3:]

@@ -9,8 +9,8 @@ import pytest
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.runtime.output import MANIFEST
 from p365_eval import evaluate
+from p365_eval.comparison import tables
 from p365_eval.inputs.options import PROTOCOLS
-from p365_eval.report import text as tables
 from p365_eval.report.text import describe
 from support.report_pages import Page, in_browser
 from support.scenes.walks import changed, noisy, part, pose, saved, walk, with_poses
@@ -104,7 +104,8 @@ def test_the_table_shows_a_diagnosis(p365, files, tmp_path):
 def test_two_text_files_load_no_heavy_library(files):
     script = (
         "import sys; from p365_eval.commands.eval import evaluate; evaluate(sys.argv[1], sys.argv[2:]);"
-        "print({'numba', 'cv2', 'av', 'h5py', 'rosbags', 'pydantic', 'plotly', 'scipy'} & set(sys.modules))"
+        "heavy = 'numba cv2 av h5py rosbags pydantic plotly scipy matplotlib'.split();"
+        "print(set(heavy) & set(sys.modules))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script, *files[:2]], capture_output=True, text=True, check=True
@@ -165,7 +166,7 @@ def test_a_missing_sequence_counts_as_lost(p365, tmp_path):
         (100, False),
         (50, True),
     ]
-    rows = list(csv.DictReader(tables.as_csv(comparison).splitlines()))
+    rows = list(csv.DictReader(tables.overview_csv(comparison).splitlines()))
     assert [row["sequence"] for row in rows] == ["one", "one", "two", "two", "mean", "mean"]
     assert float(rows[0]["ate_rmse"]) == comparison["results"][0]["ate_rmse"]
     assert "is no folder" in p365("eval", tmp_path / "truth", tmp_path / "full/one.txt", code=2).stderr

@@ -115,6 +115,11 @@ def flagged(text: str) -> Html:
     return tag("span", text, class_="flagged")
 
 
+def fragment(*children: Content) -> str:
+    """Return blocks as markup for a notebook."""
+    return tag("div", *children).markup
+
+
 def write_page(path: Path, title: str, subtitle: str, blocks: Iterable[Content]) -> None:
     """Write a page that works offline. Its scripts come last, so that the text shows at once."""
     header = tag("header", tag("h1", title), tag("p", subtitle))

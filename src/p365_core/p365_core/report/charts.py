@@ -15,6 +15,7 @@ Spec = dict[str, Any]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
+COLOURS = BLUE, ORANGE, GREEN, RED, PURPLE, SKY
 INK, GREY, RULE, GRID = "#1f2933", "#6b7785", "#c3cad3", "#e9edf1"
 CLEAR = "rgba(0,0,0,0)"
 

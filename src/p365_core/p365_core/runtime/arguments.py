@@ -30,7 +30,7 @@ def checked(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
 
     NumPy's scalars pass for Python's, and any collection but text for a sequence.
     """
-    signature, hints = inspect.signature(function), functools.cache(lambda: _annotations(function))
+    signature, hints = inspect.signature(function), functools.cache(lambda: annotations_of(function))
 
     @functools.wraps(function)
     def with_checks(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -49,7 +49,7 @@ def check_type(value: Any, hint: Any, function: str, name: str) -> None:
         raise InputError.at(function, f"{shown} is of the wrong type", f"Give {_described(hint)}.", name)
 
 
-def _annotations(function: Callable[..., Any]) -> dict[str, Any]:
+def annotations_of(function: Callable[..., Any]) -> dict[str, Any]:
     """The annotations as types. A class that is imported only for type checking gets an empty namesake."""
     namesakes: dict[str, Any] = {}
     while True:

@@ -7,7 +7,7 @@ import inspect
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,7 +22,9 @@ from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import parse_size
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
+from p365_eval.comparison.statistics import SETTINGS
 from p365_eval.evaluation import evaluate
+from p365_eval.inputs.options import MAX_RUNS, SYSTEM_KEYS
 from p365_gt.pipeline.offline import ground_truth
 
 Options = dict[str, Any]
@@ -34,7 +36,10 @@ _MAX_NAME_BYTES = 200  # a file's name may have 255
 
 @dataclass(frozen=True)
 class SequenceSpec:
-    """One sequence, with a `recording` to solve or else a ready `reference`. Paths are as written."""
+    """One sequence, with a `recording` to solve or else a ready `reference`. Paths are as written.
+
+    `systems` holds each method's own options, and `runs` is how many runs a method should have.
+    """
 
     name: str
     recording: str | None
@@ -42,15 +47,22 @@ class SequenceSpec:
     estimates: dict[str, str]
     gt: Options
     eval: Options
+    systems: dict[str, Options]
+    runs: int | None
+    min_coverage: float
 
 
 def load_manifest(path: Path) -> list[SequenceSpec]:
     """Read a manifest and refuse any fault of form. A missing file only fails its own sequence, later."""
     file = validate(_ManifestFile, read_document(path), path)
-    return [_sequence(name, file, own, path) for name, own in file.sequences.items()]
+    sequences = [_sequence(name, file, own, path) for name, own in file.sequences.items()]
+    methods = {method for entry in (file, *file.sequences.values()) for method in entry.estimates}
+    for method in (method for each in sequences for method in each.systems if method not in methods):
+        raise InputError.at(path, "no estimate has this name", "Correct it.", f"systems.{method}")
+    return sequences
 
 
-def _sequence(name: str, shared: "_SequenceEntry", own: "_SequenceEntry", path: Path) -> SequenceSpec:
+def _sequence(name: str, shared: "_ManifestFile", own: "_SequenceEntry", path: Path) -> SequenceSpec:
     """Merge a sequence's own keys over the shared ones, and check that the result can be run."""
     truth = own if own.model_fields_set & {"recording", "reference"} else shared
     place = f"sequences.{name}"
@@ -61,6 +73,12 @@ def _sequence(name: str, shared: "_SequenceEntry", own: "_SequenceEntry", path: 
         _merged(shared.estimates, own.estimates, name),
         _merged(_given(shared.gt), _given(own.gt), name),
         _merged(_given(shared.eval), _given(own.eval), name),
+        {
+            method: _merged(_given(shared.systems.get(method)), _given(own.systems.get(method)), name)
+            for method in shared.systems | own.systems
+        },
+        own.runs or shared.runs,
+        shared.min_coverage,
     )
     if bool(sequence.recording) == bool(sequence.reference):
         has = "both a recording and" if sequence.recording else "neither a recording nor"
@@ -92,18 +110,20 @@ def _with_name(value: Any, name: str) -> Any:
 
 
 class KeywordSchema:
-    """A function's keyword arguments, apart from `output`, as keys of the manifest.
+    """A function's keyword arguments as keys of the manifest: those in `only`, or else all but `output`.
 
-    `model` validates them. `paths` are those that may name files, and `required` those without a default.
+    `model` validates them, and the fields in `more`. `paths` are those that may name files, and `required`
+    those without a default.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], only: Collection[str] = (), **more: Any) -> None:
         hints = get_type_hints(function, localns={"Lens": Lens, "Rig": Rig})
         keywords = [
             parameter
             for parameter in inspect.signature(function).parameters.values()
             if parameter.kind is parameter.KEYWORD_ONLY and parameter.name != "output"
         ]
+        keywords = [parameter for parameter in keywords if not only or parameter.name in only]
         kinds = {parameter.name: _union_members(hints[parameter.name]) for parameter in keywords}
         self.paths = {name for name, each in kinds.items() if any(map(_is_path_type, each))}
         self.required = [parameter.name for parameter in keywords if parameter.default is parameter.empty]
@@ -112,7 +132,8 @@ class KeywordSchema:
             for name, each in kinds.items()
         }
         self.model = Annotated[
-            create_model(function.__name__, __base__=Strict, **fields), BeforeValidator(_normalise_keys)
+            create_model(function.__name__, __base__=Strict, **fields, **more),
+            BeforeValidator(_normalise_keys),
         ]
 
 
@@ -175,6 +196,8 @@ def _type_name(kind: Any) -> str:
 
 
 GT_KEYS, EVAL_KEYS = KeywordSchema(ground_truth), KeywordSchema(evaluate)
+_Runs = Annotated[int, Field(ge=1, le=MAX_RUNS)]
+_SYSTEM_KEYS = KeywordSchema(evaluate, SYSTEM_KEYS, runs=(_Runs | None, None))
 
 
 def _check_keys(entries: Any) -> Any:
@@ -232,8 +255,11 @@ class _SequenceEntry(Strict):
     estimates: Annotated[dict[str, _Path | None], BeforeValidator(_check_keys)] = Field(default_factory=dict)
     gt: GT_KEYS.model = None  # type: ignore[name-defined]
     eval: EVAL_KEYS.model = None  # type: ignore[name-defined]
+    systems: dict[str, _SYSTEM_KEYS.model] = Field(default_factory=dict)  # type: ignore[name-defined]
+    runs: _Runs | None = None
 
 
 class _ManifestFile(_SequenceEntry):
     format: FormatOne = 1
+    min_coverage: Annotated[float, Field(ge=0, le=100)] = SETTINGS.min_coverage_percent
     sequences: Annotated[dict[str, _SequenceEntry], BeforeValidator(_as_mapping), Field(min_length=1)]

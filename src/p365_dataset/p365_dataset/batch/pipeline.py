@@ -18,12 +18,13 @@ from p365_core.runtime.output_kinds import BATCH, GROUND_TRUTH, SCORE, FolderKin
 from p365_core.runtime.startup import p365_version
 from p365_core.runtime.warnings import warn
 from p365_dataset.batch.cluster import Dispatcher, Job, connected
+from p365_dataset.batch.comparisons import Run, ScoredRun, compare_scores, list_runs
 from p365_dataset.batch.fingerprints import fingerprint, finished_summary, with_absolute_paths
 from p365_dataset.batch.manifest import EVAL_KEYS, GT_KEYS, SequenceSpec, load_manifest
 from p365_dataset.batch.report import Summary, write_summary
 from p365_dataset.batch.worker import SETTINGS, Message
-from p365_eval.evaluation import mean_row
-from p365_eval.report.text import columns_of
+from p365_eval.comparison.result import Comparison
+from p365_eval.inputs.options import FigureOptions
 
 _VERSION = p365_version()
 # The names of the chunks and logs in a sequence's work folder.
@@ -32,12 +33,21 @@ _LOG_FILE = r"(gt|chunk-\d+|eval-[^/]+)\.log"
 
 
 def run_batch(
-    manifest: Path, output: Path, chunk: int, scheduler: str | None = None, workers: int | None = None
+    manifest: Path,
+    output: Path,
+    chunk: int,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    figures: FigureOptions | None = None,
 ) -> Summary:
     """Run a manifest and return the content of batch.json. A sequence that fails is only listed there."""
     sequences, manifest = load_manifest(manifest), manifest.absolute()
     sequences = _without_later_parts(sequences, manifest.parent)
-    runs = [SequenceRun(sequence, manifest.parent, output.absolute(), chunk) for sequence in sequences]
+    estimates = list_runs(sequences, manifest.parent)
+    runs = [
+        SequenceRun(each, estimates[each.name], manifest.parent, output.absolute(), chunk)
+        for each in sequences
+    ]
     with (
         ResultFolder(output.absolute(), BATCH, [manifest]) as destination,
         connected(scheduler, workers) as client,
@@ -50,7 +60,7 @@ def run_batch(
             fix = "Run the same command again to go on; finished work is kept."
             raise P365Error(f"the scheduler was lost. {fix}") from error
         finally:
-            summary = progress.write()
+            summary = progress.write(figures)
     return summary
 
 
@@ -107,11 +117,11 @@ class SequenceRun:
     `chunk` is the largest number of frames that are tracked in one piece, or 0 for no limit.
     """
 
-    def __init__(self, sequence: SequenceSpec, base: Path, output: Path, chunk: int) -> None:
+    def __init__(self, sequence: SequenceSpec, runs: list[Run], base: Path, output: Path, chunk: int) -> None:
         self.sequence, self._base, self._output, self._chunk = sequence, base, output, chunk
         name = sequence.name
         self.gt = ResultState(Path("gt", name)) if sequence.recording else None
-        self.scores = {method: ResultState(Path("eval", name, method)) for method in sequence.estimates}
+        self.scores = {run: ResultState(Path("eval", name, run.key)) for run in runs}
         self.results = [*filter(None, [self.gt]), *self.scores.values()]
         self._work = WorkFolder(output / ".work" / name, f"{_CHUNK_FILE}|{_LOG_FILE}")
 
@@ -126,6 +136,14 @@ class SequenceRun:
             yield from self._score()
         if not any(result.error for result in self.results):
             self._work.discard()
+
+    def scored_runs(self) -> list[ScoredRun]:
+        """The finished scores. There are none without ground truth, which is no fault of a method."""
+        return [
+            ScoredRun(self.sequence, run, result.summary or {"error": result.error}, self._arguments(run))
+            for run, result in self.scores.items()
+            if self.gt is None or self.gt.summary
+        ]
 
     def _solve(self, result: ResultState) -> Job:
         given = {"recording": self.sequence.recording, **self.sequence.gt}
@@ -165,20 +183,30 @@ class SequenceRun:
 
     def _score(self) -> Job:
         due = []
-        for method, result in self.scores.items():
-            given = {"estimate": self.sequence.estimates[method], **self.sequence.eval}
+        for run, result in self.scores.items():
+            if run.missing:
+                result.finish({"error": run.missing})
+                continue
             # Solved ground truth counts by its key: a network file system may be slow to show its files.
-            given["reference"] = self.gt.key if self.gt else self.sequence.reference
-            key = fingerprint(given, self._base, self._output)
-            if self.gt:
-                given["reference"] = str(self._output / self.gt.folder)
+            reference = {"reference": self.gt.key} if self.gt else {}
+            key = fingerprint(self._given(run) | reference, self._base, self._output)
             if not self._is_finished(result, SCORE, key):
-                options = with_absolute_paths(given, {"reference", "estimate", *EVAL_KEYS.paths}, self._base)
-                options["output"] = str(self._output / result.folder)
-                due.append((result, self._request("score", f"eval-{method}", options=options, key=key)))
+                options = self._arguments(run) | {"output": str(self._output / result.folder)}
+                log_name = f"eval-{run.key.replace('/', '-')}"
+                due.append((result, self._request("score", log_name, options=options, key=key)))
         replies = yield [request for _, request in due]
         for (result, _), reply in zip(due, replies, strict=True):
             result.finish(reply)
+
+    def _given(self, run: Run) -> Message:
+        """The arguments of `evaluate` for a run, with the paths as written."""
+        sequence = self.sequence
+        own = {key: value for key, value in sequence.systems.get(run.method, {}).items() if key != "runs"}
+        reference = str(self._output / self.gt.folder) if self.gt else sequence.reference
+        return {"estimate": run.source, **sequence.eval, **own, "reference": reference}
+
+    def _arguments(self, run: Run) -> Message:
+        return with_absolute_paths(self._given(run), {"reference", "estimate", *EVAL_KEYS.paths}, self._base)
 
     def _request(self, step: str, log_name: str, **arguments: Any) -> Message:
         """The log is made here, so that a worker which cannot open it is known not to share our folders."""
@@ -215,14 +243,19 @@ class _Progress:
         if time.monotonic() - self._written_at > SETTINGS.summary_interval_s:
             self.write()
 
-    def write(self) -> Summary:
-        summary = _summarise(self._manifest, self._runs)
-        write_summary(self._destination, summary)
+    def write(self, figures: FigureOptions | None = None) -> Summary:
+        """Write the summary. The methods are compared only when every result is in."""
+        runs, comparisons = self._runs, {}
+        if all(result.status != "pending" for run in runs for result in run.results):
+            scored = [each for run in runs for each in run.scored_runs()]
+            comparisons = compare_scores(scored, runs[0].sequence.min_coverage)
+        summary = _summarise(self._manifest, runs, comparisons)
+        write_summary(self._destination, summary, comparisons, figures or FigureOptions())
         self._written_at = time.monotonic()
         return summary
 
 
-def _summarise(manifest: Path, runs: Sequence[SequenceRun]) -> Summary:
+def _summarise(manifest: Path, runs: Sequence[SequenceRun], comparisons: dict[str, Comparison]) -> Summary:
     """The content of batch.json."""
     counts = Counter(result.status for run in runs for result in run.results)
     return {
@@ -234,23 +267,18 @@ def _summarise(manifest: Path, runs: Sequence[SequenceRun]) -> Summary:
             {
                 "name": run.sequence.name,
                 "gt": run.gt and run.gt.entry(),
-                "scores": {method: result.entry() for method, result in run.scores.items()},
+                "scores": {each.key: result.entry() for each, result in run.scores.items()},
             }
             for run in runs
         ],
-        "means": [] if counts["pending"] else _mean_scores(runs),
+        "means": [
+            row | {"protocol": each.summary["protocol"], "sequences": _count_sequences(each, row["method"])}
+            for each in comparisons.values()
+            for row in each.records("method")
+        ],
+        "medians": [row for each in comparisons.values() for row in each.records("sequence")],
     }
 
 
-def _mean_scores(runs: Sequence[SequenceRun]) -> list[Summary]:
-    """Each method's means as in `p365 eval`, for each protocol, over the sequences with ground truth."""
-    by_protocol: dict[str, list[Summary]] = {}
-    for run in (run for run in runs if run.gt is None or run.gt.summary):
-        for method, result in run.scores.items():
-            row = {"method": method, **(result.summary or {"error": result.error})}
-            by_protocol.setdefault(run.sequence.eval.get("protocol", "default"), []).append(row)
-    return [
-        mean_row(method, rows, columns_of(rows)) | {"protocol": protocol, "sequences": count}
-        for protocol, rows in by_protocol.items()
-        for method, count in Counter(row["method"] for row in rows).items()
-    ]
+def _count_sequences(comparison: Comparison, method: str) -> int:
+    return sum(result["method"] == method for result in comparison.summary["results"])

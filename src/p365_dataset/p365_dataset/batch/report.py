@@ -13,7 +13,6 @@ from p365_core.report.blocks import (
     counted,
     flagged,
     headlines,
-    note,
     number,
     section,
     table,
@@ -22,18 +21,32 @@ from p365_core.report.blocks import (
 )
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import BATCH
-from p365_eval.report.text import Column, columns_of
+from p365_eval.comparison import tables
+from p365_eval.comparison.outputs import write_comparison
+from p365_eval.comparison.result import Comparison
+from p365_eval.comparison.statistics import RIGID, Column, columns_of
+from p365_eval.inputs.options import FigureOptions
 
 Summary = dict[str, Any]
 
 _GT_COLUMNS = ("frames", "posed", "boards", "path_length", "reprojection_rms_px", "sigma_position_median")
 
 
-def write_summary(destination: ResultFolder, summary: Summary) -> None:
-    """Write the three files at the top of the batch's folder, from the content of batch.json."""
+def write_summary(
+    destination: ResultFolder, summary: Summary, comparisons: dict[str, Comparison], figures: FigureOptions
+) -> None:
+    """Write the three files at the top of the batch's folder, and a folder for each comparison."""
     with destination.staged() as folder:
+        sections = []
+        for name, comparison in comparisons.items():
+            if columns_of(comparison.summary["results"]):
+                (folder / name).mkdir()
+                write_comparison(folder / name, comparison, figures, with_charts=False)
+                link = tag("p", tag("a", "Every table of the comparison", href=f"{name}/report.html"))
+                leading = map(tables.html, tables.leading_tables(comparison.summary))
+                sections.append(section("Comparison", *leading, link))
         _write_csv(folder / "batch.csv", summary)
-        _write_report(folder / "report.html", summary)
+        _write_report(folder / "report.html", summary, sections)
         write_document(folder / BATCH.main_file, summary)
 
 
@@ -55,7 +68,7 @@ def failures(summary: Summary) -> list[tuple[str, str]]:
     return found
 
 
-def _write_report(path: Path, summary: Summary) -> None:
+def _write_report(path: Path, summary: Summary, comparisons: list[Html]) -> None:
     sequences = summary["sequences"]
     truths = [(each["name"], each["gt"]) for each in sequences if each["gt"]]
     scores = [(each["name"], method, entry) for each in sequences for method, entry in each["scores"].items()]
@@ -67,9 +80,7 @@ def _write_report(path: Path, summary: Summary) -> None:
         _headlines(summary, truths, len(scores)),
         _listing("Failures", "Cause", failures(summary)),
         _ground_truth_table(truths) if truths else None,
-        _means_table(summary["means"], columns)
-        if columns and len(sequences) > 1 and summary["means"]
-        else None,
+        *comparisons,
         _scores_table(scores, columns) if scores else None,
         _listing("Warnings", "Warning", warned),
     ]
@@ -128,15 +139,6 @@ def _ground_truth_table(truths: list[tuple[str, Summary]]) -> Html:
     return section("Ground truth", table(["Sequence", "Status", *header], rows, text_columns=(0, 1)))
 
 
-def _means_table(means: list[Summary], columns: list[Column]) -> Html:
-    rows = [[m["method"], m["protocol"], str(m["sequences"]), *_figures(m, columns)] for m in means]
-    return section(
-        "Means",
-        note("Over the sequences with ground truth. A failed estimate scores 0, and leaves no mean error."),
-        table(["Method", "Protocol", "Sequences", *(c.title for c in columns)], rows, text_columns=(0, 1)),
-    )
-
-
 def _scores_table(scores: list[tuple[str, str, Summary]], columns: list[Column]) -> Html:
     rows = [
         [
@@ -175,14 +177,21 @@ def _write_csv(path: Path, summary: Summary) -> None:
     """A row for each ground truth, with no method, and one for each score. Lengths are in metres."""
     scores = [entry["summary"] for each in summary["sequences"] for entry in each["scores"].values()]
     columns = columns_of(list(filter(None, scores)))
-    header = ["sequence", "method", "status", *_GT_COLUMNS, *(c.key for c in columns), "warnings", "error"]
+    keys = [column.key for column in columns if column is not RIGID]
+    header = ["sequence", "method", "status", *_GT_COLUMNS, *keys, "warnings", "error", RIGID.key, "run"]
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.DictWriter(file, header, lineterminator="\n")
         writer.writeheader()
         for sequence in summary["sequences"]:
             entries = ({"": sequence["gt"]} if sequence["gt"] else {}) | sequence["scores"]
-            for method, entry in entries.items():
-                texts = {"sequence": sequence["name"], "method": method, "error": entry["error"] or ""}
+            for name, entry in entries.items():
+                method, _, run = name.partition("/")
+                texts = {
+                    "run": run,
+                    "sequence": sequence["name"],
+                    "method": method,
+                    "error": entry["error"] or "",
+                }
                 row: Summary = {key: escape_formula(text) for key, text in texts.items()}
                 if result := entry["summary"]:
                     row["warnings"] = len(_remarks(result))

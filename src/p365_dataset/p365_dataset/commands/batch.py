@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from p365_core.runtime.errors import InputError, P365Error
+from p365_eval.inputs.options import FIGURES, FigureOptions
 
 DEFAULT_CHUNK = 3600
 MIN_CHUNK_FRAMES = 10
@@ -27,14 +28,22 @@ def batch(
     chunk: Annotated[
         int, typer.Option(metavar="FRAMES", help="Track longer recordings in parallel parts; 0 never splits.")
     ] = DEFAULT_CHUNK,
+    figures: Annotated[
+        str | None, typer.Option(metavar="NAME,...", help=f"Also write these: {', '.join(FIGURES)}, or all.")
+    ] = None,
+    figure_format: Annotated[str, typer.Option(metavar="pdf,svg,png", help="Their formats.")] = "pdf",
+    up: Annotated[
+        str | None, typer.Option(metavar="AXIS", help="The references' upward axis in those, such as -y.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print batch.json, and nothing else.")] = False,
 ) -> None:
     """Solve and score many sequences in parallel, skipping what is already done."""
     _check(workers, scheduler, chunk)
+    drawing = FigureOptions.parse(figures, figure_format, up)
     from p365_dataset.batch.pipeline import run_batch
     from p365_dataset.batch.report import failures
 
-    summary = run_batch(manifest, output, chunk, scheduler, workers)
+    summary = run_batch(manifest, output, chunk, scheduler, workers, drawing)
     counts = ", ".join(f"{count} {status}" for status, count in summary["counts"].items() if count)
     print(json.dumps(summary) if as_json else f"Results: {counts}\nReport: {output / 'report.html'}")
     if failed := failures(summary):

@@ -28,8 +28,8 @@ from p365_dataset.export.footage import ExportCamera, Footage, PosedImage
 from p365_dataset.export.options import ExportOptions
 from p365_dataset.export.source import ExportSource
 from p365_dataset.export.trajectories import count_posed, format_row, write_lines, write_numbered_poses
-from p365_eval.association.pairing import row_stamps
 from p365_eval.inputs.depth import load_depth
+from p365_eval.metrics.pairing import row_stamps
 
 # The distortion terms that EuRoC, and the trainers that read COLMAP and Nerfstudio, understand.
 _RADTAN_TERMS = ("k1", "k2", "p1", "p2")

@@ -23,11 +23,11 @@ from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.rig import Rig
 from p365_dataset.export.options import ExportOptions
-from p365_eval.association.pairing import row_stamps
 from p365_eval.inputs.body_frames import pose_of_frame, rig_with
 from p365_eval.inputs.reference import Reference
 from p365_eval.inputs.rig_bags import locate_frame
 from p365_eval.inputs.rig_frames import is_tf_frame
+from p365_eval.metrics.pairing import row_stamps
 from p365_gt.frontend.reading import holds_images
 
 MAX_FRAME_NUMBER = 5_000_000

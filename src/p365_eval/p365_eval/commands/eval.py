@@ -1,17 +1,17 @@
 """`p365 eval`: score estimates against a reference."""
 
 import json
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from p365_core.runtime.output import ResultFolder
+from p365_core.runtime.errors import InputError
+from p365_core.runtime.output import reserve
 from p365_core.runtime.output_kinds import SCORE
 from p365_core.runtime.terminal import parse_size
 from p365_core.runtime.warnings import warn
-from p365_eval.inputs.options import ALIGNMENTS, PROTOCOLS
+from p365_eval.inputs.options import ALIGNMENTS, FIGURES, PROTOCOLS, FigureOptions, parse_systems
 
 
 def evaluate(
@@ -20,7 +20,11 @@ def evaluate(
         typer.Argument(help="A trajectory, a gt or Princeton365 folder, BAG[:TOPIC], or a folder of these."),
     ],
     estimates: Annotated[
-        list[str], typer.Argument(metavar="ESTIMATE...", help="One or more, of the same kinds.")
+        list[str],
+        typer.Argument(
+            metavar="ESTIMATE...",
+            help="One or more of the same kinds, or folders of runs: METHOD/SEQUENCE/*.txt.",
+        ),
     ],
     protocol: Annotated[str, typer.Option(metavar="NAME", help=f"{', '.join(PROTOCOLS)}.")] = "default",
     align: Annotated[
@@ -80,26 +84,49 @@ def evaluate(
     join_resets: Annotated[
         bool, typer.Option("--join-resets", help="After a reset, go on from the pose before it.")
     ] = False,
+    system: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME:KEY=VALUE,...",
+            help="One method's own options, as in vio:align=yaw,time-offset=auto.",
+        ),
+    ] = None,
+    runs: Annotated[
+        int | None, typer.Option(metavar="N", help="The runs expected of a method on a sequence. Fewer fail.")
+    ] = None,
+    min_coverage: Annotated[
+        float | None,
+        typer.Option(
+            metavar="PERCENT", help="A compared run with less is marked, and never wins. Default 80."
+        ),
+    ] = None,
+    figures: Annotated[
+        str | None, typer.Option(metavar="NAME,...", help=f"Also write these: {', '.join(FIGURES)}, or all.")
+    ] = None,
+    figure_format: Annotated[str, typer.Option(metavar="pdf,svg,png", help="Their formats.")] = "pdf",
+    up: Annotated[
+        str | None,
+        typer.Option(metavar="AXIS", help="The reference's upward axis in plans, such as z or -y."),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print score.json, and nothing else.")] = False,
     output: Annotated[
         Path | None,
         typer.Option(
-            "--output", "-o", metavar="DIR", help="Write report.html, poses.csv and score.json here."
+            "--output", "-o", metavar="DIR", help="Write report.html, score.json, tables and figures here."
         ),
     ] = None,
 ) -> None:
     """Score trajectories against a reference: Flow AUC, coverage, ATE and RPE."""
-    from p365_eval import evaluation
-    from p365_eval.inputs.runs import is_collection
-    from p365_eval.report import text
+    from p365_eval.inputs.runs import holds_runs, is_collection
 
-    scene: dict[str, Any] = {
+    drawing = FigureOptions.parse(figures, figure_format, up)
+    if drawing.names and output is None:
+        raise InputError.at("--figures", "there is no folder to write them to", "Give -o DIR.")
+    options: dict[str, Any] = {
         "camera": camera,
         "image_size": None if image_size is None else parse_size(image_size),
         "depth": depth,
         "depth_unit": depth_unit,
-    }
-    choices: dict[str, Any] = {
         "protocol": protocol,
         "align": align,
         "estimate_frame": estimate_frame,
@@ -110,45 +137,44 @@ def evaluate(
         "time_range": time_range,
         "join_resets": join_resets,
     }
-    if len(estimates) > 1 or is_collection(reference):
-        _compare(reference, estimates, scene, choices, as_json, output)
+    is_several = len(estimates) > 1 or is_collection(reference) or holds_runs(estimates[0])
+    if not (is_several or system or runs is not None or min_coverage is not None):
+        _score(reference, estimates[0], options, drawing, as_json, output)
         return
-    summary = evaluation.evaluate(reference, estimates[0], **scene, **choices, output=output).summary
-    if as_json:
-        for diagnosis in summary["diagnoses"]:
-            warn("likely_mistake", diagnosis["message"])
-        print(json.dumps(summary))
-    else:
-        print(text.describe(summary) + (f"\n\nReport: {output / 'report.html'}" if output else ""))
+    from p365_eval.comparison.runner import plan_comparison, run_comparison
+
+    plan = plan_comparison(reference, estimates, parse_systems(system or ()), runs, min_coverage, options)
+    comparison = run_comparison(plan, output, drawing)
+    for result in comparison.summary["results"]:
+        for diagnosis in result.get("diagnoses", ()):
+            warn("likely_mistake", f"{result['method']}, {result['sequence']}: {diagnosis['message']}")
+    print(json.dumps(comparison.summary) if as_json else comparison)
 
 
-def _compare(
+def _score(
     reference: str,
-    estimates: list[str],
-    scene: dict[str, Any],
-    choices: dict[str, Any],
+    estimate: str,
+    options: dict[str, Any],
+    drawing: FigureOptions,
     as_json: bool,
     output: Path | None,
 ) -> None:
-    """Score several estimates or sequences, and print the table."""
-    from p365_eval.evaluation import compare, parse_options
-    from p365_eval.inputs.reference import Reference
-    from p365_eval.inputs.runs import find_runs
-    from p365_eval.live.journal import read_side
+    """Score one estimate, write its files and figures, and print the result."""
+    from p365_eval import evaluation
     from p365_eval.report import text
 
-    options, runs = parse_options(**choices), find_runs(reference, estimates)
-    inputs = [
-        *runs.references.values(),
-        *([*each.values()] for each in runs.estimates.values()),
-        *scene.values(),
-        *choices.values(),
-    ]
-    with ResultFolder(output, SCORE, inputs).staged() if output else nullcontext() as folder:
-        comparison = compare(
-            runs, lambda source: Reference(read_side(source, "reference"), **scene), options, folder
-        )
-    for result in comparison["results"]:
-        for diagnosis in result.get("diagnoses", ()):
-            warn("likely_mistake", f"{result['method']}, {result['sequence']}: {diagnosis['message']}")
-    print(json.dumps(comparison) if as_json else text.markdown(comparison).rstrip())
+    with reserve(output, SCORE, [reference, estimate, *options.values()]) as destination:
+        score = evaluation.evaluate(reference, estimate, **options)
+        if destination:
+            from p365_eval.comparison.outputs import write_figures
+            from p365_eval.comparison.result import named
+
+            with destination.staged() as folder:
+                write_figures(folder, "", named(score), drawing)
+                evaluation.write_score(folder, score, drawing.up)
+    if as_json:
+        for diagnosis in score.summary["diagnoses"]:
+            warn("likely_mistake", diagnosis["message"])
+        print(json.dumps(score.summary))
+    else:
+        print(text.describe(score.summary) + (f"\n\nReport: {output / 'report.html'}" if output else ""))

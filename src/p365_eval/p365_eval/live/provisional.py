@@ -14,15 +14,15 @@ from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import GAP_STEPS, Trajectory, interpolate, nearest_indices
 from p365_core.runtime.errors import UnsolvableError
-from p365_eval.association import pairing as association
-from p365_eval.association.pairing import Pairs, frozen_poses, match_stamps, repeated_poses
 from p365_eval.flow.induced_flow import MAX_FLOW_PX, FlowModel, FlowScene, composite_score
 from p365_eval.inputs.body_frames import BodyFrames
 from p365_eval.inputs.depth_sample import stratified_sample
 from p365_eval.live.streams import SETTINGS, PoseBuffer
 from p365_eval.metrics import leaps
+from p365_eval.metrics import pairing as association
 from p365_eval.metrics.alignment import align
 from p365_eval.metrics.leaps import Leap, StepErrors
+from p365_eval.metrics.pairing import Pairs, frozen_poses, match_stamps, repeated_poses
 from p365_eval.metrics.pose_errors import between
 
 _MIN_PAIRS = 3  # for a similarity

@@ -1,1 +1,1 @@
-"""Trajectory metrics: alignment, absolute and relative errors, the reference's share, and likely mistakes."""
+"""Pairing and aligning two trajectories, their errors, and the mistakes and events behind those."""

@@ -11,7 +11,7 @@ from p365_core.geometry.arrays import Floats
 from p365_core.optim.least_squares import Linearisation, gauss_newton
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
-from p365_eval.association.pairing import Pairs
+from p365_eval.metrics.pairing import Pairs
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,7 @@ from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.optim.explanations import Explanation, best_explanation, mirror_images, pose_conventions
 from p365_core.runtime.errors import UnsolvableError
-from p365_eval.association import clocks
-from p365_eval.association.pairing import Pairs, pair_interpolated
-from p365_eval.metrics import alignment
+from p365_eval.metrics import alignment, clocks
 from p365_eval.metrics.alignment import (
     Alignment,
     align,
@@ -28,6 +26,7 @@ from p365_eval.metrics.alignment import (
     rotate_towards,
 )
 from p365_eval.metrics.leaps import Leap
+from p365_eval.metrics.pairing import Pairs, pair_interpolated
 
 _UNITS = {"millimetres": 0.001, "centimetres": 0.01, "inches": 0.0254, "feet": 0.3048}
 

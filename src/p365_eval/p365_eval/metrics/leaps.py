@@ -16,7 +16,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints, subsample
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import GAP_STEPS, Trajectory, gap_free_steps, median_step
-from p365_eval.association.pairing import Pairs
+from p365_eval.metrics.pairing import Pairs
 from p365_eval.metrics.pose_errors import between
 
 

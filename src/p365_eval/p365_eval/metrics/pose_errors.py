@@ -8,9 +8,9 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, median_step, nearest_indices
-from p365_eval.association.pairing import Pairs
 from p365_eval.flow.induced_flow import FlowScene
 from p365_eval.inputs.options import RpeDelta
+from p365_eval.metrics.pairing import Pairs
 
 STATISTICS = ("rmse", "mean", "median", "std", "max")
 _DRAWS = 500  # of the reference's error, for the flow that it induces

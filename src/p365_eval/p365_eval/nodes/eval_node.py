@@ -26,9 +26,9 @@ from p365_core.runtime.errors import InputError, P365Error
 from p365_core.runtime.output_kinds import SCORE
 from p365_core.runtime.terminal import parse_size
 from p365_core.runtime.warnings import warn
-from p365_eval.association.pairing import Pairs
 from p365_eval.inputs.options import ALIGNMENTS, PROTOCOLS
 from p365_eval.inputs.rig_frames import BodyResolver
+from p365_eval.metrics.pairing import Pairs
 from p365_eval.nodes import specs
 from p365_eval.nodes.journal import Journal
 from p365_eval.nodes.scorer import LiveScene, Scorer, finished_reference

@@ -27,7 +27,6 @@ from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import GROUND_TRUTH, SCORE
 from p365_core.runtime.warnings import Notice, recorded, warning_fields
 from p365_core.sensors.lens import Lens
-from p365_eval.association.clocks import shifted
 from p365_eval.evaluation import parse_options, write_score
 from p365_eval.flow.induced_flow import FlowScene
 from p365_eval.inputs.depth import load_depth
@@ -36,6 +35,7 @@ from p365_eval.inputs.rig_bags import DepthReservoir
 from p365_eval.inputs.rig_frames import BodyResolver
 from p365_eval.live.provisional import IncrementalPairing, ProvisionalScore, provisional_score
 from p365_eval.live.streams import PoseBuffer, Run, RunSplitter, warn_of_faults
+from p365_eval.metrics.clocks import shifted
 from p365_eval.protocols.scoring import score
 
 

@@ -15,8 +15,11 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, gap_free_steps, select
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.warnings import warn
-from p365_eval.association import clocks
-from p365_eval.association.pairing import (
+from p365_eval.inputs import body_frames
+from p365_eval.inputs.options import FITTED_ALIGNMENTS, RpeDelta, TimeRange
+from p365_eval.metrics import clocks, leaps
+from p365_eval.metrics.leaps import Leap, StepErrors
+from p365_eval.metrics.pairing import (
     Pairs,
     dropout_poses,
     frozen_poses,
@@ -24,10 +27,6 @@ from p365_eval.association.pairing import (
     row_stamps,
     time_coverage,
 )
-from p365_eval.inputs import body_frames
-from p365_eval.inputs.options import FITTED_ALIGNMENTS, RpeDelta, TimeRange
-from p365_eval.metrics import leaps
-from p365_eval.metrics.leaps import Leap, StepErrors
 from p365_eval.protocols.protocol import Protocol
 
 _MIN_PAIRS = {"none": 1, "origin": 2, "yaw": 2, "se3": 3, "sim3": 3}  # by kind of alignment

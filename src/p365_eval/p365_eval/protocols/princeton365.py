@@ -15,7 +15,6 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
-from p365_eval.association.pairing import SETTINGS, Pairs, pair_nearest
 from p365_eval.flow.induced_flow import (
     CURVE_BINS,
     GRID,
@@ -29,6 +28,7 @@ from p365_eval.flow.induced_flow import (
     gauss_rule,
     induced_flow,
 )
+from p365_eval.metrics.pairing import SETTINGS, Pairs, pair_nearest
 from p365_eval.protocols.protocol import Protocol
 
 # Fixed by the released scorer.

@@ -21,10 +21,10 @@ from p365_core.geometry.trajectory import (
     select,
 )
 from p365_core.runtime.warnings import warn
-from p365_eval.association.pairing import Pairs, pair_interpolated, pair_nearest
 from p365_eval.flow.induced_flow import Flow, FlowScene, induced_flow
 from p365_eval.inputs.options import RpeDelta
 from p365_eval.metrics import alignment, pose_errors
+from p365_eval.metrics.pairing import Pairs, pair_interpolated, pair_nearest
 
 Figures = dict[str, Any]
 _EVO_TOLERANCE_NS = SECOND // 100

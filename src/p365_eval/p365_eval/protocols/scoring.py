@@ -18,9 +18,6 @@ from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.display import Displayed
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
-from p365_eval.association.pairing import (
-    Pairs,
-)
 from p365_eval.flow.induced_flow import Flow, FlowScene, composite_score
 from p365_eval.inputs import body_frames
 from p365_eval.inputs.reference import Reference
@@ -28,6 +25,9 @@ from p365_eval.metrics import pose_errors
 from p365_eval.metrics.alignment import Alignment, body_rotation, warn_if_undetermined, warn_unless_level
 from p365_eval.metrics.diagnoses import Diagnosis, diagnose
 from p365_eval.metrics.events import find_events, motion_at, usual_motion
+from p365_eval.metrics.pairing import (
+    Pairs,
+)
 from p365_eval.metrics.pose_errors import (
     ReferenceUncertainty,
     RelativeErrors,
@@ -57,6 +57,7 @@ class Score(Displayed):
     flow: Flow | None
     uncertainty: ReferenceUncertainty | None
     relative: list[RelativeErrors]
+    alignment: Alignment
 
     @property
     def stamps(self) -> Ints:
@@ -159,7 +160,7 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
         ),
     }
     return Score(
-        summary, distances, angles, aligned, matched.reference.trajectory, flow, uncertainty, relative
+        summary, distances, angles, aligned, matched.reference.trajectory, flow, uncertainty, relative, fit
     )
 
 

@@ -1,5 +1,6 @@
 """report.html for one score: the headline figures, both paths, the errors over time, and the induced flow."""
 
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -9,19 +10,21 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import gap_free_steps
 from p365_core.report import blocks, charts, plots
 from p365_core.report.blocks import Content, Html, write_page
+from p365_core.report.charts import Spec
 from p365_core.report.plots import Panel, Series, Shading, timeline
 from p365_core.runtime.startup import p365_version
 from p365_eval.flow.induced_flow import Flow
 from p365_eval.protocols.scoring import Score
+from p365_eval.report.ground import find_ground
 from p365_eval.report.text import context_rows, figure_rows
 
 _MAX_TILES = 6  # one row
 _MAX_LISTED_SPANS = 10
-_UP_AXIS_RATIO = 0.5  # z is drawn as up, unless another axis varies by less than this share of z's spread
+_DASHES = "solid", "dash", "dot", "dashdot"  # for each further round of the colours
 _CHART_HEIGHT_PX, _CURVE_POINTS = 380, 500
 
 
-def write_report(path: Path, score: Score) -> None:
+def write_report(path: Path, score: Score, up: str | None = None) -> None:
     """Write a score's report as one self-contained page."""
     summary = score.summary
     estimate, reference = (Path(summary[side]["source"]).name for side in ("estimate", "reference"))
@@ -31,7 +34,7 @@ def write_report(path: Path, score: Score) -> None:
     content = [
         blocks.warnings([each["message"] for each in summary["diagnoses"]] + summary["warnings"]),
         blocks.headlines(tiles),
-        _path_section(score),
+        _path_section(score, up),
         _time_section(score),
         _flow_section(score),
         _lost_section(score),
@@ -48,31 +51,64 @@ def _track_text(track: dict[str, object]) -> str:
     return f"{track['poses']:,} valid and {track['lost']:,} lost, in {track['source']} ({track['kind']})"
 
 
-def _path_section(score: Score) -> Html:
-    positions = score.reference.positions
-    spreads = positions.std(0)
-    up = int(spreads.argmin()) if spreads.min() < _UP_AXIS_RATIO * spreads[2] else 2
-    axes = [(up + 1) % 3, (up + 2) % 3, up]
-    # Charts hold seven digits, which georeferenced coordinates would use up.
-    shift = positions[0].round(-3) + 0.0
-    names = ["xyz"[axis] + (f" {-shift[axis]:+.0f}" if shift[axis] else "") for axis in axes]
-    when = "{} s" if score.summary["timed"] else "frame {}"
-    sides = (
-        (score.reference.stamps, positions, "reference", charts.GREY),
-        (score.stamps, score.aligned.estimate[:, :3, 3], "estimate, aligned", charts.BLUE),
-    )
-    traces = [
-        trace
-        for stamps, points, name, colour in sides
-        for trace in plots.path(*_with_gaps(score, stamps, (points - shift)[:, axes]), name, colour, when)
-    ]
-    start = {"color": charts.GREEN, "size": 11, "line": {"color": "white", "width": 1}}
-    traces.append(charts.trace((positions[:1] - shift)[:, axes], "markers", "start", marker=start))
-    plan = blocks.figure(
-        "Plan", plots.plan(traces, names), f"Looking along the reference's {'xyz'[up]} axis."
-    )
+def _path_section(score: Score, up: str | None) -> Html:
+    traces, names, caption = _path_traces({"estimate, aligned": score}, up)
+    plan = blocks.figure("Plan", plots.plan(traces, names), caption)
     view = blocks.figure("In space", plots.view_3d(traces, names), "Drag to turn.")
     return blocks.section("Trajectories", blocks.columns(plan, view))
+
+
+def overlay_section(title: str, scores: Mapping[str, Score | None], up: str | None) -> Html:
+    """The paths and the position errors of several methods on one sequence. A failed method is None."""
+    traces, names, caption = _path_traces(scores, up)
+    lines = [
+        charts.trace(
+            np.column_stack(charts.thin(*_with_gaps(score, score.stamps, score.position_errors))),
+            "lines",
+            name,
+            line={"color": colour, "dash": dash, "width": 1.4},
+            hovertemplate="%{y:.3~r} m at %{x:.6~r}",
+        )
+        for name, score, colour, dash in _styled(scores)
+    ]
+    unit = "Seconds" if next(filter(None, scores.values())).summary["timed"] else "Frames"
+    layout = {
+        "xaxis": charts.axis(f"{unit} from the reference's start"),
+        "yaxis": charts.axis("Position error (m)", rangemode="tozero"),
+        "showlegend": True,
+    }
+    errors = blocks.figure("Errors over time", charts.chart(lines, layout, 500), "Each method's median run.")
+    return blocks.section(
+        title, blocks.columns(blocks.figure("Plan", plots.plan(traces, names), caption), errors)
+    )
+
+
+def _styled(scores: Mapping[str, Score | None]) -> Iterator[tuple[str, Score, str, str]]:
+    """Yield each scored method with its colour and its dashes."""
+    for index, (name, score) in enumerate(scores.items()):
+        turn, colour = divmod(index, len(charts.COLOURS))
+        if score is not None:
+            yield name, score, charts.COLOURS[colour], _DASHES[turn % len(_DASHES)]
+
+
+def _path_traces(scores: Mapping[str, Score | None], up: str | None) -> tuple[list[Spec], list[str], str]:
+    """The reference and the aligned paths in the ground's frame, the names of its axes, and a caption."""
+    first = next(filter(None, scores.values()))
+    ground = find_ground(first.reference.world_from_body, first.summary["reference"]["kind"], up)
+    positions = first.reference.positions @ ground.ground_from_world.T
+    # Charts hold seven digits, which georeferenced coordinates would use up.
+    shift = positions[0].round(-3) + 0.0
+    names = [name + (f" {-by:+.0f}" if by else "") for name, by in zip(ground.names, shift, strict=True)]
+    when = "{} s" if first.summary["timed"] else "frame {}"
+    times, points = _with_gaps(first, first.reference.stamps, positions - shift)
+    traces = plots.path(times, points, "reference", charts.GREY, when)
+    for name, score, colour, dash in _styled(scores):
+        aligned = score.aligned.estimate[:, :3, 3] @ ground.ground_from_world.T
+        line, dots = plots.path(*_with_gaps(score, score.stamps, aligned - shift), name, colour, when)
+        traces += [line | {"line": line["line"] | {"dash": dash}}, dots]
+    start = {"color": charts.INK, "size": 11, "line": {"color": "white", "width": 1}}
+    traces.append(charts.trace(positions[:1] - shift, "markers", "start", marker=start))
+    return traces, names, f"From above, with the reference's {ground.up} as up."
 
 
 def _time_section(score: Score) -> Html:

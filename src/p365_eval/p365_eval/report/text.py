@@ -1,14 +1,8 @@
-"""Scores as text: one score for the terminal and the report, and a comparison as Markdown, CSV or LaTeX."""
+"""One score as text, for the terminal and the report."""
 
-import csv
-import io
-import re
 import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-from p365_core.formats.text.files import escape_formula
 from p365_core.report.blocks import counted, number
 
 Summary = dict[str, Any]
@@ -22,19 +16,6 @@ _ALIGNMENTS = {
     "none": "none",
 }
 _WIDTH = 100
-
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # At the start of a row, these two would be arguments of the line break before them.
-    "[": "{[}",
-    "*": "{*}",
-}
 
 
 def describe(summary: Summary) -> str:
@@ -170,120 +151,3 @@ def _axis_row(fields: Summary, name: str, key: str, unit: str) -> FigureRow:
     means = ", ".join(f"{axis} {number(fields[key.format(axis)])}" for axis in "xyz")
     spatial, planar = (fields[key.format(part)] for part in ("3d", "2d"))
     return name, number(spatial, unit), f"RMS; 2D {number(planar)}; mean {means}"
-
-
-@dataclass(frozen=True)
-class Column:
-    """A column of a comparison. `best` is 1 where more is better, -1 where less is, and otherwise 0."""
-
-    key: str
-    title: str
-    decimals: int
-    best: int = -1
-
-    def value(self, result: Summary) -> float | None:
-        """This column's value in a run's summary. A failed run has 0 for a score, and None for an error."""
-        if "error" in result:
-            return 0.0 if self.best > 0 else None
-        found = result.get(self.key, result.get(result.get("protocol", ""), {}).get(self.key))
-        return None if found is None else float(found)
-
-
-_COLUMNS = (
-    Column("slam_score", "SLAM score", 2, 1),
-    Column("localisation_score", "Localisation", 2, 1),
-    Column("d_e", "d_e (m)", 3),
-    Column("theta_deg", "theta (deg/s)", 2),
-    Column("d_l", "d_l (m/s)", 3),
-    Column("rpe_3d_percent", "RPE (%)", 3),
-    Column("translation_percent", "Drift (%)", 2),
-    Column("rotation_deg_per_100m", "Drift (deg/100 m)", 2),
-    Column("composite", "Composite", 2, 1),
-    Column("flow_auc", "Flow AUC", 2, 1),
-    Column("iof", "IOF (px)", 2),
-    Column("coverage", "Coverage (%)", 2, 1),
-    Column("ate_rmse", "ATE RMS (m)", 4),
-    Column("ate_mean", "ATE mean (m)", 4),
-    Column("rotation_mean_deg", "Rotation (deg)", 3),
-    Column("rpe_rmse", "RPE (m)", 4),
-    Column("scale", "Scale", 4, 0),
-)
-
-
-def columns_of(results: list[Summary]) -> list[Column]:
-    """The columns in which at least one scored run has a value."""
-    scored = [result for result in results if "error" not in result]
-    return [column for column in _COLUMNS if any(column.value(result) is not None for result in scored)]
-
-
-def markdown(comparison: Summary) -> str:
-    """A comparison as a Markdown table with a caption."""
-    rows = _cells(comparison, _markdown_text, "**{}**")
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rule = [":" + "-" * (width - 1) if i < 2 else "-" * (width - 1) + ":" for i, width in enumerate(widths)]
-    padded = (
-        [
-            cell.ljust(width) if i < 2 else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ]
-        for row in (rows[0], rule, *rows[1:])
-    )
-    return "".join(f"| {' | '.join(row)} |\n" for row in padded) + f"\n{_caption(comparison)}\n"
-
-
-def latex(comparison: Summary) -> str:
-    """A comparison as a LaTeX tabular."""
-    header, *body = (" & ".join(row) + r" \\" for row in _cells(comparison, _latex_text, "\\textbf{{{}}}"))
-    if means := len(comparison["means"]):
-        body.insert(-means, r"\hline")
-    start = rf"\begin{{tabular}}{{ll{'r' * len(columns_of(comparison['results']))}}}"
-    table = [start, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]
-    return "\n".join([f"% {_caption(comparison)}", *table]) + "\n"
-
-
-def as_csv(comparison: Summary) -> str:
-    """A comparison as CSV, with every digit, under the names that the JSON has."""
-    columns, text = columns_of(comparison["results"]), io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["sequence", "method", *(column.key for column in columns), "notes"])
-    for row in (*comparison["results"], *comparison["means"]):
-        notes = row.get("error") or " ".join(each["kind"] for each in row.get("diagnoses", ()))
-        names = escape_formula(row.get("sequence", "mean")), escape_formula(row["method"])
-        writer.writerow([*names, *(c.value(row) for c in columns), escape_formula(notes)])
-    return text.getvalue()
-
-
-def _caption(comparison: Summary) -> str:
-    scored = [result for result in comparison["results"] if "error" not in result]
-    spans = " or ".join(dict.fromkeys(result["rpe_delta"] for result in scored))
-    return f"Protocol {comparison['protocol']}, alignment {scored[0]['alignment']['kind']}, RPE over {spans}."
-
-
-def _cells(comparison: Summary, text: Callable[[str], str], bold: str) -> list[list[str]]:
-    """The header and the rows. Among the methods on one sequence, the best values are bold."""
-    columns, groups = columns_of(comparison["results"]), dict[str | None, list[Summary]]()
-    for result in (*comparison["results"], *comparison["means"]):
-        groups.setdefault(result.get("sequence"), []).append(result)
-    rows = [["Sequence", "Method", *(text(column.title) for column in columns)]]
-    for sequence, group in groups.items():
-        numbers = zip(*(_numbers(column, group, bold) for column in columns), strict=True)
-        name = "Mean" if sequence is None else text(sequence)
-        rows += [[name, text(result["method"]), *cells] for result, cells in zip(group, numbers, strict=True)]
-    return rows
-
-
-def _numbers(column: Column, group: list[Summary], bold: str) -> list[str]:
-    cells = ["-" if value is None else f"{value:.{column.decimals}f}" for value in map(column.value, group)]
-    known = [cell for cell in cells if cell != "-"]
-    if not column.best or not known or len(set(cells)) == 1:
-        return cells
-    best = max(known, key=lambda cell: column.best * float(cell))
-    return [bold.format(cell) if cell == best else cell for cell in cells]
-
-
-def _markdown_text(text: str) -> str:
-    return re.sub(r"([\\|*`<\[]|\b_|_\b)", r"\\\1", " ".join(text.split()))
-
-
-def _latex_text(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))

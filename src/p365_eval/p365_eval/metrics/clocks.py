@@ -12,7 +12,7 @@ from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.warnings import warn
 from p365_core.sync import pose_streams
 from p365_core.sync.cross_correlation import SpeedMatch
-from p365_eval.association.pairing import SETTINGS, row_stamps
+from p365_eval.metrics.pairing import SETTINGS, row_stamps
 
 
 def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: bool) -> tuple[Track, Track]:
