@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from p365_core.geometry.arrays import Floats
 
+_MAX_SKEW_ANGLE = 3.0  # radians; nearer pi, a rotation's skew part vanishes and loses the axis
+
 
 def compose(rotation: ArrayLike, translation: ArrayLike = (0.0, 0.0, 0.0)) -> Floats:
     """Poses (..., 4, 4) from rotations (..., 3, 3) and translations (..., 3)."""
@@ -44,10 +46,14 @@ def skew(vector: Floats) -> Floats:
 
 def rotation_from_quaternion(quaternion: ArrayLike) -> Floats:
     """Rotations (..., 3, 3) of quaternions (..., 4), which are normalised first."""
-    unit = np.asarray(quaternion, float)
-    unit = unit / np.linalg.norm(unit, axis=-1, keepdims=True)
-    cross = skew(unit[..., :3])
-    return np.asarray(np.eye(3) + 2 * unit[..., 3, None, None] * cross + 2 * cross @ cross)
+    x, y, z, w = np.moveaxis(np.asarray(quaternion, float), -1, 0)
+    twice = 2 / (x * x + y * y + z * z + w * w)
+    rows = [
+        [1 - twice * (y * y + z * z), twice * (x * y - z * w), twice * (x * z + y * w)],
+        [twice * (x * y + z * w), 1 - twice * (x * x + z * z), twice * (y * z - x * w)],
+        [twice * (x * z - y * w), twice * (y * z + x * w), 1 - twice * (x * x + y * y)],
+    ]
+    return np.ascontiguousarray(np.moveaxis(np.array(rows), (0, 1), (-2, -1)))
 
 
 def quaternion_from_rotation(rotation: Floats) -> Floats:
@@ -93,14 +99,24 @@ def rotation_from_vector(vector: ArrayLike) -> Floats:
 
 def vector_from_rotation(rotation: Floats) -> Floats:
     """The logarithm of SO(3): vectors (..., 3), axis times radians, of rotations (..., 3, 3) or of poses."""
-    quaternion = quaternion_from_rotation(rotation)
-    half = np.arctan2(np.linalg.norm(quaternion[..., :3], axis=-1, keepdims=True), quaternion[..., 3:])
-    return np.asarray(2 * quaternion[..., :3] / np.sinc(half / np.pi))
+    axis, length, theta = _axis_and_angle(rotation)
+    vector = np.stack(axis, -1) * (theta / np.maximum(length, 1e-300))[..., None]
+    if (wide := theta > _MAX_SKEW_ANGLE).any():
+        direction = quaternion_from_rotation(rotation[wide])[..., :3]
+        vector[wide] = direction * (theta[wide] / np.linalg.norm(direction, axis=-1))[..., None]
+    return np.asarray(vector)
 
 
 def angle(rotation: Floats) -> Floats:
     """The angles (...) of rotations (..., 3, 3) or of poses, from 0 to pi."""
-    return np.asarray(np.linalg.norm(vector_from_rotation(rotation), axis=-1))
+    return _axis_and_angle(rotation)[2]
+
+
+def _axis_and_angle(r: Floats) -> tuple[tuple[Floats, ...], Floats, Floats]:
+    """x, y and z of the skew part of rotations, which lies along the axis; its length; and the angle."""
+    x, y, z = r[..., 2, 1] - r[..., 1, 2], r[..., 0, 2] - r[..., 2, 0], r[..., 1, 0] - r[..., 0, 1]
+    length = np.sqrt(x * x + y * y + z * z)  # twice the sine
+    return (x, y, z), length, np.asarray(np.arctan2(length, r[..., 0, 0] + r[..., 1, 1] + r[..., 2, 2] - 1))
 
 
 def _left_jacobian(vector: Floats) -> Floats:

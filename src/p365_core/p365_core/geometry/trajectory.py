@@ -224,12 +224,13 @@ def interpolate(trajectory: Trajectory, wanted: Ints) -> Floats:
     """
     stamps, world_from_body = trajectory.stamps, trajectory.world_from_body
     before = (np.searchsorted(stamps, wanted, "right") - 1).clip(0)
-    result = world_from_body[before]
-    between = (wanted > stamps[before]) & (wanted < stamps[-1])
+    result = world_from_body.take(before, 0)
+    between = np.flatnonzero((wanted > stamps[before]) & (wanted < stamps[-1]))
     first = before[between]
     fraction = ((wanted[between] - stamps[first]) / (stamps[first + 1] - stamps[first]))[:, None]
-    start, end = world_from_body[first], world_from_body[first + 1]
+    start, end = world_from_body.take(first, 0), world_from_body.take(first + 1, 0)
     rotation = poses.vector_from_rotation(start[:, :3, :3].swapaxes(1, 2) @ end[:, :3, :3])
-    result[between, :3, :3] = start[:, :3, :3] @ poses.rotation_from_vector(fraction * rotation)
-    result[between, :3, 3] += fraction * (end[:, :3, 3] - start[:, :3, 3])
+    start[:, :3, :3] = start[:, :3, :3] @ poses.rotation_from_vector(fraction * rotation)
+    start[:, :3, 3] += fraction * (end[:, :3, 3] - start[:, :3, 3])
+    result[between] = start
     return np.asarray(result)

@@ -104,7 +104,7 @@ def orientation_fit(reference: Floats, estimate: Floats) -> Floats:
 
 def position_spread(world_from_body: Floats) -> float:
     """The RMS distance in metres of the poses' positions from their mean."""
-    return float(np.sqrt(world_from_body[:, :3, 3].var(0).sum()))
+    return float(np.sqrt(np.ascontiguousarray(world_from_body[:, :3, 3].T).var(1).sum()))
 
 
 def rotate_towards(rotation: Floats, axis: Floats, target: Floats) -> Floats:
@@ -199,11 +199,12 @@ def body_rotation(pairs: Pairs, fit: Alignment) -> Floats:
     It is fitted to the orientations in alternation with the rotation between the worlds, starting from that
     of `fit`. What rotation about a single axis leaves undetermined thus follows the positions' alignment.
     """
-    reference, estimate, world = pairs.reference[:, :3, :3], pairs.estimate[:, :3, :3], fit.rotation
+    # Both fits are linear in these sums of products, so the iterations do not read the poses again.
+    moments, world = np.tensordot(pairs.reference[:, :3, :3], pairs.estimate[:, :3, :3], (0, 0)), fit.rotation
     for _ in range(SETTINGS.body_rotation_iterations):
-        body = poses.nearest_rotation((reference.swapaxes(1, 2) @ world @ estimate).sum(0))
-        world = orientation_fit(reference @ body, estimate)
-    return poses.nearest_rotation((reference.swapaxes(1, 2) @ world @ estimate).sum(0))
+        body = poses.nearest_rotation(np.einsum("aibj,ab->ij", moments, world))
+        world = poses.nearest_rotation(np.einsum("aibj,ij->ab", moments, body))
+    return poses.nearest_rotation(np.einsum("aibj,ab->ij", moments, world))
 
 
 def lever_arm(pairs: Pairs, fit: Alignment) -> Floats:

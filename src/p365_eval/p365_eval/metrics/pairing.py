@@ -177,7 +177,8 @@ def mark_lost(track: Track, lost: Bools) -> Track:
 
 def row_stamps(track: Track) -> Ints:
     """The stamps of all rows, with a pose or lost."""
-    return np.union1d(track.trajectory.stamps, track.lost).astype(np.int64)
+    stamps = track.trajectory.stamps
+    return np.union1d(stamps, track.lost).astype(np.int64) if len(track.lost) else stamps
 
 
 def time_coverage(reference: Track, estimate: Track) -> Coverage:
@@ -212,7 +213,7 @@ def _tracked_spans(track: Track, step: float, origin: int) -> Floats:
     times, steps = (rows - origin).astype(float), np.diff(rows)
     joined = steps <= (GAP_STEPS if track.timed else SETTINGS.max_frame_number_steps) * step
     reach = np.pad(np.where(joined, steps, step), 1, constant_values=step) / 2
-    posed = np.isin(rows, track.trajectory.stamps)
+    posed = ~np.isin(rows, track.lost)
     inner = joined & posed[1:] & posed[:-1]
     starts, ends = posed & ~np.append(False, inner), posed & ~np.append(inner, False)
     return np.column_stack([(times - reach[:-1])[starts], (times + reach[1:])[ends]])

@@ -28,7 +28,9 @@ def relative_errors(pairs: Pairs, starts: Ints, ends: Ints) -> Floats:
 
     Each is the inverse of the reference's motion times the estimate's, in the body's frame.
     """
-    reference, estimate = (between(side[starts], side[ends]) for side in (pairs.reference, pairs.estimate))
+    reference, estimate = (
+        between(side.take(starts, 0), side.take(ends, 0)) for side in (pairs.reference, pairs.estimate)
+    )
     return between(reference, estimate)
 
 
