@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from p365_core import InputError, Rig, load_rig
+from p365_core import InputError, Rig, load_rig, poses
+from p365_core.targets.aruco import Detections
 from p365_gt import ground_truth, load_map
-from support.scenes.sites import GRIDS, PINHOLE, corridor_site, floor_site
+from p365_gt.estimator.resampling import Quadratic, overdispersion
+from p365_gt.mapping.calibration.model import default_lens_covariance
+from support.scenes.sites import GRIDS, PINHOLE, Site, corridor_site, floor_site
 
 
 def off_by(changes):
@@ -85,6 +88,51 @@ def test_bent_sheets_are_solved_and_a_saved_map_keeps_them(tmp_path, p365):
     for before, after in zip(saved.boards, again.board_map.boards, strict=True):
         assert any(before.warp) and before.warp == after.warp
         np.testing.assert_allclose(after.world_from_board, before.world_from_board, atol=1e-12)
+
+
+def test_a_sheared_and_unevenly_fed_print_is_solved_and_saved(tmp_path):
+    layout, random = GRIDS[0].layout, np.random.default_rng(0)
+    x, y = layout.marker_corners.reshape(-1, 2).T
+    v, shear, stretch = 2 * y / layout.size[1] - 1, 0.003, 0.0004
+    printed = np.column_stack([x + shear * y / 2, y + shear * x / 2 + stretch * (v**2 - 1 / 3), 0 * x])
+    rotations = poses.rotation_from_vector(random.normal(0, [0.4, 0.4, 1.0], (30, 3)))
+    centres = random.normal([0, 0, 0.5], [0.1, 0.03, 0.03], (30, 3))
+    camera_from_board = poses.compose(rotations, centres - rotations @ printed.mean(0))
+    corners = PINHOLE.cameras[0].lens.project(poses.transform(camera_from_board, printed)).reshape(-1, 4, 2)
+    frames, markers = np.divmod(np.arange(len(corners)), layout.marker_count)
+    noisy = corners + random.normal(0, 0.03, corners.shape)
+    detections = Detections(frames * 10**9, 0 * frames, markers, noisy, ("cam0",))
+    truth = poses.invert(camera_from_board)
+    site = Site(GRIDS, None, lambda seconds: truth[np.rint(seconds).astype(int)], None)
+
+    result = site.solve(tmp_path, detections, output=tmp_path / "gt")
+    (board,) = load_map(tmp_path / "gt").boards
+    assert result.summary["calibration"]["solved"] == ["aspect", "ripple"]
+    assert board.shear == pytest.approx(shear, rel=0.05) and abs(board.aspect) < shear / 20
+    np.testing.assert_allclose(board.ripple, stretch * (np.arange(18) == 8), atol=stretch / 8)
+    assert rms_error(site, result) < 0.5 * rms_error(site, site.solve(tmp_path, detections, hold=["all"]))
+
+    again = site.solve(tmp_path, detections, saved_map=tmp_path / "gt")
+    assert again.board_map.boards[0].ripple == board.ripple
+    assert rms_error(site, again) == pytest.approx(rms_error(site, result), rel=0.05)
+
+
+def test_square_pixels_are_trusted_only_as_far_as_the_file_has_them():
+    def pixel_aspect_sigma(lens):
+        by_focals = np.array([1 / lens.parameters[0], -1 / lens.parameters[1]])
+        return np.sqrt(by_focals @ default_lens_covariance(lens)[:2, :2] @ by_focals)
+
+    assert pixel_aspect_sigma(PINHOLE.cameras[0].lens) == pytest.approx(1e-4)
+    assert pixel_aspect_sigma(off_by([0.72]).cameras[0].lens) == pytest.approx(1e-3, rel=0.01)
+
+
+def test_a_lasting_error_of_a_few_variables_is_not_hidden_by_many_others():
+    random, size = np.random.default_rng(0), 100
+    sigmas = np.where(np.arange(size) < 10, 5.0, 1.0)
+    folds = [Quadratic(np.eye(size), random.normal(0, sigmas)) for _ in range(200)]
+    whole = sum(folds[1:], folds[0])
+    assert overdispersion(whole, folds) == pytest.approx(3.4, rel=0.15)
+    assert overdispersion(whole, folds, sigmas > 1) == pytest.approx(25, rel=0.15)
 
 
 def test_an_unknown_part_is_refused(tmp_path):

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 from p365_core import load_rig
-from p365_core.formats.boards import load_boards
+from p365_core.formats.boards import load_boards, write_boards
 from p365_core.formats.detections import read_detections
 from p365_core.formats.surveys import read_distances
 from p365_core.geometry import poses
 from p365_core.targets.aruco import MarkerDetector
+from p365_core.targets.board import BoardRun, BoardSet, Layout
 from p365_gt import ground_truth
 from p365_gt.frontend.reading import read_sequence
 from p365_gt.mapping.model.constraints import SiteConstraints
@@ -196,7 +197,7 @@ def test_rendered_field_is_self_calibrated(data):
     site = data / "rendered-field"
     result = ground_truth(site / "main.mp4", camera=site / "intrinsics", boards=site / "boards.yaml")
     assert result.summary["calibration"]["solved"] == ["lens", "readout", "aspect", "warp"]
-    check_shape(site, result, 2e-4, 0.06)
+    check_shape(site, result, 8e-5, 0.015)
 
 
 def test_rendered_dual_gives_its_lenses_their_transform_and_the_readout_together(data):
@@ -210,3 +211,21 @@ def test_rendered_dual_gives_its_lenses_their_transform_and_the_readout_together
     for camera, true in zip(rig.cameras, truth.cameras, strict=True):
         check(f"readout of {camera.name}, relative", abs(camera.readout / 0.014 - 1), 0.02)
         check(f"focal length of {camera.name}, relative", abs(camera.lens.focal / true.lens.focal - 1), 0.001)
+
+
+def test_tag_carpet_states_how_far_its_halves_differ(data, tmp_path):
+    site, paths = data / "tag-carpet", []
+    for half in (0, 1):
+        layout = Layout("marker", "DICT_APRILTAG_36h11", 0.193)
+        runs = [BoardRun(layout, first_id=tag) for tag in range(10 + half, 109, 2)]
+        write_boards(tmp_path / "boards.yaml", BoardSet(runs))
+        result = ground_truth(
+            site / "mapping/images", camera=site / "camera.yaml", boards=tmp_path / "boards.yaml"
+        )
+        check("readout against the whole take's 8.1 ms", abs(result.rig.cameras[0].readout - 0.0081), 0.0005)
+        paths.append(result.trajectory)
+    axes = np.vstack([np.eye(3), -np.eye(3)])  # the set's own fit counts rotations, on axes 1 m long
+    fit = poses.rigid_fit(*(poses.transform(path.world_from_body, axes).reshape(-1, 3) for path in paths))
+    distances = np.linalg.norm(paths[0].positions - poses.transform(fit, paths[1].positions), axis=1)
+    sigmas = np.sqrt(sum(np.einsum("nii->n", path.covariances[:, :3, :3]) for path in paths))
+    assert 0.33 < rms(distances / sigmas) < 2

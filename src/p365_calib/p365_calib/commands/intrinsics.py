@@ -38,7 +38,9 @@ def intrinsics(
     ] = False,
     hold: Annotated[
         list[str] | None,
-        typer.Option(metavar="PART", help="Keep readout, growth, aspect or warp as given; repeatable."),
+        typer.Option(
+            metavar="PART", help="Keep readout, growth, aspect, warp or ripple as given; repeatable."
+        ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print intrinsics.json, and nothing else.")] = False,
 ) -> None:

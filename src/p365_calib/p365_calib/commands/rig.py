@@ -55,7 +55,8 @@ def rig(
     hold: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="PART", help="Keep lens, readout, growth, aspect, warp or all as given; repeatable."
+            metavar="PART",
+            help="Keep lens, readout, growth, aspect, warp, ripple or all as given; repeatable.",
         ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print rig.json, and nothing else.")] = False,

@@ -84,7 +84,7 @@ def calibrate_intrinsics(
                 raise InputError.at(
                     "--hold",
                     "this is no part of a lens calibration that can be held",
-                    "Give readout, growth, aspect or warp.",
+                    "Give readout, growth, aspect, warp or ripple.",
                 )
             footage, is_calibrated = open_footage(path, camera, use, image_size)
             qualities = _calibrate(footage, target, model, is_calibrated, held, force)

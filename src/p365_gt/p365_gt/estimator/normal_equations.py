@@ -14,7 +14,10 @@ import numpy as np
 from p365_core.geometry.arrays import Floats, Ints
 from p365_gt.estimator.problem import ColumnLayout, FactorBatch, Jacobian
 from p365_gt.estimator.state import BLOCKS, BlockKind
-from p365_gt.observations.indexing import add_to_rows
+from p365_gt.observations.indexing import add_to_rows, chunks
+
+_NARROW_PRODUCT = 8  # columns; for more, gathering them for each factor costs more than a dense product
+_DENSE_FRAMES = 128
 
 
 class OffDiagonal(NamedTuple):
@@ -132,8 +135,13 @@ class NormalEquations:
     def frame_global_product(self, globals_: Floats) -> Floats:
         """`H[frames, globals] @ x`, shape (frames, size, m), for x (global_size, m)."""
         product = np.zeros((*self.frame_gradient.shape, globals_.shape[1]))
-        for frames, columns, blocks in self.frame_global:
-            add_to_rows(product[:, : blocks.shape[1]], frames, blocks @ globals_[columns])
+        if globals_.shape[1] <= _NARROW_PRODUCT:
+            for frames, columns, blocks in self.frame_global:
+                add_to_rows(product[:, : blocks.shape[1]], frames, blocks @ globals_[columns])
+            return product
+        for rows in chunks(len(product), _DENSE_FRAMES):
+            columns, dense = self.dense_frame_global(*rows.indices(len(product))[:2], np.empty(0, int))
+            product[rows] = dense @ globals_[columns]
         return product
 
     def global_frame_product(self, frame_vectors: Floats) -> Floats:

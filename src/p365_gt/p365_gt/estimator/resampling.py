@@ -100,18 +100,22 @@ def fold_quadratics(
     return quadratics, Quadratic(rest.global_hessian, rest.global_gradient)
 
 
-def overdispersion(whole: Quadratic, folds: Sequence[Quadratic]) -> float:
+def overdispersion(whole: Quadratic, folds: Sequence[Quadratic], among: Bools | None = None) -> float:
     """The folds' disagreement on the variables, over what independent errors would give; at least 1.
 
     `whole` is the sum of the folds and any priors. This is the design effect of a cluster-robust covariance:
-    errors that last for a whole fold do not average out within it.
+    errors that last for a whole fold do not average out within it. With `among`, only those
+    variables count.
     """
     covariance, optimum = solve_scaled(whole.hessian, np.eye(len(whole.gradient))), whole.minimum()
+    metric = covariance  # in which the scores are measured
+    if among is not None:
+        metric = covariance[:, among] @ solve_scaled(covariance[np.ix_(among, among)], covariance[among])
     scatter = expected = 1.0  # one pseudo-observation, for folds that have no variable in common
     for fold in folds:
-        score, leverage = fold.at(optimum).gradient, covariance @ fold.hessian
-        scatter += score @ covariance @ score
-        expected += np.trace(leverage) - np.vdot(leverage, leverage.T)
+        score = fold.at(optimum).gradient
+        scatter += score @ metric @ score
+        expected += np.vdot(metric, fold.hessian - fold.hessian @ covariance @ fold.hessian)
     return max(float(scatter / expected), 1.0)
 
 

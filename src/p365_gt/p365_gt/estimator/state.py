@@ -13,6 +13,7 @@ import numpy as np
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.sensors.lens import Lens
+from p365_gt.observations.sheet_shape import RIPPLE_SIZE
 
 
 def _no_rows(*shape: int) -> Callable[[], Floats]:
@@ -30,19 +31,16 @@ class State:
     # A row for each frame.
     world_from_rig: Floats = field(default_factory=_no_rows(4, 4))
     angular_velocity: Floats = field(default_factory=_no_rows(3))  # rad/s, in the rig's axes
-    linear_velocity: Floats = field(
-        default_factory=_no_rows(3)
-    )  # m/s of the rig's origin, in the world's axes
-    imu_biases: Floats = field(
-        default_factory=_no_rows(6)
-    )  # the accelerometer's in m/s^2, then the gyro's in rad/s
+    linear_velocity: Floats = field(default_factory=_no_rows(3))  # m/s of its origin, in the world's axes
+    imu_biases: Floats = field(default_factory=_no_rows(6))  # accelerometer in m/s^2, then gyro in rad/s
 
     # The map.
     world_from_board: Floats = field(default_factory=_no_rows(4, 4))
     world_from_plane: Floats = field(default_factory=_no_rows(4, 4))  # a plane is z = 0 of its frame
     print_scale: float = 1.0  # the boards' printed size over their nominal size
-    board_warps: Floats = field(default_factory=_no_rows(3))  # m, for each sheet; see `pack_shapes`
-    print_aspects: Floats = field(default_factory=_no_rows())  # printed width over height, less 1, by layout
+    board_warps: Floats = field(default_factory=_no_rows(3))  # m, for each sheet; see `sheet_shape`
+    board_ripples: Floats = field(default_factory=_no_rows(RIPPLE_SIZE))  # m, for each sheet or for none
+    print_aspects: Floats = field(default_factory=_no_rows(2))  # the aspect and the shear, by layout
     points: Floats = field(default_factory=_no_rows(3))  # natural features, in the world
 
     # A row for each camera.
@@ -196,7 +194,8 @@ BLOCKS = {
     "world_from_plane": Block(BlockKind.GLOBAL, PoseGroup(), _MAP_POSE_SIGMAS),
     "print_scale": Block(BlockKind.GLOBAL, ScaleGroup(), 0.1),
     "board_warps": Block(BlockKind.GLOBAL, VectorSpace(3), 1.0),
-    "print_aspects": Block(BlockKind.GLOBAL, VectorSpace(1), 1.0),
+    "board_ripples": Block(BlockKind.GLOBAL, VectorSpace(RIPPLE_SIZE), 1.0),
+    "print_aspects": Block(BlockKind.GLOBAL, VectorSpace(2), 1.0),
     "points": Block(BlockKind.POINT, VectorSpace(3), 1000.0),
     "lenses": Block(BlockKind.GLOBAL, LensSpace(), np.inf),  # its parameters have no common unit
     "rig_from_camera": Block(BlockKind.GLOBAL, PoseGroup(), 1.0),

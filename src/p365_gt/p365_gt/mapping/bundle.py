@@ -60,6 +60,10 @@ class BundleModel:
             coplanarity=coplanarity and coplanarity.subset(instances[coplanarity.boards]),
         )
 
+    def with_held_cameras(self) -> BundleModel:
+        """With no lens and no pose on the rig refined."""
+        return replace(self, lenses=(), free_cameras=())
+
     def free_and_factors(self, estimate: MapEstimate) -> tuple[dict[str, Bools | bool], list[Factors]]:
         """The free blocks of the map and the calibration, and all factors other than the sightings'."""
         free: dict[str, Bools | bool] = {

@@ -13,6 +13,7 @@ HOLDABLE = {
     "growth": "marker_growths",
     "aspect": "print_aspects",
     "warp": "board_warps",
+    "ripple": "board_ripples",
 }
 
 

@@ -21,6 +21,7 @@ from p365_gt.mapping.calibration.selection import SelfCalibration, self_calibrat
 from p365_gt.mapping.calibration.settings import SETTINGS as CALIBRATION
 from p365_gt.mapping.frame_status import Status, frame_status
 from p365_gt.mapping.model.constraints import SiteConstraints
+from p365_gt.mapping.model.estimate import MapEstimate
 from p365_gt.mapping.solve import MapSolution, solve_map
 from p365_gt.motion.bundle import Knots, Shutters, adjust_motion
 from p365_gt.motion.settings import SETTINGS
@@ -48,48 +49,40 @@ class CalibratedMap:
 def solve_calibrated(
     sequence: SightingSequence, boards: BoardSet, constraints: SiteConstraints, given: Shutters
 ) -> CalibratedMap:
-    """Solve the map and calibrate on it. If that changes anything, compensate the points and repeat."""
+    """Solve the map and calibrate on it. If that changes anything, compensate the points and solve again.
+
+    The calibration is repeated if the better model changes the data association that it rested on.
+    """
     solved = solve_map(sequence, boards, constraints)
     model = CalibrationModel.of(sequence, boards, constraints, given.readouts, given.free)
-    held, forced = constraints.held_blocks, constraints.forced_blocks
     raw = rolling_points = sequence.sightings.points
-    applied = replace(
+    start = replace(
         model.given, lenses=solved.estimate.lenses, rig_from_camera=solved.estimate.rig_from_camera
     )
     for number in range(CALIBRATION.max_rounds):
-        timed = _timed_frames(sequence, solved, given)
-        if timed is not None and not number and given.free.any():
-            given = replace(
-                given,
-                sideways=_reads_by_columns(CalibrationSample.of(solved, model, applied, raw, timed), given),
-            )
-            timed = replace(timed, sideways=given.sideways)
-        calibration = self_calibrate(CalibrationSample.of(solved, model, applied, raw, timed), held, forced)
-        applied = calibration.state
-        is_rolling = timed is not None and applied.readouts.any()
-        if not (number or calibration.freed or is_rolling or _is_shaped(applied)):
+        sample = CalibrationSample.of(solved, model, start, raw, _timed_frames(sequence, solved, given))
+        if not number and sample.motion and given.free.any():
+            given = replace(given, sideways=_reads_by_columns(sample, given))
+            sample = sample.with_sideways(given.sideways)
+        calibration = self_calibrate(sample, constraints.held_blocks, constraints.forced_blocks)
+        start = calibration.state
+        is_rolling = bool(sample.motion) and start.readouts.any()
+        if not (number or calibration.freed or is_rolling or _is_shaped(start)):
             break
-        sequence, rolling_points = _compensated(
-            sequence, solved, model, raw, applied, timed if is_rolling else None
-        )
+        knots, before = knots_of(sequence, solved) if is_rolling else None, solved
+        sequence, rolling_points = _compensated(sequence, solved.with_points(raw), calibration, knots, given)
         solved = solve_map(sequence, boards, replace(constraints, refine_intrinsics=False))
-    shutters, knots = _shutters(sequence, given, calibration), knots_of(sequence, solved)
-    if is_rolling and knots and solved.estimate.variance_factor > CALIBRATION.max_excess_variance:
-        # Sparse frames give poor velocities by finite differences. Then those of the motion bundle are used.
-        sample = CalibrationSample.of(solved, model, applied, raw, _timed_frames(sequence, solved, given))
-        attainable = sample.fitted(calibration.evidence.fit_scales(calibration.freed)).boards.variance_factor
-        if solved.estimate.variance_factor > CALIBRATION.max_excess_variance * attainable:
-            rolling = solved.with_points(rolling_points)
-            fit = adjust_motion(
-                rolling, knots, knots.initial_state(solved.estimate, applied.readouts), shutters.held()
-            )
-            sightings = replace(
-                sequence.sightings, points=fit.global_shutter_points(rolling.observed.sightings)
-            )
-            sequence = replace(sequence, sightings=sightings.fitted(sequence.lenses, guess=True))
-            solved = solve_map(sequence, boards, replace(constraints, refine_intrinsics=False))
-            knots = knots_of(sequence, solved)
-    return CalibratedMap(sequence, solved, knots, shutters, calibration, rolling_points)
+        if _has_same_association(before.estimate, solved.estimate):
+            break
+    shutters = _shutters(sequence, given, calibration)
+    return CalibratedMap(sequence, solved, knots_of(sequence, solved), shutters, calibration, rolling_points)
+
+
+def _has_same_association(before: MapEstimate, after: MapEstimate) -> bool:
+    """Whether both have the same board instances, and nearly the same number of inliers."""
+    boards = [np.sort(each.instance_boards[each.instance_counts > 0]) for each in (before, after)]
+    change = abs(len(after.used) / len(before.used) - 1)
+    return np.array_equal(*boards) and change < CALIBRATION.max_inlier_change
 
 
 def knots_of(sequence: SightingSequence, solved: MapSolution) -> Knots | None:
@@ -145,26 +138,27 @@ def _is_shaped(calibration: State) -> bool:
 def _compensated(
     sequence: SightingSequence,
     solved: MapSolution,
-    model: CalibrationModel,
-    raw: Floats,
-    calibration: State,
-    timed: TimedFrames | None,
+    calibration: SelfCalibration,
+    knots: Knots | None,
+    shutters: Shutters,
 ) -> tuple[SightingSequence, Floats]:
-    """The sequence with this calibration and compensated points; and the points with the shutter left in."""
-    sightings = replace(solved.observed.sightings, points=raw)
-    state, poses = model.applied(solved.estimate, calibration), solved.estimate.best_poses(sightings)
-    points = rolling = (
-        compensated_points(state, sightings, poses, model.sheets, None) if _is_shaped(state) else raw
+    """The sequence with this calibration and compensated points; and the points with the shutter left in.
+
+    `solved` has the points as observed. With `knots`, a motion bundle gives the rig's velocities.
+    """
+    sightings, state = (
+        solved.observed.sightings,
+        calibration.model.applied(solved.estimate, calibration.state),
     )
-    if timed is not None:
-        path, rates = state.world_from_rig[timed.frames], np.zeros((sequence.frame_count, 2, 6))
-        angular, linear = timed.timeline.velocities(path)
-        rates[timed.frames] = timed.timeline.rig_rates(
-            State(world_from_rig=path, angular_velocity=angular, linear_velocity=linear)
-        )
-        points = compensated_points(
-            state, replace(sightings, points=rolling), poses, None, RollingShutter(rates, timed.sideways)
-        )
+    points = rolling = sightings.points
+    if _is_shaped(state):
+        poses = solved.estimate.best_poses(sightings)
+        points = rolling = compensated_points(state, sightings, poses, calibration.model.sheets, None)
+    if knots is not None:
+        solved = replace(solved.with_points(rolling), estimate=state, model=solved.model.with_held_cameras())
+        shutters = replace(shutters.held(), readouts=state.readouts)
+        fit = adjust_motion(solved, knots, knots.initial_state(state, state.readouts), shutters)
+        points = fit.global_shutter_points(solved.observed.sightings)
     cameras = zip(sequence.cameras, state.lenses, state.rig_from_camera, strict=True)
     return replace(
         sequence,

@@ -1,7 +1,7 @@
 """The reprojection kernel: the residuals of one sighting's points, reduced to its normal equations.
 
 Every bundle adjustment and every PnP in p365 goes through `accumulate`. Its columns are a twist of the
-pose (6), then optionally the rolling shutter's (7), the sheet's shape (5) and the lens parameters.
+pose (6), then optionally the rolling shutter's (7), the sheet's shape (6 or 24) and the lens parameters.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,13 @@ import numpy as np
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.runtime.jit import inline_kernel, inner_kernel, kernel
 from p365_core.sensors.projection import parameter_derivative, project_point, wrap_column_difference
+from p365_gt.observations.sheet_shape import (
+    fill_shape_columns,
+    outward_signs,
+    polynomials_at,
+    printed_point,
+    shape_column_count,
+)
 from p365_gt.observations.small_linalg import (
     Vector,
     cross,
@@ -24,10 +31,6 @@ from p365_gt.observations.small_linalg import (
 ALL_POINTS = 1 << 30
 # Where the rolling shutter's columns start: the camera's angular and linear velocity, and its readout time.
 ANGULAR, LINEAR, READOUT, ROLLING_COLUMNS = 6, 9, 12, 13
-# Among the shape's columns: the sheet's warp (3), the print's aspect ratio, and the markers' growth.
-WARP, ASPECT, GROWTH, SHAPE_COLUMNS = 0, 3, 4, 5
-
-ShapeTerms = tuple[Vector, float, float]
 
 _UNPROJECTABLE_PX2 = 1e6  # the squared residual charged for a point that the lens cannot image
 
@@ -59,53 +62,6 @@ def pack_shutter_motion(rates: Floats, row_times: Floats, readouts: Floats) -> F
     motion = np.zeros((len(rates), 3, 6))
     motion[:, :2], motion[:, 2, :3], motion[:, 2, 3] = rates, row_times, readouts
     return motion
-
-
-def pack_shapes(warps: Floats, aspects: Floats, growths: Floats, sizes: Floats) -> Floats:
-    """The kernels' `shape` (n, 7) for n sightings of boards with nominal `sizes` (n, 2) in metres.
-
-    With u and v running from -1 to 1 across a board, the point (x, y) is printed at `(x * (1 + aspect / 2), y
-    * (1 - aspect / 2), warp @ (u^2 - 1/3, v^2 - 1/3, u v))`. A marker's detected corners lie a further
-    `growth` outside it on each axis; NaN is for points that are no such corners. `warps` (n, 3) and `growths`
-    (n,) are in metres.
-    """
-    return np.column_stack([warps, aspects, growths, sizes])
-
-
-@inline_kernel
-def _shape_terms(packed: PackedSightings, row: int, start: int, shape: Floats) -> ShapeTerms:
-    """A point's warp polynomials, and along x and y the sign of the way out of its marker (0 for an edge)."""
-    x, y = np.float64(packed.points[row, 0]), np.float64(packed.points[row, 1])
-    u, v = 2 * x / shape[SHAPE_COLUMNS] - 1, 2 * y / shape[SHAPE_COLUMNS + 1] - 1
-    polynomials = u * u - 1 / 3, v * v - 1 / 3, u * v
-    if shape[GROWTH] != shape[GROWTH]:  # NaN: these points are no markers' corners
-        return polynomials, 0.0, 0.0
-    opposite = start + ((row - start) ^ 2)
-    return polynomials, np.sign(x - packed.points[opposite, 0]), np.sign(y - packed.points[opposite, 1])
-
-
-@inline_kernel
-def _printed_point(x: float, y: float, terms: ShapeTerms, shape: Floats) -> Vector:
-    """Where the nominal point (x, y) lies in the board's frame."""
-    polynomials, outward_x, outward_y = terms
-    growth, height = shape[GROWTH] if outward_x != 0 else 0.0, 0.0
-    for k, polynomial in enumerate(polynomials):
-        height += shape[WARP + k] * polynomial
-    return (
-        x * (1 + shape[ASPECT] / 2) + growth * outward_x,
-        y * (1 - shape[ASPECT] / 2) + growth * outward_y,
-        height,
-    )
-
-
-@inline_kernel
-def _fill_shape_columns(row: Floats, first: int, x: float, y: float, terms: ShapeTerms) -> None:
-    """Fill the shape's columns from those of the board's translation, which must be filled already."""
-    polynomials, outward_x, outward_y = terms
-    for k, polynomial in enumerate(polynomials):
-        row[first + WARP + k] = row[5] * polynomial
-    row[first + ASPECT] = (row[3] * x - row[4] * y) / 2
-    row[first + GROWTH] = row[3] * outward_x + row[4] * outward_y
 
 
 @inline_kernel
@@ -212,16 +168,18 @@ def accumulate(
     stride = ((stop - start - 1) // max_points + 1) | 1
     upscale = (stop - start) / ((stop - start - 1) // stride + 1)
     is_rolling, loss_scale = len(motion) > 0, packed.loss_scale_px**2
-    is_shaped, first_shape_column = len(shape) > 0, ROLLING_COLUMNS if is_rolling else 6
-    first_lens_column, terms = first_shape_column + SHAPE_COLUMNS * is_shaped, ((0.0, 0.0, 0.0), 0.0, 0.0)
+    first_shape_column, shape_columns = ROLLING_COLUMNS if is_rolling else 6, shape_column_count(shape)
+    first_lens_column = first_shape_column + shape_columns
+    polynomials, outward = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0), (0.0, 0.0)
     row_u, row_v, cost, squares, phase = rows[0], rows[1], 0.0, 0.0, 0.0
     fill_identity(normal, 0.0)
     for i in range(start, stop, stride):
         board_x, board_y = np.float64(packed.points[i, 0]), np.float64(packed.points[i, 1])
         in_link = transform_planar(link_from_board, board_x, board_y)
-        if is_shaped:
-            terms = _shape_terms(packed, i, start, shape)
-            in_link = _printed_point(board_x, board_y, terms, shape)
+        if shape_columns:
+            polynomials = polynomials_at(board_x, board_y, shape)
+            outward = outward_signs(packed.points, i, start, shape)
+            in_link = printed_point(board_x, board_y, polynomials, outward, shape)
         point = _transform(m, in_link)
         if is_rolling:
             phase = _row_phase(motion, packed.points[i, 2], packed.points[i, 3])
@@ -238,9 +196,13 @@ def accumulate(
             gradient_v = _fill_shutter_columns(row_v, point, gradient_v, motion, phase)
         _fill_pose_columns(row_u, m, in_link, gradient_u)
         _fill_pose_columns(row_v, m, in_link, gradient_v)
-        if is_shaped:
-            _fill_shape_columns(row_u, first_shape_column, board_x, board_y, terms)
-            _fill_shape_columns(row_v, first_shape_column, board_x, board_y, terms)
+        if shape_columns:
+            fill_shape_columns(
+                row_u, first_shape_column, shape_columns, board_x, board_y, polynomials, outward
+            )
+            fill_shape_columns(
+                row_v, first_shape_column, shape_columns, board_x, board_y, polynomials, outward
+            )
         for k in range(last - first_lens_column):
             by_parameter = parameter_derivative(lens, k, lens_steps[k], point[0], point[1], point[2])
             row_u[first_lens_column + k], row_v[first_lens_column + k] = by_parameter
@@ -313,7 +275,7 @@ def linearise_sightings(
     count = len(indices)
     lens_steps = np.empty((len(packed.lenses), 0)) if lens_steps is None else lens_steps
     size = (6 if motion is None else ROLLING_COLUMNS) + lens_steps.shape[1] + 1
-    size += 0 if shapes is None else SHAPE_COLUMNS
+    size += 0 if shapes is None else shapes.shape[1] - 2
     motion = np.empty((count, 0, 6)) if motion is None else motion
     shapes = np.empty((count, 0)) if shapes is None else shapes
     factors, sums = np.empty((count, size, size)), np.empty((count, 2))
@@ -344,8 +306,9 @@ def compensate(
             u, v = packed.points[i, 2], packed.points[i, 3]
             nominal = actual = transform_planar(camera_from_board[k], x, y)
             if len(shapes[k]):
-                terms = _shape_terms(packed, i, start, shapes[k])
-                actual = _transform(camera_from_board[k], _printed_point(x, y, terms, shapes[k]))
+                outward = outward_signs(packed.points, i, start, shapes[k])
+                printed = printed_point(x, y, polynomials_at(x, y, shapes[k]), outward, shapes[k])
+                actual = _transform(camera_from_board[k], printed)
             if len(motion[k]):
                 actual = _point_at_delay(actual, motion[k], _row_phase(motion[k], u, v) * motion[k, 2, 3])
             ideal = project_point(lens, nominal[0], nominal[1], nominal[2])

@@ -24,17 +24,13 @@ from p365_gt.estimator.state import State, lie_bracket, padded, scaled
 from p365_gt.observations.indexing import chunks
 from p365_gt.observations.reprojection import (
     ANGULAR,
-    ASPECT,
-    GROWTH,
     READOUT,
     ROLLING_COLUMNS,
-    SHAPE_COLUMNS,
-    WARP,
     compensate,
     linearise_sightings,
-    pack_shapes,
     pack_shutter_motion,
 )
+from p365_gt.observations.sheet_shape import ASPECT, GROWTH, RIPPLE, RIPPLE_SIZE, WARP, pack_shapes
 from p365_gt.observations.sightings import POINT_LOSS_SCALE_PX, Sightings
 
 SIGHTING_LOSS = LogLoss(100.0)  # noise alone stays below 40, so clean data give the least-squares optimum
@@ -103,12 +99,15 @@ class RollingShutter:
         return pack_shutter_motion(rates, row_times[cameras], state.readouts[cameras])
 
 
-SHAPE_BLOCKS = ("board_warps", "print_aspects", "marker_growths")
+SHAPE_BLOCKS = ("board_warps", "board_ripples", "print_aspects", "marker_growths")
 
 
 @dataclass(frozen=True, eq=False)
 class Sheets:
-    """By board number: the nominal size (2,) in metres, and the rows of `board_warps` and `print_aspects`."""
+    """By board number: the nominal size (2,) in metres, and the rows of `board_warps` and `print_aspects`.
+
+    The state's `board_ripples` has the same rows as its warps, or none at all.
+    """
 
     sizes: Floats
     warp_rows: Ints
@@ -120,12 +119,18 @@ class Sheets:
         growths = state.marker_growths[sightings.cameras[indices]] * metres_per_pixel(
             state, sightings, indices
         )
+        rows = self.warp_rows[numbers]
         return pack_shapes(
-            state.board_warps[self.warp_rows[numbers]],
-            state.print_aspects[self.aspect_rows[numbers]],
             np.where(sightings.has_marker_corners[indices], growths, np.nan),
+            state.print_aspects[self.aspect_rows[numbers]],
+            state.board_warps[rows],
+            state.board_ripples[rows] if len(state.board_ripples) else np.empty((len(rows), 0)),
             self.sizes[numbers],
         )
+
+
+def _shape_column_count(state: State) -> int:
+    return RIPPLE + (RIPPLE_SIZE if len(state.board_ripples) else 0)
 
 
 def metres_per_pixel(state: State, sightings: Sightings, indices: Ints) -> Floats:
@@ -181,7 +186,7 @@ class BoardFactors(Factors):
         size = (6 if shutter is None else ROLLING_COLUMNS) + (
             0 if lens_steps is None else lens_steps.shape[1]
         )
-        size += 0 if self.sheets is None else SHAPE_COLUMNS
+        size += 0 if self.sheets is None else _shape_column_count(state)
         factors, costs = (
             np.empty((len(self.indices), size, size + 1), np.float32),
             np.empty(len(self.indices)),
@@ -284,16 +289,16 @@ class SightingLinearisation:
             jacobians.append(Jacobian("print_scale", np.zeros_like(cameras), by_scale))
         by_rest = factors[..., 6 if self.rig_rates is None else ROLLING_COLUMNS : -1]
         if (sheets := part.sheets) is not None:
-            numbers, pixel_sizes = (
-                part.sightings.boards[part.indices],
-                metres_per_pixel(state, part.sightings, part.indices),
-            )
+            numbers = part.sightings.boards[part.indices]
+            pixel_sizes = metres_per_pixel(state, part.sightings, part.indices)
+            by_shape, by_rest = np.split(by_rest, [_shape_column_count(state)], axis=2)
             jacobians += [
-                Jacobian("board_warps", sheets.warp_rows[numbers], by_rest[..., WARP:ASPECT]),
-                Jacobian("print_aspects", sheets.aspect_rows[numbers], by_rest[..., ASPECT, None]),
-                Jacobian("marker_growths", cameras, by_rest[..., GROWTH, None] * pixel_sizes[:, None, None]),
+                Jacobian("board_warps", sheets.warp_rows[numbers], by_shape[..., WARP:RIPPLE]),
+                Jacobian("print_aspects", sheets.aspect_rows[numbers], by_shape[..., ASPECT:WARP]),
+                Jacobian("marker_growths", cameras, by_shape[..., GROWTH, None] * pixel_sizes[:, None, None]),
             ]
-            by_rest = by_rest[..., SHAPE_COLUMNS:]
+            if len(state.board_ripples):
+                jacobians.append(Jacobian("board_ripples", sheets.warp_rows[numbers], by_shape[..., RIPPLE:]))
         if "lenses" in self.free:
             jacobians.append(Jacobian("lenses", cameras, by_rest))
 

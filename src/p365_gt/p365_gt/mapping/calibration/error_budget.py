@@ -16,6 +16,7 @@ import numpy as np
 from p365_core.geometry.arrays import Floats, Ints
 from p365_gt.estimator.banded import BlockTridiagonalCholesky
 from p365_gt.estimator.covariance import covariance_in_world, world_motion_jacobians
+from p365_gt.estimator.factors.boards import SHAPE_BLOCKS
 from p365_gt.estimator.resampling import overdispersion, solve_scaled
 from p365_gt.mapping.bundle import map_gauge
 from p365_gt.mapping.calibration.selection import SelfCalibration
@@ -26,7 +27,7 @@ CAUSES = {
     "lens": ("lenses",),
     "rig": ("rig_from_camera",),
     "readout": ("readouts",),
-    "board_shape": ("marker_growths", "print_aspects", "board_warps"),
+    "board_shape": SHAPE_BLOCKS,
 }
 _LEVER_M = 0.05  # gives rotations a weight in the fit of a path, which may be straight or still
 

@@ -19,6 +19,7 @@ from p365_gt.mapping.model.board_map import trusted
 from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.model.observations import per_board
 from p365_gt.observations.sequence import SightingSequence
+from p365_gt.observations.sheet_shape import RIPPLE_SIZE
 
 _MATRIX = ("fx", "fy", "cx", "cy", "a0")
 
@@ -74,12 +75,17 @@ class CalibrationModel:
             rig_from_camera=sequence.rig_from_camera,
             readouts=readouts,
             marker_growths=np.zeros(len(cameras)),
-            print_aspects=np.zeros(len(layouts)),
+            print_aspects=np.zeros((len(layouts), 2)),
             board_warps=np.zeros((len(numbers), 3)),
+            board_ripples=np.zeros((len(numbers), RIPPLE_SIZE)),
         )
         for board in mapped:
             given.board_warps[warp_rows[board.number]] = board.warp
-            given.print_aspects[aspect_rows[board.number]] = board.aspect
+            given.print_aspects[aspect_rows[board.number]] = board.aspect, board.shear
+            given.board_ripples[warp_rows[board.number]] = board.ripple
+        if len(numbers) > SETTINGS.max_rippled_boards and not given.board_ripples.any():
+            given.board_ripples = given.board_ripples[:0]
+        is_unmapped = ~np.isin(numbers, mapped_numbers)[:, None]
         names = [lens.parameter_names for lens in sequence.lenses]
         is_matrix, is_parameter = (
             padded([np.isin(each, _MATRIX) for each in names]) > 0,
@@ -98,7 +104,8 @@ class CalibrationModel:
             Part(
                 "aspect", "print_aspects", ~np.isin(range(len(layouts)), aspect_rows[mapped_numbers])[:, None]
             ),
-            Part("warp", "board_warps", ~np.isin(numbers, mapped_numbers)[:, None]),
+            Part("warp", "board_warps", is_unmapped),
+            Part("ripple", "board_ripples", is_unmapped[: len(given.board_ripples)]),
         )
         min_scales = _min_scales(sequence.cameras, constraints.forced_blocks)
         free = tuple(
@@ -159,13 +166,14 @@ def _priors(
     typical_pose = np.diag(np.repeat([SETTINGS.extrinsics_sigma_rad, SETTINGS.extrinsics_sigma_m], 3) ** 2)
     extrinsics = np.array([_sqrt_information(camera.pose_covariance, typical_pose) for camera in cameras])
     given_readouts = [camera.readout_sigma or SETTINGS.given_readout_sigma_s for camera in cameras]
+    aspect_sigmas = [2 * each.scale_sigma if each.scale_sigma else SETTINGS.aspect_sigma for each in layouts]
+    extents = sizes.mean(1, keepdims=True)
     sigmas = {
         "readouts": np.where(given.readouts == 0, SETTINGS.unknown_readout_sigma_s, given_readouts)[:, None],
         "marker_growths": SETTINGS.growth_sigma_px,
-        "print_aspects": np.array(
-            [2 * layout.scale_sigma if layout.scale_sigma else SETTINGS.aspect_sigma for layout in layouts]
-        )[:, None],
-        "board_warps": SETTINGS.warp_sigma * sizes.mean(1, keepdims=True),
+        "print_aspects": np.array([[sigma, SETTINGS.shear_sigma] for sigma in aspect_sigmas]).reshape(-1, 2),
+        "board_warps": SETTINGS.warp_sigma * extents,
+        "board_ripples": SETTINGS.ripple_sigma * extents[: len(given.board_ripples)],
     }
     priors = {
         block: PriorFactors.around(block, getattr(given, block), each) for block, each in sigmas.items()
@@ -195,9 +203,10 @@ def default_lens_covariance(lens: Lens) -> Floats:
     shifts = np.sqrt(np.nanmean(np.square(lens.parameter_jacobian(lens.unproject(pixels))).sum(1), axis=0))
     names, values = np.array(lens.parameter_names), np.array(lens.parameters)
     is_focal = np.isin(names, ["fx", "fy", "a0"])
+    pixel_aspect_sigma = np.clip(np.ptp(np.log(np.abs(values[is_focal]))), *SETTINGS.pixel_aspect_sigmas)
     sigmas = np.select(
         [is_focal, np.isin(names, ["cx", "cy"])],
-        [SETTINGS.pixel_aspect_sigma * np.abs(values), SETTINGS.centre_sigma * lens.focal],
+        [pixel_aspect_sigma / np.sqrt(2) * np.abs(values), SETTINGS.centre_sigma * lens.focal],
         SETTINGS.distortion_sigma * lens.focal / shifts.clip(1e-9),
     )
     shared = SETTINGS.focal_sigma * values * is_focal

@@ -17,6 +17,7 @@ from p365_gt.mapping.bundle import board_factors
 from p365_gt.mapping.calibration.model import CalibrationModel, Part
 from p365_gt.mapping.calibration.settings import SETTINGS
 from p365_gt.mapping.model.estimate import MapEstimate, keep_connected
+from p365_gt.mapping.model.observations import observation_sigmas
 from p365_gt.mapping.solve import MapSolution
 
 
@@ -99,9 +100,26 @@ class CalibrationSample:
         variances = np.bincount(rows, np.square(positions - means[rows]).sum(1)) / counts
         return bool(np.median(np.sqrt(variances / np.square(means).sum(1))[rows]) < SETTINGS.min_view_spread)
 
+    def with_sideways(self, sideways: Bools) -> CalibrationSample:
+        """With these cameras (cameras,) read out column by column."""
+        shutter = self.boards.shutter and replace(self.boards.shutter, sideways=sideways)
+        return replace(self, boards=replace(self.boards, shutter=shutter))
+
+    def with_measured_noise(self) -> CalibrationSample:
+        """With the sightings' sigmas from what no pose explains at this state, where that is less.
+
+        The map measured them with a flat sheet, a global shutter and the lens as given.
+        """
+        boards = self.boards
+        own_costs = boards.linearise(self.state, ()).squares(boards.noise.starts)[:, 1] * boards.sigmas**2
+        sightings = replace(boards.sightings[boards.indices], costs=own_costs.clip(0)[:, None])
+        return replace(
+            self, boards=replace(boards, sigmas=np.minimum(observation_sigmas(sightings), boards.sigmas))
+        )
+
     def problem(self, scales: Mapping[Part, float]) -> tuple[Problem[MapEstimate], list[Factors]]:
         """The problem with the parts in `scales` free, and its families other than those parts' priors."""
-        site = replace(self.solved.model, lenses=(), free_cameras=()).among(self.state.instance_counts > 0)
+        site = self.solved.model.with_held_cameras().among(self.state.instance_counts > 0)
         free, site_factors = site.free_and_factors(self.state)
         free |= dict.fromkeys(("angular_velocity", "linear_velocity") if self.motion else (), True)
         free_calibration, priors = self.model.free_and_priors(scales)

@@ -15,7 +15,7 @@ import numpy as np
 
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.sensors.rig import Camera
-from p365_gt.estimator.factors.boards import BoardFactors
+from p365_gt.estimator.factors.boards import SHAPE_BLOCKS, BoardFactors
 from p365_gt.estimator.optimiser import Solution
 from p365_gt.estimator.problem import ColumnLayout, Factors, Problem
 from p365_gt.estimator.resampling import (
@@ -29,6 +29,7 @@ from p365_gt.estimator.state import BLOCKS, BlockKind, State
 from p365_gt.mapping.calibration.model import CalibrationModel, Part
 from p365_gt.mapping.calibration.sample import CalibrationSample
 from p365_gt.mapping.calibration.settings import SETTINGS
+from p365_gt.mapping.model.board_map import MappedBoard
 
 _LOG_SCALES = np.linspace(-5, 4, 19)  # that are tried for a prior
 _WIDE = 10.0  # a scale at which a prior only keeps undetermined parameters finite
@@ -110,8 +111,14 @@ class Evidence(Generic[AnySample]):
 
     @cached_property
     def overdispersion(self) -> float:
-        """The factor on the sample's variance that allows for errors which last in time."""
-        return overdispersion(self.whole + self._prior(dict.fromkeys(self.sample.parts, _WIDE)), self.folds)
+        """The factor on the sample's variance that allows for errors which last in time.
+
+        It is measured on all parts, and on the cameras' alone. Those feel lasting errors most, which the far
+        more numerous parameters of the sheets would hide.
+        """
+        whole = self.whole + self._prior(dict.fromkeys(self.sample.parts, _WIDE))
+        of_cameras = self.columns(part for part in self.sample.parts if part.block not in SHAPE_BLOCKS)
+        return max(overdispersion(whole, self.folds), overdispersion(whole, self.folds, of_cameras))
 
     @cached_property
     def scales(self) -> dict[Part, float]:
@@ -207,6 +214,18 @@ class SelfCalibration:
         """The step (rows, size) from a block as given to the block as adopted."""
         return BLOCKS[block].manifold.local(getattr(self.model.given, block), getattr(self.state, block))
 
+    def with_shape(self, board: MappedBoard) -> MappedBoard:
+        """The board with its sheet's shape as adopted."""
+        state, sheets = self.state, self.model.sheets
+        row = sheets.warp_rows[board.number]
+        aspect, shear = state.print_aspects[sheets.aspect_rows[board.number]].tolist()
+        board = replace(board, warp=tuple(state.board_warps[row].tolist()), aspect=aspect, shear=shear)
+        return (
+            replace(board, ripple=tuple(state.board_ripples[row].tolist()))
+            if len(state.board_ripples)
+            else board
+        )
+
     def cameras(self, cameras: Sequence[Camera]) -> list[Camera]:
         """The leading cameras, with the covariances of their lenses and poses where those were solved."""
         result = list(cameras)
@@ -231,7 +250,8 @@ def self_calibrate(
     if sample.is_still:
         held = {part.block for part in sample.parts} - set(forced)
     if evidence.selected((), forced):  # the decision is made again where the quadratic is accurate
-        sample = sample.fitted(evidence.fit_scales(sample.parts))
+        scales = evidence.fit_scales(sample.parts)
+        sample = sample.fitted(scales).with_measured_noise().fitted(scales)
         evidence = Evidence(sample)
     freed = evidence.selected(held, forced)
     state = sample.fitted(evidence.fit_scales(freed)).state if freed else sample.model.given

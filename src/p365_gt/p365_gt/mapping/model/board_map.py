@@ -16,6 +16,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.arguments import checked
 from p365_core.runtime.display import Displayed
+from p365_gt.observations.sheet_shape import RIPPLE_SIZE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +24,7 @@ class MappedBoard(Displayed):
     """A board in one place. `covariance` (6, 6) is position, then rotation, along the world's axes.
 
     Each board has one `main` place. One printed twice also has a `copy`; one that was moved, an `earlier`
-    place. `warp` (metres) and `aspect` give the sheet's shape, as docs/ground-truth.md defines it.
+    place. The last four fields give the sheet's shape, as docs/ground-truth.md defines it.
     """
 
     number: int
@@ -34,6 +35,8 @@ class MappedBoard(Displayed):
     doubtful: bool = False
     warp: tuple[float, ...] = (0.0, 0.0, 0.0)
     aspect: float = 0.0
+    shear: float = 0.0
+    ripple: tuple[float, ...] = (0.0,) * RIPPLE_SIZE
 
     def _facts(self) -> dict[str, object]:
         position = " ".join(f"{value:.3f}" for value in self.world_from_board[:3, 3])
@@ -63,6 +66,8 @@ class _Place(Pose):
     doubtful: bool = False
     warp: Annotated[list[Number], Field(min_length=3, max_length=3)] = Field(default=[0.0, 0.0, 0.0])
     aspect: Annotated[Number, Field(gt=-0.5, lt=0.5)] = 0.0
+    shear: Annotated[Number, Field(gt=-0.5, lt=0.5)] = 0.0
+    ripple: list[Number] = Field(default=[0.0] * RIPPLE_SIZE, min_length=RIPPLE_SIZE, max_length=RIPPLE_SIZE)
 
     @field_validator("covariance")
     @classmethod
@@ -111,6 +116,8 @@ def _mapped(number: int, place: _Place, kind: Literal["main", "copy", "earlier"]
         place.doubtful,
         tuple(place.warp),
         place.aspect,
+        place.shear,
+        tuple(place.ripple),
     )
 
 
@@ -133,10 +140,9 @@ def _entry(board: MappedBoard) -> dict[str, Any]:
     }
     if board.doubtful:
         entry["doubtful"] = True
-    if any(board.warp):
-        entry["warp"] = np.round(board.warp, 9)
-    if board.aspect:
-        entry["aspect"] = round(board.aspect, 9)
+    for key in ("warp", "aspect", "shear", "ripple"):
+        if np.any(value := getattr(board, key)):
+            entry[key] = np.round(value, 9).tolist()
     if board.covariance is not None:
         entry["covariance"] = [[float(f"{value:.6g}") for value in row] for row in board.covariance]
     return entry

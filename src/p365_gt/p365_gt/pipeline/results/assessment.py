@@ -172,18 +172,15 @@ def _with_shapes_and_errors(
     board_map: BoardMap, calibration: SelfCalibration, errors: SystematicErrors, solved: MapSolution
 ) -> BoardMap:
     """With each sheet's shape, and the systematic errors in the covariances of the boards solved."""
-    sheets, state = calibration.model.sheets, calibration.state
     held = {instance.board for instance in solved.estimate.instances if instance.held}
     numbers = np.array([board.number for board in board_map.boards])
     added = errors.of_boards(numbers, np.array([board.world_from_board for board in board_map.boards]))
     boards = (
         replace(
-            board,
+            calibration.with_shape(board),
             covariance=board.covariance
             if board.number in held or board.covariance is None
             else board.covariance + extra,
-            warp=tuple(state.board_warps[sheets.warp_rows[board.number]].tolist()),
-            aspect=float(state.print_aspects[sheets.aspect_rows[board.number]]),
         )
         for board, extra in zip(board_map.boards, added, strict=True)
     )

@@ -177,8 +177,10 @@ def _calibration_summary(result: Assessment) -> dict[str, Any]:
             for camera, growth in zip(result.sequence.cameras, state.marker_growths, strict=True)
             if growth
         },
-        "print_aspect": float(max(state.print_aspects, key=abs)),
+        "print_aspect": float(max(state.print_aspects[:, 0], key=abs)),
+        "print_shear": float(max(state.print_aspects[:, 1], key=abs)),
         "board_warp_max": float(np.abs(state.board_warps).max()),
+        "board_ripple_max": float(np.abs(state.board_ripples).max(initial=0)),
     }
 
 

@@ -160,9 +160,12 @@ def calibration_changes(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if growths := record["marker_growth_px"].values():
         rows.append(("Marker growth", ", ".join(f"{growth:+.2f} px" for growth in growths)))
     if "aspect" in record["solved"]:
-        rows.append(("Print aspect", f"width over height {100 * record['print_aspect']:+.2f} %"))
+        aspect, shear = 100 * record["print_aspect"], 100 * record["print_shear"]
+        rows.append(("Print aspect", f"width over height {aspect:+.2f} %, shear {shear:+.2f} %"))
     if "warp" in record["solved"]:
         rows.append(("Sheets", f"bent by up to {millimetres(record['board_warp_max'])}"))
+    if "ripple" in record["solved"]:
+        rows.append(("Ripple", f"finer bends and stretch of up to {millimetres(record['board_ripple_max'])}"))
     return rows
 
 
