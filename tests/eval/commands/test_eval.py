@@ -65,7 +65,7 @@ def test_the_report_is_whole_and_offline(result):
         "Trajectories",
         "Errors over time",
         "Across the image",
-        "Lost tracking",
+        "lost for",
         f"{summary['flow_auc']:.2f}",
     ):
         assert text in page.text

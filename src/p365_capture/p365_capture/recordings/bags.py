@@ -6,7 +6,7 @@ or else from tf.
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import combinations, islice
 from typing import Any
@@ -90,8 +90,13 @@ class ImageTopic(Stream):
         raise self.error("no image of this topic can be decoded", "Record from a key frame onwards.")
 
     def decode(self, colour: bool) -> StampedImages:
+        return self.decode_where(colour, lambda _: True)
+
+    def decode_where(self, colour: bool, wanted: Callable[[int], bool]) -> StampedImages:
         size, others = self.layout.size, Counter[tuple[int, ...]]()
-        for stamp, image in self._decode(self._messages(), colour):
+        is_video = bool(video_codec(self._format))  # whose packets depend on one another
+        messages = (each for each in self._messages() if is_video or wanted(each[0]))
+        for stamp, image in self._decode(messages, colour):
             if image.shape[1::-1] == size:
                 yield stamp, image
             else:

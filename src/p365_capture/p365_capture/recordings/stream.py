@@ -7,7 +7,8 @@ rig's cameras took at one instant.
 import atexit
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -122,6 +123,30 @@ class Stream(ABC):
     def decode_from(self, colour: bool, since: int) -> StampedImages:
         """As `decode`, but it may leave out images from before the stamp `since`."""
         return self.decode(colour)
+
+    def decode_where(self, colour: bool, wanted: Callable[[int], bool]) -> StampedImages:
+        """As `decode`, but it may leave out images whose stamps are not `wanted`."""
+        return self.decode(colour)
+
+    def sample(self, stamps: Sequence[int], reach: int, colour: bool) -> Iterator[tuple[int, Image]]:
+        """Yield the index of each of the increasing `stamps`, and the first image from then on.
+
+        One with no image within `reach` nanoseconds is left out. A stream that cannot seek is read once.
+        """
+        seeks, pending = self.stamp_of(0) is not None, deque(enumerate(stamps))
+        while pending:
+            if seeks:
+                images = self.decode_from(colour, pending[0][1])
+            else:
+                images = self.decode_where(colour, lambda stamp: stamp >= pending[0][1])
+            with closing(images):
+                for stamp, image in images:
+                    due = [pending.popleft() for _ in range(sum(wanted <= stamp for _, wanted in pending))]
+                    yield from ((index, image) for index, wanted in due if stamp - wanted <= reach)
+                    if due and (seeks or not pending):
+                        break
+                else:
+                    return
 
     def read(self, colour: bool, since: int | None = None) -> StampedImages:
         """Yield the images, checked to be of one size and at strictly increasing stamps.

@@ -46,7 +46,7 @@ def tag(name: str, *children: Content, **attributes: object) -> Html:
         if value is not None
     )
     inner = "".join(child.markup if isinstance(child, Html) else escape(child or "") for child in children)
-    return Html(f"<{name}{listed}>{inner}</{name}>")
+    return Html(f"<{name}{listed}>" + ("" if name == "img" else f"{inner}</{name}>"))
 
 
 def number(value: float | None, unit: str = "", digits: int = 3) -> str:

@@ -59,7 +59,7 @@ _FETCH = "Download the whole sequence again."
 
 def as_track(source: TrackSource, role: str) -> Track:
     """Read a path, or wrap a `Trajectory` or a result. `role` names the latter in messages."""
-    if isinstance(source, Result):
+    if isinstance(source, Result) and not isinstance(source, Track):
         source = getattr(source, "track", source.trajectory)
     if isinstance(source, Track):
         return source

@@ -1,6 +1,6 @@
 """The failure finder: when an estimate jumped, was reset, lost track or changed its scale, and by how much.
 
-`leaps` finds the first two. Each event also gets the reference's motion at that moment.
+`leaps` finds the first two. `motion_at` gives the reference's motion at an event.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from p365_core.formats.trajectories import Track
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats, Ints, subsample
+from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import GAP_STEPS, can_interpolate, gap_free_steps, interpolate, median_step
 from p365_eval.metrics.leaps import Leap, StepErrors, chord_marks
@@ -26,7 +26,7 @@ _MEDIAN_INEFFICIENCY = 1.2533  # the standard error of a median over that of a m
 
 @dataclass(frozen=True)
 class EventSettings:
-    """Thresholds for losses and scale drift."""
+    """Thresholds for losses and scale drift, and how the conditions at an event are sampled."""
 
     # A shorter loss is a few dropped frames. It lowers the coverage, but is no event.
     min_loss_ns: int = SECOND // 4
@@ -42,9 +42,13 @@ class EventSettings:
     min_scale_sigmas: float = 5.0
     # The drift began when the change last was under this share of that threshold.
     onset_share: float = 0.25
-    # Speeds are means over this time, and the usual ones are medians of this many moments.
+    # Speeds are means over this time.
     motion_window_ns: int = SECOND // 4
-    motion_samples: int = 100
+    # The usual conditions are medians over this many moments, of which so many get an image.
+    usual_moments: int = 100
+    usual_images: int = 9
+    # Each image costs a seek in the recording, so only the gravest events get one.
+    max_event_images: int = 60
 
 
 SETTINGS = EventSettings()
@@ -69,12 +73,20 @@ class Event:
         return {"kind": self.kind, "stamp": self.stamp / SECOND, "size": self.size, "rotation_deg": degrees}
 
 
+def rank(kind: str, size: float) -> tuple[bool, float]:
+    """A key that sorts the gravest events first: jumps come last, and the smallest at the end."""
+    return kind == "jump", -abs(size)
+
+
 def find_events(
     reference: Track, estimate: Track, leaps: Sequence[Leap], errors: StepErrors | None
 ) -> list[Event]:
     """The estimate's events in time order. Without `errors`, its scale is not examined."""
+    oriented = reference.has_orientation and estimate.has_orientation
     events = [
-        Event(each.kind, each.stamp, each.distance, each.angle) for each in leaps if each.kind != "reference"
+        Event(each.kind, each.stamp, each.distance, each.angle if oriented else None)
+        for each in leaps
+        if each.kind != "reference"
     ]
     events += _losses(reference, estimate)
     events += _scale_drifts(errors, leaps) if errors else ()
@@ -91,14 +103,6 @@ def motion_at(reference: Track, stamps: Ints) -> Floats:
     angles = np.degrees(poses.angle(motions)) if reference.has_orientation else np.full(len(stamps), np.nan)
     seconds = np.where(known & (ends > starts) & reference.timed, (ends - starts) / SECOND, np.nan)
     return np.asarray(np.column_stack([np.linalg.norm(motions[:, :3, 3], axis=1), angles]) / seconds[:, None])
-
-
-def usual_motion(reference: Track) -> Floats:
-    """The medians (2,) of `motion_at` over the whole reference."""
-    stamps = reference.trajectory.stamps
-    motions = motion_at(reference, stamps[subsample(len(stamps), SETTINGS.motion_samples)])
-    known = (column[np.isfinite(column)] for column in motions.T)
-    return np.array([np.median(column) if len(column) else np.nan for column in known])
 
 
 def _losses(reference: Track, estimate: Track) -> Iterator[Event]:

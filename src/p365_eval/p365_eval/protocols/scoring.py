@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, astuple, dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,6 @@ from p365_eval.inputs import body_frames
 from p365_eval.inputs.reference import Reference
 from p365_eval.metrics import pose_errors
 from p365_eval.metrics.alignment import Alignment, body_rotation, warn_if_undetermined, warn_unless_level
-from p365_eval.metrics.diagnoses import Diagnosis, diagnose
-from p365_eval.metrics.events import find_events, motion_at, usual_motion
 from p365_eval.metrics.pairing import (
     Pairs,
 )
@@ -34,6 +32,7 @@ from p365_eval.metrics.pose_errors import (
     error_share,
     reference_uncertainty,
 )
+from p365_eval.protocols.findings import examine
 from p365_eval.protocols.matching import SETTINGS, MatchedTracks, ScoringOptions, match_tracks
 from p365_eval.protocols.protocol import Protocol
 
@@ -47,6 +46,7 @@ class Score(Displayed):
     `position_errors` in metres and `rotation_errors` in radians have a value for each of `stamps`; the latter
     is None where a trajectory has no orientations. `aligned` are the pairs in the reference's world, and
     `reference` is the whole reference, moved to the estimate's body. `relative` has the RPE for each span.
+    `thumbnails` are JPEGs, by the index of their event.
     """
 
     summary: dict[str, Any]
@@ -58,6 +58,7 @@ class Score(Displayed):
     uncertainty: ReferenceUncertainty | None
     relative: list[RelativeErrors]
     alignment: Alignment
+    thumbnails: dict[int, bytes]
 
     @property
     def stamps(self) -> Ints:
@@ -131,7 +132,7 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
             uncertainty, reference.track.trajectory, pairs, budget, "origin" if options.align_first else kind
         )
     relative = _relative_errors(matched, fit, options, oriented, horizontal)
-    diagnoses = _diagnoses(matched, options, body) if options.explain else []
+    findings = examine(reference, matched, options, body)
 
     summary: dict[str, Any] = {"format": 1, "protocol": protocol.name, "pairs": len(pairs)}
     if flow is not None:
@@ -151,16 +152,20 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
         "time_range": options.time_range and list(astuple(options.time_range)),
         "horizontal_only": horizontal,
         **_context_fields(matched, protocol, frames, scene),
-        "diagnoses": list(map(asdict, diagnoses)),
         "join_resets": options.join_resets,
-        **(
-            _event_fields(matched, diagnoses)
-            if options.explain
-            else {"events": None, "usual_conditions": None}
-        ),
+        **findings.fields,
     }
     return Score(
-        summary, distances, angles, aligned, matched.reference.trajectory, flow, uncertainty, relative, fit
+        summary,
+        distances,
+        angles,
+        aligned,
+        matched.reference.trajectory,
+        flow,
+        uncertainty,
+        relative,
+        fit,
+        findings.thumbnails,
     )
 
 
@@ -179,36 +184,6 @@ def _fit_alignment(pairs: Pairs, options: ScoringOptions) -> Alignment:
     if kind == "yaw":
         warn_unless_level(pairs.subsampled(SETTINGS.max_body_fit_pairs))
     return fit
-
-
-def _diagnoses(matched: MatchedTracks, options: ScoringOptions, body: Floats) -> list[Diagnosis]:
-    remaining = [leap for leap in matched.leaps if leap.kind != "reset" or not options.join_resets]
-    scaled = options.alignment == "sim3"
-    return diagnose(
-        matched.reference, matched.estimate, matched.pairs, remaining, matched.offset, body, scaled
-    )
-
-
-def _event_fields(matched: MatchedTracks, diagnoses: list[Diagnosis]) -> dict[str, Any]:
-    """The summary's events with the conditions at each, and the usual conditions to compare them with."""
-    # A wrong convention, clock or body frame changes the lengths that tell the scale.
-    misread = any(each.kind not in ("jump", "scale") for each in diagnoses)
-    errors = None if misread else matched.step_errors
-    events = find_events(matched.reference, matched.estimate, matched.leaps, errors)
-    if not events:
-        return {"events": [], "usual_conditions": None}
-    motions = motion_at(matched.reference, np.array([event.stamp for event in events]))
-    return {
-        "events": [
-            event.fields() | _conditions(motion) for event, motion in zip(events, motions, strict=True)
-        ],
-        "usual_conditions": _conditions(usual_motion(matched.reference)),
-    }
-
-
-def _conditions(motion: Floats) -> dict[str, float | None]:
-    speed, turn_rate = (value if np.isfinite(value) else None for value in motion.tolist())
-    return {"speed": speed, "turn_rate_deg": turn_rate, "blur_px": None, "brightness": None}
 
 
 def _flow_scene(

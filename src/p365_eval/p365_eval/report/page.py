@@ -1,5 +1,6 @@
-"""report.html for one score: the headline figures, both paths, the errors over time, and the induced flow."""
+"""report.html for one score: the headline figures, both paths, the errors, the events and the flow."""
 
+from base64 import b64encode
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -16,10 +17,17 @@ from p365_core.runtime.startup import p365_version
 from p365_eval.flow.induced_flow import Flow
 from p365_eval.protocols.scoring import Score
 from p365_eval.report.ground import find_ground
-from p365_eval.report.text import context_rows, figure_rows
+from p365_eval.report.text import Summary, context_rows, event_text, figure_rows
 
 _MAX_TILES = 6  # one row
-_MAX_LISTED_SPANS = 10
+_THUMBNAIL_HEIGHT_PX = 160
+# Each condition's title, its factor to that unit, and the multiples of its usual value that are ordinary.
+_CONDITIONS = {
+    "speed": ("Speed (m/s)", 1, (0, 2)),
+    "turn_rate_deg": ("Turn rate (deg/s)", 1, (0, 3)),
+    "blur_px": ("Blur (px)", 1, (0, 2)),
+    "brightness": ("Brightness (%)", 100, (0.5, 1.5)),
+}
 _DASHES = "solid", "dash", "dot", "dashdot"  # for each further round of the colours
 _CHART_HEIGHT_PX, _CURVE_POINTS = 380, 500
 
@@ -36,8 +44,8 @@ def write_report(path: Path, score: Score, up: str | None = None) -> None:
         blocks.headlines(tiles),
         _path_section(score, up),
         _time_section(score),
+        _events_section(score),
         _flow_section(score),
-        _lost_section(score),
         blocks.section("All figures", blocks.table(("Figure", "Value", "Details"), rows, (0, 2))),
         blocks.section(
             "How it was scored", blocks.table(("Item", "Value"), inputs + context_rows(summary), (0, 1))
@@ -131,16 +139,41 @@ def _time_section(score: Score) -> Html:
     )
 
 
-def _lost_section(score: Score) -> Content:
-    spans = score.summary["lost_spans"]
-    if not spans:
+def _events_section(score: Score) -> Content:
+    """A row for each event. A condition that is far from the run's usual one is highlighted."""
+    summary = score.summary
+    if not (events := summary["events"]):
         return None
-    longest = sorted(sorted(spans, key=lambda span: span[0] - span[1])[:_MAX_LISTED_SPANS])
-    unit, digits = ("s", 2) if score.summary["timed"] else ("frames", 1)
-    rows = [[f"{value:.{digits}f}" for value in (max(start, 0), end, end - start)] for start, end in longest]
-    table = blocks.table([f"{name} ({unit})" for name in ("From", "To", "Length")], rows)
-    note = blocks.note(f"The longest {len(longest)} of {len(spans):,}.")
-    return blocks.section("Lost tracking", note if len(spans) > len(longest) else None, table)
+    usual, origin = summary["usual_conditions"], score.reference.stamps[0] / SECOND
+    shown = {key: column for key, column in _CONDITIONS.items() if usual[key] is not None}
+
+    def cell(conditions: Summary, key: str) -> Content:
+        value, (_, factor, ratios) = conditions[key], shown[key]
+        text = blocks.number(None if value is None else factor * value, digits=2)
+        usual_range = [ratio * usual[key] for ratio in ratios]
+        return text if value is None or usual_range[0] <= value <= usual_range[1] else blocks.flagged(text)
+
+    rows: list[list[Content]] = [
+        [f"{event['stamp'] - origin:.2f}", event_text(event, summary), *(cell(event, key) for key in shown)]
+        for event in events
+    ]
+    rows += [["", "usual in this run", *(cell(usual, key) for key in shown)]] if shown else []
+    header = [
+        f"At ({'s' if summary['timed'] else 'frame'})",
+        "Event",
+        *(title for title, _, _ in shown.values()),
+    ]
+    if score.thumbnails:
+        header.append("The reference's camera")
+        for index, row in enumerate(rows):
+            row.append(_thumbnail(score.thumbnails[index]) if index in score.thumbnails else "")
+    note = "Highlighted values are far from this run's usual ones. That may be the cause, or chance."
+    return blocks.section("Events", blocks.note(note) if shown else None, blocks.table(header, rows, (1,)))
+
+
+def _thumbnail(jpeg: bytes) -> Html:
+    source = f"data:image/jpeg;base64,{b64encode(jpeg).decode()}"
+    return blocks.tag("img", src=source, alt="The image at this event", height=_THUMBNAIL_HEIGHT_PX)
 
 
 def _times(score: Score, stamps: Ints) -> Floats:

@@ -4,6 +4,7 @@ import textwrap
 from typing import Any
 
 from p365_core.report.blocks import counted, number
+from p365_eval.metrics.events import rank
 
 Summary = dict[str, Any]
 FigureRow = tuple[str, str, str]  # a name, a value and a remark
@@ -16,19 +17,48 @@ _ALIGNMENTS = {
     "none": "none",
 }
 _WIDTH = 100
+_MAX_LISTED_EVENTS = 10
 
 
 def describe(summary: Summary) -> str:
-    """One score for the terminal: the figures, how they were obtained, and any likely mistakes."""
+    """One score for the terminal: the figures, how they were obtained, its events and any likely mistakes."""
     rows = figure_rows(summary)
     names = max(len(name) for name, *_ in [*rows, *context_rows(summary)])
     values = max(len(value) for _, value, _ in rows)
     lines = [f"{name:<{names}}  {value:<{values}}  {remark}".rstrip() for name, value, remark in rows]
     lines += ["", *(f"{name:<{names}}  {text}" for name, text in context_rows(summary))]
+    lines += _event_lines(summary, names)
     for diagnosis in summary["diagnoses"]:
         advice = f"Check this: {diagnosis['message']}"
         lines += ["", textwrap.fill(advice, _WIDTH, break_long_words=False, break_on_hyphens=False)]
     return "\n".join(lines)
+
+
+def event_text(event: Summary, summary: Summary) -> str:
+    """What happened at an event, and how much."""
+    kind, size = event["kind"], event["size"]
+    if kind == "lost":
+        return f"lost for {number(size, 's') if summary['timed'] else counted(round(size), 'frame')}"
+    if kind == "scale_drift":
+        return f"scale drift of {size:+.0f} %"
+    turn = "" if event["rotation_deg"] is None else f" and {event['rotation_deg']:.1f} deg"
+    return f"{kind} of {size:.3f} m{turn}" + (
+        ", joined" if kind == "reset" and summary["join_resets"] else ""
+    )
+
+
+def _event_lines(summary: Summary, indent: int) -> list[str]:
+    """The gravest events in time order, under a blank line."""
+    if not (events := summary["events"]):
+        return []
+    gravest = sorted(events, key=lambda event: rank(event["kind"], event["size"]))[:_MAX_LISTED_EVENTS]
+    when = "{:.3f} s" if summary["timed"] else "frame {:.0f}"
+    texts = [
+        f"{when.format(each['stamp'])}: {event_text(each, summary)}" for each in events if each in gravest
+    ]
+    if len(events) > len(gravest):
+        texts.append(f"and {len(events) - len(gravest)} smaller ones, in the report and the JSON")
+    return ["", *(f"{'' if row else 'Events':<{indent}}  {text}" for row, text in enumerate(texts))]
 
 
 def figure_rows(summary: Summary) -> list[FigureRow]:
