@@ -18,7 +18,7 @@ import warnings
 from pathlib import Path
 
 SOURCE = Path(__file__).resolve().parents[2] / "src"
-MAX_MEMORY_MB = 1024
+MAX_MEMORY_MB = 2048
 MAX_SECONDS_PER_INPUT = 20
 MAX_INPUT_BYTES = {"bags": 40_000}  # SQLite's pages have 4096; for any other target that is the limit
 # The modules whose coverage guides each target.

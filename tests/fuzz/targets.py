@@ -88,7 +88,7 @@ def bag_sample(storage, compression="NONE"):
 
 def read_journal(path):
     journal = optional("p365_gt.frontend.journal")
-    journal.journal_end(path, journal.journal_rig(path))
+    journal.journal_end(path, journal.journal_rigs(path)[0])
     journal.read_journal(path)
 
 

@@ -8,6 +8,7 @@ from fuzz import targets
 from fuzz.run import PARSERS
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import recorded
+from support.files import insv_files
 from support.files.input_samples import optional
 from support.files.parser_samples import SAMPLES, written
 
@@ -37,6 +38,14 @@ def test_a_journal_ends_at_a_record_that_points_outside_itself(tmp_path, offset,
         targets.read_resealed_journal(path)
     assert [notice.code for notice in notices] == ["journal_cut_short"]
     assert optional("p365_gt.frontend.journal").read_journal(path).stamps.tolist() == [1]
+
+
+def test_a_trimmed_clip_whose_frames_are_no_time_apart_is_refused(tmp_path):
+    (tmp_path / "a.insv").write_bytes(
+        insv_files.trailer(records={128: insv_files.time_map([1, 2, 3], 1e-320)})
+    )
+    with pytest.raises(InputError, match="how the clip was trimmed"):
+        targets.read_insv(tmp_path / "a.insv")
 
 
 def test_a_bag_that_redefines_a_standard_message_is_refused(tmp_path):

@@ -166,7 +166,11 @@ def test_a_chessboard(tmp_path):
 
     cameras = waved(lens, 12, distance=0.55, widest=0.35)
     images = write_images(tmp_path / "images", (draw(*xy) for xy in on_plane(lens, cameras, 2)))
-    found = calibrate_intrinsics(images, chessboard="7x5")
+    spacing = "rowSpacingMeters: 0.035, colSpacingMeters: 0.035"
+    (tmp_path / "target.yaml").write_text(
+        f"{{target_type: checkerboard, targetCols: 7, targetRows: 5, {spacing}}}"
+    )
+    found = calibrate_intrinsics(images, boards=tmp_path / "target.yaml")
     assert pixel_error(found.rig.cameras[0].lens, lens, 0.45) < 0.3
     with pytest.raises(UnsolvableError, match="inner corners"):
         calibrate_intrinsics(images / "000.png", chessboard="8x6")

@@ -225,6 +225,18 @@ def test_a_bag_without_a_calibration(bag, focal, cause):
         open_recording(bag.write())
 
 
+def test_camera_info_in_the_folder_beside_the_images(bag):
+    for camera in ("Color_0", "Infrared_1"):
+        bag.image(f"/device_0/{camera}/image/data", EPOCH, picture())
+    bag.info("/device_0/Color_0/info/camera_info", 55.0)
+    path = bag.write()
+    assert (
+        open_recording(path, None, ["/device_0/Color_0/image/data"]).rig.cameras[0].lens.parameters[0] == 55
+    )
+    with pytest.raises(InputError, match="no camera_info for it, only /device_0/Color_0/info/camera_info"):
+        open_recording(path, None, ["/device_0/Infrared_1/image/data"])
+
+
 def test_a_bag_recorded_by_jazzy(data):
     for use in ((), ["/cam/image_raw/compressed"]):
         recording = open_recording(data / "rosbag2/sensors_jazzy", cameras=use)

@@ -6,8 +6,8 @@ import PIL.Image
 import pillow_heif
 import pytest
 
-from p365_capture.recordings.image_files import stamps_from_names
 from p365_capture.recordings.recording import open_recording
+from p365_core.formats.text.stamps import stamps_from_names
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
@@ -123,6 +123,20 @@ def test_euroc_layout_groups_by_stamp(tmp_path):
     for name in ("cam0", "cam1"):
         image = next(open_recording(tmp_path, mono(), [name]).frames()).images[0]
         assert alike(image, picture(int(name[-1])))
+
+
+def test_a_euroc_folder_carries_its_calibration(tmp_path):
+    save(tmp_path / f"mav0/cam0/data/{EPOCH}.png", picture())
+    lens = "camera_model: pinhole\nintrinsics: [50, 51, 31.5, 23.5]\ndistortion_model: none\n"
+    (tmp_path / "mav0/cam0/sensor.yaml").write_text(f"{lens}resolution: [64, 48]\n")
+    for folder in ("", "mav0", "mav0/cam0/data"):
+        assert open_recording(tmp_path / folder).rig.cameras[0].lens.parameters[:2] == (50, 51)
+
+
+def test_names_whose_nanoseconds_lost_their_zeros(caplog):
+    stamps = (1_700_000_000_021_345_700 + 125_000_000 * np.arange(12)).tolist()
+    assert stamps_from_names([f"{stamp // 10**9}.{stamp % 10**9}" for stamp in stamps]) == stamps
+    assert logged_codes(caplog) == {"unpadded_stamps"}
 
 
 def test_a_missing_number_shifts_nothing(tmp_path, caplog):

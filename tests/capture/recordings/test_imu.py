@@ -13,6 +13,7 @@ from support.scenes.inertial_walks import felt, waved
 
 SAMPLES = felt(walk(1), 4.0)
 SECONDS, GYRO, FORCE = SAMPLES.stamps / 1e9, SAMPLES.gyro, SAMPLES.force
+COUNTER = np.arange(len(SAMPLES))
 
 
 def table(folder, header, *columns, delimiter=","):
@@ -38,6 +39,12 @@ def test_round_trip(tmp_path, caplog):
     [
         ("", (SECONDS, GYRO, FORCE), " "),
         ("", (SECONDS * 1e3, GYRO, FORCE), ","),
+        (",t_rel,w_x,w_y,w_z,a_x,a_y,a_z", (COUNTER, SECONDS, GYRO, FORCE), ","),
+        (
+            "PacketCounter,SampleTimeFine,Gyr_X,Gyr_Y,Gyr_Z,ax,ay,az",
+            (COUNTER, SECONDS * 1e4, GYRO, FORCE),
+            ",",
+        ),
         ("timestamp,omega_x,omega_y,omega_z,alpha_x,alpha_y,alpha_z", (SAMPLES.stamps, GYRO, FORCE), ","),
         ("# timestamp[ns] w.x w.y w.z a.x a.y a.z", (SAMPLES.stamps, GYRO, FORCE), " "),
         ("az;ay;ax;temp;gx;gy;gz;t_us", (FORCE[:, ::-1], SECONDS, GYRO, SECONDS * 1e6), ";"),
@@ -67,6 +74,19 @@ def test_unnamed_units_and_order_are_caught(tmp_path, caplog, columns, warning):
     assert warning in caplog.text
 
 
+def test_an_unusual_rate_casts_doubt_on_the_stamps_unit(tmp_path, caplog):
+    read_imu(table(tmp_path, "", 50_000 * COUNTER, GYRO, FORCE))
+    assert "taken as us, which makes 20 Hz" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "axes"), [("Gyroscope.csv", "z,y,x"), ("a.csv", "Z (rad/s),Y (rad/s),X (rad/s)")]
+)
+def test_a_phones_gyro_with_bare_axes(tmp_path, name, axes):
+    path = table(tmp_path, f"time,{axes}", SECONDS, GYRO[:, ::-1]).rename(tmp_path / name)
+    assert holds_imu(path) and np.allclose(read_imu(path, need_force=False).gyro, GYRO, atol=1e-7)
+
+
 def test_brisk_radians_stay(tmp_path, caplog):
     brisk = felt(lambda seconds: waved(3 * seconds), 4.0)
     assert np.allclose(read_imu(table(tmp_path, "", SECONDS, brisk.gyro, brisk.force)).gyro, brisk.gyro)
@@ -78,6 +98,8 @@ def test_brisk_radians_stay(tmp_path, caplog):
     [
         ("", (SECONDS, GYRO, FORCE * 0.01), "not 9.8"),
         ("", (SECONDS, GYRO, FORCE, GYRO), "10 cells"),
+        ("seq,clk,wx,wy,wz,ax,ay,az", (COUNTER, SECONDS, GYRO, FORCE), "names no stamp"),
+        ("ticks,wx,wy,wz,ax,ay,az", (SECONDS * 32768, GYRO, FORCE), "how long the ticks"),
         ("t,wx,wy,wz", (SECONDS, GYRO), "no accelerometer"),
         ("t,wx[rpm],wy,wz,ax,ay,az", (SECONDS, GYRO, FORCE), "unit of 'wx"),
         ("", (SECONDS.round(), GYRO, FORCE), "stamps"),

@@ -99,7 +99,7 @@ def test_kalibrs_ratio_given_as_a_gap_warns(load, codes):
         ("boards: []", "at least 1"),
         ("boards: [3]", "expected keys"),
         ("- 1", "describes no boards"),
-        ("target_type: checkerboard\ntargetCols: 6", "should be 'aprilgrid'"),
+        ("target_type: checkerboard\ntargetCols: 6", "checkerboard has no markers.*calibrate intrinsics"),
         (PRINCETON_GRID.replace("20", "24"), "total_markers is 24"),
     ],
 )

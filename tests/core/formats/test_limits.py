@@ -89,8 +89,16 @@ CASES = {
         "64 deep",
     ),
     "entities.xml": (read_document, '<!DOCTYPE a [<!ENTITY b "c">]><opencv_storage/>', "not OpenCV's XML"),
-    "titles.csv": (TABLES["survey"].read, "title\n" * 101 + TABLES["survey"].text, "no header"),
-    "titles.txt": (read_trajectory, "title\n" * 101 + TABLES["trajectory"].text, "no rows of numbers"),
+    "titles.csv": (
+        TABLES["survey"].read,
+        "title\n" * 101 + TABLES["survey"].text,
+        "no header.*limit of 100 title rows",
+    ),
+    "titles.txt": (
+        read_trajectory,
+        "title\n" * 101 + TABLES["trajectory"].text,
+        "no rows of numbers.*limit of 100",
+    ),
     "digits.csv": (TABLES["crossings"].read, f"marker,time\nA,{'1' * 60_000}x\n", "not a number"),
     "take.csv": (read_trajectory, "Format Version,1.23\n" + "," * 2**23, "line 2: the line is longer"),
     "binary.ply": (read_cloud, PLY.format("binary_little_endian", "", HUGE), "cut short, after 0"),

@@ -12,10 +12,11 @@ from p365_core.formats.point_clouds import read_cloud, write_ply
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.formats.trajectories.loading import read_pose_file
 from p365_eval.inputs.depth import load_depth
-from support.files import mocap_files
+from support.files import colmap_files, mocap_files
 from support.files.input_samples import TABLES, optional
 
 POSES = np.tile(np.eye(4) + np.eye(4, k=3), (4, 1, 1))
+NAMES = [f"cam0/{number}.png" for number in range(4)]
 POSE = "{position: [0, 0, -0.04], orientation: [0, 1, 0, 0]}"
 LENS = "model: eucm, parameters: {fx: 465, fy: 465, cx: 735.5, cy: 719.5, alpha: 0.69, beta: 0.89}"
 CHAIN = """cam0: &a
@@ -28,6 +29,18 @@ CHAIN = """cam0: &a
   T_cam_imu: [[1, 0, 0, 0.1], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
 cam1: {<<: *a, T_cn_cnm1: [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]}
 """
+MATRIX = "!!opencv-matrix {rows: 3, cols: 3, data: [9, 0, 5, 0, 9, 5, 0, 0, 1]}"
+PINHOLE = {"fx": 500, "fy": 501, "cx": 320, "cy": 240}
+ORB = "".join(f"Camera{n}.{key}: {value}\n" for n in (1, 2) for key, value in PINHOLE.items())
+ORB += "Camera.type: PinHole\nCamera1.k1: 0.1\nTlr: &a [1, 0, 0, 1, 0, 1, 0, 0, 0, 0, 1, 0]\nTbc: *a\n"
+VINS = f"model_type: PINHOLE\nprojection_parameters: {PINHOLE}\ndistortion_parameters: {{k1: 0.1}}\n"
+BASALT = f"""value0:
+  T_imu_cam: [{{px: 0.1, py: 0, pz: 0, qx: 0, qy: 0, qz: 0, qw: 1}}]
+  intrinsics: [{{camera_type: ds, intrinsics: {PINHOLE | {"xi": -0.2, "alpha": 0.6}}}}]
+  resolution: [[640, 480]]
+"""
+ZED = "".join(f"[{side}_CAM_HD]\nfx=700\nfy=700\ncx=640\ncy=360\nk1=0.1\n" for side in ("LEFT", "RIGHT"))
+ZED += "[STEREO]\nBaseline=120\nRX_HD=0.01\nCV_HD=0.02\nRZ_HD=0\n"
 MANIFEST = """format: 1
 gt: {camera: rig.yaml, boards: boards.yaml}
 eval: {align: se3}
@@ -56,6 +69,10 @@ TABLE_SAMPLES = {f"{name}.csv": (table.read, table.text) for name, table in TABL
     "motive.csv": (read_trajectory, lambda path: mocap_files.write_motive(path, 100, {"a": POSES})),
     "qualisys.tsv": (read_trajectory, lambda path: mocap_files.write_qualisys(path, 100, {"a": POSES})),
     "vicon.csv": (read_trajectory, mocap_files.vicon_section("Objects", 100, {"a": POSES}, "rad")),
+    "images.txt": (read_trajectory, colmap_files.images_text(NAMES, POSES)),
+    "images.bin": (read_trajectory, colmap_files.images_binary(NAMES, POSES)),
+    "planar.csv": (read_trajectory, "sec,nsec,east,north,yaw[deg]\n1,5,1,2,90\n2,5,2,2,45\n3,5,3,1,0\n"),
+    "unpadded.txt": (read_trajectory, "t x y height\n" + "".join(f"1.{i * 45} {i} 2 3\n" for i in range(6))),
     "pose.txt": (read_pose, "1 2 3 0 0 0 1\n"),
 }
 PLY_SAMPLES = {
@@ -92,6 +109,24 @@ CALIBRATION_SAMPLES = {
         "[image]\nwidth\n10\nheight\n10\n[a]\ncamera matrix\n9 0 5\n0 9 5\n0 0 1\ndistortion\n0 0 0 0 0\n",
     ),
     "ocam.txt": (load_rig, "3 -300 0 0.001\n2 400 200\n240 320\n1 0 0\n480 640\n"),
+    "cameras.txt": (load_rig, "1 OPENCV 640 480 500 501 320 240 -0.1 0 0 0\n"),
+    "cameras.bin": (load_rig, colmap_files.cameras_binary(2, 500, 320, 240, 0.1)),
+    "stereo.yml": (
+        load_rig,
+        f"%YAML:1.0\nM1: {MATRIX}\nM2: {MATRIX}\nD2: [0, 0, 0, 0]\nR: [0, 0, 1]\nT: [1, 0, 0]\n",
+    ),
+    "array.yaml": (
+        load_rig,
+        f"cam_0: &a {{matrix: {MATRIX}, rvec: [0, 0, 1], tvec: [1, 0, 0]}}\ncam_1: *a\n",
+    ),
+    "orb.yaml": (load_rig, ORB),
+    "vins.yaml": (load_rig, VINS),
+    "basalt.yaml": (load_rig, BASALT),
+    "zed.conf": (load_rig, ZED),
+    "target.yaml": (
+        load_boards,
+        "target_type: aprilgrid\ntagCols: 6\ntagRows: 6\ntagSize: 0.088\ntagSpacing: 0.3\n",
+    ),
     "camera.npy": (load_rig, numpy_file(np.save, [[9.0, 0, 5], [0, 9, 5], [0, 0, 1]])),
 }
 SAMPLES = TABLE_SAMPLES | PLY_SAMPLES | CALIBRATION_SAMPLES

@@ -29,7 +29,7 @@ from p365_calib.results import (
     residual_figure,
     write_summary,
 )
-from p365_core.formats.boards import load_boards
+from p365_core.formats.boards import load_boards, load_chessboard
 from p365_core.formats.calibration import write_rig
 from p365_core.formats.calibration.kalibr import KALIBR_MODELS, ROS_MODELS, camera_info, kalibr_chain
 from p365_core.formats.documents.io import write_document
@@ -103,15 +103,18 @@ def calibrate_intrinsics(
 
 
 def _target(path: Path, boards: AnyPath | None, chessboard: str | None) -> BoardSet | Chessboard:
-    if boards is not None and chessboard is None:
-        return load_boards(boards)
-    if boards is not None or chessboard is None:
+    if (boards is None) == (chessboard is None):
         raise InputError.at(
             "--boards and --chessboard", "one of them must say what was filmed", "Give just one."
         )
-    if not holds_images(path):
+    target: BoardSet | Chessboard
+    if boards is None:
+        target = parse_chessboard(chessboard or "")
+    else:
+        target = load_chessboard(boards) or load_boards(boards)
+    if not isinstance(target, BoardSet) and not holds_images(path):
         raise InputError.at(path, "detections are of markers, not of a chessboard", "Give --boards.")
-    return parse_chessboard(chessboard)
+    return target
 
 
 def _checked_model(model: str | None) -> str | None:

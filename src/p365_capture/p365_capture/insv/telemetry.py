@@ -39,6 +39,7 @@ PLAIN_SAMPLE = np.dtype([("time", "<i8"), ("values", "<f8", (2, 3))])
 EXPOSURE = np.dtype([("time", "<i8"), ("values", "<f8")])
 RAW_ZERO, RAW_RANGES = 2**15, (16, 2000)  # g and deg/s
 _TIME_MAP_HEADER = struct.Struct("<12xI")  # the number of pairs, which end the record
+_MIN_FRAME_STEP_MS = 0.001
 
 _SIMULATED_FIRST_FRAME_US = 5_000_000  # since the camera was switched on
 
@@ -121,7 +122,8 @@ def _read_time_map(trailer: Trailer) -> tuple[Floats, Floats]:
     count = _TIME_MAP_HEADER.unpack_from(data)[0] if len(data) >= _TIME_MAP_HEADER.size else 0
     if 1 < count < len(data) // 16:
         pairs = np.frombuffer(data[-16 * count :], "<f8").reshape(count, 2)
-        if (np.abs(pairs) < 1000 * SETTINGS.max_sample_time_s).all() and (np.diff(pairs[:, 0]) > 0).all():
+        in_range = (np.abs(pairs) < 1000 * SETTINGS.max_sample_time_s).all()
+        if in_range and (np.diff(pairs[:, 0]) > _MIN_FRAME_STEP_MS).all():
             return 1e6 * pairs[:, 0], 1e6 * pairs[:, 1]
     raise trailer.error("its record of how the clip was trimmed cannot be read")
 

@@ -36,6 +36,8 @@ _FIX = "Give a calibration with --camera."
 # /depth_cam/rgb and /depthai/left are ordinary cameras.
 _DEPTH_TOPIC = re.compile(r"depth(?!_?cam|ai)|disparity|confidence", re.IGNORECASE)
 _DEPTH_FORMAT = re.compile(r"32FC1|64FC1|compressedDepth", re.IGNORECASE)
+# What names no camera, as in a RealSense's Color_0/image/data and Color_0/info/camera_info.
+_GENERIC_PART = re.compile(r"[/_](camera_info|info|image|data|raw)(?=[/_]|$)")
 _CODECS = {"h264": "h264", "h265": "hevc", "hevc": "hevc"}
 
 
@@ -191,7 +193,9 @@ def rig_from_bag(bag: Bag, streams: Sequence[ImageTopic]) -> Rig:
     topics = [_info_topic(bag, stream.name) for stream in streams]
     if missing := [stream.name for stream, topic in zip(streams, topics, strict=True) if not topic]:
         if len(streams) == 1:
-            raise streams[0].error("there is no calibration: the bag has no camera_info for it", _FIX)
+            cause = "there is no calibration: the bag has no camera_info for it"
+            others = ", ".join(t.name for t in bag.topics.values() if t.type == _INFO and t.count)
+            raise streams[0].error(f"{cause}, only {others}" if others else cause, _FIX)
         raise _not_a_rig(bag, streams, f"there is no camera_info for {', '.join(missing)}")
     first = bag.first(topics)
     infos = [first[topic] for topic in topics]
@@ -210,10 +214,11 @@ def _camera_name(topic: str) -> str:
 
 
 def _info_topic(bag: Bag, image_topic: str) -> str:
-    """The camera_info topic under or beside an image topic; empty if there is none."""
+    """The camera_info topic under or beside an image topic, or in a folder beside its own; else empty."""
     base = base_topic(image_topic)
     known = {base_topic(t.name): t.name for t in bag.topics.values() if t.type == _INFO and t.count}
-    candidates = (f"{base}/camera_info", f"{base.rpartition('/')[0]}/camera_info")
+    candidates = [f"{base}/camera_info", f"{base.rpartition('/')[0]}/camera_info"]
+    candidates += [name for name in known if _GENERIC_PART.sub("", name) == _GENERIC_PART.sub("", base)]
     return next((known[name] for name in candidates if name in known), "")
 
 

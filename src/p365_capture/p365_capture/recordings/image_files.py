@@ -6,27 +6,22 @@ File names give the stamps where they are times. Otherwise the images are counte
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from decimal import Decimal
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from statistics import median_low
 from typing import Any
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from p365_capture.recordings.stream import NEVER, SETTINGS, ImageLayout, StampedImages, Stream, size_text
+from p365_capture.recordings.stream import NEVER, ImageLayout, StampedImages, Stream, size_text
 from p365_core.formats.text.files import natural_key, read_bytes
+from p365_core.formats.text.stamps import stamps_from_names
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.images import HEIF_SUFFIXES, EightBitScaler, decode_still
-
-_UNITS_NS = (SECOND, 1_000_000, 1000, 1)
-_NUMBER = re.compile(r"[0-9]{10}_[0-9]{9}(?![0-9])|[0-9]+(?:\.[0-9]+)?")
-_DATE = re.compile(r"20[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9][0-2][0-9][0-5][0-9][0-5][0-9]([0-9]{3})*")
 
 _NOT_A_CAMERA = re.compile(r"depth|disparity|mask", re.IGNORECASE)
 _OTHER_PICTURES = re.compile(
@@ -111,40 +106,6 @@ def _frame_number(stem: str) -> str:
     """The number that `left_007` and `right_7` share; the whole name where it has no number."""
     numbers = re.findall(r"[0-9]+", stem)
     return str(int(max(reversed(numbers), key=len))) if numbers else stem
-
-
-def stamps_from_names(stems: Sequence[str]) -> list[int] | None:
-    """The stamps in nanoseconds that file names give, or None unless every name is a time.
-
-    Frame numbers and calendar dates are not times.
-    """
-    texts = [max(_NUMBER.findall(stem), key=len, default="") for stem in stems]
-    if not all(texts) or all(_DATE.fullmatch(text) for text in texts):
-        return None
-    numbers = [Decimal(text.replace("_", ".")) for text in texts]
-    unit = _time_unit(numbers, bare=texts == list(stems), decimal=any("." in text for text in texts))
-    if unit is None or max(numbers) * unit >= 2**63:
-        return None
-    return [round(number * unit) for number in numbers]
-
-
-def _time_unit(numbers: list[Decimal], bare: bool, decimal: bool) -> int | None:
-    """The nanoseconds in one unit of the names' numbers, or None if they are not times.
-
-    `bare` says that the names are nothing but these numbers, and `decimal` that some have a decimal point.
-    """
-    step = median_low([b - a for a, b in pairwise(sorted(set(numbers)))] or [Decimal(0)])
-    earliest, latest = SETTINGS.unix_time_range_ns
-    for unit in _UNITS_NS:
-        in_range = earliest <= min(numbers) * unit and max(numbers) * unit <= latest
-        if in_range and step * unit < SETTINGS.max_unix_step_ns:
-            return unit
-    if not bare:
-        return None
-    if decimal:
-        return SECOND
-    shortest, longest = SETTINGS.frame_step_range_ns
-    return next((unit for unit in (1, 1000) if shortest <= step * unit <= longest), None)
 
 
 def _files_by_camera(folder: Path, suffixes: Sequence[str]) -> dict[str, list[Path]]:

@@ -135,7 +135,7 @@ def open_recording(
 ) -> Recording:
     """Open a video, an .insv, an image, a folder of images or a ROS bag.
 
-    `rig` is a calibration or its file; a bag or an .insv may carry its own. `cameras` picks and orders
+    `rig` is a calibration or its file; the recording may carry its own. `cameras` picks and orders
     cameras by calibration name, topic, subfolder or track. Images are grey, or RGB with `colour`.
     """
     path = Path(path)
@@ -178,6 +178,13 @@ def open_streams(path: str | PathLike[str], use: Sequence[str] = ()) -> list[Str
         else:
             streams = _video_streams(path)
     return chosen_streams(streams, use)
+
+
+def has_own_calibration(path: Path) -> bool:
+    """Whether a recording is of a kind that carries its calibration: a bag, an .insv or a EuRoC folder."""
+    from p365_core.formats.calibration.kalibr import sensor_files
+
+    return is_bag(path) or (is_insv(path) if path.is_file() else bool(sensor_files(path)))
 
 
 def read_any_stamps(source: AnyPath) -> Ints:
@@ -244,7 +251,7 @@ def _folder_feeds(path: Path, rig: _Calibration, use: Sequence[str]) -> _Fitted:
     from p365_capture.recordings.image_files import align_by_number, folder_streams
 
     streams = folder_streams(path, _IMAGE_SUFFIXES)
-    feeds, rig = _feeds(streams, rig, use)
+    feeds, rig = _feeds(streams, path if rig is None and has_own_calibration(path) else rig, use)
     align_by_number([stream for stream in streams if any(feed.stream is stream for feed in feeds)])
     return feeds, rig
 

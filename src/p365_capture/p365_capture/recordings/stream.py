@@ -18,7 +18,7 @@ from typing import TypeVar
 
 from p365_capture.recordings.timestamps import SETTINGS as TIMING
 from p365_core.geometry.arrays import Image
-from p365_core.geometry.stamps import SECOND, format_seconds
+from p365_core.geometry.stamps import format_seconds
 from p365_core.runtime.display import Displayed
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
@@ -41,12 +41,6 @@ class RecordingSettings:
     # image's centre, as a share of the image: beyond the first it is warned of, beyond the second refused.
     suspect_principal_point_offset: float = 0.05
     max_principal_point_offset: float = 0.1
-    # Numbers in file names are Unix times if they fall in the years 1998 to 2103 and step by under an hour.
-    unix_time_range_ns: tuple[int, int] = (900_000_000 * SECOND, 4_200_000_000 * SECOND)
-    max_unix_step_ns: int = 3600 * SECOND
-    # Other whole numbers are nanoseconds or microseconds if they step by this much. No frame number skips
-    # so far, and the ranges of the two units do not overlap.
-    frame_step_range_ns: tuple[int, int] = (4_000_000, 2 * SECOND)
     # A video that ends this many frame steps before its header says is truncated. The last frame is one step.
     max_missing_steps: float = 1.5
     # Pixels are taken as square within the first ratio, since scaling to an even size leaves such a flag.

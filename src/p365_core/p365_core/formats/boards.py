@@ -40,6 +40,21 @@ def load_boards(path: AnyPath) -> BoardSet:
         raise InputError.at(path, cause, fix) from None
 
 
+def load_chessboard(path: AnyPath) -> tuple[int, int] | None:
+    """Return the inner corners across and down of Kalibr's checkerboard target, or None for other files."""
+    data = read_document(path)
+    if _target_type(data) != "checkerboard":
+        return None
+    target = validate(_KalibrCheckerboard, data, path)
+    if target.rowSpacingMeters != target.colSpacingMeters:
+        raise InputError.at(path, "the rows and columns differ in spacing", "Use a board of squares.")
+    return target.targetCols, target.targetRows
+
+
+def _target_type(data: Any) -> str:
+    return str(data.get("target_type")).strip().lower() if isinstance(data, dict) else ""
+
+
 def write_boards(path: AnyPath, boards: BoardSet) -> None:
     """Write a boards.yaml."""
     write_document(path, {"format": 1, "boards": [_entry_from_run(run) for run in boards.runs]})
@@ -140,6 +155,15 @@ class _KalibrTarget(Strict):
         return BoardRun(layout, self.codeOffset)
 
 
+class _KalibrCheckerboard(Strict):
+    model_config = ConfigDict(extra="ignore")
+
+    targetCols: Annotated[Integer, Field(ge=3, le=99)]
+    targetRows: Annotated[Integer, Field(ge=3, le=99)]
+    rowSpacingMeters: Number
+    colSpacingMeters: Number
+
+
 class _PrincetonSection(Strict):
     """The `grid` or `charuco` section of Princeton365's board file."""
 
@@ -181,6 +205,9 @@ class _PrincetonFile(Strict):
 def _read_runs(data: dict[Any, Any], path: AnyPath) -> list[BoardRun]:
     if "boards" in data or "format" in data:
         return [_run_from_entry(entry, path) for entry in validate(_BoardsFile, data, path).boards]
+    if _target_type(data) in ("checkerboard", "circlegrid"):
+        fix = "Film a board with markers. Only p365 calibrate intrinsics takes a plain checkerboard."
+        raise ValueError(f"a {_target_type(data)} has no markers to tell its corners apart", fix)
     if data.keys() & {"target_type", "tagCols", "tagSize"}:
         return [validate(_KalibrTarget, data, path).run()]
     if data.get("grid") or data.get("charuco"):

@@ -3,13 +3,13 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from p365_core.formats.text.files import AnyPath, short_repr
-from p365_core.formats.text.header import TIME_UNITS, Header, Heading, candidate_headers
+from p365_core.formats.text.header import COUNTER_NAME, TIME_UNITS, Header, Heading, candidate_headers
 from p365_core.formats.text.stamps import convert_stamps, is_unix_time
 from p365_core.formats.text.table import Table, open_log
 from p365_core.formats.trajectories.text_file import columns_from_header
@@ -31,6 +31,8 @@ class ImuCheckSettings:
 
     # Rates from 9 to 9000 Hz span a factor of 1000, so only one unit of time can fit them.
     max_period_s: float = 0.11
+    # A rate outside these suggests that ticks of another length, such as 100 ns, were taken for ms or us.
+    usual_rates_hz: tuple[float, float] = (45.0, 2200.0)
     # A larger share of incomplete samples means that gyro and accelerometer were logged in turn.
     max_invalid_share: float = 0.25
     # A larger share of repeated stamps means that they have lost digits.
@@ -128,12 +130,24 @@ def write_imu(path: AnyPath, samples: ImuSamples) -> None:
 def _columns_from_header(table: Table) -> _ImuColumns | None:
     """Follow the nearest line above the rows that names a gyro's three axes, if there is one."""
     for headers in candidate_headers(table.path, table.above):
+        headers = [_with_bare_gyro_named(header, table.min_width) for header in headers]
         with_gyro = [header for header in headers if _find_axes(header.headings, _GYRO_STEMS)]
         if fitting := next(filter(table.fits, with_gyro), None):
             return _named_columns(fitting)
         if with_gyro and not with_gyro[0].commented:
             raise table.width_error(with_gyro[0], _ADD_HEADER)
     return None
+
+
+def _with_bare_gyro_named(header: Header, width: int) -> Header:
+    """A phone logs each sensor's x, y and z to a file of its own, whose name or units say which it is."""
+    has_rates = any(
+        re.fullmatch(r"(rad|deg|°)/s", each.unit) and len(each.name) == 1 for each in header.headings
+    )
+    if width >= _EUROC_WIDTH or not (has_rates or "gyro" in Path(header.path).name.lower()):
+        return header
+    headings = [replace(each, name=re.sub("^([xyz])$", r"gyro\1", each.name)) for each in header.headings]
+    return replace(header, headings=headings)
 
 
 def _find_axes(headings: Sequence[Heading], stems: str) -> list[tuple[int, str]]:
@@ -154,7 +168,7 @@ def _named_columns(header: Header) -> _ImuColumns:
     factors = [_si_factor(header, *axis, _GYRO_UNITS, "rad/s or deg/s") for axis in gyro]
     factors += [_si_factor(header, *axis, _FORCE_UNITS, "m/s^2, g or mg") for axis in force]
     values, stamp = tuple(index for index, _ in gyro + force), header.find_stamp(loosely=True)
-    if stamp is None and 0 in values:
+    if stamp is None and (0 in values or 0 in header.find(COUNTER_NAME)):
         raise header.error("the header names no stamp", _ADD_HEADER)
     return _ImuColumns(*(stamp or ((0,), "")), values, tuple(factors))
 
@@ -177,7 +191,13 @@ def _infer_time_unit(times: Floats, path: AnyPath) -> str:
     for unit in ("s", "ms", "us", "ns"):
         period = step * (TIME_UNITS[unit] / SECOND)
         has_imu_rate = IMU_CHECKS.max_period_s / 1000 <= period < IMU_CHECKS.max_period_s
-        if has_imu_rate or is_unix_time(median, step, unit):
+        if is_unix_time(median, step, unit):
+            return unit
+        if has_imu_rate:
+            slowest, fastest = IMU_CHECKS.usual_rates_hz
+            if unit != "s" and not slowest <= 1 / period <= fastest:
+                message = f"{path}: the stamps are taken as {unit}, which makes {1 / period:.4g} Hz."
+                warn("assumed_time_unit", f"{message} If that is wrong, name their unit, as in stamp[100us].")
             return unit
     raise InputError.at(path, f"the stamps are {step:g} apart, which is no IMU's rate", _ADD_HEADER)
 

@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz files. No pickle is loaded, and any exception of NumPy's parsers counts as damage."""
 
+import errno
 import io
 import math
 import zipfile
@@ -18,7 +19,10 @@ def map_npy(path: AnyPath) -> NDArray[Any] | None:
     """Memory-map a .npy file, so that a false shape allocates nothing. Returns None if it is damaged."""
     try:
         return np.lib.format.open_memmap(path, "r")
-    except Exception:
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOMEM:
+            cause = "it is larger than the limit on this process's address space"
+            raise InputError.at(path, cause, "Raise that (ulimit -v), or give a smaller file.") from None
         return None
 
 

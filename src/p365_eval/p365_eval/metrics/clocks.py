@@ -31,7 +31,7 @@ def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: b
             )
         return reference, _restamped_as(estimate, reference)
     if reference.timed == estimate.timed:
-        if not same_count and "kitti" in (reference.kind, estimate.kind):
+        if not same_count and (_may_lack_rows(reference, estimate) or _may_lack_rows(estimate, reference)):
             warn(
                 "paired_by_row",
                 f"The reference has {len(reference_rows)} rows and the estimate {len(estimate_rows)}, and "
@@ -53,6 +53,13 @@ def common_clock(reference: Track, estimate: Track, fps: float | None, by_row: b
     untimed, timed = (estimate, reference) if reference.timed else (reference, estimate)
     cause = f"its {len(numbers)} rows have no times, and {timed.source} has {len(stamps)} rows with times"
     raise InputError.at(untimed.source, cause, "Give both times, or both a row for every frame.")
+
+
+def _may_lack_rows(track: Track, other: Track) -> bool:
+    """Whether a track is numbered by its rows, and the other's frame numbers do not show it to be whole."""
+    if track.kind != "kitti" or track.timed:
+        return False
+    return other.kind == "kitti" or bool(row_stamps(other)[-1] > row_stamps(track)[-1])
 
 
 def automatic_offset(reference: Track, estimate: Track) -> int:

@@ -26,7 +26,7 @@ from p365_eval.metrics.alignment import (
     rotate_towards,
 )
 from p365_eval.metrics.leaps import Leap
-from p365_eval.metrics.pairing import Pairs, pair_interpolated
+from p365_eval.metrics.pairing import Pairs, pair_tracks
 
 _UNITS = {"millimetres": 0.001, "centimetres": 0.01, "inches": 0.0254, "feet": 0.3048}
 
@@ -152,6 +152,8 @@ def diagnose(
         found += [(SETTINGS.min_gain, *each) for each in less_likely]
         # On a level path, a body that is upside down imitates a mirror, and is the commoner mistake.
         found += [(SETTINGS.min_gain**2, *each) for each in _test_handedness(current)]
+    else:
+        found += [(1, *each) for each in _test_mirrored_positions(current)]
     ranked = [
         (penalty * (after.total + SETTINGS.error_floor), after, each)
         for penalty, after, each in found
@@ -185,6 +187,14 @@ def _test_handedness(current: FitErrors) -> Iterator[tuple[FitErrors, Diagnosis]
     if best := _best_reading(current, "estimate", mirror_images(current.pairs.estimate)):
         after, mistake = best
         yield after, Diagnosis(mistake.kind, f"{mistake.text}. {_improvement_text(current, after)}")
+
+
+def _test_mirrored_positions(current: FitErrors) -> Iterator[tuple[FitErrors, Diagnosis]]:
+    """`_test_handedness` by the positions alone, for which any axis will do."""
+    mirror = next(mirror_images(current.pairs.estimate))
+    after = FitErrors.of(replace(current.pairs, estimate=mirror.undone))
+    if current.shape > SETTINGS.min_total_error and SETTINGS.min_gain * after.position < current.position:
+        yield after, Diagnosis(mirror.kind, f"{mirror.text}. {_improvement_text(current, after, False)}")
 
 
 def _best_reading(
@@ -239,7 +249,7 @@ def _test_clock(
         return
     if abs(offset) < SETTINGS.min_offset_ns:
         return
-    pairs = pair_interpolated(reference.trajectory, clocks.shifted(estimate, offset).trajectory)
+    pairs = pair_tracks(reference, clocks.shifted(estimate, offset))
     if len(pairs) < SETTINGS.min_pairs:
         return
     after = FitErrors.of(pairs.subsampled(SETTINGS.max_pairs))

@@ -24,6 +24,7 @@ from p365_core.geometry.trajectory import (
     nearest_indices,
     select,
 )
+from p365_core.runtime.warnings import warn
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,13 @@ class AssociationSettings:
     # An estimate's step counts as its rate only if this many fit into the reference, so that a few distant
     # poses cannot claim full coverage.
     min_steps_for_rate: int = 10
+    # A reference is too sparse to interpolate if its steps are this many times the estimate's, and its chords
+    # miss its path by either of these, RMS.
+    min_sparse_steps: float = 1.9
+    max_chord_error_m: float = 0.001
+    max_chord_error_rad: float = float(np.radians(0.25))
+    # An orientation that never changes is a placeholder if the other side turns by more than this.
+    min_turn_rad: float = float(np.radians(5))
 
 
 SETTINGS = AssociationSettings()
@@ -59,6 +67,7 @@ class Pairs:
     stamps: Ints
     reference: Floats
     estimate: Floats
+    estimate_interpolated: bool = False  # by `pair_tracks`, because the reference is sparse
 
     def __len__(self) -> int:
         return len(self.stamps)
@@ -97,6 +106,33 @@ def pair_interpolated(reference: Trajectory, estimate: Trajectory, lost: Ints | 
     found, stamps = match_stamps(reference.stamps, gap_free_steps(reference.stamps, lost), estimate.stamps)
     world_from_reference = interpolate(reference, stamps[found]) if found.any() else np.empty((0, 4, 4))
     return Pairs(estimate.stamps[found], world_from_reference, estimate.world_from_body[found])
+
+
+def pair_tracks(reference: Track, estimate: Track) -> Pairs:
+    """Interpolate the reference at the estimate's stamps, or the other way round if it is too sparse."""
+    if not _is_sparse(reference.trajectory, estimate.trajectory):
+        return pair_interpolated(reference.trajectory, estimate.trajectory, reference.lost)
+    exchanged = pair_interpolated(estimate.trajectory, reference.trajectory, estimate.lost)
+    return Pairs(exchanged.stamps, exchanged.estimate, exchanged.reference, estimate_interpolated=True)
+
+
+def _is_sparse(reference: Trajectory, estimate: Trajectory) -> bool:
+    """Whether interpolating the reference would charge its chords to an estimate that is denser.
+
+    Every other pose is interpolated from its neighbours. Chords of half that length err a quarter as much.
+    """
+    step = median_step(estimate.stamps)
+    if not 0 < SETTINGS.min_sparse_steps * step <= median_step(reference.stamps):
+        return False
+    joined, rows = gap_free_steps(reference.stamps), np.arange(len(reference))
+    tested = rows[1:-1][joined[:-1] & joined[1:]]
+    if not len(tested := tested[tested % 2 == 1]):
+        return False
+    chords = interpolate(select(reference, rows[::2]), reference.stamps[tested])
+    errors = poses.invert(chords) @ reference.world_from_body[tested]
+    metres, radians = np.linalg.norm(errors[:, :3, 3], axis=1), poses.angle(errors)
+    limits = SETTINGS.max_chord_error_m, SETTINGS.max_chord_error_rad
+    return bool((np.sqrt(np.mean(np.square([metres, radians]), axis=1)) / 4 > limits).any())
 
 
 def pair_nearest(reference: Trajectory, estimate: Trajectory, tolerance: int, by_reference: bool) -> Pairs:
@@ -157,14 +193,52 @@ def frozen_poses(estimate: Trajectory, reference: Trajectory, timed: bool = True
 
 
 def dropout_poses(trajectory: Trajectory) -> Bools:
-    """Which poses (n,) are repeats that end in a jump. A body at rest would set off gently."""
+    """Which poses (n,) a tracker sent while it could not see the body: its last one, or a default."""
+    return _held_poses(trajectory) | _default_poses(trajectory)
+
+
+def _default_poses(trajectory: Trajectory) -> Bools:
+    """Which poses (n,) are exactly at the origin, if the body ever leaps there or back."""
+    at_origin = ~trajectory.positions.any(1)
+    crossing, elsewhere = at_origin[1:] != at_origin[:-1], ~(at_origin[1:] | at_origin[:-1])
+    if not (crossing.any() and elsewhere.any()):
+        return np.zeros(len(trajectory), bool)
+    steps = np.linalg.norm(np.diff(trajectory.positions, axis=0), axis=1)
+    speeds = steps / np.diff(trajectory.stamps)
+    too_fast = speeds > SETTINGS.dropout_jump_ratio * np.quantile(speeds[elsewhere], 0.99)
+    return np.asarray(at_origin & (crossing & too_fast & (steps > SETTINGS.min_motion_m)).any())
+
+
+def _held_poses(trajectory: Trajectory) -> Bools:
+    """Which poses (n,) are repeats that end in a jump. A body at rest would set off gently.
+
+    The pose that is repeated counts too if a jump led to it.
+    """
     repeated = repeated_poses(trajectory)
     if not repeated.any() or repeated[1:].all():
         return np.zeros(len(trajectory), bool)
     steps = np.linalg.norm(np.diff(trajectory.positions, axis=0), axis=1)[~repeated[1:]]
     following = np.append(steps[1:], np.inf)
     jumps = steps > np.maximum(SETTINGS.dropout_jump_ratio * following, SETTINGS.min_motion_m)
-    return np.asarray(repeated & np.append(jumps, False)[np.cumsum(~repeated) - 1])
+    preceding = np.append(np.inf, steps[:-1])
+    entered = steps > np.maximum(SETTINGS.dropout_jump_ratio * preceding, SETTINGS.min_motion_m)
+    runs = np.cumsum(~repeated) - 1
+    held = repeated & np.append(jumps, False)[runs]
+    return np.asarray(held | (np.append(held[1:], False) & np.append(False, entered)[runs]))
+
+
+def without_placeholder(track: Track, other: Track, role: str) -> Track:
+    """The track as positions only, with a warning, if its orientation is constant and the other's is not."""
+    rotations, others = (each.trajectory.world_from_body[:, :3, :3] for each in (track, other))
+    if not track.has_orientation or len(rotations) < 3 or (rotations != rotations[0]).any():
+        return track
+    positions = track.trajectory.positions
+    if (positions == positions[0]).all() or poses.angle(others[0].T @ others).max() <= SETTINGS.min_turn_rad:
+        return track
+    cause = f"The {role}'s orientation never changes while the other's does"
+    warn("positions_only", f"{cause}, so it is taken for a placeholder. Only positions are scored.")
+    trajectory = replace(track.trajectory, world_from_body=poses.compose(np.eye(3), positions))
+    return replace(track, trajectory=trajectory, has_orientation=False)
 
 
 def mark_lost(track: Track, lost: Bools) -> Track:

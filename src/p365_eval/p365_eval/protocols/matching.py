@@ -26,6 +26,7 @@ from p365_eval.metrics.pairing import (
     mark_lost,
     row_stamps,
     time_coverage,
+    without_placeholder,
 )
 from p365_eval.protocols.protocol import Protocol
 
@@ -99,6 +100,9 @@ def match_tracks(
         if protocol.needs_orientations and not track.has_orientation:
             cause = f"it has no orientations, which the {protocol.name} protocol needs"
             raise InputError.at(track.source, cause, "Use the default protocol.")
+    if not protocol.scores_frozen:
+        reference = without_placeholder(reference, estimate, "reference")
+        estimate = without_placeholder(estimate, reference, "estimate")
     if not reference.has_orientation and reference_from_body[:3, 3].any():
         cause = "it has no orientations, so it cannot be moved to another body frame"
         raise InputError.at(reference.source, cause, "Leave out --estimate-frame.")
@@ -196,8 +200,8 @@ def _without_dropouts(reference: Track) -> Track:
     if dropouts.any():
         warn(
             "reference_dropout",
-            f"The reference repeats a pose and then leaps, as when its tracker drops out. "
-            f"Those {dropouts.sum()} repeats are not scored against.",
+            "The reference leaps to the origin, or repeats a pose and then leaps, as when its tracker drops "
+            f"out. Those {dropouts.sum()} poses are not scored against.",
         )
     return mark_lost(reference, dropouts)
 

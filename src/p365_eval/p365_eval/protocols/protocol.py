@@ -24,9 +24,11 @@ from p365_core.runtime.warnings import warn
 from p365_eval.flow.induced_flow import Flow, FlowScene, induced_flow
 from p365_eval.inputs.options import RpeDelta
 from p365_eval.metrics import alignment, pose_errors
-from p365_eval.metrics.pairing import Pairs, pair_interpolated, pair_nearest
+from p365_eval.metrics.pairing import Pairs, pair_interpolated, pair_nearest, pair_tracks
 
 Figures = dict[str, Any]
+PAIRING_AT_REFERENCE = "estimate interpolated at the reference's stamps"
+
 _EVO_TOLERANCE_NS = SECOND // 100
 
 _HILTI_TOLERANCE_NS = SECOND // 50
@@ -63,7 +65,7 @@ class Protocol:
 
     def pair(self, reference: Track, estimate: Track) -> Pairs:
         """Associate the poses of two tracks that are on one clock."""
-        return pair_interpolated(reference.trajectory, estimate.trajectory, reference.lost)
+        return pair_tracks(reference, estimate)
 
     def coverage(self, reference: Track, pairs: Pairs, by_time: float) -> float:
         """The coverage in per cent. `by_time` is the share of the reference's time that is tracked."""
@@ -225,7 +227,7 @@ class PennCosyvio(Protocol):
     """PennCOSYVIO's ATE and RPE (Pfrommer et al., 2017, section VIII), as its test_trajectory has them."""
 
     name = "penncosyvio"
-    pairing = "estimate interpolated at the reference's stamps"
+    pairing = PAIRING_AT_REFERENCE
     alignments = ("se3", "sim3", "yaw", "origin", "none")
     separate_orientation = False
     scores_frozen = True
@@ -285,6 +287,10 @@ class Bpod(Protocol):
     alignments = ("sim3", "se3")
     separate_orientation = False
     needs_seconds = True
+
+    def pair(self, reference: Track, estimate: Track) -> Pairs:
+        """The reference is straight between its markers by definition, however sparse it is."""
+        return pair_interpolated(reference.trajectory, estimate.trajectory, reference.lost)
 
     def align(self, pairs: Pairs, kind: str) -> alignment.Alignment:
         """The best fit that keeps the two starting points together."""

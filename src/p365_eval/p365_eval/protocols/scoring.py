@@ -34,7 +34,7 @@ from p365_eval.metrics.pose_errors import (
 )
 from p365_eval.protocols.findings import examine
 from p365_eval.protocols.matching import SETTINGS, MatchedTracks, ScoringOptions, match_tracks
-from p365_eval.protocols.protocol import Protocol
+from p365_eval.protocols.protocol import PAIRING_AT_REFERENCE, Protocol
 
 __all__ = ["Score", "ScoringOptions", "score"]
 
@@ -115,7 +115,7 @@ def score(reference: Reference, estimate: Track, options: ScoringOptions) -> Sco
     frames = body_frames.find_frames(reference, estimate, options.estimate_frame, options.camera_frame)
     body, fps = frames.reference_from_body, reference.sequence.fps if reference.sequence else None
     matched = match_tracks(reference.track, estimate, options, body, fps)
-    oriented = reference.track.has_orientation and estimate.has_orientation
+    oriented = matched.reference.has_orientation and matched.estimate.has_orientation
     horizontal = reference.track.planar or estimate.planar or protocol.ignores_height(kind)
 
     pairs = matched.pairs
@@ -296,7 +296,7 @@ def _context_fields(
         "focal": scene.lens.focal,
     }
     return {
-        "pairing": protocol.pairing,
+        "pairing": PAIRING_AT_REFERENCE if matched.pairs.estimate_interpolated else protocol.pairing,
         "timed": matched.reference.timed,
         "time_offset": matched.offset / SECOND,
         "estimate_frame": body,

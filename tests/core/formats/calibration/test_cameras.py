@@ -117,6 +117,25 @@ LENSES = {
     ),
     "script": ({"size": SIZE, "K": np.reshape(K, (3, 3)), "D": [[*D, 0]]}, PINHOLE),
     "named": ({"intrinsics": NAMED | RADTAN, "size": SIZE}, PINHOLE),
+    "bouguet": ({"KK": K, "kc": [*D, 0], "size": SIZE}, PINHOLE),
+    "nested terms": (NAMED | {"distortion": RADTAN, "size": SIZE}, PINHOLE),
+    "realsense": (camera_info("Brown Conrady"), PINHOLE),
+    "realsense without terms": (camera_info("Inverse Brown Conrady", [0] * 5), Lens("pinhole", F, SIZE)),
+    "stella fisheye": (orb("Camera", SERIES) | {"Camera.model": "fisheye"}, FISHEYE),
+    "stella without terms": (
+        orb("Camera", {}) | {"Camera.model": "fisheye"},
+        Lens("kannala_brandt", F, SIZE),
+    ),
+    "stella nested": (
+        {"Camera": NAMED | RADTAN | {"model": "perspective", "cols": 640, "rows": 480}},
+        PINHOLE,
+    ),
+    "stella 360": ({"Camera.model": "equirectangular"}, Lens("equirect")),
+    "colmap": ("# Camera list\n1 OPENCV 640 480 500 501 320.5 240.5 -0.1 0.02 0.001 0.002\n", PINHOLE),
+    "colmap by image": (
+        "".join(f"{n} SIMPLE_RADIAL_FISHEYE 640 480 500 320.5 240.5 0.1\n" for n in (1, 2)),
+        Lens("kannala_brandt", (500, 500, 320, 240, 0.1), SIZE),
+    ),
     "ros ini": (ROS_INI, PINHOLE),
     "orb-slam2": (orb("Camera", RADTAN) | {"Camera.bf": 40}, PINHOLE),
     "orb-slam3": (orb("Camera1", SERIES) | {"Camera.type": "KannalaBrandt8"}, FISHEYE),
@@ -143,7 +162,13 @@ def test_each_format_gives_its_lens(load, caplog, name):
     assert not caplog.text
 
 
+SECOND_FROM_FIRST = poses.invert(FIRST_FROM_SECOND)
+R_AND_T = {"R": SECOND_FROM_FIRST[:3, :3], "T": SECOND_FROM_FIRST[:3, 3:]}
+PLAIN = {"K": K, "D": [*D, 0]}
 PAIRS = {
+    "opencv stereo": {"M1": K, "D1": [*D, 0], "M2": K, "D2": [*D, 0], "R1": np.eye(3)} | R_AND_T,
+    "left and right": {"left": PLAIN, "right": PLAIN} | R_AND_T,
+    "suffixes": {"mtx_l": K, "mtx_r": K, "rvec": poses.vector_from_rotation(R_AND_T["R"]), "T": R_AND_T["T"]},
     "chain": {"cam1": kalibr(T_cn_cnm1=poses.invert(FIRST_FROM_SECOND)), "cam0": kalibr()},
     "T_cam_imu": {f"cam{n}": kalibr(T_cam_imu=poses.invert(pose)) for n, pose in enumerate(IMU_FROM)},
     "T_imu_cam": {f"cam{n}": kalibr(T_imu_cam=pose) for n, pose in enumerate(IMU_FROM)},
@@ -218,6 +243,59 @@ def test_four_terms_without_a_model_warn(load, codes):
     assert "assumed_distortion_model" in codes()
 
 
+def test_a_small_skew_is_left_out_and_named(load, caplog, codes):
+    assert load(camera_info(k=[500, -0.17, *K[2:]])).cameras[0].lens == PINHOLE
+    assert codes() == ["skew_ignored"] and "0.081 px" in caplog.text
+
+
+def test_numbers_under_an_unknown_key_are_named_where_there_is_no_distortion(load, caplog, codes):
+    assert load({"K": K, "radial": D, "rvecs": [[0, 0, 1]], "files": ["a.png"]}).cameras[0].lens == IDEAL
+    assert codes() == ["unused_keys"] and "Not used: 'radial'." in caplog.text
+
+
+def test_a_baseline_in_millimetres_is_named(load, caplog, codes):
+    load(PAIRS["opencv stereo"] | {"T": [-80, 0, 0]})
+    assert codes() == ["implausible_baseline"] and "cam1 is 80 m from" in caplog.text
+
+
+def test_opencvs_two_stereo_files(tmp_path):
+    (tmp_path / "intrinsics.yml").write_text(as_text({"M1": K, "M2": K, "D2": [*D, 0], "size": SIZE}))
+    path = tmp_path / "intrinsics.yml"
+    assert [camera.lens for camera in load_rig(f"{path}:cam1").cameras] == [PINHOLE]
+    (tmp_path / "extrinsics.yml").write_text(as_text(R_AND_T))
+    first, second = load_rig(path).cameras
+    assert (first.lens, second.lens) == (Lens("pinhole", F, SIZE), PINHOLE)
+    np.testing.assert_allclose(second.rig_from_camera, FIRST_FROM_SECOND, atol=1e-12)
+
+
+@pytest.mark.parametrize("table", ["cameras.", "cam_"])
+def test_the_arrays_of_caliscope_and_anipose(tmp_path, table):
+    pytest.importorskip("tomllib")
+    text = ""
+    for number, pose in enumerate(poses.invert(np.array(IMU_FROM))):
+        keys = {"size": SIZE, "matrix": np.reshape(K, (3, 3)), "distortions": [*D, 0], "fisheye": False}
+        keys |= {"rotation": poses.vector_from_rotation(pose), "translation": pose[:3, 3]}
+        text += f"[{table}{number}]\n" + "".join(f"{key} = {as_text(each)}\n" for key, each in keys.items())
+    (tmp_path / "camera_array.toml").write_text(text)
+    second = load_rig(tmp_path / "camera_array.toml").cameras[1]
+    assert second.lens == PINHOLE
+    np.testing.assert_allclose(second.rig_from_camera, FIRST_FROM_SECOND, atol=1e-12)
+
+
+def test_a_euroc_folder(tmp_path):
+    sensors = {f"cam{n}": kalibr(T_BS=pose) for n, pose in enumerate(IMU_FROM)}
+    for name, content in (sensors | {"imu0": {"T_BS": IMU_FROM[1], "gyroscope_noise_density": 0.25}}).items():
+        (tmp_path / "mav0" / name).mkdir(parents=True)
+        (tmp_path / "mav0" / name / "sensor.yaml").write_text(as_text(content))
+    for rig in (load_rig(tmp_path), load_rig(tmp_path / "mav0")):
+        assert rig.names == ["cam0", "cam1"] and rig.imu.noise.gyro_density == 0.25
+        for pose in (rig.cameras[1].rig_from_camera, rig.imu.rig_from_imu):
+            np.testing.assert_allclose(pose, FIRST_FROM_SECOND, atol=1e-12)
+    for alone in (load_rig(tmp_path / "mav0/cam1"), load_rig(f"{tmp_path}:cam1")):
+        assert alone.names == ["cam1"]
+        np.testing.assert_allclose(alone.imu.rig_from_imu, np.eye(4), atol=1e-12)
+
+
 def test_numpy_files(tmp_path):
     np.save(tmp_path / "camera_mtx.npy", np.asfortranarray(np.reshape(K, (3, 3))))
     assert load_rig(tmp_path / "camera_mtx.npy").cameras[0].lens == IDEAL
@@ -268,6 +346,13 @@ FAULTS = {
     "12 distortion terms": camera_info("rational_polynomial", D * 3),
     "5 distortion terms": camera_info("equidistant", (*D, 0.1)),
     "not calibrated": camera_info(k=[0] * 9),
+    "4.25 is too short.*millimetres": own(parameters=NAMED | {"fx": 4.25, "fy": 4.25}),
+    "shares of the image's size": {"fx": 0.56, "fy": 0.99, "cx": 0.5, "cy": 0.5},
+    "537,6 has a decimal comma": "{fx: 537,6, fy: 537,6, cx: 320, cy: 240}",
+    "'radial_division' is not supported": orb("Camera", {}) | {"Camera.model": "radial_division"},
+    "Camera.xi: .*no such term": orb("Camera", {"xi": 1}),
+    "'FOV' is not supported": "1 FOV 640 480 500 501 320 240 0.9",
+    "where camera 'cam1' is.*camera:cam1": {"K1": K, "K2": K},
     "skew": "500 2 320\n0 501 240\n0 0 1",
     "transposed": "500 0 0\n0 501 0\n320 240 1",
     "14 numbers on 4 lines": "500 0 320\n0 501 240\n0 0 1\n0.1 0 0 0 0",

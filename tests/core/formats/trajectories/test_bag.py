@@ -166,3 +166,29 @@ def test_real_tf_agrees_with_odometry(data):
     common, first, second = np.intersect1d(tf.stamps, odometry.stamps, return_indices=True)
     assert len(common) > 250
     np.testing.assert_allclose(tf.world_from_body[first], odometry.world_from_body[second], atol=1e-9)
+
+
+def test_two_robots_tf_topics_are_never_merged(bag):
+    for robot, values in (("/one", POSES), ("/two", MOUNT @ POSES)):
+        bag.link("odom", "base", values=values, topic=f"{robot}/tf")
+        bag.link("base", "camera", [0], values[:1], f"{robot}/tf_static")
+    path = bag.write()
+    for choice in ("", ":odom->base", ":odom->camera"):
+        with pytest.raises(InputError, match=r"on both /one/tf and /two/tf.*:/one/tf:odom->"):
+            read_trajectory(f"{path}{choice}")
+    check(read_trajectory(f"{path}:/one/tf"))
+    check(read_trajectory(f"{path}:/two/tf:odom->camera"), expected=MOUNT @ POSES @ MOUNT @ POSES[0])
+
+
+def test_points_and_unfilled_quaternions_are_positions(bag, tmp_path):
+    points = PoseBag(tmp_path / "points")
+    for stamp, pose in zip(STAMPS, POSES, strict=True):
+        point, zero = bag.parts(pose, "Point")[0], bag.parts(None, "Point")[1]
+        header, unfilled = bag.header(stamp, "map"), bag.new("geometry_msgs/Pose", point, zero)
+        bag.entries.append(("/pose", bag.new("geometry_msgs/PoseStamped", header, unfilled)))
+        points.entries.append(("/prism", bag.new("geometry_msgs/PointStamped", header, point)))
+    bag.entries.append(points.entries[0])
+    for path in (bag.write(), points.write()):
+        track = read_trajectory(path)
+        check(track, expected=poses.compose(np.eye(3), POSES[:, :3, 3]))
+        assert not track.has_orientation

@@ -34,6 +34,7 @@ ROSTOPIC += [f"field.pose.position.{a}" for a in "xyz"] + [f"field.pose.orientat
 EUROC = (
     "#timestamp [ns], p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z []"
 )
+ARIA = ",".join(f"{name}_world_device" for name in ("tx", "ty", "tz", "qx", "qy", "qz", "qw"))
 
 
 @pytest.fixture
@@ -79,6 +80,21 @@ FORMS = {
         ",".join(ROSTOPIC)
         + "\n"
         + rows(STAMPS + 5, range(COUNT), STAMPS, ["map"] * COUNT, POSITIONS, XYZW, by=","),
+        "csv",
+    ),
+    "4x4 by columns": (rows(SECONDS, POSES.transpose(0, 2, 1).reshape(COUNT, 16)), "penncosyvio"),
+    "aria": (
+        f"graph_uid,tracking_timestamp_ns,utc_timestamp_ns,{ARIA}\n"
+        + rows(["ab"] * COUNT, STAMPS, [-1] * COUNT, POSITIONS, XYZW, by=","),
+        "csv",
+    ),
+    "height": ("t x y height qx qy qz qw\n" + TUM, "tum"),
+    "altitude in mm": ("t x[mm] y[mm] alt_mm qx qy qz qw\n" + rows(SECONDS, POSITIONS * 1000, XYZW), "tum"),
+    "height beside z": ("t x y z qx qy qz qw height\n" + rows(SECONDS, POSITIONS, XYZW, range(COUNT)), "tum"),
+    "north east down": ("t north east down qx qy qz qw\n" + TUM, "tum"),
+    "north east up": ("t north east up qx qy qz qw\n" + rows(SECONDS, POSITIONS[:, [1, 0, 2]], XYZW), "csv"),
+    "index and t_rel": (
+        ",t_rel,x,y,z,qx,qy,qz,qw\n" + rows(range(COUNT), SECONDS, POSITIONS, XYZW, by=","),
         "csv",
     ),
     "named matrix": ("t r11 r12 r13 tx r21 r22 r23 ty r31 r32 r33 tz\n" + rows(SECONDS, MATRICES), "csv"),
@@ -204,6 +220,58 @@ def test_lost_rows_without_stamps_keep_their_place(read):
     assert read(rows(MATRICES * (np.arange(COUNT) != 4)[:, None])).lost.tolist() == [4 * 10**9]
 
 
+@pytest.mark.parametrize("empty", [0, "nan"])
+def test_without_any_quaternion_the_positions_are_read(read, codes, empty):
+    track = read(rows(SECONDS, POSITIONS, np.full((COUNT, 4), empty)))
+    assert not track.has_orientation and codes() == ["positions_only"]
+    np.testing.assert_array_equal(track.trajectory.world_from_body, poses.compose(np.eye(3), POSITIONS))
+    assert len(read(rows(SECONDS, np.zeros((COUNT, 7)))).lost) == COUNT
+
+
+@pytest.mark.parametrize(
+    ("header", "name"), [("t x y c qx qy qz qw", "c"), ("t x y z qx qy qz qw is_lost", "is_lost")]
+)
+def test_a_column_that_could_matter_is_named(read, caplog, codes, header, name):
+    read(f"{header}\n" + rows(SECONDS, POSITIONS, XYZW, *[range(COUNT)] * (header.count(" ") - 7)))
+    assert codes() == ["unused_columns"] and caplog.text.endswith(f"not used: {name}.\n")
+
+
+@pytest.mark.parametrize("digits", [3, 6, 9])
+@pytest.mark.parametrize("jitter", [0, 0.2])
+def test_fractions_that_lost_their_leading_zeros(read, codes, digits, jitter):
+    steps = 0.033 + jitter * np.random.default_rng(0).random(90)
+    seconds, fractions = np.divmod(np.rint((0.0213457 + steps.cumsum()) * 10**digits).astype(int), 10**digits)
+    stamps = (1_700_000_000 + seconds) * 10**9 + fractions * 10 ** (9 - digits)
+    unpadded = [f"{1_700_000_000 + whole}.{part}" for whole, part in zip(seconds, fractions, strict=True)]
+    shortest = [f"{stamp // 10**9}.{f'{stamp % 10**9:09d}'.rstrip('0') or 0}" for stamp in stamps]
+    for texts in (shortest, unpadded):
+        track = read("".join(f"{text} {row} 0 0 0 0 0 1\n" for row, text in enumerate(texts)))
+        assert track.trajectory.stamps.tolist() == stamps.tolist()
+        assert codes() == ["unpadded_stamps"] * (texts is unpadded)
+
+
+def test_fractions_without_their_trailing_zeros_stay(read, codes):
+    track = read(rows(["0.125", "0.25", "0.375", "0.5", "0.875", "1.2"], POSITIONS, XYZW))
+    assert (track.trajectory.stamps // 10**6).tolist() == [125, 250, 375, 500, 875, 1200] and not codes()
+
+
+@pytest.mark.parametrize("stray", ["0.000000", "512.25", "4100000000.5"])
+def test_a_stray_stamp_is_left_out(read, codes, stray):
+    track = read(f"{stray} 0 0 0 0 0 0 1\n" + TUM)
+    assert track.trajectory.stamps.tolist() == STAMPS.tolist() and codes() == ["stray_stamps"]
+
+
+@pytest.mark.parametrize(
+    ("every", "apart", "noise", "mixed"), [(2, 0.3, 0.005, True), (7, 0.1, 0.002, True), (2, 0, 0.1, False)]
+)
+def test_two_paths_in_turn_are_told_from_noise(read, codes, every, apart, noise, mixed):
+    times = np.arange(400) / 50
+    positions = np.sin(np.outer(times, [0.3, 0.5, 0.1])) + np.random.default_rng(0).normal(0, noise, (400, 3))
+    positions[::every, 1] += apart * times[::every] / 8
+    read("t x y z\n" + "".join(f"{t} {x} {y} {z}\n" for t, (x, y, z) in zip(times, positions, strict=True)))
+    assert codes() == ["mixed_trajectories"] * mixed
+
+
 def test_a_run_that_never_tracked(read):
     track = read(rows(SECONDS, np.full((COUNT, 7), np.nan)))
     assert not len(track.trajectory) and track.lost.tolist() == STAMPS.tolist()
@@ -257,6 +325,8 @@ REFUSED = {
     "names no x and y": "time,lat,lon\n" + rows(SECONDS, POSITIONS[:, :2], by=","),
     "unit 'ft' of 'x\\[ft\\]'": "t x[ft] y z qx qy qz qw\n" + TUM,
     "'x' twice": "t x y z qx qy qz qw x\n" + rows(SECONDS, POSITIONS, XYZW, range(COUNT)),
+    "names 'x' twice.*name of its own": "t,x,y,z,w,x,y,z\n" + CSV,
+    "how long the ticks": "ticks x y z qx qy qz qw\n" + rows(333_333 * np.arange(COUNT), POSITIONS, XYZW),
     "more than a turn": "t x y yaw\n" + rows(SECONDS, POSITIONS[:, :2], [90] * COUNT),
     "too large for its unit": "t[s] x y z qx qy qz qw\n" + rows(STAMPS, POSITIONS, XYZW),
 }

@@ -3,6 +3,7 @@
 `rig_schema` validates that file. It is imported only for one, since pydantic is slow to import.
 """
 
+import math
 import os
 import re
 from collections.abc import Collection
@@ -12,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from p365_core.formats.calibration import kalibr, opencv, plain, slam
+from p365_core.formats.bags.files import split_choice
+from p365_core.formats.calibration import colmap, kalibr, opencv, plain, slam, stereo
 from p365_core.formats.documents.io import (
     Entry,
     Size,
@@ -20,7 +22,7 @@ from p365_core.formats.documents.io import (
     read_document,
     write_document,
 )
-from p365_core.formats.text.files import AnyPath, open_binary, read_text, short_repr
+from p365_core.formats.text.files import AnyPath, open_binary, read_text, reading, short_repr
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.arguments import checked
@@ -31,11 +33,12 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 
 MAX_IMU_SCALE_ERROR = 1e-3  # Tw and Ta count as the identity within this
+MAX_BASELINE_M = 3.0  # the width of a vehicle; cameras further apart were probably measured in another unit
 
 _ZED_SECTION = re.compile(r"^[ \t]*\[[ \t]*(LEFT|RIGHT)_CAM_", re.IGNORECASE | re.MULTILINE)
 _ROS_INI_KEY = re.compile(r"^[ \t]*camera[ \t]+matrix[ \t]*([#;].*)?$", re.IGNORECASE | re.MULTILINE)
 _CAMERA_FORMATS = (
-    "Give a calibration from Kalibr, Basalt, ROS, OpenCV, ORB-SLAM, VINS, OCamCalib or a ZED, "
+    "Give a calibration from Kalibr, Basalt, ROS, OpenCV, COLMAP, ORB-SLAM, VINS, OCamCalib or a ZED, "
     "a 3x3 matrix, a p365 rig file, or the word equirect."
 )
 _IMU_FORMATS = "Give Kalibr's imu.yaml or camchain-imucam.yaml, EuRoC's imu0/sensor.yaml, or a p365 rig file."
@@ -43,15 +46,42 @@ _IMU_FORMATS = "Give Kalibr's imu.yaml or camchain-imucam.yaml, EuRoC's imu0/sen
 
 @checked
 def load_rig(source: AnyPath, image_size: Size | None = None, unplaced: bool = False) -> Rig:
-    """Load the cameras of a calibration file, of Princeton365's folder, or of the word `equirect`.
+    """Load the cameras of a calibration file or folder, or of the word `equirect`. `FILE:NAME` is one alone.
 
     `image_size` only chooses among the resolutions of a ZED's file; no lens is rescaled.
-    With `unplaced`, a Kalibr chain or a rig file need not say where its cameras are.
+    With `unplaced`, the calibration need not say where its cameras are.
     """
     if os.fspath(source).lower() == "equirect":
         return Rig.single(Lens("equirect"))
-    loaded = _read_calibration(Path(source), image_size, unplaced)
-    return Rig.single(loaded) if isinstance(loaded, Lens) else loaded
+    path, name = split_choice(source)
+    loaded = _read_calibration(path, image_size, unplaced or bool(name))
+    rig = Rig.single(loaded) if isinstance(loaded, Lens) else loaded
+    if name:
+        rig = _one_camera(rig, name, path)
+    for camera in rig.cameras:
+        _check_camera(camera, path, unplaced)
+    return rig
+
+
+def _one_camera(rig: Rig, name: str, path: Path) -> Rig:
+    if name not in rig.names:
+        cause = f"this calibration has no camera {short_repr(name)}"
+        raise InputError.at(path, cause, f"Choose from {', '.join(rig.names)}.")
+    camera = rig.cameras[rig.names.index(name)]
+    return Rig((camera,), rig.imu if camera.is_placed else None)
+
+
+def _check_camera(camera: Camera, path: Path, unplaced: bool) -> None:
+    """Check what any format can get wrong: the units of the lens and of the camera's position."""
+    with Entry(None, path, camera.name).reporting_errors():
+        opencv.check_pixel_units(camera.lens)
+    if not (camera.is_placed or unplaced):
+        cause = f"nothing says where camera {short_repr(camera.name)} is on the rig"
+        fix = f"Measure that with p365 calibrate rig, or choose one camera, as in {path}:{camera.name}."
+        raise InputError.at(path, cause, fix)
+    if (distance := math.hypot(*camera.rig_from_camera[:3, 3])) > MAX_BASELINE_M:
+        message = f"{path}: {camera.name} is {distance:.4g} m from the first camera."
+        warn("implausible_baseline", f"{message} If that is millimetres or centimetres, give it in metres.")
 
 
 def placed_rig(rig: Rig, in_use: Collection[str], source: AnyPath) -> Rig:
@@ -71,7 +101,10 @@ def placed_rig(rig: Rig, in_use: Collection[str], source: AnyPath) -> Rig:
 
 def _read_calibration(path: Path, image_size: Size | None, unplaced: bool) -> Rig | Lens:
     if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises for a path that may not be read)
-        return plain.read_princeton_folder(path)
+        with reading(path):
+            return _read_folder(path)
+    if path.name == "cameras.bin":
+        return colmap.read_binary_cameras(path)
     with open_binary(path) as file:
         magic = file.read(6)
     if magic == b"\x93NUMPY":
@@ -83,14 +116,27 @@ def _read_calibration(path: Path, image_size: Size | None, unplaced: bool) -> Ri
         return slam.read_zed(text, path, image_size)
     if _ROS_INI_KEY.search(text):
         return plain.read_ros_ini(text, path)
+    if colmap.CAMERA_LINE.search(text):
+        return colmap.read_text_cameras(text, path)
     if rows := plain.number_rows(text, path, titled=True):
         is_penn = len(rows) >= 3 and len(rows[0].value) == len(rows[-1].value) == 8
         return plain.read_penn_rig(path, rows) if is_penn else plain.lens_from_rows(rows, path)
     return _read_document(Entry(parse_document(text, path), path), unplaced)
 
 
+def _read_folder(folder: Path) -> Rig | Lens:
+    if sensors := kalibr.sensor_files(folder):
+        return kalibr.read_sensor_folder(sensors)
+    for name in colmap.IN_FOLDER:
+        if (folder / name).is_file():
+            return _read_calibration(folder / name, None, unplaced=True)
+    return plain.read_princeton_folder(folder)
+
+
 def _read_document(document: Entry, unplaced: bool) -> Rig | Lens:
     keys = set(document.names)
+    if rig := stereo.read_cameras(document):
+        return rig
     if "cameras" in keys:
         from p365_core.formats.calibration.rig_schema import rig_from_dict
 
@@ -101,7 +147,7 @@ def _read_document(document: Entry, unplaced: bool) -> Rig | Lens:
         return kalibr.read_chain(document, unplaced)
     if {"camera_model", "intrinsics"} <= keys:
         return kalibr.read_sensor(document)
-    if keys & {"Camera.fx", "Camera1.fx", "LEFT.K"}:
+    if keys & {"Camera.fx", "Camera1.fx", "Camera.model", "LEFT.K", "Camera"}:
         return slam.read_orb_slam(document)
     if "model_type" in keys:
         return slam.read_vins_camera(document)
@@ -109,15 +155,7 @@ def _read_document(document: Entry, unplaced: bool) -> Rig | Lens:
         return slam.read_vins_settings(document)
     if opencv.holds_matrix(document):
         return opencv.read_matrix_document(document)
-    if "intrinsics" in keys and opencv.holds_matrix(merged := _with_intrinsics(document)):
-        return opencv.read_matrix_document(merged)
     raise document.error(_describe_other_file(document), _CAMERA_FORMATS)
-
-
-def _with_intrinsics(document: Entry) -> Entry:
-    """Lift the keys under `intrinsics` to the top level, where the size or the distortion may be."""
-    nested = {name: document["intrinsics"][name].value for name in document["intrinsics"].names}
-    return Entry(document.value | nested, document.path)
 
 
 def _describe_other_file(document: Entry) -> str:

@@ -25,6 +25,7 @@ MAX_READOUT_S = 0.25  # real sensors take 5 to 70 ms, so anything longer is in a
 # A chain may give each link both directly and through the IMU. Beyond these, the two contradict each other.
 MAX_LINK_ERROR_MM, MAX_LINK_ERROR_DEG = 1.0, 0.1
 
+_SENSOR_FILE = "sensor.yaml"
 # The lens model, and how many of its own parameters Kalibr lists before fu fv pu pv.
 _FROM_KALIBR = {
     "pinhole": ("pinhole", 0),
@@ -68,6 +69,27 @@ def read_chain(document: Entry, unplaced: bool = False) -> Rig:
     cameras = [document[name] for name in names]
     rig_from_cameras = _extrinsics(cameras, unplaced)
     return Rig(tuple(map(_read_camera, names, cameras, rig_from_cameras)), _read_imu(cameras[0], document))
+
+
+def sensor_files(folder: Path) -> dict[str, Path]:
+    """Return the sensor.yaml of each camera in a EuRoC folder by name, or that of one camera's own folder."""
+    own = (folder.parent if folder.name == "data" else folder) / _SENSOR_FILE
+    if own.is_file():
+        return {own.absolute().parent.name: own}
+    files = [file for root in ("", "mav0/") for file in folder.glob(f"{root}cam*/{_SENSOR_FILE}")]
+    return {file.parent.name: file for file in sorted(files, key=lambda file: natural_key(file.parent.name))}
+
+
+def read_sensor_folder(files: dict[str, Path]) -> Rig:
+    """Read `sensor_files`, with the IMU beside them. Each `T_BS` is `body_from_sensor`."""
+    entries = {name: Entry(read_document(file), file) for name, file in files.items()}
+    if len(entries) == 1 and not (only := next(iter(entries.values())))["T_BS"]:
+        return read_sensor(only)
+    cameras = tuple(_read_camera(name, entry, entry["T_BS"].rigid()) for name, entry in entries.items())
+    file = next(iter(files.values())).absolute().parent.parent / "imu0" / _SENSOR_FILE
+    imu = Entry(read_document(file) if file.is_file() else None, file)
+    body_from_imu = imu["T_BS"].rigid() if imu["T_BS"] else np.eye(4)
+    return Rig(cameras, Imu(body_from_imu, None, read_noise(imu, NOISE_KEYS)) if imu else None)
 
 
 def read_sensor(camera: Entry) -> Rig:

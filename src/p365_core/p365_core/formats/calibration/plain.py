@@ -129,7 +129,8 @@ def read_princeton_folder(folder: Path) -> Lens:
         fix = "Name a calibration file: a result's rig.yaml, or a bag's camera_info saved as YAML."
         raise InputError.at(folder, "this folder is no calibration", fix)
     if len(matrices) != 1:
-        cause = f"this folder holds {'several files named like' if matrices else 'no'} {_MATRIX_FILE}"
+        held = "several files named like" if matrices else "no sensor.yaml, COLMAP model or"
+        cause = f"this folder holds {held} {_MATRIX_FILE}"
         raise InputError.at(folder, cause, "Name the calibration file itself.")
     if not _terms_file(matrices[0]).is_file():
         cause = f"{_terms_file(matrices[0]).name} is missing"

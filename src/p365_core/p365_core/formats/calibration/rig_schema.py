@@ -128,5 +128,6 @@ def rig_from_dict(data: Any, path: AnyPath, unplaced: bool = False) -> Rig:
     for camera in cameras:
         if not (camera.is_placed or unplaced):
             cause = f"camera {short_repr(camera.name)} has no rig_from_camera"
-            raise InputError.at(path, cause, "Add it, or measure it with p365 calibrate rig.")
+            fix = f"Measure it with p365 calibrate rig, or choose one camera, as in {path}:{camera.name}."
+            raise InputError.at(path, cause, fix)
     return Rig(cameras, content.imu.imu() if content.imu else None)

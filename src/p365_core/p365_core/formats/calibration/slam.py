@@ -1,4 +1,4 @@
-"""The calibrations of ORB-SLAM, VINS, Basalt and the ZED SDK, which give each lens parameter by name."""
+"""The calibrations of ORB-SLAM, stella_vslam, VINS, Basalt and the ZED SDK, which name each parameter."""
 
 import math
 import re
@@ -27,7 +27,12 @@ from p365_core.sensors.imu import Imu
 from p365_core.sensors.lens import MODELS, Lens
 from p365_core.sensors.rig import Camera, Rig
 
-_ORB_MODELS = {"pinhole": "pinhole", "rectified": "pinhole", "kannalabrandt8": "kannala_brandt"}
+_ORB_MODELS = {
+    **dict.fromkeys(("pinhole", "rectified", "perspective"), "pinhole"),
+    **dict.fromkeys(("kannalabrandt8", "fisheye"), "kannala_brandt"),
+    "equirectangular": "equirect",
+}
+_ORB_TERM = r"[kpds]\d|xi|alpha|beta|skew|dist.*"
 _ORB_NOISE = ("IMU.NoiseGyro", "IMU.NoiseAcc", "IMU.GyroWalk", "IMU.AccWalk")
 _VINS_MODELS = {
     "pinhole": ("pinhole", {}),
@@ -61,7 +66,9 @@ _ZED_SIZES = {
 
 
 def read_orb_slam(settings: Entry) -> Rig:
-    """Read the settings of ORB-SLAM 2 or 3: one or two cameras, and any IMU."""
+    """Read the settings of ORB-SLAM or stella_vslam: one or two cameras, and any IMU."""
+    nested = {f"Camera.{name}": settings["Camera"][name].value for name in settings["Camera"].names}
+    settings = Entry(settings.value | nested, settings.path)
     if settings["LEFT.K"]:
         return _orb_raw_stereo(settings)
     rig, imu_from_first = _orb_cameras(settings), settings.one_of("IMU.T_b_c1", "Tbc")
@@ -83,9 +90,11 @@ def _orb_cameras(settings: Entry) -> Rig:
 
 
 def _orb_lens(settings: Entry, camera: str) -> Lens:
-    kind = settings["Camera.type"] or Entry("pinhole", settings.path)
-    model = kind.model(_ORB_MODELS, "camera type", "Use PinHole or KannalaBrandt8.")
-    terms = [name.partition(".")[2] for name in settings.names if re.fullmatch(rf"{camera}\.[kp]\d", name)]
+    kind = settings.one_of("Camera.type", "Camera.model") or Entry("pinhole", settings.path)
+    model = kind.model(_ORB_MODELS, "camera type", "Use PinHole, KannalaBrandt8 or fisheye.")
+    terms = [
+        name.partition(".")[2] for name in settings.names if re.fullmatch(rf"{camera}\.({_ORB_TERM})", name)
+    ]
     values = {name: settings[f"{camera}.{name}"] for name in ("fx", "fy", "cx", "cy", *terms)}
     size = image_size_from(
         settings.one_of("Camera.width", "Camera.cols"), settings.one_of("Camera.height", "Camera.rows")

@@ -1,4 +1,4 @@
-"""Reading and writing YAML, JSON and OpenCV's XML as plain Python values, and checking those values.
+"""Reading and writing YAML, JSON, TOML and OpenCV's XML as plain Python values, and checking them.
 
 `validate` checks p365's own files against a pydantic model. Other tools' files are read through `Entry`.
 """
@@ -8,11 +8,13 @@ from __future__ import annotations
 import json
 import math
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -51,6 +53,7 @@ CHECK_SOURCE = "Check it against the calibration tool's own output."
 _CORRECT = "Correct the file there."
 _TOO_DEEP = f"values are nested more than {MAX_DEPTH} deep"
 _TAG = "tag:yaml.org,2002:"
+_NUMBER_TAGS = {_TAG + "int", _TAG + "float"}
 _INTEGER = re.compile(r"[-+]?[0-9]{1,100}$")
 _FLOAT = re.compile(r"[-+]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?|\.inf)$|\.nan$", re.IGNORECASE)
 _OPENCV_HEADER = re.compile(r"^ *%YAML:.*$", re.MULTILINE)
@@ -58,14 +61,14 @@ _TIGHT_COLON = re.compile(r"^( *[A-Za-z_][\w.]*):(?=\S)", re.MULTILINE)
 
 
 def read_document(path: AnyPath) -> Any:
-    """Read YAML, JSON or XML as dicts, lists and scalars. An OpenCV matrix has `rows`, `cols` and `data`."""
+    """Read a document as dicts, lists and scalars. An OpenCV matrix has `rows`, `cols` and `data`."""
     return parse_document(read_text(path), path)
 
 
 def parse_document(text: str, path: AnyPath) -> Any:
     """Parse text that was already read from `path`, as `read_document` does."""
     try:
-        data = _parse(text, Path(path).suffix.lower() == ".json")
+        data = _parse(text, Path(path).suffix.lower())
         _check_values(data, text, path)
     except json.JSONDecodeError as error:
         cause = f"this is not valid JSON ({error.msg[0].lower()}{error.msg[1:]})"
@@ -272,8 +275,14 @@ def _to_builtin(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _parse(text: str, named_json: bool) -> Any:
-    first = text.lstrip()[:1]
+def _parse(text: str, suffix: str) -> Any:
+    first, named_json = text.lstrip()[:1], suffix == ".json"
+    if suffix == ".toml":
+        if sys.version_info < (3, 11):
+            raise ValueError("TOML is read only with Python 3.11 or later")
+        import tomllib
+
+        return tomllib.loads(text)
     if first == "<":
         return _parse_xml(text.lstrip())
     if first in ("{", "[") or (named_json and first == "/"):
@@ -327,7 +336,13 @@ class _YamlLoader(SafeLoader):
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         keys = set()
-        for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
+        pairs = node.value if isinstance(node, yaml.MappingNode) else []
+        for (_, before), (key, value) in pairwise(pairs):
+            # In {size: 0,045} the comma ends the value, and 045 becomes a key without one.
+            if node.flow_style and {before.tag, key.tag} <= _NUMBER_TAGS and value.value == "":
+                cause = f"{before.value},{key.value} has a decimal comma, where a point is needed"
+                raise _yaml_problem(cause, key.start_mark)
+        for key, _ in pairs:
             if isinstance(key, yaml.ScalarNode) and key.tag != _TAG + "merge":
                 name = self.construct_object(key)
                 if name in keys:

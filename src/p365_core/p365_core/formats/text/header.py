@@ -30,6 +30,8 @@ TIME_UNITS = {
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 10**6),
     **dict.fromkeys(("us", "\u03bcs", "usec", "micros", "microseconds"), 1000),
     **dict.fromkeys(("ns", "nsec", "nanos", "nanosec", "nanoseconds"), 1),
+    "100us": 100_000,  # Xsens's ticks
+    "100ns": 100,  # Windows's
 }
 LENGTH_UNITS = {
     **dict.fromkeys(("m", "metres", "meters"), 1.0),
@@ -46,13 +48,16 @@ _DELIMITERS = (",", ";", "\t", None)
 _BRACKETED_UNIT = re.compile(r"([^(\[]+)[(\[](.*)[)\]]")
 _FILLER_WORDS = ("field", "pose", "transform")  # as in rostopic's field.pose.pose.position.x
 _EAST_NORTH_UP = {"east": "x", "easting": "x", "north": "y", "northing": "y", "up": "z"}
+_NORTH_EAST_DOWN = {"north": "x", "northing": "x", "east": "y", "easting": "y", "down": "z"}
 _POSE_WORD = re.compile(r"t|time|(time)?stamp|frame|[ptq]?[xyzw]")
 _SECONDS = r"(.*stamp|t|time)?(secs?|seconds)"
 _NANOSECONDS = r"(.*stamp|t|time)?(n|nano)(secs?|seconds)"
 # In order of preference: a message's own stamp comes before the time at which it was received.
 _TIME_NAMES = (r".*headerstamp", r"(time)?stamps?", r"t|ts|times?", _SECONDS, r".*(time|stamp)", _NANOSECONDS)
 _TIME_WITH_UNIT = rf"(?:timestamp|stamp|time|t)({'|'.join([*TIME_UNITS, *_REFUSED_TIMES])})"
-_ANY_TIME_NAME = r".*(time|stamp|elapsed).*"
+_ANY_TIME_NAME = r".*(time|stamp|elapsed|tick).*|t(rel|abs|imu|cam|sensor|dev|device|host|sys|ros|gps|utc)"
+_UNIT_BY_NAME = {"sampletimefine": "100us"}
+COUNTER_NAME = r"|n|no|row|unnamed0|.*(seq|count|counter|id|idx|index)|sample|packet"
 
 
 @dataclass(frozen=True)
@@ -142,10 +147,13 @@ class Header:
         for pattern in (*_TIME_NAMES, _TIME_WITH_UNIT, *([_ANY_TIME_NAME] if loosely else [])):
             if indices := self.find(pattern):
                 heading = self.headings[indices[0]]
-                unit = {_SECONDS: "s", _NANOSECONDS: "ns"}.get(pattern, "")
+                unit = {_SECONDS: "s", _NANOSECONDS: "ns"}.get(pattern, _UNIT_BY_NAME.get(heading.name, ""))
                 if pattern == _TIME_WITH_UNIT:
                     unit = re.sub(f"^{pattern}$", r"\1", heading.name)
                 self.unit_factor(indices[0], TIME_UNITS, unit)  # refuses an unknown unit
+                if "tick" in heading.name and not heading.unit:
+                    cause = f"nothing says how long the ticks of {short_repr(heading.text)} are"
+                    raise self.error(cause, "Convert them to seconds, or name their unit, as in stamp[us].")
                 return indices[:1], heading.unit or unit
         return None
 
@@ -176,6 +184,9 @@ def find_header(lines: Iterator[str], columns: Sequence[Column], path: AnyPath) 
     fix = f"Start the table with the line {','.join(required)}."
     if not any(line.strip() for line in consumed):
         raise _NoHeaderError.at(path, "the file is empty", fix)
+    if len(consumed) > MAX_TITLE_ROWS and not closest_line:
+        cause = f"no header names the columns within the limit of {MAX_TITLE_ROWS} title rows"
+        raise _NoHeaderError.at(path, cause, fix)
     if closest_line:
         cause = f"the header has no {', '.join(closest_missing)}"
         raise _NoHeaderError.at(path, cause, fix, f"line {closest_line}")
@@ -264,7 +275,8 @@ def _interpretations(line: str, below: str) -> Iterator[tuple[str | None, list[H
         for delimiter in (";", ",", "\t", None):
             cells = trim_cells(_header_cells(text, delimiter))
             units = _unit_row(below, delimiter, len(cells))
-            yield delimiter, [_parse_heading(*pair) for pair in zip_longest(cells, units, fillvalue="")]
+            headings = [_parse_heading(*pair) for pair in zip_longest(cells, units, fillvalue="")]
+            yield delimiter, _with_compass_axes(headings)
     words = [_parse_heading(word) for word in re.findall(r"\w+", line)]
     if any(word.name == "qw" for word in words):
         yield None, [word for word in words if _POSE_WORD.fullmatch(word.name)]
@@ -286,10 +298,16 @@ def _parse_heading(text: str, unit: str = "") -> Heading:
     # In stamp.sec and stamp.nsec, the last word names a part of the stamp.
     if len(words) > 1 and words[-1] in _UNIT_SUFFIXES and not re.match(r"(n|nano)?sec", words[-1]):
         unit = words.pop()
-    if len(words) == 2 and words[0] in ("x", "y", "z", "w"):
-        words.reverse()
-    name = "".join(words)
-    return Heading(text, _EAST_NORTH_UP.get(name, name), unit)
+    # The axis may come first, as in x_pos and in Aria's qx_world_device.
+    if len(words) > 1 and re.fullmatch("[ptq]?[xyzw]", words[0]) and words[-1] not in ("x", "y", "z", "w"):
+        words = [words[0][:-1], *words[1:], words[0][-1]]
+    return Heading(text, "".join(words), unit)
+
+
+def _with_compass_axes(headings: list[Heading]) -> list[Heading]:
+    """Rename east north up, or north east down, to x y z. Both are right-handed."""
+    axes = _NORTH_EAST_DOWN if any(each.name == "down" for each in headings) else _EAST_NORTH_UP
+    return [Heading(each.text, axes.get(each.name, each.name), each.unit) for each in headings]
 
 
 def _header_cells(line: str, delimiter: str | None) -> list[str]:

@@ -1,6 +1,11 @@
-"""The timestamps in a log: inferring their unit, and converting them exactly to integer nanoseconds."""
+"""Timestamps in a log or in file names: inferring their unit, and converting them to nanoseconds."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from itertools import pairwise
+from statistics import median_low
 
 import numpy as np
 
@@ -32,6 +37,13 @@ class StampUnitSettings:
     # A rate is steady, like a sensor's, if this share of the steps is within this fraction of their median.
     min_steady_share: float = 0.8
     steady_tolerance: float = 0.1
+    # Numbers in file names are Unix times only if they step by under an hour.
+    max_name_step_s: float = 3600.0
+    # Other whole numbers in names are nanoseconds or microseconds if they step by this much. No frame number
+    # skips so far, and the ranges of the two units do not overlap.
+    name_steps_ns: tuple[int, int] = (4_000_000, 2 * SECOND)
+    # Fractions have lost their leading zeros if putting those back makes the steps this much more even.
+    min_padding_gain: float = 2.0
 
 
 STAMP_UNITS = StampUnitSettings()
@@ -40,6 +52,9 @@ MAX_STAMP_NS = 4.5e18  # so that the difference of any two stamps fits in 64 bit
 _NAME_THE_UNIT = (
     "Name the unit in a header, such as: stamp[ms] x y z qx qy qz qw (or s, us, ns; or frame for stamp)."
 )
+_NUMBER_IN_NAME = re.compile(r"[0-9]{10}_[0-9]{9}(?![0-9])|[0-9]+(?:\.[0-9]+)?")
+_DATE = re.compile(r"20[0-9]{2}(0[1-9]|1[0-2])[0-3][0-9][0-2][0-9][0-5][0-9][0-5][0-9]([0-9]{3})*")
+_UNPADDED = re.compile(r"[0-9]{1,10}\.(0|[1-9][0-9]{0,8})")
 # In order of preference, since a file may have both a stamp and the time since its start.
 _STAMP_COLUMNS = (
     Column("stamp", "stamp", ("timestamp", "timestamps", "stamps")),
@@ -79,7 +94,8 @@ def convert_stamps(rows: Rows, unit: str = "") -> tuple[Ints, bool]:
     too_large = stamped & (np.abs(values) >= MAX_STAMP_NS / unit_ns)
     rows.refuse(too_large, "the stamp is too large for its unit", _NAME_THE_UNIT)
     stamps = np.zeros(len(values), np.int64)
-    stamps[stamped] = [exact_nanoseconds(text, unit_ns) for text in rows["stamps"][stamped, 0].tolist()]
+    texts = _with_leading_zeros(rows["stamps"][stamped, 0].tolist(), rows.header.path, in_order=True)
+    stamps[stamped] = [exact_nanoseconds(text, unit_ns) for text in texts]
     for column in nanosecond_columns:
         nanoseconds = np.where(stamped, column, 0)
         in_range = (nanoseconds >= 0) & (nanoseconds < SECOND)
@@ -88,6 +104,65 @@ def convert_stamps(rows: Rows, unit: str = "") -> tuple[Ints, bool]:
     if not stamped.all():
         stamps[~stamped] = _interpolate(np.flatnonzero(~stamped), np.flatnonzero(stamped), stamps[stamped])
     return stamps, unit != "frame"
+
+
+def stamps_from_names(stems: Sequence[str]) -> list[int] | None:
+    """Return the stamps in nanoseconds that file names give, or None unless every name is a time.
+
+    Frame numbers and calendar dates are not times.
+    """
+    texts = [max(_NUMBER_IN_NAME.findall(stem), key=len, default="") for stem in stems]
+    if not all(0 < len(text) < 30 for text in texts) or all(_DATE.fullmatch(text) for text in texts):
+        return None
+    numbers = [Decimal(text.replace("_", ".")) for text in texts]
+    unit = _unit_of_names(numbers, bare=texts == list(stems), decimal=any("." in text for text in texts))
+    if unit is None or max(numbers) * unit >= MAX_STAMP_NS:
+        return None
+    padded = _with_leading_zeros(texts, "The images' names", in_order=False)
+    return [exact_nanoseconds(text.replace("_", "."), unit) for text in padded]
+
+
+def _unit_of_names(numbers: list[Decimal], bare: bool, decimal: bool) -> int | None:
+    """Return the nanoseconds in one unit of the names' numbers, or None if they are not times.
+
+    `bare` says that the names are nothing but these numbers, and `decimal` that some have a decimal point.
+    """
+    step = median_low([b - a for a, b in pairwise(sorted(set(numbers)))] or [Decimal(0)])
+    earliest, latest = (seconds * SECOND for seconds in STAMP_UNITS.unix_time_s)
+    for unit in (SECOND, 1_000_000, 1000, 1):
+        in_range = earliest <= min(numbers) * unit and max(numbers) * unit <= latest
+        if in_range and step * unit < STAMP_UNITS.max_name_step_s * SECOND:
+            return unit
+    if not bare:
+        return None
+    if decimal:
+        return SECOND
+    shortest, longest = STAMP_UNITS.name_steps_ns
+    return next((unit for unit in (1, 1000) if shortest <= step * unit <= longest), None)
+
+
+def _with_leading_zeros(texts: list[str], source: AnyPath, in_order: bool) -> list[str]:
+    """Repair stamps that were printed as two integers, so that 7 s and 21345700 ns became 7.21345700.
+
+    No such fraction starts with a zero. But a short one may as well have lost its trailing zeros, so the
+    reading with the more even steps wins. It must win clearly, unless the other would turn time back in
+    stamps that are `in_order`, or a short fraction still ends in a zero.
+    """
+    if len(texts) < 3 or not all(_UNPADDED.fullmatch(text.strip()) for text in texts):
+        return texts
+    parts = [text.strip().split(".") for text in texts]
+    digits = max(len(fraction) for _, fraction in parts)
+    padded = [f"{seconds}.{fraction.zfill(digits)}" for seconds, fraction in parts]
+    readings = np.array([texts, padded], float)
+    as_given, repaired = np.diff(readings if in_order else np.sort(readings))
+    ends_in_zero = any(1 < len(fraction) < digits and fraction[-1] == "0" for _, fraction in parts)
+    gain = 1 if ends_in_zero or as_given.min() < 0 <= repaired.min() else STAMP_UNITS.min_padding_gain
+    if digits % 3 or gain * repaired.std() >= as_given.std():
+        return texts
+    first = (readings[0] != readings[1]).argmax()
+    message = f"{source}: the stamps' fractions lack their leading zeros, so {texts[first]} is read as"
+    warn("unpadded_stamps", f"{message} {padded[first]}.")
+    return padded
 
 
 def _interpolate(rows: Ints, known_rows: Ints, known_stamps: Ints) -> Ints:

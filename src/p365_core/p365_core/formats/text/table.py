@@ -393,7 +393,8 @@ def _find_first_row(path: AnyPath, lines: list[str], min_cells: int) -> tuple[in
             return index, max(counts, key=lambda delimiter: (counts[delimiter], delimiter is None))
         titles += bool(splits[None])
         if titles > MAX_TITLE_ROWS:
-            break
+            cause = f"there are no rows of numbers within the limit of {MAX_TITLE_ROWS} title rows"
+            raise InputError.at(path, cause, "Check that this is the right file, or remove the titles.")
     is_empty = not any(normalise_text(line).strip() for line in lines)
     cause = "the file is empty" if is_empty else "there are no rows of numbers in this file"
     raise InputError.at(path, cause, "Check that this is the right file, and that it was written in full.")

@@ -1,16 +1,22 @@
 """A trajectory in a ROS bag, by header stamp: a topic of poses, or one tf frame relative to another."""
 
 from array import array
-from collections import deque
-from collections.abc import Iterator
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from p365_core.formats.bags.reader import TF_TYPES, Bag, Topic, header_stamp, pose_values
-from p365_core.formats.trajectories.track import Track, assemble_track, rotations_from_quaternions
+from p365_core.formats.trajectories.track import (
+    Track,
+    assemble_track,
+    lacks_orientations,
+    rotations_from_quaternions,
+)
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
@@ -21,7 +27,7 @@ from p365_core.runtime.warnings import warn
 MAX_TF_GAP_NS = 10 * SECOND  # what tf2's buffer holds by default
 MAX_SECOND_STAMP_NS = 10 * SECOND  # a first stamp of zero is a real time only if the next comes sooner
 
-_PATH_TYPE = "nav_msgs/msg/Path"
+_PATH_TYPE, _POINT_TYPE = "nav_msgs/msg/Path", "geometry_msgs/msg/PointStamped"
 _POSE_TYPES = (
     "geometry_msgs/msg/PoseStamped",
     "geometry_msgs/msg/PoseWithCovarianceStamped",
@@ -39,20 +45,30 @@ def frame_name(text: str) -> str:
 
 
 def read_bag(path: Path, choice: str) -> Track:
-    """Read the topic or `PARENT->CHILD` that `choice` names. It may be empty if there is only one."""
+    """Read `TOPIC`, `PARENT->CHILD` or `TF_TOPIC:PARENT->CHILD`. Empty will do if there is only one."""
     bag = Bag(path)
-    if "->" in choice:
-        parent, _, child = choice.partition("->")
-        return _TfTree(bag).track(frame_name(parent), frame_name(child))
-    topics = [topic for topic in bag.topics.values() if topic.type in _POSE_TYPES and topic.count]
-    chosen = [topic for topic in topics if not choice or topic.name.strip("/") == choice.strip("/")]
-    if len(chosen) == 1:
+    name, _, pair = choice.rpartition(":") if "->" in choice else (choice, "", "")
+    tf_topics = _topics(bag, TF_TYPES, name) if name else []
+    if pair and (tf_topics or not name):
+        parent, _, child = pair.partition("->")
+        return _TfTree(bag, *tf_topics).track(frame_name(parent), frame_name(child))
+    topics, points = _topics(bag, _POSE_TYPES), _topics(bag, [_POINT_TYPE])
+    chosen = _topics(bag, [*_POSE_TYPES, _POINT_TYPE], name) if name else topics
+    if len(chosen) == 1 and not pair:
         return _read_topic(bag, chosen[0])
-    tree = _TfTree(bag)
-    if not choice and not topics and len(tree.moving) == 1:
+    tree = _TfTree(bag, *tf_topics)
+    if (tf_topics or not (choice or topics)) and len(tree.moving) == 1:
         return tree.track(*tree.moving[0])
-    options = [topic.name for topic in topics] + [f"{parent}->{child}" for parent, child in tree.moving]
-    raise _choice_error(bag, choice, options)
+    if not (choice or topics or tree.moving) and len(points) == 1:  # last, as it may be a click in RViz
+        return _read_topic(bag, points[0])
+    links = [f"{name}:" * bool(tf_topics) + f"{parent}->{child}" for parent, child in tree.moving]
+    raise _choice_error(bag, name, links if tf_topics else [each.name for each in topics + points] + links)
+
+
+def _topics(bag: Bag, types: Sequence[str], name: str = "") -> list[Topic]:
+    """Return the topics of these types that have messages, or only the one with this name."""
+    present = [topic for topic in bag.topics.values() if topic.type in types and topic.count]
+    return [topic for topic in present if not name or topic.name.strip("/") == name.strip("/")]
 
 
 def _choice_error(bag: Bag, choice: str, options: list[str]) -> InputError:
@@ -64,7 +80,7 @@ def _choice_error(bag: Bag, choice: str, options: list[str]) -> InputError:
     else:
         cause = f"this bag holds {'several trajectories' if options else 'no poses'}"
     if not options:
-        return InputError.at(bag.path, cause, "Record PoseStamped, Odometry, Path or /tf.")
+        return InputError.at(bag.path, cause, "Record PoseStamped, Odometry, Path, PointStamped or /tf.")
     fix = f"Choose from {', '.join(options)}, as in '{bag.path}:{options[0]}'."
     return InputError.at(bag.path, cause, fix)
 
@@ -75,6 +91,9 @@ def _read_topic(bag: Bag, topic: Topic) -> Track:
     for world, content in _stamped_poses(bag, topic):
         worlds.add(frame_name(world))
         bodies.add(frame_name(getattr(content, "child_frame_id", "")))
+        if hasattr(content, "point"):
+            buffer.add(header_stamp(content), content.point, SimpleNamespace(x=0, y=0, z=0, w=1))
+            continue
         if hasattr(content, "transform"):
             buffer.add(header_stamp(content), content.transform.translation, content.transform.rotation)
             continue
@@ -84,8 +103,9 @@ def _read_topic(bag: Bag, topic: Topic) -> Track:
             pose = pose.pose
         buffer.add(header_stamp(content), pose.position, pose.orientation)
     world_frame, body_frame = _only_frame(worlds, buffer.source), _only_frame(bodies, buffer.source)
+    has_orientation = topic.type != _POINT_TYPE and not buffer.fill_orientations()
     track = buffer.track(np.array(covariances) if covariances else None)
-    return replace(track, world_frame=world_frame, body_frame=body_frame)
+    return replace(track, world_frame=world_frame, body_frame=body_frame, has_orientation=has_orientation)
 
 
 def _only_frame(frames: set[str], source: str) -> str | None:
@@ -128,6 +148,13 @@ class _PoseBuffer:
         values = np.reshape(self._values, (-1, 7))
         return bool((values != values[0]).any())
 
+    def fill_orientations(self) -> bool:
+        """If the publisher filled in no quaternion, make them all the identity. Returns whether it did."""
+        values = np.frombuffer(self._values).reshape(-1, 7)
+        if is_lacking := lacks_orientations(values[:, :3], values[:, 3:], self.source):
+            values[:, 3:] = 0, 0, 0, 1
+        return is_lacking
+
     def transforms(self) -> Floats:
         """Return the poses (n, 4, 4), which are NaN where tracking was lost."""
         values = np.reshape(self._values, (-1, 7))
@@ -168,19 +195,24 @@ def _are_known(covariances: Floats | None) -> bool:
 
 
 class _TfTree:
-    """All tf links of a bag. `moving` lists those that change."""
+    """The tf links of a bag, or of one `topic` and its static one. `moving` lists those that change."""
 
-    def __init__(self, bag: Bag) -> None:
+    def __init__(self, bag: Bag, topic: Topic | None = None) -> None:
         self._path = bag.path
         self._links: dict[_Link, _PoseBuffer] = {}
         self._static: set[_Link] = set()
-        for message in bag.messages([topic.name for topic in bag.topics.values() if topic.type in TF_TYPES]):
+        self._topics: dict[_Link, set[str]] = defaultdict(set)  # where each link is published
+        names = [each.name for each in _topics(bag, TF_TYPES)]
+        if topic:
+            names = [topic.name, f"{topic.name}_static" if f"{topic.name}_static" in names else "/tf_static"]
+        for message in bag.messages(names):
             for stamped in message.decode().transforms:
                 link = frame_name(stamped.header.frame_id), frame_name(stamped.child_frame_id)
                 if link not in self._links:
                     self._links[link] = _PoseBuffer(self._source(*link))
                 transform = stamped.transform
                 self._links[link].add(header_stamp(stamped), transform.translation, transform.rotation)
+                self._topics[link].add(message.topic.removesuffix("_static"))
                 if message.topic.endswith("tf_static"):
                     self._static.add(link)
         # Some drivers repeat fixed transforms on /tf.
@@ -191,6 +223,11 @@ class _TfTree:
     def track(self, world: str, body: str) -> Track:
         """Give `world_from_body` at the stamps of the moving link nearest `body`; interpolate the rest."""
         body_links, world_links = self._route(world, body)
+        for link in (*body_links, *world_links):
+            if len({name.strip("/") for name in self._topics[link]}) > 1 and self._links[link].is_moving():
+                topics = sorted(self._topics[link])
+                fix = f"Choose one, as in '{self._path}:{topics[0]}:{world}->{body}'."
+                raise InputError.at(self._path, f"{'->'.join(link)} is on both {' and '.join(topics)}", fix)
         stamped = [link for link in (*body_links, *world_links) if link not in self._static]
         if not stamped:
             raise InputError.at(self._path, f"{body} is fixed to {world}", self._advice())

@@ -29,6 +29,7 @@ from p365_core.formats.text.files import (
 from p365_core.formats.text.header import MAX_TITLE_ROWS
 from p365_core.formats.text.stamps import convert_stamps
 from p365_core.formats.text.table import open_log
+from p365_core.formats.trajectories import colmap
 from p365_core.formats.trajectories.text_file import read_poses, read_text_file, refuse_w_first
 from p365_core.formats.trajectories.track import Track, rotations_from_matrices, rotations_from_quaternions
 from p365_core.geometry import poses
@@ -59,7 +60,7 @@ _NOT_NUMBERS = "this file holds something other than numbers"
 
 
 def read_trajectory(source: AnyPath) -> Track:
-    """Read a file, a folder, `BAG`, `BAG:TOPIC`, `BAG:PARENT->CHILD` or a mocap `EXPORT:BODY`."""
+    """Read a file, a folder, `BAG`, `BAG:TOPIC`, `BAG:PARENT->CHILD`, `EXPORT:BODY` or `MODEL:CAMERA`."""
     with reading(source):
         return replace(_read_source(*split_choice(source)), source=os.fspath(source))
 
@@ -81,6 +82,8 @@ def _read_source(path: Path, choice: str) -> Track:
         from p365_core.formats.trajectories.bag import read_bag
 
         return read_bag(path, choice)
+    if images := _colmap_images(path):
+        return colmap.read_model(images, choice)
     if _detect_mocap_system(path):
         return read_export(path).track(choice)
     if choice:
@@ -99,6 +102,26 @@ def read_export(path: AnyPath) -> Export:
         cause = "this is no export of Motive, Vicon or Qualisys"
         raise InputError.at(path, cause, "Export it with its header.")
     return parse_export(path, *detected)
+
+
+def _colmap_images(path: Path) -> Path | None:
+    """Return the list of images of the COLMAP model that a path is or holds. A p365 result is none."""
+    if path.is_file() and path.name != "images.bin":
+        with open_text(path) as file:
+            return path if colmap.holds_model(path, normalise_text(file.readline(200))) else None
+    if path.is_file() or any((path / name).exists() for name in _DATASET_FILES):
+        return path if path.is_file() else None
+    patterns = [
+        f"{folder}images.{form}" for folder in ("", "sparse/", "sparse/*/") for form in ("txt", "bin")
+    ]
+    models = {
+        file.parent: file for pattern in patterns for file in path.glob(pattern) if _colmap_images(file)
+    }
+    if len(models) > 1:
+        raise InputError.at(
+            path, "this folder holds several COLMAP models", f"Name one, such as {min(models)}."
+        )
+    return next(iter(models.values()), None)
 
 
 def _detect_mocap_system(path: Path) -> tuple[str, str] | None:
@@ -130,7 +153,7 @@ def _read_folder(folder: Path) -> Track:
         cause = f"this Princeton365 sequence has no ID{PRINCETON_SUFFIX}"
         cause += ", which only the validation split includes"
     else:
-        cause = "this folder is no gt result, Princeton365 sequence or ROS 2 bag"
+        cause = "this folder is no gt result, Princeton365 sequence, COLMAP model or ROS 2 bag"
     raise InputError.at(folder, cause, "Name the trajectory's file.")
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from p365_core.formats.text.files import AnyPath, short_repr
-from p365_core.formats.text.header import ANGLE_UNITS, Header, candidate_headers
+from p365_core.formats.text.header import ANGLE_UNITS, COUNTER_NAME, Header, candidate_headers
 from p365_core.formats.text.stamps import convert_stamps
 from p365_core.formats.text.table import CORRECT_ROW, Rows, Table, open_log
 from p365_core.formats.trajectories.track import (
@@ -17,6 +17,7 @@ from p365_core.formats.trajectories.track import (
     POSE_CHECKS,
     Track,
     assemble_track,
+    lacks_orientations,
     rotations_from_matrices,
     rotations_from_quaternions,
 )
@@ -53,6 +54,8 @@ class PoseColumns:
 
 _KITTI = PoseColumns("kitti", (), (3, 7, 11), (0, 1, 2, 4, 5, 6, 8, 9, 10))
 _PENN = PoseColumns("penncosyvio", (0,), (4, 8, 12), (1, 2, 3, 5, 6, 7, 9, 10, 11))
+_KITTI_BY_COLUMNS = PoseColumns("kitti", (), (12, 13, 14), (0, 4, 8, 1, 5, 9, 2, 6, 10))
+_PENN_BY_COLUMNS = PoseColumns("penncosyvio", (0,), (13, 14, 15), (1, 5, 9, 2, 6, 10, 3, 7, 11))
 _EUROC = PoseColumns("euroc", (0,), (1, 2, 3), (5, 6, 7, 4))
 _TUM = PoseColumns("tum", (0,), (1, 2, 3), (4, 5, 6, 7))
 _UNSTAMPED = PoseColumns("tum", (), (0, 1, 2), (3, 4, 5, 6))
@@ -61,6 +64,8 @@ _BY_WIDTH = {3: _PLANAR, 7: _UNSTAMPED, 8: _TUM, 12: _KITTI, 13: _PENN}
 _DESCRIPTIONS = {
     _KITTI: "a matrix by rows",
     _PENN: "a stamp and a matrix by rows",
+    _KITTI_BY_COLUMNS: "a matrix by columns",
+    _PENN_BY_COLUMNS: "a stamp and a matrix by columns",
     _EUROC: "stamp x y z qw qx qy qz",
     _TUM: "stamp x y z qx qy qz qw",
     _UNSTAMPED: "x y z qx qy qz qw",
@@ -72,7 +77,8 @@ _P365_COMMENT = re.compile(r"# format: 1, (\w+)_from_(\w+):")
 _HINTS_W_FIRST = re.compile(r"wxyz|\bq_?0\W+q_?1\b|\b(q?_?)[wr]\W+\1[xi]\W+\1[yj]\b", re.IGNORECASE)
 _POSITION_STEM = re.compile(r"|p|t|pos|trans|loc|p[a-z]{2,3}|.*(position|translation)")
 _FRAME_NAME = r"(frame|image|img)(s|id|idx|index|no|num|number)?|index|idx"
-_COUNTER_NAMES = ("", "id", "seq", "n", "no", "row")
+_VERTICAL_NAME = r".*(height|altitude|elevation|depth)|alt|elev|h"
+_FLAG_NAME = r".*(valid|lost|tracked|status|state|scale)|(is)?tracking"  # such a column may qualify the pose
 _NANOSECOND_DIGITS = 18  # a Unix time in nanoseconds has at least this many
 
 
@@ -102,11 +108,13 @@ def read_poses(table: Table) -> tuple[PoseColumns, Rows, Floats]:
     columns = columns_from_header(table) or _columns_from_width(table)
     indices = (*columns.position, *columns.rotation)
     rows = table.read(indices, columns.stamp)
-    is_empty = np.isnan(rows["numbers"]).all(0)
+    positions, rotation_values = np.hsplit(rows["numbers"], [len(columns.position)])
+    if len(columns.rotation) == 4 and lacks_orientations(positions, rotation_values, str(table.path)):
+        columns = replace(columns, rotation=())
+    is_empty = np.isnan(rows["numbers"][:, : len(columns.position + columns.rotation)]).all(0)
     if is_empty.any() and not is_empty.all():  # every row would count as lost tracking
         cause = f"column {indices[is_empty.argmax()] + 1} has no number in any row"
         raise InputError.at(table.path, cause, "Check the export.")
-    positions, rotation_values = np.hsplit(rows["numbers"], [len(columns.position)])
     positions = np.pad(positions * columns.metres, ((0, 0), (0, 3 - positions.shape[1])))
     return columns, rows, poses.compose(_rotations(rows, rotation_values, columns), positions)
 
@@ -159,12 +167,16 @@ class _PoseHeader:
         # Beside a quaternion, a point of any name is taken for the position.
         self._points = named_positions or (list(points.values()) if self._quaternions else [])
         self.position = tuple(axes[a] for axes in self._points[:1] for a in "xyz" if a in axes)
+        if len(self.position) == 2 and len(vertical := header.find(_VERTICAL_NAME)) == 1:
+            self.position += vertical
 
     def refuse_if_header(self) -> None:
         """Refuse a header that cannot be followed. If it passed for a title, the columns would be guessed."""
         header, table = self.header, self._table
         if self.position and (self._quaternions or not header.commented):
             raise table.width_error(header, _ADD_HEADER)
+        if table.fits(header) and self._quaternions:
+            self._refuse_duplicates(self._quaternions[0])
         # With three columns, nothing else would show that they are, say, latitude and longitude.
         are_words = not header.commented and all(len(heading.name) > 1 for heading in header.headings[1:])
         is_other_planar = table.min_width == 3 and table.header.delimiter and are_words
@@ -176,18 +188,25 @@ class _PoseHeader:
         stamp, time_unit = self._stamp(is_first_free=0 not in (*self.position, *rotation))
         used = (*stamp, *self.position, *rotation)
         self._refuse_duplicates(used)
-        unused = [
-            each.text for index, each in enumerate(self.header.headings) if each.text and index not in used
-        ]
-        if unused and not rotation:
-            warn(
-                "positions_only",
-                f"{self.header.path}: only positions are read, and not {', '.join(unused[:10])}. "
-                "For orientations, give a quaternion as qx, qy, qz, qw.",
-            )
+        self._warn_of_unused(used, bool(rotation), is_timed=bool(stamp) and time_unit != "frame")
         metres = self.header.metres_per_unit(self.position)
         radians = self.header.unit_factor(rotation[0], ANGLE_UNITS) if len(rotation) == 1 else None
         return PoseColumns(self._kind(used), stamp, self.position, rotation, time_unit, metres, radians)
+
+    def _warn_of_unused(self, used: tuple[int, ...], has_rotation: bool, is_timed: bool) -> None:
+        """Name the other columns if they could hold a part that the pose lacks, or else only the flags."""
+        header, counters = self.header, self.header.find(COUNTER_NAME)
+        unused = [index for index, each in enumerate(header.headings) if each.text and index not in used]
+        if has_rotation and len(self.position) == 3 and is_timed and used[0] not in counters:
+            unused = [index for index in header.find(_FLAG_NAME) if index in unused]
+        elif has_rotation:
+            unused = [index for index in unused if index not in counters]
+        listed = ", ".join(header.headings[index].text for index in unused[:10])
+        if unused and has_rotation:
+            warn("unused_columns", f"{header.path}: these columns are not used: {listed}.")
+        elif unused:
+            fix = "For orientations, give a quaternion as qx, qy, qz, qw."
+            warn("positions_only", f"{header.path}: only positions are read, and not {listed}. {fix}")
 
     def _kind(self, used: tuple[int, ...]) -> str:
         if len(self.position) == 2:
@@ -201,7 +220,7 @@ class _PoseHeader:
             return stamp
         if frames := header.find(_FRAME_NAME):
             return frames[:1], "frame"
-        if header.headings[0].name in _COUNTER_NAMES and (stamp := header.find_stamp(loosely=True)):
+        if (stamp := header.find_stamp(loosely=True)) and (0 in (*stamp[0], *header.find(COUNTER_NAME))):
             return stamp
         return (0,) if is_first_free else (), ""
 
@@ -223,7 +242,8 @@ class _PoseHeader:
         twice = [self.header.headings[index].text for index in used if names.count(names[index]) > 1]
         if twice or len(self._quaternions) > 1 or len(self._points) > 1:
             what = f"{short_repr(twice[0])} twice" if twice else "more than one position or quaternion"
-            raise self.header.error(f"the header names {what}", "Keep the columns of one pose.")
+            fix = "Keep the columns of one pose, each with a name of its own: x y z qx qy qz qw."
+            raise self.header.error(f"the header names {what}", fix)
 
 
 def _columns_from_width(table: Table) -> PoseColumns:
@@ -246,8 +266,10 @@ def refuse_w_first(lines: Sequence[str], path: AnyPath) -> None:
 def _format_of_width(table: Table) -> PoseColumns:
     path, width = table.path, table.min_width
     has_nanoseconds = any(row[0].isdigit() and len(row[0]) >= _NANOSECOND_DIGITS for row in table.sample)
-    if width in (16, 17) and _ends_with_homogeneous_row(table):
+    if width in (16, 17) and _has_homogeneous_row(table, range(width - 4, width)):
         return _KITTI if width == 16 else _PENN
+    if width in (16, 17) and _has_homogeneous_row(table, range(width - 13, width, 4)):
+        return _KITTI_BY_COLUMNS if width == 16 else _PENN_BY_COLUMNS
     if width in (11, 17) and has_nanoseconds:
         return _EUROC  # with velocities, as VINS writes it, and then with biases
     if width == 8 and table.header.delimiter and has_nanoseconds:
@@ -266,9 +288,9 @@ def _format_of_width(table: Table) -> PoseColumns:
     return _BY_WIDTH[width]
 
 
-def _ends_with_homogeneous_row(table: Table) -> bool:
-    """Whether the rows that have a pose end in 0 0 0 1, as a 4x4 transform does."""
-    ends = table.read(range(table.min_width - 4, table.min_width))["numbers"]
+def _has_homogeneous_row(table: Table, indices: range) -> bool:
+    """Whether the rows that have a pose hold 0 0 0 1, a 4x4 transform's last row, in these columns."""
+    ends = table.read(indices)["numbers"]
     ends = ends[np.isfinite(ends).all(1) & ends.any(1)]
     return len(ends) > 0 and bool(np.allclose(ends, [0, 0, 0, 1], atol=1e-6))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints
-from p365_core.geometry.stamps import format_seconds
+from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.geometry.trajectory import Trajectory, select
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
@@ -36,6 +36,17 @@ class PoseCheckSettings:
     max_repeated_share: float = 0.25
     # A yaw that names no unit is in radians, up to one revolution and some rounding.
     max_yaw_rad: float = 2.001 * np.pi
+    # A stamp is a stray, such as a 0 among Unix times, if it is further from the median than both an hour and
+    # this many interquartile ranges. If more than two and this share are, they are a part of the recording.
+    min_stray_ns: int = 3600 * SECOND
+    min_stray_ranges: float = 50
+    max_stray_share: float = 0.01
+    # Two paths are mixed if this many poses, and this share of all, leap this far aside and back.
+    min_leaps: int = 10
+    min_leap_share: float = 0.02
+    min_leap_m: float = 0.01
+    # Unlike noise, most such leaps then equal the one before, to within this share of their length.
+    leap_tolerance: float = 0.2
 
 
 POSE_CHECKS = PoseCheckSettings()
@@ -48,7 +59,7 @@ class Track:
     Attributes:
         trajectory: The valid poses, `world_from_body`, in time order.
         lost: The stamps (m,), in ns, of the rows without a pose.
-        kind: tum, kitti, euroc, penncosyvio, csv, planar, princeton365, gt, bag, motive, vicon or qualisys.
+        kind: tum, kitti, euroc, penncosyvio, csv, planar, princeton365, gt, bag, colmap, or a mocap system.
         timed: False if the stamps are row or frame numbers, which are stored as that many seconds.
         has_orientation: False if the file has only positions. Every rotation is then the identity.
         planar: True if the file has no z, which is then 0.
@@ -88,6 +99,15 @@ def rotations_from_quaternions(quaternions: Floats) -> tuple[Floats, Bools]:
     return rotations, tracked & (np.abs(lengths - 1) > POSE_CHECKS.max_rotation_error)
 
 
+def lacks_orientations(positions: Floats, quaternions: Floats, source: str) -> bool:
+    """Whether a body moves (n, 3), but every quaternion (n, 4) is zero or empty. That gets a warning."""
+    known = positions[(np.abs(positions) < MAX_VALUE).all(1)]
+    if (np.abs(quaternions) > 0).any() or (known == known[:1]).all():
+        return False
+    warn("positions_only", f"{source}: every quaternion is zero or empty, so only positions are read.")
+    return True
+
+
 def rotations_from_matrices(matrices: Floats) -> tuple[Floats, Bools]:
     """Project rounded matrices (n, 3, 3) onto SO(3), and flag (n,) those that scale, shear or mirror.
 
@@ -105,6 +125,7 @@ def rotations_from_matrices(matrices: Floats) -> tuple[Floats, Bools]:
 
 def assemble_track(rows: Trajectory, kind: str, source: str) -> Track:
     """Sort a file's rows by time, and set aside repeated stamps and lost tracking (non-finite poses)."""
+    rows = _without_stray_stamps(rows, source)
     valid = (np.abs(rows.world_from_body) < MAX_VALUE).all((1, 2))
     file_order = np.flatnonzero(valid)
     time_order = file_order[np.argsort(rows.stamps[file_order], kind="stable")]
@@ -119,6 +140,7 @@ def assemble_track(rows: Trajectory, kind: str, source: str) -> Track:
             f"{source}: of poses with the same stamp, the first is used. That leaves out {len(repeats)}, "
             f"from {format_seconds(repeats.stamps[0])} s.",
         )
+    _warn_if_mixed(trajectory.positions, source)
     lost = rows.stamps[~valid] if valid.all() else np.setdiff1d(rows.stamps[~valid], trajectory.stamps)
     return Track(trajectory, lost, kind, source=source, repeats=repeats if len(repeats) else None)
 
@@ -127,6 +149,42 @@ def largest_backward_step(stamps: Ints) -> tuple[str, str]:
     """Return the stamps before and after the largest step back in time, as seconds for a message."""
     index = np.diff(stamps).argmin()
     return format_seconds(stamps[index]), format_seconds(stamps[index + 1])
+
+
+def _without_stray_stamps(rows: Trajectory, source: str) -> Trajectory:
+    distinct = np.unique(rows.stamps).astype(float)
+    if len(distinct) < 5:
+        return rows
+    first, median, third = np.quantile(distinct, [0.25, 0.5, 0.75])
+    reach = max(POSE_CHECKS.min_stray_ns, POSE_CHECKS.min_stray_ranges * (third - first))
+    if (
+        not 0
+        < (np.abs(distinct - median) > reach).sum()
+        <= max(2, POSE_CHECKS.max_stray_share * len(distinct))
+    ):
+        return rows
+    stray = np.abs(rows.stamps - median) > reach
+    message = f"{source}: poses with a stamp far from all others are left out: {stray.sum()}"
+    warn("stray_stamps", f"{message}, such as at {format_seconds(rows.stamps[stray.argmax()])} s.")
+    return select(rows, ~stray)
+
+
+def _warn_if_mixed(positions: Floats, source: str) -> None:
+    """Warn if positions (n, 3) in time order keep leaping to a second path and back."""
+    settings = POSE_CHECKS
+    steps = np.diff(positions[positions.any(1)], axis=0)  # the origin itself is a tracker's default
+    aside, onward = (steps[:-1] - steps[1:]) / 2, np.linalg.norm(steps[:-1] + steps[1:], axis=1)
+    # A step that is undone exactly is a last digit that flickers.
+    leaps = aside[(np.linalg.norm(aside, axis=1) > np.maximum(onward, settings.min_leap_m)) & (onward > 0)]
+    changes = np.linalg.norm([leaps[1:] - leaps[:-1], leaps[1:] + leaps[:-1]], axis=2).min(0)
+    lengths = np.linalg.norm(leaps[1:], axis=1)
+    alike = lengths[changes < settings.leap_tolerance * lengths]
+    if len(alike) >= max(settings.min_leaps, settings.min_leap_share * len(steps), len(leaps) / 2):
+        warn(
+            "mixed_trajectories",
+            f"{source}: the poses alternate between two paths, up to {alike.max():.2g} m apart, as when two "
+            "nodes publish one topic or tf link. Record each on its own.",
+        )
 
 
 def _check_unsorted(rows: Trajectory, file_order: Ints, time_order: Ints, source: str) -> None:

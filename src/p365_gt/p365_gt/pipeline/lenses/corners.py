@@ -8,10 +8,8 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from p365_capture.insv.trailer import is_insv
-from p365_capture.recordings.recording import open_streams
+from p365_capture.recordings.recording import has_own_calibration, open_streams
 from p365_capture.recordings.stream import Stream
-from p365_core.formats.bags.files import is_bag
 from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.runtime.errors import InputError
 from p365_core.sensors.rig import UNPLACED, Camera, Rig
@@ -28,7 +26,7 @@ CornerFinder = Callable[[Image], Sightings]
 
 def unknown_rig(path: Path, camera: object, use: Sequence[str]) -> Rig | None:
     """For a video or photos without a `camera`: their one camera, whose lens only holds the image size."""
-    if camera is not None or not holds_images(path) or is_bag(path) or (path.is_file() and is_insv(path)):
+    if camera is not None or not holds_images(path) or has_own_calibration(path):
         return None
     rig = placeholder_rigs(open_streams(path, use))[0]
     if len(rig.cameras) > 1:

@@ -46,6 +46,8 @@ class Walk:
         seconds = (self.stamps - self.stamps[0]) / SECOND
         if not 0 < rate * seconds[-1] < _MAX_SAMPLES:
             cause = f"{rate:g} is not a usable rate"
+            if rate > 0 and seconds[-1] > 0:
+                cause += f": over {seconds[-1]:g} s it passes the limit of {_MAX_SAMPLES:,} samples"
             raise InputError.at("--rate", cause, "Give samples a second, such as 30.")
         times = np.linspace(0, seconds[-1], int(np.ceil(rate * seconds[-1])) + 1)
         positions = np.column_stack([np.interp(times, seconds, axis) for axis in self.positions.T])

@@ -1,0 +1,103 @@
+"""The poses of a COLMAP model, from images.txt or images.bin, whose rows are `camera_from_world`."""
+
+import re
+import struct
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from p365_core.formats.text.files import natural_key, normalise_text, read_bytes, read_lines, short_repr
+from p365_core.formats.text.stamps import stamps_from_names
+from p365_core.formats.trajectories.track import Track, assemble_track, rotations_from_quaternions
+from p365_core.geometry import poses
+from p365_core.geometry.arrays import Floats
+from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.trajectory import Trajectory
+from p365_core.runtime.errors import InputError
+
+MAX_POINTS_LINE = 1 << 26  # characters
+
+_FIRST_LINE = re.compile(
+    r"#.*(Image list with two lines|IMAGE_ID\W+QW)|\s*\d+(\s+[-+.\de]+){8}\s+\S*[.a-zA-Z]"
+)
+_IMAGE = struct.Struct("<4x7d4x")  # qw qx qy qz tx ty tz, between the image's id and its camera's
+_POINT_BYTES = 24
+_NUMBERED = re.compile(r"(.*?)([0-9]{1,9})[^0-9]*")
+_WRITE_AGAIN = "Write the model again with COLMAP."
+
+_Image = tuple[str, list[float]]  # its name, and qw qx qy qz tx ty tz
+
+
+def holds_model(path: Path, first_line: str) -> bool:
+    """Whether a text file is COLMAP's list of images. Without its comments, it must also have that name."""
+    return bool(_FIRST_LINE.match(first_line)) and (first_line[0] == "#" or path.name == "images.txt")
+
+
+def read_model(path: Path, choice: str = "") -> Track:
+    """Read `world_from_camera` of the images whose names start with `choice`, stamped by those names."""
+    every = _binary_images(path) if path.suffix == ".bin" else _text_images(path)
+    images = sorted(
+        (each for each in every if each[0].startswith(choice)), key=lambda each: natural_key(each[0])
+    )
+    if not images:
+        cause = f"no image's name starts with {choice}" if every else "this COLMAP model has no images"
+        raise InputError.at(path, cause, "Check that this is the right model.")
+    names, values = [name for name, _ in images], np.array([values for _, values in images])
+    stamps, timed = _stamps(names, path)
+    order = np.argsort(stamps)
+    rows = Trajectory(np.array(stamps, np.int64)[order], _world_from_cameras(values, names, path)[order])
+    return replace(assemble_track(rows, "colmap", str(path)), timed=timed)
+
+
+def _world_from_cameras(values: Floats, names: list[str], path: Path) -> Floats:
+    rotations, invalid = rotations_from_quaternions(values[:, [1, 2, 3, 0]])
+    if invalid.any():
+        cause = f"the quaternion of {short_repr(names[invalid.argmax()])} is not of length 1"
+        raise InputError.at(path, cause, _WRITE_AGAIN)
+    with np.errstate(all="ignore"):  # what is not finite counts as lost
+        return poses.invert(poses.compose(rotations, values[:, 4:]))
+
+
+def _stamps(names: list[str], path: Path) -> tuple[list[int], bool]:
+    """Return the names' times, or else frame numbers, or else ranks, and whether they are times."""
+    stems = [PurePosixPath(name).stem for name in names]
+    times = stamps_from_names(stems)
+    numbered = [match for stem in stems if (match := _NUMBERED.fullmatch(stem))]
+    stamps = times or [int(match[2]) * SECOND for match in numbered]
+    if len(set(stamps)) == len(names):
+        return stamps, times is not None
+    # The cameras of a rig share their numbers, and differ in what comes before.
+    cameras = sorted({re.sub(r"[0-9.]*[^0-9/]*$", "", name) for name in names} - {""})
+    if len(stamps) == len(names) and 1 < len(cameras) <= len(names) / 2:
+        fix = f"Choose from {', '.join(cameras[:10])}, as in '{path}:{cameras[0]}'."
+        raise InputError.at(path, "this model holds several cameras' images", fix)
+    return [rank * SECOND for rank in range(len(names))], False
+
+
+def _text_images(path: Path) -> list[_Image]:
+    """The line of 2D points under each image may be empty or gone, so lines are told apart by their cells."""
+    images = []
+    for number, line in enumerate(read_lines(path, MAX_POINTS_LINE), 1):
+        cells = normalise_text(line).split()
+        if not cells or cells[0][0] == "#" or (len(cells) % 3 == 0 and cells[-1].lstrip("-").isdigit()):
+            continue
+        try:
+            _, *values, _ = map(float, cells[:9])
+            images.append((" ".join([cells[9], *cells[10:]]), values))
+        except (ValueError, IndexError):
+            cause = "this is not COLMAP's IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME"
+            raise InputError.at(path, cause, _WRITE_AGAIN, f"line {number}") from None
+    return images
+
+
+def _binary_images(path: Path) -> list[_Image]:
+    data, offset, images = read_bytes(path), 8, []
+    try:
+        for _ in range(struct.unpack_from("<Q", data)[0]):
+            values, end = _IMAGE.unpack_from(data, offset), data.index(b"\0", offset + _IMAGE.size)
+            images.append((data[offset + _IMAGE.size : end].decode(errors="replace"), list(values)))
+            offset = min(end + 9 + _POINT_BYTES * struct.unpack_from("<Q", data, end + 1)[0], len(data))
+    except (struct.error, ValueError):
+        raise InputError.at(path, "this is no whole list of COLMAP's images", _WRITE_AGAIN) from None
+    return images
