@@ -76,6 +76,28 @@ def test_a_misprinted_target_is_warned_of():
     assert notices[0].code == "handeye_scale" and "travels 1.05" in notices[0].message
 
 
+def test_the_sigma_includes_the_shift_that_a_wrong_scale_causes():
+    hand, eye = streams(noise=1e-4)
+    eye.world_from_body[:, :3, 3] /= 1.02
+    solution = calibrate(hand, eye)
+    error = np.linalg.norm((solution.state.hand_from_eye - HAND_FROM_EYE)[:3, 3])
+    assert error > 0.001
+    assert 0.5 < error / solution.position_sigma < 1.5
+
+
+@pytest.mark.parametrize("name", ["primesense1", "robot_arm"])
+def test_crops_of_a_real_recording_differ_as_their_sigmas_say(data, name):
+    hand, eye = (read_trajectory(data / f"handeye/{name}_{side}.csv").trajectory for side in ("hand", "eye"))
+    whole, ratios = calibrate(hand, eye).state, []
+    for rows in np.array_split(np.arange(len(eye)), 3):
+        crop = Trajectory(eye.stamps[rows], eye.world_from_body[rows])
+        solution = calibrate(hand, crop, whole.clock.offset_seconds)
+        error = np.linalg.norm((solution.state.hand_from_eye - whole.hand_from_eye)[:3, 3])
+        ratios.append(error / solution.position_sigma)
+    assert 0.33 < np.median(ratios) < 2
+    assert max(ratios) < 4  # the arm's middle third has an error throughout, which no resampling can see
+
+
 @pytest.mark.parametrize(("hand_rate", "eye_rate"), [(100, 24), (24, 100)])
 def test_the_jacobian_matches_finite_differences(hand_rate, eye_rate):
     hand = tracked(waved, 6, hand_rate, 0)

@@ -241,7 +241,6 @@ def test_robot_charuco(data, tmp_path):
     result = calibrate_mocap(
         folder / "images", boards=boards, camera=folder / "cal_data.yaml", board_poses=folder / "poses.txt"
     )
-    # OpenCV's joint fit, which is known to two decimals.
-    check("robot-charuco, px", round(result.summary["reprojection_rms_px"], 2), 2.66)
+    check("robot-charuco, px", result.summary["reprojection_rms_px"], 2.66)
     assert result.summary["sightings"] == 16
     assert result.mount_from_rig[:3, 3] == pytest.approx([-0.020, 1.269, 0.286], abs=0.002)

@@ -226,6 +226,24 @@ def test_a_misprinted_board_is_noticed(take):
     assert "travels 1.020" in dict(notices)["mocap_fits_poorly"]
 
 
+def test_a_printers_scale_error_is_solved(take):
+    bodies = {name: poses.compose(v[:, :3, :3], 1.005 * v[:, :3, 3]) for name, v in SPARSE.bodies().items()}
+    transforms = checked(SPARSE.session(take, bodies), offset=0.0).transforms
+    assert transforms.print_scale == pytest.approx(1.005, abs=3e-4)
+    true = 1.005 * SPARSE.mount_from_cameras()[:, :3, 3]
+    assert transforms.mount_from_cameras[:, :3, 3] == pytest.approx(true, abs=3e-4)
+
+
+def test_a_wrong_lens_that_is_held_is_in_the_uncertainties():
+    wrong = replace(LENS, parameters=(501.5, 501.5, 642.5, *LENS.parameters[3:]))
+    take = SPARSE.take(Rig(tuple(replace(camera, lens=wrong) for camera in RIG.cameras)))
+    solution = solve_session(SPARSE.session(take), offset=0.0)
+    errors = poses.log(poses.invert(SPARSE.mount_from_cameras()) @ solution.transforms.mount_from_cameras)
+    errors = np.linalg.norm(errors.reshape(-1, 2, 3), axis=2)[:, ::-1]
+    assert errors[:, 0].min() > 0.001
+    assert errors / solution.camera_sigmas == pytest.approx(1.1, abs=0.5)
+
+
 def test_a_rolling_shutter_delays_low_boards():
     rig = Rig((Camera("right_front", LENS, HEAD_FROM_CAMERAS["right_front"], readout=0.02),))
     session = replace(SPARSE, rig=rig).session()

@@ -9,6 +9,7 @@ from p365_core.optim.least_squares import (
     gauss_newton,
     robust_sigma,
     score_covariance,
+    stretch_jackknife,
 )
 
 TIMES = np.linspace(0, 4, 200)
@@ -74,6 +75,19 @@ def test_correlated_errors_are_not_counted_as_independent():
     errors = np.repeat(np.random.default_rng(0).normal(size=1000), 20)[:, None]  # each persists for 1 s
     variance = score_covariance(errors, np.arange(len(errors)) / 20, correlation_time=1.0)[0, 0]
     assert variance == pytest.approx(1000 * 20**2, rel=0.3)
+
+
+def test_the_jackknife_finds_the_variance_of_errors_that_last_a_quarter_of_the_time():
+    errors = np.repeat(np.random.default_rng(0).normal(size=(300, 4)), 10, axis=1)
+    variances = [stretch_jackknife(np.ones((40, 1, 1)), (each - each.mean())[:, None]) for each in errors]
+    assert np.mean(variances) == pytest.approx(1 / 4, rel=0.15)
+
+
+def test_the_jackknife_divides_a_brief_motion_among_its_stretches():
+    moves = np.arange(400) < 40
+    errors = np.random.default_rng(0).normal(size=400) * moves
+    scores = (errors - moves * errors.sum() / 40)[:, None]
+    assert 0.1 < 40 * stretch_jackknife(moves[:, None, None] + 1e-9, scores)[0, 0] < 4
 
 
 def test_the_upper_bound_exceeds_both_covariances():

@@ -79,6 +79,8 @@ def _describe(summary: dict[str, Any], output: Path) -> str:
         frame = "on its body" if summary["rig_poses"] else "in the world"
         sigmas = f"{1000 * camera['sigma_position']:.2f} mm, {camera['sigma_rotation_deg']:.3f} deg"
         rows.append((name, f"at {position} m {frame}, uncertain by {sigmas}"))
+    if (scale := summary["board"]["print_scale"]) != 1:
+        rows.append(("Print scale", f"{scale:.4f}, by the mocap"))
     if sigma := summary["offset_sigma"]:
         rows.append(("Clock offset", f"{summary['offset']:.5f} s, uncertain by {1000 * sigma:.2f} ms"))
     rows.append(("Report", str(output / "report.html")))

@@ -28,6 +28,7 @@ from p365_core.optim.least_squares import (
     gauss_newton,
     largest_sigma,
     score_covariance,
+    stretch_jackknife,
 )
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
@@ -65,6 +66,7 @@ class HandEyeSettings:
     max_sigma_m: float = 0.1
     warn_log_scale: float = 0.03  # a misprinted target
     max_log_scale: float = 0.25  # another unit
+    unseen_scale_sigma: float = 0.005  # of a print and a focal length, where the take does not show it
     min_scale_travel_m: float = 0.02  # RMS, beyond what rotation explains; less gives no scale
     min_scale_correlation: float = 0.9  # of the two travels
 
@@ -219,7 +221,7 @@ class HandEyeProblem:
 
 
 def _solve(hand: Trajectory, eye: Trajectory, offset: float | None) -> HandEyeSolution:
-    """The unchecked solution, with a sandwich covariance that allows for errors correlated in time."""
+    """The unchecked solution."""
     clock_fit = None
     if offset is None:
         try:
@@ -235,13 +237,34 @@ def _solve(hand: Trajectory, eye: Trajectory, offset: float | None) -> HandEyeSo
     minimum = gauss_newton(start, problem.linearise, problem.update, max_iterations=60, tolerance=1e-6)
 
     system, pairs = minimum.system, problem.pairs(minimum.state.clock)
-    independent, count = system.covariance(), len(system.residuals)
-    inverse_hessian = independent / _weights(system.residuals)[1]
+    covariance = _covariance(system, pairs)
+    solution = HandEyeSolution(minimum.state, covariance, pairs, system.residuals, clock_fit)
+    shift = _shift_by_scale(system, pairs) * _log_scale_error(solution)
+    return replace(solution, covariance=covariance + np.outer(shift, shift))
+
+
+def _covariance(system: Linearisation, pairs: PosePairs) -> Floats:
+    """The largest of three: for errors that are independent, that last for seconds, and that last longer."""
+    independent, count, slope = system.covariance(), len(system.residuals), _weights(system.residuals)[1]
     scatter = score_covariance(system.scores, pairs.seconds, SETTINGS.correlation_time_s)
-    covariance = covariance_upper_bound(
-        inverse_hessian @ scatter @ inverse_hessian, independent * count / (count - 2)
+    brief = covariance_upper_bound(
+        independent @ scatter @ independent / slope**2, independent * count / (count - 2)
     )
-    return HandEyeSolution(minimum.state, covariance, pairs, system.residuals, clock_fit)
+    informations = slope * np.einsum("nk,nkp,nkq->npq", system.weights, system.jacobian, system.jacobian)
+    return covariance_upper_bound(stretch_jackknife(informations, system.scores), brief)
+
+
+def _shift_by_scale(system: Linearisation, pairs: PosePairs) -> Floats:
+    """The step (12 or 13,) that the unknowns would take, per unit of the logarithm of the eye's scale."""
+    eye = pairs.target_from_eye
+    travel = np.einsum("nji,nj->ni", eye[:, :3, :3], eye[:, :3, 3] - eye[:, :3, 3].mean(0))
+    return replace(system, residuals=np.pad(travel, ((0, 0), (3, 0)))).step()
+
+
+def _log_scale_error(solution: HandEyeSolution) -> float:
+    """The scale is held at 1, so it errs by what the take shows, or else by a typical amount."""
+    scale = estimate_scale(solution)
+    return SETTINGS.unseen_scale_sigma if scale is None else math.log(scale)
 
 
 def _weights(residuals: Floats) -> tuple[Floats, float]:

@@ -41,7 +41,8 @@ class MocapSettings:
     min_typical_error_px: float = 1e-3  # keeps the weights finite for noiseless data
     lens_sigma_px: float = 10.0  # prior on a lens parameter, as the shift that it gives the board's image
     focal_sigma_px: float = 1000.0  # the same for a focal length, which is left nearly free
-    jackknife_folds: int = 12  # a camera; each is a stretch of time longer than the mocap's errors last
+    max_print_scale_error: float = 0.01  # more is a wrong boards file, which is reported and not absorbed
+    jackknife_folds: tuple[int, int] = (12, 4)  # a camera: for errors that last seconds, and much of the take
 
     # Judging.
     min_sightings: int = 3  # a camera: two relative motions are the least for a hand-eye transform

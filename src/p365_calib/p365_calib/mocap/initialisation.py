@@ -18,6 +18,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, subsample_groups
 from p365_core.optim.least_squares import Linearisation, gauss_newton
 from p365_core.runtime.errors import UnsolvableError
+from p365_gt.estimator.state import scaled
 
 TILT_ADVICE = "Tilt the board against the cameras by 20 degrees or more, about two different axes"
 _MM_PER_M = 1000.0
@@ -29,11 +30,12 @@ class MocapTransforms:
 
     body_from_board: Floats
     mount_from_cameras: Floats
+    print_scale: float = 1.0  # the board's true size over its stated one
 
     def camera_from_board(self, pairs: PairedSightings) -> Floats:
-        """The pose (n, 4, 4) that the mocap predicts for each sighting."""
+        """The pose (n, 4, 4) that the mocap predicts for each sighting, of a board of the stated size."""
         camera_from_mount = poses.invert(self.mount_from_cameras)[pairs.sightings.cameras]
-        return np.asarray(camera_from_mount @ pairs.mount_from_body @ self.body_from_board)
+        return scaled(camera_from_mount @ pairs.mount_from_body @ self.body_from_board, 1 / self.print_scale)
 
     def retract(self, step: Floats) -> MocapTransforms:
         """Apply a twist on the right of the board's transform, and then of each camera's."""

@@ -55,6 +55,7 @@ def mocap_summary(solution: MocapSolution, recording: Path, notices: Iterable[No
             "number": session.board.number,
             "body_from_board": pose_as_dict(transforms.body_from_board),
             **_sigma_fields(solution.board_sigmas),
+            "print_scale": transforms.print_scale,
         },
         "offset": solution.clock.offset_seconds if session.timed else None,
         "offset_sigma": solution.offset_sigma or None,

@@ -21,11 +21,11 @@ from p365_calib.mocap.initialisation import (
     procrustes_start,
 )
 from p365_calib.mocap.session import MocapSession, PairedSightings, initial_clock, is_clock_free
+from p365_calib.mocap.uncertainty import block_variances, predicts_better
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats, Ints
 from p365_core.sensors.lens import Lens
 from p365_core.sync.clock import Clock
-from p365_gt.estimator.covariance import one_step_jackknife_covariance
 from p365_gt.estimator.factors.boards import BoardFactors, VarianceUpdate, sighting_noise
 from p365_gt.estimator.factors.priors import PriorFactors
 from p365_gt.estimator.optimiser import Solution, StoppingRule, solve
@@ -166,9 +166,10 @@ def _refine(
         problem = reprojection_problem(
             session, inliers, transforms, lenses, unknowns, loss_scale, median, clock.drift
         )
-        solution = solve(problem, STOP)
+        solution = _with_print_scale(solve(problem, STOP))
         state, (offset, drift) = solution.state, solution.state.clocks[0]
-        transforms, lenses = MocapTransforms(state.world_from_board[0], state.rig_from_camera), state.lenses
+        transforms = MocapTransforms(state.world_from_board[0], state.rig_from_camera, state.print_scale)
+        lenses = state.lenses
         iterations, clock = iterations + solution.iterations, clock.shifted(offset, drift)
         if (
             abs(offset) + abs(drift) * np.abs(pairs.elapsed).max() < SETTINGS.clock_tolerance_s
@@ -181,7 +182,7 @@ def _refine(
         inliers, mount_from_body=MocapPath(inliers).mount_from_body(state, np.arange(len(inliers)))
     )
     errors = sighting_errors(inliers.sightings, lenses, transforms.camera_from_board(inliers))
-    variances = _variances(solution, inliers.sightings)
+    variances = block_variances(solution, session, _point_counts(inliers.sightings).sum())
     return MocapSolution(
         session,
         transforms,
@@ -195,6 +196,17 @@ def _refine(
         offset_sigma=float(np.sqrt(variances["clocks"][0, 0])),
         stages=[Stage("pixels", pooled_rms(errors, inliers.sightings), iterations)],
     )
+
+
+def _with_print_scale(solution: Solution[State]) -> Solution[State]:
+    """With the board's size solved too, if that predicts better and differs no more than a print can."""
+    problem = replace(solution.problem, free={**solution.problem.free, "print_scale": True})
+    if not predicts_better(problem, "print_scale"):
+        return solution
+    freed = solve(problem, STOP)
+    if abs(np.log(freed.state.print_scale)) > SETTINGS.max_print_scale_error:
+        return solution
+    return replace(freed, iterations=solution.iterations + freed.iterations)
 
 
 def reprojection_problem(
@@ -253,23 +265,6 @@ def _lens_prior(calibrated: Sequence[Lens], sightings: Sightings) -> PriorFactor
         is_focal = np.isin(lens.parameter_names, _FOCAL_PARAMETERS)
         sigmas.append(np.where(is_focal, SETTINGS.focal_sigma_px, SETTINGS.lens_sigma_px) / rms_effects)
     return PriorFactors.around("lenses", calibrated, padded(sigmas, np.inf))
-
-
-def _variances(solution: Solution[State], sightings: Sightings) -> dict[str, Floats]:
-    """The variances (rows, size) of each block: the larger of the marginal and the jackknife's.
-
-    The mocap's errors are shared by neighbours in time, so a fold is a stretch of one camera's sightings.
-    """
-    folds = np.empty(len(sightings), int)
-    for camera in np.unique(sightings.cameras):
-        stretches = np.array_split(np.flatnonzero(sightings.cameras == camera), SETTINGS.jackknife_folds)
-        for number, rows in enumerate(stretches):
-            folds[rows] = camera * SETTINGS.jackknife_folds + number
-    system = solution.system
-    redundancy = max(2 * _point_counts(sightings).sum() - system.is_free.sum(), 1)
-    marginal = system.global_covariance * solution.cost / redundancy
-    variances = np.maximum(marginal, one_step_jackknife_covariance(solution, folds)).diagonal()
-    return {block: variances[system.layout.global_columns(block)] for block in solution.problem.free}
 
 
 def _pose_sigmas(twist_variances: Floats) -> Floats:

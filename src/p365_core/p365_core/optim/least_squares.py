@@ -16,6 +16,7 @@ from p365_core.geometry.arrays import Floats
 
 SIGMA_PER_MEDIAN = 1.48  # a Gaussian's standard deviation over its median absolute value
 CAUCHY_SCALE_MEDIANS = 2.5  # the residual at which a weight falls to a half, in median residuals
+_STRETCHES = 4  # of a jackknife: the longest that leave enough of the motion to solve from
 _BACKTRACKING = 0.25 ** np.arange(6)  # the fractions of a step that a line search tries
 
 
@@ -170,6 +171,27 @@ def score_covariance(scores: Floats, seconds: Floats, correlation_time: float) -
     longest = (float(np.ptp(seconds)) + 1e-6) / 6
     long, short = (_block_scatter(scores, seconds, min(n * correlation_time, longest)) for n in (8, 2))
     return covariance_upper_bound(long, short)
+
+
+def stretch_jackknife(informations: Floats, scores: Floats) -> Floats:
+    """The covariance (p, p) that leaving out each quarter of a recording implies, by one Newton step.
+
+    `informations` (n, p, p) and `scores` (n, p) are each measurement's terms of the information matrix and of
+    the gradient, in order of time. A fit absorbs most of an error that lasts for much of the recording, so
+    `score_covariance` misses it; this does not. The quarters are equal in leverage, and not in time, so that
+    none holds the whole of a brief motion.
+    """
+    whole = informations.sum(0)
+    scales = np.outer(*[np.abs(np.diag(whole)).clip(1e-200) ** -0.5] * 2)
+
+    def inverse(information: Floats) -> Floats:
+        return np.asarray(np.linalg.pinv(information * scales, 1e-14) * scales)
+
+    leverages = np.einsum("pq,nqp->n", inverse(whole), informations).clip(1e-12)
+    stretches = (_STRETCHES * (np.cumsum(leverages) - leverages / 2) / leverages.sum()).astype(int)
+    owns = (stretches == stretch for stretch in range(_STRETCHES))
+    steps = np.array([inverse(whole - informations[own].sum(0)) @ scores[own].sum(0) for own in owns])
+    return np.asarray(steps.T @ steps * (1 - 1 / _STRETCHES))
 
 
 def covariance_upper_bound(one: Floats, other: Floats) -> Floats:

@@ -20,9 +20,11 @@ from p365_core.optim.hand_eye import align_rotation_vectors, remove_mean_rate
 from p365_core.optim.least_squares import (
     Linearisation,
     cauchy_weights,
+    covariance_upper_bound,
     gauss_newton,
     largest_sigma,
     score_covariance,
+    stretch_jackknife,
 )
 from p365_core.runtime.errors import UnsolvableError
 from p365_core.runtime.warnings import warn
@@ -297,7 +299,7 @@ class OffsetProblem:
     def _covariance(
         self, state: OffsetState, pairs: RotationPairs, with_drift: bool, weights: Floats
     ) -> Floats:
-        """The sandwich covariance of the unknowns, in the order of the Jacobian's columns.
+        """The unknowns' covariance in the order of the Jacobian's columns, by sandwich or by jackknife.
 
         The information matrix multiplies a Jacobian from B's rotations with one from A's. So only rotation
         that both measured counts, and the noise of one does not seem to determine an unexcited axis.
@@ -306,10 +308,12 @@ class OffsetProblem:
         system = Linearisation(state.residuals(pairs), from_b, weights[:, None])
         identity = np.eye(from_b.shape[2])
         score_slopes = weights * (1 + 2 * weights) / 3  # of the Cauchy loss, averaged over directions
-        inverse = np.linalg.inv(np.einsum("n,nkp,nkq->pq", score_slopes, from_b, from_a) + 1e-14 * identity)
+        informations = score_slopes[:, None, None] * from_b.swapaxes(1, 2) @ from_a
+        inverse = np.linalg.inv(informations.sum(0) + 1e-14 * identity)
         floor = 1e-12 * system.information + 1e-20 * identity  # for data without noise
         scatter = score_covariance(system.scores, pairs.midpoints, self._window)
-        return np.asarray(inverse @ (scatter + floor) @ inverse.T)
+        sandwich = inverse @ (scatter + floor) @ inverse.T
+        return covariance_upper_bound(stretch_jackknife(informations, system.scores), sandwich)
 
 
 @dataclass(frozen=True, eq=False)

@@ -146,7 +146,7 @@ def result_warnings(result: ReconstructionResult) -> Iterator[Notice]:
         )
         yield Notice("scale_arbitrary", text)
     elif result.uncertainty.scale_sigma > SETTINGS.max_scale_sigma:
-        text = f"The scale is known to only {result.uncertainty.scale_sigma:.1%}."
+        text = f"The walk determines its scale to only {result.uncertainty.scale_sigma:.1%}."
         yield Notice("scale_uncertain", f"{text} Lay boards, or start, stop and sway the rig more.")
     if refined.up_from == "camera":
         text = "Nothing measures the vertical, so z is the camera's mean up. Give --imu, or --boards."

@@ -42,7 +42,8 @@ def write_report(path: Path, result: ReconstructionResult, summary: dict[str, An
     ]
     title = f"Reconstruction: {Path(summary['settings']['recording']).name}"
     counts = counted(summary["frames"], "frame"), counted(len(result.rig.cameras), "camera")
-    write_page(path, title, " · ".join([*counts, f"p365 {summary['version']}"]), content)
+    boards = f"{counted(summary['boards'], 'board')} in {counted(summary['sightings'], 'sighting')}"
+    write_page(path, title, " · ".join([*counts, boards, f"p365 {summary['version']}"]), content)
 
 
 def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
@@ -63,7 +64,6 @@ def _headlines(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
         ("Uncertainty, median", median, f"and {rotation}\nworst {worst}"),
         ("Reprojection error", number(summary["reprojection_mean_px"], "px"), f"mean, of {points}"),
         ("Loops closed", f"{summary['loops']:,}", f"{summary['rejected_loops'] or 'none'} left open"),
-        ("Boards mapped", f"{summary['boards']:,}", f"from {counted(summary['sightings'], 'sighting')}"),
         ("Path length", number(summary["path_length"], "m" if sources else "units"), scale),
     ]
 
