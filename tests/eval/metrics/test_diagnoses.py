@@ -90,6 +90,27 @@ def test_noise_and_drift_are_no_mistake(seed):
     assert not found(PATH, noisy(PATH, 0.05, 0.02, seed))
 
 
+def test_drift_over_a_short_run_is_no_body_frame():
+    short = walk(2.5, 10)
+    aslant = poses.transform(pose((0, 0, 0.05)), short.positions)  # as a bias in the velocity leaves it
+    assert not found(short, Trajectory(short.stamps, poses.compose(short.world_from_body[:, :3, :3], aslant)))
+    assert list(found(short, changed(short, body=OPTICAL))) == ["body_frame"]
+
+
+def test_short_parts_of_a_real_run_have_no_body_frame(data):
+    reference, estimate = (
+        read_trajectory(data / f"trajectories/KITTI_00_{name}.txt").trajectory for name in ("gt", "ORB")
+    )
+    for rows in (slice(start, start + 25) for start in range(0, 4500, 300)):
+        assert "body_frame" not in found(reference[rows], estimate[rows], align="se3")
+
+
+def test_small_jumps_are_not_blamed_for_drift(data):
+    bag = data / "trajectories/ROS_example.bag"
+    summary = evaluate(f"{bag}:groundtruth", f"{bag}:S-PTAM").summary
+    assert summary["events"] and not summary["diagnoses"]
+
+
 @pytest.mark.parametrize(
     "names",
     [("freiburg1_xyz-groundtruth.txt", "freiburg1_xyz-rgbdslam.txt"), ("V102_groundtruth.csv", "V102.txt")],

@@ -25,8 +25,9 @@ from p365_eval.metrics.alignment import (
     position_spread,
     rotate_towards,
 )
-from p365_eval.metrics.leaps import Leap
+from p365_eval.metrics.leaps import Leap, chord_marks
 from p365_eval.metrics.pairing import Pairs, pair_tracks
+from p365_eval.metrics.pose_errors import between
 
 _UNITS = {"millimetres": 0.001, "centimetres": 0.01, "inches": 0.0254, "feet": 0.3048}
 
@@ -53,13 +54,21 @@ class DiagnosisSettings:
     min_path_size_m: float = 0.05
     # A path narrower than this many position errors does not determine the rotation about its own length.
     narrow_path_sigmas: int = 2
+    # Until the rig has turned this far in all, drift can imitate a lever arm or a small rotation of the body.
+    # Only a rotation beyond the second figure is then believed: no working system misjudges its heading so.
+    min_turning_rad: float = float(np.pi)
+    gross_rotation_rad: float = float(np.radians(20))
+    # It is measured only across the directions in which the path extends this many position errors.
+    gross_extent_sigmas: int = 10
     # Smaller corrections are not reported.
     min_body_rotation_rad: float = float(np.radians(1))
     min_lever_arm_m: float = 0.01
     min_offset_ns: int = SECOND // 500
-    # A smaller leap cannot be what spoils a whole run, and only this many of the largest are undone.
+    # A leap that is smaller, or under this share of the run's error, is not what spoils the run, and
+    # cutting there would only absorb drift. Only so many of the largest are undone.
     min_jump_m: float = 0.05
     min_jump_rad: float = float(np.radians(5))
+    min_jump_share: float = 0.5
     max_jumps: int = 10
     # A scale beyond this or its inverse is reported. Within the tolerance of a unit's ratio, so is the unit.
     max_scale: float = 1.08
@@ -106,7 +115,7 @@ class FitErrors:
         aligned = fit.apply(pairs.estimate)
         position = np.sqrt(((aligned - pairs.reference)[:, :3, 3] ** 2).sum(1).mean())
         rotation = poses.angle(aligned[:, :3, :3].swapaxes(1, 2) @ pairs.reference[:, :3, :3]).mean()
-        gap = _rotation_gap(pairs, fit, position) if moves else 0.0
+        gap = _rotation_gap(pairs, fit, SETTINGS.narrow_path_sigmas * position) if moves else 0.0
         return cls(pairs, fit, float(position), float(rotation), gap)
 
     @property
@@ -165,10 +174,10 @@ def diagnose(
     return [likeliest, *_test_scale(after, scaled)]
 
 
-def _rotation_gap(pairs: Pairs, fit: Alignment, noise: float) -> float:
-    """`FitErrors.gap`, for position errors of `noise` metres RMS."""
+def _rotation_gap(pairs: Pairs, fit: Alignment, min_width: float) -> float:
+    """`FitErrors.gap`, without the rotation about a path narrower than `min_width` metres RMS."""
     variances, axes = np.linalg.eigh(np.cov(pairs.reference[:, :3, 3].T))
-    narrow = variances[1] < (SETTINGS.narrow_path_sigmas * noise) ** 2
+    narrow = variances[1] < min_width**2
     rotation = rotate_towards(fit.rotation, axes[:, 2], fit.orientation) if narrow else fit.rotation
     return float(poses.angle(rotation.T @ fit.orientation))
 
@@ -213,10 +222,17 @@ def _best_reading(
 
 def _test_body_frame(current: FitErrors, applied: Floats) -> Iterator[tuple[FitErrors, Diagnosis]]:
     """Yield a fixed lever arm and rotation between the two bodies, if they explain the error."""
+    sample = current.pairs.reference[chord_marks(current.pairs.stamps)]
+    has_turned = poses.angle(between(sample[:-1], sample[1:])).sum() > SETTINGS.min_turning_rad
+    extent = SETTINGS.gross_extent_sigmas * current.position
+    has_moved = position_spread(current.pairs.reference) > extent
+    gross = has_moved and _rotation_gap(current.pairs, current.fit, extent) > SETTINGS.gross_rotation_rad
+    if not has_turned and not gross:
+        return
     arm = lever_arm(current.pairs, current.fit)
     moved = current.with_body(poses.compose(np.eye(3), arm))
     improved = SETTINGS.min_gain * moved.position < current.position
-    displaced = improved and np.linalg.norm(arm) > SETTINGS.min_lever_arm_m
+    displaced = has_turned and improved and np.linalg.norm(arm) > SETTINGS.min_lever_arm_m
     if not displaced:
         arm, moved = np.zeros(3), current
     rotation = body_rotation(moved.pairs, moved.fit)
@@ -267,9 +283,9 @@ def _test_clock(
 def _test_leaps(leaps: Sequence[Leap], current: FitErrors) -> Iterator[tuple[FitErrors, Diagnosis]]:
     """Yield the few leaps by which one side moves to another world, if they explain the error."""
     pairs = current.pairs
-    large = [
-        each for each in leaps if each.distance > SETTINGS.min_jump_m or each.angle > SETTINGS.min_jump_rad
-    ]
+    metres = max(SETTINGS.min_jump_m, SETTINGS.min_jump_share * current.position)
+    radians = max(SETTINGS.min_jump_rad, SETTINGS.min_jump_share * current.rotation)
+    large = [each for each in leaps if each.distance > metres or each.angle > radians]
     large = sorted(large, key=lambda leap: -leap.distance)[: SETTINGS.max_jumps]
     # Each part is aligned by itself, and a part too short for that is left out.
     parts = np.split(

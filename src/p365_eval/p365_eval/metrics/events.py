@@ -18,6 +18,7 @@ from p365_core.geometry.arrays import Floats, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import GAP_STEPS, can_interpolate, gap_free_steps, interpolate, median_step
 from p365_eval.metrics.leaps import Leap, StepErrors, chord_marks
+from p365_eval.metrics.pairing import row_stamps
 from p365_eval.metrics.pose_errors import between
 
 _SIGMAS_PER_MAD = 1.4826
@@ -30,8 +31,9 @@ class EventSettings:
 
     # A shorter loss is a few dropped frames. It lowers the coverage, but is no event.
     min_loss_ns: int = SECOND // 4
-    # A silence is measured against this quantile of the steps, so that keyframes are not taken for losses.
-    usual_step_quantile: float = 0.9
+    # Only an estimate with a steady rate is lost when it is silent: the steps between these two quantiles
+    # then differ by less than a gap does. Keyframes come whenever the view has changed.
+    steady_quantiles: tuple[float, float] = (0.25, 0.9)
     # A chord tells the scale only if it is this many times the noise of a step.
     min_chord_noise_ratio: float = 5.0
     # The local scale is a running median over this share of the chords, and at least this many.
@@ -106,18 +108,24 @@ def motion_at(reference: Track, stamps: Ints) -> Floats:
 
 
 def _losses(reference: Track, estimate: Track) -> Iterator[Event]:
-    """Yield the spans without a pose, within the reference's time. Before its first pose, nothing is lost."""
+    """Yield the spans without a pose, within the reference's time.
+
+    Nothing is lost before the first pose, nor while the reference has no row either, as when a recorder
+    stalls.
+    """
     stamps, (first, last) = estimate.trajectory.stamps, reference.trajectory.stamps[[0, -1]].tolist()
     if len(stamps) < 2:
         return
-    rows = np.union1d(stamps, estimate.lost) if len(estimate.lost) else stamps
+    rows, frames = row_stamps(estimate), row_stamps(reference)
     step = round(median_step(rows))
-    longest = GAP_STEPS * np.quantile(np.diff(rows), SETTINGS.usual_step_quantile, method="lower")
+    short, long = np.quantile(np.diff(rows), SETTINGS.steady_quantiles, method="lower")
+    longest = GAP_STEPS * long if long <= GAP_STEPS * short else np.inf
     edges = np.append(stamps, max(last, stamps[-1]))
     declared = np.diff(np.searchsorted(np.sort(estimate.lost), edges, "right")) > 0
     for row in np.flatnonzero(declared | (np.diff(edges) > longest)).tolist():
         start, end = max(int(edges[row]) + step, first), min(int(edges[row + 1]), last)
-        if end - start >= SETTINGS.min_loss_ns:
+        witnessed = np.diff(np.searchsorted(frames, [start, end]))[0] > 0
+        if witnessed and end - start >= SETTINGS.min_loss_ns:
             yield Event("lost", start, (end - start) / SECOND)
 
 
