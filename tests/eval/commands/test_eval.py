@@ -95,6 +95,7 @@ def test_the_table_shows_a_diagnosis(p365, files, tmp_path):
         "Coverage",
         "80.00 %",
         "Sim(3): scale 0.001",
+        "m RMS after a rigid fit",
         "needs --camera and --depth",
         "millimetres",
     ):

@@ -40,7 +40,7 @@ def test_the_worked_example_gives_its_table_and_four_figures(p365, tmp_path, mon
     monkeypatch.chdir(EXAMPLE)
     done = p365(*scoring[1:])
     assert done.stdout.partition("\n\n")[0] in text
-    assert done.stderr.count("warning:") == 1 and "mono, office, 3" in done.stderr
+    assert re.findall("warning: ((?:mono|stereo|vio).*?):", done.stderr) == ["mono, office, 3"]
     for name in ("hall-paths", "office-errors", "hall-drift", "runs"):
         assert re.search(rb"/MediaBox \[ 0 0 252 ", (paper / f"figures/{name}.pdf").read_bytes())
         assert (paper / f"figures/{name}.png").is_file()
@@ -153,6 +153,7 @@ def test_records_and_scores_are_those_of_the_runs(tmp_path):
         ({"estimates": [PATH]}, "by name"),
         ({"estimates": {}}, "empty"),
         ({"estimates": {"a": 3}}, "wrong type"),
+        ({"reference": {"../a": PATH}}, "a folder's name"),
         ({"reference": 3}, "wrong type"),
     ],
 )

@@ -1,5 +1,8 @@
 """What the figures draw, and the side from which a plan is seen."""
 
+import re
+
+import matplotlib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -11,6 +14,8 @@ from p365_eval import compare, evaluate, plot
 from p365_eval.commands.eval import evaluate as command
 from p365_eval.report.figures import errors_over
 from p365_eval.report.ground import find_ground
+from support import CHECKOUT
+from support.manual import section
 from support.report_pages import Page
 from support.scenes.walks import along, changed, noisy, part, pose, saved, stamps_at, walk
 
@@ -93,6 +98,14 @@ def test_the_command_draws_one_score_and_its_report_agrees(tmp_path, caplog):
             command(str(truth), [str(estimate)], **flags)
 
 
+def test_sequences_with_like_names_keep_their_own_figures(tmp_path):
+    for name in ("a b", "a_b"):
+        saved(tmp_path / f"truth/{name}.txt", PATH)
+        saved(tmp_path / f"slam/{name}.txt", noisy(PATH))
+    command(str(tmp_path / "truth"), [str(tmp_path / "slam")], figures="box", output=tmp_path / "out")
+    assert sorted(file.name for file in tmp_path.glob("out/figures/*")) == ["1-a_b-box.pdf", "2-a_b-box.pdf"]
+
+
 @pytest.fixture(scope="module")
 def comparison():
     estimates = {"_a": noisy(PATH), "gappy": part(noisy(PATH), np.r_[:20, 70:100]), "dead": part(PATH, [0])}
@@ -128,6 +141,19 @@ def test_drift_is_the_error_over_the_references_distance():
     turned = pose((0, 0, 0.05)) @ PATH.world_from_body
     turned[:, :3, 3] = PATH.positions
     assert errors_over(evaluate(PATH, Trajectory(PATH.stamps, turned)), 1.0).mean() > 0.02
+
+
+def test_the_manuals_notebook_example_runs(monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(CHECKOUT / "docs/example")
+    names = {}
+    exec(
+        re.search(r"```python\n(.*?)```", section(CHECKOUT / "docs/python-api.md", "p365_eval"), re.S)[1],
+        names,
+    )
+    assert len(names["rows"]) == 18 and len(names["left"].lines) == 5 and names["right"].collections
+    assert plot(names["comparison"], "runs").figure is names["plt"].gcf() is not names["figure"]
+    names["plt"].close("all")
 
 
 def test_a_figure_that_cannot_be_drawn_says_why(comparison):

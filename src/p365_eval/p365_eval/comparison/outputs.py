@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
@@ -19,29 +21,43 @@ from p365_eval.comparison.statistics import Summary, columns_of
 from p365_eval.inputs.options import FIGURES, FigureOptions
 from p365_eval.report import figures, page
 
-_MAX_CHARTED_RUNS = 60  # each adds about 0.2 MB to the page
+_MAX_CHARTED_RUNS = 60  # each adds up to 0.1 MB to the page
 
 
 def write_comparison(folder: Path, comparison: Comparison, options: FigureOptions, with_charts: bool) -> None:
     """Write every file of a comparison into an existing folder. Charts need the runs to be scored again."""
-    from p365_core.formats.documents.io import write_document
-
     summary, charts = comparison.summary, []
     tables.write_tables(folder, summary)
     charted = max(_MAX_CHARTED_RUNS // len(comparison.methods), 1) * with_charts
+    prefixes = _prefixes(comparison.sequences)
     for index, sequence in enumerate(comparison.sequences):
         if index < charted or set(options.names) - {"runs"}:
             scores = labelled(comparison, sequence)
-            write_figures(folder, f"{sequence}-" * (len(comparison.sequences) > 1), scores, options)
+            write_figures(folder, prefixes[index], scores, options)
             if index < charted and any(scores.values()):
                 charts.append(page.overlay_section(sequence, scores, options.up))
+            del scores  # the next sequence's need the memory
     if "runs" in options.names:
         with figures.saved_figure(folder / "figures" / "runs", options.formats) as ax:
             draw_runs(ax, summary["results"])
     if 0 < charted < len(comparison.sequences):
         charts.append(blocks.note(f"Only the first {counted(charted, 'sequence')} are drawn. See --figures."))
     _write_report(folder / "report.html", comparison, charts)
-    write_document(folder / SCORE.main_file, summary)
+    with (folder / SCORE.main_file).open("w", encoding="utf-8") as file:  # streamed, as it may be large
+        json.dump(summary, file, indent=2, allow_nan=False)
+        file.write("\n")
+
+
+def file_name(name: str) -> str:
+    """A method's or a sequence's name as part of a file's, which any file system and LaTeX take."""
+    return re.sub(r"[^\w.-]+", "_", name)[-100:]
+
+
+def _prefixes(sequences: list[str]) -> list[str]:
+    """What begins the names of each sequence's figures. They are numbered if two would be alike."""
+    names = [f"{file_name(sequence)}-" for sequence in sequences] if len(sequences) > 1 else [""]
+    are_distinct = len({name.casefold() for name in names}) == len(names)
+    return names if are_distinct else [f"{number}-{name}" for number, name in enumerate(names, 1)]
 
 
 def write_figures(folder: Path, prefix: str, scores: figures.Scores, options: FigureOptions) -> None:
@@ -49,7 +65,7 @@ def write_figures(folder: Path, prefix: str, scores: figures.Scores, options: Fi
     scored = {method: score for method, score in scores.items() if score}
 
     def stem(*parts: str) -> Path:
-        return folder / "figures" / re.sub(r"[^\w.-]+", "_", prefix + "-".join(parts))[-200:]
+        return folder / "figures" / (prefix + "-".join(map(file_name, parts)))
 
     for name in options.names:
         try:
@@ -86,7 +102,11 @@ def _write_report(path: Path, comparison: Comparison, charts: list[Html]) -> Non
         _listing("Remarks on the median runs", ("Remark",), _remark_rows(summary)),
         *charts,
         blocks.section("Each figure", *(tables.html(each) for each in others if each not in headline)),
-        _listing("How each was scored", ("Median run", "Alignment", "Time offset (s)"), _setup_rows(summary)),
+        _listing(
+            "How each was scored",
+            ("Median run", "Alignment", "Time offset (s)", "Events"),
+            _setup_rows(summary),
+        ),
     ]
     size = f"{counted(len(by_method), 'method')} on {counted(len(comparison.sequences), 'sequence')}"
     subtitle = f"{counted(runs, 'run')} · {summary['protocol']} protocol · p365 {p365_version()}"
@@ -120,4 +140,6 @@ def _setup_rows(summary: Summary) -> Iterator[list[Content]]:
                 run = tag("a", run, href=f"{quote(result['folder'], errors='replace')}/report.html")
             body = f", body from {frame['from']}" if (frame := result["estimate_frame"]) else ""
             alignment, offset = result["alignment"]["kind"] + body, f"{result['time_offset']:.4f}"
-            yield [result["sequence"], result["method"], run, alignment, offset]
+            kinds = Counter(event["kind"].replace("_", " ") for event in result.get("events") or ())
+            events = ", ".join(f"{kind}: {count}" for kind, count in kinds.items())
+            yield [result["sequence"], result["method"], run, alignment, offset, events]

@@ -59,7 +59,7 @@ class Comparison:
         scores = self._rescore(results[0]["sequence"], chosen)
         for result in results:
             if score := scores.get(result["method"]):
-                score.summary.update({key: result[key] for key in score.summary if key in result})
+                score.summary.update({key: result[key] for key in ("diagnoses", "events")})
         return {result["method"]: scores.get(result["method"]) for result in results}
 
     def _sequence(self, name: str | None) -> str:

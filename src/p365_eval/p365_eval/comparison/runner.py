@@ -7,7 +7,6 @@ looked for in each method's median run, which is also the one that figures show.
 from __future__ import annotations
 
 import inspect
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -22,7 +21,7 @@ from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import SCORE
 from p365_core.runtime.terminal import progress
 from p365_core.runtime.warnings import Notice, recorded, warn, warning_fields
-from p365_eval.comparison.outputs import write_comparison
+from p365_eval.comparison.outputs import file_name, write_comparison
 from p365_eval.comparison.result import Comparison
 from p365_eval.comparison.statistics import (
     SETTINGS,
@@ -150,8 +149,9 @@ def run_comparison(plan: Plan, output: AnyPath | None, figures: FigureOptions) -
                 if len(table.references) == 1:  # which may have come through a pipe, and cannot be read again
                     held[method] = score
                 if score and folder and not is_repeated:
-                    name = re.sub(r"[^\w.-]+", "_", method)[-100:]
-                    path = Path("runs", f"{number}-{name}", sequence if len(table.references) > 1 else "")
+                    path = Path(
+                        "runs", f"{number}-{file_name(method)}", sequence * (len(table.references) > 1)
+                    )
                     (folder / path).mkdir(parents=True)
                     write_score(folder / path, score, figures.up)
                     result["folder"] = path.as_posix()

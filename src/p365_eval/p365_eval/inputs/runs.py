@@ -99,6 +99,11 @@ def expected_runs(found: Mapping[str, Iterable[Collection[str]]], given: Mapping
 
 def _references(reference: Any) -> dict[str, Any]:
     if isinstance(reference, Mapping):
+        for name in map(str, reference):
+            if name in ("", ".", "..") or re.search(r"[/\\\0]", name):
+                raise InputError.at(
+                    "reference", f"{name!r} cannot be a folder's name", "Rename the sequence."
+                )
         return {str(name): source for name, source in reference.items()}
     if is_collection(reference):
         return {name: _reference_source(path) for name, path in _sequences_in(Path(reference)).items()}

@@ -112,7 +112,10 @@ def _path_traces(scores: Mapping[str, Score | None], up: str | None) -> tuple[li
     traces = plots.path(times, points, "reference", charts.GREY, when)
     for name, score, colour, dash in _styled(scores):
         aligned = score.aligned.estimate[:, :3, 3] @ ground.ground_from_world.T
-        line, dots = plots.path(*_with_gaps(score, score.stamps, aligned - shift), name, colour, when)
+        times, points = _with_gaps(score, score.stamps, aligned - shift)
+        step = 1 + len(times) // charts.MAX_BINS * (len(scores) > 1)  # an overlay has fewer points of each
+        kept = (np.arange(len(times)) % step == 0) | np.isnan(points[:, 0])
+        line, dots = plots.path(times[kept], points[kept], name, colour, when)
         traces += [line | {"line": line["line"] | {"dash": dash}}, dots]
     start = {"color": charts.INK, "size": 11, "line": {"color": "white", "width": 1}}
     traces.append(charts.trace(positions[:1] - shift, "markers", "start", marker=start))

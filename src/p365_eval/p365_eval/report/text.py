@@ -95,6 +95,8 @@ def context_rows(summary: Summary) -> list[tuple[str, str]]:
         ("Alignment", _alignment_text(summary)),
     ]
     unit = "s" if summary["timed"] else "frames"
+    if summary["ate_rigid_rmse"] is not None:
+        rows.append(("Unscaled", f"ATE {number(summary['ate_rigid_rmse'], 'm')} RMS after a rigid fit"))
     if summary["time_range"]:
         start, end = summary["time_range"]
         rows.append(("Time range", f"from {start:g} {unit} to {f'{end:g} {unit}' if end else 'the end'}"))
