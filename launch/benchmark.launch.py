@@ -15,6 +15,7 @@ from p365_capture.nodes.rig_plan import RigArguments, plan_rig
 from p365_capture.nodes.specs import sim_spec
 from p365_capture.recordings.player import take_defaults
 from p365_capture.rig import names
+from p365_core.formats.bags.files import is_bag
 from p365_core.ros.launch_files import Arguments, StartNodes, describe, include, is_true, scratch_space
 from p365_core.ros.specs import NodeSpec
 from p365_core.runtime.errors import InputError
@@ -59,7 +60,13 @@ def _start(given: dict[str, str], nodes: StartNodes) -> list[Action]:
         return nodes(_simulation(given, output, pacing) + specs)
     if "boards" not in given:
         raise InputError.at("boards", "it is not set", "Give the boards file as boards:=FILE.")
+    if source == "none":
+        raise InputError.at("source:=none", "ground truth needs the 360 camera", "Use score.launch.py.")
     if not is_live:
+        if "example" in estimates and Path(source).exists() and not is_bag(Path(source)):
+            raise InputError.at(
+                "estimate:=example", f"{source} has no ZED", "Give a take, or your node's topic."
+            )
         return nodes(_replay(take_defaults(source) | given, output, pacing) + specs)
     if "camera" not in given:
         raise InputError.at("camera", "it is not set", "Give the rig's calibration as camera:=FILE.")

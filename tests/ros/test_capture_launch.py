@@ -65,7 +65,7 @@ def test_launch_with_the_simulation_and_then_with_its_bag(ros, tmp_path):
     )
     assert Bag(tmp_path / "bag").topics["/tf_static"].count >= 1
 
-    again = launch(ros, source=tmp_path / "bag", use=names.IMAGE, record=tmp_path / "again")
+    again = launch(ros, source=tmp_path / "bag", record=tmp_path / "again")
     assert ros.wait_for_exit(again) == 0
     assert_a_good_take(tmp_path / "again", {names.IMAGE: 3, names.IMU: 27})
 

@@ -1,7 +1,9 @@
 """benchmark.launch.py, and what the launch files share, under the real `ros2 launch`."""
 
 import json
+import os
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -76,3 +78,11 @@ def test_the_rigs_camera_does_not_leak_into_the_score(ros, tmp_path):
     assert (camera.string_value, sim_time.bool_value) == ("", True)
     ros.wait_until(lambda: ros.node.count_publishers("/rig2/p365/eval/score"), "the score in the namespace")
     assert ros.stop(launch) == 0 and "still equirect" in launch.output
+
+
+def test_a_missing_viewer_starts_nothing(ros, tmp_path):
+    if any(Path(prefix, "lib/rviz2").exists() for prefix in os.environ["AMENT_PREFIX_PATH"].split(":")):
+        pytest.skip("RViz is installed")
+    launch = _launch(ros, "score", estimate="example", rviz="true", output=tmp_path / "out")
+    assert ros.wait_for_exit(launch) == 1
+    assert "rviz2: this node is not installed" in launch.output and "process started" not in launch.output

@@ -278,6 +278,20 @@ def test_a_journal_of_paths_holds_only_the_latest_also_after_a_kill(ros, tmp_pat
     assert (again["pairs"], again["ate_rmse"]) == (120, pytest.approx(offline["ate_rmse"]))
 
 
+def test_the_finished_reference_counts_though_no_live_pose_has_come(ros, tmp_path):
+    truth = walk(60)
+    node = ros.start(eval_spec("/slam", tmp_path / "live", finished_reference=tmp_path / "gt"))
+    scores = ros.collect(SCORE, Score)
+    _send(ros.publisher("/slam", PoseStamped), _stamped(rows_of(estimate_of(truth)), "map"))
+    _score(
+        ros, scores, lambda score: "reference" in score.status and "/slam" not in score.status, "the poses"
+    )
+    (tmp_path / "gt").mkdir()
+    write_tum(tmp_path / "gt/trajectory.txt", truth)
+    (tmp_path / "gt/summary.json").write_text("{}")
+    assert ros.stop(node) == 0 and "Scored 60 poses" in node.output
+
+
 def test_a_kill_loses_at_most_a_second_of_the_journal(ros, tmp_path):
     assert eval_node_loss(ros, tmp_path / "score", [], 30, 2.0) <= 1
 

@@ -105,6 +105,7 @@ def test_the_command_chooses_a_model_and_writes_every_format(tmp_path, p365):
     assert summary == json.loads((output / "intrinsics.json").read_text()) and summary["format"] == 1
     files = "rig.yaml", "export/camchain.yaml", "export/cam0_camera_info.yaml"
     [lens] = {load_rig(output / name).cameras[0].lens for name in files}
+    assert load_rig(output / files[1]).cameras[0].topic == "/cam0/image_raw"
     assert lens.model == "kannala_brandt" and pixel_error(lens, LENSES[4], 1.6) < 0.3
     page = Page(output / "report.html")
     assert "Held-out error" in page.text and "Coverage" in page.text and len(page.charts) == 3

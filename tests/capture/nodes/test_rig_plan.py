@@ -14,6 +14,7 @@ from p365_capture.rig.mounts import load_mounts, write_mounts
 from p365_capture.simulation import zed_rig
 from p365_capture.views.renderer import DOWN_VIEW, USER_VIEW, parse_views
 from p365_core.geometry import poses
+from p365_core.ros.specs import in_launch_syntax
 from p365_core.runtime.errors import InputError
 
 CONFIG = Path(__file__).resolve().parents[3] / "config"
@@ -23,6 +24,7 @@ CONFIG = Path(__file__).resolve().parents[3] / "config"
 def install(tmp_path, monkeypatch):
     """Puts a driver's launch file and manifest where ROS would have them."""
     monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path))
+    monkeypatch.setenv("FASTRTPS_DEFAULT_PROFILES_FILE", str(CONFIG / "fastdds.xml"))
 
     def put(package, launch_file, version="1.0.0"):
         folder = tmp_path / "share" / package / "launch"
@@ -134,3 +136,15 @@ def test_no_mount_gives_a_frame_a_second_parent(tmp_path):
     write_mounts(tmp_path / "mounts.yaml", {"zed_camera_link": np.eye(4)})
     with pytest.raises(InputError, match="zed_camera_link has its place in tf already"):
         load_mounts(tmp_path / "mounts.yaml")
+
+
+def test_a_shell_without_the_dds_profile_is_told(monkeypatch):
+    assert planned(source="sim")[0].notes == []
+    monkeypatch.delenv("FASTRTPS_DEFAULT_PROFILES_FILE")
+    assert str(CONFIG / "fastdds.xml") in planned(source="sim")[0].notes[0]
+
+
+@pytest.mark.parametrize("camera", ["cam0", "left"])
+def test_a_repeated_flag_is_advised_as_one_list(camera):
+    text = f"Choose with --use NAME, such as: --use {camera} --use /a/image"
+    assert in_launch_syntax(text, ["use"]) == f"Choose with use:=NAME, such as: use:={camera},/a/image"

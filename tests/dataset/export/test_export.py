@@ -192,6 +192,19 @@ WIDE_RIGS = {
 }
 
 
+def test_colmap_gets_a_plain_pinhole_with_undistort(tmp_path, caplog):
+    lens, (file, world_from_rig) = Lens("pinhole", (90, 91, 60, 50, 0.2), (128, 96)), walk(tmp_path, 2)
+    write_rig(tmp_path / "rig.yaml", Rig.single(lens))
+    video = write_video(tmp_path / "walk.mp4", [painted(lens, pose) for pose in world_from_rig])
+    for undistort, model in ((True, "PINHOLE"), (False, "OPENCV")):
+        options = {"recording": video, "camera": str(tmp_path / "rig.yaml"), "undistort": undistort}
+        assert (
+            model
+            in (export(file, "colmap", tmp_path / model, **options) / "sparse/0/cameras.txt").read_text()
+        )
+        assert ("export_distorted" in codes(caplog)) != undistort
+
+
 @pytest.mark.parametrize("name", WIDE_RIGS)
 def test_other_lenses_become_pinhole_views_that_look_where_their_poses_say(name, tmp_path):
     (rig, count), (file, world_from_rig) = WIDE_RIGS[name], walk(tmp_path, 3)

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from p365_capture.nodes.specs import player_spec, record_spec, relay_spec, sim_spec, views_spec
-from p365_capture.recordings.player import is_live
+from p365_capture.recordings.player import is_live, take_defaults
 from p365_capture.rig import names
 from p365_core.ros.specs import NodeSpec
 from p365_core.runtime.errors import InputError
 
 _TOPIC = "topic:"
+_DDS_PROFILES = "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"
 _DRIVERS = {
     "zed_wrapper": (
         "zed_camera.launch.py",
@@ -104,6 +105,11 @@ def plan_rig(arguments: RigArguments, config: Path) -> RigPlan:
         camera, mounts_name = str(config / "insta360.yaml"), "insta360_mounts.yaml"
         arguments = replace(arguments, views=arguments.views or _INSTA360_VIEWS)
         notes.append(f"{camera} is only nominal: good for looking at views, and not for ground truth.")
+    if not any(map(os.environ.get, _DDS_PROFILES)) and "fastrtps" in os.environ.get(
+        "RMW_IMPLEMENTATION", "fastrtps"
+    ):
+        profile = f"export {_DDS_PROFILES[0]}={config / 'fastdds.xml'}"
+        notes.append(f"Fast DDS loses large images with its defaults. Source env.sh, or {profile}")
     nominal_mounts = config / mounts_name if "zed_wrapper" in drivers else None
     mounts = arguments.mounts or _calibration_with_zed(arguments) or nominal_mounts
     nodes = _source_nodes(arguments, camera)
@@ -228,6 +234,8 @@ def _source_nodes(arguments: RigArguments, camera: str) -> list[NodeSpec]:
         return [sim_spec(True, camera=camera, wait_for=awaited, **parameters)]
     awaited += [names.IMU] if arguments.record else []
     parameters = _non_empty(arguments, "use", "rate", "loop", "options", "colour")
+    if not arguments.use and (use := take_defaults(arguments.source).get("use")):
+        parameters["use"] = use
     # ROS takes a stamp of zero for none, and a video starts there. A replayed SVO drives /clock itself.
     parameters |= {"min_stamp": 1.0, "clock": arguments.zed_mode in ("live", "none"), "wait_for": awaited}
     return [player_spec(arguments.source, True, camera=camera, **parameters)]

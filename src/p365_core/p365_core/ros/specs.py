@@ -21,7 +21,7 @@ from p365_core.runtime.errors import InputError, P365Error
 
 _MAX_SHUTDOWN_SECONDS = 3600  # a node may solve and write its result before it is killed
 _FLAG = re.compile(
-    r"(?<![\w-])--([a-z][a-z-]*)(?: (-?\d+(?:\.\d+)?|/[\w/]+|[A-Z]{2,}|[a-z]+\d+|none|auto)\b)?"
+    r"(?<![\w-])--([a-z][a-z-]*)(?: (-?\d+(?:\.\d+)?|/[\w/]+|[A-Z]{2,}|[a-z]+\d+|none|auto|\w+(?= --\1))\b)?"
 )
 
 
@@ -54,12 +54,21 @@ class NodeSpec:
     @property
     def command(self) -> list[str]:
         """The command line that starts the installed node without `ros2 run`."""
-        prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
-        ros = ["--ros-args", "-r", f"__node:={self.name}", *self.ros_arguments]
-        for prefix in prefixes:
+        return [
+            str(self.locate()),
+            *self.arguments,
+            "--ros-args",
+            "-r",
+            f"__node:={self.name}",
+            *self.ros_arguments,
+        ]
+
+    def locate(self) -> Path:
+        """The installed executable. Raises InputError."""
+        for prefix in filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep)):
             if (path := Path(prefix, "lib", self.package, self.executable)).is_file():
-                return [str(path), *self.arguments, *ros]
-        fix = "Run `make build`, then `. ./env.sh`."
+                return path
+        fix = "Install its package. For p365's own, run `make build`, then `. ./env.sh`."
         raise InputError.at(f"{self.package}/{self.executable}", "this node is not installed", fix)
 
 
@@ -75,6 +84,9 @@ def launch_nodes(specs: Iterable[NodeSpec], namespace: str = "", use_sim_time: b
             raise P365Error(f"{event.process_name} has failed with exit code {event.returncode}.")
         return [] if context.is_shutdown else [Shutdown(reason=f"{event.process_name} has ended")]
 
+    specs = list(specs)
+    for spec in specs:  # launch would find out after starting the others, and leave those running
+        spec.locate()
     return [
         Node(
             package=spec.package,
@@ -102,7 +114,10 @@ def in_launch_syntax(text: str, parameters: Collection[str]) -> str:
         name = found[1].replace("-", "_")
         return f"{name}:={found[2] or 'VALUE'}" if name in parameters else found[0]
 
-    return text if re.search(r"\bp365 \w+ [^.]*--", text) else _FLAG.sub(respell, text)
+    if re.search(r"\bp365 \w+ [^.]*--", text):
+        return text
+    # Of a repeated argument only the last would count, so a repeated flag becomes a list.
+    return re.sub(r"\b(\w+):=(\S+) \1:=", r"\1:=\2,", _FLAG.sub(respell, text))
 
 
 class Process:

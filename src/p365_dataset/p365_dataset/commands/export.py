@@ -47,6 +47,9 @@ def export(
     depth_unit: Annotated[
         str | None, typer.Option(metavar="m|mm", help="The unit of depth, where it cannot be recognised.")
     ] = None,
+    undistort: Annotated[
+        bool, typer.Option("--undistort", help="Remove even the distortion that the format can describe.")
+    ] = False,
 ) -> None:
     """Write a result for TUM, KITTI, EuRoC, COLMAP, Nerfstudio or Princeton365."""
     options = ExportOptions(
@@ -62,6 +65,7 @@ def export(
         use=use or (),
         depth=depth,
         depth_unit=depth_unit,
+        undistort=undistort,
     )
     print(f"Wrote {write_export(options)} poses to {output}.")
 

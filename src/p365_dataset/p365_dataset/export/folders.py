@@ -119,6 +119,11 @@ def _write_colmap(source: ExportSource, options: ExportOptions, folder: Path) ->
     """Images and a COLMAP text model, whose points have no tracks."""
     cloud = source.cloud() or Cloud(source.marker_corners(), {})
     cameras, images = _write_jpegs(source, options, folder)
+    if any(any(camera.lens.parameters[4:]) for camera in cameras):
+        message = (
+            "The model has distortion, which Gaussian-splatting trainers refuse. For those, give --undistort."
+        )
+        warn("export_distorted", message)
     model = folder / "sparse" / "0"
     lines = (_colmap_camera(number, camera.lens) for number, camera in enumerate(cameras, 1))
     write_lines(model / "cameras.txt", ["# CAMERA_ID MODEL WIDTH HEIGHT PARAMS[]", *lines])

@@ -103,7 +103,9 @@ class Footage:
         cameras = [
             camera
             for index in map(names.index, use or names)
-            for camera in _as_pinholes(self.rig_cameras[index], index, distortion_terms)
+            for camera in _as_pinholes(
+                self.rig_cameras[index], index, 0 if options.undistort else distortion_terms
+            )
         ]
         return _with_file_names(cameras)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from p365_core.runtime.errors import InputError
 
-_CAMERA_OPTIONS = ("recording", "camera", "use", "view", "images")
+_CAMERA_OPTIONS = ("recording", "camera", "use", "view", "images", "undistort")
 
 # The options that each format takes.
 FORMATS = {
@@ -37,6 +37,7 @@ class ExportOptions:
     use: Sequence[str] = ()
     depth: str | None = None
     depth_unit: str | None = None
+    undistort: bool = False
 
     def __post_init__(self) -> None:
         if self.format not in FORMATS:

@@ -222,22 +222,24 @@ class EvalNode(Node):
     def on_shutdown(self) -> None:
         """Write the final score. A failure is an error only if both sides have sent poses.
 
-        With a `finished_reference`, an estimate that sent none in any run is one too.
+        With a `finished_reference` it is one if either has, unless an earlier run was scored.
         """
         self._loading.result()
         for scorer, remarks in self._ended:
             scorer.finish(remarks, self._finished_for(scorer))
+        self._drain()
+        has_reference, has_estimate = (not source.waiting for source in self._sources.values())
+        # A GT node that is behind may have sent no pose yet, and still finish with all of them.
+        ends_with_gt = bool(self._finished) and has_estimate
         try:
-            self._drain()
-            ends_with_gt = self._finished and not self._reference.waiting
             self._finish(self._finished_for(self._scorer) if ends_with_gt else None)
         except P365Error as error:
             self._scores.publish(self._message({}, f"No score: {error}", provisional=False))
-            if not any(source.waiting for source in self._sources.values()):
+            if ends_with_gt or (has_reference and has_estimate):
                 self.get_logger().info(f"To score again, the poses are in {self._journal.folder}.")
                 raise
-            if self._finished and not self._reference.waiting and not self._ended:
-                raise
+            if self._finished and has_reference and not self._ended:
+                raise P365Error(f"there is no score, because {self._estimate.waiting}.") from None
             warn("nothing_scored", f"Nothing is written. It was still {error}.")
 
     def destroy_node(self) -> None:

@@ -215,11 +215,13 @@ class Scorer:
         """
         with recorded() as notices:
             run = self.runs.finish()
-            if not len(run.reference) or not len(run.estimate):
+            if not (finished or len(run.reference)) or not len(run.estimate):
                 raise UnsolvableError(self._overlap_problem(run))
             live, estimate = run.tracks(self._sources)
             estimate = replace(estimate, body_frame=self.bodies.from_messages.get("estimate") or None)
             reference = self.scene.reference(finished or live)
+            if finished and finished.body_frame:
+                self.bodies.from_messages["reference"] = finished.body_frame
             body, camera = self.bodies.resolve(reference)
             # The offset is taken out and applied again, so that the report and its advice include it.
             offset = "auto" if self._offset is None else format_seconds(self._offset)

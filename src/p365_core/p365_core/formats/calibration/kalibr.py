@@ -222,6 +222,8 @@ def kalibr_chain(cameras: Sequence[Camera]) -> dict[str, Any]:
     Raises ValueError for a fifth distortion term, which Kalibr does not have.
     """
     chain = {f"cam{index}": _kalibr_camera(camera) for index, camera in enumerate(cameras)}
+    for name, entry in chain.items():  # Kalibr needs one, and kalibr_bagcreater gives a folder this one
+        entry.setdefault("rostopic", f"/{name}/image_raw")
     for entry, before, camera in zip(list(chain.values())[1:], cameras, cameras[1:], strict=False):
         if before.is_placed and camera.is_placed:
             entry["T_cn_cnm1"] = poses.invert(camera.rig_from_camera) @ before.rig_from_camera
