@@ -17,6 +17,8 @@ import traceback
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 SOURCE = Path(__file__).resolve().parents[2] / "src"
 MAX_MEMORY_MB = 2048
 MAX_SECONDS_PER_INPUT = 20
@@ -31,21 +33,6 @@ PARSERS = {
     "bags": "p365_core.formats",
     "journal": "p365_gt.frontend.journal",
 }
-EXTREMES = [
-    "0",
-    "-1",
-    "1e308",
-    "-1e308",
-    "1e-320",
-    "1e29",
-    "9" * 19,
-    "nan",
-    ".nan",
-    "inf",
-    "null",
-    "[]",
-    "{}",
-]
 
 
 def modules():
@@ -54,10 +41,10 @@ def modules():
     return {".".join(file.relative_to(SOURCE).with_suffix("").parts[1:]): file for file in files}
 
 
-def dictionary(files):
-    """libFuzzer's dictionary: the words that these source files quote, and numbers at the limits."""
-    quoted = {word for file in files for word in re.findall(r'"([\w.]{1,30})"', file.read_text(), re.ASCII)}
-    return "".join(f'"{word}"\n' for word in [*sorted(quoted), *EXTREMES])
+def quoted_words(files):
+    """The words that these source files quote, among which are the keys and names that they know."""
+    pattern = re.compile(r'"([\w.]{1,30})"', re.ASCII)
+    return sorted({word for file in files for word in pattern.findall(file.read_text())})
 
 
 def fuzz(target, seconds, output):
@@ -70,7 +57,7 @@ def fuzz(target, seconds, output):
         for name in guiding:
             __import__(name.removesuffix(".__init__"))
         from fuzz.targets import TARGETS, run
-    from support.files.parser_samples import written
+    from support.files.parser_samples import WORDS, mutated, written
 
     scratch = Path(os.environ["TMPDIR"])
     logging.disable()
@@ -80,7 +67,8 @@ def fuzz(target, seconds, output):
         run(target, seed, scratch)  # loads what the reader needs, outside the time limit
     for find in (output / "finds").iterdir():
         find.rename(output / "corpus" / find.name)
-    (output / "words").write_text(dictionary(guiding.values()))
+    words = quoted_words(guiding.values())
+    (output / "words").write_text("".join(f'"{word}"\n' for word in words))
     warnings.simplefilter("error", RuntimeWarning)
 
     def try_input(data):
@@ -94,6 +82,13 @@ def fuzz(target, seconds, output):
                 find.write_bytes(data)
                 traceback.print_exc()
 
+    def mutate(data, max_size, seed):
+        """libFuzzer changes bytes. In text, half the changes are of whole words and lines instead."""
+        if seed % 2 or not data or b"\0" in data[1:]:
+            return atheris.Mutate(data, max_size)
+        changed = mutated(data[1:], np.random.default_rng(seed), words if seed % 6 == 0 else WORDS)
+        return (data[:1] + changed)[:max_size]
+
     flags = {
         "max_total_time": seconds,
         "timeout": MAX_SECONDS_PER_INPUT,
@@ -106,7 +101,7 @@ def fuzz(target, seconds, output):
         "print_final_stats": 1,
     }
     arguments = [f"-{name}={value}" for name, value in flags.items()]
-    atheris.Setup([sys.argv[0], str(output / "corpus"), *arguments], try_input)
+    atheris.Setup([sys.argv[0], str(output / "corpus"), *arguments], try_input, custom_mutator=mutate)
     atheris.Fuzz()
 
 

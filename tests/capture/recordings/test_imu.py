@@ -39,6 +39,7 @@ def test_round_trip(tmp_path, caplog):
     [
         ("", (SECONDS, GYRO, FORCE), " "),
         ("", (SECONDS * 1e3, GYRO, FORCE), ","),
+        (",wx,wy,wz,ax,ay,az", (SECONDS, GYRO, FORCE), ","),
         (",t_rel,w_x,w_y,w_z,a_x,a_y,a_z", (COUNTER, SECONDS, GYRO, FORCE), ","),
         (
             "PacketCounter,SampleTimeFine,Gyr_X,Gyr_Y,Gyr_Z,ax,ay,az",

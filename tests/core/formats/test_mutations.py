@@ -1,7 +1,6 @@
 """Any change to a valid file gives a result or an InputError."""
 
 import os
-import re
 from contextlib import suppress
 
 import numpy as np
@@ -10,74 +9,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from p365_core.runtime.errors import InputError
-from support.files.parser_samples import SAMPLES, written
+from support.files.parser_samples import SAMPLES, mutated, written
 
 EXAMPLES = int(os.environ.get("P365_MUTATIONS", "40"))
-WORDS = [
-    *(
-        "0",
-        "-1",
-        "0.5",
-        "1e308",
-        "-1e999",
-        "1e-320",
-        "9" * 19,
-        "9" * 400,
-        "nan",
-        ".nan",
-        "inf",
-        "1,234",
-        "²",
-        "٣",
-    ),
-    *(
-        "",
-        " ",
-        "\n",
-        "\r",
-        "\t",
-        ",",
-        ";",
-        '"',
-        "#",
-        ":",
-        "- ",
-        "[",
-        "]",
-        "[]",
-        "{}",
-        "[[1]]",
-        "null",
-        "true",
-    ),
-    *(
-        "&a ",
-        "*a",
-        "!!set ",
-        "!!binary ",
-        "x",
-        "[ms]",
-        "#N/A",
-        "é",
-        "\0",
-        "\ufeff",
-        "\x1a",
-        "\u2028",
-        "\\ud800",
-    ),
-]
-
-
-def mutated(content, generator):
-    """Whole words and lines change too, since a changed byte seldom gets past the first check."""
-    for _ in range(generator.integers(1, 4)):
-        unit = (rb"[-\w.]+", rb"[-\w.]+", rb"[^\n]*\n", rb"(?s).", rb"\[[^\[\]]*\]|\{[^{}]*\}")
-        spans = [found.span() for found in re.finditer(unit[generator.integers(5)], content)] or [(0, 0)]
-        (start, stop), other = (spans[index] for index in generator.integers(len(spans), size=2))
-        word, kind = WORDS[generator.integers(len(WORDS))].encode(), generator.integers(10)
-        news = [word + content[start:stop], content[slice(*other)], generator.bytes(1), b"", *[word] * 6]
-        content = content[:start] + (b"" if generator.random() < 0.05 else news[kind] + content[stop:])
-    return content
 
 
 @pytest.mark.parametrize("name", SAMPLES)

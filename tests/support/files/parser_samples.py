@@ -1,6 +1,7 @@
 """A small valid file of each kind that p365 parses, with its reader, for mutation and fuzzing."""
 
 import io
+import re
 from functools import partial
 
 import numpy as np
@@ -147,3 +148,70 @@ def written(path, sample):
     else:
         path.write_bytes(sample if isinstance(sample, bytes) else sample.encode())
     return path.read_bytes()
+
+
+WORDS = [
+    *(
+        "0",
+        "-1",
+        "0.5",
+        "1e308",
+        "-1e999",
+        "1e-320",
+        "9" * 19,
+        "9" * 400,
+        "nan",
+        ".nan",
+        "inf",
+        "1,234",
+        "²",
+        "٣",
+    ),
+    *(
+        "",
+        " ",
+        "\n",
+        "\r",
+        "\t",
+        ",",
+        ";",
+        '"',
+        "#",
+        ":",
+        "- ",
+        "[",
+        "]",
+        "[]",
+        "{}",
+        "[[1]]",
+        "null",
+        "true",
+    ),
+    *(
+        "&a ",
+        "*a",
+        "!!set ",
+        "!!binary ",
+        "x",
+        "[ms]",
+        "#N/A",
+        "é",
+        "\0",
+        "\ufeff",
+        "\x1a",
+        "\u2028",
+        "\\ud800",
+    ),
+]
+
+
+def mutated(content, generator, words=WORDS):
+    """Whole words and lines change too, since a changed byte seldom gets past the first check."""
+    for _ in range(generator.integers(1, 4)):
+        unit = (rb"[-\w.]+", rb"[-\w.]+", rb"[^\n]*\n", rb"(?s).", rb"\[[^\[\]]*\]|\{[^{}]*\}")
+        spans = [found.span() for found in re.finditer(unit[generator.integers(5)], content)] or [(0, 0)]
+        (start, stop), other = (spans[index] for index in generator.integers(len(spans), size=2))
+        word, kind = words[generator.integers(len(words))].encode(), generator.integers(10)
+        news = [word + content[start:stop], content[slice(*other)], generator.bytes(1), b"", *[word] * 6]
+        content = content[:start] + (b"" if generator.random() < 0.05 else news[kind] + content[stop:])
+    return content

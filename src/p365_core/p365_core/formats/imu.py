@@ -133,7 +133,7 @@ def _columns_from_header(table: Table) -> _ImuColumns | None:
         headers = [_with_bare_gyro_named(header, table.min_width) for header in headers]
         with_gyro = [header for header in headers if _find_axes(header.headings, _GYRO_STEMS)]
         if fitting := next(filter(table.fits, with_gyro), None):
-            return _named_columns(fitting)
+            return _named_columns(fitting, table)
         if with_gyro and not with_gyro[0].commented:
             raise table.width_error(with_gyro[0], _ADD_HEADER)
     return None
@@ -161,16 +161,21 @@ def _find_axes(headings: Sequence[Heading], stems: str) -> list[tuple[int, str]]
     return [column for columns in axes.values() for column in columns] if all(axes.values()) else []
 
 
-def _named_columns(header: Header) -> _ImuColumns:
+def _named_columns(header: Header, table: Table) -> _ImuColumns:
     gyro, force = _find_axes(header.headings, _GYRO_STEMS), _find_axes(header.headings, _FORCE_STEMS)
     if max(len(gyro), len(force)) > 3:
         raise header.error("the header names an axis twice", "Keep the columns of one IMU.")
     factors = [_si_factor(header, *axis, _GYRO_UNITS, "rad/s or deg/s") for axis in gyro]
     factors += [_si_factor(header, *axis, _FORCE_UNITS, "m/s^2, g or mg") for axis in force]
     values, stamp = tuple(index for index, _ in gyro + force), header.find_stamp(loosely=True)
-    if stamp is None and (0 in values or 0 in header.find(COUNTER_NAME)):
+    if stamp is None and (0 in values or (0 in header.find(COUNTER_NAME) and _counts_rows(table))):
         raise header.error("the header names no stamp", _ADD_HEADER)
     return _ImuColumns(*(stamp or ((0,), "")), values, tuple(factors))
+
+
+def _counts_rows(table: Table) -> bool:
+    first = table.read([0])["numbers"][:, 0].clip(-MAX_READING, MAX_READING)
+    return bool((np.diff(first) == 1).sum() > len(first) / 2)
 
 
 def _si_factor(header: Header, index: int, unit: str, units: dict[str, float], known: str) -> float:

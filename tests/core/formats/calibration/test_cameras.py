@@ -119,6 +119,8 @@ LENSES = {
     "named": ({"intrinsics": NAMED | RADTAN, "size": SIZE}, PINHOLE),
     "bouguet": ({"KK": K, "kc": [*D, 0], "size": SIZE}, PINHOLE),
     "nested terms": (NAMED | {"distortion": RADTAN, "size": SIZE}, PINHOLE),
+    "typed terms": (NAMED | {"distortion": SERIES | {"type": "equidistant"}, "size": SIZE}, FISHEYE),
+    "a camera's name": ({"Camera": "fisheye", "K": K}, IDEAL),
     "realsense": (camera_info("Brown Conrady"), PINHOLE),
     "realsense without terms": (camera_info("Inverse Brown Conrady", [0] * 5), Lens("pinhole", F, SIZE)),
     "stella fisheye": (orb("Camera", SERIES) | {"Camera.model": "fisheye"}, FISHEYE),
@@ -166,7 +168,7 @@ SECOND_FROM_FIRST = poses.invert(FIRST_FROM_SECOND)
 R_AND_T = {"R": SECOND_FROM_FIRST[:3, :3], "T": SECOND_FROM_FIRST[:3, 3:]}
 PLAIN = {"K": K, "D": [*D, 0]}
 PAIRS = {
-    "opencv stereo": {"M1": K, "D1": [*D, 0], "M2": K, "D2": [*D, 0], "R1": np.eye(3)} | R_AND_T,
+    "opencv stereo": {"M1": K, "D1": [*D, 0], "M2": K, "D2": [*D, 0], "P1": np.eye(3, 4)} | R_AND_T,
     "left and right": {"left": PLAIN, "right": PLAIN} | R_AND_T,
     "suffixes": {"mtx_l": K, "mtx_r": K, "rvec": poses.vector_from_rotation(R_AND_T["R"]), "T": R_AND_T["T"]},
     "chain": {"cam1": kalibr(T_cn_cnm1=poses.invert(FIRST_FROM_SECOND)), "cam0": kalibr()},
@@ -352,7 +354,8 @@ FAULTS = {
     "'radial_division' is not supported": orb("Camera", {}) | {"Camera.model": "radial_division"},
     "Camera.xi: .*no such term": orb("Camera", {"xi": 1}),
     "'FOV' is not supported": "1 FOV 640 480 500 501 320 240 0.9",
-    "where camera 'cam1' is.*camera:cam1": {"K1": K, "K2": K},
+    "k1 to k4 may be a fisheye's": NAMED | SERIES,
+    "cam1: nothing says where.*camera:cam1": {"K1": K, "K2": K},
     "skew": "500 2 320\n0 501 240\n0 0 1",
     "transposed": "500 0 0\n0 501 0\n320 240 1",
     "14 numbers on 4 lines": "500 0 320\n0 501 240\n0 0 1\n0.1 0 0 0 0",

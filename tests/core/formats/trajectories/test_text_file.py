@@ -84,8 +84,8 @@ FORMS = {
     ),
     "4x4 by columns": (rows(SECONDS, POSES.transpose(0, 2, 1).reshape(COUNT, 16)), "penncosyvio"),
     "aria": (
-        f"graph_uid,tracking_timestamp_ns,utc_timestamp_ns,{ARIA}\n"
-        + rows(["ab"] * COUNT, STAMPS, [-1] * COUNT, POSITIONS, XYZW, by=","),
+        f"graph_uid,utc_timestamp_ns,tracking_timestamp_ns,{ARIA}\n"
+        + rows(["ab"] * COUNT, [-1] * COUNT, STAMPS, POSITIONS, XYZW, by=","),
         "csv",
     ),
     "height": ("t x y height qx qy qz qw\n" + TUM, "tum"),

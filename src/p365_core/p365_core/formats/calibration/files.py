@@ -73,12 +73,12 @@ def _one_camera(rig: Rig, name: str, path: Path) -> Rig:
 
 def _check_camera(camera: Camera, path: Path, unplaced: bool) -> None:
     """Check what any format can get wrong: the units of the lens and of the camera's position."""
-    with Entry(None, path, camera.name).reporting_errors():
+    entry = Entry(None, path, camera.name)
+    with entry.reporting_errors():
         opencv.check_pixel_units(camera.lens)
     if not (camera.is_placed or unplaced):
-        cause = f"nothing says where camera {short_repr(camera.name)} is on the rig"
         fix = f"Measure that with p365 calibrate rig, or choose one camera, as in {path}:{camera.name}."
-        raise InputError.at(path, cause, fix)
+        raise entry.error("nothing says where this camera is on the rig", fix)
     if (distance := math.hypot(*camera.rig_from_camera[:3, 3])) > MAX_BASELINE_M:
         message = f"{path}: {camera.name} is {distance:.4g} m from the first camera."
         warn("implausible_baseline", f"{message} If that is millimetres or centimetres, give it in metres.")
@@ -144,10 +144,11 @@ def _read_document(document: Entry, unplaced: bool) -> Rig | Lens:
     if "value0" in keys:
         return slam.read_basalt(document["value0"])
     if kalibr.camera_names(document):
-        return kalibr.read_chain(document, unplaced)
+        return kalibr.read_chain(document)
     if {"camera_model", "intrinsics"} <= keys:
         return kalibr.read_sensor(document)
-    if keys & {"Camera.fx", "Camera1.fx", "Camera.model", "LEFT.K", "Camera"}:
+    nested = {f"Camera.{name}" for name in document["Camera"].names} if keys else set()
+    if (keys | nested) & {"Camera.fx", "Camera1.fx", "Camera.model", "LEFT.K"}:
         return slam.read_orb_slam(document)
     if "model_type" in keys:
         return slam.read_vins_camera(document)

@@ -61,14 +61,15 @@ def camera_names(document: Entry) -> list[str]:
     ]
 
 
-def read_chain(document: Entry, unplaced: bool = False) -> Rig:
-    """Read a camera chain. With `unplaced`, it need not say where its cameras are on the rig."""
+def read_chain(document: Entry) -> Rig:
+    """Read a camera chain, which need not say where its cameras are on the rig."""
     names = camera_names(document)
     if all(re.fullmatch(r"cam\d+", name) for name in names):
         names.sort(key=natural_key)
     cameras = [document[name] for name in names]
-    rig_from_cameras = _extrinsics(cameras, unplaced)
-    return Rig(tuple(map(_read_camera, names, cameras, rig_from_cameras)), _read_imu(cameras[0], document))
+    return Rig(
+        tuple(map(_read_camera, names, cameras, _extrinsics(cameras))), _read_imu(cameras[0], document)
+    )
 
 
 def sensor_files(folder: Path) -> dict[str, Path]:
@@ -143,7 +144,7 @@ def _read_distortion(camera: Entry, optional: bool) -> tuple[str, list[float]]:
     return name, terms.numbers() if terms or name != "none" else []
 
 
-def _extrinsics(cameras: list[Entry], unplaced: bool) -> list[Floats]:
+def _extrinsics(cameras: list[Entry]) -> list[Floats]:
     """Return each `rig_from_camera` (4, 4), along the chain or else through the IMU."""
     imu_from_cameras = [_imu_from_camera(camera) for camera in cameras]
     rig_from_cameras = [np.eye(4)]
@@ -155,11 +156,8 @@ def _extrinsics(cameras: list[Entry], unplaced: bool) -> list[Floats]:
         if imu_from_previous is not None and imu_from_this is not None:
             through_imu = poses.invert(imu_from_previous) @ imu_from_this
         previous_from_camera = poses.invert(link.rigid()) if link else through_imu
-        if previous_from_camera is None and unplaced:
-            previous_from_camera = UNPLACED
         if previous_from_camera is None:
-            fix = "Add T_cn_cnm1, or T_cam_imu for every camera, or measure it with p365 calibrate rig."
-            raise camera.error("nothing says where this camera is on the rig", fix)
+            previous_from_camera = UNPLACED
         if through_imu is not None:
             _warn_if_inconsistent(link, poses.invert(previous_from_camera) @ through_imu)
         rig_from_cameras.append(rig_from_cameras[-1] @ previous_from_camera)

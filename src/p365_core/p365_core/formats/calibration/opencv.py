@@ -30,24 +30,15 @@ MAX_HALF_WIDTH = 6.0
 # Keys are compared in lower case and without underscores.
 _MATRIX_KEYS = ("cameramatrix", "k", "mtx", "cameramtx", "intrinsicmatrix", "matrix", "m", "kk")
 _TERM_KEYS = (
-    "distortioncoefficients",
-    "d",
-    "dist",
-    "distcoeffs",
-    "distcoeff",
-    "distortioncoeffs",
-    "distortion",
-    "distortions",
-    "distcoefs",
-    "coeffs",
-    "kc",
+    *("distortioncoefficients", "distortioncoeffs", "distortion", "distortions"),
+    *("d", "dist", "distcoeffs", "distcoeff", "distcoefs", "coeffs", "kc"),
 )
 _MODEL_KEYS = ("distortionmodel", "cameramodel", "model")
 _FISHEYE_KEYS = ("fisheyemodel", "fisheye")
 _SIZE_KEYS = ("size", "imagesize", "resolution")
 LENS_KEYS = {*_MATRIX_KEYS, *_TERM_KEYS, *_SIZE_KEYS}
 _GROUP_KEYS = re.compile(r"intrinsics?|(dist|distortion|projection)(parameters|params|coefficients|coeffs)?")
-_HARMLESS_KEYS = re.compile(r"[rpt]|.*(rect|proj|rot|trans|vec|err|size|shape|pose|header|roi|fov).*")
+_HARMLESS_KEYS = re.compile(r"[rptefq]|.*(rect|proj|rot|trans|vec|err|size|shape|pose|header|roi|fov).*")
 _TERM_ORDER = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
 _LOOKS_LIKE_DISTORTION = re.compile(r"dist(?!ance)|coef|^[kpsd]\d$|^(xi|skew|alphac?|beta)$")
 
@@ -138,7 +129,9 @@ def read_matrix_document(document: Entry) -> Lens:
         terms = (listed or document["distortion_coefficients"]).numbers()
     else:
         terms = [keys[name].number() if keys[name] else 0.0 for name in order]
-    if listed and not any(find(document, (name,)) for name in (*_MODEL_KEYS, *_FISHEYE_KEYS)):
+    if model == "plumb_bob" and not any(find(document, (name,)) for name in (*_MODEL_KEYS, *_FISHEYE_KEYS)):
+        if not listed and keys["k4"] and not keys["p1"]:
+            raise document.error("k1 to k4 may be a fisheye's", "Add model: fisheye, or else p1 and p2.")
         warn_if_maybe_fisheye(terms, document.path)
     if not listed and not any(terms):
         _warn_of_unread_lists(document)
@@ -197,7 +190,8 @@ def _distortion_model(document: Entry) -> str:
         model = find(document, (name,))
         if model and model.word() not in ("pinhole", "opencv"):
             return model.word()
-    return "plumb_bob"
+    hints = (document[name] for name in document.names if re.search("model|type|projection|lens", fold(name)))
+    return next((hint.word() for hint in hints if hint and hint.word() in FISHEYE_NAMES), "plumb_bob")
 
 
 def _refuse_unread_distortion(document: Entry, read: set[str]) -> None:

@@ -57,9 +57,9 @@ def _one_side(document: Entry, side: str, other: str) -> Entry:
 
 
 def _unmarked(key: str, side: str) -> str:
-    """Return the key of a lens without the mark of this side, or nothing for any other key."""
+    """Return the key of a lens or a rectification without the mark of this side, or nothing for any other."""
     rests = {key.removeprefix(side), key.removesuffix(side)} - {key}
-    return next((rest for rest in rests if rest in opencv.LENS_KEYS), "")
+    return next((rest for rest in rests if rest in {*opencv.LENS_KEYS, "r", "p"}), "")
 
 
 def _right_from_left(document: Entry) -> Floats:

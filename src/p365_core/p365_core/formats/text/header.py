@@ -50,10 +50,11 @@ _FILLER_WORDS = ("field", "pose", "transform")  # as in rostopic's field.pose.po
 _EAST_NORTH_UP = {"east": "x", "easting": "x", "north": "y", "northing": "y", "up": "z"}
 _NORTH_EAST_DOWN = {"north": "x", "northing": "x", "east": "y", "easting": "y", "down": "z"}
 _POSE_WORD = re.compile(r"t|time|(time)?stamp|frame|[ptq]?[xyzw]")
+_OWN_STAMP = r".*headerstamp|trackingtimestamp"  # ROS's and Aria's
 _SECONDS = r"(.*stamp|t|time)?(secs?|seconds)"
 _NANOSECONDS = r"(.*stamp|t|time)?(n|nano)(secs?|seconds)"
 # In order of preference: a message's own stamp comes before the time at which it was received.
-_TIME_NAMES = (r".*headerstamp", r"(time)?stamps?", r"t|ts|times?", _SECONDS, r".*(time|stamp)", _NANOSECONDS)
+_TIME_NAMES = (_OWN_STAMP, r"(time)?stamps?", r"t|ts|times?", _SECONDS, r".*(time|stamp)", _NANOSECONDS)
 _TIME_WITH_UNIT = rf"(?:timestamp|stamp|time|t)({'|'.join([*TIME_UNITS, *_REFUSED_TIMES])})"
 _ANY_TIME_NAME = r".*(time|stamp|elapsed|tick).*|t(rel|abs|imu|cam|sensor|dev|device|host|sys|ros|gps|utc)"
 _UNIT_BY_NAME = {"sampletimefine": "100us"}

@@ -3,7 +3,7 @@
 import re
 import struct
 from dataclasses import replace
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import numpy as np
 
@@ -23,7 +23,6 @@ _FIRST_LINE = re.compile(
 )
 _IMAGE = struct.Struct("<4x7d4x")  # qw qx qy qz tx ty tz, between the image's id and its camera's
 _POINT_BYTES = 24
-_NUMBERED = re.compile(r"(.*?)([0-9]{1,9})[^0-9]*")
 _WRITE_AGAIN = "Write the model again with COLMAP."
 
 _Image = tuple[str, list[float]]  # its name, and qw qx qy qz tx ty tz
@@ -37,9 +36,8 @@ def holds_model(path: Path, first_line: str) -> bool:
 def read_model(path: Path, choice: str = "") -> Track:
     """Read `world_from_camera` of the images whose names start with `choice`, stamped by those names."""
     every = _binary_images(path) if path.suffix == ".bin" else _text_images(path)
-    images = sorted(
-        (each for each in every if each[0].startswith(choice)), key=lambda each: natural_key(each[0])
-    )
+    images = [(name, values) for name, values in every if name.startswith(choice)]
+    images.sort(key=lambda image: natural_key(image[0]))
     if not images:
         cause = f"no image's name starts with {choice}" if every else "this COLMAP model has no images"
         raise InputError.at(path, cause, "Check that this is the right model.")
@@ -61,14 +59,13 @@ def _world_from_cameras(values: Floats, names: list[str], path: Path) -> Floats:
 
 def _stamps(names: list[str], path: Path) -> tuple[list[int], bool]:
     """Return the names' times, or else frame numbers, or else ranks, and whether they are times."""
-    stems = [PurePosixPath(name).stem for name in names]
-    times = stamps_from_names(stems)
-    numbered = [match for stem in stems if (match := _NUMBERED.fullmatch(stem))]
-    stamps = times or [int(match[2]) * SECOND for match in numbered]
+    stems = [name.rpartition(".")[0] or name for name in names]
+    times = stamps_from_names([stem.rpartition("/")[2] for stem in stems])
+    stamps = times or [int(runs[-1][-9:]) * SECOND for stem in stems if (runs := re.findall("[0-9]+", stem))]
     if len(set(stamps)) == len(names):
         return stamps, times is not None
     # The cameras of a rig share their numbers, and differ in what comes before.
-    cameras = sorted({re.sub(r"[0-9.]*[^0-9/]*$", "", name) for name in names} - {""})
+    cameras = sorted({stem.rstrip("0123456789.") for stem in stems} - {""})
     if len(stamps) == len(names) and 1 < len(cameras) <= len(names) / 2:
         fix = f"Choose from {', '.join(cameras[:10])}, as in '{path}:{cameras[0]}'."
         raise InputError.at(path, "this model holds several cameras' images", fix)

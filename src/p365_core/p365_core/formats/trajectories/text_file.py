@@ -77,7 +77,7 @@ _P365_COMMENT = re.compile(r"# format: 1, (\w+)_from_(\w+):")
 _HINTS_W_FIRST = re.compile(r"wxyz|\bq_?0\W+q_?1\b|\b(q?_?)[wr]\W+\1[xi]\W+\1[yj]\b", re.IGNORECASE)
 _POSITION_STEM = re.compile(r"|p|t|pos|trans|loc|p[a-z]{2,3}|.*(position|translation)")
 _FRAME_NAME = r"(frame|image|img)(s|id|idx|index|no|num|number)?|index|idx"
-_VERTICAL_NAME = r".*(height|altitude|elevation|depth)|alt|elev|h"
+_VERTICAL_NAME = r".*(height|altitude|elevation|depth)|alt|elev"
 _FLAG_NAME = r".*(valid|lost|tracked|status|state|scale)|(is)?tracking"  # such a column may qualify the pose
 _NANOSECOND_DIGITS = 18  # a Unix time in nanoseconds has at least this many
 
