@@ -32,6 +32,7 @@ FOLDERS = {
     "views": (kinds.VIEWS, f"{VIDEO} --view ahead:fov=40,size=64x48"),
     "difficulty": (kinds.DIFFICULTY, "@video/recording.mp4"),
     "eval": (kinds.SCORE, "@gt @video/truth.txt --camera @video/camera.yaml"),
+    "eval, with a figure": (kinds.SCORE, "@walk/truth.txt @one.txt --figures box"),
     "eval, of several": (kinds.SCORE, "@walk/truth.txt @one.txt @two.txt"),
     "survey markers": (kinds.FLOOR_MARKERS, "@distances.csv"),
     "floorplan": (kinds.FLOORPLAN, "@points.txt @plan.png --resolution 0.05 --trajectory @walk/truth.txt"),

@@ -92,11 +92,19 @@ def _ground_truth_files(folder: Path, summary: Document) -> Iterator[str]:
         yield from _matching(folder, f"colmap/images/view[0-9][0-9]/{'[0-9]' * 6}.jpg")
 
 
+def _listed_files(_: Path, summary: Document) -> list[str]:
+    """Tables and figures are too many to foresee, so the main file lists them."""
+    return list(summary.get("files", ()))
+
+
 def _score_files(folder: Path, score: Document) -> Iterator[str]:
+    yield from _listed_files(folder, score)
     if "results" not in score:
         if not {"pairs", "coverage", "alignment"} <= set(score):
             raise KeyError("pairs")
         yield from _SCORE_FILES
+        return
+    if "files" in score:
         return
     yield from ("comparison.md", "comparison.csv", "comparison.tex")
     methods = list(dict.fromkeys(result["method"] for result in score["results"]))
@@ -195,7 +203,9 @@ VIEWS = FolderKind("views.yaml", ("recording", "first_stamp", "views"), (), _vie
 SIMULATION = FolderKind(
     "truth.txt", (), ("camera.yaml", "boards.yaml", "truth_camera.yaml", "truth_map.yaml"), _simulation_files
 )
-BATCH = FolderKind("batch.json", ("manifest", "counts", "sequences"), ("batch.csv", "report.html"))
+BATCH = FolderKind(
+    "batch.json", ("manifest", "counts", "sequences"), ("batch.csv", "report.html"), _listed_files
+)
 EXPORT = FolderKind("export.json", ("kind", "source", "entries"), (), _export_files)
 
 FOLDER_KINDS = [kind for kind in list(globals().values()) if isinstance(kind, FolderKind)]

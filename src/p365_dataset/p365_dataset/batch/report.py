@@ -22,7 +22,7 @@ from p365_core.report.blocks import (
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import BATCH
 from p365_eval.comparison import tables
-from p365_eval.comparison.outputs import write_comparison
+from p365_eval.comparison.outputs import files_in, write_comparison
 from p365_eval.comparison.result import Comparison
 from p365_eval.comparison.statistics import RIGID, Column, columns_of
 from p365_eval.inputs.options import FigureOptions
@@ -45,6 +45,7 @@ def write_summary(
                 link = tag("p", tag("a", "Every table of the comparison", href=f"{name}/report.html"))
                 leading = map(tables.html, tables.leading_tables(comparison.summary))
                 sections.append(section("Comparison", *leading, link))
+        summary["files"] = files_in(folder)
         _write_csv(folder / "batch.csv", summary)
         _write_report(folder / "report.html", summary, sections)
         write_document(folder / BATCH.main_file, summary)

@@ -166,11 +166,13 @@ def _score(
     with reserve(output, SCORE, [reference, estimate, *options.values()]) as destination:
         score = evaluation.evaluate(reference, estimate, **options)
         if destination:
-            from p365_eval.comparison.outputs import write_figures
+            from p365_eval.comparison.outputs import files_in, write_figures
             from p365_eval.comparison.result import named
 
             with destination.staged() as folder:
                 write_figures(folder, "", named(score), drawing)
+                if drawing.names:
+                    score.summary["files"] = files_in(folder)
                 evaluation.write_score(folder, score, drawing.up)
     if as_json:
         for diagnosis in score.summary["diagnoses"]:

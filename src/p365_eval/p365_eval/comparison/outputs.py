@@ -43,9 +43,15 @@ def write_comparison(folder: Path, comparison: Comparison, options: FigureOption
     if 0 < charted < len(comparison.sequences):
         charts.append(blocks.note(f"Only the first {counted(charted, 'sequence')} are drawn. See --figures."))
     _write_report(folder / "report.html", comparison, charts)
+    summary["files"] = files_in(folder)
     with (folder / SCORE.main_file).open("w", encoding="utf-8") as file:  # streamed, as it may be large
         json.dump(summary, file, indent=2, allow_nan=False)
         file.write("\n")
+
+
+def files_in(folder: Path) -> list[str]:
+    """The relative paths of what has been written so far, by which a copy without its manifest is known."""
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
 
 
 def file_name(name: str) -> str:

@@ -106,7 +106,7 @@ def error_path(ax: Axes, score: Score, up: str | None = None, top: float | None 
     lines.set_clim(0, top or errors.max() or 1)
     ax.add_collection(lines)
     alone = np.setdiff1d(np.arange(len(points)), [joined, joined + 1])
-    ax.scatter(*points[alone].T, 4, lines.to_rgba(errors[alone]), linewidths=0, zorder=2)
+    ax.scatter(points[alone, 0], points[alone, 1], 4, lines.to_rgba(errors[alone]), linewidths=0, zorder=2)
     ax.autoscale_view()
     ax.figure.colorbar(lines, ax=ax, label="Position error (m)", fraction=0.04, pad=0.03, aspect=30)
     _legend(ax)
