@@ -66,6 +66,11 @@ def test_a_camera_that_rests_repeats_no_frame(tmp_path, caplog, positions):
     assert len(list(open_recording(path, mono()).frames())) == len(positions) and not caplog.messages
 
 
+def test_a_light_that_is_switched_repeats_no_frame(tmp_path, caplog):
+    path = write_video(tmp_path / "a.mp4", [view(0) // dimming for dimming in (1, 1, 1, 2, 2, 4, 4)])
+    assert len(list(open_recording(path, mono()).frames())) == 7 and not caplog.messages
+
+
 def test_a_hand_that_trembles_repeats_no_frame(data, caplog):
     stream = open_stream(data / "wall-tags/testcalibration.mp4")
     assert len(list(islice(stream.read(False), 12))) == 12 and not caplog.messages

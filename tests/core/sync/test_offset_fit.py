@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from p365_core.geometry import poses
+from p365_core.runtime.errors import UnsolvableError
+from p365_core.sensors.imu import ImuSamples
 from p365_core.sync.attitude import Attitude
 from p365_core.sync.clock import Clock
 from p365_core.sync.offset_fit import OffsetProblem, OffsetState, fit_offset
@@ -47,3 +49,11 @@ def test_the_jacobian_matches_finite_differences(rate_a, rate_b):
     for column, tolerance in ((6, 0.01), (7, 0.1)):
         error = np.linalg.norm(jacobian[..., column] - expected[..., column])
         assert error < tolerance * np.linalg.norm(expected[..., column])
+
+
+def test_a_gyro_that_comes_in_bursts_is_not_told_to_record_for_longer():
+    stamps = 5_000_000 * np.flatnonzero(np.arange(10_000) % 80 < 15)
+    rates = np.sin(np.outer(stamps / 1e9, [1, 2, 3]))
+    gyro = Attitude.from_gyro(ImuSamples(stamps, rates, rates))
+    with pytest.raises(UnsolvableError, match=r"IMU samples have 124 gaps, of up to 0\.33 s, in 50 s"):
+        fit_offset(Attitude.from_trajectory(tracked(waved, 50, 15, 0)), gyro)

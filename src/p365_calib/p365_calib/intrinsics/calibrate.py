@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,7 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.estimator.factors.boards import SHAPE_BLOCKS
+from p365_gt.frontend.identification.board_mistakes import with_boards_as_printed
 from p365_gt.frontend.reading import holds_images
 from p365_gt.mapping.settings import parse_parts
 from p365_gt.pipeline.lenses.fitting import (
@@ -87,7 +89,14 @@ def calibrate_intrinsics(
                     "Give readout, growth, aspect, warp or ripple.",
                 )
             footage, is_calibrated = open_footage(path, camera, use, image_size)
-            qualities = _calibrate(footage, target, model, is_calibrated, held, force)
+            fit = partial(
+                _calibrate, footage, model=model, is_calibrated=is_calibrated, held=held, force=force
+            )
+            qualities = (
+                with_boards_as_printed(fit, target, path, use)
+                if isinstance(target, BoardSet)
+                else fit(target)
+            )
             rig = _with_lenses(footage.rig, {name: quality.camera for name, quality in qualities.items()})
             exports = _export_documents(rig.cameras, qualities)
         figures = {name: _lens_figures(quality) for name, quality in qualities.items()}

@@ -31,7 +31,7 @@ from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.sync.clock import check_offset
-from p365_gt.frontend.reading import read_sequence
+from p365_gt.frontend.identification.board_mistakes import read_as_printed
 
 _POSE_FORMS = 'Give "x y z qx qy qz qw", or a file with those or a 4x4 matrix.'
 
@@ -72,7 +72,7 @@ def calibrate_mocap(
             held_board = None if body_from_board is None else _given_pose(body_from_board)
             board_set, motion = load_boards(boards), read_motion(board_poses, rig_poses)
             given = _given_rig(camera)
-            sequence = read_sequence(path, _rig_for_tracking(given) or camera, board_set, use)
+            sequence, board_set = read_as_printed(path, _rig_for_tracking(given) or camera, board_set, use)
             session = MocapSession.of(sequence, board_set, motion, path)
             solution = solve_session(session, offset, held_board, refine_intrinsics)
             check_solution(solution)

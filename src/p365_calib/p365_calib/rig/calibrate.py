@@ -41,6 +41,7 @@ from p365_core.runtime.output import reserve
 from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.rig import Camera, Rig
 from p365_core.targets.board import BoardSet
+from p365_gt.frontend.identification.board_mistakes import with_boards_as_printed
 from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
 from p365_gt.mapping.model.residuals import residual_rms
 from p365_gt.observations.grouping import DetectionStats
@@ -83,7 +84,11 @@ def calibrate_rig(
             constraints = load_constraints(board_set, saved_map, None, (), False, hold=hold)
             names = [camera.name for footage in footages for camera in footage.cameras]
             measured = {} if ruler is None else read_ruler(ruler, names)
-            estimates = _estimate_cameras(sources, footages, board_set, constraints, measured)
+            estimates = with_boards_as_printed(
+                lambda printed: _estimate_cameras(sources, footages, printed, constraints, measured),
+                board_set,
+                footages[0].path,
+            )
             for name, estimate in estimates.items():
                 _check_rigidity(name, estimate)
             for name, estimate in estimates.items():

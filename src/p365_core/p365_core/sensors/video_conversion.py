@@ -54,7 +54,8 @@ def without_repeats(
     """Stamped images without those that repeat the one before while the picture moves.
 
     A short run of images repeats if it changes far less than the steps into it and out of it do, and those
-    steps add up: at a turning point, or under a blinking light, they cancel. Only such a run is held back.
+    steps are motion that goes on: not a turning point, and not a change of light. Only such a run is held
+    back.
     """
     held: list[tuple[int, Image]] = []
     earlier = shown = previous = None  # samples: of the last two images passed on, and of the last received
@@ -71,7 +72,8 @@ def without_repeats(
             within = max(within, step)
             continue
         resumes = step > max(SETTINGS.min_difference, ratio * within)
-        if held and resumes and _difference(earlier, sample) >= step_in / 2:
+        moves_on = held and resumes and _difference(earlier, sample) >= step_in / 2
+        if moves_on and SETTINGS.repeat_ratio * _change_of_light(shown, sample) < step:
             has_repeats = True
             on_repeat()
         else:
@@ -94,3 +96,8 @@ def _difference(first: Image | None, second: Image) -> float:
     if first is None or first.shape != second.shape or not first.size:
         return 0.0
     return float(cv2.norm(first, second, cv2.NORM_L2)) / first.size**0.5
+
+
+def _change_of_light(first: Image | None, second: Image) -> float:
+    """The part of the difference that the mean and the contrast make. Motion leaves both much as they are."""
+    return float(np.linalg.norm(np.subtract(cv2.meanStdDev(first), cv2.meanStdDev(second))))

@@ -71,7 +71,9 @@ def find_peak(a: Floats, b: Floats, step: float, window: float, settings: Search
         raise UnsolvableError(f"{cause} Check that both are of the same take. {settings.advice}")
     confidence = _confidence(correlations, overlaps, best, settings)
     if confidence < settings.min_confidence:
-        cause = "Several clock offsets fit about equally well: the motion repeats, or the takes differ."
+        cause = (
+            "Several clock offsets fit about equally well, as when the motion repeats or the takes differ."
+        )
         raise UnsolvableError(f"{cause} {settings.advice}")
     lags = (np.arange(len(correlations)) + 1 - len(b)) * step
     return CorrelationPeak(float(lags[best]), confidence, lags, correlations)
@@ -156,6 +158,12 @@ def _angular_velocities(attitude: Attitude, starts: Floats, window: float) -> Fl
     """The mean angular velocity (m, 3) over a window from each start: standardised, and NaN in gaps."""
     valid = attitude.covers(starts, starts + window)
     if valid.sum() < SETTINGS.angular_velocity.min_overlap_windows:
+        if gaps := np.diff(attitude.seconds)[~attitude.joined].tolist():
+            raise UnsolvableError(
+                f"The {'poses' if attitude.samples is None else 'IMU samples'} have {len(gaps)} gaps, of up "
+                f"to {max(gaps):.2f} s, in {attitude.seconds[-1]:.0f} s. That leaves too few stretches of "
+                f"{window:.2f} s to tell the clock offset. Record without dropped or bunched samples."
+            )
         raise UnsolvableError(f"There are too few samples to tell the clock offset. {MOTION_ADVICE}")
     rates = attitude.rotation_vectors(starts[valid], starts[valid] + window) / window
     rates -= np.median(rates, axis=0)

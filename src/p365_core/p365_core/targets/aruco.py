@@ -18,6 +18,12 @@ def dictionary_names() -> list[str]:
     return [name for name in dir(cv2.aruco) if name.startswith("DICT_")]
 
 
+def largest_dictionaries() -> list[str]:
+    """One name for each family of markers: DICT_4X4_50 only holds the first markers of DICT_4X4_1000."""
+    names = {name.upper(): name for name in sorted(dictionary_names())}.values()
+    return [name for name in names if not name.endswith(("_50", "_100", "_250"))]
+
+
 @cache
 def _dictionary(name: str) -> Any:
     dictionary = cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, name))
@@ -51,15 +57,10 @@ class MarkerDetector:
         threshold: float = 7.0,
         clearance: int = 3,
     ) -> None:
-        settings = cv2.aruco.DetectorParameters()
-        settings.markerBorderBits = border_bits
-        settings.adaptiveThreshConstant, settings.minDistanceToBorder = threshold, clearance
+        settings = _thresholding(windows, threshold)
+        settings.markerBorderBits, settings.minDistanceToBorder = border_bits, clearance
         # Read a bit from the 3x3 samples about its centre. The default 4x4 reach into its neighbours' blur.
         settings.perspectiveRemovePixelPerCell, settings.perspectiveRemoveIgnoredMarginPerCell = 5, 0.3
-        if windows is not None:
-            settings.adaptiveThreshWinSizeMin = windows[0]
-            settings.adaptiveThreshWinSizeMax = windows[-1]
-            settings.adaptiveThreshWinSizeStep = windows.step
         self._detector = cv2.aruco.ArucoDetector(_dictionary(dictionary), settings)
 
     def detect(self, image: Image) -> tuple[Ints, Floats]:
@@ -67,6 +68,24 @@ class MarkerDetector:
         corners, ids, _ = self._detector.detectMarkers(image)
         markers = np.array([] if ids is None else ids, np.int64).reshape(-1)
         return markers, np.array(corners, np.float64).reshape(-1, 4, 2)
+
+
+def find_quadrilaterals(image: Image, windows: range, threshold: float) -> Floats:
+    """The corners (n, 4, 2), clockwise, of every dark outline that might be a marker of any dictionary."""
+    settings = _thresholding(windows, threshold)
+    settings.minMarkerDistanceRate = 0.01  # else a paper's edge hides the marker within it
+    markers, _, others = cv2.aruco.ArucoDetector(_dictionary("DICT_7X7_50"), settings).detectMarkers(image)
+    return np.array([*markers, *others], np.float64).reshape(-1, 4, 2)
+
+
+def _thresholding(windows: range | None, threshold: float) -> Any:
+    settings = cv2.aruco.DetectorParameters()
+    settings.adaptiveThreshConstant = threshold
+    if windows is not None:
+        settings.adaptiveThreshWinSizeMin = windows[0]
+        settings.adaptiveThreshWinSizeMax = windows[-1]
+        settings.adaptiveThreshWinSizeStep = windows.step
+    return settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""`p365 boards`: boards, or the verification target, as a PDF to print."""
+"""`p365 boards`: boards or the verification target as a PDF to print, or the file of boards that exist."""
 
 import os
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from p365_capture.commands.options import UseOption
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.output import result_file
 from p365_core.runtime.output_kinds import BOARDS_PDF
@@ -13,9 +14,26 @@ from p365_core.runtime.output_kinds import BOARDS_PDF
 if TYPE_CHECKING:
     from p365_core.targets.board import BoardSet
 
+_MIN_MEASURED_M = 0.001
+
+
+def _default_to_boards_yaml(context: typer.Context, recording: Path | None) -> Path | None:
+    """With --identify, -o may be left out."""
+    if recording is not None:
+        context.default_map = {"output": "boards.yaml"}
+    return recording
+
 
 def boards(
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.pdf", help="The PDF to write.")],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE.pdf",
+            help="The PDF to write. With --identify, boards.yaml or this.",
+        ),
+    ],
     boards_file: Annotated[
         Path | None,
         typer.Argument(
@@ -32,8 +50,73 @@ def boards(
     verification: Annotated[
         bool, typer.Option("--verification", help="Print the target of p365 verify, in place of boards.")
     ] = False,
+    identify: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="RECORDING",
+            help="Find the dictionary, ids and layout of the boards filmed.",
+            is_eager=True,
+            callback=_default_to_boards_yaml,
+        ),
+    ] = None,
+    use: UseOption = None,
+    width: Annotated[
+        float | None,
+        typer.Option(metavar="METRES", help="With --identify: the whole pattern's width, as measured."),
+    ] = None,
+    square_size: Annotated[
+        float | None, typer.Option(metavar="METRES", help="Or the side of a ChArUco board's square.")
+    ] = None,
+    marker_size: Annotated[
+        float | None, typer.Option(metavar="METRES", help="Or the side of a marker, with its black border.")
+    ] = None,
 ) -> None:
-    """Write boards as a PDF to print at true size."""
+    """Write boards as a PDF to print at true size, or identify boards that someone else printed."""
+    lengths = {"--width": width, "--square-size": square_size, "--marker-size": marker_size}
+    measured = {option: length for option, length in lengths.items() if length is not None}
+    if identify is not None:
+        if boards_file or only or verification:
+            fix = "Leave out the boards, --only and --verification."
+            raise InputError.at("--identify", "this reads a recording, and prints nothing", fix)
+        _identify(identify, use or [], measured, output)
+    elif measured or use:
+        option = next(iter(measured), "--use")
+        raise InputError.at(option, "this serves only to identify boards", "Add --identify, or leave it out.")
+    else:
+        _print(output, boards_file, paper, only, verification)
+
+
+def _identify(recording: Path, use: list[str], measured: dict[str, float], output: Path) -> None:
+    from p365_core.formats.boards import MAX_LENGTH_M, write_boards
+    from p365_gt.frontend.identification.identify import identify_recording
+
+    if len(measured) > 1:
+        raise InputError.at(" and ".join(measured), "one length gives all the others", "Give the longest.")
+    for option, length in measured.items():
+        if not _MIN_MEASURED_M < length <= MAX_LENGTH_M:
+            raise InputError.at(option, f"{length:g} is no printed length in metres", "Give it in metres.")
+    if output.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError.at(output, "the result is a boards file", "End its name with .yaml.")
+    if measured and os.path.lexists(output):
+        raise InputError.at(output, "this file exists, and is never replaced", "Choose another name with -o.")
+    found = identify_recording(recording, use)
+    print("\n".join(found.describe()))
+    if not measured:
+        print(
+            f"To write {output}, measure one length, and give it as --width, --square-size or --marker-size."
+        )
+        return
+    board_set = found.measured(*measured.popitem())
+    layout = board_set[0].layout
+    across, down = (1000 * side for side in layout.size)
+    print(
+        f"A marker is then {1000 * layout.marker_size:.2f} mm, and the pattern {across:.1f} x {down:.1f} mm."
+    )
+    write_boards(output, board_set)
+    print(f"Wrote {output}.")
+
+
+def _print(output: Path, boards_file: Path | None, paper: str, only: str | None, verification: bool) -> None:
     from p365_capture.simulation.scene import default_boards
     from p365_core.formats.boards import load_boards, write_boards
     from p365_gt.pipeline.options import parse_board_numbers

@@ -14,10 +14,11 @@ from p365_core.formats.bags.files import is_bag
 from p365_core.formats.boards import load_boards
 from p365_core.geometry.arrays import Bools, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
-from p365_core.runtime.errors import InputError
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.terminal import progress
 from p365_core.runtime.warnings import recorded, warn
 from p365_core.sync.bunches import spread_bunches
+from p365_core.targets.board import BoardSet
 from p365_gt.frontend.settings import FRONTEND
 
 _SENSOR_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage", IMU_TYPE)
@@ -49,20 +50,37 @@ def check_recording(
         problems += [f"{stream.name}: {fault}." for fault in _stream_faults(stream, report)]
     coverage = None
     if board_set is not None:
-        from p365_gt.frontend.reading import read_sequence
-
         try:
-            sequence = read_sequence(path, camera, board_set, use)
+            coverage, faults = _check_boards(path, camera, board_set, use)
         except InputError as error:
             if not problems:
                 raise
-            problems.append(f"The boards were not checked. {error}")
-        else:
-            usable = np.isin(np.arange(len(sequence.stamps)), sequence.sightings.frames)
-            coverage = _board_report(sequence.stamps, usable, sequence.timed)
-            problems += _board_faults(coverage)
+            faults = [f"The boards were not checked. {error}"]
+        problems += faults
     summary = {"format": 1, "recording": str(path), "good": not problems, "problems": problems}
     return summary | {"streams": reports, "boards": coverage}
+
+
+def _check_boards(
+    path: Path, camera: str | None, boards: BoardSet, use: Sequence[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """The report of where boards are usable, and its faults."""
+    from p365_gt.frontend.identification.board_mistakes import check_usable, with_boards_as_printed
+    from p365_gt.frontend.reading import read_sequence
+
+    coverage: dict[str, Any] = {}
+
+    def track(printed: BoardSet) -> None:
+        sequence = read_sequence(path, camera, printed, use)
+        usable = np.isin(np.arange(len(sequence.stamps)), sequence.sightings.frames)
+        coverage.update(_board_report(sequence.stamps, usable, sequence.timed))
+        check_usable(sequence, printed)
+
+    try:
+        with_boards_as_printed(track, boards, path, use)
+    except UnsolvableError as error:
+        return coverage, [str(error)]
+    return coverage, list(_board_faults(coverage))
 
 
 def _image_streams(path: Path) -> list[_StreamStamps]:
@@ -148,9 +166,7 @@ def _board_report(stamps: Ints, usable: Bools, timed: bool = True) -> dict[str, 
 
 
 def _board_faults(report: dict[str, Any]) -> Iterator[str]:
-    if not report["usable"]:
-        yield "No board was usable in any frame. Check the boards file and the calibration."
-    elif report["usable"] < FRONTEND.min_usable_share * report["frames"]:
+    if report["usable"] < FRONTEND.min_usable_share * report["frames"]:
         yield f"A board was usable in only {report['usable']} of {report['frames']} frames."
     elif (longest := _longest(report["blind_spans"])) and _duration(longest) > FRONTEND.max_blind_s:
         yield f"No board was usable {_when(longest)}."

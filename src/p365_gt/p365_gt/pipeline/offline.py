@@ -1,4 +1,4 @@
-"""The main job: a recording in, ground truth out. `Job.run` lists its steps."""
+"""The main job: a recording in, ground truth out. `Job._run_steps` lists its steps."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -22,6 +22,9 @@ from p365_core.runtime.warnings import Notice, recorded, warn, warning_fields
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
+from p365_gt.frontend.identification.board_mistakes import check_snapshots, with_boards_as_printed
+from p365_gt.frontend.identification.rig_mistakes import check_rig_transforms, rig_disagreement
+from p365_gt.frontend.identification.settings import SETTINGS as IDENTIFICATION
 from p365_gt.frontend.journal import journal_in
 from p365_gt.frontend.reading import check_closeup, check_run, holds_images, read_rigs, read_sequence
 from p365_gt.frontend.settings import FRONTEND
@@ -49,6 +52,7 @@ from p365_gt.pipeline.results.warnings import warn_of_doubts, why_no_pose
 
 _TUNING = {
     "frontend": FRONTEND,
+    "identification": IDENTIFICATION,
     "mapping": MAPPING,
     "calibration": CALIBRATION,
     "lenses": LENSES,
@@ -192,26 +196,33 @@ class Job:
                 destination = ResultFolder(options.output, GROUND_TRUTH, options.inputs)
                 destination.check()
             boards = load_boards(options.boards)
-            constraints = load_constraints(
-                boards,
-                options.saved_map,
-                options.distances,
-                options.coplanar,
-                options.refine_intrinsics,
-                options.survey,
-                options.hold,
-            )
+            constraints = _load_constraints(options, boards)
             motion, sensors = _load_motion_and_sensors(options)
         return cls(options, boards, constraints, motion, sensors, notices, destination)
 
     def run(self, sequence: SightingSequence | None = None) -> GroundTruth:
         """Make the ground truth. `sequence` holds the recording's sightings if it was tracked elsewhere."""
+
+        def attempt(boards: BoardSet) -> GroundTruth:
+            if boards is self.boards:
+                return self._run_steps(sequence)
+            constraints, notices = _load_constraints(self.options, boards), self.notices + so_far
+            return replace(self, boards=boards, constraints=constraints, notices=notices)._run_steps(None)
+
+        with recorded() as so_far:
+            return with_boards_as_printed(
+                attempt, self.boards, Path(self.options.recording), self.options.use
+            )
+
+    def _run_steps(self, sequence: SightingSequence | None) -> GroundTruth:
         path, max_sigma = Path(self.options.recording), self.options.max_sigma
         # The destination keeps other runs out of the folder. Frames are decoded in another thread.
         with self.destination or nullcontext(), recorded(every_thread=True) as notices:
             # Find the boards in every frame.
             unknown = None if sequence else unknown_rig(path, self.options.camera, self.options.use)
             sequence, stitching = self._unstitch(sequence or self._read_recording(unknown))
+            check_snapshots(sequence, self.boards)
+            check_rig_transforms(sequence, self.boards)
             sequence = self._add_closeup(sequence, unknown)
 
             # Estimate the map and the poses together.
@@ -228,7 +239,7 @@ class Job:
                 result = error.added_to(result) if error else result
             frames, rig = result.frames, result.rig
             if not frames.posed.any():
-                raise UnsolvableError(why_no_pose(result))
+                raise UnsolvableError(rig_disagreement(sequence, self.boards) + why_no_pose(result))
             warn_of_doubts(result)
 
             # Carry the poses over to the rig's other sensors.
@@ -278,6 +289,18 @@ class Job:
             camera, use = options.closeup_camera, ()
         closeup, _ = self._unstitch(read_sequence(Path(options.closeup), camera, self.boards, use))
         return sequence.with_closeup(closeup)
+
+
+def _load_constraints(options: GroundTruthOptions, boards: BoardSet) -> SiteConstraints:
+    return load_constraints(
+        boards,
+        options.saved_map,
+        options.distances,
+        options.coplanar,
+        options.refine_intrinsics,
+        options.survey,
+        options.hold,
+    )
 
 
 def _is_video(path: Path, sequence: SightingSequence) -> bool:

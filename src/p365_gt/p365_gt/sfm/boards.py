@@ -123,7 +123,7 @@ def place_boards(sightings: Sightings, model: SparseModel) -> SparseModel:
         instances.append(BoardInstance(number, disputed=disputed))
         world_from_board.append(scaled(hypotheses[np.argmin(costs)], model.print_scale))
     if scattered := [instance.board for instance in instances if instance.disputed]:
-        text = f"{name_boards(scattered)}: seen in more than one place, so moved or printed twice."
+        text = f"{name_boards(scattered)}: seen in more than one place, as if moved or printed twice."
         warn("board_duplicated", f"{text} Only one place is used.")
     return replace(
         model,

@@ -14,6 +14,8 @@ from p365_core.runtime.output_kinds import GROUND_TRUTH
 from p365_core.runtime.terminal import progress
 from p365_core.runtime.warnings import recorded, warn
 from p365_core.sensors.rig import Rig
+from p365_core.targets.board import BoardSet
+from p365_gt.frontend.identification.board_mistakes import with_boards_as_printed
 from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
 from p365_gt.motion.imu_loading import ImuRecording, load_imu_recording
 from p365_gt.pipeline.offline import GroundTruth
@@ -52,8 +54,8 @@ def reconstruction(
     with ResultFolder(output, GROUND_TRUTH, inputs) as destination, recorded(every_thread=True) as notices:
         boards = None if options.boards is None else load_boards(options.boards)
         site = SiteConstraints()
-        if boards is not None:
-            site = load_constraints(boards, options.saved_map, options.distances, (), False, options.survey)
+        if boards is not None:  # so that a bad file fails before the long work
+            _load_site(boards, options)
         track = None if options.odometry is None else load_odometry(options.odometry)
         recording = open_recording(path, camera, options.use, colour=True)
         inertial = _load_imu(recording, options)
@@ -62,7 +64,11 @@ def reconstruction(
         keyframes = find_keyframes(recording, detector, output, options)
         sightings = None
         if boards is not None:
-            sightings = find_sightings(open_recording(path, camera, options.use), boards, keyframes)
+            grey = open_recording(path, camera, options.use)
+            boards, sightings = with_boards_as_printed(
+                lambda printed: (printed, find_sightings(grey, printed, keyframes)), boards, path, options.use
+            )
+            site = _load_site(boards, options)
         pairs = match_keyframes(keyframes, detector)
         odometry = None if track is None else poses_by_odometry(track, keyframes, pairs)
         mapper = options.mapper or Mapper.GLOBAL
@@ -145,6 +151,10 @@ def _open_work_folder(
 
 def _load_detector(model: str | None) -> FeatureDetector:
     return SiftDetector() if model is None else LearnedDetector(learned.load_features(model))
+
+
+def _load_site(boards: BoardSet, options: ReconstructionOptions) -> SiteConstraints:
+    return load_constraints(boards, options.saved_map, options.distances, (), False, options.survey)
 
 
 def _load_imu(recording: Recording, options: ReconstructionOptions) -> ImuRecording | None:

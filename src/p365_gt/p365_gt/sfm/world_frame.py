@@ -236,7 +236,7 @@ def _hold_saved_boards(
                 f"Of the {len(rows)} boards seen of the map, {len(moved)} do not lie as it has them. "
                 "Check that it is the map of this site as it is now, and the calibration."
             )
-        text = f"{name_boards(moved)}: not where the map says, so moved since."
+        text = f"{name_boards(moved)}: not where the map says, and taken to have been moved."
         warn("board_moved", f"{text} The new place is solved from the walk.")
     rows, entries, first_held = rows[unmoved], entries[unmoved], len(model.instances)
 

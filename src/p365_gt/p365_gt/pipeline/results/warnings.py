@@ -19,7 +19,7 @@ from p365_gt.pipeline.results.settings import RESULTS
 _Findings = Iterator[tuple[str, str]]  # each one's code and message
 
 _LEFT_OUT = {
-    Status.NO_BOARD: "no board is visible. Lay more boards along that part of the path",
+    Status.NO_BOARD: "no board was found in them. If none is in view, lay more along that part of the path",
     Status.NOT_IN_MAP: "their boards are not in the map, or do not fit it",
     Status.AMBIGUOUS: "two different poses explain them equally well. Keep two boards in view",
     Status.UNVERIFIED: "they rest on one marker that may be misread, or on a board that is in doubt",
@@ -54,14 +54,14 @@ def _board_faults(result: Assessment) -> _Findings:
             f"{when(move.first_frame_after)}, or was printed twice. Each place is solved on its own.",
         )
     for board in faults.duplicated:
-        message = f"Board {board} lies in more than one place: it was printed twice. Keep only one copy."
+        message = f"Board {board} lies in more than one place. If it was printed twice, keep only one copy."
         yield "board_duplicated", message
     if faults.inconsistent:
         yield (
             "boards_inconsistent",
-            f"{name_boards(faults.inconsistent)}: contradicted by other boards, so something was moved, "
-            "bent or printed twice. Poses that rest on this alone are left out. "
-            "Film again with three boards in view.",
+            f"{name_boards(faults.inconsistent)}: the sightings contradict one another, and poses that rest "
+            "on these alone are left out. Check the calibration, and that nothing was moved, bent or printed "
+            "twice. A third board in view would show which is at fault.",
         )
     if faults.flippable:
         yield (
@@ -95,7 +95,7 @@ def _missing_poses(result: Assessment) -> _Findings:
         yield (
             "trajectory_jumps",
             f"The trajectory leaps further than a carried camera can in {len(indices)} places, the first at "
-            f"{when(indices[0])}. Unless the recording is cut there, a board was moved or printed twice.",
+            f"{when(indices[0])}. Look there for a cut, or a board that was moved or printed twice.",
         )
 
 

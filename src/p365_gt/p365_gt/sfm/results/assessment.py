@@ -149,8 +149,11 @@ def result_warnings(result: ReconstructionResult) -> Iterator[Notice]:
         text = f"The walk determines its scale to only {result.uncertainty.scale_sigma:.1%}."
         yield Notice("scale_uncertain", f"{text} Lay boards, or start, stop and sway the rig more.")
     if refined.up_from == "camera":
-        text = "Nothing measures the vertical, so z is the camera's mean up. Give --imu, or --boards."
-        yield Notice("vertical_unknown", text)
+        text = "Nothing measures the vertical, so z is the camera's mean up."
+        advice = "Give --imu, or --boards."
+        if len(refined.model.used):
+            advice = "No board faces that way, so none is known to lie on the floor. Give --imu."
+        yield Notice("vertical_unknown", f"{text} {advice}")
     if result.unmapped_boards:
         text = f"{name_boards(result.unmapped_boards)}: seen in no keyframe that fits, so not mapped."
         yield Notice("boards_not_in_keyframes", f"{text} Pass more slowly.")
