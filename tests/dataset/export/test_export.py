@@ -22,6 +22,7 @@ from p365_core.targets.aruco import MarkerDetector
 from p365_dataset.commands.export import write_export
 from p365_dataset.export.options import ExportOptions
 from p365_eval import evaluate
+from p365_gt import ground_truth
 from p365_gt.mapping.model.board_map import load_map
 from p365_gt.pipeline.results.sensor_poses import load_sensors
 from support.files.recording_files import picture, pinhole, stereo, write_video
@@ -436,3 +437,11 @@ def test_the_command(p365, detected, tmp_path):
     assert "not solved from images" in done.stderr
     refused = p365("export", detected, "--format", "tum", "-o", detected / "trajectory.txt", code=2)
     assert "its own input" in refused.stderr
+
+
+def test_a_result_of_one_camera_of_a_calibration_finds_its_images(filmed, tmp_path):
+    write_rig(tmp_path / "two.yaml", Rig((Camera("a", LENS.resized((320, 240))), Camera("b", LENS))))
+    boards, camera = filmed.parent / "boards.yaml", f"{tmp_path / 'two.yaml'}:b"
+    ground_truth(filmed.parent / "walk.mp4", boards=boards, camera=camera, output=tmp_path / "gt")
+    recording = open_recording(export(tmp_path / "gt", "euroc", tmp_path / "euroc"))
+    assert recording.length == 6 and recording.rig.cameras[0].lens.size == LENS.size

@@ -242,7 +242,7 @@ def _original_calibration(source: ExportSource, options: ExportOptions) -> Rig |
     named = source.settings.get("camera")
     if options.camera is not None or named in (None, "equirect"):
         return options.camera or named
-    if (file := source.find_input("camera")) is None and source.settings.get("use"):
+    if (file := source.reference.find_input("camera")) is None and source.settings.get("use"):
         if (own := source.reference.own_rig) and any(camera.topic for camera in own.cameras):
             return own
         raise InputError.at(options.source, f"its calibration, {named}, cannot be found", "Give --camera.")

@@ -212,7 +212,8 @@ def _best_reading(
     """The other reading of one `side`'s poses that explains the error, if any, and the errors under it."""
 
     def errors(undone: Floats) -> FitErrors:
-        return FitErrors.of(replace(current.pairs, **{side: undone}))
+        sides = (current.pairs.reference, undone) if side == "estimate" else (undone, current.pairs.estimate)
+        return FitErrors.of(Pairs(current.pairs.stamps, *sides))
 
     if current.total < SETTINGS.min_total_error:
         return None

@@ -199,7 +199,7 @@ def dropout_poses(trajectory: Trajectory) -> Bools:
 
 def _default_poses(trajectory: Trajectory) -> Bools:
     """Which poses (n,) are exactly at the origin, if the body ever leaps there or back."""
-    at_origin = ~trajectory.positions.any(1)
+    at_origin = np.asarray(~trajectory.positions.any(1))
     crossing, elsewhere = at_origin[1:] != at_origin[:-1], ~(at_origin[1:] | at_origin[:-1])
     if not (crossing.any() and elsewhere.any()):
         return np.zeros(len(trajectory), bool)

@@ -161,7 +161,8 @@ def fold(name: str) -> str:
 
 def _with_groups_lifted(document: Entry) -> Entry:
     """Lift the keys under `intrinsics`, `distortion` and the like to the top level."""
-    top, lifted = {}, {}
+    top = {}
+    lifted: dict[str, object] = {}
     for name in document.names:
         entry = document[name]
         if _GROUP_KEYS.fullmatch(fold(name)) and entry.names and "data" not in entry.names:

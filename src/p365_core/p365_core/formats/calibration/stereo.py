@@ -44,7 +44,8 @@ def _rig(cameras: list[Entry], camera_from_worlds: list[Floats]) -> Rig:
 
 def _one_side(document: Entry, side: str, other: str) -> Entry:
     """Return one camera's keys without their mark, among the keys that both cameras share."""
-    shared, own = {}, {}
+    shared = {}
+    own: dict[str, object] = {}
     for name in document.names:
         key, entry = opencv.fold(name), document[name]
         if key in (side, f"{side}camera", f"camera{side}"):
