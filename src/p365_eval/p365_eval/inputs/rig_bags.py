@@ -33,6 +33,7 @@ ZED_DEPTH = names.ZED_SINCE_5_1.depth
 # Where eval_node's journal keeps the calibration and the pixels of depth that the node took from topics.
 JOURNAL_INFO, JOURNAL_DEPTH = "/p365/eval/camera_info", "/p365/eval/depth"
 JOURNAL_PARAMETERS = "parameters.json"  # in a journal's folder
+_UNNAMED_BODY = names.file_frame("body")  # that of an exported file which names none
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def complete_from_bags(
             and reference.pose_of(names.ZED_MOUNT_FRAME) is not None
         )
     )
-    on_rig &= bool(estimate.body_frame or body is not None or estimate.kind == "bag")
+    on_rig &= estimate.body_frame not in (None, _UNNAMED_BODY) or body is not None or estimate.kind == "bag"
     reference, bodies.from_messages["camera"] = _with_scene(reference, bags, on_rig)
     if not on_rig and not any((bag.path / JOURNAL_PARAMETERS).is_file() for bag in bags):
         return reference, body, camera

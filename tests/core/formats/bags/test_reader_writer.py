@@ -134,3 +134,9 @@ def test_the_pose_bag_has_jazzys_type_hashes_and_humbles_qos(tmp_path, trajector
     assert durability == {"/p365/gt/pose": 2, "/tf": 2, "/tf_static": 1}  # volatile, and transient local
     with AnyReader([tmp_path / "bag"]) as reader:
         assert len([reader.deserialize(raw, link.msgtype) for link, _, raw in reader.messages()]) == 7
+
+
+def test_negative_stamps_are_played_from_zero(tmp_path):
+    write_pose_bag(tmp_path / "bag", Trajectory(np.array([-3000, 5000]), np.array([np.eye(4)] * 2)), [])
+    messages = list(Bag(tmp_path / "bag").messages(["/p365/gt/pose"]))
+    assert [(each.received, header_stamp(each.decode())) for each in messages] == [(0, -3000), (8000, 5000)]

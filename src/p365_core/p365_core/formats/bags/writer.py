@@ -49,17 +49,19 @@ def write_pose_bag(folder: Path, trajectory: Trajectory, static: Sequence[tuple[
     if stamps and not -(2**31) <= stamps[0] // SECOND <= stamps[-1] // SECOND < 2**31:
         raise InputError.at(folder, "a ROS 2 stamp cannot hold times past 2038", "Check the stamps' unit.")
     rows, covariances = poses.to_values(trajectory.world_from_body).tolist(), trajectory.covariances
+    # rosbag2 cannot open a bag with a negative time. The headers keep their stamps.
+    delay = max(-stamps[0], 0) if stamps else 0
     with new_bag(folder) as writer:
         pose, tf = add_topic(writer, POSE_TOPIC, _POSE, types), add_topic(writer, "/tf", _TF, types)
         if static:
             start = stamps[0] if stamps else 0
             links = [(parent, child, poses.to_values(pose).tolist()) for parent, child, pose in static]
             latched = add_topic(writer, "/tf_static", _TF, types, latched=True)
-            writer.write(latched, start, _pack_tf(start, links))
+            writer.write(latched, start + delay, _pack_tf(start, links))
         for index, (stamp, values) in enumerate(zip(stamps, rows, strict=True)):
             covariance = np.zeros(36) if covariances is None else covariances[index]
-            writer.write(pose, stamp, _pack_pose(stamp, values, covariance))
-            writer.write(tf, stamp, _pack_tf(stamp, [(WORLD_FRAME, RIG_FRAME, values)]))
+            writer.write(pose, stamp + delay, _pack_pose(stamp, values, covariance))
+            writer.write(tf, stamp + delay, _pack_tf(stamp, [(WORLD_FRAME, RIG_FRAME, values)]))
 
 
 def add_topic(writer: Writer, topic: str, message_type: str, types: Typestore, latched: bool = False) -> Any:
