@@ -309,6 +309,19 @@ def test_a_new_map_and_a_new_world_of_the_reference_are_named(ros, tmp_path):
     assert Bag(tmp_path / "live.poses").topics["/estimate2"].count == 2
 
 
+def test_the_options_of_the_command_are_parameters(ros, tmp_path):
+    truth = walk(300, rate=20)
+    options = {"protocol": "kitti", "align_first": 50, "time_range": "2:12", "rpe_delta": "1s,2m"}
+    node = ros.start(eval_spec("/slam", tmp_path / "live", **options))
+    _send(ros.publisher("/slam", PoseStamped), _stamped(rows_of(estimate_of(truth)), "map"))
+    _send(ros.publisher(REFERENCE, PoseStamped), _stamped(rows_of(truth), "truth"))
+    assert ros.call("/eval_node/finish").success and ros.stop(node) == 0
+    written = json.loads((tmp_path / "live/score.json").read_text())
+    offline = evaluate(truth, estimate_of(truth), **options).summary
+    assert (written["pairs"], written["alignment"]["kind"], len(written["rpe_spans"])) == (201, "se3", 2)
+    assert written["ate_rmse"] == pytest.approx(offline["ate_rmse"])
+
+
 def test_a_missing_file_ends_the_node_with_one_message(ros, scene, tmp_path):
     node = ros.start(eval_spec("/slam", tmp_path / "live", **(scene | {"depth": tmp_path / "absent.h5"})))
     assert ros.wait_for_exit(node) == 2

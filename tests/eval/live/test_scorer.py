@@ -191,6 +191,15 @@ def test_the_usual_resets_are_named_and_not_blamed_on_the_clock(make, silent, st
     assert silent or summaries[1]["ate_rmse"] < 0.05  # nothing tells the motion during a silence
 
 
+def test_the_status_names_a_jump_and_keeps_it(make):
+    truth, scorer = walk(1500), make()
+    estimate = estimate_of(truth, 0.002)
+    estimate.world_from_body[300:, 0, 3] += 0.25  # at half the scale
+    for rows in np.split(np.arange(1500), 10):
+        _feed(scorer, rows_of(truth[rows]), rows_of(estimate[rows]))
+    assert scorer.remarks() == ["the estimate jumped once, at 106.000 s, by 0.50 m"]
+
+
 def test_a_silence_is_no_reset(make):
     truth, scorer = walk(600, rate=20), make()
     estimate = Trajectory(truth.stamps, poses.invert(truth.world_from_body[0]) @ truth.world_from_body)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from p365_core import Trajectory, load_trajectory
-from p365_core.formats.trajectories.track import ResultTrack
+from p365_core.formats.trajectories.track import ResultTrack, Track
 from p365_core.geometry import poses
 from p365_eval import evaluate
 from p365_eval.report.text import describe
@@ -84,6 +84,18 @@ def test_a_reset_is_found_and_joined(start, blind):
 def test_a_restart_after_a_silence_is_a_loss_and_a_reset():
     found = events(PATH, reset_at(ESTIMATE, 400)[np.r_[:340, 400:600]])
     assert [each[:2] for each in found] == [("lost", 17), ("reset", 20)]
+
+
+def test_a_new_world_frame_is_a_reset_wherever_it_lies():
+    moved = moved_from(ESTIMATE, 300, pose((0, 0, 1), (5, 0, 0)))
+    track = Track(moved, moved.stamps[:0], "bag", new_worlds=(int(moved.stamps[300]),))
+    assert [each[:2] for each in events(PATH, track)] == [("reset", 15)]
+    assert evaluate(PATH, track, join_resets=True).summary["ate_rmse"] < 0.02  # the noise of three poses
+
+
+def test_a_sparse_reference_shows_a_reset_within_one_of_its_steps():
+    reference = walk_at(np.arange(60) / 2 + 0.475)
+    assert [each[:2] for each in events(reference, reset_at(ESTIMATE, 400))] == [("reset", 20)]
 
 
 def test_a_loop_closure_at_the_start_is_no_reset():

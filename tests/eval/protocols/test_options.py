@@ -20,8 +20,29 @@ def scored(reference, estimate, **more):
 def test_kitti_00_has_the_published_drift(data):
     folder = data / "trajectories"
     summary = scored(folder / "KITTI_00_gt.txt", folder / "KITTI_00_ORB.txt", protocol="kitti")
-    assert summary["translation_percent"] == pytest.approx(0.70, abs=0.005)
-    assert summary["rotation_deg_per_100m"] == pytest.approx(0.25, abs=0.005)
+    assert summary["translation_percent"] == pytest.approx(0.6997, abs=5e-5)
+    assert summary["rotation_deg_per_100m"] == pytest.approx(0.2533, abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("align", "first", "ate"),
+    [
+        ("yaw", None, 0.091869237),
+        ("yaw", 1, 0.141480330),
+        ("yaw", 200, 0.128915103),
+        ("sim3", 200, 0.123483371),
+    ],
+)
+def test_alignments_agree_with_rpg_trajectory_evaluation(data, align, first, ate):
+    files = (data / "trajectories" / name for name in ("V102_groundtruth.csv", "V102.txt"))
+    assert scored(*files, align=align, align_first=first)["ate_rmse"] == pytest.approx(ate, abs=1e-9)
+
+
+def test_several_spans_agree_with_evo(data):
+    files = (data / f"trajectories/KITTI_00_{name}.txt" for name in ("gt", "ORB"))
+    spans = scored(*files, protocol="evo", rpe_delta="10m,50m,100m,400m,10f")["rpe_spans"]
+    expected = [0.236763, 0.740563, 1.193976, 3.793199, 0.194008]
+    assert [span["rmse"] for span in spans] == pytest.approx(expected, abs=1e-6)
 
 
 def test_kitti_drift_of_a_scale_error():

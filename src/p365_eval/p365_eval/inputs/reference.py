@@ -65,7 +65,7 @@ def as_track(source: TrackSource, role: str) -> Track:
         return source
     if isinstance(source, Trajectory):
         return assemble_track(source, "memory", f"the {role}")
-    return read_trajectory(source)
+    return read_trajectory(source, several_worlds=role == "estimate")
 
 
 @dataclass(eq=False)

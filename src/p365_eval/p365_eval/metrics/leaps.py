@@ -273,7 +273,10 @@ def _resets(errors: StepErrors, estimate: Trajectory) -> Iterator[int]:
         stamp, length = int(estimate.stamps[row + 1]), errors.scale * lengths[row]
         step = int(np.searchsorted(pairs.stamps, stamp)) - 1
         distance, following = np.append(errors.sizes[step : step + 2, 0], 0)[:2]
-        stray = errors.joined[step : step + 2].all() and following > SETTINGS.min_fault_share * distance
+        back = np.linalg.norm(positions[min(row + 2, len(lengths))] - positions[row])
+        stray = (
+            following > SETTINGS.min_fault_share * distance and back < SETTINGS.min_fault_share * lengths[row]
+        )
         if stray or (errors.sizes[step] <= errors.least).all():
             continue
         before = np.median(lengths[max(row - 2 * _NEIGHBOURS, 0) : row]) if row else np.inf

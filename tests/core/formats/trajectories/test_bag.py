@@ -144,6 +144,13 @@ def test_refusals(bag, choice, cause):
         read_trajectory(f"{bag.write()}{choice}")
 
 
+def test_a_new_world_frame_is_refused_unless_it_is_expected(bag):
+    path = bag.poses("/a", STAMPS[:3], POSES[:3], "map0").poses("/a", STAMPS[3:], POSES[3:], "map1").write()
+    assert read_trajectory(path, several_worlds=True).new_worlds == (STAMPS[3],)
+    with pytest.raises(InputError, match="the world changes at"):
+        read_trajectory(path)
+
+
 @pytest.mark.parametrize(
     ("source", "count"),
     [

@@ -4,6 +4,7 @@ from array import array
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -87,9 +88,9 @@ def _choice_error(bag: Bag, choice: str, options: list[str]) -> InputError:
 
 def _read_topic(bag: Bag, topic: Topic) -> Track:
     buffer, covariances = _PoseBuffer(f"{bag.path}:{topic.name}"), []
-    worlds, bodies = set(), set()
+    worlds, bodies = dict[str, list[int]](), set()
     for world, content in _stamped_poses(bag, topic):
-        worlds.add(frame_name(world))
+        worlds.setdefault(frame_name(world), []).append(header_stamp(content))
         bodies.add(frame_name(getattr(content, "child_frame_id", "")))
         if hasattr(content, "point"):
             buffer.add(header_stamp(content), content.point, SimpleNamespace(x=0, y=0, z=0, w=1))
@@ -102,9 +103,13 @@ def _read_topic(bag: Bag, topic: Topic) -> Track:
             covariances.append(np.array(pose.covariance, float).reshape(6, 6))
             pose = pose.pose
         buffer.add(header_stamp(content), pose.position, pose.orientation)
-    world_frame, body_frame = _only_frame(worlds, buffer.source), _only_frame(bodies, buffer.source)
+    spans = sorted((min(stamps), max(stamps)) for name, stamps in worlds.items() if name)
+    in_turn = len(spans) > 1 and all(earlier[1] < later[0] for earlier, later in pairwise(spans))
+    world_frame = None if in_turn else _only_frame(set(worlds), buffer.source)
+    body_frame = _only_frame(bodies, buffer.source)
     has_orientation = topic.type != _POINT_TYPE and not buffer.fill_orientations()
     track = buffer.track(np.array(covariances) if covariances else None)
+    track = replace(track, new_worlds=tuple(start for start, _ in spans[1:]))
     return replace(track, world_frame=world_frame, body_frame=body_frame, has_orientation=has_orientation)
 
 

@@ -34,7 +34,7 @@ from p365_core.formats.trajectories.text_file import read_poses, read_text_file,
 from p365_core.formats.trajectories.track import Track, rotations_from_matrices, rotations_from_quaternions
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
-from p365_core.geometry.stamps import SECOND
+from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.arguments import checked
 from p365_core.runtime.errors import InputError
@@ -59,10 +59,19 @@ _COVARIANCE_AXES = ("x", "y", "z", "rx", "ry", "rz")
 _NOT_NUMBERS = "this file holds something other than numbers"
 
 
-def read_trajectory(source: AnyPath) -> Track:
-    """Read a file, a folder, `BAG`, `BAG:TOPIC`, `BAG:PARENT->CHILD`, `EXPORT:BODY` or `MODEL:CAMERA`."""
+def read_trajectory(source: AnyPath, several_worlds: bool = False) -> Track:
+    """Read a file, a folder, `BAG`, `BAG:TOPIC`, `BAG:PARENT->CHILD` or a mocap `EXPORT:BODY`.
+
+    A topic that goes on in another world frame is refused, unless the caller handles `several_worlds`.
+    """
     with reading(source):
-        return replace(_read_source(*split_choice(source)), source=os.fspath(source))
+        track = replace(_read_source(*split_choice(source)), source=os.fspath(source))
+    if track.new_worlds and not several_worlds:
+        cause = (
+            f"its poses are of several frames: the world changes at {format_seconds(track.new_worlds[0])} s"
+        )
+        raise InputError.at(source, cause, "Choose a tf pair, or record one frame to a topic.")
+    return track
 
 
 @checked
