@@ -443,5 +443,5 @@ def test_a_result_of_one_camera_of_a_calibration_finds_its_images(filmed, tmp_pa
     write_rig(tmp_path / "two.yaml", Rig((Camera("a", LENS.resized((320, 240))), Camera("b", LENS))))
     boards, camera = filmed.parent / "boards.yaml", f"{tmp_path / 'two.yaml'}:b"
     ground_truth(filmed.parent / "walk.mp4", boards=boards, camera=camera, output=tmp_path / "gt")
-    recording = open_recording(export(tmp_path / "gt", "euroc", tmp_path / "euroc"))
+    recording = open_recording(export(tmp_path / "gt", "euroc", tmp_path / "euroc", images=True))
     assert recording.length == 6 and recording.rig.cameras[0].lens.size == LENS.size
