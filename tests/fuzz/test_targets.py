@@ -26,9 +26,11 @@ def test_the_samples_are_read_without_an_error(tmp_path, target):
             read(tmp_path / name)
 
 
-# Offsets in a record: the counts of sightings and points, then the sighting's camera, board and points.
-@pytest.mark.parametrize(("offset", "value"), [(8, 2), (12, 5), (56, 1), (56, -1), (60, -1), (68, 10**9)])
-def test_a_journal_ends_at_a_record_that_points_outside_itself(tmp_path, offset, value):
+# Offsets in a record: the counts of sightings and points, then the sighting's camera, board, points and pose.
+@pytest.mark.parametrize(
+    ("offset", "value"), [(8, 2), (12, 5), (56, 1), (56, -1), (60, -1), (68, 10**9), (92, 0x7FF00000)]
+)
+def test_a_journal_ends_at_a_record_with_a_value_out_of_range(tmp_path, offset, value):
     path = tmp_path / "sightings.bin"
     data = bytearray(written(path, targets.write_journal))
     second = (len(data) + data.index(b"\n") + 1) // 2

@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from p365_capture.rig.result_folders import WHOLE_RIG
 from p365_core.formats.calibration import load_rig, rig_as_dict
 from p365_core.formats.calibration.rig_schema import rig_from_dict
+from p365_core.formats.trajectories.track import MAX_VALUE
 from p365_core.geometry.arrays import Floats
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.warnings import warn
@@ -192,14 +193,15 @@ def _arrays(payload: bytes) -> tuple[NDArray[Any], Floats]:
 
 
 def _is_frame(payload: bytes, rig: Rig) -> bool:
-    """Whether a payload's counts and indices are in range, since the kernels check no bounds."""
+    """Whether a payload's counts, indices and poses are in range. The kernels check no bounds."""
     try:
         table, points = _arrays(payload)
     except (ValueError, struct.error):
         return False
     is_known = (table["camera"] >= 0) & (table["camera"] < len(rig.cameras)) & (table["board"] >= 0)
     are_counted = (table["points"] >= 0).all() and table["points"].sum() == len(points)
-    return bool(is_known.all() and are_counted)
+    are_poses = (np.abs(table["camera_from_board"]) < MAX_VALUE).all()
+    return bool(is_known.all() and are_counted and are_poses)
 
 
 def _parse(payload: bytes) -> tuple[int, Sightings, DetectionStats]:
