@@ -174,8 +174,8 @@ def _named_columns(header: Header, table: Table) -> _ImuColumns:
 
 
 def _counts_rows(table: Table) -> bool:
-    first = table.read([0])["numbers"][:, 0].clip(-MAX_READING, MAX_READING)
-    return bool((np.diff(first) == 1).sum() > len(first) / 2)
+    first = table.read([0])["numbers"][:, 0]
+    return bool((first[1:] == first[:-1] + 1).sum() > len(first) / 2)
 
 
 def _si_factor(header: Header, index: int, unit: str, units: dict[str, float], known: str) -> float:

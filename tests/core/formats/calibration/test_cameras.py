@@ -354,6 +354,7 @@ FAULTS = {
     "'radial_division' is not supported": orb("Camera", {}) | {"Camera.model": "radial_division"},
     "Camera.xi: .*no such term": orb("Camera", {"xi": 1}),
     "'FOV' is not supported": "1 FOV 640 480 500 501 320 240 0.9",
+    "cam1: nothing says where this": {"cam0": PLAIN | R_AND_T, "cam1": PLAIN | R_AND_T},
     "k1 to k4 may be a fisheye's": NAMED | SERIES,
     "cam1: nothing says where.*camera:cam1": {"K1": K, "K2": K},
     "skew": "500 2 320\n0 501 240\n0 0 1",

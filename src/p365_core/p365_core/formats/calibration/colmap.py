@@ -41,10 +41,8 @@ def read_text_cameras(text: str, path: Path) -> Rig:
     lenses = []
     for number, line in enumerate(text.split("\n"), 1):
         if (cells := line.split()) and cells[0][0] != "#":
-            kind, values = (
-                Entry(value, path, f"line {number}") for value in ("".join(cells[1:2]), cells[2:])
-            )
-            lenses.append(_lens(kind, values))
+            place = f"line {number}"
+            lenses.append(_lens(Entry("".join(cells[1:2]), path, place), Entry(cells[2:], path, place)))
     return _rig(lenses)
 
 

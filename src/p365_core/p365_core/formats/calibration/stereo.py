@@ -23,13 +23,11 @@ def read_cameras(document: Entry) -> Rig | None:
     names = [name for name in array.names if re.fullmatch(r"(cam(era)?_?)?\d+", name)]
     cameras = [array[name] for name in sorted(names, key=natural_key)]
     if cameras and all(map(opencv.holds_matrix, cameras)):
-        camera_from_worlds = [_transform(camera) for camera in cameras]
-        is_placed = np.isfinite(camera_from_worlds[0]).all()
-        if len(cameras) == 2 and not is_placed:
-            return _rig(cameras, [np.eye(4), _right_from_left(document)])
-        return _rig(
-            cameras, camera_from_worlds if is_placed else [np.eye(4), *[UNPLACED] * (len(cameras) - 1)]
-        )
+        # Caliscope and Anipose, which call it matrix, state camera_from_world. Others may state the inverse.
+        if "matrix" in cameras[0].names and np.isfinite(_transform(cameras[0])).all():
+            return _rig(cameras, [_transform(camera) for camera in cameras])
+        others = [_right_from_left(document)] if len(cameras) == 2 else [UNPLACED] * (len(cameras) - 1)
+        return _rig(cameras, [np.eye(4), *others])
     for sides in _SIDES:
         cameras = [_one_side(document, side, other) for side, other in (sides, sides[::-1])]
         if all(opencv.holds_matrix(camera) for camera in cameras) and not opencv.holds_matrix(document):

@@ -7,11 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from p365_core.formats.text.files import natural_key, normalise_text, read_bytes, read_lines, short_repr
+from p365_core.formats.text.files import natural_key, normalise_text, open_text, read_bytes, read_lines
 from p365_core.formats.text.stamps import stamps_from_names
 from p365_core.formats.trajectories.track import Track, assemble_track, rotations_from_quaternions
 from p365_core.geometry import poses
-from p365_core.geometry.arrays import Floats
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
@@ -28,9 +27,23 @@ _WRITE_AGAIN = "Write the model again with COLMAP."
 _Image = tuple[str, list[float]]  # its name, and qw qx qy qz tx ty tz
 
 
-def holds_model(path: Path, first_line: str) -> bool:
-    """Whether a text file is COLMAP's list of images. Without its comments, it must also have that name."""
-    return bool(_FIRST_LINE.match(first_line)) and (first_line[0] == "#" or path.name == "images.txt")
+def find_images(path: Path) -> Path | None:
+    """Return the list of images of the model that a path is or holds. The binary one comes first."""
+    patterns = [f"{root}images.{form}" for root in ("", "sparse/", "sparse/*/") for form in ("txt", "bin")]
+    files = [file for pattern in patterns for file in path.glob(pattern)] if path.is_dir() else [path]
+    models = {file.parent: file for file in files if file.is_file() and _lists_images(file)}
+    if len(models) > 1:
+        raise InputError.at(path, "this folder holds several COLMAP models", f"Name one, as {min(models)}.")
+    return next(iter(models.values()), None)
+
+
+def _lists_images(path: Path) -> bool:
+    """Text without COLMAP's comments must have COLMAP's name."""
+    if path.name == "images.bin":
+        return True
+    with open_text(path) as file:
+        line = normalise_text(file.readline(200))
+    return bool(_FIRST_LINE.match(line)) and (line[0] == "#" or path.name == "images.txt")
 
 
 def read_model(path: Path, choice: str = "") -> Track:
@@ -42,19 +55,14 @@ def read_model(path: Path, choice: str = "") -> Track:
         cause = f"no image's name starts with {choice}" if every else "this COLMAP model has no images"
         raise InputError.at(path, cause, "Check that this is the right model.")
     names, values = [name for name, _ in images], np.array([values for _, values in images])
-    stamps, timed = _stamps(names, path)
-    order = np.argsort(stamps)
-    rows = Trajectory(np.array(stamps, np.int64)[order], _world_from_cameras(values, names, path)[order])
-    return replace(assemble_track(rows, "colmap", str(path)), timed=timed)
-
-
-def _world_from_cameras(values: Floats, names: list[str], path: Path) -> Floats:
     rotations, invalid = rotations_from_quaternions(values[:, [1, 2, 3, 0]])
     if invalid.any():
-        cause = f"the quaternion of {short_repr(names[invalid.argmax()])} is not of length 1"
-        raise InputError.at(path, cause, _WRITE_AGAIN)
+        raise InputError.at(path, "its quaternion is not of length 1", _WRITE_AGAIN, names[invalid.argmax()])
     with np.errstate(all="ignore"):  # what is not finite counts as lost
-        return poses.invert(poses.compose(rotations, values[:, 4:]))
+        world_from_cameras = poses.invert(poses.compose(rotations, values[:, 4:]))
+    stamps, timed = _stamps(names, path)
+    rows = Trajectory(np.sort(np.array(stamps, np.int64)), world_from_cameras[np.argsort(stamps)])
+    return replace(assemble_track(rows, "colmap", str(path)), timed=timed)
 
 
 def _stamps(names: list[str], path: Path) -> tuple[list[int], bool]:

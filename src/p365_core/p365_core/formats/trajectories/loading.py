@@ -60,7 +60,7 @@ _NOT_NUMBERS = "this file holds something other than numbers"
 
 
 def read_trajectory(source: AnyPath, several_worlds: bool = False) -> Track:
-    """Read a file, a folder, `BAG`, `BAG:TOPIC`, `BAG:PARENT->CHILD` or a mocap `EXPORT:BODY`.
+    """Read a file, a folder, `BAG`, `BAG:TOPIC`, `BAG:PARENT->CHILD`, `EXPORT:BODY` or `MODEL:CAMERA`.
 
     A topic that goes on in another world frame is refused, unless the caller handles `several_worlds`.
     """
@@ -91,7 +91,8 @@ def _read_source(path: Path, choice: str) -> Track:
         from p365_core.formats.trajectories.bag import read_bag
 
         return read_bag(path, choice)
-    if images := _colmap_images(path):
+    is_dataset = any((path / name).exists() for name in _DATASET_FILES)  # as a reconstruction's result is
+    if not is_dataset and (images := colmap.find_images(path)):
         return colmap.read_model(images, choice)
     if _detect_mocap_system(path):
         return read_export(path).track(choice)
@@ -111,26 +112,6 @@ def read_export(path: AnyPath) -> Export:
         cause = "this is no export of Motive, Vicon or Qualisys"
         raise InputError.at(path, cause, "Export it with its header.")
     return parse_export(path, *detected)
-
-
-def _colmap_images(path: Path) -> Path | None:
-    """Return the list of images of the COLMAP model that a path is or holds. A p365 result is none."""
-    if path.is_file() and path.name != "images.bin":
-        with open_text(path) as file:
-            return path if colmap.holds_model(path, normalise_text(file.readline(200))) else None
-    if path.is_file() or any((path / name).exists() for name in _DATASET_FILES):
-        return path if path.is_file() else None
-    patterns = [
-        f"{folder}images.{form}" for folder in ("", "sparse/", "sparse/*/") for form in ("txt", "bin")
-    ]
-    models = {
-        file.parent: file for pattern in patterns for file in path.glob(pattern) if _colmap_images(file)
-    }
-    if len(models) > 1:
-        raise InputError.at(
-            path, "this folder holds several COLMAP models", f"Name one, such as {min(models)}."
-        )
-    return next(iter(models.values()), None)
 
 
 def _detect_mocap_system(path: Path) -> tuple[str, str] | None:

@@ -157,11 +157,8 @@ def _without_stray_stamps(rows: Trajectory, source: str) -> Trajectory:
         return rows
     first, median, third = np.quantile(distinct, [0.25, 0.5, 0.75])
     reach = max(POSE_CHECKS.min_stray_ns, POSE_CHECKS.min_stray_ranges * (third - first))
-    if (
-        not 0
-        < (np.abs(distinct - median) > reach).sum()
-        <= max(2, POSE_CHECKS.max_stray_share * len(distinct))
-    ):
+    count = (np.abs(distinct - median) > reach).sum()
+    if not 0 < count <= max(2, POSE_CHECKS.max_stray_share * len(distinct)):
         return rows
     stray = np.abs(rows.stamps - median) > reach
     message = f"{source}: poses with a stamp far from all others are left out: {stray.sum()}"
