@@ -36,6 +36,8 @@ def test_a_score_is_its_aligned_estimate(solved):
     score = evaluate(result, noisy(result.trajectory).transformed(scale=3))
     again = evaluate(result, score, align="none")
     assert again.summary["ate_rmse"] == pytest.approx(score.summary["ate_rmse"])
+    score.trajectory.save(solved[0] / "aligned.txt")
+    assert evaluate(result, solved[0] / "aligned.txt").summary["warnings"] == []
     assert [row["position_error"] for row in score.records()] == score.position_errors.tolist()
 
 

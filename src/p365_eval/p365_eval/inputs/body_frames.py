@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 FrameSpec = AnyPath | Floats  # seven numbers, a file, a camera's name, a tf frame, or a pose (4, 4)
 
+_UNNAMED_BODY = "p365_body"  # that of a saved or exported trajectory which names none
 _NOT_OPTICAL = re.compile(r"(link|footprint|base|imu|body)[0-9]*$")
 _FORMS = 'Give "x y z qx qy qz qw", a file with those or a 4x4 matrix, a camera of the rig, or a tf frame.'
 
@@ -64,7 +65,7 @@ def find_frames(
         reference_from_body, origin = from_rig, "the rig"
     else:
         reference_from_body, origin = np.eye(4), None
-        if own and estimate.body_frame:
+        if not {own, estimate.body_frame} & {None, _UNNAMED_BODY}:
             warn(
                 "body_frame_assumed",
                 f"The reference is the pose of {own} and the estimate that of {estimate.body_frame}, and no "

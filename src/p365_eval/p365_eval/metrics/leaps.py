@@ -140,9 +140,8 @@ class StepErrors:
         """The median error (2,) that the run gathers elsewhere in the time of this step."""
         stamps = self.pairs.stamps
         starts = subsample(len(stamps) - 1, SETTINGS.drift_samples)
-        ends = np.searchsorted(stamps, stamps[starts] + stamps[step + 1] - stamps[step]).clip(
-            0, len(stamps) - 1
-        )
+        duration = stamps[step + 1] - stamps[step]
+        ends = np.searchsorted(stamps, stamps[starts] + duration).clip(0, len(stamps) - 1)
         elsewhere = (ends <= step) | (starts > step)
         if not elsewhere.any():
             return np.full(2, np.inf)
@@ -258,31 +257,33 @@ class _Break:
         kinks[gaps | (stamps[1:] <= since) | (stamps[:-1] >= until)] = 0
         inside = (stamps[1:] > start) & (stamps[:-1] < end)
         silent = bool((gaps & inside).any())
-        ending = ((gaps if silent else kinks + 1e-30) * inside).argmax()
+        ending = np.where(inside, gaps if silent else kinks, -1).argmax()
         return cls(int(stamps[ending + 1]), float(kinks.max()), silent)
 
 
 def _resets(errors: StepErrors, estimate: Trajectory) -> Iterator[int]:
-    """Yield the stamps at which the estimate, and not the rig, leaps to its origin or first position."""
+    """Yield the stamps at which the estimate, and not the rig, leaps to its origin or first position.
+
+    A pose that lands exactly there was put there. One that lands near it must not be a loop closure, which
+    finds the rig where the estimate last started. A stray pose, which the next step undoes, is neither.
+    """
     pairs, positions = errors.pairs, estimate.positions
     lengths = np.linalg.norm(np.diff(positions, axis=0), axis=1)
     from_home = np.minimum(*(np.linalg.norm(positions[1:] - home, axis=1) for home in (0, positions[0])))
     within = (estimate.stamps[1:] > pairs.stamps[0]) & (estimate.stamps[1:] <= pairs.stamps[-1])
-    started = pairs.reference[0, :3, 3]
+    started, share = pairs.reference[0, :3, 3], SETTINGS.min_fault_share
     for row in np.flatnonzero(within & (from_home < SETTINGS.max_origin_share * lengths)).tolist():
         stamp, length = int(estimate.stamps[row + 1]), errors.scale * lengths[row]
         step = int(np.searchsorted(pairs.stamps, stamp)) - 1
         distance, following = np.append(errors.sizes[step : step + 2, 0], 0)[:2]
         back = np.linalg.norm(positions[min(row + 2, len(lengths))] - positions[row])
-        stray = (
-            following > SETTINGS.min_fault_share * distance and back < SETTINGS.min_fault_share * lengths[row]
-        )
+        stray = following > share * distance and back < share * lengths[row]
         if stray or (errors.sizes[step] <= errors.least).all():
             continue
         before = np.median(lengths[max(row - 2 * _NEIGHBOURS, 0) : row]) if row else np.inf
         seen = pairs.stamps[step] == estimate.stamps[row] and pairs.stamps[step + 1] == stamp
         sudden = seen or lengths[row] > SETTINGS.min_reset_step_ratio * before
-        unexplained = distance > SETTINGS.min_fault_share * length
+        unexplained = distance > share * length
         here = pairs.reference[step + 1, :3, 3]
         closes_loop = np.linalg.norm(here - started) < 2 * SETTINGS.max_origin_share * length
         exact = from_home[row] < SETTINGS.exact_origin_share * lengths[row]
@@ -297,9 +298,8 @@ def _old_from_new(estimate: Trajectory, reset: int) -> Floats:
     given, steps = estimate.world_from_body, np.diff(estimate.stamps[max(row - 2, 0) : row + 1])
     expected = given[row - 1]
     if len(steps) == 2 and steps[1] <= GAP_STEPS * steps[0]:
-        expected = expected @ poses.exp(
-            steps[1] / steps[0] * poses.log(poses.invert(given[row - 2]) @ expected)
-        )
+        velocity = poses.log(poses.invert(given[row - 2]) @ expected) / steps[0]
+        expected = expected @ poses.exp(steps[1] * velocity)
     return np.asarray(expected @ poses.invert(given[row]))
 
 

@@ -38,7 +38,11 @@ def examine(reference: Reference, matched: MatchedTracks, options: ScoringOption
     # A wrong convention, clock or body frame changes the lengths that tell the scale.
     misread = any(each.kind not in ("jump", "scale") for each in diagnoses)
     events = find_events(truth, estimate, matched.leaps, None if misread else matched.step_errors)
-    fields = {"diagnoses": list(map(asdict, diagnoses)), "events": [], "usual_conditions": None}
+    fields: dict[str, Any] = {
+        "diagnoses": list(map(asdict, diagnoses)),
+        "events": [],
+        "usual_conditions": None,
+    }
     if not events:
         return Findings(fields)
 

@@ -215,7 +215,7 @@ def _segment_drifts(aligned: Pairs, travelled: Floats, length: float) -> Floats:
     kept = np.append(gap_free_steps(aligned.stamps), False)[ends - 1]
     errors = pose_errors.relative_errors(aligned, starts[kept], ends[kept])
     sizes = np.linalg.norm(errors[:, :3, 3], axis=1), np.degrees(poses.angle(errors))
-    return 100 / length * np.column_stack(sizes)
+    return np.asarray(100 / length * np.column_stack(sizes))
 
 
 def _mean_drift(drifts: Floats) -> Figures:
