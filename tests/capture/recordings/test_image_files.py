@@ -135,7 +135,8 @@ def test_a_euroc_folder_carries_its_calibration(tmp_path):
 
 def test_names_whose_nanoseconds_lost_their_zeros(caplog):
     stamps = (1_700_000_000_021_345_700 + 125_000_000 * np.arange(12)).tolist()
-    assert stamps_from_names([f"{stamp // 10**9}.{stamp % 10**9}" for stamp in stamps]) == stamps
+    for mark in "._":
+        assert stamps_from_names([f"{stamp // 10**9}{mark}{stamp % 10**9}" for stamp in stamps]) == stamps
     assert logged_codes(caplog) == {"unpadded_stamps"}
 
 

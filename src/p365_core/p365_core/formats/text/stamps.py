@@ -111,6 +111,8 @@ def stamps_from_names(stems: Sequence[str]) -> list[int] | None:
 
     Frame numbers and calendar dates are not times.
     """
+    if any(re.search("[0-9]{10}_[0-9]{9}(?![0-9])", stem) for stem in stems):  # seconds_nanoseconds
+        stems = [re.sub("(?<=[0-9]{10}_)[0-9]+", lambda match: match[0].zfill(9), stem) for stem in stems]
     texts = [max(_NUMBER_IN_NAME.findall(stem), key=len, default="") for stem in stems]
     if not all(0 < len(text) < 30 for text in texts) or all(_DATE.fullmatch(text) for text in texts):
         return None
