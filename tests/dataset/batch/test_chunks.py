@@ -40,6 +40,13 @@ def test_spans_are_even_and_the_last_has_no_end():
     assert split_into_spans(4, 4) == split_into_spans(None, 4) == split_into_spans(10, 0) == [(0, None)]
 
 
+def test_a_video_without_a_calibration_is_tracked_in_one_piece(walk_files, tmp_path):
+    options = options_of(walk_files, tmp_path / "gt")
+    assert len(steps.plan(options, 16)) > 1
+    del options["camera"]
+    assert steps.plan(options, 16) == [(0, None)]
+
+
 def test_with_a_lead_in_from_the_start_the_files_are_the_same(walk_files, unsplit, tmp_path):
     options = options_of(walk_files, tmp_path / "gt")
     chunks = tracked(options, tmp_path, [(0, 20), (20, 60), (60, None)])  # a header may promise too much

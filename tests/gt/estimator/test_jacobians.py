@@ -46,6 +46,7 @@ def scene():
         world_from_rig=world_from_rig,
         angular_velocity=poses.vector_from_rotation(poses.invert(world_from_rig) @ later) / 1e-6,
         linear_velocity=(later - world_from_rig)[:, :3, 3] / 1e-6,
+        image_shifts=np.zeros((count, 2)),
         imu_biases=random.normal(0, 0.001, (count, 6)),
         world_from_board=world_from_level
         @ [placement.world_from_board for placement in site.scene.placements],

@@ -24,11 +24,12 @@ def plan(options: Options, max_frames: int) -> "list[Span]":
     """Check a sequence's inputs before any long work, and split a recording of images into chunks."""
     from p365_dataset.batch.chunks import split_into_spans
     from p365_gt.frontend.reading import holds_images
+    from p365_gt.pipeline.lenses.corners import unknown_rig
 
-    job = _prepare(options)
-    return split_into_spans(
-        _open(job).length if holds_images(Path(options["recording"])) else None, max_frames
-    )
+    job, path = _prepare(options), Path(options["recording"])
+    # Without a calibration, tracking and fitting the lens alternate over the whole recording.
+    is_divisible = holds_images(path) and not unknown_rig(path, job.options.camera, job.options.use)
+    return split_into_spans(_open(job).length if is_divisible else None, max_frames)
 
 
 def track(options: Options, span: "Span", file: str) -> None:

@@ -33,6 +33,7 @@ class State:
     angular_velocity: Floats = field(default_factory=_no_rows(3))  # rad/s, in the rig's axes
     linear_velocity: Floats = field(default_factory=_no_rows(3))  # m/s of its origin, in the world's axes
     imu_biases: Floats = field(default_factory=_no_rows(6))  # accelerometer in m/s^2, then gyro in rad/s
+    image_shifts: Floats = field(default_factory=_no_rows(2))  # by a stabiliser, in focal lengths
 
     # The map.
     world_from_board: Floats = field(default_factory=_no_rows(4, 4))
@@ -190,6 +191,7 @@ BLOCKS = {
     "angular_velocity": Block(BlockKind.FRAME, VectorSpace(3), 10.0),
     "linear_velocity": Block(BlockKind.FRAME, VectorSpace(3), 10.0),
     "imu_biases": Block(BlockKind.FRAME, VectorSpace(6), 1.0),
+    "image_shifts": Block(BlockKind.FRAME, VectorSpace(2), 0.05),  # a stabiliser's margin is about 0.1
     "world_from_board": Block(BlockKind.GLOBAL, PoseGroup(), _MAP_POSE_SIGMAS),
     "world_from_plane": Block(BlockKind.GLOBAL, PoseGroup(), _MAP_POSE_SIGMAS),
     "print_scale": Block(BlockKind.GLOBAL, ScaleGroup(), 0.1),

@@ -34,13 +34,13 @@ from p365_gt.mapping.model.constraints import SiteConstraints, load_constraints
 from p365_gt.mapping.settings import SETTINGS as MAPPING
 from p365_gt.motion.settings import SETTINGS as MOTION
 from p365_gt.motion.settings import MotionOptions
-from p365_gt.motion.solve import solve_sequence
+from p365_gt.motion.solve import SequenceSolution, solve_sequence
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.pipeline.frame_times import SETTINGS as FRAME_TIMES
 from p365_gt.pipeline.frame_times import frame_time_error
 from p365_gt.pipeline.lenses.corners import unknown_rig
 from p365_gt.pipeline.lenses.settings import SETTINGS as LENSES
-from p365_gt.pipeline.lenses.stabilisation import stabilisation_error
+from p365_gt.pipeline.lenses.stabilisation import is_stabilised, stabilisation_error, warn_if_levelled
 from p365_gt.pipeline.lenses.stitching import Stitching, unstitch
 from p365_gt.pipeline.lenses.uncalibrated import check_found_lens, track_uncalibrated
 from p365_gt.pipeline.options import GroundTruthOptions, parse_board_numbers, plain_settings
@@ -235,17 +235,21 @@ class Job:
             solution = solve_sequence(sequence, self.boards, constraints, self.motion)
             if unknown:
                 check_found_lens(solution.sequence.cameras[0], solution.calibration)
+            stabilisation = None
+            if is_stabilised(sequence, solution.calibration):
+                solution = self._for_stabilised(sequence, constraints, solution)
+                stabilisation = stabilisation_error(sequence, solution.calibration)
 
             # Keep the poses that can be trusted, bridge short gaps, and cross-validate.
             result = assess(solution, max_sigma, self.motion.longest_gap(by_imu=False))
             timing = frame_time_error(result.frames.trajectory) if _is_video(path, sequence) else None
-            stabilisation = stabilisation_error(sequence, solution.calibration)
             for error in (stitching and stitching.error, stabilisation, timing):
                 result = error.added_to(result) if error else result
             frames, rig = result.frames, result.rig
             if not frames.posed.any():
                 raise UnsolvableError(rig_disagreement(sequence, self.boards) + why_no_pose(result))
             warn_of_doubts(result)
+            warn_if_levelled(sequence, frames.trajectory)
 
             # Carry the poses over to the rig's other sensors.
             sensors = sensor_frames(frames, self.sensors, rig, max_sigma) if self.sensors else {}
@@ -274,6 +278,15 @@ class Job:
             return sequence
         # A detections file has no row for a frame without markers, so such frames are inferred.
         return sequence.with_blank_frames(self.motion.longest_gap(by_imu=self.motion.inertial is not None))
+
+    def _for_stabilised(
+        self, sequence: SightingSequence, constraints: SiteConstraints, solution: SequenceSolution
+    ) -> SequenceSolution:
+        """A stabiliser's shifts bend a lens that is fitted to them, so one that was given is held."""
+        if solution.calibration.frees("lenses") and not constraints.refine_intrinsics:
+            held = replace(constraints, hold=constraints.hold | {"lenses"})
+            solution = solve_sequence(sequence, self.boards, held, self.motion)
+        return replace(solution, calibration=replace(solution.calibration, is_misled=True))
 
     def _unstitch(self, sequence: SightingSequence) -> tuple[SightingSequence, Stitching | None]:
         """A stitched video's two centres are a rig, which the user may hold."""

@@ -72,6 +72,7 @@ class SystematicErrors:
         # What was held keeps its offset from the best estimate, as an error of its own.
         self._frees_lenses = calibration.frees("lenses")
         self._offset = evidence.step_to(calibration.state) - evidence.posterior.minimum()
+        self._offset *= not calibration.is_misled
         self.modes = self._calibration_modes(evidence.covariance + np.outer(self._offset, self._offset))
 
         adopted = np.zeros(evidence.layout.global_size)

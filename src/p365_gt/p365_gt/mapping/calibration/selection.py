@@ -200,6 +200,7 @@ class SelfCalibration:
     state: State
     freed: frozenset[Part]
     evidence: Evidence[CalibrationSample]
+    is_misled: bool = False  # by a flaw that its model lacks, so that its best estimate says nothing
 
     def frees(self, block: str) -> bool:
         """Whether any part of this block of the state was freed."""

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
+import scipy  # its submodules load when they are first used
 
 from p365_core.geometry.arrays import Bools, Floats, Ints, subsample
 from p365_gt.estimator.optimiser import Solution
@@ -27,27 +26,23 @@ def sampled(observed: MapObservations, estimate: MapEstimate, max_frames: int) -
 class LinearModel:
     """A linearised problem as one sparse system: a step x gives the whitened `residuals + design @ x`.
 
-    The first rows are those of its first family, the sightings, whose `batch` is kept. `spans` has each free
-    block's columns.
+    The first rows are those of its first family, the sightings, whose `batch` is kept.
     """
 
     def __init__(self, solution: Solution[MapEstimate]) -> None:
         masks = ColumnLayout(solution.state, solution.problem.free).masks
-        stops = np.cumsum([mask.size for mask in masks.values()])
-        self.spans = {
-            name: slice(stop - masks[name].size, stop) for name, stop in zip(masks, stops, strict=True)
-        }
-        batches = [_weighted(solution, factors) for factors in solution.problem.factors]
+        batches = [weighted_batch(solution, factors) for factors in solution.problem.factors]
         self.batch, self.residuals = (
             batches[0],
             np.concatenate([batch.residuals.ravel() for batch in batches]),
         )
-        self.design = sparse.bmat(
+        self.design = scipy.sparse.bmat(
             [[_by_block(batch, *each) for each in masks.items()] for batch in batches], "csr"
         )
 
 
-def _weighted(solution: Solution[MapEstimate], factors: Factors) -> FactorBatch:
+def weighted_batch(solution: Solution[MapEstimate], factors: Factors) -> FactorBatch:
+    """A family's factors as they enter the normal equations."""
     batch, weights = (
         solution.linearisation(factors)[:],
         factors.noise.robust_weights(solution.squares(factors)),
@@ -55,38 +50,33 @@ def _weighted(solution: Solution[MapEstimate], factors: Factors) -> FactorBatch:
     return batch.scaled(factors.noise.row_scales(weights, batch.residuals.shape[1]))
 
 
-def _by_block(batch: FactorBatch, block: str, mask: Bools) -> sparse.csr_matrix:
+def _by_block(batch: FactorBatch, block: str, mask: Bools) -> scipy.sparse.csr_matrix:
     parts = (
-        columns(rows, values * mask[rows, None], len(mask))
+        _columns(rows, values * mask[rows, None], len(mask))
         for name, rows, values in batch.jacobians
         if name == block
     )
-    return sum(parts, sparse.csr_matrix((batch.residuals.size, mask.size)))
+    return sum(parts, scipy.sparse.csr_matrix((batch.residuals.size, mask.size)))
 
 
-def columns(rows: Ints, values: Floats, count: int) -> sparse.csr_matrix:
+def _columns(rows: Ints, values: Floats, count: int) -> scipy.sparse.csr_matrix:
     """The Jacobian of n factors by `count` variables. Factor i depends by `values[i]` on `rows[i]`."""
     shape = len(rows) * values.shape[1], count * values.shape[2]
-    return sparse.bsr_matrix((values, rows, np.arange(len(rows) + 1)), shape).tocsr()
+    return scipy.sparse.bsr_matrix((values, rows, np.arange(len(rows) + 1)), shape).tocsr()
 
 
 class LeastSquares:
     """A sparse design matrix, factorised once for many right-hand sides."""
 
-    def __init__(self, design: sparse.csr_matrix, information: Floats | float = 0.0) -> None:
-        """`information` is that of a zero-mean prior on each unknown."""
+    def __init__(self, design: scipy.sparse.csr_matrix) -> None:
         self.design, normal = design, design.T @ design
-        self._factor = splu(
-            (normal + sparse.diags(_RIDGE * (normal.diagonal() + 1) + information)).tocsc(),
+        self._factor = scipy.sparse.linalg.splu(
+            (normal + scipy.sparse.diags(_RIDGE * (normal.diagonal() + 1))).tocsc(),
             "MMD_AT_PLUS_A",
             0.0,
             options={"SymmetricMode": True},
         )
 
-    def fit(self, values: Floats) -> Floats:
-        """The unknowns that best explain `values` (rows, ...)."""
-        return np.asarray(self._factor.solve(self.design.T @ values))
-
     def unexplained(self, values: Floats) -> Floats:
-        """What that fit leaves of them."""
-        return np.asarray(values - self.design @ self.fit(values))
+        """What the best fit leaves of `values` (rows, ...)."""
+        return np.asarray(values - self.design @ self._factor.solve(self.design.T @ values))

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats
@@ -86,7 +86,9 @@ def _fit_lens(start: Lens, rays: Floats, pixels: Floats, held: Collection[str], 
 
     limits = np.array([_BOUNDS.get(name, (-np.inf, np.inf)) for name in start.parameter_names])
     bounds = (limits.T - start.parameters)[:, free] / units
-    best = least_squares(residuals, np.zeros(len(units)), jacobian, bounds, ftol=1e-5, max_nfev=60).x
+    best = scipy.optimize.least_squares(
+        residuals, np.zeros(len(units)), jacobian, bounds, ftol=1e-5, max_nfev=60
+    ).x
     return replace(start, parameters=lens_at(best).parameters)
 
 

@@ -61,10 +61,12 @@ class LensSettings:
     parallax_rounds: int = 2  # each leaves a few percent of the error before it
 
     # Stabilised video. Shifts are in focal lengths.
-    window_sigma: float = 0.05  # a stabiliser's margin is about a tenth of the image
     min_window_gain: float = 5.0  # the F statistic: 1 for noise, and up to 3 on real video without one
     min_window_shift: float = 0.002  # RMS; vibration under a rolling shutter can pass for less
     typical_variance_factor: float = 10.0  # real sightings err by about three times their noise
+    max_levelled_tilt_rad: float = radians(0.5)  # RMS; a gyro levels to that, and a hand to a few degrees
+    min_heave_m: float = 0.005  # RMS; a walker's step gives more, and a cart's floor less
+    min_levelled_frames: int = 20  # fewer may keep level by chance
 
 
 SETTINGS = LensSettings()

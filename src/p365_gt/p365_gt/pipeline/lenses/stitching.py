@@ -8,11 +8,12 @@ the sphere's centre would have seen them, and all later steps see that camera al
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Bools, Floats, Ints, subsample
@@ -20,10 +21,12 @@ from p365_core.runtime.errors import UnsolvableError
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera
 from p365_core.targets.board import BoardSet
+from p365_gt.estimator.factors.boards import BoardFactors
 from p365_gt.estimator.optimiser import Solution
 from p365_gt.estimator.problem import Problem
 from p365_gt.mapping.bundle import board_factors
 from p365_gt.mapping.calibration.error_budget import SystematicErrors
+from p365_gt.mapping.calibration.model import default_lens_covariance
 from p365_gt.mapping.calibration.selection import SelfCalibration
 from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.model.estimate import MapEstimate
@@ -47,7 +50,8 @@ class Stitching:
     """Two hemispheres about `axis` (3,), in the frame of the `sphere`'s lens.
 
     `ideal` are the fisheyes that a single centre would give, and `calibration` has them as they were solved.
-    Points within `band` radians of the seam are not used.
+    Points within `band` radians of the seam are not used. `fisheye_readout` is in seconds, if it is the
+    fisheyes' rows that were exposed in turn.
     """
 
     sphere: Lens
@@ -55,6 +59,7 @@ class Stitching:
     band: float
     ideal: tuple[Camera, ...]
     calibration: SelfCalibration
+    fisheye_readout: float = 0.0
 
     @property
     def sphere_from_lens(self) -> Floats:
@@ -67,6 +72,13 @@ class Stitching:
     def baseline(self) -> Floats:
         """From the second centre to the first (3,), in metres."""
         return np.asarray(np.subtract(*self.sphere_from_lens[:, :3, 3]))
+
+    @property
+    def misfit(self) -> float:
+        """The median over the sightings of what they disagree with the solved poses, in square pixels."""
+        solution = self.calibration.evidence.solution
+        boards = solution.problem.family(BoardFactors)
+        return float(np.median(solution.squares(boards)[:, 0] * boards.sigmas**2))
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -125,11 +137,19 @@ def unstitch(
         return sequence, None
     blocks = (_packed(sightings[np.arange(len(sightings))[rows]]) for rows in chunks(len(sightings)))
     moved = concatenate([stitching.compensated(stitching.outside_band(block)) for block in blocks])
+    sequence = replace(sequence, sightings=moved)
+    if stitching.fisheye_readout:  # all later steps take the sphere's rows to be exposed in turn
+        with suppress(UnsolvableError):
+            shifts = _row_time_shifts(sequence, boards, stitching, readout or stitching.fisheye_readout)
+            moved = replace(moved, points=moved.points - shifts).fitted(sequence.lenses, guess=True)
     return replace(sequence, sightings=moved), stitching
 
 
 def _fit(sample: SightingSequence, boards: BoardSet, readout: float | None) -> Stitching | None:
-    """A rolling shutter and two centres mimic each other in part, so they are fitted in turn."""
+    """A rolling shutter and two centres mimic each other in part, so they are fitted together.
+
+    The fisheyes' rows are taken to be exposed in turn, or else the sphere's rows, whichever fits better.
+    """
     is_rolling = (sample.cameras[0].readout if readout is None else readout) != 0
     if _search_seam(solve_map(sample, boards, SiteConstraints())) is None:  # the cheap test comes first
         return None
@@ -140,14 +160,32 @@ def _fit(sample: SightingSequence, boards: BoardSet, readout: float | None) -> S
         return None
     first = _with_seam(first, sample.sightings)
     raw = first.outside_band(sample.sightings)
-    single = replace(sample, sightings=first.compensated(raw))
-    calibrated = solve_calibrated(single, boards, SiteConstraints(), Shutters.given(single, readout))
-    shutter_offsets = calibrated.sequence.sightings.points - calibrated.rolling_points
-    if not shutter_offsets.any():
+    shifts = _row_time_shifts(replace(sample, sightings=first.compensated(raw)), boards, first, readout)
+    if not shifts.any():
         return first
-    still = replace(sample, sightings=replace(raw, points=raw.points + shutter_offsets))
-    second = _fit_hemispheres(still, boards, first.axis, 0.0)
-    return second and replace(second, band=first.band)
+    retimed = replace(sample, sightings=replace(raw, points=raw.points + shifts))
+    by_fisheye, by_sphere = (_fit_hemispheres(each, boards, first.axis, None) for each in (sample, retimed))
+    if by_fisheye:
+        by_fisheye = replace(by_fisheye, fisheye_readout=float(by_fisheye.calibration.state.readouts.mean()))
+    best = min(filter(None, (by_fisheye, by_sphere)), key=lambda fit: fit.misfit, default=first)
+    return replace(best, band=first.band)
+
+
+def _row_time_shifts(
+    single: SightingSequence, boards: BoardSet, stitching: Stitching, readout: float | None
+) -> Floats:
+    """What takes each point (n, 4) from the time of its row on the sphere to that of its row in its fisheye.
+
+    `single` is seen from one centre. The shifts are zero unless it has a shutter that rolls along the rows.
+    """
+    calibrated = solve_calibrated(single, boards, SiteConstraints(), Shutters.given(single, readout))
+    to_middle_row = calibrated.sequence.sightings.points - calibrated.rolling_points
+    pixels, middle = single.sightings.points[:, 2:], stitching.sphere.known_size[1] / 2 - 0.5
+    rays = stitching.sphere.unproject(pixels)
+    front, back = (each.lens.project(rays @ each.rig_from_camera[:3, :3])[:, 1] for each in stitching.ideal)
+    on_sphere, on_fisheye = pixels[:, 1] - middle, np.where(rays @ stitching.axis > 0, front, back) - middle
+    shares = (on_sphere - on_fisheye) * on_sphere / (on_sphere**2 + 1)  # finite on the middle row
+    return np.asarray(shares[:, None] * to_middle_row * (not calibrated.shutters.sideways.any()))
 
 
 def _fit_hemispheres(
@@ -232,7 +270,10 @@ def _best_axis_near(start: Floats, cost: Callable[[Floats], float]) -> Floats:
 
     simplex, tolerance = SETTINGS.fitted_band_rad / 2 * np.eye(3, 2), SETTINGS.band_step_rad / 5
     options = {"initial_simplex": simplex, "xatol": tolerance, "fatol": np.inf}
-    return axis(minimize(lambda step: cost(axis(step)), np.zeros(2), method="Nelder-Mead", options=options).x)
+    best = scipy.optimize.minimize(
+        lambda step: cost(axis(step)), [0, 0], method="Nelder-Mead", options=options
+    )
+    return axis(best.x)
 
 
 def _fisheyes(sphere: Lens, axis: Floats, readout: float | None) -> tuple[Camera, ...]:
@@ -243,7 +284,7 @@ def _fisheyes(sphere: Lens, axis: Floats, readout: float | None) -> tuple[Camera
     rotations = [np.column_stack([sign * right, np.cross(axis, right), sign * axis]) for sign in _SIDES]
     covariance = np.diag(np.repeat([SETTINGS.hemisphere_sigma_rad, SETTINGS.baseline_sigma_m], 3) ** 2)
     return tuple(
-        Camera(name, lens, poses.compose(rotation), readout=readout, pose_covariance=covariance)
+        Camera(name, lens, poses.compose(rotation), None, readout, default_lens_covariance(lens), covariance)
         for name, rotation in zip(("front", "back"), rotations, strict=True)
     )
 
