@@ -15,7 +15,7 @@ from p365_core.formats.calibration import load_rig
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.geometry import poses
 from p365_core.geometry.trajectory import Trajectory, write_tum
-from p365_core.runtime.errors import InputError
+from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.sensors.imu import Imu
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera, Rig
@@ -58,6 +58,18 @@ def verified(calibration, folder, millimetres=0, seconds=12, **options):
     ).write(folder)
     bodies = {"target_poses": f"{folder}/take.csv:board", "rig_poses": f"{folder}/take.csv:rig"}
     return verify_calibration(recording, calibration=calibration, **bodies | options)
+
+
+@pytest.mark.parametrize("mistake", ["w-first", "poses look inverted"])
+def test_poses_in_another_convention_are_named(tmp_path, mistake):
+    recording, track = FIXED.write(tmp_path), read_trajectory(f"{tmp_path}/take.csv:board").trajectory
+    rolled = np.roll(poses.quaternion_from_rotation(track.world_from_body), 1, 1)
+    w_first = poses.compose(poses.rotation_from_quaternion(rolled), track.positions)
+    wrong = w_first if mistake == "w-first" else poses.invert(track.world_from_body)
+    write_tum(tmp_path / "wrong.txt", Trajectory(track.stamps, wrong), "world_from_body")
+    files = {"boards": tmp_path / "boards.yaml", "camera": tmp_path / "camera.yaml"}
+    with pytest.raises(UnsolvableError, match=f"^The mocap's [a-z ]*{mistake}"):
+        calibrate_mocap(recording, board_poses=tmp_path / "wrong.txt", offset=0.0, **files)
 
 
 def test_the_result_is_right(calibrated):

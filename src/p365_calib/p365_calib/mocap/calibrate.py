@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from p365_calib.mocap import SETTINGS
+from p365_calib.mocap.conventions import with_conventions_tested
 from p365_calib.mocap.initialisation import TILT_ADVICE, point_jacobian
 from p365_calib.mocap.report import mocap_summary, write_report
-from p365_calib.mocap.session import MocapSession, read_motion, warn_of_unpaired
+from p365_calib.mocap.session import MocapMotion, MocapSession, read_motion, warn_of_unpaired
 from p365_calib.mocap.solve import MocapSolution, solve_session
 from p365_calib.results import RIG_FILE
 from p365_core.formats.boards import load_boards
@@ -73,9 +74,13 @@ def calibrate_mocap(
             board_set, motion = load_boards(boards), read_motion(board_poses, rig_poses)
             given = _given_rig(camera)
             sequence, board_set = read_as_printed(path, _rig_for_tracking(given) or camera, board_set, use)
-            session = MocapSession.of(sequence, board_set, motion, path)
-            solution = solve_session(session, offset, held_board, refine_intrinsics)
-            check_solution(solution)
+
+            def solve(tracked: MocapMotion) -> MocapSolution:
+                session = MocapSession.of(sequence, board_set, tracked, path)
+                check_solution(found := solve_session(session, offset, held_board, refine_intrinsics))
+                return found
+
+            solution = with_conventions_tested(solve, motion)
         transforms, summary = solution.transforms, mocap_summary(solution, path, notices)
         rig = _solved_rig(solution, given)
         result = MocapCalibration(rig, transforms.mount_from_cameras[0], transforms.body_from_board, summary)

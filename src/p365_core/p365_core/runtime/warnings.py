@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 
@@ -22,10 +23,13 @@ class Notice(NamedTuple):
 # The open `recorded` blocks: each one's list, and its thread or None for every thread.
 _recorders: dict[object, tuple[list[Notice], int | None]] = {}
 _lock = threading.Lock()
+_silenced: ContextVar[bool] = ContextVar("silenced", default=False)
 
 
 def warn(code: str, message: str) -> None:
     """Record a warning in every open `recorded` block, then log it under the calling module's name."""
+    if _silenced.get():
+        return
     notice = Notice(code, message)
     with _lock:
         for notices, thread in _recorders.values():
@@ -47,6 +51,16 @@ def recorded(every_thread: bool = False) -> Iterator[list[Notice]]:
     finally:
         with _lock:
             del _recorders[key]
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop this thread's warnings, for work on a trial input that is not the user's."""
+    token = _silenced.set(True)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
 
 
 def warning_fields(notices: Iterable[Notice]) -> dict[str, list[str]]:

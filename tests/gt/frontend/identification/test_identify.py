@@ -77,6 +77,16 @@ def test_mirrored_images_are_refused(tmp_path, name):
         identify_recording(save_photos(tmp_path, grid_sheet(name, first=200), change=np.fliplr))
 
 
+def test_one_tag_outweighs_specks_that_read_as_a_short_code(tmp_path):
+    specks = cv2.resize(
+        grid_sheet(cols=2, rows=1, first=17), None, fx=0.2, fy=0.2, interpolation=cv2.INTER_AREA
+    )
+    sheet = np.pad(grid_sheet(TAGS, 1, 1, first=10), 110, constant_values=255)
+    sheet[: len(specks), : specks.shape[1]] = specks
+    found = identify_recording(save_photos(tmp_path, sheet))
+    assert (found.style.dictionary, found.boards.runs[0].ids, found.other_styles) == (TAGS, range(10, 11), ())
+
+
 def test_a_plain_chessboard_has_no_markers(tmp_path):
     chessboard = np.kron(np.indices((6, 8)).sum(0) % 2, np.full((80, 80), 255)).astype(np.uint8)
     with pytest.raises(UnsolvableError, match="no marker of any"):

@@ -48,7 +48,7 @@ def test_boards_that_differ_in_no_length_are_used_as_printed(tmp_path, sheet, de
     true_positions = poses.invert(views_of(sheet))[:, :3, 3] * [1, -1, -1]
     assert np.abs(result.trajectory.positions - true_positions).max() < 0.001
     assert result.summary["warning_codes"][0] == "boards_as_printed"
-    assert f"but with `{key}`, and" in result.summary["warnings"][0]
+    assert f"but with `{key}`. " in result.summary["warnings"][0]
 
 
 @pytest.mark.parametrize(

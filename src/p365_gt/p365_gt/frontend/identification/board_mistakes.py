@@ -19,7 +19,7 @@ from p365_core.formats.text.files import AnyPath
 from p365_core.geometry.arrays import Image, subsample
 from p365_core.optim.explanations import Explanation, best_explanation
 from p365_core.runtime.errors import InputError, UnsolvableError
-from p365_core.runtime.warnings import warn
+from p365_core.runtime.warnings import silenced, warn
 from p365_core.sensors.rig import Rig
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.identification.identify import MIRRORED, describe_boards, identify_images
@@ -70,15 +70,15 @@ def with_boards_as_printed(
         return work(boards)
     except UnsolvableError as error:
         found = error.found if isinstance(error, _ExplainedError) else None
-        with suppress(InputError):  # in a part of the recording that the work did not read
+        with silenced(), suppress(InputError):  # the work has said what is wrong with the part that it read
             found = found or (None if journal_in(path) else _explain(boards, path, use))
         if found is None:
             raise
-        if found.kind != _AS_PRINTED:
+        if found.kind != _AS_PRINTED or journal_in(path):  # a live run's images are gone
             # What a failure advises after its first sentence is guesswork, once the cause is known.
             failure = f"{str(error).partition('. ')[0].rstrip('.')}." if found.kind else error
             raise UnsolvableError(f"{failure} {found.text}.") from error
-    warn("boards_as_printed", f"{found.text}.")
+    warn("boards_as_printed", f"{found.text}. They are used as printed.")
     return work(found.undone.boards)
 
 
@@ -170,8 +170,8 @@ def _variants(boards: BoardSet, styles: Sequence[Style]) -> Iterator[Explanation
         if changes and not style.mirrored:
             keys = ", ".join(f"`{key}: {str(value).lower()}`" for key, value in changes.items())
             text = (
-                f"The boards are not printed as their file says, but with {keys}, and are used that way. "
-                "Put that in a boards.yaml, which `p365 boards --identify` can write"
+                f"The boards are not printed as their file says, but with {keys}. Put that in a "
+                "boards.yaml, which `p365 boards --identify` can write"
             )
             runs = (replace(run, layout=replace(run.layout, **changes)) for run in boards.runs)
             yield Explanation(_AS_PRINTED, text, _Reading(BoardSet(runs)))

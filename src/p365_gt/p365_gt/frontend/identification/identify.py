@@ -1,14 +1,13 @@
 """`p365 boards --identify`: the boards that a recording shows, and a boards file from one measured length."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-
-import numpy as np
 
 from p365_core.geometry.arrays import Image, subsample
 from p365_core.runtime.errors import InputError, UnsolvableError
 from p365_core.runtime.terminal import progress
+from p365_core.targets.aruco import marker_bits
 from p365_core.targets.board import BoardSet
 from p365_gt.frontend.identification.layouts import count_agreeing, infer_boards, scaled
 from p365_gt.frontend.identification.markers import (
@@ -18,6 +17,7 @@ from p365_gt.frontend.identification.markers import (
     likely_styles,
     read_markers,
     sample_images,
+    without_specks,
 )
 from p365_gt.frontend.identification.settings import SETTINGS
 
@@ -37,7 +37,18 @@ class Identified:
     boards: BoardSet
     style: Style
     views: list[Markers]
-    other_styles: list[Style]
+    other_styles: tuple[Style, ...] = ()
+
+    @property
+    def evidence(self) -> float:
+        """The bits that were read. They count twice in a layout, and for less in a mirror.
+
+        One dictionary holds its own mirror images, so that only a layout can speak for a mirror.
+        """
+        markers = sum(len(view.ids) for view in self.views)
+        if self.boards[0].layout.kind != "marker":
+            markers += count_agreeing(self.views, self.boards, None)[0]
+        return markers * marker_bits(self.style.dictionary, 0).size / (1.5 if self.style.mirrored else 1)
 
     def describe(self) -> Iterator[str]:
         """Lines that say what was found, and what the images leave open."""
@@ -84,34 +95,27 @@ def identify_recording(path: Path, use: Sequence[str] = ()) -> Identified:
         raise UnsolvableError(
             f"{path}: {MIRRORED}. Only then do the markers read as {found.style.dictionary}."
         )
-    views = [_view(image, found.style) for image in progress(images, "Measuring markers", len(images))]
-    return Identified(infer_boards(views, found.style), found.style, views, found.other_styles)
+    return replace(_identify(images, found.style) or found, other_styles=found.other_styles)
 
 
 def identify_images(images: Sequence[Image], styles: Sequence[Style]) -> Identified | None:
-    """The boards of that one of the `styles` in which most markers match their whole pattern.
-
-    One dictionary holds its own mirror images, so a layout counts too. Of equals, the first is taken.
-    """
-    scored = []
-    for style in styles:
-        views = [_view(image, style) for image in images]
-        if count := sum(len(view.ids) for view in views):
-            boards = infer_boards(views, style)
-            has_layout = boards[0].layout.kind != "marker"
-            scored.append((count + has_layout * count_agreeing(views, boards, None)[0], style, boards, views))
-    if not scored:
+    """The boards of the style for which the images hold most evidence, or of the first of equals."""
+    found = [each for style in styles if (each := _identify(images, style))]
+    if not found:
         return None
-    weights = [score / (1 + style.mirrored / 2) for score, style, _, _ in scored]
-    _, style, boards, views = scored[int(np.argmax(weights))]
-    others = [
-        other for _, other, _, _ in scored if other.dictionary != style.dictionary and not other.mirrored
-    ]
-    return Identified(boards, style, views, others)
+    best = max(found, key=lambda each: each.evidence)
+    others = (each.style for each in found if each.style.dictionary != best.style.dictionary)
+    return replace(best, other_styles=tuple(style for style in others if not style.mirrored))
 
 
-def _view(image: Image, style: Style) -> Markers:
-    return aligned(image, style, read_markers(image, style))
+def _identify(images: Sequence[Image], style: Style) -> Identified | None:
+    steps = progress(images, "Measuring markers", len(images))
+    views = [aligned(image, style, read_markers(image, style)) for image in steps]
+    boards = infer_boards(views, style)
+    if boards is not None and boards[0].layout.kind == "marker":
+        views = without_specks(views, style)
+        boards = infer_boards(views, style)
+    return None if boards is None else Identified(boards, style, views)
 
 
 def describe_boards(boards: BoardSet) -> str:

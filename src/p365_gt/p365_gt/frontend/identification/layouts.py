@@ -79,22 +79,23 @@ def scaled(boards: BoardSet, factor: float) -> BoardSet:
     return BoardSet(replace(run, layout=replace(run.layout, **lengths(run.layout))) for run in boards.runs)  # type: ignore[arg-type]
 
 
-def infer_boards(views: Sequence[Markers], style: Style) -> BoardSet:
-    """Boards of one layout, with markers of side 1, that hold the markers of the `views`. One must be seen.
+def infer_boards(views: Sequence[Markers], style: Style) -> BoardSet | None:
+    """Boards of one layout, with markers of side 1, that hold the markers of the `views`, if any.
 
     Neighbours give a lattice, and their ids its kind, width and orientation. Markers that form no lattice
     are boards by themselves.
     """
     single = Layout("marker", style.dictionary, 1.0, border_bits=style.border_bits, inverted=style.inverted)
     seen = np.unique(np.concatenate([view.ids for view in views]))
+    if not len(seen):
+        return None
     pairs, steps, spacing = _lattice(*_median_offsets(views))
     if len(pairs):
         layout, fits = _id_order(pairs, steps, single, spacing)
         groups = _connected(pairs[fits], steps[fits] * 1j**layout.quarter_turns)
         runs = _runs(groups, layout)
-        if 2 * sum(marker in run.ids for run in runs for marker in seen.tolist()) > len(seen) and (
-            2 * fits.sum() > len(fits)
-        ):
+        on_boards = np.isin(seen, [marker for run in runs for marker in run.ids])
+        if min(on_boards.mean(), fits.mean()) > 0.5:
             return BoardSet(runs)
     return BoardSet([BoardRun(single, int(seen[0]), int(seen[-1] - seen[0] + 1))])
 

@@ -31,6 +31,11 @@ class Style(NamedTuple):
     inverted: bool = False
     mirrored: bool = False
 
+    @property
+    def is_certain(self) -> bool:
+        """Whether the dictionary's codes are too long to be read by chance."""
+        return aruco.marker_bits(self.dictionary, 0).size >= SETTINGS.min_certain_bits
+
     def plain(self, image: Image) -> Image:
         """The image with such markers black on white, and the right way round."""
         image = cv2.flip(image, 1) if self.mirrored else image
@@ -45,7 +50,7 @@ class Markers(NamedTuple):
 
 
 def sample_images(path: Path, use: Sequence[str], count: int) -> Iterator[Image]:
-    """About `count` grey images with square pixels, spread over the recording and its cameras.
+    """Up to about `count` grey images with square pixels, spread over the recording and its cameras.
 
     Names in `use` that are no stream's are a calibration's, and choose nothing here.
     """
@@ -61,7 +66,7 @@ def sample_images(path: Path, use: Sequence[str], count: int) -> Iterator[Image]
 def _spread_images(stream: Stream, count: int) -> Iterator[Image]:
     """By seeking where that saves work. A stream of unknown length gives one image in a second or so."""
     length = stream.length or round(count / FRONTEND.assumed_period_s)
-    stride = max(length // count, 1)
+    stride = -(-length // count)
     if stride < SETTINGS.min_seek_frames or stream.stamp_of(0) is None:
         with closing(stream.read(False)) as images:
             yield from (image for _, image in islice(images, stride // 2, length, stride))
@@ -96,8 +101,11 @@ def likely_styles(images: Sequence[Image]) -> list[Style]:
             for mirrored, codes in ((False, bits), (True, bits.swapaxes(1, 2))):
                 ids = {_ids_by_code(name).get(code.tobytes()) for code in codes} - {None}
                 votes[Style(name, border, inverted, mirrored)] += len(ids)
-    least = max(SETTINGS.min_vote_share * max(votes.values(), default=0), 1)
-    return [style for style, count in votes.most_common() if count >= least]
+    ranked = (+votes).most_common()
+    best_certain = next((style for style, _ in ranked if style.is_certain), None)
+    return [
+        style for style, n in ranked if n >= SETTINGS.min_vote_share * ranked[0][1] or style == best_certain
+    ]
 
 
 def homography(corners: Floats) -> Floats:
@@ -137,6 +145,21 @@ def aligned(image: Image, style: Style, markers: Markers) -> Markers:
     ]
     kept = {int(marker): corners for marker, corners in found if corners is not None}
     return Markers(np.array(list(kept), int), np.array(list(kept.values())).reshape(-1, 4, 2))
+
+
+def without_specks(views: Sequence[Markers], style: Style) -> list[Markers]:
+    """Without the ids that are never seen large enough to tell them from clutter."""
+    if style.is_certain:
+        return list(views)
+    cells = len(aruco.marker_bits(style.dictionary, 0)) + 2 * style.border_bits
+    large = [
+        marker
+        for view in views
+        for marker, corners in zip(*view, strict=True)
+        if cv2.contourArea(corners.astype(np.float32)) > (cells * SETTINGS.min_lone_cell_px) ** 2
+    ]
+    kept = [np.isin(view.ids, large) for view in views]
+    return [Markers(view.ids[rows], view.corners[rows]) for view, rows in zip(views, kept, strict=True)]
 
 
 def _align(image: Image, style: Style, marker: int, corners: Floats) -> Floats | None:

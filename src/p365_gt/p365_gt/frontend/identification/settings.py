@@ -19,7 +19,9 @@ class IdentificationSettings:
     min_contrast: float = 20.0  # grey levels between a marker's black and white
     min_vote_share: float = 0.3  # of the best style's markers, for another style to be tested too
     cell_px: int = 8  # of the template to which a marker is aligned
-    min_correlation: float = 0.8  # with that template; clutter that reads as a marker has less
+    min_correlation: float = 0.85  # with that template; most clutter that reads as a marker has less
+    min_certain_bits: int = 36  # clutter does not read as so long a code
+    min_lone_cell_px: float = 4.5  # of a shorter code without a layout, since any small blob may read as one
 
     # Comparing neighbours. A marker's own shape gives the perspective around it, so no lens is needed.
     max_neighbour_sides: float = 5.0  # along either axis; a ChArUco marker may be under half of its square
