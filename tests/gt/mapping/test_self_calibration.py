@@ -59,6 +59,13 @@ def test_a_wrong_lens_that_is_held_is_named_with_the_error_that_it_causes(tmp_pa
     assert "lens_mismatch" in summary["warning_codes"]
 
 
+def test_a_calibration_of_other_images_is_named(tmp_path):
+    site = floor_site()
+    result = replace(site, rig=off_by([0, 0, 0, 0, 0.15])).solve(tmp_path, site.detect())
+    assert result.summary["warning_codes"] == ["calibration_contradicted"]
+    assert rms_error(site, result) < 2 * result.summary["error_budget"]["total"]
+
+
 def test_the_terms_add_up_and_the_print_scale_counts_in_the_total_alone(tmp_path):
     result = floor_site().solve(tmp_path, max_sigma=0.001)
     budget, positions = result.summary["error_budget"], result.trajectory.positions

@@ -82,7 +82,7 @@ def _has_same_association(before: MapEstimate, after: MapEstimate) -> bool:
     """Whether both have the same board instances, and nearly the same number of inliers."""
     boards = [np.sort(each.instance_boards[each.instance_counts > 0]) for each in (before, after)]
     change = abs(len(after.used) / len(before.used) - 1)
-    return np.array_equal(*boards) and change < CALIBRATION.max_inlier_change
+    return np.array_equal(boards[0], boards[1]) and change < CALIBRATION.max_inlier_change
 
 
 def knots_of(sequence: SightingSequence, solved: MapSolution) -> Knots | None:

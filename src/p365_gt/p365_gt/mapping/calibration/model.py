@@ -111,7 +111,9 @@ class CalibrationModel:
         free = tuple(
             replace(part, min_scale=min_scales.get(part.block, 0.0)) for part in parts if part.mask.any()
         )
-        return cls(given, sheets, free, _priors(sequence.cameras, given, sheets.sizes[numbers], layouts))
+        is_forced = "lenses" in constraints.forced_blocks
+        priors = _priors(sequence.cameras, given, sheets.sizes[numbers], layouts, is_forced)
+        return cls(given, sheets, free, priors)
 
     def free_and_priors(self, scales: Mapping[Part, float]) -> tuple[dict[str, Bools], list[PriorFactors]]:
         """These parts' masks by block, and the blocks' priors with each part's sigmas times its scale."""
@@ -153,7 +155,7 @@ def _min_scales(cameras: Sequence[Camera], forced: Collection[str]) -> dict[str,
 
 
 def _priors(
-    cameras: Sequence[Camera], given: State, sizes: Floats, layouts: Sequence[Layout]
+    cameras: Sequence[Camera], given: State, sizes: Floats, layouts: Sequence[Layout], is_lens_forced: bool
 ) -> dict[str, PriorFactors]:
     """By block: what the user's files state, or else what is typical. `sizes` (n, 2) are the sheets'."""
     size = padded([lens.parameters for lens in given.lenses]).shape[1]
@@ -161,7 +163,7 @@ def _priors(
     for target, camera in zip(lenses, cameras, strict=True):
         count = len(camera.lens.parameters)
         target[:count, :count] = _sqrt_information(
-            camera.lens_covariance, default_lens_covariance(camera.lens)
+            camera.lens_covariance, default_lens_covariance(camera.lens, square_pixels=not is_lens_forced)
         )
     typical_pose = np.diag(np.repeat([SETTINGS.extrinsics_sigma_rad, SETTINGS.extrinsics_sigma_m], 3) ** 2)
     extrinsics = np.array([_sqrt_information(camera.pose_covariance, typical_pose) for camera in cameras])
@@ -188,22 +190,27 @@ def _sqrt_information(stated: Floats | None, typical: Floats) -> Floats:
     return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)))
 
 
-def default_lens_covariance(lens: Lens) -> Floats:
+def sample_pixels(lens: Lens) -> Floats:
+    """An even grid (n, 2) over the lens's image."""
+    width, height = lens.size or np.rint(2 * np.array(lens.principal_point) + 1)
+    columns, rows = np.meshgrid(np.linspace(0, width - 1, 12), np.linspace(0, height - 1, 12))
+    return np.column_stack([columns.ravel(), rows.ravel()])
+
+
+def default_lens_covariance(lens: Lens, square_pixels: bool = True) -> Floats:
     """The covariance (p, p) of a typical calibration's parameters, for a file that states none.
 
-    Both focal lengths share their error. Each other coefficient's sigma shifts the image by the same RMS
-    amount.
+    Both focal lengths share their error, and closely so with `square_pixels`. Each other coefficient's sigma
+    shifts the image by the same RMS amount.
     """
     if not lens.parameters:
         return np.empty((0, 0))
-    width, height = lens.size or np.rint(2 * np.array(lens.principal_point) + 1)
-    pixels = np.stack(np.meshgrid(np.linspace(0, width - 1, 12), np.linspace(0, height - 1, 12)), -1).reshape(
-        -1, 2
-    )
-    shifts = np.sqrt(np.nanmean(np.square(lens.parameter_jacobian(lens.unproject(pixels))).sum(1), axis=0))
+    jacobians = lens.parameter_jacobian(lens.unproject(sample_pixels(lens)))
+    shifts = np.sqrt(np.nanmean(np.square(jacobians).sum(1), axis=0))
     names, values = np.array(lens.parameter_names), np.array(lens.parameters)
     is_focal = np.isin(names, ["fx", "fy", "a0"])
-    pixel_aspect_sigma = np.clip(np.ptp(np.log(np.abs(values[is_focal]))), *SETTINGS.pixel_aspect_sigmas)
+    departure = np.ptp(np.log(np.abs(values[is_focal]))) if square_pixels else np.inf
+    pixel_aspect_sigma = np.clip(departure, *SETTINGS.pixel_aspect_sigmas)
     sigmas = np.select(
         [is_focal, np.isin(names, ["cx", "cy"])],
         [pixel_aspect_sigma / np.sqrt(2) * np.abs(values), SETTINGS.centre_sigma * lens.focal],

@@ -16,6 +16,7 @@ import numpy as np
 from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.sensors.rig import Camera
 from p365_gt.estimator.factors.boards import SHAPE_BLOCKS, BoardFactors
+from p365_gt.estimator.noise import chi2_limit
 from p365_gt.estimator.optimiser import Solution
 from p365_gt.estimator.problem import ColumnLayout, Factors, Problem
 from p365_gt.estimator.resampling import (
@@ -113,12 +114,14 @@ class Evidence(Generic[AnySample]):
     def overdispersion(self) -> float:
         """The factor on the sample's variance that allows for errors which last in time.
 
-        It is measured on all parts, and on the cameras' alone. Those feel lasting errors most, which the far
-        more numerous parameters of the sheets would hide.
+        It is measured on all parts, or on the cameras' alone if that is significantly more. Those feel
+        lasting errors most, which the far more numerous parameters of the sheets would hide.
         """
         whole = self.whole + self._prior(dict.fromkeys(self.sample.parts, _WIDE))
         of_cameras = self.columns(part for part in self.sample.parts if part.block not in SHAPE_BLOCKS)
-        return max(overdispersion(whole, self.folds), overdispersion(whole, self.folds, of_cameras))
+        overall, own = overdispersion(whole, self.folds), overdispersion(whole, self.folds, of_cameras)
+        freedom = int(of_cameras.sum()) * (len(self.folds) - 1)
+        return own if own * freedom > overall * chi2_limit(freedom) else overall
 
     @cached_property
     def scales(self) -> dict[Part, float]:

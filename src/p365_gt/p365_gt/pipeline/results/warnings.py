@@ -6,7 +6,9 @@ import numpy as np
 
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.warnings import warn
+from p365_core.sensors.lens import Lens
 from p365_gt.mapping.association.continuity import jumps
+from p365_gt.mapping.calibration.model import sample_pixels
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.settings import SETTINGS as MAPPING
 from p365_gt.pipeline.results.assessment import Assessment
@@ -159,6 +161,15 @@ def _lenses(result: Assessment) -> _Findings:
             f"{1000 * result.lens_shift:.1f} mm. The error budget includes that. "
             "Calibrate again at this focus and video mode, or give --refine-intrinsics in place of --hold.",
         )
+    lenses = result.calibration.model.given.lenses, result.calibration.state.lenses
+    for camera, given, solved in zip(result.sequence.cameras, *lenses, strict=True):
+        if (change := _difference_px(given, solved)) > RESULTS.max_lens_change * solved.focal:
+            yield (
+                "calibration_contradicted",
+                f"The images contradict the calibration of {camera.name}, typically by {change:.0f} px, "
+                "so the lens was solved from this take. Check that the calibration is of these images: raw "
+                "or rectified, and in this video mode. The right one gives better poses.",
+            )
     if not any(part.block == "lenses" and part.min_scale > 1 for part in result.calibration.freed):
         return  # a lens that the data chose to free is no less certain than the one given
     lens_sigmas = np.sqrt(np.einsum("nii->ni", result.calibration.evidence.block_covariances("lenses")))
@@ -170,6 +181,15 @@ def _lenses(result: Assessment) -> _Findings:
                 f"This recording leaves the refined lens of {camera.name} uncertain by {sigma:.1f} px. "
                 "Keep your calibration, or film boards all over the image and from several angles.",
             )
+
+
+def _difference_px(given: Lens, solved: Lens) -> float:
+    """The median distance between two lenses' pixels for the same ray, over the given one's image."""
+    if given.parameters == solved.parameters:
+        return 0.0
+    pixels = sample_pixels(given)
+    distances = np.linalg.norm(solved.project(given.unproject(pixels)) - pixels, axis=1)
+    return float(np.nanmedian(distances))
 
 
 def _motion(result: Assessment) -> _Findings:
