@@ -2,15 +2,16 @@
 
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import parse_size
 
 
 def simulate(
+    context: Context,
     output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write.")],
     camera: Annotated[
         str, Option(help="equirect, pinhole, dual-fisheye, insta360 (an .insv), or a calibration.")
@@ -41,15 +42,25 @@ def simulate(
             "stitch and stabilise. A size may follow: random,bend=0.003.",
         ),
     ] = "",
+    plan: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="Film the boards and the route of p365 plan. It changes the defaults of --camera, "
+            "--duration, --fps and --crf.",
+        ),
+    ] = None,
 ) -> None:
     """Simulate a walk among boards, with its exact truth."""
     from p365_capture.simulation import dataset
 
+    chosen: dict[str, Any] = {"camera": camera, "duration": duration, "fps": fps, "crf": crf}
+    if plan is not None:
+        defaults = dataset.plan_defaults(plan)
+        chosen |= {name: value for name, value in defaults.items() if _is_left_out(context, name)}
     options = dataset.SimulationOptions(
-        camera=camera,
+        **chosen,
         size=None if size is None else parse_size(size, "--size"),
-        duration=duration,
-        fps=fps,
         boards=boards,
         count=count,
         exposure=_parse_seconds(exposure, "--exposure"),
@@ -57,12 +68,17 @@ def simulate(
         imu=imu,
         flaws=flaws,
         noise=noise,
-        crf=crf,
         seed=seed,
         detections=detections,
+        plan=plan,
     )
     recording = dataset.simulate(output, options)
     print(f"Wrote {len(options.stamps)} frames to {recording}, and their poses to {output / dataset.TRUTH}.")
+
+
+def _is_left_out(context: Context, option: str) -> bool:
+    source = context.get_parameter_source(option)
+    return source is None or source.name == "DEFAULT"
 
 
 def _parse_seconds(text: str, option: str) -> float:

@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from p365_capture.insv.telemetry import write_trailer
 from p365_capture.simulation.cameras import Size, choose_rig, sees_underfoot
 from p365_capture.simulation.detections import simulate_detections
 from p365_capture.simulation.flaws import Flaws, choose_flaws, miscalibrated, misprinted
-from p365_capture.simulation.motion import RIG_FROM_IMU, Motion, simulate_imu, walk
+from p365_capture.simulation.motion import RIG_FROM_IMU, Motion, along_route, simulate_imu, walk
 from p365_capture.simulation.processing import Processing
 from p365_capture.simulation.render import Renderer, Sensor
-from p365_capture.simulation.scene import Scene, default_boards, floor_scene
+from p365_capture.simulation.scene import Placement, Scene, default_boards, floor_scene
+from p365_capture.site_plan import CAMERA, TAPE_SIGMA_M, load_site_plan
 from p365_capture.views.video_writer import VideoWriter, check_size
 from p365_core.formats.boards import load_boards, write_boards
 from p365_core.formats.calibration import write_rig
@@ -35,10 +37,11 @@ from p365_core.targets.board import BoardSet
 
 VIDEO, DETECTIONS, TRUTH = "recording.mp4", "detections.csv", "truth.txt"
 INSV, IMU, TRUE_CAMERA = "recording.insv", "imu.csv", "truth_camera.yaml"
-TRUE_FLAWS = "truth_flaws.yaml"
+TRUE_FLAWS, DISTANCES = "truth_flaws.yaml", "distances.csv"
 
 _DEFAULT_BOARD_COUNT, _DEFAULT_CORNER_NOISE_PX = 12, 0.2
 _IMU_RATE_HZ, _INSV_IMU_RATE_HZ = 200, 1000
+_PLAN_FPS, _PLAN_CRF = 10.0, 23
 MAX_FRAMES = 10**6
 _OPTION_RANGES = {
     "duration": (0.001, 86400),
@@ -67,6 +70,7 @@ class SimulationOptions:
     readout: float | None = None
     imu: bool = False
     flaws: str = ""
+    plan: Path | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high) in _OPTION_RANGES.items():
@@ -74,6 +78,8 @@ class SimulationOptions:
         _check_range("duration", self.duration, 0.001, MAX_FRAMES / self.fps)
         _check_range("exposure", self.exposure, 0, 1 / self.fps)
         _check_range("readout", self.readout, -1 / self.fps, 1 / self.fps)
+        if self.plan and (self.boards or self.count):
+            raise InputError.at("--plan", "a plan has its own boards", "Leave out --boards and --count.")
 
     @property
     def recording(self) -> str:
@@ -86,6 +92,13 @@ class SimulationOptions:
         rate = Fraction(self.fps).limit_denominator(1001)
         frames = np.arange(max(round(self.duration * self.fps), 1), dtype=np.int64)
         return (frames * (SECOND * rate.denominator) + rate.numerator // 2) // rate.numerator
+
+
+def plan_defaults(folder: Path) -> dict[str, Any]:
+    """The options that film a planned take: its camera, its whole route, and a real video's compression."""
+    plan = load_site_plan(folder)
+    duration = along_route(plan.route, plan.height, plan.tilt)[1]
+    return {"camera": folder / CAMERA, "duration": duration, "fps": _PLAN_FPS, "crf": _PLAN_CRF}
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,22 +115,31 @@ class SimulationSetup:
     flaws: Flaws
     calibration: Rig
     processing: Processing
+    corner_noise_px: float
 
 
 def build_setup(options: SimulationOptions) -> SimulationSetup:
     """Lay out the boards, and choose the rig and its walk."""
-    boards = default_boards() if options.boards is None else load_boards(options.boards)
     rig, seed = choose_rig(options.camera, options.size), options.seed
     flaws = choose_flaws(options.flaws, rig, seed, fps=options.fps, detections=options.detections)
     if options.readout is not None and flaws.readout:
         flaws = replace(flaws, readout=options.readout)
     rig = _with_readout_and_imu(rig, replace(options, readout=flaws.readout or options.readout))
-    _check_range("count", options.count, 1, len(boards))
-    scene = floor_scene(boards, options.count or min(len(boards), _DEFAULT_BOARD_COUNT), options.seed)
-    motion = _walk_for(scene, rig, seed)
+    if options.plan is None:
+        boards = default_boards() if options.boards is None else load_boards(options.boards)
+        _check_range("count", options.count, 1, len(boards))
+        scene = floor_scene(boards, options.count or min(len(boards), _DEFAULT_BOARD_COUNT), seed)
+        motion, noise = _walk_for(scene, rig, seed), _DEFAULT_CORNER_NOISE_PX
+    else:
+        plan = load_site_plan(options.plan)
+        boards, noise = plan.boards, plan.corner_noise_px
+        scene = Scene(tuple(map(Placement, boards, plan.world_from_board)), seed=seed)
+        motion, _ = along_route(plan.route, plan.height, plan.tilt, seed)
     calibration = miscalibrated(rig, flaws, seed) if flaws.lens or flaws.rig else rig
     processing = Processing(rig, motion, flaws, seed)
-    return SimulationSetup(boards, misprinted(scene, flaws), rig, motion, flaws, calibration, processing)
+    return SimulationSetup(
+        boards, misprinted(scene, flaws), rig, motion, flaws, calibration, processing, noise
+    )
 
 
 def write_truth(folder: Path, setup: SimulationSetup, stamps: Ints) -> None:
@@ -149,7 +171,7 @@ def simulate(folder: Path, options: SimulationOptions) -> Path:
         if (folder / other).exists():
             cause = f"this folder's {other} would not match the new truth"
             raise InputError.at(folder, cause, "Remove that file, or choose another output path.")
-    with ResultFolder(folder, SIMULATION, [options.camera, options.boards]).staged() as fresh:
+    with ResultFolder(folder, SIMULATION, [options.camera, options.boards, options.plan]).staged() as fresh:
         write = _write_detections if options.detections else _write_video
         write(fresh / name, setup, options)
         if name == INSV:
@@ -161,6 +183,8 @@ def simulate(folder: Path, options: SimulationOptions) -> Path:
                 _imu_samples(setup, options),
             )
         write_truth(fresh, setup, options.stamps)
+        if options.plan:
+            _write_distances(fresh / DISTANCES, setup.scene, load_site_plan(options.plan).tapes, options.seed)
         if options.imu:
             write_imu(fresh / IMU, _imu_samples(setup, options))
     return folder / name
@@ -217,7 +241,7 @@ def _write_video(path: Path, setup: SimulationSetup, options: SimulationOptions)
 
 
 def _write_detections(path: Path, setup: SimulationSetup, options: SimulationOptions) -> None:
-    noise = _DEFAULT_CORNER_NOISE_PX if options.noise is None else options.noise
+    noise = setup.corner_noise_px if options.noise is None else options.noise
     seconds, processing = options.stamps / SECOND, setup.processing
     detections = processing.detections(
         simulate_detections(
@@ -229,6 +253,20 @@ def _write_detections(path: Path, setup: SimulationSetup, options: SimulationOpt
             "no marker appears large enough to detect. Use a larger --size, or larger markers."
         )
     write_detections(path, detections)
+
+
+def _write_distances(path: Path, scene: Scene, tapes: Ints, seed: int) -> None:
+    """Write what a tape measure gives between the first corners of these pairs (k, 2) of boards."""
+    rng, lines = np.random.default_rng([seed, 9]), ["from,to,distance,sigma"]
+    for pair in tapes:
+        ends = [scene.placements[board] for board in pair]
+        start, end = (
+            poses.transform(each.world_from_board, scene.marker_corners(each)[0])[0] for each in ends
+        )
+        length = np.linalg.norm(end - start) + rng.normal(0, TAPE_SIGMA_M)
+        names = ",".join(f"marker:{each.board.first_id}:0" for each in ends)
+        lines.append(f"{names},{length:.4f},{TAPE_SIGMA_M}")
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def write_truth_map(path: Path, scene: Scene) -> None:

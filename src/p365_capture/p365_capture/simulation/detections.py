@@ -95,16 +95,16 @@ class _IdealDetector:
         # The outermost markers bound the size of the rest, so most distant boards cost little.
         diagonals = (1, 1, 0), (1, -1, 0), (-1, 1, 0), (-1, -1, 0)
         outermost = points[[np.argmin(points[:, 0] @ direction) for direction in diagonals]]
-        widths = _marker_widths(lens, _project(lens, camera_from_board[frames], outermost))
+        widths = marker_widths(lens, project_markers(lens, camera_from_board[frames], outermost))
         frames = frames[~(widths < _CULLING_MARGIN * self._min_marker_px).all(1)]
         if rolling is None:
-            pixels = _project(lens, camera_from_board[frames], points)
+            pixels = project_markers(lens, camera_from_board[frames], points)
         else:
             pixels = _project_rolling(
                 lens, rolling[frames] @ placement.world_from_board, points.reshape(-1, 3)
             )
             pixels = pixels.reshape(len(frames), len(points), 4, 2)
-        visible = _marker_widths(lens, pixels) >= self._min_marker_px
+        visible = marker_widths(lens, pixels) >= self._min_marker_px
         for occluder in self._occluders[index]:
             present = self._exists(occluder, times[frames])
             visible[present] &= ~self._occluded(index, occluder, camera_centres[frames[present]], points)
@@ -178,13 +178,13 @@ def _project_rolling(lens: Lens, camera_from_board: Floats, points: Floats) -> F
     return pixels
 
 
-def _project(lens: Lens, camera_from_board: Floats, points: Floats) -> Floats:
+def project_markers(lens: Lens, camera_from_board: Floats, points: Floats) -> Floats:
     """The pixels (frames, markers, 4, 2) of board points (markers, 4, 3), for a global shutter."""
     pixels = lens.project(poses.transform(camera_from_board, points.reshape(-1, 3)))
     return pixels.reshape(len(camera_from_board), len(points), 4, 2)
 
 
-def _marker_widths(lens: Lens, pixels: Floats) -> Floats:
+def marker_widths(lens: Lens, pixels: Floats) -> Floats:
     """The narrow width in pixels of quadrilaterals (..., 4, 2): the area over the longer side."""
     u, v = np.moveaxis(pixels, (-1, -2), (0, 1))
     du, dv = u[[1, 3]] - u[0], v[[1, 3]] - v[0]

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d
 
 from p365_core.geometry import poses
 from p365_core.geometry.arrays import Floats
@@ -23,6 +25,7 @@ _UP = ((0.09, 0.06), (0.41, 0.015), (1.8, 0.014), (7.0, 0.0001))
 _SHAKE = ((0.13, 0.06), (0.47, 0.02), (0.9, 0.012), (1.8, 0.005), (8.5, 0.0005))  # radians
 _GLANCE = ((0.21, 0.22),)
 _SPEED_M_PER_S, _MAX_CIRCLING_RAD_PER_S = 0.7, 0.6
+_TURN_RAD_PER_S, _ROUTE_STEP_S, _ROUTE_SMOOTHING_S = 1.2, 0.05, 0.4
 
 # Upright and looking along the world's -x, which is inwards at the start of the circle.
 WORLD_FROM_UPRIGHT = np.array([[0.0, 0.0, -1.0], [1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
@@ -49,6 +52,40 @@ def walk(seed: int = 0, *, radius: float = 1.0, height: float = 1.0, tilt: float
         return carried(seconds, start + rate * seconds, pan + pan_rate * seconds, world_from_tilted)
 
     return world_from_rig
+
+
+def resampled_route(route: Floats, spacing: float) -> Floats:
+    """Evenly spaced points (n, 2) along a line through `route` (m, 2), at most `spacing` metres apart."""
+    travelled = np.append(0, np.linalg.norm(np.diff(route, axis=0), axis=1).cumsum())
+    wanted = np.linspace(0, travelled[-1], int(travelled[-1] / spacing) + 2)
+    return np.column_stack([np.interp(wanted, travelled, axis) for axis in route.T])
+
+
+def along_route(route: Floats, height: float, tilt: float, seed: int = 0) -> tuple[Motion, float]:
+    """A hand-held walk through the points `route` (m, 2), and the seconds that it takes.
+
+    The rig faces forwards, `height` metres up and tilted down by `tilt` radians. The walker slows to turn.
+    """
+    points = resampled_route(route, _SPEED_M_PER_S * _ROUTE_STEP_S)
+    steps = np.gradient(points, axis=0)
+    headings = np.unwrap(np.arctan2(steps[:, 1], steps[:, 0]))
+    headings = gaussian_filter1d(headings, _ROUTE_SMOOTHING_S / _ROUTE_STEP_S / 2, mode="nearest")
+    times = np.append(0, np.hypot(_ROUTE_STEP_S, np.diff(headings) / _TURN_RAD_PER_S).cumsum())
+    knots = np.arange(-1, times[-1] + 1, _ROUTE_STEP_S)
+    values = np.column_stack([np.interp(knots, times, each) for each in (*points.T, headings)])
+    path = CubicSpline(
+        knots, gaussian_filter1d(values, _ROUTE_SMOOTHING_S / _ROUTE_STEP_S, 0, mode="nearest")
+    )
+    carried = hand_held(np.random.default_rng([seed, 1]), 0.0, height)
+    world_from_tilted = WORLD_FROM_UPRIGHT @ poses.rotation_from_vector([-tilt, 0.0, 0.0])
+
+    def world_from_rig(seconds: Floats) -> Floats:
+        seconds = np.asarray(seconds, float)
+        x, y, heading = path(seconds.clip(knots[0], knots[-1])).T
+        swayed = carried(seconds, heading + np.pi, 0 * seconds, world_from_tilted)
+        return np.asarray(poses.compose(np.eye(3), np.column_stack([x, y, 0 * x])) @ swayed)
+
+    return world_from_rig, float(times[-1])
 
 
 def hand_held(

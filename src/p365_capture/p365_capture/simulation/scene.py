@@ -103,6 +103,12 @@ def box_corners(box: Box) -> Floats:
     return np.array([[left, top, 0.0], [right, top, 0.0], [right, bottom, 0.0], [left, bottom, 0.0]])
 
 
+def face_up(layout: Layout, centres: Floats, yaws: Floats) -> Floats:
+    """`world_from_board` (n, 4, 4) of boards on the floor at `centres` (n, 2), turned by `yaws` (n,)."""
+    rotations = poses.rotation_from_vector(np.outer(yaws, [0.0, 0.0, 1.0])) @ _FACE_UP
+    return poses.compose(rotations, np.pad(centres, ((0, 0), (0, 1))) - rotations @ layout.outline.mean(0))
+
+
 def floor_scene(
     boards: BoardSet,
     count: int | None = None,

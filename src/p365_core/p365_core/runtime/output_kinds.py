@@ -206,6 +206,11 @@ SIMULATION = FolderKind(
 BATCH = FolderKind(
     "batch.json", ("manifest", "counts", "sequences"), ("batch.csv", "report.html"), _listed_files
 )
+PLAN = FolderKind(
+    "plan.json",
+    ("position_sigma", "places", "tapes"),
+    ("plan.yaml", "boards.yaml", "camera.yaml", "boards.pdf", "placement.pdf", "error_map.png"),
+)
 EXPORT = FolderKind("export.json", ("kind", "source", "entries"), (), _export_files)
 
 FOLDER_KINDS = [kind for kind in list(globals().values()) if isinstance(kind, FolderKind)]

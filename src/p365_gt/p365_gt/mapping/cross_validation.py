@@ -14,7 +14,7 @@ from p365_gt.mapping.model.observations import MapObservations
 from p365_gt.mapping.settings import SETTINGS
 
 _MIN_FRAMES = 3  # for a rigid fit of two paths
-_PROBE_M = 0.05
+PATH_FIT_LEVER_M = 0.05  # gives rotations a weight in the fit of a path, which may be straight or still
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ def _with_only(observed: MapObservations, estimate: MapEstimate, chosen: Bools) 
 def _path_differences(first: Floats, second: Floats, align: bool = True) -> tuple[Floats, Floats]:
     """The distances and angles (n,) between two paths (n, 4, 4), after a rigid fit if `align`."""
     if align:  # on points around each camera, so that it also works for a still or straight path
-        probes = _PROBE_M * np.vstack([np.eye(3), -np.eye(3)])
+        probes = PATH_FIT_LEVER_M * np.vstack([np.eye(3), -np.eye(3)])
         in_first, in_second = (poses.transform(path, probes).reshape(-1, 3) for path in (first, second))
         second = poses.rigid_fit(in_first, in_second) @ second
     errors = poses.invert(first) @ second

@@ -6,6 +6,7 @@ Lengths here are in millimetres, with y up from the foot of the page.
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -107,6 +108,19 @@ def write_target_pdf(path: Path, paper: str = "a4") -> None:
                 [(x - DOT_DIAMETER, y, x + DOT_DIAMETER, y), (x, y - DOT_DIAMETER, x, y + DOT_DIAMETER)]
             )
         canvas.showPage()
+
+
+def largest_grid(cols: int, rows: int, paper: str) -> Layout:
+    """The grid of so many markers that fills a sheet of one of `PAPERS`, in whole millimetres."""
+
+    def grid(marker_mm: int) -> Layout:
+        gap_mm = math.ceil(marker_mm / 7)  # about a cell
+        return Layout("grid", "DICT_4X4_1000", marker_mm / 1000, cols, rows, gap_mm / 1000)
+
+    def is_too_large(marker_mm: int) -> bool:
+        return _best_page(_PrintedArea.of(BoardSet([BoardRun(grid(marker_mm))])[0]), paper) is None
+
+    return grid(bisect_left(range(int(max(PAPERS[paper]))), True, 1, key=is_too_large) - 1)
 
 
 def _check_paper(paper: str) -> None:

@@ -18,9 +18,10 @@ from p365_gt.estimator.banded import BlockTridiagonalCholesky
 from p365_gt.estimator.covariance import covariance_in_world, world_motion_jacobians
 from p365_gt.estimator.factors.boards import SHAPE_BLOCKS
 from p365_gt.estimator.resampling import overdispersion, solve_scaled
+from p365_gt.estimator.state import State
 from p365_gt.mapping.bundle import map_gauge
 from p365_gt.mapping.calibration.selection import SelfCalibration
-from p365_gt.mapping.model.estimate import MapEstimate
+from p365_gt.mapping.cross_validation import PATH_FIT_LEVER_M
 
 # The causes that the calibration's blocks count towards.
 CAUSES = {
@@ -29,7 +30,6 @@ CAUSES = {
     "readout": ("readouts",),
     "board_shape": SHAPE_BLOCKS,
 }
-_LEVER_M = 0.05  # gives rotations a weight in the fit of a path, which may be straight or still
 
 
 @dataclass(frozen=True)
@@ -190,14 +190,16 @@ def scaled_cholesky(covariance: Floats) -> Floats:
     )
 
 
-def without_motion(twists: Floats, state: MapEstimate, size: int) -> Floats:
-    """The frames' twists (n, 6, k), less the rigid (`size` 6) or similarity (7) fit of the path."""
-    by_motion = world_motion_jacobians(state.world_from_rig, state.world_from_rig[:, :3, 3].mean(0))[
-        ..., :size
-    ]
-    weights = np.repeat([_LEVER_M, 1.0], 3)[:, None]
-    rows, targets = (weights * by_motion).reshape(-1, size), (weights * twists).reshape(6 * len(twists), -1)
-    motion = np.linalg.lstsq(rows, targets, rcond=1e-9)[0]
+def without_motion(twists: Floats, state: State, size: int, fitted: int | None = None) -> Floats:
+    """The frames' twists (n, 6, k), less the rigid (`size` 6) or similarity (7) fit of the path.
+
+    With `fitted`, only so many leading frames decide the fit.
+    """
+    centre = state.world_from_rig[:, :3, 3].mean(0)
+    by_motion = world_motion_jacobians(state.world_from_rig, centre)[..., :size]
+    weights = np.repeat([PATH_FIT_LEVER_M, 1.0], 3)[:, None]
+    rows = (weights * by_motion[:fitted]).reshape(-1, size)
+    motion = np.linalg.pinv(rows, 1e-9) @ (weights * twists[:fitted]).reshape(len(rows), -1)
     return np.asarray(twists - by_motion @ motion)
 
 

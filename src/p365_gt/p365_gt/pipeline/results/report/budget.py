@@ -84,6 +84,11 @@ _RECONSTRUCTION_REMEDIES = {
 _IN_PIXELS = "fx", "fy", "cx", "cy"
 
 
+def cause_name(key: str) -> str:
+    """A term of the budget, in words."""
+    return _CAUSES[key].name
+
+
 def millimetres(metres: float) -> str:
     """An expected error, to the two digits that it deserves."""
     return number(1000 * metres, "mm", 2)
