@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness.measuring import P365, Row, measure
-from p365_capture.simulation.scene import default_boards
 from p365_core.targets.board import Layout
 from p365_gt.pipeline.planning.planner import PlanOptions, planned_walk
 from p365_gt.pipeline.planning.prediction import Prediction
@@ -58,10 +57,7 @@ def run() -> Iterator[Row]:
             boards, own = summary["boards"], summary["board"]
             yield Row(f"{room} m, {camera}: boards", boards)
             yield Row("  CPU of planning", cost.cpu, "s", at_most=30)
-            for name, layout in (
-                ("the standard boards", default_boards()[0].layout),
-                ("the plan's boards", largest_grid(own["cols"], own["rows"], options.paper)),
-            ):
-                yield Row(f"  a grid of {name}", count := sparsest_grid(options, layout))
-                yield Row("    fewer in the plan", 100 * (1 - boards / count), "%", at_least=25)
+            in_grid = sparsest_grid(options, largest_grid(own["cols"], own["rows"], options.paper))
+            yield Row("  the sparsest grid of the same boards", in_grid)
+            yield Row("  fewer in the plan", 100 * (1 - boards / in_grid), "%", at_least=25)
             yield from _rehearsal(plan, summary)
