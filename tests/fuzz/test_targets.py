@@ -1,6 +1,8 @@
 """The fuzzer's samples are valid, and what it has found stays mended."""
 
+import sqlite3
 import struct
+from contextlib import closing
 
 import pytest
 
@@ -11,6 +13,7 @@ from p365_core.runtime.warnings import recorded
 from support.files import insv_files
 from support.files.input_samples import optional
 from support.files.parser_samples import SAMPLES, written
+from support.files.recording_files import BagFile
 
 
 def test_every_target_is_guided():
@@ -48,6 +51,16 @@ def test_a_trimmed_clip_whose_frames_are_no_time_apart_is_refused(tmp_path):
     )
     with pytest.raises(InputError, match="how the clip was trimmed"):
         targets.read_insv(tmp_path / "a.insv")
+
+
+@pytest.mark.parametrize("column", ["name", "type"])
+def test_a_bag_whose_topic_is_not_text_is_refused(tmp_path, column):
+    bag = BagFile(tmp_path / "take")
+    bag.info("/camera_info")
+    with closing(sqlite3.connect(file := next(bag.write().glob("*.db3")))) as database, database:
+        database.execute(f"UPDATE topics SET {column} = x'2f61'")
+    with pytest.raises(InputError, match="cannot be read"):
+        targets.read_bag(file)
 
 
 def test_a_bag_that_redefines_a_standard_message_is_refused(tmp_path):

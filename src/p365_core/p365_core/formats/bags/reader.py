@@ -153,6 +153,8 @@ class Bag:
         try:
             if not write_ahead_log(file):  # rosbags would ignore the messages in the log
                 with self._open(file) as reader:
+                    if not all(isinstance(n, str) for c in reader.connections for n in (c.topic, c.msgtype)):
+                        raise ValueError("a topic's name or type is not text")  # SQLite lets it be anything
                     connections = list(reader.connections)
         except InputError as fault:
             faults[file] = fault
