@@ -21,6 +21,7 @@ from p365_dataset.export.folders import export_folder
 from p365_dataset.export.options import ExportOptions
 from p365_dataset.export.trajectories import export_tum
 from p365_eval import evaluate
+from p365_eval.inputs.reference import Reference
 from p365_gt import ground_truth
 from support.files.recording_files import BagFile, picture, pinhole
 from support.scenes.sites import floor_site
@@ -99,6 +100,16 @@ def test_a_result_finds_its_inputs_when_moved_alone_or_with_them(tmp_path, monke
     shutil.move(tmp_path / "lab", tmp_path / "moved")
     [found] = recall_input(record, "stamps", Path("moved/gts/A"))
     assert Path(found.removesuffix(":/image")).resolve() == tmp_path / "moved/data/take.bag"
+
+
+def test_a_moved_project_is_followed_by_the_manifest(result, tmp_path):
+    project = result.parents[1]
+    project.rename(tmp_path / "moved")
+    try:
+        found = Reference(read_trajectory(tmp_path / "moved/gts/A")).find_input("boards")
+        assert Path(found).resolve() == tmp_path / "moved/boards.yaml"
+    finally:
+        (tmp_path / "moved").rename(project)
 
 
 def test_a_result_of_the_first_release_does_not_take_its_own_files_for_inputs(tmp_path):

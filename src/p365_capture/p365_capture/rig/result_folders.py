@@ -1,7 +1,8 @@
 """What a result folder remembers: the rig's other cameras, and where its inputs are.
 
-An input is recorded twice: by its absolute path, which holds if the result is moved alone, and by its path
-from the result, which holds if the two are moved together.
+An input is sought twice: by its absolute path, which holds if the result is moved alone, and by its path
+from the result, which holds if the two are moved together. A journal records the second. For a `gt` result it
+follows from the manifest.
 """
 
 import os
@@ -11,6 +12,7 @@ from typing import Any
 
 from p365_core.formats.bags.files import split_choice
 from p365_core.formats.text.files import AnyPath
+from p365_core.runtime.output import original_place
 
 WHOLE_RIG = "whole_rig.yaml"  # written only where the calibration has cameras that did not film
 
@@ -32,8 +34,10 @@ def locate_paths(text: str, base: Path) -> tuple[str, list[Path]]:
     return text, []
 
 
-def remember_inputs(options: Mapping[str, object], result: AnyPath | None) -> dict[str, dict[str, str]]:
-    """The `path` and the path `from_result` of each option that names files, by the option's name."""
+def remember_inputs(
+    options: Mapping[str, object], result: AnyPath | None = None
+) -> dict[str, dict[str, str]]:
+    """The `path` of each option that names files, by its name; with `result`, also the path `from_result`."""
     inputs = {}
     for name, value in options.items():
         if not isinstance(value, str | os.PathLike):
@@ -62,6 +66,8 @@ def recall_input(record: Any, name: str, result: Path) -> list[str]:
         case {"inputs": dict(inputs)}:
             entry = inputs.get(name)
             texts = [entry.get(key) for key in ("path", "from_result")] if isinstance(entry, dict) else []
+            if texts and texts[0] and (place := original_place(result)):
+                texts.append(os.path.relpath(str(texts[0]), place))
             found = [locate_paths(text, result) for text in texts if isinstance(text, str)]
         case {"settings": dict(settings)} if isinstance(settings.get(name), str):
             found = [locate_paths(settings[name], start) for start in (*result.parents, Path.cwd())]

@@ -24,7 +24,7 @@ from pathlib import Path
 from p365_core.runtime import atomic
 from p365_core.runtime.atomic import CHOOSE_ANOTHER, HIDDEN_PREFIX
 from p365_core.runtime.errors import InputError
-from p365_core.runtime.output_kinds import FOLDER_KINDS, FileKind, FolderKind
+from p365_core.runtime.output_kinds import FOLDER_KINDS, GROUND_TRUTH, FileKind, FolderKind
 
 MANIFEST = f"{HIDDEN_PREFIX}files.json"
 
@@ -147,6 +147,8 @@ class ResultFolder:
         entries = sorted(staged.rglob("*"))
         digests = {path.relative_to(staged).as_posix(): _digest(path) for path in entries if path.is_file()}
         manifest = {"format": 1, "main_file": self.kind.main_file, "sha256": digests}
+        if self.kind is GROUND_TRUTH:  # to find its inputs after a move; no visible file depends on the place
+            manifest["folder"] = str(self.path.resolve())
         (staged / MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", encoding="ascii")
         for path in (*entries, staged / MANIFEST, staged):
             atomic.sync(path)
@@ -198,6 +200,13 @@ def recorded_files(folder: Path, kind: FolderKind) -> Digests | None:
             return None
         digests = dict.fromkeys(names)
     return {name: digests[name] for name in digests if not {"", ".", ".."} & set(name.split("/"))}
+
+
+def original_place(folder: Path) -> str | None:
+    """The absolute path at which a `gt` result was written, if its manifest says."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return str(json.loads((folder / MANIFEST).read_bytes())["folder"])
+    return None
 
 
 def check_file(path: Path, kind: FileKind, inputs: Iterable[object] = ()) -> None:

@@ -258,7 +258,7 @@ class Job:
             summary = summarise(result) | {"stitching": stitching and stitching.summary}
             summary |= warning_fields(self.notices + notices)
             summary["settings"] = plain_settings(vars(self.options))
-            summary["inputs"] = remember_inputs(self.options.files, self.options.output)
+            summary["inputs"] = remember_inputs(self.options.files)
             summary["other_cameras"] = [camera.name for camera in sequence.other_cameras]
             summary["tuning"] = {name: plain_settings(vars(settings)) for name, settings in _TUNING.items()}
             if self.destination:

@@ -88,7 +88,7 @@ def reconstruction(
         given["mapper"] = None if options.odometry else mapper.value
         summary = summarise(result, plain_settings(given), notices)
         files = {name: value for name, value in given.items() if name not in ("mapper", "work")}
-        summary["inputs"] = remember_inputs(files, output)
+        summary["inputs"] = remember_inputs(files)
         summary["other_cameras"] = [camera.name for camera in recording.other_cameras]
         write_result(destination, result, summary, recording.other_cameras)
     if options.work is None:
