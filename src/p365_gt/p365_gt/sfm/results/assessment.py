@@ -147,7 +147,8 @@ def result_warnings(result: ReconstructionResult) -> Iterator[Notice]:
         yield Notice("scale_arbitrary", text)
     elif result.uncertainty.scale_sigma > SETTINGS.max_scale_sigma:
         text = f"The walk determines its scale to only {result.uncertainty.scale_sigma:.1%}."
-        yield Notice("scale_uncertain", f"{text} Lay boards, or start, stop and sway the rig more.")
+        advice = "Film the boards nearer and from more sides" if len(refined.model.used) else "Lay boards"
+        yield Notice("scale_uncertain", f"{text} {advice}, or start, stop and sway the rig more.")
     if refined.up_from == "camera":
         text = "Nothing measures the vertical, so z is the camera's mean up."
         advice = "Give --imu, or --boards."
