@@ -8,7 +8,7 @@ import pytest
 from p365_core import InputError, Rig, load_rig, poses
 from p365_core.targets.aruco import Detections
 from p365_gt import ground_truth, load_map
-from p365_gt.estimator.resampling import Quadratic, overdispersion
+from p365_gt.estimator.resampling import Quadratic, held_out_cost, overdispersion, predictive_cost
 from p365_gt.mapping.calibration.model import default_lens_covariance
 from support.scenes.sites import GRIDS, PINHOLE, Site, corridor_site, floor_site
 
@@ -140,6 +140,18 @@ def test_a_lasting_error_of_a_few_variables_is_not_hidden_by_many_others():
     whole = sum(folds[1:], folds[0])
     assert overdispersion(whole, folds) == pytest.approx(3.4, rel=0.15)
     assert overdispersion(whole, folds, sigmas > 1) == pytest.approx(25, rel=0.15)
+
+
+def test_a_fold_that_alone_shows_a_variable_does_not_outweigh_the_others():
+    def measured(direction, value):
+        direction = np.array(direction, float)
+        return Quadratic(1e4 * np.outer(direction, direction), -1e4 * value * direction)
+
+    truth, both = np.array([1.0, -1.0]), np.ones(2, bool)
+    folds = [measured(direction, direction @ truth) for direction in np.array([[1, 0]] * 5 + [[3, 3]])]
+    whole = sum(folds, Quadratic(np.eye(2), np.zeros(2)))
+    assert held_out_cost(whole, folds, both).sum() > 0
+    assert predictive_cost(whole, folds, both, 1.0).sum() == pytest.approx(-5e4, rel=0.01)
 
 
 def test_an_unknown_part_is_refused(tmp_path):

@@ -122,3 +122,17 @@ def overdispersion(whole: Quadratic, folds: Sequence[Quadratic], among: Bools | 
 def held_out_cost(whole: Quadratic, folds: Sequence[Quadratic], free: Bools) -> Floats:
     """Each fold's cost (folds,) when the `free` variables are fitted without it and the rest are zero."""
     return np.array([fold((whole - fold).minimum(free)) for fold in folds])
+
+
+def predictive_cost(whole: Quadratic, folds: Sequence[Quadratic], free: Bools, variance: float) -> Floats:
+    """As `held_out_cost`, but allowing for what the other folds leave uncertain. `whole` must have priors.
+
+    This is -2 log of the posterior predictive density, as a chi-square for noise of this `variance`. Where
+    one fold alone shows a camera, a point prediction of that fold would be wild, and outweigh all the rest.
+    """
+
+    def evidence(cost: Quadratic) -> float:
+        cost = cost.restricted(free)
+        return cost(cost.minimum()) + variance * float(np.linalg.slogdet(cost.hessian)[1])
+
+    return evidence(whole) - np.array([evidence(whole - fold) for fold in folds])

@@ -22,8 +22,8 @@ from p365_gt.estimator.problem import ColumnLayout, Factors, Problem
 from p365_gt.estimator.resampling import (
     Quadratic,
     fold_quadratics,
-    held_out_cost,
     overdispersion,
+    predictive_cost,
     solve_scaled,
 )
 from p365_gt.estimator.state import BLOCKS, BlockKind, State
@@ -176,7 +176,7 @@ class Evidence(Generic[AnySample]):
         """The held-out chi-square a sighting with these parts free, less that with none."""
         if parts not in self._held_out:
             whole = self.whole + self._prior(self.fit_scales(self.sample.parts))
-            cost = held_out_cost(whole, self.folds, self.columns(parts)).sum()
+            cost = predictive_cost(whole, self.folds, self.columns(parts), self.overdispersion).sum()
             self._held_out[parts] = float(cost / len(self.sample.boards.indices))
         return self._held_out[parts]
 
