@@ -7,13 +7,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from p365_capture.simulation import cameras
+from p365_capture.simulation.scene import default_boards
 from p365_core.formats.trajectories import read_trajectory
 from p365_core.runtime.warnings import Notice
 from p365_dataset.batch import steps
-from p365_dataset.batch.chunks import read_chunk, split_into_spans, write_chunk
+from p365_dataset.batch.chunks import Chunk, join_chunks, read_chunk, split_into_spans, write_chunk
 from p365_gt import ground_truth
 from p365_gt.frontend import tracker
+from p365_gt.observations.appearance import GapCause
 from support.scenes.sites import check, rms
+from support.spoiled_takes import tracked as tracked_images
 
 
 def options_of(folder, output, recording="walk.mp4"):
@@ -108,3 +112,16 @@ def test_a_chunk_of_the_first_release_opens_with_its_warnings():
     assert chunk.sequence.sightings.frames.tolist() == [0, 1]
     assert [snapshot.image.shape for snapshot in chunk.sequence.snapshots] == [(4, 4)]
     assert chunk.notices == [Notice("batch_chunk_warning", "it is cut short")]
+
+
+def test_chunks_keep_what_their_images_looked_like(tmp_path):
+    rig, chunks = cameras.pinhole((64, 48)), []
+    for number, level in enumerate([0, 255]):
+        sequence = tracked_images([{0: np.full((48, 64), level, np.uint8)}], rig, default_boards())
+        sequence = replace(sequence, stamps=sequence.stamps + number)
+        write_chunk(tmp_path / "chunk.npz", Chunk(sequence, 0 if number else None, []))
+        chunks.append(read_chunk(tmp_path / "chunk.npz", rig.cameras))
+    appearance = join_chunks(chunks).appearance
+    assert appearance.frames.tolist() == list(appearance.thumbnails) == [0, 1]
+    assert appearance.image_causes().tolist() == [GapCause.DARK, GapCause.BRIGHT]
+    assert appearance.thumbnails[1] == sequence.appearance.thumbnails[0]

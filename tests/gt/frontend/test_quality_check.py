@@ -91,7 +91,9 @@ def test_spans_without_a_board(p365, tmp_path):
     options = "--camera", tmp_path / "camera.yaml", "--boards", tmp_path / "boards.yaml"
     assert p365("check", path, *options, code=1).stdout.splitlines()[3:] == [
         "A board is usable in 3 of 7 frames.",
-        "  none in frames 3 to 6 (0.12 s to 0.24 s)",
+        "  none in frames 3 to 6 (0.12 s to 0.24 s): covered",
+        "In 4 of 7 frames the lens is covered, or faces a blank surface. "
+        "Keep hands, clothes and cables clear of it.",
         "",
         "Bad take:",
         "  A board was usable in only 3 of 7 frames.",

@@ -59,6 +59,11 @@ class Recording(Displayed):
         self.length: int | None = max(stream.length or 0 for stream in self._streams) or None
         self.timed: bool = all(stream.timed for stream in self._streams)
 
+    @property
+    def grey_ranges(self) -> list[tuple[int, int]]:
+        """Each camera's levels of black and white, which most video stores as 16 and 235."""
+        return [feed.stream.grey_range for feed in self._feeds]
+
     def of_run(self, number: int | None) -> "Recording":
         """Read only this run from now on, counted from 1. A bag has several if its clock jumps back."""
         for stream in self._streams:

@@ -94,6 +94,7 @@ class Stream(ABC):
     """
 
     is_topic = False
+    grey_range = (0, 255)  # the levels of black and white in the grey images
     run: int | None = None  # of a topic: the run to read, from 1. With None, a jump of the clock is an error
     has_later_run = False  # known once that run has been read
 

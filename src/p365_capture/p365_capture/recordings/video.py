@@ -35,6 +35,7 @@ _SEEKABLE_FORMATS = (_MP4, "matroska")  # their packets carry true presentation 
 _TEXT_FORMATS = ("tty", "bin", "xbin", "idf", "adf")  # FFmpeg draws text files as video
 _BARE_FORMATS = ("h264", "hevc", "mjpeg")  # no container, so any times are FFmpeg's guess
 _LUMA_PLANE_FIRST = ("yuv4", "yuvj4", "yuva4", "nv", "gray")
+_FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
 _REORDERING = 64  # how many packets a frame may be stored from its place in the video; codecs allow 16
 
 _DecodedFrame = tuple[Fraction, av.VideoFrame, "Decoder"]
@@ -81,6 +82,8 @@ class VideoTrack(Stream):
         frame = first[1]
         size, quarter_turns = (frame.width, frame.height), round(frame.rotation / 90) % 4
         self.layout = ImageLayout(size, quarter_turns, _mirrored(frame), _pixel_aspect(track))
+        if _has_luma_plane(frame) and frame.format.name != "gray" and frame.color_range != _FULL_RANGE:
+            self.grey_range = (16, 235)
         self._started = [(first, rest)]  # the first read carries on from here
 
     def stamp_of(self, index: int) -> int | None:
@@ -207,6 +210,7 @@ class JoinedTracks(Stream):
     def __init__(self, tracks: Sequence[VideoTrack], offsets: Sequence[int]) -> None:
         super().__init__(tracks[0].path, tracks[0].name, sum(track.length or 0 for track in tracks) or None)
         self.layout = tracks[0].layout
+        self.grey_range = tracks[0].grey_range
         self._parts = list(zip(tracks, offsets, strict=True))
 
     def stamp_of(self, index: int) -> int | None:
@@ -271,8 +275,7 @@ class Decoder:
 
     def image(self, frame: av.VideoFrame, colour: bool) -> Image:
         """A frame's pixels: RGB, or the luma plane with its levels as stored."""
-        pixels = frame.format
-        if colour or not pixels.name.startswith(_LUMA_PLANE_FIRST) or pixels.components[0].bits != 8:
+        if colour or not _has_luma_plane(frame):
             converted = self._reformatter.reformat(frame, format="rgb24" if colour else "gray")
             return _copy_plane(converted, 3 if colour else 1)
         return _copy_plane(frame, 1)
@@ -341,6 +344,10 @@ def _copy_plane(frame: av.VideoFrame, channels: int) -> Image:
     rows = np.frombuffer(plane, np.uint8).reshape(frame.height, -1)  # type: ignore[call-overload]
     image: Image = rows[:: 1 if plane.line_size > 0 else -1, : frame.width * channels].copy()
     return image.reshape(frame.height, frame.width, 3) if channels == 3 else image
+
+
+def _has_luma_plane(frame: av.VideoFrame) -> bool:
+    return frame.format.name.startswith(_LUMA_PLANE_FIRST) and frame.format.components[0].bits == 8
 
 
 def _mirrored(frame: av.VideoFrame) -> bool:

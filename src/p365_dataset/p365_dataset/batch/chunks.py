@@ -13,6 +13,7 @@ from p365_core.runtime.atomic import whole_file
 from p365_core.runtime.warnings import Notice, warning_fields
 from p365_core.sensors.rig import Camera
 from p365_gt.frontend.tracker import subsample_snapshots
+from p365_gt.observations.appearance import Appearance
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sequence import SightingSequence, Snapshot
 from p365_gt.observations.sightings import Sightings, concatenate
@@ -21,6 +22,7 @@ from p365_gt.observations.sightings import Sightings, concatenate
 Span = tuple[int, int | None]
 
 _STATS_KEYS = "misread", "judged", "agreeing", "aligned", "swell"  # the file's names for `DetectionStats`
+_APPEARANCE_ARRAYS = "frames", "cameras", "has_board", "figures"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +51,13 @@ def write_chunk(path: Path, chunk: Chunk) -> None:
         "timed": sequence.timed,
         "tally": dict(zip(_STATS_KEYS, astuple(sequence.stats), strict=True)),
         "snapshots": [(snapshot.frame, snapshot.camera) for snapshot in sequence.snapshots],
+        "thumbnails": list(sequence.appearance.thumbnails),
     }
     arrays = {column.name: getattr(sequence.sightings, column.name) for column in fields(Sightings)}
     arrays |= {f"snapshot{index}": snapshot.image for index, snapshot in enumerate(sequence.snapshots)}
+    arrays |= {f"appearance_{name}": getattr(sequence.appearance, name) for name in _APPEARANCE_ARRAYS}
+    for frame, jpeg in sequence.appearance.thumbnails.items():
+        arrays[f"thumbnail{frame}"] = np.frombuffer(jpeg, np.uint8)
     with whole_file(path) as file:
         np.savez(
             file,
@@ -80,6 +86,10 @@ def read_chunk(path: Path, cameras: tuple[Camera, ...]) -> Chunk | None:
             about["timed"],
             stats=DetectionStats(*(about["tally"][key] for key in _STATS_KEYS)),
         )
+        if "thumbnails" in about:  # p365 0.1 did not measure the images
+            thumbnails = {frame: file[f"thumbnail{frame}"].tobytes() for frame in about["thumbnails"]}
+            measured = {name: file[f"appearance_{name}"] for name in _APPEARANCE_ARRAYS}
+            sequence = replace(sequence, appearance=Appearance(**measured, thumbnails=thumbnails))
         if "warning_codes" in about:
             notices = list(map(Notice, about["warning_codes"], about["warnings"]))
         else:  # p365 0.1 had no codes
@@ -111,4 +121,5 @@ def join_chunks(chunks: Sequence[Chunk]) -> SightingSequence | None:
         sightings=concatenate(sightings),
         stats=sum((sequence.stats for sequence in parts), DetectionStats()),
         snapshots=subsample_snapshots(snapshots),
+        appearance=Appearance.joined([(part.appearance, start) for part, start in with_starts]),
     )

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import cv2
 import numpy as np
 
 from p365_capture.recordings.feeds import find_stream
@@ -15,10 +14,10 @@ from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.errors import InputError
 from p365_core.runtime.terminal import progress
 from p365_core.runtime.warnings import warn
-from p365_core.sensors.image_quality import ImageQuality, image_quality, reduced
+from p365_core.sensors.image_quality import ImageQuality, image_quality, thumbnail
 from p365_eval.inputs.reference import Reference
 
-_THUMBNAIL_PX, _JPEG_QUALITY = 480, 80
+_THUMBNAIL_PX = 480
 _EARLY_NS = SECOND // 1000  # an image this much before a stamp is that stamp's own, rounded
 _REACH_NS = SECOND // 4  # a later image shows another moment
 
@@ -66,6 +65,4 @@ def _first_camera(reference: Reference, recording: str) -> Stream:
 def _snapshots(stream: Stream, stamps: list[int]) -> Iterator[tuple[int, Snapshot]]:
     images = stream.sample([stamp - _EARLY_NS for stamp in stamps], _REACH_NS, colour=True)
     for index, image in progress(images, "Reading the events' images", len(stamps)):
-        small = cv2.cvtColor(reduced(image, _THUMBNAIL_PX), cv2.COLOR_RGB2BGR)
-        jpeg = cv2.imencode(".jpg", small, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
-        yield index, Snapshot(image_quality(image), jpeg.tobytes())
+        yield index, Snapshot(image_quality(image), thumbnail(image, _THUMBNAIL_PX))

@@ -47,6 +47,8 @@ def _describe(report: dict[str, Any]) -> Iterator[str]:
     if boards := report["boards"]:
         yield f"\nA board is usable in {boards['usable']} of {boards['frames']} frames."
         yield from _cut_short([_describe_blind_span(span) for span in boards["blind_spans"]])
+        for cause in boards["causes"].values():
+            yield f"In {cause['frames']} of {boards['frames']} frames {cause['advice']}"
     yield f"\n{_verdict(report)}"
     yield from (f"  {problem}" for problem in report["problems"])
 
@@ -63,7 +65,8 @@ def _verdict(report: dict[str, Any]) -> str:
 
 def _describe_blind_span(span: dict[str, Any]) -> str:
     seconds = "" if span["start"] is None else f" ({span['start']:.2f} s to {span['stop']:.2f} s)"
-    return f"  none in frames {span['first_frame']} to {span['last_frame']}{seconds}"
+    cause = f": {span['cause'].replace('_', ' ')}" if span["cause"] else ""
+    return f"  none in frames {span['first_frame']} to {span['last_frame']}{seconds}{cause}"
 
 
 def _cut_short(lines: list[str]) -> list[str]:

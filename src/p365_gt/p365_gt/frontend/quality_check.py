@@ -66,6 +66,7 @@ def _check_boards(
 ) -> tuple[dict[str, Any], list[str]]:
     """The report of where boards are usable, and its faults."""
     from p365_gt.frontend.identification.board_mistakes import check_usable, with_boards_as_printed
+    from p365_gt.frontend.identification.gap_causes import gap_causes
     from p365_gt.frontend.reading import read_sequence
 
     coverage: dict[str, Any] = {}
@@ -74,6 +75,7 @@ def _check_boards(
         sequence = read_sequence(path, camera, printed, use)
         usable = np.isin(np.arange(len(sequence.stamps)), sequence.sightings.frames)
         coverage.update(_board_report(sequence.stamps, usable, sequence.timed))
+        _add_causes(coverage, gap_causes(sequence, printed))
         check_usable(sequence, printed)
 
     try:
@@ -163,6 +165,19 @@ def _board_report(stamps: Ints, usable: Bools, timed: bool = True) -> dict[str, 
         for first, end in edges.reshape(-1, 2).tolist()
     ]
     return {"frames": len(usable), "usable": int(usable.sum()), "blind_spans": spans}
+
+
+def _add_causes(report: dict[str, Any], causes: Ints) -> None:
+    """Give each blind span its most frequent cause, and the report each cause's count and advice."""
+    from p365_gt.frontend.identification.gap_causes import DIAGNOSES, count_causes
+
+    for span in report["blind_spans"]:
+        counts = count_causes(causes[span["first_frame"] : span["last_frame"] + 1])
+        span["cause"] = next((cause.name.lower() for cause in counts), None)
+    report["causes"] = {
+        cause.name.lower(): {"frames": count, "advice": f"{DIAGNOSES[cause].text}."}
+        for cause, count in count_causes(causes).items()
+    }
 
 
 def _board_faults(report: dict[str, Any]) -> Iterator[str]:

@@ -21,6 +21,7 @@ from p365_gt.frontend.prediction import BoardTrack, Predictor, TrackedBoard
 from p365_gt.frontend.sampling import search_shift
 from p365_gt.frontend.settings import FRONTEND
 from p365_gt.frontend.template import outline_points, overlap_in_image, template_of, visibility
+from p365_gt.observations.appearance import AppearanceSampler
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sequence import SightingSequence, Snapshot
 from p365_gt.observations.sightings import Sightings, concatenate
@@ -41,8 +42,10 @@ def track_part(
     """
     start, stamp_before = max(first - LEAD_IN, 0), None
     tracker = Tracker(recording.rig, boards, recording.timed, start)
+    lenses = [camera.lens for camera in recording.rig.cameras]
+    appearance = AppearanceSampler(lenses, recording.grey_ranges, first)
     for frame in recording.frames(start, first) if first else ():
-        tracker.track(frame)
+        appearance.follow(tracker.track(frame))
         stamp_before = frame.stamp
     tracker.reset_counts()
 
@@ -53,8 +56,10 @@ def track_part(
         sightings = tracker.track(frame)
         builder.add(frame.stamp, sightings)
         snapshots.offer(frame, sightings)
+        appearance.offer(frame.images, sightings)
     sequence = replace(builder.build(tracker.stats), other_cameras=recording.other_cameras)
-    return replace(sequence, timed=recording.timed, snapshots=snapshots.chosen()), stamp_before
+    sequence = replace(sequence, snapshots=snapshots.chosen(), appearance=appearance.build())
+    return replace(sequence, timed=recording.timed), stamp_before
 
 
 class Tracker:

@@ -10,6 +10,7 @@ from p365_core.geometry.arrays import Floats, Image, Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera
+from p365_gt.observations.appearance import Appearance
 from p365_gt.observations.grouping import DetectionStats
 from p365_gt.observations.sightings import Sightings, concatenate
 
@@ -44,6 +45,7 @@ class SightingSequence:
     stats: DetectionStats = field(default_factory=DetectionStats)
     snapshots: tuple[Snapshot, ...] = ()
     other_cameras: tuple[Camera, ...] = ()  # those of the calibration that did not film
+    appearance: Appearance = field(default_factory=Appearance)  # empty without images
 
     @property
     def rig_size(self) -> int:

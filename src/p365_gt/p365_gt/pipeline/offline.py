@@ -35,6 +35,7 @@ from p365_gt.mapping.settings import SETTINGS as MAPPING
 from p365_gt.motion.settings import SETTINGS as MOTION
 from p365_gt.motion.settings import MotionOptions
 from p365_gt.motion.solve import SequenceSolution, solve_sequence
+from p365_gt.observations.appearance import SETTINGS as CAUSES
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.pipeline.frame_times import SETTINGS as FRAME_TIMES
 from p365_gt.pipeline.frame_times import frame_time_error
@@ -59,6 +60,7 @@ _TUNING = {
     "motion": MOTION,
     "results": RESULTS,
     "frame_times": FRAME_TIMES,
+    "causes": CAUSES,
 }
 
 

@@ -81,7 +81,7 @@ def test_the_plan_has_the_true_coordinates_on_equal_axes_and_breaks_at_a_lost_fr
 
 def test_a_lost_frame_is_shaded_with_its_reason_and_every_axis_has_a_unit(photos):
     charts = Page(photos[1]).charts
-    assert set(named(charts[2], "no board in view (1 frame)")["x"]) == {2.5, 3.5, None}
+    assert set(named(charts[2], "covered (1 frame)")["x"]) == {2.5, 3.5, None}
     axes = [axis for chart in charts for key, axis in chart["layout"].items() if "axis" in key]
     titles = [axis["title"]["text"] for axis in axes if axis.get("visible", True)]
     assert "Image (number)" in titles
@@ -92,7 +92,7 @@ def test_names_stay_text_and_nothing_is_fetched(photos):
     page = Page(photos[1])
     assert f"Ground truth: {NAME}" in page.text
     assert f"|{NAME}|pinhole|960 x 540" in page.text
-    assert "img" not in page.tags
+    assert page.tags.count("img") == len(page.of_class("thumbnail")) == 1
     assert all(address.startswith("data:") for address in page.addresses)
     (policy,) = (each["content"] for _, each in page.elements if "http-equiv" in each)
     assert policy.startswith("default-src 'none'")
@@ -129,12 +129,12 @@ def test_a_browser_without_webgl_draws_every_chart_and_the_3d_view_turns(photos,
     (tmp_path / "report.html").write_bytes(photos[1].read_bytes() + drag.encode())
     page, console = in_browser(tmp_path / "report.html", tmp_path)
     assert console == []
-    assert [chart.get("data-state") for chart in page.of_class("chart")] == ["drawn"] * 5
+    assert [chart.get("data-state") for chart in page.of_class("chart")] == ["drawn"] * 6
     assert len(page.of_class("scatter")) >= 20
     assert len(page.of_class("hm")) == 1
     assert page.of_class("orbit")[0]["data-turned"] == "true"
-    assert "img" not in page.tags
-    assert len(page.of_class("modebar-btn")) == 4 * 4  # and so none that uploads
+    assert page.tags.count("img") == len(page.of_class("thumbnail")) == 1
+    assert len(page.of_class("modebar-btn")) == 5 * 4  # and so none that uploads
 
 
 def test_a_moved_board_and_a_measured_distance_are_listed(tmp_path):

@@ -16,7 +16,17 @@ from support.scenes.sites import PINHOLE, floor_site
 
 def test_the_thresholds_in_force_are_saved(tmp_path):
     tuning = floor_site(count=3, seconds=1).solve(tmp_path).summary["tuning"]
-    assert list(tuning) == ["frontend", "mapping", "calibration", "lenses", "motion", "results"]
+    assert list(tuning) == [
+        "frontend",
+        "identification",
+        "mapping",
+        "calibration",
+        "lenses",
+        "motion",
+        "results",
+        "frame_times",
+        "causes",
+    ]
     assert tuning["frontend"]["min_cell_px"] == FRONTEND.min_cell_px
     assert tuning["results"] == vars(RESULTS)
     assert json.loads(json.dumps(tuning, allow_nan=False)) == tuning

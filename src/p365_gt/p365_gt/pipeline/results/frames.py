@@ -1,6 +1,7 @@
 """The table of frames: each one's pose, or the reason why it has none, and frames.csv."""
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from pathlib import Path
@@ -11,11 +12,13 @@ from p365_core.geometry.arrays import Bools, Floats, Ints
 from p365_core.geometry.stamps import SECOND, format_seconds
 from p365_core.geometry.trajectory import Trajectory
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
+from p365_gt.frontend.identification.gap_causes import gap_causes
 from p365_gt.mapping.bundle import within_max_sigma
 from p365_gt.mapping.frame_status import Status, frame_status
 from p365_gt.mapping.solve import MapSolution
 from p365_gt.motion.gap_filling import fill_gaps
 from p365_gt.motion.solve import SequenceSolution
+from p365_gt.observations.appearance import GapCause
 from p365_gt.observations.indexing import chunks
 from p365_gt.observations.reprojection import linearise_sightings
 from p365_gt.observations.sequence import SightingSequence
@@ -40,6 +43,7 @@ class Frames:
         covariances: (n, 6, 6) of position (m) and then rotation (rad), along the world's axes.
         boards: (n,) the sightings in use.
         reprojection: (n,) the RMS error in pixels, over `points` (n,) observations.
+        known_causes: (n,) each frame's `GapCause`, if images were judged.
     """
 
     stamps: Ints
@@ -50,6 +54,12 @@ class Frames:
     reprojection: Floats
     points: Ints
     source: Ints
+    known_causes: Ints | None = None
+
+    @property
+    def causes(self) -> Ints:
+        """The `GapCause` (n,) for which each frame shows no board."""
+        return np.full(len(self.stamps), GapCause.NONE) if self.known_causes is None else self.known_causes
 
     @property
     def posed(self) -> Bools:
@@ -108,6 +118,7 @@ def frames_from_boards(sequence: SightingSequence, solved: MapSolution, max_sigm
         np.sqrt(squares / np.where(points > 0, points, np.nan)),
         points.astype(int),
         np.full(count, PoseSource.BOARDS),
+        gap_causes(sequence, solved.observed.boards),
     )
 
 
@@ -142,7 +153,7 @@ def _with_bridged(
     """A copy in which the frames at `indices` have the `bridged` poses, where those are certain enough."""
     assert bridged.covariances is not None
     accepted = within_max_sigma(bridged.covariances, max_sigma)
-    frames, rows = Frames(*(column.copy() for column in vars(frames).values())), indices[accepted]
+    frames, rows = deepcopy(frames), indices[accepted]
     frames.status[indices[frames.status[indices] == Status.NO_BOARD]] = Status.UNCERTAIN
     frames.status[rows], frames.source[rows] = Status.POSED, source
     frames.world_from_rig[rows] = bridged.world_from_body[accepted]
@@ -159,10 +170,17 @@ def write_frames(path: Path, frames: Frames) -> None:
     sigmas = position_sigmas(frames.covariances), rotation_sigmas(frames.covariances)
     numbers = np.column_stack([frames.reprojection, *sigmas, frames.covariances[:, rows, columns]])
     with path.open("w", encoding="utf-8") as file:
-        file.write(",".join(header) + "\n")
-        for stamp, status, source, boards, row in zip(
-            frames.stamps.tolist(), frames.status, frames.source, frames.boards, numbers, strict=True
+        file.write(",".join([*header, "cause"]) + "\n")
+        for stamp, status, source, boards, row, cause in zip(
+            frames.stamps.tolist(),
+            frames.status,
+            frames.source,
+            frames.boards,
+            numbers,
+            frames.causes,
+            strict=True,
         ):
             words = Status(status).name, PoseSource(source).name if status == Status.POSED else ""
             cells = ["" if math.isnan(value) else f"{value:.6g}" for value in row.tolist()]
+            cells.append(GapCause(cause).name.lower() if cause else "")
             file.write(f"{format_seconds(stamp)},{','.join(words).lower()},{boards},{','.join(cells)}\n")

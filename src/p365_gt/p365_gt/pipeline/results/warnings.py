@@ -7,10 +7,12 @@ import numpy as np
 from p365_core.geometry.stamps import SECOND
 from p365_core.runtime.warnings import warn
 from p365_core.sensors.lens import Lens
+from p365_gt.frontend.identification.gap_causes import DIAGNOSES, count_causes, name_causes
 from p365_gt.mapping.association.continuity import jumps
 from p365_gt.mapping.calibration.model import sample_pixels
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.settings import SETTINGS as MAPPING
+from p365_gt.observations.appearance import GapCause
 from p365_gt.pipeline.results.assessment import Assessment
 from p365_gt.pipeline.results.frames import PoseSource
 from p365_gt.pipeline.results.measurements import warn_of_measurements
@@ -87,8 +89,13 @@ def _board_faults(result: Assessment) -> _Findings:
 
 def _missing_poses(result: Assessment) -> _Findings:
     frames, when = result.frames, result.time_axis.label
-    for status, reason in _LEFT_OUT.items():
-        if len(indices := np.flatnonzero(frames.status == status)):
+    causes = np.where(frames.posed, GapCause.NONE, frames.causes)
+    groups = [(causes == cause, DIAGNOSES[cause].text) for cause in count_causes(causes)]
+    groups += [
+        ((frames.status == status) & (causes == GapCause.NONE), why) for status, why in _LEFT_OUT.items()
+    ]
+    for chosen, reason in groups:
+        if len(indices := np.flatnonzero(chosen)):
             count = f"{len(indices)} of {len(frames.stamps)} frames"
             yield "frames_without_pose", f"No pose for {count}, the first at {when(indices[0])}: {reason}."
     path = frames.trajectory
@@ -194,10 +201,13 @@ def _difference_px(given: Lens, solved: Lens) -> float:
 
 def _motion(result: Assessment) -> _Findings:
     frames = result.frames
-    if count := int((frames.posed & (frames.source == PoseSource.MOTION_PRIOR)).sum()):
+    interpolated = frames.posed & (frames.source == PoseSource.MOTION_PRIOR)
+    if count := int(interpolated.sum()):
+        causes = name_causes(frames.causes[interpolated])
         yield (
             "frames_interpolated",
-            f"{count} of {len(frames.stamps)} frames have no pose from the boards, and are interpolated. "
+            f"{count} of {len(frames.stamps)} frames have no pose from the boards"
+            f"{causes and f' ({causes})'}, and are interpolated. "
             "frames.csv gives their uncertainty; --max-gap 0 leaves them out.",
         )
     if (imu := result.imu) is None:

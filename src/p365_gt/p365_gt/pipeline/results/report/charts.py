@@ -14,12 +14,14 @@ from p365_core.sensors.lens import Lens
 from p365_gt.estimator.covariance import position_sigmas, rotation_sigmas
 from p365_gt.mapping.frame_status import Status
 from p365_gt.mapping.model.residuals import Residuals
+from p365_gt.observations.appearance import GapCause
 from p365_gt.observations.sequence import Snapshot
 from p365_gt.pipeline.results.assessment import Assessment
+from p365_gt.pipeline.results.report.gaps import cause_shadings
 from p365_gt.pipeline.results.residuals import outline_in_image, rms, solved_residuals
 
 _LEFT_OUT = {
-    Status.NO_BOARD: ("no board in view", charts.GREY),
+    Status.NO_BOARD: ("no board found", charts.GREY),
     Status.NOT_IN_MAP: ("boards not in the map", charts.PURPLE),
     Status.AMBIGUOUS: ("two possible poses", charts.SKY),
     Status.UNVERIFIED: ("doubtful marker or board", charts.RED),
@@ -48,9 +50,10 @@ def quality_section(result: Assessment) -> Html:
         for title, unit, values in measures
     ]
     panels.append(Panel("Seen and used", "boards", [Series(axis.times, frames.boards)], counts=True))
-    shadings = []
+    causes = np.where(frames.posed, GapCause.NONE, frames.causes)
+    shadings = cause_shadings(causes)
     for status, (reason, colour) in _LEFT_OUT.items():
-        chosen = frames.status == status
+        chosen = (frames.status == status) & (causes == GapCause.NONE)
         shadings.append(Shading(f"{reason} ({counted(chosen.sum(), 'frame')})", chosen, colour))
     bridged = frames.posed & ~frames.sighted
     shadings.append(Shading(f"bridged ({counted(bridged.sum(), 'frame')})", bridged, charts.GREEN))

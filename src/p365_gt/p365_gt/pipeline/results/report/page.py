@@ -18,6 +18,7 @@ from p365_gt.pipeline.results.report.charts import (
     quality_section,
     reprojection_section,
 )
+from p365_gt.pipeline.results.report.gaps import gaps_section, images_section
 from p365_gt.pipeline.results.report.scene import scene_section
 
 _MAX_ROWS = 1000
@@ -44,6 +45,8 @@ def write_report(path: Path, result: Assessment, summary: dict[str, Any]) -> Non
         calibration_section(summary),
         scene_section(result),
         quality_section(result),
+        gaps_section(result),
+        images_section(result),
         halves_section(result),
         reprojection_section(result),
         overlay_section(result),
