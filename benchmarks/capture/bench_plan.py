@@ -13,11 +13,11 @@ import numpy as np
 
 from benchmarks.harness.measuring import P365, Row, measure
 from p365_core.targets.board import Layout
-from p365_gt.pipeline.planning.planner import PlanOptions, planned_walk
-from p365_gt.pipeline.planning.prediction import Prediction
-from p365_gt.pipeline.planning.search import meets
-from p365_gt.pipeline.planning.visibility import Candidates
 from p365_gt.site.boards_pdf import largest_grid
+from p365_gt.site.planning.planner import PlanOptions, planned_walk
+from p365_gt.site.planning.prediction import Prediction
+from p365_gt.site.planning.search import meets
+from p365_gt.site.planning.visibility import Candidates
 from support.scenes.sites import pose_errors, read_poses, rms
 
 

@@ -24,6 +24,7 @@ from benchmarks.harness.report import report
 from p365_core.formats.trajectories import read_trajectory
 
 MAX_CPU_RATIO = 1.15
+MAX_SELF_CALIBRATING_CPU_RATIO = 1.3  # on a minute's take, whose flaws the release does not solve
 MAX_MEMORY_RATIO = 1.2
 
 Arguments = tuple[object, ...]
@@ -53,6 +54,11 @@ def _rolling_video(folder: Path, frames: float) -> Arguments:
     return "gt", *_site(folder, "recording.mp4")
 
 
+def _flawed_video(folder: Path, frames: float) -> Arguments:
+    _simulate(folder, "--size", "1280x720", "--fps", 30, "--duration", frames / 30, "--flaws", "random")
+    return "gt", *_site(folder, "recording.mp4")
+
+
 def _inertial_walk(folder: Path, frames: float) -> Arguments:
     motion = "--fps", 30, "--duration", frames / 30, "--readout", 0.016
     _simulate(folder, "--detections", "--imu", "--size", "1280x720", *motion)
@@ -77,14 +83,16 @@ class Workload:
     prepare: Callable[[Path, float], Arguments]
     size: float = 0
     small_size: float = 0
+    has_flaws: bool = False
 
 
-# Each is named after the benchmark whose input it repeats.
+# Most are named after the benchmark whose input they repeat.
 WORKLOADS = {
     "gt_speed": Workload(_rendered_floor),
     "gt_scale_short": Workload(_many_boards, 3_600, 60),
     "gt_scale_long": Workload(_many_boards, 36_000, 60),
     "gt_motion_video": Workload(_rolling_video, 240, 45),
+    "gt_flawed_minute": Workload(_flawed_video, 1_800, 45, has_flaws=True),
     "gt_motion_imu_short": Workload(_inertial_walk, 900, 240),
     "gt_motion_imu_long": Workload(_inertial_walk, 9_000, 240),
     "reconstruct_photos": Workload(_photos),
@@ -99,10 +107,10 @@ def _run_once(side: Installation, command: Arguments, scratch: Path) -> tuple[Co
     return side.measure(*command, *work, "-o", folder / "result", "--json"), folder / "result"
 
 
-def _cost_rows(old: Sequence[Cost], new: Sequence[Cost]) -> Iterator[Row]:
+def _cost_rows(old: Sequence[Cost], new: Sequence[Cost], max_cpu_ratio: float) -> Iterator[Row]:
     """The least of the repeats counts, since other work on the machine can only add to a figure."""
     for name, field, unit, bound in (
-        ("CPU", "cpu", "s", MAX_CPU_RATIO),
+        ("CPU", "cpu", "s", max_cpu_ratio),
         ("peak memory", "memory", "GB", MAX_MEMORY_RATIO),
     ):
         before, after = (min(getattr(cost, field) for cost in costs) for costs in (old, new))
@@ -157,8 +165,13 @@ def _compare(
 
     (old_cost, old_result), (new_cost, new_result) = runs[0][0], runs[1][0]
     yield Row(f"{name}: frames posed", json.loads(new_cost.stdout)["posed"])
-    yield from _cost_rows(*([cost for cost, _ in each] for each in runs))
-    yield from _agreement_rows(old_result, new_result, same_model=command[0] == "gt")
+    old_costs, new_costs = ([cost for cost, _ in each] for each in runs)
+    yield from _cost_rows(
+        old_costs, new_costs, MAX_SELF_CALIBRATING_CPU_RATIO if workload.has_flaws else MAX_CPU_RATIO
+    )
+    yield from _agreement_rows(
+        old_result, new_result, same_model=command[0] == "gt" and not workload.has_flaws
+    )
     if command[0] == "reconstruct":
         yield from _error_rows("release", old_cost, old_result, site_of(size))
         yield from _error_rows("working tree", new_cost, new_result, site_of(size))

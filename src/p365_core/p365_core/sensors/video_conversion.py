@@ -95,7 +95,7 @@ def _sample(image: Image) -> Image:
 def _difference(first: Image | None, second: Image) -> float:
     if first is None or first.shape != second.shape or not first.size:
         return 0.0
-    return float(cv2.norm(first, second, cv2.NORM_L2)) / first.size**0.5
+    return float(cv2.norm(first, second, cv2.NORM_L2) / first.size**0.5)
 
 
 def _change_of_light(first: Image | None, second: Image) -> float:

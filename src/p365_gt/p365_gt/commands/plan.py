@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from p365_core.runtime.terminal import as_lines, parse_size, wrapped
-from p365_gt.pipeline.planning.settings import SETTINGS
+from p365_gt.site.planning.settings import SETTINGS
 
 
 def plan(
@@ -46,7 +46,7 @@ def plan(
     as_json: Annotated[bool, Option("--json", help="Print plan.json, and nothing else.")] = False,
 ) -> None:
     """Plan a take: how many boards, where, and what error to expect."""
-    from p365_gt.pipeline.planning.planner import PlanOptions, plan_take
+    from p365_gt.site.planning.planner import PlanOptions, plan_take
 
     options = PlanOptions(
         camera=camera,

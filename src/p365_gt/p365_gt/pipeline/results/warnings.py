@@ -168,17 +168,13 @@ def _lenses(result: Assessment) -> _Findings:
             f"{1000 * result.lens_shift:.1f} mm. The error budget includes that. "
             "Calibrate again at this focus and video mode, or give --refine-intrinsics in place of --hold.",
         )
-    lenses = result.calibration.model.given.lenses, result.calibration.state.lenses
-    for camera, given, solved in zip(result.sequence.cameras, *lenses, strict=True):
-        if (change := _difference_px(given, solved)) > RESULTS.max_lens_change * solved.focal:
-            yield (
-                "calibration_contradicted",
-                f"The images contradict the calibration of {camera.name}, typically by {change:.0f} px, "
-                "so the lens was solved from this take. Check that the calibration is of these images: raw "
-                "or rectified, and in this video mode. The right one gives better poses.",
-            )
-    if not any(part.block == "lenses" and part.min_scale > 1 for part in result.calibration.freed):
-        return  # a lens that the data chose to free is no less certain than the one given
+    if any(part.block == "lenses" and part.min_scale > 1 for part in result.calibration.freed):
+        yield from _refined_lenses(result)
+    else:  # a lens that the data chose to free is no less certain than the one given
+        yield from _contradicted_lenses(result)
+
+
+def _refined_lenses(result: Assessment) -> _Findings:
     lens_sigmas = np.sqrt(np.einsum("nii->ni", result.calibration.evidence.block_covariances("lenses")))
     for camera, sigmas in zip(result.sequence.cameras, lens_sigmas, strict=False):
         in_pixels = np.flatnonzero(np.isin(camera.lens.parameter_names, ["fx", "fy", "cx", "cy", "a0"]))
@@ -187,6 +183,18 @@ def _lenses(result: Assessment) -> _Findings:
                 "refined_lens_uncertain",
                 f"This recording leaves the refined lens of {camera.name} uncertain by {sigma:.1f} px. "
                 "Keep your calibration, or film boards all over the image and from several angles.",
+            )
+
+
+def _contradicted_lenses(result: Assessment) -> _Findings:
+    lenses = result.calibration.model.given.lenses, result.calibration.state.lenses
+    for camera, given, solved in zip(result.sequence.cameras, *lenses, strict=True):
+        if (change := _difference_px(given, solved)) > RESULTS.max_lens_change * solved.focal:
+            yield (
+                "calibration_contradicted",
+                f"The images contradict the calibration of {camera.name}, typically by {change:.0f} px, "
+                "so the lens was solved from this take. Check that the calibration is of these images: raw "
+                "or rectified, and in this video mode. The right one gives better poses.",
             )
 
 

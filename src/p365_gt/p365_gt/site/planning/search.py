@@ -12,9 +12,9 @@ from scipy.sparse import csr_array
 
 from p365_core.geometry.arrays import Ints
 from p365_core.targets.aruco import dictionary_size
-from p365_gt.pipeline.planning.prediction import Prediction, pose_jacobians
-from p365_gt.pipeline.planning.settings import SETTINGS
-from p365_gt.pipeline.planning.visibility import Candidates
+from p365_gt.site.planning.prediction import Prediction, pose_jacobians
+from p365_gt.site.planning.settings import SETTINGS
+from p365_gt.site.planning.visibility import Candidates
 
 
 def meets(prediction: Prediction, target: float) -> bool:

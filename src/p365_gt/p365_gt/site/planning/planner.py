@@ -22,14 +22,14 @@ from p365_core.runtime.output_kinds import PLAN
 from p365_core.runtime.warnings import recorded, warn, warning_fields
 from p365_core.sensors.rig import Rig
 from p365_gt.pipeline.options import plain_settings
-from p365_gt.pipeline.planning.drawing import draw_error_map, draw_placement_sheet
-from p365_gt.pipeline.planning.floor import Floor, read_route
-from p365_gt.pipeline.planning.prediction import Prediction
-from p365_gt.pipeline.planning.search import best_layout, covering, meets
-from p365_gt.pipeline.planning.settings import SETTINGS
-from p365_gt.pipeline.planning.visibility import Candidates, PlannedWalk, board_set, sheet_radius
 from p365_gt.pipeline.results.report.budget import cause_name, millimetres
 from p365_gt.site.boards_pdf import PAPERS, largest_grid, write_pdf
+from p365_gt.site.planning.drawing import draw_error_map, draw_placement_sheet
+from p365_gt.site.planning.floor import Floor, read_route
+from p365_gt.site.planning.prediction import Prediction
+from p365_gt.site.planning.search import best_layout, covering, meets
+from p365_gt.site.planning.settings import SETTINGS
+from p365_gt.site.planning.visibility import Candidates, PlannedWalk, board_set, sheet_radius
 
 _ZED_X = View("zed", fov=math.radians(105), size=(1920, 1200))
 _TILT_STEP_DEG = 5

@@ -19,8 +19,8 @@ from p365_core.targets.board import BoardRun, BoardSet, Layout, pattern_of
 from p365_gt.frontend.settings import FRONTEND
 from p365_gt.observations.indexing import chunks
 from p365_gt.observations.sightings import Sightings, concatenate
-from p365_gt.pipeline.planning.floor import Floor
-from p365_gt.pipeline.planning.settings import SETTINGS
+from p365_gt.site.planning.floor import Floor
+from p365_gt.site.planning.settings import SETTINGS
 
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))  # turns successive boards every way, as a print's aspect needs
 _FIRST_SEED = 2**33  # beyond those of p365 simulate, so that a rehearsal is a walk of its own

@@ -17,8 +17,8 @@ from p365_capture.site_plan import check_route
 from p365_core.formats.text.table import open_log
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime.errors import InputError
-from p365_gt.pipeline.planning.settings import SETTINGS
 from p365_gt.site.floorplan.plan import read_plan
+from p365_gt.site.planning.settings import SETTINGS
 
 _SIDES_M = 1.0, 200.0
 

@@ -23,8 +23,8 @@ from p365_gt.mapping.model.constraints import SiteConstraints
 from p365_gt.mapping.model.estimate import covisible_components, most_seen_component
 from p365_gt.observations.sequence import SightingSequence
 from p365_gt.observations.sightings import Sightings
-from p365_gt.pipeline.planning.settings import SETTINGS
-from p365_gt.pipeline.planning.visibility import Candidates, board_set
+from p365_gt.site.planning.settings import SETTINGS
+from p365_gt.site.planning.visibility import Candidates, board_set
 
 # In this order, each cause has the errors that the earlier ones leave unexplained.
 _CAUSES = {"print_scale": ("print_scale",), **CAUSES, "noise": ("world_from_board",)}

@@ -14,11 +14,11 @@ from p365_capture.site_plan import load_site_plan
 from p365_capture.views.renderer import parse_views
 from p365_core import InputError, Rig, UnsolvableError, poses
 from p365_gt import ground_truth
-from p365_gt.pipeline.planning.floor import Floor
-from p365_gt.pipeline.planning.planner import PlanOptions, designs_for, plan_take, planned_walk
-from p365_gt.pipeline.planning.prediction import Prediction, pose_jacobians
-from p365_gt.pipeline.planning.search import covering
 from p365_gt.site.boards_pdf import PAPERS, largest_grid
+from p365_gt.site.planning.floor import Floor
+from p365_gt.site.planning.planner import PlanOptions, designs_for, plan_take, planned_walk
+from p365_gt.site.planning.prediction import Prediction, pose_jacobians
+from p365_gt.site.planning.search import covering
 from support.scenes.sites import pose_errors, read_poses, rms
 
 ROOM = "4x5"

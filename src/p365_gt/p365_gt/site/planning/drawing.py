@@ -16,8 +16,8 @@ from scipy.spatial import cKDTree
 
 from p365_core.geometry.arrays import Floats
 from p365_core.report.charts import COLOURS
-from p365_gt.pipeline.planning.prediction import Prediction
-from p365_gt.pipeline.planning.settings import SETTINGS
+from p365_gt.site.planning.prediction import Prediction
+from p365_gt.site.planning.settings import SETTINGS
 
 _PAGE_IN = 8.27, 11.0  # within both A4 and Letter
 _TABLE_COLUMNS, _LINE_IN, _NOTE_CHARACTERS = 5, 0.135, 125
