@@ -45,6 +45,16 @@ def test_a_journal_ends_at_a_record_with_a_value_out_of_range(tmp_path, offset, 
     assert optional("p365_gt.frontend.journal").read_journal(path).stamps.tolist() == [1]
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_journals_pose_that_underflows_is_read(tmp_path):
+    path = tmp_path / "sightings.bin"
+    data = bytearray(written(path, targets.write_journal))
+    struct.pack_into("<12d", data, len(data) - 192, *[4e-178] * 12)
+    path.write_bytes(data)
+    targets.read_resealed_journal(path)
+    assert optional("p365_gt.frontend.journal").read_journal(path).stamps.tolist() == [1, 2]
+
+
 def test_a_trimmed_clip_whose_frames_are_no_time_apart_is_refused(tmp_path):
     (tmp_path / "a.insv").write_bytes(
         insv_files.trailer(records={128: insv_files.time_map([1, 2, 3], 1e-320)})

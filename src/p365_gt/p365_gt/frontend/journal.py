@@ -47,6 +47,7 @@ _SIGHTING = np.dtype(
         ("camera_from_board", "<f8", (3, 4)),
     ]
 )
+_TINY = 1e-30  # a smaller entry of a pose is read as 0, since lengths that it enters could underflow
 _MAX_RECORD_BYTES = 1 << 26  # and of the first line
 
 
@@ -210,6 +211,7 @@ def _parse(payload: bytes) -> tuple[int, Sightings, DetectionStats]:
     keys = np.column_stack([np.zeros(count, int), table["camera"], table["board"]])
     counts, markers = table["points"].astype(int), table["markers"].astype(int)
     sightings = Sightings.unfitted(points[:, :4], counts, markers, keys)
-    sightings.camera_from_board[:, :, :3] = table["camera_from_board"][:, None]
+    stored = table["camera_from_board"][:, None]
+    sightings.camera_from_board[:, :, :3] = np.where(np.abs(stored) < _TINY, 0, stored)
     sightings = replace(sightings, normals=points[:, 4:], noise=table["noise"], scatter=table["scatter"])
     return stamp, sightings, DetectionStats(*stats)
