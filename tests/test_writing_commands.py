@@ -27,6 +27,7 @@ BOARDS = "--boards @video/boards.yaml"
 TRACKED = "@take/detections.csv --rig-poses @take/truth.txt --boards @take/boards.yaml"
 FOLDERS = {
     "simulate": (kinds.SIMULATION, f"--camera @video/camera.yaml {BOARDS} --duration 0.2 --detections --imu"),
+    "plan": (kinds.PLAN, "--room 3x4 --camera @video/camera.yaml --paper a2 --target 0.1"),
     "gt": (kinds.GROUND_TRUTH, f"{VIDEO} {BOARDS} --sensor cam0"),
     "reconstruct": (kinds.GROUND_TRUTH, "@sphere/recording.mp4 --camera @sphere/camera.yaml"),
     "views": (kinds.VIEWS, f"{VIDEO} --view ahead:fov=40,size=64x48"),

@@ -109,7 +109,7 @@ def test_the_seed_decides_the_result(tmp_path):
 )
 def test_bad_options_are_named_and_nothing_is_written(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
-        command(tmp_path / "out", **options)
+        command(context=None, output=tmp_path / "out", **options)
     assert not any(tmp_path.iterdir())
 
 

@@ -18,7 +18,7 @@ from p365_core.sensors.lens import Lens
 from p365_core.sensors.rig import Camera
 from p365_core.targets.board import BoardSet
 from p365_gt.estimator.covariance import global_covariance, leave_one_fold_out
-from p365_gt.estimator.factors.boards import BoardFactors
+from p365_gt.estimator.factors.boards import SHAPE_BLOCKS, BoardFactors
 from p365_gt.estimator.optimiser import solve
 from p365_gt.estimator.problem import Problem
 from p365_gt.estimator.state import State
@@ -81,6 +81,8 @@ def assess_lens(
     with _overridable(name, force):
         check_view_count(views)
         _check_tilt(fit)
+    if views < LENSES.min_views:  # held-out stretches repeat those views, so any shape would be predicted
+        held = {*held, *SHAPE_BLOCKS}
     fit, *rivals = _best_minima(fit)
     refined = refine(
         Bundle.of(fit.solution.problem, [camera.with_lens(fit.lens)], boards, SiteConstraints()), held
