@@ -24,7 +24,7 @@ def test_poses_are_inverted_and_numbered_by_name(tmp_path, codes, name, content,
     (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / name).write_bytes(content)
     track = read_trajectory(tmp_path / given)
-    assert (track.kind, track.timed, codes()) == ("colmap", False, [])
+    assert (track.kind, track.timed, codes()) == ("colmap", False, ["frame_numbers_from_names"])
     assert (track.trajectory.stamps // 10**9).tolist() == [3, 4, 6, 10]
     np.testing.assert_allclose(track.trajectory.world_from_body, POSES, atol=1e-12)
 

@@ -14,6 +14,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory
 from p365_core.runtime.errors import InputError
+from p365_core.runtime.warnings import warn
 
 MAX_POINTS_LINE = 1 << 26  # characters
 
@@ -61,6 +62,12 @@ def read_model(path: Path, choice: str = "") -> Track:
     with np.errstate(all="ignore"):  # what is not finite counts as lost
         world_from_cameras = poses.invert(poses.compose(rotations, values[:, 4:]))
     stamps, timed = _stamps(names, path)
+    if not timed and (first := min(stamps) // SECOND):
+        message = f"{path}: its frames are numbered by their names, from {first}."
+        warn(
+            "frame_numbers_from_names",
+            f"{message} p365 gt counts a folder's images from 0: see --time-offset.",
+        )
     rows = Trajectory(np.sort(np.array(stamps, np.int64)), world_from_cameras[np.argsort(stamps)])
     return replace(assemble_track(rows, "colmap", str(path)), timed=timed)
 
