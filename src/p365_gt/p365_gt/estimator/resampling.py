@@ -135,4 +135,4 @@ def predictive_cost(whole: Quadratic, folds: Sequence[Quadratic], free: Bools, v
         cost = cost.restricted(free)
         return cost(cost.minimum()) + variance * float(np.linalg.slogdet(cost.hessian)[1])
 
-    return evidence(whole) - np.array([evidence(whole - fold) for fold in folds])
+    return np.asarray(evidence(whole) - np.array([evidence(whole - fold) for fold in folds]))
