@@ -20,6 +20,7 @@ from p365_core.targets.board import BoardSet
 
 PLAN, BOARDS, CAMERA = "plan.yaml", "boards.yaml", "camera.yaml"
 TAPE_SIGMA_M = 0.002
+MIN_ROUTE_M, MAX_ROUTE_M = 0.5, 2000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,6 @@ def route_length(route: Floats) -> float:
 
 def check_route(route: Floats, source: Path | str) -> None:
     """Refuse a route that is too short to have a direction, or too long to be in metres."""
-    if not 0.5 <= (length := route_length(route)) <= 2000:
-        fix = "Give one of 0.5 to 2000 m, as x and y in metres."
+    if not MIN_ROUTE_M <= (length := route_length(route)) <= MAX_ROUTE_M:
+        fix = f"Give one of {MIN_ROUTE_M:g} to {MAX_ROUTE_M:g} m, as x and y in metres."
         raise InputError.at(source, f"the route is {length:.3g} m long", fix)

@@ -113,9 +113,10 @@ def test_walls_hide_and_doors_do_not(two_rooms):
 
 def test_a_given_route_is_walked_and_may_not_cross_a_wall(two_rooms, tmp_path):
     route = tmp_path / "route.txt"
-    route.write_text("x,y\n2,4\n6.3,4\n6.3,2\n")
+    route.write_text("y,x\n4,2\n4,6.3\n2,6.3\n")
     summary = plan_take(PlanOptions("equirect", route=route, **two_rooms))
     assert summary["route_length"] == pytest.approx(6.3, abs=0.1) and summary["coverage"] == 100
+    assert not summary["warnings"]
     route.write_text("2 2\n6.3 2\n")
     with pytest.raises(InputError, match=r"meets a wall between \(2, 2\) and \(6.3, 2\)"):
         plan_take(PlanOptions("equirect", route=route, **two_rooms))
@@ -139,6 +140,7 @@ def test_a_grid_fills_its_paper(paper):
     [
         ({}, "needs one floor"),
         ({"room": "6 by 8"}, "not a room's size"),
+        ({"room": "1x1"}, "too small"),
         ({"room": "600x800"}, "600 by 800 m"),
         ({"room": ROOM, "paper": "a5"}, "unknown"),
         ({"room": ROOM, "target": 2.0}, "out of range"),

@@ -61,7 +61,7 @@ def read_cloud(path: AnyPath) -> Cloud:
         properties = _read_ply(path)
         points = np.stack([properties.pop(axis) for axis in "xyz"], 1).astype(float)
     else:
-        points, properties = _read_xyz(path), {}
+        points, properties = read_coordinates(path), {}
     valid = (np.abs(points) < MAX_COORDINATE_M).all(1)
     if not valid.any():
         raise InputError.at(path, "there are no points in this file", "Check that this is the right file.")
@@ -86,26 +86,26 @@ def write_ply(path: AnyPath, points: ArrayLike, colours: ArrayLike | None = None
         file.write(np.rec.fromarrays(list(columns.values())).tobytes())
 
 
-def _read_xyz(path: AnyPath) -> Floats:
-    """Read the columns that a header names x, y and z, or else the first three."""
-    table = open_log(path)
-    if table.min_width < 3:
-        raise InputError.at(path, f"its rows have {table.min_width} cells", "Give x y z on each line.")
+def read_coordinates(path: AnyPath, names: str = "x y z") -> Floats:
+    """Read a text file's columns that a header gives these `names`, or else the leading ones, in metres."""
+    table, count = open_log(path), len(names.split())
+    if table.min_width < count:
+        raise InputError.at(path, f"its rows have {table.min_width} cells", f"Give {names} on each line.")
     for headers in candidate_headers(path, table.above):
         for header in filter(table.fits, headers):
-            axes = [header.find(f"(pos|position|points?|p)?{axis}") for axis in "xyz"]
+            axes = [header.find(f"(pos|position|points?|p)?{axis}") for axis in names.split()]
             if all(axes):
                 if max(map(len, axes)) > 1:
-                    raise header.error("the header names an axis twice", "Keep one x, y and z.")
+                    raise header.error("the header names an axis twice", f"Keep one each of {names}.")
                 indices = [index for (index,) in axes]
                 metres = header.metres_per_unit(indices)
                 return np.asarray(table.read(indices)["numbers"] * metres)
-    if table.min_width > 3:
-        message = f"{path}: no header names its {table.min_width} columns, so the first three are x y z."
+    if table.min_width > count:
+        message = f"{path}: no header names its {table.min_width} columns, so the first {count} are {names}."
         warn("assumed_column_order", message)
     else:
-        table.warn_of_unknown_header("x y z")
-    return table.read(range(3))["numbers"]
+        table.warn_of_unknown_header(names)
+    return table.read(range(count))["numbers"]
 
 
 @dataclass

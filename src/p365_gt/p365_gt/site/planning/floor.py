@@ -13,8 +13,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from p365_capture.simulation.motion import resampled_route
-from p365_capture.site_plan import check_route
-from p365_core.formats.text.table import open_log
+from p365_capture.site_plan import MIN_ROUTE_M, check_route, route_length
+from p365_core.formats.point_clouds import read_coordinates
 from p365_core.geometry.arrays import Bools, Floats
 from p365_core.runtime.errors import InputError
 from p365_gt.site.floorplan.plan import read_plan
@@ -83,7 +83,8 @@ class Floor:
         inner = np.uint8(room & (self._clearances >= distance))
         outline = max(cv2.findContours(inner, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)[0], key=len)[:, 0]
         route = (np.vstack([outline, outline[:1]]) + 0.5) * SETTINGS.cell_m
-        check_route(route, "the room")
+        if route_length(route) < MIN_ROUTE_M:
+            raise InputError.at("--route", "the room is too small for a suggested loop", "Give a route.")
         return resampled_route(route, SETTINGS.route_spacing_m)
 
     def _largest_room(self) -> Bools:
@@ -125,11 +126,9 @@ def _distances_to_walls(is_free: Bools) -> Floats:
 
 def read_route(path: Path, floor: Floor) -> Floats:
     """The route (m, 2) through the points of a file with x and y on each line. It must cross no wall."""
-    table = open_log(path)
-    if table.min_width != 2:
-        raise InputError.at(path, f"its rows have {table.min_width} cells", "Give x and y on each line.")
-    table.warn_of_unknown_header("x y")
-    points = table.read(range(2))["numbers"]
+    points = read_coordinates(path, "x y")
+    if not np.isfinite(points).all():
+        raise InputError.at(path, "a point of the route is not a number", "Correct it, or leave it out.")
     check_route(points, path)
     is_clear = floor.are_in_sight(points[:-1], points[1:]) & (floor.clearance(points[1:]) > 0)
     is_clear &= floor.clearance(points[:-1]) > 0
