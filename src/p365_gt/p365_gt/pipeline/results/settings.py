@@ -21,7 +21,7 @@ class ResultSettings:
     max_marker_scale_error: float = 0.02  # of a marker's size against the markers' spacing
     min_marker_inlier_share: float = 0.8  # of the markers, which must fit the rest of their board
     max_lens_shift_m: float = 0.001  # of the poses, under a lens that fits better
-    max_lens_change: float = 0.015  # of the focal length, the median over the image: thrice a typical error
+    max_lens_change: float = 0.03  # of the focal length, over a tenth of the image: six typical errors
     max_lens_sigma: float = 0.002  # of a refined focal length or centre, over the focal length
 
     # The user's measurements.

@@ -192,19 +192,19 @@ def _contradicted_lenses(result: Assessment) -> _Findings:
         if (change := _difference_px(given, solved)) > RESULTS.max_lens_change * solved.focal:
             yield (
                 "calibration_contradicted",
-                f"The images contradict the calibration of {camera.name}, typically by {change:.0f} px, "
+                f"The images contradict the calibration of {camera.name}, by over {change:.0f} px, "
                 "so the lens was solved from this take. Check that the calibration is of these images: raw "
                 "or rectified, and in this video mode. The right one gives better poses.",
             )
 
 
 def _difference_px(given: Lens, solved: Lens) -> float:
-    """The median distance between two lenses' pixels for the same ray, over the given one's image."""
+    """The distance between two lenses' pixels for one ray that a tenth of the given one's image exceeds."""
     if given.parameters == solved.parameters:
         return 0.0
     pixels = sample_pixels(given)
     distances = np.linalg.norm(solved.project(given.unproject(pixels)) - pixels, axis=1)
-    return float(np.nanmedian(distances))
+    return float(np.nanquantile(distances, 0.9))
 
 
 def _motion(result: Assessment) -> _Findings:
