@@ -27,7 +27,7 @@ from p365_core.geometry import poses
 from p365_core.geometry.arrays import Ints
 from p365_core.geometry.stamps import SECOND
 from p365_core.geometry.trajectory import Trajectory, write_tum
-from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.errors import InputError, UnsolvableError, check_range
 from p365_core.runtime.output import ResultFolder
 from p365_core.runtime.output_kinds import SIMULATION
 from p365_core.runtime.terminal import progress
@@ -74,10 +74,10 @@ class SimulationOptions:
 
     def __post_init__(self) -> None:
         for name, (low, high) in _OPTION_RANGES.items():
-            _check_range(name, getattr(self, name), low, high)
-        _check_range("duration", self.duration, 0.001, MAX_FRAMES / self.fps)
-        _check_range("exposure", self.exposure, 0, 1 / self.fps)
-        _check_range("readout", self.readout, -1 / self.fps, 1 / self.fps)
+            check_range(name, getattr(self, name), low, high)
+        check_range("duration", self.duration, 0.001, MAX_FRAMES / self.fps)
+        check_range("exposure", self.exposure, 0, 1 / self.fps)
+        check_range("readout", self.readout, -1 / self.fps, 1 / self.fps)
         if self.plan and (self.boards or self.count):
             raise InputError.at("--plan", "a plan has its own boards", "Leave out --boards and --count.")
 
@@ -127,7 +127,7 @@ def build_setup(options: SimulationOptions) -> SimulationSetup:
     rig = _with_readout_and_imu(rig, replace(options, readout=flaws.readout or options.readout))
     if options.plan is None:
         boards = default_boards() if options.boards is None else load_boards(options.boards)
-        _check_range("count", options.count, 1, len(boards))
+        check_range("count", options.count, 1, len(boards))
         scene = floor_scene(boards, options.count or min(len(boards), _DEFAULT_BOARD_COUNT), seed)
         motion, noise = _walk_for(scene, rig, seed), _DEFAULT_CORNER_NOISE_PX
     else:
@@ -188,11 +188,6 @@ def simulate(folder: Path, options: SimulationOptions) -> Path:
         if options.imu:
             write_imu(fresh / IMU, _imu_samples(setup, options))
     return folder / name
-
-
-def _check_range(name: str, value: float | None, low: float, high: float) -> None:
-    if value is not None and not low <= value <= high:
-        raise InputError.at(f"--{name}", f"{value:g} is out of range", f"Choose from {low:g} to {high:g}.")
 
 
 def _with_readout_and_imu(rig: Rig, options: SimulationOptions) -> Rig:

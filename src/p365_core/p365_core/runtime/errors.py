@@ -28,3 +28,10 @@ class InputError(P365Error):
 
 class UnsolvableError(P365Error):
     """Valid input that does not determine an answer."""
+
+
+def check_range(name: str, value: float | None, low: float, high: float, unit: str = "") -> None:
+    """Refuse a value of the option `--name` that is not from `low` to `high`. None passes."""
+    if value is not None and not low <= value <= high:
+        limits = f"{low:g} to {high:g} {unit}".rstrip()
+        raise InputError.at(f"--{name}", f"{value:g} is out of range", f"Choose from {limits}.")

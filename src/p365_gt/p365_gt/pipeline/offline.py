@@ -154,12 +154,10 @@ def _solve_each_run(options: GroundTruthOptions) -> GroundTruth:
     results: list[GroundTruth] = []
     for number in count(1):
         beside = f"{Path(options.output).resolve()}.run{number}" if results and options.output else None
-        job, failure = (
-            Job.prepare(
-                replace(options, run=number if number > 1 else None, output=beside or options.output)
-            ),
-            None,
+        job = Job.prepare(
+            replace(options, run=number if number > 1 else None, output=beside or options.output)
         )
+        failure = None
         with recorded(every_thread=True) as notices:
             try:
                 results.append(job.run())

@@ -16,7 +16,7 @@ from p365_capture.site_plan import SitePlan, route_length, write_site_plan
 from p365_capture.views.renderer import View, parse_views
 from p365_core.formats.documents.io import write_document
 from p365_core.geometry.arrays import Ints
-from p365_core.runtime.errors import InputError, UnsolvableError
+from p365_core.runtime.errors import InputError, UnsolvableError, check_range
 from p365_core.runtime.output import reserve
 from p365_core.runtime.output_kinds import PLAN
 from p365_core.runtime.warnings import recorded, warn, warning_fields
@@ -58,14 +58,9 @@ class PlanOptions:
             raise InputError.at("--resolution", "it goes with --floorplan", "Give both, or neither.")
         if self.paper not in PAPERS:
             raise InputError.at("--paper", f"{self.paper!r} is unknown", f"Give {', '.join(PAPERS)}.")
-        for name, low, high, unit in (
-            ("height", 0.3, 10, "m"),
-            ("tilt", -90, 90, "deg"),
-            ("target", 1e-5, 0.5, "m"),
-        ):
-            if (value := getattr(self, name)) is not None and not low <= value <= high:
-                fix = f"Choose from {low:g} to {high:g} {unit}."
-                raise InputError.at(f"--{name}", f"{value:g} is out of range", fix)
+        check_range("height", self.height, 0.3, 10, "m")
+        check_range("tilt", self.tilt, -90, 90, "deg")
+        check_range("target", self.target, 1e-5, 0.5, "m")
 
 
 def plan_take(options: PlanOptions, output: Path | None = None) -> dict[str, Any]:
@@ -121,9 +116,8 @@ def _warn_of_miss(prediction: Prediction, options: PlanOptions) -> None:
     remedies = []
     for remedy, candidates in _alternatives(prediction.candidates, options.paper):
         kept = prediction.chosen[candidates.spans_step[prediction.chosen].any(1)]
-        if len(chosen := covering(candidates, kept)) and meets(
-            trial := Prediction(candidates, chosen), options.target
-        ):
+        chosen = covering(candidates, kept)
+        if len(chosen) and meets(trial := Prediction(candidates, chosen), options.target):
             remedies.append(f"{remedy} ({millimetres(trial.total)})")
     if prediction.coverage < 100:
         miss = f"The best layout poses only {prediction.coverage:.0f} % of the route."
@@ -161,12 +155,10 @@ def _alternatives(candidates: Candidates, paper: str) -> Iterator[tuple[str, Can
 def _least_tilt(candidates: Candidates, chosen: Ints) -> float:
     """In radians, by which the SLAM system's view must look up to read none of these boards."""
     walk, boards = candidates.walk, candidates.world_from_board[chosen]
-    views = (
-        replace(walk.slam_view or _ZED_X, tilt=math.radians(tilt)) for tilt in range(0, 90, _TILT_STEP_DEG)
-    )
-    return next(
-        (view.tilt for view in views if not walk.shows(view, candidates.layout, boards).any()), math.pi / 2
-    )
+    for tilt in map(math.radians, range(0, 90, _TILT_STEP_DEG)):
+        if not walk.shows(replace(walk.slam_view or _ZED_X, tilt=tilt), candidates.layout, boards).any():
+            return tilt
+    return math.pi / 2
 
 
 def _summarise(prediction: Prediction, options: PlanOptions) -> dict[str, Any]:
